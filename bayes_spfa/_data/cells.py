@@ -1,0 +1,68 @@
+"""Sparse storage of a persons × variables table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_spfa._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The observed cells, person by person and, within a person, by rising variable.
+
+    Person ``i`` owns the cells ``starts[i]:starts[i + 1]``.
+    """
+
+    starts: Array  # int64, (persons + 1,)
+    variable: Array  # int32, (cells,)
+    value: Array  # float64, (cells,): a rescaled log time, or a category's position
+    n_variables: int
+
+    @classmethod
+    def from_dense(cls, table: Array) -> Cells:
+        """Keep the cells of a (persons, variables) array that are not NaN."""
+        seen = ~np.isnan(table)
+        variable = np.broadcast_to(np.arange(table.shape[1], dtype=np.int32), table.shape)[seen]
+        return cls(_starts(seen.sum(axis=1)), variable, table[seen].astype(np.float64), table.shape[1])
+
+    @property
+    def n_persons(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def per_person(self) -> Array:
+        """How many cells each person has."""
+        return np.diff(self.starts)
+
+    @property
+    def person(self) -> Array:
+        """The owner of each cell."""
+        return np.repeat(np.arange(self.n_persons, dtype=np.int32), self.per_person)
+
+    def dense(self) -> Array:
+        """The (persons, variables) array, NaN where nothing was observed."""
+        table = np.full((self.n_persons, self.n_variables), np.nan)
+        table[self.person, self.variable] = self.value
+        return table
+
+    def take(self, persons: Array) -> Cells:
+        """The given rows, in the given order."""
+        counts = self.starts[persons + 1] - self.starts[persons]
+        starts = _starts(counts)
+        cells = np.repeat(self.starts[persons] - starts[:-1], counts) + np.arange(starts[-1])
+        return Cells(starts, self.variable[cells], self.value[cells], self.n_variables)
+
+    def keep(self, variables: Array) -> Cells:
+        """The variables that a boolean mask selects, renumbered."""
+        kept = variables[self.variable]
+        position = (np.cumsum(variables) - 1).astype(np.int32)
+        return Cells(
+            _starts(kept)[self.starts], position[self.variable[kept]], self.value[kept], int(variables.sum())
+        )
+
+
+def _starts(counts: Array) -> Array:
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
