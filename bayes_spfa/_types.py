@@ -1,7 +1,15 @@
-"""Array aliases."""
+"""Types that every layer shares."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+
+class Tables(NamedTuple):
+    """A model on its quadrature grid, or derivatives by such tables."""
+
+    times: Array  # (time rows, slowness nodes): log-densities as B-spline coefficients
+    responses: Array  # (response rows, ability nodes): log-probabilities
+    nodes: Array  # (slowness nodes, ability nodes): probabilities

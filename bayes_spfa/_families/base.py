@@ -1,0 +1,167 @@
+"""What a family must provide.
+
+A family object stands for a batch of variables with one shape. Coefficients are arrays (variables, size);
+a latent family is a batch of one.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from bayes_spfa._quadrature import Rule
+from bayes_spfa._types import Array
+
+SLOWNESS, ABILITY = 0, 1
+FACTORS = ("slowness", "ability")
+
+
+@dataclass(frozen=True, eq=False)
+class Family(ABC):
+    label: str  # the coefficients' name in PyMC, ArviZ and saved fits
+    part: str  # "times", "responses" or "copula": which smoothing weight applies
+    names: tuple[str, ...]
+
+    @property
+    @abstractmethod
+    def axes(self) -> dict[str, list[Any]]:
+        """The named coordinates of one variable's coefficients."""
+
+    @abstractmethod
+    def table(self, coefficients: Array, grid: Any) -> Array:
+        """Items: log-densities (variables, rows, nodes) on a rule. Latent: node weights on a pair of rules."""
+
+    @abstractmethod
+    def gradient(self, coefficients: Array, grid: Any, counts: Array) -> Array:
+        """The derivative of Σ counts · table by the coefficients."""
+
+    @abstractmethod
+    def information(self, coefficients: Array, grid: Any, counts: Array) -> Array:
+        """The M-step's information matrices, (variables, size, size)."""
+
+    @abstractmethod
+    def mirrored(self, coefficients: Array, factor: int) -> Array | None:
+        """The coefficients after the factor is reversed, or None if the family cannot express that."""
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.axes.values())
+
+    @cached_property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def neutral(self) -> Array:
+        """Feasible coefficients for a first M-step to start from, (size,)."""
+        return np.zeros(self.size)
+
+    @property
+    def nonnegative(self) -> Array:
+        """Which coefficients are bounded below by 0, (size,)."""
+        return np.zeros(self.size, dtype=bool)
+
+    @property
+    def equalities(self) -> tuple[Array, Array]:
+        """Independent rows A and values b with A θ = b."""
+        return np.zeros((0, self.size)), np.zeros(0)
+
+    @property
+    def roughness(self) -> Array | None:
+        """The matrix S of the roughness θᵀ S θ, if the family is penalized."""
+        return None
+
+    @cached_property
+    def unpenalized(self) -> Array:
+        """An orthonormal basis of the directions that have no roughness, (size, directions)."""
+        return np.eye(self.size) if self.roughness is None else null_space(self.roughness, 1e-11)
+
+    @property
+    @abstractmethod
+    def weak_precision(self) -> Array:
+        """The precision of the zero-mean prior that sampling adds on those directions, (size, size)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Items(Family):
+    """Times or responses. A table has a row per B-spline of the time, or per category."""
+
+    rows: int
+    monotone: bool
+
+    @property
+    def factor(self) -> int:
+        return SLOWNESS if self.part == "times" else ABILITY
+
+    @property
+    def outcomes(self) -> tuple[Array, Array, Array]:
+        """Values of the variable to sum over: the values, their quadrature weights, and (values, rows)
+        multipliers of the table's rows."""
+        return np.arange(self.rows, dtype=float), np.ones(self.rows), np.eye(self.rows)
+
+    def probabilities(self, coefficients: Array, rule: Rule) -> Array:
+        """The distribution over ``outcomes`` at each node, (variables, values, nodes)."""
+        _, weights, features = self.outcomes
+        logs = features @ self.table(coefficients, rule)
+        mass = np.exp(logs - logs.max(axis=1, keepdims=True)) * weights[:, None]
+        return mass / mass.sum(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Latent(Family):
+    """The joint distribution of slowness and ability.
+
+    Items see a factor on the family's own scale. Results are reported on standard normal margins; the two
+    scales differ only where ``to_normal`` is overridden.
+    """
+
+    @abstractmethod
+    def dependence(self, coefficients: Array, grid: tuple[Rule, Rule]) -> Array:
+        """The joint density over the product of its margins, (slowness nodes, ability nodes)."""
+
+    def to_normal(self, coefficients: Array, factor: int, rule: Rule) -> tuple[Array, Array]:
+        """What the nodes count as in a mean, and in a mean square, on the reported scale."""
+        return rule.score, rule.square
+
+    def from_normal(self, coefficients: Array, factor: int, points: Array) -> Array:
+        """Points of the reported scale on the family's own."""
+        return points
+
+
+class Formula(ABC):
+    """A family whose table is one expression, valid for NumPy and for PyTensor.
+
+    Its derivatives come from complex steps, which are exact to rounding, so the expression must be analytic:
+    no ``abs``, ``max`` or comparisons.
+    """
+
+    @abstractmethod
+    def formula(self, xp: Any, coefficients: Any, grid: Any) -> Any:
+        """The table, written with the functions of the array module ``xp``."""
+
+    def table(self, coefficients: Array, grid: Any) -> Array:
+        return self.formula(np, coefficients, grid)
+
+    def gradient(self, coefficients: Array, grid: Any, counts: Array) -> Array:
+        slopes = jacobian(lambda shifted: self.table(shifted, grid), coefficients)
+        return np.einsum("jprq,jrq->jp", slopes, counts)
+
+
+def jacobian(function: Any, coefficients: Array) -> Array:
+    """Derivatives (variables, size, …) of a function that maps (variables, size) to (variables, …)."""
+    count, size = coefficients.shape
+    step = 1e-30
+    shifted = (coefficients[:, None] + 1j * step * np.eye(size)).reshape(-1, size)
+    values = function(shifted).imag / step
+    return values.reshape(count, size, *values.shape[1:])
+
+
+def fisher_information(slopes: Array, mass: Array) -> Array:
+    """Σ mass · slope slopeᵀ, from slopes (variables, size, …) and mass (variables, …)."""
+    flat = slopes.reshape(*slopes.shape[:2], -1)
+    return (flat * mass.reshape(len(mass), 1, -1)) @ flat.transpose(0, 2, 1)

@@ -1,0 +1,222 @@
+"""Joint distributions of slowness and ability. Their tables are node weights, (1, slowness, ability)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, ndtr, ndtri
+
+from bayes_spfa._families.base import Formula, Latent, fisher_information, jacobian
+from bayes_spfa._families.spline_items import outer_rows
+from bayes_spfa._quadrature import Rule
+from bayes_spfa._splines import basis, differences, integrals
+from bayes_spfa._types import Array
+
+Grid = tuple[Rule, Rule]
+
+#: Added to the copula in the M-step's information, which would otherwise hold an empty region empty for ever.
+_DENSITY_FLOOR = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class SplineCopula(Latent):
+    """c(x₁, x₂) = φ(x₁)ᵀ Ξ φ(x₂), with Ξ ≥ 0 and Ξκ = Ξᵀκ = 1."""
+
+    basis_size: int
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        return {"slowness_basis": list(range(self.basis_size)), "ability_basis": list(range(self.basis_size))}
+
+    @property
+    def neutral(self) -> Array:
+        return np.ones(self.size)
+
+    @property
+    def nonnegative(self) -> Array:
+        return np.ones(self.size, dtype=bool)
+
+    @cached_property
+    def equalities(self) -> tuple[Array, Array]:
+        identity, mass = np.eye(self.basis_size), integrals(self.basis_size)
+        margins = np.vstack([np.kron(identity, mass), np.kron(mass, identity)])[:-1]
+        return margins, np.ones(len(margins))
+
+    @cached_property
+    def roughness(self) -> Array:
+        """‖EΞ‖² + ‖ΞEᵀ‖²."""
+        second, identity = differences(self.basis_size, 2), np.eye(self.basis_size)
+        return np.kron(second.T @ second, identity) + np.kron(identity, second.T @ second)
+
+    @property
+    def weak_precision(self) -> Array:
+        return np.zeros((self.size, self.size))  # the constraint set is bounded
+
+    def weighted_bases(self, grid: Grid) -> tuple[Array, Array]:
+        """(nodes, basis) for each factor: the node weights are first · Ξ · secondᵀ."""
+        first, second = (_basis_at(rule, self.basis_size) * rule.weights[:, None] for rule in grid)
+        return first, second
+
+    def dependence(self, coefficients: Array, grid: Grid) -> Array:
+        first, second = (_basis_at(rule, self.basis_size) for rule in grid)
+        return first @ coefficients.reshape(self.shape) @ second.T
+
+    def table(self, coefficients: Array, grid: Grid) -> Array:
+        first, second = self.weighted_bases(grid)
+        return (first @ coefficients.reshape(self.shape) @ second.T)[None]
+
+    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
+        first, second = self.weighted_bases(grid)
+        return (first.T @ counts[0] @ second).reshape(1, -1)
+
+    def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
+        first, second = (outer_rows(_basis_at(rule, self.basis_size)) for rule in grid)
+        mass = counts[0] * np.outer(grid[0].weights, grid[1].weights)
+        blocks = first.T @ (mass / (self.dependence(coefficients, grid) + _DENSITY_FLOOR)) @ second
+        return blocks.reshape(self.shape * 2).transpose(0, 2, 1, 3).reshape(1, self.size, self.size)
+
+    def mirrored(self, coefficients: Array, factor: int) -> Array:
+        return np.flip(coefficients.reshape(self.shape), axis=factor).reshape(1, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Parametric(Formula, Latent):
+    """A density on the normal scale; its rules are equally spaced."""
+
+    def density(self, xp: Any, coefficients: Any, slowness: Array, ability: Array) -> Any:
+        raise NotImplementedError
+
+    def formula(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
+        density = self.density(xp, coefficients[:, :, None, None], grid[0].normal[:, None], grid[1].normal)
+        return density / density.sum(axis=(1, 2), keepdims=True)
+
+    def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
+        weights = self.table(coefficients, grid)
+        slopes = jacobian(lambda shifted: self.table(shifted, grid), coefficients)
+        return fisher_information(slopes, (counts * weights).sum() / (weights + 1e-100))
+
+    def margin(self, coefficients: Array, factor: int, points: Array) -> Array:
+        return _normal(points)
+
+    def dependence(self, coefficients: Array, grid: Grid) -> Array:
+        slowness, ability = (rule.normal for rule in grid)
+        joint = self.density(np, coefficients[:, :, None, None], slowness[:, None], ability)[0]
+        return joint / np.outer(self.margin(coefficients, 0, slowness), self.margin(coefficients, 1, ability))
+
+
+@dataclass(frozen=True, eq=False)
+class BivariateNormal(_Parametric):
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        return {"latent_parameter": ["atanh_correlation"]}
+
+    @property
+    def weak_precision(self) -> Array:
+        return np.eye(1)
+
+    def density(self, xp: Any, coefficients: Any, slowness: Array, ability: Array) -> Any:
+        return _bivariate(xp, slowness, ability, coefficients[:, 0])
+
+    def mirrored(self, coefficients: Array, factor: int) -> Array:
+        return -coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class NormalMixture(_Parametric):
+    """Two bivariate normals. The first has fixed means and SDs, which set the factors' scale."""
+
+    FIRST_MEANS = (1.0, 0.5)
+    FIRST_SDS = (0.5, 0.75)
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        first = ["logit_share_1", "atanh_correlation_1"]
+        second = ["slowness_mean_2", "ability_mean_2", "log_slowness_sd_2", "log_ability_sd_2"]
+        return {"latent_parameter": [*first, *second, "atanh_correlation_2"]}
+
+    @property
+    def neutral(self) -> Array:
+        return np.array([0.0, 0.0, -0.5, -0.3, -0.2, -0.2, 0.0])
+
+    @property
+    def weak_precision(self) -> Array:
+        return np.diag(1 / np.array([2, 1, 2, 2, 1, 1, 1]) ** 2)
+
+    def density(self, xp: Any, coefficients: Any, slowness: Array, ability: Array) -> Any:
+        logit, first_link, mean_1, mean_2, log_sd_1, log_sd_2, second_link = (
+            coefficients[:, k] for k in range(7)
+        )
+        (at_1, at_2), (sd_1, sd_2) = self.FIRST_MEANS, self.FIRST_SDS
+        first = _bivariate(xp, (slowness - at_1) / sd_1, (ability - at_2) / sd_2, first_link) / (sd_1 * sd_2)
+        standard = (slowness - mean_1) * xp.exp(-log_sd_1), (ability - mean_2) * xp.exp(-log_sd_2)
+        second = _bivariate(xp, *standard, second_link) * xp.exp(-log_sd_1 - log_sd_2)
+        return (xp.exp(logit) * first + second) / (1 + xp.exp(logit))
+
+    def mirrored(self, coefficients: Array, factor: int) -> None:
+        return None
+
+    def margin(self, coefficients: Array, factor: int, points: Array) -> Array:
+        shares, standard, sds = self._components(coefficients, factor, points)
+        return _normal(standard) @ (shares / sds)
+
+    def to_normal(self, coefficients: Array, factor: int, rule: Rule) -> tuple[Array, Array]:
+        scores = self._scores(coefficients, factor, rule.normal)
+        return scores, scores**2
+
+    def from_normal(self, coefficients: Array, factor: int, points: Array) -> Array:
+        own = np.linspace(-12, 12, 4801)
+        return np.interp(points, self._scores(coefficients, factor, own), own)
+
+    def _components(self, coefficients: Array, factor: int, points: Array) -> tuple[Array, Array, Array]:
+        values = coefficients[0]
+        means = np.array([self.FIRST_MEANS[factor], values[2 + factor]])
+        sds = np.array([self.FIRST_SDS[factor], np.exp(values[4 + factor])])
+        return expit([values[0], -values[0]]), (points[:, None] - means) / sds, sds
+
+    def _scores(self, coefficients: Array, factor: int, points: Array) -> Array:
+        shares, standard, _ = self._components(coefficients, factor, points)
+        below, above = ndtr(standard) @ shares, ndtr(-standard) @ shares
+        return np.sign(above - below) * ndtri(np.maximum(np.minimum(below, above), 1e-300))
+
+
+@dataclass(frozen=True, eq=False)
+class OneFactor(Formula, Latent):
+    """No dependence and no coefficients: a model of responses alone, or of times alone."""
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        return {"latent_parameter": []}
+
+    @property
+    def weak_precision(self) -> Array:
+        return np.zeros((0, 0))
+
+    def formula(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
+        return np.outer(grid[0].weights, grid[1].weights)[None]
+
+    def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
+        return np.zeros((1, 0, 0))
+
+    def dependence(self, coefficients: Array, grid: Grid) -> Array:
+        return np.ones((len(grid[0]), len(grid[1])))
+
+    def mirrored(self, coefficients: Array, factor: int) -> Array:
+        return coefficients
+
+
+@lru_cache(maxsize=32)
+def _basis_at(rule: Rule, size: int) -> Array:
+    return basis(rule.uniform, size)
+
+
+def _normal(x: Array) -> Array:
+    return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def _bivariate(xp: Any, first: Any, second: Any, link: Any) -> Any:
+    """The standard bivariate normal density with correlation tanh(link)."""
+    residual = second * xp.cosh(link) - first * xp.sinh(link)
+    return xp.exp(-(first * first + residual * residual) / 2) * xp.cosh(link) / (2 * np.pi)

@@ -1,0 +1,158 @@
+"""Normal log times with polynomial means, and the logistic item response models."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_spfa._families.base import Formula, Items, fisher_information, jacobian
+from bayes_spfa._quadrature import Rule, gauss_legendre
+from bayes_spfa._splines import basis, cumulator, monomials
+from bayes_spfa._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class NormalTimes(Formula, Items):
+    """y ~ N(Σ_k γ_k x^k, σ²). Its log-density is quadratic in y, which the B-splines express exactly."""
+
+    degree: int
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        return {"time_parameter": ["log_sd", "intercept", *(f"x^{k}" for k in range(1, self.degree + 1))]}
+
+    @property
+    def neutral(self) -> Array:
+        return np.array([-1.5, 0.5, *np.zeros(self.degree)])
+
+    @property
+    def nonnegative(self) -> Array:
+        return (np.arange(self.size) == 2) & self.monotone
+
+    @property
+    def weak_precision(self) -> Array:
+        return np.diag([1 / 9, *np.ones(self.size - 1)])
+
+    @cached_property
+    def outcomes(self) -> tuple[Array, Array, Array]:
+        values, weights = gauss_legendre(4, 50)
+        values = 3 * values - 1  # a normal time reaches past the observed range, [0, 1]
+        return values, 3 * weights, basis(values, self.rows)
+
+    def mean(self, coefficients: Any, x: Array) -> Any:
+        """(variables, nodes)."""
+        return coefficients[:, 1:] @ np.vander(x, self.degree + 1, increasing=True).T
+
+    def formula(self, xp: Any, coefficients: Any, grid: Rule) -> Any:
+        mean, log_sd = self.mean(coefficients, grid.normal)[:, None, :], coefficients[:, 0, None, None]
+        _, linear, quadratic = monomials(self.rows)[:, :, None]
+        squared_error = mean * mean - 2 * mean * linear + quadratic
+        return -0.5 * squared_error * xp.exp(-2 * log_sd) - log_sd - 0.5 * np.log(2 * np.pi)
+
+    def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
+        persons = counts.sum(axis=1)
+        slopes = jacobian(lambda shifted: self.mean(shifted, grid.normal), coefficients)
+        information = fisher_information(slopes, persons * np.exp(-2 * coefficients[:, :1]))
+        information[:, 0, 0] += 2 * persons.sum(axis=1)
+        return information
+
+    def mirrored(self, coefficients: Array, factor: int) -> Array | None:
+        if factor != self.factor:
+            return coefficients
+        return None if self.monotone else coefficients * [1, *(-1) ** np.arange(self.degree + 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class MonotoneQuinticTimes(NormalTimes):
+    """The mean's slope is ω Π_k ((1 − υ_k x)² + τ_k x²), k = 1, 2, with ω, τ_k ≥ 0."""
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        names = ["log_sd", "intercept", "omega", "upsilon_1", "tau_1", "upsilon_2", "tau_2"]
+        return {"monotone_time_parameter": names}
+
+    @property
+    def neutral(self) -> Array:
+        return np.array([-1.5, 0.5, 0.05, 0.2, 0.05, -0.2, 0.05])  # equal factors would never part
+
+    @property
+    def nonnegative(self) -> Array:
+        return np.isin(np.arange(self.size), [2, 4, 6])
+
+    def mean(self, coefficients: Any, x: Array) -> Any:
+        intercept, omega, u1, t1, u2, t2 = (coefficients[:, k, None] for k in range(1, 7))
+        a1, b1, a2, b2 = -2 * u1, u1 * u1 + t1, -2 * u2, u2 * u2 + t2
+        slope = [a1 + a2, b1 + b2 + a1 * a2, a1 * b2 + a2 * b1, b1 * b2]
+        return intercept + omega * sum((term * x**k / k for k, term in enumerate(slope, 2)), start=x)
+
+
+@dataclass(frozen=True, eq=False)
+class NominalResponses(Formula, Items):
+    """The log-odds of each category against the one before are linear in ability. Two categories: the 2PL."""
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        steps = list(range(1, self.rows))
+        return {f"category_step_of_{self.rows}": steps, "line_parameter": ["intercept", "slope"]}
+
+    @property
+    def nonnegative(self) -> Array:
+        return np.tile([False, self.monotone], self.rows - 1)
+
+    @property
+    def weak_precision(self) -> Array:
+        return np.eye(self.size) / 25
+
+    def formula(self, xp: Any, coefficients: Any, grid: Rule) -> Any:
+        sums = cumulator(self.rows).T
+        intercepts, slopes = coefficients[:, 0::2] @ sums, coefficients[:, 1::2] @ sums
+        logits = intercepts[:, :, None] + slopes[:, :, None] * grid.normal
+        return logits - xp.log(xp.exp(logits).sum(axis=1, keepdims=True))
+
+    def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
+        slopes = jacobian(lambda shifted: self.table(shifted, grid), coefficients)
+        expected = np.exp(self.table(coefficients, grid)) * counts.sum(axis=1, keepdims=True)
+        return fisher_information(slopes, expected)
+
+    def mirrored(self, coefficients: Array, factor: int) -> Array | None:
+        if factor != self.factor:
+            return coefficients
+        return None if self.monotone else coefficients * np.tile([1, -1], self.rows - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class FourParameterResponses(NominalResponses):
+    """P(1) = (g + logistic(a + b x)) / (1 + g + s), g, s ≥ 0.
+
+    The asymptotes are g / (1 + g + s) and 1 − s / (1 + g + s), so the lower never passes the upper.
+    """
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        return {"logistic_parameter": ["intercept", "slope", "guessing", "slipping"]}
+
+    @property
+    def neutral(self) -> Array:
+        return np.array([0.0, 1.0, 0.02, 0.02])
+
+    @property
+    def nonnegative(self) -> Array:
+        return np.array([False, self.monotone, True, True])
+
+    @property
+    def weak_precision(self) -> Array:
+        return np.diag(1 / np.array([5, 5, 0.3, 0.3]) ** 2)
+
+    def formula(self, xp: Any, coefficients: Any, grid: Rule) -> Any:
+        intercept, slope, guess, slip = (coefficients[:, k, None] for k in range(4))
+        logit = intercept + slope * grid.normal
+        shares = xp.stack([slip + 1 / (1 + xp.exp(logit)), guess + 1 / (1 + xp.exp(-logit))], axis=1)
+        return xp.log(shares / (1 + guess + slip)[:, None, :])
+
+    def mirrored(self, coefficients: Array, factor: int) -> Array | None:
+        if factor != self.factor:
+            return coefficients
+        return None if self.monotone else coefficients * [1, -1, 1, 1]

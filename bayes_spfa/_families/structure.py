@@ -1,0 +1,223 @@
+"""A whole model: its families, their places in one coefficient vector, and its quadrature grid."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_spfa._families.base import ABILITY, SLOWNESS, Family, Items, Latent
+from bayes_spfa._families.latent import BivariateNormal, NormalMixture, OneFactor, SplineCopula
+from bayes_spfa._families.parametric_items import (
+    FourParameterResponses,
+    MonotoneQuinticTimes,
+    NominalResponses,
+    NormalTimes,
+)
+from bayes_spfa._families.spline_items import SplineResponses, SplineTimes
+from bayes_spfa._quadrature import PAPER_NODES, Rule, normal_rule, uniform_rule
+from bayes_spfa._types import Array, Tables
+
+#: How far equally spaced nodes reach on the normal scale.
+NORMAL_REACH = 5.0
+
+FAMILIES = {
+    "times": ("spline", "lognormal", "quintic"),
+    "responses": ("spline", "2pl", "4pl"),
+    "latent": ("copula", "normal", "mixture"),
+}
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """``nodes`` are per factor; ``time_points`` per knot span. ``paper`` overrides both with its 21."""
+
+    nodes: tuple[int, int] = (24, 24)
+    time_points: int = 4
+    paper: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    time_names: tuple[str, ...]
+    response_names: tuple[str, ...]
+    category_scores: tuple[tuple[float, ...], ...]  # per response
+    monotone: frozenset[str]
+    family: Mapping[str, str]  # a choice for each key of FAMILIES
+    basis_size: int
+    printed_penalty: bool
+    quadrature: Quadrature
+
+    def with_quadrature(self, **changes: Any) -> Structure:
+        return replace(self, quadrature=replace(self.quadrature, **changes))
+
+    def only(self, part: str) -> Structure:
+        """The one-factor model of the times or of the responses."""
+        if part == "times":
+            return replace(self, response_names=(), category_scores=())
+        return replace(self, time_names=())
+
+    def names(self, factor: int) -> tuple[str, ...]:
+        return self.time_names if factor == SLOWNESS else self.response_names
+
+    @cached_property
+    def factors(self) -> tuple[int, ...]:
+        return tuple(factor for factor in (SLOWNESS, ABILITY) if self.names(factor))
+
+    @cached_property
+    def items(self) -> tuple[Items, ...]:
+        batches: dict[tuple[int, int, bool], list[str]] = {}
+        for name in self.time_names:
+            batches.setdefault((SLOWNESS, self.basis_size, name in self.monotone), []).append(name)
+        for name, scores in zip(self.response_names, self.category_scores, strict=True):
+            batches.setdefault((ABILITY, len(scores), name in self.monotone), []).append(name)
+        makers = self._times, self._responses
+        return tuple(makers[key[0]](tuple(names), *key[1:]) for key, names in sorted(batches.items()))
+
+    @cached_property
+    def latent(self) -> Latent:
+        if len(self.factors) < 2:
+            return OneFactor("latent", "copula", ("latent",))
+        if self.family["latent"] == "copula":
+            return SplineCopula("copula", "copula", ("copula",), self.basis_size)
+        kind = BivariateNormal if self.family["latent"] == "normal" else NormalMixture
+        return kind("latent", "copula", ("latent",))
+
+    @cached_property
+    def families(self) -> tuple[Family, ...]:
+        """Every family that has coefficients, in the order of the coefficient vector."""
+        return (*self.items, self.latent) if self.latent.size else self.items
+
+    @cached_property
+    def smoothed_parts(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(family.part for family in self.families if family.roughness is not None))
+
+    @cached_property
+    def grid(self) -> tuple[Rule, Rule]:
+        return self._rule(SLOWNESS, "times"), self._rule(ABILITY, "responses")
+
+    def grid_of(self, family: Family) -> Any:
+        return self.grid[family.factor] if isinstance(family, Items) else self.grid
+
+    @cached_property
+    def slices(self) -> tuple[slice, ...]:
+        ends = np.cumsum([0, *(len(family.names) * family.size for family in self.families)])
+        return tuple(slice(int(start), int(end)) for start, end in zip(ends[:-1], ends[1:], strict=True))
+
+    @property
+    def size(self) -> int:
+        return self.slices[-1].stop
+
+    def split(self, coefficients: Array) -> Iterator[tuple[Any, Array]]:
+        """Each family with a view (…, variables, size) of its coefficients."""
+        for family, place in zip(self.families, self.slices, strict=True):
+            yield family, coefficients[..., place].reshape(*coefficients.shape[:-1], -1, family.size)
+
+    def items_of(self, coefficients: Array, factor: int) -> Iterator[tuple[Items, Array]]:
+        for family, values in self.split(coefficients):
+            if isinstance(family, Items) and family.factor == factor:
+                yield family, values
+
+    def latent_coefficients(self, coefficients: Array) -> Array:
+        return coefficients[None, self.size - self.latent.size :]
+
+    def positions(self, family: Items) -> Array:
+        """Where a batch's variables stand among the times or the responses."""
+        return self._positions[family.label]
+
+    def first_rows(self, factor: int) -> Array:
+        """Each variable's first row in its factor's table."""
+        rows, start = np.zeros(len(self.names(factor)), dtype=np.int64), 0
+        for family in self.items:
+            if family.factor == factor:
+                rows[self.positions(family)] = start + family.rows * np.arange(len(family.names))
+                start += family.rows * len(family.names)
+        return rows
+
+    def table(self, coefficients: Array, factor: int, rule: Rule) -> Array:
+        """One factor's table, (rows, nodes), on any rule."""
+        batches = self.items_of(coefficients, factor)
+        tables = [family.table(values, rule).reshape(-1, len(rule)) for family, values in batches]
+        return np.concatenate([np.zeros((0, len(rule))), *tables])
+
+    def node_weights(self, coefficients: Array) -> Array:
+        return self.latent.table(self.latent_coefficients(coefficients), self.grid)[0]
+
+    def tables(self, coefficients: Array) -> Tables:
+        times, responses = (self.table(coefficients, factor, rule) for factor, rule in enumerate(self.grid))
+        return Tables(times, responses, self.node_weights(coefficients))
+
+    def node_scores(self, coefficients: Array, factor: int) -> tuple[Array, Array]:
+        """What a factor's nodes count as in a mean, and in a mean square, on the normal scale."""
+        return self.latent.to_normal(self.latent_coefficients(coefficients), factor, self.grid[factor])
+
+    def split_counts(self, counts: Tables) -> Iterator[Array]:
+        """The counts of each family, in the shape of its table."""
+        starts = [0, 0]
+        for family in self.items:
+            first, table = starts[family.factor], counts[family.factor]
+            starts[family.factor] += family.rows * len(family.names)
+            yield table[first : starts[family.factor]].reshape(len(family.names), family.rows, -1)
+        if self.latent.size:
+            yield counts.nodes[None]
+
+    def outcome_scores(self, family: Items) -> Array:
+        """The score of each outcome, (variables, values): the rescaled log time, or the category's score."""
+        if family.factor == SLOWNESS:
+            return np.tile(family.outcomes[0], (len(family.names), 1))
+        return np.array([self.category_scores[position] for position in self.positions(family)])
+
+    def moments(self, coefficients: Array, factor: int, rule: Rule) -> tuple[Array, Array]:
+        """The mean and the mean square of each variable's score at each node, both (variables, nodes)."""
+        result = np.empty((2, len(self.names(factor)), len(rule)))
+        for family, values in self.items_of(coefficients, factor):
+            scores = self.outcome_scores(family)
+            moments = np.stack([scores, scores**2], axis=1) @ family.probabilities(values, rule)
+            result[:, self.positions(family)] = moments.transpose(1, 0, 2)
+        return result[0], result[1]
+
+    def oriented(self, coefficients: Array) -> Array:
+        """The mirror image, if need be, in which slowness rises with the times and ability with the scores."""
+        for factor in self.factors:
+            rule = self.grid[factor]
+            if (self.moments(coefficients, factor, rule)[0] @ (rule.weights * rule.score)).sum() < 0:
+                parts = [family.mirrored(values, factor) for family, values in self.split(coefficients)]
+                if all(part is not None for part in parts):
+                    coefficients = np.concatenate([part.ravel() for part in parts])
+        return coefficients
+
+    @cached_property
+    def _positions(self) -> dict[str, Array]:
+        lookup = [{name: k for k, name in enumerate(self.names(factor))} for factor in (SLOWNESS, ABILITY)]
+        return {
+            family.label: np.array([lookup[family.factor][name] for name in family.names])
+            for family in self.items
+        }
+
+    def _times(self, names: tuple[str, ...], rows: int, monotone: bool) -> Items:
+        shared = ("time_coefficients" + "_monotone" * monotone, "times", names, rows, monotone)
+        if self.family["times"] == "lognormal":
+            return NormalTimes(*shared, 1)
+        if self.family["times"] == "quintic":
+            return (MonotoneQuinticTimes if monotone else NormalTimes)(*shared, 5)
+        rule = (PAPER_NODES, 1) if self.quadrature.paper else (self.quadrature.time_points, rows - 3)
+        return SplineTimes(*shared, self.basis_size, rule, self.printed_penalty)
+
+    def _responses(self, names: tuple[str, ...], rows: int, monotone: bool) -> Items:
+        label = "response_coefficients" + f"_{rows}" * (rows > 2) + "_monotone" * monotone
+        shared = (label, "responses", names, rows, monotone)
+        if self.family["responses"] == "spline":
+            return SplineResponses(*shared, self.basis_size)
+        four = self.family["responses"] == "4pl" and rows == 2
+        return (FourParameterResponses if four else NominalResponses)(*shared)
+
+    def _rule(self, factor: int, part: str) -> Rule:
+        if factor not in self.factors:
+            return uniform_rule(1, paper=True)
+        nodes = PAPER_NODES if self.quadrature.paper else self.quadrature.nodes[factor]
+        if self.family[part] == "spline" and isinstance(self.latent, SplineCopula | OneFactor):
+            return uniform_rule(nodes, paper=self.quadrature.paper)
+        return normal_rule(nodes, NORMAL_REACH)

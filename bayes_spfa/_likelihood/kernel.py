@@ -1,0 +1,274 @@
+"""The one pass over the data that every method uses.
+
+A person's log-likelihood at the nodes of a factor is a sum of rows of that factor's table: four weighted rows
+per time and one row per response. With a₁ and a₂ their shifted exponentials and W the node weights, the
+person's likelihood is a₁ᵀ W a₂. The same pass gives the derivatives of the weighted log-likelihood by both
+tables and by W, which are the E-step's expected counts.
+
+Persons go in blocks that fit the processor's cache. Within a block the cells are sorted by table row, so a
+row is read, and its count written, once a block. Nodes are padded to a multiple of the lane width.
+"""
+
+import numpy as np
+from numba import njit
+
+from bayes_spfa._likelihood.lanes import (
+    WIDTH,
+    add,
+    exp,
+    fma,
+    largest,
+    load,
+    maximum,
+    multiply,
+    splat,
+    store,
+    total,
+)
+from bayes_spfa._types import Array
+
+BLOCK = 128
+
+compiled = njit(cache=True, nogil=True, error_model="numpy")
+
+
+@compiled
+def _aligned(rows: int, nodes: int) -> Array:
+    """Zeros with padded columns that start on a cache line."""
+    columns = -(-nodes // WIDTH) * WIDTH
+    raw = np.zeros(rows * columns + 8)
+    skip = (-np.int64(raw.ctypes.data) % 64) // 8
+    return raw[skip : skip + rows * columns].reshape(rows, columns)
+
+
+@compiled
+def _padded(table: Array, repeat_last: bool) -> Array:
+    rows, nodes = table.shape
+    result = _aligned(rows, nodes)
+    for row in range(rows):
+        for node in range(result.shape[1] if repeat_last else nodes):
+            result[row, node] = table[row, min(node, nodes - 1)]
+    return result
+
+
+@compiled
+def _trimmed(table: Array, nodes: int) -> Array:
+    result = np.empty((table.shape[0], nodes))
+    for row in range(table.shape[0]):
+        for node in range(nodes):
+            result[row, node] = table[row, node]
+    return result
+
+
+@compiled
+def _add_times(out: Array, table: Array, runs: Array, person: Array, basis: Array) -> None:
+    width = table.shape[1]
+    for lane in range(0, width, WIDTH):
+        for run in range(len(runs)):
+            row = runs[run, 0] * width + lane
+            r0, r1 = load(table, row), load(table, row + width)
+            r2, r3 = load(table, row + 2 * width), load(table, row + 3 * width)
+            for cell in range(np.uint64(runs[run, 1]), np.uint64(runs[run, 2])):
+                at = person[cell] * width + lane
+                value = fma(splat(basis[cell, 0]), r0, load(out, at))
+                value = fma(splat(basis[cell, 1]), r1, value)
+                value = fma(splat(basis[cell, 2]), r2, value)
+                store(out, at, fma(splat(basis[cell, 3]), r3, value))
+
+
+@compiled
+def _count_times(counts: Array, posterior: Array, runs: Array, person: Array, basis: Array) -> None:
+    width = counts.shape[1]
+    for lane in range(0, width, WIDTH):
+        for run in range(len(runs)):
+            row = runs[run, 0] * width + lane
+            r0, r1 = load(counts, row), load(counts, row + width)
+            r2, r3 = load(counts, row + 2 * width), load(counts, row + 3 * width)
+            for cell in range(np.uint64(runs[run, 1]), np.uint64(runs[run, 2])):
+                value = load(posterior, person[cell] * width + lane)
+                r0 = fma(splat(basis[cell, 0]), value, r0)
+                r1 = fma(splat(basis[cell, 1]), value, r1)
+                r2 = fma(splat(basis[cell, 2]), value, r2)
+                r3 = fma(splat(basis[cell, 3]), value, r3)
+            store(counts, row, r0)
+            store(counts, row + width, r1)
+            store(counts, row + 2 * width, r2)
+            store(counts, row + 3 * width, r3)
+
+
+@compiled
+def _add_responses(out: Array, table: Array, runs: Array, person: Array) -> None:
+    width = table.shape[1]
+    for lane in range(0, width, WIDTH):
+        for run in range(len(runs)):
+            row = load(table, runs[run, 0] * width + lane)
+            for cell in range(np.uint64(runs[run, 1]), np.uint64(runs[run, 2])):
+                at = person[cell] * width + lane
+                store(out, at, add(row, load(out, at)))
+
+
+@compiled
+def _count_responses(counts: Array, posterior: Array, runs: Array, person: Array) -> None:
+    width = counts.shape[1]
+    for lane in range(0, width, WIDTH):
+        for run in range(len(runs)):
+            at = runs[run, 0] * width + lane
+            row = load(counts, at)
+            for cell in range(np.uint64(runs[run, 1]), np.uint64(runs[run, 2])):
+                row = add(row, load(posterior, person[cell] * width + lane))
+            store(counts, at, row)
+
+
+@compiled
+def _clear(values: Array) -> None:
+    for at in range(0, values.size, WIDTH):
+        store(values, at, splat(0.0))
+
+
+@compiled
+def _exponentiate(values: Array, shift: Array) -> None:
+    """Replace each row by exp(row − its maximum), and record the maximum."""
+    width = values.shape[1]
+    for person in range(BLOCK):
+        top = load(values, person * width)
+        for lane in range(WIDTH, width, WIDTH):
+            top = maximum(top, load(values, person * width + lane))
+        shift[person] = largest(top)
+    for person in range(BLOCK):
+        for at in range(person * width, (person + 1) * width, WIDTH):
+            store(values, at, exp(add(load(values, at), splat(-shift[person]))))
+
+
+@compiled
+def _product(out: Array, left: Array, right: Array, terms: int, transposed: bool) -> None:
+    """out = left[:, :terms] @ right[:terms], or out += leftᵀ @ right; four rows at a time."""
+    flat, width = left.ravel(), out.shape[1]
+    across = np.uint64(1 if transposed else left.shape[1])
+    along = np.uint64(left.shape[1] if transposed else 1)
+    for lane in range(0, width, WIDTH):
+        for row in range(0, out.shape[0], 4):
+            at = row * width + lane
+            r0 = r1 = r2 = r3 = splat(0.0)
+            if transposed:
+                r0, r1 = load(out, at), load(out, at + width)
+                r2, r3 = load(out, at + 2 * width), load(out, at + 3 * width)
+            first = np.uint64(row) * across
+            for term in range(terms):
+                value = load(right, term * width + lane)
+                r0 = fma(splat(flat[first]), value, r0)
+                r1 = fma(splat(flat[first + across]), value, r1)
+                r2 = fma(splat(flat[first + across + across]), value, r2)
+                r3 = fma(splat(flat[first + across + across + across]), value, r3)
+                first += along
+            store(out, at, r0)
+            store(out, at + width, r1)
+            store(out, at + 2 * width, r2)
+            store(out, at + 3 * width, r3)
+
+
+@compiled
+def _weigh(values: Array, by: Array, sums: Array) -> None:
+    """Multiply elementwise in place, and record each row's sum."""
+    width = values.shape[1]
+    for person in range(BLOCK):
+        running = splat(0.0)
+        for at in range(person * width, (person + 1) * width, WIDTH):
+            value = multiply(load(values, at), load(by, at))
+            store(values, at, value)
+            running = add(running, value)
+        sums[person] = total(running)
+
+
+@compiled
+def _scale(values: Array, factors: Array) -> None:
+    width = values.shape[1]
+    for person in range(BLOCK):
+        for at in range(person * width, (person + 1) * width, WIDTH):
+            store(values, at, multiply(load(values, at), splat(factors[person])))
+
+
+@compiled
+def _keep(out: Array, first: int, values: Array, persons: int) -> None:
+    for person in range(persons):
+        for node in range(out.shape[1]):
+            out[first + person, node] = values[person, node]
+
+
+@compiled
+def sweep(
+    time_table: Array,
+    response_table: Array,
+    node_weights: Array,
+    time_blocks: Array,
+    time_runs: Array,
+    time_person: Array,
+    time_basis: Array,
+    response_blocks: Array,
+    response_runs: Array,
+    response_person: Array,
+    weights: Array,
+    with_counts: bool,
+    with_posteriors: bool,
+) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
+    """Integrate both factors out for ``len(weights)`` persons; ``Design`` describes the arrays.
+
+    Returns each person's log-likelihood; the derivatives of their weighted sum by the three tables (zero
+    unless ``with_counts``); and, if ``with_posteriors``, each person's weight times their posterior over the
+    slowness nodes and over the ability nodes, and their shifted likelihood of the responses alone.
+    """
+    n = len(weights)
+    slow_nodes, able_nodes = node_weights.shape
+    times, responses = _padded(time_table, True), _padded(response_table, True)
+    forward, backward = _padded(node_weights, False), _padded(node_weights.T.copy(), False)
+    time_counts, response_counts = _aligned(len(times), slow_nodes), _aligned(len(responses), able_nodes)
+    node_counts = _aligned(times.shape[1], able_nodes)
+    slow, slow_posterior = _aligned(BLOCK, slow_nodes), _aligned(BLOCK, slow_nodes)
+    able, able_posterior = _aligned(BLOCK, able_nodes), _aligned(BLOCK, able_nodes)
+    slow_shift, able_shift, share = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
+    loglik = np.empty(n)
+    kept = n if with_posteriors else 0
+    slowness, ability = np.empty((kept, slow_nodes)), np.empty((kept, able_nodes))
+    alone = np.empty((kept, able_nodes))
+
+    for block in range(-(-n // BLOCK)):
+        first = block * BLOCK
+        persons = min(BLOCK, n - first)
+        these_times = time_runs[time_blocks[block] : time_blocks[block + 1]]
+        these_responses = response_runs[response_blocks[block] : response_blocks[block + 1]]
+        _clear(slow)
+        _add_times(slow, times, these_times, time_person, time_basis)
+        _exponentiate(slow, slow_shift)
+        _clear(able)
+        _add_responses(able, responses, these_responses, response_person)
+        _exponentiate(able, able_shift)
+        _product(able_posterior, slow, forward, slow_nodes, False)
+        _weigh(able_posterior, able, share)
+        for person in range(persons):
+            loglik[first + person] = np.log(share[person]) + slow_shift[person] + able_shift[person]
+        if not (with_counts or with_posteriors):
+            continue
+        for person in range(BLOCK):
+            share[person] = weights[first + person] / share[person] if person < persons else 0.0
+        _scale(able_posterior, share)
+        if with_counts:
+            _count_responses(response_counts, able_posterior, these_responses, response_person)
+        _scale(slow, share)
+        _product(slow_posterior, able, backward, able_nodes, False)
+        _weigh(slow_posterior, slow, share)
+        if with_counts:
+            _count_times(time_counts, slow_posterior, these_times, time_person, time_basis)
+            _product(node_counts, slow, able, persons, True)
+        if with_posteriors:
+            _keep(slowness, first, slow_posterior, persons)
+            _keep(ability, first, able_posterior, persons)
+            _keep(alone, first, able, persons)
+
+    return (
+        loglik,
+        _trimmed(time_counts, slow_nodes),
+        _trimmed(response_counts, able_nodes),
+        _trimmed(node_counts[:slow_nodes], able_nodes),
+        slowness,
+        ability,
+        alone,
+    )

@@ -1,0 +1,68 @@
+"""Rules for integrating over a factor or over a rescaled time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.special import ndtr, ndtri
+
+from bayes_spfa._types import Array
+
+PAPER_NODES = 21
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Nodes of a factor. All arrays have the shape (nodes,)."""
+
+    uniform: Array  # the nodes on [0, 1]
+    normal: Array  # the same on the normal scale
+    weights: Array  # their probabilities, summing to 1
+    score: Array  # what a node counts as in a mean on the normal scale
+    square: Array  # and in a mean square
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+
+@cache
+def gauss_legendre(points: int, spans: int = 1) -> tuple[Array, Array]:
+    """Nodes and weights on [0, 1], with ``points`` nodes in each of ``spans`` equal parts."""
+    nodes, weights = legendre.leggauss(points)
+    spread = (np.arange(spans)[:, None] + (nodes + 1) / 2) / spans
+    return spread.ravel(), np.tile(weights, spans) / (2 * spans)
+
+
+@cache
+def uniform_rule(nodes: int, *, paper: bool = False) -> Rule:
+    """Gauss–Legendre nodes on the uniform scale.
+
+    Φ⁻¹ is unbounded at both ends, so its values at the nodes give means that converge slowly. Unless
+    ``paper`` is set, ``score`` and ``square`` hold the projections of Φ⁻¹ and of its square on the
+    polynomials of degree below ``nodes``, which makes both means exact for a polynomial posterior.
+    """
+    x, weights = gauss_legendre(nodes)
+    z = ndtri(x)
+    if paper:
+        return Rule(x, z, weights, z, z**2)
+    fine = normal_rule(16 * nodes, 8.0)
+    degrees = 2 * np.arange(nodes) + 1
+    at_fine = legendre.legvander(2 * fine.uniform - 1, nodes - 1)
+    project = legendre.legvander(2 * x - 1, nodes - 1) * degrees
+    score, square = (project @ ((fine.weights * power) @ at_fine) for power in (fine.score, fine.square))
+    return Rule(x, z, weights, score, square)
+
+
+@cache
+def normal_rule(nodes: int, reach: float) -> Rule:
+    """Equally spaced nodes on the normal scale, from −reach to reach."""
+    return rule_at(np.linspace(-reach, reach, nodes))
+
+
+def rule_at(normal: Array) -> Rule:
+    """Given points on the normal scale, weighted by the normal density."""
+    density = np.exp(-(normal**2) / 2)
+    return Rule(ndtr(normal), normal, density / density.sum(), normal, normal**2)
