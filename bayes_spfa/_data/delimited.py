@@ -1,0 +1,272 @@
+"""Delimited text as people save it, read in blocks that keep only the wanted, filled cells."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from bayes_spfa._data import limits
+from bayes_spfa._data.encoding import choose_encoding
+from bayes_spfa._data.labels import tidy
+from bayes_spfa._data.report import Notes
+from bayes_spfa._data.table import HEADER_ROWS, Column, Request, Table, find_header, keeps_blank_rows
+from bayes_spfa._errors import InputError
+
+_SEPARATORS = (",", ";", "\t", "|", " ", ":")
+_BLOCK = 1 << 23  # characters
+
+
+@dataclass(frozen=True)
+class _Dialect:
+    separator: str
+    header: list[str]
+    skip: int  # lines up to and including the header
+
+
+def read_delimited(open_bytes: Callable[[], IO[bytes]], name: str, request: Request) -> Table:
+    encoding, guessed = choose_encoding(open_bytes, request)
+
+    def open_text() -> IO[str]:
+        return io.TextIOWrapper(open_bytes(), encoding=encoding, newline=None)
+
+    try:
+        table = _read(open_text, name, request, encoding if guessed else None)
+    except UnicodeError as error:
+        raise InputError(
+            f"{name} cannot be decoded as {encoding} ({error}). Set encoding to the one it was saved in."
+        ) from error
+    return table
+
+
+def _read(open_text: Callable[[], IO[str]], name: str, request: Request, guess: str | None) -> Table:
+    with open_text() as file:
+        dialect = _sniff(list(itertools.islice(file, 2 * HEADER_ROWS)), name, request)
+    chosen = set(request.choose(dialect.header, name))
+    wanted = [k for k, column in enumerate(dialect.header) if column in chosen]
+    blank = _blank_line(dialect.separator, keeps_blank_rows(dialect.header, request))
+
+    def locate(row: int) -> str:
+        with open_text() as file:
+            return f"line {next(itertools.islice(_line_numbers(file, dialect, blank), row, None), '?')}"
+
+    notes = Notes()
+    rows: dict[int, list[Any]] = {k: [] for k in wanted}
+    text: dict[int, list[Any]] = {k: [] for k in wanted}
+    short: list[int] = []
+    n_rows = cells = skipped = 0
+    with open_text() as file:
+        for _ in range(dialect.skip):
+            file.readline()
+        for block in _blocks(file):
+            block, count = blank.subn("", "\n" + block)
+            skipped += count
+            if not block[1:]:
+                continue
+            columns = _parse_fast(block[1:], dialect, wanted)
+            if columns is None:
+                columns = _parse_ragged(block[1:], dialect, wanted, short, n_rows, name, locate)
+            for k, column in zip(wanted, columns, strict=True):
+                filled = np.flatnonzero(np.array(column.is_valid()))
+                rows[k].append((filled + n_rows).astype(np.int32))
+                text[k] += column.drop_null().chunks
+                cells += len(filled)
+            limits.check_cells(cells, name)
+            n_rows += len(columns[0]) if columns else 1
+    loaded = {
+        k: Column(
+            np.concatenate(rows.pop(k) or [np.empty(0, dtype=np.int32)]),
+            pd.Series(pd.arrays.ArrowExtensionArray(pa.chunked_array(text[k], pa.string()))),
+        )
+        for k in wanted
+    }
+    above = dialect.skip - 1
+    notes.add("above_header", "", above, f"{above} lines above the column names are skipped.")
+    notes.add("empty_rows", "", skipped, f"{skipped:,} empty lines are skipped.")
+    if short:
+        message = (
+            f"{len(short):,} rows have fewer fields than the header (first: {locate(short[0])}). Their last "
+            "columns are read as missing; check that the file is complete and that no value has shifted."
+        )
+        notes.add("short_rows", "", len(short), message, warning=True)
+    if guess:
+        _note_guess(guess, sorted(chosen), loaded, notes)
+    return Table(name, dialect.header, n_rows, loaded.__getitem__, locate, None, dialect.separator, notes)
+
+
+def _note_guess(encoding: str, names: list[str], columns: dict[int, Column], notes: Notes) -> None:
+    """A guessed code page matters only if text outside ASCII is used."""
+    examples = [name for name in names if not name.isascii()]
+    for column in columns.values():
+        text = pa.array(column.values)
+        examples += text.filter(pc.invert(pc.string_is_ascii(text)))[:1].to_pylist()
+    message = f"The file is not UTF-8 and is read as {encoding}"
+    if examples:
+        message += f", a guess. If {examples[0]!r} is misspelt, set encoding."
+    notes.add("encoding", "", 1, message if examples else f"{message}.", warning=bool(examples))
+
+
+def _records(lines: Any, separator: str, strict: bool = False) -> Any:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _sniff(lines: list[str], name: str, request: Request) -> _Dialect:
+    """The separator and header line under which most of the wanted names appear."""
+    if not any(tidy(line) for line in lines):
+        raise InputError(f"{name} is empty. It needs a row of column names and a row for each person.")
+    if any("\0" in line for line in lines):
+        raise InputError(
+            f"{name} is not a text table. Give it the extension of its format (.xlsx, .parquet, .sav, .dta, "
+            ".sas7bdat, .rds), or set encoding if it is text."
+        )
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0].lstrip("\ufeff"), re.I)
+    if separator := request.options.get("separator") or (declared and declared[1]):
+        candidates = [str(separator)]
+    else:
+        candidates = [*_SEPARATORS, str(request.usual.get("separator", ","))]
+    best: tuple[tuple[int, int], _Dialect] | None = None
+    for separator in dict.fromkeys(candidates):
+        reader, rows, ends = _records(lines, separator), [], []
+        try:
+            for record in reader:
+                rows.append([tidy(cell) for cell in record])
+                ends.append(reader.line_num)
+        except csv.Error:
+            pass  # the rows before a runaway quote can still show the header
+        if not any(map(any, rows)):
+            continue
+        k, score = find_header(rows, request)
+        header, below = rows[k], [row for row in rows[k + 1 :] if any(row)]
+        quoted = all(line.startswith('"') for line in lines[ends[k] :] if line.strip())
+        if quoted and _has_row_names(header, below):
+            header = ["", *header]
+        rank = (score, len(header) if separator not in " :" else min(len(header), 2))
+        if best is None or rank > best[0]:
+            best = rank, _Dialect(separator, header, ends[k])
+    if best is None:
+        raise InputError(
+            f"{name} has no readable row of column names. Check its first lines and their quotes."
+        )
+    return best[1]
+
+
+def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    """R's write.table gives the column of row names no heading."""
+    wider = bool(rows) and all(len(row) == len(header) + 1 for row in rows)
+    return wider and any(row[-1] for row in rows) and len({row[0] for row in rows}) == len(rows)
+
+
+def _blank_line(separator: str, keep_separators: bool) -> re.Pattern[str]:
+    """Matches a line to skip, with the line break before it."""
+    marks = (
+        " \t\xa0\x1a".replace(separator, "")
+        if keep_separators and separator != " "
+        else f' \t\xa0\x1a"{separator}'
+    )
+    return re.compile(f"\n[{re.escape(marks)}]*+(?=\n)")
+
+
+def _line_numbers(file: IO[str], dialect: _Dialect, blank: re.Pattern[str]) -> Iterator[int]:
+    """The line on which each row starts."""
+    numbers: list[int] = []
+
+    def lines() -> Iterator[str]:
+        for number, line in enumerate(file, 1):
+            if number > dialect.skip and not blank.match(f"\n{line}\n"):
+                numbers.append(number)
+                yield line
+
+    try:
+        for _ in _records(lines(), dialect.separator):
+            yield numbers[0]
+            numbers.clear()
+    except csv.Error:
+        yield numbers[0]
+
+
+def _blocks(file: IO[str]) -> Iterator[str]:
+    """Runs of whole lines that do not end inside quotes."""
+    while block := file.read(_BLOCK):
+        parts = [block, file.readline()]
+        quotes = block.count('"') + parts[1].count('"')
+        while quotes % 2 and len(parts) < 10_000 and (line := file.readline()):
+            parts.append(line)
+            quotes += line.count('"')
+        block = "".join(parts)
+        yield block if block.endswith("\n") else block + "\n"
+
+
+def _parse_fast(block: str, dialect: _Dialect, wanted: list[int]) -> list[Any] | None:
+    """The wanted columns of a regular block, or None if it needs more care."""
+    if (
+        dialect.separator == " "
+        or block.count('"') % 2
+        or f'{dialect.separator} "' in block
+        or ' "' in block[:2]
+    ):
+        return None
+    names = [str(k) for k in range(len(dialect.header))]
+    include = [names[k] for k in wanted]
+    content = block.encode()
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content) + 1),
+            pyarrow.csv.ParseOptions(delimiter=dialect.separator, newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(
+                include_columns=include,
+                column_types=dict.fromkeys(include or names, pa.string()),
+                null_values=[""],
+                strings_can_be_null=True,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    # a row that spans lines is rare, and may be a stray quote that swallowed its neighbours
+    return [table[name] for name in include] if table.num_rows == block.count("\n") else None
+
+
+def _parse_ragged(
+    block: str,
+    dialect: _Dialect,
+    wanted: list[int],
+    short: list[int],
+    first_row: int,
+    name: str,
+    locate: Callable[[int], str],
+) -> list[Any]:
+    """The same for a block with rows of other lengths or loose quotes. Adds the short rows to ``short``."""
+    width = len(dialect.header)
+    needed = max(k for k, column in enumerate(dialect.header) if column) + 1
+    columns: list[list[str | None]] = [[] for _ in wanted]
+    row = first_row
+    unclosed = 'a quote (") is not closed. Close or remove it.'
+    try:
+        for record in _records(io.StringIO(block), dialect.separator, strict=block.count('"') % 2 == 1):
+            if any(cell.count(dialect.separator) >= width - 1 > 1 for cell in record if "\n" in cell):
+                raise InputError(f"{name}, {locate(row)}: {unclosed}")
+            if any(cell.strip() for cell in record[width:]):
+                raise InputError(
+                    f"{name}, {locate(row)}: {len(record)} fields under {width} column names. Put quotes around "
+                    f"values that contain {dialect.separator!r}, such as numbers with a decimal comma."
+                )
+            if len(record) < needed:
+                short.append(row)
+            for k, column in zip(wanted, columns, strict=True):
+                column.append(record[k] or None if k < len(record) else None)
+            row += 1
+    except csv.Error as error:
+        raise InputError(f"{name}, {locate(row)}: {unclosed}") from error
+    return [pa.chunked_array([pa.array(column, pa.string())]) for column in columns]

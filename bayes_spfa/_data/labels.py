@@ -1,0 +1,86 @@
+"""One spelling for each code, label and name, however a file or a user wrote it."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+Label = int | float | str
+
+NA_SPELLINGS = frozenset(
+    {
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "-nan",
+        "<na>",
+        "null",
+        "none",
+        "missing",
+        "\\n",
+        "#n/a",
+        "#na",
+        "#null!",
+    }
+    | {".", "-", "--", "–", "—", "?"}
+)
+INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_DECIMAL_COMMA = re.compile(r"[+-]?(\d+,(\d{1,2}|0+)|0,\d+)")
+_BOOLEANS = {"true": 1, "false": 0}
+
+
+def tidy(value: Any) -> str:
+    """A name as text: no stray spaces, one Unicode form, and 3.0 as "3"."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return unicodedata.normalize("NFC", str(value)).strip().strip(INVISIBLE).strip()
+
+
+def to_label(value: Any) -> Label:
+    """A number wherever the value spells one (booleans are 0 and 1), else tidy text."""
+    if isinstance(value, bool | int | np.bool_ | np.integer):
+        return int(value)
+    if isinstance(value, float | np.floating | Decimal):
+        number = float(str(value))  # through text, so that a float32 0.1 is 0.1
+        return int(number) if number.is_integer() else number
+    text = tidy(value)
+    digits = unicodedata.normalize("NFKC", text).replace("−", "-")
+    if _DECIMAL_COMMA.fullmatch(digits):
+        digits = digits.replace(",", ".")
+    if re.fullmatch(r"[+-]?\d{1,100}", digits):
+        return int(digits)
+    if _NUMBER.fullmatch(digits) and math.isfinite(float(digits)):
+        return to_label(float(digits))
+    return _BOOLEANS.get(text.casefold(), text)
+
+
+def fold(label: Label) -> Label:
+    """The form in which labels and names are compared: case and runs of spaces do not count."""
+    return " ".join(label.split()).casefold() if isinstance(label, str) else label
+
+
+def listing(values: Iterable[Any], most: int = 8) -> str:
+    """A short list for a message."""
+    values = list(values)
+    shown = ", ".join(
+        repr(value if len(str(value)) <= 60 else f"{str(value)[:60]}…") for value in values[:most]
+    )
+    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
+
+
+def suggestion(name: str, names: Iterable[str]) -> str:
+    """A sentence naming the closest valid name, or nothing."""
+    close = difflib.get_close_matches(name, list(names), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""

@@ -1,0 +1,121 @@
+"""Decide from a header which columns to read, and what each one is."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bayes_spfa._data import limits, pisa
+from bayes_spfa._data.labels import fold, listing, to_label
+from bayes_spfa._data.pairing import entries, find_column, glob_pattern, is_glob, need_column, pair_columns
+from bayes_spfa._data.recipe import Item
+from bayes_spfa._data.report import Notes
+from bayes_spfa._data.spec import FILE_OPTIONS, DataSpec
+from bayes_spfa._data.table import Request
+from bayes_spfa._errors import InputError
+
+
+class Layout:
+    """The role of each column, known once a reader has called `choose`.
+
+    ``fitted`` holds the items of a recipe when new persons are read. Their columns are then looked
+    up by name, unless ``pair_again`` says that the new source names them differently.
+    """
+
+    def __init__(
+        self, spec: DataSpec, fitted: Sequence[Item] | None = None, pair_again: bool = False
+    ) -> None:
+        self.spec = spec
+        self.fitted = fitted
+        self.pair_again = pair_again or fitted is None
+        self.roles: dict[str, str] = {}  # id, item, weight and cluster; for long data, responses and times
+        self.where: dict[str, str] = {}
+        self.items: list[Item] = []  # of wide data
+        self.notes = Notes()
+        names = [spec.id, spec.item, spec.weight, spec.cluster, *spec.where]
+        for selector in (spec.responses, spec.times):
+            names += [*entries(selector), selector if isinstance(selector, str) else None]
+        for item in fitted or ():
+            names += [item.response_column, item.time_column]
+        self._names = {fold(name) for name in names if name}
+        self._patterns = [glob_pattern(name) for name in names if name and is_glob(name)]
+        self._patterns += [pisa.COLUMN] if spec.preset else []
+
+    def request(self, usual: DataSpec | None = None) -> Request:
+        options, fallback = (
+            {key: value for key in FILE_OPTIONS if (value := getattr(spec, key, None))}
+            for spec in (self.spec, usual)
+        )
+        return Request(self.score, self.choose, options, fallback, self.item_columns)
+
+    def score(self, row: Sequence[str]) -> int:
+        """How many different wanted names a row holds."""
+        return sum(
+            fold(cell) in self._names
+            or (any(each.fullmatch(cell) for each in self._patterns) and isinstance(to_label(cell), str))
+            for cell in set(row)
+            if cell
+        )
+
+    def item_columns(self) -> set[str]:
+        return {name for item in self.items for name in (item.response_column, item.time_column) if name}
+
+    def choose(self, header: Sequence[str], source: str) -> list[str]:
+        """Give each wanted column its role, and return their names."""
+        spec = self.spec
+        if spec.responses is None and spec.times is None and not spec.preset:
+            raise InputError(
+                f'Say which columns of {source} to use: responses, times or both, each a pattern such as "y_*" '
+                f"or a list. Its columns are {listing(header, 12)}."
+            )
+        self.notes = Notes()
+        self.where = {name: need_column(name, header, source, "where") for name in spec.where}
+        self.roles = {}
+        for key in ("id", "item", "weight", "cluster"):
+            name = getattr(spec, key)
+            optional = key == "id" and not self.pair_again and not spec.item
+            if name and optional and find_column(name, header, source) is None:
+                self.notes.add(
+                    "no_id", "", 1, f"There is no column {name!r}; persons are named by their row."
+                )
+            elif name:
+                self.roles[key] = need_column(name, header, source, key)
+        if spec.item:
+            self._choose_long(header, source)
+        else:
+            reserved = {*self.roles.values(), *self.where.values()}
+            self.items = self._choose_wide([name for name in header if name not in reserved], source)
+            limits.check_items(len(self.items), source)
+        return list({*self.roles.values(), *self.where.values(), *self.item_columns()})
+
+    def _choose_long(self, header: Sequence[str], source: str) -> None:
+        for key in ("responses", "times"):
+            names = entries(getattr(self.spec, key), header)
+            if len(names) > 1 or (names and is_glob(names[0]) and names[0] not in header):
+                raise InputError(
+                    f"With item given the data is long, and {key} must name one column, not {listing(names)}. "
+                    f"The columns of {source} are {listing(header, 12)}."
+                )
+            if names and (self.pair_again or find_column(names[0], header, source)):
+                self.roles[key] = need_column(names[0], header, source, key)
+        columns = [self.roles[key] for key in ("id", "item", "responses", "times") if key in self.roles]
+        if len(set(columns)) < len(columns):
+            raise InputError(
+                f"id, item, responses and times must be different columns, not {listing(columns)}."
+            )
+
+    def _choose_wide(self, header: list[str], source: str) -> list[Item]:
+        spec = self.spec
+        if self.fitted is not None and not self.pair_again:
+            return [
+                replace(
+                    item,
+                    response_column=item.response_column
+                    and find_column(item.response_column, header, source),
+                    time_column=item.time_column and find_column(item.time_column, header, source),
+                )
+                for item in self.fitted
+            ]
+        if spec.preset:
+            return pisa.pisa_items(spec, header, source, self.notes)
+        return pair_columns(spec.responses, spec.times, header, source, self.notes)

@@ -1,0 +1,238 @@
+"""Each item's responses and times, after missing codes, recoding and the answer key."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_spfa._data import limits, pisa
+from bayes_spfa._data.extract import Source
+from bayes_spfa._data.labels import NA_SPELLINGS, Label, fold, listing, to_label
+from bayes_spfa._data.parsing import NumberReader, distinct
+from bayes_spfa._data.recipe import Item
+from bayes_spfa._data.report import Notes
+from bayes_spfa._data.spec import EVERY_ITEM, DataSpec
+from bayes_spfa._errors import InputError
+from bayes_spfa._types import Array
+
+_PER_SECOND = {"s": 1.0, "ms": 1000.0, "min": 1 / 60}
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """One variable's values, by rising person. With ``labels``, a value is a position among them."""
+
+    persons: Array
+    values: Array
+    labels: tuple[Label, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.persons)
+
+    def select(self, mask: Array) -> Observed:
+        return self if mask.all() else Observed(self.persons[mask], self.values[mask], self.labels)
+
+    def counts(self) -> dict[Label, int]:
+        """How often each label occurs, of those that do."""
+        counts = np.bincount(self.values, minlength=len(self.labels))
+        return {label: int(count) for label, count in zip(self.labels, counts, strict=True) if count}
+
+    def relabel(self, labels: Sequence[Label]) -> Observed:
+        """Positions among other labels; cells whose label is not among them are left out."""
+        position = {fold(label): k for k, label in enumerate(labels)}
+        values = np.array([position.get(fold(label), -1) for label in self.labels], dtype=np.int32)[
+            self.values
+        ]
+        return Observed(self.persons, values, tuple(labels)).select(values >= 0)
+
+
+NOTHING = Observed(np.empty(0, dtype=np.int32), np.empty(0, dtype=np.int32))
+
+
+@dataclass(eq=False)
+class Observations:
+    """The items of a source. Times are in the source's unit, with any logarithm undone."""
+
+    items: list[Item] = field(default_factory=list)
+    responses: dict[str, Observed] = field(default_factory=dict)
+    times: dict[str, Observed] = field(default_factory=dict)
+    per_second: float = 1.0
+    ordered: dict[str, dict[Label, float]] = field(default_factory=dict)  # levels of ordered factors
+
+
+def observe(
+    source: Source, spec: DataSpec, reader: NumberReader, notes: Notes, fitted: dict[str, Item] | None = None
+) -> Observations:
+    """Read every item. ``fitted`` maps the source's items to a recipe's, which say what is needed."""
+    result = Observations(per_second=_PER_SECOND.get(str(spec.time_unit), 1.0))
+    if fitted is None:
+        _refuse_swapped(source)
+    cells = 0
+    for item in source.items:
+        known = item if fitted is None else fitted.get(item.name)
+        if known is None:
+            continue
+        if item.response_column and known.response_column:
+            known = _read_response(source, item, known, spec, result, notes, learn=fitted is None)
+            cells += len(result.responses[known.name])
+        if item.time_column and known.time_column:
+            result.times[known.name] = _read_time(source, item, known.name, spec, reader, notes)
+            cells += len(result.times[known.name])
+        result.items.append(known)
+        limits.check_cells(cells, source.table.name)
+    return result
+
+
+def _refuse_swapped(source: Source) -> None:
+    items = [item for item in source.items if item.response_column and item.time_column][:10]
+    variety = np.zeros((len(items), 2))
+    for k, item in enumerate(items):
+        for j, name in enumerate((str(item.response_column), str(item.time_column))):
+            variety[k, j] = len(distinct(source.cells(item, name), source.table, name)[1])
+    swapped = (
+        (variety[:, 1] > 0) & (variety[:, 1] <= 10) & (variety[:, 0] > np.maximum(10, 2 * variety[:, 1]))
+    )
+    if swapped.any() and 2 * swapped.sum() > (variety > 0).all(axis=1).sum():
+        k = int(swapped.argmax())
+        raise InputError(
+            f"In {source.table.name}, responses and times look swapped: the response column "
+            f"{items[k].response_column!r} has {variety[k, 0]:,.0f} different values and the time column "
+            f"{items[k].time_column!r} has {variety[k, 1]:.0f}. Exchange responses and times."
+        )
+
+
+def _read_response(
+    source: Source,
+    item: Item,
+    known: Item,
+    spec: DataSpec,
+    result: Observations,
+    notes: Notes,
+    *,
+    learn: bool,
+) -> Item:
+    name = str(item.response_column)
+    column = source.cells(item, name)
+    codes, values = distinct(column, source.table, name)
+    if learn and len(values) > 1000:
+        raise too_many_categories(source, item, len(values))
+    written = [to_label(value) for value in values]
+    if learn and spec.preset and name[0] in "Dd":
+        known = replace(known, two_digit=pisa.is_two_digit(written))
+    scores = spec.category_scores.get(known.name, spec.category_scores.get(EVERY_ITEM, ()))
+    scored = set(map(fold, scores)) if isinstance(scores, dict) else set()
+    dtype = column.values.dtype
+    if learn and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered and not scored:
+        result.ordered[known.name] = {to_label(level): float(k) for k, level in enumerate(dtype.categories)}
+        scored = set(map(fold, result.ordered[known.name]))
+    coded = _code(written, np.bincount(codes, minlength=len(written)), known, spec, scored, notes, learn)
+
+    labels: dict[Label, Label] = {}
+    for k, label in enumerate(coded):
+        unordered = isinstance(label, str) and fold(label) not in scored
+        if learn and (unordered or (isinstance(label, float) and not math.isfinite(label))):
+            raise source.table.error(
+                name, column.rows[np.argmax(codes == k)],
+                f"the response {listing([label])} is not a number, and the order of labels is never guessed "
+                f"(the item has {listing(dict.fromkeys(each for each in coded if each is not None))}). Give "
+                "recode (label = number), an answer key, or category_scores; or list it under missing.",
+            )  # fmt: skip
+        if label is not None:
+            labels.setdefault(fold(label), label)
+    position = {label: k for k, label in enumerate(labels)}
+    new = np.array([-1 if label is None else position[fold(label)] for label in coded], dtype=np.int32)[codes]
+    observed = Observed(source.person[column.rows], new, tuple(labels.values())).select(new >= 0)
+    if learn and len(labels) > limits.MAX_CATEGORIES:
+        raise too_many_categories(source, item, len(labels))
+    result.responses[known.name] = observed
+    return known
+
+
+def too_many_categories(source: Source, item: Item, count: int) -> InputError:
+    return InputError(
+        f"{source.table.name}, column {item.response_column!r}: item {item.name!r} has {count:,} different "
+        f"responses; the limit is {limits.MAX_CATEGORIES} categories. If these are times, responses and times "
+        "may be swapped; if they are totals, leave the column out; otherwise merge categories with recode."
+    )
+
+
+def _code(
+    written: list[Label],
+    counts: Array,
+    item: Item,
+    spec: DataSpec,
+    scored: set[Label],
+    notes: Notes,
+    learn: bool,
+) -> list[Label | None]:
+    """What each distinct value becomes: by missing codes, then recode or the preset, then the key."""
+    rules = {**spec.recode.get(EVERY_ITEM, {}), **spec.recode.get(item.name, {})}
+    recode = {fold(old): new for old, new in rules.items()}
+    keys = spec.key if isinstance(spec.key, dict) else {}
+    answers = keys.get(item.name, keys.get(EVERY_ITEM, ()))
+    right = set(map(fold, answers))
+    declared = set(map(fold, spec.missing.get("responses", ())))
+    if spec.preset:
+        # 05 to 09 are codes for no credit where codes have two digits
+        declared |= {code for code in pisa.MISSING_SCORES if code > 9 or not item.two_digit} - recode.keys()
+    changes: dict[str, dict[str, int]] = {"missing_response": {}, "recoded": {}, "answer_key": {}}
+    coded: list[Label | None] = []
+    for label, count in zip(written, counts, strict=True):
+        new: Label | None = label
+        kind = "recoded"
+        if fold(label) in declared:
+            new = None
+        elif fold(label) in recode:
+            new = recode[fold(label)]
+        elif fold(label) in NA_SPELLINGS and fold(label) not in right | scored:
+            new = None
+        elif item.two_digit and isinstance(label, int):
+            new = label // 10
+        if new is not None and right:
+            new, kind = int(fold(new) in right), "answer_key"
+        coded.append(new)
+        if (new != label or kind == "answer_key") and label != "":
+            lines = changes["missing_response" if new is None else kind]
+            line = repr(label) if new is None else f"{label!r} → {new!r}"
+            lines[line] = lines.get(line, 0) + count
+    for kind, verb in zip(changes, ("read as missing", "recoded", "scored by the key"), strict=True):
+        total = sum(changes[kind].values())
+        notes.add(
+            kind, item.name, total, f"{total:,} responses {verb}: {', '.join(sorted(changes[kind])[:40])}."
+        )
+    if learn and right and 1 not in coded:
+        message = f"Nobody gave the keyed answer {listing(answers)}. Check the key."
+        notes.add("key_unmatched", item.name, counts.sum(), message, warning=True)
+    return coded
+
+
+def _read_time(
+    source: Source, item: Item, name: str, spec: DataSpec, reader: NumberReader, notes: Notes
+) -> Observed:
+    heading, unit = str(item.time_column), str(spec.time_unit)
+    column = source.cells(item, heading)
+    codes = (*spec.missing.get("times", ()), *(pisa.MISSING_TIMES if spec.preset else ()))
+    convert = (lambda seconds: seconds * _PER_SECOND[unit]) if unit in _PER_SECOND else None
+    written, declared = reader.read(heading, column, codes, convert)
+    count = int(declared.sum())
+    notes.add(
+        "missing_time", name, count, f"{count:,} times read as missing: they are among {listing(codes)}."
+    )
+    with np.errstate(over="ignore", under="ignore"):
+        values = np.exp(written) if unit == "ln" else 10.0**written if unit == "log10" else written
+    if (huge := values > 1e100).any():
+        advice = "" if unit in _PER_SECOND else f" With time_unit = {unit!r} the column must hold logarithms."
+        problem = (
+            f"{written[huge][0]:g} is not a possible time.{advice} Correct it, or list it under missing."
+        )
+        raise source.table.error(heading, column.rows[huge][0], problem)
+    unusable = values <= 1e-100
+    count = int(unusable.sum())
+    logged = ' If the times are logarithms, set time_unit to "ln" or "log10".' * bool((written < 0).any())
+    message = f"{count:,} zero or negative times are set missing; their responses are kept.{logged}"
+    notes.add("nonpositive_time", name, count, message, warning=True)
+    return Observed(source.person[column.rows], values).select(~np.isnan(values) & ~unusable)

@@ -1,0 +1,57 @@
+"""Write tables that are safe to open in a spreadsheet."""
+
+from __future__ import annotations
+
+import os
+import re
+import secrets
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayes_spfa._errors import InputError
+
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+_NEGATIVE = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a frame as UTF-8 CSV, whole or not at all. Its index is written if it has a name.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
+    named = [name for name in frame.index.names if name is not None]
+    flat = frame.reset_index(level=named, allow_duplicates=True) if named else frame
+    safe = pd.DataFrame(
+        {k: _as_text(flat.iloc[:, k]).array for k in range(flat.shape[1])}, copy=False
+    ).set_axis([_guard(name) for name in flat.columns], axis=1)
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        if Path(path).exists() and not Path(path).is_file():  # a pipe or device cannot be replaced
+            safe.to_csv(path, index=False, lineterminator="\n")
+            return
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("x", encoding="utf-8", newline="") as file:
+                safe.to_csv(file, index=False, lineterminator="\n")
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another file.") from error
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    return column if column.dtype.kind in "iufbmM" else column.astype(object).map(_guard)
+
+
+def _guard(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if _FORMULA.match(value) and not _NEGATIVE.fullmatch(value):
+        value = f"'{value}"
+    return value.replace("\r\n", "\n").replace("\r", "\n")  # a bare return would be left unquoted

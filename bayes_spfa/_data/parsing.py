@@ -1,0 +1,214 @@
+"""Turn a column's cells into numbers, labels or names."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bayes_spfa._data.labels import INVISIBLE, NA_SPELLINGS, Label, fold, tidy
+from bayes_spfa._data.table import Column, Request, Table
+from bayes_spfa._types import Array
+
+_PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$"
+_CLOCK = r"^\d{1,4}:[0-5]\d:[0-5]\d([.,]\d+)?$"
+_SPACES = " \t\r\n\xa0\u202f\u2009\u3000" + INVISIBLE
+_OTHER = {".": ",", ",": "."}
+
+
+def distinct(column: Column, table: Table, name: str) -> tuple[Array, list[Any]]:
+    """Each cell's position among the column's distinct values, and those values."""
+    try:
+        codes, values = pd.factorize(column.values)
+    except (TypeError, NotImplementedError):
+        raise table.error(name, column.rows[0], "its cells hold lists. Put one value in each.") from None
+    return codes.astype(np.int32), list(values.to_numpy())
+
+
+def as_names(values: pd.Series | pd.Index) -> pd.Index:
+    """Ids as integers if that loses nothing ("007" stays text), else as they are written."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(values.dtype.categories.dtype)
+    if values.dtype.kind in "iuf" and not pd.isna(values).any():
+        array = values.to_numpy()
+        if len(array) == 0 or (np.abs(array).max() < 2**63 and (array == np.trunc(array)).all()):
+            return pd.Index(array.astype(np.int64))
+        if values.dtype.kind == "f":
+            return pd.Index(array.astype(np.float64))
+    if isinstance(values.dtype, pd.StringDtype | pd.ArrowDtype) and pd.api.types.is_string_dtype(
+        values.dtype
+    ):
+        text = pc.utf8_trim(pc.fill_null(pa.array(values), ""), _SPACES)
+    else:
+        text = pa.array([tidy(value) for value in values], pa.string())
+    if pc.all(pc.match_substring_regex(text, r"^(0|-?[1-9]\d{0,17})$")).as_py():
+        return pd.Index(np.array(pc.cast(text, pa.int64())))
+    return pd.Index(text.to_pylist())
+
+
+class NumberReader:
+    """Reads the numeric columns of one table, all with the same decimal mark."""
+
+    def __init__(self, table: Table, request: Request, columns: Iterable[str]) -> None:
+        self._table = table
+        self._request = request
+        self._columns = list(columns)
+        self._mark = request.options.get("decimal")
+
+    def read(
+        self,
+        name: str,
+        column: Column,
+        missing: Iterable[Label] = (),
+        seconds: Callable[[Array], Array] | None = None,
+    ) -> tuple[Array, Array]:
+        """Each cell's number (NaN if absent), and whether it is one of the ``missing`` codes.
+
+        ``seconds`` converts durations to the column's unit; without it they are refused.
+        """
+        numbers_, durations, is_text, text = self._split(name, column)
+        declared = np.zeros(len(numbers_), dtype=bool)
+        if len(text):
+            words = [str(fold(code)) for code in missing if isinstance(code, str)]
+            parsed = self._parse(name, column.rows[is_text], text, words)
+            numbers_[is_text], declared[is_text], durations[is_text] = parsed
+        if durations.any():
+            if seconds is None:
+                raise self._table.error(name, column.rows[durations.argmax()], "a duration is not a number.")
+            numbers_[durations] = seconds(numbers_[durations])
+        codes = np.array([code for code in missing if not isinstance(code, str)], dtype=np.float64)
+        if column.values.dtype == np.float32:
+            codes = codes.astype(np.float32)
+        declared |= np.isin(numbers_, codes)
+        numbers_[declared] = np.nan
+        return numbers_, declared
+
+    def _split(self, name: str, column: Column) -> tuple[Array, Array, Array, Any]:
+        """A column's ready numbers, which of them are durations, which cells are text, and that text."""
+        values, n = column.values, len(column.rows)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = values.astype(values.dtype.categories.dtype)
+        durations, is_text = np.zeros(n, dtype=bool), np.zeros(n, dtype=bool)
+        if values.dtype.kind in "iufb":
+            return values.to_numpy(dtype=np.float64, copy=True), durations, is_text, []
+        if values.dtype.kind == "m":
+            return values.dt.total_seconds().to_numpy(dtype=np.float64, copy=True), ~durations, is_text, []
+        numbers_ = np.full(n, np.nan)
+        if values.dtype != object and pd.api.types.is_string_dtype(values.dtype):
+            return numbers_, durations, ~is_text, pa.array(values)
+        text = []
+        for k, value in enumerate(values.to_numpy(dtype=object)):
+            if isinstance(value, datetime.time):
+                value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
+            if isinstance(value, datetime.timedelta | np.timedelta64):
+                numbers_[k], durations[k] = pd.Timedelta(value).total_seconds(), True
+            elif isinstance(value, numbers.Real | Decimal):
+                numbers_[k] = float(value)
+            elif isinstance(value, datetime.date):
+                raise self._table.error(
+                    name, column.rows[k], f"{value} is a date. Store it as a number; a spreadsheet may "
+                    "have converted it.",
+                )  # fmt: skip
+            else:
+                is_text[k] = True
+                text.append(value if isinstance(value, str) else tidy(value))
+        return numbers_, durations, is_text, pa.array(text, pa.string())
+
+    def _parse(self, name: str, rows: Array, text: Any, missing: list[str]) -> tuple[Array, Array, Array]:
+        nothing = np.zeros(len(text), dtype=bool)
+        if not _any(text, r"[^0-9.]") and (not _any(text, r"\.") or self._decimal_mark() == "."):
+            try:
+                return np.array(pc.cast(text, pa.float64())), nothing, nothing
+            except pa.ArrowInvalid:
+                pass  # a lone point, or points between thousands
+        original, text = text, _clean(text)
+        declared = np.array(pc.is_in(text, pa.array(missing, pa.string())))
+        absent = declared | np.array(pc.is_in(text, pa.array(sorted(NA_SPELLINGS))))
+        clock = _where(text, _CLOCK)
+        mark = self._decimal_mark()
+        group = f"[{_OTHER[mark]} '’]"
+        grouped = pc.match_substring_regex(text, rf"^[+-]?[1-9]\d{{0,2}}({group}\d{{3}})+([{mark}]\d*)?$")
+        plain = pc.if_else(grouped, pc.replace_substring_regex(text, group, ""), text)
+        stray = _where(plain, f"[{_OTHER[mark]}]")
+        plain = pc.replace_substring(plain, ",", ".")
+        good = _where(plain, _PLAIN) & ~stray
+        bad = ~(good | absent | clock)
+        if bad.any():
+            k = int(bad.argmax())
+            advice = (
+                f"The decimal mark here is {mark!r}; use one mark throughout."
+                if stray[k] and _where(plain, _PLAIN)[k]
+                else "Correct it, or list it under missing if it stands for no value."
+            )
+            raise self._table.error(name, rows[k], f"{original[k].as_py()[:60]!r} is not a number. {advice}")
+        values = np.full(len(text), np.nan)
+        values[good] = np.array(pc.cast(plain.filter(pa.array(good)), pa.float64()))
+        if clock.any():
+            values[clock] = pd.to_timedelta(plain.filter(pa.array(clock)).to_pylist()).total_seconds()
+        return values, declared, clock
+
+    def _decimal_mark(self) -> str:
+        if self._mark is None:
+            self._mark = self._detect_mark()
+        return str(self._mark)
+
+    def _detect_mark(self) -> str:
+        """The mark of the first value that can be read only one way; "1,234" alone is refused."""
+        doubt = None
+        for name in self._columns:
+            column = self._table.column(name)
+            _, _, is_text, text = self._split(name, column)
+            if not len(text):
+                continue
+            for part in (text[:1000], text):
+                part = _clean(part)
+                unclear = _where(part, r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$")
+                votes = {
+                    mark: (_where(part, _only_with(mark)) & ~unclear).sum() for mark in _OTHER
+                }  # fmt: skip
+                if any(votes.values()):
+                    return max(votes, key=votes.__getitem__)
+            commas = unclear & _where(part, "," if self._table.separator != ";" else "[.,]")
+            if doubt is None and commas.any():
+                k = int(commas.argmax())
+                doubt = name, column.rows[is_text][k], part[k].as_py()
+        if "decimal" in self._request.usual:
+            return str(self._request.usual["decimal"])
+        if doubt:
+            name, row, value = doubt
+            raise self._table.error(
+                name, row, f"{value!r} could be {value.replace(',', '.')} or "
+                f'{value.replace(",", "").replace(".", "")}. Set decimal = "," or decimal = "." to say which.',
+            )  # fmt: skip
+        return "."
+
+
+def _only_with(mark: str) -> str:
+    """The numbers that make sense with this decimal mark."""
+    other = _OTHER[mark]
+    return (
+        rf"^[+-]?(\d*[{mark}]\d+(e[+-]?\d+)?|\d{{1,3}}([{other} '’]\d{{3}})+[{mark}]\d+"
+        rf"|\d{{1,3}}([{other}]\d{{3}}){{2,}})$"
+    )
+
+
+def _clean(text: Any) -> Any:
+    text = pc.utf8_lower(pc.utf8_trim(text, _SPACES))
+    if not pc.all(pc.string_is_ascii(text)).as_py():
+        text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "−", "-")
+    return text
+
+
+def _where(text: Any, pattern: str) -> Array:
+    return np.array(pc.match_substring_regex(text, pattern), dtype=bool)
+
+
+def _any(text: Any, pattern: str) -> bool:
+    return bool(_where(text, pattern).any())

@@ -1,0 +1,238 @@
+"""The steps from a source to `Data`, for fitting and for scoring."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_spfa._data import checks, variables
+from bayes_spfa._data.arrays import join_arrays
+from bayes_spfa._data.data import Data, restrict
+from bayes_spfa._data.extract import Source, extract, read_clusters, read_weights
+from bayes_spfa._data.files import open_table
+from bayes_spfa._data.labels import fold, listing
+from bayes_spfa._data.layout import Layout
+from bayes_spfa._data.observations import Observations, Observed, observe
+from bayes_spfa._data.parsing import NumberReader
+from bayes_spfa._data.recipe import Item, Recipe
+from bayes_spfa._data.references import resolve, resolve_coding
+from bayes_spfa._data.report import Notes, warn
+from bayes_spfa._data.spec import FILE_OPTIONS, DataSpec, check_keys
+from bayes_spfa._data.table import frame_table
+from bayes_spfa._errors import InputError
+from bayes_spfa._types import Array
+
+_NEW_KEYS = ["responses", "times", "id", "item", "time_unit", "missing", "recode", "key", *FILE_OPTIONS]
+_FITTING_ONLY = ("weight", "cluster", "where", "complete_cases", *FILE_OPTIONS)
+
+
+def read_data(source: Any = None, **keys: Any) -> Data:
+    """Read item responses and response times.
+
+    Parameters
+    ----------
+    source : path or DataFrame, optional
+        A delimited text, Excel, Parquet, SPSS, Stata, SAS or R file, or a frame. Leave it out to give
+        ``responses`` and ``times`` as (persons, items) arrays.
+    **keys
+        The keys of a specification's ``[data]`` section, such as ``responses="y_*"``, ``times="RT_*"``,
+        ``time_unit``, ``id``, ``missing``, ``trim`` and ``testlets``.
+
+    Returns
+    -------
+    Data
+        Its ``report`` lists everything that was set aside, recoded or looks wrong.
+
+    Raises
+    ------
+    InputError
+        If the source or a key cannot be used.
+
+    Warns
+    -----
+    DataWarning
+        Once, if anything is suspicious or was set aside without being asked for.
+    """
+    from_arrays = source is None
+    if from_arrays:
+        source, keys = join_arrays(keys)
+    layout = Layout(DataSpec.from_keys(keys))
+    opened, reader, notes = _open(source, layout, from_arrays)
+    spec = resolve(layout.spec, opened.items)
+    found = observe(opened, spec, reader, notes)
+    ids, roles = opened.ids, layout.roles
+    weights = read_weights(opened, roles["weight"], reader, notes) if spec.weight else None
+    clusters = read_clusters(opened, roles["cluster"]) if spec.cluster else None
+    name = opened.table.name
+    notes[:0] = opened.table.notes
+    del opened, reader  # a file's text is no longer needed
+
+    if spec.complete_cases:
+        complete = _keep_complete(found, len(ids), name, notes)
+        ids = ids[complete]
+        weights = None if weights is None else weights[complete]
+        clusters = None if clusters is None else clusters[complete]
+    if clusters is not None:
+        clusters = pd.factorize(clusters)[0]
+        if not clusters.any():
+            raise InputError(
+                f"Column {spec.cluster!r} of {name} puts everyone in one cluster, which cannot be resampled. "
+                "Name a finer grouping, such as the school, or leave out cluster."
+            )
+    checks.note_items(found, spec, notes)
+    counted = np.ones(len(ids), dtype=bool) if weights is None else weights > 0
+    recipe, responses, times = variables.learn(found, replace(spec, drop_times=()), counted, notes)
+    data = Data(ids, responses, times, weights, clusters, recipe, tuple(notes))
+    data = restrict(data, drop_times=spec.drop_times, source=name)
+    warn(data.notes)
+    return data
+
+
+def read_new(recipe: Recipe, source: Any, overrides: dict[str, Any]) -> Data:
+    """Read new persons by a recipe; see `Data.read_new`."""
+    check_keys(overrides, _NEW_KEYS, "key for new data")
+    overrides = {key: value for key, value in overrides.items() if value is not None or key == "item"}
+    keys = {key: value for key, value in recipe.spec.to_dict().items() if key not in _FITTING_ONLY}
+    from_arrays = source is None
+    if from_arrays:
+        source, overrides = join_arrays(overrides, recipe.items)
+        keys |= {"id": None, "item": None}
+    pair_again = "responses" in overrides or "times" in overrides
+    if pair_again:
+        keys |= {"responses": None, "times": None}
+    elif bool(overrides.get("item", recipe.spec.item)) != bool(recipe.spec.item):
+        raise InputError("To read new data in the other form, wide or long, give responses or times too.")
+    spec = DataSpec.from_keys(
+        keys | overrides | ({"preset": None, "domain": None} if overrides.get("item") else {})
+    )
+    needed = _needed_items(recipe)
+    layout = Layout(spec, needed, pair_again)
+    opened, reader, notes = _open(source, layout, from_arrays, recipe.spec)
+    if "id" in overrides and "id" not in layout.roles:
+        raise InputError(
+            f"{opened.table.name} has no column {spec.id!r} (given as id). "
+            f"Its columns are {listing(opened.table.header, 12)}."
+        )
+    coding = resolve_coding(replace(spec, preset=recipe.spec.preset, item=None), recipe.items)
+    found = observe(opened, coding, reader, notes, _match_items(opened, needed, recipe, notes))
+    _note_absent(found, recipe, opened, notes, long=bool(spec.item))
+    ids = opened.ids
+    notes[:0] = opened.table.notes
+    del opened, reader
+    responses, times = variables.apply(found, recipe, len(ids), notes)
+    checks.note_persons(responses, times, notes)
+    return Data(ids, responses, times, None, None, recipe, tuple(notes))
+
+
+def _open(
+    source: Any, layout: Layout, from_arrays: bool, usual: DataSpec | None = None
+) -> tuple[Source, NumberReader, Notes]:
+    request = layout.request(usual)
+    if isinstance(source, pd.DataFrame):
+        table = frame_table(
+            source, "The array data" if from_arrays else "The DataFrame", request, own_index=True
+        )
+    else:
+        table = open_table(source, request)
+    notes = Notes(layout.notes)
+    opened = extract(table, layout, notes)
+    numeric = [*(item.time_column for item in opened.items), layout.roles.get("weight")]
+    return opened, NumberReader(table, request, dict.fromkeys(name for name in numeric if name)), notes
+
+
+def _keep_complete(found: Observations, n: int, source: str, notes: Notes) -> Array:
+    """Keep the persons who have every column that anyone has, and say who they are."""
+    columns = [each for kind in (found.responses, found.times) for each in kind.values() if len(each)]
+    count = np.zeros(n, dtype=np.int32)
+    for column in columns:
+        count[column.persons] += 1
+    complete = count == len(columns)
+    if not complete.any():
+        raise InputError(
+            f"No person in {source} has all {len(columns)} responses and times (the most is {count.max()}). "
+            "Leave out complete_cases, as missing values are handled, or select one booklet with where."
+        )
+    position = (np.cumsum(complete) - 1).astype(np.int32)
+    for kind in (found.responses, found.times):
+        for name, column in kind.items():
+            kept = column.select(complete[column.persons])
+            kind[name] = Observed(position[kept.persons], kept.values, kept.labels)
+    lost = n - int(complete.sum())
+    notes.add("complete_cases", "", lost, f"{lost:,} persons with a missing value are left out.")
+    return complete
+
+
+def _needed_items(recipe: Recipe) -> list[Item]:
+    """The items with only the columns that bear on a fitted variable."""
+    answered = {member for each in recipe.responses for member in recipe.members(each.name)}
+    timed = [each.name for each in recipe.times]
+    timed += [each.name for each in recipe.responses if each.name in recipe.trim_bounds]
+    members = {member for name in timed for member in recipe.members(name)}
+    return [
+        replace(
+            item,
+            response_column=item.response_column if item.name in answered else None,
+            time_column=item.time_column if item.name in members else None,
+        )
+        for item in recipe.items
+        if item.name in answered or item.name in members
+    ]
+
+
+def _match_items(source: Source, needed: Sequence[Item], recipe: Recipe, notes: Notes) -> dict[str, Item]:
+    """The fitted item behind each of the source's: by name, else by column, else ignoring case."""
+    wanted = {item.name: item for item in needed}
+    aliases = {fold(item.name): item.name for item in recipe.items}
+    if not recipe.spec.item:
+        aliases |= {
+            fold(column): item.name
+            for item in recipe.items
+            for column in (item.response_column, item.time_column)
+            if column
+        }
+    names = {item.name for item in recipe.items}
+    matched: dict[str, Item] = {}
+    taken: dict[str, str] = {}
+    unknown = []
+    for item in source.items:
+        name = item.name if item.name in names else aliases.get(fold(item.name))
+        if name is None:
+            unknown.append(item.name)
+        elif name in wanted:
+            if taken.setdefault(name, item.name) != item.name:
+                raise InputError(
+                    f"In {source.table.name}, {taken[name]!r} and {item.name!r} both stand for the fitted item "
+                    f"{name!r}. Rename one."
+                )
+            matched[item.name] = wanted[name]
+    message = f"{len(unknown):,} items are not in the fit and are not read: {listing(unknown)}."
+    notes.add("unknown_item", "", len(unknown), message, warning=True)
+    return matched
+
+
+def _note_absent(found: Observations, recipe: Recipe, source: Source, notes: Notes, *, long: bool) -> None:
+    if not found.responses and not found.times:
+        expected = [
+            item.name if long or recipe.spec.item else item.response_column or item.time_column
+            for item in recipe.items
+        ]
+        raise InputError(
+            f"{source.table.name} has none of the fitted items ({listing(expected, 4)}). Its columns are "
+            f"{listing(source.table.header, 12)}. Name them as in the fitted data, or say which they are "
+            "with responses and times."
+        )
+    for kind, fitted, read in (
+        ("response", recipe.responses, found.responses),
+        ("time", recipe.times, found.times),
+    ):
+        absent = [member for each in fitted for member in recipe.members(each.name) if member not in read]
+        if absent and not read:
+            message = f"The new data has no {kind}s; persons are scored without them."
+            notes.add(f"no_{kind}s", "", len(absent), message, warning=kind == "response")
+        else:
+            message = f"The new data has no {kind} for {len(absent):,} fitted items: {listing(absent)}."
+            notes.add(f"absent_{kind}", "", len(absent), message, warning=not long)
