@@ -18,7 +18,7 @@ _KINDS = {"responses": "response", "times": "time"}
 def join_arrays(
     keys: dict[str, Any], fitted: Sequence[Item] | None = None
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """One frame, and the keys that read it. Unlabelled columns are items 1, 2, …, or the fitted ones in order."""
+    """One frame, and the keys that read it. Unlabelled columns are items 1, 2, … or the fitted ones."""
     given = {key: keys[key] for key in _KINDS if keys.get(key) is not None}
     if not given:
         raise InputError(

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 
 from bayes_spfa._data.cells import Cells
 from bayes_spfa._data.labels import Label, listing
@@ -13,6 +14,7 @@ from bayes_spfa._data.observations import Observations, Observed
 from bayes_spfa._data.recipe import Recipe
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
+from bayes_spfa._errors import InputError
 from bayes_spfa._types import Array
 
 HANDFUL = 20
@@ -21,6 +23,33 @@ DESIGN_KINDS = frozenset(
 )
 _RESPONSE_CODE = re.compile(r"-\d+|[6-9]|9+[5-9]|7{2,}|8{2,}|6{2,}")
 _TIME_CODE = re.compile(r"9+[5-9]|10{3,}|7{3,}|8{3,}")
+
+
+def refuse_summary_row(found: Observations, ids: pd.Index, source: str) -> None:
+    """Refuse a last row that holds the columns' sums or means, as spreadsheets often do."""
+    columns = []
+    for each in (*found.responses.values(), *found.times.values()):
+        if (
+            len(each) > 5
+            and each.persons[-1] == len(ids) - 1
+            and not any(isinstance(x, str) for x in each.labels)
+        ):
+            columns.append(each)
+    if len(columns) < 3:
+        return
+    for word, summarise in (("sums", np.sum), ("means", np.mean)):
+        telling = 0
+        for each in columns:
+            values = np.array(each.labels, dtype=np.float64)[each.values] if each.labels else each.values
+            if not np.isclose(values[-1], summarise(values[:-1]), rtol=1e-3, atol=0.0051):
+                break
+            telling += values[-1] not in values[:-1]
+        else:
+            if telling >= 3:
+                raise InputError(
+                    f"The last row of {source} (id {ids[-1]}) holds the {word} of the rows above it, so "
+                    "it is not a person. Remove it."
+                )
 
 
 def note_items(found: Observations, spec: DataSpec, notes: Notes) -> None:
@@ -37,8 +66,8 @@ def note_items(found: Observations, spec: DataSpec, notes: Notes) -> None:
             medians.append(np.median(observed.values) / found.per_second)
     if medians and not 0.05 <= (median := float(np.median(medians))) <= 1800:
         message = (
-            f"The typical time is {median:,.4g} s when read with time_unit = {spec.time_unit!r}. Check the unit: "
-            "it does not change the fit, but every time shown in seconds depends on it."
+            f"The typical time is {median:,.4g} s when read with time_unit = {spec.time_unit!r}. Check "
+            "the unit: it does not change the fit, but every time shown in seconds depends on it."
         )
         notes.add("time_unit", "", len(medians), message, warning=True)
 
@@ -98,8 +127,8 @@ def note_design(recipe: Recipe, responses: Cells, times: Cells, notes: Notes) ->
     if groups > 1:
         message = (
             f"The variables fall into {groups} sets that share no person (such as {labels[0]} and "
-            f"{labels[int(np.argmax(group != group[0]))]}). Their scales are linked only by assuming that all "
-            "persons come from one population, and the data cannot relate one set to another."
+            f"{labels[int(np.argmax(group != group[0]))]}). Their scales are linked only by assuming "
+            "that all persons come from one population, and the data cannot relate one set to another."
         )
         notes.add("disconnected", "", groups, message, warning=True)
 
@@ -141,6 +170,13 @@ def _note_columns(found: Observations, notes: Notes) -> None:
 
 
 def _note_categories(name: str, counts: dict[Label, int], usual: frozenset[Label], notes: Notes) -> None:
+    if len(counts) > 12:
+        message = (
+            f"It has {len(counts)} different responses, and each is fitted as a category. Check that the "
+            "column holds neither times nor totals."
+        )
+        notes.add("many_categories", name, len(counts), message, warning=True)
+        return
     whole = sorted(label for label in counts if isinstance(label, int))
     if not whole or len(whole) < len(counts):
         return
@@ -150,10 +186,9 @@ def _note_categories(name: str, counts: dict[Label, int], usual: frozenset[Label
         run.append(run[-1] + 1)
     while run[0] - 1 in counts and -run[0] + 1 in counts and max(run) > 1:
         run.insert(0, run[0] - 1)
+    rest = [label for label in whole if label in run or not _RESPONSE_CODE.fullmatch(str(label))]
     codes = [
-        label
-        for label in whole
-        if label not in run and _RESPONSE_CODE.fullmatch(str(label)) and (label < 0 or label > run[-1] + 2)
+        label for label in whole if label not in rest and (label < 0 or label > rest[-1] + 1 + (label < 9))
     ]
     count = sum(counts[code] for code in codes)
     message = (
@@ -194,7 +229,7 @@ def _note_times(name: str, times: Array, notes: Notes) -> None:
             neighbour = others[np.abs(others - end).argmin()]
             if count > 2 * (others == neighbour).sum():  # more than coarse rounding explains
                 message = (
-                    f"{count:,} times ({count / len(times):.0%}) equal the {word}, {end:g}, as at a time limit. "
-                    "They are fitted as exact times; list the value under missing to leave them out."
+                    f"{count:,} times ({count / len(times):.0%}) equal the {word}, {end:g}, as at a time "
+                    "limit. They are fitted as exact times; list the value under missing to leave them out."
                 )
                 notes.add("piled_times", name, count, message, warning=True)

@@ -218,6 +218,7 @@ def _check_identified(recipe: Recipe, notes: Notes, source: str) -> None:
             names = f" ({listing(variable.name for variable in fitted)})" if fitted else ""
             reason = f" Set aside as empty or constant: {listing(aside)}." if aside else ""
             raise InputError(
-                f"{source} is left with {len(fitted)} usable {kind}s{names}, too few to identify {factor}: a factor "
-                f"needs at least {MIN_VARIABLES}.{reason} Select more items, or leave out {kind}s altogether."
+                f"{source} is left with {len(fitted)} usable {kind}s{names}, too few to identify "
+                f"{factor}: a factor needs at least {MIN_VARIABLES}.{reason} Add items or persons, or leave "
+                f"out {kind}s altogether."
             )

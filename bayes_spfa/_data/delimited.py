@@ -35,18 +35,17 @@ class _Dialect:
 
 
 def read_delimited(open_bytes: Callable[[], IO[bytes]], name: str, request: Request) -> Table:
-    encoding, guessed = choose_encoding(open_bytes, request)
+    encoding, guessed = choose_encoding(open_bytes, name, request)
 
     def open_text() -> IO[str]:
         return io.TextIOWrapper(open_bytes(), encoding=encoding, newline=None)
 
     try:
-        table = _read(open_text, name, request, encoding if guessed else None)
+        return _read(open_text, name, request, encoding if guessed else None)
     except UnicodeError as error:
         raise InputError(
             f"{name} cannot be decoded as {encoding} ({error}). Set encoding to the one it was saved in."
         ) from error
-    return table
 
 
 def _read(open_text: Callable[[], IO[str]], name: str, request: Request, guess: str | None) -> Table:
@@ -101,7 +100,16 @@ def _read(open_text: Callable[[], IO[str]], name: str, request: Request, guess: 
         notes.add("short_rows", "", len(short), message, warning=True)
     if guess:
         _note_guess(guess, sorted(chosen), loaded, notes)
-    return Table(name, dialect.header, n_rows, loaded.__getitem__, locate, None, dialect.separator, notes)
+    return Table(
+        name,
+        dialect.header,
+        n_rows,
+        loaded.__getitem__,
+        locate,
+        separator=dialect.separator,
+        notes=notes,
+        typed=False,
+    )
 
 
 def _note_guess(encoding: str, names: list[str], columns: dict[int, Column], notes: Notes) -> None:
@@ -126,11 +134,13 @@ def _sniff(lines: list[str], name: str, request: Request) -> _Dialect:
     """The separator and header line under which most of the wanted names appear."""
     if not any(tidy(line) for line in lines):
         raise InputError(f"{name} is empty. It needs a row of column names and a row for each person.")
-    if any("\0" in line for line in lines):
-        raise InputError(
-            f"{name} is not a text table. Give it the extension of its format (.xlsx, .parquet, .sav, .dta, "
-            ".sas7bdat, .rds), or set encoding if it is text."
-        )
+    for number, line in enumerate(lines, 1):
+        if "\0" in line:
+            raise InputError(
+                f"{name}, line {number}: a zero byte, which a text table never has. If the file is not text, "
+                "give it the extension of its format (.xlsx, .parquet, .sav, .dta, .sas7bdat, .rds); "
+                "otherwise remove the byte or set encoding."
+            )
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0].lstrip("\ufeff"), re.I)
     if separator := request.options.get("separator") or (declared and declared[1]):
         candidates = [str(separator)]
@@ -259,8 +269,8 @@ def _parse_ragged(
                 raise InputError(f"{name}, {locate(row)}: {unclosed}")
             if any(cell.strip() for cell in record[width:]):
                 raise InputError(
-                    f"{name}, {locate(row)}: {len(record)} fields under {width} column names. Put quotes around "
-                    f"values that contain {dialect.separator!r}, such as numbers with a decimal comma."
+                    f"{name}, {locate(row)}: {len(record)} fields under {width} column names. Put quotes "
+                    f"around values that contain {dialect.separator!r}, such as numbers with a decimal comma."
                 )
             if len(record) < needed:
                 short.append(row)

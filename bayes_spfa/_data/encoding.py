@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import codecs
+import re
 from collections.abc import Callable
 from typing import IO
 
 from bayes_spfa._data.table import Request
+from bayes_spfa._errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_UTF8_LATIN = re.compile(rb"[A-Za-z]\xc3[\xa0-\xbf]")  # an accented letter inside a word
 _CODE_PAGES = [
     "cp1252",
     "cp1250",
@@ -29,10 +32,10 @@ _CODE_PAGES = [
 ]
 
 
-def choose_encoding(open_bytes: Callable[[], IO[bytes]], request: Request) -> tuple[str, bool]:
+def choose_encoding(open_bytes: Callable[[], IO[bytes]], name: str, request: Request) -> tuple[str, bool]:
     """The encoding, and whether it is a guess. A byte-order mark outranks the user's setting."""
     with open_bytes() as file:
-        block = file.read(1 << 20)
+        block = file.read(2000)
         for mark, encoding in _MARKS:
             if block.startswith(mark):
                 return encoding, False
@@ -45,27 +48,45 @@ def choose_encoding(open_bytes: Callable[[], IO[bytes]], request: Request) -> tu
                 > 10 * block[1 - offset : 2000 : 2].count(0)
             ):
                 return encoding, False
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while block:
-                decoder.decode(block)
-                block = file.read(1 << 20)
-        except UnicodeDecodeError:
-            if "encoding" in request.usual and "utf" not in str(request.usual["encoding"]).lower():
-                return str(request.usual["encoding"]), False
-            return _guess_code_page(block), True
-    return "utf-8", False
+        file.seek(0)
+        valid, invalid, number = 0, [], 0
+        while lines := file.readlines(1 << 20):
+            if not b"".join(lines).isascii():
+                for k, line in enumerate(lines, number + 1):
+                    if not _is_utf8(line):
+                        invalid.append((k, line))
+                    elif not line.isascii():
+                        valid += 1
+            number += len(lines)
+            if len(invalid) >= 500:
+                break
+    if not invalid:
+        return "utf-8", False
+    if valid >= len(invalid) or _UTF8_LATIN.search(invalid[0][1]):
+        raise InputError(
+            f"{name}, line {invalid[0][0]}: a byte that is not UTF-8, in a file that otherwise is. "
+            "Retype that line, or set encoding if the whole file has another one."
+        )
+    if "encoding" in request.usual and "utf" not in str(request.usual["encoding"]).lower():
+        return str(request.usual["encoding"]), False
+    return _guess_code_page(b"".join(line for _, line in invalid[:500])), True
 
 
-def _guess_code_page(block: bytes) -> str:
+def _is_utf8(line: bytes) -> bool:
+    try:
+        line.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _guess_code_page(sample: bytes) -> str:
     """Windows' Western code page, unless that turns the text into runs of accents and symbols."""
     from charset_normalizer import from_bytes
 
-    sample = b"\n".join([line for line in block.splitlines() if not line.isascii()][:500])
-    words = b" ".join(
-        word for word in sample.translate(bytes.maketrans(b",;\t", b"   ")).split() if not word.isascii()
-    )
-    western = sum(byte > 127 for byte in words) < 0.5 * len(words.replace(b" ", b"")) or len(words) < 12
-    if not western and (best := from_bytes(words, cp_isolation=_CODE_PAGES).best()):
+    words = [word for word in re.split(rb'[\s,;"]+', sample) if not word.isascii()]
+    letters = b"".join(words)
+    western = len(letters) < 12 or 2 * sum(byte > 127 for byte in letters) < len(letters)
+    if not western and (best := from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()):
         return best.encoding
-    return "latin-1" if set(block) & {0x81, 0x8D, 0x8F, 0x90, 0x9D} else "cp1252"
+    return "latin-1" if set(sample) & {0x81, 0x8D, 0x8F, 0x90, 0x9D} else "cp1252"

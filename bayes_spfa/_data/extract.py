@@ -11,12 +11,14 @@ import pandas as pd
 from bayes_spfa._data import limits
 from bayes_spfa._data.labels import NA_SPELLINGS, Label, fold, listing, tidy, to_label
 from bayes_spfa._data.layout import Layout
-from bayes_spfa._data.parsing import NumberReader, as_names, distinct
+from bayes_spfa._data.parsing import NumberReader, as_names, distinct, factorize
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.table import Column, Table
 from bayes_spfa._errors import InputError
 from bayes_spfa._types import Array
+
+_SUMMARY_IDS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 @dataclass(eq=False)
@@ -92,7 +94,7 @@ def _filter_rows(table: Table, layout: Layout, notes: Notes) -> Array:
         if not (kept & hit).any():
             raise InputError(
                 f"No row of {table.name} is left by where: {name} = {listing(wanted)}. "
-                f"The column holds {listing(labels) or 'nothing'}."
+                f"The column holds {listing(labels)}."
             )
         lost = int((kept & ~hit).sum())
         notes.add("where", "", lost, f"{lost:,} rows are left out because {name} is not {listing(wanted)}.")
@@ -106,10 +108,7 @@ def _names(table: Table, name: str, kept: Array) -> tuple[Array, pd.Index]:
     """Each row's position among the column's names (-1 for none), and the names by first appearance."""
     column = table.column(name)
     column = column.select(kept[column.rows])
-    try:
-        codes, values = pd.factorize(column.values)
-    except (TypeError, NotImplementedError):
-        raise table.error(name, column.rows[0], "its cells hold lists. Put one value in each.") from None
+    codes, values = factorize(column, table, name)
     names = as_names(values)
     blank = np.asarray(names == "") if names.dtype.kind not in "if" else np.zeros(len(names), dtype=bool)
     merged = np.full(len(names), -1, dtype=np.int32)
@@ -151,22 +150,27 @@ def _wide(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source:
     if not ids.is_unique:
         repeated = ids[ids.duplicated()]
         message = (
-            f"{len(repeated):,} rows repeat an id ({listing(repeated.unique().tolist(), 3)}). Each row is kept as "
-            "a person of its own; if rows are person–item pairs, name the item column with item."
+            f"{len(repeated):,} rows repeat an id ({listing(repeated.unique().tolist(), 3)}). Each row "
+            "is kept as a person of its own; if rows are person–item pairs, name the item column with item."
         )
         notes.add("duplicate_id", "", len(repeated), message, warning=True)
+    if isinstance(ids[-1], str) and fold(ids[-1].rstrip(":")) in _SUMMARY_IDS:
+        message = (
+            f"The last row has the id {ids[-1]!r} and is read as a person. Remove it if it is a summary."
+        )
+        notes.add("summary_row", "", 1, message, warning=True)
     person = np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, -1).astype(np.int32)
     return Source(table, ids, person, layout.items, lambda _, column: _kept(table.column(column), person))
 
 
 def _as_given(ids: pd.Index, table: Table, name: str | None) -> pd.Index:
-    """Ids in a type that can be stored. Text in a DataFrame stays text, even "12"."""
-    if table.index is not None:
+    """Ids in a type that can be stored. What a typed source calls text stays text, even "12"."""
+    if table.typed and (name or table.index is not None):
         own = ids if name is None else table.column(name).values
         if isinstance(own.dtype, pd.CategoricalDtype):
             own = own.dtype.categories
         if pd.api.types.infer_dtype(own) == "string":
-            return pd.Index([str(each) for each in ids.tolist()], name="id")
+            return pd.Index(list(map(str, ids.tolist())), name="id")
     return (as_names(ids) if name is None else ids).rename("id")
 
 
@@ -232,15 +236,17 @@ def _drop_repeats(
     earlier, later = rows[order[repeats]], rows[order[repeats + 1]]
     for name, column in columns.items():
         value = np.full(table.n_rows, -1)
-        value[column.rows] = distinct(column, table, name)[0]
+        value[column.rows] = factorize(column, table, name)[0]
         differs = np.flatnonzero(value[earlier] != value[later])
         if len(differs):
             row, other = later[differs[0]], earlier[differs[0]]
             raise table.error(
-                name, row, f"person {names[0][person[row]]} has item {names[1][item[row]]!r} twice, with "
+                name,
+                row,
+                f"person {names[0][person[row]]} has item {names[1][item[row]]!r} twice, with "
                 f"different values (also {table.locate(int(other))}). Keep one row per person and item; "
                 "where can select an attempt.",
-            )  # fmt: skip
+            )
     message = (
         f"{len(later):,} rows repeat a person–item pair with the same values (person "
         f"{names[0][person[later[0]]]}, item {names[1][item[later[0]]]}); each pair counts once."

@@ -10,7 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any
 
 from bayes_spfa._data import formats
 from bayes_spfa._data.delimited import read_delimited
@@ -76,8 +76,8 @@ def open_table(source: Any, request: Request) -> Table:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         raise InputError(
-            f"Cannot read {name} as {kind} data: {error}. Check that the file is complete, has no password and "
-            "has the right extension, or save it as CSV."
+            f"Cannot read {name} as {kind} data: {error}. Check that the file is complete, has no "
+            "password and has the right extension, or save it as CSV."
         ) from error
 
 
@@ -93,9 +93,8 @@ def _format(path: Path, start: bytes) -> str:
 
 
 def _opener(path: Path, name: str, start: bytes) -> Callable[[], IO[bytes]]:
-    for signature, opener in _COMPRESSED.items():
-        if start.startswith(signature):
-            return lambda: cast(IO[bytes], opener(path, "rb"))
+    if openers := [opener for signature, opener in _COMPRESSED.items() if start.startswith(signature)]:
+        return lambda: openers[0](path, "rb")
     if not start.startswith(b"PK\x03\x04"):
         return lambda: path.open("rb")
 

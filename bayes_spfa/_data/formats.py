@@ -57,7 +57,7 @@ def read_excel(path: Path, name: str, request: Request) -> Table:
             values = values.astype(np.float64)
         return Column(np.array(filled, dtype=np.int32), values)
 
-    table = Table(name, header, len(numbers), load, lambda row: f"row {numbers[row] + 1}")
+    table = Table(name, header, len(numbers), load, lambda row: f"row {numbers[row] + 1}", typed=False)
     skipped = len(rows) - above - 1 - len(numbers)
     table.notes.add("above_header", "", above, f"{above} rows above the column names are skipped.")
     table.notes.add("empty_rows", "", skipped, f"{skipped:,} empty rows are skipped.")

@@ -67,8 +67,10 @@ def to_label(value: Any) -> Label:
 
 
 def fold(label: Label) -> Label:
-    """The form in which labels and names are compared: case and runs of spaces do not count."""
-    return " ".join(label.split()).casefold() if isinstance(label, str) else label
+    """The form in which labels and names are compared: case, width and runs of spaces do not count."""
+    if not isinstance(label, str):
+        return label
+    return " ".join(unicodedata.normalize("NFKC", label).split()).casefold()
 
 
 def listing(values: Iterable[Any], most: int = 8) -> str:
@@ -77,7 +79,7 @@ def listing(values: Iterable[Any], most: int = 8) -> str:
     shown = ", ".join(
         repr(value if len(str(value)) <= 60 else f"{str(value)[:60]}…") for value in values[:most]
     )
-    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
+    return (shown or "none") + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
 def suggestion(name: str, names: Iterable[str]) -> str:

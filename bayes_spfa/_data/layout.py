@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from bayes_spfa._data import limits, pisa
@@ -19,15 +19,15 @@ class Layout:
     """The role of each column, known once a reader has called `choose`.
 
     ``fitted`` holds the items of a recipe when new persons are read. Their columns are then looked
-    up by name, unless ``pair_again`` says that the new source names them differently.
+    up by name, and may be absent, except for the keys in ``given``, which the user set for the new source.
     """
 
     def __init__(
-        self, spec: DataSpec, fitted: Sequence[Item] | None = None, pair_again: bool = False
+        self, spec: DataSpec, fitted: Sequence[Item] | None = None, given: Collection[str] = ()
     ) -> None:
         self.spec = spec
         self.fitted = fitted
-        self.pair_again = pair_again or fitted is None
+        self.required = {"responses", "times", "id"} if fitted is None else set(given)
         self.roles: dict[str, str] = {}  # id, item, weight and cluster; for long data, responses and times
         self.where: dict[str, str] = {}
         self.items: list[Item] = []  # of wide data
@@ -65,7 +65,8 @@ class Layout:
         spec = self.spec
         if spec.responses is None and spec.times is None and not spec.preset:
             raise InputError(
-                f'Say which columns of {source} to use: responses, times or both, each a pattern such as "y_*" '
+                f"Say which columns of {source} to use: responses, times or both, each a pattern such as "
+                '"y_*" '
                 f"or a list. Its columns are {listing(header, 12)}."
             )
         self.notes = Notes()
@@ -73,7 +74,7 @@ class Layout:
         self.roles = {}
         for key in ("id", "item", "weight", "cluster"):
             name = getattr(spec, key)
-            optional = key == "id" and not self.pair_again and not spec.item
+            optional = key == "id" and key not in self.required and not spec.item
             if name and optional and find_column(name, header, source) is None:
                 self.notes.add(
                     "no_id", "", 1, f"There is no column {name!r}; persons are named by their row."
@@ -93,10 +94,10 @@ class Layout:
             names = entries(getattr(self.spec, key), header)
             if len(names) > 1 or (names and is_glob(names[0]) and names[0] not in header):
                 raise InputError(
-                    f"With item given the data is long, and {key} must name one column, not {listing(names)}. "
-                    f"The columns of {source} are {listing(header, 12)}."
+                    f"With item given the data is long, and {key} must name one column, not "
+                    f"{listing(names)}. The columns of {source} are {listing(header, 12)}."
                 )
-            if names and (self.pair_again or find_column(names[0], header, source)):
+            if names and (key in self.required or find_column(names[0], header, source)):
                 self.roles[key] = need_column(names[0], header, source, key)
         columns = [self.roles[key] for key in ("id", "item", "responses", "times") if key in self.roles]
         if len(set(columns)) < len(columns):
@@ -106,7 +107,7 @@ class Layout:
 
     def _choose_wide(self, header: list[str], source: str) -> list[Item]:
         spec = self.spec
-        if self.fitted is not None and not self.pair_again:
+        if self.fitted is not None and not self.required & {"responses", "times"}:
             return [
                 replace(
                     item,
@@ -116,6 +117,9 @@ class Layout:
                 )
                 for item in self.fitted
             ]
+        for key in {"responses", "times"} - self.required:
+            if not Layout(DataSpec.from_keys({key: getattr(spec, key)})).score(header):
+                spec = DataSpec.from_keys(spec.to_dict() | {key: None})
         if spec.preset:
             return pisa.pisa_items(spec, header, source, self.notes)
         return pair_columns(spec.responses, spec.times, header, source, self.notes)

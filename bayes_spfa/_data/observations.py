@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_spfa._data import limits, pisa
 from bayes_spfa._data.extract import Source
 from bayes_spfa._data.labels import NA_SPELLINGS, Label, fold, listing, to_label
-from bayes_spfa._data.parsing import NumberReader, distinct
+from bayes_spfa._data.parsing import NumberReader, distinct, factorize
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import EVERY_ITEM, DataSpec
@@ -92,7 +92,7 @@ def _refuse_swapped(source: Source) -> None:
     variety = np.zeros((len(items), 2))
     for k, item in enumerate(items):
         for j, name in enumerate((str(item.response_column), str(item.time_column))):
-            variety[k, j] = len(distinct(source.cells(item, name), source.table, name)[1])
+            variety[k, j] = len(factorize(source.cells(item, name), source.table, name)[1])
     swapped = (
         (variety[:, 1] > 0) & (variety[:, 1] <= 10) & (variety[:, 0] > np.maximum(10, 2 * variety[:, 1]))
     )
@@ -119,7 +119,7 @@ def _read_response(
     column = source.cells(item, name)
     codes, values = distinct(column, source.table, name)
     if learn and len(values) > 1000:
-        raise too_many_categories(source, item, len(values))
+        raise _too_many_categories(source, item, len(values))
     written = [to_label(value) for value in values]
     if learn and spec.preset and name[0] in "Dd":
         known = replace(known, two_digit=pisa.is_two_digit(written))
@@ -127,7 +127,8 @@ def _read_response(
     scored = set(map(fold, scores)) if isinstance(scores, dict) else set()
     dtype = column.values.dtype
     if learn and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered and not scored:
-        result.ordered[known.name] = {to_label(level): float(k) for k, level in enumerate(dtype.categories)}
+        levels = [to_label(level) for level in dtype.categories if to_label(level) != ""]
+        result.ordered[known.name] = {level: float(k) for k, level in enumerate(levels)}
         scored = set(map(fold, result.ordered[known.name]))
     coded = _code(written, np.bincount(codes, minlength=len(written)), known, spec, scored, notes, learn)
 
@@ -136,27 +137,29 @@ def _read_response(
         unordered = isinstance(label, str) and fold(label) not in scored
         if learn and (unordered or (isinstance(label, float) and not math.isfinite(label))):
             raise source.table.error(
-                name, column.rows[np.argmax(codes == k)],
+                name,
+                column.rows[np.argmax(codes == k)],
                 f"the response {listing([label])} is not a number, and the order of labels is never guessed "
                 f"(the item has {listing(dict.fromkeys(each for each in coded if each is not None))}). Give "
                 "recode (label = number), an answer key, or category_scores; or list it under missing.",
-            )  # fmt: skip
+            )
         if label is not None:
             labels.setdefault(fold(label), label)
     position = {label: k for k, label in enumerate(labels)}
     new = np.array([-1 if label is None else position[fold(label)] for label in coded], dtype=np.int32)[codes]
     observed = Observed(source.person[column.rows], new, tuple(labels.values())).select(new >= 0)
     if learn and len(labels) > limits.MAX_CATEGORIES:
-        raise too_many_categories(source, item, len(labels))
+        raise _too_many_categories(source, item, len(labels))
     result.responses[known.name] = observed
     return known
 
 
-def too_many_categories(source: Source, item: Item, count: int) -> InputError:
+def _too_many_categories(source: Source, item: Item, count: int) -> InputError:
     return InputError(
         f"{source.table.name}, column {item.response_column!r}: item {item.name!r} has {count:,} different "
-        f"responses; the limit is {limits.MAX_CATEGORIES} categories. If these are times, responses and times "
-        "may be swapped; if they are totals, leave the column out; otherwise merge categories with recode."
+        f"responses; the limit is {limits.MAX_CATEGORIES} categories. If these are times, responses and "
+        "times may be swapped; if they are totals, leave the column out; otherwise merge categories "
+        "with recode."
     )
 
 
@@ -177,8 +180,7 @@ def _code(
     right = set(map(fold, answers))
     declared = set(map(fold, spec.missing.get("responses", ())))
     if spec.preset:
-        # 05 to 09 are codes for no credit where codes have two digits
-        declared |= {code for code in pisa.MISSING_SCORES if code > 9 or not item.two_digit} - recode.keys()
+        declared |= set(pisa.MISSING_SCORES) - recode.keys()
     changes: dict[str, dict[str, int]] = {"missing_response": {}, "recoded": {}, "answer_key": {}}
     coded: list[Label | None] = []
     for label, count in zip(written, counts, strict=True):

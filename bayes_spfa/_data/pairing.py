@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-import os
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -134,7 +134,7 @@ def _match(glob: str, header: Sequence[str], source: str, key: str) -> dict[str,
     stems = _matches(glob, header, False) or _matches(glob, header, True)
     if not stems:
         raise InputError(
-            f"No column of {source} matches {key} = {glob!r}. Its item columns could be {listing(header, 12)}."
+            f"No column of {source} matches {key} = {glob!r}. Its columns are {listing(header, 12)}."
         )
     return stems
 
@@ -195,7 +195,7 @@ def _settle_overlap(globs: dict[str, str], matched: dict[str, dict[str, str]], s
 def _pair_families(responses: _Family, times: _Family) -> list[Item]:
     prefix = responses.prefix
     if fold(prefix) != fold(times.prefix):
-        prefix = _up_to_last_mark(os.path.commonprefix([prefix, times.prefix]))
+        prefix = _up_to_last_mark(_common([prefix, times.prefix]))
     waiting = dict(times.stems)
     exact = {stem: column for column, stem in waiting.items()}
     loose = {fold(stem): column for column, stem in waiting.items()}
@@ -210,8 +210,13 @@ def _up_to_last_mark(text: str) -> str:
     return text[: max(map(text.rfind, _MARKS)) + 1]
 
 
+def _common(names: list[str]) -> str:
+    agreeing = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    return "".join(letters[0] for letters in agreeing)
+
+
 def _common_start(names: list[str]) -> str:
-    start = os.path.commonprefix(names)
+    start = _common(names)
     return _up_to_last_mark(start) or start.rstrip("0123456789")
 
 

@@ -23,13 +23,19 @@ _SPACES = " \t\r\n\xa0\u202f\u2009\u3000" + INVISIBLE
 _OTHER = {".": ",", ",": "."}
 
 
-def distinct(column: Column, table: Table, name: str) -> tuple[Array, list[Any]]:
+def factorize(column: Column, table: Table, name: str) -> tuple[Array, pd.Index]:
     """Each cell's position among the column's distinct values, and those values."""
     try:
         codes, values = pd.factorize(column.values)
     except (TypeError, NotImplementedError):
         raise table.error(name, column.rows[0], "its cells hold lists. Put one value in each.") from None
-    return codes.astype(np.int32), list(values.to_numpy())
+    return codes.astype(np.int32), values
+
+
+def distinct(column: Column, table: Table, name: str) -> tuple[Array, list[Any]]:
+    """The same with a list of scalars, for columns with few distinct values."""
+    codes, values = factorize(column, table, name)
+    return codes, list(values.to_numpy())
 
 
 def as_names(values: pd.Series | pd.Index) -> pd.Index:
@@ -42,10 +48,8 @@ def as_names(values: pd.Series | pd.Index) -> pd.Index:
             return pd.Index(array.astype(np.int64))
         if values.dtype.kind == "f":
             return pd.Index(array.astype(np.float64))
-    if isinstance(values.dtype, pd.StringDtype | pd.ArrowDtype) and pd.api.types.is_string_dtype(
-        values.dtype
-    ):
-        text = pc.utf8_trim(pc.fill_null(pa.array(values), ""), _SPACES)
+    if pd.api.types.infer_dtype(values) == "string" and not pd.isna(values).any():
+        text = pc.utf8_trim(pa.array(values.array, pa.large_string()), _SPACES)
     else:
         text = pa.array([tidy(value) for value in values], pa.string())
     if pc.all(pc.match_substring_regex(text, r"^(0|-?[1-9]\d{0,17})$")).as_py():
@@ -113,9 +117,10 @@ class NumberReader:
                 numbers_[k] = float(value)
             elif isinstance(value, datetime.date):
                 raise self._table.error(
-                    name, column.rows[k], f"{value} is a date. Store it as a number; a spreadsheet may "
-                    "have converted it.",
-                )  # fmt: skip
+                    name,
+                    column.rows[k],
+                    f"{value} is a date. Store it as a number; a spreadsheet may have converted it.",
+                )
             else:
                 is_text[k] = True
                 text.append(value if isinstance(value, str) else tidy(value))
@@ -136,6 +141,9 @@ class NumberReader:
         group = f"[{_OTHER[mark]} '’]"
         grouped = pc.match_substring_regex(text, rf"^[+-]?[1-9]\d{{0,2}}({group}\d{{3}})+([{mark}]\d*)?$")
         plain = pc.if_else(grouped, pc.replace_substring_regex(text, group, ""), text)
+        count = pc.sum(grouped).as_py()
+        message = f"{count:,} values of column {name!r} are read as having marks between thousands."
+        self._table.notes.add("thousands", "", count, message)
         stray = _where(plain, f"[{_OTHER[mark]}]")
         plain = pc.replace_substring(plain, ",", ".")
         good = _where(plain, _PLAIN) & ~stray
@@ -157,6 +165,7 @@ class NumberReader:
     def _decimal_mark(self) -> str:
         if self._mark is None:
             self._mark = self._detect_mark()
+            self._table.notes.add("decimal_comma", "", self._mark == ",", "Numbers have a decimal comma.")
         return str(self._mark)
 
     def _detect_mark(self) -> str:
@@ -165,28 +174,25 @@ class NumberReader:
         for name in self._columns:
             column = self._table.column(name)
             _, _, is_text, text = self._split(name, column)
-            if not len(text):
+            if not len(text) or not _any(text, "[.,]"):
                 continue
             for part in (text[:1000], text):
                 part = _clean(part)
                 unclear = _where(part, r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$")
-                votes = {
-                    mark: (_where(part, _only_with(mark)) & ~unclear).sum() for mark in _OTHER
-                }  # fmt: skip
+                votes = {mark: (_where(part, _only_with(mark)) & ~unclear).sum() for mark in _OTHER}
                 if any(votes.values()):
                     return max(votes, key=votes.__getitem__)
             commas = unclear & _where(part, "," if self._table.separator != ";" else "[.,]")
             if doubt is None and commas.any():
                 k = int(commas.argmax())
                 doubt = name, column.rows[is_text][k], part[k].as_py()
-        if "decimal" in self._request.usual:
+        if doubt and "decimal" in self._request.usual:
             return str(self._request.usual["decimal"])
         if doubt:
             name, row, value = doubt
-            raise self._table.error(
-                name, row, f"{value!r} could be {value.replace(',', '.')} or "
-                f'{value.replace(",", "").replace(".", "")}. Set decimal = "," or decimal = "." to say which.',
-            )  # fmt: skip
+            readings = f"{value.replace(',', '.')} or {value.replace(',', '').replace('.', '')}"
+            problem = f'{value!r} could be {readings}. Set decimal = "," or decimal = "." to say which.'
+            raise self._table.error(name, row, problem)
         return "."
 
 

@@ -45,15 +45,17 @@ def pisa_items(spec: DataSpec, header: Sequence[str], source: str, notes: Notes)
     total = sum(column.endswith("TT") for column in timed)
     notes.add("pisa_times", "", total, f"{total} items use the total time (…TT).")
     notes.add(
-        "pisa_times", "", len(timed) - total,
+        "pisa_times",
+        "",
+        len(timed) - total,
         f"{len(timed) - total} items use …T, which in PISA 2015 is the time of the last visit to the item.",
-    )  # fmt: skip
+    )
     return items
 
 
 def is_two_digit(labels: Iterable[Label]) -> bool:
     """Whether a coder's column holds two-digit codes, in which 01 and 02 earn no credit."""
-    return any(isinstance(label, int) and 10 <= label <= 99 for label in labels)
+    return any(isinstance(label, int) and 10 <= label < 95 for label in labels)
 
 
 def _selects(entry: str, *names: str | None) -> bool:

@@ -83,6 +83,7 @@ def read_data(source: Any = None, **keys: Any) -> Data:
                 f"Column {spec.cluster!r} of {name} puts everyone in one cluster, which cannot be resampled. "
                 "Name a finer grouping, such as the school, or leave out cluster."
             )
+    checks.refuse_summary_row(found, ids, name)
     checks.note_items(found, spec, notes)
     counted = np.ones(len(ids), dtype=bool) if weights is None else weights > 0
     recipe, responses, times = variables.learn(found, replace(spec, drop_times=()), counted, notes)
@@ -101,24 +102,20 @@ def read_new(recipe: Recipe, source: Any, overrides: dict[str, Any]) -> Data:
     if from_arrays:
         source, overrides = join_arrays(overrides, recipe.items)
         keys |= {"id": None, "item": None}
-    pair_again = "responses" in overrides or "times" in overrides
-    if pair_again:
+    if from_arrays or bool(overrides.get("item", recipe.spec.item)) != bool(recipe.spec.item):
+        if "responses" not in overrides and "times" not in overrides:
+            raise InputError("To read new data in the other form, wide or long, give responses or times too.")
         keys |= {"responses": None, "times": None}
-    elif bool(overrides.get("item", recipe.spec.item)) != bool(recipe.spec.item):
-        raise InputError("To read new data in the other form, wide or long, give responses or times too.")
-    spec = DataSpec.from_keys(
-        keys | overrides | ({"preset": None, "domain": None} if overrides.get("item") else {})
-    )
+    if from_arrays or overrides.get("item"):
+        keys |= {"preset": None, "domain": None}  # the preset's column names do not apply; its codes still do
+    spec = DataSpec.from_keys(keys | overrides)
     needed = _needed_items(recipe)
-    layout = Layout(spec, needed, pair_again)
+    layout = Layout(spec, needed, {key for key in ("responses", "times", "id") if key in overrides})
     opened, reader, notes = _open(source, layout, from_arrays, recipe.spec)
-    if "id" in overrides and "id" not in layout.roles:
-        raise InputError(
-            f"{opened.table.name} has no column {spec.id!r} (given as id). "
-            f"Its columns are {listing(opened.table.header, 12)}."
-        )
     coding = resolve_coding(replace(spec, preset=recipe.spec.preset, item=None), recipe.items)
-    found = observe(opened, coding, reader, notes, _match_items(opened, needed, recipe, notes))
+    found = observe(
+        opened, coding, reader, notes, _match_items(opened, needed, recipe, notes, long=bool(spec.item))
+    )
     _note_absent(found, recipe, opened, notes, long=bool(spec.item))
     ids = opened.ids
     notes[:0] = opened.table.notes
@@ -183,7 +180,9 @@ def _needed_items(recipe: Recipe) -> list[Item]:
     ]
 
 
-def _match_items(source: Source, needed: Sequence[Item], recipe: Recipe, notes: Notes) -> dict[str, Item]:
+def _match_items(
+    source: Source, needed: Sequence[Item], recipe: Recipe, notes: Notes, *, long: bool
+) -> dict[str, Item]:
     """The fitted item behind each of the source's: by name, else by column, else ignoring case."""
     wanted = {item.name: item for item in needed}
     aliases = {fold(item.name): item.name for item in recipe.items}
@@ -199,14 +198,16 @@ def _match_items(source: Source, needed: Sequence[Item], recipe: Recipe, notes: 
     taken: dict[str, str] = {}
     unknown = []
     for item in source.items:
-        name = item.name if item.name in names else aliases.get(fold(item.name))
+        spellings = [fold(each) for each in (item.name, item.response_column, item.time_column) if each]
+        by_alias = next((aliases[each] for each in spellings[: 1 if long else 3] if each in aliases), None)
+        name = item.name if item.name in names else by_alias
         if name is None:
             unknown.append(item.name)
         elif name in wanted:
             if taken.setdefault(name, item.name) != item.name:
                 raise InputError(
-                    f"In {source.table.name}, {taken[name]!r} and {item.name!r} both stand for the fitted item "
-                    f"{name!r}. Rename one."
+                    f"In {source.table.name}, {taken[name]!r} and {item.name!r} both stand for the "
+                    f"fitted item {name!r}. Rename one."
                 )
             matched[item.name] = wanted[name]
     message = f"{len(unknown):,} items are not in the fit and are not read: {listing(unknown)}."

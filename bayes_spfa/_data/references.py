@@ -37,7 +37,7 @@ def find_items(reference: str, items: Sequence[Item], key: str) -> list[str]:
         return found
     raise InputError(
         f"{key} names {reference!r}, which is not one of the items it can apply to."
-        f"{suggestion(reference, names)} Those are: {listing(names, 20) or 'none'}."
+        f"{suggestion(reference, names)} Those are: {listing(names, 20)}."
     )
 
 
@@ -73,6 +73,8 @@ def resolve_coding(spec: DataSpec, items: Sequence[Item]) -> DataSpec:
     answered = [item for item in items if item.response_column]
     key = spec.key
     if isinstance(key, tuple):
+        if len(key) == 1 and len(str(key[0])) == len(answered):  # "BADC"
+            key = tuple(str(key[0]))
         if key and len(key) != len(answered):
             raise InputError(
                 f"key lists {len(key)} answers for {len(answered)} items. Give one for each, in the order "
@@ -99,10 +101,13 @@ def _testlets(spec: DataSpec, items: Sequence[Item]) -> dict[str, tuple[str, ...
         members = tuple(
             each for given in references for each in find_items(given, items, f"Testlet {name!r}")
         )
+        if len(members) < 2:
+            raise InputError(f"Testlet {name!r} has only {list(members)}. List two or more items.")
         for member in members:
             if member in owner:
                 raise InputError(
-                    f"Item {member!r} is listed in testlet {owner[member]!r} and again in {name!r}. List it once."
+                    f"Item {member!r} is listed in testlet {owner[member]!r} and again in {name!r}. List "
+                    "it once."
                 )
             owner[member] = name
         if name in by_name:

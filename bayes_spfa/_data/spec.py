@@ -203,11 +203,7 @@ def _flag(name: str, value: Any) -> bool:
 
 def _testlets(name: str, value: Any) -> dict[str, tuple[str, ...]]:
     table = _table(name, value, '{ T1 = ["1", "2"] }')
-    testlets = {_name(name, each): _names(f"Testlet {each!r}", members) for each, members in table.items()}
-    for each, members in testlets.items():
-        if len(members) < 2:
-            raise _wrong(f"Testlet {each!r}", list(members), "a list of two or more items")
-    return testlets
+    return {_name(name, each): _names(f"Testlet {each!r}", members) for each, members in table.items()}
 
 
 def _where(name: str, value: Any) -> dict[str, tuple[Label, ...]]:

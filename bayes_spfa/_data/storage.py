@@ -67,10 +67,12 @@ def unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
             return _unpack(meta, dataset)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise InputError(
-            f"The saved data is damaged ({type(error).__name__}: {error}). Restore it from a copy, or fit again."
+            f"The saved data is damaged ({type(error).__name__}: {error}). Restore it from a copy, or "
+            "fit again."
         ) from error
     raise InputError(
-        f"The saved data has format {meta['format']}, and this version reads up to {FORMAT}. Upgrade bayes-spfa."
+        f"The saved data has format {meta['format']}, and this version reads up to {FORMAT}. Upgrade "
+        "bayes-spfa."
     )
 
 
@@ -116,7 +118,7 @@ def _cells(dataset: xr.Dataset, kind: str, n_variables: int) -> Cells:
     counts = dataset[f"{kind}_count"].to_numpy()
     starts = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
     variable, value = (
-        dataset[f"{kind}_{part}"].to_numpy() if starts[-1] else [] for part in ("variable", "value")
+        dataset[f"{kind}_{part}"].to_numpy() if starts[-1] else np.empty(0) for part in ("variable", "value")
     )
     cells = Cells(starts, np.array(variable, dtype=np.int32), np.array(value, dtype=np.float64), n_variables)
     _require((counts >= 0).all() and len(variable) == len(value) == starts[-1], f"{kind} counts")

@@ -64,6 +64,7 @@ class Table:
     index: pd.Index | None = None  # a DataFrame's own
     separator: str | None = None
     notes: Notes = field(default_factory=Notes)
+    typed: bool = True  # whether the format tells text from numbers
 
     def column(self, name: str) -> Column:
         """A column by name. One that is repeated must be the same each time."""
@@ -117,4 +118,4 @@ def find_header(rows: Sequence[Sequence[str]], request: Request) -> tuple[int, i
     if max(scores):
         return scores.index(max(scores)), max(scores)
     filled = [sum(map(bool, row)) for row in rows]
-    return next(k for k, count in enumerate(filled) if 2 * count > max(filled)), 0
+    return next(k for k, count in enumerate(filled) if 2 * count >= max(filled)), 0

@@ -24,7 +24,7 @@ def learn(found: Observations, spec: DataSpec, counted: Array, notes: Notes) -> 
     """Learn the recipe, and make the cells. ``counted`` marks the persons whose weight is not zero."""
     n = len(counted)
     ordered = {
-        name: {label: score for label, score in levels.items()}
+        name: levels
         for name, levels in found.ordered.items()
         if any(isinstance(label, str) for label in found.responses[name].labels)
     }
@@ -92,8 +92,8 @@ def apply(found: Observations, recipe: Recipe, n: int, notes: Notes) -> tuple[Ce
             scaled = _rescale(Observed(seconds.persons, np.log10(seconds.values)), time)
             outside = int(((scaled.values < -1e-12) | (scaled.values > 1 + 1e-12)).sum())
             message = (
-                f"{outside:,} times lie outside the fitted range, {10**time.low:.4g} to {10**time.high:.4g} s, "
-                f"and are held at its nearest end.{_unit_hint(outside, len(scaled))}"
+                f"{outside:,} times lie outside the fitted range, {10**time.low:.4g} to "
+                f"{10**time.high:.4g} s, and are held at its nearest end.{_unit_hint(outside, len(scaled))}"
             )
             notes.add("outside_range", name, outside, message, warning=True)
             times[name] = Observed(scaled.persons, np.clip(scaled.values, 0, 1))
@@ -105,7 +105,10 @@ def _levels(
 ) -> tuple[list[Label], list[float]]:
     """An item's categories in order, and their scores."""
     labels = list(observed.counts())
-    given = spec.category_scores.get(name, spec.category_scores.get(EVERY_ITEM))
+    shared = spec.category_scores.get(EVERY_ITEM)
+    if isinstance(shared, dict) and not set(map(fold, shared)) & set(map(fold, labels)):
+        shared = None  # scores for other items' labels
+    given = spec.category_scores.get(name, shared)
     if isinstance(given, dict) and any(isinstance(label, str) for label in labels):
         _scores(name, labels, given)
         labels = sorted(given, key=given.__getitem__)
@@ -145,8 +148,8 @@ def _learn_categories(
     size = math.prod(len(labels) for labels, _ in levels)
     if size > limits.MAX_CATEGORIES:
         raise InputError(
-            f"Testlet {name!r} has {size:,} response patterns; the limit is {limits.MAX_CATEGORIES} categories. "
-            "Split the testlet, or declare any missing codes of its members under missing."
+            f"Testlet {name!r} has {size:,} response patterns; the limit is {limits.MAX_CATEGORIES} "
+            "categories. Split the testlet, or declare any missing codes of its members under missing."
         )
     scores = [0.0]
     for _, own in levels:

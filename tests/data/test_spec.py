@@ -1,0 +1,58 @@
+import pytest
+
+from bayes_spfa._data import DataSpec, read_spec
+from bayes_spfa._errors import InputError
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"time_units": "s"}, "Did you mean 'time_unit'.*Valid: responses, times"),
+        ({"time_unit": "hours"}, "one of 's', 'ms'"),
+        ({"trim": 5}, "0.01 for 1%.*not 5"),
+        ({"trim": float("nan")}, "not nan"),
+        ({"missing": [9]}, "a table such as"),
+        ({"missing": {"response": [9]}}, "Did you mean 'responses'"),
+        ({"item": "item"}, "needs id"),
+        ({"complete_cases": "perhaps"}, "true or false"),
+        ({"responses": ["a", "a"]}, "more than once"),
+        ({"id": ["a"]}, "one name"),
+        ({"preset": "timss"}, "one of 'pisa'"),
+        ({"domain": "math"}, "preset"),
+        ({"encoding": "klingon"}, "name of an encoding"),
+        ({"separator": "::"}, "one character"),
+        ({"sheet": 0}, "counted from 1"),
+        ({"category_scores": {"T": ["a"]}}, "a number"),
+    ],
+)
+def test_bad_keys(keys, message):
+    with pytest.raises(InputError, match=message):
+        DataSpec.from_keys(keys)
+
+
+def test_flags_as_text_equal_typed_values():
+    text = DataSpec.from_keys({"trim": "0.01", "drop_times": "a, b", "where": "B=1,2", "id": None})
+    assert text == DataSpec.from_keys({"trim": 0.01, "drop_times": ["a", "b"], "where": {"B": [1, 2]}})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_read_spec(tmp_path, encoding):
+    (tmp_path / "spec.toml").write_text('[data]\nresponses = "é*"\n', encoding=encoding)
+    assert read_spec(tmp_path / "spec.toml") == {"data": {"responses": "é*"}, "model": {}}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("[data]\ntimes = RT*", "not valid TOML.*line 2"),
+        ("[modle]", "'modle' is not a section"),
+        ('times = "RT*"', "'times' is not a section"),
+        ("[data]\nbasis = 13", "Unknown data key 'basis'"),
+        (None, "No such file"),
+    ],
+)
+def test_bad_specifications(tmp_path, content, message):
+    if content:
+        (tmp_path / "spec.toml").write_text(content)
+    with pytest.raises(InputError, match=f"spec.toml.*{message}"):
+        read_spec(tmp_path / "spec.toml")
