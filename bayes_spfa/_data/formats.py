@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -161,10 +163,7 @@ def _read_stat(
             declared = column.values.isin(meta.missing_user_values.get(stored[k], [])).to_numpy(copy=True)
             for span in meta.missing_ranges.get(stored[k], []):
                 declared |= column.values.between(span["lo"], span["hi"]).to_numpy()
-            count = int(declared.sum())
-            codes = listing(column.values[declared].unique().tolist())
-            message = f"{count:,} values of column {header[k]!r} are declared missing by the file: {codes}."
-            table.notes.add("declared_missing", "", count, message)
+            _note_declared(table, k, column.values[declared].tolist())
             column = column.select(~declared)
             columns[k] = Column(column.rows, column.values.infer_objects())
     return table
@@ -175,7 +174,7 @@ def read_r(path: Path, name: str, request: Request) -> Table:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about classes, such as tibble, that are read as their base class
-        constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, "haven_labelled_spss": _without_declared}
+        constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, "haven_labelled_spss": _mark_declared}
         encoding = request.options.get("encoding")
         content = rdata.conversion.convert(
             rdata.parser.parse_file(path),
@@ -194,16 +193,48 @@ def read_r(path: Path, name: str, request: Request) -> Table:
     title = _pick("object", scores, name, request)
     frame = frames[title]
     own_names = frame.index.dtype.kind not in "iu"
-    return frame_table(frame, f"{name} (object {title!r})" if title else name, request, own_index=own_names)
+    table = frame_table(frame, f"{name} (object {title!r})" if title else name, request, own_index=own_names)
+    load = table.load
+
+    @functools.cache
+    def load_undeclared(k: int) -> Column:
+        column = load(k)
+        if column.values.dtype != object:
+            return column
+        declared = np.array([isinstance(value, _Declared) for value in column.values], dtype=bool)
+        codes = [value.code for value in column.values[declared]]
+        _note_declared(table, k, codes)
+        column = column.select(~declared)
+        return Column(column.rows, column.values.infer_objects())
+
+    table.load = load_undeclared
+    return table
 
 
-def _without_declared(values: Any, attributes: Any) -> Any:
-    """A column that haven read from SPSS with its user-defined missing values."""
+@dataclass(frozen=True)
+class _Declared:
+    """A value that the file says stands for no value."""
+
+    code: Any
+
+
+def _mark_declared(values: Any, attributes: Any) -> Any:
+    """A column that haven read from SPSS along with its user-defined missing values."""
     series = pd.Series(values)
     declared = series.isin(np.asarray(attributes.get("na_values", [])))
     if "na_range" in attributes:
         declared |= series.between(*attributes["na_range"])
-    return series.mask(declared).to_numpy()
+    marked = series.to_numpy(dtype=object, copy=True)
+    marked[declared.to_numpy()] = [_Declared(code) for code in series[declared].tolist()]
+    return pd.arrays.NumpyExtensionArray(marked)  # rdata takes a plain object array for text
+
+
+def _note_declared(table: Table, k: int, codes: list[Any]) -> None:
+    message = (
+        f"{len(codes):,} values of column {table.header[k]!r} are declared missing by the file: "
+        f"{listing(dict.fromkeys(codes))}."
+    )
+    table.notes.add("declared_missing", "", len(codes), message)
 
 
 def _frames(content: Any, title: str) -> dict[str, pd.DataFrame]:

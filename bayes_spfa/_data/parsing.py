@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import numbers
 from collections.abc import Callable, Iterable
@@ -128,11 +129,11 @@ class NumberReader:
 
     def _parse(self, name: str, rows: Array, text: Any, missing: list[str]) -> tuple[Array, Array, Array]:
         nothing = np.zeros(len(text), dtype=bool)
-        if not _any(text, r"[^0-9.]") and (not _any(text, r"\.") or self._decimal_mark() == "."):
-            try:
-                return np.array(pc.cast(text, pa.float64())), nothing, nothing
-            except pa.ArrowInvalid:
-                pass  # a lone point, or points between thousands
+        if self._decimal_mark() == ".":
+            with contextlib.suppress(pa.ArrowInvalid):  # most columns hold nothing but plain numbers
+                values = np.array(pc.cast(text, pa.float64()))
+                if np.isfinite(values).all():
+                    return values, nothing, nothing
         original, text = text, _clean(text)
         declared = np.array(pc.is_in(text, pa.array(missing, pa.string())))
         absent = declared | np.array(pc.is_in(text, pa.array(sorted(NA_SPELLINGS))))
