@@ -1,0 +1,63 @@
+"""Semiparametric factor analysis of item responses and response times (Liu & Wang, 2023).
+
+The public interface is what ``__all__`` lists here and in `bayes_spfa.plots`. Names are imported when first
+used, so that the command line starts quickly.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import Any as _Any
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Data",
+    "DataWarning",
+    "Fit",
+    "InputError",
+    "Model",
+    "compare",
+    "compare_methods",
+    "load",
+    "plots",
+    "read_data",
+    "read_spec",
+    "show_progress",
+    "simulate",
+]
+
+_HOMES = {
+    "_compare": ("compare", "compare_methods"),
+    "_data": ("Data", "read_data", "read_spec"),
+    "_errors": ("ConvergenceWarning", "DataWarning", "InputError"),
+    "_fit": ("Fit",),
+    "_model": ("Model",),
+    "_progress": ("show_progress",),
+    "_simulate": ("simulate",),
+    "_store": ("load",),
+}
+
+if _TYPE_CHECKING:
+    from bayes_spfa import plots
+    from bayes_spfa._compare import compare, compare_methods
+    from bayes_spfa._data import Data, read_data, read_spec
+    from bayes_spfa._errors import ConvergenceWarning, DataWarning, InputError
+    from bayes_spfa._fit import Fit
+    from bayes_spfa._model import Model
+    from bayes_spfa._progress import show_progress
+    from bayes_spfa._simulate import simulate
+    from bayes_spfa._store import load
+
+
+def __getattr__(name: str) -> _Any:
+    if name == "plots":
+        return _import_module(f"{__name__}.plots")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

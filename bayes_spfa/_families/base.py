@@ -57,6 +57,15 @@ class Family(ABC):
         return int(np.prod(self.shape))
 
     @property
+    def coordinates(self) -> dict[str, list[Any]]:
+        """The named coordinates of the whole batch."""
+        return self.axes
+
+    @cached_property
+    def labelled_shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.coordinates.values())
+
+    @property
     def neutral(self) -> Array:
         """Feasible coefficients for a first M-step to start from, (size,)."""
         return np.zeros(self.size)
@@ -97,6 +106,15 @@ class Items(Family):
     @property
     def factor(self) -> int:
         return SLOWNESS if self.part == "times" else ABILITY
+
+    @property
+    def coordinates(self) -> dict[str, list[Any]]:
+        return {f"{self.label}_item": list(self.names), **self.axes}
+
+    @property
+    def support(self) -> tuple[int, int]:
+        """The range of a rescaled time."""
+        return 0, 1
 
     @property
     def outcomes(self) -> tuple[Array, Array, Array]:

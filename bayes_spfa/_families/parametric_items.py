@@ -36,11 +36,16 @@ class NormalTimes(Formula, Items):
     def weak_precision(self) -> Array:
         return np.diag([1 / 9, *np.ones(self.size - 1)])
 
+    @property
+    def support(self) -> tuple[int, int]:
+        return -1, 2  # a normal time reaches past the observed range
+
     @cached_property
     def outcomes(self) -> tuple[Array, Array, Array]:
         values, weights = gauss_legendre(4, 50)
-        values = 3 * values - 1  # a normal time reaches past the observed range, [0, 1]
-        return values, 3 * weights, basis(values, self.rows)
+        low, high = self.support
+        values = low + (high - low) * values
+        return values, (high - low) * weights, basis(values, self.rows)
 
     def mean(self, coefficients: Any, x: Array) -> Any:
         """(variables, nodes)."""
@@ -148,8 +153,8 @@ class FourParameterResponses(NominalResponses):
 
     def formula(self, xp: Any, coefficients: Any, grid: Rule) -> Any:
         intercept, slope, guess, slip = (coefficients[:, k, None] for k in range(4))
-        logit = intercept + slope * grid.normal
-        shares = xp.stack([slip + 1 / (1 + xp.exp(logit)), guess + 1 / (1 + xp.exp(-logit))], axis=1)
+        swing = xp.tanh((intercept + slope * grid.normal) / 2) * (0.5 - 1e-12)  # cannot overflow or reach 0
+        shares = xp.stack([slip + (0.5 - swing), guess + (0.5 + swing)], axis=1)
         return xp.log(shares / (1 + guess + slip)[:, None, :])
 
     def mirrored(self, coefficients: Array, factor: int) -> Array | None:

@@ -93,7 +93,7 @@ class SplineResponses(SplineItems):
         """‖B Eᵀ‖², the rows of B being log-odds against the first category."""
         return np.kron(_gram(self.steps_to_rows), block_diag(0, _gram(differences(self.basis_size - 1, 1))))
 
-    @property
+    @cached_property
     def weak_precision(self) -> Array:
         return _gram(self.unpenalized.T) / RESPONSE_PRIOR_SD**2
 
@@ -123,7 +123,7 @@ class SplineTimes(SplineItems):
         across = _gram(self.steps_to_rows) if self.printed_penalty else np.eye(self.rows - 1)
         return np.kron(bend, block_diag(1, across)) + np.kron(across, block_diag(0, bend))
 
-    @property
+    @cached_property
     def weak_precision(self) -> Array:
         return _gram(self.unpenalized.T) / TIME_PRIOR_SD**2
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -69,13 +70,17 @@ class Structure:
 
     @cached_property
     def items(self) -> tuple[Items, ...]:
+        """Batches of like variables, each sorted by name so that the order of the columns changes nothing."""
         batches: dict[tuple[int, int, bool], list[str]] = {}
         for name in self.time_names:
             batches.setdefault((SLOWNESS, self.basis_size, name in self.monotone), []).append(name)
         for name, scores in zip(self.response_names, self.category_scores, strict=True):
             batches.setdefault((ABILITY, len(scores), name in self.monotone), []).append(name)
         makers = self._times, self._responses
-        return tuple(makers[key[0]](tuple(names), *key[1:]) for key, names in sorted(batches.items()))
+        return tuple(
+            makers[factor](tuple(sorted(names, key=_natural)), rows, monotone)
+            for (factor, rows, monotone), names in sorted(batches.items())
+        )
 
     @cached_property
     def latent(self) -> Latent:
@@ -114,7 +119,8 @@ class Structure:
     def split(self, coefficients: Array) -> Iterator[tuple[Any, Array]]:
         """Each family with a view (…, variables, size) of its coefficients."""
         for family, place in zip(self.families, self.slices, strict=True):
-            yield family, coefficients[..., place].reshape(*coefficients.shape[:-1], -1, family.size)
+            shape = (*coefficients.shape[:-1], len(family.names), family.size)
+            yield family, coefficients[..., place].reshape(shape)
 
     def items_of(self, coefficients: Array, factor: int) -> Iterator[tuple[Items, Array]]:
         for family, values in self.split(coefficients):
@@ -221,3 +227,8 @@ class Structure:
         if self.family[part] == "spline" and isinstance(self.latent, SplineCopula | OneFactor):
             return uniform_rule(nodes, paper=self.quadrature.paper)
         return normal_rule(nodes, NORMAL_REACH)
+
+
+def _natural(name: str) -> tuple[str, str]:
+    """A sort key that puts item 2 before item 10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), name), name

@@ -7,7 +7,6 @@ crawl; limited-memory BFGS learns that difference from the gradients and takes i
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,10 +19,10 @@ from bayes_spfa._types import Array
 TOLERANCE = 1e-6
 MAX_ITERATIONS = 2000
 
-_MEMORY = 40
+_MEMORY = 30
 _HALVINGS = 25
-_STALE_GAIN = 3.0  # the Hessians are renewed after the objective has risen this much
-_STALE_ITERATIONS = 30
+_STALE_GAIN = 10.0  # the Hessians are renewed after the objective has risen this much
+_FRESH_ITERATIONS, _STALE_ITERATIONS = 5, 30  # but neither sooner nor later than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +41,14 @@ def maximise(
     *,
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
-    watch: Callable[[Point], None] | None = None,
 ) -> Optimum:
     """Climb from feasible coefficients until the projected gradient is below the tolerance."""
     point = objective(start)
     metric, secants = Metric(objective.structure, start), _Secants(len(start))
-    renewed_value, age, slope, iteration = -np.inf, 0, np.inf, 0
+    renewed_value, age, slope, iteration = -np.inf, _STALE_ITERATIONS, np.inf, 0
     while np.isfinite(point.value):
         try:
-            if point.value - renewed_value > _STALE_GAIN or age >= _STALE_ITERATIONS:
+            if age >= _STALE_ITERATIONS or (age >= _FRESH_ITERATIONS and point.value > renewed_value + _STALE_GAIN):
                 metric.refresh(objective.information(point))
                 secants.rebase(metric)
                 renewed_value, age = point.value, 0
@@ -72,8 +70,6 @@ def maximise(
         else:
             secants.clear()
             age = _STALE_ITERATIONS
-        if watch is not None:
-            watch(point)
     return Optimum(point.coefficients, point.value, point.loglik, slope < tolerance, iteration, slope)
 
 
@@ -116,7 +112,7 @@ class _Secants(LowRank):
     def add(self, metric: Metric, move: Array, fall: Array) -> None:
         pushed = metric.times(move)
         expected, curvature = move @ pushed, move @ fall
-        if not expected > 0:
+        if not (expected > 0 and np.abs(fall).max() < 1e50):  # as when a step leaves a person no likelihood
             return
         least = 1e-4 * expected
         if curvature < least:  # the objective is not concave here; keep the model concave

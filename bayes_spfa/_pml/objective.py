@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_spfa._families import Structure
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._parallel import available_threads
 from bayes_spfa._types import Array, Tables
 
 Smoothing = Mapping[str, float]
@@ -36,8 +37,8 @@ class Objective:
     smoothing: Smoothing
 
     @classmethod
-    def of(cls, structure: Structure, sample: Sample, smoothing: Smoothing, threads: int = 1) -> Objective:
-        return cls(structure, sample.likelihood(structure, threads), sample.n, smoothing)
+    def of(cls, structure: Structure, sample: Sample, smoothing: Smoothing) -> Objective:
+        return cls(structure, sample.likelihood(structure, available_threads()), sample.n, smoothing)
 
     @cached_property
     def penalties(self) -> list[Array]:
@@ -63,10 +64,13 @@ class Objective:
         return Point(coefficients, loglik - penalty, loglik, np.concatenate(slopes), counts)
 
     def information(self, point: Point) -> list[Array]:
-        """The penalized M-step Hessians, negated: (variables, size, size) for each family."""
+        """The penalized M-step Hessians, negated: (variables, size, size) for each family.
+
+        The weak prior's precision damps the steps in directions that the data hardly determine.
+        """
         structure = self.structure
         return [
-            family.information(values, structure.grid_of(family), own) + matrix
+            family.information(values, structure.grid_of(family), own) + (matrix + family.weak_precision)
             for (family, values), own, matrix in zip(
                 structure.split(point.coefficients),
                 structure.split_counts(point.counts),

@@ -1,0 +1,145 @@
+"""Item curves on a grid of the normal scale, as labelled arrays with bands."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_spfa._analysis import association
+from bayes_spfa._analysis.ensemble import BOUNDS, Ensemble
+from bayes_spfa._data import Recipe
+from bayes_spfa._errors import InputError
+from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS, Structure
+from bayes_spfa._quadrature import Rule
+from bayes_spfa._splines import basis
+from bayes_spfa._types import Array
+
+_CURVE_DRAWS = 400
+_SURFACE_VALUES = 20_000_000  # a band over a surface uses fewer draws rather than more memory than this
+_TIME_POINTS = np.linspace(0, 1, 61)
+_NUDGE = 1e-3
+
+
+def as_grid(grid: Any) -> Array:
+    if grid is None:
+        return np.linspace(-3, 3, 61)
+    try:
+        points = np.atleast_1d(np.asarray(grid, dtype=float))
+    except (TypeError, ValueError):
+        points = np.array([np.nan])
+    if points.ndim != 1 or not len(points) or not np.all(np.abs(points) <= 6):
+        raise InputError(f"grid must be a list of normal scores from −6 to 6, not {grid!r}.")
+    return points
+
+
+def mean_curves(structure: Structure, coefficients: Array, factor: int, points: Array) -> Array:
+    """Each variable's expected score, (variables, points)."""
+    return structure.moments(coefficients, factor, association.rule_for(structure, coefficients, factor, points))[0]
+
+
+def response_curves(ensemble: Ensemble, recipe: Recipe, points: Array, level: float) -> xr.Dataset:
+    structure = ensemble.structure
+    most = max(len(variable.categories) for variable in recipe.responses)
+
+    def probabilities(coefficients: Array) -> Array:
+        result = np.full((len(recipe.responses), most, len(points)), np.nan)
+        rule = association.rule_for(structure, coefficients, ABILITY, points)
+        for family, values in structure.items_of(coefficients, ABILITY):
+            result[structure.positions(family), : family.rows] = family.probabilities(values, rule)
+        return result
+
+    coords = {"item": list(structure.response_names), "category": np.arange(most), "ability": points}
+    labels = [[*map(str, v.categories), *[""] * (most - len(v.categories))] for v in recipe.responses]
+    return _banded(ensemble, probabilities, coords, level).assign_coords(label=(("item", "category"), labels))
+
+
+def observed_proportions(ensemble: Ensemble, groups: int) -> xr.Dataset:
+    """The E-step's expected counts, pooled over neighbouring nodes into groups of about equal size."""
+    structure, coefficients = ensemble.structure.with_quadrature(nodes=(96, 96), paper=False), ensemble.point
+    tables = structure.tables(coefficients)
+    counts, margin = ensemble.sample.likelihood(structure)(tables)[1].responses, tables.nodes.sum(axis=0)
+    member = np.minimum((np.cumsum(margin) - margin / 2) * groups, groups - 1).astype(int)
+    members = member[:, None] == np.unique(member)
+    centres = (margin * structure.node_scores(coefficients, ABILITY)[0]) @ members / (margin @ members)
+    sizes = [len(scores) for scores in structure.category_scores]
+    pooled = np.full((len(sizes), max(sizes), len(centres)), np.nan)
+    for item, (row, size) in enumerate(zip(structure.first_rows(ABILITY), sizes, strict=True)):
+        pooled[item, :size] = counts[row : row + size] @ members
+    persons = np.nansum(pooled, axis=1)
+    return xr.Dataset(
+        {
+            "proportion": (("item", "category", "ability"), pooled / (persons[:, None] + 1e-300)),
+            "persons": (("item", "ability"), persons),
+        },
+        {"item": list(structure.response_names), "category": np.arange(max(sizes)), "ability": centres},
+    )
+
+
+def time_curves(ensemble: Ensemble, recipe: Recipe, given: int, points: Array, level: float) -> xr.Dataset:
+    """The mean of each rescaled log time, given slowness or (through the latent density) ability."""
+    structure = ensemble.structure
+    means = _given(structure, given, points, lambda c, rule: structure.moments(c, SLOWNESS, rule)[0])
+    coords = {"item": list(structure.time_names), FACTORS[given]: points}
+    return _with_ranges(_banded(ensemble, means, coords, level), recipe)
+
+
+def time_densities(ensemble: Ensemble, recipe: Recipe, given: int, points: Array, level: float) -> xr.Dataset:
+    structure = ensemble.structure
+    rows = structure.first_rows(SLOWNESS)[:, None] + np.arange(structure.basis_size)
+    features = basis(_TIME_POINTS, structure.basis_size)
+    densities = _given(structure, given, points, lambda c, rule: np.exp(features @ structure.table(c, SLOWNESS, rule)[rows]))
+    coords = {"item": list(structure.time_names), "time": _TIME_POINTS, FACTORS[given]: points}
+    result = _with_ranges(_banded(ensemble, densities, coords, level), recipe)
+    return result.assign_coords(seconds=10 ** (result["low"] + (result["high"] - result["low"]) * result["time"]))
+
+
+def latent_density(ensemble: Ensemble, points: Array, level: float) -> xr.Dataset:
+    density = partial(association.joint_density, ensemble.structure, points=points)
+    return _banded(ensemble, density, {"slowness": points, "ability": points}, level)
+
+
+def ability_given_slowness(ensemble: Ensemble, points: Array, level: float) -> xr.Dataset:
+    means = partial(association.ability_given_slowness, ensemble.structure, points=points)
+    return _banded(ensemble, means, {"slowness": points}, level)
+
+
+def information(ensemble: Ensemble, factor: int, points: Array, level: float) -> xr.Dataset:
+    """Fisher information about the factor on the normal scale, Σ_y (∂p/∂z)² / p, per item and for the test."""
+    structure = ensemble.structure
+
+    def per_item(coefficients: Array) -> Array:
+        result = np.empty((len(structure.names(factor)), len(points)))
+        rules = [association.rule_for(structure, coefficients, factor, points + h) for h in (-_NUDGE, _NUDGE)]
+        for family, values in structure.items_of(coefficients, factor):
+            below, above = (np.sqrt(family.probabilities(values, rule)) for rule in rules)
+            result[structure.positions(family)] = (((above - below) / _NUDGE) ** 2).sum(axis=1)
+        return result
+
+    axis = {FACTORS[factor]: points}
+    items = _banded(ensemble, per_item, {"item": list(structure.names(factor)), **axis}, level)
+    test = _banded(ensemble, lambda coefficients: per_item(coefficients).sum(axis=0), axis, level)
+    return items.merge(test.rename({name: f"test_{name}" for name in BOUNDS}), compat="equals")
+
+
+def _given(
+    structure: Structure, given: int, points: Array, at_nodes: Callable[[Array, Rule], Array]
+) -> Callable[[Array], Array]:
+    """A quantity of the slowness nodes, as a function of either factor."""
+    if given == SLOWNESS:
+        return lambda c: at_nodes(c, association.rule_for(structure, c, SLOWNESS, points))
+    return lambda c: at_nodes(c, structure.grid[SLOWNESS]) @ association.conditional_weights(structure, c, given, points).T
+
+
+def _banded(ensemble: Ensemble, statistic: Callable[[Array], Array], coords: dict[str, Any], level: float) -> xr.Dataset:
+    size = int(np.prod([len(values) for values in coords.values()]))
+    bounds = ensemble.thinned(int(np.clip(_SURFACE_VALUES // size, 40, _CURVE_DRAWS))).interval(statistic, level)
+    return xr.Dataset({name: (tuple(coords), values) for name, values in zip(BOUNDS, bounds, strict=True)}, coords)
+
+
+def _with_ranges(curves: xr.Dataset, recipe: Recipe) -> xr.Dataset:
+    lows, highs = zip(*((variable.low, variable.high) for variable in recipe.times), strict=True)
+    return curves.assign_coords(low=("item", list(lows)), high=("item", list(highs)))

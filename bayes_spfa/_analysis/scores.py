@@ -1,0 +1,111 @@
+"""Person scores, and their precision."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayes_spfa._analysis.ensemble import Ensemble
+from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS
+from bayes_spfa._likelihood import Sample
+from bayes_spfa._types import Array
+
+#: Scores average over at most this many draws, which leaves a Monte Carlo error far below their SDs.
+SCORE_DRAWS = 400
+SCORES = ("ability", "slowness", "ability_responses_only")
+
+
+def score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
+    """Means and SDs of each person's posterior, mixed over the draws. A factor that is not fitted is NaN."""
+    structure, draws = ensemble.structure, ensemble.thinned(SCORE_DRAWS).draws
+    moments = np.zeros((3, len(persons.weights), 2))
+    models = [
+        (structure.tables(draw), *(np.array(structure.node_scores(draw, f)) for f in (SLOWNESS, ABILITY)))
+        for draw in draws
+    ]
+    for place, design in persons.chunks(structure):
+        for tables, slowness, ability in models:
+            found = design.posteriors(tables)
+            weighted = np.vstack([ability, np.ones(ability.shape[1])]) * tables.nodes.sum(axis=0)
+            # einsum, unlike BLAS, sums a row in the same order wherever it stands in the batch.
+            alone = np.einsum("iq,mq->im", found.response_likelihood, weighted)
+            moments[0, place] += np.einsum("iq,mq->im", found.ability, ability)
+            moments[1, place] += np.einsum("iq,mq->im", found.slowness, slowness)
+            moments[2, place] += alone[:, :2] / alone[:, 2:]
+    columns = {}
+    for name, factor, own in zip(SCORES, (ABILITY, SLOWNESS, ABILITY), moments, strict=True):
+        mean, square = own.T / (len(draws) if factor in structure.factors else np.nan)
+        columns[name], columns[f"{name}_sd"] = mean, np.sqrt(np.maximum(square - mean**2, 0))
+    return pd.DataFrame(columns)
+
+
+def reliability(scores: pd.DataFrame, weights: Array) -> pd.Series:
+    """The variance of the scores over itself plus the mean posterior variance."""
+    result, size = {}, np.count_nonzero(weights)
+    for name in SCORES:
+        deviations = scores[name] - np.average(scores[name], weights=weights)
+        spread = np.average(deviations**2, weights=weights) * size / (size - 1)
+        result[name] = spread / (spread + np.average(scores[f"{name}_sd"] ** 2, weights=weights))
+    return pd.Series(result, name="reliability").dropna()
+
+
+def precision_table(scores: pd.DataFrame, weights: Array) -> pd.DataFrame:
+    """The mean and quartiles of 1 / variance of ability, without and with the times."""
+    rows = {}
+    for name, precision in _precisions(scores).items():
+        quartiles = weighted_quantiles(precision, weights, [0.25, 0.5, 0.75])
+        rows[name] = [np.average(precision, weights=weights), *quartiles]
+    return pd.DataFrame(rows, index=["mean", "lower_quartile", "median", "upper_quartile"]).T.rename_axis("ability_from")
+
+
+def precision_by_quintile(scores: pd.DataFrame, weights: Array) -> pd.DataFrame:
+    """Mean precisions in the fifths of the sample by slowness and by ability."""
+    rows, precisions = {}, _precisions(scores)
+    for factor in FACTORS:
+        values = scores[factor].to_numpy()
+        groups = np.searchsorted(weighted_quantiles(values, weights, [0.2, 0.4, 0.6, 0.8]), values)
+        for group in np.unique(groups[weights > 0]):
+            inside = weights * (groups == group)
+            rows[factor, group + 1] = {name: np.average(p, weights=inside) for name, p in precisions.items()}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["grouped_by", "quintile"])
+    return table.assign(gain_percent=100 * (table["with_times"] / table["responses_only"] - 1))
+
+
+def plausible_values(ensemble: Ensemble, persons: Sample, count: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Joint draws of both factors from each person's posterior, each set under its own draw of the model."""
+    structure = ensemble.structure
+    nodes = tuple(max(96, 2 * len(rule)) for rule in structure.grid)
+    fine = structure.with_quadrature(nodes=nodes, paper=False)
+    chosen = rng.choice(len(ensemble.draws), count, replace=count > len(ensemble.draws))
+    models = [fine.tables(draw) for draw in ensemble.draws[chosen]]
+    values = np.empty((2, count, len(persons.weights)))
+    for place, design in persons.chunks(fine):
+        for number, tables in enumerate(models):
+            found = design.posteriors(tables)
+            slowness = _pick(found.slowness, rng)
+            ability = _pick(tables.nodes[slowness] * found.response_likelihood, rng)
+            values[SLOWNESS, number, place] = within_nodes(tables.nodes.sum(axis=1), slowness, rng)
+            values[ABILITY, number, place] = within_nodes(tables.nodes.sum(axis=0), ability, rng)
+    factors = reversed(structure.factors)
+    return pd.DataFrame({f"{FACTORS[f]}_{k + 1}": values[f, k] for f in factors for k in range(count)})
+
+
+def within_nodes(margin: Array, nodes: Array, rng: np.random.Generator) -> Array:
+    """Normal scores spread evenly over the share of the population that each person's node stands for."""
+    shares = (np.cumsum(margin)[nodes] - margin[nodes] * rng.random(len(nodes))) / margin.sum()
+    return ndtri(np.clip(shares, 1e-12, 1 - 1e-12))
+
+
+def weighted_quantiles(values: Array, weights: Array, shares: list[float]) -> Array:
+    return np.quantile(values, shares, weights=weights, method="inverted_cdf")
+
+
+def _pick(mass: Array, rng: np.random.Generator) -> Array:
+    cumulative = np.cumsum(mass, axis=1)
+    return (cumulative < rng.random((len(mass), 1)) * cumulative[:, -1:]).sum(axis=1)
+
+
+def _precisions(scores: pd.DataFrame) -> dict[str, Array]:
+    columns = {"responses_only": "ability_responses_only_sd", "with_times": "ability_sd"}
+    return {name: scores[column].to_numpy() ** -2 for name, column in columns.items()}

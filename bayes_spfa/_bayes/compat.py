@@ -1,0 +1,40 @@
+"""The differences between PyMC 5 with ArviZ 0, and PyMC 6 with ArviZ 1."""
+
+from __future__ import annotations
+
+import importlib
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import xarray as xr
+
+
+def quiet_import(name: str) -> Any:
+    """Import a module without ArviZ 0.23's daily notice, which PyMC and nutpie set off too."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        return importlib.import_module(name)
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    """The container that the installed ArviZ reads."""
+    arviz = quiet_import("arviz")
+    if int(arviz.__version__.split(".")[0]) >= 1:
+        return xr.DataTree.from_dict(dict(groups))
+    return arviz.InferenceData(**groups)
+
+
+def group_of(idata: Any, name: str) -> xr.Dataset:
+    group = idata[name]
+    return group.to_dataset() if isinstance(group, xr.DataTree) else group
+
+
+def with_gradient(method: Callable[..., Any]) -> Callable[[type], type]:
+    """Install a vector–Jacobian product on an Op class under the name that this PyTensor calls."""
+
+    def install(op: type) -> type:
+        setattr(op, "pullback" if hasattr(op, "pullback") else "L_op", method)
+        return op
+
+    return install

@@ -1,0 +1,79 @@
+"""Whether the chains can be trusted, and what to do if not."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayes_spfa._bayes.compat import quiet_import
+from bayes_spfa._types import Array
+
+MOST_RHAT = 1.01
+LEAST_ESS = 400
+_COLUMNS = 256  # at a time, to bound the memory of the rank transforms
+_APART = 1.1
+
+
+def diagnose(values: Array, statistics: Mapping[str, Array]) -> dict[str, Any]:
+    """Over all columns of (chains, draws, quantities)."""
+    arrays = quiet_import("arviz_stats.base").array_stats
+    chains, draws = values.shape[:2]
+    rhat, ess = [], []
+    for first in range(0, values.shape[2], _COLUMNS):
+        columns = np.ascontiguousarray(values[:, :, first : first + _COLUMNS].transpose(2, 0, 1))
+        with np.errstate(all="ignore"):
+            rhat.append(arrays.rhat(columns if chains > 1 else _halves(columns), chain_axis=1, draw_axis=2))
+            ess.append(arrays.ess(columns, chain_axis=1, draw_axis=2, method="bulk"))
+    rhats = np.nan_to_num(np.concatenate(rhat), nan=1e6, posinf=1e6)  # a chain that never moved has none
+    worst = values[:, :, rhats.argmax()]
+    return {
+        "max_rhat": float(rhats.max()),
+        "min_ess_bulk": float(np.nan_to_num(np.concatenate(ess)).min()),
+        "divergences": int(np.sum(statistics.get("diverging", 0))),
+        "max_depth_hits": int(np.sum(statistics.get("reached_max_treedepth", 0))),
+        "chains": chains,
+        "draws": draws,
+        "modes": _modes(worst) if rhats.max() > _APART else [list(range(chains))],
+    }
+
+
+def has_mixed(summary: Mapping[str, Any]) -> bool:
+    return summary["max_rhat"] <= MOST_RHAT and summary["min_ess_bulk"] >= LEAST_ESS
+
+
+def problems(summary: Mapping[str, Any]) -> list[str]:
+    """A sentence, with advice, for each failed check."""
+    found, total = [], summary["chains"] * summary["draws"]
+    if len(summary["modes"]) > 1:
+        groups = " and ".join(str(group) for group in summary["modes"])
+        found.append(
+            f"The chains sit in different modes: {groups}. Pooled intervals do not weigh the modes rightly. "
+            'Make well-behaved items monotone (or monotone="all"), or smooth more.'
+        )
+    if summary["max_rhat"] > MOST_RHAT:
+        found.append(f"The largest R-hat is {summary['max_rhat']:.3f}, above {MOST_RHAT}. Take more draws.")
+    if summary["min_ess_bulk"] < LEAST_ESS:
+        found.append(f"The least bulk effective size is {summary['min_ess_bulk']:.0f}, below {LEAST_ESS}. Take more draws.")
+    if summary["divergences"]:
+        found.append(f"{summary['divergences']} of {total} draws diverged. Raise target_accept, or smooth more.")
+    if summary["max_depth_hits"] > 0.1 * total:
+        found.append(
+            f"{summary['max_depth_hits']} of {total} draws reached the greatest tree depth: the data say little "
+            "about some coefficients. Smooth more, use a smaller basis, or leave out rarely answered items."
+        )
+    return found
+
+
+def _halves(columns: Array) -> Array:
+    return columns[:, 0, : columns.shape[2] // 2 * 2].reshape(len(columns), 2, -1)
+
+
+def _modes(values: Array) -> list[list[int]]:
+    """Chains grouped by their means on one quantity, where each has settled and a gap lies between groups."""
+    means, half = values.mean(axis=1), values.shape[1] // 2
+    drift = np.abs(values[:, :half].mean(axis=1) - values[:, half:].mean(axis=1)).max()
+    order = np.argsort(means)
+    gaps = np.diff(means[order]) > max(np.median(values.std(axis=1)), 2 * drift)
+    return sorted(sorted(group.tolist()) for group in np.split(order, np.flatnonzero(gaps) + 1))

@@ -1,0 +1,179 @@
+"""The PyMC model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+from pytensor.link.vm import VMLinker
+
+from bayes_spfa._bayes.compat import quiet_import
+from bayes_spfa._bayes.maps import Margins
+from bayes_spfa._bayes.ops import Compiled
+from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, Posterior
+from bayes_spfa._bayes.priors import FieldPrior, Prior
+from bayes_spfa._errors import InputError
+from bayes_spfa._families import ABILITY, SLOWNESS
+from bayes_spfa._families.latent import SplineCopula
+from bayes_spfa._families.spline_items import SplineItems
+from bayes_spfa._types import Array
+
+pm = quiet_import("pymc")
+
+PriorMaker = Callable[[str, tuple[str, ...]], Any]
+
+
+def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_likelihood: bool) -> Any:
+    """A random variable per family, and the marginal likelihood as the Potential ``loglik``."""
+    structure = posterior.structure
+    labels = [family.label for family in structure.families]
+    if unknown := sorted(set(priors) - set(labels)):
+        raise InputError(f"No prior is called {unknown[0]!r}. This model has: {', '.join(labels)}.")
+    coords = {dim: own for item in (*structure.families, *posterior.priors) for dim, own in item.coordinates.items()}
+    with pm.Model(coords=coords) as model:
+        factors = {}
+        for part in posterior.random_parts:
+            centre = posterior.smoothing[part]
+            weight = pm.LogNormal(f"smoothing_{part}", _data(np.log(centre), f"log_centre_{part}"), HYPERPRIOR_SD)
+            factors[part] = weight / _data(centre, f"centre_{part}")
+        for prior, (family, values) in zip(posterior.priors, structure.split(posterior.start), strict=True):
+            if family.label in priors:
+                priors[family.label](family.label, tuple(family.coordinates))
+            else:
+                _random_walk(prior, values, factors[family.part] if posterior.has_random_weight(prior) else None)
+        if with_likelihood:
+            pm.Potential("loglik", _loglik(posterior, model, np.flatnonzero(posterior.sample.weights))[0])
+    return model
+
+
+def person_loglik(posterior: Posterior, model: Any) -> Any:
+    """Every person's unweighted log-likelihood, as a differentiable tensor."""
+    persons = np.arange(len(posterior.sample.weights))
+    return _loglik(posterior, model, persons, "person_")[1]
+
+
+def compile_density(model: Any) -> Callable[[Array], tuple[float, Array]]:
+    """The model's log-density and gradient over one free vector, laid out as ``Posterior`` describes.
+
+    Nearly all the work is in compiled Ops, so PyTensor's Python machine runs the graph almost as fast as
+    its Numba backend does, without a minute of compiling for every new shape of model.
+    """
+    ordered = sorted(model.free_RVs, key=lambda rv: rv.name.startswith("smoothing_"))
+    variables = [model.rvs_to_values[rv] for rv in ordered]
+    linker = VMLinker(use_cloop=False, c_thunks=False, allow_gc=False)
+    mode = Mode(linker, "fast_run").excluding("fusion", "BlasOpt", "cxx_only", "inplace")
+    with pytensor.config.change_flags(cxx=""):
+        logp = pm.pytensorf.rewrite_pregrad(model.logp())
+        function = pm.pytensorf.compile(variables, [logp, *pytensor.grad(logp, variables)], mode=mode)
+    function.trust_input = True
+    shapes = [variable.type.shape for variable in variables]
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+    places = [(slice(end - np.prod(shape, dtype=int), end), shape) for end, shape in zip(ends, shapes, strict=True)]
+
+    def density(free: Array) -> tuple[float, Array]:
+        with np.errstate(all="ignore"):
+            value, *gradients = function(*(free[place].reshape(shape) for place, shape in places))
+        return float(value), np.concatenate(gradients, axis=None)
+
+    return density
+
+
+def _data(value: Any, name: str, *, fixed_shape: bool = False) -> Any:
+    """Shared, because large constants defeat Numba's cache."""
+    array = np.array(value, order="C")
+    return pytensor.shared(array, name=f"_{name}", shape=array.shape if fixed_shape else (None,) * array.ndim)
+
+
+def _loglik(posterior: Posterior, model: Any, persons: Array, prefix: str = "") -> list[Any]:
+    structure = posterior.structure
+    batches: list[list[Any]] = [[], []]
+    for family in structure.items:
+        batches[family.factor].append(_table(family, model, structure.grid_of(family), prefix))
+    tables = [
+        pt.concatenate(batches[factor]) if batches[factor] else _data(np.zeros((0, 1)), f"{prefix}no_table")
+        for factor in (SLOWNESS, ABILITY)
+    ]
+    tables.append(_table(structure.latent, model, structure.grid, prefix))
+    design = posterior.sample.design(structure, persons, posterior.sample.weights[persons])
+    *index, weights = (_data(array, prefix + name) for name, array in design._asdict().items())
+    kernel = Compiled("marginal_loglik", (), (len(persons),), *(table.type.shape for table in tables))
+    return kernel(*tables, weights, *index)
+
+
+def _table(family: Any, model: Any, grid: Any, prefix: str) -> Any:
+    """A family's table as a matrix, with the nodes of its (last) factor as columns."""
+    if not family.size:
+        return _data(family.table(np.zeros((1, 0)), grid)[0], f"{prefix}node_weights")
+    if family.label not in model.named_vars:
+        raise InputError(f"The PyMC model has no variable {family.label!r}. A replaced prior must keep that name.")
+    values, name = pt.specify_shape(model[family.label], family.labelled_shape), prefix + family.label
+    if isinstance(family, SplineItems):
+        constants = (_data(array, f"{name}_{k}") for k, array in enumerate(family.constants(grid)))
+        shapes = (len(family.names) * family.rows, len(grid)), (None, None, None)
+        return Compiled("splines", *shapes)(values, *constants)[0]
+    if isinstance(family, SplineCopula):
+        first, second = family.weighted_bases(grid)
+        return pt.dot(pt.dot(_data(first, f"{name}_slowness"), values), _data(second.T, f"{name}_ability"))
+    table = family.formula(pt, values.reshape((len(family.names), family.size)), grid)
+    return table.reshape((-1, len(grid[-1] if isinstance(grid, tuple) else grid)))
+
+
+def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
+    """One variable for the whole batch. ``factor`` multiplies the smoothing weight, if that is random."""
+    family, label, shape = prior.family, prior.name, prior.shape
+    start = prior.variable(prior.free(estimate))
+    precisions, directions = np.linalg.eigh(prior.weak)
+    weak = (directions * np.sqrt(np.abs(precisions))).T[precisions > 1e-12]
+    margins = family.equalities[0] if prior.truncated else np.zeros((0, start.shape[1]))
+    arrays = prior.penalty, weak, margins, float(prior.rank), prior.order
+    constants = [_data(array, f"{label}_prior_{k}") for k, array in enumerate(arrays)]
+
+    def logp(value: Any, start: Any, factor: Any, scales: Any) -> Any:
+        return Compiled("random_walk", (), value.type.shape, ())(value, factor, scales, *constants)[0]
+
+    def random(start: Array, factor: Array, scales: Array, rng: np.random.Generator, size: Any = None) -> Array:
+        factors = np.broadcast_to(factor, size or ())
+        return np.reshape([prior.draw(rng, float(value)) for value in factors.ravel()], (*factors.shape, *shape))
+
+    axes = ",".join(f"d{k}" for k in range(len(shape)))
+    variable = pm.CustomDist(
+        label,
+        _data(start.reshape(shape), f"{label}_start", fixed_shape=True),
+        pt.constant(1.0, dtype="float64") if factor is None else factor,
+        _data(prior.map.scales if prior.truncated else np.zeros(start.shape), f"{label}_scales"),
+        logp=logp,
+        random=random,
+        support_point=lambda rv, size, start, factor, scales: start,
+        signature=f"({axes}),(),(j,p)->({axes})",
+        class_name="RandomWalk",
+        dims=tuple(prior.coordinates),
+        default_transform=_Unconstrain(prior) if prior.truncated else None,
+    )
+    if isinstance(prior, FieldPrior):
+        fixed = _data(prior.map.scales, "copula_scales"), *prior.map.constants[1:]
+        copula = Compiled("margins", family.shape, ())(variable, *fixed)[0]
+        pm.Deterministic(family.label, copula, dims=tuple(family.coordinates))
+
+
+class _Unconstrain(pm.logprob.transforms.Transform):  # type: ignore[name-defined]
+    def __init__(self, prior: Prior) -> None:
+        self.name, self._map, self._shape = prior.map.name, prior.map, prior.family.labelled_shape
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        free = self._map.inverse(pt.as_tensor_variable(value).reshape(self._map.scales.shape), pt)
+        shape = tuple(size - 1 for size in self._shape) if isinstance(self._map, Margins) else self._shape
+        return pt.specify_shape(free.reshape(shape), shape)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self._apply(value, inputs)[0]
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return self._apply(value, inputs)[1]
+
+    def _apply(self, value: Any, inputs: Any) -> list[Any]:
+        """The scales differ from fit to fit, so they come as the variable's last, shared, parameter."""
+        return Compiled(self.name, self._shape, ())(value, inputs[-1], *self._map.constants[1:])

@@ -1,0 +1,111 @@
+"""The compiled functions behind the PyTensor Op: arrays of any layout in, a tuple of new arrays out."""
+
+import numpy as np
+from numba import njit
+
+from bayes_spfa._bayes import maps
+from bayes_spfa._bayes.priors import ORDER_SOFTNESS
+from bayes_spfa._families.spline_items import spline_gradient, spline_table
+from bayes_spfa._likelihood.kernel import sweep
+from bayes_spfa._types import Array
+
+compiled = njit(cache=True, nogil=True, error_model="numpy")
+c = np.ascontiguousarray
+
+
+@compiled
+def marginal_loglik(
+    times: Array,
+    responses: Array,
+    nodes: Array,
+    weights: Array,
+    time_blocks: Array,
+    time_runs: Array,
+    time_person: Array,
+    time_basis: Array,
+    response_blocks: Array,
+    response_runs: Array,
+    response_person: Array,
+) -> tuple[Array, ...]:
+    """The weighted sum, each person's log-likelihood, and the sum's derivatives by the tables."""
+    time_index = c(time_blocks), c(time_runs), c(time_person), c(time_basis)
+    response_index = c(response_blocks), c(response_runs), c(response_person)
+    found = sweep(c(times), c(responses), c(nodes), *time_index, *response_index, c(weights), True, False)
+    return np.array((found[0] * weights).sum()), found[0], found[1], found[2], found[3]
+
+
+@compiled
+def splines(values: Array, steps: Array, terms: Array, features: Array, weights: Array) -> tuple[Array, ...]:
+    table, chances = spline_table(c(values), c(steps), c(terms), c(features), c(weights))
+    return table.reshape(-1, len(terms)), chances
+
+
+@compiled
+def splines_back(counts: Array, chances: Array, steps: Array, terms: Array, features: Array) -> tuple[Array]:
+    boxed = c(counts).reshape(len(chances), len(steps), len(terms))
+    return (spline_gradient(boxed, c(chances), c(steps), c(terms), c(features)),)
+
+
+@compiled
+def bounds(free: Array, scales: Array) -> tuple[Array, ...]:
+    values, log_jacobian = maps.bounds_forward(c(free).reshape(scales.shape), c(scales))
+    return values.reshape(free.shape), np.array(log_jacobian)
+
+
+@compiled
+def bounds_back(values: Array, by_values: Array, by_jacobian: Array, scales: Array) -> tuple[Array]:
+    flat, by_flat = c(values).reshape(scales.shape), c(by_values).reshape(scales.shape)
+    return (maps.bounds_backward(flat, by_flat, by_jacobian.item(), c(scales)).reshape(values.shape),)
+
+
+@compiled
+def margins(free: Array, scales: Array, contrasts: Array, mass: Array) -> tuple[Array, ...]:
+    values, log_jacobian = maps.margins_forward(c(free).reshape(1, -1), c(scales), contrasts.copy(), mass.copy())
+    return values.reshape(mass.shape), np.array(log_jacobian)
+
+
+@compiled
+def margins_back(
+    values: Array, by_values: Array, by_jacobian: Array, scales: Array, contrasts: Array, mass: Array
+) -> tuple[Array]:
+    flat, by_flat = c(values).reshape(1, -1), c(by_values).reshape(1, -1)
+    by_free = maps.margins_backward(flat, by_flat, by_jacobian.item(), c(scales), contrasts.copy(), mass.copy())
+    return (by_free.reshape(len(contrasts), len(contrasts)),)
+
+
+@compiled
+def random_walk(
+    values: Array, factor: Array, scales: Array, penalty: Array, free: Array, margins: Array, ranks: Array, order: Array
+) -> tuple[Array, ...]:
+    """``Prior.log_density``, −inf outside the constraints, and its derivatives by the values and the factor.
+
+    The weak precision is freeᵀ free, and margins · values must be 1.
+    """
+    flat, weight, rank = c(values).reshape(scales.shape), factor.item(), ranks.item()
+    pull, weak = np.dot(flat, c(penalty)), np.dot(np.dot(flat, c(free).T), c(free))
+    gradient, roughness, logp = np.empty(flat.shape), 0.0, 0.0
+    for j in range(len(flat)):
+        for k in range(flat.shape[1]):
+            value = flat[j, k]
+            roughness += value * pull[j, k]
+            logp -= value * weak[j, k] / 2
+            gradient[j, k] = -weight * pull[j, k] - weak[j, k]
+            if scales[j, k] > 0 and value < 0:
+                logp = -np.inf
+    if order.size:
+        terms = flat.shape[1] // order.shape[1]
+        for term in range(1, terms):
+            slope = 0.0
+            for j in range(len(order)):
+                for step in range(order.shape[1]):
+                    slope += order[j, step] * flat[j, step * terms + term] / ORDER_SOFTNESS
+            logp -= len(order) / 2 * (max(-slope, 0.0) + np.log1p(np.exp(-abs(slope))))
+            push = len(order) / 2 / (1 + np.exp(slope)) / ORDER_SOFTNESS
+            for j in range(len(order)):
+                for step in range(order.shape[1]):
+                    gradient[j, step * terms + term] += push * order[j, step]
+    for total in np.dot(c(margins), flat[0]):
+        if abs(total - 1) > 1e-6:
+            logp = -np.inf
+    logp += (len(flat) * rank * np.log(weight) - weight * roughness) / 2
+    return np.array(logp), gradient.reshape(values.shape), np.array((len(flat) * rank / weight - roughness) / 2)

@@ -1,0 +1,91 @@
+"""One stretch of one chain: nutpie's NUTS on the PyMC model, in whitened coordinates."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_spfa._bayes.posterior import Posterior
+from bayes_spfa._bayes.whitening import Density, Whitening, whiten
+from bayes_spfa._checkpoint import Result, fingerprint
+from bayes_spfa._types import Array
+
+MAX_DEPTH = 8
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+
+#: A worker keeps its last compiled model. Compiled functions hold their own buffers, so threads do not share.
+_kept = threading.local()
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    seed: tuple[int, ...]
+    optimum: Array  # the coefficients around which this chain is whitened
+    start: Array | None  # in whitened coordinates; None for a draw from the normal approximation
+    tune: int
+    draws: int
+    target_accept: float
+
+    def __str__(self) -> str:
+        return "chain-" + fingerprint(*vars(self).values())
+
+
+def run_stretch(posterior: Posterior, stretch: Stretch) -> Result:
+    """Free vectors (draws, size), the last whitened position, and the sampler's statistics."""
+    from bayes_spfa._bayes.compat import group_of, quiet_import
+
+    nutpie, from_pyfunc = quiet_import("nutpie"), quiet_import("nutpie.compiled_pyfunc").from_pyfunc
+    free_density, whitening = _prepared(posterior, stretch.optimum)
+    density, size, rng = whitening.density(free_density), len(whitening.centre), np.random.default_rng(stretch.seed)
+    start = _dispersed(density, size, rng) if stretch.start is None else stretch.start
+    model = from_pyfunc(
+        size,
+        lambda: density,
+        lambda *seeds: lambda z: {"z": z.copy()},
+        [np.dtype(float)],
+        [(size,)],
+        ["z"],
+        make_initial_point_fn=lambda seed: start.copy(),
+    )
+    settings = {"target_accept": stretch.target_accept, "maxdepth": MAX_DEPTH, "seed": int(rng.integers(2**62))}
+    trace = nutpie.sample(
+        model, draws=stretch.draws, tune=stretch.tune, chains=1, cores=1, progress_bar=False, **settings
+    )
+    z = group_of(trace, "posterior")["z"].to_numpy()[0]
+    if len(z) < stretch.draws:  # nutpie answers an interrupt with what it has
+        raise KeyboardInterrupt
+    statistics = group_of(trace, "sample_stats")
+    result = {ours: statistics[theirs].to_numpy()[0] for theirs, ours in _STATISTICS.items()}
+    return {**result, "free": np.array([whitening.to_free(row) for row in z]), "last": z[-1]}
+
+
+def _prepared(posterior: Posterior, optimum: Array) -> tuple[Density, Whitening]:
+    from bayes_spfa._bayes.graph import build_model, compile_density
+
+    if getattr(_kept, "key", None) != posterior.key:
+        _kept.density, _kept.whitenings = compile_density(build_model(posterior, {}, True)), {}
+        _kept.key = posterior.key
+    if (key := fingerprint(optimum)) not in _kept.whitenings:
+        _kept.whitenings[key] = whiten(posterior, _kept.density, optimum)
+    return _kept.density, _kept.whitenings[key]
+
+
+def _dispersed(density: Density, size: int, rng: np.random.Generator) -> Array:
+    """A draw from the normal approximation, pulled in if it lands far outside the posterior's bulk."""
+    start, peak = rng.standard_normal(size), density(np.zeros(size))[0]
+    for _ in range(30):
+        if density(start)[0] > peak - size - 20:
+            break
+        start *= 0.8
+    return start

@@ -1,0 +1,80 @@
+"""One PyTensor Op for all compiled functions, with their analytic gradients and a Numba dispatch."""
+
+from __future__ import annotations
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from bayes_spfa._bayes import kernels
+from bayes_spfa._bayes.compat import with_gradient
+from bayes_spfa._checkpoint import fingerprint
+
+
+def _pullback(op: Compiled, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    """Gradients by the leading inputs. The others are data, and second derivatives are not provided."""
+    used = [not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents]
+    by = [c if use else pt.zeros(o.shape) for c, o, use in zip(cotangents, outputs, used, strict=True)]
+    back = Compiled(f"{op.function}_back", inputs[0].type.shape)
+    found: list[Any] = []
+    if op.function == "marginal_loglik" and not any(used[2:]):
+        if used[1]:  # the derivatives of any weighted sum over persons are one more pass
+            found = op(*inputs[:3], by[0] * inputs[3] + by[1], *inputs[4:])[2:]
+        else:
+            found = [by[0] * counts for counts in outputs[2:]]
+        found.append(by[0] * outputs[1])
+    elif op.function == "random_walk" and not any(used[1:]):
+        found = [by[0] * slope for slope in outputs[1:]]
+    elif op.function == "splines" and not used[1]:
+        found = [back(by[0], outputs[1], *inputs[1:4])]
+    elif op.function in ("bounds", "margins"):
+        found = [back(outputs[0], *by, *inputs[1:])]
+    return found + [grad_not_implemented(op, k, inputs[k]) for k in range(len(found), len(inputs))]
+
+
+@with_gradient(_pullback)
+class Compiled(Op):
+    """Calls the function of that name in ``kernels``, whose outputs have the given shapes."""
+
+    __props__ = ("function", "shapes")
+
+    def __init__(self, function: str, *shapes: tuple[int | None, ...]) -> None:
+        self.function, self.shapes = function, shapes
+
+    def make_node(self, *inputs: Any) -> Apply:
+        outputs = [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes]
+        return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
+
+    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+        function = getattr(kernels, self.function)
+        if self.function != "random_walk":  # the others only wrap compiled code: compiling them gains nothing
+            function = function.py_func
+        for cell, value in zip(output_storage, function(*map(np.asarray, inputs)), strict=True):
+            cell[0] = value
+
+
+@cache
+def _source_digest() -> str:
+    """PyTensor's cache would otherwise serve machine code that an older release compiled."""
+    package = Path(__file__).parents[1]
+    files = "_bayes/kernels", "_bayes/maps", "_bayes/priors", "_families/spline_items", "_likelihood/kernel", "_likelihood/lanes"
+    return fingerprint(*((package / f"{name}.py").read_bytes() for name in files))
+
+
+@register_funcify_and_cache_key(Compiled)
+def _numba_dispatch(op: Compiled, node: Any, **options: Any) -> tuple[Any, str]:
+    function = getattr(kernels, op.function)
+
+    def several(*arrays: Any) -> Any:
+        return function(*arrays)
+
+    def single(*arrays: Any) -> Any:
+        return function(*arrays)[0]
+
+    return numba_njit(several if len(node.outputs) > 1 else single), f"{op.function}_{_source_digest()}"

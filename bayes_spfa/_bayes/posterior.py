@@ -1,0 +1,97 @@
+"""Everything that defines a posterior, in a form that can be sent to a worker."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayes_spfa._bayes.priors import FieldPrior, Prior, make_priors
+from bayes_spfa._checkpoint import fingerprint
+from bayes_spfa._pml.resampling import Refit
+from bayes_spfa._types import Array
+
+#: The SD of the normal hyperprior on log λ, around the automatic choice: a decade.
+HYPERPRIOR_SD = float(np.log(10))
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior(Refit):
+    """``start`` is the penalized estimate.
+
+    The free vector holds each family's free values, then log λ for each random part.
+    """
+
+    paper_prior: bool
+    random_smoothing: tuple[str, ...]  # the parts for which a hyperprior was asked
+
+    @cached_property
+    def key(self) -> str:
+        return fingerprint(super().key, self.paper_prior, self.random_smoothing)
+
+    @cached_property
+    def priors(self) -> tuple[Prior, ...]:
+        return make_priors(self.objective(), self.sample, self.start, paper=self.paper_prior)
+
+    def has_random_weight(self, prior: Prior) -> bool:
+        """A truncated prior's normalising constant depends on λ in no closed form, so monotone variables and
+        the paper's copula prior keep the centre."""
+        return prior.family.part in self.random_smoothing and prior.rank > 0 and not prior.truncated
+
+    @cached_property
+    def random_parts(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(prior.family.part for prior in self.priors if self.has_random_weight(prior)))
+
+    def split_free(self, free: Array) -> Iterator[tuple[Prior, Array]]:
+        start = 0
+        for prior in self.priors:
+            count = len(prior.family.names) * prior.map.free_size
+            yield prior, free[start : start + count].reshape(-1, prior.map.free_size)
+            start += count
+
+    def constrain(self, free: Array) -> Array:
+        return np.concatenate([prior.map.forward(own)[0].ravel() for prior, own in self.split_free(free)])
+
+    def unconstrain(self, coefficients: Array) -> Array:
+        """Free values close to feasible coefficients, which may lie on their bounds."""
+        parts = [
+            prior.free(values).ravel()
+            for prior, (_, values) in zip(self.priors, self.structure.split(coefficients), strict=True)
+        ]
+        return np.concatenate([*parts, np.log([self.smoothing[part] for part in self.random_parts])])
+
+    def factors(self, free: Array) -> list[Array | float]:
+        """What each prior's λ is multiplied by, from vectors (…, size) that end with the logs of the weights."""
+        logs = dict(zip(self.random_parts[::-1], np.moveaxis(free, -1, 0)[::-1], strict=False))
+        return [
+            np.exp(logs[prior.family.part]) / self.smoothing[prior.family.part] if self.has_random_weight(prior) else 1.0
+            for prior in self.priors
+        ]
+
+    def other_variables(self, coefficients: Array, log_smoothing: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The random variables that are not coefficients, and every random variable's log prior, per draw."""
+        variables, log_prior = {}, {}
+        for part, logs in zip(self.random_parts, np.moveaxis(log_smoothing, -1, 0), strict=True):
+            standard = (logs - np.log(self.smoothing[part])) / HYPERPRIOR_SD
+            variables[f"smoothing_{part}"] = np.exp(logs)
+            log_prior[f"smoothing_{part}"] = -(standard**2) / 2 - logs - np.log(HYPERPRIOR_SD * np.sqrt(2 * np.pi))
+        for prior, (_, values), factor in zip(
+            self.priors, self.structure.split(coefficients), self.factors(log_smoothing), strict=True
+        ):
+            if isinstance(prior, FieldPrior):
+                values = prior.map.inverse(values)
+                variables[prior.name] = values.reshape(*values.shape[:-2], *prior.shape)
+            log_prior[prior.name] = prior.log_density(values, factor)
+        return variables, log_prior
+
+    def prior_draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Coefficients, and the logs of the random weights."""
+        logs = rng.normal(np.log([self.smoothing[part] for part in self.random_parts]), HYPERPRIOR_SD)
+        draws = [prior.draw(rng, float(factor)) for prior, factor in zip(self.priors, self.factors(logs), strict=True)]
+        parts = [
+            prior.map.forward(values)[0] if isinstance(prior, FieldPrior) else values
+            for prior, values in zip(self.priors, draws, strict=True)
+        ]
+        return np.concatenate(parts, axis=None), logs

@@ -1,0 +1,104 @@
+"""Chains that tune themselves: they run in rounds until they have mixed, in smaller steps if they diverge."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_spfa._bayes import diagnostics
+from bayes_spfa._bayes.nuts import Stretch, run_stretch
+from bayes_spfa._bayes.posterior import Posterior
+from bayes_spfa._checkpoint import Checkpoint, Result
+from bayes_spfa._parallel import Executor
+from bayes_spfa._pml.em import Optimum
+from bayes_spfa._progress import logger
+from bayes_spfa._types import Array
+
+FIRST_DRAWS = 1000
+MOST_DRAWS = 6000
+_TARGETS = (0.78, 0.95, 0.99)
+#: With fewer times per variable than this, the tails of the time densities are far from normal.
+_WELL_OBSERVED = 3000
+#: An optimum whose penalized log-likelihood is further below the best than this holds no posterior mass.
+_WITHIN_REACH = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    optima: Sequence[Optimum]
+    chains: int
+    draws: int | None  # None: as many as the checks ask for
+    tune: int
+    target_accept: float | None  # None: raised for as long as draws diverge
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    coefficients: Array  # (chains, draws, coefficients)
+    log_smoothing: Array  # (chains, draws, random parts)
+    statistics: dict[str, Array]
+    summary: dict[str, Any]
+
+
+def run_chains(posterior: Posterior, settings: Settings, executor: Executor, checkpoint: Checkpoint | None) -> Chains:
+    best = settings.optima[0]
+    optima = [best, *(o for o in settings.optima[1:] if o.converged and o.value > best.value - _WITHIN_REACH)]
+    targets = list(_TARGETS[_is_small(posterior) :]) if settings.target_accept is None else [settings.target_accept]
+    starts: list[Array | None] = [None] * settings.chains
+    rounds: list[list[Result]] = []
+    draws, attempt = settings.draws or FIRST_DRAWS, 0
+    while True:
+        stretches = [
+            Stretch((settings.seed, chain, attempt), optima[chain % len(optima)].coefficients, start, settings.tune, draws, targets[0])
+            for chain, start in enumerate(starts)
+        ]
+        attempt += 1
+        stage = f"Chains of {draws} {'more ' * bool(rounds)}draws (round {attempt})"
+        results = executor.map(_constrained_stretch, posterior, stretches, stage=stage, checkpoint=checkpoint, long=True)
+        starts = [result["last"] for result in results]
+        if len(targets) > 1 and any(result["diverging"].any() for result in results):
+            del targets[0]
+            logger.info("Some draws diverged; repeating the round with target_accept = %s.", targets[0])
+            continue
+        rounds.append(results)
+        joined = {
+            name: np.array([np.concatenate([part[name] for part in chain]) for chain in zip(*rounds, strict=True)])
+            for name in results[0]
+            if name != "last"
+        }
+        values = joined.pop("values")
+        summary = diagnostics.diagnose(values, joined)
+        summary |= {"target_accept": targets[0], "repeated_rounds": attempt - len(rounds)}
+        draws = 0 if settings.draws else _more_draws(summary)
+        if not draws:
+            size = posterior.structure.size
+            return Chains(values[..., :size], values[..., size:], joined, summary)
+
+
+def _constrained_stretch(posterior: Posterior, stretch: Stretch) -> Result:
+    """Oriented coefficients, followed by the random weights' logs."""
+    result, structure = run_stretch(posterior, stretch), posterior.structure
+    free = result.pop("free")
+    coefficients = np.array([structure.oriented(posterior.constrain(row)) for row in free])
+    return {**result, "values": np.hstack([coefficients, free[:, free.shape[1] - len(posterior.random_parts) :]])}
+
+
+def _is_small(posterior: Posterior) -> bool:
+    cells = posterior.sample.times if posterior.structure.time_names else posterior.sample.responses
+    return len(cells.value) < _WELL_OBSERVED * cells.n_variables
+
+
+def _more_draws(summary: dict[str, Any]) -> int:
+    """Per chain; 0 if the chains have mixed, or if no number within the limit would make them."""
+    shortfall = max(
+        (summary["max_rhat"] - 1) / (diagnostics.MOST_RHAT - 1), diagnostics.LEAST_ESS / max(summary["min_ess_bulk"], 1)
+    )
+    have = summary["draws"]
+    if diagnostics.has_mixed(summary) or len(summary["modes"]) > 1 or have * shortfall > 4 * MOST_DRAWS:
+        return 0
+    wanted = 250 * int(np.ceil(have * min(1.1 * shortfall - 1, 2) / 250))
+    return min(wanted, MOST_DRAWS - have)

@@ -1,0 +1,56 @@
+"""Finished tasks on disk, so that a rerun does only the rest."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayes_spfa._errors import InputError
+from bayes_spfa._types import Array
+
+Result = dict[str, Array]
+
+
+def fingerprint(*parts: Any) -> str:
+    """A digest of arrays and of values whose ``repr`` is the same in every run."""
+    digest = hashlib.sha256()
+    for part in parts:
+        is_array = isinstance(part, np.ndarray)
+        digest.update(np.ascontiguousarray(part).data if is_array and part.size else repr(part).encode())
+        digest.update(b"|")
+    return digest.hexdigest()[:20]
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """``key`` is a fingerprint of all that the results depend on, so other runs' files are never read."""
+
+    folder: Path
+    key: str
+
+    def load(self, task: str) -> Result | None:
+        try:
+            with self._path(task).open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                return dict(stored)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def save(self, task: str, result: Result) -> None:
+        path = self._path(task)
+        partial = path.with_suffix(f".{os.getpid()}.partial")
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as file:
+                np.savez(file, **result)  # type: ignore[arg-type]
+            partial.replace(path)
+        except OSError as error:
+            raise InputError(f"Cannot write checkpoints to {self.folder}: {error}. Choose another folder.") from None
+
+    def _path(self, task: str) -> Path:
+        return self.folder / f"{self.key}-{task}.npz"

@@ -1,0 +1,119 @@
+"""Draws of the coefficients, and the three ways of getting them from a penalized estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_spfa._bayes import sampling
+from bayes_spfa._bayes.compat import group_of
+from bayes_spfa._bayes.diagnostics import diagnose
+from bayes_spfa._bayes.posterior import Posterior
+from bayes_spfa._checkpoint import Checkpoint, fingerprint
+from bayes_spfa._errors import InputError
+from bayes_spfa._families import Structure
+from bayes_spfa._parallel import Executor, using_threads
+from bayes_spfa._pml.curvature import Curvature
+from bayes_spfa._pml.resampling import Refit, replicate, sampling_units
+from bayes_spfa._progress import advance
+from bayes_spfa._types import Array
+
+Folder = str | Path | None
+
+#: Lanczos steps for Laplace draws and for degrees of freedom.
+CURVATURE_STEPS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    method: str  # "bootstrap", "laplace" or "nuts"
+    coefficients: Array  # (chains, draws, coefficients)
+    seed: int | None
+    failed: int = 0  # bootstrap refits that did not converge, and are left out
+    repeats: Array | None = None  # (draws, persons), of the bootstrap
+    variables: dict[str, Array] = field(default_factory=dict)  # the posterior's others: (chains, draws, …)
+    log_prior: dict[str, Array] = field(default_factory=dict)
+    statistics: dict[str, Array] = field(default_factory=dict)
+    sampler: dict[str, Any] | None = None
+
+
+def _checkpoint(folder: Folder, *parts: Any) -> Checkpoint | None:
+    return None if folder is None else Checkpoint(Path(folder).expanduser(), fingerprint(*parts))
+
+
+def bootstrap(
+    refit: Refit, clusters: Array | None, replicates: int, seed: int, executor: Executor, folder: Folder
+) -> Draws:
+    units = sampling_units(refit.sample, clusters)
+    if units.max() < 1:
+        raise InputError("All persons are in one cluster, so there is nothing to resample. Leave out cluster.")
+    checkpoint = _checkpoint(folder, "bootstrap", refit.key, units, seed)
+    results = executor.map(replicate, (refit, units, seed), range(replicates), stage="Bootstrap", checkpoint=checkpoint)
+    good = [result for result in results if result["converged"]]
+    if len(good) < 2:
+        raise InputError(
+            f"Only {len(good)} of {replicates} bootstrap refits converged. Smooth more, or leave out items that "
+            "few persons answered."
+        )
+    coefficients, repeats = (np.array([result[name] for result in good]) for name in ("coefficients", "repeats"))
+    return Draws("bootstrap", coefficients[None], seed, replicates - len(good), repeats)
+
+
+def laplace(refit: Refit, draws: int, seed: int) -> Draws:
+    with using_threads():
+        curvature = Curvature(refit.objective(), refit.start, CURVATURE_STEPS)
+        rng, found = np.random.default_rng(seed), []
+        for done in range(draws):
+            found.append(curvature.draw(rng))
+            advance("Laplace draws", done + 1, draws)
+    return Draws("laplace", np.array(found)[None], seed)
+
+
+def nuts(posterior: Posterior, settings: sampling.Settings, executor: Executor, folder: Folder) -> Draws:
+    chains = sampling.run_chains(posterior, settings, executor, _checkpoint(folder, "nuts", posterior.key))
+    variables, log_prior = posterior.other_variables(chains.coefficients, chains.log_smoothing)
+    return Draws("nuts", chains.coefficients, settings.seed, 0, None, variables, log_prior, chains.statistics, chains.summary)
+
+
+def from_idata(structure: Structure, idata: Any) -> Draws:
+    """Draws from a user's own run."""
+    try:
+        posterior = group_of(idata, "posterior").transpose("chain", "draw", ...)
+    except (KeyError, TypeError, ValueError):
+        raise InputError("from_idata takes the result of pm.sample, which has a posterior group.") from None
+    found = unlabelled(structure, posterior, "The posterior")
+    coefficients = np.array([[structure.oriented(draw) for draw in chain] for chain in found])
+    variables = {str(name): own.to_numpy() for name, own in posterior.items() if str(name).startswith("smoothing_")}
+    try:
+        sampler = group_of(idata, "sample_stats")
+    except KeyError:
+        sampler = xr.Dataset()
+    statistics = {str(name): own.to_numpy() for name, own in sampler.items() if own.dims == ("chain", "draw")}
+    summary = diagnose(np.dstack([coefficients, *variables.values()]), statistics)
+    return Draws("nuts", coefficients, None, variables=variables, statistics=statistics, sampler=summary)
+
+
+def labelled(structure: Structure, coefficients: Array, leading: tuple[str, ...]) -> xr.Dataset:
+    """Coefficient vectors (…, size) as a named array for each family."""
+    arrays, coords = {}, {}
+    for family, values in structure.split(coefficients):
+        shape = (*coefficients.shape[:-1], *family.labelled_shape)
+        arrays[family.label] = (*leading, *family.coordinates), values.reshape(shape)
+        coords |= family.coordinates
+    return xr.Dataset(arrays, coords)
+
+
+def unlabelled(structure: Structure, dataset: xr.Dataset, source: str) -> Array:
+    """The reverse of ``labelled``. Items are found by name."""
+    parts = []
+    for family in structure.families:
+        try:
+            own = dataset[family.label].sel(family.coordinates).transpose(..., *family.coordinates).to_numpy()
+        except (KeyError, ValueError):
+            raise InputError(f"{source} lacks {family.label!r} with the dimensions {list(family.coordinates)}.") from None
+        parts.append(own.reshape(*own.shape[: own.ndim - len(family.coordinates)], -1))
+    return np.concatenate(parts, axis=-1)

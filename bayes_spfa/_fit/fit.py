@@ -1,0 +1,293 @@
+"""The result of every method."""
+
+from __future__ import annotations
+
+import html
+import os
+import time
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_spfa import _draws
+from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL, Ensemble
+from bayes_spfa._bayes.posterior import Posterior
+from bayes_spfa._bayes.priors import FIELD_UNDERSMOOTHING
+from bayes_spfa._bayes.sampling import Settings
+from bayes_spfa._data import Data
+from bayes_spfa._draws import Draws
+from bayes_spfa._errors import ConvergenceWarning, InputError
+from bayes_spfa._families import Structure
+from bayes_spfa._fit import idata, status
+from bayes_spfa._fit.results import Results
+from bayes_spfa._parallel import Executor, using_threads
+from bayes_spfa._pml.curvature import Curvature
+from bayes_spfa._pml.estimate import Estimate
+from bayes_spfa._pml.resampling import Refit
+from bayes_spfa._spec import seed_of, whole
+
+if TYPE_CHECKING:
+    from bayes_spfa._model import Model
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Results):
+    """A penalized estimate, alone or with bootstrap, Laplace or posterior draws.
+
+    `Model.fit`, `Model.sample` and `load` make one. Every table and curve works for every method.
+    """
+
+    model: Model
+    _estimate: Estimate
+    _seed: int
+    _seconds: dict[str, float]
+    _draws: Draws | None = None
+    _dropped: tuple[dict[str, Any], ...] = ()
+
+    @property
+    def data(self) -> Data:
+        return self.model.data
+
+    @property
+    def method(self) -> str:
+        """One of "pml", "bootstrap", "laplace" and "nuts"."""
+        return "pml" if self._draws is None else self._draws.method
+
+    @property
+    def n_draws(self) -> int:
+        """Over all chains; 0 for a penalized fit."""
+        return 0 if self._draws is None else len(self._ensemble.draws)
+
+    @property
+    def seeds(self) -> dict[str, int | None]:
+        """Those of the penalized fit, and of the draws."""
+        return {"pml": self._seed} | ({} if self._draws is None else {self.method: self._draws.seed})
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        """``fit`` is the whole estimation; the part that the draws took stands under the method's name."""
+        return dict(self._seconds)
+
+    @property
+    def converged(self) -> bool:
+        return not self.problems
+
+    @property
+    def problems(self) -> list[str]:
+        """Why the fit does not count as converged, with advice."""
+        return status.problems(self._estimate, self._draws)
+
+    @property
+    def notes(self) -> list[str]:
+        """What else to know before relying on it: several optima, a weight at the edge of its grid, and so on."""
+        return status.notes(self._estimate, self._draws, self.data)
+
+    @property
+    def loglik(self) -> float:
+        """At the penalized estimate, with the times on their [0, 1] scale."""
+        return self._estimate.best.loglik
+
+    @property
+    def penalized_loglik(self) -> float:
+        return self._estimate.best.value
+
+    @property
+    def smoothing(self) -> dict[str, float]:
+        """The weights λ of the penalized estimate."""
+        return {part: float(weight) for part, weight in self._estimate.smoothing.items()}
+
+    @property
+    def quadrature(self) -> dict[str, Any]:
+        """The numbers of nodes and, if they were chosen, the largest ``errors`` that doubling them showed."""
+        return status.quadrature(self._estimate)
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct optima that the starts reached, best first."""
+        return status.optima(self._estimate)
+
+    @property
+    def risks(self) -> pd.DataFrame:
+        """The cross-validated risk and its SE at each weight. Empty unless the smoothing was "cv"."""
+        columns = ["part", "smoothing", "risk", "se", "minimum", "chosen", "converged"]
+        return pd.DataFrame(self._estimate.risks, columns=columns)
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The times that `Model.drop_flagged_times` dropped, with the flagged pair behind each."""
+        columns = ["round", "item", "first", "second", "residual", "lower", "upper"]
+        return pd.DataFrame(list(self._dropped), columns=columns)
+
+    @property
+    def sampler(self) -> dict[str, Any] | None:
+        """For NUTS: ``max_rhat`` and ``min_ess_bulk`` over all coefficients, ``divergences``, and more."""
+        return None if self._draws is None or self._draws.sampler is None else dict(self._draws.sampler)
+
+    @property
+    def penalized(self) -> Fit:
+        """This fit without its draws."""
+        spent = self._seconds["fit"] - self._seconds.get(self.method, 0.0)
+        return self if self._draws is None else replace(self, _draws=None, _seconds={"fit": spent})
+
+    @property
+    def coefficients(self) -> xr.Dataset:
+        """The penalized estimate, named as in the PyMC model."""
+        return _draws.labelled(self._structure, self._estimate.best.coefficients.copy(), ())
+
+    def degrees_of_freedom(self) -> pd.Series:
+        """The effective degrees of freedom of each variable, and of the latent density, at the penalized estimate."""
+        return self._freedom.copy()
+
+    @property
+    def aic(self) -> float:
+        """−2 log-likelihood + 2 × effective degrees of freedom."""
+        return float(2 * (self._freedom.sum() - self.loglik))
+
+    def summary(self, level: float = LEVEL) -> pd.DataFrame:
+        """The main quantities, a row each. The column ``converged`` repeats the fit's verdict."""
+        rows: dict[str, Any] = {}
+        if len(self._structure.factors) == 2:
+            rows |= {"eta2": self.eta2(level), "correlation": self.correlation(level)}
+        plain = {f"reliability_{name}": value for name, value in self.reliability().items()}
+        if self.data.response_items:
+            plain |= {f"precision_{name}": value for name, value in self.precision()["mean"].items()}
+        plain |= {"loglik": self.loglik, "penalized_loglik": self.penalized_loglik}
+        plain |= {f"smoothing_{part}": weight for part, weight in self.smoothing.items()}
+        rows |= {name: [value, np.nan, np.nan] for name, value in plain.items()}
+        table = pd.DataFrame([list(row) for row in rows.values()], list(rows), BOUNDS)
+        return table.assign(converged=self.converged).rename_axis("quantity")
+
+    def bootstrap(
+        self,
+        replicates: int = 100,
+        *,
+        seed: int | None = 0,
+        workers: int | None = None,
+        scheduler: Any = None,
+        checkpoint: str | Path | None = None,
+    ) -> Fit:
+        """Refit to resamples of the persons, or of the clusters, with the smoothing held fixed.
+
+        A seed gives the same result whatever the ``workers`` or the ``scheduler``. With a ``checkpoint`` folder,
+        each finished replicate is kept there and a rerun does only the rest.
+        """
+        began, arguments = time.perf_counter(), (whole("replicates", replicates, 2), seed_of(seed))
+        with Executor(workers, scheduler) as executor:
+            return self._with(_draws.bootstrap(self._refit, self.data.clusters, *arguments, executor, checkpoint), began)
+
+    def laplace(self, draws: int = 400, *, seed: int | None = 0) -> Fit:
+        """Draws from the normal approximation at the estimate, each made to meet the constraints."""
+        began = time.perf_counter()
+        return self._with(_draws.laplace(self._refit, whole("draws", draws, 2), seed_of(seed)), began)
+
+    def sample(
+        self,
+        draws: int | None = None,
+        *,
+        chains: int = 4,
+        tune: int = 100,
+        target_accept: float | None = None,
+        seed: int | None = 0,
+        workers: int | None = None,
+        scheduler: Any = None,
+        checkpoint: str | Path | None = None,
+    ) -> Fit:
+        """The posterior, by preconditioned NUTS, starting around this fit's optima.
+
+        Parameters
+        ----------
+        draws : int, optional
+            Per chain. By default 1,000, and then more (up to 6,000) until R-hat ≤ 1.01 and the bulk effective
+            size is at least 400 for every coefficient.
+        tune : int
+            Warm-up draws before each round. Few are needed, as the preconditioner is computed, not learnt.
+        target_accept : float, optional
+            By default a round with a divergence is repeated at a higher value.
+        checkpoint : path, optional
+            A folder that keeps each finished chain, so that a rerun does only the rest.
+        """
+        if target_accept is not None and not (isinstance(target_accept, Real) and 0 < target_accept < 1):
+            raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+        began, draws = time.perf_counter(), None if draws is None else whole("draws", draws, 10)
+        counts = whole("chains", chains, 1), draws, whole("tune", tune, 20)
+        settings = Settings(self._estimate.optima, *counts, target_accept, seed_of(seed))
+        with Executor(workers, scheduler) as executor:
+            return self._with(_draws.nuts(self._posterior, settings, executor, checkpoint), began)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws in the installed ArviZ's own container, with log-likelihood, log prior and observed data."""
+        return self.to_idata()
+
+    def to_idata(self, *, predictive: int = 0, prior: int = 0, seed: int | None = 0) -> Any:
+        """`idata`, with so many posterior predictive draws, and prior and prior predictive draws, added."""
+        if self._draws is None:
+            raise InputError("A penalized fit has no draws. Call sample(), bootstrap() or laplace() first.")
+        counts = whole("predictive", predictive, 0), whole("prior", prior, 0)
+        return idata.build(self, self._draws, *counts, seed_of(seed))
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the fit, data included, to a new or empty folder, or over an earlier fit. `load` reads it."""
+        from bayes_spfa._store import save
+
+        save(self, folder)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write a self-contained HTML report."""
+        from bayes_spfa._report import write_report
+
+        write_report(self, path)
+
+    @property
+    def _structure(self) -> Structure:
+        return self._estimate.structure
+
+    @cached_property
+    def _ensemble(self) -> Ensemble:
+        best, sample = self._estimate.best.coefficients, self.model._sample
+        if self._draws is None:
+            return Ensemble(self._structure, sample, best[None], best)
+        flat = self._draws.coefficients.reshape(-1, len(best))
+        return Ensemble(self._structure, sample, flat, None if self.method == "nuts" else best, self._draws.repeats)
+
+    @property
+    def _refit(self) -> Refit:
+        return Refit(self._structure, self.model._sample, self.smoothing, self._estimate.best.coefficients)
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        spec, refit, smoothing = self.model._spec, self._refit, self.smoothing
+        if spec.prior == "default" and "copula" in smoothing and isinstance(spec.smoothing["copula"], str):
+            smoothing["copula"] *= FIELD_UNDERSMOOTHING
+        random = tuple(part for part, rule in spec.smoothing.items() if rule == "bayes")
+        return Posterior(refit.structure, refit.sample, smoothing, refit.start, spec.prior == "paper", random)
+
+    @cached_property
+    def _freedom(self) -> pd.Series:
+        with using_threads():
+            curvature = Curvature(self._refit.objective(), self._refit.start, _draws.CURVATURE_STEPS)
+            return status.by_variable(self._structure, curvature.degrees_of_freedom()[0]).rename("edf")
+
+    def _with(self, draws: Draws, began: float | None) -> Fit:
+        spent = 0.0 if began is None else time.perf_counter() - began
+        seconds = {"fit": self.penalized._seconds["fit"] + spent, draws.method: spent}
+        return replace(self, _draws=draws, _seconds=seconds)._warned(4)
+
+    def _warned(self, stacklevel: int = 3) -> Fit:
+        if self.problems:
+            warnings.warn(" ".join(self.problems), ConvergenceWarning, stacklevel=stacklevel)
+        return self
+
+    def __repr__(self) -> str:
+        return "\n".join(status.lines(self))
+
+    def _repr_html_(self) -> str:
+        headline, *others = map(html.escape, status.lines(self))
+        return f"<p><strong>{headline}</strong><br>{'<br>'.join(others)}</p>"

@@ -1,0 +1,130 @@
+"""A fit as ArviZ data. With a Potential PyMC cannot write these groups, so they are built here."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_spfa._analysis import association, curves
+from bayes_spfa._analysis.residuals import score_matrix
+from bayes_spfa._analysis.simulation import replicate
+from bayes_spfa._bayes.compat import inference_data
+from bayes_spfa._data import Data
+from bayes_spfa._draws import Draws, labelled
+from bayes_spfa._families import ABILITY, FACTORS, Structure
+from bayes_spfa._likelihood import Sample
+from bayes_spfa._parallel import using_threads
+from bayes_spfa._types import Array
+
+if TYPE_CHECKING:
+    from bayes_spfa._fit.fit import Fit
+
+SAMPLE_DIMS = ("chain", "draw")
+_GRID = np.linspace(-2, 2, 9)
+
+
+def build(fit: Fit, draws: Draws, predictive: int, prior: int, seed: int) -> Any:
+    structure, sample, rng = fit._structure, fit.model._sample, np.random.default_rng(seed)
+    inside = np.flatnonzero(sample.weights)
+    with using_threads():
+        loglik = weighted_loglik(fit).reshape(*draws.coefficients.shape[:2], -1)
+        groups = {
+            "posterior": _parameters(structure, draws.coefficients, draws.variables),
+            "log_likelihood": _sampled({"loglik": (("person",), loglik)}, person=_person_labels(fit.data)[inside]),
+            "observed_data": _observations(fit, [sample]).squeeze(SAMPLE_DIMS, drop=True),
+        }
+        for name, arrays in (("log_prior", draws.log_prior), ("sample_stats", draws.statistics)):
+            if arrays:
+                groups[name] = _sampled({key: ((), values) for key, values in arrays.items()})
+        if predictive:
+            chains, length = draws.coefficients.shape[:2]
+            kept = np.unique(np.linspace(0, length - 1, -(-predictive // chains)).round().astype(int))
+            chosen = draws.coefficients[:, kept].reshape(-1, structure.size)
+            simulated = _observations(fit, (replicate(structure, draw, sample, rng) for draw in chosen), chains)
+            groups["posterior_predictive"] = simulated.assign_coords(draw=kept)
+        if prior:
+            groups |= _prior_groups(fit, prior, rng)
+    for group in groups.values():
+        group.attrs |= {"inference_library": "bayes_spfa", "method": draws.method, "converged": int(fit.converged)}
+    return inference_data(groups)
+
+
+def prior_only(fit: Fit, draws: int, seed: int) -> Any:
+    observed = _observations(fit, [fit.model._sample]).squeeze(SAMPLE_DIMS, drop=True)
+    with using_threads():
+        return inference_data({**_prior_groups(fit, draws, np.random.default_rng(seed)), "observed_data": observed})
+
+
+def weighted_loglik(fit: Fit) -> Array:
+    """(draws, persons in the fit). A person without data would make LOO fail, and adds nothing."""
+    sample = fit.model._sample
+    inside = np.flatnonzero(sample.weights)
+    own = Sample(sample.times.take(inside), sample.responses.take(inside), sample.weights[inside])
+    loglik = own.person_loglik(fit._structure, fit._ensemble.draws)
+    loglik *= own.weights
+    return loglik
+
+
+def _prior_groups(fit: Fit, count: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+    posterior = fit._posterior
+    coefficients, logs = (np.array(part)[None] for part in zip(*(posterior.prior_draw(rng) for _ in range(count)), strict=True))
+    variables = {f"smoothing_{part}": np.exp(logs[..., k]) for k, part in enumerate(posterior.random_parts)}
+    simulated = (replicate(posterior.structure, draw, posterior.sample, rng) for draw in coefficients[0])
+    return {"prior": _parameters(posterior.structure, coefficients, variables), "prior_predictive": _observations(fit, simulated)}
+
+
+def _sampled(arrays: dict[str, tuple[tuple[str, ...], Array]], **coords: Any) -> xr.Dataset:
+    """From arrays (chains, draws, …) and the names of their other dimensions."""
+    dataset = xr.Dataset({name: ((*SAMPLE_DIMS, *dims), values) for name, (dims, values) in arrays.items()}, coords)
+    return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
+
+
+def _parameters(structure: Structure, coefficients: Array, variables: dict[str, Array]) -> xr.Dataset:
+    def each(statistic: Any, *arguments: Any) -> Array:
+        return np.array([[statistic(structure, draw, *arguments) for draw in chain] for chain in coefficients])
+
+    arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
+    coords: dict[str, Any] = {FACTORS[factor]: _GRID for factor in structure.factors}
+    if len(structure.factors) == 2:
+        arrays["eta2"], arrays["correlation"] = ((), each(association.eta2)), ((), each(association.correlation))
+        arrays["ability_given_slowness"] = ("slowness",), each(association.ability_given_slowness, _GRID)
+    for factor in structure.factors:
+        kind = ("time", "response")[factor]
+        arrays[f"{kind}_curve"] = (f"{kind}_item", FACTORS[factor]), each(curves.mean_curves, factor, _GRID)
+        coords[f"{kind}_item"] = list(structure.names(factor))
+    for name, values in variables.items():
+        dims = ("slowness_contrast", "ability_contrast")[: values.ndim - 2]
+        arrays[name] = dims, values
+        coords |= {dim: np.arange(1, values.shape[-1] + 1) for dim in dims}
+    return _sampled(arrays, **coords).merge(labelled(structure, coefficients, SAMPLE_DIMS), compat="equals")
+
+
+def _person_labels(data: Data) -> Array:
+    """The ids, or row numbers from 1 where ids repeat."""
+    return data.ids.to_numpy() if data.ids.is_unique else np.arange(1, data.n_persons + 1)
+
+
+def _observations(fit: Fit, samples: Any, chains: int = 1) -> xr.Dataset:
+    """A value per observed cell, so that the missing pattern is kept without NaN, and each person's total score."""
+    structure, pattern, labels = fit._structure, fit.model._sample, _person_labels(fit.data)
+    answered = np.flatnonzero(pattern.responses.per_person)
+    found: dict[str, list[Array]] = {"time": [], "response": [], "total_score": []}
+    for sample in samples:
+        found["time"].append(sample.times.value.astype(np.float32))
+        found["response"].append(sample.responses.value.astype(np.int8))
+        if len(answered):
+            scores = score_matrix(structure, sample, answered)[:, len(structure.time_names) :]
+            found["total_score"].append(np.nansum(scores, axis=1))
+    arrays, coords = {}, {}
+    for factor in structure.factors:
+        name, cells = ("time", "response")[factor], pattern.cells(factor)
+        arrays[name] = (f"{name}_cell",), np.reshape(found[name], (chains, -1, len(cells.value)))
+        coords[f"{name}_cell"] = np.arange(len(cells.value))
+        coords[f"{name}_cell_person"] = f"{name}_cell", labels[cells.person]
+        coords[f"{name}_cell_item"] = f"{name}_cell", np.array(structure.names(factor), dtype=object)[cells.variable]
+    if ABILITY in structure.factors:
+        arrays["total_score"] = ("respondent",), np.reshape(found["total_score"], (chains, -1, len(answered)))
+        coords["respondent"] = labels[answered]
+    return _sampled(arrays, **coords)

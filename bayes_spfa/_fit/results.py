@@ -1,0 +1,192 @@
+"""The tables and curves of a fit: thin labelled wrappers around ``_analysis``."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_spfa._analysis import association, curves, residuals, scores
+from bayes_spfa._analysis.checks import predictive_checks
+from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL, Ensemble
+from bayes_spfa._analysis.person_fit import person_fit
+from bayes_spfa._analysis.simulation import new_persons
+from bayes_spfa._data import Data
+from bayes_spfa._errors import InputError
+from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS
+from bayes_spfa._likelihood import Sample
+from bayes_spfa._spec import choice, seed_of, whole
+
+
+class Results:
+    """What a `Fit` can tell.
+
+    Intervals are central, at ``level``, and NaN for a penalized fit, which has no draws. An estimate is the
+    statistic at the penalized estimate or, for a posterior, its mean. Curves are datasets with the variables
+    ``estimate``, ``lower`` and ``upper``, on a ``grid`` of normal scores (61 from −3 to 3 by default).
+    """
+
+    @property
+    def data(self) -> Data:
+        raise NotImplementedError
+
+    @property
+    def _ensemble(self) -> Ensemble:
+        raise NotImplementedError
+
+    def eta2(self, level: float = LEVEL) -> pd.Series:
+        """The share of the variance of ability that slowness explains: ``estimate``, ``lower``, ``upper``."""
+        return self._association("eta2", association.eta2, level)
+
+    def correlation(self, level: float = LEVEL) -> pd.Series:
+        """The linear correlation of ability and slowness."""
+        return self._association("correlation", association.correlation, level)
+
+    def scores(self, new: Any = None, **overrides: Any) -> pd.DataFrame:
+        """Posterior means and SDs on the normal scale, a row per person.
+
+        With draws, a person's posterior is mixed over them, so the SDs carry the model's uncertainty too.
+        ``ability_responses_only`` leaves the person's times out. A person without data gets the prior.
+
+        Parameters
+        ----------
+        new : path or DataFrame, optional
+            Other persons, read by the fitted data's recipe. ``overrides`` go to `Data.read_new`.
+        """
+        data, persons = self._persons(new, overrides)
+        table = self._scores.copy() if data is self.data else scores.score_table(self._ensemble, persons)
+        return table.set_axis(data.ids)
+
+    def plausible_values(self, count: int = 10, new: Any = None, *, seed: int | None = 0, **overrides: Any) -> pd.DataFrame:
+        """Draws from each person's joint posterior: ``ability_1`` goes with ``slowness_1``, and so on."""
+        data, persons = self._persons(new, overrides)
+        rng = np.random.default_rng(seed_of(seed))
+        return scores.plausible_values(self._ensemble, persons, whole("count", count, 1), rng).set_axis(data.ids)
+
+    def person_fit(self, new: Any = None, **overrides: Any) -> pd.DataFrame:
+        """Standardised log-likelihoods of each person's responses and times, with one-sided p-values.
+
+        A small p-value marks a pattern that is unlikely at the person's own level.
+        """
+        data, persons = self._persons(new, overrides)
+        return person_fit(self._ensemble.structure, self._ensemble.point, persons).set_axis(data.ids)
+
+    def reliability(self) -> pd.Series:
+        """The variance of each score over itself plus the mean posterior variance."""
+        return scores.reliability(self._scores, self._ensemble.sample.weights)
+
+    def precision(self) -> pd.DataFrame:
+        """The mean and quartiles of ability's predictive precision, 1 / variance, without and with times."""
+        self._needs("precision", ABILITY)
+        return scores.precision_table(self._scores, self._ensemble.sample.weights)
+
+    def precision_by_quintile(self) -> pd.DataFrame:
+        """The paper's Table 3: mean precisions in the fifths of the sample by slowness and by ability."""
+        self._needs("precision_by_quintile", SLOWNESS, ABILITY)
+        return scores.precision_by_quintile(self._scores, self._ensemble.sample.weights)
+
+    def residual_correlations(
+        self, level: float = LEVEL, *, threshold: float = residuals.THRESHOLD, seed: int | None = 0
+    ) -> pd.DataFrame:
+        """Observed minus implied correlations, a row per pair of variables.
+
+        A pair is ``flagged`` if its interval lies wholly beyond ±``threshold``, so a fit without draws flags none.
+        A pair that fewer than 10 persons share is NaN.
+        """
+        key = level, threshold, seed_of(seed)
+        if key not in self._residuals:
+            self._residuals[key] = residuals.residual_table(self._ensemble, *key)
+        return self._residuals[key].copy()
+
+    def checks(self, replicates: int = 200, level: float = LEVEL, *, seed: int | None = 0) -> dict[str, pd.DataFrame]:
+        """Predictive checks: "residuals", "nonlinear", "times", "categories", "total_score" and "item_fit".
+
+        Each table sets ``observed`` statistics beside those of data simulated from the draws, in the cells that
+        were observed. A row is ``flagged`` at p ≤ 0.01, which takes at least 200 replicates; "residuals" follows
+        the rule of `residual_correlations`.
+        """
+        return predictive_checks(self._ensemble, whole("replicates", replicates, 20), level, seed_of(seed))
+
+    def response_curves(self, grid: Any = None, level: float = LEVEL) -> xr.Dataset:
+        """Item response functions, (item, category, ability). NaN pads items with fewer categories."""
+        self._needs("response_curves", ABILITY)
+        return curves.response_curves(self._ensemble, self.data.recipe, curves.as_grid(grid), level)
+
+    def observed_proportions(self, groups: int = 10) -> xr.Dataset:
+        """The ``proportion`` in each category along ability, each person shared out by their posterior."""
+        self._needs("observed_proportions", ABILITY)
+        return curves.observed_proportions(self._ensemble, whole("groups", groups, 2, 40))
+
+    def time_curves(self, grid: Any = None, level: float = LEVEL, *, given: str = "slowness") -> xr.Dataset:
+        """The mean rescaled log time given "slowness" or "ability", (item, factor).
+
+        A value y stands for 10 ** (low + y * (high − low)) seconds; ``low`` and ``high`` are coordinates.
+        """
+        factor = self._given("time_curves", given)
+        return curves.time_curves(self._ensemble, self.data.recipe, factor, curves.as_grid(grid), level)
+
+    def time_densities(self, grid: Any = None, level: float = LEVEL, *, given: str = "slowness") -> xr.Dataset:
+        """The density of the rescaled log time, (item, time, factor). The coordinate ``seconds`` converts."""
+        factor = self._given("time_densities", given)
+        return curves.time_densities(self._ensemble, self.data.recipe, factor, curves.as_grid(grid), level)
+
+    def latent_density(self, grid: Any = None, level: float = LEVEL) -> xr.Dataset:
+        """The joint density on standard normal margins, (slowness, ability)."""
+        self._needs("latent_density", SLOWNESS, ABILITY)
+        return curves.latent_density(self._ensemble, curves.as_grid(grid), level)
+
+    def ability_given_slowness(self, grid: Any = None, level: float = LEVEL) -> xr.Dataset:
+        """The regression of ability on slowness."""
+        self._needs("ability_given_slowness", SLOWNESS, ABILITY)
+        return curves.ability_given_slowness(self._ensemble, curves.as_grid(grid), level)
+
+    def information(self, grid: Any = None, level: float = LEVEL, *, factor: str = "ability") -> xr.Dataset:
+        """Fisher information about a factor, (item, factor). The variables ``test_*`` sum over the items."""
+        index = FACTORS.index(choice("factor", factor, FACTORS))
+        self._needs("information", index)
+        return curves.information(self._ensemble, index, curves.as_grid(grid), level)
+
+    def simulate(self, persons: int, *, seed: int | None = 0) -> pd.DataFrame:
+        """Simulated persons from the estimated model, as `Data.to_frame` lays them out, with their true scores."""
+        structure, rng = self._ensemble.structure, np.random.default_rng(seed_of(seed))
+        sample, truth = new_persons(structure, self._ensemble.point, whole("persons", persons, 1), rng)
+        ids = pd.RangeIndex(1, persons + 1, name="id")
+        frame = replace(self.data, ids=ids, times=sample.times, responses=sample.responses).to_frame()
+        truths = pd.DataFrame({f"true_{FACTORS[factor]}": truth[factor] for factor in structure.factors}, ids)
+        return pd.concat([truths, frame], axis=1)
+
+    @cached_property
+    def _scores(self) -> pd.DataFrame:
+        return scores.score_table(self._ensemble, self._ensemble.sample)
+
+    @cached_property
+    def _residuals(self) -> dict[Any, pd.DataFrame]:
+        return {}
+
+    def _association(self, name: str, statistic: Any, level: float) -> pd.Series:
+        self._needs(name, SLOWNESS, ABILITY)
+        return pd.Series(self._ensemble.interval(partial(statistic, self._ensemble.structure), level), BOUNDS, name=name)
+
+    def _persons(self, new: Any, overrides: dict[str, Any]) -> tuple[Data, Sample]:
+        data = new if isinstance(new, Data) else self.data
+        if isinstance(new, Data):
+            ours, theirs = self.data.recipe, new.recipe
+            if overrides or (ours.responses, ours.times) != (theirs.responses, theirs.times):
+                raise InputError("Pass the file or DataFrame itself, so that it is read by the fitted data's recipe.")
+        elif new is not None or overrides:
+            data = self.data.read_new(new, **overrides)
+        return data, Sample.of(data.times, data.responses)
+
+    def _given(self, name: str, given: str) -> int:
+        factor = FACTORS.index(choice("given", given, FACTORS))
+        self._needs(name, SLOWNESS, factor)
+        return factor
+
+    def _needs(self, name: str, *factors: int) -> None:
+        for factor in factors:
+            if factor not in self._ensemble.structure.factors:
+                raise InputError(f"{name} needs {('times', 'responses')[factor]}, and this model has none.")

@@ -1,0 +1,214 @@
+"""The model: data and settings, before any fitting."""
+
+from __future__ import annotations
+
+import html
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from bayes_spfa._analysis.residuals import times_to_drop
+from bayes_spfa._data import Data
+from bayes_spfa._draws import from_idata
+from bayes_spfa._errors import InputError
+from bayes_spfa._fit import Fit
+from bayes_spfa._fit.idata import prior_only
+from bayes_spfa._likelihood import Sample
+from bayes_spfa._parallel import Executor
+from bayes_spfa._pml.em import MAX_ITERATIONS
+from bayes_spfa._pml.estimate import estimate
+from bayes_spfa._spec import ModelSpec, seed_of, whole
+
+
+class Model:
+    """A factor model for responses, response times, or both.
+
+    Parameters
+    ----------
+    data : Data
+        From `read_data`.
+    basis : int
+        The number of cubic B-splines per direction.
+    quadrature : {"auto", "paper"} or int
+        "auto" chooses the nodes and checks them; "paper" is the paper's 21 points; a number fixes the nodes.
+    monotone : "all" or list of str
+        Items whose response and time may not fall as their factor rises.
+    smoothing : {"auto", "cv", "bayes"} or dict
+        How the penalty weights are found. A dictionary gives a weight or a rule for each of "times",
+        "responses" and "copula".
+    family : {"spline", "baseline", "updated"} or dict
+        A dictionary mixes "times" (spline, lognormal, quintic), "responses" (spline, 2pl, 4pl) and "latent"
+        (copula, normal, mixture).
+    penalty : {"software", "printed"}
+        The roughness of a time: that of the authors' software, or the formula in their paper.
+    prior : {"default", "paper"}
+        For sampling. The mode of "paper" is the penalized estimate, but it understates the dependence.
+
+    Examples
+    --------
+    >>> import bayes_spfa as bs
+    >>> data = bs.read_data(bs.simulate(300, 6), responses="y_*", times="t_*")
+    >>> bs.Model(data, family="baseline").fit().converged
+    True
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        *,
+        basis: int = 13,
+        quadrature: str | int = "auto",
+        monotone: str | Iterable[str] | None = None,
+        smoothing: str | float | Mapping[str, str | float] = "auto",
+        family: str | Mapping[str, str] = "spline",
+        penalty: str = "software",
+        prior: str = "default",
+        **unknown: Any,
+    ) -> None:
+        if not isinstance(data, Data):
+            raise InputError(f"Model takes the result of read_data, not a {type(data).__name__}.")
+        keys = {"basis": basis, "quadrature": quadrature, "monotone": monotone, "smoothing": smoothing}
+        self._data = data
+        self._spec = ModelSpec.checked(data, **keys, family=family, penalty=penalty, prior=prior, **unknown)
+        self._structure = self._spec.structure(data)
+        self._sample = Sample.of(data.times, data.responses, data.weights)
+        self._penalized: Fit | None = None
+
+    @property
+    def data(self) -> Data:
+        return self._data
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords that rebuild this model."""
+        return self._spec.to_dict()
+
+    def fit(
+        self,
+        *,
+        starts: int = 4,
+        seed: int | None = 0,
+        max_iterations: int = MAX_ITERATIONS,
+        workers: int | None = None,
+        scheduler: Any = None,
+    ) -> Fit:
+        """Penalized maximum likelihood, by EM.
+
+        Parameters
+        ----------
+        starts : int
+            The first start is fixed, the others random. The best optimum is kept; `Fit.optima` lists all.
+        seed : int or None
+            For the random starts and the folds. None takes a fresh one.
+        workers : int, optional
+            Local cores to use; all by default.
+        scheduler : str or dask.distributed.Client, optional
+            A Dask cluster to run on instead.
+        """
+        began, seed = time.perf_counter(), seed_of(seed)
+        rules = {part: "auto" if rule == "bayes" else rule for part, rule in self._spec.smoothing.items()}
+        with Executor(workers, scheduler) as executor:
+            found = estimate(
+                self._structure,
+                self._sample,
+                smoothing={part: rules[part] for part in self._structure.smoothed_parts},
+                auto_quadrature=self._spec.quadrature == "auto",
+                clusters=self.data.clusters,
+                starts=whole("starts", starts, 1),
+                seed=seed,
+                max_iterations=whole("max_iterations", max_iterations, 1),
+                executor=executor,
+            )
+        self._penalized = Fit(self, found, seed, {"fit": time.perf_counter() - began})
+        return self._penalized._warned()
+
+    def sample(self, **options: Any) -> Fit:
+        """The posterior, by NUTS. Takes the options of `Fit.sample`.
+
+        It starts from this model's latest penalized fit, and makes one with default settings if there is none.
+        """
+        return self._start(**{name: options.get(name) for name in ("workers", "scheduler")}).sample(**options)
+
+    def drop_flagged_times(
+        self,
+        replicates: int = 100,
+        *,
+        starts: int = 4,
+        seed: int | None = 0,
+        workers: int | None = None,
+        scheduler: Any = None,
+        checkpoint: Any = None,
+    ) -> Fit:
+        """The paper's steps 1–4: select the smoothing, fit, bootstrap, drop the flagged times, and repeat.
+
+        Returns the last model's bootstrap. `Fit.dropped` records what went, in which round and why; `Fit.model`
+        is the reduced model. A flagged pair of two responses is left for you to judge, and stays flagged.
+        """
+        model, seed, record, seconds, number = self, seed_of(seed), [], 0.0, 0
+        while True:
+            shared = {"seed": seed, "workers": workers, "scheduler": scheduler}
+            fit = model.fit(starts=starts, **shared).bootstrap(replicates, checkpoint=checkpoint, **shared)
+            rows, number = times_to_drop(fit.residual_correlations(), model.data.time_items), number + 1
+            seconds += fit.seconds["fit"]
+            if not rows:
+                fit = replace(fit, _dropped=tuple(record), _seconds={**fit.seconds, "fit": seconds})
+                model._penalized = fit.penalized
+                return fit
+            record += [{"round": number, **row} for row in rows]
+            data = model.data.without_times([row["item"] for row in rows])
+            kept = [name for name in model._spec.monotone if name in data.time_items + data.response_items]
+            model = Model(data, **{**model.settings, "monotone": kept})
+
+    def to_pymc(
+        self, *, priors: Mapping[str, Callable[[str, tuple[str, ...]], Any]] | None = None, likelihood: bool = True
+    ) -> Any:
+        """A new ``pymc.Model``: the one that `sample` runs on.
+
+        Its smoothing weights, quadrature and starting values come from the penalized fit.
+
+        Parameters
+        ----------
+        priors : dict, optional
+            Maps the name of a batch of coefficients to a function ``(name, dims)`` that creates a PyMC
+            variable of that name in place of ours.
+        likelihood : bool
+            False leaves out the Potential ``loglik``, so that you can build your own from `person_loglik`.
+        """
+        from bayes_spfa._bayes.graph import build_model
+
+        return build_model(self._start()._posterior, priors or {}, likelihood)
+
+    def person_loglik(self, pymc_model: Any) -> Any:
+        """Each person's unweighted log-likelihood in a model from `to_pymc`, as a differentiable tensor."""
+        from bayes_spfa._bayes.graph import person_loglik
+
+        return person_loglik(self._start()._posterior, pymc_model)
+
+    def from_idata(self, idata: Any) -> Fit:
+        """A `Fit`, with scores, plots and all, from your own ``pm.sample`` run on `to_pymc`."""
+        start = self._start()
+        return start._with(from_idata(start._structure, idata), None)
+
+    def prior_predictive(self, draws: int = 100, *, seed: int | None = 0) -> Any:
+        """ArviZ data with the groups ``prior``, ``prior_predictive`` and ``observed_data``."""
+        return prior_only(self._start(), whole("draws", draws, 1), seed_of(seed))
+
+    def _start(self, **options: Any) -> Fit:
+        return self._penalized or self.fit(**options)
+
+    def _lines(self) -> list[str]:
+        structure, spec = self._structure, self._spec
+        parts = [f"{len(structure.names(k))} {spec.family[part]} {part}" for k, part in enumerate(("times", "responses")) if structure.names(k)]
+        parts += [spec.family["latent"]] * (len(structure.factors) == 2)
+        smoothing = ", ".join(f"{part} {spec.smoothing[part]}" for part in structure.smoothed_parts)
+        return [
+            f"Model: {', '.join(parts)}; {structure.size:,} coefficients; {self.data.n_persons:,} persons",
+            f"smoothing: {smoothing or 'none'}; quadrature: {spec.quadrature}; monotone items: {len(spec.monotone)}",
+        ]
+
+    def __repr__(self) -> str:
+        return f"<{'; '.join(self._lines())}>"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{'<br>'.join(map(html.escape, self._lines()))}</p>"

@@ -1,0 +1,178 @@
+"""The one executor for starts, folds, replicates, chains and studies.
+
+A task's result depends on its arguments alone: it seeds its own generator, and linear algebra runs on one
+thread. So the number and kind of workers change nothing.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from bayes_spfa._checkpoint import Checkpoint
+from bayes_spfa._errors import InputError
+from bayes_spfa._progress import advance
+
+#: Work of fewer seconds than this is done before new processes would have started.
+_WORTH_SPAWNING = 5.0
+_CONNECT_SECONDS = 15
+
+_local = threading.local()
+
+
+def available_threads() -> int:
+    """How many threads the likelihood may use here: all workers for a lone fit, one inside a worker."""
+    return getattr(_local, "threads", 1)
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  # SciPy brings its own BLAS, which must be loaded to be found
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def using_threads(threads: int = 1) -> Iterator[None]:
+    """Give the likelihood so many threads, and BLAS one: its matrices are too small to share."""
+    before, _local.threads = available_threads(), threads
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _local.threads = before
+
+
+class Executor:
+    """Runs tasks in local processes, or on a Dask cluster. Use it as a context manager."""
+
+    def __init__(self, workers: int | None = None, scheduler: Any = None) -> None:
+        self.workers = _default_workers() if workers is None else workers
+        if isinstance(self.workers, bool) or not isinstance(self.workers, int) or self.workers < 1:
+            raise InputError(f"workers must be a whole number of at least 1, not {self.workers!r}.")
+        self._scheduler = scheduler
+        self._client: Any = None
+        self._sent: tuple[Any, Any] | None = None
+
+    def __enter__(self) -> Executor:
+        self._client = _connect(self._scheduler) if isinstance(self._scheduler, str) else self._scheduler
+        if self._client is not None and not hasattr(self._client, "scatter"):
+            raise InputError(f"scheduler must be an address or a dask.distributed.Client, not {self._client!r}.")
+        self._threads = using_threads(self.workers)
+        self._threads.__enter__()
+        return self
+
+    def __exit__(self, *problem: Any) -> None:
+        self._threads.__exit__(None, None, None)
+        self._sent = None
+        if isinstance(self._scheduler, str):
+            self._client.close()
+
+    def map(
+        self,
+        function: Callable[[Any, Any], Any],
+        shared: Any,
+        tasks: Sequence[Any],
+        *,
+        stage: str,
+        checkpoint: Checkpoint | None = None,
+        long: bool = False,
+    ) -> list[Any]:
+        """``function(shared, task)`` for each task, in order.
+
+        With a checkpoint, results are dictionaries of arrays and ``str(task)`` names their files. Unless the
+        tasks are ``long``, the first runs here and its duration decides whether processes are worth starting.
+        """
+        stored = (checkpoint and checkpoint.load(str(task)) for task in tasks)
+        results = {index: result for index, result in enumerate(stored) if result is not None}
+        waiting = [(index, task) for index, task in enumerate(tasks) if index not in results]
+        if tasks:
+            advance(stage, len(results), len(tasks))
+        if self._client is None:
+            finished = self._locally(function, shared, waiting, long)
+        else:
+            finished = self._on_cluster(function, shared, waiting)
+        for index, result in finished:
+            results[index] = result
+            if checkpoint:
+                checkpoint.save(str(tasks[index]), result)
+            advance(stage, len(results), len(tasks))
+        return [results[index] for index in range(len(tasks))]
+
+    def _locally(self, function: Any, shared: Any, waiting: list[Any], long: bool) -> Iterator[Any]:
+        while waiting and not (long and self.workers > 1 and len(waiting) > 1):
+            (index, task), *waiting = waiting
+            began = time.perf_counter()
+            result = function(shared, task)
+            long = (time.perf_counter() - began) * len(waiting) > _WORTH_SPAWNING
+            yield index, result
+        if waiting:
+            from joblib import Parallel, delayed
+
+            # Memory maps are off because read-only arrays would make Numba compile the kernel again.
+            options = {"return_as": "generator_unordered", "max_nbytes": None, "batch_size": 1}
+            pool = Parallel(min(self.workers, len(waiting)), **options)
+            yield from pool(delayed(_in_worker)(function, shared, *entry) for entry in waiting)
+
+    def _on_cluster(self, function: Any, shared: Any, waiting: list[Any]) -> Iterator[Any]:
+        from distributed import as_completed
+
+        if not waiting:
+            return
+        if self._sent is None or self._sent[0] is not shared:
+            # As a task of its own, the data reaches the scheduler once, and can be restored after any loss.
+            self._sent = shared, self._client.submit(_Parcel(shared), pure=False, key=_unique("shared"))
+        futures = [
+            self._client.submit(_in_worker, function, self._sent[1], *entry, key=_unique(function.__name__))
+            for entry in waiting
+        ]
+        try:
+            for future in as_completed(futures):
+                yield future.result()
+        finally:
+            self._client.cancel([future for future in futures if not future.done()])
+
+
+class _Parcel:
+    """Hides a value from Dask, which would otherwise walk through it looking for futures."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __call__(self) -> Any:
+        return self.value
+
+
+def _unique(name: str) -> str:
+    return f"{name.strip('_')}-{os.urandom(16).hex()}"
+
+
+def _in_worker(function: Any, shared: Any, index: int, task: Any) -> tuple[int, Any]:
+    with using_threads(1):
+        return index, function(shared, task)
+
+
+def _default_workers() -> int:
+    from joblib import cpu_count
+
+    setting = os.environ.get("BAYES_SPFA_WORKERS", "")
+    if setting and not (setting.isdecimal() and int(setting) > 0):
+        raise InputError(f"BAYES_SPFA_WORKERS must be a whole number of at least 1, not {setting!r}.")
+    return int(setting) if setting else cpu_count()
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('A scheduler needs Dask. Install it with: pip install "dask[distributed]"') from None
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address!r} ({error}). Check the address.") from None

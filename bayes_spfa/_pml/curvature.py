@@ -1,0 +1,113 @@
+"""The full Hessian as the M-step's blocks less a low-rank term, and what follows from it.
+
+The difference between the two is the information lost by not observing the factors. It is large in few
+directions, which Lanczos iterations find from gradients alone, so no coefficients² matrix is formed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayes_spfa._pml.metric import Blocks, LowRank, Metric
+from bayes_spfa._pml.objective import Objective
+from bayes_spfa._types import Array
+
+#: A direction's share of lost information is held below this, as 1 would make its variance infinite.
+_MOST_LOST = 0.998
+_LEAST_LOST = 0.02
+_NUDGE = 1e-5
+
+
+def leading_eigenpairs(
+    operator: Callable[[Array], Array], size: int, steps: int, confine: Callable[[Array], Array] = np.asarray
+) -> tuple[Array, Array]:
+    """Ritz values and vectors (as rows) of a symmetric operator, within the range of ``confine``."""
+    rng = np.random.default_rng(0)
+    vectors, images = np.empty((2, min(steps, size), size))
+    found, candidate = 0, np.zeros(size)
+    while found < len(vectors):
+        for attempt in (candidate, rng.standard_normal(size)):  # start anew when a subspace is exhausted
+            vector = attempt
+            for _ in range(2):
+                vector = confine(vector - (vectors[:found] @ vector) @ vectors[:found])
+            if (length := np.linalg.norm(vector)) > 1e-4:
+                break
+        else:
+            break
+        vectors[found] = vector / length
+        images[found] = candidate = operator(vectors[found])
+        found += 1
+    small = vectors[:found] @ images[:found].T
+    values, rotation = np.linalg.eigh((small + small.T) / 2)
+    return values, rotation.T @ vectors[:found]
+
+
+class Curvature(LowRank):
+    """The curvature at an optimum, among the directions that its active constraints leave free."""
+
+    def __init__(self, objective: Objective, coefficients: Array, steps: int) -> None:
+        structure = objective.structure
+        self.objective, self.point = objective, objective(coefficients)
+        self.metric = metric = Metric(structure, coefficients)
+        metric.refresh(objective.information(self.point))
+        self._normals = {}  # of the active constraints: orthonormal rows, where the M-step's metric is I
+        for (batch, variable), projector in metric.projectors.items():
+            rows = projector.rows[projector.active] @ metric.root.batches[batch][variable].T
+            self._normals[batch, variable] = np.linalg.qr(rows.T)[0].T
+        weak = Blocks(
+            [np.broadcast_to(f.weak_precision, (len(f.names), f.size, f.size)) for f in structure.families]
+        )
+        whiten = metric.root.T
+
+        def lost(vector: Array) -> Array:
+            move = metric.root(vector)
+            fall = (self.point.gradient - objective(coefficients + _NUDGE * move).gradient) / _NUDGE
+            return vector - whiten(fall + weak(move))
+
+        shares, vectors = leading_eigenpairs(lost, structure.size, steps, self._confine)
+        kept = np.abs(shares) > _LEAST_LOST
+        self.shares, self._vectors = np.minimum(shares[kept], _MOST_LOST), vectors[kept]
+        self.solved = metric.root(self._vectors)
+        self.directions = metric.times(self.solved)
+        self.gram, self.core = np.eye(len(self.shares)), np.diag(1 / self.shares)
+
+    def degrees_of_freedom(self) -> tuple[list[Array], list[Array]]:
+        """For each family, its variables' effective degrees of freedom, and how many of those are unpenalized."""
+        effective, unpenalized = [], []
+        inflation = self.shares / (1 - self.shares)
+        for batch, (family, moves) in enumerate(self.objective.structure.split(self.solved)):
+            penalty, moves = self.objective.penalties[batch], moves.transpose(1, 0, 2)
+            freedom = family.size - np.einsum("jab,ab->j", self.metric.solve.batches[batch], penalty)
+            freedom -= ((moves @ penalty) * moves).sum(axis=2) @ inflation
+            free = np.full(len(family.names), float(family.unpenalized.shape[1]))
+            for variable in range(len(family.names)):
+                if (projector := self.metric.projectors.get((batch, variable))) and projector.active.any():
+                    held = self._normals[batch, variable] @ self.metric.root.batches[batch][variable]
+                    freedom[variable] -= len(held) - np.vdot(held @ penalty, held)
+                    free[variable] -= np.linalg.matrix_rank(
+                        projector.rows[projector.active] @ family.unpenalized, 1e-8
+                    )
+            effective.append(freedom)
+            unpenalized.append(free)
+        return effective, unpenalized
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """The constrained optimum of the quadratic approximation, after its gradient is perturbed.
+
+        Where no bound is met this is a draw from N(estimate, inverse Hessian).
+        """
+        noise = rng.standard_normal(len(self.point.coefficients))
+        noise += ((np.sqrt(1 - self.shares) - 1) * (self._vectors @ noise)) @ self._vectors
+        start = self.point.coefficients
+        free_step = self.metric.solve(self.point.gradient) + self.metric.root(noise)
+        step = self.metric.feasible_step(start, free_step)
+        return start + self.metric.corrected_step(start, free_step, step, self, rounds=12)
+
+    def _confine(self, vector: Array) -> Array:
+        vector = vector.copy()
+        for key, normals in self._normals.items():
+            own = vector[self.metric.projectors[key].place]
+            own -= (normals @ own) @ normals
+        return vector

@@ -1,0 +1,62 @@
+"""Choosing and checking the quadrature."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_spfa._families import ABILITY, SLOWNESS, Structure
+from bayes_spfa._likelihood import Sample
+from bayes_spfa._likelihood.lanes import WIDTH
+from bayes_spfa._types import Array
+
+#: Doubling the nodes may move no score, and doubling the points for a time no log-density, by more.
+SCORE_TOLERANCE = 0.005
+DENSITY_TOLERANCE = 1e-4
+MOST_NODES = 16 * WIDTH
+MOST_TIME_POINTS = 32
+
+
+def first_guess(structure: Structure, sample: Sample) -> Structure:
+    """Posteriors narrow with the root of the test's length, and a time tells more than a response."""
+    longest = (sample.cells(factor).per_person.max() for factor in (SLOWNESS, ABILITY))
+    nodes = tuple(_whole_lanes(rate * np.sqrt(cells)) for rate, cells in zip((7, 5), longest, strict=True))
+    return structure.with_quadrature(nodes=nodes)
+
+
+def quadrature_errors(structure: Structure, sample: Sample, coefficients: Array) -> dict[str, float]:
+    """The largest changes that doubling the rules makes: in each factor's scores, and in a log-density."""
+    nodes = structure.quadrature.nodes
+    doubled = structure.with_quadrature(nodes=(2 * nodes[0], 2 * nodes[1]))
+    models = [(model, model.tables(coefficients)) for model in (structure, doubled)]
+    changes = np.zeros(2)
+    for _, design in sample.chunks(structure):
+        means = [
+            [
+                posterior @ model.node_scores(coefficients, factor)[0]
+                for factor, posterior in enumerate(design.posteriors(tables)[:2])
+            ]
+            for model, tables in models
+        ]
+        changes = np.maximum(changes, np.abs(np.subtract(*means)).max(axis=1))
+    finer = structure.with_quadrature(time_points=2 * structure.quadrature.time_points)
+    density = np.abs(finer.tables(coefficients).times - models[0][1].times) @ structure.grid[SLOWNESS].weights
+    return {"slowness": float(changes[0]), "ability": float(changes[1]), "density": float(density.max(initial=0))}
+
+
+def is_fine(errors: dict[str, float]) -> bool:
+    return max(errors["slowness"], errors["ability"]) <= SCORE_TOLERANCE and errors["density"] <= DENSITY_TOLERANCE
+
+
+def refined(structure: Structure, errors: dict[str, float]) -> Structure:
+    """More nodes or points wherever the check failed, up to the limits."""
+    nodes = tuple(
+        _whole_lanes(1.5 * count) if errors[factor] > SCORE_TOLERANCE else count
+        for factor, count in zip(("slowness", "ability"), structure.quadrature.nodes, strict=True)
+    )
+    points = structure.quadrature.time_points * (2 if errors["density"] > DENSITY_TOLERANCE else 1)
+    return structure.with_quadrature(nodes=nodes, time_points=min(points, MOST_TIME_POINTS))
+
+
+def _whole_lanes(nodes: float) -> int:
+    """The kernel pads to its lane width, so the nodes up to the next multiple cost nothing."""
+    return int(np.clip(np.ceil(nodes / WIDTH) * WIDTH, WIDTH, MOST_NODES))

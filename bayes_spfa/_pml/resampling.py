@@ -1,0 +1,135 @@
+"""The bootstrap and cross-validation. Both resample by weights and start from a full-data estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayes_spfa._checkpoint import Result, fingerprint
+from bayes_spfa._errors import InputError
+from bayes_spfa._families import Structure
+from bayes_spfa._likelihood import Sample
+from bayes_spfa._parallel import Executor
+from bayes_spfa._pml.em import maximise
+from bayes_spfa._pml.objective import Objective, Smoothing
+from bayes_spfa._types import Array
+
+#: Refits stop earlier than the estimate itself: what remains is far below their sampling noise.
+_REFIT_TOLERANCE = 1e-3
+
+GRIDS = {
+    "times": 10.0 ** -np.arange(1, 7),
+    "responses": 10.0 ** -np.arange(-1, 5),
+    "copula": 10.0 ** -np.arange(2, 9),
+}
+FOLDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """What every refit shares."""
+
+    structure: Structure
+    sample: Sample
+    smoothing: Smoothing
+    start: Array
+
+    def objective(self) -> Objective:
+        return Objective.of(self.structure, self.sample, self.smoothing)
+
+    @cached_property
+    def key(self) -> str:
+        """A fingerprint of the data, the model and the start."""
+        structure, sample = self.structure, self.sample
+        cells = [array for c in (sample.times, sample.responses) for array in (c.starts, c.variable, c.value)]
+        names = [(family.label, family.names, family.size) for family in structure.families]
+        settings = dict(structure.family), structure.printed_penalty, structure.quadrature, dict(self.smoothing)
+        return fingerprint(*cells, sample.weights, self.start, names, settings)
+
+
+def sampling_units(sample: Sample, clusters: Array | None) -> Array:
+    """Each person's cluster, or their own number, counted over the persons in the fit; −1 for the others."""
+    inside = sample.weights > 0
+    units = np.full(len(inside), -1)
+    labels = np.flatnonzero(inside) if clusters is None else clusters[inside]
+    units[inside] = np.unique(labels, return_inverse=True)[1]
+    return units
+
+
+def replicate(shared: tuple[Refit, Array, int], number: int) -> Result:
+    """One bootstrap refit, and how often it drew each person."""
+    refit, units, seed = shared
+    count = units.max() + 1
+    drawn = np.random.default_rng([seed, number]).integers(count, size=count)
+    repeats = np.where(units >= 0, np.bincount(drawn, minlength=count)[units], 0).astype(np.uint8)
+    objective = Objective.of(refit.structure, refit.sample.resampled(repeats), refit.smoothing)
+    optimum = maximise(objective, refit.start, tolerance=_REFIT_TOLERANCE)
+    coefficients = refit.structure.oriented(optimum.coefficients)
+    return {"coefficients": coefficients, "repeats": repeats, "converged": np.array(optimum.converged)}
+
+
+def assign_folds(units: Array, folds: int, seed: int) -> Array:
+    """Each person's fold, −1 outside the fit. A cluster stays together."""
+    count = units.max() + 1
+    if not 2 <= folds <= count:
+        raise InputError(f"Cannot make {folds} folds from {count} persons or clusters. Use from 2 to {count} folds.")
+    return np.where(units >= 0, (np.random.default_rng(seed).permutation(count) % folds)[units], -1)
+
+
+def held_out_loglik(
+    refit: Refit, folds: Array, path: Sequence[Smoothing], executor: Executor, stage: str
+) -> tuple[Array, Array]:
+    """Each person's log-likelihood under the fit to the other folds, (path, persons), and whether all
+    folds converged, (path,). Along the path each fit starts from the one before."""
+    results = executor.map(_fold, (refit, folds, path), range(folds.max() + 1), stage=stage)
+    logliks, converged = zip(*results, strict=True)
+    return np.sum(logliks, axis=0), np.all(converged, axis=0)
+
+
+def fold_risks(loglik: Array, weights: Array, folds: Array) -> Array:
+    """Minus the weighted mean of (…, persons) log-likelihoods in each fold, (…, folds)."""
+    members = (folds[:, None] == np.arange(folds.max() + 1)) * weights[:, None]
+    return -(loglik @ members) / members.sum(axis=0)
+
+
+def select_by_risk(refit: Refit, part: str, folds: Array, executor: Executor) -> list[dict[str, object]]:
+    """One stage of the selection: a row per weight of the grid. The smoothest within one SE is chosen."""
+    path = [{**refit.smoothing, part: float(weight)} for weight in GRIDS[part]]
+    start = maximise(Objective.of(refit.structure, refit.sample, path[0]), refit.start, tolerance=0.1)
+    loglik, converged = held_out_loglik(
+        replace(refit, start=start.coefficients), folds, path, executor, f"Cross-validating the {part}"
+    )
+    risks = fold_risks(loglik, refit.sample.weights, folds)
+    mean, error = risks.mean(axis=1), risks.std(axis=1, ddof=1) / np.sqrt(risks.shape[1])
+    best = int(np.argmin(mean))
+    chosen = int(np.argmax(mean <= mean[best] + error[best]))
+    return [
+        {
+            "part": part,
+            "smoothing": smoothing[part],
+            "risk": float(mean[row]),
+            "se": float(error[row]),
+            "minimum": row == best,
+            "chosen": row == chosen,
+            "converged": bool(converged[row]),
+        }
+        for row, smoothing in enumerate(path)
+    ]
+
+
+def _fold(shared: tuple[Refit, Array, Sequence[Smoothing]], fold: int) -> tuple[Array, list[bool]]:
+    refit, folds, path = shared
+    structure, coefficients = refit.structure, refit.start
+    objective = Objective.of(structure, refit.sample.subset(folds != fold), refit.smoothing)
+    held = np.flatnonzero(folds == fold)
+    design = refit.sample.design(structure, held, np.ones(len(held)))
+    loglik, converged = np.zeros((len(path), len(folds))), []
+    for row, smoothing in zip(loglik, path, strict=True):
+        optimum = maximise(replace(objective, smoothing=smoothing), coefficients, tolerance=_REFIT_TOLERANCE)
+        coefficients = optimum.coefficients
+        row[held] = design.loglik(structure.tables(coefficients))
+        converged.append(optimum.converged)
+    return loglik, converged

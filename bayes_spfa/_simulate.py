@@ -1,0 +1,101 @@
+"""A simulated test that resembles PISA's, with a known truth. No part of it is a spline."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtr, ndtri
+
+from bayes_spfa._quadrature import normal_rule
+from bayes_spfa._spec import choice, seed_of, whole
+from bayes_spfa._types import Array
+
+RELATIONS = ("inverted-u", "normal", "independent")
+_CORRELATION = 0.5
+_PEAK, _FALL = 0.3, 2.0  # of the inverted U: where it turns, and how steeply it falls
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """Logistic responses with some guessing, and log times that are skewed and bend at the fast end."""
+
+    items: int
+    relation: str
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [f"Q{k + 1:0{max(2, len(str(self.items)))}}" for k in range(self.items)]
+
+    def spread(self, low: float, high: float, step: float) -> Array:
+        """An item parameter: values that fill the range evenly whatever the number of items."""
+        return low + (high - low) * ((0.5 + step * np.arange(self.items)) % 1)
+
+    def chances(self, ability: Array) -> Array:
+        """Of a right answer, (persons, items)."""
+        slope, difficulty = self.spread(1.0, 2.2, 0.414), self.spread(-1.3, 1.3, 0.618)
+        guessing = self.spread(0, 0.12, 0.732)
+        return guessing + (1 - guessing) * expit(slope * (ability[:, None] - difficulty))
+
+    def mean_log_seconds(self, slowness: Array) -> Array:
+        """The mean log10 time, (persons, items)."""
+        bent = slowness - 0.5 * np.logaddexp(0, -2 * (slowness + 1))
+        return self.spread(1.5, 2.1, 0.236) + self.spread(0.09, 0.16, 0.646) * bent[:, None]
+
+    def ability(self, slowness: Array, noise: Array) -> Array:
+        """Standard normal, from independent standard normal slowness and noise."""
+        if self.relation != "inverted-u":
+            link = _CORRELATION if self.relation == "normal" else 0.0
+            return link * slowness + np.sqrt(1 - link**2) * noise
+        rule, raw = normal_rule(401, 8.0), np.linspace(-16, 6, 2201)
+        below = ndtr(raw[:, None] - self._arch(rule.normal)) @ rule.weights
+        return np.interp(self._arch(slowness) + noise, raw, ndtri(np.clip(below, 1e-15, 1 - 1e-15)))
+
+    @cached_property
+    def eta2(self) -> float:
+        rule = normal_rule(201, 6.0)
+        means = self.ability(rule.normal[:, None], rule.normal) @ rule.weights
+        return round(float(rule.weights @ means**2), 6)
+
+    def draw(self, persons: int, rng: np.random.Generator, missing: float = 0.0) -> pd.DataFrame:
+        slowness, noise = rng.standard_normal((2, persons))
+        ability = self.ability(slowness, noise)
+        shape = (persons, self.items)
+        right = rng.random(shape) < self.chances(ability)
+        skewed = (16 - rng.gamma(16, size=shape)) / 4
+        seconds = np.round(10 ** (self.mean_log_seconds(slowness) + self.spread(0.13, 0.2, 0.317) * skewed), 3)
+        seen = np.where(rng.random(shape) < missing, np.nan, 1.0)
+        columns = {"id": np.arange(1, persons + 1), "true_ability": ability, "true_slowness": slowness}
+        columns |= {f"y_{name}": right[:, k] * seen[:, k] for k, name in enumerate(self.names)}
+        columns |= {f"t_{name}": seconds[:, k] * seen[:, k] for k, name in enumerate(self.names)}
+        frame = pd.DataFrame(columns).astype({f"y_{name}": "Int8" for name in self.names})
+        frame.attrs["eta2"] = self.eta2
+        return frame
+
+    def _arch(self, slowness: Array) -> Array:
+        return -_FALL * np.hypot(0.5, slowness - _PEAK)
+
+
+def simulate(persons: int = 2000, items: int = 12, *, relation: str = "inverted-u", seed: int | None = 0) -> pd.DataFrame:
+    """Simulate a test with right-or-wrong answers and response times.
+
+    Parameters
+    ----------
+    relation : {"inverted-u", "normal", "independent"}
+        How ability depends on slowness. "normal" has a correlation of 0.5.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns ``id``, ``true_ability``, ``true_slowness``, the responses ``y_*`` and the times ``t_*`` in
+        seconds. ``attrs["eta2"]`` is the true η².
+
+    Examples
+    --------
+    >>> simulate(100, 5).shape
+    (100, 13)
+    """
+    truth = Truth(whole("items", items, 1, 2000), choice("relation", relation, RELATIONS))
+    return truth.draw(whole("persons", persons, 1, 200_000_000 // items), np.random.default_rng(seed_of(seed)))

@@ -1,0 +1,138 @@
+"""The [model] settings, and the structure that they give to a data set."""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from bayes_spfa._data import Data
+from bayes_spfa._data.labels import listing, suggestion
+from bayes_spfa._data.spec import check_keys
+from bayes_spfa._errors import InputError
+from bayes_spfa._families import FAMILIES, Quadrature, Structure
+
+PARTS = ("times", "responses", "copula")
+NAMED_FAMILIES = {
+    name: dict(zip(FAMILIES, choices, strict=True))
+    for name, choices in zip(("spline", "baseline", "updated"), zip(*FAMILIES.values(), strict=True), strict=True)
+}
+BASIS_RANGE = (4, 30)
+NODES_RANGE = (5, 768)
+#: The M-step keeps a few square matrices per variable.
+MOST_HESSIAN_BYTES = 8e9
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """Checked settings, in forms that JSON holds. ``docs/specification.md`` describes each."""
+
+    basis: int
+    quadrature: str | int
+    monotone: tuple[str, ...]
+    smoothing: dict[str, float | str]
+    family: dict[str, str]
+    penalty: str
+    prior: str
+
+    @classmethod
+    def checked(cls, data: Data, **keys: Any) -> ModelSpec:
+        check_keys(keys, [each.name for each in fields(cls)], "model key")
+        quadrature = keys.get("quadrature", "auto")
+        if isinstance(quadrature, str) and not quadrature.isdecimal():
+            quadrature = choice("quadrature (unless a number of nodes)", quadrature, ("auto", "paper"))
+        else:
+            quadrature = whole("quadrature", int(quadrature) if isinstance(quadrature, str) else quadrature, *NODES_RANGE)
+        return cls(
+            whole("basis", keys.get("basis", 13), *BASIS_RANGE),
+            quadrature,
+            _monotone(keys.get("monotone"), data),
+            _smoothing(keys.get("smoothing", "auto")),
+            _family(keys.get("family", "spline")),
+            choice("penalty", keys.get("penalty", "software"), ("software", "printed")),
+            choice("prior", keys.get("prior", "default"), ("default", "paper")),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**asdict(self), "monotone": list(self.monotone)}
+
+    def structure(self, data: Data) -> Structure:
+        if isinstance(self.quadrature, int):
+            quadrature = Quadrature((self.quadrature, self.quadrature))
+        else:
+            quadrature = Quadrature(paper=self.quadrature == "paper")
+        scores = tuple(variable.scores for variable in data.recipe.responses)
+        names = data.time_items, data.response_items, scores, frozenset(self.monotone)
+        structure = Structure(*names, self.family, self.basis, self.penalty == "printed", quadrature)
+        needed = 6 * 8 * sum(len(family.names) * family.size**2 for family in structure.families)
+        if needed > MOST_HESSIAN_BYTES:
+            raise InputError(
+                f"With basis = {self.basis} these {len(data.time_items)} times and {len(scores)} responses need about "
+                f"{needed / 1e9:.0f} GB; the limit is {MOST_HESSIAN_BYTES / 1e9:.0f} GB. Use a smaller basis or fewer items."
+            )
+        return structure
+
+
+def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def seed_of(seed: Any) -> int:
+    """The given seed, or for None a fresh one, so that every result can record what repeats it."""
+    return secrets.randbits(32) if seed is None else whole("seed", seed, 0)
+
+
+def choice(name: str, value: Any, valid: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in valid:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, valid))}, not {value!r}.")
+    return value
+
+
+def _monotone(value: Any, data: Data) -> tuple[str, ...]:
+    items = tuple(dict.fromkeys(data.response_items + data.time_items))
+    if isinstance(value, str):
+        if value == "all":
+            return items
+        value = [value] if value in items else [name.strip() for name in value.split(",")]
+    if value is None:
+        return ()
+    if not isinstance(value, Iterable) or isinstance(value, Mapping):
+        raise InputError(f'monotone must be "all" or a list of item names, not {value!r}.')
+    names = tuple(dict.fromkeys(map(str, value)))
+    for name in names:
+        if name not in items:
+            raise InputError(
+                f"monotone names {name!r}, which is not a fitted item.{suggestion(name, items)} "
+                f"Fitted: {listing(items, 20)}."
+            )
+    return names
+
+
+def _smoothing(value: Any) -> dict[str, float | str]:
+    """A rule or weight for all parts, or a table of them in which a part left out is "auto"."""
+    if not isinstance(value, Mapping):
+        value = dict.fromkeys(PARTS, value)
+    check_keys(value, list(PARTS), "smoothing key")
+    result: dict[str, float | str] = {}
+    for part in PARTS:
+        weight = value.get(part, "auto")
+        if isinstance(weight, str):
+            result[part] = choice("smoothing (unless a positive weight)", weight, ("auto", "cv", "bayes"))
+        elif isinstance(weight, Real) and not isinstance(weight, bool) and 0 < float(weight) < math.inf:
+            result[part] = float(weight)
+        else:
+            raise InputError(f"The smoothing weight of the {part} must be a positive number, not {weight!r}.")
+    return result
+
+
+def _family(value: Any) -> dict[str, str]:
+    if not isinstance(value, Mapping):
+        return dict(NAMED_FAMILIES[choice("family (unless a table)", value, tuple(NAMED_FAMILIES))])
+    check_keys(value, list(FAMILIES), "family key")
+    return {key: choice(f"family.{key}", value.get(key, valid[0]), valid) for key, valid in FAMILIES.items()}

@@ -1,0 +1,42 @@
+"""What the studies share."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayes_spfa as bs
+from bayes_spfa._parallel import using_threads
+
+MODELS = Path(__file__).resolve().parents[1] / "models"
+
+
+def paper_model(path: Path, name: str = "pisa2015", **changes: Any) -> bs.Model:
+    spec = bs.read_spec(MODELS / f"{name}.toml")
+    return bs.Model(bs.read_data(path, **spec["data"]), **{**spec["model"], **changes})
+
+
+def best_seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    durations = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        durations.append(time.perf_counter() - began)
+    return min(durations)
+
+
+def unit_seconds() -> float:
+    """One unit: a float64 1000 × 1000 matrix product on one thread, best of five."""
+    matrix = np.random.default_rng(0).random((1000, 1000))
+    with using_threads():
+        return best_seconds(lambda: matrix @ matrix, 5)
+
+
+def markdown(table: pd.DataFrame) -> str:
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
