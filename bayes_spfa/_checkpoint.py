@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import os
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_spfa._errors import InputError
+from bayes_spfa._files import replacing
 from bayes_spfa._types import Array
 
 Result = dict[str, Array]
@@ -42,15 +41,8 @@ class Checkpoint:
             return None
 
     def save(self, task: str, result: Result) -> None:
-        path = self._path(task)
-        partial = path.with_suffix(f".{os.getpid()}.partial")
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            with partial.open("wb") as file:
-                np.savez(file, **result)  # type: ignore[arg-type]
-            partial.replace(path)
-        except OSError as error:
-            raise InputError(f"Cannot write checkpoints to {self.folder}: {error}. Choose another folder.") from None
+        with replacing(self._path(task)) as partial, partial.open("wb") as file:
+            np.savez(file, **result)  # type: ignore[arg-type]
 
     def _path(self, task: str) -> Path:
         return self.folder / f"{self.key}-{task}.npz"

@@ -50,16 +50,22 @@ def bootstrap(
 ) -> Draws:
     units = sampling_units(refit.sample, clusters)
     if units.max() < 1:
-        raise InputError("All persons are in one cluster, so there is nothing to resample. Leave out cluster.")
+        raise InputError(
+            "All persons are in one cluster, so there is nothing to resample. Leave out cluster."
+        )
     checkpoint = _checkpoint(folder, "bootstrap", refit.key, units, seed)
-    results = executor.map(replicate, (refit, units, seed), range(replicates), stage="Bootstrap", checkpoint=checkpoint)
+    results = executor.map(
+        replicate, (refit, units, seed), range(replicates), stage="Bootstrap", checkpoint=checkpoint
+    )
     good = [result for result in results if result["converged"]]
     if len(good) < 2:
         raise InputError(
             f"Only {len(good)} of {replicates} bootstrap refits converged. Smooth more, or leave out items that "
             "few persons answered."
         )
-    coefficients, repeats = (np.array([result[name] for result in good]) for name in ("coefficients", "repeats"))
+    coefficients, repeats = (
+        np.array([result[name] for result in good]) for name in ("coefficients", "repeats")
+    )
     return Draws("bootstrap", coefficients[None], seed, replicates - len(good), repeats)
 
 
@@ -76,7 +82,17 @@ def laplace(refit: Refit, draws: int, seed: int) -> Draws:
 def nuts(posterior: Posterior, settings: sampling.Settings, executor: Executor, folder: Folder) -> Draws:
     chains = sampling.run_chains(posterior, settings, executor, _checkpoint(folder, "nuts", posterior.key))
     variables, log_prior = posterior.other_variables(chains.coefficients, chains.log_smoothing)
-    return Draws("nuts", chains.coefficients, settings.seed, 0, None, variables, log_prior, chains.statistics, chains.summary)
+    return Draws(
+        "nuts",
+        chains.coefficients,
+        settings.seed,
+        0,
+        None,
+        variables,
+        log_prior,
+        chains.statistics,
+        chains.summary,
+    )
 
 
 def from_idata(structure: Structure, idata: Any) -> Draws:
@@ -87,7 +103,9 @@ def from_idata(structure: Structure, idata: Any) -> Draws:
         raise InputError("from_idata takes the result of pm.sample, which has a posterior group.") from None
     found = unlabelled(structure, posterior, "The posterior")
     coefficients = np.array([[structure.oriented(draw) for draw in chain] for chain in found])
-    variables = {str(name): own.to_numpy() for name, own in posterior.items() if str(name).startswith("smoothing_")}
+    variables = {
+        str(name): own.to_numpy() for name, own in posterior.items() if str(name).startswith("smoothing_")
+    }
     try:
         sampler = group_of(idata, "sample_stats")
     except KeyError:
@@ -114,6 +132,8 @@ def unlabelled(structure: Structure, dataset: xr.Dataset, source: str) -> Array:
         try:
             own = dataset[family.label].sel(family.coordinates).transpose(..., *family.coordinates).to_numpy()
         except (KeyError, ValueError):
-            raise InputError(f"{source} lacks {family.label!r} with the dimensions {list(family.coordinates)}.") from None
+            raise InputError(
+                f"{source} lacks {family.label!r} with the dimensions {list(family.coordinates)}."
+            ) from None
         parts.append(own.reshape(*own.shape[: own.ndim - len(family.coordinates)], -1))
     return np.concatenate(parts, axis=-1)

@@ -136,6 +136,7 @@ class Model:
         *,
         starts: int = 4,
         seed: int | None = 0,
+        max_iterations: int = MAX_ITERATIONS,
         workers: int | None = None,
         scheduler: Any = None,
         checkpoint: Any = None,
@@ -148,7 +149,8 @@ class Model:
         model, seed, record, seconds, number = self, seed_of(seed), [], 0.0, 0
         while True:
             shared = {"seed": seed, "workers": workers, "scheduler": scheduler}
-            fit = model.fit(starts=starts, **shared).bootstrap(replicates, checkpoint=checkpoint, **shared)
+            fit = model.fit(starts=starts, max_iterations=max_iterations, **shared)
+            fit = fit.bootstrap(replicates, checkpoint=checkpoint, **shared)
             rows, number = times_to_drop(fit.residual_correlations(), model.data.time_items), number + 1
             seconds += fit.seconds["fit"]
             if not rows:
@@ -161,7 +163,10 @@ class Model:
             model = Model(data, **{**model.settings, "monotone": kept})
 
     def to_pymc(
-        self, *, priors: Mapping[str, Callable[[str, tuple[str, ...]], Any]] | None = None, likelihood: bool = True
+        self,
+        *,
+        priors: Mapping[str, Callable[[str, tuple[str, ...]], Any]] | None = None,
+        likelihood: bool = True,
     ) -> Any:
         """A new ``pymc.Model``: the one that `sample` runs on.
 
@@ -199,7 +204,11 @@ class Model:
 
     def _lines(self) -> list[str]:
         structure, spec = self._structure, self._spec
-        parts = [f"{len(structure.names(k))} {spec.family[part]} {part}" for k, part in enumerate(("times", "responses")) if structure.names(k)]
+        parts = [
+            f"{len(structure.names(k))} {spec.family[part]} {part}"
+            for k, part in enumerate(("times", "responses"))
+            if structure.names(k)
+        ]
         parts += [spec.family["latent"]] * (len(structure.factors) == 2)
         smoothing = ", ".join(f"{part} {spec.smoothing[part]}" for part in structure.smoothed_parts)
         return [

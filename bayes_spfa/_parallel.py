@@ -63,7 +63,9 @@ class Executor:
     def __enter__(self) -> Executor:
         self._client = _connect(self._scheduler) if isinstance(self._scheduler, str) else self._scheduler
         if self._client is not None and not hasattr(self._client, "scatter"):
-            raise InputError(f"scheduler must be an address or a dask.distributed.Client, not {self._client!r}.")
+            raise InputError(
+                f"scheduler must be an address or a dask.distributed.Client, not {self._client!r}."
+            )
         self._threads = using_threads(self.workers)
         self._threads.__enter__()
         return self

@@ -65,7 +65,9 @@ class Truth:
         shape = (persons, self.items)
         right = rng.random(shape) < self.chances(ability)
         skewed = (16 - rng.gamma(16, size=shape)) / 4
-        seconds = np.round(10 ** (self.mean_log_seconds(slowness) + self.spread(0.13, 0.2, 0.317) * skewed), 3)
+        seconds = np.round(
+            10 ** (self.mean_log_seconds(slowness) + self.spread(0.13, 0.2, 0.317) * skewed), 3
+        )
         seen = np.where(rng.random(shape) < missing, np.nan, 1.0)
         columns = {"id": np.arange(1, persons + 1), "true_ability": ability, "true_slowness": slowness}
         columns |= {f"y_{name}": right[:, k] * seen[:, k] for k, name in enumerate(self.names)}
@@ -78,7 +80,9 @@ class Truth:
         return -_FALL * np.hypot(0.5, slowness - _PEAK)
 
 
-def simulate(persons: int = 2000, items: int = 12, *, relation: str = "inverted-u", seed: int | None = 0) -> pd.DataFrame:
+def simulate(
+    persons: int = 2000, items: int = 12, *, relation: str = "inverted-u", seed: int | None = 0
+) -> pd.DataFrame:
     """Simulate a test with right-or-wrong answers and response times.
 
     Parameters
@@ -98,4 +102,6 @@ def simulate(persons: int = 2000, items: int = 12, *, relation: str = "inverted-
     (100, 13)
     """
     truth = Truth(whole("items", items, 1, 2000), choice("relation", relation, RELATIONS))
-    return truth.draw(whole("persons", persons, 1, 200_000_000 // items), np.random.default_rng(seed_of(seed)))
+    return truth.draw(
+        whole("persons", persons, 1, 200_000_000 // items), np.random.default_rng(seed_of(seed))
+    )

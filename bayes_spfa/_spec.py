@@ -18,7 +18,9 @@ from bayes_spfa._families import FAMILIES, Quadrature, Structure
 PARTS = ("times", "responses", "copula")
 NAMED_FAMILIES = {
     name: dict(zip(FAMILIES, choices, strict=True))
-    for name, choices in zip(("spline", "baseline", "updated"), zip(*FAMILIES.values(), strict=True), strict=True)
+    for name, choices in zip(
+        ("spline", "baseline", "updated"), zip(*FAMILIES.values(), strict=True), strict=True
+    )
 }
 BASIS_RANGE = (4, 30)
 NODES_RANGE = (5, 768)
@@ -45,7 +47,9 @@ class ModelSpec:
         if isinstance(quadrature, str) and not quadrature.isdecimal():
             quadrature = choice("quadrature (unless a number of nodes)", quadrature, ("auto", "paper"))
         else:
-            quadrature = whole("quadrature", int(quadrature) if isinstance(quadrature, str) else quadrature, *NODES_RANGE)
+            quadrature = whole(
+                "quadrature", int(quadrature) if isinstance(quadrature, str) else quadrature, *NODES_RANGE
+            )
         return cls(
             whole("basis", keys.get("basis", 13), *BASIS_RANGE),
             quadrature,

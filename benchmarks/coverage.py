@@ -42,20 +42,31 @@ class Task:
 
 
 def log_seconds(curves: Any, bound: str) -> np.ndarray:
-    return (curves["low"] + (curves["high"] - curves["low"]) * curves[bound]).transpose("item", ...).to_numpy()
+    return (
+        (curves["low"] + (curves["high"] - curves["low"]) * curves[bound]).transpose("item", ...).to_numpy()
+    )
 
 
-def simulated(pisa: bs.Fit, task: Task, seed: int) -> tuple[pd.DataFrame, bs.Data, dict[str, Any], dict[str, Any]]:
+def simulated(
+    pisa: bs.Fit, task: Task, seed: int
+) -> tuple[pd.DataFrame, bs.Data, dict[str, Any], dict[str, Any]]:
     """The frame, its data, the model's settings, and the true values."""
     if task.truth == "pisa":
         frame = pisa.simulate(task.size, seed=seed)
         data = bs.read_data(frame, responses="*:response", times="*:time")
-        true = {"eta2": pisa.eta2()["estimate"], "responses": pisa.response_curves(POINTS)["estimate"][:, 1:].to_numpy()}
+        true = {
+            "eta2": pisa.eta2()["estimate"],
+            "responses": pisa.response_curves(POINTS)["estimate"][:, 1:].to_numpy(),
+        }
         true["times"] = log_seconds(pisa.time_curves(POINTS), "estimate")
         return frame, data, {"monotone": pisa.model.settings["monotone"]}, true
     truth = Truth(ITEMS, task.truth)
     frame = truth.draw(task.size, np.random.default_rng(seed))
-    true = {"eta2": truth.eta2, "responses": truth.chances(POINTS).T[:, None], "times": truth.mean_log_seconds(POINTS).T}
+    true = {
+        "eta2": truth.eta2,
+        "responses": truth.chances(POINTS).T[:, None],
+        "times": truth.mean_log_seconds(POINTS).T,
+    }
     return frame, bs.read_data(frame, responses="y_*", times="t_*"), {}, true
 
 
@@ -67,17 +78,24 @@ def measure(fit: bs.Fit, frame: pd.DataFrame, true: dict[str, Any]) -> np.ndarra
         (true["eta2"], *fit.eta2()),
         (true["responses"], *(responses[bound][:, 1:].to_numpy() for bound in bounds)),
         (true["times"], *(log_seconds(times, bound) for bound in bounds)),
-        (frame["true_ability"].to_numpy(), *((scores["ability"] + z * scores["ability_sd"]).to_numpy() for z in (0, -1.645, 1.645))),
+        (
+            frame["true_ability"].to_numpy(),
+            *((scores["ability"] + z * scores["ability_sd"]).to_numpy() for z in (0, -1.645, 1.645)),
+        ),
     ]
     rows = []
     for value, estimate, lower, upper in found:
         known = ~np.isnan(np.atleast_1d(value))
-        rows.append([np.nanmean(estimate - value), np.atleast_1d((lower <= value) & (value <= upper))[known].mean()])
+        rows.append(
+            [np.nanmean(estimate - value), np.atleast_1d((lower <= value) & (value <= upper))[known].mean()]
+        )
     return np.array(rows)
 
 
 def run(pisa: bs.Fit, task: Task) -> Result:
-    seed = int(np.random.SeedSequence([2023, TRUTHS.index(task.truth), task.size, task.number]).generate_state(1)[0])
+    seed = int(
+        np.random.SeedSequence([2023, TRUTHS.index(task.truth), task.size, task.number]).generate_state(1)[0]
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # one short chain cannot pass the checks for mixing
         frame, data, settings, true = simulated(pisa, task, seed)
@@ -97,7 +115,13 @@ def table(results: dict[Task, Result]) -> pd.DataFrame:
     for truth in TRUTHS:
         for size in SIZES:
             for method in METHODS:
-                values = np.array([r[method] for t, r in results.items() if (t.truth, t.size) == (truth, size) and method in r])
+                values = np.array(
+                    [
+                        r[method]
+                        for t, r in results.items()
+                        if (t.truth, t.size) == (truth, size) and method in r
+                    ]
+                )
                 if len(values) < 2:
                     continue
                 mean, error = values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values))
@@ -110,7 +134,9 @@ def table(results: dict[Task, Result]) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--out", type=Path, default=Path("out/coverage"))
     parser.add_argument("--replicates", type=int, default=50)
     parser.add_argument("--data", type=Path)

@@ -37,7 +37,9 @@ class _Check:
     pooled_by: tuple[str, ...] = ()  # rows that share these labels get one χ²-like p-value
 
 
-def predictive_checks(ensemble: Ensemble, replicates: int, level: float, seed: int) -> dict[str, pd.DataFrame]:
+def predictive_checks(
+    ensemble: Ensemble, replicates: int, level: float, seed: int
+) -> dict[str, pd.DataFrame]:
     structure, sample = ensemble.structure, ensemble.sample
     persons = np.flatnonzero(sample.weights)
     if (size := len(persons) * len(residuals.variable_labels(structure))) > _MOST_VALUES:
@@ -47,7 +49,10 @@ def predictive_checks(ensemble: Ensemble, replicates: int, level: float, seed: i
         )
     weights, scores = sample.weights[persons], residuals.score_matrix(structure, sample, persons)
     enough = residuals.pair_sizes(structure, sample) >= residuals.FEWEST_PERSONS
-    checks = {"residuals": _correlations(structure, weights, enough), "nonlinear": _nonlinear(structure, scores, weights, enough)}
+    checks = {
+        "residuals": _correlations(structure, weights, enough),
+        "nonlinear": _nonlinear(structure, scores, weights, enough),
+    }
     if structure.time_names:
         checks["times"] = _times(structure, weights)
     if structure.response_names:
@@ -93,7 +98,9 @@ def _compare(check: _Check, values: Array, level: float) -> pd.DataFrame:
 def _correlations(structure: Structure, weights: Array, enough: Array) -> _Check:
     names, pairs = residuals.variable_labels(structure), np.nonzero(np.triu(enough, 1))
     labels = pd.DataFrame({"first": names[pairs[0]], "second": names[pairs[1]]})
-    return _Check(labels, lambda scores, _: residuals.pairwise_correlations(weights, scores.__getitem__)[0][pairs])
+    return _Check(
+        labels, lambda scores, _: residuals.pairwise_correlations(weights, scores.__getitem__)[0][pairs]
+    )
 
 
 def _nonlinear(structure: Structure, observed: Array, weights: Array, enough: Array) -> _Check:
@@ -104,31 +111,53 @@ def _nonlinear(structure: Structure, observed: Array, weights: Array, enough: Ar
     names, knots, shapes = residuals.variable_labels(structure), [], []
     for column in observed.T:
         present = np.sort(column[~np.isnan(column)])
-        at = np.unique(present[np.linspace(0, len(present) - 1, 33).astype(int)]) if len(present) else np.zeros(1)
-        rank = (np.searchsorted(present, at) + np.searchsorted(present, at, "right")) / max(len(present), 1) - 1
+        at = (
+            np.unique(present[np.linspace(0, len(present) - 1, 33).astype(int)])
+            if len(present)
+            else np.zeros(1)
+        )
+        rank = (np.searchsorted(present, at) + np.searchsorted(present, at, "right")) / max(
+            len(present), 1
+        ) - 1
         knots.append(at)
         shapes.append(rank)
     curved = np.flatnonzero([len(at) > 2 for at in knots])
     owner, is_square = np.r_[np.arange(len(names)), curved], np.arange(len(names) + len(curved)) >= len(names)
     ranks = [np.interp(observed[:, k], knots[k], shapes[k]) for k in curved]
-    tilts = np.array([np.nanmean(rank**3) / np.nanmean(rank**2) for rank in ranks])  # takes the linear part out
-    first, second = np.nonzero((owner[:, None] < owner) & (is_square[:, None] | is_square) & enough[np.ix_(owner, owner)])
+    tilts = np.array(
+        [np.nanmean(rank**3) / np.nanmean(rank**2) for rank in ranks]
+    )  # takes the linear part out
+    first, second = np.nonzero(
+        (owner[:, None] < owner) & (is_square[:, None] | is_square) & enough[np.ix_(owner, owner)]
+    )
     order = np.lexsort((owner[second], owner[first]))
     first, second = first[order], second[order]
     kinds = np.array(["linear", "quadratic"], dtype=object)[is_square.astype(int)]
 
     def statistic(scores: Array, _: Array) -> Array:
-        linear = np.column_stack([np.interp(*arguments) for arguments in zip(scores.T, knots, shapes, strict=True)])
+        linear = np.column_stack(
+            [np.interp(*arguments) for arguments in zip(scores.T, knots, shapes, strict=True)]
+        )
         linear[np.isnan(scores)] = np.nan
         columns = np.hstack([linear, linear[:, curved] * (linear[:, curved] - tilts)])
         return residuals.pairwise_correlations(weights, columns.__getitem__)[0][first, second]
 
-    labels = {"first": names[owner[first]], "second": names[owner[second]], "term": kinds[first] + " × " + kinds[second]}
+    labels = {
+        "first": names[owner[first]],
+        "second": names[owner[second]],
+        "term": kinds[first] + " × " + kinds[second],
+    }
     return _Check(pd.DataFrame(labels), statistic, ("first", "second"))
 
 
 def _times(structure: Structure, weights: Array) -> _Check:
-    statistics = ["mean", "sd", "skew", "kurtosis", *(f"q{round(100 * share):02}" for share in _TIME_QUANTILES)]
+    statistics = [
+        "mean",
+        "sd",
+        "skew",
+        "kurtosis",
+        *(f"q{round(100 * share):02}" for share in _TIME_QUANTILES),
+    ]
 
     def describe(column: Array) -> list[float]:
         seen = ~np.isnan(column)
@@ -143,12 +172,17 @@ def _times(structure: Structure, weights: Array) -> _Check:
 
     labels = pd.MultiIndex.from_product([structure.time_names, statistics], names=["item", "statistic"])
     count = len(structure.time_names)
-    return _Check(labels.to_frame(index=False), lambda scores, _: np.ravel([describe(c) for c in scores.T[:count]]))
+    return _Check(
+        labels.to_frame(index=False), lambda scores, _: np.ravel([describe(c) for c in scores.T[:count]])
+    )
 
 
 def _categories(structure: Structure, weights: Array) -> _Check:
     sizes = [len(scores) for scores in structure.category_scores]
-    item, category = np.repeat(np.arange(len(sizes)), sizes), np.concatenate([np.arange(size) for size in sizes])
+    item, category = (
+        np.repeat(np.arange(len(sizes)), sizes),
+        np.concatenate([np.arange(size) for size in sizes]),
+    )
 
     def statistic(_: Array, categories: Array) -> Array:
         return weights @ (categories[:, item] == category) / (weights @ ~np.isnan(categories))[item]
@@ -174,7 +208,9 @@ def _total_score(structure: Structure, observed: Array, weights: Array) -> _Chec
 def _item_fit(structure: Structure, observed: Array, weights: Array) -> _Check:
     """Each item's mean score in fifths of ability, measured by the mean of the other, centred, scores."""
     first = len(structure.time_names)
-    centres = np.nansum(observed[:, first:], axis=0) / np.maximum((~np.isnan(observed[:, first:])).sum(axis=0), 1)
+    centres = np.nansum(observed[:, first:], axis=0) / np.maximum(
+        (~np.isnan(observed[:, first:])).sum(axis=0), 1
+    )
 
     def rest_scores(scores: Array) -> Array:
         centred = scores[:, first:] - centres
@@ -182,7 +218,12 @@ def _item_fit(structure: Structure, observed: Array, weights: Array) -> _Check:
         return (np.nansum(centred, axis=1, keepdims=True) - centred) / others
 
     shares = np.arange(1, _ABILITY_GROUPS) / _ABILITY_GROUPS
-    cuts = np.array([np.quantile(np.nan_to_num(rest[~np.isnan(rest)] if (~np.isnan(rest)).any() else rest), shares) for rest in rest_scores(observed).T])
+    cuts = np.array(
+        [
+            np.quantile(np.nan_to_num(rest[~np.isnan(rest)] if (~np.isnan(rest)).any() else rest), shares)
+            for rest in rest_scores(observed).T
+        ]
+    )
 
     def statistic(scores: Array, _: Array) -> Array:
         rest, values = rest_scores(scores), scores[:, first:]

@@ -38,7 +38,9 @@ def as_grid(grid: Any) -> Array:
 
 def mean_curves(structure: Structure, coefficients: Array, factor: int, points: Array) -> Array:
     """Each variable's expected score, (variables, points)."""
-    return structure.moments(coefficients, factor, association.rule_for(structure, coefficients, factor, points))[0]
+    return structure.moments(
+        coefficients, factor, association.rule_for(structure, coefficients, factor, points)
+    )[0]
 
 
 def response_curves(ensemble: Ensemble, recipe: Recipe, points: Array, level: float) -> xr.Dataset:
@@ -91,10 +93,14 @@ def time_densities(ensemble: Ensemble, recipe: Recipe, given: int, points: Array
     structure = ensemble.structure
     rows = structure.first_rows(SLOWNESS)[:, None] + np.arange(structure.basis_size)
     features = basis(_TIME_POINTS, structure.basis_size)
-    densities = _given(structure, given, points, lambda c, rule: np.exp(features @ structure.table(c, SLOWNESS, rule)[rows]))
+    densities = _given(
+        structure, given, points, lambda c, rule: np.exp(features @ structure.table(c, SLOWNESS, rule)[rows])
+    )
     coords = {"item": list(structure.time_names), "time": _TIME_POINTS, FACTORS[given]: points}
     result = _with_ranges(_banded(ensemble, densities, coords, level), recipe)
-    return result.assign_coords(seconds=10 ** (result["low"] + (result["high"] - result["low"]) * result["time"]))
+    return result.assign_coords(
+        seconds=10 ** (result["low"] + (result["high"] - result["low"]) * result["time"])
+    )
 
 
 def latent_density(ensemble: Ensemble, points: Array, level: float) -> xr.Dataset:
@@ -131,13 +137,21 @@ def _given(
     """A quantity of the slowness nodes, as a function of either factor."""
     if given == SLOWNESS:
         return lambda c: at_nodes(c, association.rule_for(structure, c, SLOWNESS, points))
-    return lambda c: at_nodes(c, structure.grid[SLOWNESS]) @ association.conditional_weights(structure, c, given, points).T
+    return lambda c: (
+        at_nodes(c, structure.grid[SLOWNESS]) @ association.conditional_weights(structure, c, given, points).T
+    )
 
 
-def _banded(ensemble: Ensemble, statistic: Callable[[Array], Array], coords: dict[str, Any], level: float) -> xr.Dataset:
+def _banded(
+    ensemble: Ensemble, statistic: Callable[[Array], Array], coords: dict[str, Any], level: float
+) -> xr.Dataset:
     size = int(np.prod([len(values) for values in coords.values()]))
-    bounds = ensemble.thinned(int(np.clip(_SURFACE_VALUES // size, 40, _CURVE_DRAWS))).interval(statistic, level)
-    return xr.Dataset({name: (tuple(coords), values) for name, values in zip(BOUNDS, bounds, strict=True)}, coords)
+    bounds = ensemble.thinned(int(np.clip(_SURFACE_VALUES // size, 40, _CURVE_DRAWS))).interval(
+        statistic, level
+    )
+    return xr.Dataset(
+        {name: (tuple(coords), values) for name, values in zip(BOUNDS, bounds, strict=True)}, coords
+    )
 
 
 def _with_ranges(curves: xr.Dataset, recipe: Recipe) -> xr.Dataset:

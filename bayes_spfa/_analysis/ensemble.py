@@ -39,7 +39,9 @@ class Ensemble:
         if len(self.draws) <= most:
             return self
         kept = np.linspace(0, len(self.draws) - 1, most).round().astype(int)
-        return replace(self, draws=self.draws[kept], repeats=None if self.repeats is None else self.repeats[kept])
+        return replace(
+            self, draws=self.draws[kept], repeats=None if self.repeats is None else self.repeats[kept]
+        )
 
     def interval(self, statistic: Callable[[Array], Array | float], level: float = LEVEL) -> Array:
         """The estimate and the ends of the central interval, (3, …). The ends are NaN without draws."""

@@ -32,12 +32,16 @@ def person_fit(structure: Structure, coefficients: Array, persons: Sample) -> pd
         for rows in np.array_split(np.arange(n), -(-n // _ROWS)):
             cells = persons.cells(factor).take(rows)
             loglik = _multipliers(structure, cells, factor, len(tables[factor])) @ tables[factor]
-            seen = sparse.csr_array((np.ones(len(cells.value)), cells.variable, cells.starts), (len(rows), cells.n_variables))
+            seen = sparse.csr_array(
+                (np.ones(len(cells.value)), cells.variable, cells.starts), (len(rows), cells.n_variables)
+            )
             mean, variance, third = (seen @ cumulant for cumulant in cumulants)
             sd = np.sqrt(variance) + 1e-100
             standard, posterior = (loglik - mean) / sd, softmax(loglik + log_prior, axis=1)
             chance = _lower_tail(standard, third / sd**3)
-            found[:, rows] = np.where(cells.per_person > 0, (posterior * [standard, chance]).sum(axis=2), np.nan)
+            found[:, rows] = np.where(
+                cells.per_person > 0, (posterior * [standard, chance]).sum(axis=2), np.nan
+            )
         columns[f"{name}_z"], columns[f"{name}_p_value"] = found
     return pd.DataFrame(columns)
 

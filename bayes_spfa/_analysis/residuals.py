@@ -35,7 +35,9 @@ def score_matrix(structure: Structure, sample: Sample, persons: Array) -> Array:
     table = np.full((len(persons), responses.n_variables), np.nan)
     firsts = np.cumsum([0, *map(len, structure.category_scores)])
     flat = np.array([score for scores in structure.category_scores for score in scores])
-    table[responses.person, responses.variable] = flat[firsts[responses.variable] + responses.value.astype(int)]
+    table[responses.person, responses.variable] = flat[
+        firsts[responses.variable] + responses.value.astype(int)
+    ]
     return np.hstack([sample.times.take(persons).dense(), table])
 
 
@@ -46,7 +48,9 @@ def pairwise_correlations(weights: Array, rows_of: Callable[[Array], Array]) -> 
         values = rows_of(part)
         seen = ~np.isnan(values)
         values, mass = np.where(seen, values, 0), seen * weights[part, None]
-        sums = sums + np.array([seen.T @ mass, values.T @ mass, (values**2).T @ mass, values.T @ (values * mass)])
+        sums = sums + np.array(
+            [seen.T @ mass, values.T @ mass, (values**2).T @ mass, values.T @ (values * mass)]
+        )
     total, first, second, cross = sums  # type: ignore[misc]
     with np.errstate(divide="ignore", invalid="ignore"):
         means = first / total
@@ -61,7 +65,9 @@ def observed_correlations(structure: Structure, sample: Sample) -> Array:
 
 def pair_sizes(structure: Structure, sample: Sample) -> Array:
     inside = (sample.weights > 0).astype(float)
-    return pairwise_correlations(inside, lambda persons: score_matrix(structure, sample, persons))[1].astype(int)
+    return pairwise_correlations(inside, lambda persons: score_matrix(structure, sample, persons))[1].astype(
+        int
+    )
 
 
 def implied_correlations(structure: Structure, coefficients: Array) -> Array:
@@ -71,10 +77,14 @@ def implied_correlations(structure: Structure, coefficients: Array) -> Array:
     for factor in (SLOWNESS, ABILITY):
         means, squares = structure.moments(coefficients, factor, structure.grid[factor])
         mean = means @ margins[factor]
-        standard.append((means - mean[:, None]) / np.sqrt(squares @ margins[factor] - mean**2 + 1e-300)[:, None])
+        standard.append(
+            (means - mean[:, None]) / np.sqrt(squares @ margins[factor] - mean**2 + 1e-300)[:, None]
+        )
     times, responses = standard
     across = times @ weights @ responses.T
-    return np.block([[times * margins[0] @ times.T, across], [across.T, responses * margins[1] @ responses.T]])
+    return np.block(
+        [[times * margins[0] @ times.T, across], [across.T, responses * margins[1] @ responses.T]]
+    )
 
 
 def residual_table(ensemble: Ensemble, level: float, threshold: float, seed: int) -> pd.DataFrame:
@@ -88,7 +98,10 @@ def residual_table(ensemble: Ensemble, level: float, threshold: float, seed: int
     implied = thinned.interval(lambda draw: implied_correlations(structure, draw)[pairs])[0]
     if ensemble.repeats is not None:
         residuals = [
-            (observed_correlations(structure, sample.resampled(repeats)) - implied_correlations(structure, draw))[pairs]
+            (
+                observed_correlations(structure, sample.resampled(repeats))
+                - implied_correlations(structure, draw)
+            )[pairs]
             for draw, repeats in zip(ensemble.draws, ensemble.repeats, strict=True)
         ]
     elif ensemble.has_draws:

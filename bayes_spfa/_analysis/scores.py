@@ -56,7 +56,9 @@ def precision_table(scores: pd.DataFrame, weights: Array) -> pd.DataFrame:
     for name, precision in _precisions(scores).items():
         quartiles = weighted_quantiles(precision, weights, [0.25, 0.5, 0.75])
         rows[name] = [np.average(precision, weights=weights), *quartiles]
-    return pd.DataFrame(rows, index=["mean", "lower_quartile", "median", "upper_quartile"]).T.rename_axis("ability_from")
+    return pd.DataFrame(rows, index=["mean", "lower_quartile", "median", "upper_quartile"]).T.rename_axis(
+        "ability_from"
+    )
 
 
 def precision_by_quintile(scores: pd.DataFrame, weights: Array) -> pd.DataFrame:
@@ -72,7 +74,9 @@ def precision_by_quintile(scores: pd.DataFrame, weights: Array) -> pd.DataFrame:
     return table.assign(gain_percent=100 * (table["with_times"] / table["responses_only"] - 1))
 
 
-def plausible_values(ensemble: Ensemble, persons: Sample, count: int, rng: np.random.Generator) -> pd.DataFrame:
+def plausible_values(
+    ensemble: Ensemble, persons: Sample, count: int, rng: np.random.Generator
+) -> pd.DataFrame:
     """Joint draws of both factors from each person's posterior, each set under its own draw of the model."""
     structure = ensemble.structure
     nodes = tuple(max(96, 2 * len(rule)) for rule in structure.grid)

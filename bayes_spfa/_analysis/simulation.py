@@ -24,7 +24,9 @@ def replicate(structure: Structure, coefficients: Array, pattern: Sample, rng: n
     return _simulate(structure, coefficients, pattern, rng)[0]
 
 
-def new_persons(structure: Structure, coefficients: Array, n: int, rng: np.random.Generator) -> tuple[Sample, Array]:
+def new_persons(
+    structure: Structure, coefficients: Array, n: int, rng: np.random.Generator
+) -> tuple[Sample, Array]:
     """Complete data from factors that are as good as continuous, and the true scores, (2, n)."""
     fine = structure.with_quadrature(nodes=(_FINE_NODES, _FINE_NODES), paper=False)
     times, responses = (Cells.from_dense(np.zeros((n, len(structure.names(f))))) for f in (SLOWNESS, ABILITY))
@@ -53,7 +55,9 @@ def _simulate(
             within = np.full(own.n_variables, -1)
             within[structure.positions(family)] = np.arange(len(family.names))
             mine = np.flatnonzero(within[own.variable] >= 0)
-            drawn = _invert(np.ascontiguousarray(cumulative), within[own.variable[mine]], at[mine], shares[mine])
+            drawn = _invert(
+                np.ascontiguousarray(cumulative), within[own.variable[mine]], at[mine], shares[mine]
+            )
             values[mine] = low + drawn / _BINS if factor == SLOWNESS else np.floor(drawn)
         cells.append(replace(own, value=values))
     return Sample(cells[0], cells[1], pattern.weights), nodes

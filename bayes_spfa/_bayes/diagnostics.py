@@ -55,9 +55,13 @@ def problems(summary: Mapping[str, Any]) -> list[str]:
     if summary["max_rhat"] > MOST_RHAT:
         found.append(f"The largest R-hat is {summary['max_rhat']:.3f}, above {MOST_RHAT}. Take more draws.")
     if summary["min_ess_bulk"] < LEAST_ESS:
-        found.append(f"The least bulk effective size is {summary['min_ess_bulk']:.0f}, below {LEAST_ESS}. Take more draws.")
+        found.append(
+            f"The least bulk effective size is {summary['min_ess_bulk']:.0f}, below {LEAST_ESS}. Take more draws."
+        )
     if summary["divergences"]:
-        found.append(f"{summary['divergences']} of {total} draws diverged. Raise target_accept, or smooth more.")
+        found.append(
+            f"{summary['divergences']} of {total} draws diverged. Raise target_accept, or smooth more."
+        )
     if summary["max_depth_hits"] > 0.1 * total:
         found.append(
             f"{summary['max_depth_hits']} of {total} draws reached the greatest tree depth: the data say little "

@@ -33,18 +33,24 @@ def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_lik
     labels = [family.label for family in structure.families]
     if unknown := sorted(set(priors) - set(labels)):
         raise InputError(f"No prior is called {unknown[0]!r}. This model has: {', '.join(labels)}.")
-    coords = {dim: own for item in (*structure.families, *posterior.priors) for dim, own in item.coordinates.items()}
+    coords = {
+        dim: own for item in (*structure.families, *posterior.priors) for dim, own in item.coordinates.items()
+    }
     with pm.Model(coords=coords) as model:
         factors = {}
         for part in posterior.random_parts:
             centre = posterior.smoothing[part]
-            weight = pm.LogNormal(f"smoothing_{part}", _data(np.log(centre), f"log_centre_{part}"), HYPERPRIOR_SD)
+            weight = pm.LogNormal(
+                f"smoothing_{part}", _data(np.log(centre), f"log_centre_{part}"), HYPERPRIOR_SD
+            )
             factors[part] = weight / _data(centre, f"centre_{part}")
         for prior, (family, values) in zip(posterior.priors, structure.split(posterior.start), strict=True):
             if family.label in priors:
                 priors[family.label](family.label, tuple(family.coordinates))
             else:
-                _random_walk(prior, values, factors[family.part] if posterior.has_random_weight(prior) else None)
+                _random_walk(
+                    prior, values, factors[family.part] if posterior.has_random_weight(prior) else None
+                )
         if with_likelihood:
             pm.Potential("loglik", _loglik(posterior, model, np.flatnonzero(posterior.sample.weights))[0])
     return model
@@ -72,7 +78,9 @@ def compile_density(model: Any) -> Callable[[Array], tuple[float, Array]]:
     function.trust_input = True
     shapes = [variable.type.shape for variable in variables]
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
-    places = [(slice(end - np.prod(shape, dtype=int), end), shape) for end, shape in zip(ends, shapes, strict=True)]
+    places = [
+        (slice(end - np.prod(shape, dtype=int), end), shape) for end, shape in zip(ends, shapes, strict=True)
+    ]
 
     def density(free: Array) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
@@ -109,7 +117,9 @@ def _table(family: Any, model: Any, grid: Any, prefix: str) -> Any:
     if not family.size:
         return _data(family.table(np.zeros((1, 0)), grid)[0], f"{prefix}node_weights")
     if family.label not in model.named_vars:
-        raise InputError(f"The PyMC model has no variable {family.label!r}. A replaced prior must keep that name.")
+        raise InputError(
+            f"The PyMC model has no variable {family.label!r}. A replaced prior must keep that name."
+        )
     values, name = pt.specify_shape(model[family.label], family.labelled_shape), prefix + family.label
     if isinstance(family, SplineItems):
         constants = (_data(array, f"{name}_{k}") for k, array in enumerate(family.constants(grid)))
@@ -135,9 +145,13 @@ def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
     def logp(value: Any, start: Any, factor: Any, scales: Any) -> Any:
         return Compiled("random_walk", (), value.type.shape, ())(value, factor, scales, *constants)[0]
 
-    def random(start: Array, factor: Array, scales: Array, rng: np.random.Generator, size: Any = None) -> Array:
+    def random(
+        start: Array, factor: Array, scales: Array, rng: np.random.Generator, size: Any = None
+    ) -> Array:
         factors = np.broadcast_to(factor, size or ())
-        return np.reshape([prior.draw(rng, float(value)) for value in factors.ravel()], (*factors.shape, *shape))
+        return np.reshape(
+            [prior.draw(rng, float(value)) for value in factors.ravel()], (*factors.shape, *shape)
+        )
 
     axes = ",".join(f"d{k}" for k in range(len(shape)))
     variable = pm.CustomDist(

@@ -60,7 +60,9 @@ def bounds_back(values: Array, by_values: Array, by_jacobian: Array, scales: Arr
 
 @compiled
 def margins(free: Array, scales: Array, contrasts: Array, mass: Array) -> tuple[Array, ...]:
-    values, log_jacobian = maps.margins_forward(c(free).reshape(1, -1), c(scales), contrasts.copy(), mass.copy())
+    values, log_jacobian = maps.margins_forward(
+        c(free).reshape(1, -1), c(scales), contrasts.copy(), mass.copy()
+    )
     return values.reshape(mass.shape), np.array(log_jacobian)
 
 
@@ -69,13 +71,22 @@ def margins_back(
     values: Array, by_values: Array, by_jacobian: Array, scales: Array, contrasts: Array, mass: Array
 ) -> tuple[Array]:
     flat, by_flat = c(values).reshape(1, -1), c(by_values).reshape(1, -1)
-    by_free = maps.margins_backward(flat, by_flat, by_jacobian.item(), c(scales), contrasts.copy(), mass.copy())
+    by_free = maps.margins_backward(
+        flat, by_flat, by_jacobian.item(), c(scales), contrasts.copy(), mass.copy()
+    )
     return (by_free.reshape(len(contrasts), len(contrasts)),)
 
 
 @compiled
 def random_walk(
-    values: Array, factor: Array, scales: Array, penalty: Array, free: Array, margins: Array, ranks: Array, order: Array
+    values: Array,
+    factor: Array,
+    scales: Array,
+    penalty: Array,
+    free: Array,
+    margins: Array,
+    ranks: Array,
+    order: Array,
 ) -> tuple[Array, ...]:
     """``Prior.log_density``, −inf outside the constraints, and its derivatives by the values and the factor.
 
@@ -108,4 +119,8 @@ def random_walk(
         if abs(total - 1) > 1e-6:
             logp = -np.inf
     logp += (len(flat) * rank * np.log(weight) - weight * roughness) / 2
-    return np.array(logp), gradient.reshape(values.shape), np.array((len(flat) * rank / weight - roughness) / 2)
+    return (
+        np.array(logp),
+        gradient.reshape(values.shape),
+        np.array((len(flat) * rank / weight - roughness) / 2),
+    )

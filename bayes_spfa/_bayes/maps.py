@@ -21,7 +21,6 @@ from bayes_spfa._types import Array
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 
-
 @compiled
 def _softplus(value: float, scale: float) -> tuple[float, float]:
     """g and log g′."""
@@ -237,5 +236,8 @@ class Margins(Bounds):
         _, contrasts, cell_mass = self.constants
         identity, ones = np.eye(len(cell_mass)), np.ones(len(cell_mass))
         indicators = np.vstack([np.kron(identity, ones), np.kron(ones, identity)])[:-1]
-        weighted, centred = indicators * cell_mass.ravel() * self.slopes(values), np.kron(contrasts, contrasts).T
+        weighted, centred = (
+            indicators * cell_mass.ravel() * self.slopes(values),
+            np.kron(contrasts, contrasts).T,
+        )
         return centred - indicators.T @ np.linalg.solve(weighted @ indicators.T, weighted @ centred)

@@ -47,7 +47,11 @@ def run_stretch(posterior: Posterior, stretch: Stretch) -> Result:
 
     nutpie, from_pyfunc = quiet_import("nutpie"), quiet_import("nutpie.compiled_pyfunc").from_pyfunc
     free_density, whitening = _prepared(posterior, stretch.optimum)
-    density, size, rng = whitening.density(free_density), len(whitening.centre), np.random.default_rng(stretch.seed)
+    density, size, rng = (
+        whitening.density(free_density),
+        len(whitening.centre),
+        np.random.default_rng(stretch.seed),
+    )
     start = _dispersed(density, size, rng) if stretch.start is None else stretch.start
     model = from_pyfunc(
         size,
@@ -58,7 +62,11 @@ def run_stretch(posterior: Posterior, stretch: Stretch) -> Result:
         ["z"],
         make_initial_point_fn=lambda seed: start.copy(),
     )
-    settings = {"target_accept": stretch.target_accept, "maxdepth": MAX_DEPTH, "seed": int(rng.integers(2**62))}
+    settings = {
+        "target_accept": stretch.target_accept,
+        "maxdepth": MAX_DEPTH,
+        "seed": int(rng.integers(2**62)),
+    }
     trace = nutpie.sample(
         model, draws=stretch.draws, tune=stretch.tune, chains=1, cores=1, progress_bar=False, **settings
     )

@@ -63,7 +63,14 @@ class Compiled(Op):
 def _source_digest() -> str:
     """PyTensor's cache would otherwise serve machine code that an older release compiled."""
     package = Path(__file__).parents[1]
-    files = "_bayes/kernels", "_bayes/maps", "_bayes/priors", "_families/spline_items", "_likelihood/kernel", "_likelihood/lanes"
+    files = (
+        "_bayes/kernels",
+        "_bayes/maps",
+        "_bayes/priors",
+        "_families/spline_items",
+        "_likelihood/kernel",
+        "_likelihood/lanes",
+    )
     return fingerprint(*((package / f"{name}.py").read_bytes() for name in files))
 
 

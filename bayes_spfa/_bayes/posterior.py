@@ -42,7 +42,9 @@ class Posterior(Refit):
 
     @cached_property
     def random_parts(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(prior.family.part for prior in self.priors if self.has_random_weight(prior)))
+        return tuple(
+            dict.fromkeys(prior.family.part for prior in self.priors if self.has_random_weight(prior))
+        )
 
     def split_free(self, free: Array) -> Iterator[tuple[Prior, Array]]:
         start = 0
@@ -66,17 +68,23 @@ class Posterior(Refit):
         """What each prior's λ is multiplied by, from vectors (…, size) that end with the logs of the weights."""
         logs = dict(zip(self.random_parts[::-1], np.moveaxis(free, -1, 0)[::-1], strict=False))
         return [
-            np.exp(logs[prior.family.part]) / self.smoothing[prior.family.part] if self.has_random_weight(prior) else 1.0
+            np.exp(logs[prior.family.part]) / self.smoothing[prior.family.part]
+            if self.has_random_weight(prior)
+            else 1.0
             for prior in self.priors
         ]
 
-    def other_variables(self, coefficients: Array, log_smoothing: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    def other_variables(
+        self, coefficients: Array, log_smoothing: Array
+    ) -> tuple[dict[str, Array], dict[str, Array]]:
         """The random variables that are not coefficients, and every random variable's log prior, per draw."""
         variables, log_prior = {}, {}
         for part, logs in zip(self.random_parts, np.moveaxis(log_smoothing, -1, 0), strict=True):
             standard = (logs - np.log(self.smoothing[part])) / HYPERPRIOR_SD
             variables[f"smoothing_{part}"] = np.exp(logs)
-            log_prior[f"smoothing_{part}"] = -(standard**2) / 2 - logs - np.log(HYPERPRIOR_SD * np.sqrt(2 * np.pi))
+            log_prior[f"smoothing_{part}"] = (
+                -(standard**2) / 2 - logs - np.log(HYPERPRIOR_SD * np.sqrt(2 * np.pi))
+            )
         for prior, (_, values), factor in zip(
             self.priors, self.structure.split(coefficients), self.factors(log_smoothing), strict=True
         ):
@@ -89,7 +97,10 @@ class Posterior(Refit):
     def prior_draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Coefficients, and the logs of the random weights."""
         logs = rng.normal(np.log([self.smoothing[part] for part in self.random_parts]), HYPERPRIOR_SD)
-        draws = [prior.draw(rng, float(factor)) for prior, factor in zip(self.priors, self.factors(logs), strict=True)]
+        draws = [
+            prior.draw(rng, float(factor))
+            for prior, factor in zip(self.priors, self.factors(logs), strict=True)
+        ]
         parts = [
             prior.map.forward(values)[0] if isinstance(prior, FieldPrior) else values
             for prior, values in zip(self.priors, draws, strict=True)

@@ -31,8 +31,8 @@ from bayes_spfa._types import Array
 
 #: The SD of the weak prior on the field's bilinear direction, which has no roughness.
 FIELD_PRIOR_SD = 20.0
-#: A weight chosen for prediction flattens the copula, so the field takes this share of a chosen weight.
-FIELD_UNDERSMOOTHING = 0.1
+#: See ``undersmoothed``.
+_COPULA_SHARE, _MOST_RESPONSE_STRENGTH = 0.1, 20.0
 #: The width of the wall that keeps the average time rising, in steps of B.
 ORDER_SOFTNESS = 0.05
 
@@ -45,7 +45,9 @@ class Prior:
     penalty: Array  # n λ S
     weak: Array
     map: Bounds
-    order: Array = field(default_factory=lambda: np.zeros((0, 0)))  # (variables, steps of y): the wall's weights
+    order: Array = field(
+        default_factory=lambda: np.zeros((0, 0))
+    )  # (variables, steps of y): the wall's weights
 
     @property
     def name(self) -> str:
@@ -73,7 +75,9 @@ class Prior:
         """Free values close to feasible coefficients (variables, size), which may lie on their bounds."""
         if isinstance(self.map, Margins):
             return self.map.inverse(0.98 * coefficients + 0.02)
-        return self.map.inverse(np.maximum(coefficients, np.where(self.map.scales > 0, self.map.scales / 3, -np.inf)))
+        return self.map.inverse(
+            np.maximum(coefficients, np.where(self.map.scales > 0, self.map.scales / 3, -np.inf))
+        )
 
     def variable(self, free: Array) -> Array:
         """The random variable's value, (variables, size), at given free values."""
@@ -84,14 +88,20 @@ class Prior:
 
         ``factor`` (…) multiplies λ; its share of the normalising constant is right only without truncation.
         """
-        rough, weak = (((values @ matrix) * values).sum(axis=(-1, -2)) for matrix in (self.penalty, self.weak))
-        return (values.shape[-2] * self.rank * np.log(factor) - factor * rough - weak) / 2 + self._wall(values)
+        rough, weak = (
+            ((values @ matrix) * values).sum(axis=(-1, -2)) for matrix in (self.penalty, self.weak)
+        )
+        return (values.shape[-2] * self.rank * np.log(factor) - factor * rough - weak) / 2 + self._wall(
+            values
+        )
 
     def _wall(self, values: Array) -> Array | float:
         """(variables / 2) Σ_k log logistic(mean slope at step k / softness), which is at most 0."""
         if not self.order.size:
             return 0.0
-        slopes = np.einsum("jl,...jlk->...k", self.order, values.reshape(*values.shape[:-1], *self.family.shape))
+        slopes = np.einsum(
+            "jl,...jlk->...k", self.order, values.reshape(*values.shape[:-1], *self.family.shape)
+        )
         return len(self.order) / 2 * log_expit(slopes[..., 1:] / ORDER_SOFTNESS).sum(axis=-1)
 
     def free_hessians(self, coefficients: Array, information: Array) -> Array:
@@ -102,7 +112,9 @@ class Prior:
             return hessians
         slopes, inner = self.map.slopes(coefficients), self.map.inner_jacobian(coefficients)
         walls = np.divide(1 - slopes, self.map.scales**2, out=np.zeros(slopes.shape), where=slopes < 1)
-        outer = slopes[:, :, None] * hessians * slopes[:, None, :] + walls[:, :, None] * np.eye(self.family.size)
+        outer = slopes[:, :, None] * hessians * slopes[:, None, :] + walls[:, :, None] * np.eye(
+            self.family.size
+        )
         return inner.T @ outer @ inner
 
     def draw(self, rng: np.random.Generator, factor: float = 1.0) -> Array:
@@ -169,16 +181,37 @@ class FieldPrior(Prior):
         return jacobian.T @ information @ jacobian + self.penalty + self.weak
 
 
-def make_priors(objective: Objective, sample: Sample, coefficients: Array, *, paper: bool) -> tuple[Prior, ...]:
+def undersmoothed(part: str, weight: float, n: float) -> float:
+    """The default prior's weight, from one that was chosen for prediction.
+
+    Such a weight accepts a bias as large as the noise, and intervals around a biased curve do not cover. The
+    times keep theirs: with less, their posterior has many modes.
+    """
+    if part == "responses":
+        return min(weight, _MOST_RESPONSE_STRENGTH / n)
+    return weight * (_COPULA_SHARE if part == "copula" else 1)
+
+
+def make_priors(
+    objective: Objective, sample: Sample, coefficients: Array, *, paper: bool
+) -> tuple[Prior, ...]:
     """The M-step Hessians at ``coefficients`` scale the maps of bounded items; no prior depends on them."""
     priors = []
     hessians = objective.information(objective(coefficients))
-    for family, penalty, hessian in zip(objective.structure.families, objective.penalties, hessians, strict=True):
+    for family, penalty, hessian in zip(
+        objective.structure.families, objective.penalties, hessians, strict=True
+    ):
         if not isinstance(family, SplineCopula):
             scales = family.nonnegative / np.sqrt(hessian.diagonal(axis1=1, axis2=2))
             prior = Prior(family, penalty, family.weak_precision, Bounds(np.ascontiguousarray(scales)))
-            if isinstance(family, SplineTimes) and len(family.names) == sample.times.n_variables and not (paper or family.monotone):
-                prior = replace(prior, order=_order_weights(sample, family.rows)[objective.structure.positions(family)])
+            if (
+                isinstance(family, SplineTimes)
+                and len(family.names) == sample.times.n_variables
+                and not (paper or family.monotone)
+            ):
+                prior = replace(
+                    prior, order=_order_weights(sample, family.rows)[objective.structure.positions(family)]
+                )
             priors.append(prior)
         elif paper:
             mass = integrals(family.basis_size)

@@ -44,21 +44,34 @@ class Chains:
     summary: dict[str, Any]
 
 
-def run_chains(posterior: Posterior, settings: Settings, executor: Executor, checkpoint: Checkpoint | None) -> Chains:
+def run_chains(
+    posterior: Posterior, settings: Settings, executor: Executor, checkpoint: Checkpoint | None
+) -> Chains:
     best = settings.optima[0]
     optima = [best, *(o for o in settings.optima[1:] if o.converged and o.value > best.value - _WITHIN_REACH)]
-    targets = list(_TARGETS[_is_small(posterior) :]) if settings.target_accept is None else [settings.target_accept]
+    targets = (
+        list(_TARGETS[_is_small(posterior) :]) if settings.target_accept is None else [settings.target_accept]
+    )
     starts: list[Array | None] = [None] * settings.chains
     rounds: list[list[Result]] = []
     draws, attempt = settings.draws or FIRST_DRAWS, 0
     while True:
         stretches = [
-            Stretch((settings.seed, chain, attempt), optima[chain % len(optima)].coefficients, start, settings.tune, draws, targets[0])
+            Stretch(
+                (settings.seed, chain, attempt),
+                optima[chain % len(optima)].coefficients,
+                start,
+                settings.tune,
+                draws,
+                targets[0],
+            )
             for chain, start in enumerate(starts)
         ]
         attempt += 1
         stage = f"Chains of {draws} {'more ' * bool(rounds)}draws (round {attempt})"
-        results = executor.map(_constrained_stretch, posterior, stretches, stage=stage, checkpoint=checkpoint, long=True)
+        results = executor.map(
+            _constrained_stretch, posterior, stretches, stage=stage, checkpoint=checkpoint, long=True
+        )
         starts = [result["last"] for result in results]
         if len(targets) > 1 and any(result["diverging"].any() for result in results):
             del targets[0]
@@ -66,7 +79,9 @@ def run_chains(posterior: Posterior, settings: Settings, executor: Executor, che
             continue
         rounds.append(results)
         joined = {
-            name: np.array([np.concatenate([part[name] for part in chain]) for chain in zip(*rounds, strict=True)])
+            name: np.array(
+                [np.concatenate([part[name] for part in chain]) for chain in zip(*rounds, strict=True)]
+            )
             for name in results[0]
             if name != "last"
         }
@@ -84,7 +99,10 @@ def _constrained_stretch(posterior: Posterior, stretch: Stretch) -> Result:
     result, structure = run_stretch(posterior, stretch), posterior.structure
     free = result.pop("free")
     coefficients = np.array([structure.oriented(posterior.constrain(row)) for row in free])
-    return {**result, "values": np.hstack([coefficients, free[:, free.shape[1] - len(posterior.random_parts) :]])}
+    return {
+        **result,
+        "values": np.hstack([coefficients, free[:, free.shape[1] - len(posterior.random_parts) :]]),
+    }
 
 
 def _is_small(posterior: Posterior) -> bool:
@@ -95,7 +113,8 @@ def _is_small(posterior: Posterior) -> bool:
 def _more_draws(summary: dict[str, Any]) -> int:
     """Per chain; 0 if the chains have mixed, or if no number within the limit would make them."""
     shortfall = max(
-        (summary["max_rhat"] - 1) / (diagnostics.MOST_RHAT - 1), diagnostics.LEAST_ESS / max(summary["min_ess_bulk"], 1)
+        (summary["max_rhat"] - 1) / (diagnostics.MOST_RHAT - 1),
+        diagnostics.LEAST_ESS / max(summary["min_ess_bulk"], 1),
     )
     have = summary["draws"]
     if diagnostics.has_mixed(summary) or len(summary["modes"]) > 1 or have * shortfall > 4 * MOST_DRAWS:

@@ -74,7 +74,9 @@ class Whitening:
         def whitened(z: Array) -> tuple[float, Array]:
             with np.errstate(all="ignore"):  # a diverging path overflows, which the sampler notices by itself
                 y = self._stretched(z)
-                y, log_jacobian, backward = (y, 0.0, np.asarray) if self.funnel is None else self.funnel.forward(y)
+                y, log_jacobian, backward = (
+                    (y, 0.0, np.asarray) if self.funnel is None else self.funnel.forward(y)
+                )
                 value, gradient = free_density(self._unwhitened(y))
                 return value + log_jacobian, self._stretched(backward(back(gradient.astype(np.float32))))
 
@@ -108,7 +110,9 @@ def whiten(posterior: Posterior, density: Density, coefficients: Array) -> White
     curvature = np.maximum(1 - lost, _LEAST_CURVATURE)
     kept = np.abs(np.log(curvature)) > 0.3
     stretch = curvature[kept] ** -0.5 - 1
-    return replace(whitening, directions=directions[kept].astype(np.float32), stretch=stretch.astype(np.float32))
+    return replace(
+        whitening, directions=directions[kept].astype(np.float32), stretch=stretch.astype(np.float32)
+    )
 
 
 def _loss(z: Array, density: Density) -> tuple[float, Array]:
@@ -119,12 +123,24 @@ def _loss(z: Array, density: Density) -> tuple[float, Array]:
 def _blockwise(posterior: Posterior, free: Array) -> Whitening:
     structure, coefficients, parts = posterior.structure, posterior.constrain(free), posterior.random_parts
     counts = structure.split_counts(posterior.objective()(coefficients).counts)
-    roots, shares, offsets, part, start = [], np.zeros(len(free)), np.zeros(len(free)), np.zeros(len(free), int), 0
+    roots, shares, offsets, part, start = (
+        [],
+        np.zeros(len(free)),
+        np.zeros(len(free)),
+        np.zeros(len(free), int),
+        0,
+    )
     for (prior, centre), (family, values), own, factor in zip(
-        posterior.split_free(free), structure.split(coefficients), counts, posterior.factors(free), strict=True
+        posterior.split_free(free),
+        structure.split(coefficients),
+        counts,
+        posterior.factors(free),
+        strict=True,
     ):
         information = family.information(values, structure.grid_of(family), own)
-        root = inverse_roots(replace(prior, penalty=factor * prior.penalty).free_hessians(values, information))
+        root = inverse_roots(
+            replace(prior, penalty=factor * prior.penalty).free_hessians(values, information)
+        )
         if posterior.has_random_weight(prior):
             found, rotation = np.linalg.eigh(root @ (factor * prior.penalty) @ root.transpose(0, 2, 1))
             root, place = rotation.transpose(0, 2, 1) @ root, slice(start, start + centre.size)

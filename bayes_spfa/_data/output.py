@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import os
 import re
-import secrets
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bayes_spfa._errors import InputError
+from bayes_spfa._files import replacing
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _NEGATIVE = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -26,23 +24,8 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     safe = pd.DataFrame(
         {k: _as_text(flat.iloc[:, k]).array for k in range(flat.shape[1])}, copy=False
     ).set_axis([_guard(name) for name in flat.columns], axis=1)
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
-    try:
-        if Path(path).exists() and not Path(path).is_file():  # a pipe or device cannot be replaced
-            safe.to_csv(path, index=False, lineterminator="\n")
-            return
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("x", encoding="utf-8", newline="") as file:
-                safe.to_csv(file, index=False, lineterminator="\n")
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another file.") from error
+    with replacing(path) as partial:
+        safe.to_csv(partial, index=False, lineterminator="\n", encoding="utf-8", compression=None)
 
 
 def _as_text(column: pd.Series) -> pd.Series:

@@ -19,7 +19,7 @@ import xarray as xr
 from bayes_spfa import _draws
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL, Ensemble
 from bayes_spfa._bayes.posterior import Posterior
-from bayes_spfa._bayes.priors import FIELD_UNDERSMOOTHING
+from bayes_spfa._bayes.priors import undersmoothed
 from bayes_spfa._bayes.sampling import Settings
 from bayes_spfa._data import Data
 from bayes_spfa._draws import Draws
@@ -180,7 +180,9 @@ class Fit(Results):
         """
         began, arguments = time.perf_counter(), (whole("replicates", replicates, 2), seed_of(seed))
         with Executor(workers, scheduler) as executor:
-            return self._with(_draws.bootstrap(self._refit, self.data.clusters, *arguments, executor, checkpoint), began)
+            return self._with(
+                _draws.bootstrap(self._refit, self.data.clusters, *arguments, executor, checkpoint), began
+            )
 
     def laplace(self, draws: int = 400, *, seed: int | None = 0) -> Fit:
         """Draws from the normal approximation at the estimate, each made to meet the constraints."""
@@ -255,7 +257,9 @@ class Fit(Results):
         if self._draws is None:
             return Ensemble(self._structure, sample, best[None], best)
         flat = self._draws.coefficients.reshape(-1, len(best))
-        return Ensemble(self._structure, sample, flat, None if self.method == "nuts" else best, self._draws.repeats)
+        return Ensemble(
+            self._structure, sample, flat, None if self.method == "nuts" else best, self._draws.repeats
+        )
 
     @property
     def _refit(self) -> Refit:
@@ -264,8 +268,9 @@ class Fit(Results):
     @cached_property
     def _posterior(self) -> Posterior:
         spec, refit, smoothing = self.model._spec, self._refit, self.smoothing
-        if spec.prior == "default" and "copula" in smoothing and isinstance(spec.smoothing["copula"], str):
-            smoothing["copula"] *= FIELD_UNDERSMOOTHING
+        for part, weight in smoothing.items():
+            if spec.prior == "default" and isinstance(spec.smoothing[part], str):
+                smoothing[part] = undersmoothed(part, weight, refit.sample.n)
         random = tuple(part for part, rule in spec.smoothing.items() if rule == "bayes")
         return Posterior(refit.structure, refit.sample, smoothing, refit.start, spec.prior == "paper", random)
 

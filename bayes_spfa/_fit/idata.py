@@ -32,7 +32,9 @@ def build(fit: Fit, draws: Draws, predictive: int, prior: int, seed: int) -> Any
         loglik = weighted_loglik(fit).reshape(*draws.coefficients.shape[:2], -1)
         groups = {
             "posterior": _parameters(structure, draws.coefficients, draws.variables),
-            "log_likelihood": _sampled({"loglik": (("person",), loglik)}, person=_person_labels(fit.data)[inside]),
+            "log_likelihood": _sampled(
+                {"loglik": (("person",), loglik)}, person=_person_labels(fit.data)[inside]
+            ),
             "observed_data": _observations(fit, [sample]).squeeze(SAMPLE_DIMS, drop=True),
         }
         for name, arrays in (("log_prior", draws.log_prior), ("sample_stats", draws.statistics)):
@@ -42,19 +44,27 @@ def build(fit: Fit, draws: Draws, predictive: int, prior: int, seed: int) -> Any
             chains, length = draws.coefficients.shape[:2]
             kept = np.unique(np.linspace(0, length - 1, -(-predictive // chains)).round().astype(int))
             chosen = draws.coefficients[:, kept].reshape(-1, structure.size)
-            simulated = _observations(fit, (replicate(structure, draw, sample, rng) for draw in chosen), chains)
+            simulated = _observations(
+                fit, (replicate(structure, draw, sample, rng) for draw in chosen), chains
+            )
             groups["posterior_predictive"] = simulated.assign_coords(draw=kept)
         if prior:
             groups |= _prior_groups(fit, prior, rng)
     for group in groups.values():
-        group.attrs |= {"inference_library": "bayes_spfa", "method": draws.method, "converged": int(fit.converged)}
+        group.attrs |= {
+            "inference_library": "bayes_spfa",
+            "method": draws.method,
+            "converged": int(fit.converged),
+        }
     return inference_data(groups)
 
 
 def prior_only(fit: Fit, draws: int, seed: int) -> Any:
     observed = _observations(fit, [fit.model._sample]).squeeze(SAMPLE_DIMS, drop=True)
     with using_threads():
-        return inference_data({**_prior_groups(fit, draws, np.random.default_rng(seed)), "observed_data": observed})
+        return inference_data(
+            {**_prior_groups(fit, draws, np.random.default_rng(seed)), "observed_data": observed}
+        )
 
 
 def weighted_loglik(fit: Fit) -> Array:
@@ -69,26 +79,38 @@ def weighted_loglik(fit: Fit) -> Array:
 
 def _prior_groups(fit: Fit, count: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     posterior = fit._posterior
-    coefficients, logs = (np.array(part)[None] for part in zip(*(posterior.prior_draw(rng) for _ in range(count)), strict=True))
+    coefficients, logs = (
+        np.array(part)[None] for part in zip(*(posterior.prior_draw(rng) for _ in range(count)), strict=True)
+    )
     variables = {f"smoothing_{part}": np.exp(logs[..., k]) for k, part in enumerate(posterior.random_parts)}
     simulated = (replicate(posterior.structure, draw, posterior.sample, rng) for draw in coefficients[0])
-    return {"prior": _parameters(posterior.structure, coefficients, variables), "prior_predictive": _observations(fit, simulated)}
+    return {
+        "prior": _parameters(posterior.structure, coefficients, variables),
+        "prior_predictive": _observations(fit, simulated),
+    }
 
 
 def _sampled(arrays: dict[str, tuple[tuple[str, ...], Array]], **coords: Any) -> xr.Dataset:
     """From arrays (chains, draws, …) and the names of their other dimensions."""
-    dataset = xr.Dataset({name: ((*SAMPLE_DIMS, *dims), values) for name, (dims, values) in arrays.items()}, coords)
+    dataset = xr.Dataset(
+        {name: ((*SAMPLE_DIMS, *dims), values) for name, (dims, values) in arrays.items()}, coords
+    )
     return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
 
 
 def _parameters(structure: Structure, coefficients: Array, variables: dict[str, Array]) -> xr.Dataset:
     def each(statistic: Any, *arguments: Any) -> Array:
-        return np.array([[statistic(structure, draw, *arguments) for draw in chain] for chain in coefficients])
+        return np.array(
+            [[statistic(structure, draw, *arguments) for draw in chain] for chain in coefficients]
+        )
 
     arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
     coords: dict[str, Any] = {FACTORS[factor]: _GRID for factor in structure.factors}
     if len(structure.factors) == 2:
-        arrays["eta2"], arrays["correlation"] = ((), each(association.eta2)), ((), each(association.correlation))
+        arrays["eta2"], arrays["correlation"] = (
+            ((), each(association.eta2)),
+            ((), each(association.correlation)),
+        )
         arrays["ability_given_slowness"] = ("slowness",), each(association.ability_given_slowness, _GRID)
     for factor in structure.factors:
         kind = ("time", "response")[factor]
@@ -123,7 +145,10 @@ def _observations(fit: Fit, samples: Any, chains: int = 1) -> xr.Dataset:
         arrays[name] = (f"{name}_cell",), np.reshape(found[name], (chains, -1, len(cells.value)))
         coords[f"{name}_cell"] = np.arange(len(cells.value))
         coords[f"{name}_cell_person"] = f"{name}_cell", labels[cells.person]
-        coords[f"{name}_cell_item"] = f"{name}_cell", np.array(structure.names(factor), dtype=object)[cells.variable]
+        coords[f"{name}_cell_item"] = (
+            f"{name}_cell",
+            np.array(structure.names(factor), dtype=object)[cells.variable],
+        )
     if ABILITY in structure.factors:
         arrays["total_score"] = ("respondent",), np.reshape(found["total_score"], (chains, -1, len(answered)))
         coords["respondent"] = labels[answered]

@@ -61,11 +61,15 @@ class Results:
         table = self._scores.copy() if data is self.data else scores.score_table(self._ensemble, persons)
         return table.set_axis(data.ids)
 
-    def plausible_values(self, count: int = 10, new: Any = None, *, seed: int | None = 0, **overrides: Any) -> pd.DataFrame:
+    def plausible_values(
+        self, count: int = 10, new: Any = None, *, seed: int | None = 0, **overrides: Any
+    ) -> pd.DataFrame:
         """Draws from each person's joint posterior: ``ability_1`` goes with ``slowness_1``, and so on."""
         data, persons = self._persons(new, overrides)
         rng = np.random.default_rng(seed_of(seed))
-        return scores.plausible_values(self._ensemble, persons, whole("count", count, 1), rng).set_axis(data.ids)
+        return scores.plausible_values(self._ensemble, persons, whole("count", count, 1), rng).set_axis(
+            data.ids
+        )
 
     def person_fit(self, new: Any = None, **overrides: Any) -> pd.DataFrame:
         """Standardised log-likelihoods of each person's responses and times, with one-sided p-values.
@@ -102,7 +106,9 @@ class Results:
             self._residuals[key] = residuals.residual_table(self._ensemble, *key)
         return self._residuals[key].copy()
 
-    def checks(self, replicates: int = 200, level: float = LEVEL, *, seed: int | None = 0) -> dict[str, pd.DataFrame]:
+    def checks(
+        self, replicates: int = 200, level: float = LEVEL, *, seed: int | None = 0
+    ) -> dict[str, pd.DataFrame]:
         """Predictive checks: "residuals", "nonlinear", "times", "categories", "total_score" and "item_fit".
 
         Each table sets ``observed`` statistics beside those of data simulated from the draws, in the cells that
@@ -129,7 +135,9 @@ class Results:
         factor = self._given("time_curves", given)
         return curves.time_curves(self._ensemble, self.data.recipe, factor, curves.as_grid(grid), level)
 
-    def time_densities(self, grid: Any = None, level: float = LEVEL, *, given: str = "slowness") -> xr.Dataset:
+    def time_densities(
+        self, grid: Any = None, level: float = LEVEL, *, given: str = "slowness"
+    ) -> xr.Dataset:
         """The density of the rescaled log time, (item, time, factor). The coordinate ``seconds`` converts."""
         factor = self._given("time_densities", given)
         return curves.time_densities(self._ensemble, self.data.recipe, factor, curves.as_grid(grid), level)
@@ -169,14 +177,18 @@ class Results:
 
     def _association(self, name: str, statistic: Any, level: float) -> pd.Series:
         self._needs(name, SLOWNESS, ABILITY)
-        return pd.Series(self._ensemble.interval(partial(statistic, self._ensemble.structure), level), BOUNDS, name=name)
+        return pd.Series(
+            self._ensemble.interval(partial(statistic, self._ensemble.structure), level), BOUNDS, name=name
+        )
 
     def _persons(self, new: Any, overrides: dict[str, Any]) -> tuple[Data, Sample]:
         data = new if isinstance(new, Data) else self.data
         if isinstance(new, Data):
             ours, theirs = self.data.recipe, new.recipe
             if overrides or (ours.responses, ours.times) != (theirs.responses, theirs.times):
-                raise InputError("Pass the file or DataFrame itself, so that it is read by the fitted data's recipe.")
+                raise InputError(
+                    "Pass the file or DataFrame itself, so that it is read by the fitted data's recipe."
+                )
         elif new is not None or overrides:
             data = self.data.read_new(new, **overrides)
         return data, Sample.of(data.times, data.responses)

@@ -21,7 +21,12 @@ from bayes_spfa._types import Array
 if TYPE_CHECKING:
     from bayes_spfa._fit.fit import Fit
 
-METHOD_NAMES = {"pml": "Penalized fit", "bootstrap": "Bootstrap", "laplace": "Laplace approximation", "nuts": "Posterior"}
+METHOD_NAMES = {
+    "pml": "Penalized fit",
+    "bootstrap": "Bootstrap",
+    "laplace": "Laplace approximation",
+    "nuts": "Posterior",
+}
 _MOST_FAILED = 0.05
 
 
@@ -62,11 +67,19 @@ def notes(estimate: Estimate, draws: Draws | None, data: Data) -> list[str]:
     if unfinished := sum(not row["converged"] for row in estimate.risks):
         found.append(f"At {unfinished} of the cross-validated weights, a fold's fit did not converge.")
     if not estimate.smoothing_settled:
-        found.append("The search for the smoothing weights had not settled when it reached its limit of rounds.")
+        found.append(
+            "The search for the smoothing weights had not settled when it reached its limit of rounds."
+        )
     if draws is not None and draws.failed:
         found.append(_failures(draws))
-    if draws is not None and draws.method != "bootstrap" and (data.weights is not None or data.clusters is not None):
-        found.append("These intervals ignore the design effect of weights and clusters. The bootstrap includes it.")
+    if (
+        draws is not None
+        and draws.method != "bootstrap"
+        and (data.weights is not None or data.clusters is not None)
+    ):
+        found.append(
+            "These intervals ignore the design effect of weights and clusters. The bootstrap includes it."
+        )
     return found
 
 
@@ -76,10 +89,14 @@ def lines(fit: Fit) -> list[str]:
     found = [f"{METHOD_NAMES[fit.method]}{draws}: {'converged' if fit.converged else 'NOT CONVERGED'}"]
     found += [fit.model._lines()[0], f"Penalized log-likelihood {fit.penalized_loglik:.2f}"]
     if fit.smoothing:
-        found.append("Smoothing: " + ", ".join(f"{part} {weight:g}" for part, weight in fit.smoothing.items()))
+        found.append(
+            "Smoothing: " + ", ".join(f"{part} {weight:g}" for part, weight in fit.smoothing.items())
+        )
     if len(fit._structure.factors) == 2:
         estimate, lower, upper = fit.eta2()
-        found.append(f"eta2 {estimate:.3f}" + (f", 90% interval [{lower:.3f}, {upper:.3f}]" if fit.n_draws else ""))
+        found.append(
+            f"eta2 {estimate:.3f}" + (f", 90% interval [{lower:.3f}, {upper:.3f}]" if fit.n_draws else "")
+        )
     return found + list(dict.fromkeys(fit.problems + fit.notes))
 
 

@@ -48,7 +48,9 @@ def maximise(
     renewed_value, age, slope, iteration = -np.inf, _STALE_ITERATIONS, np.inf, 0
     while np.isfinite(point.value):
         try:
-            if age >= _STALE_ITERATIONS or (age >= _FRESH_ITERATIONS and point.value > renewed_value + _STALE_GAIN):
+            if age >= _STALE_ITERATIONS or (
+                age >= _FRESH_ITERATIONS and point.value > renewed_value + _STALE_GAIN
+            ):
                 metric.refresh(objective.information(point))
                 secants.rebase(metric)
                 renewed_value, age = point.value, 0
@@ -80,7 +82,11 @@ def _search(objective: Objective, point: Point, step: Array) -> Point | None:
     for _ in range(_HALVINGS):
         trial = objective(point.coefficients + length * step)
         gain = trial.value - point.value
-        if np.isfinite(gain) and gain > 1e-4 * length * slope - rounding and np.isfinite(trial.gradient.sum()):
+        if (
+            np.isfinite(gain)
+            and gain > 1e-4 * length * slope - rounding
+            and np.isfinite(trial.gradient.sum())
+        ):
             return trial
         shortfall = length * slope - gain
         length *= np.clip(length * slope / (2 * shortfall), 0.1, 0.5) if shortfall > 0 else 0.1

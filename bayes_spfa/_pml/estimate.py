@@ -85,8 +85,12 @@ def estimate(
         before = objective.structure
         objective, optima[0], errors = climber.climb(objective, optima[0].coefficients)
         if objective.structure is not before:  # values under different rules cannot be compared
-            optima[1:] = [maximise(objective, o.coefficients, max_iterations=max_iterations) for o in optima[1:]]
-            optima, counts = _distinct([o for o, count in zip(optima, counts, strict=True) for _ in range(count)])
+            optima[1:] = [
+                maximise(objective, o.coefficients, max_iterations=max_iterations) for o in optima[1:]
+            ]
+            optima, counts = _distinct(
+                [o for o, count in zip(optima, counts, strict=True) for _ in range(count)]
+            )
     structure = objective.structure
     oriented = tuple(replace(o, coefficients=structure.oriented(o.coefficients)) for o in optima)
     return Estimate(structure, objective.smoothing, oriented, tuple(counts), errors, risks, settled)

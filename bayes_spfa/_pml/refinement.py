@@ -40,11 +40,18 @@ def quadrature_errors(structure: Structure, sample: Sample, coefficients: Array)
         changes = np.maximum(changes, np.abs(np.subtract(*means)).max(axis=1))
     finer = structure.with_quadrature(time_points=2 * structure.quadrature.time_points)
     density = np.abs(finer.tables(coefficients).times - models[0][1].times) @ structure.grid[SLOWNESS].weights
-    return {"slowness": float(changes[0]), "ability": float(changes[1]), "density": float(density.max(initial=0))}
+    return {
+        "slowness": float(changes[0]),
+        "ability": float(changes[1]),
+        "density": float(density.max(initial=0)),
+    }
 
 
 def is_fine(errors: dict[str, float]) -> bool:
-    return max(errors["slowness"], errors["ability"]) <= SCORE_TOLERANCE and errors["density"] <= DENSITY_TOLERANCE
+    return (
+        max(errors["slowness"], errors["ability"]) <= SCORE_TOLERANCE
+        and errors["density"] <= DENSITY_TOLERANCE
+    )
 
 
 def refined(structure: Structure, errors: dict[str, float]) -> Structure:

@@ -46,7 +46,12 @@ class Refit:
         structure, sample = self.structure, self.sample
         cells = [array for c in (sample.times, sample.responses) for array in (c.starts, c.variable, c.value)]
         names = [(family.label, family.names, family.size) for family in structure.families]
-        settings = dict(structure.family), structure.printed_penalty, structure.quadrature, dict(self.smoothing)
+        settings = (
+            dict(structure.family),
+            structure.printed_penalty,
+            structure.quadrature,
+            dict(self.smoothing),
+        )
         return fingerprint(*cells, sample.weights, self.start, names, settings)
 
 
@@ -75,7 +80,9 @@ def assign_folds(units: Array, folds: int, seed: int) -> Array:
     """Each person's fold, −1 outside the fit. A cluster stays together."""
     count = units.max() + 1
     if not 2 <= folds <= count:
-        raise InputError(f"Cannot make {folds} folds from {count} persons or clusters. Use from 2 to {count} folds.")
+        raise InputError(
+            f"Cannot make {folds} folds from {count} persons or clusters. Use from 2 to {count} folds."
+        )
     return np.where(units >= 0, (np.random.default_rng(seed).permutation(count) % folds)[units], -1)
 
 

@@ -48,7 +48,9 @@ def optimise_smoothing(
         if settled := bool(np.all((gain < 0.05) | (np.abs(wanted - logs) < 0.15))):
             break
         logs = wanted
-        objective = replace(objective, smoothing={**objective.smoothing, **dict(zip(parts, np.exp(logs), strict=True))})
+        objective = replace(
+            objective, smoothing={**objective.smoothing, **dict(zip(parts, np.exp(logs), strict=True))}
+        )
         coefficients = maximise(objective, coefficients, tolerance=1e-2).coefficients
     advance("Choosing smoothing", _ROUNDS, _ROUNDS)
     chosen = {part: float(f"{weight:.2g}") for part, weight in zip(parts, np.exp(wanted), strict=True)}

@@ -60,7 +60,9 @@ def _time_table(structure: Structure, sample: Sample, rng: np.random.Generator |
     loadings = _loadings(structure.time_names, rng)
     for row, mean, sd, loading in zip(structure.first_rows(SLOWNESS), *moments, loadings, strict=True):
         centre = mean + sd * loading * nodes
-        table[row : row + size] = -(quadratic - 2 * linear * centre + centre**2) / (2 * sd**2 * (1 - loading**2))
+        table[row : row + size] = -(quadratic - 2 * linear * centre + centre**2) / (
+            2 * sd**2 * (1 - loading**2)
+        )
     return table
 
 

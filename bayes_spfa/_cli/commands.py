@@ -1,0 +1,205 @@
+"""The commands."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayes_spfa as bs
+from bayes_spfa._cli.options import DATA_FLAGS, MODEL_FLAGS, SOURCE_FLAGS, given, settings, with_flags
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+class Method(StrEnum):
+    nuts = "nuts"
+    pml = "pml"
+    bootstrap = "bootstrap"
+    laplace = "laplace"
+
+
+DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="The data file.", show_default=False)]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A saved fit.", show_default=False)]
+Spec = Annotated[Path | None, typer.Option(help="A TOML specification. Flags win over it.")]
+Seed = Annotated[int, typer.Option(min=0)]
+Workers = Annotated[int | None, typer.Option(min=1, help="Local cores to use.", show_default="all")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"bayes-spfa {bs.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True)] = False,
+) -> None:
+    """Semiparametric factor analysis of item responses and response times."""
+
+
+@app.command()
+@with_flags(Data=DATA_FLAGS, Model=MODEL_FLAGS)
+def fit(
+    data: DataFile,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder, or an earlier fit's.")],
+    spec: Spec = None,
+    method: Method = Method.nuts,
+    seed: Seed = 0,
+    draws: Annotated[
+        int | None, typer.Option(min=2, help="Draws per chain, replicates or Laplace draws.")
+    ] = None,
+    chains: Annotated[int, typer.Option(min=1)] = 4,
+    starts: Annotated[int, typer.Option(min=1, help="Starts of EM.")] = 4,
+    max_iterations: Annotated[int, typer.Option(min=1, help="Of EM, per start.")] = 2000,
+    drop_flagged: Annotated[
+        bool, typer.Option("--drop-flagged", help="First drop flagged times, as the paper does.")
+    ] = False,
+    report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    **flags: Any,
+) -> None:
+    """Fit a model, and write it with its summary, scores, residuals and report. A rerun resumes."""
+    from bayes_spfa._cli.fitting import Job, run, write_outputs
+    from bayes_spfa._store import check_target
+
+    out = check_target(out)
+    data_keys, model_keys = settings(spec, flags)
+    model = bs.Model(bs.read_data(data, **data_keys), **model_keys)
+    job = Job(method.value, seed, draws, chains, starts, max_iterations, drop_flagged, workers, scheduler)
+    with bs.show_progress():
+        result = run(model, job, out)
+        write_outputs(result, out, report=report)
+    print(f"{result!r}\nWritten to {out}")
+
+
+@app.command()
+@with_flags(Data=SOURCE_FLAGS)
+def score(
+    folder: Folder,
+    data: DataFile,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
+    plausible_values: Annotated[int, typer.Option(min=0, help="Add so many plausible values.")] = 0,
+    person_fit: Annotated[bool, typer.Option("--person-fit", help="Add person-fit statistics.")] = False,
+    seed: Seed = 0,
+    **flags: Any,
+) -> None:
+    """Score new persons with a saved fit."""
+    import pandas as pd
+
+    from bayes_spfa._data import write_csv
+
+    _protect(out, data, *folder.glob("fit*"))
+    saved = _opened(folder)
+    new = saved.data.read_new(data, **given(flags, SOURCE_FLAGS))
+    tables = [saved.scores(new)]
+    tables += [saved.plausible_values(plausible_values, new, seed=seed)] if plausible_values else []
+    tables += [saved.person_fit(new)] if person_fit else []
+    write_csv(pd.concat(tables, axis=1), out)
+    print(f"Scored {new.n_persons:,} persons into {out}")
+
+
+@app.command()
+def report(
+    folder: Folder,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", show_default="DIR/report.html")] = None,
+) -> None:
+    """Write the HTML report of a saved fit."""
+    out = out or folder / "report.html"
+    _protect(out, *folder.glob("fit*"))
+    with bs.show_progress():
+        _opened(folder).report(out)
+    print(f"Written to {out}")
+
+
+@app.command()
+def compare(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Saved fits to the same data.")],
+    criterion: Annotated[str, typer.Option(help="cv, loo, or auto: loo if all are posteriors.")] = "auto",
+    folds: Annotated[int, typer.Option(min=2)] = 5,
+    seed: Seed = 0,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the table as CSV.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Rank saved fits by their held-out risk."""
+    from bayes_spfa._data import write_csv
+
+    fits = {str(folder): bs.load(folder) for folder in folders}
+    if out:
+        _protect(out, *(file for folder in folders for file in folder.glob("fit*")))
+    with bs.show_progress():
+        table = bs.compare(
+            fits, criterion=criterion, folds=folds, seed=seed, workers=workers, scheduler=scheduler
+        )
+    print(table.to_string(float_format="{:.4f}".format))
+    if out:
+        write_csv(table, out)
+
+
+@app.command()
+@with_flags(Data=DATA_FLAGS)
+def describe(data: DataFile, spec: Spec = None, **flags: Any) -> None:
+    """Describe the responses and times, and list what reading them set aside."""
+    found = bs.read_data(data, **settings(spec, flags)[0])
+    print(repr(found))
+    for name, table in found.describe().items():
+        if len(table):
+            print(f"\n{name.capitalize()}\n{table.to_string(float_format='{:.2f}'.format, na_rep='')}")
+    if found.notes:
+        print("\nData report")
+        print("\n".join(f"- {note.item + ': ' if note.item else ''}{note.message}" for note in found.notes))
+
+
+@app.command()
+def simulate(
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")] = Path("simulated.csv"),
+    persons: Annotated[int, typer.Option(min=1)] = 2000,
+    items: Annotated[int, typer.Option(min=1)] = 12,
+    relation: Annotated[str, typer.Option(help="inverted-u, normal or independent.")] = "inverted-u",
+    fit: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Simulate from this saved fit instead.")
+    ] = None,
+    seed: Seed = 0,
+) -> None:
+    """Write simulated responses and times, with the true scores."""
+    from bayes_spfa._data import write_csv
+
+    if out.is_file():
+        raise bs.InputError(
+            f"{out} exists, and simulated data never replaces a file. Choose another with --out."
+        )
+    if fit is None:
+        frame, columns = bs.simulate(persons, items, relation=relation, seed=seed), ("y_*", "t_*")
+    else:
+        frame, columns = _opened(fit).simulate(persons, seed=seed), ("*:response", "*:time")
+    write_csv(frame, out)
+    print(
+        f"Simulated {persons:,} persons into {out}. Read it with --id id --responses '{columns[0]}' --times '{columns[1]}'"
+    )
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR")] = Path("bayes-spfa-demo"),
+    seed: Seed = 0,
+    workers: Workers = None,
+) -> None:
+    """Fit a simulated PISA-like sample, and print truth, penalized estimate and posterior side by side."""
+    from bayes_spfa._cli.demo import run_demo
+
+    run_demo(out, seed, workers)
+
+
+def _opened(folder: Path) -> bs.Fit:
+    return bs.load(folder)._warned()
+
+
+def _protect(out: Path, *inputs: Path) -> None:
+    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
+        raise bs.InputError(f"--out {out} is one of the inputs, which would be lost. Choose another file.")

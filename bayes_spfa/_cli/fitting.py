@@ -1,0 +1,145 @@
+"""What ``fit`` does: estimate in resumable steps, and write the output files."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bayes_spfa import __version__
+from bayes_spfa._checkpoint import fingerprint
+from bayes_spfa._data import write_csv
+from bayes_spfa._errors import InputError
+from bayes_spfa._files import write_text
+from bayes_spfa._fit import Fit
+from bayes_spfa._model import Model
+from bayes_spfa._progress import advance
+from bayes_spfa._store import CHECKPOINTS, load
+
+_RESIDUAL_COLUMNS = ["first", "second", "residual", "lower", "upper", "flagged"]
+
+
+@dataclass(frozen=True)
+class Job:
+    method: str
+    seed: int
+    draws: int | None = None
+    chains: int = 4
+    starts: int = 4
+    max_iterations: int = 2000
+    drop_flagged: bool = False
+    workers: int | None = None
+    scheduler: str | None = None
+
+
+def run(model: Model, job: Job, out: Path) -> Fit:
+    """The penalized fit is saved before any draws are made, and they are checkpointed as they finish."""
+    if job.method == "nuts" and job.draws is not None and job.draws < 10:
+        raise InputError(f"--draws must be at least 10 for NUTS, not {job.draws}.")
+    shared: dict[str, Any] = {"seed": job.seed, "workers": job.workers, "scheduler": job.scheduler}
+    checkpoints = out / CHECKPOINTS
+    marker = checkpoints / f"{_key(model, job)}.penalized"
+    if (fit := _resumed(out, marker)) is None:
+        options = {"starts": job.starts, "max_iterations": job.max_iterations, **shared}
+        if job.drop_flagged:
+            replicates = job.draws if job.method == "bootstrap" and job.draws else 100
+            fit = model.drop_flagged_times(replicates, checkpoint=checkpoints, **options)
+        else:
+            fit = model.fit(**options)
+        if job.method != "pml":
+            fit.save(out)
+            write_text(marker, fit._refit.key)
+    counts = () if job.draws is None else (job.draws,)
+    if job.method == "nuts":
+        fit = fit.sample(*counts, chains=job.chains, checkpoint=checkpoints, **shared)
+    elif job.method == "laplace":
+        fit = fit.laplace(*counts, seed=job.seed)
+    elif job.method == "pml":
+        fit = fit.penalized
+    elif fit.method != "bootstrap" or (job.draws or 100) != fit.n_draws:
+        fit = fit.bootstrap(*counts, checkpoint=checkpoints, **shared)
+    fit.save(out)
+    _clear(checkpoints)
+    return fit
+
+
+def write_outputs(fit: Fit, out: Path, *, report: bool) -> None:
+    advance("Scores and residuals", 0, 1)
+    write_csv(fit.scores(), out / "scores.csv")
+    write_csv(fit.residual_correlations()[_RESIDUAL_COLUMNS], out / "residuals.csv")
+    write_csv(fit.data.report, out / "data_report.csv")
+    write_text(out / "summary.json", json.dumps(_finite(summary(fit)), indent=1, allow_nan=False))
+    advance("Scores and residuals", 1, 1)
+    if report:
+        advance("Report", 0, 1)
+        fit.report(out / "report.html")
+        advance("Report", 1, 1)
+
+
+def summary(fit: Fit) -> dict[str, Any]:
+    data = fit.data
+    joint = bool(data.time_items and data.response_items)
+    found = {
+        "method": fit.method,
+        "n_persons": data.n_persons,
+        "n_responses": len(data.response_items),
+        "n_times": len(data.time_items),
+        "n_draws": fit.n_draws,
+        "converged": fit.converged,
+        "problems": fit.problems,
+        "notes": fit.notes,
+        "loglik": fit.loglik,
+        "penalized_loglik": fit.penalized_loglik,
+        "smoothing": fit.smoothing,
+        "eta2": fit.eta2().to_dict() if joint else dict.fromkeys(("estimate", "lower", "upper")),
+        "mean_precision": fit.precision()["mean"].to_dict() if data.response_items else None,
+        "reliability": fit.reliability().to_dict(),
+        "edf": fit.degrees_of_freedom().to_dict(),
+        "aic": fit.aic,
+        "optima": fit.optima.to_dict("records"),
+        "quadrature": fit.quadrature,
+        "risks": fit.risks.to_dict("records"),
+        "dropped": fit.dropped.to_dict("records"),
+        "seconds": fit.seconds,
+        "seeds": fit.seeds,
+        "version": __version__,
+    }
+    return found | ({"sampler": fit.sampler} if fit.sampler else {})
+
+
+def _finite(value: Any) -> Any:
+    """JSON has null where Python has NaN."""
+    if isinstance(value, dict):
+        return {key: _finite(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_finite(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _key(model: Model, job: Job) -> str:
+    meta, arrays = model.data.to_storage()
+    values = [own.to_numpy() for own in arrays.variables.values()]
+    plain = [array.tolist() if array.dtype == object else array for array in values]
+    steps = job.seed, job.starts, job.max_iterations, job.drop_flagged
+    return fingerprint(__version__, meta, *plain, model.settings, steps)
+
+
+def _resumed(out: Path, marker: Path) -> Fit | None:
+    """The fit that an interrupted run of this very job saved, if it is still there."""
+    try:
+        key, fit = marker.read_text(), load(out)
+    except (OSError, InputError):
+        return None
+    return fit._warned() if fit._refit.key == key else None
+
+
+def _clear(checkpoints: Path) -> None:
+    """Remove our own files only."""
+    ours = "[0-9a-f]" * 20
+    for pattern in (f"{ours}-*.npz", f"{ours}.penalized", ".*.partial"):
+        for file in checkpoints.glob(pattern):
+            file.unlink()
+    if checkpoints.is_dir() and not any(checkpoints.iterdir()):
+        checkpoints.rmdir()

@@ -1,0 +1,112 @@
+"""Flags that mirror the keys of a specification, and their merging with one."""
+
+from __future__ import annotations
+
+import inspect
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from bayes_spfa._errors import InputError
+
+Command = TypeVar("Command", bound=Callable[..., None])
+
+#: For each key, its type and help. A ``dict`` is written as the inside of a TOML inline table.
+SOURCE_FLAGS: dict[str, tuple[type, str]] = {
+    "responses": (str, "Response columns: a glob such as 'y_*', or names with commas."),
+    "times": (str, "Time columns, likewise."),
+    "time_unit": (str, "s (default), ms, min; ln or log10 for logged times."),
+    "id": (str, "The column of person ids."),
+    "item": (str, "The column of item names, for long data."),
+    "missing": (dict, "Missing codes, as in 'responses=[9], times=[10000]'."),
+    "encoding": (str, "The file's text encoding, if it cannot be told."),
+    "separator": (str, "The file's separator, if it cannot be told."),
+    "decimal": (str, "The decimal mark, if it cannot be told."),
+    "sheet": (str, "The sheet of a workbook."),
+    "object": (str, "The object in an R file."),
+}
+DATA_FLAGS: dict[str, tuple[type, str]] = {
+    **SOURCE_FLAGS,
+    "preset": (str, "'pisa' for OECD files as published."),
+    "domain": (str, "The PISA domain, if the file has several."),
+    "weight": (str, "The column of sampling weights."),
+    "cluster": (str, "The column of clusters, such as schools, for bootstrap and folds."),
+    "where": (str, "Keep matching rows, as in BOOKID=43."),
+    "trim": (float, "The share of each item's times to set aside at each end."),
+    "drop_times": (str, "Items whose times are left out, with commas."),
+    "complete_cases": (bool, "Keep only persons with nothing missing."),
+}
+MODEL_FLAGS: dict[str, tuple[type, str]] = {
+    "basis": (int, "B-splines per direction (13)."),
+    "quadrature": (str, "auto (default), paper, or a number of nodes."),
+    "monotone": (str, "Monotone items with commas, or all."),
+    "smoothing": (dict, "auto (default), cv, bayes, or as in 'times=1e-4, responses=0.1, copula=1e-3'."),
+    "family": (dict, "spline (default), baseline, updated, or as in 'responses=2pl'."),
+    "penalty": (str, "software (default) or printed."),
+    "prior": (str, "default or paper."),
+}
+
+
+def with_flags(**panels: dict[str, tuple[type, str]]) -> Callable[[Command], Command]:
+    """Give a command that takes ``**flags`` an option for each key, under a heading for each table."""
+
+    def decorate(command: Command) -> Command:
+        signature = inspect.signature(command, eval_str=True)
+        parameters = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        for panel, flags in panels.items():
+            for name, (kind, text) in flags.items():
+                option = typer.Option(help=text, rich_help_panel=panel, show_default=False)
+                annotation = Annotated[(str if kind is dict else kind) | None, option]  # type: ignore[valid-type]
+                parameters.append(
+                    inspect.Parameter(
+                        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+                    )
+                )
+        command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return command
+
+    return decorate
+
+
+def given(flags: dict[str, Any], table: dict[str, tuple[type, str]]) -> dict[str, Any]:
+    """The flags of one table that were used."""
+    used = {name: flags[name] for name in table if flags.get(name) is not None}
+    return {
+        name: _inline_table(name, value) if table[name][0] is dict else value for name, value in used.items()
+    }
+
+
+def settings(spec: Path | None, flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The data keys and the model keys. Flags win over the file."""
+    from bayes_spfa._data import read_spec
+
+    found = read_spec(spec) if spec else {"data": {}, "model": {}}
+    return found["data"] | given(flags, DATA_FLAGS), found["model"] | given(flags, MODEL_FLAGS)
+
+
+def _inline_table(name: str, text: str) -> Any:
+    """Quotes around a word may be left out, as the shell eats them."""
+    if "=" not in text:
+        return _value(text)
+    inside = text.strip().removeprefix("{").removesuffix("}")
+    try:
+        return tomllib.loads(f"value = {{{inside}}}")["value"]
+    except tomllib.TOMLDecodeError:
+        pairs = [part.partition("=") for part in inside.split(",")]
+        if any(not sign or "[" in value for _, sign, value in pairs):
+            example = (DATA_FLAGS | MODEL_FLAGS)[name][1]
+            raise InputError(f"Cannot read --{name} {text!r}. {example}") from None
+        return {key.strip(): _value(value) for key, _, value in pairs}
+
+
+def _value(text: str) -> Any:
+    for attempt in (text, f"[{text}]"):
+        try:
+            return tomllib.loads(f"value = {attempt}")["value"]
+        except tomllib.TOMLDecodeError:
+            continue
+    return text.strip()

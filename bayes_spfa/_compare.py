@@ -1,0 +1,185 @@
+"""Comparing models by their predictions, and methods by their intervals."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from bayes_spfa._analysis.ensemble import LEVEL
+from bayes_spfa._bayes.compat import quiet_import
+from bayes_spfa._data.labels import listing
+from bayes_spfa._errors import ConvergenceWarning, InputError
+from bayes_spfa._families import FACTORS
+from bayes_spfa._fit import Fit
+from bayes_spfa._fit.idata import weighted_loglik
+from bayes_spfa._parallel import Executor
+from bayes_spfa._pml.resampling import FOLDS, assign_folds, fold_risks, held_out_loglik, sampling_units
+from bayes_spfa._spec import choice, seed_of, whole
+from bayes_spfa._types import Array
+
+_HIGH_PARETO_K = 0.7
+_LOO_PERSONS = 1024
+
+
+def compare(
+    fits: Mapping[str, Fit],
+    *,
+    criterion: str = "auto",
+    folds: int = FOLDS,
+    seed: int | None = 0,
+    workers: int | None = None,
+    scheduler: Any = None,
+) -> pd.DataFrame:
+    """Rank fits to the same data by their risk: minus the held-out log-likelihood per person.
+
+    All families give densities of the same rescaled log times, so their risks are on one scale.
+
+    Parameters
+    ----------
+    criterion : {"auto", "cv", "loo"}
+        "cv" refits each model's penalized estimate, at its own smoothing, on shared folds. "loo" is
+        Pareto-smoothed leave-one-out, and needs posteriors. "auto" is "loo" if every fit is one.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Best first: ``risk`` and its ``se``; the ``difference`` from the best, with the ``difference_se`` of
+        the paired persons (or clusters); ``criterion``; ``converged``. LOO adds ``elpd_loo``, ``p_loo`` and
+        ``high_pareto_k``, the number of persons for whom it is unreliable.
+    """
+    first = _same_data(fits)
+    posteriors = [fit.method == "nuts" for fit in fits.values()]
+    if choice("criterion", criterion, ("auto", "cv", "loo")) == "auto":
+        criterion = "loo" if all(posteriors) else "cv"
+    if criterion == "loo" and not all(posteriors):
+        raise InputError(
+            f'LOO needs posteriors, and {list(fits)[posteriors.index(False)]!r} is none. Sample it, or use "cv".'
+        )
+    sample = first.model._sample
+    units, inside = sampling_units(sample, first.data.clusters), sample.weights > 0
+    rows: dict[str, dict[str, Any]] = {}
+    losses = {}
+    with Executor(workers, scheduler) as executor:
+        split = assign_folds(units, whole("folds", folds, 2), seed_of(seed)) if criterion == "cv" else units
+        for name, fit in fits.items():
+            if criterion == "loo":
+                pointwise, rows[name] = _leave_one_out(fit)
+                losses[name] = -pointwise
+                rows[name] |= {
+                    "se": _standard_error(-pointwise, sample.weights[inside], units[inside]),
+                    "converged": fit.converged,
+                }
+            else:
+                loglik, converged = held_out_loglik(
+                    fit._refit, split, [fit.smoothing], executor, f"Folds of {name}"
+                )
+                losses[name] = -(loglik[0] * sample.weights)[inside]
+                risks = fold_risks(loglik[0], sample.weights, split)
+                rows[name] = {
+                    "se": risks.std(ddof=1) / np.sqrt(folds),
+                    "converged": fit.converged and bool(converged[0]),
+                }
+    best = min(losses.values(), key=np.sum)
+    for name, loss in losses.items():
+        error = _standard_error(loss - best, sample.weights[inside], units[inside])
+        rows[name] |= {
+            "risk": loss.sum() / sample.n,
+            "difference": (loss - best).sum() / sample.n,
+            "difference_se": error,
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").assign(criterion=criterion).rename_axis("model")
+    if not table["converged"].all():
+        failed = listing(table.index[~table["converged"]])
+        warnings.warn(
+            f"The fit, or a fold's refit, did not converge for {failed}.", ConvergenceWarning, stacklevel=2
+        )
+    leading = ["risk", "se", "difference", "difference_se", "criterion", "converged"]
+    return table[leading + [name for name in table if name not in leading]].sort_values("risk", kind="stable")
+
+
+def compare_methods(fits: Mapping[str, Fit], level: float = LEVEL) -> pd.DataFrame:
+    """Set fits to the same data side by side, such as the penalized one, bootstrap, Laplace and posterior.
+
+    A row per fit: η² and its interval; the mean width of the bands of the response and time curves over normal
+    scores from −2 to 2; the mean SD of each score, and the scores' correlation with the first fit's.
+    """
+    reference, grid, rows = _same_data(fits).scores(), np.linspace(-2, 2, 9), {}
+    for name, fit in fits.items():
+        row: dict[str, Any] = {"method": fit.method, "draws": fit.n_draws}
+        if len(fit._structure.factors) == 2:
+            row |= dict(zip(("eta2", "eta2_lower", "eta2_upper"), fit.eta2(level), strict=True))
+        scores = fit.scores()
+        for factor in reversed(fit._structure.factors):
+            kind, curves = (("time", fit.time_curves), ("response", fit.response_curves))[factor]
+            bands, score = curves(grid, level), FACTORS[factor]
+            row[f"{kind}_band_width"] = (
+                float((bands["upper"] - bands["lower"]).mean()) if fit.n_draws else np.nan
+            )
+            row[f"{score}_sd"] = scores[f"{score}_sd"].mean()
+            row[f"{score}_agreement"] = np.corrcoef(scores[score], reference[score])[0, 1]
+        rows[name] = row | {"seconds": fit.seconds["fit"], "converged": fit.converged}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit")
+
+
+def _same_data(fits: Mapping[str, Fit]) -> Fit:
+    """The first fit, after checking that all saw the same persons, variables and weights."""
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise InputError('Give the fits by name, as in {"spline": one_fit, "baseline": another}.')
+    (first_name, first), *others = fits.items()
+    for name, fit in others:
+        if reason := _difference(first, fit):
+            raise InputError(
+                f"{first_name!r} and {name!r} were fitted to different data: {reason}. Fit both to the same Data."
+            )
+    return first
+
+
+def _difference(first: Fit, second: Fit) -> str | None:
+    one, other = first.data, second.data
+    if one.n_persons != other.n_persons:
+        return f"{one.n_persons:,} and {other.n_persons:,} persons"
+    for kind, ours, theirs in (
+        ("times", one.time_items, other.time_items),
+        ("responses", one.response_items, other.response_items),
+    ):
+        if odd := sorted(set(ours) ^ set(theirs)):
+            return f"only one has the {kind} of {listing(odd)}"
+        cells, order = (
+            (getattr(one, kind), getattr(other, kind)),
+            np.array([ours.index(name) for name in theirs], dtype=int),
+        )
+        sort = np.lexsort((order[cells[1].variable], cells[1].person))
+        same_cells = np.array_equal(cells[0].starts, cells[1].starts) and np.array_equal(
+            cells[0].variable, order[cells[1].variable][sort]
+        )
+        if not (same_cells and np.allclose(cells[0].value, cells[1].value[sort], rtol=0, atol=1e-9)):
+            return f"their {kind} differ, in value, in trimming or in the order of the persons"
+    if not np.allclose(first.model._sample.weights, second.model._sample.weights):
+        return "their weights differ"
+    return None
+
+
+def _standard_error(weighted_losses: Array, weights: Array, units: Array) -> float:
+    """Of the weighted mean loss, with the persons or clusters as independent units."""
+    residuals = np.bincount(units, weighted_losses - weights * weighted_losses.sum() / weights.sum())
+    return float(np.sqrt(len(residuals)) * residuals.std(ddof=1) / weights.sum())
+
+
+def _leave_one_out(fit: Fit) -> tuple[Array, dict[str, Any]]:
+    """Each person's weighted elpd, a block of persons at a time."""
+    arrays, loglik = quiet_import("arviz_stats.base").array_stats, weighted_loglik(fit)
+    pointwise, within, shapes = [], [], []
+    for first in range(0, loglik.shape[1], _LOO_PERSONS):
+        block = np.ascontiguousarray(loglik[:, first : first + _LOO_PERSONS].T)
+        log_weights, pareto_k = arrays.psislw(block, r_eff=1.0, axis=-1)
+        pointwise.append(logsumexp(block + log_weights, axis=1) - logsumexp(log_weights, axis=1))
+        within.append(logsumexp(block, axis=1) - np.log(len(loglik)))
+        shapes.append(pareto_k)
+    elpd = np.concatenate(pointwise)
+    facts = {"elpd_loo": elpd.sum(), "p_loo": np.concatenate(within).sum() - elpd.sum()}
+    return elpd, {**facts, "high_pareto_k": int((np.concatenate(shapes) > _HIGH_PARETO_K).sum())}

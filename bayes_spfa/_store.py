@@ -1,0 +1,183 @@
+"""Saved fits: ``fit.json`` and the netCDF file that it names. ``docs/saved-fits.md`` describes the format.
+
+The arrays are written first under a new name, and ``fit.json`` is then replaced in one
+step. So whenever a save is cut off, the folder holds the old fit or the new one, whole.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import re
+import secrets
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_spfa import __version__
+from bayes_spfa._data import Data
+from bayes_spfa._draws import Draws, labelled, unlabelled
+from bayes_spfa._errors import InputError
+from bayes_spfa._families import Quadrature
+from bayes_spfa._files import replacing, write_text
+from bayes_spfa._fit import Fit
+from bayes_spfa._model import Model
+from bayes_spfa._pml.em import Optimum
+from bayes_spfa._pml.estimate import Estimate
+
+FORMAT = 1
+CHECKPOINTS = "checkpoints"
+#: What the command line derives from a fit. A new fit in the folder outdates them.
+OUTPUTS = ("summary.json", "scores.csv", "residuals.csv", "data_report.csv", "report.html")
+
+_KIND = "bayes_spfa fit"
+_INDEX = "fit.json"
+_ARRAYS = re.compile(r"fit-[0-9a-f]{12}\.nc")
+_PARTIAL = re.compile(r"\..*\.partial")
+_SAMPLE_DIMS = ("chain", "draw")
+_DRAW_GROUPS = ("variables", "log_prior", "statistics")
+
+
+def check_target(folder: str | os.PathLike[str]) -> Path:
+    """Refuse a folder that holds anything but a fit, or what an interrupted one left."""
+    path = Path(folder).expanduser()
+    try:
+        names = [entry.name for entry in path.iterdir()] if path.exists() else []
+    except OSError as error:
+        raise InputError(f"Cannot use {folder} as a folder: {error.strerror}. Choose another.") from None
+    if _INDEX in names:
+        try:
+            _read_index(path)
+        except InputError as error:
+            raise InputError(f"Not writing over {folder}. {error}") from None
+    elif foreign := [
+        n for n in names if not (n == CHECKPOINTS or _ARRAYS.fullmatch(n) or _PARTIAL.fullmatch(n))
+    ]:
+        raise InputError(f"{folder} holds {min(foreign)!r} and no saved fit. Choose a new or empty folder.")
+    return path
+
+
+def save(fit: Fit, folder: str | os.PathLike[str]) -> None:
+    path, estimate, draws = check_target(folder), fit._estimate, fit._draws
+    data, data_arrays = fit.data.to_storage()
+    optima = np.array([optimum.coefficients for optimum in estimate.optima])
+    groups = {"data": data_arrays, "optima": labelled(estimate.structure, optima, ("optimum",))}
+    index = {
+        "kind": _KIND,
+        "format": FORMAT,
+        "written_by": __version__,
+        "data": data,
+        "model": fit.model.settings,
+        "seed": fit._seed,
+        "seconds": fit.seconds,
+        "dropped": fit._dropped,
+        "smoothing": fit.smoothing,
+        "smoothing_settled": estimate.smoothing_settled,
+        "risks": estimate.risks,
+        "quadrature": asdict(estimate.structure.quadrature),
+        "quadrature_errors": estimate.quadrature_errors,
+        "optima": [
+            {k: v for k, v in vars(optimum).items() if k != "coefficients"} for optimum in estimate.optima
+        ],
+        "starts": estimate.starts,
+        "draws": draws and {name: getattr(draws, name) for name in ("method", "seed", "failed", "sampler")},
+    }
+    if draws is not None:
+        groups["draws"] = labelled(estimate.structure, draws.coefficients, _SAMPLE_DIMS)
+        groups |= {name: _plain_group(getattr(draws, name)) for name in _DRAW_GROUPS}
+        if draws.repeats is not None:
+            groups["resamples"] = xr.Dataset({"repeats": (("draw", "person"), draws.repeats)})
+    arrays = path / f"fit-{secrets.token_hex(6)}.nc"
+    with replacing(arrays) as partial:
+        xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf")
+    write_text(
+        path / _INDEX, json.dumps({**index, "arrays": arrays.name, "sha256": _checksum(arrays)}, indent=1)
+    )
+    for entry in path.iterdir():
+        if entry.name in OUTPUTS or (_ARRAYS.fullmatch(entry.name) and entry != arrays):
+            entry.unlink()
+
+
+def load(folder: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` or ``bayes-spfa fit`` wrote. Nothing in it is run as code."""
+    path = Path(folder).expanduser()
+    index = _read_index(path)
+    try:
+        if not _ARRAYS.fullmatch(index["arrays"]) or not (path / index["arrays"]).is_file():
+            raise ValueError(f"its arrays, {index['arrays']}, are missing")
+        if _checksum(path / index["arrays"]) != index["sha256"]:
+            raise ValueError(f"{index['arrays']} has changed since it was written")
+        with xr.open_datatree(path / index["arrays"], engine="h5netcdf", decode_timedelta=False) as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        return _rebuild(index, groups)
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, OSError) as error:
+        reason = f"{_INDEX} or the arrays lack {error}" if isinstance(error, KeyError) else error
+        raise InputError(
+            f"The fit in {folder} is damaged: {reason}. Restore the whole folder, or fit again."
+        ) from None
+
+
+def _rebuild(index: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
+    model = Model(Data.from_storage(index["data"], groups["data"]), **index["model"])
+    quadrature = Quadrature(**{**index["quadrature"], "nodes": tuple(index["quadrature"]["nodes"])})
+    structure = replace(model._structure, quadrature=quadrature)
+    found = unlabelled(structure, groups["optima"], "The file")
+    estimate = Estimate(
+        structure,
+        {part: float(index["smoothing"][part]) for part in structure.smoothed_parts},
+        tuple(Optimum(row, **facts) for row, facts in zip(found, index["optima"], strict=True)),
+        tuple(index["starts"]),
+        index["quadrature_errors"],
+        index["risks"],
+        index["smoothing_settled"],
+    )
+    draws = None
+    if index["draws"] is not None:
+        draws = Draws(
+            coefficients=unlabelled(structure, groups["draws"], "The file"),
+            repeats=groups["resamples"]["repeats"].to_numpy() if "resamples" in groups else None,
+            **{name: {key: own.to_numpy() for key, own in groups[name].items()} for name in _DRAW_GROUPS},  # type: ignore[arg-type]
+            **index["draws"],
+        )
+    fit = Fit(model, estimate, index["seed"], index["seconds"], draws, tuple(index["dropped"]))
+    model._penalized = fit.penalized
+    return fit
+
+
+def _read_index(path: Path) -> dict[str, Any]:
+    try:
+        index = json.loads((path / _INDEX).read_bytes())
+    except OSError:
+        raise InputError(
+            f"{path} is not a saved fit: it has no readable {_INDEX}. Name the folder that fit wrote."
+        ) from None
+    except ValueError as error:
+        raise InputError(
+            f"{path / _INDEX} is damaged ({error}). Restore it, or fit again into another folder."
+        ) from None
+    if not isinstance(index, dict) or index.get("kind") != _KIND or not isinstance(index.get("format"), int):
+        raise InputError(f"{path / _INDEX} does not describe a bayes_spfa fit. Choose another folder.")
+    if index["format"] > FORMAT:
+        raise InputError(
+            f"The fit in {path} has format {index['format']}, from bayes_spfa {index.get('written_by')}; this "
+            f"release reads formats up to {FORMAT}. Upgrade bayes_spfa."
+        )
+    return index
+
+
+def _plain_group(arrays: dict[str, Any]) -> xr.Dataset:
+    return xr.Dataset(
+        {
+            name: ((*_SAMPLE_DIMS, *(f"{name}_{k}" for k in range(values.ndim - 2))), values)
+            for name, values in arrays.items()
+        }
+    )
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
