@@ -130,7 +130,10 @@ def unlabelled(structure: Structure, dataset: xr.Dataset, source: str) -> Array:
     parts = []
     for family in structure.families:
         try:
-            own = dataset[family.label].sel(family.coordinates).transpose(..., *family.coordinates).to_numpy()
+            own = dataset[family.label].transpose(..., *family.coordinates)
+            if own.shape[own.ndim - len(family.coordinates) :] != family.labelled_shape:
+                raise ValueError
+            own = own.sel(family.coordinates).to_numpy()
         except (KeyError, ValueError):
             raise InputError(
                 f"{source} lacks {family.label!r} with the dimensions {list(family.coordinates)}."

@@ -1,5 +1,5 @@
 """Priors, transforms, the PyMC model and sampling.
 
-Only ``compat``, ``ops``, ``graph`` and ``nuts`` import PyMC or its companions, and they are imported when
+Only ``ops``, ``graph``, ``density`` and ``nuts`` import PyMC or its companions, and they are imported when
 first needed, so that penalized fits start quickly.
 """

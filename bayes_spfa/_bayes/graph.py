@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.mode import Mode
-from pytensor.link.vm import VMLinker
 
 from bayes_spfa._bayes.compat import quiet_import
 from bayes_spfa._bayes.maps import Margins
@@ -27,8 +25,13 @@ pm = quiet_import("pymc")
 PriorMaker = Callable[[str, tuple[str, ...]], Any]
 
 
-def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_likelihood: bool) -> Any:
-    """A random variable per family, and the marginal likelihood as the Potential ``loglik``."""
+def build_model(
+    posterior: Posterior, priors: Mapping[str, PriorMaker], with_likelihood: bool, *, single: bool = False
+) -> Any:
+    """A random variable per family, and the marginal likelihood as the Potential ``loglik``.
+
+    ``single`` runs the kernel in single precision.
+    """
     structure = posterior.structure
     labels = [family.label for family in structure.families]
     if unknown := sorted(set(priors) - set(labels)):
@@ -52,7 +55,10 @@ def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_lik
                     prior, values, factors[family.part] if posterior.has_random_weight(prior) else None
                 )
         if with_likelihood:
-            pm.Potential("loglik", _loglik(posterior, model, np.flatnonzero(posterior.sample.weights))[0])
+            pm.Potential(
+                "loglik",
+                _loglik(posterior, model, np.flatnonzero(posterior.sample.weights), single=single)[0],
+            )
     return model
 
 
@@ -62,41 +68,15 @@ def person_loglik(posterior: Posterior, model: Any) -> Any:
     return _loglik(posterior, model, persons, "person_")[1]
 
 
-def compile_density(model: Any) -> Callable[[Array], tuple[float, Array]]:
-    """The model's log-density and gradient over one free vector, laid out as ``Posterior`` describes.
-
-    Nearly all the work is in compiled Ops, so PyTensor's Python machine runs the graph almost as fast as
-    its Numba backend does, without a minute of compiling for every new shape of model.
-    """
-    ordered = sorted(model.free_RVs, key=lambda rv: rv.name.startswith("smoothing_"))
-    variables = [model.rvs_to_values[rv] for rv in ordered]
-    linker = VMLinker(use_cloop=False, c_thunks=False, allow_gc=False)
-    mode = Mode(linker, "fast_run").excluding("fusion", "BlasOpt", "cxx_only", "inplace")
-    with pytensor.config.change_flags(cxx=""):
-        logp = pm.pytensorf.rewrite_pregrad(model.logp())
-        function = pm.pytensorf.compile(variables, [logp, *pytensor.grad(logp, variables)], mode=mode)
-    function.trust_input = True
-    shapes = [variable.type.shape for variable in variables]
-    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
-    places = [
-        (slice(end - np.prod(shape, dtype=int), end), shape) for end, shape in zip(ends, shapes, strict=True)
-    ]
-
-    def density(free: Array) -> tuple[float, Array]:
-        with np.errstate(all="ignore"):
-            value, *gradients = function(*(free[place].reshape(shape) for place, shape in places))
-        return float(value), np.concatenate(gradients, axis=None)
-
-    return density
-
-
 def _data(value: Any, name: str, *, fixed_shape: bool = False) -> Any:
     """Shared, because large constants defeat Numba's cache."""
     array = np.array(value, order="C")
     return pytensor.shared(array, name=f"_{name}", shape=array.shape if fixed_shape else (None,) * array.ndim)
 
 
-def _loglik(posterior: Posterior, model: Any, persons: Array, prefix: str = "") -> list[Any]:
+def _loglik(
+    posterior: Posterior, model: Any, persons: Array, prefix: str = "", *, single: bool = False
+) -> list[Any]:
     structure = posterior.structure
     batches: list[list[Any]] = [[], []]
     for family in structure.items:
@@ -107,6 +87,7 @@ def _loglik(posterior: Posterior, model: Any, persons: Array, prefix: str = "") 
     ]
     tables.append(_table(structure.latent, model, structure.grid, prefix))
     design = posterior.sample.design(structure, persons, posterior.sample.weights[persons])
+    design = design.in_single_precision() if single else design
     *index, weights = (_data(array, prefix + name) for name, array in design._asdict().items())
     kernel = Compiled("marginal_loglik", (), (len(persons),), *(table.type.shape for table in tables))
     return kernel(*tables, weights, *index)

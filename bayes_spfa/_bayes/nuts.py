@@ -13,6 +13,8 @@ from bayes_spfa._checkpoint import Result, fingerprint
 from bayes_spfa._types import Array
 
 MAX_DEPTH = 8
+#: Single precision is used if it changes the log-density by less than this.
+_ROUNDING = 0.02
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -79,14 +81,23 @@ def run_stretch(posterior: Posterior, stretch: Stretch) -> Result:
 
 
 def _prepared(posterior: Posterior, optimum: Array) -> tuple[Density, Whitening]:
-    from bayes_spfa._bayes.graph import build_model, compile_density
+    """Whitening differences gradients, and needs double precision. Chains can do with single."""
+    from bayes_spfa._bayes.density import compile_density
+    from bayes_spfa._bayes.graph import build_model
 
     if getattr(_kept, "key", None) != posterior.key:
-        _kept.density, _kept.whitenings = compile_density(build_model(posterior, {}, True)), {}
+        _kept.exact = _kept.quick = compile_density(build_model(posterior, {}, True))
+        _kept.whitenings = {}
+        single, free = (
+            compile_density(build_model(posterior, {}, True, single=True)),
+            posterior.unconstrain(posterior.start),
+        )
+        if abs(single(free)[0] - _kept.exact(free)[0]) < _ROUNDING:
+            _kept.quick = single
         _kept.key = posterior.key
     if (key := fingerprint(optimum)) not in _kept.whitenings:
-        _kept.whitenings[key] = whiten(posterior, _kept.density, optimum)
-    return _kept.density, _kept.whitenings[key]
+        _kept.whitenings[key] = whiten(posterior, _kept.exact, optimum)
+    return _kept.quick, _kept.whitenings[key]
 
 
 def _dispersed(density: Density, size: int, rng: np.random.Generator) -> Array:

@@ -51,11 +51,14 @@ class Compiled(Op):
         outputs = [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes]
         return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
 
-    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+    @property
+    def call(self) -> Any:
+        """Most of the functions only wrap compiled code, and from Python compiling them gains nothing."""
         function = getattr(kernels, self.function)
-        if self.function != "random_walk":  # the others only wrap compiled code: compiling them gains nothing
-            function = function.py_func
-        for cell, value in zip(output_storage, function(*map(np.asarray, inputs)), strict=True):
+        return function if self.function == "random_walk" else function.py_func
+
+    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+        for cell, value in zip(output_storage, self.call(*map(np.asarray, inputs)), strict=True):
             cell[0] = value
 
 

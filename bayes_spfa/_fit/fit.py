@@ -87,7 +87,7 @@ class Fit(Results):
     @property
     def notes(self) -> list[str]:
         """What else to know before relying on it: several optima, a weight at the edge of its grid, and so on."""
-        return status.notes(self._estimate, self._draws, self.data)
+        return status.notes(self)
 
     @property
     def loglik(self) -> float:

@@ -10,7 +10,6 @@ import pandas as pd
 from bayes_spfa._analysis.association import eta2
 from bayes_spfa._analysis.residuals import variable_labels
 from bayes_spfa._bayes import diagnostics
-from bayes_spfa._data import Data
 from bayes_spfa._draws import Draws
 from bayes_spfa._families import FACTORS, Items, Structure
 from bayes_spfa._pml import refinement
@@ -50,8 +49,8 @@ def problems(estimate: Estimate, draws: Draws | None) -> list[str]:
     return found
 
 
-def notes(estimate: Estimate, draws: Draws | None, data: Data) -> list[str]:
-    found = []
+def notes(fit: Fit) -> list[str]:
+    estimate, draws, data, found = fit._estimate, fit._draws, fit.data, []
     if len(estimate.optima) > 1:
         gap = estimate.best.value - estimate.optima[1].value
         found.append(
@@ -69,6 +68,11 @@ def notes(estimate: Estimate, draws: Draws | None, data: Data) -> list[str]:
     if not estimate.smoothing_settled:
         found.append(
             "The search for the smoothing weights had not settled when it reached its limit of rounds."
+        )
+    if fit.method == "nuts" and (fixed := _fixed_weights(fit)):
+        found.append(
+            f"The smoothing weight of {' and '.join(fixed)} is fixed, not sampled: the normalising constant of "
+            "a truncated prior has no closed form."
         )
     if draws is not None and draws.failed:
         found.append(_failures(draws))
@@ -131,6 +135,18 @@ def by_variable(structure: Structure, batches: list[Array]) -> pd.Series:
         found |= {name + suffix: value for name, value in zip(family.names, values, strict=True)}
     order = [*variable_labels(structure), *(structure.latent.names if structure.latent.size else ())]
     return pd.Series(found)[order].rename_axis("variable")
+
+
+def _fixed_weights(fit: Fit) -> list[str]:
+    """What keeps a fixed weight although a hyperprior was asked for."""
+    spec = fit.model._spec
+    found = (
+        "the copula" if family.part == "copula" else f"the monotone {family.part}"
+        for family in fit._structure.families
+        if spec.smoothing[family.part] == "bayes" and family.roughness is not None
+        if (family.monotone if isinstance(family, Items) else spec.prior == "paper")
+    )
+    return list(dict.fromkeys(found))
 
 
 def _failures(draws: Draws) -> str:

@@ -54,6 +54,10 @@ class Design(NamedTuple):
         arrays = (*time_index, np.take(basis, order, axis=0), *response_index, np.array(weights, dtype=float))
         return cls(*arrays)
 
+    def in_single_precision(self) -> Design:
+        """About twice as fast, and a person's log-likelihood is off by some millionths."""
+        return self._replace(time_basis=self.time_basis.astype(np.float32))
+
     def loglik(self, tables: Tables) -> Array:
         """Each person's log-likelihood, unweighted."""
         return sweep(*tables, *self, False, False)[0]

@@ -7,6 +7,8 @@ tables and by W, which are the E-step's expected counts.
 
 Persons go in blocks that fit the processor's cache. Within a block the cells are sorted by table row, so a
 row is read, and its count written, once a block. Nodes are padded to a multiple of the lane width.
+
+The pass works in the precision of the design's basis values. Its inputs and results are always doubles.
 """
 
 import numpy as np
@@ -24,6 +26,7 @@ from bayes_spfa._likelihood.lanes import (
     splat,
     store,
     total,
+    zeros,
 )
 from bayes_spfa._types import Array
 
@@ -33,18 +36,18 @@ compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 
 @compiled
-def _aligned(rows: int, nodes: int) -> Array:
+def _aligned(rows: int, nodes: int, like: Array) -> Array:
     """Zeros with padded columns that start on a cache line."""
     columns = -(-nodes // WIDTH) * WIDTH
-    raw = np.zeros(rows * columns + 8)
-    skip = (-np.int64(raw.ctypes.data) % 64) // 8
+    raw = np.zeros(rows * columns + 16, like.dtype)
+    skip = (-np.int64(raw.ctypes.data) % 64) // raw.itemsize
     return raw[skip : skip + rows * columns].reshape(rows, columns)
 
 
 @compiled
-def _padded(table: Array, repeat_last: bool) -> Array:
+def _padded(table: Array, repeat_last: bool, like: Array) -> Array:
     rows, nodes = table.shape
-    result = _aligned(rows, nodes)
+    result = _aligned(rows, nodes, like)
     for row in range(rows):
         for node in range(result.shape[1] if repeat_last else nodes):
             result[row, node] = table[row, min(node, nodes - 1)]
@@ -122,7 +125,7 @@ def _count_responses(counts: Array, posterior: Array, runs: Array, person: Array
 @compiled
 def _clear(values: Array) -> None:
     for at in range(0, values.size, WIDTH):
-        store(values, at, splat(0.0))
+        store(values, at, zeros(values))
 
 
 @compiled
@@ -148,7 +151,7 @@ def _product(out: Array, left: Array, right: Array, terms: int, transposed: bool
     for lane in range(0, width, WIDTH):
         for row in range(0, out.shape[0], 4):
             at = row * width + lane
-            r0 = r1 = r2 = r3 = splat(0.0)
+            r0 = r1 = r2 = r3 = zeros(out)
             if transposed:
                 r0, r1 = load(out, at), load(out, at + width)
                 r2, r3 = load(out, at + 2 * width), load(out, at + 3 * width)
@@ -171,7 +174,7 @@ def _weigh(values: Array, by: Array, sums: Array) -> None:
     """Multiply elementwise in place, and record each row's sum."""
     width = values.shape[1]
     for person in range(BLOCK):
-        running = splat(0.0)
+        running = zeros(values)
         for at in range(person * width, (person + 1) * width, WIDTH):
             value = multiply(load(values, at), load(by, at))
             store(values, at, value)
@@ -216,15 +219,22 @@ def sweep(
     unless ``with_counts``); and, if ``with_posteriors``, each person's weight times their posterior over the
     slowness nodes and over the ability nodes, and their shifted likelihood of the responses alone.
     """
-    n = len(weights)
+    n, like = len(weights), time_basis
     slow_nodes, able_nodes = node_weights.shape
-    times, responses = _padded(time_table, True), _padded(response_table, True)
-    forward, backward = _padded(node_weights, False), _padded(node_weights.T.copy(), False)
-    time_counts, response_counts = _aligned(len(times), slow_nodes), _aligned(len(responses), able_nodes)
-    node_counts = _aligned(times.shape[1], able_nodes)
-    slow, slow_posterior = _aligned(BLOCK, slow_nodes), _aligned(BLOCK, slow_nodes)
-    able, able_posterior = _aligned(BLOCK, able_nodes), _aligned(BLOCK, able_nodes)
-    slow_shift, able_shift, share = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
+    times, responses = _padded(time_table, True, like), _padded(response_table, True, like)
+    forward, backward = _padded(node_weights, False, like), _padded(node_weights.T.copy(), False, like)
+    time_counts, response_counts = (
+        _aligned(len(times), slow_nodes, like),
+        _aligned(len(responses), able_nodes, like),
+    )
+    node_counts = _aligned(times.shape[1], able_nodes, like)
+    slow, slow_posterior = _aligned(BLOCK, slow_nodes, like), _aligned(BLOCK, slow_nodes, like)
+    able, able_posterior = _aligned(BLOCK, able_nodes, like), _aligned(BLOCK, able_nodes, like)
+    slow_shift, able_shift, share = (
+        np.empty(BLOCK, like.dtype),
+        np.empty(BLOCK, like.dtype),
+        np.empty(BLOCK, like.dtype),
+    )
     loglik = np.empty(n)
     kept = n if with_posteriors else 0
     slowness, ability = np.empty((kept, slow_nodes)), np.empty((kept, able_nodes))
@@ -244,7 +254,9 @@ def sweep(
         _product(able_posterior, slow, forward, slow_nodes, False)
         _weigh(able_posterior, able, share)
         for person in range(persons):
-            loglik[first + person] = np.log(share[person]) + slow_shift[person] + able_shift[person]
+            loglik[first + person] = (
+                np.float64(np.log(share[person])) + slow_shift[person] + able_shift[person]
+            )
         if not (with_counts or with_posteriors):
             continue
         for person in range(BLOCK):

@@ -1,14 +1,15 @@
-"""Twenty-four doubles as one Numba value.
+"""Twenty-four floating-point numbers as one Numba value.
 
 LLVM does not vectorise the kernel's indirect row updates or its ``exp`` by itself. These intrinsics spell
-them out as three 8-wide vectors, which LLVM maps onto whatever registers the processor has.
+them out as three 8-wide vectors, which LLVM maps onto whatever registers the processor has. They work in the
+precision of the array that they are given.
 
 Numba's disk cache watches only the file of the compiled function: after a change here, touch ``kernel.py``.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
@@ -18,26 +19,31 @@ from numba.extending import intrinsic, models, register_model
 WIDTH = 24
 _PART = 8
 _PARTS = WIDTH // _PART
-_VECTOR = ir.VectorType(ir.DoubleType(), _PART)
-_INTEGERS = ir.VectorType(ir.IntType(64), _PART)
-_INDICES = ir.VectorType(ir.IntType(32), _PART)
+_INDEX = ir.IntType(32)
 
-#: ``exp`` stops falling here, so that the product of two of its values is still a normal double.
-_EXP_FLOOR = -340.0
+
+class _Format(NamedTuple):
+    bits: int
+    mantissa: int
+    bias: int
+    degree: int  # of the Taylor polynomial that gives exp to rounding
+    floor: float  # exp stops falling here, so that the product of two of its values is still a normal number
+
+
+_FORMATS = {"double": _Format(64, 52, 1023, 12, -340.0), "float": _Format(32, 23, 127, 7, -36.0)}
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
-
-
-_LANES = _Lanes()
+    def __init__(self, scalar: Any) -> None:
+        self.scalar = scalar
+        super().__init__(name=f"Lanes({scalar})")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, ir.ArrayType(_VECTOR, _PARTS))
+        vector = ir.VectorType(manager.lookup(kind.scalar).get_value_type(), _PART)
+        super().__init__(manager, kind, ir.ArrayType(vector, _PARTS))
 
 
 def _split(builder: Any, value: Any) -> list[Any]:
@@ -46,17 +52,19 @@ def _split(builder: Any, value: Any) -> list[Any]:
 
 def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    first = builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
-    return [builder.gep(first, [ir.IntType(32)(part)]) for part in range(_PARTS)]
+    vector = ir.VectorType(context.get_value_type(signature.args[0].dtype), _PART)
+    first = builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
+    return [builder.gep(first, [_INDEX(part)]) for part in range(_PARTS)]
 
 
-def _constant(value: float) -> Any:
-    return ir.Constant(_VECTOR, [value] * _PART)
+def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, _PART), lanes))
 
 
 def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v8f64"), [a, b, c])
+    name = f"llvm.fmuladd.v{_PART}f{_FORMATS[str(a.type.element)].bits}"
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(a.type, [a.type] * 3), name)
+    return builder.call(function, [a, b, c])
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
@@ -69,15 +77,21 @@ def _sum(builder: Any, a: Any, b: Any) -> Any:
 
 def _exp(builder: Any, x: Any) -> Any:
     """exp(x) for x ≤ 0, as 2^k times a Taylor polynomial in x − k log 2. NaN stays NaN."""
-    x = _larger(builder, _constant(_EXP_FLOOR), x)
-    rounder = _constant(1.5 * 2.0**52 + 1023)  # adding it leaves k + 1023 in the lowest bits
-    shifted = _fma(builder, x, _constant(1 / math.log(2)), rounder)
-    rest = _fma(builder, builder.fsub(shifted, rounder), _constant(-math.log(2)), x)
-    series = _constant(1 / math.factorial(12))
-    for degree in range(11, -1, -1):
-        series = _fma(builder, series, rest, _constant(1 / math.factorial(degree)))
-    power = builder.shl(builder.bitcast(shifted, _INTEGERS), ir.Constant(_INTEGERS, [52] * _PART))
-    return builder.fmul(series, builder.bitcast(power, _VECTOR))
+    vector, form = x.type, _FORMATS[str(x.type.element)]
+    integers = ir.VectorType(ir.IntType(form.bits), _PART)
+
+    def constant(value: float, kind: Any = vector) -> Any:
+        return ir.Constant(kind, [value] * _PART)
+
+    x = _larger(builder, constant(form.floor), x)
+    rounder = constant(1.5 * 2.0**form.mantissa + form.bias)  # adding it leaves k + bias in the lowest bits
+    shifted = _fma(builder, x, constant(1 / math.log(2)), rounder)
+    rest = _fma(builder, builder.fsub(shifted, rounder), constant(-math.log(2)), x)
+    series = constant(1 / math.factorial(form.degree))
+    for degree in reversed(range(form.degree)):
+        series = _fma(builder, series, rest, constant(1 / math.factorial(degree)))
+    power = builder.shl(builder.bitcast(shifted, integers), constant(form.mantissa, integers))
+    return builder.fmul(series, builder.bitcast(power, vector))
 
 
 def _lanewise(operation: Callable[..., Any]) -> Callable[..., Any]:
@@ -94,22 +108,23 @@ def _folded(operation: Callable[..., Any]) -> Callable[..., Any]:
         for other in others:
             result = operation(builder, result, other)
         for step in (4, 2, 1):
-            swap = ir.Constant(_INDICES, [lane ^ step for lane in range(_PART)])
-            result = operation(builder, result, builder.shuffle_vector(result, result, swap))
-        return builder.extract_element(result, ir.IntType(32)(0))
+            result = operation(
+                builder, result, _shuffled(builder, result, [lane ^ step for lane in range(_PART)])
+            )
+        return builder.extract_element(result, _INDEX(0))
 
     return generate
 
 
 @intrinsic
 def load(typing: Any, array: Any, offset: Any) -> Any:
-    """The values at a flat offset of a C-contiguous float64 array. Bounds are not checked."""
+    """The values at a flat offset of a C-contiguous array. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointers = _pointers(context, builder, signature, arguments)
-        return cgutils.pack_array(builder, [builder.load(pointer, align=8) for pointer in pointers])
+        return cgutils.pack_array(builder, [builder.load(pointer, align=4) for pointer in pointers])
 
-    return _LANES(array, types.intp), generate
+    return _Lanes(array.dtype)(array, types.intp), generate
 
 
 @intrinsic
@@ -117,53 +132,61 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointers = _pointers(context, builder, signature, arguments)
         for pointer, part in zip(pointers, _split(builder, arguments[2]), strict=True):
-            builder.store(part, pointer, align=8)
+            builder.store(part, pointer, align=4)
         return context.get_dummy_value()
 
-    return types.void(array, types.intp, _LANES), generate
+    return types.void(array, types.intp, _Lanes(array.dtype)), generate
 
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        one = builder.insert_element(_constant(0.0), arguments[0], ir.IntType(32)(0))
-        vector = builder.shuffle_vector(one, one, ir.Constant(_INDICES, [0] * _PART))
+        empty = ir.Constant(ir.VectorType(arguments[0].type, _PART), None)
+        vector = _shuffled(builder, builder.insert_element(empty, arguments[0], _INDEX(0)), [0] * _PART)
         return cgutils.pack_array(builder, [vector] * _PARTS)
 
-    return _LANES(types.float64), generate
+    return _Lanes(value)(value), generate
+
+
+@intrinsic
+def zeros(typing: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_constant_null(signature.return_type)
+
+    return _Lanes(like.dtype)(like), generate
 
 
 @intrinsic
 def add(typing: Any, a: Any, b: Any) -> Any:
-    return _LANES(a, b), _lanewise(_sum)
+    return a(a, a), _lanewise(_sum)
 
 
 @intrinsic
 def multiply(typing: Any, a: Any, b: Any) -> Any:
-    return _LANES(a, b), _lanewise(lambda builder, x, y: builder.fmul(x, y))
+    return a(a, a), _lanewise(lambda builder, x, y: builder.fmul(x, y))
 
 
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a × b + c."""
-    return _LANES(a, b, c), _lanewise(_fma)
+    return a(a, a, a), _lanewise(_fma)
 
 
 @intrinsic
 def maximum(typing: Any, a: Any, b: Any) -> Any:
-    return _LANES(a, b), _lanewise(_larger)
+    return a(a, a), _lanewise(_larger)
 
 
 @intrinsic
 def exp(typing: Any, a: Any) -> Any:
-    return _LANES(a), _lanewise(_exp)
+    return a(a), _lanewise(_exp)
 
 
 @intrinsic
 def total(typing: Any, a: Any) -> Any:
-    return types.float64(a), _folded(_sum)
+    return a.scalar(a), _folded(_sum)
 
 
 @intrinsic
 def largest(typing: Any, a: Any) -> Any:
-    return types.float64(a), _folded(_larger)
+    return a.scalar(a), _folded(_larger)
