@@ -1,0 +1,83 @@
+"""The diagnostics that several parts of the report draw on, each computed once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_spfa._errors import InputError
+from bayes_spfa._fit import Fit
+
+#: A residual correlation beyond this is of practical size.
+THRESHOLD = 0.1
+#: A time curve counts as falling if, within ± REACH of slowness, its typical time drops by over LEAST_FALL.
+REACH, LEAST_FALL = 2.0, 0.05
+#: The checks' cost grows as persons × variables × (variables + _OVERHEAD); this much takes half a minute.
+_MOST_CHECK_WORK, _OVERHEAD = 100_000_000, 150
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    fit: Fit
+    pairs: pd.DataFrame  # the residual correlations that exist, largest first
+    untested_pairs: int
+    falling_times: pd.DataFrame
+    checks: dict[str, pd.DataFrame]
+    why_no_checks: str
+
+    @classmethod
+    def of(cls, fit: Fit) -> Evidence:
+        table = fit.residual_correlations(threshold=THRESHOLD)
+        pairs = table.dropna(subset="residual").sort_values("residual", key=abs, ascending=False)
+        return cls(fit, pairs, len(table) - len(pairs), _falling_times(fit), *_checks(fit))
+
+    @property
+    def joint(self) -> bool:
+        return bool(self.fit.data.time_items and self.fit.data.response_items)
+
+    @property
+    def flagged(self) -> pd.DataFrame:
+        return self.pairs[self.pairs["flagged"]]
+
+    @property
+    def check_counts(self) -> pd.DataFrame:
+        """The tests and flags of each check. Rows that share one p-value count once."""
+        pooled_by, rows = {"nonlinear": ["first", "second"], "item_fit": ["item"]}, {}
+        for name, table in self.checks.items():
+            tests = table.drop_duplicates(pooled_by[name]) if name in pooled_by else table
+            rows[name] = len(tests), int(tests["flagged"].sum())
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="check"), ["tests", "flagged"])
+
+
+def _falling_times(fit: Fit) -> pd.DataFrame:
+    """The deepest drop of each time curve that has one, deepest first."""
+    columns, rows = ["item", "fall_percent", "from_slowness", "to_slowness", "beyond_the_band"], []
+    if fit.data.time_items:
+        grid = np.linspace(-REACH, REACH, 41)
+        curves = fit.time_curves(grid)
+        logs = [curves[bound] * (curves["high"] - curves["low"]) for bound in ("estimate", "lower", "upper")]
+        for name, mean, lower, upper in zip(fit.data.time_items, *map(np.asarray, logs), strict=True):
+            end = int(np.argmax(np.maximum.accumulate(mean) - mean))
+            start = int(np.argmax(mean[: end + 1]))
+            if (fall := 1 - 10 ** (mean[end] - mean[start])) > LEAST_FALL:
+                rows.append((name, 100 * fall, grid[start], grid[end], bool(upper[end] < lower[start])))
+    table = pd.DataFrame(rows, columns=columns).sort_values("fall_percent", ascending=False)
+    return table if fit.n_draws else table.drop(columns="beyond_the_band")
+
+
+def _checks(fit: Fit) -> tuple[dict[str, pd.DataFrame], str]:
+    data = fit.data
+    if not fit.n_draws:
+        return {}, "Predictive checks are left out, as a penalized fit has no draws."
+    persons, variables = int(data.has_data.sum()), len(data.time_items) + len(data.response_items)
+    if persons * variables * (variables + _OVERHEAD) > _MOST_CHECK_WORK:
+        return {}, (
+            f"Predictive checks are left out, as they are slow for {persons:,} persons and {variables} "
+            "variables. Run fit.checks() yourself; for very large data, on a fit to a random part of the persons."
+        )
+    try:
+        return fit.checks(), ""
+    except InputError as error:
+        return {}, f"Predictive checks are left out. {error}"

@@ -1,0 +1,144 @@
+"""The report's figures, drawn without pyplot and embedded as PNG."""
+
+from __future__ import annotations
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from bayes_spfa import plots
+from bayes_spfa._report.evidence import Evidence
+
+MOST_PANELS = 40
+#: Clouds of dots make heavy images, so that figure gets fewer.
+_MOST_CLOUDS = 16
+_DPI, _CSS_PIXELS_PER_INCH = 120, 96
+_MISSING_LETTER = r"Glyph \d+ .*missing from|Matplotlib currently does not support \w+ natively"
+
+Plan = tuple[str, str, Callable[..., Any]]
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    caption: str
+    png: str  # base64
+    width: int
+    height: int
+
+
+def pictures(evidence: Evidence) -> list[Picture]:
+    return [_drawn(*plan) for plans in (_persons, _items, _diagnostics) for plan in plans(evidence)]
+
+
+def _persons(evidence: Evidence) -> Iterator[Plan]:
+    fit = evidence.fit
+    if not evidence.joint:
+        yield "Scores", "Each person's posterior SD against their score.", partial(plots.scores, fit)
+        return
+    yield (
+        "Ability and slowness",
+        "The model's population, with both factors standard normal. η² is the variance of the curve.",
+        partial(plots.latent_density, fit),
+    )
+    yield (
+        "Scores",
+        "Each person's posterior means. They are shrunk towards the curve, so they follow it more closely than "
+        "the factors themselves do.",
+        partial(plots.scores, fit),
+    )
+    yield (
+        "With and without times",
+        "On the right, a person above the diagonal is measured more precisely when their times are used.",
+        partial(plots.precision, fit),
+    )
+
+
+def _items(evidence: Evidence) -> Iterator[Plan]:
+    fit, data = evidence.fit, evidence.fit.data
+    if data.response_items:
+        items, selection = _selection(evidence, "response", data.response_items, MOST_PANELS)
+        yield (
+            "Item response functions",
+            f"The chance of each category along ability; of two categories, the upper.{selection}",
+            partial(plots.response_curves, fit, items=items),
+        )
+    if data.time_items:
+        items, selection = _selection(evidence, "time", data.time_items, MOST_PANELS)
+        yield (
+            "Times given slowness",
+            f"The typical time (the geometric mean) should rise with slowness.{selection}",
+            partial(plots.time_curves, fit, items=items),
+        )
+    if evidence.joint:
+        items, selection = _selection(evidence, "time", data.time_items, _MOST_CLOUDS)
+        yield (
+            "Times against ability",
+            f"Observed times against ability scores.{selection}",
+            partial(plots.times_by_ability, fit, items=items),
+        )
+    source = "responses measure ability" if data.response_items else "times measure slowness"
+    yield "Information", f"Where on its scale the {source} best.", partial(plots.information, fit)
+
+
+def _diagnostics(evidence: Evidence) -> Iterator[Plan]:
+    fit = evidence.fit
+    yield (
+        "Residual correlations",
+        "Red pairs go together more than the model implies, and blue ones less.",
+        partial(plots.residual_correlations, fit),
+    )
+    if evidence.checks:
+        yield (
+            "Predictive checks",
+            "The data's statistics against the 90% intervals of 200 data sets simulated from the fit. Even if "
+            "the model is right, up to one in ten lies outside.",
+            partial(plots.checks, fit, evidence.checks),
+        )
+    if len(fit.risks):
+        yield (
+            "Choice of smoothing",
+            "The smoothest fit whose cross-validated risk is within one SE of the lowest is chosen.",
+            partial(plots.risks, fit),
+        )
+
+
+def _selection(evidence: Evidence, kind: str, names: tuple[str, ...], most: int) -> tuple[list[str], str]:
+    """The items to draw, in the data's order, and a sentence if they are not all."""
+    if len(names) <= most:
+        return list(names), ""
+    pairs = evidence.pairs.sort_values("flagged", ascending=False, kind="stable")
+    labels = pairs[["first", "second"]].to_numpy().ravel()
+    ranked = [label.removesuffix(f":{kind}") for label in labels if label.endswith(f":{kind}")]
+    falling: Iterable[str] = evidence.falling_times["item"] if kind == "time" else ()
+    kept = list(dict.fromkeys([*falling, *ranked, *names]))[:most]
+    reason = "a curve that falls, then " * (kind == "time") + "a flagged pair, then the largest residuals"
+    sentence = (
+        f" Shown are {most} of the {len(names)} items: first those with {reason}. bs.plots draws any others."
+    )
+    return [name for name in names if name in kept], sentence
+
+
+def _drawn(title: str, caption: str, plot: Callable[..., Any]) -> Picture:
+    figure, buffer = Figure(dpi=_DPI), io.BytesIO()
+    canvas = FigureCanvasAgg(figure)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", _MISSING_LETTER)
+        plot(ax=figure)
+        canvas.print_png(buffer)
+    lacking = [each for each in caught if re.match(_MISSING_LETTER, str(each.message))]
+    for each in caught:
+        if each not in lacking:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    if lacking:
+        caption += " The plotting font lacks some letters of the names; items keep the order of the tables."
+    width, height = (round(_CSS_PIXELS_PER_INCH * inches) for inches in figure.get_size_inches())
+    return Picture(title, caption, base64.b64encode(buffer.getvalue()).decode("ascii"), width, height)

@@ -1,0 +1,51 @@
+"""Putting the report together."""
+
+from __future__ import annotations
+
+import os
+
+import jinja2
+
+from bayes_spfa._files import write_text
+from bayes_spfa._fit import Fit
+from bayes_spfa._fit.status import METHOD_NAMES
+from bayes_spfa._report import tables
+from bayes_spfa._report.answers import answers, counted
+from bayes_spfa._report.cautions import cautions
+from bayes_spfa._report.evidence import Evidence
+from bayes_spfa._report.figures import pictures
+
+
+def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("bayes_spfa._report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    evidence = Evidence.of(fit)
+    page = environment.get_template("template.html").render(
+        converged=fit.converged,
+        headline=_headline(fit),
+        answers=answers(evidence),
+        cautions=cautions(evidence),
+        pictures=pictures(evidence),
+        results=tables.results(evidence),
+        provenance=tables.provenance(fit),
+    )
+    write_text(path, page)
+
+
+def _headline(fit: Fit) -> str:
+    data, family = fit.data, fit.model.settings["family"]
+    method = METHOD_NAMES[fit.method] + (f", {counted(fit.n_draws, 'draw')}" if fit.n_draws else "")
+    persons = counted(data.n_persons, "person") + (", weighted" if data.weights is not None else "")
+    parts = [
+        f"{len(items)} {part} ({family[part]})"
+        for part, items in (("responses", data.response_items), ("times", data.time_items))
+        if items
+    ]
+    if len(parts) == 2:
+        parts.append(f"latent density: {family['latent']}")
+    return " · ".join([method, persons, *parts])

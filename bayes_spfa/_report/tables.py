@@ -1,0 +1,108 @@
+"""Data frames as rows of text, and the report's tables of results and of settings."""
+
+from __future__ import annotations
+
+import json
+import platform
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_spfa import __version__
+from bayes_spfa._fit import Fit
+from bayes_spfa._report.evidence import Evidence
+
+MOST_ROWS = 400
+_OPEN_ROWS = 15
+_LARGEST_PAIRS = 10
+_PACKAGES = ("numpy", "scipy", "pandas", "numba", "matplotlib", "pymc", "pytensor", "nutpie", "arviz")
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    source: str  # the Python expression that gives all of it
+    header: list[str]
+    numeric: list[bool]
+    rows: list[list[str]]
+    total: int
+
+    @classmethod
+    def of(cls, title: str, frame: pd.DataFrame, source: str = "") -> Table:
+        """The index is shown if it has a name. Columns that are wholly missing, such as a penalized fit's
+        intervals, are not."""
+        flat = (frame.reset_index() if frame.index.names[0] else frame).dropna(axis=1, how="all")
+        rows = [[_text(value) for value in row] for row in flat.head(MOST_ROWS).itertuples(index=False)]
+        numeric = [dtype.kind in "iuf" for dtype in flat.dtypes]
+        return cls(title, source, [str(name) for name in flat], numeric, rows, len(flat))
+
+    @property
+    def is_short(self) -> bool:
+        return self.total <= _OPEN_ROWS
+
+
+def results(evidence: Evidence) -> list[Table]:
+    fit, described = evidence.fit, evidence.fit.data.describe()
+    found = [("Summary", fit.summary().drop(columns="converged"), "fit.summary()")]
+    if evidence.joint:
+        found += [
+            ("Precision of ability scores", fit.precision(), "fit.precision()"),
+            (
+                "Mean precision in fifths of the persons",
+                fit.precision_by_quintile(),
+                "fit.precision_by_quintile()",
+            ),
+        ]
+    largest = evidence.pairs.head(_LARGEST_PAIRS).drop(columns=[] if fit.n_draws else "flagged")
+    found += [
+        (f"The {len(largest)} largest residual correlations", largest, "fit.residual_correlations()"),
+        ("Predictive checks", evidence.check_counts, "fit.checks()"),
+        ("Rescaled log times, unweighted", described["times"], 'fit.data.describe()["times"]'),
+        ("Responses, unweighted", described["responses"], 'fit.data.describe()["responses"]'),
+    ]
+    return [Table.of(*entry) for entry in found if len(entry[1])]
+
+
+def provenance(fit: Fit) -> list[Table]:
+    run = {"method": fit.method, "draws": fit.n_draws, "seeds": fit.seeds, "smoothing": fit.smoothing}
+    run |= {"quadrature": fit.quadrature, "seconds": fit.seconds, **(fit.sampler or {})}
+    versions = {"bayes-spfa": __version__, "Python": platform.python_version()}
+    return [
+        _settings("Data specification", fit.data.recipe.spec.to_dict()),
+        _settings("Model specification", fit.model.settings),
+        _settings("Estimation and seeds", _rounded(run)),
+        _settings("Versions that wrote this report", versions | {name: _version(name) for name in _PACKAGES}),
+    ]
+
+
+def _settings(title: str, values: dict[str, Any]) -> Table:
+    texts = [v if isinstance(v, str) else json.dumps(v, ensure_ascii=False) for v in values.values()]
+    return Table.of(title, pd.DataFrame({"key": list(values), "value": texts}))
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(each) for key, each in value.items()}
+    return float(f"{value:.4g}") if isinstance(value, float) else value
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    if not isinstance(value, float):
+        return str(value)
+    if np.isnan(value):
+        return ""
+    return f"{value:.1e}" if 0 < abs(value) < 1e-3 else f"{value:,.3f}"

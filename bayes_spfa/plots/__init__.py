@@ -1,0 +1,26 @@
+"""Plots of a fit. Most bear the name of the `Fit` method whose result they draw.
+
+Every function takes ``ax`` and returns the axes it drew on: one ``Axes``, or a flat array of them for a plot
+with panels. ``ax`` is None for a new pyplot figure, an empty ``Figure`` to size and fill, or your own axes,
+one per panel. An argument called ``fits`` takes one fit, or a dictionary of named fits to overlay.
+"""
+
+from bayes_spfa.plots._checks import checks, item_fit, residual_correlations
+from bayes_spfa.plots._items import information, response_curves, time_curves, times_by_ability
+from bayes_spfa.plots._methods import compare_methods, risks
+from bayes_spfa.plots._persons import latent_density, precision, scores
+
+__all__ = [
+    "checks",
+    "compare_methods",
+    "information",
+    "item_fit",
+    "latent_density",
+    "precision",
+    "residual_correlations",
+    "response_curves",
+    "risks",
+    "scores",
+    "time_curves",
+    "times_by_ability",
+]

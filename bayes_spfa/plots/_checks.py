@@ -1,0 +1,182 @@
+"""How well the model reproduces the data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from bayes_spfa._errors import InputError
+from bayes_spfa._fit import Fit
+from bayes_spfa.plots._arguments import Items, chosen_items, page_of, single
+from bayes_spfa.plots._panels import Panels
+from bayes_spfa.plots._style import BAND, DOT, FLAG, GREY, LEVEL, REFERENCE, Key, name_ticks, sample, swatch
+
+Tables = Mapping[str, pd.DataFrame]
+
+_TITLES = {
+    "residuals": "Correlations of pairs",
+    "nonlinear": "Nonlinear dependence of pairs",
+    "times": "Moments and quantiles of times",
+    "categories": "Shares of the categories",
+    "total_score": "Total score",
+    "item_fit": "Item means in fifths of ability",
+}
+_BLOCKS = {
+    ("time", "time"): "Times with times",
+    ("response", "response"): "Responses with responses",
+    ("time", "response"): "Times (rows) with responses",
+}
+_LEAST_RANGE = 0.15
+_EMPTY = "#BBBBBB"
+
+
+def residual_correlations(
+    fit: Fit, *, items: Items = None, level: float = LEVEL, ax: Any = None
+) -> np.ndarray:
+    """Heat maps of observed minus implied correlations: among times, among responses, and between them.
+
+    A model of one factor has one map. A cross marks a flagged pair. ``items`` zooms in on some items.
+    """
+    fits, data = single("residual_correlations", fit), fit.data
+    chosen = chosen_items(items, data.response_items + data.time_items)
+    names = {
+        kind: [name for name in (own if items is None else chosen) if name in own]
+        for kind, own in (("time", data.time_items), ("response", data.response_items))
+    }
+    table = fit.residual_correlations(level)
+    both = pd.concat([table, table.rename(columns={"first": "second", "second": "first"})])
+    wide = both.astype({"flagged": float}).pivot(
+        index="first", columns="second", values=["residual", "flagged"]
+    )
+    labels = {kind: [f"{name}:{kind}" for name in own] for kind, own in names.items()}
+    blocks = {
+        (rows, columns): [
+            wide[v].loc[labels[rows], labels[columns]].to_numpy() for v in ("residual", "flagged")
+        ]
+        for rows, columns in _BLOCKS
+        if names[rows] and names[columns]
+    }
+    limit = max(np.nanmax(np.abs(values), initial=_LEAST_RANGE) for values, _ in blocks.values())
+    panels = Panels(ax, len(blocks), (4.0, 3.5) if len(blocks) > 1 else (5.6, 4.4))
+    key: Key = {}
+    notes = [] if fit.n_draws else ["A penalized fit has no intervals, so no pair is flagged."]
+    colours = colormaps["RdBu_r"].with_extremes(bad=_EMPTY)
+    for panel, ((rows, columns), (values, flagged)) in zip(panels.axes, blocks.items(), strict=True):
+        image = panel.imshow(values, colours, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
+        if flagged[flagged == 1].size:
+            cross = {**FLAG, "color": "black", "markersize": float(np.clip(120 / max(values.shape), 2, 6))}
+            panel.plot(*np.nonzero(flagged == 1)[::-1], **cross)
+            key["Flagged"] = sample({**FLAG, "color": "black"})
+        if np.isnan(values).sum() > len(values) * (rows == columns):
+            key["Too few persons in common"] = Patch(color=_EMPTY)
+        notes += name_ticks(panel.yaxis, names[rows]) + name_ticks(panel.xaxis, names[columns])
+        panel.set_title(_BLOCKS[rows, columns], fontsize=10)
+    bar = panel.figure.colorbar(image, ax=panel, label="Observed − implied correlation")
+    bar.ax.tick_params(labelsize=8)
+    panels.finish(fits, key, notes)
+    return panels.axes
+
+
+def checks(fit: Fit, tables: Tables | None = None, *, ax: Any = None) -> np.ndarray:
+    """A panel per predictive check, with the flagged statistics as crosses.
+
+    Parameters
+    ----------
+    tables : dict, optional
+        The result of `Fit.checks`, or some of its entries. By default it is computed, which takes seconds.
+    """
+    fits = single("checks", fit)
+    tables = _tables(fit, tables)
+    panels, notes = Panels(ax, len(tables), (3.7, 3.1), 2 if len(tables) == 4 else 3), []
+    for panel, (name, table) in zip(panels.axes, tables.items(), strict=True):
+        if table.empty:
+            panel.text(0.5, 0.5, "Too little data", ha="center", transform=panel.transAxes)
+        elif name == "total_score":
+            _along(panel, table, "total")
+            panel.set(xlabel="Total score", ylabel="Share of persons")
+        elif name in ("times", "item_fit"):
+            notes += _by_item(panel, table)
+        else:
+            _differences(panel, table)
+        panel.set_title(_TITLES[name], fontsize=10)
+    panels.finish(fits, _key(), notes)
+    return panels.axes
+
+
+def item_fit(
+    fit: Fit, tables: Tables | None = None, *, items: Items = None, page: int = 1, ax: Any = None
+) -> np.ndarray:
+    """Each item's mean score in fifths of the rest score, against that of simulated data.
+
+    ``tables`` is as for `checks`; ``items`` and ``page`` are as for `response_curves`.
+    """
+    fits = single("item_fit", fit, "responses")
+    names, notes = page_of(items, page, fit.data.response_items)
+    if (table := _tables(fit, tables).get("item_fit")) is None:
+        raise InputError("tables has no entry 'item_fit'. Pass the whole result of fit.checks().")
+    panels = Panels(ax, len(names))
+    for panel, name in zip(panels.axes, names, strict=True):
+        _along(panel, table[table["item"] == name], "ability_group")
+        panel.set_xticks(sorted(set(table["ability_group"])))
+    panels.label_items(names, "Fifth of the rest score", "Mean score")
+    panels.finish(fits, _key(), notes)
+    return panels.axes
+
+
+def _tables(fit: Fit, tables: Tables | None) -> Tables:
+    if tables is None:
+        return fit.checks()
+    if not isinstance(tables, Mapping) or not tables or not set(tables) <= set(_TITLES):
+        given = list(tables) if isinstance(tables, Mapping) else type(tables).__name__
+        raise InputError(f"tables must be the result of fit.checks(), or some of its entries, not {given}.")
+    return tables
+
+
+def _key() -> Key:
+    return {
+        "Observed": sample(DOT),
+        "Observed, flagged": sample(FLAG),
+        "Interval of simulated data": swatch(),
+    }
+
+
+def _observed(ax: Axes, x: Any, y: Any, table: pd.DataFrame) -> None:
+    x, y, flagged = np.asarray(x), np.asarray(y), table["flagged"].to_numpy(dtype=bool)
+    crowded = {"markersize": 1.5, "markeredgewidth": 0, "rasterized": True} if len(x) > 1000 else {}
+    ax.plot(x[~flagged], y[~flagged], **(DOT | crowded))
+    ax.plot(x[flagged], y[flagged], **FLAG)
+
+
+def _along(ax: Axes, table: pd.DataFrame, column: str) -> None:
+    ax.fill_between(table[column], table["lower"], table["upper"], **BAND)
+    ax.plot(table[column], table["expected"], color=GREY, linewidth=0.9)
+    _observed(ax, table[column], table["observed"], table)
+
+
+def _differences(ax: Axes, table: pd.DataFrame) -> None:
+    expected = table["expected"]
+    ax.vlines(
+        expected, table["lower"] - expected, table["upper"] - expected, "#D5D5D5", linewidth=1.5, zorder=1
+    )
+    ax.axhline(0, **REFERENCE)
+    _observed(ax, expected, table["observed"] - expected, table)
+    ax.set(xlabel="Expected", ylabel="Observed − expected")
+
+
+def _by_item(ax: Axes, table: pd.DataFrame) -> list[str]:
+    """Statistics of unlike sizes share an axis on which each one's own interval runs from −1 to 1."""
+    position, names = pd.factorize(table["item"])
+    within = table.groupby("item", sort=False).cumcount().to_numpy()
+    half = (table["upper"] - table["lower"]) / 2
+    half = half.where(half > 0, half[half > 0].min())  # a statistic that never varied in the simulations
+    distance = (table["observed"] - (table["upper"] + table["lower"]) / 2) / half
+    ax.axhspan(-1, 1, **BAND)
+    _observed(ax, position + 0.5 * (within / max(within.max(), 1) - 0.5), distance, table)
+    ax.set_ylabel("Misfit, in half-widths of the interval")
+    return name_ticks(ax.xaxis, list(names))

@@ -1,0 +1,260 @@
+"""Curves of single items."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import FixedLocator, LogLocator, NullLocator, StrMethodFormatter
+
+from bayes_spfa._fit import Fit
+from bayes_spfa.plots import _clouds
+from bayes_spfa.plots._arguments import Fits, Items, chosen_items, named, one_of, page_of, single
+from bayes_spfa.plots._panels import Panels
+from bayes_spfa.plots._style import (
+    BLUE,
+    BOUNDS,
+    DOT,
+    GREY,
+    LEVEL,
+    VERBATIM,
+    Key,
+    banded_line,
+    fits_key,
+    line_style,
+    sample,
+    shorten,
+    swatch,
+)
+
+_SCALES = {"seconds": "Seconds", "rescaled": "Rescaled log time"}
+_DENSITY_GRID = np.linspace(-3, 3, 31)
+_NAMED_LINES = 5
+
+
+def time_curves(
+    fits: Fits,
+    *,
+    items: Items = None,
+    page: int = 1,
+    given: str = "slowness",
+    scale: str = "seconds",
+    density: bool = True,
+    level: float = LEVEL,
+    ax: Any = None,
+) -> np.ndarray:
+    """Each item's mean log time along a factor, over the conditional density of its time.
+
+    Parameters
+    ----------
+    items : str or list of str, optional
+        The items to draw. By default all, 24 to a ``page``.
+    given : {"slowness", "ability"}
+    scale : {"seconds", "rescaled"}
+        Seconds on a log axis, where the curve is the geometric mean, or log time on the fitted [0, 1] scale.
+    density : bool
+        Shade the density of the log time. An overlay shades that of its first fit with the item.
+    """
+    fits = named(fits)
+    one_of("scale", scale, list(_SCALES))
+    curves = [fit.time_curves(level=level, given=given) for fit in fits.values()]
+    names, notes = page_of(items, page, (name for fit in fits.values() for name in fit.data.time_items))
+    panels, key = Panels(ax, len(names)), fits_key(fits, "Mean log time", level)
+    unshaded = set(names if density else ())
+    for number, ((label, fit), curve) in enumerate(zip(fits.items(), curves, strict=True)):
+        if shaded := unshaded.intersection(fit.data.time_items):
+            source = fit if fit.method == "nuts" else fit.penalized  # the same estimate, without the bands
+            densities = source.time_densities(_DENSITY_GRID, given=given)
+            key["Density of log time" + (f" ({label})" if len(fits) > 1 else "")] = swatch()
+            unshaded -= shaded
+        for panel, name in zip(panels.axes, names, strict=True):
+            if name in shaded:
+                _shade(panel, densities.sel(item=name), given, scale)
+            if name in fit.data.time_items:
+                own = curve.sel(item=name)
+                low, high = float(own["low"]), float(own["high"])
+                bounds = [_on_scale(own[bound].to_numpy(), low, high, scale) for bound in BOUNDS]
+                banded_line(panel, own[given].to_numpy(), bounds, line_style(number))
+    for panel in panels.axes:
+        _time_axis(panel, scale)
+    panels.label_items(names, given.capitalize(), _SCALES[scale])
+    panels.finish(fits, key, notes)
+    return panels.axes
+
+
+def times_by_ability(
+    fit: Fit, *, items: Items = None, page: int = 1, scale: str = "seconds", ax: Any = None
+) -> np.ndarray:
+    """Each item's observed times against the persons' ability scores, with a smooth trend.
+
+    The model's own version of this is ``time_curves(fit, given="ability")``, whose arguments it shares.
+    """
+    fits = single("times_by_ability", fit, "times", "responses")
+    one_of("scale", scale, list(_SCALES))
+    names, notes = page_of(items, page, fit.data.time_items)
+    cells, ability, weights = fit.data.times, fit.scores()["ability"].to_numpy(), _clouds.weights_of(fit)
+    panels, owners = Panels(ax, len(names)), cells.person
+    counted = weights[owners] > 0
+    notes += [] if counted.all() else ["Persons of weight zero are not shown."]
+    for panel, name in zip(panels.axes, names, strict=True):
+        position = fit.data.time_items.index(name)
+        own, variable = (cells.variable == position) & counted, fit.data.recipe.times[position]
+        x, y, ends = ability[owners[own]], cells.value[own], (variable.low, variable.high)
+        notes += _clouds.scatter(panel, x, _on_scale(y, *ends, scale))
+        points, means = _clouds.trend(x, y, weights[owners[own]])
+        panel.plot(points, _on_scale(means, *ends, scale), color=BLUE)
+        _time_axis(panel, scale)
+    panels.label_items(names, "Ability score", _SCALES[scale])
+    key = {"Person": sample({**DOT, "color": GREY}), "Trend of log time": sample({"color": BLUE})}
+    panels.finish(fits, key, notes)
+    return panels.axes
+
+
+def response_curves(
+    fits: Fits,
+    *,
+    items: Items = None,
+    page: int = 1,
+    observed: bool = True,
+    level: float = LEVEL,
+    ax: Any = None,
+) -> np.ndarray:
+    """Item response functions, each marked with its category. Of two categories only the upper is drawn.
+
+    Parameters
+    ----------
+    items : str or list of str, optional
+        The items to draw. By default all, 24 to a ``page``.
+    observed : bool
+        Add `Fit.observed_proportions` as dots whose area grows with the persons behind them. An overlay
+        shows those of its first fit with the item.
+    """
+    fits = named(fits)
+    curves = [fit.response_curves(level=level) for fit in fits.values()]
+    names, notes = page_of(items, page, (name for fit in fits.values() for name in fit.data.response_items))
+    panels, key = Panels(ax, len(names)), fits_key(fits, "Probability of the marked category", level)
+    unmarked = set(names)
+    for number, ((label, fit), curve) in enumerate(zip(fits.items(), curves, strict=True)):
+        marked = unmarked.intersection(fit.data.response_items)
+        unmarked -= marked
+        if proportions := fit.observed_proportions() if observed and marked else None:
+            key["Observed" + (f" ({label})" if len(fits) > 1 else "")] = sample({**DOT, "color": GREY})
+        for panel, name in zip(panels.axes, names, strict=True):
+            if name in fit.data.response_items:
+                styles = _categories(panel, curve.sel(item=name), number if len(fits) > 1 else None)
+                if name in marked:
+                    _mark_categories(panel, curve.sel(item=name), styles)
+                if name in marked and proportions:
+                    _proportions(panel, proportions.sel(item=name), styles)
+    for panel in panels.axes:
+        panel.set(xlim=(-3, 3), ylim=(-0.04, 1.04), yticks=[0, 0.5, 1])
+    panels.label_items(names, "Ability", "Probability")
+    panels.finish(fits, key, notes)
+    return panels.axes
+
+
+def information(
+    fits: Fits, *, factor: str | None = None, items: Items = None, level: float = LEVEL, ax: Any = None
+) -> np.ndarray:
+    """The Fisher information of the whole test, and in a second panel that of each item of the first fit.
+
+    Parameters
+    ----------
+    factor : {"ability", "slowness"}, optional
+        Ability by default, unless the fit has only times.
+    items : str or list of str, optional
+        The items to pick out by name. By default the five most informative in a normal population.
+    """
+    fits = named(fits)
+    first_name, first = next(iter(fits.items()))
+    if factor is None:
+        factor = "ability" if first.data.response_items else "slowness"
+    curves = [fit.information(level=level, factor=factor) for fit in fits.values()]
+    grid, by_item = curves[0][factor].to_numpy(), curves[0]["estimate"].to_pandas()
+    best = (by_item @ np.exp(-(grid**2) / 2)).nlargest(_NAMED_LINES).index
+    picked = list(best) if items is None else chosen_items(items, by_item.index)
+    panels = Panels(ax, 2, (4.6, 3.2))
+    test, each = panels.axes
+    for number, curve in enumerate(curves):
+        banded_line(test, grid, [curve[f"test_{bound}"].to_numpy() for bound in BOUNDS], line_style(number))
+    others = by_item.drop(index=picked)
+    key: Key = {name: each.plot(grid, by_item.loc[name], **line_style(k))[0] for k, name in enumerate(picked)}
+    if len(others):
+        each.plot(grid, others.to_numpy().T, color=GREY, linewidth=0.6, alpha=0.4, zorder=1)
+        key[f"{len(others)} more"] = sample({"color": GREY, "linewidth": 0.6})
+    panels.legend_beside(each, key)
+    for panel, title in ((test, "All items together"), (each, _items_title(fits, first_name))):
+        panel.set(xlabel=factor.capitalize(), ylabel="Information", xlim=(-3, 3), ylim=(0, None))
+        panel.set_title(title, fontsize=10, **VERBATIM)
+    panels.finish(fits, fits_key(fits, "Test information", level))
+    return panels.axes
+
+
+def _items_title(fits: Mapping[str, Fit], first: str) -> str:
+    return "Each item" + (f" ({shorten(first)})" if len(fits) > 1 else "")
+
+
+def _on_scale(rescaled: np.ndarray, low: float, high: float, scale: str) -> np.ndarray:
+    return 10 ** (low + rescaled * (high - low)) if scale == "seconds" else rescaled
+
+
+def _time_axis(ax: Axes, scale: str) -> None:
+    """Plain numbers on a log axis, as many as its span has room for."""
+    if scale != "seconds":
+        return
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    decades = np.log10(high / low)
+    steps = (1,) if decades > 3 else (1, 3) if decades > 1.7 else (1, 2, 5)
+    ticks = np.asarray(LogLocator(subs=steps, numticks=99).tick_values(low, high))
+    ticks = ticks[(ticks >= low) & (ticks <= high)]
+    if len(ticks) < 2:
+        ticks = np.array([float(f"{tick:.3g}") for tick in np.geomspace(low, high, 7)[1::2]])
+    ax.yaxis.set_major_locator(FixedLocator(list(ticks)))
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.yaxis.set_minor_locator(NullLocator())
+
+
+def _shade(ax: Axes, density: xr.Dataset, given: str, scale: str) -> None:
+    """Shades in steps of each column's own peak, so that one sharp end does not fade the rest."""
+    values = density["estimate"].to_numpy()
+    heights = density["seconds" if scale == "seconds" else "time"].to_numpy()
+    shades = [(0.5, 0.5, 0.5, alpha) for alpha in (0.1, 0.2, 0.32, 0.45)]
+    levels = [0.05, 0.25, 0.5, 0.75, 1.01]
+    ax.contourf(density[given].to_numpy(), heights, values / values.max(axis=0), levels, colors=shades)
+
+
+def _categories(ax: Axes, curve: xr.Dataset, fit_number: int | None) -> dict[int, dict[str, Any]]:
+    """Draw one item, in a style per category or, in an overlay, the fit's. Returns each category's style."""
+    bounds = np.array([curve[bound].to_numpy() for bound in BOUNDS])
+    count = int(np.isfinite(bounds[0, :, 0]).sum())
+    drawn = [1] if count == 2 else range(count)
+    styles = {k: line_style(place if fit_number is None else fit_number) for place, k in enumerate(drawn)}
+    for category, style in styles.items():
+        banded_line(ax, curve["ability"].to_numpy(), bounds[:, category], style)
+    return styles
+
+
+def _mark_categories(ax: Axes, curve: xr.Dataset, styles: dict[int, dict[str, Any]]) -> None:
+    """Write each category on its curve, where that is high and clear of the others."""
+    inner = curve.sel(ability=slice(-2.65, 2.65))
+    heights, labels = inner["estimate"].to_numpy(), inner["label"].to_numpy()
+    text = {"size": 8, "weight": "bold", "ha": "center", "va": "center", "in_layout": False, **VERBATIM}
+    for category, style in styles.items():
+        rivals = heights[[other for other in styles if other != category]]
+        clearance = np.abs(rivals - heights[category]).min(axis=0, initial=0.15)
+        at = int(np.argmax(clearance + 0.1 * heights[category]))
+        place = float(inner["ability"][at]), heights[category, at]
+        halo = [withStroke(linewidth=3.5, foreground="white")]
+        ax.text(*place, shorten(labels[category], 10), color=style["color"], path_effects=halo, **text)
+
+
+def _proportions(ax: Axes, observed: xr.Dataset, styles: dict[int, dict[str, Any]]) -> None:
+    persons, shares = observed["persons"].to_numpy(), observed["proportion"].to_numpy()
+    sizes = 14 * persons / persons.max()
+    for category, style in styles.items():
+        ax.scatter(observed["ability"], shares[category], sizes, style["color"], linewidths=0, zorder=2.5)

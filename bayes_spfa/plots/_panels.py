@@ -1,0 +1,111 @@
+"""The axes of a plot, and what goes around them: labels, legend, notes and the convergence mark."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayes_spfa._errors import InputError
+from bayes_spfa._fit import Fit
+from bayes_spfa.plots._style import RED, VERBATIM, Key, shorten
+
+_ITEM_PANEL = (2.4, 1.9)
+_NOTE_LETTERS_PER_INCH = 15
+_LEGEND_LETTERS, _LEGEND_INCHES_PER_LETTER = 50, 0.068
+
+
+class Panels:
+    """``count`` axes: the caller's, or new ones of ``size`` inches each in a figure that we lay out."""
+
+    def __init__(
+        self, ax: Any, count: int, size: tuple[float, float] = _ITEM_PANEL, columns: int | None = None
+    ) -> None:
+        self._columns = min(count, columns or (3 if count in (5, 6, 9) else 4))
+        self._figure: Figure | None = None
+        if ax is None:
+            import matplotlib.pyplot as plt  # only here, so that a caller with a Figure needs no display
+
+            ax = plt.figure()
+        if isinstance(ax, Figure):
+            self._figure, ax = ax, self._fill(ax, count, size)
+        given = np.array(ax, dtype=object).ravel()
+        if not all(isinstance(each, Axes) for each in given):
+            raise InputError(f"ax must be matplotlib axes or an empty Figure, not {shorten(repr(ax), 60)}.")
+        if len(given) < count:
+            raise InputError(
+                f"This plot has {count} panels, and ax holds {len(given)}. Pass {count} axes, or leave ax out."
+            )
+        self.axes: np.ndarray = given[:count]
+
+    def _fill(self, figure: Figure, count: int, size: tuple[float, float]) -> list[Axes]:
+        if figure.axes:
+            raise InputError("The Figure given as ax already has axes. Pass an empty one, or the axes.")
+        rows = math.ceil(count / self._columns)
+        figure.set_size_inches(max(self._columns * size[0] + 0.4, 4.5), rows * size[1] + 0.9)
+        figure.set_layout_engine("constrained")
+        grid = figure.add_gridspec(rows, self._columns)
+        axes = [figure.add_subplot(grid[number]) for number in range(count)]
+        for each in axes:
+            each.spines[["top", "right"]].set_visible(False)
+            each.tick_params(labelsize=8)
+        return axes
+
+    def label_items(self, names: Iterable[str], x: str, y: str) -> None:
+        """Title each panel. In a grid of ours, only the outer panels get the axis labels."""
+        for number, (ax, name) in enumerate(zip(self.axes, names, strict=True)):
+            ax.set_title(shorten(name), fontsize=9, y=1, pad=4, **VERBATIM)
+            if self._figure is None or number + self._columns >= len(self.axes):
+                ax.set_xlabel(x)
+            if self._figure is None or number % self._columns == 0:
+                ax.set_ylabel(y)
+
+    def finish(self, fits: Mapping[str, Fit], key: Key | None = None, notes: Iterable[str] = ()) -> None:
+        if failed := [name for name, fit in fits.items() if not fit.converged]:
+            self._stamp("NOT CONVERGED" + ("" if len(fits) == 1 else ": " + ", ".join(map(shorten, failed))))
+        if key:
+            self._legend(key)
+        if text := " ".join(dict.fromkeys(notes)):
+            self._note(text)
+
+    def _stamp(self, text: str) -> None:
+        """On every panel, so that no crop loses it."""
+        box = {"facecolor": "white", "edgecolor": RED, "alpha": 0.85, "pad": 2}
+        style = {"color": RED, "weight": "bold", "size": 8, "bbox": box, "in_layout": False, **VERBATIM}
+        for ax in self.axes:
+            ax.text(0.97, 0.04, text, transform=ax.transAxes, ha="right", va="bottom", zorder=10, **style)
+
+    def legend_beside(self, ax: Axes, key: Key) -> None:
+        """A legend for one panel alone. Among the caller's axes there is no room beside it."""
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if self._figure else {}
+        _add_legend(ax, key, fontsize=8, **place)
+
+    def _legend(self, key: Key) -> None:
+        if self._figure is None:
+            _add_legend(self.axes[0], key, fontsize=7, loc="upper left")
+            return
+        widths = [0.6 + _LEGEND_INCHES_PER_LETTER * min(len(label), _LEGEND_LETTERS) for label in key]
+        room = self._figure.get_figwidth()
+        columns = len(key) if sum(widths) <= room else max(1, int(room / max(widths)))
+        _add_legend(self._figure, key, fontsize=9, loc="outside lower center", ncols=columns, frameon=False)
+
+    def _note(self, text: str) -> None:
+        if self._figure is None:
+            first = self.axes[0]
+            style = {"size": 7, "va": "bottom", "in_layout": False, **VERBATIM}
+            first.text(0.02, 0.14, textwrap.fill(text, 40), transform=first.transAxes, **style)
+        else:
+            width = int(_NOTE_LETTERS_PER_INCH * self._figure.get_figwidth())
+            self._figure.suptitle(textwrap.fill(text, width), x=0.01, ha="left", fontsize=8, **VERBATIM)
+
+
+def _add_legend(owner: Axes | Figure, key: Key, **options: Any) -> None:
+    """The labels are set afterwards, as matplotlib would skip one that starts with an underscore."""
+    legend = owner.legend(list(key.values()), ["-"] * len(key), **options)
+    for text, label in zip(legend.get_texts(), key, strict=True):
+        text.set(text=shorten(label, _LEGEND_LETTERS), **VERBATIM)

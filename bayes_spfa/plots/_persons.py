@@ -1,0 +1,106 @@
+"""The population, and the persons' scores."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayes_spfa._fit import Fit
+from bayes_spfa.plots import _clouds
+from bayes_spfa.plots._arguments import Fits, named, single
+from bayes_spfa.plots._panels import Panels
+from bayes_spfa.plots._style import (
+    BLUE,
+    BOUNDS,
+    DOT,
+    GREY,
+    LEVEL,
+    RED,
+    REFERENCE,
+    banded_line,
+    fits_key,
+    line_style,
+    percent,
+    sample,
+    shorten,
+)
+
+_SQUARE = (4.8, 4.2)
+
+
+def latent_density(fits: Fits, *, level: float = LEVEL, ax: Any = None) -> Axes:
+    """The joint density of slowness and ability, with the mean of ability given slowness, and η²."""
+    fits = named(fits)
+    grid = np.linspace(-3.5, 3.5, 71)
+    densities = [fit.latent_density(grid)["estimate"].to_numpy() for fit in fits.values()]
+    curves = [fit.ability_given_slowness(level=level) for fit in fits.values()]
+    panels = Panels(ax, 1, _SQUARE)
+    (panel,) = panels.axes
+    for number, (density, curve) in enumerate(zip(densities, curves, strict=True)):
+        style = line_style(number)
+        faint = {"colors": style["color"], "linestyles": [style["linestyle"]], "alpha": 0.4}
+        _clouds.contours(panel, grid, grid, density, **(faint if len(fits) > 1 else {"colors": GREY}))
+        bounds = [curve[bound].to_numpy() for bound in BOUNDS]
+        banded_line(panel, curve["slowness"].to_numpy(), bounds, style)
+    panel.set(xlabel="Slowness", ylabel="Ability")
+    if len(fits) > 1:
+        key = {
+            f"{shorten(name)}: {_eta2(fit, level)}": sample(line_style(number))
+            for number, (name, fit) in enumerate(fits.items())
+        }
+        panels.finish(
+            fits, key, [f"Mean ability and η², with {percent(level)} intervals where there are draws."]
+        )
+    else:
+        panel.set_title(_eta2(*fits.values(), level), fontsize=10)
+        contour = {_clouds.CONTOUR_LABEL: sample({"color": GREY, "linewidth": 0.8})}
+        panels.finish(fits, fits_key(fits, "Mean ability given slowness", level) | contour)
+    return panel
+
+
+def scores(fit: Fit, *, ax: Any = None) -> Axes:
+    """Ability scores against slowness scores, with their kernel density and a smooth trend.
+
+    A model of one factor has its score's posterior SD drawn against the score instead.
+    """
+    fits, weights = single("scores", fit), _clouds.weights_of(fit)
+    inside, joint = weights > 0, bool(fit.data.time_items and fit.data.response_items)
+    across = "slowness" if fit.data.time_items else "ability"
+    x, y = fit.scores().loc[inside, [across, "ability" if joint else f"{across}_sd"]].to_numpy().T
+    panels = Panels(ax, 1, _SQUARE)
+    (panel,) = panels.axes
+    notes = _clouds.scatter(panel, x, y, BLUE) + _clouds.left_out(inside)
+    panel.plot(*_clouds.trend(x, y, weights[inside]), color=RED, linewidth=1.8)
+    key = {"Person": sample(DOT), "Trend": sample({"color": RED})}
+    if joint:
+        _clouds.contours(panel, *_clouds.kernel_density(x, y, weights[inside]), colors="#555555")
+        key[_clouds.CONTOUR_LABEL] = sample({"color": "#555555", "linewidth": 0.8})
+    panel.set(xlabel=f"{across.capitalize()} score", ylabel="Ability score" if joint else "Posterior SD")
+    panels.finish(fits, key, notes)
+    return panel
+
+
+def precision(fit: Fit, *, ax: Any = None) -> np.ndarray:
+    """Ability scores, and in a second panel their precisions (1 / variance), with times against without."""
+    fits, inside = single("precision", fit, "times", "responses"), _clouds.weights_of(fit) > 0
+    table, panels, notes = fit.scores()[inside], Panels(ax, 2, (4.4, 3.7)), _clouds.left_out(inside)
+    values = {
+        "Ability score": table[["ability_responses_only", "ability"]].to_numpy(),
+        "Precision of ability (1 / variance)": table[["ability_responses_only_sd", "ability_sd"]].to_numpy()
+        ** -2,
+    }
+    for panel, (title, pairs) in zip(panels.axes, values.items(), strict=True):
+        notes += _clouds.scatter(panel, pairs[:, 0], pairs[:, 1], BLUE)
+        ends = pairs.min(), pairs.max()
+        panel.plot(ends, ends, **REFERENCE)
+        panel.set(xlabel="From responses alone", ylabel="From responses and times")
+        panel.set_title(title, fontsize=10)
+    panels.finish(fits, {"Person": sample(DOT), "Times change nothing": sample(REFERENCE)}, notes)
+    return panels.axes
+
+
+def _eta2(fit: Fit, level: float) -> str:
+    estimate, lower, upper = fit.eta2(level)
+    return f"η² = {estimate:.2f}" + (f" [{lower:.2f}, {upper:.2f}]" if fit.n_draws else "")
