@@ -42,48 +42,48 @@ def counted(count: int, noun: str) -> str:
 
 
 def _structure(evidence: Evidence) -> list[str]:
-    pairs, flagged, fit = evidence.pairs, len(evidence.flagged), evidence.fit
-    if pairs.empty:
+    if evidence.pairs.empty:
         return ["This fit cannot say: no two variables have enough persons in common."]
-    large, worst = int((pairs["residual"].abs() > THRESHOLD).sum()), pairs.iloc[0]
-    among = f"Of {counted(len(pairs), 'pair')} of variables,"
-    if not fit.n_draws:
-        found = [
-            "It looks so, but this is untested." if not large else "This is untested.",
-            f"{NO_INTERVALS}. {among} {large or 'none'} left a residual correlation beyond ±{THRESHOLD}.",
-        ]
-    elif flagged:
-        found = [
-            "Not entirely.",
-            f"{among} {flagged:,} {'is' if flagged == 1 else 'are'} flagged: the 90% interval of the residual "
-            f"correlation lies wholly beyond ±{THRESHOLD}.",
-        ]
-    elif large:
-        found = [
-            "No pair of variables clearly contradicts it.",
-            f"{among} none is flagged. {large:,} left a residual correlation beyond ±{THRESHOLD}, but with a "
-            "90% interval that reaches back inside.",
-        ]
-    else:
-        found = [
-            "Yes, as far as correlations can tell.",
-            f"{among} none is flagged or leaves a residual correlation beyond ±{THRESHOLD}.",
-        ]
-    found.append(
-        f"The largest residual is {worst['residual']:+.2f}, for {worst['first']} with {worst['second']} "
-        f"({worst['persons']:,} persons)."
-    )
+    (verdict, reason), worst = _correlations(evidence), evidence.pairs.iloc[0]
+    if evidence.flagged.empty and "nonlinear" in evidence.failed_checks.index:
+        verdict = "For linear correlations, yes; but some nonlinear dependence remains."
+    found = [
+        verdict,
+        reason,
+        f"The largest residual is {_signed(worst['residual'], 2)}, for {worst['first']} with "
+        f"{worst['second']} ({worst['persons']:,} persons).",
+    ]
     if evidence.untested_pairs:
-        found.append(
-            f"Too little data is shared to judge a further {counted(evidence.untested_pairs, 'pair')}."
-        )
+        found.append(f"Too little data is shared to judge {counted(evidence.untested_pairs, 'other pair')}.")
+    if evidence.fit.n_draws and (bare := int(evidence.pairs["lower"].isna().sum())):
+        found.append(f"No interval could be found for {counted(bare, 'pair')}, so no flag either.")
     if "nonlinear" in evidence.checks:
         tests, flags = evidence.check_counts.loc["nonlinear"]
         found.append(
-            f"The check for nonlinear dependence flags {flags:,} of {counted(tests, 'pair')}, where chance alone "
-            f"would flag about {tests / 100:.0f}."
+            f"The check for nonlinear dependence flags {flags:,} of {counted(tests, 'pair')}; chance alone "
+            "flags up to one in a hundred."
         )
     return found
+
+
+def _correlations(evidence: Evidence) -> tuple[str, str]:
+    """What the residual correlations say, and why."""
+    flagged, large = len(evidence.flagged), int((evidence.pairs["residual"].abs() > THRESHOLD).sum())
+    among, beyond = f"Of {counted(len(evidence.pairs), 'pair')} of variables,", f"beyond ±{THRESHOLD}"
+    leave = f"{large or 'none'} {'leave' if large > 1 else 'leaves'} a residual correlation {beyond}"
+    if not evidence.fit.n_draws:
+        verdict = "This is untested." if large else "It looks so, but this is untested."
+        return verdict, f"{NO_INTERVALS}. {among} {leave}."
+    if flagged:
+        return "Not entirely.", (
+            f"{among} {flagged:,} {'is' if flagged == 1 else 'are'} flagged: the 90% interval of the "
+            f"residual correlation lies wholly {beyond}."
+        )
+    if large:
+        return "No pair of variables clearly contradicts it.", (
+            f"{among} {leave}, but none is flagged: no 90% interval lies wholly beyond that."
+        )
+    return "Yes, as far as correlations can tell.", f"{among} {leave}, and none is flagged."
 
 
 def _association(fit: Fit) -> list[str]:
@@ -91,43 +91,47 @@ def _association(fit: Fit) -> list[str]:
     strength = next(word for least, word in _STRENGTHS if eta2 >= least)
     interval = f", 90% interval {lower:.3f} to {upper:.3f}" if fit.n_draws else ""
     found = [
-        f"{strength}: slowness explains {eta2:.0%} of the variance of ability.",
+        f"{strength}: slowness explains {_share(eta2)} of the variance of ability.",
         f"That is η² = {eta2:.3f}{interval}.",
     ]
     if fit.model.settings["family"]["latent"] == "normal":
-        return [*found, f"This model allows only a straight line, with a correlation of {correlation:+.2f}."]
-    line = f"A straight line (correlation {correlation:+.2f}) would explain {correlation**2:.0%}."
+        return [*found, f"This model allows only a straight line (correlation {_signed(correlation, 2)})."]
+    line = f"A straight line (correlation {_signed(correlation, 2)}) would explain {_share(correlation**2)}."
     return [*found, line, _shape(fit)]
 
 
 def _shape(fit: Fit) -> str:
     grid = np.linspace(-REACH, REACH, 41)
     means = fit.ability_given_slowness(grid)["estimate"].to_numpy()
-    fast, slow, top, bottom = means[0], means[-1], means.argmax(), means.argmin()
-    ends = f"{fast:+.1f} among the fast (slowness −{REACH:g}) and {slow:+.1f} among the slow (+{REACH:g})"
+    fast, slow, top, low = means[0], means[-1], means.argmax(), means.argmin()
+    ends = f"{_signed(fast)} among the fast (slowness −{REACH:g}) and {_signed(slow)} among the slow"
+    ends += f" (+{REACH:g})"
     if means[top] - max(fast, slow) > _NOTICEABLE:
-        return f"Mean ability peaks at {means[top]:+.1f} near slowness {grid[top]:+.1f}; it is {ends}."
-    if min(fast, slow) - means[bottom] > _NOTICEABLE:
-        return f"Mean ability dips to {means[bottom]:+.1f} near slowness {grid[bottom]:+.1f}; it is {ends}."
+        return (
+            f"Mean ability peaks at {_signed(means[top])} near slowness {_signed(grid[top])}; it is {ends}."
+        )
+    if min(fast, slow) - means[low] > _NOTICEABLE:
+        return f"Mean ability dips to {_signed(means[low])} near slowness {_signed(grid[low])}; it is {ends}."
     return f"Mean ability is {ends}."
 
 
 def _precision(fit: Fit) -> list[str]:
     alone, both = fit.precision().loc[["responses_only", "with_times"], "mean"]
-    reliability, gain = fit.reliability(), round(100 * (both / alone - 1))
+    before, after = fit.reliability()[["ability_responses_only", "ability"]]
+    gain = round(100 * (both / alone - 1))
     gains = fit.precision_by_quintile().loc["slowness", "gain_percent"]
     fifths = {1: "fastest", 2: "second fastest", 3: "middle", 4: "second slowest", 5: "slowest"}
     found = [
         f"They raise the mean precision of ability scores by {gain}%."
         if gain > 0
-        else "Nothing, on average.",
-        f"Mean precision (1 / variance) goes from {alone:.2f} with responses alone to {both:.2f} with times, and "
-        f"reliability from {reliability['ability_responses_only']:.2f} to {reliability['ability']:.2f}.",
+        else "Next to nothing, on average.",
+        f"Mean precision (1 / variance) goes from {alone:.2f} with responses alone to {both:.2f} with "
+        f"times, and reliability from {before:.2f} to {after:.2f}.",
     ]
     if round(gains.min()) != round(gains.max()):
         found.append(
-            f"The change runs from {round(gains.min()):+}% in the {fifths[gains.idxmin()]} fifth of persons to "
-            f"{round(gains.max()):+}% in the {fifths[gains.idxmax()]} fifth."
+            f"The change runs from {_signed(gains.min(), 0)}% in the {fifths[gains.idxmin()]} fifth "
+            f"of persons to {_signed(gains.max(), 0)}% in the {fifths[gains.idxmax()]} fifth."
         )
     return found
 
@@ -135,3 +139,11 @@ def _precision(fit: Fit) -> list[str]:
 def _lone_reliability(fit: Fit) -> str:
     factor = "slowness" if fit.data.time_items else "ability"
     return f"Its {factor} scores have a reliability of {fit.reliability()[factor]:.2f}."
+
+
+def _share(value: float) -> str:
+    return f"{value:.0%}" if value >= 0.01 else "under 1%"
+
+
+def _signed(value: float, digits: int = 1) -> str:
+    return f"{value:+z.{digits}f}".replace("-", "−")

@@ -6,11 +6,8 @@ from dataclasses import dataclass, field
 
 from bayes_spfa._fit import Fit
 from bayes_spfa._report.answers import NO_INTERVALS, counted
-from bayes_spfa._report.evidence import LEAST_FALL, REACH, Evidence
+from bayes_spfa._report.evidence import LEAST_FALL, MANY_FLAGS, REACH, Evidence
 from bayes_spfa._report.tables import Table
-
-#: A check is worth a warning once it flags this share of its tests: five times what chance gives.
-_MANY_FLAGS = 0.05
 
 
 @dataclass(frozen=True)
@@ -45,14 +42,10 @@ def _convergence(fit: Fit) -> Caution:
 def _optima(fit: Fit) -> Caution:
     optima = fit.optima
     if len(optima) > 1:
-        text = (
-            f"The starts reached {len(optima)} optima. The results rest on the best; see how far they differ."
-        )
+        text = f"The starts reached {len(optima)} optima. The results rest on the best one."
         return Caution("Optima", True, [text], [Table.of("Optima", optima, "fit.optima")])
     if (starts := optima["starts"].sum()) == 1:
-        return Caution(
-            "Optima", True, ["There was only one start, so a better optimum may have gone unseen."]
-        )
+        return Caution("Optima", True, ["With only one start, a better optimum may have gone unseen."])
     return Caution("Optima", False, [f"All {starts} starts reached the same optimum."])
 
 
@@ -63,23 +56,22 @@ def _pairs(evidence: Evidence) -> Caution:
     if flagged.empty:
         return Caution(topic, False, ["No pair is flagged."])
     text = (
-        f"The model misses the correlation of {counted(len(flagged), 'pair')}, which can make scores look more "
-        "precise than they are. Consider joining two items in a testlet, or dropping a time."
+        f"The model misses the correlation of {counted(len(flagged), 'pair')}, which can make scores look "
+        "more precise than they are. Consider joining two items in a testlet, or dropping a time."
     )
     table = Table.of(topic, flagged.drop(columns="flagged"), "fit.residual_correlations()")
     return Caution(topic, True, [text], [table])
 
 
 def _checks(evidence: Evidence) -> Caution:
-    topic, counts = "Predictive checks", evidence.check_counts
+    topic, many = "Predictive checks", evidence.failed_checks
     if not evidence.checks:
         return Caution(topic, True, [evidence.why_no_checks])
-    many = counts[counts["flagged"] > _MANY_FLAGS * counts["tests"]]
     if many.empty:
-        return Caution(topic, False, [f"No check flags more than {_MANY_FLAGS:.0%} of its tests."])
+        return Caution(topic, False, [f"No check flags more than {MANY_FLAGS:.0%} of its tests."])
     listed = ", ".join(f"{name} ({flags:,} of {tests:,})" for name, tests, flags in many.itertuples())
     text = (
-        f"These checks flag more than {_MANY_FLAGS:.0%} of their tests: {listed}. With many persons a slight "
+        f"These checks flag more than {MANY_FLAGS:.0%} of their tests: {listed}. With many persons a slight "
         "misfit is flagged too, so read its size off the figure."
     )
     return Caution(topic, True, [text])
@@ -90,15 +82,15 @@ def _data(fit: Fit) -> Caution:
     warnings = int(report["warning"].sum())
     if len(dropped):
         sentences.append(
-            f"Dropped because of flagged pairs: {counted(len(dropped), 'time')}. The remaining pairs are judged "
-            "on the data that led to this choice."
+            f"Dropped because of flagged pairs: {counted(len(dropped), 'time')}. The other pairs are "
+            "judged on the data that led to this choice."
         )
         tables.append(Table.of("Dropped times", dropped, "fit.dropped"))
     if len(report):
         kinds = ", ".join(f"{kind} ({lines:,})" for kind, lines in report["kind"].value_counts().items())
         sentences.append(
             f"The data report has {counted(len(report), 'line')} on what was set aside, recoded or looked "
-            f"suspicious, with {counted(warnings, 'warning')}: {kinds}."
+            f"suspicious: {kinds}. Warnings among them: {warnings or 'none'}."
         )
         ordered = report.sort_values("warning", ascending=False, kind="stable")
         tables.append(Table.of("Data report, warnings first", ordered, "fit.data.report"))
@@ -111,9 +103,9 @@ def _time_curves(evidence: Evidence) -> Caution:
     if falling.empty:
         return Caution(topic, False, [f"No item's typical time drops {rule}."])
     text = (
-        f"Not monotone: for {counted(len(falling), 'item')}, the typical time drops somewhere {rule}. There a "
-        "“slower” person is quicker, so slowness is no longer just slowness: it may stand for a way of "
-        "working, such as guessing or giving up. The setting monotone rules such curves out."
+        f"Not monotone: for {counted(len(falling), 'item')}, the typical time drops somewhere {rule}. "
+        "There a “slower” person is quicker, so slowness is no longer just slowness: it may stand for a way "
+        "of working, such as guessing or giving up. The model's monotone setting rules such curves out."
     )
     return Caution(topic, True, [text], [Table.of("Time curves that fall", falling)])
 
@@ -123,7 +115,7 @@ def _lopsided_interval(evidence: Evidence) -> list[str]:
         return []
     estimate, lower, upper = evidence.fit.eta2()
     text = (
-        "The estimate of η² lies outside its own interval: the draws are not centred on the penalized estimate. "
+        "The estimate of η² lies outside its own interval: the draws are not centred on it. "
         "Set them beside another method's with compare_methods."
     )
     return [] if lower <= estimate <= upper else [text]

@@ -7,15 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._errors import InputError
 from bayes_spfa._fit import Fit
 
 #: A residual correlation beyond this is of practical size.
 THRESHOLD = 0.1
 #: A time curve counts as falling if, within ± REACH of slowness, its typical time drops by over LEAST_FALL.
 REACH, LEAST_FALL = 2.0, 0.05
-#: The checks' cost grows as persons × variables × (variables + _OVERHEAD); this much takes half a minute.
-_MOST_CHECK_WORK, _OVERHEAD = 100_000_000, 150
+#: A check counts as failed once it flags over this share of its tests: five times what chance gives.
+MANY_FLAGS = 0.05
+#: The checks' cost grows as variables × (persons + _PAIR_COST × variables). The limit is half a minute's
+#: work, and far below the size that `Fit.checks` refuses.
+_MOST_CHECK_WORK, _PAIR_COST = 600_000, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,11 @@ class Evidence:
     @property
     def flagged(self) -> pd.DataFrame:
         return self.pairs[self.pairs["flagged"]]
+
+    @property
+    def failed_checks(self) -> pd.DataFrame:
+        counts = self.check_counts
+        return counts[counts["flagged"] > MANY_FLAGS * counts["tests"]]
 
     @property
     def check_counts(self) -> pd.DataFrame:
@@ -72,12 +79,9 @@ def _checks(fit: Fit) -> tuple[dict[str, pd.DataFrame], str]:
     if not fit.n_draws:
         return {}, "Predictive checks are left out, as a penalized fit has no draws."
     persons, variables = int(data.has_data.sum()), len(data.time_items) + len(data.response_items)
-    if persons * variables * (variables + _OVERHEAD) > _MOST_CHECK_WORK:
+    if variables * (persons + _PAIR_COST * variables) > _MOST_CHECK_WORK:
         return {}, (
             f"Predictive checks are left out, as they are slow for {persons:,} persons and {variables} "
-            "variables. Run fit.checks() yourself; for very large data, on a fit to a random part of the persons."
+            "variables. Run fit.checks() yourself, for very large data on a fit to a part of the persons."
         )
-    try:
-        return fit.checks(), ""
-    except InputError as error:
-        return {}, f"Predictive checks are left out. {error}"
+    return fit.checks(), ""

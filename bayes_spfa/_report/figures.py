@@ -51,8 +51,7 @@ def _persons(evidence: Evidence) -> Iterator[Plan]:
     )
     yield (
         "Scores",
-        "Each person's posterior means. They are shrunk towards the curve, so they follow it more closely than "
-        "the factors themselves do.",
+        "Each person's posterior means. Being shrunk, they scatter less than the factors themselves do.",
         partial(plots.scores, fit),
     )
     yield (
@@ -75,7 +74,8 @@ def _items(evidence: Evidence) -> Iterator[Plan]:
         items, selection = _selection(evidence, "time", data.time_items, MOST_PANELS)
         yield (
             "Times given slowness",
-            f"The typical time (the geometric mean) should rise with slowness.{selection}",
+            f"The typical time (the geometric mean) should rise with slowness. Shades are relative to the "
+            f"density's peak at each slowness.{selection}",
             partial(plots.time_curves, fit, items=items),
         )
     if evidence.joint:
@@ -99,8 +99,8 @@ def _diagnostics(evidence: Evidence) -> Iterator[Plan]:
     if evidence.checks:
         yield (
             "Predictive checks",
-            "The data's statistics against the 90% intervals of 200 data sets simulated from the fit. Even if "
-            "the model is right, up to one in ten lies outside.",
+            "The data's statistics against the 90% intervals of 200 data sets simulated from the fit. Even "
+            "if the model is right, one in ten may lie outside.",
             partial(plots.checks, fit, evidence.checks),
         )
     if len(fit.risks):

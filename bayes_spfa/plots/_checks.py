@@ -33,6 +33,8 @@ _BLOCKS = {
     ("time", "response"): "Times (rows) with responses",
 }
 _LEAST_RANGE = 0.15
+_FEW_ITEMS = 20
+_CROSS = {**FLAG, "marker": "X", "color": "black", "markeredgecolor": "white"}  # shows on any cell
 _EMPTY = "#BBBBBB"
 
 
@@ -63,19 +65,21 @@ def residual_correlations(
         if names[rows] and names[columns]
     }
     limit = max(np.nanmax(np.abs(values), initial=_LEAST_RANGE) for values, _ in blocks.values())
-    panels = Panels(ax, len(blocks), (4.0, 3.5) if len(blocks) > 1 else (5.6, 4.4))
+    roomy = len(blocks) == 1 or max(map(len, names.values())) > _FEW_ITEMS
+    panels = Panels(ax, len(blocks), (5.2, 4.8), 2) if roomy else Panels(ax, len(blocks), (3.8, 3.3))
     key: Key = {}
     notes = [] if fit.n_draws else ["A penalized fit has no intervals, so no pair is flagged."]
     colours = colormaps["RdBu_r"].with_extremes(bad=_EMPTY)
     for panel, ((rows, columns), (values, flagged)) in zip(panels.axes, blocks.items(), strict=True):
         image = panel.imshow(values, colours, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
-        if flagged[flagged == 1].size:
-            cross = {**FLAG, "color": "black", "markersize": float(np.clip(120 / max(values.shape), 2, 6))}
+        if (flagged == 1).any():
+            size = float(np.clip(240 / max(values.shape), 3, 8))
+            cross = _CROSS | {"markersize": size, "markeredgewidth": size / 16}
             panel.plot(*np.nonzero(flagged == 1)[::-1], **cross)
-            key["Flagged"] = sample({**FLAG, "color": "black"})
+            key["Flagged"] = sample(_CROSS | {"markersize": 8})
         if np.isnan(values).sum() > len(values) * (rows == columns):
             key["Too few persons in common"] = Patch(color=_EMPTY)
-        notes += name_ticks(panel.yaxis, names[rows]) + name_ticks(panel.xaxis, names[columns])
+        notes += name_ticks(panel.yaxis, names[rows], 40) + name_ticks(panel.xaxis, names[columns], 40)
         panel.set_title(_BLOCKS[rows, columns], fontsize=10)
     bar = panel.figure.colorbar(image, ax=panel, label="Observed − implied correlation")
     bar.ax.tick_params(labelsize=8)
@@ -100,6 +104,7 @@ def checks(fit: Fit, tables: Tables | None = None, *, ax: Any = None) -> np.ndar
         elif name == "total_score":
             _along(panel, table, "total")
             panel.set(xlabel="Total score", ylabel="Share of persons")
+            panel.locator_params("x", integer=True)
         elif name in ("times", "item_fit"):
             notes += _by_item(panel, table)
         else:
@@ -148,9 +153,10 @@ def _key() -> Key:
 
 def _observed(ax: Axes, x: Any, y: Any, table: pd.DataFrame) -> None:
     x, y, flagged = np.asarray(x), np.asarray(y), table["flagged"].to_numpy(dtype=bool)
-    crowded = {"markersize": 1.5, "markeredgewidth": 0, "rasterized": True} if len(x) > 1000 else {}
-    ax.plot(x[~flagged], y[~flagged], **(DOT | crowded))
-    ax.plot(x[flagged], y[flagged], **FLAG)
+    shrink = float(np.clip(np.sqrt(200 / (len(x) + 1)), 0.4, 1))
+    for rows, style in ((~flagged, DOT), (flagged, FLAG)):
+        size = {"markersize": shrink * style["markersize"], "markeredgewidth": shrink}
+        ax.plot(x[rows], y[rows], rasterized=len(x) > 1000, **(style | size))
 
 
 def _along(ax: Axes, table: pd.DataFrame, column: str) -> None:
@@ -161,9 +167,8 @@ def _along(ax: Axes, table: pd.DataFrame, column: str) -> None:
 
 def _differences(ax: Axes, table: pd.DataFrame) -> None:
     expected = table["expected"]
-    ax.vlines(
-        expected, table["lower"] - expected, table["upper"] - expected, "#D5D5D5", linewidth=1.5, zorder=1
-    )
+    ends = table["lower"] - expected, table["upper"] - expected
+    ax.vlines(expected, *ends, "#D5D5D5", linewidth=1.5, zorder=1, rasterized=len(table) > 1000)
     ax.axhline(0, **REFERENCE)
     _observed(ax, expected, table["observed"] - expected, table)
     ax.set(xlabel="Expected", ylabel="Observed − expected")
@@ -178,5 +183,5 @@ def _by_item(ax: Axes, table: pd.DataFrame) -> list[str]:
     distance = (table["observed"] - (table["upper"] + table["lower"]) / 2) / half
     ax.axhspan(-1, 1, **BAND)
     _observed(ax, position + 0.5 * (within / max(within.max(), 1) - 0.5), distance, table)
-    ax.set_ylabel("Misfit, in half-widths of the interval")
+    ax.set_ylabel("Misfit (interval = ±1)")
     return name_ticks(ax.xaxis, list(names))

@@ -48,7 +48,8 @@ def trend(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
         return np.empty(0), np.empty(0)
     mass, edges = np.histogram(x, _BINS, weights=weights)
     sum_x, sum_y = (np.histogram(x, edges, weights=weights * values)[0][mass > 0] for values in (x, y))
-    mass, points = mass[mass > 0], np.linspace(*np.quantile(x, [0.01, 0.99]), 50)
+    first, last = np.quantile(x, [0.01, 0.99])
+    mass, points = mass[mass > 0], np.linspace(first, last, 50)
     offsets = sum_x / mass - points[:, None]
     kernel = np.exp(-0.5 * (offsets / (1.3 * x.std() * len(x) ** -0.2)) ** 2) + 1e-12
     s0, s1, s2 = ((kernel * offsets**power) @ mass for power in range(3))

@@ -32,7 +32,7 @@ from bayes_spfa.plots._style import (
 )
 
 _SCALES = {"seconds": "Seconds", "rescaled": "Rescaled log time"}
-_DENSITY_GRID = np.linspace(-3, 3, 31)
+_FACTOR_TICKS = (-2, 0, 2)
 _NAMED_LINES = 5
 
 
@@ -68,7 +68,7 @@ def time_curves(
     for number, ((label, fit), curve) in enumerate(zip(fits.items(), curves, strict=True)):
         if shaded := unshaded.intersection(fit.data.time_items):
             source = fit if fit.method == "nuts" else fit.penalized  # the same estimate, without the bands
-            densities = source.time_densities(_DENSITY_GRID, given=given)
+            densities = source.time_densities(given=given)
             key["Density of log time" + (f" ({label})" if len(fits) > 1 else "")] = swatch()
             unshaded -= shaded
         for panel, name in zip(panels.axes, names, strict=True):
@@ -80,6 +80,7 @@ def time_curves(
                 bounds = [_on_scale(own[bound].to_numpy(), low, high, scale) for bound in BOUNDS]
                 banded_line(panel, own[given].to_numpy(), bounds, line_style(number))
     for panel in panels.axes:
+        panel.set(xlim=(-3, 3), xticks=_FACTOR_TICKS)
         _time_axis(panel, scale)
     panels.label_items(names, given.capitalize(), _SCALES[scale])
     panels.finish(fits, key, notes)
@@ -141,17 +142,18 @@ def response_curves(
     for number, ((label, fit), curve) in enumerate(zip(fits.items(), curves, strict=True)):
         marked = unmarked.intersection(fit.data.response_items)
         unmarked -= marked
-        if proportions := fit.observed_proportions() if observed and marked else None:
+        if observed and marked:
+            proportions = fit.observed_proportions()
             key["Observed" + (f" ({label})" if len(fits) > 1 else "")] = sample({**DOT, "color": GREY})
         for panel, name in zip(panels.axes, names, strict=True):
             if name in fit.data.response_items:
                 styles = _categories(panel, curve.sel(item=name), number if len(fits) > 1 else None)
                 if name in marked:
                     _mark_categories(panel, curve.sel(item=name), styles)
-                if name in marked and proportions:
+                if name in marked and observed:
                     _proportions(panel, proportions.sel(item=name), styles)
     for panel in panels.axes:
-        panel.set(xlim=(-3, 3), ylim=(-0.04, 1.04), yticks=[0, 0.5, 1])
+        panel.set(xlim=(-3, 3), ylim=(-0.04, 1.04), xticks=_FACTOR_TICKS, yticks=[0, 0.5, 1])
     panels.label_items(names, "Ability", "Probability")
     panels.finish(fits, key, notes)
     return panels.axes
@@ -167,7 +169,7 @@ def information(
     factor : {"ability", "slowness"}, optional
         Ability by default, unless the fit has only times.
     items : str or list of str, optional
-        The items to pick out by name. By default the five most informative in a normal population.
+        The items to pick out by name. By default the five with the highest peaks.
     """
     fits = named(fits)
     first_name, first = next(iter(fits.items()))
@@ -175,7 +177,7 @@ def information(
         factor = "ability" if first.data.response_items else "slowness"
     curves = [fit.information(level=level, factor=factor) for fit in fits.values()]
     grid, by_item = curves[0][factor].to_numpy(), curves[0]["estimate"].to_pandas()
-    best = (by_item @ np.exp(-(grid**2) / 2)).nlargest(_NAMED_LINES).index
+    best = by_item.max(axis=1).nlargest(_NAMED_LINES).index
     picked = list(best) if items is None else chosen_items(items, by_item.index)
     panels = Panels(ax, 2, (4.6, 3.2))
     test, each = panels.axes

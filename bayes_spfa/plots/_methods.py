@@ -62,7 +62,7 @@ def risks(fit: Fit, *, ax: Any = None) -> np.ndarray:
 
 
 def compare_methods(fits: Mapping[str, Fit], *, level: float = LEVEL, ax: Any = None) -> np.ndarray:
-    """Fits side by side, such as the penalized one, the bootstrap, the Laplace approximation and the posterior.
+    """Fits side by side, such as the penalized one, bootstrap, Laplace and posterior.
 
     The panels show η², the mean of ability given slowness, and the mean width of the bands of the response
     curves and of the time curves. Those that need a factor which some fit lacks are left out.
@@ -123,4 +123,6 @@ def _widths(ax: Axes, curves: list[Any], factor: str) -> None:
         widths = (curve["upper"] - curve["lower"]).to_numpy().reshape(-1, curve.sizes[factor])
         if (banded := np.isfinite(widths).all(axis=1)).any():
             ax.plot(curve[factor], widths[banded].mean(axis=0), **line_style(number))
+    if not ax.lines:
+        ax.text(0.5, 0.5, "No fit has draws", ha="center", transform=ax.transAxes)
     ax.set(xlabel=factor.capitalize(), ylim=(0, None))

@@ -39,7 +39,7 @@ class Panels:
             raise InputError(f"ax must be matplotlib axes or an empty Figure, not {shorten(repr(ax), 60)}.")
         if len(given) < count:
             raise InputError(
-                f"This plot has {count} panels, and ax holds {len(given)}. Pass {count} axes, or leave ax out."
+                f"This plot has {count} panels, and ax holds {len(given)}. Pass {count}, or leave ax out."
             )
         self.axes: np.ndarray = given[:count]
 

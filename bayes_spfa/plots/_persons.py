@@ -27,7 +27,7 @@ from bayes_spfa.plots._style import (
     shorten,
 )
 
-_SQUARE = (4.8, 4.2)
+_SQUARE = (4.7, 4.2)
 
 
 def latent_density(fits: Fits, *, level: float = LEVEL, ax: Any = None) -> Axes:
@@ -54,7 +54,7 @@ def latent_density(fits: Fits, *, level: float = LEVEL, ax: Any = None) -> Axes:
             fits, key, [f"Mean ability and η², with {percent(level)} intervals where there are draws."]
         )
     else:
-        panel.set_title(_eta2(*fits.values(), level), fontsize=10)
+        panel.set_title(_eta2(next(iter(fits.values())), level), fontsize=10)
         contour = {_clouds.CONTOUR_LABEL: sample({"color": GREY, "linewidth": 0.8})}
         panels.finish(fits, fits_key(fits, "Mean ability given slowness", level) | contour)
     return panel

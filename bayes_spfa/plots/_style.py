@@ -27,7 +27,6 @@ FLAG: dict[str, Any] = {"marker": "x", "color": RED, "linestyle": "none", "marke
 DOT: dict[str, Any] = {"marker": "o", "color": BLUE, "linestyle": "none", "markersize": 3}
 REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": "dashed", "linewidth": 0.9}
 BAND: dict[str, Any] = {"color": GREY, "alpha": 0.25, "linewidth": 0}
-_MOST_TICKS = 40
 
 #: A legend's entries.
 Key = dict[str, Any]
@@ -74,10 +73,10 @@ def banded_line(ax: Axes, x: Any, bounds: Any, style: dict[str, Any]) -> None:
     ax.plot(x, estimate, linewidth=1.6, **style)
 
 
-def name_ticks(axis: Axis, names: Sequence[str]) -> list[str]:
+def name_ticks(axis: Axis, names: Sequence[str], most: int = 25) -> list[str]:
     """Label the positions 0, 1, … with item names. Returns a note if there is no room for all."""
-    step = math.ceil(len(names) / _MOST_TICKS)
+    step = math.ceil(len(names) / most)
     shown = [shorten(name, 16) for name in names[::step]]
-    size, rotation = (8 if len(shown) <= 20 else 6), (90 if axis is axis.axes.xaxis else 0)
+    size, rotation = (8 if len(shown) <= 20 else 7), (90 if axis is axis.axes.xaxis else 0)
     axis.set_ticks(np.arange(0, len(names), step), shown, fontsize=size, rotation=rotation, **VERBATIM)
     return [f"One item in {step} is labelled."] if step > 1 else []
