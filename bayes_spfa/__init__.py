@@ -8,7 +8,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
-__version__ = "0.1.0"
+from bayes_spfa._version import __version__ as __version__
 
 __all__ = [
     "ConvergenceWarning",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,7 +12,7 @@ from scipy.special import logsumexp
 from bayes_spfa._analysis.ensemble import LEVEL
 from bayes_spfa._bayes.compat import quiet_import
 from bayes_spfa._data.labels import listing
-from bayes_spfa._errors import ConvergenceWarning, InputError
+from bayes_spfa._errors import ConvergenceWarning, InputError, warn_user
 from bayes_spfa._families import FACTORS
 from bayes_spfa._fit import Fit
 from bayes_spfa._fit.idata import weighted_loglik
@@ -95,9 +94,7 @@ def compare(
     table = pd.DataFrame.from_dict(rows, orient="index").assign(criterion=criterion).rename_axis("model")
     if not table["converged"].all():
         failed = listing(table.index[~table["converged"]])
-        warnings.warn(
-            f"The fit, or a fold's refit, did not converge for {failed}.", ConvergenceWarning, stacklevel=2
-        )
+        warn_user(f"The fit, or a fold's refit, did not converge for {failed}.", ConvergenceWarning)
     leading = ["risk", "se", "difference", "difference_se", "criterion", "converged"]
     return table[leading + [name for name in table if name not in leading]].sort_values("risk", kind="stable")
 

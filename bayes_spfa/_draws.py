@@ -111,13 +111,15 @@ def from_idata(structure: Structure, idata: Any) -> Draws:
     except KeyError:
         sampler = xr.Dataset()
     statistics = {str(name): own.to_numpy() for name, own in sampler.items() if own.dims == ("chain", "draw")}
-    summary = diagnose(np.dstack([coefficients, *variables.values()]), statistics)
+    with Executor(1) as executor:
+        summary = diagnose(np.dstack([coefficients, *variables.values()]), statistics, executor)
     return Draws("nuts", coefficients, None, variables=variables, statistics=statistics, sampler=summary)
 
 
 def labelled(structure: Structure, coefficients: Array, leading: tuple[str, ...]) -> xr.Dataset:
     """Coefficient vectors (…, size) as a named array for each family."""
-    arrays, coords = {}, {}
+    arrays = {}
+    coords: dict[str, Any] = {}
     for family, values in structure.split(coefficients):
         shape = (*coefficients.shape[:-1], *family.labelled_shape)
         arrays[family.label] = (*leading, *family.coordinates), values.reshape(shape)
@@ -133,10 +135,10 @@ def unlabelled(structure: Structure, dataset: xr.Dataset, source: str) -> Array:
             own = dataset[family.label].transpose(..., *family.coordinates)
             if own.shape[own.ndim - len(family.coordinates) :] != family.labelled_shape:
                 raise ValueError
-            own = own.sel(family.coordinates).to_numpy()
+            values = own.sel(family.coordinates).to_numpy()
         except (KeyError, ValueError):
             raise InputError(
                 f"{source} lacks {family.label!r} with the dimensions {list(family.coordinates)}."
             ) from None
-        parts.append(own.reshape(*own.shape[: own.ndim - len(family.coordinates)], -1))
+        parts.append(values.reshape(*own.shape[: own.ndim - len(family.coordinates)], -1))
     return np.concatenate(parts, axis=-1)

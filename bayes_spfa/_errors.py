@@ -1,5 +1,8 @@
 """The errors and warnings that users can catch."""
 
+import sys
+import warnings
+
 
 class InputError(ValueError):
     """A file, value or setting cannot be used. The message names it and says what to do."""
@@ -11,3 +14,11 @@ class DataWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """A fit should not be trusted as it stands. The message says what to try."""
+
+
+def warn_user(message: str, category: type[Warning]) -> None:
+    """Warn from the first line outside this package, however deep the call went."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

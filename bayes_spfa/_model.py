@@ -123,12 +123,14 @@ class Model:
         self._penalized = Fit(self, found, seed, {"fit": time.perf_counter() - began})
         return self._penalized._warned()
 
-    def sample(self, **options: Any) -> Fit:
+    def sample(self, draws: int | None = None, **options: Any) -> Fit:
         """The posterior, by NUTS. Takes the options of `Fit.sample`.
 
         It starts from this model's latest penalized fit, and makes one with default settings if there is none.
         """
-        return self._start(**{name: options.get(name) for name in ("workers", "scheduler")}).sample(**options)
+        return self._start(**{name: options.get(name) for name in ("workers", "scheduler")}).sample(
+            draws, **options
+        )
 
     def drop_flagged_times(
         self,
@@ -146,7 +148,8 @@ class Model:
         Returns the last model's bootstrap. `Fit.dropped` records what went, in which round and why; `Fit.model`
         is the reduced model. A flagged pair of two responses is left for you to judge, and stays flagged.
         """
-        model, seed, record, seconds, number = self, seed_of(seed), [], 0.0, 0
+        model, seed, seconds, number = self, seed_of(seed), 0.0, 0
+        record: list[dict[str, Any]] = []
         while True:
             shared = {"seed": seed, "workers": workers, "scheduler": scheduler}
             fit = model.fit(starts=starts, max_iterations=max_iterations, **shared)
@@ -158,7 +161,7 @@ class Model:
                 model._penalized = fit.penalized
                 return fit
             record += [{"round": number, **row} for row in rows]
-            data = model.data.without_times([row["item"] for row in rows])
+            data = model.data.without_times([str(row["item"]) for row in rows])
             kept = [name for name in model._spec.monotone if name in data.time_items + data.response_items]
             model = Model(data, **{**model.settings, "monotone": kept})
 

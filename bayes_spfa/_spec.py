@@ -74,8 +74,9 @@ class ModelSpec:
         needed = 6 * 8 * sum(len(family.names) * family.size**2 for family in structure.families)
         if needed > MOST_HESSIAN_BYTES:
             raise InputError(
-                f"With basis = {self.basis} these {len(data.time_items)} times and {len(scores)} responses need about "
-                f"{needed / 1e9:.0f} GB; the limit is {MOST_HESSIAN_BYTES / 1e9:.0f} GB. Use a smaller basis or fewer items."
+                f"With basis = {self.basis} these {len(data.time_items)} times and {len(scores)} responses "
+                f"need about {needed / 1e9:.0f} GB; the limit is {MOST_HESSIAN_BYTES / 1e9:.0f} GB. "
+                "Use a smaller basis or fewer items."
             )
         return structure
 

@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_spfa import __version__
 from bayes_spfa._data import Data
 from bayes_spfa._draws import Draws, labelled, unlabelled
 from bayes_spfa._errors import InputError
@@ -28,6 +27,7 @@ from bayes_spfa._fit import Fit
 from bayes_spfa._model import Model
 from bayes_spfa._pml.em import Optimum
 from bayes_spfa._pml.estimate import Estimate
+from bayes_spfa._version import __version__
 
 FORMAT = 1
 CHECKPOINTS = "checkpoints"

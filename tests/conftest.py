@@ -3,6 +3,12 @@ from pathlib import Path
 
 import pytest
 
+import bayes_spfa as bs
+from tests.helpers import small_model
+
+# Tests run side by side; those about workers ask for them.
+os.environ.setdefault("BAYES_SPFA_WORKERS", "1")
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -21,3 +27,20 @@ def pytest_runtest_makereport(item, call):
         report.outcome = "failed"
         report.longrepr = f"Under CI a skip is a failure: {report.longrepr}"
     return report
+
+
+@pytest.fixture(scope="session")
+def pml():
+    return small_model(monotone=["Q01"]).fit(starts=2)
+
+
+@pytest.fixture(scope="session")
+def posterior(pml):
+    """Too short to pass the checks for mixing."""
+    with pytest.warns(bs.ConvergenceWarning, match="effective size"):
+        return pml.sample(150, chains=2, tune=60)
+
+
+@pytest.fixture(scope="session")
+def fits(pml, posterior):
+    return {"pml": pml, "bootstrap": pml.bootstrap(20), "laplace": pml.laplace(40), "nuts": posterior}

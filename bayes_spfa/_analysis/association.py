@@ -11,6 +11,7 @@ from bayes_spfa._types import Array
 
 def eta2(structure: Structure, coefficients: Array) -> float:
     """Var E(ability | slowness), ability being standard normal."""
+    structure = structure.fine
     weights = structure.node_weights(coefficients)
     ability, margin = structure.node_scores(coefficients, ABILITY)[0], weights.sum(axis=1)
     means = weights @ ability / (margin + 1e-300)
@@ -18,6 +19,7 @@ def eta2(structure: Structure, coefficients: Array) -> float:
 
 
 def correlation(structure: Structure, coefficients: Array) -> float:
+    structure = structure.fine
     slowness, ability = (structure.node_scores(coefficients, factor)[0] for factor in (SLOWNESS, ABILITY))
     return float(slowness @ structure.node_weights(coefficients) @ ability)
 
@@ -37,6 +39,7 @@ def conditional_weights(structure: Structure, coefficients: Array, given: int, p
 
 
 def ability_given_slowness(structure: Structure, coefficients: Array, points: Array) -> Array:
+    structure = structure.fine
     ability = structure.node_scores(coefficients, ABILITY)[0]
     return conditional_weights(structure, coefficients, SLOWNESS, points) @ ability
 

@@ -61,7 +61,7 @@ def response_curves(ensemble: Ensemble, recipe: Recipe, points: Array, level: fl
 
 def observed_proportions(ensemble: Ensemble, groups: int) -> xr.Dataset:
     """The E-step's expected counts, pooled over neighbouring nodes into groups of about equal size."""
-    structure, coefficients = ensemble.structure.with_quadrature(nodes=(96, 96), paper=False), ensemble.point
+    structure, coefficients = ensemble.structure.fine, ensemble.point
     tables = structure.tables(coefficients)
     counts, margin = ensemble.sample.likelihood(structure)(tables)[1].responses, tables.nodes.sum(axis=0)
     member = np.minimum((np.cumsum(margin) - margin / 2) * groups, groups - 1).astype(int)

@@ -60,4 +60,11 @@ def central_interval(values: Array, level: float = LEVEL) -> Array:
         raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
     if len(values) < 2:
         return np.full((2, *values.shape[1:]), np.nan)
-    return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    # A statistic that some draws lack, such as a correlation in a resample without spread, uses the others.
+    ordered, known = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0)
+    ends = []
+    for share in ((1 - level) / 2, (1 + level) / 2):
+        place = np.clip(share * (known + 1) - 1, 0, np.maximum(known - 1, 0))[None]
+        below, above = (np.take_along_axis(ordered, at(place).astype(int), 0) for at in (np.floor, np.ceil))
+        ends.append((below + (above - below) * (place % 1))[0])
+    return np.array(ends)

@@ -43,7 +43,7 @@ def score_matrix(structure: Structure, sample: Sample, persons: Array) -> Array:
 
 def pairwise_correlations(weights: Array, rows_of: Callable[[Array], Array]) -> tuple[Array, Array]:
     """Weighted correlations of the columns that ``rows_of(persons)`` gives, and the weight behind each."""
-    persons, sums = np.flatnonzero(weights), 0.0
+    persons, sums = np.flatnonzero(weights), np.zeros((4, 1, 1))
     for part in np.array_split(persons, -(-len(persons) // _ROWS)):
         values = rows_of(part)
         seen = ~np.isnan(values)
@@ -51,7 +51,7 @@ def pairwise_correlations(weights: Array, rows_of: Callable[[Array], Array]) -> 
         sums = sums + np.array(
             [seen.T @ mass, values.T @ mass, (values**2).T @ mass, values.T @ (values * mass)]
         )
-    total, first, second, cross = sums  # type: ignore[misc]
+    total, first, second, cross = sums
     with np.errstate(divide="ignore", invalid="ignore"):
         means = first / total
         variances = second / total - means**2

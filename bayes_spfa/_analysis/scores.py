@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -20,7 +22,7 @@ def score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
     """Means and SDs of each person's posterior, mixed over the draws. A factor that is not fitted is NaN."""
     structure, draws = ensemble.structure, ensemble.thinned(SCORE_DRAWS).draws
     moments = np.zeros((3, len(persons.weights), 2))
-    models = [
+    models: list[tuple[Any, ...]] = [
         (structure.tables(draw), *(np.array(structure.node_scores(draw, f)) for f in (SLOWNESS, ABILITY)))
         for draw in draws
     ]

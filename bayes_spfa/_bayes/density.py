@@ -9,13 +9,14 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pytensor
 from pytensor.compile.mode import Mode
 from pytensor.link.vm import VMLinker
-from pytensor.tensor.math import Dot, add, mul
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Dot, Sum, add, mul
 
 from bayes_spfa._bayes.graph import pm
 from bayes_spfa._bayes.ops import Compiled
@@ -29,12 +30,12 @@ def compile_density(model: Any) -> Callable[[Array], tuple[float, Array]]:
     mode = Mode(VMLinker(use_cloop=False, c_thunks=False), "fast_run")
     with pytensor.config.change_flags(cxx=""):
         logp = pm.pytensorf.rewrite_pregrad(model.logp())
-        outputs = [logp, *pytensor.grad(logp, variables)]
+        outputs = [logp, *cast(list[Any], pytensor.grad(logp, variables))]
         mode = mode.excluding("fusion", "BlasOpt", "cxx_only", "inplace")
         function = pm.pytensorf.compile(variables, outputs, mode=mode)
     graph = function.maker.fgraph
     slot = {variable: k for k, variable in enumerate(dict.fromkeys([*graph.inputs, *graph.variables]))}
-    known = [getattr(variable, "data", None) for variable in slot]
+    known: list[Any] = [getattr(variable, "data", None) for variable in slot]
     known[: len(graph.inputs)] = [container.storage[0] for container in function.input_storage]
     steps = [
         (_runner(node), [slot[v] for v in node.inputs], [slot[v] for v in node.outputs])
@@ -64,6 +65,12 @@ def _runner(node: Any) -> Callable[..., Any]:
     if op in (add, mul):
         combine = operator.add if op == add else operator.mul
         return lambda *values: (np.asarray(reduce(combine, values)),)
+    if isinstance(op, Elemwise) and (spec := getattr(op.scalar_op, "nfunc_spec", None)):
+        ufunc = getattr(np, spec[0], None)
+        if isinstance(ufunc, np.ufunc) and ufunc.nin == len(node.inputs) and node.out.dtype == "float64":
+            return lambda *values: (np.asarray(ufunc(*values), dtype=float),)
+    if isinstance(op, Sum) and node.out.dtype == "float64":
+        return lambda values: (np.asarray(values.sum(axis=op.axis)),)
     if isinstance(op, Dot):
         return lambda left, right: (left @ right,)
 

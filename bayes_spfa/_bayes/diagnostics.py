@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayes_spfa._bayes.compat import quiet_import
+from bayes_spfa._parallel import Executor
 from bayes_spfa._types import Array
 
 MOST_RHAT = 1.01
@@ -16,16 +17,12 @@ _COLUMNS = 256  # at a time, to bound the memory of the rank transforms
 _APART = 1.1
 
 
-def diagnose(values: Array, statistics: Mapping[str, Array]) -> dict[str, Any]:
+def diagnose(values: Array, statistics: Mapping[str, Array], executor: Executor) -> dict[str, Any]:
     """Over all columns of (chains, draws, quantities)."""
-    arrays = quiet_import("arviz_stats.base").array_stats
-    chains, draws = values.shape[:2]
-    rhat, ess = [], []
-    for first in range(0, values.shape[2], _COLUMNS):
-        columns = np.ascontiguousarray(values[:, :, first : first + _COLUMNS].transpose(2, 0, 1))
-        with np.errstate(all="ignore"):
-            rhat.append(arrays.rhat(columns if chains > 1 else _halves(columns), chain_axis=1, draw_axis=2))
-            ess.append(arrays.ess(columns, chain_axis=1, draw_axis=2, method="bulk"))
+    chains, draws, size = values.shape
+    parts = [values[:, :, first : first + _COLUMNS] for first in range(0, size, _COLUMNS)]
+    found = executor.map(_rhat_and_ess, None, parts, stage="Checking the chains", long=len(parts) > 2)
+    rhat, ess = zip(*found, strict=True)
     rhats = np.nan_to_num(np.concatenate(rhat), nan=1e6, posinf=1e6)  # a chain that never moved has none
     worst = values[:, :, rhats.argmax()]
     return {
@@ -68,6 +65,13 @@ def problems(summary: Mapping[str, Any]) -> list[str]:
             "about some coefficients. Smooth more, use a smaller basis, or leave out rarely answered items."
         )
     return found
+
+
+def _rhat_and_ess(shared: None, values: Array) -> tuple[Array, Array]:
+    arrays, columns = quiet_import("arviz_stats.base").array_stats, values.transpose(2, 0, 1).copy()
+    with np.errstate(all="ignore"):
+        rhat = arrays.rhat(columns if len(values) > 1 else _halves(columns), chain_axis=1, draw_axis=2)
+        return rhat, arrays.ess(columns, chain_axis=1, draw_axis=2, method="bulk")
 
 
 def _halves(columns: Array) -> Array:

@@ -36,9 +36,8 @@ def build_model(
     labels = [family.label for family in structure.families]
     if unknown := sorted(set(priors) - set(labels)):
         raise InputError(f"No prior is called {unknown[0]!r}. This model has: {', '.join(labels)}.")
-    coords = {
-        dim: own for item in (*structure.families, *posterior.priors) for dim, own in item.coordinates.items()
-    }
+    named = [family.coordinates for family in structure.families] + [p.coordinates for p in posterior.priors]
+    coords = {dim: labels for own in named for dim, labels in own.items()}
     with pm.Model(coords=coords) as model:
         factors = {}
         for part in posterior.random_parts:
@@ -90,7 +89,7 @@ def _loglik(
     design = design.in_single_precision() if single else design
     *index, weights = (_data(array, prefix + name) for name, array in design._asdict().items())
     kernel = Compiled("marginal_loglik", (), (len(persons),), *(table.type.shape for table in tables))
-    return kernel(*tables, weights, *index)
+    return kernel.outputs(*tables, weights, *index)
 
 
 def _table(family: Any, model: Any, grid: Any, prefix: str) -> Any:
@@ -105,7 +104,7 @@ def _table(family: Any, model: Any, grid: Any, prefix: str) -> Any:
     if isinstance(family, SplineItems):
         constants = (_data(array, f"{name}_{k}") for k, array in enumerate(family.constants(grid)))
         shapes = (len(family.names) * family.rows, len(grid)), (None, None, None)
-        return Compiled("splines", *shapes)(values, *constants)[0]
+        return Compiled("splines", *shapes).outputs(values, *constants)[0]
     if isinstance(family, SplineCopula):
         first, second = family.weighted_bases(grid)
         return pt.dot(pt.dot(_data(first, f"{name}_slowness"), values), _data(second.T, f"{name}_ability"))
@@ -124,7 +123,7 @@ def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
     constants = [_data(array, f"{label}_prior_{k}") for k, array in enumerate(arrays)]
 
     def logp(value: Any, start: Any, factor: Any, scales: Any) -> Any:
-        return Compiled("random_walk", (), value.type.shape, ())(value, factor, scales, *constants)[0]
+        return Compiled("random_walk", (), value.type.shape, ()).outputs(value, factor, scales, *constants)[0]
 
     def random(
         start: Array, factor: Array, scales: Array, rng: np.random.Generator, size: Any = None
@@ -150,7 +149,7 @@ def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
     )
     if isinstance(prior, FieldPrior):
         fixed = _data(prior.map.scales, "copula_scales"), *prior.map.constants[1:]
-        copula = Compiled("margins", family.shape, ())(variable, *fixed)[0]
+        copula = Compiled("margins", family.shape, ()).outputs(variable, *fixed)[0]
         pm.Deterministic(family.label, copula, dims=tuple(family.coordinates))
 
 
@@ -171,4 +170,4 @@ class _Unconstrain(pm.logprob.transforms.Transform):  # type: ignore[name-define
 
     def _apply(self, value: Any, inputs: Any) -> list[Any]:
         """The scales differ from fit to fit, so they come as the variable's last, shared, parameter."""
-        return Compiled(self.name, self._shape, ())(value, inputs[-1], *self._map.constants[1:])
+        return Compiled(self.name, self._shape, ()).outputs(value, inputs[-1], *self._map.constants[1:])

@@ -96,7 +96,7 @@ def random_walk(
     pull, weak = np.dot(flat, c(penalty)), np.dot(np.dot(flat, c(free).T), c(free))
     gradient, roughness, logp = np.empty(flat.shape), 0.0, 0.0
     for j in range(len(flat)):
-        for k in range(flat.shape[1]):
+        for k in range(scales.shape[1]):
             value = flat[j, k]
             roughness += value * pull[j, k]
             logp -= value * weak[j, k] / 2
@@ -104,7 +104,7 @@ def random_walk(
             if scales[j, k] > 0 and value < 0:
                 logp = -np.inf
     if order.size:
-        terms = flat.shape[1] // order.shape[1]
+        terms = scales.shape[1] // order.shape[1]
         for term in range(1, terms):
             slope = 0.0
             for j in range(len(order)):

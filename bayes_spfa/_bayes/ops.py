@@ -25,7 +25,7 @@ def _pullback(op: Compiled, inputs: Any, outputs: Any, cotangents: Any) -> list[
     found: list[Any] = []
     if op.function == "marginal_loglik" and not any(used[2:]):
         if used[1]:  # the derivatives of any weighted sum over persons are one more pass
-            found = op(*inputs[:3], by[0] * inputs[3] + by[1], *inputs[4:])[2:]
+            found = op.outputs(*inputs[:3], by[0] * inputs[3] + by[1], *inputs[4:])[2:]
         else:
             found = [by[0] * counts for counts in outputs[2:]]
         found.append(by[0] * outputs[1])
@@ -46,6 +46,9 @@ class Compiled(Op):
 
     def __init__(self, function: str, *shapes: tuple[int | None, ...]) -> None:
         self.function, self.shapes = function, shapes
+
+    def outputs(self, *inputs: Any) -> list[Any]:
+        return self.make_node(*inputs).outputs
 
     def make_node(self, *inputs: Any) -> Apply:
         outputs = [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes]

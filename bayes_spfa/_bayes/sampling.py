@@ -86,7 +86,7 @@ def run_chains(
             if name != "last"
         }
         values = joined.pop("values")
-        summary = diagnostics.diagnose(values, joined)
+        summary = diagnostics.diagnose(values, joined, executor)
         summary |= {"target_accept": targets[0], "repeated_rounds": attempt - len(rounds)}
         draws = 0 if settings.draws else _more_draws(summary)
         if not draws:
@@ -106,8 +106,11 @@ def _constrained_stretch(posterior: Posterior, stretch: Stretch) -> Result:
 
 
 def _is_small(posterior: Posterior) -> bool:
-    cells = posterior.sample.times if posterior.structure.time_names else posterior.sample.responses
-    return len(cells.value) < _WELL_OBSERVED * cells.n_variables
+    cells = posterior.sample.times
+    return (
+        "times" in posterior.structure.smoothed_parts
+        and len(cells.value) < _WELL_OBSERVED * cells.n_variables
+    )
 
 
 def _more_draws(summary: dict[str, Any]) -> int:

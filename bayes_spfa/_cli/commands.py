@@ -180,7 +180,8 @@ def simulate(
         frame, columns = _opened(fit).simulate(persons, seed=seed), ("*:response", "*:time")
     write_csv(frame, out)
     print(
-        f"Simulated {persons:,} persons into {out}. Read it with --id id --responses '{columns[0]}' --times '{columns[1]}'"
+        f"Simulated {persons:,} persons into {out}. "
+        f"Read it with --id id --responses '{columns[0]}' --times '{columns[1]}'"
     )
 
 

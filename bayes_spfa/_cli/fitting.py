@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bayes_spfa import __version__
 from bayes_spfa._checkpoint import fingerprint
 from bayes_spfa._data import write_csv
 from bayes_spfa._errors import InputError
@@ -17,6 +16,7 @@ from bayes_spfa._fit import Fit
 from bayes_spfa._model import Model
 from bayes_spfa._progress import advance
 from bayes_spfa._store import CHECKPOINTS, load
+from bayes_spfa._version import __version__
 
 _RESIDUAL_COLUMNS = ["first", "second", "residual", "lower", "upper", "flagged"]
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import astuple, dataclass
 
 import pandas as pd
 
-from bayes_spfa._errors import DataWarning
+from bayes_spfa._errors import DataWarning, warn_user
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ def report_frame(notes: Iterable[Note]) -> pd.DataFrame:
 
 
 def warn(notes: Iterable[Note]) -> None:
-    """Raise one warning, with the first line of each kind, at the caller of the public function."""
+    """Raise one warning, with the first line of each kind."""
     kinds: dict[str, list[Note]] = {}
     for note in notes:
         if note.warning:
@@ -48,4 +47,4 @@ def warn(notes: Iterable[Note]) -> None:
         lines.append(f"- {subject}{first.message}" + (f" ({len(others)} more like this.)" if others else ""))
     if lines:
         message = "\n".join(["Check the data; the data report has every line.", *lines])
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn_user(message, DataWarning)

@@ -143,7 +143,7 @@ class NormalMixture(_Parametric):
 
     @property
     def weak_precision(self) -> Array:
-        return np.diag(1 / np.array([2, 1, 2, 2, 1, 1, 1]) ** 2)
+        return np.diag(1 / np.array([1.5, 0.5, 1.5, 1.5, 0.5, 0.5, 0.5]) ** 2)
 
     def density(self, xp: Any, coefficients: Any, slowness: Array, ability: Array) -> Any:
         logit, first_link, mean_1, mean_2, log_sd_1, log_sd_2, second_link = (

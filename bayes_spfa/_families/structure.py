@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,11 @@ class Structure:
 
     def with_quadrature(self, **changes: Any) -> Structure:
         return replace(self, quadrature=replace(self.quadrature, **changes))
+
+    @cached_property
+    def fine(self) -> Structure:
+        """The same model on a grid fine enough for summaries of the latent density, whatever the fit used."""
+        return self.with_quadrature(nodes=(96, 96), paper=False)
 
     def only(self, part: str) -> Structure:
         """The one-factor model of the times or of the responses."""
@@ -110,7 +116,7 @@ class Structure:
     @cached_property
     def slices(self) -> tuple[slice, ...]:
         ends = np.cumsum([0, *(len(family.names) * family.size for family in self.families)])
-        return tuple(slice(int(start), int(end)) for start, end in zip(ends[:-1], ends[1:], strict=True))
+        return tuple(slice(int(start), int(end)) for start, end in pairwise(ends))
 
     @property
     def size(self) -> int:

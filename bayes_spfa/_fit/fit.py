@@ -5,7 +5,6 @@ from __future__ import annotations
 import html
 import os
 import time
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -23,7 +22,7 @@ from bayes_spfa._bayes.priors import undersmoothed
 from bayes_spfa._bayes.sampling import Settings
 from bayes_spfa._data import Data
 from bayes_spfa._draws import Draws
-from bayes_spfa._errors import ConvergenceWarning, InputError
+from bayes_spfa._errors import ConvergenceWarning, InputError, warn_user
 from bayes_spfa._families import Structure
 from bayes_spfa._fit import idata, status
 from bayes_spfa._fit.results import Results
@@ -280,14 +279,18 @@ class Fit(Results):
             curvature = Curvature(self._refit.objective(), self._refit.start, _draws.CURVATURE_STEPS)
             return status.by_variable(self._structure, curvature.degrees_of_freedom()[0]).rename("edf")
 
+    @cached_property
+    def _shape_notes(self) -> list[str]:
+        return status.shape_notes(self._refit)
+
     def _with(self, draws: Draws, began: float | None) -> Fit:
         spent = 0.0 if began is None else time.perf_counter() - began
         seconds = {"fit": self.penalized._seconds["fit"] + spent, draws.method: spent}
-        return replace(self, _draws=draws, _seconds=seconds)._warned(4)
+        return replace(self, _draws=draws, _seconds=seconds)._warned()
 
-    def _warned(self, stacklevel: int = 3) -> Fit:
+    def _warned(self) -> Fit:
         if self.problems:
-            warnings.warn(" ".join(self.problems), ConvergenceWarning, stacklevel=stacklevel)
+            warn_user(" ".join(self.problems), ConvergenceWarning)
         return self
 
     def __repr__(self) -> str:

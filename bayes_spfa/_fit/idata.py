@@ -139,7 +139,8 @@ def _observations(fit: Fit, samples: Any, chains: int = 1) -> xr.Dataset:
         if len(answered):
             scores = score_matrix(structure, sample, answered)[:, len(structure.time_names) :]
             found["total_score"].append(np.nansum(scores, axis=1))
-    arrays, coords = {}, {}
+    arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
+    coords: dict[str, Any] = {}
     for factor in structure.factors:
         name, cells = ("time", "response")[factor], pattern.cells(factor)
         arrays[name] = (f"{name}_cell",), np.reshape(found[name], (chains, -1, len(cells.value)))

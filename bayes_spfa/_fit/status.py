@@ -10,11 +10,12 @@ import pandas as pd
 from bayes_spfa._analysis.association import eta2
 from bayes_spfa._analysis.residuals import variable_labels
 from bayes_spfa._bayes import diagnostics
+from bayes_spfa._data.labels import listing
 from bayes_spfa._draws import Draws
 from bayes_spfa._families import FACTORS, Items, Structure
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.estimate import Estimate
-from bayes_spfa._pml.resampling import GRIDS
+from bayes_spfa._pml.resampling import GRIDS, Refit
 from bayes_spfa._types import Array
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ METHOD_NAMES = {
     "nuts": "Posterior",
 }
 _MOST_FAILED = 0.05
+_MOST_BENT = 0.15
 
 
 def problems(estimate: Estimate, draws: Draws | None) -> list[str]:
@@ -36,7 +38,7 @@ def problems(estimate: Estimate, draws: Draws | None) -> list[str]:
             f"EM did not converge in {best.iterations} iterations (projected gradient {best.projected_gradient:.2g}). "
             "Raise max_iterations, smooth more, or leave out items that few persons answered."
         )
-    if (errors := estimate.quadrature_errors) and not refinement.is_fine(errors):
+    elif (errors := estimate.quadrature_errors) and not refinement.is_fine(errors):
         found.append(
             "The quadrature is too coarse even at its limit: doubling it moves scores by "
             f"{max(errors['slowness'], errors['ability']):.2g} and log-densities by {errors['density']:.2g}. "
@@ -57,6 +59,7 @@ def notes(fit: Fit) -> list[str]:
             f"The {sum(estimate.starts)} starts reached {len(estimate.optima)} different optima. {estimate.starts[0]} "
             f"reached the best, and the next is {gap:.2f} lower. More starts may find a better one."
         )
+    found += fit._shape_notes
     for row in estimate.risks:
         if row["chosen"] and row["smoothing"] in GRIDS[row["part"]][[0, -1]]:
             found.append(
@@ -84,6 +87,29 @@ def notes(fit: Fit) -> list[str]:
         found.append(
             "These intervals ignore the design effect of weights and clusters. The bootstrap includes it."
         )
+    return found
+
+
+def shape_notes(refit: Refit) -> list[str]:
+    """Curves that the data do not bound, and factors whose scale the penalty has bent."""
+    structure, objective, found = refit.structure, refit.objective(), []
+    point = objective(refit.start)
+    held = by_variable(structure, objective.fenced(point))
+    if held.any():
+        found.append(
+            f"The data do not bound the coefficients of {listing(held.index[held])}: too few persons, or a perfect "
+            "separation. They are held at a fence; do not interpret those curves."
+        )
+    persons = point.counts.nodes * structure.node_weights(refit.start) / objective.n
+    for factor in structure.factors:
+        mean, square = np.array(structure.node_scores(refit.start, factor)) @ persons.sum(axis=1 - factor)
+        sd = np.sqrt(abs(square - mean**2))
+        if max(abs(mean), abs(sd - 1)) > _MOST_BENT:
+            found.append(
+                f"At the penalized estimate {FACTORS[factor]} has mean {mean:.2f} and SD {sd:.2f} in this "
+                "sample, not 0 and 1: with many items for so few persons, the penalties bend the scale. Ranks "
+                "hold, but distrust the scores' spacing and eta2. Smooth less, or use a parametric family."
+            )
     return found
 
 
@@ -129,7 +155,7 @@ def quadrature(estimate: Estimate) -> dict[str, Any]:
 
 def by_variable(structure: Structure, batches: list[Array]) -> pd.Series:
     """A value per variable from an array per family: times, responses, and then the latent density."""
-    found = {}
+    found: dict[str, Any] = {}
     for family, values in zip(structure.families, batches, strict=True):
         suffix = f":{family.part[:-1]}" if isinstance(family, Items) else ""
         found |= {name + suffix: value for name, value in zip(family.names, values, strict=True)}

@@ -113,7 +113,7 @@ class _Climber:
             start = optimum.coefficients
             errors = refinement.quadrature_errors(objective.structure, self.sample, start)
             finer = refinement.refined(objective.structure, errors)
-            if finer.quadrature == objective.structure.quadrature:
+            if finer.quadrature == objective.structure.quadrature or not optimum.converged:
                 return objective, optimum, errors
             objective = replace(objective, structure=finer)
 

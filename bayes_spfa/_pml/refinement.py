@@ -37,7 +37,7 @@ def quadrature_errors(structure: Structure, sample: Sample, coefficients: Array)
             ]
             for model, tables in models
         ]
-        changes = np.maximum(changes, np.abs(np.subtract(*means)).max(axis=1))
+        changes = np.maximum(changes, np.abs(np.array(means[0]) - means[1]).max(axis=1))
     finer = structure.with_quadrature(time_points=2 * structure.quadrature.time_points)
     density = np.abs(finer.tables(coefficients).times - models[0][1].times) @ structure.grid[SLOWNESS].weights
     return {

@@ -1,6 +1,6 @@
 """Bias, and coverage of 90% intervals, on simulated data. Interrupt it at will: a rerun does only the rest.
 
-    python -m benchmarks.coverage --out out/coverage --replicates 50 [--data PISA.csv] [--table-only]
+    python -m benchmarks.intervals --out out/intervals --replicates 50 [--data PISA.csv] [--table-only]
 
 Without the paper's data the truth "pisa" is left out.
 """
@@ -137,7 +137,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--out", type=Path, default=Path("out/coverage"))
+    parser.add_argument("--out", type=Path, default=Path("out/intervals"))
     parser.add_argument("--replicates", type=int, default=50)
     parser.add_argument("--data", type=Path)
     parser.add_argument("--workers", type=int)

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test test-slow lint bench replicate calibration
+
+demo: $(VENV)/.installed-run
+	$(BIN)/bayes-spfa demo --out out/demo
+
+test: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -m "not slow" -n 2 --dist loadfile $(ARGS)
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -m slow -n 2 $(ARGS)
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# DATA is the paper's file of PISA 2015 responses and times, and CANADA the pisaRT file: see docs/replication.md.
+bench: $(VENV)/.installed-run
+	$(BIN)/python -m benchmarks.speed $(if $(DATA),--data "$(DATA)") $(if $(CANADA),--canada "$(CANADA)") $(ARGS)
+
+replicate: $(VENV)/.installed-run
+	@test -n "$(DATA)" || { echo "Name the paper's data: make replicate DATA=pisa2015_math.csv" >&2; exit 2; }
+	$(BIN)/python -m benchmarks.replicate "$(DATA)" $(ARGS)
+
+calibration: $(VENV)/.installed-run
+	$(BIN)/python -m benchmarks.ranks
+	$(BIN)/python -m benchmarks.intervals $(if $(DATA),--data "$(DATA)") $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter run,$*),,[$*])"
+	touch $@

@@ -1,0 +1,44 @@
+"""The spline model in plain PyTensor operations: what one would write without the kernel.
+
+It has the same variables, priors and likelihood, and it uses the factorised form. The copula's transform has
+no plain equivalent, so both models share it.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+import bayes_spfa as bs
+from bayes_spfa._bayes.graph import pm
+from bayes_spfa._splines import basis
+
+
+def plain_model(fit: bs.Fit) -> Any:
+    structure, sample = fit._structure, fit.model._sample
+    with fit.model.to_pymc(likelihood=False) as model:
+        loglik: list[Any] = [0.0, 0.0]
+        for family in structure.items:
+            steps, terms, features, weights = family.constants(structure.grid[family.factor])
+            table = steps @ model[family.label] @ terms.T
+            table -= pt.logsumexp(features @ table + np.log(weights)[:, None], axis=1, keepdims=True)
+            values = sample.cells(family.factor).dense()[:, structure.positions(family)]
+            filled = np.nan_to_num(values).ravel()
+            rows = (
+                basis(filled, family.rows)
+                if family.part == "times"
+                else np.eye(family.rows)[filled.astype(int)]
+            )
+            design = (rows * ~np.isnan(values).reshape(-1, 1)).reshape(len(values), -1)
+            loglik[family.factor] += pytensor.shared(design, name=f"{family.label}_design") @ table.reshape(
+                (-1, len(terms))
+            )
+        first, second = structure.latent.weighted_bases(structure.grid)
+        tops = [pytensor.gradient.disconnected_grad(own.max(axis=1, keepdims=True)) for own in loglik]
+        slow, able = (pt.exp(own - top) for own, top in zip(loglik, tops, strict=True))
+        likelihood = ((slow @ (first @ model["copula"] @ second.T)) * able).sum(axis=1)
+        pm.Potential("loglik", pt.log(likelihood).sum() + tops[0].sum() + tops[1].sum())
+    return model

@@ -1,0 +1,106 @@
+"""Simulation-based calibration of the sampler. Interrupt it at will: a rerun does only the rest.
+
+    python -m benchmarks.ranks --out out/ranks --replicates 200
+
+Coefficients are drawn from the prior of a small model with a monotone item and the copula, data from those
+coefficients, and the posterior from the data. If the sampler is right, the true value's rank among the draws is
+uniform. Each factor has a monotone variable, so no mirror image needs undoing.
+"""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.stats import chisquare
+
+import bayes_spfa as bs
+from bayes_spfa._analysis import association, curves
+from bayes_spfa._analysis.simulation import replicate
+from bayes_spfa._bayes.nuts import Stretch, run_stretch
+from bayes_spfa._bayes.posterior import Posterior
+from bayes_spfa._checkpoint import Checkpoint, Result
+from bayes_spfa._parallel import Executor
+from bayes_spfa._pml.em import maximise
+from bayes_spfa._pml.starts import starting_values
+from benchmarks.common import markdown
+
+PERSONS, KEPT, THINNING, BINS = 60, 39, 8, 5
+QUANTITIES = (
+    "η²",
+    "correlation",
+    "a copula coefficient",
+    "monotone response at +1",
+    "free response at −1",
+    "monotone time at +1",
+    "free time at −1",
+    "log-likelihood",
+)
+
+
+def small_posterior(prior: str) -> Posterior:
+    data = bs.read_data(bs.simulate(PERSONS, 3), responses="y_*", times="t_*")
+    smoothing = {"times": 0.05, "responses": 0.05, "copula": 0.005}
+    settings = {"basis": 4, "quadrature": 24, "monotone": ["Q01"], "smoothing": smoothing, "prior": prior}
+    return bs.Model(data, **settings).fit(starts=1)._posterior
+
+
+def quantities(posterior: Posterior, coefficients: np.ndarray) -> list[float]:
+    structure = posterior.structure
+    times, responses = (curves.mean_curves(structure, coefficients, f, np.array([1.0, -1.0])) for f in (0, 1))
+    return [
+        association.eta2(structure, coefficients),
+        association.correlation(structure, coefficients),
+        coefficients[-6],
+        *responses.diagonal(),
+        *times.diagonal(),
+        posterior.sample.person_loglik(structure, coefficients[None]).sum(),
+    ]
+
+
+def run(posterior: Posterior, number: int) -> Result:
+    rng = np.random.default_rng([7, number])
+    truth = posterior.prior_draw(rng)[0]
+    posterior = replace(posterior, sample=replicate(posterior.structure, truth, posterior.sample, rng))
+    objective = posterior.objective()
+    start = maximise(
+        objective, starting_values(objective, posterior.sample, None), tolerance=1e-2
+    ).coefficients
+    posterior = replace(posterior, start=start)
+    found = run_stretch(posterior, Stretch((7, number), start, None, 100, KEPT * THINNING, 0.9))
+    draws = np.array([quantities(posterior, posterior.constrain(row)) for row in found["free"][::THINNING]])
+    return {
+        "ranks": (draws < quantities(posterior, truth)).sum(axis=0),
+        "diverged": found["diverging"].mean(),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--out", type=Path, default=Path("out/ranks"))
+    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--workers", type=int)
+    parser.add_argument("--scheduler")
+    options = parser.parse_args()
+    columns: dict[str, object] = {"Quantity": QUANTITIES}
+    for prior in ("default", "paper"):
+        with bs.show_progress(), Executor(options.workers, options.scheduler) as executor:
+            tasks, checkpoint = range(options.replicates), Checkpoint(options.out, prior)
+            results = executor.map(run, small_posterior(prior), tasks, stage=prior, checkpoint=checkpoint)
+        bins = np.array([result["ranks"] for result in results]) * BINS // (KEPT + 1)
+        counts = [np.bincount(column, minlength=BINS) for column in bins.T]
+        columns[f"Ranks by fifth, {prior} prior"] = [" ".join(map(str, row)) for row in counts]
+        columns[f"p, {prior}"] = [f"{chisquare(row).pvalue:.2f}" for row in counts]
+        print(
+            f"{prior} prior: {np.mean([result['diverged'] for result in results]):.2%} of the draws diverged"
+        )
+    print(markdown(pd.DataFrame(columns)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,200 @@
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+import bayes_spfa as bs
+from bayes_spfa._bayes.compat import quiet_import
+from bayes_spfa._bayes.density import compile_density
+from bayes_spfa._bayes.graph import pm
+from bayes_spfa._bayes.whitening import whiten
+from tests.helpers import assert_feasible, frame_of, ignoring, read, slope, small_model
+
+pytensor = quiet_import("pytensor")
+pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
+
+
+def prepared(**settings):
+    model = small_model(**settings)
+    posterior = model.fit(starts=1)._posterior
+    return model, posterior, posterior.unconstrain(posterior.start)
+
+
+def point_of(pymc_model, free):
+    point, start = {}, 0
+    for variable in pymc_model.value_vars:
+        size = int(np.prod(variable.type.shape))
+        point[variable.name] = free[start : start + size].reshape(variable.type.shape)
+        start += size
+    return point
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"monotone": ["Q01", "Q02"], "prior": "paper"},
+        {"smoothing": "bayes", "monotone": ["Q01"]},
+        {"family": "baseline", "monotone": ["Q01"]},
+        {"family": "updated", "monotone": ["Q01"]},
+        {"family": {"responses": "2pl"}},
+        {"data": read(frame_of()).only("times")},
+        {"data": read(frame_of().assign(w=np.arange(300) % 3), weight="w").only("responses")},
+    ],
+    ids=range(8),
+)
+def test_log_density_and_gradient(settings):
+    """Against the plain NumPy priors and likelihood, and against finite differences."""
+    model, posterior, centre = prepared(**settings)
+    density, rng, gaps = compile_density(model.to_pymc()), np.random.default_rng(0), []
+    for _ in range(3):
+        free, direction = centre + 0.01 * rng.normal(size=len(centre)), rng.normal(size=len(centre))
+        value, gradient = density(free)
+        assert gradient @ direction == pytest.approx(
+            slope(lambda x: density(x)[0], free, direction, 1e-7), rel=1e-4
+        )
+        coefficients, logs = posterior.constrain(free), free[len(free) - len(posterior.random_parts) :]
+        log_prior = sum(posterior.other_variables(coefficients, logs)[1].values())
+        jacobians = sum(
+            prior.map.forward(own)[1] for prior, own in posterior.split_free(free) if prior.truncated
+        )
+        gaps.append(value - posterior.objective()(coefficients).loglik - log_prior - jacobians - logs.sum())
+    np.testing.assert_allclose(gaps, 0, atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def penalized_density():
+    """The PyMC log-density and gradient without Jacobians, less the weak proper prior."""
+    model, posterior, centre = prepared(prior="paper", monotone=["Q01"], basis=5)
+    pymc_model = model.to_pymc()
+    logp = pymc_model.logp(jacobian=False)
+    for prior in posterior.priors:
+        values = pymc_model.replace_rvs_by_values([pymc_model[prior.name]])[0].reshape(
+            (-1, prior.family.size)
+        )
+        logp += ((values @ prior.weak) * values).sum() / 2
+    function = pymc_model.compile_fn([logp, *pytensor.grad(logp, pymc_model.value_vars)], mode="FAST_COMPILE")
+
+    def density(free):
+        value, *gradients = function(point_of(pymc_model, free))
+        return float(value), np.concatenate(gradients, axis=None)
+
+    return posterior, centre, density
+
+
+def test_it_differs_from_the_penalized_loglik_by_a_constant(penalized_density):
+    posterior, centre, density = penalized_density
+    points = centre + 0.2 * np.random.default_rng(0).normal(size=(4, len(centre)))
+    gaps = [density(free)[0] - posterior.objective()(posterior.constrain(free)).value for free in points]
+    assert np.ptp(gaps) < 1e-7
+
+
+def test_a_general_optimiser_reaches_the_em_solution(penalized_density):
+    posterior, centre, density = penalized_density
+    start = centre + 0.3 * np.random.default_rng(1).normal(size=len(centre))
+    options = {"maxiter": 3000, "maxcor": 60, "ftol": 1e-13}
+    found = minimize(
+        lambda x: tuple(-part for part in density(x)), start, jac=True, method="L-BFGS-B", options=options
+    )
+    coefficients, objective = posterior.constrain(found.x), posterior.objective()
+    assert objective(coefficients).value == pytest.approx(objective(posterior.start).value, abs=0.01)
+    np.testing.assert_allclose(coefficients, posterior.start, atol=0.1)
+
+
+def test_whitening_with_random_weights_keeps_the_density():
+    model, posterior, centre = prepared(smoothing="bayes", basis=4)
+    density = compile_density(model.to_pymc())
+    whitening, rng, gaps = whiten(posterior, density, posterior.start), np.random.default_rng(0), []
+    whitened = whitening.density(density)
+    for z in rng.normal(size=(3, len(centre))):
+        jacobian = np.array([slope(whitening.to_free, z, row, 1e-2) for row in np.eye(len(z))])
+        gaps.append(whitened(z)[0] - density(whitening.to_free(z))[0] - np.linalg.slogdet(jacobian)[1])
+        direction = rng.normal(size=len(z))
+        assert whitened(z)[1] @ direction == pytest.approx(
+            slope(lambda x: whitened(x)[0], z, direction, 1e-3), rel=2e-3, abs=2e-2
+        )
+    assert np.ptp(gaps) < 0.01
+
+
+def test_the_priors_are_real_random_variables():
+    model, posterior, _ = prepared(monotone=["Q01"], prior="paper")
+    pymc_model = model.to_pymc()
+    assert [potential.name for potential in pymc_model.potentials] == ["loglik"]
+    assert pymc_model.coords["time_coefficients_item"] == ("Q02", "Q03", "Q04")
+    names = [prior.name for prior in posterior.priors]
+    assert [rv.name for rv in pymc_model.free_RVs] == names
+    draws = dict(
+        zip(names, pm.draw(pymc_model.free_RVs, 20, random_seed=0, mode="FAST_COMPILE"), strict=True)
+    )
+    assert (draws["time_coefficients_monotone"][..., 1:] >= 0).all()
+    assert (draws["copula"] >= 0).all()
+    np.testing.assert_allclose(
+        draws["copula"].reshape(20, -1) @ posterior.structure.latent.equalities[0].T, 1
+    )
+    assert pm.logp(pymc_model["copula"], 2 * draws["copula"][0]).eval(mode="FAST_COMPILE") == -np.inf
+
+
+def test_truncated_prior_draws_match_rejection_sampling():
+    posterior, rng = (
+        prepared(monotone=["Q01"], prior="paper", basis=4, smoothing=0.02)[1],
+        np.random.default_rng(0),
+    )
+    for prior in (prior for prior in posterior.priors if prior.truncated):
+        free = prior.family.neutral + rng.standard_normal((300_000, len(prior._root))) @ prior._root
+        exact = free[(free[:, prior.family.nonnegative] >= 0).all(axis=1)]
+        ours = np.array([prior.draw(rng)[0] for _ in range(300)])
+        error = exact.std(axis=0) * np.sqrt(1 / len(ours) + 1 / len(exact))
+        assert (np.abs(ours.mean(axis=0) - exact.mean(axis=0)) < 4 * error).all()
+        np.testing.assert_allclose(ours.std(axis=0), exact.std(axis=0), rtol=0.25)  # 4 errors of 6%
+
+
+def test_person_loglik_is_differentiable_in_a_users_model():
+    model, posterior, centre = prepared()
+    weights = np.random.default_rng(0).normal(size=300)
+    with model.to_pymc(likelihood=False) as own:
+        pm.Potential("mine", (weights * model.person_loglik(own)).sum())
+    density, prior = compile_density(own), compile_density(model.to_pymc(likelihood=False))
+    expected = posterior.sample.person_loglik(posterior.structure, posterior.constrain(centre)[None])[0]
+    assert density(centre)[0] - prior(centre)[0] == pytest.approx(weights @ expected)
+    direction = np.random.default_rng(1).normal(size=len(centre))
+    assert density(centre)[1] @ direction == pytest.approx(
+        slope(lambda x: density(x)[0], centre, direction), rel=1e-5
+    )
+
+
+def test_priors_can_be_replaced():
+    model, _, centre = prepared(family="baseline")
+    replaced = model.to_pymc(priors={"latent": lambda name, dims: pm.Normal(name, 2, 0.1, dims=dims)})
+    gap = compile_density(replaced)(centre)[1] - compile_density(model.to_pymc())(centre)[1]
+    np.testing.assert_allclose(
+        gap, [0] * (len(centre) - 1) + [(2 - centre[-1]) / 0.01 + centre[-1]], atol=1e-8
+    )
+    with pytest.raises(bs.InputError, match="No prior is called 'xi'"):
+        model.to_pymc(priors={"xi": None})
+
+
+def test_the_numba_backend_compiles_the_ops_and_agrees():
+    model, _, centre = prepared(data=read(frame_of().drop(columns=["y_Q02", "t_Q02"])), prior="paper")
+    pymc_model = model.to_pymc()
+    # Object mode warns, and warnings are errors here.
+    function = pymc_model.compile_fn([pymc_model.logp(), pymc_model.dlogp()], mode="NUMBA")
+    value, gradient = function(point_of(pymc_model, centre))
+    expected = compile_density(pymc_model)(centre)
+    assert value == pytest.approx(expected[0])
+    np.testing.assert_allclose(gradient, expected[1], atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+def test_plain_pm_sample_runs_and_comes_back_as_a_fit(sampler):
+    model, *_ = prepared(basis=4, monotone=["Q01"])
+    with ignoring(Warning):
+        with model.to_pymc():
+            idata = pm.sample(
+                300, tune=300, chains=2, cores=1, random_seed=0, nuts_sampler=sampler, progressbar=False
+            )
+        theirs, ours = model.from_idata(idata), model.sample(300, chains=2)
+    assert_feasible(theirs)
+    draws = [fit.idata["posterior"]["eta2"].to_numpy() for fit in (theirs, ours)]
+    ess = quiet_import("arviz_stats.base").array_stats.ess
+    error = np.sqrt(sum(values.var() / ess(values, chain_axis=0, draw_axis=1) for values in draws))
+    assert abs(draws[0].mean() - draws[1].mean()) < 4 * error

@@ -1,0 +1,156 @@
+import numpy as np
+import pytest
+
+import bayes_spfa as bs
+from bayes_spfa._bayes import diagnostics, sampling
+from bayes_spfa._bayes.compat import group_of, quiet_import
+from bayes_spfa._compare import _leave_one_out
+from bayes_spfa._parallel import Executor
+from tests.helpers import assert_feasible, frame_of, ignoring, read, small_model
+
+az = quiet_import("arviz")
+
+
+def test_default_sampling_needs_no_tuning():
+    fit = small_model(read(bs.simulate(500, 5)), basis=5).sample(seed=1)
+    assert fit.converged
+    assert fit.sampler["max_rhat"] <= 1.01
+    assert fit.sampler["min_ess_bulk"] >= 400
+    assert fit.sampler["divergences"] == 0
+    assert_feasible(fit)
+
+
+def test_the_sampler_matches_importance_sampling():
+    """A posterior near enough to normal for importance sampling to be an independent check."""
+    model = small_model(read(bs.simulate(800, 4)).only("times"), family="baseline", monotone=["Q01"])
+    with ignoring(bs.ConvergenceWarning):
+        fit = model.sample(500, chains=2)
+    draws, posterior, rng = fit._ensemble.draws, fit._posterior, np.random.default_rng(0)
+    noise = rng.standard_normal((3000, draws.shape[1]))
+    proposals = draws.mean(axis=0) + 1.15 * noise @ np.linalg.cholesky(np.cov(draws.T)).T
+    logs = (
+        posterior.sample.person_loglik(posterior.structure, proposals).sum(axis=1)
+        + (noise**2).sum(axis=1) / 2
+    )
+    logs += sum(posterior.other_variables(proposals, np.zeros((3000, 0)))[1].values())
+    weights = np.exp(logs - logs.max())
+    mean = np.average(proposals, axis=0, weights=weights)
+    sd = np.sqrt(np.average((proposals - mean) ** 2, axis=0, weights=weights))
+    error = np.sqrt((weights**2).sum() / weights.sum() ** 2 + 1 / fit.sampler["min_ess_bulk"])
+    assert (np.abs(draws.mean(axis=0) - mean) < 4 * error * sd).all()
+    np.testing.assert_allclose(draws.std(axis=0), sd, rtol=4 * error)
+
+
+def test_idata_is_complete_and_arviz_reads_it(posterior):
+    idata = posterior.to_idata(predictive=10, prior=6)
+    draws = group_of(idata, "posterior")
+    assert draws["response_curve"].dims == ("chain", "draw", "response_item", "ability")
+    assert list(draws["time_item"]) == ["Q01", "Q02", "Q03", "Q04"]
+    assert float(draws["eta2"].mean()) == pytest.approx(posterior.eta2()["estimate"])
+    assert "copula_field" in group_of(idata, "log_prior")
+    loglik = group_of(idata, "log_likelihood")["loglik"]
+    assert float(loglik[1, 7].sum()) == pytest.approx(
+        posterior._refit.objective()(posterior._draws.coefficients[1, 7]).loglik
+    )
+    observed = group_of(idata, "observed_data")
+    assert observed.sizes["time_cell"] == frame_of().filter(like="t_Q").count().sum()
+    for name, count in (("posterior_predictive", 10), ("prior_predictive", 6)):
+        for variable, values in group_of(idata, name).items():
+            assert values.size == count * observed[variable].size
+            assert np.isfinite(values).all()
+    with ignoring(Warning):
+        assert len(az.summary(idata)) > posterior._structure.size
+        loo = az.loo(idata)
+        assert list(az.compare({"a": idata, "b": idata}).index) == ["a", "b"]
+    ours = _leave_one_out(posterior)[1]
+    assert ours["elpd_loo"] == pytest.approx(getattr(loo, "elpd", None) or loo["elpd_loo"], abs=0.5)
+
+
+def test_arviz_plots_and_prior_sensitivity(posterior):
+    import matplotlib
+    import matplotlib.pyplot as plt
+    import xarray as xr
+
+    matplotlib.use("agg")
+    idata = posterior.to_idata(predictive=6)
+    with ignoring(Warning):
+        tree = idata if isinstance(idata, xr.DataTree) else idata.to_datatree()
+        sensitivity = quiet_import("arviz_stats").psense_summary(tree, var_names=["eta2"])
+        az.plot_trace(idata, var_names=["eta2"])
+        az.plot_rank(idata, var_names=["eta2"])
+        (getattr(az, "plot_ppc_dist", None) or az.plot_ppc)(
+            idata, var_names=["time"], **({"num_samples": 6} if hasattr(az, "plot_ppc_dist") else {})
+        )
+    assert len(plt.get_fignums()) == 3
+    plt.close("all")
+    assert sensitivity.loc["eta2", "likelihood"] > 0
+
+
+def test_random_weights_are_sampled_and_constrained_ones_are_not():
+    with ignoring(bs.ConvergenceWarning):
+        fit = small_model(smoothing="bayes", monotone=["Q01"], prior="paper", basis=5).sample(200, chains=1)
+    draws = group_of(fit.idata, "posterior")
+    assert {name for name in draws if name.startswith("smoothing")} == {
+        "smoothing_times",
+        "smoothing_responses",
+    }
+    assert 0.1 < np.log(draws["smoothing_times"]).std() < 1.5  # the hyperprior's SD is 2.3
+    assert any("copula" in note and "fixed" in note for note in fit.notes)
+
+
+def test_finished_chains_are_reused(pml, posterior, tmp_path, monkeypatch):
+    real, calls = sampling.run_stretch, []
+    monkeypatch.setattr(sampling, "run_stretch", lambda *arguments: calls.append(1) or real(*arguments))
+    with ignoring(bs.ConvergenceWarning):
+        pml.sample(150, chains=2, tune=60, checkpoint=tmp_path)
+        first = len(calls)
+        next(tmp_path.iterdir()).unlink()
+        again = pml.sample(150, chains=2, tune=60, checkpoint=tmp_path)
+    assert len(calls) == first + 1
+    assert np.array_equal(again._ensemble.draws, posterior._ensemble.draws)
+
+
+def test_a_round_that_diverges_is_repeated_in_smaller_steps(pml, monkeypatch):
+    real = sampling.run_stretch
+
+    def diverging(posterior, stretch):
+        return real(posterior, stretch) | {"diverging": np.full(stretch.draws, stretch.target_accept < 0.99)}
+
+    monkeypatch.setattr(sampling, "run_stretch", diverging)
+    with ignoring(bs.ConvergenceWarning):
+        assert pml.sample(10, chains=1, tune=20).sampler["target_accept"] == 0.99
+        assert any(
+            "10 of 10 draws diverged" in text
+            for text in pml.sample(10, chains=1, tune=20, target_accept=0.9).problems
+        )
+
+
+def diagnose(values, statistics):
+    return diagnostics.diagnose(values, statistics, Executor(1))
+
+
+def test_diagnostics_name_each_fault():
+    values = np.random.default_rng(0).normal(size=(4, 1000, 3))
+    assert diagnostics.problems(diagnose(values, {})) == []
+    deep = diagnose(values, {"reached_max_treedepth": np.ones((4, 1000))})
+    assert "tree depth" in diagnostics.problems(deep)[0]
+    drifting = values + np.linspace(0, 3, 1000)[:, None]
+    assert "R-hat" in diagnostics.problems(diagnose(drifting, {}))[0]
+    values[[1, 3], :, 2] += 5
+    assert "different modes: [0, 2] and [1, 3]" in diagnostics.problems(diagnose(values, {}))[0]
+
+
+def test_prior_predictive_needs_no_posterior(pml):
+    idata = pml.model.prior_predictive(30)
+    assert np.ptp(group_of(idata, "prior")["eta2"].to_numpy()) > 0.1
+    assert group_of(idata, "prior_predictive")["response"].max() == 2
+
+
+def test_compare_gives_loo_for_posteriors(posterior):
+    with ignoring(bs.ConvergenceWarning):
+        baseline = small_model(family="baseline").sample(150, chains=1)
+        table = bs.compare({"spline": posterior, "baseline": baseline})
+    assert set(table["criterion"]) == {"loo"}
+    np.testing.assert_allclose(table["risk"], -table["elpd_loo"] / 300)
+    assert table.loc["baseline", "p_loo"] == pytest.approx(baseline._structure.size, rel=0.3)
+    assert 0 < table["difference_se"].max() < table["se"].min()

@@ -1,0 +1,125 @@
+import numpy as np
+import pytest
+
+from bayes_spfa._analysis.association import eta2
+from bayes_spfa._families import ABILITY, SLOWNESS
+from bayes_spfa._pml.objective import Objective
+from bayes_spfa._quadrature import gauss_legendre
+from bayes_spfa._splines import basis, centred_cumulator, cumulator
+from tests.helpers import WEIGHTS, slope, small_model
+
+FAMILIES = ["spline", "baseline", "updated", {"responses": "2pl"}, {"times": "lognormal", "latent": "normal"}]
+
+
+def somewhere(structure, seed):
+    """Random feasible coefficients."""
+    rng, parts = np.random.default_rng(seed), []
+    for family in structure.families:
+        size = 0.3 if family.roughness is not None else 1e-4 if family.part == "times" else 0.01
+        values = family.neutral + size * rng.uniform(-1, 1, (len(family.names), family.size))
+        rows, targets = family.equalities
+        if len(rows):
+            values -= np.linalg.lstsq(rows, rows @ values[0] - targets)[0]
+        parts.append(np.where(family.nonnegative, np.abs(values), values))
+    return np.concatenate(parts, axis=None)
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=str)
+def test_gradient_of_every_family(family):
+    model = small_model(family=family, monotone=["Q01", "Q02"])
+    objective, rng = Objective.of(model._structure, model._sample, WEIGHTS), np.random.default_rng(0)
+    point = somewhere(model._structure, 0)
+    for place in model._structure.slices:
+        direction = np.zeros(len(point))
+        direction[place] = rng.normal(size=place.stop - place.start)
+        expected = slope(lambda x: objective(x).value, point, direction, 1e-7)
+        assert objective(point).gradient @ direction == pytest.approx(expected, rel=1e-5, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["spline", "baseline", "updated"])
+def test_information_is_the_m_step_hessian_at_expected_counts(name):
+    structure = small_model(family=name, monotone=["Q01"])._structure
+    rng = np.random.default_rng(1)
+    for family, values in structure.split(somewhere(structure, 1)):
+        grid = structure.grid_of(family)
+        if family is structure.latent and name == "spline":
+            continue  # its information is floored on purpose
+        if family is structure.latent:
+            weights = family.table(values, grid)
+            counts = np.ones(weights.shape)
+
+            def gradient(x, family=family, grid=grid, weights=weights):
+                return family.gradient(x, grid, weights / family.table(x, grid))
+        else:
+            counts = family.outcomes[2].T @ family.probabilities(values, grid) * grid.weights
+
+            def gradient(x, family=family, grid=grid, counts=counts):
+                return family.gradient(x, grid, counts)
+
+        direction = rng.normal(size=values.shape)
+        found = (family.information(values, grid, counts) @ direction[..., None])[..., 0]
+        np.testing.assert_allclose(found, -slope(gradient, values, direction), rtol=2e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("family", FAMILIES[:3])
+def test_densities_integrate_to_one(family, seed):
+    structure = small_model(family=family, quadrature=96)._structure
+    point, (nodes, weights) = somewhere(structure, seed), gauss_legendre(8, 90)
+    for items, values in structure.items_of(point, SLOWNESS):
+        low, high = items.support
+        density = np.exp(
+            basis(low + (high - low) * nodes, 6) @ items.table(values, structure.grid[0])[..., 30:66]
+        )
+        np.testing.assert_allclose((high - low) * weights @ density, 1, atol=1e-5)
+    for items, values in structure.items_of(point, ABILITY):
+        np.testing.assert_allclose(np.exp(items.table(values, structure.grid[1])).sum(axis=1), 1, atol=1e-12)
+    assert structure.node_weights(point).sum() == pytest.approx(1, abs=1e-7)
+
+
+@pytest.mark.parametrize("penalty", ["software", "printed"])
+def test_roughness_and_side_conditions_in_the_papers_coordinates(penalty):
+    structure = small_model(penalty=penalty)._structure
+    for family, values in structure.split(somewhere(structure, 2)):
+        own = values[0].reshape(family.shape)
+        if family.part == "copula":
+            expected = (np.diff(own, 2, 0) ** 2).sum() + (np.diff(own, 2, 1) ** 2).sum()
+        else:
+            rows = (centred_cumulator if family.part == "times" else cumulator)(family.rows) @ own
+            alpha, b, middle = rows[:, 0], rows[:, 1:] @ centred_cumulator(6).T, basis(np.array([0.5]), 6)[0]
+            np.testing.assert_allclose(b @ middle, 0, atol=1e-14)
+            expected = (np.diff(b, 2, 1) ** 2).sum()
+            if family.part == "times":
+                np.testing.assert_allclose([middle @ alpha, *(middle @ b)], 0, atol=1e-14)
+                down, across = np.diff(b, 2, 0), np.diff(b, 2, 1)
+                if penalty == "software":
+                    down, across = np.diff(down, 1, 1), np.diff(across, 1, 0)
+                expected = (np.diff(alpha, 2) ** 2).sum() + (down**2).sum() + (across**2).sum()
+        assert values[0] @ family.roughness @ values[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("factor", [SLOWNESS, ABILITY])
+@pytest.mark.parametrize("family", ["spline", "baseline"])
+def test_a_mirror_image_fits_as_well_and_is_turned_back(family, factor):
+    fit = small_model(family=family).fit(starts=1)
+    structure, best = fit._structure, fit._refit.start
+    image = np.concatenate([f.mirrored(values, factor) for f, values in structure.split(best)], axis=None)
+    assert np.abs(image - best).max() > 0.1
+    assert fit._refit.objective()(image).value == pytest.approx(fit.penalized_loglik, abs=1e-8)
+    np.testing.assert_allclose(structure.oriented(image), best, atol=1e-12)
+
+
+def test_normal_eta2_is_the_squared_correlation():
+    structure = small_model(family="baseline", quadrature=48)._structure
+    point = somewhere(structure, 0)
+    point[-1] = np.arctanh(0.6)
+    assert eta2(structure, point) == pytest.approx(0.36, abs=1e-4)
+
+
+@pytest.mark.parametrize("family", FAMILIES[:3])
+def test_monotone_variables_never_fall(family):
+    structure = small_model(family=family, monotone="all")._structure
+    point = somewhere(structure, 3)
+    for factor in (SLOWNESS, ABILITY):
+        means = structure.moments(point, factor, structure.grid[factor])[0][:, 4:-4]
+        assert (np.diff(means) > -1e-12).all()

@@ -1,0 +1,124 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import bayes_spfa as bs
+from bayes_spfa import _draws, _parallel
+from tests.helpers import ROOT, ignoring, small_model
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    monkeypatch.setattr(_parallel, "_WORTH_SPAWNING", 0)
+
+
+@pytest.fixture
+def cluster():
+    """A real scheduler and two worker processes on loopback."""
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with (
+        ignoring(Warning),
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, env={"PYTHONPATH": str(ROOT)}, **options
+        ) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_workers_change_nothing(pml, fits, eager):
+    assert np.array_equal(pml.bootstrap(20, workers=2)._ensemble.draws, fits["bootstrap"]._ensemble.draws)
+    assert np.array_equal(
+        small_model(monotone=["Q01"]).fit(starts=2, workers=2)._refit.start, pml._refit.start
+    )
+
+
+def test_tasks_in_workers_use_one_thread(eager):
+    with _parallel.Executor(2) as executor:
+        assert _parallel.available_threads() == 2
+        found = executor.map(
+            lambda *_: (os.getpid(), _parallel.available_threads()), None, range(4), stage="", long=True
+        )
+    assert os.getpid() not in dict(found)
+    assert {threads for _, threads in found} == {1}
+
+
+def test_a_cluster_gives_the_local_result(pml, fits, cluster):
+    address = cluster.scheduler.address
+    assert np.array_equal(
+        pml.bootstrap(20, scheduler=address)._ensemble.draws, fits["bootstrap"]._ensemble.draws
+    )
+    with ignoring(bs.ConvergenceWarning):
+        remote = pml.sample(150, chains=2, tune=60, scheduler=cluster)
+    assert np.array_equal(remote._ensemble.draws, fits["nuts"]._ensemble.draws)
+    here, there = (small_model(smoothing={"times": "cv"}).fit(starts=3, scheduler=s) for s in (None, cluster))
+    assert here.risks.equals(there.risks)
+    assert np.array_equal(here._refit.start, there._refit.start)
+
+
+def test_data_is_sent_once_and_a_killed_worker_loses_nothing(cluster, tmp_path):
+    sent, client_pid = [], os.getpid()
+
+    class Counted:
+        def __reduce__(self):
+            sent.append(os.getpid())
+            return dict, ({"offset": 100},)
+
+    def work(shared, task):
+        time.sleep(0.05)
+        if task == 7 and not (tmp_path / "killed").exists():
+            (tmp_path / "killed").write_text(str(os.getpid()))
+            os.kill(os.getpid(), signal.SIGKILL)
+        return shared["offset"] + task
+
+    counts = []
+    for tasks in (2, 30):
+        with _parallel.Executor(scheduler=cluster) as executor:
+            assert executor.map(work, Counted(), range(tasks), stage="") == list(range(100, 100 + tasks))
+        counts.append(len(sent))
+    assert int((tmp_path / "killed").read_text()) != client_pid
+    assert counts[1] == 2 * counts[0]  # as often for 30 tasks and a loss as for 2
+
+
+def test_finished_replicates_are_reused(pml, fits, tmp_path, monkeypatch):
+    real, calls = _draws.replicate, []
+
+    def interrupted(shared, number):
+        calls.append(number)
+        if len(calls) == 13:
+            raise KeyboardInterrupt
+        return real(shared, number)
+
+    monkeypatch.setattr(_draws, "replicate", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        pml.bootstrap(20, checkpoint=tmp_path)
+    next(tmp_path.glob("*-3.npz")).write_bytes(b"PK\x03\x04 cut off")
+    resumed = pml.bootstrap(20, checkpoint=tmp_path)
+    assert calls[13:] == [3, *range(12, 20)]
+    assert np.array_equal(resumed._ensemble.draws, fits["bootstrap"]._ensemble.draws)
+    pml.bootstrap(2, seed=9, checkpoint=tmp_path)
+    assert calls[-2:] == [0, 1]
+
+
+def test_penalized_fits_import_no_pymc_and_compile_nothing_twice(pml):
+    script = """
+import sys, bayes_spfa as bs
+assert "numpy" not in sys.modules
+from tests.helpers import small_model
+from bayes_spfa._likelihood.kernel import sweep
+small_model().fit(starts=1).bootstrap(2).scores()
+assert not {"pymc", "pytensor", "arviz", "nutpie", "matplotlib"} & set(sys.modules)
+assert sweep.stats.cache_hits and not sweep.stats.cache_misses
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

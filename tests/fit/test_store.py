@@ -1,0 +1,103 @@
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_spfa as bs
+from bayes_spfa import _store
+from tests.helpers import ROOT, frame_of, ignoring, read, small_model
+
+FORMAT_1 = ROOT / "tests" / "fit" / "format1"
+
+
+@pytest.mark.parametrize("method", ["pml", "bootstrap", "laplace", "nuts"])
+def test_a_loaded_fit_is_the_saved_one(fits, method, tmp_path):
+    fit = fits[method]
+    fit.save(tmp_path / "fit")
+    loaded = bs.load(tmp_path / "fit")
+    assert sorted(path.suffix for path in (tmp_path / "fit").iterdir()) == [".json", ".nc"]
+    assert repr(loaded) == repr(fit)
+    assert (loaded.seeds, loaded.seconds, loaded.sampler) == (fit.seeds, fit.seconds, fit.sampler)
+    for table in ("scores", "summary", "residual_correlations"):
+        pd.testing.assert_frame_equal(getattr(loaded, table)(), getattr(fit, table)(), check_exact=True)
+    pd.testing.assert_frame_equal(loaded.scores(frame_of()[:9]), fit.scores(frame_of()[:9]), check_exact=True)
+    if method == "nuts":
+        for group in ("posterior", "log_prior", "sample_stats", "log_likelihood"):
+            assert loaded.idata[group].equals(fit.idata[group])
+
+
+@pytest.mark.parametrize(
+    "settings", [{"family": "updated"}, {"smoothing": {"times": "cv"}, "quadrature": "paper"}], ids=str
+)
+def test_other_models_and_odd_names_survive(settings, tmp_path):
+    frame = frame_of().rename(columns=lambda name: name.replace("Q01", "<b>/é $x$"))
+    with ignoring(bs.ConvergenceWarning):
+        fit = small_model(read(frame), **settings).fit(starts=1)
+    fit.save(tmp_path)
+    loaded = bs.load(tmp_path)
+    pd.testing.assert_frame_equal(loaded.scores(), fit.scores(), check_exact=True)
+    pd.testing.assert_frame_equal(loaded.risks, fit.risks)
+
+
+@pytest.mark.parametrize("name", ["nuts", "bootstrap"])
+def test_format_1_still_opens(name):
+    """These files never change: every release must read them, under either generation of PyMC."""
+    fit = bs.load(FORMAT_1 / name)
+    expected = pd.read_csv(FORMAT_1 / f"{name}_scores.csv", index_col="id")
+    np.testing.assert_allclose(fit.scores()[:10], expected, atol=1e-9)
+    np.testing.assert_allclose(fit.scores(FORMAT_1 / "new.csv"), expected, atol=1e-9)
+    assert fit.method == name
+    assert fit.idata["posterior"]["eta2"].size == fit.n_draws == 20
+    assert fit.residual_correlations()["lower"].notna().all()
+
+
+def test_a_folder_that_is_not_a_fit_is_left_alone(pml, tmp_path):
+    for name, text in (("notes.txt", "mine"), ("fit.json", '{"mine": 1}')):
+        (tmp_path / name).write_text(text)
+        with pytest.raises(bs.InputError, match=name):
+            pml.save(tmp_path)
+        assert (tmp_path / name).read_text() == text
+    with pytest.raises(bs.InputError, match="as a folder"):
+        pml.save(tmp_path / "notes.txt")
+
+
+def test_a_save_that_is_cut_off_leaves_the_old_fit(fits, tmp_path, monkeypatch):
+    fits["pml"].save(tmp_path)
+    (tmp_path / "notes.txt").write_text("mine")
+    (tmp_path / "scores.csv").write_text("of the old fit")
+    with monkeypatch.context() as patch:
+        patch.setattr(_store, "write_text", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        with pytest.raises(KeyboardInterrupt):
+            fits["laplace"].save(tmp_path)
+    assert bs.load(tmp_path).method == "pml"
+    fits["laplace"].save(tmp_path)
+    assert bs.load(tmp_path).method == "laplace"
+    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".json", ".nc", ".txt"]
+
+
+def edit_index(folder, change):
+    index = json.loads((folder / "fit.json").read_text())
+    change(index)
+    (folder / "fit.json").write_text(json.dumps(index))
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda folder: next(folder.glob("*.nc")).write_bytes(b"cut"), "has changed since"),
+        (lambda folder: next(folder.glob("*.nc")).unlink(), "are missing"),
+        (lambda folder: (folder / "fit.json").write_text('{"kind": '), "is damaged"),
+        (lambda folder: (folder / "fit.json").unlink(), "not a saved fit"),
+        (lambda folder: edit_index(folder, lambda index: index.pop("smoothing")), "lack 'smoothing'"),
+        (lambda folder: edit_index(folder, lambda index: index["model"].update(basis=9)), "is damaged"),
+        (lambda folder: edit_index(folder, lambda index: index["model"].update(basis=4)), "is damaged"),
+        (lambda folder: edit_index(folder, lambda index: index.update(format=2)), "format 2.*Upgrade"),
+    ],
+)
+def test_damage_and_newer_formats_get_a_clear_error(tmp_path, damage, message):
+    folder = shutil.copytree(FORMAT_1 / "nuts", tmp_path / "fit")
+    damage(folder)
+    with pytest.raises(bs.InputError, match=message):
+        bs.load(folder)

@@ -1,0 +1,55 @@
+"""Small models that many tests share."""
+
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+import bayes_spfa as bs
+
+ROOT = Path(__file__).resolve().parents[1]
+WEIGHTS = {"times": 2e-3, "responses": 0.05, "copula": 2e-3}
+
+
+def frame_of(persons=300, items=4, seed=1, relation="inverted-u"):
+    """Simulated, with a three-category item and scattered missing values."""
+    frame = bs.simulate(persons, items, relation=relation, seed=seed)
+    rng = np.random.default_rng(seed)
+    frame["y_Q02"] += (frame["true_ability"] + rng.normal(size=persons) > 0.5).astype(int)
+    for column in frame.filter(regex="^[yt]_"):
+        frame[column] = frame[column].astype(float).mask(rng.random(persons) < 0.08)
+    return frame
+
+
+def read(frame, **keys):
+    return bs.read_data(frame, **{"id": "id", "responses": "y_*", "times": "t_*", **keys})
+
+
+def small_model(data=None, **settings):
+    return bs.Model(data or read(frame_of()), **{"basis": 6, "smoothing": WEIGHTS, **settings})
+
+
+def paper_model(shared, name="pisa2015", **changes):
+    spec = bs.read_spec(ROOT / "models" / f"{name}.toml")
+    data = bs.read_data(shared / "data" / "pisa2015_math.csv", **spec["data"])
+    return bs.Model(data, **{**spec["model"], **changes})
+
+
+@contextmanager
+def ignoring(*categories):
+    with warnings.catch_warnings():
+        for category in categories:
+            warnings.simplefilter("ignore", category)
+        yield
+
+
+def slope(function, point, direction, step=1e-6):
+    return (function(point + step * direction) - function(point - step * direction)) / (2 * step)
+
+
+def assert_feasible(fit):
+    for family, values in fit._structure.split(fit._ensemble.draws):
+        assert (values[..., family.nonnegative] >= 0).all()
+        rows, targets = family.equalities
+        assert np.abs(values @ rows.T - targets).max(initial=0) < 1e-7
