@@ -33,8 +33,8 @@ def _convergence(fit: Fit) -> Caution:
     sentences = ["The fit converged."] if fit.converged else ["NOT CONVERGED.", *fit.problems]
     if sampler := fit.sampler:
         sentences.append(
-            f"Over all coefficients, R-hat is at most {sampler['max_rhat']:.3f} and the bulk effective size at "
-            f"least {sampler['min_ess_bulk']:.0f}, with {counted(sampler['divergences'], 'divergence')}."
+            f"Over all coefficients, R-hat is at most {sampler['max_rhat']:.3f} and the bulk effective "
+            f"size at least {sampler['min_ess_bulk']:.0f}. Divergences: {sampler['divergences']}."
         )
     return Caution("Convergence", not fit.converged, sentences)
 

@@ -148,6 +148,8 @@ def response_curves(
         for panel, name in zip(panels.axes, names, strict=True):
             if name in fit.data.response_items:
                 styles = _categories(panel, curve.sel(item=name), number if len(fits) > 1 else None)
+                if len(fits) > 1 and len(styles) > 1:
+                    notes.append("With several categories, colour tells the category and line style the fit.")
                 if name in marked:
                     _mark_categories(panel, curve.sel(item=name), styles)
                 if name in marked and observed:
@@ -231,11 +233,13 @@ def _shade(ax: Axes, density: xr.Dataset, given: str, scale: str) -> None:
 
 
 def _categories(ax: Axes, curve: xr.Dataset, fit_number: int | None) -> dict[int, dict[str, Any]]:
-    """Draw one item, in a style per category or, in an overlay, the fit's. Returns each category's style."""
+    """Draw one item, and return each category's style. ``fit_number`` is the fit's place in an overlay."""
     bounds = np.array([curve[bound].to_numpy() for bound in BOUNDS])
     count = int(np.isfinite(bounds[0, :, 0]).sum())
-    drawn = [1] if count == 2 else range(count)
-    styles = {k: line_style(place if fit_number is None else fit_number) for place, k in enumerate(drawn)}
+    dashes = {} if fit_number is None else {"linestyle": line_style(fit_number)["linestyle"]}
+    styles = (
+        {1: line_style(fit_number or 0)} if count == 2 else {k: line_style(k) | dashes for k in range(count)}
+    )
     for category, style in styles.items():
         banded_line(ax, curve["ability"].to_numpy(), bounds[:, category], style)
     return styles

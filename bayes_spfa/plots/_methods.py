@@ -125,4 +125,4 @@ def _widths(ax: Axes, curves: list[Any], factor: str) -> None:
             ax.plot(curve[factor], widths[banded].mean(axis=0), **line_style(number))
     if not ax.lines:
         ax.text(0.5, 0.5, "No fit has draws", ha="center", transform=ax.transAxes)
-    ax.set(xlabel=factor.capitalize(), ylim=(0, None))
+    ax.set(xlabel=factor.capitalize(), ylim=(0, 1.08 * ax.get_ylim()[1]))
