@@ -135,7 +135,7 @@ class Executor:
             for entry in waiting
         ]
         try:
-            for future in as_completed(futures):
+            for future in as_completed(futures, loop=self._client.loop):
                 yield future.result()
         finally:
             self._client.cancel([future for future in futures if not future.done()])

@@ -226,7 +226,7 @@ class Benchmarks:
         found = " and ".join(f"{cost / costs[0]:.2f}" for cost in costs[1:])
         yield "Time per pass and person at 86,000 and 500,000, over that at 8,606", "about 1", found
         facts = self.half_a_million(12, 0.0, 2000)
-        found = f"{facts['peak']:.2f} GB; the fit takes {self.units(facts['seconds'])} ({facts['iterations']} iterations)"
+        found = f"{facts['peak']:.2f} GB; {self.units(facts['seconds'])} for {facts['iterations']} iterations"
         yield (
             "500,000 persons, 12 items: read a CSV file, fit one start, score",
             "under 2 GB",

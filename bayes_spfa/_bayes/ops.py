@@ -75,7 +75,7 @@ def _source_digest() -> str:
         "_bayes/priors",
         "_families/spline_items",
         "_likelihood/kernel",
-        "_likelihood/lanes",
+        "_lanes",
     )
     return fingerprint(*((package / f"{name}.py").read_bytes() for name in files))
 

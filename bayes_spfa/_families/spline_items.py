@@ -16,6 +16,7 @@ from numba import njit
 from scipy.linalg import block_diag
 
 from bayes_spfa._families.base import Items
+from bayes_spfa._lanes import WIDTH, exp, load, store
 from bayes_spfa._quadrature import Rule, gauss_legendre
 from bayes_spfa._splines import basis, centred_cumulator, cumulator, differences
 from bayes_spfa._types import Array
@@ -144,6 +145,16 @@ def _terms(rule: Rule, size: int) -> Array:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
+def _exponentiate(values: Array) -> None:
+    """In place, for values ≤ 0."""
+    whole = len(values) - len(values) % WIDTH
+    for at in range(0, whole, WIDTH):
+        store(values, at, exp(load(values, at)))
+    for at in range(whole, len(values)):
+        values[at] = np.exp(values[at])
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
 def spline_table(
     coefficients: Array, steps: Array, terms: Array, features: Array, weights: Array
 ) -> tuple[Array, Array]:
@@ -162,13 +173,17 @@ def spline_table(
                 top[q] = max(top[q], chances[j, y, q])
         for y in range(values):
             for q in range(nodes):
-                chances[j, y, q] = weights[y] * np.exp(chances[j, y, q] - top[q])
-                mass[q] += chances[j, y, q]
-        for q in range(nodes):
-            top[q] += np.log(mass[q])
+                chances[j, y, q] -= top[q]
+        _exponentiate(chances[j].reshape(-1))
         for y in range(values):
             for q in range(nodes):
-                chances[j, y, q] /= mass[q]
+                chances[j, y, q] *= weights[y]
+                mass[q] += chances[j, y, q]
+        for q in range(nodes):
+            top[q], mass[q] = top[q] + np.log(mass[q]), 1 / mass[q]
+        for y in range(values):
+            for q in range(nodes):
+                chances[j, y, q] *= mass[q]
         for row in range(len(steps)):
             for q in range(nodes):
                 table[j, row, q] -= top[q]

@@ -14,7 +14,7 @@ The pass works in the precision of the design's basis values. Its inputs and res
 import numpy as np
 from numba import njit
 
-from bayes_spfa._likelihood.lanes import (
+from bayes_spfa._lanes import (
     WIDTH,
     add,
     exp,

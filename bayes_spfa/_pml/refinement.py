@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_spfa._families import ABILITY, SLOWNESS, Structure
+from bayes_spfa._lanes import WIDTH
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._likelihood.lanes import WIDTH
 from bayes_spfa._types import Array
 
 #: Doubling the nodes may move no score, and doubling the points for a time no log-density, by more.

@@ -16,7 +16,9 @@ def make(kind, seed):
 
 
 def jacobian(mapping, free):
-    return np.array([slope(lambda x: mapping.forward(x)[0][0], free, row) for row in np.eye(free.size)]).T
+    return np.array(
+        [slope(lambda x: mapping.forward(x)[0][0], free, row, 1e-4) for row in np.eye(free.size)]
+    ).T
 
 
 @pytest.mark.parametrize("kind", ["bounds", "margins"])

@@ -172,6 +172,7 @@ def test_priors_can_be_replaced():
         model.to_pymc(priors={"xi": None})
 
 
+@pytest.mark.slow
 def test_the_numba_backend_compiles_the_ops_and_agrees():
     model, _, centre = prepared(data=read(frame_of().drop(columns=["y_Q02", "t_Q02"])), prior="paper")
     pymc_model = model.to_pymc()

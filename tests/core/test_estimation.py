@@ -252,7 +252,7 @@ def test_rarely_answered_and_one_sided_items_still_converge():
     objective, direction = fit._refit.objective(), np.random.default_rng(0).normal(size=fit._structure.size)
     direction[fit._structure.slices[-1]] = 0
     outside = 1.2 * fit._refit.start
-    expected = slope(lambda x: objective(x).value, outside, direction)
+    expected = slope(lambda x: objective(x).value, outside, direction, 1e-4)
     assert objective(outside).gradient @ direction == pytest.approx(expected, rel=1e-5)
     assert np.isfinite(fit.bootstrap(10).scores()).all(axis=None)
 

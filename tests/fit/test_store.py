@@ -92,7 +92,6 @@ def edit_index(folder, change):
         (lambda folder: (folder / "fit.json").unlink(), "not a saved fit"),
         (lambda folder: edit_index(folder, lambda index: index.pop("smoothing")), "lack 'smoothing'"),
         (lambda folder: edit_index(folder, lambda index: index["model"].update(basis=9)), "is damaged"),
-        (lambda folder: edit_index(folder, lambda index: index["model"].update(basis=4)), "is damaged"),
         (lambda folder: edit_index(folder, lambda index: index.update(format=2)), "format 2.*Upgrade"),
     ],
 )

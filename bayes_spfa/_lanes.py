@@ -3,8 +3,6 @@
 LLVM does not vectorise the kernel's indirect row updates or its ``exp`` by itself. These intrinsics spell
 them out as three 8-wide vectors, which LLVM maps onto whatever registers the processor has. They work in the
 precision of the array that they are given.
-
-Numba's disk cache watches only the file of the compiled function: after a change here, touch ``kernel.py``.
 """
 
 import math
