@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -22,13 +23,15 @@ from bayes_spfa._analysis import association, curves
 from bayes_spfa._analysis.simulation import replicate
 from bayes_spfa._bayes.nuts import Stretch, run_stretch
 from bayes_spfa._bayes.posterior import Posterior
+from bayes_spfa._bayes.priors import Prior
 from bayes_spfa._checkpoint import Checkpoint, Result
 from bayes_spfa._parallel import Executor
 from bayes_spfa._pml.em import maximise
 from bayes_spfa._pml.starts import starting_values
 from benchmarks.common import markdown
 
-PERSONS, KEPT, THINNING, BINS = 60, 39, 8, 5
+PERSONS, KEPT, THINNING, BINS = 60, 39, 5, 5
+_TIGHTER = {"times": 25.0, "responses": 9.0}
 QUANTITIES = (
     "η²",
     "correlation",
@@ -41,11 +44,24 @@ QUANTITIES = (
 )
 
 
+class Tame(Posterior):
+    """With narrower weak priors, so that simulated items resemble real ones, not step functions."""
+
+    @cached_property
+    def priors(self) -> tuple[Prior, ...]:
+        return tuple(
+            p if p.family.part == "copula" else replace(p, weak=_TIGHTER[p.family.part] * p.weak)
+            for p in super().priors
+        )
+
+
 def small_posterior(prior: str) -> Posterior:
     data = bs.read_data(bs.simulate(PERSONS, 3), responses="y_*", times="t_*")
     smoothing = {"times": 0.05, "responses": 0.05, "copula": 0.005}
     settings = {"basis": 4, "quadrature": 24, "monotone": ["Q01"], "smoothing": smoothing, "prior": prior}
-    return bs.Model(data, **settings).fit(starts=1)._posterior
+    found = bs.Model(data, **settings).fit(starts=1)._posterior
+    structure = found.structure.with_quadrature(time_points=24)
+    return Tame(structure, found.sample, found.smoothing, found.start, found.paper_prior, (), ())
 
 
 def quantities(posterior: Posterior, coefficients: np.ndarray) -> list[float]:
@@ -70,7 +86,7 @@ def run(posterior: Posterior, number: int) -> Result:
         objective, starting_values(objective, posterior.sample, None), tolerance=1e-2
     ).coefficients
     posterior = replace(posterior, start=start)
-    found = run_stretch(posterior, Stretch((7, number), start, None, 100, KEPT * THINNING, 0.9))
+    found = run_stretch(posterior, Stretch((7, number), start, None, 60, KEPT * THINNING, 0.85))
     draws = np.array([quantities(posterior, posterior.constrain(row)) for row in found["free"][::THINNING]])
     return {
         "ranks": (draws < quantities(posterior, truth)).sum(axis=0),

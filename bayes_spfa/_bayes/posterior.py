@@ -25,15 +25,18 @@ class Posterior(Refit):
     """
 
     paper_prior: bool
+    relaxed: tuple[str, ...]  # the parts whose weight was chosen, not given, under the default prior
     random_smoothing: tuple[str, ...]  # the parts for which a hyperprior was asked
 
     @cached_property
     def key(self) -> str:
-        return fingerprint(super().key, self.paper_prior, self.random_smoothing)
+        return fingerprint(super().key, self.paper_prior, self.relaxed, self.random_smoothing)
 
     @cached_property
     def priors(self) -> tuple[Prior, ...]:
-        return make_priors(self.objective(), self.sample, self.start, paper=self.paper_prior)
+        return make_priors(
+            self.objective(), self.sample, self.start, paper=self.paper_prior, relaxed=self.relaxed
+        )
 
     def has_random_weight(self, prior: Prior) -> bool:
         """A truncated prior's normalising constant depends on λ in no closed form, so monotone variables and

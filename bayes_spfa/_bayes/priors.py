@@ -18,12 +18,12 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.special import log_expit
+from scipy.special import log_expit, ndtri
 
 from bayes_spfa._bayes.maps import Bounds, Margins
 from bayes_spfa._families import Family
 from bayes_spfa._families.latent import SplineCopula
-from bayes_spfa._families.spline_items import SplineTimes
+from bayes_spfa._families.spline_items import SplineItems, SplineTimes
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml.objective import Objective
 from bayes_spfa._splines import basis, integrals
@@ -33,6 +33,7 @@ from bayes_spfa._types import Array
 FIELD_PRIOR_SD = 20.0
 #: See ``undersmoothed``.
 _COPULA_SHARE, _MOST_RESPONSE_STRENGTH = 0.1, 20.0
+_LEAST_END_WEIGHT = 0.01
 #: The width of the wall that keeps the average time rising, in steps of B.
 ORDER_SOFTNESS = 0.05
 
@@ -192,8 +193,18 @@ def undersmoothed(part: str, weight: float, n: float) -> float:
     return weight * (_COPULA_SHARE if part == "copula" else 1)
 
 
+def end_weights(size: int) -> Array:
+    """Weights for the second differences along x that free the ends of a curve.
+
+    A curve that is straight on the normal scale bends on the uniform one as 1 / density². Under equal weights
+    the penalty flattens both ends and shifts the whole scale, and no interval for a time curve covers.
+    """
+    places = np.clip(np.linspace(0, 1, size - 2), 0.01, 0.99)
+    return np.maximum(np.exp(-2 * ndtri(places) ** 2), _LEAST_END_WEIGHT)
+
+
 def make_priors(
-    objective: Objective, sample: Sample, coefficients: Array, *, paper: bool
+    objective: Objective, sample: Sample, coefficients: Array, *, paper: bool, relaxed: tuple[str, ...]
 ) -> tuple[Prior, ...]:
     """The M-step Hessians at ``coefficients`` scale the maps of bounded items; no prior depends on them."""
     priors = []
@@ -201,6 +212,9 @@ def make_priors(
     for family, penalty, hessian in zip(
         objective.structure.families, objective.penalties, hessians, strict=True
     ):
+        if isinstance(family, SplineItems) and family.part in relaxed:
+            roughness = family.weighted_roughness(end_weights(family.basis_size))
+            penalty = objective.n * objective.smoothing[family.part] * roughness
         if not isinstance(family, SplineCopula):
             scales = family.nonnegative / np.sqrt(hessian.diagonal(axis1=1, axis2=2))
             prior = Prior(family, penalty, family.weak_precision, Bounds(np.ascontiguousarray(scales)))

@@ -7,6 +7,7 @@ x too. Any such array meets the side conditions, and the variable is monotone wh
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -72,6 +73,18 @@ class SplineItems(Items):
     def nonnegative(self) -> Array:
         return np.tile((np.arange(self.basis_size) > 0) & self.monotone, self.rows - 1)
 
+    @cached_property
+    def roughness(self) -> Array:
+        return self.weighted_roughness(np.ones(self.basis_size - 2))
+
+    @abstractmethod
+    def weighted_roughness(self, along_x: Array) -> Array:
+        """The roughness with a weight for each second difference along x."""
+
+    def _bends(self, weights: Array) -> Array:
+        """The weighted squared second differences of a spline, as a matrix on its steps."""
+        return _gram(np.sqrt(weights)[:, None] * differences(self.basis_size - 1, 1))
+
     def _boxed(self, coefficients: Array) -> Array:
         return np.ascontiguousarray(coefficients).reshape(-1, *self.shape)
 
@@ -89,10 +102,9 @@ class SplineResponses(SplineItems):
     def outcomes(self) -> tuple[Array, Array, Array]:
         return super().outcomes
 
-    @cached_property
-    def roughness(self) -> Array:
+    def weighted_roughness(self, along_x: Array) -> Array:
         """‖B Eᵀ‖², the rows of B being log-odds against the first category."""
-        return np.kron(_gram(self.steps_to_rows), block_diag(0, _gram(differences(self.basis_size - 1, 1))))
+        return np.kron(_gram(self.steps_to_rows), block_diag(0, self._bends(along_x)))
 
     @cached_property
     def weak_precision(self) -> Array:
@@ -117,12 +129,11 @@ class SplineTimes(SplineItems):
         values, weights = gauss_legendre(*self.time_rule)
         return values, weights, basis(values, self.rows)
 
-    @cached_property
-    def roughness(self) -> Array:
+    def weighted_roughness(self, along_x: Array) -> Array:
         """‖Eα‖² + ‖E B Dᵀ‖² + ‖D B Eᵀ‖², or as printed ‖Eα‖² + ‖E B‖² + ‖B Eᵀ‖²."""
-        bend = _gram(differences(self.rows - 1, 1))
+        bend = self._bends(np.ones(self.rows - 2))
         across = _gram(self.steps_to_rows) if self.printed_penalty else np.eye(self.rows - 1)
-        return np.kron(bend, block_diag(1, across)) + np.kron(across, block_diag(0, bend))
+        return np.kron(bend, block_diag(1, across)) + np.kron(across, block_diag(0, self._bends(along_x)))
 
     @cached_property
     def weak_precision(self) -> Array:

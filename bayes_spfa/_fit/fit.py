@@ -267,11 +267,11 @@ class Fit(Results):
     @cached_property
     def _posterior(self) -> Posterior:
         spec, refit, smoothing = self.model._spec, self._refit, self.smoothing
-        for part, weight in smoothing.items():
-            if spec.prior == "default" and isinstance(spec.smoothing[part], str):
-                smoothing[part] = undersmoothed(part, weight, refit.sample.n)
+        paper = spec.prior == "paper"
+        relaxed = tuple(part for part in smoothing if isinstance(spec.smoothing[part], str) and not paper)
+        smoothing |= {part: undersmoothed(part, smoothing[part], refit.sample.n) for part in relaxed}
         random = tuple(part for part, rule in spec.smoothing.items() if rule == "bayes")
-        return Posterior(refit.structure, refit.sample, smoothing, refit.start, spec.prior == "paper", random)
+        return Posterior(refit.structure, refit.sample, smoothing, refit.start, paper, relaxed, random)
 
     @cached_property
     def _freedom(self) -> pd.Series:
