@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -40,3 +41,14 @@ def unit_seconds() -> float:
 def markdown(table: pd.DataFrame) -> str:
     rows = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
     return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
+
+
+def study_parser(description: str | None, out: str, replicates: int) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--out", type=Path, default=Path(out), help="the folder of finished replicates")
+    parser.add_argument("--replicates", type=int, default=replicates)
+    parser.add_argument("--workers", type=int)
+    parser.add_argument("--scheduler", help="a Dask scheduler's address")
+    return parser

@@ -7,7 +7,6 @@ Without the paper's data the truth "pisa" is left out.
 
 from __future__ import annotations
 
-import argparse
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +19,7 @@ import bayes_spfa as bs
 from bayes_spfa._checkpoint import Checkpoint, Result
 from bayes_spfa._parallel import Executor
 from bayes_spfa._simulate import Truth
-from benchmarks.common import markdown, paper_model
+from benchmarks.common import markdown, paper_model, study_parser
 
 TRUTHS = ("independent", "normal", "inverted-u", "pisa")
 SIZES = (500, 2000)
@@ -134,14 +133,8 @@ def table(results: dict[Task, Result]) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--out", type=Path, default=Path("out/intervals"))
-    parser.add_argument("--replicates", type=int, default=50)
+    parser = study_parser(__doc__, "out/intervals", 50)
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--workers", type=int)
-    parser.add_argument("--scheduler")
     parser.add_argument("--table-only", action="store_true", help="print what has finished, and run nothing")
     options = parser.parse_args()
     truths = TRUTHS if options.data or options.table_only else TRUTHS[:-1]

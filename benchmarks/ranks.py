@@ -9,10 +9,8 @@ uniform. Each factor has a monotone variable, so no mirror image needs undoing.
 
 from __future__ import annotations
 
-import argparse
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -28,7 +26,7 @@ from bayes_spfa._checkpoint import Checkpoint, Result
 from bayes_spfa._parallel import Executor
 from bayes_spfa._pml.em import maximise
 from bayes_spfa._pml.starts import starting_values
-from benchmarks.common import markdown
+from benchmarks.common import markdown, study_parser
 
 PERSONS, KEPT, THINNING, BINS = 60, 39, 5, 5
 _TIGHTER = {"times": 25.0, "responses": 9.0}
@@ -95,13 +93,7 @@ def run(posterior: Posterior, number: int) -> Result:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--out", type=Path, default=Path("out/ranks"))
-    parser.add_argument("--replicates", type=int, default=100)
-    parser.add_argument("--workers", type=int)
-    parser.add_argument("--scheduler")
+    parser = study_parser(__doc__, "out/ranks", 100)
     options = parser.parse_args()
     columns: dict[str, object] = {"Quantity": QUANTITIES}
     for prior in ("default", "paper"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 import bayes_spfa as bs
 from bayes_spfa._cli.fitting import Job, run, write_outputs
 from bayes_spfa._data import write_csv
+from bayes_spfa._data.report import Note
 from bayes_spfa._quadrature import normal_rule
 from bayes_spfa._simulate import Truth
 from bayes_spfa._store import check_target
@@ -24,7 +26,9 @@ def run_demo(out: Path, seed: int, workers: int | None) -> None:
     print(
         f"Simulated: {PERSONS:,} persons, {ITEMS} items. Ability is highest at a moderate speed (an inverted U)."
     )
-    model = bs.Model(bs.read_data(frame, id="id", responses="y_*", times="t_*"))
+    data = bs.read_data(frame, id="id", responses="y_*", times="t_*")
+    label = Note("simulated", "", PERSONS, "These persons are simulated.")
+    model = bs.Model(replace(data, notes=(label, *data.notes)))
     with bs.show_progress():
         posterior = run(model, Job("nuts", seed, workers=workers), out)
         write_outputs(posterior, out, report=True)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_spfa import _draws
+from bayes_spfa import _draws as drawing
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL, Ensemble
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._bayes.priors import undersmoothed
@@ -138,7 +138,7 @@ class Fit(Results):
     @property
     def coefficients(self) -> xr.Dataset:
         """The penalized estimate, named as in the PyMC model."""
-        return _draws.labelled(self._structure, self._estimate.best.coefficients.copy(), ())
+        return drawing.labelled(self._structure, self._estimate.best.coefficients.copy(), ())
 
     def degrees_of_freedom(self) -> pd.Series:
         """The effective degrees of freedom of each variable, and of the latent density, at the penalized estimate."""
@@ -180,13 +180,13 @@ class Fit(Results):
         began, arguments = time.perf_counter(), (whole("replicates", replicates, 2), seed_of(seed))
         with Executor(workers, scheduler) as executor:
             return self._with(
-                _draws.bootstrap(self._refit, self.data.clusters, *arguments, executor, checkpoint), began
+                drawing.bootstrap(self._refit, self.data.clusters, *arguments, executor, checkpoint), began
             )
 
     def laplace(self, draws: int = 400, *, seed: int | None = 0) -> Fit:
         """Draws from the normal approximation at the estimate, each made to meet the constraints."""
         began = time.perf_counter()
-        return self._with(_draws.laplace(self._refit, whole("draws", draws, 2), seed_of(seed)), began)
+        return self._with(drawing.laplace(self._refit, whole("draws", draws, 2), seed_of(seed)), began)
 
     def sample(
         self,
@@ -220,7 +220,7 @@ class Fit(Results):
         counts = whole("chains", chains, 1), draws, whole("tune", tune, 20)
         settings = Settings(self._estimate.optima, *counts, target_accept, seed_of(seed))
         with Executor(workers, scheduler) as executor:
-            return self._with(_draws.nuts(self._posterior, settings, executor, checkpoint), began)
+            return self._with(drawing.nuts(self._posterior, settings, executor, checkpoint), began)
 
     @cached_property
     def idata(self) -> Any:
@@ -276,7 +276,7 @@ class Fit(Results):
     @cached_property
     def _freedom(self) -> pd.Series:
         with using_threads():
-            curvature = Curvature(self._refit.objective(), self._refit.start, _draws.CURVATURE_STEPS)
+            curvature = Curvature(self._refit.objective(), self._refit.start, drawing.CURVATURE_STEPS)
             return status.by_variable(self._structure, curvature.degrees_of_freedom()[0]).rename("edf")
 
     @cached_property

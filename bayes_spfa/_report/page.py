@@ -48,4 +48,5 @@ def _headline(fit: Fit) -> str:
     ]
     if len(parts) == 2:
         parts.append(f"latent density: {family['latent']}")
-    return " · ".join([method, persons, *parts])
+    simulated = ["simulated data"] * bool((fit.data.report["kind"] == "simulated").any())
+    return " · ".join([*simulated, method, persons, *parts])

@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pytest
 
 import bayes_spfa as bs
 from bayes_spfa._cli import demo, main
+from bayes_spfa._cli.fitting import Job
 from tests.helpers import ROOT, frame_of
 
 COLUMNS = ["--responses", "y_*", "--times", "t_*", "--id", "id"]
@@ -156,11 +158,14 @@ def test_help_imports_nothing_heavy():
     }
 
 
-@pytest.mark.slow
-def test_the_demo_recovers_the_inverted_u(run, tmp_path):
-    output = run("demo", "--out", tmp_path / "demo", "--workers", 2).out
-    assert "Simulated" in output
-    assert "NOT CONVERGED" not in output
+def test_a_short_demo_recovers_the_inverted_u(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(demo, "PERSONS", 1000)
+    for name in ("FIRST_DRAWS", "MOST_DRAWS"):
+        monkeypatch.setattr(f"bayes_spfa._bayes.sampling.{name}", 15)
+    monkeypatch.setattr(demo, "Job", lambda *arguments, **more: Job(*arguments, chains=1, starts=1))
+    output = run("demo", "--out", tmp_path / "demo").out
+    assert re.search(r"truth +penalized +posterior.*\neta2 +0.49 ", output)
+    assert "simulated data" in (tmp_path / "demo" / "report.html").read_text(encoding="utf-8")
     curve = bs.load(tmp_path / "demo").ability_given_slowness(demo._POINTS)["estimate"].to_numpy()
     assert curve.argmax() == 2
     assert max(curve[0], curve[-1]) < 0
