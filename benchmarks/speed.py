@@ -20,7 +20,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -100,31 +100,29 @@ class Benchmarks:
     def units(self, seconds: float, digits: int = 0) -> str:
         return f"{seconds / self.unit:,.{digits}f} units"
 
-    def gradient_seconds(self, single: bool) -> float:
+    @cached_property
+    def gradients(self) -> dict[str, float]:
+        """Seconds, best of many. The four take turns, so that a busy moment does not favour one."""
         from bayes_spfa._bayes.density import compile_density
         from bayes_spfa._bayes.graph import build_model
 
         posterior = self.pml._posterior
-        density, free = (
-            compile_density(build_model(posterior, {}, True, single=single)),
-            posterior.unconstrain(posterior.start),
-        )
+        free, tables = posterior.unconstrain(posterior.start), posterior.structure.tables(posterior.start)
+        work = {}
+        for name, threads in (("kernel", 1), ("two threads", 2)):
+            work[name] = partial(posterior.sample.likelihood(posterior.structure, threads), tables)
+        for name, single in (("double", False), ("single", True)):
+            work[name] = partial(compile_density(build_model(posterior, {}, True, single=single)), free)
         with using_threads():
-            return best_seconds(lambda: density(free), 300)
+            rounds = [[best_seconds(call, 50) for call in work.values()] for _ in range(10)]
+        return dict(zip(work, np.min(rounds, axis=0), strict=True))
 
     def kernel(self) -> Iterator[Row]:
-        one, two = (pass_seconds(self.pml.model, 300, threads) for threads in (1, 2))
-        yield (
-            f"Likelihood and gradient, {self.label}, one thread",
-            "≤ 0.06 units",
-            f"{self.units(one, 3)} ({one / two:.1f} × faster on two)",
-        )
-        exact, quick = self.gradient_seconds(False), self.gradient_seconds(True)
-        yield (
-            "The same through the PyMC model, transforms included",
-            "≤ 1.5 × the kernel",
-            f"{exact / one:.2f} × ({quick / one:.2f} × in single precision, as sampled)",
-        )
+        one, two, exact, quick = self.gradients.values()
+        found = f"{self.units(one, 3)} ({one / two:.1f} × faster on two)"
+        yield f"Likelihood and gradient, {self.label}, one thread", "≤ 0.06 units", found
+        found = f"{exact / one:.2f} × ({quick / one:.2f} × in single precision, as sampled)"
+        yield "The same through the PyMC model, transforms included", "≤ 1.5 × the kernel", found
 
     def fit(self) -> Iterator[Row]:
         model = self.pml.model
@@ -184,7 +182,7 @@ class Benchmarks:
         np.testing.assert_allclose(function(point)[0], ours, rtol=1e-9)
         with using_threads():
             gradient = best_seconds(lambda: function(point), 30)
-        ratios = gradient / self.gradient_seconds(False), gradient / self.gradient_seconds(True)
+        ratios = gradient / self.gradients["double"], gradient / self.gradients["single"]
         yield (
             "Gradient against plain PyTensor operations",
             "≥ 5 ×",
