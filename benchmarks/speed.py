@@ -213,9 +213,7 @@ class Benchmarks:
         half = len(clock) // 2
         theirs = 2 * (len(clock) - 1 - half) / (clock[-1] - clock[half])
         ours = self.posterior.sampler["min_ess_bulk"] / self.posterior.seconds["nuts"]
-        found = (
-            f"at least {ours / theirs:,.0f} × (its draws took {np.mean(steps[half:]):,.0f} gradients each)"
-        )
+        found = f"an estimated {ours / theirs:,.0f} × (its draws took {np.mean(steps[half:]):,.0f} gradients each)"
         yield "Effective draws a second against default `pm.sample` on those", "≥ 10 ×", found
 
     def scale(self) -> Iterator[Row]:
