@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -22,12 +20,10 @@ def score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
     """Means and SDs of each person's posterior, mixed over the draws. A factor that is not fitted is NaN."""
     structure, draws = ensemble.structure, ensemble.thinned(SCORE_DRAWS).draws
     moments = np.zeros((3, len(persons.weights), 2))
-    models: list[tuple[Any, ...]] = [
-        (structure.tables(draw), *(np.array(structure.node_scores(draw, f)) for f in (SLOWNESS, ABILITY)))
-        for draw in draws
-    ]
     for place, design in persons.chunks(structure):
-        for tables, slowness, ability in models:
+        for draw in draws:
+            tables = structure.tables(draw)
+            slowness, ability = (np.array(structure.node_scores(draw, f)) for f in (SLOWNESS, ABILITY))
             found = design.posteriors(tables)
             weighted = np.vstack([ability, np.ones(ability.shape[1])]) * tables.nodes.sum(axis=0)
             # einsum, unlike BLAS, sums a row in the same order wherever it stands in the batch.

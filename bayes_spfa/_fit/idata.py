@@ -13,6 +13,7 @@ from bayes_spfa._analysis.simulation import replicate
 from bayes_spfa._bayes.compat import inference_data
 from bayes_spfa._data import Data
 from bayes_spfa._draws import Draws, labelled
+from bayes_spfa._errors import DataWarning, InputError, warn_user
 from bayes_spfa._families import ABILITY, FACTORS, Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._parallel import using_threads
@@ -22,21 +23,24 @@ if TYPE_CHECKING:
     from bayes_spfa._fit.fit import Fit
 
 SAMPLE_DIMS = ("chain", "draw")
+MOST_LOGLIK_BYTES = 4e9
 _GRID = np.linspace(-2, 2, 9)
 
 
 def build(fit: Fit, draws: Draws, predictive: int, prior: int, seed: int) -> Any:
     structure, sample, rng = fit._structure, fit.model._sample, np.random.default_rng(seed)
-    inside = np.flatnonzero(sample.weights)
     with using_threads():
-        loglik = weighted_loglik(fit).reshape(*draws.coefficients.shape[:2], -1)
         groups = {
             "posterior": _parameters(structure, draws.coefficients, draws.variables),
-            "log_likelihood": _sampled(
-                {"loglik": (("person",), loglik)}, person=_person_labels(fit.data)[inside]
-            ),
-            "observed_data": _observations(fit, [sample]).squeeze(SAMPLE_DIMS, drop=True),
+            "observed_data": _observed(fit),
         }
+        try:
+            loglik = weighted_loglik(fit).reshape(*draws.coefficients.shape[:2], -1)
+        except InputError as error:
+            warn_user(f"The group log_likelihood is left out. {error}", DataWarning)
+        else:
+            persons = _person_labels(fit.data)[sample.weights > 0]
+            groups["log_likelihood"] = _sampled({"loglik": (("person",), loglik)}, person=persons)
         for name, arrays in (("log_prior", draws.log_prior), ("sample_stats", draws.statistics)):
             if arrays:
                 groups[name] = _sampled({key: ((), values) for key, values in arrays.items()})
@@ -60,7 +64,7 @@ def build(fit: Fit, draws: Draws, predictive: int, prior: int, seed: int) -> Any
 
 
 def prior_only(fit: Fit, draws: int, seed: int) -> Any:
-    observed = _observations(fit, [fit.model._sample]).squeeze(SAMPLE_DIMS, drop=True)
+    observed = _observed(fit)
     with using_threads():
         return inference_data(
             {**_prior_groups(fit, draws, np.random.default_rng(seed)), "observed_data": observed}
@@ -71,6 +75,11 @@ def weighted_loglik(fit: Fit) -> Array:
     """(draws, persons in the fit). A person without data would make LOO fail, and adds nothing."""
     sample = fit.model._sample
     inside = np.flatnonzero(sample.weights)
+    if (size := 8 * len(inside) * fit.n_draws) > MOST_LOGLIK_BYTES:
+        raise InputError(
+            f"The log-likelihoods of {len(inside):,} persons under {fit.n_draws:,} draws take {size / 1e9:.1f} GB; "
+            f'the limit is {MOST_LOGLIK_BYTES / 1e9:.0f} GB. Take fewer draws, or compare with criterion="cv".'
+        )
     own = Sample(sample.times.take(inside), sample.responses.take(inside), sample.weights[inside])
     loglik = own.person_loglik(fit._structure, fit._ensemble.draws)
     loglik *= own.weights
@@ -126,6 +135,10 @@ def _parameters(structure: Structure, coefficients: Array, variables: dict[str, 
 def _person_labels(data: Data) -> Array:
     """The ids, or row numbers from 1 where ids repeat."""
     return data.ids.to_numpy() if data.ids.is_unique else np.arange(1, data.n_persons + 1)
+
+
+def _observed(fit: Fit) -> xr.Dataset:
+    return _observations(fit, [fit.model._sample]).squeeze(SAMPLE_DIMS, drop=True)
 
 
 def _observations(fit: Fit, samples: Any, chains: int = 1) -> xr.Dataset:

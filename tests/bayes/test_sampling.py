@@ -154,3 +154,12 @@ def test_compare_gives_loo_for_posteriors(posterior):
     np.testing.assert_allclose(table["risk"], -table["elpd_loo"] / 300)
     assert table.loc["baseline", "p_loo"] == pytest.approx(baseline._structure.size, rel=0.3)
     assert 0 < table["difference_se"].max() < table["se"].min()
+
+
+def test_a_log_likelihood_too_large_for_memory_is_left_out_with_a_warning(posterior, monkeypatch):
+    monkeypatch.setattr("bayes_spfa._fit.idata.MOST_LOGLIK_BYTES", 1000)
+    with pytest.warns(bs.DataWarning, match="300 persons under 300 draws"):
+        idata = posterior.to_idata()
+    assert "eta2" in group_of(idata, "posterior")
+    with pytest.raises(KeyError):
+        group_of(idata, "log_likelihood")
