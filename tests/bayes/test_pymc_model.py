@@ -110,7 +110,7 @@ def test_whitening_with_random_weights_keeps_the_density():
         gaps.append(whitened(z)[0] - density(whitening.to_free(z))[0] - np.linalg.slogdet(jacobian)[1])
         direction = rng.normal(size=len(z))
         assert whitened(z)[1] @ direction == pytest.approx(
-            slope(lambda x: whitened(x)[0], z, direction, 1e-3), rel=2e-3, abs=2e-2
+            slope(lambda x: whitened(x)[0], z, direction, 1e-2), rel=2e-3, abs=2e-2
         )
     assert np.ptp(gaps) < 0.01
 
@@ -163,7 +163,7 @@ def test_person_loglik_is_differentiable_in_a_users_model():
 
 def test_priors_can_be_replaced():
     model, _, centre = prepared(family="baseline")
-    replaced = model.to_pymc(priors={"latent": lambda name, dims: pm.Normal(name, 2, 0.1, dims=dims)})
+    replaced = model.to_pymc(priors={"latent": lambda name, dims: pm.Normal(name, 2, 0.1, dims=dims, shape=1)})
     gap = compile_density(replaced)(centre)[1] - compile_density(model.to_pymc())(centre)[1]
     np.testing.assert_allclose(
         gap, [0] * (len(centre) - 1) + [(2 - centre[-1]) / 0.01 + centre[-1]], atol=1e-8
