@@ -163,7 +163,9 @@ def test_person_loglik_is_differentiable_in_a_users_model():
 
 def test_priors_can_be_replaced():
     model, _, centre = prepared(family="baseline")
-    replaced = model.to_pymc(priors={"latent": lambda name, dims: pm.Normal(name, 2, 0.1, dims=dims, shape=1)})
+    replaced = model.to_pymc(
+        priors={"latent": lambda name, dims: pm.Normal(name, 2, 0.1, dims=dims, shape=1)}
+    )
     gap = compile_density(replaced)(centre)[1] - compile_density(model.to_pymc())(centre)[1]
     np.testing.assert_allclose(
         gap, [0] * (len(centre) - 1) + [(2 - centre[-1]) / 0.01 + centre[-1]], atol=1e-8
