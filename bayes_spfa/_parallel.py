@@ -58,7 +58,7 @@ class Executor:
             raise InputError(f"workers must be a whole number of at least 1, not {self.workers!r}.")
         self._scheduler = scheduler
         self._client: Any = None
-        self._sent: tuple[Any, Any] | None = None
+        self._sent: tuple[Any, Any] = (None, None)
 
     def __enter__(self) -> Executor:
         self._client = _connect(self._scheduler) if isinstance(self._scheduler, str) else self._scheduler
@@ -72,7 +72,7 @@ class Executor:
 
     def __exit__(self, *problem: Any) -> None:
         self._threads.__exit__(None, None, None)
-        self._sent = None
+        self._sent = (None, None)
         if isinstance(self._scheduler, str):
             self._client.close()
 
@@ -127,11 +127,12 @@ class Executor:
 
         if not waiting:
             return
-        if self._sent is None or self._sent[0] is not shared:
+        if shared is not None and self._sent[0] is not shared:
             # As a task of its own, the data reaches the scheduler once, and can be restored after any loss.
             self._sent = shared, self._client.submit(_Parcel(shared), pure=False, key=_unique("shared"))
+        remote = None if shared is None else self._sent[1]
         futures = [
-            self._client.submit(_in_worker, function, self._sent[1], *entry, key=_unique(function.__name__))
+            self._client.submit(_in_worker, function, remote, *entry, key=_unique(function.__name__))
             for entry in waiting
         ]
         try:

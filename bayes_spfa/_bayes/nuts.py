@@ -86,15 +86,11 @@ def _prepared(posterior: Posterior, optimum: Array) -> tuple[Density, Whitening]
     from bayes_spfa._bayes.graph import build_model
 
     if getattr(_kept, "key", None) != posterior.key:
-        _kept.exact = _kept.quick = compile_density(build_model(posterior, {}, True))
-        _kept.whitenings = {}
-        single, free = (
-            compile_density(build_model(posterior, {}, True, single=True)),
-            posterior.unconstrain(posterior.start),
-        )
-        if abs(single(free)[0] - _kept.exact(free)[0]) < _ROUNDING:
-            _kept.quick = single
-        _kept.key = posterior.key
+        exact, single = (compile_density(build_model(posterior, {}, True, single=s)) for s in (False, True))
+        free = posterior.unconstrain(posterior.start)
+        quick = single if abs(single(free)[0] - exact(free)[0]) < _ROUNDING else exact
+        # In one step, so that an interrupt cannot leave one posterior's key with another's density.
+        vars(_kept).update(key=posterior.key, exact=exact, quick=quick, whitenings={})
     if (key := fingerprint(optimum)) not in _kept.whitenings:
         _kept.whitenings[key] = whiten(posterior, _kept.exact, optimum)
     return _kept.quick, _kept.whitenings[key]

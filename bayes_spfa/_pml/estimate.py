@@ -12,12 +12,13 @@ from bayes_spfa._families import Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._parallel import Executor
 from bayes_spfa._pml import refinement
-from bayes_spfa._pml.em import Optimum, maximise
+from bayes_spfa._pml.em import TOLERANCE, Optimum, maximise
 from bayes_spfa._pml.objective import Objective, Smoothing
 from bayes_spfa._pml.resampling import FOLDS, GRIDS, Refit, assign_folds, sampling_units, select_by_risk
 from bayes_spfa._pml.smoothing import first_smoothing, optimise_smoothing
 from bayes_spfa._pml.starts import starting_values
 from bayes_spfa._progress import advance
+from bayes_spfa._types import Array
 
 #: Starts whose penalized log-likelihoods are closer than this reached the same optimum.
 _SAME_OPTIMUM = 0.02
@@ -44,7 +45,7 @@ def estimate(
     *,
     smoothing: Mapping[str, float | str],
     auto_quadrature: bool,
-    clusters: Any,
+    clusters: Array | None,
     starts: int,
     seed: int,
     max_iterations: int,
@@ -103,11 +104,11 @@ class _Climber:
     max_iterations: int
 
     def climb(
-        self, objective: Objective, start: Any, **options: float
+        self, objective: Objective, start: Array, tolerance: float = TOLERANCE
     ) -> tuple[Objective, Optimum, dict[str, float] | None]:
         """Maximise, and again on a finer grid for as long as the quadrature fails its check."""
         while True:
-            optimum = maximise(objective, start, **{**options, "max_iterations": self.max_iterations})  # type: ignore[arg-type]
+            optimum = maximise(objective, start, tolerance=tolerance, max_iterations=self.max_iterations)
             if not self.auto_quadrature:
                 return objective, optimum, None
             start = optimum.coefficients
@@ -118,7 +119,7 @@ class _Climber:
             objective = replace(objective, structure=finer)
 
 
-def _stage(objective: Objective, sample: Sample, coefficients: Any, part: str) -> Refit:
+def _stage(objective: Objective, sample: Sample, coefficients: Array, part: str) -> Refit:
     """Times and responses are cross-validated in one-factor models, the copula in the joint one."""
     structure = objective.structure
     if part == "copula":
