@@ -1,6 +1,6 @@
 """Simulation-based calibration of the sampler. Interrupt it at will: a rerun does only the rest.
 
-    python -m benchmarks.ranks --out out/ranks --replicates 200
+    python -m benchmarks.ranks --out out/ranks --replicates 150
 
 Coefficients are drawn from the prior of a small model with a monotone item and the copula, data from those
 coefficients, and the posterior from the data. If the sampler is right, the true value's rank among the draws is
@@ -93,7 +93,7 @@ def run(posterior: Posterior, number: int) -> Result:
 
 
 def main() -> None:
-    parser = study_parser(__doc__, "out/ranks", 100)
+    parser = study_parser(__doc__, "out/ranks", 150)
     options = parser.parse_args()
     columns: dict[str, object] = {"Quantity": QUANTITIES}
     for prior in ("default", "paper"):
