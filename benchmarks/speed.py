@@ -267,7 +267,7 @@ class Benchmarks:
         script = (
             "import json, sys, bayes_spfa as bs; from bayes_spfa._likelihood.kernel import sweep\n"
             "bs.Model(bs.read_data(bs.simulate(300, 5), responses='y_*', times='t_*')).fit()\n"
-            "print(json.dumps(['pymc' in sys.modules, sum(sweep.stats.cache_misses.values())]))"
+            "print(json.dumps(['pymc' in sys.modules, sum(sweep.dispatcher.stats.cache_misses.values())]))"
         )
         for _ in range(2):
             imported, compiled = json.loads(subprocess.check_output([sys.executable, "-c", script]))

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from numba import njit
 
+from bayes_spfa._compiled import compiled
 from bayes_spfa._data import Cells
 from bayes_spfa._families import ABILITY, SLOWNESS, Structure
 from bayes_spfa._likelihood import Sample
@@ -63,7 +63,7 @@ def _simulate(
     return Sample(cells[0], cells[1], pattern.weights), nodes
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _invert(cumulative: Array, variable: Array, node: Array, shares: Array) -> Array:
     """The bin that holds each share, plus how far into that bin it lies."""
     result = np.empty(len(shares))

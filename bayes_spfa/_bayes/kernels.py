@@ -1,15 +1,14 @@
 """The compiled functions behind the PyTensor Op: arrays of any layout in, a tuple of new arrays out."""
 
 import numpy as np
-from numba import njit
 
 from bayes_spfa._bayes import maps
 from bayes_spfa._bayes.priors import ORDER_SOFTNESS
+from bayes_spfa._compiled import compiled
 from bayes_spfa._families.spline_items import spline_gradient, spline_table
 from bayes_spfa._likelihood.kernel import sweep
 from bayes_spfa._types import Array
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
 c = np.ascontiguousarray
 
 

@@ -12,13 +12,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy.linalg import helmert
 
+from bayes_spfa._compiled import compiled
 from bayes_spfa._splines import integrals
 from bayes_spfa._types import Array
-
-compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 
 @compiled

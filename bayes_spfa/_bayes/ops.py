@@ -58,7 +58,7 @@ class Compiled(Op):
     def call(self) -> Any:
         """Most of the functions only wrap compiled code, and from Python compiling them gains nothing."""
         function = getattr(kernels, self.function)
-        return function if self.function == "random_walk" else function.py_func
+        return function if self.function == "random_walk" else function.python
 
     def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
         for cell, value in zip(output_storage, self.call(*map(np.asarray, inputs)), strict=True):
@@ -82,7 +82,7 @@ def _source_digest() -> str:
 
 @register_funcify_and_cache_key(Compiled)
 def _numba_dispatch(op: Compiled, node: Any, **options: Any) -> tuple[Any, str]:
-    function = getattr(kernels, op.function)
+    function = getattr(kernels, op.function).dispatcher
 
     def several(*arrays: Any) -> Any:
         return function(*arrays)

@@ -6,14 +6,15 @@ import sys
 import warnings
 from typing import Any
 
+from bayes_spfa._cli.interrupts import exiting_on_interrupt
 from bayes_spfa._errors import ConvergenceWarning, DataWarning, InputError
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit status 2 and one message for bad input, 130 after an interrupt."""
-    from bayes_spfa._cli.commands import app
+    with exiting_on_interrupt(), warnings.catch_warnings():
+        from bayes_spfa._cli.commands import app
 
-    with warnings.catch_warnings():
         for category in (DataWarning, ConvergenceWarning):
             warnings.simplefilter("default", category)
         warnings.showwarning = _show_warning

@@ -13,9 +13,9 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy.linalg import block_diag
 
+from bayes_spfa._compiled import compiled
 from bayes_spfa._families.base import Items
 from bayes_spfa._lanes import WIDTH, exp, load, store
 from bayes_spfa._quadrature import Rule, gauss_legendre
@@ -155,7 +155,7 @@ def _terms(rule: Rule, size: int) -> Array:
     return np.column_stack([np.ones(len(rule)), basis(rule.uniform, size) @ centred_cumulator(size)])
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _exponentiate(values: Array) -> None:
     """In place, for values ≤ 0."""
     whole = len(values) - len(values) % WIDTH
@@ -165,7 +165,7 @@ def _exponentiate(values: Array) -> None:
         values[at] = np.exp(values[at])
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def spline_table(
     coefficients: Array, steps: Array, terms: Array, features: Array, weights: Array
 ) -> tuple[Array, Array]:
@@ -201,7 +201,7 @@ def spline_table(
     return table, chances
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def spline_gradient(counts: Array, chances: Array, steps: Array, terms: Array, features: Array) -> Array:
     """Observed minus expected counts, carried back to the coefficients."""
     variables, rows, nodes = counts.shape

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_spfa._compiled import compiled
 from bayes_spfa._data.cells import Cells
-from bayes_spfa._likelihood.kernel import BLOCK, compiled, sweep
+from bayes_spfa._likelihood.kernel import BLOCK, sweep
 from bayes_spfa._splines import local_basis
 from bayes_spfa._types import Array, Tables
 

@@ -12,8 +12,8 @@ The pass works in the precision of the design's basis values. Its inputs and res
 """
 
 import numpy as np
-from numba import njit
 
+from bayes_spfa._compiled import compiled
 from bayes_spfa._lanes import (
     WIDTH,
     add,
@@ -31,8 +31,6 @@ from bayes_spfa._lanes import (
 from bayes_spfa._types import Array
 
 BLOCK = 128
-
-compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 
 @compiled

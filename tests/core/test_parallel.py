@@ -118,7 +118,7 @@ from tests.helpers import small_model
 from bayes_spfa._likelihood.kernel import sweep
 small_model().fit(starts=1).bootstrap(2).scores()
 assert not {"pymc", "pytensor", "arviz", "nutpie", "matplotlib"} & set(sys.modules)
-assert sweep.stats.cache_hits and not sweep.stats.cache_misses
+assert sweep.dispatcher.stats.cache_hits and not sweep.dispatcher.stats.cache_misses
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
