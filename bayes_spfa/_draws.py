@@ -21,6 +21,7 @@ from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.resampling import Refit, replicate, sampling_units
 from bayes_spfa._progress import advance
 from bayes_spfa._types import Array
+from bayes_spfa._version import __version__
 
 Folder = str | Path | None
 
@@ -42,7 +43,7 @@ class Draws:
 
 
 def _checkpoint(folder: Folder, *parts: Any) -> Checkpoint | None:
-    return None if folder is None else Checkpoint(Path(folder).expanduser(), fingerprint(*parts))
+    return None if folder is None else Checkpoint(Path(folder).expanduser(), fingerprint(__version__, *parts))
 
 
 def bootstrap(

@@ -63,7 +63,7 @@ def check_target(folder: str | os.PathLike[str]) -> Path:
 
 def save(fit: Fit, folder: str | os.PathLike[str]) -> None:
     path, estimate, draws = check_target(folder), fit._estimate, fit._draws
-    data, data_arrays = fit.data.to_storage()
+    data, data_arrays = fit.data._to_storage()
     optima = np.array([optimum.coefficients for optimum in estimate.optima])
     groups = {"data": data_arrays, "optima": labelled(estimate.structure, optima, ("optimum",))}
     index = {
@@ -122,7 +122,7 @@ def load(folder: str | os.PathLike[str]) -> Fit:
 
 
 def _rebuild(index: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
-    model = Model(Data.from_storage(index["data"], groups["data"]), **index["model"])
+    model = Model(Data._from_storage(index["data"], groups["data"]), **index["model"])
     quadrature = Quadrature(**{**index["quadrature"], "nodes": tuple(index["quadrature"]["nodes"])})
     structure = replace(model._structure, quadrature=quadrature)
     found = unlabelled(structure, groups["optima"], "The file")

@@ -17,6 +17,7 @@ from bayes_spfa._families import ABILITY, SLOWNESS, Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._types import Array
 
+#: A residual correlation beyond this is of practical size.
 THRESHOLD = 0.1
 _REPLICATES = 200
 _ROWS = 8192

@@ -119,7 +119,7 @@ def _finite(value: Any) -> Any:
 
 
 def _key(model: Model, job: Job) -> str:
-    meta, arrays = model.data.to_storage()
+    meta, arrays = model.data._to_storage()
     values = [own.to_numpy() for own in arrays.variables.values()]
     plain = [array.tolist() if array.dtype == object else array for array in values]
     steps = job.seed, job.starts, job.max_iterations, job.drop_flagged

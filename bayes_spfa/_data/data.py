@@ -148,13 +148,13 @@ class Data:
             column[persons] = 10 ** (time.low + values * (time.high - time.low))
         return pd.DataFrame(columns, index=self.ids, copy=False)
 
-    def to_storage(self) -> tuple[dict[str, Any], xr.Dataset]:
-        """Plain JSON values and arrays, from which `from_storage` rebuilds the data exactly."""
+    def _to_storage(self) -> tuple[dict[str, Any], xr.Dataset]:
+        """Plain JSON values and arrays, from which `_from_storage` rebuilds the data exactly."""
         return storage.pack(self)
 
     @classmethod
-    def from_storage(cls, meta: Mapping[str, Any], dataset: xr.Dataset) -> Data:
-        """Rebuild what `to_storage` gave. Damaged content raises `InputError`."""
+    def _from_storage(cls, meta: Mapping[str, Any], dataset: xr.Dataset) -> Data:
+        """Rebuild what `_to_storage` gave. Damaged content raises `InputError`."""
         return cls(**storage.unpack(meta, dataset))
 
     def _headline(self) -> str:

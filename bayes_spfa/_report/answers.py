@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_spfa._analysis.residuals import THRESHOLD
 from bayes_spfa._fit import Fit
-from bayes_spfa._report.evidence import REACH, THRESHOLD, Evidence
+from bayes_spfa._report.evidence import REACH, Evidence
 
 NO_INTERVALS = "A penalized fit has no intervals and so flags nothing"
 #: Words for η², by its least value. They are the usual ones for correlations of 0.5, 0.3 and 0.1.

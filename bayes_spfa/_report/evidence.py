@@ -9,8 +9,6 @@ import pandas as pd
 
 from bayes_spfa._fit import Fit
 
-#: A residual correlation beyond this is of practical size.
-THRESHOLD = 0.1
 #: A time curve counts as falling if, within ± REACH of slowness, its typical time drops by over LEAST_FALL.
 REACH, LEAST_FALL = 2.0, 0.05
 #: A check counts as failed once it flags over this share of its tests: five times what chance gives.
@@ -31,7 +29,7 @@ class Evidence:
 
     @classmethod
     def of(cls, fit: Fit) -> Evidence:
-        table = fit.residual_correlations(threshold=THRESHOLD)
+        table = fit.residual_correlations()
         pairs = table.dropna(subset="residual").sort_values("residual", key=abs, ascending=False)
         return cls(fit, pairs, len(table) - len(pairs), _falling_times(fit), *_checks(fit))
 

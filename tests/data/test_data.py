@@ -68,11 +68,11 @@ def test_storage_round_trip(frame, read, same, tmp_path, ids, only):
         tmp_path / "source.parquet", weight="w", cluster="school", testlets={"T": "1,2"}, trim=0.01, **keys
     )
     data = data.only(only) if only else data
-    meta, dataset = data.to_storage()
+    meta, dataset = data._to_storage()
     written = json.dumps(meta, allow_nan=False)
     assert "source.parquet" not in written
     dataset.to_netcdf(tmp_path / "data.nc", engine="h5netcdf")
-    stored = Data.from_storage(json.loads(written), xr.load_dataset(tmp_path / "data.nc", engine="h5netcdf"))
+    stored = Data._from_storage(json.loads(written), xr.load_dataset(tmp_path / "data.nc", engine="h5netcdf"))
     for copy in (stored, pickle.loads(pickle.dumps(data))):
         same(copy, data)
         assert (copy.recipe, copy.notes) == (data.recipe, data.notes)
@@ -81,9 +81,9 @@ def test_storage_round_trip(frame, read, same, tmp_path, ids, only):
 
 
 def test_damaged_or_newer_storage(frame, read):
-    meta, dataset = read(frame).to_storage()
+    meta, dataset = read(frame)._to_storage()
     with pytest.raises(InputError, match="Upgrade"):
-        Data.from_storage({**meta, "format": 2}, dataset)
+        Data._from_storage({**meta, "format": 2}, dataset)
     for broken in (
         dataset.drop_vars("time_value"),
         dataset.isel(time_cell=slice(9)),
@@ -91,7 +91,7 @@ def test_damaged_or_newer_storage(frame, read):
         dataset.assign(time_variable=dataset["time_variable"] + 1),
     ):
         with pytest.raises(InputError, match="damaged"):
-            Data.from_storage(meta, broken)
+            Data._from_storage(meta, broken)
 
 
 def test_write_csv_keeps_text_as_text(tmp_path):
