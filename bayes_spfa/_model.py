@@ -43,7 +43,8 @@ class Model:
     penalty : {"software", "printed"}
         The roughness of a time: that of the authors' software, or the formula in their paper.
     prior : {"default", "paper"}
-        For sampling. The mode of "paper" is the penalized estimate, but it understates the dependence.
+        For sampling. The mode of "paper" is the penalized estimate, but its posterior understates the
+        dependence. The intervals of "default" cover best when the smoothing is chosen, not given.
 
     Examples
     --------

@@ -23,11 +23,11 @@ from benchmarks.common import markdown, paper_model, study_parser
 
 TRUTHS = ("independent", "normal", "inverted-u", "pisa")
 SIZES = (500, 2000)
-METHODS = ("bootstrap", "laplace", "nuts", "nuts, paper prior")
+METHODS = ("bootstrap", "laplace", "nuts", "nuts, given weights", "nuts, paper prior")
 ITEMS = 10
 POINTS = np.array([-1.5, -0.75, 0.0, 0.75, 1.5])
-#: The paper's prior misses by so much that every third replicate shows it.
-PAPER_PRIOR_EVERY = 3
+#: The last two methods miss by so much that every fifth replicate shows it.
+OTHER_PRIORS_EVERY = 5
 
 
 @dataclass(frozen=True)
@@ -102,9 +102,9 @@ def run(pisa: bs.Fit, task: Task) -> Result:
         chain = {"chains": 1, "tune": 50, "target_accept": 0.8, **options}
         pml = bs.Model(data, **settings).fit(starts=2, **options)
         fits = [pml.bootstrap(39, **options), pml.laplace(99, seed=seed), pml.sample(199, **chain)]
-        if task.number % PAPER_PRIOR_EVERY == 0:
-            paper = bs.Model(data, **settings, smoothing=pml.smoothing, prior="paper")
-            fits.append(paper.fit(starts=2, **options).sample(199, **chain))
+        for prior in ("default", "paper") if task.number % OTHER_PRIORS_EVERY == 0 else ():
+            given = bs.Model(data, **settings, smoothing=pml.smoothing, prior=prior)
+            fits.append(given.fit(starts=2, **options).sample(199, **chain))
         return {method: measure(fit, frame, true) for method, fit in zip(METHODS, fits, strict=False)}
 
 

@@ -29,6 +29,8 @@ from bayes_spfa._pml.starts import starting_values
 from benchmarks.common import markdown, study_parser
 
 PERSONS, KEPT, THINNING, BINS = 60, 39, 5, 5
+#: The default prior for chosen weights, that for given ones, and the paper's.
+PRIORS = ("default", "given", "paper")
 _TIGHTER = {"times": 25.0, "responses": 9.0}
 QUANTITIES = (
     "η²",
@@ -55,11 +57,12 @@ class Tame(Posterior):
 
 def small_posterior(prior: str) -> Posterior:
     data = bs.read_data(bs.simulate(PERSONS, 3), responses="y_*", times="t_*")
+    chosen = ("times", "responses", "copula") if prior == "default" else ()
     smoothing = {"times": 0.05, "responses": 0.05, "copula": 0.005}
-    settings = {"basis": 4, "quadrature": 24, "monotone": ["Q01"], "smoothing": smoothing, "prior": prior}
+    settings = {"basis": 4, "quadrature": 24, "monotone": ["Q01"], "smoothing": smoothing}
     found = bs.Model(data, **settings).fit(starts=1)._posterior
     structure = found.structure.with_quadrature(time_points=24)
-    return Tame(structure, found.sample, found.smoothing, found.start, found.paper_prior, (), ())
+    return Tame(structure, found.sample, found.smoothing, found.start, prior == "paper", chosen, ())
 
 
 def quantities(posterior: Posterior, coefficients: np.ndarray) -> list[float]:
@@ -96,14 +99,13 @@ def main() -> None:
     parser = study_parser(__doc__, "out/ranks", 150)
     options = parser.parse_args()
     columns: dict[str, object] = {"Quantity": QUANTITIES}
-    for prior in ("default", "paper"):
+    for prior in PRIORS:
         with bs.show_progress(), Executor(options.workers, options.scheduler) as executor:
             tasks, checkpoint = range(options.replicates), Checkpoint(options.out, prior)
             results = executor.map(run, small_posterior(prior), tasks, stage=prior, checkpoint=checkpoint)
         bins = np.array([result["ranks"] for result in results]) * BINS // (KEPT + 1)
         counts = [np.bincount(column, minlength=BINS) for column in bins.T]
-        columns[f"Ranks by fifth, {prior} prior"] = [" ".join(map(str, row)) for row in counts]
-        columns[f"p, {prior}"] = [f"{chisquare(row).pvalue:.2f}" for row in counts]
+        columns[prior] = [f"{' '.join(map(str, row))} (p {chisquare(row).pvalue:.2f})" for row in counts]
         print(
             f"{prior} prior: {np.mean([result['diverged'] for result in results]):.2%} of the draws diverged"
         )

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_spfa._bayes.posterior import Posterior
-from bayes_spfa._bayes.whitening import Density, Whitening, whiten
+from bayes_spfa._bayes.whitening import Density, Whitening, whiten, whiten_at
 from bayes_spfa._checkpoint import Result, fingerprint
 from bayes_spfa._types import Array
 
 MAX_DEPTH = 8
+_PILOT_DEPTH = 5
 #: Single precision is used if it changes the log-density by less than this.
 _ROUNDING = 0.02
 _STATISTICS = {
@@ -45,15 +46,18 @@ class Stretch:
 
 def run_stretch(posterior: Posterior, stretch: Stretch) -> Result:
     """Free vectors (draws, size), the last whitened position, and the sampler's statistics."""
+    density, whitening = _prepared(posterior, stretch.optimum)
+    z, statistics = _chain(density, whitening, stretch, MAX_DEPTH)
+    return {**statistics, "free": np.array([whitening.to_free(row) for row in z]), "last": z[-1]}
+
+
+def _chain(free_density: Density, whitening: Whitening, stretch: Stretch, depth: int) -> tuple[Array, Result]:
+    """Whitened positions (draws, size), and the statistics."""
     from bayes_spfa._bayes.compat import group_of, quiet_import
 
     nutpie, from_pyfunc = quiet_import("nutpie"), quiet_import("nutpie.compiled_pyfunc").from_pyfunc
-    free_density, whitening = _prepared(posterior, stretch.optimum)
-    density, size, rng = (
-        whitening.density(free_density),
-        len(whitening.centre),
-        np.random.default_rng(stretch.seed),
-    )
+    density, size = whitening.density(free_density), len(whitening.centre)
+    rng = np.random.default_rng(stretch.seed)
     start = _dispersed(density, size, rng) if stretch.start is None else stretch.start
     model = from_pyfunc(
         size,
@@ -64,11 +68,7 @@ def run_stretch(posterior: Posterior, stretch: Stretch) -> Result:
         ["z"],
         make_initial_point_fn=lambda seed: start.copy(),
     )
-    settings = {
-        "target_accept": stretch.target_accept,
-        "maxdepth": MAX_DEPTH,
-        "seed": int(rng.integers(2**62)),
-    }
+    settings = {"target_accept": stretch.target_accept, "maxdepth": depth, "seed": int(rng.integers(2**62))}
     trace = nutpie.sample(
         model, draws=stretch.draws, tune=stretch.tune, chains=1, cores=1, progress_bar=False, **settings
     )
@@ -76,8 +76,7 @@ def run_stretch(posterior: Posterior, stretch: Stretch) -> Result:
     if len(z) < stretch.draws:  # nutpie answers an interrupt with what it has
         raise KeyboardInterrupt
     statistics = group_of(trace, "sample_stats")
-    result = {ours: statistics[theirs].to_numpy()[0] for theirs, ours in _STATISTICS.items()}
-    return {**result, "free": np.array([whitening.to_free(row) for row in z]), "last": z[-1]}
+    return z, {ours: statistics[theirs].to_numpy()[0] for theirs, ours in _STATISTICS.items()}
 
 
 def _prepared(posterior: Posterior, optimum: Array) -> tuple[Density, Whitening]:
@@ -92,7 +91,13 @@ def _prepared(posterior: Posterior, optimum: Array) -> tuple[Density, Whitening]
         # In one step, so that an interrupt cannot leave one posterior's key with another's density.
         vars(_kept).update(key=posterior.key, exact=exact, quick=quick, whitenings={})
     if (key := fingerprint(optimum)) not in _kept.whitenings:
-        _kept.whitenings[key] = whiten(posterior, _kept.exact, optimum)
+        whitening = whiten(posterior, _kept.exact, optimum)
+        if "copula" in posterior.chosen:
+            # On the log scale an empty cell has a wall on one side only, and the bulk lies far from the mode.
+            pilot = Stretch((0,), optimum, None, tune=30, draws=40, target_accept=0.7)
+            centre = _chain(_kept.quick, whitening, pilot, _PILOT_DEPTH)[0].mean(axis=0)
+            whitening = whiten_at(posterior, _kept.exact, whitening.to_free(centre))
+        _kept.whitenings[key] = whitening
     return _kept.quick, _kept.whitenings[key]
 
 

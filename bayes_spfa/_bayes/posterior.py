@@ -25,17 +25,17 @@ class Posterior(Refit):
     """
 
     paper_prior: bool
-    relaxed: tuple[str, ...]  # the parts whose weight was chosen, not given, under the default prior
+    chosen: tuple[str, ...]  # the parts whose weight was chosen, not given, under the default prior
     random_smoothing: tuple[str, ...]  # the parts for which a hyperprior was asked
 
     @cached_property
     def key(self) -> str:
-        return fingerprint(super().key, self.paper_prior, self.relaxed, self.random_smoothing)
+        return fingerprint(super().key, self.paper_prior, self.chosen, self.random_smoothing)
 
     @cached_property
     def priors(self) -> tuple[Prior, ...]:
         return make_priors(
-            self.objective(), self.sample, self.start, paper=self.paper_prior, relaxed=self.relaxed
+            self.objective(), self.sample, self.start, paper=self.paper_prior, chosen=self.chosen
         )
 
     def has_random_weight(self, prior: Prior) -> bool:

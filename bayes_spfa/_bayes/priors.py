@@ -7,6 +7,8 @@ Cutting the copula's walk to Ξ ≥ 0 pushes about one person's worth of mass in
 leave empty, which weakens the dependence. By default the walk therefore runs on, below 0, as a field of free
 values, and Ξ is its softplus. Where Ξ is well above 0 the two priors agree.
 
+A part whose weight was chosen, not given, takes its matrices from ``normal_scale``.
+
 Unless a time is monotone, a stretch of the slowness scale can be reversed at little cost, and the posterior has
 a mode for each such fold. The default prior then adds a soft wall that keeps the *average* time rising.
 """
@@ -18,8 +20,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.special import log_expit, ndtri
+from scipy.special import log_expit
 
+from bayes_spfa._bayes import normal_scale
 from bayes_spfa._bayes.maps import Bounds, Margins
 from bayes_spfa._families import Family
 from bayes_spfa._families.latent import SplineCopula
@@ -31,9 +34,6 @@ from bayes_spfa._types import Array
 
 #: The SD of the weak prior on the field's bilinear direction, which has no roughness.
 FIELD_PRIOR_SD = 20.0
-#: See ``undersmoothed``.
-_COPULA_SHARE, _MOST_RESPONSE_STRENGTH = 0.1, 20.0
-_LEAST_END_WEIGHT = 0.01
 #: The width of the wall that keeps the average time rising, in steps of B.
 ORDER_SOFTNESS = 0.05
 
@@ -182,29 +182,8 @@ class FieldPrior(Prior):
         return jacobian.T @ information @ jacobian + self.penalty + self.weak
 
 
-def undersmoothed(part: str, weight: float, n: float) -> float:
-    """The default prior's weight, from one that was chosen for prediction.
-
-    Such a weight accepts a bias as large as the noise, and intervals around a biased curve do not cover. The
-    times keep theirs: with less, their posterior has many modes.
-    """
-    if part == "responses":
-        return min(weight, _MOST_RESPONSE_STRENGTH / n)
-    return weight * (_COPULA_SHARE if part == "copula" else 1)
-
-
-def end_weights(size: int) -> Array:
-    """Weights for the second differences along x that free the ends of a curve.
-
-    A curve that is straight on the normal scale bends on the uniform one as 1 / density². Under equal weights
-    the penalty flattens both ends and shifts the whole scale, and no interval for a time curve covers.
-    """
-    places = np.clip(np.linspace(0, 1, size - 2), 0.01, 0.99)
-    return np.maximum(np.exp(-2 * ndtri(places) ** 2), _LEAST_END_WEIGHT)
-
-
 def make_priors(
-    objective: Objective, sample: Sample, coefficients: Array, *, paper: bool, relaxed: tuple[str, ...]
+    objective: Objective, sample: Sample, coefficients: Array, *, paper: bool, chosen: tuple[str, ...]
 ) -> tuple[Prior, ...]:
     """The M-step Hessians at ``coefficients`` scale the maps of bounded items; no prior depends on them."""
     priors = []
@@ -212,12 +191,15 @@ def make_priors(
     for family, penalty, hessian in zip(
         objective.structure.families, objective.penalties, hessians, strict=True
     ):
-        if isinstance(family, SplineItems) and family.part in relaxed:
-            roughness = family.weighted_roughness(end_weights(family.basis_size))
+        weak = family.weak_precision
+        if isinstance(family, SplineItems) and family.part in chosen:
+            roughness, weak = normal_scale.item_matrices(
+                family, objective.n / max(sample.times.n_variables, 1)
+            )
             penalty = objective.n * objective.smoothing[family.part] * roughness
         if not isinstance(family, SplineCopula):
             scales = family.nonnegative / np.sqrt(hessian.diagonal(axis1=1, axis2=2))
-            prior = Prior(family, penalty, family.weak_precision, Bounds(np.ascontiguousarray(scales)))
+            prior = Prior(family, penalty, weak, Bounds(np.ascontiguousarray(scales)))
             if (
                 isinstance(family, SplineTimes)
                 and len(family.names) == sample.times.n_variables
@@ -230,7 +212,12 @@ def make_priors(
         elif paper:
             mass = integrals(family.basis_size)
             stiffness = objective.n * np.kron(mass, mass) + np.sqrt(penalty.diagonal())
-            priors.append(Prior(family, penalty, family.weak_precision, Margins(3 / stiffness[None])))
+            priors.append(Prior(family, penalty, weak, Margins(3 / stiffness[None])))
+        elif family.part in chosen:
+            roughness, weak, margins = normal_scale.field_matrices(family.basis_size)
+            priors.append(
+                FieldPrior(family, objective.n * objective.smoothing[family.part] * roughness, weak, margins)
+            )
         else:
             priors.append(_field_prior(family, penalty))
     return tuple(priors)

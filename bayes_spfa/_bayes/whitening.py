@@ -100,6 +100,11 @@ def whiten(posterior: Posterior, density: Density, coefficients: Array) -> White
         arguments = (whitening.density(density),)
         found = minimize(_loss, np.zeros(len(free)), arguments, jac=True, method="L-BFGS-B", options=options)
         free = whitening.to_free(found.x)
+    return whiten_at(posterior, density, free)
+
+
+def whiten_at(posterior: Posterior, density: Density, free: Array) -> Whitening:
+    """By the curvature at any free values. Away from a mode it may be negative, and its size counts."""
     whitening = _blockwise(posterior, free)
     whitened = whitening.density(density)
     # A funnel adds the centre's offsets to the coordinates, so its nudge must outweigh their rounding.
@@ -107,7 +112,7 @@ def whiten(posterior: Posterior, density: Density, coefficients: Array) -> White
     lost, directions = leading_eigenpairs(
         lambda vector: vector - (gradient - whitened(nudge * vector)[1]) / nudge, len(free), _LANCZOS_STEPS
     )
-    curvature = np.maximum(1 - lost, _LEAST_CURVATURE)
+    curvature = np.maximum(np.abs(1 - lost), _LEAST_CURVATURE)
     kept = np.abs(np.log(curvature)) > 0.3
     stretch = curvature[kept] ** -0.5 - 1
     return replace(

@@ -75,15 +75,11 @@ class SplineItems(Items):
 
     @cached_property
     def roughness(self) -> Array:
-        return self.weighted_roughness(np.ones(self.basis_size - 2))
+        return self.roughness_over(np.ones(self.basis_size - 1), 1.0)
 
     @abstractmethod
-    def weighted_roughness(self, along_x: Array) -> Array:
-        """The roughness with a weight for each second difference along x."""
-
-    def _bends(self, weights: Array) -> Array:
-        """The weighted squared second differences of a spline, as a matrix on its steps."""
-        return _gram(np.sqrt(weights)[:, None] * differences(self.basis_size - 1, 1))
+    def roughness_over(self, lengths: Array, stiffness: float) -> Array:
+        """The roughness, its bends along x taken over steps of these lengths and weighted by the stiffness."""
 
     def _boxed(self, coefficients: Array) -> Array:
         return np.ascontiguousarray(coefficients).reshape(-1, *self.shape)
@@ -102,9 +98,9 @@ class SplineResponses(SplineItems):
     def outcomes(self) -> tuple[Array, Array, Array]:
         return super().outcomes
 
-    def weighted_roughness(self, along_x: Array) -> Array:
+    def roughness_over(self, lengths: Array, stiffness: float) -> Array:
         """‖B Eᵀ‖², the rows of B being log-odds against the first category."""
-        return np.kron(_gram(self.steps_to_rows), block_diag(0, self._bends(along_x)))
+        return np.kron(_gram(self.steps_to_rows), block_diag(0, stiffness * _bends(lengths)))
 
     @cached_property
     def weak_precision(self) -> Array:
@@ -129,11 +125,12 @@ class SplineTimes(SplineItems):
         values, weights = gauss_legendre(*self.time_rule)
         return values, weights, basis(values, self.rows)
 
-    def weighted_roughness(self, along_x: Array) -> Array:
+    def roughness_over(self, lengths: Array, stiffness: float) -> Array:
         """‖Eα‖² + ‖E B Dᵀ‖² + ‖D B Eᵀ‖², or as printed ‖Eα‖² + ‖E B‖² + ‖B Eᵀ‖²."""
-        bend = self._bends(np.ones(self.rows - 2))
+        bend = _bends(np.ones(self.rows - 1))
         across = _gram(self.steps_to_rows) if self.printed_penalty else np.eye(self.rows - 1)
-        return np.kron(bend, block_diag(1, across)) + np.kron(across, block_diag(0, self._bends(along_x)))
+        along_y = np.kron(bend, block_diag(1, across))
+        return along_y + np.kron(across, block_diag(0, stiffness * _bends(lengths)))
 
     @cached_property
     def weak_precision(self) -> Array:
@@ -147,6 +144,11 @@ def outer_rows(matrix: Array) -> Array:
 
 def _gram(matrix: Array) -> Array:
     return matrix.T @ matrix
+
+
+def _bends(lengths: Array) -> Array:
+    """The squared changes in a spline's slope, as a matrix on its steps."""
+    return _gram(differences(len(lengths), 1) / lengths)
 
 
 @lru_cache(maxsize=32)

@@ -17,8 +17,8 @@ import xarray as xr
 
 from bayes_spfa import _draws as drawing
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL, Ensemble
+from bayes_spfa._bayes.normal_scale import prior_weight
 from bayes_spfa._bayes.posterior import Posterior
-from bayes_spfa._bayes.priors import undersmoothed
 from bayes_spfa._bayes.sampling import Settings
 from bayes_spfa._data import Data
 from bayes_spfa._draws import Draws
@@ -268,10 +268,10 @@ class Fit(Results):
     def _posterior(self) -> Posterior:
         spec, refit, smoothing = self.model._spec, self._refit, self.smoothing
         paper = spec.prior == "paper"
-        relaxed = tuple(part for part in smoothing if isinstance(spec.smoothing[part], str) and not paper)
-        smoothing |= {part: undersmoothed(part, smoothing[part], refit.sample.n) for part in relaxed}
+        chosen = tuple(part for part in smoothing if isinstance(spec.smoothing[part], str) and not paper)
+        smoothing |= {part: prior_weight(part, smoothing[part], refit.sample.n) for part in chosen}
         random = tuple(part for part, rule in spec.smoothing.items() if rule == "bayes")
-        return Posterior(refit.structure, refit.sample, smoothing, refit.start, paper, relaxed, random)
+        return Posterior(refit.structure, refit.sample, smoothing, refit.start, paper, chosen, random)
 
     @cached_property
     def _freedom(self) -> pd.Series:
