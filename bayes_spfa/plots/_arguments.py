@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 
 from bayes_spfa._errors import InputError
@@ -37,11 +37,6 @@ def single(plot: str, fit: Fit, *needs: str) -> dict[str, Fit]:
         if not getattr(fit.data.recipe, kind):
             raise InputError(f"{plot} needs {kind}, and this model has none. Fit data that has them.")
     return named(fit)
-
-
-def one_of(name: str, value: object, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def chosen_items(items: Items, known: Iterable[str]) -> list[str]:

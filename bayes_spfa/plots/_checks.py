@@ -11,11 +11,12 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from bayes_spfa._analysis.ensemble import LEVEL
 from bayes_spfa._errors import InputError
 from bayes_spfa._fit import Fit
 from bayes_spfa.plots._arguments import Items, chosen_items, page_of, single
 from bayes_spfa.plots._panels import Panels
-from bayes_spfa.plots._style import BAND, DOT, FLAG, GREY, LEVEL, REFERENCE, Key, name_ticks, sample, swatch
+from bayes_spfa.plots._style import BAND, DOT, FLAG, GREY, REFERENCE, Key, name_ticks, sample, swatch
 
 Tables = Mapping[str, pd.DataFrame]
 

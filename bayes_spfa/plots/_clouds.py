@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from bayes_spfa._fit import Fit
+from bayes_spfa._types import Array
 from bayes_spfa.plots._style import GREY
-
-Array = NDArray[Any]
 
 MOST_POINTS = 5000
 SHARES = (0.95, 0.8, 0.5, 0.2)
@@ -22,8 +20,7 @@ _BINS = 100
 
 def weights_of(fit: Fit) -> Array:
     """Zero for a person who took no part in the fit."""
-    data = fit.data
-    return data.has_data * (1.0 if data.weights is None else data.weights)
+    return fit.model._sample.weights
 
 
 def left_out(inside: Array) -> list[str]:

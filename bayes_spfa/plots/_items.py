@@ -11,16 +11,16 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator, LogLocator, NullLocator, StrMethodFormatter
 
+from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
 from bayes_spfa._fit import Fit
+from bayes_spfa._spec import choice
 from bayes_spfa.plots import _clouds
-from bayes_spfa.plots._arguments import Fits, Items, chosen_items, named, one_of, page_of, single
+from bayes_spfa.plots._arguments import Fits, Items, chosen_items, named, page_of, single
 from bayes_spfa.plots._panels import Panels
 from bayes_spfa.plots._style import (
     BLUE,
-    BOUNDS,
     DOT,
     GREY,
-    LEVEL,
     VERBATIM,
     Key,
     banded_line,
@@ -60,7 +60,7 @@ def time_curves(
         Shade the density of the log time. An overlay shades that of its first fit with the item.
     """
     fits = named(fits)
-    one_of("scale", scale, list(_SCALES))
+    choice("scale", scale, tuple(_SCALES))
     curves = [fit.time_curves(level=level, given=given) for fit in fits.values()]
     names, notes = page_of(items, page, (name for fit in fits.values() for name in fit.data.time_items))
     panels, key = Panels(ax, len(names)), fits_key(fits, "Mean log time", level)
@@ -95,7 +95,7 @@ def times_by_ability(
     The model's own version of this is ``time_curves(fit, given="ability")``, whose arguments it shares.
     """
     fits = single("times_by_ability", fit, "times", "responses")
-    one_of("scale", scale, list(_SCALES))
+    choice("scale", scale, tuple(_SCALES))
     names, notes = page_of(items, page, fit.data.time_items)
     cells, ability, weights = fit.data.times, fit.scores()["ability"].to_numpy(), _clouds.weights_of(fit)
     panels, owners = Panels(ax, len(names)), cells.person

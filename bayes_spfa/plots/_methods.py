@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from bayes_spfa._analysis.ensemble import LEVEL
 from bayes_spfa._errors import InputError
 from bayes_spfa._fit import Fit
 from bayes_spfa.plots._arguments import named, single
@@ -17,7 +18,6 @@ from bayes_spfa.plots._style import (
     BLUE,
     DOT,
     FLAG,
-    LEVEL,
     VERBATIM,
     line_style,
     percent,

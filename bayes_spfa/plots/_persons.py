@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
 from bayes_spfa._fit import Fit
 from bayes_spfa.plots import _clouds
 from bayes_spfa.plots._arguments import Fits, named, single
 from bayes_spfa.plots._panels import Panels
 from bayes_spfa.plots._style import (
     BLUE,
-    BOUNDS,
     DOT,
     GREY,
-    LEVEL,
     RED,
     REFERENCE,
     banded_line,

@@ -14,8 +14,6 @@ from matplotlib.patches import Patch
 
 from bayes_spfa._fit import Fit
 
-LEVEL = 0.9
-BOUNDS = ("estimate", "lower", "upper")
 #: Okabe and Ito's palette for colour-blind readers, without its yellow. Line styles repeat what colour says.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 BLUE, RED = COLOURS[:2]
