@@ -40,8 +40,9 @@ class Posterior(Refit):
 
     def has_random_weight(self, prior: Prior) -> bool:
         """A truncated prior's normalising constant depends on λ in no closed form, so monotone variables and
-        the paper's copula prior keep the centre."""
-        return prior.family.part in self.random_smoothing and prior.rank > 0 and not prior.truncated
+        the paper's copula prior keep the centre. So does the copula's field: with its weight, it does not mix."""
+        fixed = prior.truncated or isinstance(prior, FieldPrior)
+        return prior.family.part in self.random_smoothing and prior.rank > 0 and not fixed
 
     @cached_property
     def random_parts(self) -> tuple[str, ...]:

@@ -74,8 +74,8 @@ def notes(fit: Fit) -> list[str]:
         )
     if fit.method == "nuts" and (fixed := _fixed_weights(fit)):
         found.append(
-            f"The smoothing weight of {' and '.join(fixed)} is fixed, not sampled: the normalising constant of "
-            "a truncated prior has no closed form."
+            f"The smoothing weight of {' and '.join(fixed)} is fixed, not sampled, so the intervals "
+            "leave out its uncertainty."
         )
     if draws is not None and draws.failed:
         found.append(_failures(draws))
@@ -170,7 +170,7 @@ def _fixed_weights(fit: Fit) -> list[str]:
         "the copula" if family.part == "copula" else f"the monotone {family.part}"
         for family in fit._structure.families
         if spec.smoothing[family.part] == "bayes" and family.roughness is not None
-        if (family.monotone if isinstance(family, Items) else spec.prior == "paper")
+        if not isinstance(family, Items) or family.monotone
     )
     return list(dict.fromkeys(found))
 
