@@ -281,7 +281,7 @@ class Fit(Results):
 
     @cached_property
     def _shape_notes(self) -> list[str]:
-        return status.shape_notes(self._refit)
+        return status.shape_notes(self._refit, self._ensemble.point if self.method == "nuts" else None)
 
     def _with(self, draws: Draws, began: float | None) -> Fit:
         spent = 0.0 if began is None else time.perf_counter() - began

@@ -90,8 +90,8 @@ def notes(fit: Fit) -> list[str]:
     return found
 
 
-def shape_notes(refit: Refit) -> list[str]:
-    """Curves that the data do not bound, and factors whose scale the penalty has bent."""
+def shape_notes(refit: Refit, posterior_mean: Array | None) -> list[str]:
+    """Curves that the data do not bound, and factors whose scale the penalties or priors have bent."""
     structure, objective, found = refit.structure, refit.objective(), []
     point = objective(refit.start)
     held = by_variable(structure, objective.fenced(point))
@@ -100,15 +100,24 @@ def shape_notes(refit: Refit) -> list[str]:
             f"The data do not bound the coefficients of {listing(held.index[held])}: too few persons, or a perfect "
             "separation. They are held at a fence; do not interpret those curves."
         )
-    persons = point.counts.nodes * structure.node_weights(refit.start) / objective.n
+    where, cause, advice = "penalized estimate", "penalties", "Smooth less, or use a parametric family."
+    if posterior_mean is not None:
+        where, cause, advice = (
+            "posterior mean",
+            "priors",
+            "Compare with the penalized fit and a parametric family.",
+        )
+        point = objective(posterior_mean)
+    persons = point.counts.nodes * structure.node_weights(point.coefficients) / objective.n
     for factor in structure.factors:
-        mean, square = np.array(structure.node_scores(refit.start, factor)) @ persons.sum(axis=1 - factor)
+        scores = np.array(structure.node_scores(point.coefficients, factor))
+        mean, square = scores @ persons.sum(axis=1 - factor)
         sd = np.sqrt(abs(square - mean**2))
         if max(abs(mean), abs(sd - 1)) > _MOST_BENT:
             found.append(
-                f"At the penalized estimate {FACTORS[factor]} has mean {mean:.2f} and SD {sd:.2f} in this "
-                "sample, not 0 and 1: with many items for so few persons, the penalties bend the scale. Ranks "
-                "hold, but distrust the scores' spacing and eta2. Smooth less, or use a parametric family."
+                f"At the {where} {FACTORS[factor]} has mean {mean:.2f} and SD {sd:.2f} in this sample, not 0 "
+                f"and 1: with many items for so few persons, the {cause} bend the scale. Ranks hold, but "
+                f"distrust the scores' spacing and eta2. {advice}"
             )
     return found
 

@@ -1,5 +1,7 @@
 """The default prior for chosen weights."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import ndtri
@@ -82,6 +84,17 @@ def test_a_given_weight_keeps_the_papers_roughness():
     posterior = small_model(smoothing={"times": WEIGHTS["times"]}).fit(starts=1)._posterior
     assert posterior.chosen == ("responses", "copula")
     np.testing.assert_array_equal(posterior.priors[0].penalty, posterior.objective().penalties[0])
+
+
+def test_a_posterior_is_judged_by_its_own_scale(posterior):
+    """Tripled steps along ability crowd the persons into the middle of the scale."""
+    steep = posterior._draws.coefficients.copy()
+    for family, values in posterior._structure.split(steep):
+        if family.part == "responses":
+            values[..., np.arange(family.size) % family.basis_size > 0] *= 3
+    bent = replace(posterior, _draws=replace(posterior._draws, coefficients=steep))
+    assert not any("bend the scale" in note for note in bent.penalized.notes)
+    assert any("At the posterior mean ability has" in note for note in bent.notes)
 
 
 def test_workers_agree_on_the_recentred_chains():
