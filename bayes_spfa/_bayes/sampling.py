@@ -21,7 +21,7 @@ FIRST_DRAWS = 1000
 MOST_DRAWS = 6000
 _TARGETS = (0.78, 0.95, 0.99)
 #: With fewer times per variable than this, the tails of the time densities are far from normal.
-_WELL_OBSERVED = 3000
+_WELL_OBSERVED = 5000
 #: An optimum whose penalized log-likelihood is further below the best than this holds no posterior mass.
 _WITHIN_REACH = 10.0
 
