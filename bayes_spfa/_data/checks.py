@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_spfa._data.cells import Cells
-from bayes_spfa._data.labels import Label, listing
+from bayes_spfa._data.labels import Label, how_many, listing
 from bayes_spfa._data.observations import Observations, Observed
 from bayes_spfa._data.recipe import Recipe
 from bayes_spfa._data.report import Notes
@@ -75,21 +75,31 @@ def note_items(found: Observations, spec: DataSpec, notes: Notes) -> None:
 def note_unpaired(name: str, answers: Observed, seconds: Observed, notes: Notes) -> None:
     both = int(np.isin(answers.persons, seconds.persons, kind="table").sum())
     count = len(answers) - both
-    notes.add("response_without_time", name, count, f"{count:,} responses have no time; they are used.")
+    notes.add(
+        "response_without_time",
+        name,
+        count,
+        f"{how_many(count, 'response is', 'responses are')} used without a time.",
+    )
     count = len(seconds) - both
-    notes.add("time_without_response", name, count, f"{count:,} times have no response; they are used.")
+    notes.add(
+        "time_without_response",
+        name,
+        count,
+        f"{how_many(count, 'time is', 'times are')} used without a response.",
+    )
 
 
 def note_persons(responses: Cells, times: Cells, notes: Notes) -> None:
     n = responses.n_persons
     empty = int((responses.per_person + times.per_person == 0).sum())
-    message = f"{empty:,} persons have no data. They keep their row, and their scores are the prior."
+    message = (
+        f"{how_many(empty, 'person has', 'persons have')} no data: the row is kept, and scored by the prior."
+    )
     notes.add("no_data", "", empty, message, warning=empty == n)
     size = n * (responses.n_variables + times.n_variables)
     absent = size - len(responses.value) - len(times.value)
-    message = (
-        f"{absent:,} of {size:,} cells ({absent / max(size, 1):.1%}) are missing, and taken as ignorable."
-    )
+    message = f"Missing, and taken as ignorable: {absent:,} of {size:,} cells ({absent / max(size, 1):.1%})."
     notes.add("incomplete", "", absent, message)
 
 
@@ -117,8 +127,9 @@ def note_design(recipe: Recipe, responses: Cells, times: Cells, notes: Notes) ->
         return
     labels = [":".join(name) for name in names]
     message = (
-        f"{len(first):,} pairs of variables are never seen together (such as {labels[first[0]]} and "
-        f"{labels[second[0]]}), as in a booklet design. They have no residual correlation."
+        f"{how_many(len(first), 'pair of variables is', 'pairs of variables are')} never seen together, "
+        f"as in a booklet design (such as {labels[first[0]]} and {labels[second[0]]}). Such a pair has no "
+        "residual correlation."
     )
     notes.add("never_together", "", len(first), message)
     from scipy.sparse.csgraph import connected_components
@@ -192,8 +203,8 @@ def _note_categories(name: str, counts: dict[Label, int], usual: frozenset[Label
     ]
     count = sum(counts[code] for code in codes)
     message = (
-        f"{count:,} responses are {listing(codes)}, which looks like a code for no answer but is fitted as a "
-        f"category. If it is one, add missing = {{ responses = {codes} }}."
+        f"{how_many(count, 'response is', 'responses are')} {listing(codes)}, which looks like a code for no "
+        f"answer but is fitted as a category. If it is one, add missing = {{ responses = {codes} }}."
     )
     notes.add("suspect_response_code", name, count, message, warning=True)
     rest = [label for label in whole if label not in codes]
@@ -215,8 +226,8 @@ def _note_times(name: str, times: Array, notes: Notes) -> None:
             break
         count = len(times) - len(rest)
         message = (
-            f"{count:,} times are {top:.0f}, which looks like a code for no time but is read as a time. "
-            f"If it is one, add missing = {{ times = [{top:.0f}] }}."
+            f"{how_many(count, 'time is', 'times are')} {top:.0f}, which looks like a code for no time but "
+            f"is read as a time. If it is one, add missing = {{ times = [{top:.0f}] }}."
         )
         notes.add("suspect_time_code", name, count, message, warning=True)
         times = rest

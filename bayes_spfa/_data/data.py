@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_spfa._data import checks, storage
 from bayes_spfa._data.cells import Cells
 from bayes_spfa._data.describe import by_variable, describe_responses, describe_times
-from bayes_spfa._data.labels import listing
+from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.limits import MIN_VARIABLES
 from bayes_spfa._data.recipe import Recipe
 from bayes_spfa._data.references import find_times
@@ -158,7 +158,7 @@ class Data:
         return cls(**storage.unpack(meta, dataset))
 
     def _headline(self) -> str:
-        parts = [f"{self.n_persons:,} persons", f"{len(self.recipe.responses)} responses"]
+        parts = [f"{how_many(self.n_persons, 'person')}", f"{len(self.recipe.responses)} responses"]
         parts.append(f"{len(self.recipe.times)} times")
         if self.weights is not None:
             parts.append("weighted")
@@ -177,7 +177,9 @@ class Data:
         with pd.option_context("display.max_colwidth", None):
             table = report.head(20).to_html(index=False, escape=True, border=0) if len(report) else ""
         more = (
-            f"<p>{len(report) - 20:,} more lines are in <code>report</code>.</p>" if len(report) > 20 else ""
+            f"<p><code>report</code> has {how_many(len(report) - 20, 'more line')}.</p>"
+            if len(report) > 20
+            else ""
         )
         return f"<div><p><strong>Data</strong>: {self._headline()}{''.join(lines)}</p>{table}{more}</div>"
 
@@ -196,7 +198,12 @@ def restrict(data: Data, *, drop_times: tuple[str, ...], source: str = "The data
     for name in drop_times:
         if name in data.time_items:
             count = counts[data.time_items.index(name)]
-            notes.add("dropped_time", name, count, f"The item's {count:,} times are dropped, as asked.")
+            notes.add(
+                "dropped_time",
+                name,
+                count,
+                f"The item's {how_many(count, 'time is', 'times are')} dropped, as asked.",
+            )
     kept = np.array([name not in dropped for name in data.time_items], dtype=bool)
     times = data.times if kept.all() else data.times.keep(kept)
     remaining = tuple(variable for variable in recipe.times if variable.name not in dropped)

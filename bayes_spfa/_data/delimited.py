@@ -18,7 +18,7 @@ import pyarrow.csv
 
 from bayes_spfa._data import limits
 from bayes_spfa._data.encoding import choose_encoding
-from bayes_spfa._data.labels import tidy
+from bayes_spfa._data.labels import how_many, tidy
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.table import HEADER_ROWS, Column, Request, Table, find_header, keeps_blank_rows
 from bayes_spfa._errors import InputError
@@ -90,12 +90,17 @@ def _read(open_text: Callable[[], IO[str]], name: str, request: Request, guess: 
         for k in wanted
     }
     above = dialect.skip - 1
-    notes.add("above_header", "", above, f"{above} lines above the column names are skipped.")
-    notes.add("empty_rows", "", skipped, f"{skipped:,} empty lines are skipped.")
+    notes.add(
+        "above_header",
+        "",
+        above,
+        f"{how_many(above, 'line is', 'lines are')} skipped above the column names.",
+    )
+    notes.add("empty_rows", "", skipped, f"{how_many(skipped, 'empty line is', 'empty lines are')} skipped.")
     if short:
         message = (
-            f"{len(short):,} rows have fewer fields than the header (first: {locate(short[0])}). Their last "
-            "columns are read as missing; check that the file is complete and that no value has shifted."
+            f"{how_many(len(short), 'row has', 'rows have')} fewer fields than the header (first: {locate(short[0])}). "
+            "The last columns are read as missing; check that the file is complete and that no value has shifted."
         )
         notes.add("short_rows", "", len(short), message, warning=True)
     if guess:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_spfa._data import limits
-from bayes_spfa._data.labels import NA_SPELLINGS, Label, fold, listing, tidy, to_label
+from bayes_spfa._data.labels import NA_SPELLINGS, Label, fold, how_many, listing, tidy, to_label
 from bayes_spfa._data.layout import Layout
 from bayes_spfa._data.parsing import NumberReader, as_names, distinct, factorize
 from bayes_spfa._data.recipe import Item
@@ -51,7 +51,10 @@ def read_weights(source: Source, name: str, reader: NumberReader, notes: Notes) 
         raise InputError(f"Every weight in column {name!r} of {source.table.name} is zero. Check the column.")
     zero = int((weights == 0).sum())
     notes.add(
-        "zero_weight", "", zero, f"{zero:,} persons have weight 0: they are scored, but add no likelihood."
+        "zero_weight",
+        "",
+        zero,
+        f"{how_many(zero, 'person has', 'persons have')} weight 0: scored, but with no part in the fit.",
     )
     return weights
 
@@ -97,7 +100,12 @@ def _filter_rows(table: Table, layout: Layout, notes: Notes) -> Array:
                 f"The column holds {listing(labels)}."
             )
         lost = int((kept & ~hit).sum())
-        notes.add("where", "", lost, f"{lost:,} rows are left out because {name} is not {listing(wanted)}.")
+        notes.add(
+            "where",
+            "",
+            lost,
+            f"{how_many(lost, 'row is', 'rows are')} left out because {name} is not {listing(wanted)}.",
+        )
         unused = [label for label in wanted if fold(label) not in folded]
         notes.add("where_unmatched", "", len(unused), f"{name} is never {listing(unused)}.", warning=True)
         kept &= hit
@@ -129,7 +137,12 @@ def _drop_nameless(table: Table, name: str, nameless: Array, columns: list[str],
             if fold(tidy(value)) not in NA_SPELLINGS:
                 raise table.error(name, row, "the cell is empty, but the row has data. Fill it in.")
     count = int(nameless.sum())
-    notes.add("empty_rows", "", count, f"{count:,} rows with no {name!r} and no data are skipped.")
+    notes.add(
+        "empty_rows",
+        "",
+        count,
+        f"{how_many(count, 'row is', 'rows are')} skipped, with no {name!r} and no data.",
+    )
 
 
 def _wide(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source:
@@ -150,8 +163,9 @@ def _wide(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source:
     if not ids.is_unique:
         repeated = ids[ids.duplicated()]
         message = (
-            f"{len(repeated):,} rows repeat an id ({listing(repeated.unique().tolist(), 3)}). Each row "
-            "is kept as a person of its own; if rows are person–item pairs, name the item column with item."
+            f"{how_many(len(repeated), 'row repeats', 'rows repeat')} an id "
+            f"({listing(repeated.unique().tolist(), 3)}). Each row is kept as a person of its own; "
+            "if rows are person–item pairs, name the item column with item."
         )
         notes.add("duplicate_id", "", len(repeated), message, warning=True)
     if isinstance(ids[-1], str) and fold(ids[-1].rstrip(":")) in _SUMMARY_IDS:
@@ -248,7 +262,7 @@ def _drop_repeats(
                 "where can select an attempt.",
             )
     message = (
-        f"{len(later):,} rows repeat a person–item pair with the same values (person "
+        f"{how_many(len(later), 'row repeats', 'rows repeat')} a person–item pair with the same values (person "
         f"{names[0][person[later[0]]]}, item {names[1][item[later[0]]]}); each pair counts once."
     )
     notes.add("repeated_pair", "", len(later), message, warning=True)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._data.labels import fold, listing, tidy
+from bayes_spfa._data.labels import fold, how_many, listing, tidy
 from bayes_spfa._data.table import (
     HEADER_ROWS,
     Column,
@@ -61,8 +61,12 @@ def read_excel(path: Path, name: str, request: Request) -> Table:
 
     table = Table(name, header, len(numbers), load, lambda row: f"row {numbers[row] + 1}", typed=False)
     skipped = len(rows) - above - 1 - len(numbers)
-    table.notes.add("above_header", "", above, f"{above} rows above the column names are skipped.")
-    table.notes.add("empty_rows", "", skipped, f"{skipped:,} empty rows are skipped.")
+    table.notes.add(
+        "above_header", "", above, f"{how_many(above, 'row is', 'rows are')} skipped above the column names."
+    )
+    table.notes.add(
+        "empty_rows", "", skipped, f"{how_many(skipped, 'empty row is', 'empty rows are')} skipped."
+    )
     return table
 
 
@@ -231,8 +235,8 @@ def _mark_declared(values: Any, attributes: Any) -> Any:
 
 def _note_declared(table: Table, k: int, codes: list[Any]) -> None:
     message = (
-        f"{len(codes):,} values of column {table.header[k]!r} are declared missing by the file: "
-        f"{listing(dict.fromkeys(codes))}."
+        f"In column {table.header[k]!r}, {how_many(len(codes), 'value is', 'values are')} declared missing "
+        f"by the file: {listing(dict.fromkeys(codes))}."
     )
     table.notes.add("declared_missing", "", len(codes), message)
 

@@ -82,6 +82,11 @@ def listing(values: Iterable[Any], most: int = 8) -> str:
     return (shown or "none") + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
+def how_many(count: int, one: str, several: str = "") -> str:
+    """A count with the words that agree with it: "1 row is", "2 rows are"."""
+    return f"{count:,} {one if count == 1 else several or one + 's'}"
+
+
 def suggestion(name: str, names: Iterable[str]) -> str:
     """A sentence naming the closest valid name, or nothing."""
     close = difflib.get_close_matches(name, list(names), n=1)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_spfa._data import limits, pisa
 from bayes_spfa._data.extract import Source
-from bayes_spfa._data.labels import NA_SPELLINGS, Label, fold, listing, to_label
+from bayes_spfa._data.labels import NA_SPELLINGS, Label, fold, how_many, listing, to_label
 from bayes_spfa._data.parsing import NumberReader, distinct, factorize
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
@@ -204,7 +204,10 @@ def _code(
     for kind, verb in zip(changes, ("read as missing", "recoded", "scored by the key"), strict=True):
         total = sum(changes[kind].values())
         notes.add(
-            kind, item.name, total, f"{total:,} responses {verb}: {', '.join(sorted(changes[kind])[:40])}."
+            kind,
+            item.name,
+            total,
+            f"{how_many(total, 'response')} {verb}: {', '.join(sorted(changes[kind])[:40])}.",
         )
     if learn and right and 1 not in coded:
         message = f"Nobody gave the keyed answer {listing(answers)}. Check the key."
@@ -222,7 +225,10 @@ def _read_time(
     written, declared = reader.read(heading, column, codes, convert)
     count = int(declared.sum())
     notes.add(
-        "missing_time", name, count, f"{count:,} times read as missing: they are among {listing(codes)}."
+        "missing_time",
+        name,
+        count,
+        f"{how_many(count, 'time')} read as missing, by the codes {listing(codes)}.",
     )
     with np.errstate(over="ignore", under="ignore"):
         values = np.exp(written) if unit == "ln" else 10.0**written if unit == "log10" else written
@@ -235,6 +241,9 @@ def _read_time(
     unusable = values <= 1e-100
     count = int(unusable.sum())
     logged = ' If the times are logarithms, set time_unit to "ln" or "log10".' * bool((written < 0).any())
-    message = f"{count:,} zero or negative times are set missing; their responses are kept.{logged}"
+    message = (
+        f"{how_many(count, 'zero or negative time is', 'zero or negative times are')} set missing; "
+        f"the responses are kept.{logged}"
+    )
     notes.add("nonpositive_time", name, count, message, warning=True)
     return Observed(source.person[column.rows], values).select(~np.isnan(values) & ~unusable)

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayes_spfa._data.labels import INVISIBLE, NA_SPELLINGS, Label, fold, tidy
+from bayes_spfa._data.labels import INVISIBLE, NA_SPELLINGS, Label, fold, how_many, tidy
 from bayes_spfa._data.table import Column, Request, Table
 from bayes_spfa._types import Array
 
@@ -143,7 +143,7 @@ class NumberReader:
         grouped = pc.match_substring_regex(text, rf"^[+-]?[1-9]\d{{0,2}}({group}\d{{3}})+([{mark}]\d*)?$")
         plain = pc.if_else(grouped, pc.replace_substring_regex(text, group, ""), text)
         count = pc.sum(grouped).as_py()
-        message = f"{count:,} values of column {name!r} are read as having marks between thousands."
+        message = f"In column {name!r}, {how_many(count, 'value is', 'values are')} read with marks between thousands."
         self._table.notes.add("thousands", "", count, message)
         stray = _where(plain, f"[{_OTHER[mark]}]")
         plain = pc.replace_substring(plain, ",", ".")

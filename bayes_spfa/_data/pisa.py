@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
-from bayes_spfa._data.labels import Label, fold, listing
+from bayes_spfa._data.labels import Label, fold, how_many, listing
 from bayes_spfa._data.pairing import entries, glob_pattern, is_glob
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
@@ -43,12 +43,13 @@ def pisa_items(spec: DataSpec, header: Sequence[str], source: str, notes: Notes)
     items = _one_domain(items, spec.domain, source)
     timed = [item.time_column.upper() for item in items if item.time_column]
     total = sum(column.endswith("TT") for column in timed)
-    notes.add("pisa_times", "", total, f"{total} items use the total time (…TT).")
+    notes.add("pisa_times", "", total, f"{how_many(total, 'item uses', 'items use')} the total time (…TT).")
     notes.add(
         "pisa_times",
         "",
         len(timed) - total,
-        f"{len(timed) - total} items use …T, which in PISA 2015 is the time of the last visit to the item.",
+        f"{how_many(len(timed) - total, 'item uses', 'items use')} …T, "
+        "which in PISA 2015 is the time of the last visit to the item.",
     )
     return items
 

@@ -14,7 +14,7 @@ from bayes_spfa._data.arrays import join_arrays
 from bayes_spfa._data.data import Data, restrict
 from bayes_spfa._data.extract import Source, extract, read_clusters, read_weights
 from bayes_spfa._data.files import open_table
-from bayes_spfa._data.labels import fold, listing
+from bayes_spfa._data.labels import fold, how_many, listing
 from bayes_spfa._data.layout import Layout
 from bayes_spfa._data.observations import Observations, Observed, observe
 from bayes_spfa._data.parsing import NumberReader
@@ -159,7 +159,12 @@ def _keep_complete(found: Observations, n: int, source: str, notes: Notes) -> Ar
             kept = column.select(complete[column.persons])
             kind[name] = Observed(position[kept.persons], kept.values, kept.labels)
     lost = n - int(complete.sum())
-    notes.add("complete_cases", "", lost, f"{lost:,} persons with a missing value are left out.")
+    notes.add(
+        "complete_cases",
+        "",
+        lost,
+        f"{how_many(lost, 'person is', 'persons are')} left out for a missing value.",
+    )
     return complete
 
 
@@ -210,7 +215,7 @@ def _match_items(
                     f"fitted item {name!r}. Rename one."
                 )
             matched[item.name] = wanted[name]
-    message = f"{len(unknown):,} items are not in the fit and are not read: {listing(unknown)}."
+    message = f"{how_many(len(unknown), 'item is', 'items are')} not in the fit, and so not read: {listing(unknown)}."
     notes.add("unknown_item", "", len(unknown), message, warning=True)
     return matched
 

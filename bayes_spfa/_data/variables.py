@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_spfa._data import checks, limits
 from bayes_spfa._data.cells import Cells
-from bayes_spfa._data.labels import Label, fold, listing
+from bayes_spfa._data.labels import Label, fold, how_many, listing
 from bayes_spfa._data.observations import NOTHING, Observations, Observed
 from bayes_spfa._data.recipe import Recipe, ResponseVariable, TimeVariable
 from bayes_spfa._data.references import variables
@@ -92,8 +92,8 @@ def apply(found: Observations, recipe: Recipe, n: int, notes: Notes) -> tuple[Ce
             scaled = _rescale(Observed(seconds.persons, np.log10(seconds.values)), time)
             outside = int(((scaled.values < -1e-12) | (scaled.values > 1 + 1e-12)).sum())
             message = (
-                f"{outside:,} times lie outside the fitted range, {10**time.low:.4g} to "
-                f"{10**time.high:.4g} s, and are held at its nearest end.{_unit_hint(outside, len(scaled))}"
+                f"{how_many(outside, 'time lies', 'times lie')} outside the fitted range, {10**time.low:.4g} to "
+                f"{10**time.high:.4g} s; its nearest end is used instead.{_unit_hint(outside, len(scaled))}"
             )
             notes.add("outside_range", name, outside, message, warning=True)
             times[name] = Observed(scaled.persons, np.clip(scaled.values, 0, 1))
@@ -171,7 +171,9 @@ def _total(name: str, kind: str, parts: list[Observed], n: int, notes: Notes) ->
         count[part.persons] += 1
     persons = np.flatnonzero(count == len(parts)).astype(np.int32)
     partial = int((count > 0).sum()) - len(persons)
-    message = f"{partial:,} persons lack a {kind} to some member, so the testlet's {kind} is missing."
+    message = (
+        f"For {how_many(partial, 'person')}, a member has no {kind}, so the testlet's {kind} is missing."
+    )
     notes.add(f"partial_testlet_{kind}", name, partial, message)
     return Observed(persons, total[persons])
 
@@ -205,8 +207,9 @@ def _trim(
     kept = answers.select(~np.isin(answers.persons, seconds.persons[~inside]))
     count = int((~inside).sum())
     message = (
-        f"{count:,} times outside the trim bounds, {bounds[0]:.4g} to {bounds[1]:.4g} s, are set missing, "
-        f"with their {len(answers) - len(kept):,} responses.{_unit_hint(count, len(seconds)) * warning}"
+        f"Outside the trim bounds, {bounds[0]:.4g} to {bounds[1]:.4g} s, {how_many(count, 'time is', 'times are')} "
+        f"set missing, along with {how_many(len(answers) - len(kept), 'response')}."
+        f"{_unit_hint(count, len(seconds)) * warning}"
     )
     notes.add("trimmed", name, count, message, warning=warning)
     return kept, seconds.select(inside)
@@ -222,8 +225,8 @@ def _known(name: str, answers: Observed, categories: Sequence[Label], notes: Not
         known = set(map(fold, categories))
         unseen = [label for label in answers.counts() if fold(label) not in known]
         message = (
-            f"{lost:,} responses are in a category that the fit never saw ({listing(unseen)}) and are set "
-            f"missing. The fitted categories are {listing(categories)}."
+            f"{how_many(lost, 'response is', 'responses are')} set missing, in a category that the fit never saw "
+            f"({listing(unseen)}). The fitted categories are {listing(categories)}."
         )
         notes.add("unseen_category", name, lost, message, warning=True)
     return kept

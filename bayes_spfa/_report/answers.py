@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_spfa._analysis.residuals import THRESHOLD
+from bayes_spfa._data.labels import how_many
 from bayes_spfa._fit import Fit
 from bayes_spfa._report.evidence import REACH, Evidence
 
@@ -38,10 +39,6 @@ def answers(evidence: Evidence) -> list[Answer]:
     return [Answer(question, verdict, details) for question, (verdict, *details) in found.items()]
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _structure(evidence: Evidence) -> list[str]:
     if evidence.pairs.empty:
         return ["This fit cannot say: no two variables have enough persons in common."]
@@ -55,13 +52,13 @@ def _structure(evidence: Evidence) -> list[str]:
         f"{worst['second']} ({worst['persons']:,} persons).",
     ]
     if evidence.untested_pairs:
-        found.append(f"Too little data is shared to judge {counted(evidence.untested_pairs, 'other pair')}.")
+        found.append(f"Too little data is shared to judge {how_many(evidence.untested_pairs, 'other pair')}.")
     if evidence.fit.n_draws and (bare := int(evidence.pairs["lower"].isna().sum())):
-        found.append(f"No interval could be found for {counted(bare, 'pair')}, so no flag either.")
+        found.append(f"No interval could be found for {how_many(bare, 'pair')}, so no flag either.")
     if "nonlinear" in evidence.checks:
         tests, flags = evidence.check_counts.loc["nonlinear"]
         found.append(
-            f"The check for nonlinear dependence flags {flags:,} of {counted(tests, 'pair')}; chance alone "
+            f"The check for nonlinear dependence flags {flags:,} of {how_many(tests, 'pair')}; chance alone "
             "flags up to one in a hundred."
         )
     return found
@@ -70,7 +67,7 @@ def _structure(evidence: Evidence) -> list[str]:
 def _correlations(evidence: Evidence) -> tuple[str, str]:
     """What the residual correlations say, and why."""
     flagged, large = len(evidence.flagged), int((evidence.pairs["residual"].abs() > THRESHOLD).sum())
-    among, beyond = f"Of {counted(len(evidence.pairs), 'pair')} of variables,", f"beyond ±{THRESHOLD}"
+    among, beyond = f"Of {how_many(len(evidence.pairs), 'pair')} of variables,", f"beyond ±{THRESHOLD}"
     leave = f"{large or 'none'} {'leave' if large > 1 else 'leaves'} a residual correlation {beyond}"
     if not evidence.fit.n_draws:
         verdict = "This is untested." if large else "It looks so, but this is untested."

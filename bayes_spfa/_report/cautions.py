@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from bayes_spfa._data.labels import how_many
 from bayes_spfa._fit import Fit
-from bayes_spfa._report.answers import NO_INTERVALS, counted
+from bayes_spfa._report.answers import NO_INTERVALS
 from bayes_spfa._report.evidence import LEAST_FALL, MANY_FLAGS, REACH, Evidence
 from bayes_spfa._report.tables import Table
 
@@ -56,7 +57,7 @@ def _pairs(evidence: Evidence) -> Caution:
     if flagged.empty:
         return Caution(topic, False, ["No pair is flagged."])
     text = (
-        f"The model misses the correlation of {counted(len(flagged), 'pair')}, which can make scores look "
+        f"The model misses the correlation of {how_many(len(flagged), 'pair')}, which can make scores look "
         "more precise than they are. Consider joining two items in a testlet, or dropping a time."
     )
     table = Table.of(topic, flagged.drop(columns="flagged"), "fit.residual_correlations()")
@@ -82,14 +83,14 @@ def _data(fit: Fit) -> Caution:
     warnings = int(report["warning"].sum())
     if len(dropped):
         sentences.append(
-            f"Dropped because of flagged pairs: {counted(len(dropped), 'time')}. The other pairs are "
+            f"Dropped because of flagged pairs: {how_many(len(dropped), 'time')}. The other pairs are "
             "judged on the data that led to this choice."
         )
         tables.append(Table.of("Dropped times", dropped, "fit.dropped"))
     if len(report):
         kinds = ", ".join(f"{kind} ({lines:,})" for kind, lines in report["kind"].value_counts().items())
         sentences.append(
-            f"The data report has {counted(len(report), 'line')} on what was set aside, recoded or looked "
+            f"The data report has {how_many(len(report), 'line')} on what was set aside, recoded or looked "
             f"suspicious: {kinds}. Warnings among them: {warnings or 'none'}."
         )
         ordered = report.sort_values("warning", ascending=False, kind="stable")
@@ -103,7 +104,7 @@ def _time_curves(evidence: Evidence) -> Caution:
     if falling.empty:
         return Caution(topic, False, [f"No item's typical time drops {rule}."])
     text = (
-        f"Not monotone: for {counted(len(falling), 'item')}, the typical time drops somewhere {rule}. "
+        f"Not monotone: for {how_many(len(falling), 'item')}, the typical time drops somewhere {rule}. "
         "There a “slower” person is quicker, so slowness is no longer just slowness: it may stand for a way "
         "of working, such as guessing or giving up. The model's monotone setting rules such curves out."
     )

@@ -6,11 +6,12 @@ import os
 
 import jinja2
 
+from bayes_spfa._data.labels import how_many
 from bayes_spfa._files import write_text
 from bayes_spfa._fit import Fit
 from bayes_spfa._fit.status import METHOD_NAMES
 from bayes_spfa._report import tables
-from bayes_spfa._report.answers import answers, counted
+from bayes_spfa._report.answers import answers
 from bayes_spfa._report.cautions import cautions
 from bayes_spfa._report.evidence import Evidence
 from bayes_spfa._report.figures import pictures
@@ -39,8 +40,8 @@ def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 def _headline(fit: Fit) -> str:
     data, family = fit.data, fit.model.settings["family"]
-    method = METHOD_NAMES[fit.method] + (f", {counted(fit.n_draws, 'draw')}" if fit.n_draws else "")
-    persons = counted(data.n_persons, "person") + (", weighted" if data.weights is not None else "")
+    method = METHOD_NAMES[fit.method] + (f", {how_many(fit.n_draws, 'draw')}" if fit.n_draws else "")
+    persons = how_many(data.n_persons, "person") + (", weighted" if data.weights is not None else "")
     parts = [
         f"{len(items)} {part} ({family[part]})"
         for part, items in (("responses", data.response_items), ("times", data.time_items))

@@ -200,7 +200,7 @@ def test_ids_are_kept(frame, read_warned, ids):
 
 def test_duplicate_and_empty_ids(frame, read, read_warned):
     frame.loc[9, "id"] = "p00"
-    assert read_warned(frame, "1 rows repeat an id .'p00'").n_persons == 60
+    assert read_warned(frame, "1 row repeats an id .'p00'").n_persons == 60
     frame.loc[9, "id"] = " "
     with pytest.raises(InputError, match="labelled 9, column 'id'"):
         read(frame)
@@ -298,3 +298,12 @@ def test_long_details(long, read, counts):
         read(long.assign(w=long.index + 1), item="item", weight="w")
     with pytest.raises(InputError, match="must name one column"):
         read(long, item="item", responses="y*")
+
+
+@pytest.mark.parametrize(
+    ("rows", "line"),
+    [([0], "1 response is used without a time."), ([0, 1], "2 responses are used without a time.")],
+)
+def test_report_lines_agree_with_their_counts(frame, read, rows, line):
+    frame.loc[rows, "RT_1"] = np.nan
+    assert line in read(frame).report["message"].tolist()
