@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import functools
+import re
 import warnings
-from collections.abc import Callable
+import zipfile
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,6 +47,8 @@ def read_excel(path: Path, name: str, request: Request) -> Table:
                 f"Sheet {title!r} of {name} has no column names in its first {HEADER_ROWS} rows."
             )
         rows = sheets[title].to_python(False)
+    for row, column, text in _error_cells(path, title):
+        rows[row][column] = text
     above = headers[title][0]
     header, name = tops[title][above], f"{name} (sheet {title!r})"
     request.choose(header, name)
@@ -68,6 +72,24 @@ def read_excel(path: Path, name: str, request: Request) -> Table:
         "empty_rows", "", skipped, f"{how_many(skipped, 'empty row is', 'empty rows are')} skipped."
     )
     return table
+
+
+def _error_cells(path: Path, title: str) -> Iterator[tuple[int, int, str]]:
+    """The row, column and text of each cell such as ``#DIV/0!`` in an .xlsx sheet, which calamine gives as empty."""
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        sheets = [name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)]
+        if not any(re.search(rb"""t=["']e["']""", archive.read(name)) for name in sheets):
+            return
+    import openpyxl  # many times slower than calamine, so only for a workbook that has such cells
+
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which are not used
+        sheet = openpyxl.load_workbook(file, read_only=True, data_only=True)[title]
+        sheet.reset_dimensions()  # some programs state them wrongly
+        errors = [cell for row in sheet.iter_rows() for cell in row if cell.data_type == "e" and cell.value]
+    yield from ((cell.row - 1, cell.column - 1, cell.value) for cell in errors)
 
 
 def _filled(cell: Any) -> bool:

@@ -150,6 +150,7 @@ def test_paths_that_are_not_files(read, tmp_path):
 
 WRITERS = {
     "xlsx": lambda f, path: f.to_excel(path, index=False, startrow=2, startcol=1),
+    "ods": lambda f, path: f.to_excel(path, index=False, startrow=2, startcol=1),
     "xls": lambda f, path: path.write_text(text(f, sep="\t"), encoding="utf-8"),
     "parquet": lambda f, path: f.to_parquet(path),
     "sav": pyreadstat.write_sav,
@@ -181,6 +182,22 @@ def test_sheets(frame, read, tmp_path):
     assert data.n_persons == data.read_new(path).n_persons == read(path, sheet=3).n_persons == 30
     frame[:9].to_excel(tmp_path / "new.xlsx")
     assert data.read_new(tmp_path / "new.xlsx").n_persons == 9
+
+
+def test_error_cells_of_a_workbook_read_as_they_do_in_text(frame, read, same, counts, tmp_path):
+    broken = frame.astype({"RT_5": object, "y_2": object})
+    broken.loc[59, "RT_5"], broken.loc[3, "y_2"] = "#DIV/0!", "#N/A"
+    path = tmp_path / "data.xlsx"
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"note": ["#REF!"]}).to_excel(book, sheet_name="Notes")
+        broken.to_excel(book, sheet_name="Data", index=False, startrow=2, startcol=1)
+        assert book.sheets["Data"]["L63"].data_type == "e"
+    with pytest.raises(InputError, match=r"row 63, column 'RT_5': '#DIV/0!' is not a number"):
+        read(path)
+    data = read(path, missing={"times": ["#DIV/0!"]})
+    frame.loc[59, "RT_5"] = frame.loc[3, "y_2"] = np.nan
+    same(data, read(frame))
+    assert counts(data, "missing_time") == {"5": 1}
 
 
 def test_declared_missing_values(frame, read, same, counts, tmp_path):
