@@ -1,6 +1,6 @@
 """Bias, and coverage of 90% intervals, on simulated data. Interrupt it at will: a rerun does only the rest.
 
-    python -m benchmarks.intervals --out out/intervals --replicates 50 [--data PISA.csv] [--table-only]
+    python -m benchmarks.intervals --out out/intervals --replicates 70 [--data PISA.csv] [--table-only]
 
 Without the paper's data the truth "pisa" is left out.
 """
@@ -133,7 +133,7 @@ def table(results: dict[Task, Result]) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = study_parser(__doc__, "out/intervals", 50)
+    parser = study_parser(__doc__, "out/intervals", 70)
     parser.add_argument("--data", type=Path)
     parser.add_argument("--table-only", action="store_true", help="print what has finished, and run nothing")
     options = parser.parse_args()
