@@ -158,7 +158,7 @@ class Data:
         return cls(**storage.unpack(meta, dataset))
 
     def _headline(self) -> str:
-        parts = [f"{how_many(self.n_persons, 'person')}", f"{len(self.recipe.responses)} responses"]
+        parts = [how_many(self.n_persons, "person"), f"{len(self.recipe.responses)} responses"]
         parts.append(f"{len(self.recipe.times)} times")
         if self.weights is not None:
             parts.append("weighted")
