@@ -14,13 +14,12 @@ from bayes_spfa._data.labels import listing, suggestion
 from bayes_spfa._data.spec import check_keys
 from bayes_spfa._errors import InputError
 from bayes_spfa._families import FAMILIES, Quadrature, Structure
+from bayes_spfa._families.structure import PARTS
 
-PARTS = ("times", "responses", "copula")
 NAMED_FAMILIES = {
-    name: dict(zip(FAMILIES, choices, strict=True))
-    for name, choices in zip(
-        ("spline", "baseline", "updated"), zip(*FAMILIES.values(), strict=True), strict=True
-    )
+    "spline": {"times": "spline", "responses": "spline", "latent": "copula"},
+    "baseline": {"times": "lognormal", "responses": "2pl", "latent": "normal"},
+    "updated": {"times": "quintic", "responses": "4pl", "latent": "mixture"},
 }
 BASIS_RANGE = (4, 30)
 NODES_RANGE = (5, 768)
@@ -140,4 +139,5 @@ def _family(value: Any) -> dict[str, str]:
     if not isinstance(value, Mapping):
         return dict(NAMED_FAMILIES[choice("family (unless a table)", value, tuple(NAMED_FAMILIES))])
     check_keys(value, list(FAMILIES), "family key")
-    return {key: choice(f"family.{key}", value.get(key, valid[0]), valid) for key, valid in FAMILIES.items()}
+    chosen = {**NAMED_FAMILIES["spline"], **value}
+    return {key: choice(f"family.{key}", chosen[key], tuple(names)) for key, names in FAMILIES.items()}

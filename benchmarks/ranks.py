@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from bayes_spfa._bayes.priors import Prior
 from scipy.stats import chisquare
 
 import bayes_spfa as bs
@@ -21,7 +22,6 @@ from bayes_spfa._analysis import association, curves
 from bayes_spfa._analysis.simulation import replicate
 from bayes_spfa._bayes.nuts import Stretch, run_stretch
 from bayes_spfa._bayes.posterior import Posterior
-from bayes_spfa._bayes.priors import Prior
 from bayes_spfa._checkpoint import Checkpoint, Result
 from bayes_spfa._parallel import Executor
 from bayes_spfa._pml.em import maximise

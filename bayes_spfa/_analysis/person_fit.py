@@ -13,11 +13,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtr, softmax
 
-from bayes_spfa._data import Cells
 from bayes_spfa._families import ABILITY, SLOWNESS, Structure
-from bayes_spfa._likelihood import Sample
+from bayes_spfa._likelihood import Reading, Sample
 from bayes_spfa._quadrature import rule_at
-from bayes_spfa._splines import local_basis
 from bayes_spfa._types import Array
 
 _ROWS = 16_384
@@ -40,7 +38,7 @@ def person_fit(structure: Structure, coefficients: Array, persons: Sample) -> pd
         found = np.empty((2, n))
         for rows in np.array_split(np.arange(n), -(-n // _ROWS)):
             cells = persons.cells(factor).take(rows)
-            multipliers = _multipliers(structure, cells, factor, len(slopes))
+            multipliers = Reading.of(structure, factor, cells).matrix(len(slopes))
             seen = sparse.csr_array(
                 (np.ones(len(cells.value)), cells.variable, cells.starts), (len(rows), cells.n_variables)
             )
@@ -72,17 +70,6 @@ def _moments(structure: Structure, coefficients: Array, factor: int, table: Arra
         ]
         result[:, structure.positions(family)] = mean, *central
     return result
-
-
-def _multipliers(structure: Structure, cells: Cells, factor: int, rows: int) -> sparse.csr_array:
-    """(persons, table rows): times this, a table gives the log-likelihoods at the nodes."""
-    if factor == SLOWNESS:
-        offset, values = local_basis(cells.value, structure.basis_size)
-    else:
-        offset, values = cells.value.astype(int), np.ones((len(cells.value), 1))
-    width = values.shape[1]
-    columns = (structure.first_rows(factor)[cells.variable] + offset)[:, None] + np.arange(width)
-    return sparse.csr_array((values.ravel(), columns.ravel(), cells.starts * width), (cells.n_persons, rows))
 
 
 def _lower_tail(standard: Array, skew: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,14 +11,11 @@ import pytensor
 import pytensor.tensor as pt
 
 from bayes_spfa._bayes.compat import quiet_import
-from bayes_spfa._bayes.maps import Margins
 from bayes_spfa._bayes.ops import Compiled
 from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, Posterior
-from bayes_spfa._bayes.priors import FieldPrior, Prior
 from bayes_spfa._errors import InputError
 from bayes_spfa._families import ABILITY, SLOWNESS
-from bayes_spfa._families.latent import SplineCopula
-from bayes_spfa._families.spline_items import SplineItems
+from bayes_spfa._families.priors import Prior
 from bayes_spfa._types import Array
 
 pm = quiet_import("pymc")
@@ -87,9 +85,24 @@ def _loglik(
     tables.append(_table(structure.latent, model, structure.grid, prefix))
     design = posterior.sample.design(structure, persons, posterior.sample.weights[persons])
     design = design.in_single_precision() if single else design
-    *index, weights = (_data(array, prefix + name) for name, array in design._asdict().items())
+    *index, weights, constants = (_data(array, prefix + name) for name, array in design._asdict().items())
     kernel = Compiled("marginal_loglik", (), (len(persons),), *(table.type.shape for table in tables))
-    return kernel.outputs(*tables, weights, *index)
+    return kernel.outputs(*tables, weights, *index, constants)
+
+
+class _Backend:
+    """See ``_families.base.Backend``. Constants are named after the family and numbered."""
+
+    xp = pt
+
+    def __init__(self, name: str) -> None:
+        self._names = (f"{name}_{number}" for number in itertools.count())
+
+    def constant(self, value: Array) -> Any:
+        return _data(value, next(self._names))
+
+    def call(self, function: str, shapes: list[tuple[int | None, ...]], values: Any, *constants: Any) -> Any:
+        return Compiled(function, *shapes).outputs(values, *map(self.constant, constants))[0]
 
 
 def _table(family: Any, model: Any, grid: Any, prefix: str) -> Any:
@@ -101,14 +114,7 @@ def _table(family: Any, model: Any, grid: Any, prefix: str) -> Any:
             f"The PyMC model has no variable {family.label!r}. A replaced prior must keep that name."
         )
     values, name = pt.specify_shape(model[family.label], family.labelled_shape), prefix + family.label
-    if isinstance(family, SplineItems):
-        constants = (_data(array, f"{name}_{k}") for k, array in enumerate(family.constants(grid)))
-        shapes = (len(family.names) * family.rows, len(grid)), (None, None, None)
-        return Compiled("splines", *shapes).outputs(values, *constants)[0]
-    if isinstance(family, SplineCopula):
-        first, second = family.weighted_bases(grid)
-        return pt.dot(pt.dot(_data(first, f"{name}_slowness"), values), _data(second.T, f"{name}_ability"))
-    table = family.formula(pt, values.reshape((len(family.names), family.size)), grid)
+    table = family.symbolic(_Backend(name), values, grid)
     return table.reshape((-1, len(grid[-1] if isinstance(grid, tuple) else grid)))
 
 
@@ -147,7 +153,7 @@ def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
         dims=tuple(prior.coordinates),
         default_transform=_Unconstrain(prior) if prior.truncated else None,
     )
-    if isinstance(prior, FieldPrior):
+    if not prior.is_of_coefficients:
         fixed = _data(prior.map.scales, "copula_scales"), *prior.map.constants[1:]
         copula = Compiled("margins", family.shape, ()).outputs(variable, *fixed)[0]
         pm.Deterministic(family.label, copula, dims=tuple(family.coordinates))
@@ -159,7 +165,7 @@ class _Unconstrain(pm.logprob.transforms.Transform):  # type: ignore[name-define
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         free = self._map.inverse(pt.as_tensor_variable(value).reshape(self._map.scales.shape), pt)
-        shape = tuple(size - 1 for size in self._shape) if isinstance(self._map, Margins) else self._shape
+        shape = self._map.free_shape(self._shape)
         return pt.specify_shape(free.reshape(shape), shape)
 
     def backward(self, value: Any, *inputs: Any) -> Any:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayes_spfa._bayes import maps
-from bayes_spfa._bayes.priors import ORDER_SOFTNESS
 from bayes_spfa._compiled import compiled
+from bayes_spfa._families import maps
+from bayes_spfa._families.priors import ORDER_SOFTNESS
 from bayes_spfa._families.spline_items import spline_gradient, spline_table
 from bayes_spfa._likelihood.kernel import sweep
 from bayes_spfa._types import Array
@@ -25,11 +25,13 @@ def marginal_loglik(
     response_blocks: Array,
     response_runs: Array,
     response_person: Array,
+    constants: Array,
 ) -> tuple[Array, ...]:
     """The weighted sum, each person's log-likelihood, and the sum's derivatives by the tables."""
     time_index = c(time_blocks), c(time_runs), c(time_person), c(time_basis)
     response_index = c(response_blocks), c(response_runs), c(response_person)
-    found = sweep(c(times), c(responses), c(nodes), *time_index, *response_index, c(weights), True, False)
+    persons = c(weights), c(constants)
+    found = sweep(c(times), c(responses), c(nodes), *time_index, *response_index, *persons, True, False)
     return np.array((found[0] * weights).sum()), found[0], found[1], found[2], found[3]
 
 

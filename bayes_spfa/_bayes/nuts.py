@@ -8,12 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_spfa._bayes.posterior import Posterior
-from bayes_spfa._bayes.whitening import Density, Whitening, whiten, whiten_at
+from bayes_spfa._bayes.whitening import Density, Whitening, whiten
 from bayes_spfa._checkpoint import Result, fingerprint
 from bayes_spfa._types import Array
 
 MAX_DEPTH = 8
-_PILOT_DEPTH = 5
 #: Single precision is used if it changes the log-density by less than this.
 _ROUNDING = 0.02
 _STATISTICS = {
@@ -91,13 +90,7 @@ def _prepared(posterior: Posterior, optimum: Array) -> tuple[Density, Whitening]
         # In one step, so that an interrupt cannot leave one posterior's key with another's density.
         vars(_kept).update(key=posterior.key, exact=exact, quick=quick, whitenings={})
     if (key := fingerprint(optimum)) not in _kept.whitenings:
-        whitening = whiten(posterior, _kept.exact, optimum)
-        if "copula" in posterior.chosen:
-            # On the log scale an empty cell has a wall on one side only, and the bulk lies far from the mode.
-            pilot = Stretch((0,), optimum, None, tune=30, draws=40, target_accept=0.7)
-            centre = _chain(_kept.quick, whitening, pilot, _PILOT_DEPTH)[0].mean(axis=0)
-            whitening = whiten_at(posterior, _kept.exact, whitening.to_free(centre))
-        _kept.whitenings[key] = whitening
+        _kept.whitenings[key] = whiten(posterior, _kept.exact, optimum)
     return _kept.quick, _kept.whitenings[key]
 
 

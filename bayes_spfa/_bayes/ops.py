@@ -69,15 +69,8 @@ class Compiled(Op):
 def _source_digest() -> str:
     """PyTensor's cache would otherwise serve machine code that an older release compiled."""
     package = Path(__file__).parents[1]
-    files = (
-        "_bayes/kernels",
-        "_bayes/maps",
-        "_bayes/priors",
-        "_families/spline_items",
-        "_likelihood/kernel",
-        "_lanes",
-    )
-    return fingerprint(*((package / f"{name}.py").read_bytes() for name in files))
+    files = [package / "_bayes/kernels.py", package / "_likelihood/kernel.py", package / "_lanes.py"]
+    return fingerprint(*(file.read_bytes() for file in [*files, *sorted(package.glob("_families/*.py"))]))
 
 
 @register_funcify_and_cache_key(Compiled)

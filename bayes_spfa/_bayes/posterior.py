@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_spfa._bayes.priors import FieldPrior, Prior, make_priors
 from bayes_spfa._checkpoint import fingerprint
+from bayes_spfa._families.priors import Prior, PriorContext
 from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._types import Array
 
@@ -25,24 +25,22 @@ class Posterior(Refit):
     """
 
     paper_prior: bool
-    chosen: tuple[str, ...]  # the parts whose weight was chosen, not given, under the default prior
     random_smoothing: tuple[str, ...]  # the parts for which a hyperprior was asked
 
     @cached_property
     def key(self) -> str:
-        return fingerprint(super().key, self.paper_prior, self.chosen, self.random_smoothing)
+        return fingerprint(super().key, self.paper_prior, self.random_smoothing)
 
     @cached_property
     def priors(self) -> tuple[Prior, ...]:
-        return make_priors(
-            self.objective(), self.sample, self.start, paper=self.paper_prior, chosen=self.chosen
-        )
+        objective, sample, structure = self.objective(), self.sample, self.structure
+        model = self.smoothing, sample.n, self.paper_prior
+        data = sample.times, structure.time_names, sample.weights
+        batches = zip(structure.families, objective.information(objective(self.start)), strict=True)
+        return tuple(family.prior(PriorContext(*model, hessians, *data)) for family, hessians in batches)
 
     def has_random_weight(self, prior: Prior) -> bool:
-        """A truncated prior's normalising constant depends on λ in no closed form, so monotone variables and
-        the paper's copula prior keep the centre. So does the copula's field: with its weight, it does not mix."""
-        fixed = prior.truncated or isinstance(prior, FieldPrior)
-        return prior.family.part in self.random_smoothing and prior.rank > 0 and not fixed
+        return prior.family.part in self.random_smoothing and prior.allows_random_weight
 
     @cached_property
     def random_parts(self) -> tuple[str, ...]:
@@ -92,7 +90,7 @@ class Posterior(Refit):
         for prior, (_, values), factor in zip(
             self.priors, self.structure.split(coefficients), self.factors(log_smoothing), strict=True
         ):
-            if isinstance(prior, FieldPrior):
+            if not prior.is_of_coefficients:
                 values = prior.map.inverse(values)
                 variables[prior.name] = values.reshape(*values.shape[:-2], *prior.shape)
             log_prior[prior.name] = prior.log_density(values, factor)
@@ -106,7 +104,7 @@ class Posterior(Refit):
             for prior, factor in zip(self.priors, self.factors(logs), strict=True)
         ]
         parts = [
-            prior.map.forward(values)[0] if isinstance(prior, FieldPrior) else values
+            values if prior.is_of_coefficients else prior.map.forward(values)[0]
             for prior, values in zip(self.priors, draws, strict=True)
         ]
         return np.concatenate(parts, axis=None), logs

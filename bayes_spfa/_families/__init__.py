@@ -1,6 +1,8 @@
-"""Item and latent families: tables, derivatives, roughness and constraints."""
+"""Item and latent families: tables, derivatives, penalties, priors and constraints."""
 
+from bayes_spfa._families import latent, parametric_items, spline_items  # noqa: F401  # they register their families
 from bayes_spfa._families.base import ABILITY, FACTORS, SLOWNESS, Family, Items
-from bayes_spfa._families.structure import FAMILIES, Quadrature, Structure
+from bayes_spfa._families.registry import FAMILIES
+from bayes_spfa._families.structure import Quadrature, Structure
 
 __all__ = ["ABILITY", "FACTORS", "FAMILIES", "SLOWNESS", "Family", "Items", "Quadrature", "Structure"]

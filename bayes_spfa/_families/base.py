@@ -7,13 +7,16 @@ a latent family is a batch of one.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from scipy.linalg import null_space
 
+from bayes_spfa._families.maps import Bounds
+from bayes_spfa._families.priors import Prior, PriorContext
 from bayes_spfa._quadrature import Rule
 from bayes_spfa._types import Array
 
@@ -21,11 +24,47 @@ SLOWNESS, ABILITY = 0, 1
 FACTORS = ("slowness", "ability")
 
 
+@dataclass(frozen=True)
+class Request:
+    """What a model asks of a family: the fields of `Items`, and the settings that some families need."""
+
+    label: str
+    part: str
+    names: tuple[str, ...]
+    rows: int
+    monotone: bool
+    basis_size: int
+    time_rule: tuple[int, int]  # Gauss–Legendre points, in each of so many spans
+    printed_penalty: bool
+
+
+class Backend(Protocol):
+    """What a family builds its table from inside a PyMC model, so that no family imports PyTensor."""
+
+    xp: Any  # pytensor.tensor
+
+    def constant(self, value: Array) -> Any:
+        """An array as a tensor."""
+
+    def call(self, function: str, shapes: list[tuple[int | None, ...]], values: Any, *constants: Any) -> Any:
+        """The first output of the compiled function of that name in ``_bayes.kernels``."""
+
+
 @dataclass(frozen=True, eq=False)
 class Family(ABC):
     label: str  # the coefficients' name in PyMC, ArviZ and saved fits
-    part: str  # "times", "responses" or "copula": which smoothing weight applies
+    part: str  # "times", "responses" or "copula"
     names: tuple[str, ...]
+
+    #: The keys of ``penalties``, which are those of the setting ``smoothing``.
+    WEIGHTS: ClassVar[tuple[str, ...]] = ()
+    #: Whether the table is smooth on the uniform scale, where Gauss–Legendre nodes integrate it best.
+    UNIFORM_NODES: ClassVar[bool] = False
+
+    @classmethod
+    @abstractmethod
+    def build(cls, request: Request) -> Family:
+        """The batch that a model asks for."""
 
     @property
     @abstractmethod
@@ -35,6 +74,10 @@ class Family(ABC):
     @abstractmethod
     def table(self, coefficients: Array, grid: Any) -> Array:
         """Items: log-densities (variables, rows, nodes) on a rule. Latent: node weights on a pair of rules."""
+
+    @abstractmethod
+    def symbolic(self, backend: Backend, coefficients: Any, grid: Any) -> Any:
+        """The table as a tensor, from a tensor of ``labelled_shape``. The leading axes may be merged."""
 
     @abstractmethod
     def gradient(self, coefficients: Array, grid: Any, counts: Array) -> Array:
@@ -81,19 +124,30 @@ class Family(ABC):
         return np.zeros((0, self.size)), np.zeros(0)
 
     @property
-    def roughness(self) -> Array | None:
-        """The matrix S of the roughness θᵀ S θ, if the family is penalized."""
-        return None
+    def penalties(self) -> dict[str, Array]:
+        """For each of ``WEIGHTS``, the matrix S of a roughness θᵀ S θ."""
+        return {}
+
+    def penalty(self, smoothing: Mapping[str, float], n: float) -> Array:
+        """Σ n λ S."""
+        terms = (n * smoothing[name] * matrix for name, matrix in self.penalties.items())
+        return sum(terms, np.zeros((self.size, self.size)))
 
     @cached_property
     def unpenalized(self) -> Array:
         """An orthonormal basis of the directions that have no roughness, (size, directions)."""
-        return np.eye(self.size) if self.roughness is None else null_space(self.roughness, 1e-11)
+        return null_space(sum(self.penalties.values()), 1e-11) if self.penalties else np.eye(self.size)
 
     @property
     @abstractmethod
     def weak_precision(self) -> Array:
         """The precision of the zero-mean prior that sampling adds on those directions, (size, size)."""
+
+    def prior(self, context: PriorContext) -> Prior:
+        """The penalty as a Gaussian, with the weak prior, and cut to the bounds."""
+        scales = self.nonnegative / np.sqrt(context.hessians.diagonal(axis1=1, axis2=2))
+        penalty = self.penalty(context.smoothing, context.n)
+        return Prior(self, penalty, self.weak_precision, Bounds(np.ascontiguousarray(scales)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +156,10 @@ class Items(Family):
 
     rows: int
     monotone: bool
+
+    @classmethod
+    def build(cls, request: Request) -> Items:
+        return cls(request.label, request.part, request.names, request.rows, request.monotone)
 
     @property
     def factor(self) -> int:
@@ -138,6 +196,10 @@ class Latent(Family):
     scales differ only where ``to_normal`` is overridden.
     """
 
+    @classmethod
+    def build(cls, request: Request) -> Latent:
+        return cls("latent", "copula", ("latent",))
+
     @abstractmethod
     def dependence(self, coefficients: Array, grid: tuple[Rule, Rule]) -> Array:
         """The joint density over the product of its margins, (slowness nodes, ability nodes)."""
@@ -151,7 +213,7 @@ class Latent(Family):
         return points
 
 
-class Formula(ABC):
+class Formula(Family):
     """A family whose table is one expression, valid for NumPy and for PyTensor.
 
     Its derivatives come from complex steps, which are exact to rounding, so the expression must be analytic:
@@ -164,6 +226,9 @@ class Formula(ABC):
 
     def table(self, coefficients: Array, grid: Any) -> Array:
         return self.formula(np, coefficients, grid)
+
+    def symbolic(self, backend: Backend, coefficients: Any, grid: Any) -> Any:
+        return self.formula(backend.xp, coefficients.reshape((len(self.names), self.size)), grid)
 
     def gradient(self, coefficients: Array, grid: Any, counts: Array) -> Array:
         slopes = jacobian(lambda shifted: self.table(shifted, grid), coefficients)

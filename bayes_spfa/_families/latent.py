@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
-from bayes_spfa._families.base import Formula, Latent, fisher_information, jacobian
+from bayes_spfa._families.base import Backend, Formula, Latent, Request, fisher_information, jacobian
+from bayes_spfa._families.maps import Margins
+from bayes_spfa._families.priors import FieldPrior, Prior, PriorContext
+from bayes_spfa._families.registry import register
 from bayes_spfa._families.spline_items import outer_rows
 from bayes_spfa._quadrature import Rule
 from bayes_spfa._splines import basis, differences, integrals
@@ -19,13 +22,23 @@ Grid = tuple[Rule, Rule]
 
 #: Added to the copula in the M-step's information, which would otherwise hold an empty region empty for ever.
 _DENSITY_FLOOR = 0.05
+#: The SD of the weak prior on the field's bilinear direction, which has no roughness.
+FIELD_PRIOR_SD = 20.0
 
 
+@register("latent", "copula")
 @dataclass(frozen=True, eq=False)
 class SplineCopula(Latent):
     """c(x₁, x₂) = φ(x₁)ᵀ Ξ φ(x₂), with Ξ ≥ 0 and Ξκ = Ξᵀκ = 1."""
 
     basis_size: int
+
+    WEIGHTS = ("copula",)
+    UNIFORM_NODES = True
+
+    @classmethod
+    def build(cls, request: Request) -> Latent:
+        return cls("copula", "copula", ("copula",), request.basis_size)
 
     @property
     def axes(self) -> dict[str, list[Any]]:
@@ -46,14 +59,26 @@ class SplineCopula(Latent):
         return margins, np.ones(len(margins))
 
     @cached_property
-    def roughness(self) -> Array:
+    def penalties(self) -> dict[str, Array]:
         """‖EΞ‖² + ‖ΞEᵀ‖²."""
         second, identity = differences(self.basis_size, 2), np.eye(self.basis_size)
-        return np.kron(second.T @ second, identity) + np.kron(identity, second.T @ second)
+        return {"copula": np.kron(second.T @ second, identity) + np.kron(identity, second.T @ second)}
 
     @property
     def weak_precision(self) -> Array:
         return np.zeros((self.size, self.size))  # the constraint set is bounded
+
+    def prior(self, context: PriorContext) -> Prior:
+        penalty = self.penalty(context.smoothing, context.n)
+        if context.paper:
+            mass = integrals(self.basis_size)
+            stiffness = context.n * np.kron(mass, mass) + np.sqrt(penalty.diagonal())
+            return Prior(self, penalty, self.weak_precision, Margins(3 / stiffness[None]))
+        # The softplus bends over two conditional SDs of the walk.
+        margins = Margins(np.full((1, self.size), 2 * penalty.diagonal().max() ** -0.5))
+        contrasts = np.kron(margins.constants[1], margins.constants[1])
+        flat = contrasts @ self.unpenalized
+        return FieldPrior(self, contrasts @ penalty @ contrasts.T, flat @ flat.T / FIELD_PRIOR_SD**2, margins)
 
     def weighted_bases(self, grid: Grid) -> tuple[Array, Array]:
         """(nodes, basis) for each factor: the node weights are first · Ξ · secondᵀ."""
@@ -67,6 +92,12 @@ class SplineCopula(Latent):
     def table(self, coefficients: Array, grid: Grid) -> Array:
         first, second = self.weighted_bases(grid)
         return (first @ coefficients.reshape(self.shape) @ second.T)[None]
+
+    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
+        first, second = self.weighted_bases(grid)
+        return backend.xp.dot(
+            backend.xp.dot(backend.constant(first), coefficients), backend.constant(second.T)
+        )
 
     def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         first, second = self.weighted_bases(grid)
@@ -107,6 +138,7 @@ class _Parametric(Formula, Latent):
         return joint / np.outer(self.margin(coefficients, 0, slowness), self.margin(coefficients, 1, ability))
 
 
+@register("latent", "normal")
 @dataclass(frozen=True, eq=False)
 class BivariateNormal(_Parametric):
     @property
@@ -124,6 +156,7 @@ class BivariateNormal(_Parametric):
         return -coefficients
 
 
+@register("latent", "mixture")
 @dataclass(frozen=True, eq=False)
 class NormalMixture(_Parametric):
     """Two bivariate normals. The first has fixed means and SDs, which set the factors' scale."""
@@ -185,6 +218,8 @@ class NormalMixture(_Parametric):
 @dataclass(frozen=True, eq=False)
 class OneFactor(Formula, Latent):
     """No dependence and no coefficients: a model of responses alone, or of times alone."""
+
+    UNIFORM_NODES = True
 
     @property
     def axes(self) -> dict[str, list[Any]]:

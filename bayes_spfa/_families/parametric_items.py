@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from bayes_spfa._families.base import Formula, Items, fisher_information, jacobian
+from bayes_spfa._families.base import Formula, Items, Request, fisher_information, jacobian
+from bayes_spfa._families.registry import register
 from bayes_spfa._quadrature import Rule, gauss_legendre
 from bayes_spfa._splines import basis, cumulator, monomials
 from bayes_spfa._types import Array
 
 
+@register("times", "lognormal")
 @dataclass(frozen=True, eq=False)
 class NormalTimes(Formula, Items):
     """y ~ N(Σ_k γ_k x^k, σ²). Its log-density is quadratic in y, which the B-splines express exactly."""
 
-    degree: int
+    degree: int = 1
 
     @property
     def axes(self) -> dict[str, list[Any]]:
@@ -70,9 +72,15 @@ class NormalTimes(Formula, Items):
         return None if self.monotone else coefficients * [1, *(-1) ** np.arange(self.degree + 1)]
 
 
+@register("times", "quintic")
 @dataclass(frozen=True, eq=False)
 class MonotoneQuinticTimes(NormalTimes):
     """The mean's slope is ω Π_k ((1 − υ_k x)² + τ_k x²), k = 1, 2, with ω, τ_k ≥ 0."""
+
+    @classmethod
+    def build(cls, request: Request) -> Items:
+        kind = cls if request.monotone else NormalTimes
+        return kind(request.label, request.part, request.names, request.rows, request.monotone, degree=5)
 
     @property
     def axes(self) -> dict[str, list[Any]]:
@@ -94,6 +102,7 @@ class MonotoneQuinticTimes(NormalTimes):
         return intercept + omega * sum((term * x**k / k for k, term in enumerate(slope, 2)), start=x)
 
 
+@register("responses", "2pl")
 @dataclass(frozen=True, eq=False)
 class NominalResponses(Formula, Items):
     """The log-odds of each category against the one before are linear in ability. Two categories: the 2PL."""
@@ -128,12 +137,17 @@ class NominalResponses(Formula, Items):
         return None if self.monotone else coefficients * np.tile([1, -1], self.rows - 1)
 
 
+@register("responses", "4pl")
 @dataclass(frozen=True, eq=False)
 class FourParameterResponses(NominalResponses):
     """P(1) = (g + logistic(a + b x)) / (1 + g + s), g, s ≥ 0.
 
     The asymptotes are g / (1 + g + s) and 1 − s / (1 + g + s), so the lower never passes the upper.
     """
+
+    @classmethod
+    def build(cls, request: Request) -> Items:
+        return super().build(request) if request.rows == 2 else NominalResponses.build(request)
 
     @property
     def axes(self) -> dict[str, list[Any]]:

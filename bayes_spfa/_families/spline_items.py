@@ -7,16 +7,17 @@ x too. Any such array meets the side conditions, and the variable is monotone wh
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from bayes_spfa._compiled import compiled
-from bayes_spfa._families.base import Items
+from bayes_spfa._families.base import Backend, Items, Request
+from bayes_spfa._families.priors import Prior, PriorContext
+from bayes_spfa._families.registry import register
 from bayes_spfa._lanes import WIDTH, exp, load, store
 from bayes_spfa._quadrature import Rule, gauss_legendre
 from bayes_spfa._splines import basis, centred_cumulator, cumulator, differences
@@ -31,6 +32,8 @@ RESPONSE_PRIOR_SD = 5.0
 class SplineItems(Items):
     basis_size: int
 
+    UNIFORM_NODES = True
+
     @cached_property
     def steps_to_rows(self) -> Array:
         """(rows, rows − 1): sums the differences along y."""
@@ -42,6 +45,10 @@ class SplineItems(Items):
 
     def table(self, coefficients: Array, grid: Rule) -> Array:
         return spline_table(self._boxed(coefficients), *self.constants(grid))[0]
+
+    def symbolic(self, backend: Backend, coefficients: Any, grid: Rule) -> Any:
+        shapes: Any = [(len(self.names) * self.rows, len(grid)), (None, None, None)]
+        return backend.call("splines", shapes, coefficients, *self.constants(grid))
 
     def gradient(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
         constants = self.constants(grid)
@@ -73,14 +80,6 @@ class SplineItems(Items):
     def nonnegative(self) -> Array:
         return np.tile((np.arange(self.basis_size) > 0) & self.monotone, self.rows - 1)
 
-    @cached_property
-    def roughness(self) -> Array:
-        return self.roughness_over(np.ones(self.basis_size - 1), 1.0)
-
-    @abstractmethod
-    def roughness_over(self, lengths: Array, stiffness: float) -> Array:
-        """The roughness, its bends along x taken over steps of these lengths and weighted by the stiffness."""
-
     def _boxed(self, coefficients: Array) -> Array:
         return np.ascontiguousarray(coefficients).reshape(-1, *self.shape)
 
@@ -88,8 +87,17 @@ class SplineItems(Items):
         return ["level", *(f"step {k}" for k in range(1, self.basis_size))]
 
 
+@register("responses", "spline")
 @dataclass(frozen=True, eq=False)
 class SplineResponses(SplineItems):
+    WEIGHTS: ClassVar[tuple[str, ...]] = ("responses",)
+
+    @classmethod
+    def build(cls, request: Request) -> Items:
+        return cls(
+            request.label, request.part, request.names, request.rows, request.monotone, request.basis_size
+        )
+
     @property
     def axes(self) -> dict[str, list[Any]]:
         return {f"category_step_of_{self.rows}": list(range(1, self.rows)), "term": self._term_labels()}
@@ -98,19 +106,28 @@ class SplineResponses(SplineItems):
     def outcomes(self) -> tuple[Array, Array, Array]:
         return super().outcomes
 
-    def roughness_over(self, lengths: Array, stiffness: float) -> Array:
+    @cached_property
+    def penalties(self) -> dict[str, Array]:
         """‖B Eᵀ‖², the rows of B being log-odds against the first category."""
-        return np.kron(_gram(self.steps_to_rows), block_diag(0, stiffness * _bends(lengths)))
+        return {"responses": np.kron(_gram(self.steps_to_rows), block_diag(0, _bends(self.basis_size - 1)))}
 
     @cached_property
     def weak_precision(self) -> Array:
         return _gram(self.unpenalized.T) / RESPONSE_PRIOR_SD**2
 
 
+@register("times", "spline")
 @dataclass(frozen=True, eq=False)
 class SplineTimes(SplineItems):
     time_rule: tuple[int, int]  # Gauss–Legendre points, in each of so many spans
     printed_penalty: bool
+
+    WEIGHTS: ClassVar[tuple[str, ...]] = ("times",)
+
+    @classmethod
+    def build(cls, request: Request) -> Items:
+        batch = request.label, request.part, request.names, request.rows, request.monotone
+        return cls(*batch, request.basis_size, request.time_rule, request.printed_penalty)
 
     @property
     def axes(self) -> dict[str, list[Any]]:
@@ -125,16 +142,31 @@ class SplineTimes(SplineItems):
         values, weights = gauss_legendre(*self.time_rule)
         return values, weights, basis(values, self.rows)
 
-    def roughness_over(self, lengths: Array, stiffness: float) -> Array:
+    @cached_property
+    def penalties(self) -> dict[str, Array]:
         """‖Eα‖² + ‖E B Dᵀ‖² + ‖D B Eᵀ‖², or as printed ‖Eα‖² + ‖E B‖² + ‖B Eᵀ‖²."""
-        bend = _bends(np.ones(self.rows - 1))
+        bend = _bends(self.rows - 1)
         across = _gram(self.steps_to_rows) if self.printed_penalty else np.eye(self.rows - 1)
         along_y = np.kron(bend, block_diag(1, across))
-        return along_y + np.kron(across, block_diag(0, stiffness * _bends(lengths)))
+        return {"times": along_y + np.kron(across, block_diag(0, _bends(self.basis_size - 1)))}
 
     @cached_property
     def weak_precision(self) -> Array:
         return _gram(self.unpenalized.T) / TIME_PRIOR_SD**2
+
+    def prior(self, context: PriorContext) -> Prior:
+        """Unless a time is monotone, a stretch of the slowness scale can be reversed at little cost, and the
+        posterior has a mode for each such fold. The default prior then keeps the *average* time rising."""
+        prior = super().prior(context)
+        if context.paper or self.monotone or len(self.names) < len(context.time_names):
+            return prior
+        # The share of all times that lies at each variable's steps of y, so that slopes count where the data are.
+        cells, centres = context.times, np.linspace(0, 1, 101)
+        slots = cells.variable * len(centres) + np.rint(cells.value * (len(centres) - 1)).astype(int)
+        counts = np.bincount(slots, context.weights[cells.person], cells.n_variables * len(centres))
+        mass = counts.reshape(-1, len(centres)) @ basis(centres, self.rows)
+        shares = (mass[:, 1:] + mass[:, :-1]) / (mass[:, 1:] + mass[:, :-1]).sum()
+        return replace(prior, order=shares[[context.time_names.index(name) for name in self.names]])
 
 
 def outer_rows(matrix: Array) -> Array:
@@ -146,9 +178,9 @@ def _gram(matrix: Array) -> Array:
     return matrix.T @ matrix
 
 
-def _bends(lengths: Array) -> Array:
+def _bends(steps: int) -> Array:
     """The squared changes in a spline's slope, as a matrix on its steps."""
-    return _gram(differences(len(lengths), 1) / lengths)
+    return _gram(differences(steps, 1))
 
 
 @lru_cache(maxsize=32)

@@ -11,26 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from bayes_spfa._families.base import ABILITY, SLOWNESS, Family, Items, Latent
-from bayes_spfa._families.latent import BivariateNormal, NormalMixture, OneFactor, SplineCopula
-from bayes_spfa._families.parametric_items import (
-    FourParameterResponses,
-    MonotoneQuinticTimes,
-    NominalResponses,
-    NormalTimes,
-)
-from bayes_spfa._families.spline_items import SplineResponses, SplineTimes
+from bayes_spfa._families.base import ABILITY, SLOWNESS, Family, Items, Latent, Request
+from bayes_spfa._families.latent import OneFactor
+from bayes_spfa._families.registry import FAMILIES
 from bayes_spfa._quadrature import PAPER_NODES, Rule, normal_rule, uniform_rule
 from bayes_spfa._types import Array, Tables
 
 #: How far equally spaced nodes reach on the normal scale.
 NORMAL_REACH = 5.0
-
-FAMILIES = {
-    "times": ("spline", "lognormal", "quintic"),
-    "responses": ("spline", "2pl", "4pl"),
-    "latent": ("copula", "normal", "mixture"),
-}
+PARTS = ("times", "responses", "copula")
 
 
 @dataclass(frozen=True)
@@ -52,6 +41,7 @@ class Structure:
     basis_size: int
     printed_penalty: bool
     quadrature: Quadrature
+    scale: str = "uniform"
 
     def with_quadrature(self, **changes: Any) -> Structure:
         return replace(self, quadrature=replace(self.quadrature, **changes))
@@ -82,9 +72,8 @@ class Structure:
             batches.setdefault((SLOWNESS, self.basis_size, name in self.monotone), []).append(name)
         for name, scores in zip(self.response_names, self.category_scores, strict=True):
             batches.setdefault((ABILITY, len(scores), name in self.monotone), []).append(name)
-        makers = self._times, self._responses
         return tuple(
-            makers[factor](tuple(sorted(names, key=_natural)), rows, monotone)
+            self._batch(factor, tuple(sorted(names, key=_natural)), rows, monotone)
             for (factor, rows, monotone), names in sorted(batches.items())
         )
 
@@ -92,10 +81,7 @@ class Structure:
     def latent(self) -> Latent:
         if len(self.factors) < 2:
             return OneFactor("latent", "copula", ("latent",))
-        if self.family["latent"] == "copula":
-            return SplineCopula("copula", "copula", ("copula",), self.basis_size)
-        kind = BivariateNormal if self.family["latent"] == "normal" else NormalMixture
-        return kind("latent", "copula", ("latent",))
+        return self._build("latent", "latent", ("latent",), 0, False)
 
     @cached_property
     def families(self) -> tuple[Family, ...]:
@@ -104,7 +90,12 @@ class Structure:
 
     @cached_property
     def smoothed_parts(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(family.part for family in self.families if family.roughness is not None))
+        return tuple(dict.fromkeys(family.part for family in self.families if family.penalties))
+
+    @cached_property
+    def weight_parts(self) -> dict[str, str]:
+        """The name of each smoothing weight, and the part that it belongs to."""
+        return {name: family.part for family in self.families for name in family.penalties}
 
     @cached_property
     def grid(self) -> tuple[Rule, Rule]:
@@ -209,28 +200,26 @@ class Structure:
             for family in self.items
         }
 
-    def _times(self, names: tuple[str, ...], rows: int, monotone: bool) -> Items:
-        shared = ("time_coefficients" + "_monotone" * monotone, "times", names, rows, monotone)
-        if self.family["times"] == "lognormal":
-            return NormalTimes(*shared, 1)
-        if self.family["times"] == "quintic":
-            return (MonotoneQuinticTimes if monotone else NormalTimes)(*shared, 5)
-        rule = (PAPER_NODES, 1) if self.quadrature.paper else (self.quadrature.time_points, rows - 3)
-        return SplineTimes(*shared, self.basis_size, rule, self.printed_penalty)
+    def _batch(self, factor: int, names: tuple[str, ...], rows: int, monotone: bool) -> Items:
+        label = (
+            "time_coefficients" if factor == SLOWNESS else "response_coefficients" + f"_{rows}" * (rows > 2)
+        )
+        return self._build(PARTS[factor], label + "_monotone" * monotone, names, rows, monotone)
 
-    def _responses(self, names: tuple[str, ...], rows: int, monotone: bool) -> Items:
-        label = "response_coefficients" + f"_{rows}" * (rows > 2) + "_monotone" * monotone
-        shared = (label, "responses", names, rows, monotone)
-        if self.family["responses"] == "spline":
-            return SplineResponses(*shared, self.basis_size)
-        four = self.family["responses"] == "4pl" and rows == 2
-        return (FourParameterResponses if four else NominalResponses)(*shared)
+    def _build(self, key: str, label: str, names: tuple[str, ...], rows: int, monotone: bool) -> Any:
+        spans = self.basis_size - 3
+        rule = (PAPER_NODES, 1) if self.quadrature.paper else (self.quadrature.time_points, spans)
+        request = Request(label, key, names, rows, monotone, self.basis_size, rule, self.printed_penalty)
+        return self._class(key).build(request)
+
+    def _class(self, key: str) -> type[Family]:
+        return FAMILIES[key][self.family[key]][self.scale]
 
     def _rule(self, factor: int, part: str) -> Rule:
         if factor not in self.factors:
             return uniform_rule(1, paper=True)
         nodes = PAPER_NODES if self.quadrature.paper else self.quadrature.nodes[factor]
-        if self.family[part] == "spline" and isinstance(self.latent, SplineCopula | OneFactor):
+        if self._class(part).UNIFORM_NODES and self.latent.UNIFORM_NODES:
             return uniform_rule(nodes, paper=self.quadrature.paper)
         return normal_rule(nodes, NORMAL_REACH)
 

@@ -17,7 +17,6 @@ import xarray as xr
 
 from bayes_spfa import _draws as drawing
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL, Ensemble
-from bayes_spfa._bayes.normal_scale import prior_weight
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._bayes.sampling import Settings
 from bayes_spfa._data import Data
@@ -266,12 +265,11 @@ class Fit(Results):
 
     @cached_property
     def _posterior(self) -> Posterior:
-        spec, refit, smoothing = self.model._spec, self._refit, self.smoothing
-        paper = spec.prior == "paper"
-        chosen = tuple(part for part in smoothing if isinstance(spec.smoothing[part], str) and not paper)
-        smoothing |= {part: prior_weight(part, smoothing[part], refit.sample.n) for part in chosen}
+        spec, refit = self.model._spec, self._refit
         random = tuple(part for part, rule in spec.smoothing.items() if rule == "bayes")
-        return Posterior(refit.structure, refit.sample, smoothing, refit.start, paper, chosen, random)
+        return Posterior(
+            refit.structure, refit.sample, refit.smoothing, refit.start, spec.prior == "paper", random
+        )
 
     @cached_property
     def _freedom(self) -> pd.Series:

@@ -178,7 +178,7 @@ def _fixed_weights(fit: Fit) -> list[str]:
     found = (
         "the copula" if family.part == "copula" else f"the monotone {family.part}"
         for family in fit._structure.families
-        if spec.smoothing[family.part] == "bayes" and family.roughness is not None
+        if spec.smoothing[family.part] == "bayes" and family.penalties
         if not isinstance(family, Items) or family.monotone
     )
     return list(dict.fromkeys(found))

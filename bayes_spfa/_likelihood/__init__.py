@@ -1,6 +1,7 @@
 """The marginal likelihood, for any model given as tables on a quadrature grid."""
 
 from bayes_spfa._likelihood.design import Design, Likelihood
+from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._likelihood.sample import Sample
 
-__all__ = ["Design", "Likelihood", "Sample"]
+__all__ = ["Design", "Likelihood", "Reading", "Sample"]

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_spfa._compiled import compiled
-from bayes_spfa._data.cells import Cells
 from bayes_spfa._likelihood.kernel import BLOCK, sweep
-from bayes_spfa._splines import local_basis
+from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._types import Array, Tables
 
 #: Persons per unit of threaded work. It is fixed so that sums do not depend on the number of threads.
@@ -42,18 +41,14 @@ class Design(NamedTuple):
     response_runs: Array
     response_person: Array
     weights: Array
+    constants: Array  # per person: the part of the log-likelihood that no table holds
 
     @classmethod
-    def build(
-        cls, times: Cells, responses: Cells, time_rows: Array, response_rows: Array, size: int, weights: Array
-    ) -> Design:
-        """``*_rows`` give each variable's first table row; ``size`` is the size of the basis."""
-        span, basis = local_basis(times.value, size)
-        *time_index, order = _sort_cells(times.starts, time_rows[times.variable] + span)
-        rows = response_rows[responses.variable] + responses.value.astype(np.int64)
-        *response_index, _ = _sort_cells(responses.starts, rows)
-        arrays = (*time_index, np.take(basis, order, axis=0), *response_index, np.array(weights, dtype=float))
-        return cls(*arrays)
+    def build(cls, times: Reading, responses: Reading, weights: Array) -> Design:
+        *time_index, order = _sort_cells(times.starts, times.rows)
+        *response_index, _ = _sort_cells(responses.starts, responses.rows)
+        cells = (*time_index, np.take(times.multipliers, order, axis=0), *response_index)
+        return cls(*cells, np.array(weights, dtype=float), times.constants + responses.constants)  # type: ignore[call-arg]
 
     def in_single_precision(self) -> Design:
         """About twice as fast, and a person's log-likelihood is off by some millionths."""

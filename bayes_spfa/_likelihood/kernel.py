@@ -208,6 +208,7 @@ def sweep(
     response_runs: Array,
     response_person: Array,
     weights: Array,
+    constants: Array,
     with_counts: bool,
     with_posteriors: bool,
 ) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
@@ -254,7 +255,7 @@ def sweep(
         for person in range(persons):
             loglik[first + person] = (
                 np.float64(np.log(share[person])) + slow_shift[person] + able_shift[person]
-            )
+            ) + constants[first + person]
         if not (with_counts or with_posteriors):
             continue
         for person in range(BLOCK):

@@ -10,6 +10,7 @@ import numpy as np
 from bayes_spfa._data.cells import Cells
 from bayes_spfa._families import ABILITY, SLOWNESS, Structure
 from bayes_spfa._likelihood.design import CHUNK, Design, Likelihood
+from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._types import Array
 
 
@@ -49,9 +50,10 @@ class Sample:
         return Sample.of(times, responses, self.weights)
 
     def design(self, structure: Structure, persons: Array, weights: Array) -> Design:
-        rows = structure.first_rows(SLOWNESS), structure.first_rows(ABILITY)
-        cells = self.times.take(persons), self.responses.take(persons)
-        return Design.build(*cells, *rows, structure.basis_size, weights)
+        times, responses = (
+            Reading.of(structure, f, self.cells(f).take(persons)) for f in (SLOWNESS, ABILITY)
+        )
+        return Design.build(times, responses, weights)
 
     def chunks(self, structure: Structure) -> Iterator[tuple[slice, Design]]:
         """All persons, in order and unweighted, a chunk at a time."""

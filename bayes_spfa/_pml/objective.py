@@ -46,12 +46,7 @@ class Objective:
     @cached_property
     def penalties(self) -> list[Array]:
         """n λ S for each family; zeros for one without roughness."""
-        return [
-            np.zeros((family.size, family.size))
-            if family.roughness is None
-            else self.n * self.smoothing[family.part] * family.roughness
-            for family in self.structure.families
-        ]
+        return [family.penalty(self.smoothing, self.n) for family in self.structure.families]
 
     def __call__(self, coefficients: Array) -> Point:
         """The value is NaN or −inf where a trial step has left the range of the numbers."""

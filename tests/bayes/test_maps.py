@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bayes_spfa._bayes.maps import Bounds, Margins
+from bayes_spfa._families.maps import Bounds, Margins
 from bayes_spfa._splines import integrals
 from tests.helpers import slope
 

@@ -15,7 +15,7 @@ def somewhere(structure, seed):
     """Random feasible coefficients."""
     rng, parts = np.random.default_rng(seed), []
     for family in structure.families:
-        size = 0.3 if family.roughness is not None else 1e-4 if family.part == "times" else 0.01
+        size = 0.3 if family.penalties else 1e-4 if family.part == "times" else 0.01
         values = family.neutral + size * rng.uniform(-1, 1, (len(family.names), family.size))
         rows, targets = family.equalities
         if len(rows):
@@ -95,7 +95,7 @@ def test_roughness_and_side_conditions_in_the_papers_coordinates(penalty):
                 if penalty == "software":
                     down, across = np.diff(down, 1, 1), np.diff(across, 1, 0)
                 expected = (np.diff(alpha, 2) ** 2).sum() + (down**2).sum() + (across**2).sum()
-        assert values[0] @ family.roughness @ values[0] == pytest.approx(expected)
+        assert values[0] @ family.penalties[family.part] @ values[0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("factor", [SLOWNESS, ABILITY])

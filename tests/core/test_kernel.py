@@ -4,8 +4,10 @@ from scipy.interpolate import BSpline
 from scipy.special import logsumexp
 
 from bayes_spfa._data import Cells
-from bayes_spfa._likelihood import Design, Likelihood
+from bayes_spfa._families import Quadrature, Structure
+from bayes_spfa._likelihood import Design, Likelihood, Reading
 from bayes_spfa._quadrature import uniform_rule
+from bayes_spfa._spec import NAMED_FAMILIES
 from bayes_spfa._splines import basis, integrals, monomials
 from bayes_spfa._types import Tables
 from tests.helpers import slope
@@ -31,7 +33,12 @@ def problem(persons, items, nodes, seed=0, spread=1.0):
         weights / weights.sum(),
     )
     cells = Cells.from_dense(times), Cells.from_dense(responses)
-    design = Design.build(*cells, np.arange(items) * SIZE, np.arange(items) * 3, SIZE, rng.random(persons))
+    names = tuple(map(str, range(items)))
+    structure = Structure(
+        names, names, ((0, 1, 2),) * items, frozenset(), NAMED_FAMILIES["spline"], SIZE, False, Quadrature()
+    )
+    readings = (Reading.of(structure, factor, own) for factor, own in enumerate(cells))
+    design = Design.build(*readings, rng.random(persons))
     return times, responses, tables, design
 
 

@@ -175,6 +175,7 @@ class Bounds:
 
     scales: Array
     name = "bounds"
+    centre = 0.0  # every coefficient's value where the prior peaks
 
     @property
     def constants(self) -> tuple[Array, ...]:
@@ -196,6 +197,13 @@ class Bounds:
         ratio = xp.where(bounded, values, 1.0) / np.where(bounded, self.scales, 1.0)
         return values + self.scales * xp.log(-xp.expm1(-ratio))
 
+    def interior(self, values: Array) -> Array:
+        """Feasible values, moved off their bounds."""
+        return np.maximum(values, np.where(self.scales > 0, self.scales / 3, -np.inf))
+
+    def free_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return shape
+
     def slopes(self, values: Array) -> Array:
         """g′, and 1 for coefficients without a bound."""
         ratio = np.divide(values, self.scales, out=np.full(values.shape, np.inf), where=self.scales > 0)
@@ -211,6 +219,7 @@ class Margins(Bounds):
     """Onto non-negative copula coefficients with uniform margins. ``scales`` is (1, K²)."""
 
     name = "margins"
+    centre = 1.0
 
     @cached_property
     def constants(self) -> tuple[Array, ...]:
@@ -229,6 +238,12 @@ class Margins(Bounds):
 
     def inverse(self, values: Array, xp: Any = np) -> Array:
         return super().inverse(values, xp) @ np.kron(self.constants[1], self.constants[1]).T
+
+    def interior(self, values: Array) -> Array:
+        return 0.98 * values + 0.02
+
+    def free_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(size - 1 for size in shape)
 
     def inner_jacobian(self, values: Array) -> Array:
         _, contrasts, cell_mass = self.constants

@@ -1,41 +1,44 @@
 """The priors, as plain arrays.
 
-Every family has the same kind: a zero-mean Gaussian with precision n λ S (second-order random walks) plus a
+Every family has the same kind: a zero-mean Gaussian with precision Σ n λ S (random walks) plus a
 weak precision on what S leaves free, cut to the family's constraints.
 
-Cutting the copula's walk to Ξ ≥ 0 pushes about one person's worth of mass into every cell that the data would
-leave empty, which weakens the dependence. By default the walk therefore runs on, below 0, as a field of free
-values, and Ξ is its softplus. Where Ξ is well above 0 the two priors agree.
-
-A part whose weight was chosen, not given, takes its matrices from ``normal_scale``.
-
-Unless a time is monotone, a stretch of the slowness scale can be reversed at little cost, and the posterior has
-a mode for each such fold. The default prior then adds a soft wall that keeps the *average* time rising.
+`Family.prior` makes one.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.special import log_expit
 
-from bayes_spfa._bayes import normal_scale
-from bayes_spfa._bayes.maps import Bounds, Margins
-from bayes_spfa._families import Family
-from bayes_spfa._families.latent import SplineCopula
-from bayes_spfa._families.spline_items import SplineItems, SplineTimes
-from bayes_spfa._likelihood import Sample
-from bayes_spfa._pml.objective import Objective
-from bayes_spfa._splines import basis, integrals
+from bayes_spfa._data.cells import Cells
+from bayes_spfa._families.maps import Bounds
 from bayes_spfa._types import Array
 
-#: The SD of the weak prior on the field's bilinear direction, which has no roughness.
-FIELD_PRIOR_SD = 20.0
+if TYPE_CHECKING:
+    from bayes_spfa._families.base import Family
+
 #: The width of the wall that keeps the average time rising, in steps of B.
 ORDER_SOFTNESS = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class PriorContext:
+    """What a family may need to make its prior."""
+
+    smoothing: Mapping[str, float]
+    n: float
+    paper: bool  # the setting prior="paper"
+    hessians: Array  # of the M-step at the estimate. They scale the maps; no prior depends on them.
+    times: Cells
+    time_names: tuple[str, ...]
+    weights: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +49,8 @@ class Prior:
     penalty: Array  # n λ S
     weak: Array
     map: Bounds
-    order: Array = field(
-        default_factory=lambda: np.zeros((0, 0))
-    )  # (variables, steps of y): the wall's weights
+    #: (variables, steps of y): the weights of the wall that keeps the average time rising on the uniform scale.
+    order: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def name(self) -> str:
@@ -74,11 +76,18 @@ class Prior:
 
     def free(self, coefficients: Array) -> Array:
         """Free values close to feasible coefficients (variables, size), which may lie on their bounds."""
-        if isinstance(self.map, Margins):
-            return self.map.inverse(0.98 * coefficients + 0.02)
-        return self.map.inverse(
-            np.maximum(coefficients, np.where(self.map.scales > 0, self.map.scales / 3, -np.inf))
-        )
+        return self.map.inverse(self.map.interior(coefficients))
+
+    @property
+    def is_of_coefficients(self) -> bool:
+        """Whether the random variable is the coefficients, and not the free values that they are made from."""
+        return True
+
+    @property
+    def allows_random_weight(self) -> bool:
+        """A truncated prior's normalising constant depends on λ in no closed form, and a copula does not mix
+        together with its weight."""
+        return self.rank > 0 and not self.truncated and self.family.part != "copula"
 
     def variable(self, free: Array) -> Array:
         """The random variable's value, (variables, size), at given free values."""
@@ -140,7 +149,7 @@ class Prior:
     def _reflected_draw(self, rng: np.random.Generator) -> Array:
         """Hamiltonian paths of a Gaussian are ellipses, so they can be followed exactly from bound to bound."""
         bounded, covariance = np.flatnonzero(self.family.nonnegative), self._root.T @ self._root
-        centre = self.family.neutral * isinstance(self.map, Margins)
+        centre = np.full(self.family.size, self.map.centre)
         position = self.family.nonnegative * (centre == 0) * np.sqrt(covariance.diagonal())
         for _ in range(6):
             velocity, remaining = rng.standard_normal(len(self._root)) @ self._root, np.pi / 2
@@ -159,7 +168,16 @@ class Prior:
 
 @dataclass(frozen=True, eq=False)
 class FieldPrior(Prior):
-    """The default prior of the copula. Its random variable is the free values themselves."""
+    """A prior on the free values themselves: the default for the copula on the uniform scale.
+
+    Cutting the copula's walk to Ξ ≥ 0 pushes about one person's worth of mass into every cell that the data would
+    leave empty, which weakens the dependence. Here the walk runs on, below 0, as a field of free values, and Ξ is
+    its softplus. Where Ξ is well above 0 the two priors agree.
+    """
+
+    @property
+    def is_of_coefficients(self) -> bool:
+        return False
 
     @property
     def name(self) -> str:
@@ -180,64 +198,6 @@ class FieldPrior(Prior):
     def free_hessians(self, coefficients: Array, information: Array) -> Array:
         jacobian = self.map.slopes(coefficients).T * self.map.inner_jacobian(coefficients)
         return jacobian.T @ information @ jacobian + self.penalty + self.weak
-
-
-def make_priors(
-    objective: Objective, sample: Sample, coefficients: Array, *, paper: bool, chosen: tuple[str, ...]
-) -> tuple[Prior, ...]:
-    """The M-step Hessians at ``coefficients`` scale the maps of bounded items; no prior depends on them."""
-    priors = []
-    hessians = objective.information(objective(coefficients))
-    for family, penalty, hessian in zip(
-        objective.structure.families, objective.penalties, hessians, strict=True
-    ):
-        weak = family.weak_precision
-        if isinstance(family, SplineItems) and family.part in chosen:
-            roughness, weak = normal_scale.item_matrices(
-                family, objective.n / max(sample.times.n_variables, 1)
-            )
-            penalty = objective.n * objective.smoothing[family.part] * roughness
-        if not isinstance(family, SplineCopula):
-            scales = family.nonnegative / np.sqrt(hessian.diagonal(axis1=1, axis2=2))
-            prior = Prior(family, penalty, weak, Bounds(np.ascontiguousarray(scales)))
-            if (
-                isinstance(family, SplineTimes)
-                and len(family.names) == sample.times.n_variables
-                and not (paper or family.monotone)
-            ):
-                prior = replace(
-                    prior, order=_order_weights(sample, family.rows)[objective.structure.positions(family)]
-                )
-            priors.append(prior)
-        elif paper:
-            mass = integrals(family.basis_size)
-            stiffness = objective.n * np.kron(mass, mass) + np.sqrt(penalty.diagonal())
-            priors.append(Prior(family, penalty, weak, Margins(3 / stiffness[None])))
-        elif family.part in chosen:
-            roughness, weak, margins = normal_scale.field_matrices(family.basis_size)
-            priors.append(
-                FieldPrior(family, objective.n * objective.smoothing[family.part] * roughness, weak, margins)
-            )
-        else:
-            priors.append(_field_prior(family, penalty))
-    return tuple(priors)
-
-
-def _order_weights(sample: Sample, size: int) -> Array:
-    """The share of all times that lies at each variable's steps of y, so that slopes count where the data are."""
-    cells, centres = sample.times, np.linspace(0, 1, 101)
-    slots = cells.variable * len(centres) + np.rint(cells.value * (len(centres) - 1)).astype(int)
-    counts = np.bincount(slots, sample.weights[cells.person], cells.n_variables * len(centres))
-    mass = counts.reshape(-1, len(centres)) @ basis(centres, size)
-    return (mass[:, 1:] + mass[:, :-1]) / (mass[:, 1:] + mass[:, :-1]).sum()
-
-
-def _field_prior(family: SplineCopula, penalty: Array) -> FieldPrior:
-    """The softplus bends over two conditional SDs of the walk."""
-    margins = Margins(np.full((1, family.size), 2 * penalty.diagonal().max() ** -0.5))
-    contrasts = np.kron(margins.constants[1], margins.constants[1])
-    flat = contrasts @ family.unpenalized
-    return FieldPrior(family, contrasts @ penalty @ contrasts.T, flat @ flat.T / FIELD_PRIOR_SD**2, margins)
 
 
 def _root(precision: Array) -> Array:

@@ -1,0 +1,47 @@
+"""Which table rows a cell reads.
+
+The data know variables and values; the kernel knows rows of a table. This is the one place where the first
+become the second.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bayes_spfa._data.cells import Cells
+from bayes_spfa._families import SLOWNESS, Structure
+from bayes_spfa._splines import local_basis
+from bayes_spfa._types import Array
+
+
+class Reading(NamedTuple):
+    """A cell's log-density at the nodes is Σ_k multipliers[k] · table[rows + k], plus a constant.
+
+    Person ``i`` owns the cells ``starts[i]:starts[i + 1]``.
+    """
+
+    starts: Array  # (persons + 1,)
+    rows: Array  # (cells,): the first row
+    multipliers: Array  # (cells, 4) for times, (cells, 1) for responses
+    constants: Array  # (persons,): the sum of each person's constants
+
+    @classmethod
+    def of(cls, structure: Structure, factor: int, cells: Cells) -> Reading:
+        """A time reads the four B-splines that are not zero at it, and a response its category's row."""
+        first_rows = structure.first_rows(factor)[cells.variable]
+        constants = np.zeros(cells.n_persons)
+        if factor != SLOWNESS:
+            ones = np.broadcast_to(1.0, (len(first_rows), 1))
+            return cls(cells.starts, first_rows + cells.value.astype(np.int64), ones, constants)
+        spans, splines = local_basis(cells.value, structure.basis_size)
+        return cls(cells.starts, first_rows + spans, splines, constants)
+
+    def matrix(self, table_rows: int) -> sparse.csr_array:
+        """(persons, table rows): times a table, this gives the log-likelihoods at the nodes, less ``constants``."""
+        width = self.multipliers.shape[1]
+        columns = self.rows[:, None] + np.arange(width)
+        shape = len(self.constants), table_rows
+        return sparse.csr_array((self.multipliers.ravel(), columns.ravel(), self.starts * width), shape)
