@@ -18,6 +18,7 @@ from bayes_spfa._errors import InputError
 from bayes_spfa._families import Structure
 from bayes_spfa._parallel import Executor, using_threads
 from bayes_spfa._pml.curvature import Curvature
+from bayes_spfa._pml.marginal import pulls, weights_precision
 from bayes_spfa._pml.resampling import Refit, replicate, sampling_units
 from bayes_spfa._progress import advance
 from bayes_spfa._types import Array
@@ -70,12 +71,18 @@ def bootstrap(
     return Draws("bootstrap", coefficients[None], seed, replicates - len(good), repeats)
 
 
-def laplace(refit: Refit, draws: int, seed: int) -> Draws:
+def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Draws:
+    """Each draw has its own logs of the ``chosen`` weights, from their normal approximation, and the estimate
+    follows them to first order (Kass & Steffey, 1989; Wood, Pya & Säfken, 2016)."""
     with using_threads():
         curvature = Curvature(refit.objective(), refit.start, CURVATURE_STEPS)
-        rng, found = np.random.default_rng(seed), []
+        rng, found, pushes = np.random.default_rng(seed), [], np.zeros((0, len(refit.start)))
+        if chosen:
+            pushes = np.linalg.solve(
+                np.linalg.cholesky(weights_precision(curvature, chosen)), pulls(curvature, chosen)
+            )
         for done in range(draws):
-            found.append(curvature.draw(rng))
+            found.append(curvature.draw(rng, rng.standard_normal(len(pushes)) @ pushes))
             advance("Laplace draws", done + 1, draws)
     return Draws("laplace", np.array(found)[None], seed)
 

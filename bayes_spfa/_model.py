@@ -6,18 +6,21 @@ import html
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from bayes_spfa._analysis.residuals import times_to_drop
 from bayes_spfa._data import Data
 from bayes_spfa._draws import from_idata
 from bayes_spfa._errors import InputError
+from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._fit import Fit
 from bayes_spfa._fit.idata import prior_only
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._parallel import Executor
 from bayes_spfa._pml.em import MAX_ITERATIONS
-from bayes_spfa._pml.estimate import estimate
+from bayes_spfa._pml.estimate import STARTS, estimate
+from bayes_spfa._pml.folding import PARTIAL_CREDIT_STRENGTH, needs_partial_credit
 from bayes_spfa._spec import ModelSpec, seed_of, whole
 
 
@@ -65,13 +68,16 @@ class Model:
         family: str | Mapping[str, str] = "spline",
         penalty: str = "software",
         prior: str = "default",
+        scale: str = "auto",
         **unknown: Any,
     ) -> None:
         if not isinstance(data, Data):
             raise InputError(f"Model takes the result of read_data, not a {type(data).__name__}.")
         keys = {"basis": basis, "quadrature": quadrature, "monotone": monotone, "smoothing": smoothing}
         self._data = data
-        self._spec = ModelSpec.checked(data, **keys, family=family, penalty=penalty, prior=prior, **unknown)
+        self._spec = ModelSpec.checked(
+            data, **keys, family=family, penalty=penalty, prior=prior, scale=scale, **unknown
+        )
         self._structure = self._spec.structure(data)
         self._sample = Sample.of(data.times, data.responses, data.weights)
         self._penalized: Fit | None = None
@@ -88,7 +94,7 @@ class Model:
     def fit(
         self,
         *,
-        starts: int = 4,
+        starts: int = STARTS,
         seed: int | None = 0,
         max_iterations: int = MAX_ITERATIONS,
         workers: int | None = None,
@@ -108,12 +114,14 @@ class Model:
             A Dask cluster to run on instead.
         """
         began, seed = time.perf_counter(), seed_of(seed)
-        rules = {part: "auto" if rule == "bayes" else rule for part, rule in self._spec.smoothing.items()}
+        rules = {
+            name: "auto" if rule == "bayes" else rule
+            for name, rule in self._spec.rules(self._structure).items()
+        }
         with Executor(workers, scheduler) as executor:
-            found = estimate(
-                self._structure,
-                self._sample,
-                smoothing={part: rules[part] for part in self._structure.smoothed_parts},
+            run = partial(
+                estimate,
+                sample=self._sample,
                 auto_quadrature=self._spec.quadrature == "auto",
                 clusters=self.data.clusters,
                 starts=whole("starts", starts, 1),
@@ -121,6 +129,10 @@ class Model:
                 max_iterations=whole("max_iterations", max_iterations, 1),
                 executor=executor,
             )
+            found = run(self._structure, smoothing=rules)
+            if needs_partial_credit(found.structure, found.best.coefficients):
+                rules[PARTIAL_CREDIT] = float(f"{PARTIAL_CREDIT_STRENGTH / self._sample.n:.2g}")
+                found = run(replace(self._structure, partial_credit=True), smoothing=rules)
         self._penalized = Fit(self, found, seed, {"fit": time.perf_counter() - began})
         return self._penalized._warned()
 
@@ -137,7 +149,7 @@ class Model:
         self,
         replicates: int = 100,
         *,
-        starts: int = 4,
+        starts: int = STARTS,
         seed: int | None = 0,
         max_iterations: int = MAX_ITERATIONS,
         workers: int | None = None,

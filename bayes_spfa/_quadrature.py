@@ -12,6 +12,8 @@ from scipy.special import ndtr, ndtri
 from bayes_spfa._types import Array
 
 PAPER_NODES = 21
+#: How far equally spaced nodes reach on the normal scale.
+NORMAL_REACH = 5.0
 
 
 @dataclass(frozen=True, eq=False)

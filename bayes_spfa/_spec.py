@@ -5,16 +5,21 @@ from __future__ import annotations
 import math
 import secrets
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from bayes_spfa._data import Data
 from bayes_spfa._data.labels import listing, suggestion
 from bayes_spfa._data.spec import check_keys
 from bayes_spfa._errors import InputError
 from bayes_spfa._families import FAMILIES, Quadrature, Structure
+from bayes_spfa._families.base import PARTIAL_CREDIT
+from bayes_spfa._families.registry import SCALES, weight_names
 from bayes_spfa._families.structure import PARTS
+from bayes_spfa._families.warp import Warp
 
 NAMED_FAMILIES = {
     "spline": {"times": "spline", "responses": "spline", "latent": "copula"},
@@ -38,6 +43,7 @@ class ModelSpec:
     family: dict[str, str]
     penalty: str
     prior: str
+    scale: str
 
     @classmethod
     def checked(cls, data: Data, **keys: Any) -> ModelSpec:
@@ -49,7 +55,7 @@ class ModelSpec:
             quadrature = whole(
                 "quadrature", int(quadrature) if isinstance(quadrature, str) else quadrature, *NODES_RANGE
             )
-        return cls(
+        spec = cls(
             whole("basis", keys.get("basis", 13), *BASIS_RANGE),
             quadrature,
             _monotone(keys.get("monotone"), data),
@@ -57,7 +63,47 @@ class ModelSpec:
             _family(keys.get("family", "spline")),
             choice("penalty", keys.get("penalty", "software"), ("software", "printed")),
             choice("prior", keys.get("prior", "default"), ("default", "paper")),
+            choice("scale", keys.get("scale", "auto"), ("auto", *SCALES)),
         )
+        spec._check_scale()
+        return spec
+
+    @property
+    def resolved_scale(self) -> str:
+        """For "auto" the normal scale, unless one of the paper's settings is given."""
+        if self.scale != "auto":
+            return self.scale
+        rules = self.smoothing.values()
+        papers_weights = set(self.smoothing) <= set(PARTS) and not all(
+            isinstance(rule, str) for rule in rules
+        )
+        papers_settings = self.quadrature == "paper" or self.penalty == "printed" or self.prior == "paper"
+        return "uniform" if papers_weights or papers_settings or "cv" in rules else "normal"
+
+    def _check_scale(self) -> None:
+        if self.resolved_scale == "normal":
+            for key, value in (("penalty", "printed"), ("prior", "paper")):
+                if getattr(self, key) == value:
+                    raise InputError(
+                        f'{key}="{value}" belongs to the paper\'s model, on the uniform scale. Leave out either {key} '
+                        'or scale="normal".'
+                    )
+            return
+        own = {name for key, each in self.family.items() for name in FAMILIES[key][each]["uniform"].WEIGHTS}
+        if foreign := [name for name in self.smoothing if name not in (*PARTS, *own)]:
+            raise InputError(
+                f"The smoothing weight {foreign[0]!r} belongs to the normal scale, but "
+                + (
+                    'scale="uniform" is set'
+                    if self.scale == "uniform"
+                    else "a setting of the paper's selects the uniform one"
+                )
+                + f'. Give only {", ".join(PARTS)}, or set scale="normal".'
+            )
+
+    def rules(self, structure: Structure) -> dict[str, float | str]:
+        """The value or the rule of each of the model's weights."""
+        return {name: self.smoothing.get(name, "auto") for name in structure.weight_parts}
 
     def to_dict(self) -> dict[str, Any]:
         return {**asdict(self), "monotone": list(self.monotone)}
@@ -69,7 +115,16 @@ class ModelSpec:
             quadrature = Quadrature(paper=self.quadrature == "paper")
         scores = tuple(variable.scores for variable in data.recipe.responses)
         names = data.time_items, data.response_items, scores, frozenset(self.monotone)
-        structure = Structure(*names, self.family, self.basis, self.penalty == "printed", quadrature)
+        structure = Structure(
+            *names,
+            self.family,
+            self.basis,
+            self.penalty == "printed",
+            quadrature,
+            self.resolved_scale,
+            decades=tuple(time.high - time.low for time in data.recipe.times),
+            partial_credit=self.smoothing.get(PARTIAL_CREDIT, "auto") != "auto",
+        )
         needed = 6 * 8 * sum(len(family.names) * family.size**2 for family in structure.families)
         if needed > MOST_HESSIAN_BYTES:
             raise InputError(
@@ -77,6 +132,9 @@ class ModelSpec:
                 f"need about {needed / 1e9:.0f} GB; the limit is {MOST_HESSIAN_BYTES / 1e9:.0f} GB. "
                 "Use a smaller basis or fewer items."
             )
+        if data.time_items and structure.family_class("times").WARPED:
+            weights = np.ones(data.n_persons) if data.weights is None else data.weights
+            structure = replace(structure, warp=Warp.learn(data.times, weights))
         return structure
 
 
@@ -119,15 +177,17 @@ def _monotone(value: Any, data: Data) -> tuple[str, ...]:
 
 
 def _smoothing(value: Any) -> dict[str, float | str]:
-    """A rule or weight for all parts, or a table of them in which a part left out is "auto"."""
+    """A rule or weight for all parts, or a table of them in which a weight left out is "auto"."""
     if not isinstance(value, Mapping):
         value = dict.fromkeys(PARTS, value)
-    check_keys(value, list(PARTS), "smoothing key")
+    further = [name for name in weight_names() if name not in PARTS]
+    check_keys(value, [*PARTS, *further], "smoothing key")
     result: dict[str, float | str] = {}
-    for part in PARTS:
+    for part in (*PARTS, *(name for name in further if name in value)):
         weight = value.get(part, "auto")
         if isinstance(weight, str):
-            result[part] = choice("smoothing (unless a positive weight)", weight, ("auto", "cv", "bayes"))
+            rules = ("auto", "cv", "bayes") if part in PARTS else ("auto",)
+            result[part] = choice(f"smoothing.{part} (unless a positive weight)", weight, rules)
         elif isinstance(weight, Real) and not isinstance(weight, bool) and 0 < float(weight) < math.inf:
             result[part] = float(weight)
         else:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_spfa as bs
+from bayes_spfa._checkpoint import fingerprint
 from bayes_spfa._parallel import using_threads
 
 MODELS = Path(__file__).resolve().parents[1] / "models"
@@ -36,6 +37,12 @@ def unit_seconds() -> float:
     matrix = np.random.default_rng(0).random((1000, 1000))
     with using_threads():
         return best_seconds(lambda: matrix @ matrix, 5)
+
+
+def code_fingerprint(seed: int, *study: Path) -> str:
+    """Of the package's source and a study's own, so that a change to either outdates the study's checkpoints."""
+    files = [*sorted(Path(bs.__file__).parent.rglob("*.py")), *study]
+    return fingerprint(seed, *(file.read_bytes() for file in files))
 
 
 def markdown(table: pd.DataFrame) -> str:

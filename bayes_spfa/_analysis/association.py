@@ -33,7 +33,7 @@ def conditional_weights(structure: Structure, coefficients: Array, given: int, p
     """The distribution over the other factor's nodes at each point of the given one, (points, nodes)."""
     at = rule_for(structure, coefficients, given, points)
     grid = (at, structure.grid[ABILITY]) if given == SLOWNESS else (structure.grid[SLOWNESS], at)
-    weights = structure.latent.table(structure.latent_coefficients(coefficients), grid)[0]
+    weights = structure.latent.joint_weights(structure.latent_coefficients(coefficients), grid)
     weights = weights if given == SLOWNESS else weights.T
     return weights / weights.sum(axis=1, keepdims=True)
 

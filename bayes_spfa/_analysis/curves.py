@@ -11,11 +11,11 @@ import xarray as xr
 
 from bayes_spfa._analysis import association
 from bayes_spfa._analysis.ensemble import BOUNDS, Ensemble
-from bayes_spfa._data import Recipe
+from bayes_spfa._data import Cells, Recipe
 from bayes_spfa._errors import InputError
 from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS, Structure
+from bayes_spfa._likelihood import Reading
 from bayes_spfa._quadrature import Rule
-from bayes_spfa._splines import basis
 from bayes_spfa._types import Array
 
 _CURVE_DRAWS = 400
@@ -91,11 +91,18 @@ def time_curves(ensemble: Ensemble, recipe: Recipe, given: int, points: Array, l
 
 def time_densities(ensemble: Ensemble, recipe: Recipe, given: int, points: Array, level: float) -> xr.Dataset:
     structure = ensemble.structure
-    rows = structure.first_rows(SLOWNESS)[:, None] + np.arange(structure.basis_size)
-    features = basis(_TIME_POINTS, structure.basis_size)
-    densities = _given(
-        structure, given, points, lambda c, rule: np.exp(features @ structure.table(c, SLOWNESS, rule)[rows])
-    )
+    count = len(structure.time_names)
+    # A person for each item and point, who has that one time.
+    variables = np.repeat(np.arange(count, dtype=np.int32), len(_TIME_POINTS))
+    cells = Cells(np.arange(len(variables) + 1), variables, np.tile(_TIME_POINTS, count), count)
+    reading = Reading.of(structure, SLOWNESS, cells)
+    multipliers = reading.matrix(count * structure.basis_size)
+
+    def at_nodes(coefficients: Array, rule: Rule) -> Array:
+        logs = multipliers @ structure.table(coefficients, SLOWNESS, rule) + reading.constants[:, None]
+        return np.exp(logs).reshape(count, len(_TIME_POINTS), -1)
+
+    densities = _given(structure, given, points, at_nodes)
     coords = {"item": list(structure.time_names), "time": _TIME_POINTS, FACTORS[given]: points}
     result = _with_ranges(_banded(ensemble, densities, coords, level), recipe)
     return result.assign_coords(

@@ -58,7 +58,10 @@ def _simulate(
             drawn = _invert(
                 np.ascontiguousarray(cumulative), within[own.variable[mine]], at[mine], shares[mine]
             )
-            values[mine] = low + drawn / _BINS if factor == SLOWNESS else np.floor(drawn)
+            if factor == SLOWNESS:
+                values[mine] = structure.from_spline_axis(own.variable[mine], low + drawn / _BINS)
+            else:
+                values[mine] = np.floor(drawn)
         cells.append(replace(own, value=values))
     return Sample(cells[0], cells[1], pattern.weights), nodes
 

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from bayes_spfa._bayes.compat import quiet_import
 from bayes_spfa._bayes.ops import Compiled
-from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, Posterior
+from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, NO_FOLDS, Posterior
 from bayes_spfa._errors import InputError
 from bayes_spfa._families import ABILITY, SLOWNESS
 from bayes_spfa._families.priors import Prior
@@ -51,18 +51,20 @@ def build_model(
                 _random_walk(
                     prior, values, factors[family.part] if posterior.has_random_weight(prior) else None
                 )
+        tables = [_table(family, model, structure.grid_of(family), "") for family in structure.items]
+        if structure.fold_penalties:
+            pm.Potential(NO_FOLDS, -_fold_penalty(posterior, tables))
         if with_likelihood:
-            pm.Potential(
-                "loglik",
-                _loglik(posterior, model, np.flatnonzero(posterior.sample.weights), single=single)[0],
-            )
+            persons = np.flatnonzero(posterior.sample.weights)
+            pm.Potential("loglik", _loglik(posterior, model, tables, persons, single=single)[0])
     return model
 
 
 def person_loglik(posterior: Posterior, model: Any) -> Any:
     """Every person's unweighted log-likelihood, as a differentiable tensor."""
-    persons = np.arange(len(posterior.sample.weights))
-    return _loglik(posterior, model, persons, "person_")[1]
+    structure, persons = posterior.structure, np.arange(len(posterior.sample.weights))
+    tables = [_table(family, model, structure.grid_of(family), "person_") for family in structure.items]
+    return _loglik(posterior, model, tables, persons, "person_")[1]
 
 
 def _data(value: Any, name: str, *, fixed_shape: bool = False) -> Any:
@@ -71,13 +73,40 @@ def _data(value: Any, name: str, *, fixed_shape: bool = False) -> Any:
     return pytensor.shared(array, name=f"_{name}", shape=array.shape if fixed_shape else (None,) * array.ndim)
 
 
+def _of_factor(posterior: Posterior, item_tables: list[Any], factor: int) -> list[Any]:
+    return [
+        table for table, f in zip(item_tables, posterior.structure.items, strict=True) if f.factor == factor
+    ]
+
+
+def _fold_penalty(posterior: Posterior, item_tables: list[Any]) -> Any:
+    values = []
+    for penalty in posterior.structure.fold_penalties:
+        backend, nodes = _Backend(f"{NO_FOLDS}_{penalty.factor}"), (len(penalty.nodes),)
+        shares = [
+            backend.call("expected_total", [nodes, table.type.shape], table, *batch)
+            for table, batch in zip(
+                _of_factor(posterior, item_tables, penalty.factor), penalty.batches, strict=True
+            )
+        ]
+        curve = sum(shares[1:], shares[0])
+        values.append(
+            backend.call("fold_penalty", [(), nodes], curve, *penalty.constants(posterior.sample.n))
+        )
+    return sum(values[1:], values[0])
+
+
 def _loglik(
-    posterior: Posterior, model: Any, persons: Array, prefix: str = "", *, single: bool = False
+    posterior: Posterior,
+    model: Any,
+    item_tables: list[Any],
+    persons: Array,
+    prefix: str = "",
+    *,
+    single: bool = False,
 ) -> list[Any]:
     structure = posterior.structure
-    batches: list[list[Any]] = [[], []]
-    for family in structure.items:
-        batches[family.factor].append(_table(family, model, structure.grid_of(family), prefix))
+    batches = [_of_factor(posterior, item_tables, factor) for factor in (SLOWNESS, ABILITY)]
     tables = [
         pt.concatenate(batches[factor]) if batches[factor] else _data(np.zeros((0, 1)), f"{prefix}no_table")
         for factor in (SLOWNESS, ABILITY)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from bayes_spfa._compiled import compiled
-from bayes_spfa._families import maps
+from bayes_spfa._families import folds, maps
+from bayes_spfa._families.normal_copula import copula_gradient, copula_weights
 from bayes_spfa._families.priors import ORDER_SOFTNESS
 from bayes_spfa._families.spline_items import spline_gradient, spline_table
 from bayes_spfa._likelihood.kernel import sweep
@@ -45,6 +46,31 @@ def splines(values: Array, steps: Array, terms: Array, features: Array, weights:
 def splines_back(counts: Array, chances: Array, steps: Array, terms: Array, features: Array) -> tuple[Array]:
     boxed = c(counts).reshape(len(chances), len(steps), len(terms))
     return (spline_gradient(boxed, c(chances), c(steps), c(terms), c(features)),)
+
+
+@compiled
+def copula(
+    values: Array, first: Array, second: Array, first_margin: Array, second_margin: Array
+) -> tuple[Array]:
+    return (copula_weights(c(values), c(first), c(second), c(first_margin), c(second_margin)),)
+
+
+@compiled
+def copula_back(counts: Array, weights: Array, first: Array, second: Array) -> tuple[Array]:
+    return (copula_gradient(c(counts), c(weights), c(first), c(second)),)
+
+
+@compiled
+def expected_total(table: Array, features: Array, weights: Array, scores: Array) -> tuple[Array, ...]:
+    return folds.expected_total(c(table), c(features), c(weights), c(scores))
+
+
+@compiled
+def fold_penalty(
+    curve: Array, gaps: Array, mass: Array, shares: Array, weights: Array, logit: Array
+) -> tuple[Array, ...]:
+    value, by_curve = folds.fold_penalty(c(curve), c(gaps), c(mass), c(shares), c(weights), logit)
+    return np.array(value), by_curve
 
 
 @compiled

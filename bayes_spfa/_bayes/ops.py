@@ -29,10 +29,12 @@ def _pullback(op: Compiled, inputs: Any, outputs: Any, cotangents: Any) -> list[
         else:
             found = [by[0] * counts for counts in outputs[2:]]
         found.append(by[0] * outputs[1])
-    elif op.function == "random_walk" and not any(used[1:]):
+    elif op.function in ("random_walk", "expected_total", "fold_penalty") and not any(used[1:]):
         found = [by[0] * slope for slope in outputs[1:]]
     elif op.function == "splines" and not used[1]:
         found = [back(by[0], outputs[1], *inputs[1:4])]
+    elif op.function == "copula":
+        found = [back(by[0], outputs[0], *inputs[1:3])]
     elif op.function in ("bounds", "margins"):
         found = [back(outputs[0], *by, *inputs[1:])]
     return found + [grad_not_implemented(op, k, inputs[k]) for k in range(len(found), len(inputs))]

@@ -92,9 +92,14 @@ class Whitening:
 
 
 def whiten(posterior: Posterior, density: Density, coefficients: Array) -> Whitening:
-    """Around the mode over the free values that lies nearest to the coefficients."""
+    """Around the mode over the free values that lies nearest to the coefficients.
+
+    An estimate that holds the scale is nearer to the posterior's bulk than that mode, and serves as it is unless
+    there are bounds or random weights.
+    """
     free = posterior.unconstrain(coefficients)
-    for iterations in (10, 30, 60):
+    plain = not (posterior.random_parts or any(prior.truncated for prior in posterior.priors))
+    for iterations in () if plain and posterior.structure.fold_penalties else (10, 30, 60):
         whitening = _blockwise(posterior, free)
         options = {"maxiter": iterations, "maxcor": 30, "gtol": 1e-2, "ftol": 0}
         arguments = (whitening.density(density),)

@@ -1,6 +1,9 @@
-"""Item and latent families: tables, derivatives, penalties, priors and constraints."""
+"""Item and latent families: tables, derivatives, penalties, priors and constraints.
 
-from bayes_spfa._families import latent, parametric_items, spline_items  # noqa: F401  # they register their families
+Importing a module registers its families.
+"""
+
+from bayes_spfa._families import latent, normal_copula, normal_items, parametric_items, spline_items  # noqa: F401
 from bayes_spfa._families.base import ABILITY, FACTORS, SLOWNESS, Family, Items
 from bayes_spfa._families.registry import FAMILIES
 from bayes_spfa._families.structure import Quadrature, Structure

@@ -22,6 +22,8 @@ from bayes_spfa._types import Array
 
 SLOWNESS, ABILITY = 0, 1
 FACTORS = ("slowness", "ability")
+#: The one smoothing weight that a model has only if it is given, or if the fit needs it.
+PARTIAL_CREDIT = "responses_partial_credit"
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Request:
     basis_size: int
     time_rule: tuple[int, int]  # Gauss–Legendre points, in each of so many spans
     printed_penalty: bool
+    #: If responses are to be partial credit items, each category's place among the distinct scores.
+    partial_credit: tuple[int, ...] = ()
 
 
 class Backend(Protocol):
@@ -60,6 +64,8 @@ class Family(ABC):
     WEIGHTS: ClassVar[tuple[str, ...]] = ()
     #: Whether the table is smooth on the uniform scale, where Gauss–Legendre nodes integrate it best.
     UNIFORM_NODES: ClassVar[bool] = False
+    #: Whether a time's splines lie on the axis of ``warp``, and not on the rescaled log time itself.
+    WARPED: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
@@ -90,6 +96,11 @@ class Family(ABC):
     @abstractmethod
     def mirrored(self, coefficients: Array, factor: int) -> Array | None:
         """The coefficients after the factor is reversed, or None if the family cannot express that."""
+
+    @property
+    def prior_is_penalty(self) -> bool:
+        """Whether the penalized estimate takes the whole prior, the weak part too, as on the normal scale."""
+        return False
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -128,6 +139,11 @@ class Family(ABC):
         """For each of ``WEIGHTS``, the matrix S of a roughness θᵀ S θ."""
         return {}
 
+    @property
+    def roughness_weights(self) -> tuple[str, ...]:
+        """The weights that move together under cross-validation or a hyperprior."""
+        return tuple(self.penalties)
+
     def penalty(self, smoothing: Mapping[str, float], n: float) -> Array:
         """Σ n λ S."""
         terms = (n * smoothing[name] * matrix for name, matrix in self.penalties.items())
@@ -146,8 +162,13 @@ class Family(ABC):
     def prior(self, context: PriorContext) -> Prior:
         """The penalty as a Gaussian, with the weak prior, and cut to the bounds."""
         scales = self.nonnegative / np.sqrt(context.hessians.diagonal(axis1=1, axis2=2))
-        penalty = self.penalty(context.smoothing, context.n)
-        return Prior(self, penalty, self.weak_precision, Bounds(np.ascontiguousarray(scales)))
+        rough, fixed = np.zeros((self.size, self.size)), self.weak_precision
+        for name, matrix in self.penalties.items():
+            if name in self.roughness_weights:
+                rough += context.n * context.smoothing[name] * matrix
+            else:
+                fixed = fixed + context.n * context.smoothing[name] * matrix
+        return Prior(self, rough, fixed, Bounds(np.ascontiguousarray(scales)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,6 +224,10 @@ class Latent(Family):
     @abstractmethod
     def dependence(self, coefficients: Array, grid: tuple[Rule, Rule]) -> Array:
         """The joint density over the product of its margins, (slowness nodes, ability nodes)."""
+
+    def joint_weights(self, coefficients: Array, grid: tuple[Rule, Rule]) -> Array:
+        """As the table, up to a factor, but on nodes that need not cover the factors."""
+        return self.table(coefficients, grid)[0]
 
     def to_normal(self, coefficients: Array, factor: int, rule: Rule) -> tuple[Array, Array]:
         """What the nodes count as in a mean, and in a mean square, on the reported scale."""

@@ -26,7 +26,7 @@ _DENSITY_FLOOR = 0.05
 FIELD_PRIOR_SD = 20.0
 
 
-@register("latent", "copula")
+@register("latent", "copula", "uniform")
 @dataclass(frozen=True, eq=False)
 class SplineCopula(Latent):
     """c(x₁, x₂) = φ(x₁)ᵀ Ξ φ(x₂), with Ξ ≥ 0 and Ξκ = Ξᵀκ = 1."""

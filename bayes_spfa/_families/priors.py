@@ -71,8 +71,8 @@ class Prior:
 
     @cached_property
     def rank(self) -> int:
-        """Of the roughness."""
-        return int(np.linalg.matrix_rank(self.penalty, hermitian=True))
+        """The number of directions that the roughness governs."""
+        return round(np.vdot(np.linalg.pinv(self.penalty + self.weak, 1e-13, hermitian=True), self.penalty))
 
     def free(self, coefficients: Array) -> Array:
         """Free values close to feasible coefficients (variables, size), which may lie on their bounds."""

@@ -39,9 +39,13 @@ class SplineItems(Items):
         """(rows, rows − 1): sums the differences along y."""
         return cumulator(self.rows)
 
+    def terms(self, rule: Rule) -> Array:
+        """What each column of the coefficients is multiplied by at the nodes, (nodes, columns)."""
+        return _uniform_terms(rule, self.basis_size)
+
     def constants(self, rule: Rule) -> tuple[Array, Array, Array, Array]:
         """The arguments that ``spline_table`` and ``spline_gradient`` take after the coefficients."""
-        return self.steps_to_rows, _terms(rule, self.basis_size), self.outcomes[2], self.outcomes[1]
+        return self.steps_to_rows, self.terms(rule), self.outcomes[2], self.outcomes[1]
 
     def table(self, coefficients: Array, grid: Rule) -> Array:
         return spline_table(self._boxed(coefficients), *self.constants(grid))[0]
@@ -87,7 +91,7 @@ class SplineItems(Items):
         return ["level", *(f"step {k}" for k in range(1, self.basis_size))]
 
 
-@register("responses", "spline")
+@register("responses", "spline", "uniform")
 @dataclass(frozen=True, eq=False)
 class SplineResponses(SplineItems):
     WEIGHTS: ClassVar[tuple[str, ...]] = ("responses",)
@@ -116,7 +120,7 @@ class SplineResponses(SplineItems):
         return _gram(self.unpenalized.T) / RESPONSE_PRIOR_SD**2
 
 
-@register("times", "spline")
+@register("times", "spline", "uniform")
 @dataclass(frozen=True, eq=False)
 class SplineTimes(SplineItems):
     time_rule: tuple[int, int]  # Gauss–Legendre points, in each of so many spans
@@ -184,13 +188,12 @@ def _bends(steps: int) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _terms(rule: Rule, size: int) -> Array:
-    """What each column of the coefficients is multiplied by at the nodes, (nodes, size)."""
+def _uniform_terms(rule: Rule, size: int) -> Array:
     return np.column_stack([np.ones(len(rule)), basis(rule.uniform, size) @ centred_cumulator(size)])
 
 
 @compiled
-def _exponentiate(values: Array) -> None:
+def exponentiate(values: Array) -> None:
     """In place, for values ≤ 0."""
     whole = len(values) - len(values) % WIDTH
     for at in range(0, whole, WIDTH):
@@ -219,7 +222,7 @@ def spline_table(
         for y in range(values):
             for q in range(nodes):
                 chances[j, y, q] -= top[q]
-        _exponentiate(chances[j].reshape(-1))
+        exponentiate(chances[j].reshape(-1))
         for y in range(values):
             for q in range(nodes):
                 chances[j, y, q] *= weights[y]

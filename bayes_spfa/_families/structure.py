@@ -7,18 +7,19 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from bayes_spfa._families.base import ABILITY, SLOWNESS, Family, Items, Latent, Request
+from bayes_spfa._families.by_score import OrderedByScore
+from bayes_spfa._families.folds import FoldPenalty
 from bayes_spfa._families.latent import OneFactor
 from bayes_spfa._families.registry import FAMILIES
-from bayes_spfa._quadrature import PAPER_NODES, Rule, normal_rule, uniform_rule
+from bayes_spfa._families.warp import Warp
+from bayes_spfa._quadrature import NORMAL_REACH, PAPER_NODES, Rule, normal_rule, uniform_rule
 from bayes_spfa._types import Array, Tables
 
-#: How far equally spaced nodes reach on the normal scale.
-NORMAL_REACH = 5.0
 PARTS = ("times", "responses", "copula")
 
 
@@ -42,6 +43,10 @@ class Structure:
     printed_penalty: bool
     quadrature: Quadrature
     scale: str = "uniform"
+    warp: Warp | None = None  # of each time, if its family takes one
+    decades: tuple[float, ...] = ()  # the range of each log10 time
+    by_score: bool = True  # False orders a monotone response by its categories' numbers, as in format 1
+    partial_credit: bool = False  # whether responses have the penalty towards partial credit items
 
     def with_quadrature(self, **changes: Any) -> Structure:
         return replace(self, quadrature=replace(self.quadrature, **changes))
@@ -55,7 +60,7 @@ class Structure:
         """The one-factor model of the times or of the responses."""
         if part == "times":
             return replace(self, response_names=(), category_scores=())
-        return replace(self, time_names=())
+        return replace(self, time_names=(), warp=None, decades=())
 
     def names(self, factor: int) -> tuple[str, ...]:
         return self.time_names if factor == SLOWNESS else self.response_names
@@ -67,21 +72,23 @@ class Structure:
     @cached_property
     def items(self) -> tuple[Items, ...]:
         """Batches of like variables, each sorted by name so that the order of the columns changes nothing."""
-        batches: dict[tuple[int, int, bool], list[str]] = {}
+        batches: dict[tuple[int, int, bool, tuple[int, ...]], list[str]] = {}
         for name in self.time_names:
-            batches.setdefault((SLOWNESS, self.basis_size, name in self.monotone), []).append(name)
+            batches.setdefault((SLOWNESS, self.basis_size, name in self.monotone, ()), []).append(name)
         for name, scores in zip(self.response_names, self.category_scores, strict=True):
-            batches.setdefault((ABILITY, len(scores), name in self.monotone), []).append(name)
+            ranks = _ranks(scores) if self.partial_credit or (name in self.monotone and self.by_score) else ()
+            batches.setdefault((ABILITY, len(scores), name in self.monotone, ranks), []).append(name)
         return tuple(
-            self._batch(factor, tuple(sorted(names, key=_natural)), rows, monotone)
-            for (factor, rows, monotone), names in sorted(batches.items())
+            self._batch(tuple(sorted(names, key=_natural)), *kind) for kind, names in sorted(batches.items())
         )
 
     @cached_property
     def latent(self) -> Latent:
         if len(self.factors) < 2:
             return OneFactor("latent", "copula", ("latent",))
-        return self._build("latent", "latent", ("latent",), 0, False)
+        return cast(
+            Latent, self.family_class("latent").build(self._request("latent", "latent", (), 0, False))
+        )
 
     @cached_property
     def families(self) -> tuple[Family, ...]:
@@ -96,6 +103,16 @@ class Structure:
     def weight_parts(self) -> dict[str, str]:
         """The name of each smoothing weight, and the part that it belongs to."""
         return {name: family.part for family in self.families for name in family.penalties}
+
+    @property
+    def on_normal_scale(self) -> bool:
+        """Whether it has any splines there. To a parametric model the scale makes no difference."""
+        return self.scale == "normal" and bool(self.smoothed_parts)
+
+    def roughness_weights(self, part: str) -> tuple[str, ...]:
+        return tuple(
+            dict.fromkeys(name for f in self.families if f.part == part for name in f.roughness_weights)
+        )
 
     @cached_property
     def grid(self) -> tuple[Rule, Rule]:
@@ -167,10 +184,48 @@ class Structure:
         if self.latent.size:
             yield counts.nodes[None]
 
+    def to_spline_axis(self, variables: Array, times: Array) -> tuple[Array, Array]:
+        """Where rescaled log times lie among their variables' B-splines, and the log-Jacobian of that map."""
+        if self.warp is None:
+            shape = np.broadcast_shapes(variables.shape, times.shape)
+            return np.broadcast_to(times, shape), np.broadcast_to(0.0, shape)
+        return self.warp.take(variables).forward(times)
+
+    def from_spline_axis(self, variables: Array, places: Array) -> Array:
+        if self.warp is None:
+            return places + np.zeros(variables.shape)
+        return self.warp.take(variables).inverse(places)
+
+    @cached_property
+    def fold_penalties(self) -> list[FoldPenalty]:
+        """One for each factor whose items are splines on the normal scale."""
+        found = []
+        for factor in self.factors:
+            families = [family for family in self.items if family.factor == factor]
+            if not families[0].prior_is_penalty:
+                continue
+            scores = [self.outcome_scores(family) for family in families]
+            if factor == ABILITY:
+                scores = [own - own.min(axis=1, keepdims=True) for own in scores]
+                unit = sum(own.max(axis=1).sum() for own in scores)
+            else:
+                decades = np.array(self.decades)
+                scores = [
+                    own * decades[self.positions(f), None] for own, f in zip(scores, families, strict=True)
+                ]
+                unit = decades.sum() if self.warp is None else decades @ self.warp.spread
+            if unit > 0:
+                batches = (
+                    (f.outcomes[2], f.outcomes[1], own / unit)
+                    for f, own in zip(families, scores, strict=True)
+                )
+                found.append(FoldPenalty(factor, tuple(batches), self.grid[factor].normal))
+        return found
+
     def outcome_scores(self, family: Items) -> Array:
         """The score of each outcome, (variables, values): the rescaled log time, or the category's score."""
         if family.factor == SLOWNESS:
-            return np.tile(family.outcomes[0], (len(family.names), 1))
+            return self.from_spline_axis(self.positions(family)[:, None], family.outcomes[0])
         return np.array([self.category_scores[position] for position in self.positions(family)])
 
     def moments(self, coefficients: Array, factor: int, rule: Rule) -> tuple[Array, Array]:
@@ -200,28 +255,45 @@ class Structure:
             for family in self.items
         }
 
-    def _batch(self, factor: int, names: tuple[str, ...], rows: int, monotone: bool) -> Items:
+    def _batch(
+        self, names: tuple[str, ...], factor: int, rows: int, monotone: bool, ranks: tuple[int, ...]
+    ) -> Items:
         label = (
             "time_coefficients" if factor == SLOWNESS else "response_coefficients" + f"_{rows}" * (rows > 2)
         )
-        return self._build(PARTS[factor], label + "_monotone" * monotone, names, rows, monotone)
+        label += "_monotone" * monotone + "".join(f"_{rank}" for rank in ranks)
+        request, build = (
+            self._request(PARTS[factor], label, names, rows, monotone),
+            self.family_class(PARTS[factor]).build,
+        )
+        if self.partial_credit:
+            request = replace(request, partial_credit=ranks or tuple(range(rows)))
+        return OrderedByScore.of(build, request, ranks) if ranks and monotone else cast(Items, build(request))
 
-    def _build(self, key: str, label: str, names: tuple[str, ...], rows: int, monotone: bool) -> Any:
+    def _request(self, key: str, label: str, names: tuple[str, ...], rows: int, monotone: bool) -> Request:
         spans = self.basis_size - 3
         rule = (PAPER_NODES, 1) if self.quadrature.paper else (self.quadrature.time_points, spans)
-        request = Request(label, key, names, rows, monotone, self.basis_size, rule, self.printed_penalty)
-        return self._class(key).build(request)
+        return Request(label, key, names, rows, monotone, self.basis_size, rule, self.printed_penalty)
 
-    def _class(self, key: str) -> type[Family]:
+    def family_class(self, key: str) -> type[Family]:
         return FAMILIES[key][self.family[key]][self.scale]
 
     def _rule(self, factor: int, part: str) -> Rule:
         if factor not in self.factors:
             return uniform_rule(1, paper=True)
         nodes = PAPER_NODES if self.quadrature.paper else self.quadrature.nodes[factor]
-        if self._class(part).UNIFORM_NODES and self.latent.UNIFORM_NODES:
+        if self.family_class(part).UNIFORM_NODES and self.latent.UNIFORM_NODES:
             return uniform_rule(nodes, paper=self.quadrature.paper)
+        if self.on_normal_scale:
+            # The midpoint rule, which stays accurate for a person whose posterior reaches the end of the nodes.
+            return normal_rule(nodes, NORMAL_REACH * (1 - 1 / nodes))
         return normal_rule(nodes, NORMAL_REACH)
+
+
+def _ranks(scores: tuple[float, ...]) -> tuple[int, ...]:
+    """Each category's place among the distinct scores; nothing if the categories' own order will do."""
+    ranks = tuple(np.unique(scores, return_inverse=True)[1].tolist())
+    return () if ranks == tuple(range(len(ranks))) or not max(ranks) else ranks
 
 
 def _natural(name: str) -> tuple[str, str]:

@@ -23,6 +23,7 @@ from bayes_spfa._data import Data
 from bayes_spfa._draws import Draws
 from bayes_spfa._errors import ConvergenceWarning, InputError, warn_user
 from bayes_spfa._families import Structure
+from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._fit import idata, status
 from bayes_spfa._fit.results import Results
 from bayes_spfa._parallel import Executor, using_threads
@@ -100,6 +101,11 @@ class Fit(Results):
     def smoothing(self) -> dict[str, float]:
         """The weights λ of the penalized estimate."""
         return {part: float(weight) for part, weight in self._estimate.smoothing.items()}
+
+    @property
+    def scale(self) -> str:
+        """The scale on which the splines lie: "normal", or the paper's "uniform"."""
+        return self._structure.scale
 
     @property
     def quadrature(self) -> dict[str, Any]:
@@ -185,7 +191,9 @@ class Fit(Results):
     def laplace(self, draws: int = 400, *, seed: int | None = 0) -> Fit:
         """Draws from the normal approximation at the estimate, each made to meet the constraints."""
         began = time.perf_counter()
-        return self._with(drawing.laplace(self._refit, whole("draws", draws, 2), seed_of(seed)), began)
+        return self._with(
+            drawing.laplace(self._refit, self._chosen_weights, whole("draws", draws, 2), seed_of(seed)), began
+        )
 
     def sample(
         self,
@@ -261,7 +269,14 @@ class Fit(Results):
 
     @property
     def _refit(self) -> Refit:
-        return Refit(self._structure, self.model._sample, self.smoothing, self._estimate.best.coefficients)
+        best = self._estimate.best
+        return Refit(self._structure, self.model._sample, self.smoothing, best.coefficients, tilt=best.tilt)
+
+    @property
+    def _chosen_weights(self) -> tuple[str, ...]:
+        """Those whose uncertainty Laplace draws include."""
+        rules = self.model._spec.rules(self._structure) if self.scale == "normal" else {}
+        return tuple(name for name, rule in rules.items() if isinstance(rule, str) and name != PARTIAL_CREDIT)
 
     @cached_property
     def _posterior(self) -> Posterior:

@@ -32,11 +32,14 @@ class Reading(NamedTuple):
     def of(cls, structure: Structure, factor: int, cells: Cells) -> Reading:
         """A time reads the four B-splines that are not zero at it, and a response its category's row."""
         first_rows = structure.first_rows(factor)[cells.variable]
-        constants = np.zeros(cells.n_persons)
         if factor != SLOWNESS:
             ones = np.broadcast_to(1.0, (len(first_rows), 1))
-            return cls(cells.starts, first_rows + cells.value.astype(np.int64), ones, constants)
-        spans, splines = local_basis(cells.value, structure.basis_size)
+            return cls(
+                cells.starts, first_rows + cells.value.astype(np.int64), ones, np.zeros(cells.n_persons)
+            )
+        places, log_jacobians = structure.to_spline_axis(cells.variable, cells.value)
+        spans, splines = local_basis(places, structure.basis_size)
+        constants = np.bincount(cells.person, log_jacobians, cells.n_persons).astype(float)
         return cls(cells.starts, first_rows + spans, splines, constants)
 
     def matrix(self, table_rows: int) -> sparse.csr_array:

@@ -56,22 +56,40 @@ class Curvature(LowRank):
         for (batch, variable), projector in metric.projectors.items():
             rows = projector.rows[projector.active] @ metric.root.batches[batch][variable].T
             self._normals[batch, variable] = np.linalg.qr(rows.T)[0].T
-        weak = Blocks(
-            [np.broadcast_to(f.weak_precision, (len(f.names), f.size, f.size)) for f in structure.families]
-        )
-        whiten = metric.root.T
-
-        def lost(vector: Array) -> Array:
-            move = metric.root(vector)
-            fall = (self.point.gradient - objective(coefficients + _NUDGE * move).gradient) / _NUDGE
-            return vector - whiten(fall + weak(move))
-
-        shares, vectors = leading_eigenpairs(lost, structure.size, steps, self._confine)
+        self._damping = Blocks.repeating(objective.dampings, structure.families)
+        shares, vectors = leading_eigenpairs(self._lost, structure.size, steps, self._confine)
         kept = np.abs(shares) > _LEAST_LOST
         self.shares, self._vectors = np.minimum(shares[kept], _MOST_LOST), vectors[kept]
         self.solved = metric.root(self._vectors)
         self.directions = metric.times(self.solved)
         self.gram, self.core = np.eye(len(self.shares)), np.diag(1 / self.shares)
+
+    def solve(self, vectors: Array) -> Array:
+        """Rows times the inverse Hessian."""
+        inflation = self.shares / (1 - self.shares)
+        return self.metric.solve(vectors) + ((vectors @ self.solved.T) * inflation) @ self.solved
+
+    def traces(self, matrices: list[Blocks], probes: int) -> Array:
+        """tr(H⁻¹ S) for each S.
+
+        The information that is lost outside the leading directions is small in each but adds up. Random probes
+        estimate its share (Hutchinson, 1990), by the first two terms of its power series.
+        """
+
+        def outside(rows: Array) -> Array:
+            return np.array([self._confine(row) for row in rows - (rows @ self._vectors.T) @ self._vectors])
+
+        noise = outside(np.random.default_rng(1).choice([-1.0, 1.0], (probes, len(self.point.coefficients))))
+        once = self.metric.root(outside(np.array([self._lost(row) for row in noise])))
+        both, inflation = self.metric.root(noise) + once, self.shares / (1 - self.shares)
+        return np.array(
+            [
+                self.metric.solve.trace_with(matrix)
+                + inflation @ (matrix(self.solved) * self.solved).sum(axis=1)
+                + np.vdot(matrix(once), both) / probes
+                for matrix in matrices
+            ]
+        )
 
     def degrees_of_freedom(self) -> tuple[list[Array], list[Array]]:
         """For each family, its variables' effective degrees of freedom, and how many of those are unpenalized."""
@@ -93,17 +111,25 @@ class Curvature(LowRank):
             unpenalized.append(free)
         return effective, unpenalized
 
-    def draw(self, rng: np.random.Generator) -> Array:
+    def draw(self, rng: np.random.Generator, push: Array | float = 0.0) -> Array:
         """The constrained optimum of the quadratic approximation, after its gradient is perturbed.
 
-        Where no bound is met this is a draw from N(estimate, inverse Hessian).
+        Where no bound is met this is a draw from N(estimate, inverse Hessian). ``push`` is added to the gradient.
         """
         noise = rng.standard_normal(len(self.point.coefficients))
         noise += ((np.sqrt(1 - self.shares) - 1) * (self._vectors @ noise)) @ self._vectors
         start = self.point.coefficients
-        free_step = self.metric.solve(self.point.gradient) + self.metric.root(noise)
+        free_step = self.metric.solve(self.point.gradient + push) + self.metric.root(noise)
         step = self.metric.feasible_step(start, free_step)
         return start + self.metric.corrected_step(start, free_step, step, self, rounds=12)
+
+    def _lost(self, vector: Array) -> Array:
+        """The vector times the share of information that is lost, where the M-step's metric is I."""
+        move = self.metric.root(vector)
+        fall = (
+            self.point.gradient - self.objective(self.point.coefficients + _NUDGE * move).gradient
+        ) / _NUDGE
+        return vector - self.metric.root.T(fall + self._damping(move))
 
     def _confine(self, vector: Array) -> Array:
         vector = vector.copy()

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_spfa._pml.metric import LowRank, Metric
-from bayes_spfa._pml.objective import Objective, Point
+from bayes_spfa._pml.objective import NO_TILT, Objective, Point, Tilt
 from bayes_spfa._types import Array
 
 #: On gᵀd for the constrained M-step d: the squared projected gradient, in units of the log-likelihood.
@@ -23,6 +23,7 @@ _MEMORY = 30
 _HALVINGS = 25
 _STALE_GAIN = 10.0  # the Hessians are renewed after the objective has risen this much
 _FRESH_ITERATIONS, _STALE_ITERATIONS = 5, 30  # but neither sooner nor later than this
+_STALE_SLOPE = 1e-3  # the tilt is renewed when the slope has fallen by this factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,9 @@ class Optimum:
     converged: bool
     iterations: int
     projected_gradient: float
+    tilt: Tilt = NO_TILT  # that held the scale; ``value`` and ``loglik`` leave it out
+    #: The value with the tilt. Unlike ``value`` it is level at the optimum, so it tells whether two are the same.
+    height: float = np.nan
 
 
 def maximise(
@@ -42,8 +46,11 @@ def maximise(
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Optimum:
-    """Climb from feasible coefficients until the projected gradient is below the tolerance."""
-    point = objective(start)
+    """Climb from feasible coefficients until the projected gradient is below the tolerance.
+
+    The tilt that holds the scale is renewed as the slope falls, and the climb ends only where it is fresh.
+    """
+    point, tilted_at, tilted_slope = objective(start), 0, np.inf
     metric, secants = Metric(objective.structure, start), _Secants(len(start))
     renewed_value, age, slope, iteration = -np.inf, _STALE_ITERATIONS, np.inf, 0
     while np.isfinite(point.value):
@@ -57,6 +64,12 @@ def maximise(
             free_step = metric.solve(point.gradient)
             step = metric.feasible_step(point.coefficients, free_step)
             slope = float(step @ metric.times(step))
+            if iteration == tilted_at:
+                tilted_slope = slope
+            elif objective.holds_scale and slope < max(tolerance, _STALE_SLOPE * tilted_slope):
+                objective, tilted_at = objective.retilted(point), iteration
+                point = objective(point.coefficients)
+                continue
             if slope < tolerance or iteration == max_iterations:
                 break
             accelerated = secants.step(metric, point, free_step, step)
@@ -72,7 +85,15 @@ def maximise(
         else:
             secants.clear()
             age = _STALE_ITERATIONS
-    return Optimum(point.coefficients, point.value, point.loglik, slope < tolerance, iteration, slope)
+    plain = objective.tilted(NO_TILT)(point.coefficients) if objective.holds_scale else point
+    facts = slope < tolerance, iteration, slope, objective.tilt, point.value
+    return Optimum(point.coefficients, plain.value, plain.loglik, *facts)
+
+
+def advanced(objective: Objective, start: Array, tolerance: float) -> tuple[Objective, Array]:
+    """One of a series of climbs: the coefficients to go on from, and the objective with their tilt."""
+    optimum = maximise(objective, start, tolerance=tolerance)
+    return objective.tilted(optimum.tilt), optimum.coefficients
 
 
 def _search(objective: Objective, point: Point, step: Array) -> Point | None:

@@ -13,15 +13,19 @@ from bayes_spfa._likelihood import Sample
 from bayes_spfa._parallel import Executor
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.em import TOLERANCE, Optimum, maximise
+from bayes_spfa._pml.marginal import FIRST_STRENGTH, choose_weights
 from bayes_spfa._pml.objective import Objective, Smoothing
 from bayes_spfa._pml.resampling import FOLDS, GRIDS, Refit, assign_folds, sampling_units, select_by_risk
 from bayes_spfa._pml.smoothing import first_smoothing, optimise_smoothing
-from bayes_spfa._pml.starts import starting_values
+from bayes_spfa._pml.starts import eased_in, starting_values
 from bayes_spfa._progress import advance
 from bayes_spfa._types import Array
 
 #: Starts whose penalized log-likelihoods are closer than this reached the same optimum.
 _SAME_OPTIMUM = 0.02
+STARTS = 4
+#: The tolerance of starts that are still to be finished.
+_ROUGH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,50 +55,105 @@ def estimate(
     max_iterations: int,
     executor: Executor,
 ) -> Estimate:
-    """``smoothing`` gives each smoothed part a weight, "auto" or "cv"."""
-    advance("First start", 0, 1)
-    weights = first_smoothing(structure.smoothed_parts, sample.n)
-    weights.update({part: value for part, value in smoothing.items() if not isinstance(value, str)})
-    automatic, validated = (tuple(p for p in weights if smoothing[p] == rule) for rule in ("auto", "cv"))
+    """``smoothing`` gives each weight a value, "auto" or "cv"."""
     if auto_quadrature:
         structure = refinement.first_guess(structure, sample)
-    objective = Objective.of(structure, sample, weights)
     climber = _Climber(sample, auto_quadrature, max_iterations)
-    coefficients, risks, settled = starting_values(objective, sample, None), [], True
+    objective, start, risks, settled = _choose_smoothing(
+        structure, smoothing, climber, clusters, seed, executor
+    )
+    if structure.on_normal_scale:
+        # From scratch, so that the fit depends on the weights and not on the search for them.
+        shared = Refit(structure, sample, objective.smoothing, np.zeros(0)), seed, max_iterations
+        found = executor.map(_rough_start, shared, range(starts), stage="Starts")
+        objective, optima, counts, errors = _polished(replace(objective, structure=structure), found, climber)
+    else:
+        objective, optima, counts, errors = _first_and_further(
+            objective, start, climber, starts, seed, executor
+        )
+    structure = objective.structure
+    oriented = tuple(replace(o, coefficients=structure.oriented(o.coefficients)) for o in optima)
+    return Estimate(structure, objective.smoothing, oriented, tuple(counts), errors, risks, settled)
 
-    if automatic or validated:
-        objective, optimum, _ = climber.climb(objective, coefficients, tolerance=1e-2)
-        coefficients = optimum.coefficients
-    if validated:
-        folds = assign_folds(sampling_units(sample, clusters), FOLDS, seed)
-        for part in (part for part in GRIDS if part in validated):
-            rows = select_by_risk(_stage(objective, sample, coefficients, part), part, folds, executor)
-            chosen = next(row["smoothing"] for row in rows if row["chosen"])
-            objective = replace(objective, smoothing={**objective.smoothing, part: chosen})  # type: ignore[dict-item]
-            risks += rows
-        coefficients = maximise(objective, coefficients, tolerance=1e-2).coefficients
-    if automatic:
-        selected, coefficients, settled = optimise_smoothing(objective, coefficients, automatic)
-        objective = replace(objective, smoothing=selected)
-    objective, first, errors = climber.climb(objective, coefficients)
+
+_Outcome = tuple[Objective, list[Optimum], list[int], dict[str, float] | None]
+
+
+def _first_and_further(
+    objective: Objective, start: Array | None, climber: _Climber, starts: int, seed: int, executor: Executor
+) -> _Outcome:
+    """The first start settles the quadrature, and the random ones run on its grid."""
+    advance("First start", 0, 1)
+    sample, limit = climber.sample, climber.max_iterations
+    start = starting_values(objective, sample, None) if start is None else start
+    objective, first, errors = climber.climb(objective, start)
     advance("First start", 1, 1)
-
-    shared = Refit(objective.structure, sample, objective.smoothing, first.coefficients), seed, max_iterations
-    found = [first, *executor.map(_random_start, shared, range(1, starts), stage="Further starts")]
-    optima, counts = _distinct(found)
+    shared = Refit(objective.structure, sample, objective.smoothing, first.coefficients), seed, limit
+    optima, counts = _distinct(
+        [first, *executor.map(_random_start, shared, range(1, starts), stage="Further starts")]
+    )
     if optima[0] is not first:
         before = objective.structure
         objective, optima[0], errors = climber.climb(objective, optima[0].coefficients)
         if objective.structure is not before:  # values under different rules cannot be compared
-            optima[1:] = [
-                maximise(objective, o.coefficients, max_iterations=max_iterations) for o in optima[1:]
-            ]
-            optima, counts = _distinct(
-                [o for o, count in zip(optima, counts, strict=True) for _ in range(count)]
+            optima[1:] = [maximise(objective, o.coefficients, max_iterations=limit) for o in optima[1:]]
+            optima, counts = _distinct(optima, counts)
+    return objective, optima, counts, errors
+
+
+def _polished(objective: Objective, found: list[Optimum], climber: _Climber) -> _Outcome:
+    """The best of the rough optima settles the quadrature, and all are finished on its grid."""
+    optima, counts = _distinct(found)
+    finished: list[Optimum] = []
+    while not any(optima[0] is each for each in finished) and len(finished) < len(found):
+        for tolerance in (_ROUGH, TOLERANCE):
+            best = optima[0]
+            objective, optima[0], errors = climber.climb(
+                objective.tilted(best.tilt), best.coefficients, tolerance
             )
-    structure = objective.structure
-    oriented = tuple(replace(o, coefficients=structure.oriented(o.coefficients)) for o in optima)
-    return Estimate(structure, objective.smoothing, oriented, tuple(counts), errors, risks, settled)
+        finished.append(optima[0])
+        limits: dict[str, Any] = {"tolerance": _ROUGH / 10, "max_iterations": climber.max_iterations}
+        optima[1:] = [maximise(objective.tilted(o.tilt), o.coefficients, **limits) for o in optima[1:]]
+        optima, counts = _distinct(optima, counts)  # another may now be the best
+    return objective, optima, counts, errors
+
+
+def _choose_smoothing(
+    structure: Structure,
+    rules: Mapping[str, float | str],
+    climber: _Climber,
+    clusters: Array | None,
+    seed: int,
+    executor: Executor,
+) -> tuple[Objective, Array | None, list[dict[str, Any]], bool]:
+    """The objective, coefficients near its optimum if any were found on the way, the risks, and whether it settled."""
+    sample, risks, settled = climber.sample, [], True
+    papers = structure.scale == "uniform" and tuple(rules) == structure.smoothed_parts
+    weights = (
+        first_smoothing(tuple(rules), sample.n) if papers else dict.fromkeys(rules, FIRST_STRENGTH / sample.n)
+    )
+    weights.update({name: value for name, value in rules.items() if not isinstance(value, str)})
+    automatic, validated = (tuple(name for name in rules if rules[name] == rule) for rule in ("auto", "cv"))
+    objective = Objective.of(structure, sample, weights)
+    if not (automatic or validated):
+        return objective, None, risks, settled
+    objective, optimum, _ = climber.climb(objective, starting_values(objective, sample, None), tolerance=1e-2)
+    coefficients = optimum.coefficients
+    if not papers:  # cross-validation starts from the automatic weights
+        objective, coefficients, settled = choose_weights(objective, coefficients, automatic + validated)
+    if validated:
+        folds = assign_folds(sampling_units(sample, clusters), FOLDS, seed)
+        for part in (part for part in GRIDS if part in validated):
+            selected, rows = select_by_risk(
+                _stage(objective, sample, coefficients, part), part, folds, executor
+            )
+            objective = replace(objective, smoothing=selected)
+            risks += rows
+        coefficients = maximise(objective, coefficients, tolerance=1e-2).coefficients
+    if papers and automatic:
+        selected, coefficients, settled = optimise_smoothing(objective, coefficients, automatic)
+        objective = replace(objective, smoothing=selected)
+    return objective, coefficients, risks, settled
 
 
 @dataclass(frozen=True)
@@ -109,6 +168,7 @@ class _Climber:
         """Maximise, and again on a finer grid for as long as the quadrature fails its check."""
         while True:
             optimum = maximise(objective, start, tolerance=tolerance, max_iterations=self.max_iterations)
+            objective = objective.tilted(optimum.tilt)
             if not self.auto_quadrature:
                 return objective, optimum, None
             start = optimum.coefficients
@@ -135,16 +195,30 @@ def _random_start(shared: tuple[Refit, int, int], number: int) -> Optimum:
     return maximise(objective, start, max_iterations=max_iterations)
 
 
-def _distinct(found: list[Optimum]) -> tuple[list[Optimum], list[int]]:
+def _rough_start(shared: tuple[Refit, int, int], number: int) -> Optimum:
+    """The first start has equal loadings, every other one is eased in, and the default ones ignore the seed."""
+    refit, seed, max_iterations = shared
+    objective = refit.objective()
+    rng = np.random.default_rng([0 if number < STARTS else seed, number]) if number else None
+    if number % 2:
+        start = starting_values(objective, refit.sample, rng)
+    else:
+        objective, start = eased_in(objective, refit.sample, rng)
+    return maximise(objective, start, tolerance=_ROUGH, max_iterations=max_iterations)
+
+
+def _distinct(found: list[Optimum], starts: list[int] | None = None) -> tuple[list[Optimum], list[int]]:
     """One optimum for each value reached, the earliest that converged, and how many starts reached it."""
     optima: list[Optimum] = []
     counts: list[int] = []
-    for optimum in sorted(found, key=lambda o: not o.converged):
-        twin = next((k for k, o in enumerate(optima) if abs(o.value - optimum.value) < _SAME_OPTIMUM), None)
+    for optimum, count in sorted(
+        zip(found, starts or [1] * len(found), strict=True), key=lambda o: not o[0].converged
+    ):
+        twin = next((k for k, o in enumerate(optima) if abs(o.height - optimum.height) < _SAME_OPTIMUM), None)
         if twin is None:
             optima.append(optimum)
-            counts.append(1)
+            counts.append(count)
         else:
-            counts[twin] += 1
+            counts[twin] += count
     order = np.argsort([-o.value for o in optima], kind="stable")  # NaN goes last
     return [optima[k] for k in order], [counts[k] for k in order]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack
 
-from bayes_spfa._families import Structure
+from bayes_spfa._families import Family, Structure
 from bayes_spfa._pml.constraints import Projector
 from bayes_spfa._types import Array
 
@@ -20,6 +20,17 @@ class Blocks:
 
     def __init__(self, batches: Sequence[Array]) -> None:
         self.batches = list(batches)
+
+    @classmethod
+    def repeating(cls, matrices: Sequence[Array], families: Sequence[Family]) -> Blocks:
+        """One matrix for all the variables of each family."""
+        pairs = zip(matrices, families, strict=True)
+        return cls([np.broadcast_to(matrix, (len(family.names), *matrix.shape)) for matrix, family in pairs])
+
+    def trace_with(self, repeating: Blocks) -> float:
+        """The trace of the product with a symmetric matrix made by `repeating`."""
+        pairs = zip(self.batches, repeating.batches, strict=True)
+        return sum(float(np.vdot(ours.sum(axis=0), theirs[0])) for ours, theirs in pairs)
 
     def __call__(self, vectors: Array) -> Array:
         """vectors @ matrix, for one vector or for rows of them."""

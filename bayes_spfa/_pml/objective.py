@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,6 +15,9 @@ from bayes_spfa._parallel import available_threads
 from bayes_spfa._types import Array, Tables
 
 Smoothing = Mapping[str, float]
+#: The node weights are multiplied by exp(a z + b (z² − 1) / 2): a and b for slowness, then for ability.
+Tilt = tuple[float, ...]
+NO_TILT: Tilt = (0.0,) * 4
 
 _FENCE_STIFFNESS = 25.0
 _ENOUGH = 100  # persons; the fence is closer for an item that fewer answered
@@ -32,28 +35,86 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """log-likelihood − (n/2) Σ λ · roughness."""
+    """log-likelihood − (n/2) Σ λ · roughness. On the normal scale that is the log-likelihood plus the log prior."""
 
     structure: Structure
     likelihood: Callable[[Tables], tuple[float, Tables]]
     n: float
     smoothing: Smoothing
+    tilt: Tilt = NO_TILT
+    holds_scale: bool = False  # whether the estimate renews the tilt
 
     @classmethod
-    def of(cls, structure: Structure, sample: Sample, smoothing: Smoothing) -> Objective:
-        return cls(structure, sample.likelihood(structure, available_threads()), sample.n, smoothing)
+    def of(
+        cls, structure: Structure, sample: Sample, smoothing: Smoothing, tilt: Tilt = NO_TILT
+    ) -> Objective:
+        holds_scale = any(family.prior_is_penalty for family in structure.items)
+        return cls(
+            structure,
+            sample.likelihood(structure, available_threads()),
+            sample.n,
+            smoothing,
+            tilt,
+            holds_scale,
+        )
 
     @cached_property
     def penalties(self) -> list[Array]:
-        """n λ S for each family; zeros for one without roughness."""
-        return [family.penalty(self.smoothing, self.n) for family in self.structure.families]
+        """Σ n λ S for each family, with the weak precision where that is part of the penalty."""
+        return [
+            family.penalty(self.smoothing, self.n) + family.weak_precision * family.prior_is_penalty
+            for family in self.structure.families
+        ]
+
+    @cached_property
+    def dampings(self) -> list[Array]:
+        """The other families' weak precisions, which damp the steps that the data hardly determine."""
+        return [family.weak_precision * (not family.prior_is_penalty) for family in self.structure.families]
+
+    def retilted(self, point: Point) -> Objective:
+        """The objective with its tilt moved towards the one that holds the factors' scale.
+
+        The penalties of all items pull on that one scale, as spreading the persons out makes every curve
+        straighter. In a posterior the volume of the coefficients' distribution balances that pull; at a mode
+        nothing does. So the mode is sought under the condition that the persons' pooled posterior of each factor
+        has mean 0 and variance 1. The tilt holds that condition's Lagrange multipliers. Once the coefficients have
+        followed a change in it, the two moments have changed by as much, which gives the update.
+        """
+        structure, tilt = self.structure, np.reshape(self.tilt, (2, 2))
+        weights = structure.node_weights(point.coefficients)
+        surplus = weights * (point.counts.nodes / self.n - 1)
+        for factor in {family.factor for family in structure.items if family.prior_is_penalty}:
+            nodes = structure.grid[factor].normal
+            tilt[factor] -= np.array([nodes, nodes**2]) @ surplus.sum(axis=1 - factor)
+        return self.tilted(tuple(tilt.ravel().tolist()))
+
+    def tilted(self, tilt: Tilt) -> Objective:
+        result = replace(self, tilt=tilt)
+        vars(result)["penalties"] = self.penalties  # they stay as they are, and are slow to sum
+        return result
+
+    @cached_property
+    def _node_factors(self) -> Array:
+        slowness, ability = (
+            np.exp(shift * rule.normal + stretch * (rule.normal**2 - 1) / 2)
+            for (shift, stretch), rule in zip(np.reshape(self.tilt, (2, 2)), self.structure.grid, strict=True)
+        )
+        return np.outer(slowness, ability)
 
     def __call__(self, coefficients: Array) -> Point:
         """The value is NaN or −inf where a trial step has left the range of the numbers."""
         structure, slopes, penalty = self.structure, [], 0.0
         with np.errstate(all="ignore"):
-            loglik, counts = self.likelihood(structure.tables(coefficients))
-            for family, values, own, matrix in self._batches(coefficients, counts):
+            tables = structure.tables(coefficients)
+            loglik, counts = self.likelihood(tables._replace(nodes=tables.nodes * self._node_factors))
+            counts = counts._replace(nodes=counts.nodes * self._node_factors)
+            by_tables = list(counts)
+            for fold_penalty in structure.fold_penalties:
+                factor = fold_penalty.factor
+                value, by_table = fold_penalty(tables[factor], self.n)
+                if by_table is not None:
+                    penalty, by_tables[factor] = penalty + value, by_tables[factor] - by_table
+            for family, values, own, matrix in self._batches(coefficients, Tables(*by_tables)):
                 pull = values @ matrix
                 penalty += float(np.vdot(values, pull)) / 2
                 excess, radius = _beyond_fence(family, values, own)
@@ -68,14 +129,12 @@ class Objective:
         return Point(coefficients, loglik - penalty, loglik, np.concatenate(slopes), counts)
 
     def information(self, point: Point) -> list[Array]:
-        """The penalized M-step Hessians, negated: (variables, size, size) for each family.
-
-        The weak prior's precision damps the steps in directions that the data hardly determine.
-        """
+        """The penalized and damped M-step Hessians, negated: (variables, size, size) for each family."""
         hessians = []
-        for family, values, own, matrix in self._batches(point.coefficients, point.counts):
+        batches = self._batches(point.coefficients, point.counts)
+        for (family, values, own, matrix), damping in zip(batches, self.dampings, strict=True):
             hessian = family.information(values, self.structure.grid_of(family), own)
-            hessian += matrix + family.weak_precision
+            hessian += matrix + damping
             hessian[_beyond_fence(family, values, own)[0] > 0] += _FENCE_STIFFNESS * family.weak_precision
             hessians.append(hessian)
         return hessians
@@ -94,7 +153,10 @@ def _beyond_fence(family: Family, values: Array, counts: Array) -> tuple[Array, 
 
     An item that separates the persons perfectly, or that a handful answered, has no finite optimum in those
     directions. The fence gives it one, and leaves every other item's estimate exactly as it is.
+    Where the prior is the penalty, that does the same, and there is no fence.
     """
+    if family.prior_is_penalty:
+        return np.zeros(len(values)), np.ones(len(values))
     persons = np.round(counts.sum(axis=(1, 2)), 6) if isinstance(family, Items) else np.full(1, _ENOUGH)
     radius = (2 + np.sqrt(family.unpenalized.shape[1])) * np.sqrt(np.clip(persons, 1, _ENOUGH) / _ENOUGH)
     distance = np.sqrt(np.abs(((values @ family.weak_precision) * values).sum(axis=1)))

@@ -20,6 +20,8 @@ def first_guess(structure: Structure, sample: Sample) -> Structure:
     """Posteriors narrow with the root of the test's length, and a time tells more than a response."""
     longest = (sample.cells(factor).per_person.max() for factor in (SLOWNESS, ABILITY))
     nodes = tuple(_whole_lanes(rate * np.sqrt(cells)) for rate, cells in zip((7, 5), longest, strict=True))
+    if structure.on_normal_scale:  # equally spaced nodes must be closer than the knots
+        nodes = tuple(max(count, 2 * WIDTH) for count in nodes)
     return structure.with_quadrature(nodes=nodes)
 
 

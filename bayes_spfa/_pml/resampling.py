@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from bayes_spfa._families import Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._parallel import Executor
 from bayes_spfa._pml.em import maximise
-from bayes_spfa._pml.objective import Objective, Smoothing
+from bayes_spfa._pml.objective import NO_TILT, Objective, Smoothing, Tilt
 from bayes_spfa._types import Array
 
 #: Refits stop earlier than the estimate itself: what remains is far below their sampling noise.
@@ -25,6 +26,7 @@ GRIDS = {
     "responses": 10.0 ** -np.arange(-1, 5),
     "copula": 10.0 ** -np.arange(2, 9),
 }
+_FACTORS = 10.0 ** np.arange(3, -2, -1)
 FOLDS = 5
 
 
@@ -36,9 +38,10 @@ class Refit:
     sample: Sample
     smoothing: Smoothing
     start: Array
+    tilt: Tilt = field(default=NO_TILT, kw_only=True)  # of the start
 
     def objective(self) -> Objective:
-        return Objective.of(self.structure, self.sample, self.smoothing)
+        return Objective.of(self.structure, self.sample, self.smoothing, self.tilt)
 
     @cached_property
     def key(self) -> str:
@@ -50,9 +53,10 @@ class Refit:
             dict(structure.family),
             structure.printed_penalty,
             structure.quadrature,
+            structure.scale,
             dict(self.smoothing),
         )
-        return fingerprint(*cells, sample.weights, self.start, names, settings)
+        return fingerprint(*cells, sample.weights, *(structure.warp or ()), self.start, names, settings)
 
 
 def sampling_units(sample: Sample, clusters: Array | None) -> Array:
@@ -70,7 +74,7 @@ def replicate(shared: tuple[Refit, Array, int], number: int) -> Result:
     count = units.max() + 1
     drawn = np.random.default_rng([seed, number]).integers(count, size=count)
     repeats = np.where(units >= 0, np.bincount(drawn, minlength=count)[units], 0).astype(np.uint8)
-    objective = Objective.of(refit.structure, refit.sample.resampled(repeats), refit.smoothing)
+    objective = Objective.of(refit.structure, refit.sample.resampled(repeats), refit.smoothing, refit.tilt)
     optimum = maximise(objective, refit.start, tolerance=_REFIT_TOLERANCE)
     coefficients = refit.structure.oriented(optimum.coefficients)
     return {"coefficients": coefficients, "repeats": repeats, "converged": np.array(optimum.converged)}
@@ -102,18 +106,30 @@ def fold_risks(loglik: Array, weights: Array, folds: Array) -> Array:
     return -(loglik @ members) / members.sum(axis=0)
 
 
-def select_by_risk(refit: Refit, part: str, folds: Array, executor: Executor) -> list[dict[str, object]]:
-    """One stage of the selection: a row per weight of the grid. The smoothest within one SE is chosen."""
-    path = [{**refit.smoothing, part: float(weight)} for weight in GRIDS[part]]
+def select_by_risk(refit: Refit, part: str, folds: Array, executor: Executor) -> tuple[Smoothing, list[Any]]:
+    """One stage of the selection: the smoothest weights within one SE, and a row per point of the grid.
+
+    The uniform scale has the paper's grid. On the normal scale a part's weights move together, from where they are.
+    """
+    if refit.structure.scale == "uniform":
+        changes = [{part: float(weight)} for weight in GRIDS[part]]
+    else:
+        names = refit.structure.roughness_weights(part)
+        changes = [{name: float(factor * refit.smoothing[name]) for name in names} for factor in _FACTORS]
+    path = [{**refit.smoothing, **change} for change in changes]
     start = maximise(Objective.of(refit.structure, refit.sample, path[0]), refit.start, tolerance=0.1)
     loglik, converged = held_out_loglik(
-        replace(refit, start=start.coefficients), folds, path, executor, f"Cross-validating the {part}"
+        replace(refit, start=start.coefficients, tilt=start.tilt),
+        folds,
+        path,
+        executor,
+        f"Cross-validating the {part}",
     )
     risks = fold_risks(loglik, refit.sample.weights, folds)
     mean, error = risks.mean(axis=1), risks.std(axis=1, ddof=1) / np.sqrt(risks.shape[1])
     best = int(np.argmin(mean))
     chosen = int(np.argmax(mean <= mean[best] + error[best]))
-    return [
+    return path[chosen], [
         {
             "part": part,
             "smoothing": smoothing[part],
@@ -130,13 +146,13 @@ def select_by_risk(refit: Refit, part: str, folds: Array, executor: Executor) ->
 def _fold(shared: tuple[Refit, Array, Sequence[Smoothing]], fold: int) -> tuple[Array, list[bool]]:
     refit, folds, path = shared
     structure, coefficients = refit.structure, refit.start
-    objective = Objective.of(structure, refit.sample.subset(folds != fold), refit.smoothing)
+    objective = Objective.of(structure, refit.sample.subset(folds != fold), refit.smoothing, refit.tilt)
     held = np.flatnonzero(folds == fold)
     design = refit.sample.design(structure, held, np.ones(len(held)))
     loglik, converged = np.zeros((len(path), len(folds))), []
     for row, smoothing in zip(loglik, path, strict=True):
         optimum = maximise(replace(objective, smoothing=smoothing), coefficients, tolerance=_REFIT_TOLERANCE)
-        coefficients = optimum.coefficients
+        objective, coefficients = objective.tilted(optimum.tilt), optimum.coefficients
         row[held] = design.loglik(structure.tables(coefficients))
         converged.append(optimum.converged)
     return loglik, converged

@@ -8,10 +8,13 @@ import numpy as np
 
 from bayes_spfa._families import ABILITY, SLOWNESS, Structure
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._pml.em import maximise
-from bayes_spfa._pml.objective import Objective
+from bayes_spfa._pml.em import advanced, maximise
+from bayes_spfa._pml.objective import NO_TILT, Objective
 from bayes_spfa._splines import monomials
 from bayes_spfa._types import Array, Tables
+
+#: An n λ at which the optimum is mostly unique.
+_SMOOTH_STRENGTH = 3.0
 
 
 def starting_values(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Array:
@@ -31,8 +34,26 @@ def starting_values(objective: Objective, sample: Sample, rng: np.random.Generat
         items = np.vdot(counts.times, tables.times) + np.vdot(counts.responses, tables.responses)
         return float(items + np.vdot(mass, np.log(nodes))), counts._replace(nodes=mass / nodes)
 
-    surrogate = replace(objective, likelihood=expected_loglik)
+    surrogate = replace(objective, likelihood=expected_loglik, tilt=NO_TILT, holds_scale=False)
     return maximise(surrogate, neutral, tolerance=1e-2 * objective.n, max_iterations=20).coefficients
+
+
+def eased_in(
+    objective: Objective, sample: Sample, rng: np.random.Generator | None
+) -> tuple[Objective, Array]:
+    """Starting values, and the objective with their tilt, by continuation.
+
+    The fits begin smooth and grow rougher, a decade at a time. Under light smoothing the objective can have many optima. This finds the one that grows out of the smooth model.
+    """
+    structure, coefficients, least = objective.structure, None, _SMOOTH_STRENGTH / objective.n
+    names = [name for part in structure.smoothed_parts for name in structure.roughness_weights(part)]
+    while any(objective.smoothing[name] < least / 3 for name in names):
+        raised = {name: max(objective.smoothing[name], least) for name in names}
+        smoother = replace(objective, smoothing={**objective.smoothing, **raised})
+        start = starting_values(smoother, sample, rng) if coefficients is None else coefficients
+        smoother, coefficients = advanced(smoother, start, 0.1)
+        objective, least = objective.tilted(smoother.tilt), least / 10
+    return objective, starting_values(objective, sample, rng) if coefficients is None else coefficients
 
 
 def _loadings(names: tuple[str, ...], rng: np.random.Generator | None) -> Array:
@@ -56,7 +77,9 @@ def _time_table(structure: Structure, sample: Sample, rng: np.random.Generator |
     nodes, size = structure.grid[SLOWNESS].normal, structure.basis_size
     _, linear, quadratic = monomials(size)[:, :, None]
     table = np.empty((len(structure.time_names) * size, len(nodes)))
-    moments = _mean_and_sd(sample, SLOWNESS, sample.times.value)
+    moments = _mean_and_sd(
+        sample, SLOWNESS, structure.to_spline_axis(sample.times.variable, sample.times.value)[0]
+    )
     loadings = _loadings(structure.time_names, rng)
     for row, mean, sd, loading in zip(structure.first_rows(SLOWNESS), *moments, loadings, strict=True):
         centre = mean + sd * loading * nodes

@@ -1,0 +1,86 @@
+"""Splines of a standard normal variable, and their roughness.
+
+Cubic B-splines cover ±3 and go on as straight lines. A spline is 0 at 0, and its coefficients are those of its
+*slope*: equal coefficients make a straight line, and a spline rises wherever they are positive. Roughnesses are
+scaled as integrals, so that a smoothing weight means the same whatever the size of the basis.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.special import ndtr, ndtri
+
+from bayes_spfa._quadrature import Rule, normal_rule
+from bayes_spfa._types import Array
+
+SPLINE_REACH = 3.0
+#: A factor's knots are quantiles of a normal distribution with this SD, and so closer where the persons are.
+_KNOT_SD = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class SlopeBasis:
+    """On knots from −3 to 3. There is one coefficient more than there are knots."""
+
+    knots: Array
+
+    @cached_property
+    def _slopes(self) -> BSpline:
+        """The quadratic B-splines. Their knots run past both ends, at the outermost gaps."""
+        first, *_, last = np.diff(self.knots).repeat(2)
+        knots = np.r_[
+            self.knots[0] - first * np.array([2, 1]), self.knots, self.knots[-1] + last * np.array([1, 2])
+        ]
+        return BSpline(knots, np.eye(len(knots) - 3), 2)
+
+    @cached_property
+    def sites(self) -> Array:
+        """Where each coefficient stands (its Greville abscissa)."""
+        return (self._slopes.t[1:-2] + self._slopes.t[2:-1]) / 2
+
+    def at(self, points: Array) -> Array:
+        """What each coefficient is multiplied by, (points, coefficients)."""
+        inside, integrals = np.clip(points, self.knots[0], self.knots[-1]), self._slopes.antiderivative()
+        return integrals(inside) - integrals(0.0) + (points - inside)[:, None] * self._slopes(inside)
+
+    @cached_property
+    def mean_slope(self) -> Array:
+        """The weights that give the mean slope in the population: E f′(z) = E z f(z)."""
+        rule = normal_rule(241, 6.0)
+        return (rule.weights * rule.normal) @ self.at(rule.normal)
+
+    def roughness(self, order: int) -> Array:
+        """The matrix of the integrated square of the slope (order 0) or of its derivative of that order."""
+        changes, sites = np.eye(len(self.sites)), self.sites
+        for _ in range(order):
+            changes, sites = np.diff(changes, axis=0) / np.diff(sites)[:, None], (sites[1:] + sites[:-1]) / 2
+        lengths = np.interp(sites, (self.sites[1:] + self.sites[:-1]) / 2, np.diff(self.sites))
+        return (changes.T * lengths) @ changes
+
+
+@cache
+def factor_basis(size: int) -> SlopeBasis:
+    """From ``size`` cubic B-splines."""
+    tail = ndtr(-SPLINE_REACH / _KNOT_SD)
+    return SlopeBasis(_KNOT_SD * ndtri(np.linspace(tail, 1 - tail, size - 2)))
+
+
+@cache
+def time_basis(size: int) -> SlopeBasis:
+    """The equally spaced splines of a transformed time, with its range counted as ±3."""
+    return SlopeBasis(np.linspace(-SPLINE_REACH, SPLINE_REACH, size - 2))
+
+
+@lru_cache(maxsize=32)
+def at_nodes(rule: Rule, size: int) -> Array:
+    """A factor's splines, (nodes, size − 1)."""
+    return np.ascontiguousarray(factor_basis(size).at(rule.normal))
+
+
+def surface_roughness(first: SlopeBasis, second: SlopeBasis) -> tuple[Array, Array]:
+    """For the mixed derivative of a surface, the integrated square of its derivative along each axis."""
+    return np.kron(first.roughness(1), second.roughness(0)), np.kron(first.roughness(0), second.roughness(1))

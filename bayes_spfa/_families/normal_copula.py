@@ -1,0 +1,181 @@
+"""The copula on the normal scale: a log-linear spline surface, scaled to standard normal margins.
+
+The node weights are exp(u(z₁, z₂) + a(z₁) + b(z₂)), where u = φ(z₁)ᵀ U φ(z₂) and the offsets a and b are whatever
+gives the margins. So any U is a copula. U holds the local dependence ∂²u / ∂z₁∂z₂ of Holland & Wang (1987), which
+is constant for a normal copula, at ρ / (1 − ρ²).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayes_spfa._compiled import compiled
+from bayes_spfa._families.base import Backend, Latent, Request
+from bayes_spfa._families.latent import Grid
+from bayes_spfa._families.normal_basis import at_nodes, factor_basis, surface_roughness
+from bayes_spfa._families.registry import register
+from bayes_spfa._families.spline_items import outer_rows
+from bayes_spfa._quadrature import NORMAL_REACH, normal_rule
+from bayes_spfa._types import Array
+
+#: The SD of the weak prior on the mean local dependence, which is 4.7 for a correlation of 0.9.
+DEPENDENCE_SD = 5.0
+#: The least weight of a pair of nodes, so that no person's likelihood underflows in single precision.
+_LEAST_WEIGHT = 1e-25
+_MARGIN_TOLERANCE = 1e-14
+_SWEEPS, _ROUNDS = 25, 200
+
+
+@register("latent", "copula", "normal")
+@dataclass(frozen=True, eq=False)
+class NormalScaleCopula(Latent):
+    basis_size: int
+
+    WEIGHTS = ("copula", "copula_ability")
+
+    @property
+    def prior_is_penalty(self) -> bool:
+        return True
+
+    @classmethod
+    def build(cls, request: Request) -> Latent:
+        return cls("copula", "copula", ("copula",), request.basis_size)
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        return {name: list(range(self.basis_size - 1)) for name in ("slowness_basis", "ability_basis")}
+
+    @cached_property
+    def penalties(self) -> dict[str, Array]:
+        """The integrated squared derivative of the local dependence, along slowness and along ability."""
+        basis = factor_basis(self.basis_size)
+        return dict(zip(self.WEIGHTS, surface_roughness(basis, basis), strict=True))
+
+    @cached_property
+    def weak_precision(self) -> Array:
+        mean = np.kron(*[factor_basis(self.basis_size).mean_slope] * 2)
+        return np.outer(mean, mean) / DEPENDENCE_SD**2
+
+    def constants(self, grid: Grid) -> tuple[Array, Array, Array, Array]:
+        """Both factors' splines at their nodes, and both margins."""
+        first, second = (at_nodes(rule, self.basis_size) for rule in grid)
+        return first, second, grid[0].weights, grid[1].weights
+
+    def table(self, coefficients: Array, grid: Grid) -> Array:
+        return copula_weights(self._boxed(coefficients), *self.constants(grid))[None]
+
+    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
+        return backend.call("copula", [(len(grid[0]), len(grid[1]))], coefficients, *self.constants(grid))
+
+    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
+        weights = self.table(coefficients, grid)[0]
+        return copula_gradient(np.ascontiguousarray(counts[0]), weights, *self.constants(grid)[:2]).reshape(
+            1, -1
+        )
+
+    def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
+        """n times the covariance of the surface's terms, less what sums of a row and a column effect explain."""
+        weights, (first, second, *_) = self.table(coefficients, grid)[0], self.constants(grid)
+        squares = outer_rows(first).T @ weights @ outer_rows(second)
+        squares = squares.reshape(self.shape * 2).transpose(0, 2, 1, 3).reshape(self.size, self.size)
+        by_row = (first[:, :, None] * (weights @ second)[:, None]).reshape(len(first), -1)
+        by_column = ((weights.T @ first)[:, :, None] * second[:, None]).reshape(len(second), -1)
+        rows, columns = _additive_fit(weights, by_row, by_column)
+        return (np.vdot(counts[0], weights) * (squares - by_row.T @ rows - by_column.T @ columns))[None]
+
+    def dependence(self, coefficients: Array, grid: Grid) -> Array:
+        """The offsets are found on a fine grid, and the equations that they solve extend them to any points."""
+        fine, boxed = normal_rule(96, NORMAL_REACH), self._boxed(coefficients)
+        splines, (first, second, *_) = at_nodes(fine, self.basis_size), self.constants(grid)
+        rows, columns, _ = _balance(splines @ boxed @ splines.T, fine.weights, fine.weights)
+        logs = first @ boxed @ second.T
+        logs -= logsumexp(first @ boxed @ splines.T + columns, axis=1)[:, None]
+        logs -= logsumexp(splines @ boxed @ second.T + rows[:, None], axis=0)
+        return np.exp(logs)
+
+    def joint_weights(self, coefficients: Array, grid: Grid) -> Array:
+        return self.dependence(coefficients, grid) * np.outer(grid[0].weights, grid[1].weights)
+
+    def mirrored(self, coefficients: Array, factor: int) -> Array:
+        return -np.flip(coefficients.reshape(self.shape), axis=factor).reshape(1, -1)
+
+    def _boxed(self, coefficients: Array) -> Array:
+        return np.array(coefficients, order="C").reshape(self.shape)
+
+
+@compiled
+def _additive_fit(weights: Array, row_sums: Array, column_sums: Array) -> tuple[Array, Array]:
+    """The row and column effects whose weighted sums are the given ones, for each of several right-hand sides.
+
+    The rows are eliminated first. A ridge settles the constant that can move between the two.
+    """
+    row_mass, column_mass = weights.sum(axis=1).reshape(-1, 1), weights.sum(axis=0).reshape(-1, 1)
+    given_row = weights / row_mass
+    system = -np.dot(weights.T, given_row) / column_mass
+    for column in range(len(system)):
+        system[column, column] += 1 + 1e-12
+    targets = (column_sums - np.dot(given_row.T, row_sums)) / column_mass
+    if not np.isfinite(system.sum() + targets.sum()):  # LAPACK would raise, where a sampler needs NaN
+        return row_sums * np.nan, column_sums * np.nan
+    columns = np.ascontiguousarray(np.linalg.solve(system, targets))
+    return row_sums / row_mass - np.dot(given_row, columns), columns
+
+
+@compiled
+def _balance(surface: Array, first: Array, second: Array) -> tuple[Array, Array, Array]:
+    """Row and column offsets that give exp(surface + offsets) the two margins, and those weights.
+
+    1. Sweeps of iterative proportional fitting (Sinkhorn, 1967) scale the columns and the rows in turn.
+    2. The scalings go into the offsets, so that they cannot overflow.
+    3. Sweeps are slow under a strong dependence, so a bounded Newton step follows, and then step 1 again.
+
+    The weights are NaN if the margins are never met.
+    """
+    rows, columns = np.zeros(len(first)), np.log(second)
+    weights = np.empty_like(surface)
+    for row in range(len(first)):
+        rows[row] = np.log(first[row]) - (surface[row] + columns).max()
+    for column in range(len(second)):
+        columns[column] = np.log(second[column]) - (surface[:, column] + rows).max()
+    for attempt in range(_ROUNDS):
+        for row in range(len(first)):
+            for column in range(len(second)):
+                weights[row, column] = np.exp(max(surface[row, column] + rows[row] + columns[column], -200.0))
+        by_row, by_column = np.ones(len(first)), np.ones(len(second))
+        for _ in range(_SWEEPS):
+            by_column = second / np.dot(by_row, weights)
+            by_row = first / np.dot(weights, by_column)
+        rows, columns = rows + np.log(by_row), columns + np.log(by_column)
+        weights *= np.outer(by_row, by_column)
+        gaps = second - weights.sum(axis=0)
+        error = np.abs(gaps).max()
+        if error < _MARGIN_TOLERANCE * (1 + attempt) ** 2:
+            return rows, columns, weights
+        if not np.isfinite(error):
+            break
+        row_step, column_step = _additive_fit(weights, np.zeros((len(first), 1)), gaps.reshape(-1, 1))
+        length = min(1.0, 5.0 / np.abs(column_step).max())
+        rows, columns = rows + length * row_step[:, 0], columns + length * column_step[:, 0]
+    return rows, columns, weights * np.nan
+
+
+@compiled
+def copula_weights(
+    coefficients: Array, first: Array, second: Array, first_margin: Array, second_margin: Array
+) -> Array:
+    """The node weights, (slowness nodes, ability nodes)."""
+    surface = np.dot(first, np.dot(coefficients, second.T))
+    return _balance(surface, first_margin, second_margin)[2] + _LEAST_WEIGHT
+
+
+@compiled
+def copula_gradient(counts: Array, weights: Array, first: Array, second: Array) -> Array:
+    """The derivative of Σ counts · weights by U. The offsets take back whatever would change the margins."""
+    mass = counts * (weights - _LEAST_WEIGHT)
+    rows, columns = _additive_fit(weights, mass.sum(axis=1).reshape(-1, 1), mass.sum(axis=0).reshape(-1, 1))
+    return np.dot(first.T, np.dot(mass - weights * (rows + columns.T), second))

@@ -1,0 +1,80 @@
+"""The time transform: from a rescaled log time to the axis on which its splines lie.
+
+Knots that are spread between the two most extreme times follow those two, and not the data. The transform is
+nearly the identity over the bulk of an item's times and levels off beyond it, on each side at its own distance. So
+a stray time, however far out, counts as a very short or a very long one and no more.
+
+With d the distance from the median and R the reach on that side, it is d / (1 + |d / R|⁴)^¼, rescaled to [0, 1].
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayes_spfa._data.cells import Cells
+from bayes_spfa._types import Array
+
+_POWER = 4
+#: The reach in SDs, were the times log-normal, and the share of them in each tail from which it is measured.
+_REACH, _TAIL = 2.3, 0.025
+
+
+class Warp(NamedTuple):
+    """The transforms of several times, or of many cells: each array has a value for each."""
+
+    median: Array
+    reach_below: Array
+    reach_above: Array
+
+    @classmethod
+    def learn(cls, times: Cells, weights: Array) -> Warp:
+        """From the weighted quantiles of each variable."""
+        order = np.argsort(times.variable, kind="stable")
+        ends = np.cumsum(np.bincount(times.variable, minlength=times.n_variables))[:-1]
+        columns = zip(
+            np.split(times.value[order], ends), np.split(weights[times.person[order]], ends), strict=True
+        )
+        low, median, high = np.array([_quantiles(*column) for column in columns]).T
+        # Times that pile up at a limit, or on one value, leave a side without any spread of its own.
+        width = np.where(high > low, high - low, 1.0)
+        sides = (np.maximum(side, width / 4) for side in (median - low, high - median))
+        return cls(median, *(side * _REACH / ndtri(1 - _TAIL) for side in sides))
+
+    @property
+    def spread(self) -> Array:
+        """The SD of the rescaled log times, were they normal."""
+        return (self.reach_below + self.reach_above) / (2 * _REACH)
+
+    def take(self, variables: Array) -> Warp:
+        return Warp(*(values[variables] for values in self))
+
+    def forward(self, times: Array) -> tuple[Array, Array]:
+        """The places on the splines' axis, and the log of the transform's slope there."""
+        low, high = self._ends()
+        levelled, log_slope = self._levelled(times)
+        return (levelled - low) / (high - low), log_slope - np.log(high - low)
+
+    def inverse(self, places: Array) -> Array:
+        low, high = self._ends()
+        levelled = low + places * (high - low)
+        return self.median + levelled / (1 - self._ratio(levelled)) ** (1 / _POWER)
+
+    def _ends(self) -> tuple[Array, Array]:
+        return self._levelled(np.zeros(1))[0], self._levelled(np.ones(1))[0]
+
+    def _levelled(self, times: Array) -> tuple[Array, Array]:
+        distance = times - self.median
+        log_shrinkage = -np.log1p(self._ratio(distance)) / _POWER
+        return distance * np.exp(log_shrinkage), (_POWER + 1) * log_shrinkage
+
+    def _ratio(self, distance: Array) -> Array:
+        return np.abs(distance / np.where(distance < 0, self.reach_below, self.reach_above)) ** _POWER
+
+
+def _quantiles(values: Array, weights: Array) -> Array:
+    # The nudge keeps a share off the steps of the distribution function, where rounding would decide.
+    shares = np.array([_TAIL, 0.5, 1 - _TAIL]) + 1e-9
+    return np.quantile(values, shares, weights=weights if weights.any() else None, method="inverted_cdf")

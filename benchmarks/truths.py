@@ -1,0 +1,76 @@
+"""Simulated tests that were kept out of the model's design, to judge it on.
+
+Both have polytomous items and times with heavy tails. No part of either is a spline.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtr, ndtri, softmax
+
+from bayes_spfa._quadrature import normal_rule
+from bayes_spfa._simulate import Truth
+
+
+@dataclass(frozen=True, eq=False)
+class Graded(Truth):
+    """Graded responses in four categories, log times with t(4) errors, and ability that rises and levels off."""
+
+    def categories(self, ability: np.ndarray) -> np.ndarray:
+        """The chances, (persons, items, categories)."""
+        slope, middle = self.spread(0.9, 2.0, 0.271), self.spread(-0.9, 0.9, 0.577)
+        above = expit(
+            slope[:, None] * (ability[:, None, None] - middle[:, None] - np.array([-1.1, 0.0, 0.9]))
+        )
+        return -np.diff(above, axis=2, prepend=1.0, append=0.0)
+
+    def mean_log_seconds(self, slowness: np.ndarray) -> np.ndarray:
+        return self.spread(1.2, 1.9, 0.381) + self.spread(0.10, 0.18, 0.693) * slowness[:, None]
+
+    def errors(self, slowness: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Of the log10 times, with mean 0."""
+        return self.spread(0.11, 0.16, 0.447) * rng.standard_t(4, (len(slowness), self.items))
+
+    def trend(self, slowness: np.ndarray) -> np.ndarray:
+        """Ability before its noise is added, and before it is made standard normal."""
+        return 1.1 * np.tanh(slowness + 0.6)
+
+    def ability(self, slowness: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        rule, raw = normal_rule(401, 8.0), np.linspace(-14, 14, 2801)
+        below = ndtr(raw[:, None] - self.trend(rule.normal)) @ rule.weights
+        return np.interp(self.trend(slowness) + noise, raw, ndtri(np.clip(below, 1e-15, 1 - 1e-15)))
+
+    def draw(self, persons: int, rng: np.random.Generator, missing: float = 0.0) -> pd.DataFrame:
+        slowness, noise = rng.standard_normal((2, persons))
+        ability = self.ability(slowness, noise)
+        answers = (self.categories(ability).cumsum(axis=2) < rng.random((persons, self.items, 1))).sum(axis=2)
+        seconds = 10 ** (self.mean_log_seconds(slowness) + self.errors(slowness, rng))
+        columns = {"true_ability": ability, "true_slowness": slowness}
+        columns |= {f"y_{name}": answers[:, k] for k, name in enumerate(self.names)}
+        return pd.DataFrame(columns | {f"t_{name}": seconds[:, k] for k, name in enumerate(self.names)})
+
+
+@dataclass(frozen=True, eq=False)
+class PartialCredit(Graded):
+    """Three categories whose log-odds bend, Laplace errors that widen among the fast, and a lopsided hump."""
+
+    def categories(self, ability: np.ndarray) -> np.ndarray:
+        bent = ability[:, None] + self.spread(-0.25, 0.25, 0.823) * np.hypot(1, ability[:, None])
+        steps = self.spread(0.7, 1.5, 0.359)[:, None] * (
+            bent[:, :, None] - self.spread(-1.0, 1.0, 0.143)[:, None] - np.array([-0.5, 0.5])
+        )
+        return softmax(np.concatenate([np.zeros_like(steps[:, :, :1]), steps.cumsum(axis=2)], axis=2), axis=2)
+
+    def mean_log_seconds(self, slowness: np.ndarray) -> np.ndarray:
+        bent = slowness[:, None] + self.spread(-0.35, 0.15, 0.529) * np.hypot(1, slowness[:, None])
+        return self.spread(1.4, 2.0, 0.381) + self.spread(0.11, 0.17, 0.693) * bent
+
+    def errors(self, slowness: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        widths = self.spread(0.10, 0.14, 0.447) * (0.8 + 0.5 * expit(-1.5 * slowness[:, None]))
+        return widths * rng.laplace(size=widths.shape)
+
+    def trend(self, slowness: np.ndarray) -> np.ndarray:
+        return 0.4 * slowness - 0.9 * np.hypot(0.8, slowness + 0.2)
