@@ -29,7 +29,7 @@ replicate: $(VENV)/.installed-run
 
 calibration: $(VENV)/.installed-run
 	$(BIN)/python -m benchmarks.ranks
-	$(BIN)/python -m benchmarks.intervals $(if $(DATA),--data "$(DATA)") $(ARGS)
+	$(BIN)/python -m benchmarks.intervals $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -104,6 +104,7 @@ def compare_methods(fits: Mapping[str, Fit], level: float = LEVEL) -> pd.DataFra
 
     A row per fit: η² and its interval; the mean width of the bands of the response and time curves over normal
     scores from −2 to 2; the mean SD of each score, and the scores' correlation with the first fit's.
+    ``note`` is empty unless the fit's intervals are known not to cover.
     """
     reference, grid, rows = _same_data(fits).scores(), np.linspace(-2, 2, 9), {}
     for name, fit in fits.items():
@@ -119,7 +120,11 @@ def compare_methods(fits: Mapping[str, Fit], level: float = LEVEL) -> pd.DataFra
             )
             row[f"{score}_sd"] = scores[f"{score}_sd"].mean()
             row[f"{score}_agreement"] = np.corrcoef(scores[score], reference[score])[0, 1]
-        rows[name] = row | {"seconds": fit.seconds["fit"], "converged": fit.converged}
+        rows[name] = row | {
+            "seconds": fit.seconds["fit"],
+            "converged": fit.converged,
+            "note": fit._interval_note,
+        }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit")
 
 

@@ -41,6 +41,9 @@ class Draws:
     log_prior: dict[str, Array] = field(default_factory=dict)
     statistics: dict[str, Array] = field(default_factory=dict)
     sampler: dict[str, Any] | None = None
+    retired_prior: bool = (
+        False  # whether they were loaded from a posterior under a prior that no model has now
+    )
 
 
 def _checkpoint(folder: Folder, *parts: Any) -> Checkpoint | None:
@@ -76,7 +79,8 @@ def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Dra
     follows them to first order (Kass & Steffey, 1989; Wood, Pya & Säfken, 2016)."""
     with using_threads():
         curvature = Curvature(refit.objective(), refit.start, CURVATURE_STEPS)
-        rng, found, pushes = np.random.default_rng(seed), [], np.zeros((0, len(refit.start)))
+        rng, found = np.random.default_rng(seed), []
+        pushes: Array = np.zeros((0, len(refit.start)))
         if chosen:
             pushes = np.linalg.solve(
                 np.linalg.cholesky(weights_precision(curvature, chosen)), pulls(curvature, chosen)

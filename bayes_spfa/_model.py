@@ -39,15 +39,20 @@ class Model:
         Items whose response and time may not fall as their factor rises.
     smoothing : {"auto", "cv", "bayes"} or dict
         How the penalty weights are found. A dictionary gives a weight or a rule for each of "times",
-        "responses" and "copula".
+        "responses" and "copula". It may also give the normal scale's further weights, as `Fit.smoothing` does.
     family : {"spline", "baseline", "updated"} or dict
         A dictionary mixes "times" (spline, lognormal, quintic), "responses" (spline, 2pl, 4pl) and "latent"
         (copula, normal, mixture).
     penalty : {"software", "printed"}
         The roughness of a time: that of the authors' software, or the formula in their paper.
     prior : {"default", "paper"}
-        For sampling. The mode of "paper" is the penalized estimate, but its posterior understates the
-        dependence. The intervals of "default" cover best when the smoothing is chosen, not given.
+        For sampling on the uniform scale. The mode of "paper" is the penalized estimate, but its posterior
+        understates the dependence. On the normal scale the prior is the penalty.
+    scale : {"auto", "normal", "uniform"}
+        On the normal scale the splines are pulled towards the usual log-normal, 2PL and normal model. The uniform
+        scale is the paper's. "auto" is normal unless one of the paper's settings is given: numbers for no other
+        weights than "times", "responses" and "copula"; "cv"; ``quadrature="paper"``; ``penalty="printed"``; or
+        ``prior="paper"``.
 
     Examples
     --------
@@ -107,11 +112,17 @@ class Model:
         starts : int
             The first start is fixed, the others random. The best optimum is kept; `Fit.optima` lists all.
         seed : int or None
-            For the random starts and the folds. None takes a fresh one.
+            For the random starts and the folds. None takes a fresh one. On the normal scale the first four
+            starts are the same for every seed.
         workers : int, optional
             Local cores to use; all by default.
         scheduler : str or dask.distributed.Client, optional
             A Dask cluster to run on instead.
+
+        Returns
+        -------
+        Fit
+            The estimate, without intervals.
         """
         began, seed = time.perf_counter(), seed_of(seed)
         rules = {
@@ -228,7 +239,8 @@ class Model:
         parts += [spec.family["latent"]] * (len(structure.factors) == 2)
         smoothing = ", ".join(f"{part} {spec.smoothing[part]}" for part in structure.smoothed_parts)
         return [
-            f"Model: {', '.join(parts)}; {structure.size:,} coefficients; {self.data.n_persons:,} persons",
+            f"Model: {', '.join(parts)}; {structure.size:,} coefficients; {self.data.n_persons:,} persons"
+            + f"; {structure.scale} scale" * bool(structure.smoothed_parts),
             f"smoothing: {smoothing or 'none'}; quadrature: {spec.quadrature}; monotone items: {len(spec.monotone)}",
         ]
 

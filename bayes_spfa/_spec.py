@@ -91,14 +91,10 @@ class ModelSpec:
             return
         own = {name for key, each in self.family.items() for name in FAMILIES[key][each]["uniform"].WEIGHTS}
         if foreign := [name for name in self.smoothing if name not in (*PARTS, *own)]:
+            cause = 'scale="uniform"' if self.scale == "uniform" else "a setting of the paper's"
             raise InputError(
-                f"The smoothing weight {foreign[0]!r} belongs to the normal scale, but "
-                + (
-                    'scale="uniform" is set'
-                    if self.scale == "uniform"
-                    else "a setting of the paper's selects the uniform one"
-                )
-                + f'. Give only {", ".join(PARTS)}, or set scale="normal".'
+                f"The smoothing weight {foreign[0]!r} belongs to the normal scale, but {cause} selects the "
+                f'uniform one. Give only {", ".join(PARTS)}, or set scale="normal".'
             )
 
     def rules(self, structure: Structure) -> dict[str, float | str]:

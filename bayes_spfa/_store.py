@@ -18,18 +18,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayes_spfa._bayes.posterior import RETIRED_PRIOR, prior_name
 from bayes_spfa._data import Data
 from bayes_spfa._draws import Draws, labelled, unlabelled
 from bayes_spfa._errors import InputError
 from bayes_spfa._families import Quadrature
+from bayes_spfa._families.base import PARTIAL_CREDIT
+from bayes_spfa._families.warp import Warp
 from bayes_spfa._files import replacing, write_text
 from bayes_spfa._fit import Fit
 from bayes_spfa._model import Model
 from bayes_spfa._pml.em import Optimum
 from bayes_spfa._pml.estimate import Estimate
+from bayes_spfa._pml.objective import NO_TILT
 from bayes_spfa._version import __version__
 
-FORMAT = 1
+FORMAT = 2
 CHECKPOINTS = "checkpoints"
 #: What the command line derives from a fit. A new fit in the folder outdates them.
 OUTPUTS = ("summary.json", "scores.csv", "residuals.csv", "data_report.csv", "report.html")
@@ -63,15 +67,21 @@ def check_target(folder: str | os.PathLike[str]) -> Path:
 
 def save(fit: Fit, folder: str | os.PathLike[str]) -> None:
     path, estimate, draws = check_target(folder), fit._estimate, fit._draws
+    structure, paper = estimate.structure, fit.model.settings["prior"] == "paper"
     data, data_arrays = fit.data._to_storage()
     optima = np.array([optimum.coefficients for optimum in estimate.optima])
-    groups = {"data": data_arrays, "optima": labelled(estimate.structure, optima, ("optimum",))}
+    groups = {"data": data_arrays, "optima": labelled(structure, optima, ("optimum",))}
     index = {
         "kind": _KIND,
         "format": FORMAT,
         "written_by": __version__,
         "data": data,
         "model": fit.model.settings,
+        "scale": structure.scale,
+        "time_transform": structure.warp
+        and {name: own.tolist() for name, own in structure.warp._asdict().items()},
+        "ordered_by_score": structure.by_score,
+        "prior": RETIRED_PRIOR if draws and draws.retired_prior else prior_name(structure, paper),
         "seed": fit._seed,
         "seconds": fit.seconds,
         "dropped": fit._dropped,
@@ -81,13 +91,14 @@ def save(fit: Fit, folder: str | os.PathLike[str]) -> None:
         "quadrature": asdict(estimate.structure.quadrature),
         "quadrature_errors": estimate.quadrature_errors,
         "optima": [
-            {k: v for k, v in vars(optimum).items() if k != "coefficients"} for optimum in estimate.optima
+            {k: v for k, v in vars(optimum).items() if k not in ("coefficients", "height")}
+            for optimum in estimate.optima
         ],
         "starts": estimate.starts,
         "draws": draws and {name: getattr(draws, name) for name in ("method", "seed", "failed", "sampler")},
     }
     if draws is not None:
-        groups["draws"] = labelled(estimate.structure, draws.coefficients, _SAMPLE_DIMS)
+        groups["draws"] = labelled(structure, draws.coefficients, _SAMPLE_DIMS)
         groups |= {name: _plain_group(getattr(draws, name)) for name in _DRAW_GROUPS}
         if draws.repeats is not None:
             groups["resamples"] = xr.Dataset({"repeats": (("draw", "person"), draws.repeats)})
@@ -113,7 +124,7 @@ def load(folder: str | os.PathLike[str]) -> Fit:
             raise ValueError(f"{index['arrays']} has changed since it was written")
         with xr.open_datatree(path / index["arrays"], engine="h5netcdf", decode_timedelta=False) as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-        return _rebuild(index, groups)
+        return _rebuild(_from_format_1(index) if index["format"] == 1 else index, groups)
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, OSError) as error:
         reason = f"{_INDEX} or the arrays lack {error}" if isinstance(error, KeyError) else error
         raise InputError(
@@ -121,15 +132,41 @@ def load(folder: str | os.PathLike[str]) -> Fit:
         ) from None
 
 
+def _from_format_1(index: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 knew the uniform scale alone, and ordered a monotone item by its categories' numbers."""
+    model, draws = index["model"], index["draws"]
+    chosen = any(isinstance(model["smoothing"][part], str) for part in index["smoothing"])
+    sampled = draws is not None and draws["method"] == "nuts"
+    return {
+        **index,
+        "model": {**model, "scale": "uniform"},
+        "scale": "uniform",
+        "time_transform": None,
+        "ordered_by_score": False,
+        "prior": "paper" if model["prior"] == "paper" else RETIRED_PRIOR if chosen and sampled else "field",
+        "optima": [{**facts, "tilt": NO_TILT} for facts in index["optima"]],
+    }
+
+
 def _rebuild(index: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
     model = Model(Data._from_storage(index["data"], groups["data"]), **index["model"])
-    quadrature = Quadrature(**{**index["quadrature"], "nodes": tuple(index["quadrature"]["nodes"])})
-    structure = replace(model._structure, quadrature=quadrature)
+    if model._structure.scale != index["scale"]:
+        raise ValueError(f"its settings do not give its scale, {index['scale']!r}")
+    structure = replace(
+        model._structure,
+        quadrature=Quadrature(**{**index["quadrature"], "nodes": tuple(index["quadrature"]["nodes"])}),
+        warp=_warp(index["time_transform"], model._structure.warp),
+        by_score=bool(index["ordered_by_score"]),
+        partial_credit=PARTIAL_CREDIT in index["smoothing"],
+    )
     found = unlabelled(structure, groups["optima"], "The file")
     estimate = Estimate(
         structure,
-        {part: float(index["smoothing"][part]) for part in structure.smoothed_parts},
-        tuple(Optimum(row, **facts) for row, facts in zip(found, index["optima"], strict=True)),
+        {part: float(index["smoothing"][part]) for part in structure.weight_parts},
+        tuple(
+            Optimum(row, **{**facts, "tilt": tuple(facts["tilt"])})
+            for row, facts in zip(found, index["optima"], strict=True)
+        ),
         tuple(index["starts"]),
         index["quadrature_errors"],
         index["risks"],
@@ -142,10 +179,21 @@ def _rebuild(index: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
             repeats=groups["resamples"]["repeats"].to_numpy() if "resamples" in groups else None,
             **{name: {key: own.to_numpy() for key, own in groups[name].items()} for name in _DRAW_GROUPS},  # type: ignore[arg-type]
             **index["draws"],
+            retired_prior=index["prior"] == RETIRED_PRIOR,
         )
     fit = Fit(model, estimate, index["seed"], index["seconds"], draws, tuple(index["dropped"]))
     model._penalized = fit.penalized
     return fit
+
+
+def _warp(stored: dict[str, list[float]] | None, learnt: Warp | None) -> Warp | None:
+    """The transform that the fit used, even if this release would learn another from its data."""
+    warp = (
+        None if stored is None else Warp(**{name: np.array(own, dtype=float) for name, own in stored.items()})
+    )
+    if np.shape(warp or ()) != np.shape(learnt or ()):
+        raise ValueError("its time_transform does not match its times")
+    return warp
 
 
 def _read_index(path: Path) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from bayes_spfa._bayes.priors import Prior
 from scipy.stats import chisquare
 
 import bayes_spfa as bs
@@ -23,14 +23,15 @@ from bayes_spfa._analysis.simulation import replicate
 from bayes_spfa._bayes.nuts import Stretch, run_stretch
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._checkpoint import Checkpoint, Result
+from bayes_spfa._families.priors import Prior
 from bayes_spfa._parallel import Executor
 from bayes_spfa._pml.em import maximise
 from bayes_spfa._pml.starts import starting_values
-from benchmarks.common import markdown, study_parser
+from benchmarks.common import code_fingerprint, markdown, study_parser
 
 PERSONS, KEPT, THINNING, BINS = 60, 39, 5, 5
-#: The default prior for chosen weights, that for given ones, and the paper's.
-PRIORS = ("default", "given", "paper")
+#: The default model's prior, and the two on the uniform scale.
+PRIORS = ("normal scale", "uniform scale", "paper")
 _TIGHTER = {"times": 25.0, "responses": 9.0}
 QUANTITIES = (
     "η²",
@@ -57,12 +58,16 @@ class Tame(Posterior):
 
 def small_posterior(prior: str) -> Posterior:
     data = bs.read_data(bs.simulate(PERSONS, 3), responses="y_*", times="t_*")
-    chosen = ("times", "responses", "copula") if prior == "default" else ()
     smoothing = {"times": 0.05, "responses": 0.05, "copula": 0.005}
+    if prior == "normal scale":
+        smoothing = dict.fromkeys(
+            ("times", "times_shape", "times_tilt", "responses", "copula", "copula_ability"), 0.2
+        )
+        smoothing |= {"times_slope": 0.01, "responses_slope": 0.01}
     settings = {"basis": 4, "quadrature": 24, "monotone": ["Q01"], "smoothing": smoothing}
     found = bs.Model(data, **settings).fit(starts=1)._posterior
     structure = found.structure.with_quadrature(time_points=24)
-    return Tame(structure, found.sample, found.smoothing, found.start, prior == "paper", chosen, ())
+    return Tame(structure, found.sample, found.smoothing, found.start, prior == "paper", ())
 
 
 def quantities(posterior: Posterior, coefficients: np.ndarray) -> list[float]:
@@ -101,7 +106,10 @@ def main() -> None:
     columns: dict[str, object] = {"Quantity": QUANTITIES}
     for prior in PRIORS:
         with bs.show_progress(), Executor(options.workers, options.scheduler) as executor:
-            tasks, checkpoint = range(options.replicates), Checkpoint(options.out, prior)
+            tasks, checkpoint = (
+                range(options.replicates),
+                Checkpoint(options.out, f"{code_fingerprint(7, Path(__file__))}-{prior}"),
+            )
             results = executor.map(run, small_posterior(prior), tasks, stage=prior, checkpoint=checkpoint)
         bins = np.array([result["ranks"] for result in results]) * BINS // (KEPT + 1)
         counts = [np.bincount(column, minlength=BINS) for column in bins.T]

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_spfa._checkpoint import fingerprint
+from bayes_spfa._families import Structure
 from bayes_spfa._families.priors import Prior, PriorContext
 from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._types import Array
@@ -18,6 +19,15 @@ HYPERPRIOR_SD = float(np.log(10))
 #: The name of the part of the prior that keeps the scales from folding.
 NO_FOLDS = "no_folds"
 _PRIOR_STEPS = 20
+
+
+#: The prior of posteriors in format 1 whose weights were chosen. No model has it now.
+RETIRED_PRIOR = "release 0.1"
+
+
+def prior_name(structure: Structure, paper: bool) -> str:
+    """On the normal scale "penalty", and on the uniform one "paper" or "field"."""
+    return "penalty" if structure.scale == "normal" else "paper" if paper else "field"
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +108,9 @@ class Posterior(Refit):
                 variables[prior.name] = values.reshape(*values.shape[:-2], *prior.shape)
             log_prior[prior.name] = prior.log_density(values, factor)
         if self.structure.fold_penalties:
-            log_prior[NO_FOLDS] = -np.apply_along_axis(self._fold_penalty, -1, coefficients)
+            log_prior[NO_FOLDS] = -np.apply_along_axis(
+                self.structure.fold_penalty, -1, coefficients, self.sample.n
+            )
         return variables, log_prior
 
     def prior_draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -127,7 +139,7 @@ class Posterior(Refit):
             moving = np.zeros(len(start), dtype=bool)
             for family, place in zip(self.structure.items, self.structure.slices, strict=False):
                 moving[place] = family.factor == penalty.factor and not family.monotone
-            value = self._fold_penalty(coefficients, penalty.factor)
+            value = self.structure.fold_penalty(coefficients, self.sample.n, penalty.factor)
             for _ in range(_PRIOR_STEPS if moving.any() else 0):
                 other, limit = np.zeros(len(start)), value + rng.exponential()
                 for prior, factor, place in zip(
@@ -141,20 +153,9 @@ class Posterior(Refit):
                     trial = np.where(
                         moving, np.cos(angle) * coefficients + np.sin(angle) * other, coefficients
                     )
-                    if (found := self._fold_penalty(trial, penalty.factor)) <= limit:
+                    if (found := self.structure.fold_penalty(trial, self.sample.n, penalty.factor)) <= limit:
                         coefficients, value = trial, found
                         break
                     low, high = (angle, high) if angle < 0 else (low, angle)
                     angle = rng.uniform(low, high)
         return coefficients
-
-    def _fold_penalty(self, coefficients: Array, factor: int | None = None) -> float:
-        """Of one factor, or of both."""
-        structure = self.structure
-        return sum(
-            penalty(
-                structure.table(coefficients, penalty.factor, structure.grid[penalty.factor]), self.sample.n
-            )[0]
-            for penalty in structure.fold_penalties
-            if factor in (None, penalty.factor)
-        )

@@ -34,7 +34,6 @@ def run_demo(out: Path, seed: int, workers: int | None) -> None:
         write_outputs(posterior, out, report=True)
     write_csv(frame, out / "simulated.csv")
     print(f"\n{_side_by_side(truth, frame, posterior).to_string(float_format='{:.2f}'.format, na_rep='')}")
-    print("The penalty flattens the steep ends of this U, so the penalized fit tends to understate eta2.")
     print(f"\n{posterior!r}\nOpen {out / 'report.html'}")
 
 

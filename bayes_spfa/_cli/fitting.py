@@ -92,6 +92,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         "notes": fit.notes,
         "loglik": fit.loglik,
         "penalized_loglik": fit.penalized_loglik,
+        "scale": fit.scale,
         "smoothing": fit.smoothing,
         "eta2": fit.eta2().to_dict() if joint else dict.fromkeys(("estimate", "lower", "upper")),
         "mean_precision": fit.precision()["mean"].to_dict() if data.response_items else None,

@@ -40,6 +40,7 @@ DATA_FLAGS: dict[str, tuple[type, str]] = {
     "complete_cases": (bool, "Keep only persons with nothing missing."),
 }
 MODEL_FLAGS: dict[str, tuple[type, str]] = {
+    "scale": (str, "auto (default), normal, or the paper's uniform."),
     "basis": (int, "B-splines per direction (13)."),
     "quadrature": (str, "auto (default), paper, or a number of nodes."),
     "monotone": (str, "Monotone items with commas, or all."),

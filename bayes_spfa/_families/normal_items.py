@@ -71,7 +71,7 @@ class NormalScaleResponses(_OnNormalScale, SplineResponses):
         }
         if self.partial_credit:
             steps = np.diff(self.partial_credit)
-            others = each - np.outer(steps, steps) / max(steps @ steps, 1)
+            others = each - np.outer(steps, steps) / max(int(steps @ steps), 1)
             found[PARTIAL_CREDIT] = np.kron(others, block_diag(0, ability.roughness(0)))
         return found
 
@@ -109,9 +109,8 @@ class NormalScaleTimes(_OnNormalScale, SplineTimes):
 
     @cached_property
     def weak_precision(self) -> Array:
-        line = np.linalg.pinv(
-            np.vander(time_basis(self.rows).sites, 2)
-        )  # from the slopes of α to their trend and their mean
+        # From the slopes of α to their trend and their mean.
+        line = np.linalg.pinv(np.vander(time_basis(self.rows).sites, 2))
         return self._of_level(line.T @ line / LOG_DENSITY_SD**2)
 
     def _of_level(self, matrix: Array) -> Array:

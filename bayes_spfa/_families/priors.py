@@ -72,7 +72,9 @@ class Prior:
     @cached_property
     def rank(self) -> int:
         """The number of directions that the roughness governs."""
-        return round(np.vdot(np.linalg.pinv(self.penalty + self.weak, 1e-13, hermitian=True), self.penalty))
+        return round(
+            float((np.linalg.pinv(self.penalty + self.weak, 1e-13, hermitian=True) * self.penalty).sum())
+        )
 
     def free(self, coefficients: Array) -> Array:
         """Free values close to feasible coefficients (variables, size), which may lie on their bounds."""

@@ -163,6 +163,14 @@ class Structure:
         tables = [family.table(values, rule).reshape(-1, len(rule)) for family, values in batches]
         return np.concatenate([np.zeros((0, len(rule))), *tables])
 
+    def fold_penalty(self, coefficients: Array, n: float, factor: int | None = None) -> float:
+        """Of one factor, or of both."""
+        return sum(
+            penalty(self.table(coefficients, penalty.factor, self.grid[penalty.factor]), n)[0]
+            for penalty in self.fold_penalties
+            if factor in (None, penalty.factor)
+        )
+
     def node_weights(self, coefficients: Array) -> Array:
         return self.latent.table(self.latent_coefficients(coefficients), self.grid)[0]
 

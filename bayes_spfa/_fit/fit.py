@@ -24,7 +24,7 @@ from bayes_spfa._draws import Draws
 from bayes_spfa._errors import ConvergenceWarning, InputError, warn_user
 from bayes_spfa._families import Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT
-from bayes_spfa._fit import idata, status
+from bayes_spfa._fit import idata, shapes, status
 from bayes_spfa._fit.results import Results
 from bayes_spfa._parallel import Executor, using_threads
 from bayes_spfa._pml.curvature import Curvature
@@ -99,7 +99,11 @@ class Fit(Results):
 
     @property
     def smoothing(self) -> dict[str, float]:
-        """The weights λ of the penalized estimate."""
+        """The weights λ that every method uses. Given to `Model` as ``smoothing``, they give this fit again.
+
+        "times", "responses" and "copula" are there for each part that has splines. The normal scale has further
+        weights, whose names start with their part's.
+        """
         return {part: float(weight) for part, weight in self._estimate.smoothing.items()}
 
     @property
@@ -155,7 +159,10 @@ class Fit(Results):
         return float(2 * (self._freedom.sum() - self.loglik))
 
     def summary(self, level: float = LEVEL) -> pd.DataFrame:
-        """The main quantities, a row each. The column ``converged`` repeats the fit's verdict."""
+        """The main quantities, a row each. The column ``converged`` repeats the fit's verdict.
+
+        If the intervals are known not to cover, a column ``note`` says so.
+        """
         rows: dict[str, Any] = {}
         if len(self._structure.factors) == 2:
             rows |= {"eta2": self.eta2(level), "correlation": self.correlation(level)}
@@ -166,7 +173,10 @@ class Fit(Results):
         plain |= {f"smoothing_{part}": weight for part, weight in self.smoothing.items()}
         rows |= {name: [value, np.nan, np.nan] for name, value in plain.items()}
         table = pd.DataFrame([list(row) for row in rows.values()], list(rows), BOUNDS)
-        return table.assign(converged=self.converged).rename_axis("quantity")
+        table = table.assign(converged=self.converged).rename_axis("quantity")
+        if self._interval_note and table["lower"].notna().any():
+            table["note"] = np.where(table["lower"].notna(), self._interval_note, "")
+        return table
 
     def bootstrap(
         self,
@@ -189,7 +199,21 @@ class Fit(Results):
             )
 
     def laplace(self, draws: int = 400, *, seed: int | None = 0) -> Fit:
-        """Draws from the normal approximation at the estimate, each made to meet the constraints."""
+        """Draws from the normal approximation at the estimate, each made to meet the constraints.
+
+        On the normal scale they include the uncertainty of the smoothing weights that were chosen.
+
+        Parameters
+        ----------
+        draws : int
+        seed : int or None
+            None takes a fresh one.
+
+        Returns
+        -------
+        Fit
+            With the same estimate, and intervals.
+        """
         began = time.perf_counter()
         return self._with(
             drawing.laplace(self._refit, self._chosen_weights, whole("draws", draws, 2), seed_of(seed)), began
@@ -290,11 +314,15 @@ class Fit(Results):
     def _freedom(self) -> pd.Series:
         with using_threads():
             curvature = Curvature(self._refit.objective(), self._refit.start, drawing.CURVATURE_STEPS)
-            return status.by_variable(self._structure, curvature.degrees_of_freedom()[0]).rename("edf")
+            return shapes.by_variable(self._structure, curvature.degrees_of_freedom()[0]).rename("edf")
 
     @cached_property
     def _shape_notes(self) -> list[str]:
-        return status.shape_notes(self._refit, self._ensemble.point if self.method == "nuts" else None)
+        return shapes.shape_notes(self._refit, self._ensemble.point if self.method == "nuts" else None)
+
+    @property
+    def _interval_note(self) -> str:
+        return status.interval_note(self._structure, self._draws)
 
     def _with(self, draws: Draws, began: float | None) -> Fit:
         spent = 0.0 if began is None else time.perf_counter() - began

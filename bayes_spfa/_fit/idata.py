@@ -59,7 +59,7 @@ def build(fit: Fit, draws: Draws, predictive: int, prior: int, seed: int) -> Any
             "inference_library": "bayes_spfa",
             "method": draws.method,
             "converged": int(fit.converged),
-        }
+        } | ({"note": fit._interval_note} if fit._interval_note else {})
     return inference_data(groups)
 
 

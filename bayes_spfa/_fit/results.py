@@ -28,6 +28,7 @@ class Results:
     Intervals are central, at ``level``, and NaN for a penalized fit, which has no draws. An estimate is the
     statistic at the penalized estimate or, for a posterior, its mean. Curves are datasets with the variables
     ``estimate``, ``lower`` and ``upper``, on a ``grid`` of normal scores (61 from −3 to 3 by default).
+    Where intervals are known not to cover, ``attrs["note"]`` says so.
     """
 
     @property
@@ -36,6 +37,10 @@ class Results:
 
     @property
     def _ensemble(self) -> Ensemble:
+        raise NotImplementedError
+
+    @property
+    def _interval_note(self) -> str:
         raise NotImplementedError
 
     def eta2(self, level: float = LEVEL) -> pd.Series:
@@ -120,7 +125,9 @@ class Results:
     def response_curves(self, grid: Any = None, level: float = LEVEL) -> xr.Dataset:
         """Item response functions, (item, category, ability). NaN pads items with fewer categories."""
         self._needs("response_curves", ABILITY)
-        return curves.response_curves(self._ensemble, self.data.recipe, curves.as_grid(grid), level)
+        return self._noted(
+            curves.response_curves(self._ensemble, self.data.recipe, curves.as_grid(grid), level)
+        )
 
     def observed_proportions(self, groups: int = 10) -> xr.Dataset:
         """The ``proportion`` in each category along ability, each person shared out by their posterior."""
@@ -133,30 +140,34 @@ class Results:
         A value y stands for 10 ** (low + y * (high − low)) seconds; ``low`` and ``high`` are coordinates.
         """
         factor = self._given("time_curves", given)
-        return curves.time_curves(self._ensemble, self.data.recipe, factor, curves.as_grid(grid), level)
+        return self._noted(
+            curves.time_curves(self._ensemble, self.data.recipe, factor, curves.as_grid(grid), level)
+        )
 
     def time_densities(
         self, grid: Any = None, level: float = LEVEL, *, given: str = "slowness"
     ) -> xr.Dataset:
         """The density of the rescaled log time, (item, time, factor). The coordinate ``seconds`` converts."""
         factor = self._given("time_densities", given)
-        return curves.time_densities(self._ensemble, self.data.recipe, factor, curves.as_grid(grid), level)
+        return self._noted(
+            curves.time_densities(self._ensemble, self.data.recipe, factor, curves.as_grid(grid), level)
+        )
 
     def latent_density(self, grid: Any = None, level: float = LEVEL) -> xr.Dataset:
         """The joint density on standard normal margins, (slowness, ability)."""
         self._needs("latent_density", SLOWNESS, ABILITY)
-        return curves.latent_density(self._ensemble, curves.as_grid(grid), level)
+        return self._noted(curves.latent_density(self._ensemble, curves.as_grid(grid), level))
 
     def ability_given_slowness(self, grid: Any = None, level: float = LEVEL) -> xr.Dataset:
         """The regression of ability on slowness."""
         self._needs("ability_given_slowness", SLOWNESS, ABILITY)
-        return curves.ability_given_slowness(self._ensemble, curves.as_grid(grid), level)
+        return self._noted(curves.ability_given_slowness(self._ensemble, curves.as_grid(grid), level))
 
     def information(self, grid: Any = None, level: float = LEVEL, *, factor: str = "ability") -> xr.Dataset:
         """Fisher information about a factor, (item, factor). The variables ``test_*`` sum over the items."""
         index = FACTORS.index(choice("factor", factor, FACTORS))
         self._needs("information", index)
-        return curves.information(self._ensemble, index, curves.as_grid(grid), level)
+        return self._noted(curves.information(self._ensemble, index, curves.as_grid(grid), level))
 
     def simulate(self, persons: int, *, seed: int | None = 0) -> pd.DataFrame:
         """Simulated persons from the estimated model, as `Data.to_frame` lays them out, with their true scores."""
@@ -177,9 +188,13 @@ class Results:
 
     def _association(self, name: str, statistic: Any, level: float) -> pd.Series:
         self._needs(name, SLOWNESS, ABILITY)
-        return pd.Series(
-            self._ensemble.interval(partial(statistic, self._ensemble.structure), level), BOUNDS, name=name
-        )
+        bounds = self._ensemble.interval(partial(statistic, self._ensemble.structure), level)
+        return self._noted(pd.Series(bounds, BOUNDS, name=name))
+
+    def _noted(self, result: Any) -> Any:
+        if self._interval_note:
+            result.attrs["note"] = self._interval_note
+        return result
 
     def _persons(self, new: Any, overrides: dict[str, Any]) -> tuple[Data, Sample]:
         data = new if isinstance(new, Data) else self.data

@@ -8,15 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_spfa._analysis.association import eta2
-from bayes_spfa._analysis.residuals import variable_labels
 from bayes_spfa._bayes import diagnostics
-from bayes_spfa._data.labels import listing
 from bayes_spfa._draws import Draws
 from bayes_spfa._families import FACTORS, Items, Structure
+from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.estimate import Estimate
-from bayes_spfa._pml.resampling import GRIDS, Refit
-from bayes_spfa._types import Array
 
 if TYPE_CHECKING:
     from bayes_spfa._fit.fit import Fit
@@ -28,7 +25,6 @@ METHOD_NAMES = {
     "nuts": "Posterior",
 }
 _MOST_FAILED = 0.05
-_MOST_BENT = 0.15
 
 
 def problems(estimate: Estimate, draws: Draws | None) -> list[str]:
@@ -59,9 +55,28 @@ def notes(fit: Fit) -> list[str]:
             f"The {sum(estimate.starts)} starts reached {len(estimate.optima)} different optima. {estimate.starts[0]} "
             f"reached the best, and the next is {gap:.2f} lower. More starts may find a better one."
         )
-    found += fit._shape_notes
+        if len(estimate.structure.factors) == 2:
+            values = fit.optima["eta2"]
+            found[-1] += f" Among them eta2 runs from {values.min():.3f} to {values.max():.3f}."
+    found += fit._shape_notes + [fit._interval_note] * bool(fit._interval_note)
+    if (
+        PARTIAL_CREDIT in estimate.smoothing
+        and fit.model._spec.smoothing.get(PARTIAL_CREDIT, "auto") == "auto"
+    ):
+        found.append(
+            "With a free curve for each category, the ability scale sorted the persons by something else too, such "
+            "as a liking for extreme answers. So each item has one curve, which its categories share in "
+            "proportion to their scores (the generalized partial credit model). For free curves, give "
+            f'smoothing={{"{PARTIAL_CREDIT}": 1e-12}}.'
+        )
+    if draws is not None and draws.retired_prior:
+        found.append(
+            "This posterior was sampled by release 0.1, under a prior that imitated the normal scale. Its draws are "
+            "as they were saved, but new draws, of the prior too, would not match them. Fit the default model instead."
+        )
     for row in estimate.risks:
-        if row["chosen"] and row["smoothing"] in GRIDS[row["part"]][[0, -1]]:
+        grid = [other["smoothing"] for other in estimate.risks if other["part"] == row["part"]]
+        if row["chosen"] and row["smoothing"] in (grid[0], grid[-1]):
             found.append(
                 f"The weight chosen for the {row['part']}, {row['smoothing']:g}, lies at the edge of its grid. "
                 "A weight beyond it may do as well."
@@ -90,36 +105,21 @@ def notes(fit: Fit) -> list[str]:
     return found
 
 
-def shape_notes(refit: Refit, posterior_mean: Array | None) -> list[str]:
-    """Curves that the data do not bound, and factors whose scale the penalties or priors have bent."""
-    structure, objective, found = refit.structure, refit.objective(), []
-    point = objective(refit.start)
-    held = by_variable(structure, objective.fenced(point))
-    if held.any():
-        found.append(
-            f"The data do not bound the coefficients of {listing(held.index[held])}: too few persons, or a perfect "
-            "separation. They are held at a fence; do not interpret those curves."
+def interval_note(structure: Structure, draws: Draws | None) -> str:
+    """Why the intervals of eta2 and of the curves are known not to cover, or nothing."""
+    if draws is None or draws.retired_prior or not structure.smoothed_parts:
+        return ""
+    if structure.scale == "uniform":
+        return (
+            "On the uniform scale the intervals of eta2 and of the curves repeat the smoothing's bias, and cover "
+            'the truth far less often than they state. Use scale="normal" for intervals that cover.'
         )
-    where, cause, advice = "penalized estimate", "penalties", "Smooth less, or use a parametric family."
-    if posterior_mean is not None:
-        where, cause, advice = (
-            "posterior mean",
-            "priors",
-            "Compare with the penalized fit and a parametric family.",
+    if draws.method == "bootstrap":
+        return (
+            "Bootstrap intervals of eta2 and of the curves leave out the smoothing's bias, and cover the truth less "
+            "often than they state. Those of laplace() and sample() include it."
         )
-        point = objective(posterior_mean)
-    persons = point.counts.nodes * structure.node_weights(point.coefficients) / objective.n
-    for factor in structure.factors:
-        scores = np.array(structure.node_scores(point.coefficients, factor))
-        mean, square = scores @ persons.sum(axis=1 - factor)
-        sd = np.sqrt(abs(square - mean**2))
-        if max(abs(mean), abs(sd - 1)) > _MOST_BENT:
-            found.append(
-                f"At the {where} {FACTORS[factor]} has mean {mean:.2f} and SD {sd:.2f} in this sample, not 0 "
-                f"and 1: with many items for so few persons, the {cause} bend the scale. Ranks hold, but "
-                f"distrust the scores' spacing and eta2. {advice}"
-            )
-    return found
+    return ""
 
 
 def lines(fit: Fit) -> list[str]:
@@ -160,16 +160,6 @@ def quadrature(estimate: Estimate) -> dict[str, Any]:
     if structure.time_names and structure.family["times"] == "spline":
         nodes["time_points"] = len(structure.items[0].outcomes[0])
     return {**nodes, "errors": estimate.quadrature_errors}
-
-
-def by_variable(structure: Structure, batches: list[Array]) -> pd.Series:
-    """A value per variable from an array per family: times, responses, and then the latent density."""
-    found: dict[str, Any] = {}
-    for family, values in zip(structure.families, batches, strict=True):
-        suffix = f":{family.part[:-1]}" if isinstance(family, Items) else ""
-        found |= {name + suffix: value for name, value in zip(family.names, values, strict=True)}
-    order = [*variable_labels(structure), *(structure.latent.names if structure.latent.size else ())]
-    return pd.Series(found)[order].rename_axis("variable")
 
 
 def _fixed_weights(fit: Fit) -> list[str]:

@@ -127,7 +127,8 @@ def _choose_smoothing(
     executor: Executor,
 ) -> tuple[Objective, Array | None, list[dict[str, Any]], bool]:
     """The objective, coefficients near its optimum if any were found on the way, the risks, and whether it settled."""
-    sample, risks, settled = climber.sample, [], True
+    sample, settled = climber.sample, True
+    risks: list[dict[str, Any]] = []
     papers = structure.scale == "uniform" and tuple(rules) == structure.smoothed_parts
     weights = (
         first_smoothing(tuple(rules), sample.n) if papers else dict.fromkeys(rules, FIRST_STRENGTH / sample.n)

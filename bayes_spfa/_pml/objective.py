@@ -8,8 +8,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from bayes_spfa._families import Family, Items, Structure
+from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._parallel import available_threads
 from bayes_spfa._types import Array, Tables
@@ -20,6 +22,8 @@ Tilt = tuple[float, ...]
 NO_TILT: Tilt = (0.0,) * 4
 
 _FENCE_STIFFNESS = 25.0
+#: The prior holds a variable if it gives more than this share of the precision of a level or a slope.
+_MOST_PRIOR_SHARE = 0.25
 _ENOUGH = 100  # persons; the fence is closer for an item that fewer answered
 
 
@@ -139,9 +143,24 @@ class Objective:
             hessians.append(hessian)
         return hessians
 
-    def fenced(self, point: Point) -> list[Array]:
-        """For each family, which of its variables the fence holds back."""
-        return [_beyond_fence(*batch[:3])[0] > 0 for batch in self._batches(point.coefficients, point.counts)]
+    def unbounded(self, point: Point) -> list[Array]:
+        """For each family, the variables that the data do not bound: the fence, or the prior, holds them back."""
+        found = []
+        for (family, values, counts, penalty), hessians in zip(
+            self._batches(point.coefficients, point.counts), self.information(point), strict=True
+        ):
+            if family.prior_is_penalty and family in self.structure.items:
+                bends = [
+                    name for name in family.penalties if name in (*family.roughness_weights, PARTIAL_CREDIT)
+                ]
+                lines = null_space(sum(family.penalties[name] for name in bends), 1e-11)
+                shares = np.linalg.eigvals(
+                    np.linalg.solve(lines.T @ hessians @ lines, lines.T @ penalty @ lines)
+                )
+                found.append(shares.real.max(axis=1) > _MOST_PRIOR_SHARE)
+            else:
+                found.append(_beyond_fence(family, values, counts)[0] > 0)
+        return found
 
     def _batches(self, coefficients: Array, counts: Tables) -> Iterator[tuple[Family, Array, Array, Array]]:
         splits = self.structure.split(coefficients), self.structure.split_counts(counts), self.penalties

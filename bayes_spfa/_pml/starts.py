@@ -43,7 +43,8 @@ def eased_in(
 ) -> tuple[Objective, Array]:
     """Starting values, and the objective with their tilt, by continuation.
 
-    The fits begin smooth and grow rougher, a decade at a time. Under light smoothing the objective can have many optima. This finds the one that grows out of the smooth model.
+    The fits begin smooth and grow rougher, a decade at a time. Under light smoothing the objective can have
+    many optima, and this finds the one that grows out of the smooth model.
     """
     structure, coefficients, least = objective.structure, None, _SMOOTH_STRENGTH / objective.n
     names = [name for part in structure.smoothed_parts for name in structure.roughness_weights(part)]

@@ -91,6 +91,7 @@ def _association(fit: Fit) -> list[str]:
     found = [
         f"{strength}: slowness explains {_share(eta2)} of the variance of ability.",
         f"That is η² = {eta2:.3f}{interval}.",
+        *[fit._interval_note] * bool(fit._interval_note),
     ]
     if fit.model.settings["family"]["latent"] == "normal":
         return [*found, f"This model allows only a straight line (correlation {_signed(correlation, 2)})."]

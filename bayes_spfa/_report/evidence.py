@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_spfa._fit import Fit
+from bayes_spfa._pml.folding import deepest_fall
 
 #: A time curve counts as falling if, within ± REACH of slowness, its typical time drops by over LEAST_FALL.
 REACH, LEAST_FALL = 2.0, 0.05
@@ -64,9 +65,8 @@ def _falling_times(fit: Fit) -> pd.DataFrame:
         curves = fit.time_curves(grid)
         logs = [curves[bound] * (curves["high"] - curves["low"]) for bound in ("estimate", "lower", "upper")]
         for name, mean, lower, upper in zip(fit.data.time_items, *map(np.asarray, logs), strict=True):
-            end = int(np.argmax(np.maximum.accumulate(mean) - mean))
-            start = int(np.argmax(mean[: end + 1]))
-            if (fall := 1 - 10 ** (mean[end] - mean[start])) > LEAST_FALL:
+            drop, start, end = deepest_fall(mean)
+            if (fall := 1 - 10**-drop) > LEAST_FALL:
                 rows.append((name, 100 * fall, grid[start], grid[end], bool(upper[end] < lower[start])))
     table = pd.DataFrame(rows, columns=columns).sort_values("fall_percent", ascending=False)
     return table if fit.n_draws else table.drop(columns="beyond_the_band")

@@ -67,8 +67,13 @@ def results(evidence: Evidence) -> list[Table]:
 
 
 def provenance(fit: Fit) -> list[Table]:
-    run = {"method": fit.method, "draws": fit.n_draws, "seeds": fit.seeds, "smoothing": fit.smoothing}
-    run |= {"quadrature": fit.quadrature, "seconds": fit.seconds, **(fit.sampler or {})}
+    run = {"method": fit.method, "draws": fit.n_draws, "seeds": fit.seeds, "scale": fit.scale}
+    run |= {
+        "smoothing": fit.smoothing,
+        "quadrature": fit.quadrature,
+        "seconds": fit.seconds,
+        **(fit.sampler or {}),
+    }
     versions = {"bayes-spfa": __version__, "Python": platform.python_version()}
     return [
         _settings("Data specification", fit.data.recipe.spec.to_dict()),

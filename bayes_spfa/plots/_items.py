@@ -24,6 +24,7 @@ from bayes_spfa.plots._style import (
     VERBATIM,
     Key,
     banded_line,
+    coverage_notes,
     fits_key,
     line_style,
     sample,
@@ -83,7 +84,7 @@ def time_curves(
         panel.set(xlim=(-3, 3), xticks=_FACTOR_TICKS)
         _time_axis(panel, scale)
     panels.label_items(names, given.capitalize(), _SCALES[scale])
-    panels.finish(fits, key, notes)
+    panels.finish(fits, key, notes + coverage_notes(fits))
     return panels.axes
 
 
@@ -157,7 +158,7 @@ def response_curves(
     for panel in panels.axes:
         panel.set(xlim=(-3, 3), ylim=(-0.04, 1.04), xticks=_FACTOR_TICKS, yticks=[0, 0.5, 1])
     panels.label_items(names, "Ability", "Probability")
-    panels.finish(fits, key, notes)
+    panels.finish(fits, key, notes + coverage_notes(fits))
     return panels.axes
 
 
@@ -194,7 +195,7 @@ def information(
     for panel, title in ((test, "All items together"), (each, _items_title(fits, first_name))):
         panel.set(xlabel=factor.capitalize(), ylabel="Information", xlim=(-3, 3), ylim=(0, None))
         panel.set_title(title, fontsize=10, **VERBATIM)
-    panels.finish(fits, fits_key(fits, "Test information", level))
+    panels.finish(fits, fits_key(fits, "Test information", level), coverage_notes(fits))
     return panels.axes
 
 

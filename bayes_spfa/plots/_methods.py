@@ -19,6 +19,7 @@ from bayes_spfa.plots._style import (
     DOT,
     FLAG,
     VERBATIM,
+    coverage_notes,
     line_style,
     percent,
     sample,
@@ -80,7 +81,7 @@ def compare_methods(fits: Mapping[str, Fit], *, level: float = LEVEL, ax: Any = 
     panels = Panels(ax, len(drawers), (4.4, 3.0), 2)
     for panel, draw in zip(panels.axes, drawers, strict=True):
         panel.set_title(draw(panel, fits, level), fontsize=10)
-    notes = [f"Intervals and bands are at {percent(level)}."]
+    notes = [f"Intervals and bands are at {percent(level)}.", *coverage_notes(fits)]
     if bare := [shorten(name) for name, fit in fits.items() if not fit.n_draws]:
         notes.append(f"Without draws, and so without intervals: {', '.join(bare)}.")
     panels.finish(fits, {name: sample(line_style(number)) for number, name in enumerate(fits)}, notes)

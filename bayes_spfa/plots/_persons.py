@@ -19,6 +19,7 @@ from bayes_spfa.plots._style import (
     RED,
     REFERENCE,
     banded_line,
+    coverage_notes,
     fits_key,
     line_style,
     percent,
@@ -50,12 +51,19 @@ def latent_density(fits: Fits, *, level: float = LEVEL, ax: Any = None) -> Axes:
             for number, (name, fit) in enumerate(fits.items())
         }
         panels.finish(
-            fits, key, [f"Mean ability and η², with {percent(level)} intervals where there are draws."]
+            fits,
+            key,
+            [
+                f"Mean ability and η², with {percent(level)} intervals where there are draws.",
+                *coverage_notes(fits),
+            ],
         )
     else:
         panel.set_title(_eta2(next(iter(fits.values())), level), fontsize=10)
         contour = {_clouds.CONTOUR_LABEL: sample({"color": GREY, "linewidth": 0.8})}
-        panels.finish(fits, fits_key(fits, "Mean ability given slowness", level) | contour)
+        panels.finish(
+            fits, fits_key(fits, "Mean ability given slowness", level) | contour, coverage_notes(fits)
+        )
     return panel
 
 

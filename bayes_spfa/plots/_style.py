@@ -53,6 +53,13 @@ def fits_key(fits: Mapping[str, Fit], what: str, level: float) -> Key:
     return key
 
 
+def coverage_notes(fits: Mapping[str, Fit]) -> list[str]:
+    """For a plot that shows intervals: which of them are known not to cover."""
+    short = [shorten(name) for name, fit in fits.items() if fit._interval_note]
+    whose = f" of {', '.join(short)}" if len(fits) > 1 else ""
+    return [f"The intervals{whose} cover less often than stated: see the fit's notes."] if short else []
+
+
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
