@@ -218,7 +218,7 @@ class Benchmarks:
 
     def scale(self) -> Iterator[Row]:
         sizes = (8606, 86_000, 500_000)
-        costs = [pass_seconds(bs.Model(simulated(size, 12)), 8) / size for size in sizes]
+        costs = [pass_seconds(bs.Model(simulated(size, 12), scale="uniform"), 8) / size for size in sizes]
         found = " and ".join(f"{cost / costs[0]:.2f}" for cost in costs[1:])
         yield "Time per pass and person at 86,000 and 500,000, over that at 8,606", "about 1", found
         facts = self.half_a_million(12, 0.0, 2000)
@@ -239,7 +239,8 @@ class Benchmarks:
 
     def sparse(self) -> Iterator[Row]:
         full, sparse, short = (
-            pass_seconds(bs.Model(simulated(20_000, *shape)), 10) for shape in ((200, 0), (200, 0.9), (20, 0))
+            pass_seconds(bs.Model(simulated(20_000, *shape), scale="uniform"), 10)
+            for shape in ((200, 0), (200, 0.9), (20, 0))
         )
         found = (
             f"{sparse / full:.2f} of the complete table; {sparse / short:.1f} × a complete one of 20 items"

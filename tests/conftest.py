@@ -35,6 +35,12 @@ def pml():
 
 
 @pytest.fixture(scope="session")
+def default():
+    """On the normal scale, where `pml` has given weights and so the uniform one."""
+    return small_model(smoothing="auto").fit(starts=2)
+
+
+@pytest.fixture(scope="session")
 def posterior(pml):
     """Too short to pass the checks for mixing."""
     with pytest.warns(bs.ConvergenceWarning, match="effective size"):

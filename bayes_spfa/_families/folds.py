@@ -13,16 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_spfa._compiled import compiled
+from bayes_spfa._families.normal_basis import SPLINE_REACH
 from bayes_spfa._families.spline_items import exponentiate
 from bayes_spfa._types import Array
 
 #: The share of the mean slope below which the penalty begins, for times and for responses. A total score
 #: may rightly be almost flat, where persons guess. Times pull far harder, and need the room to be stopped in.
 _LEAST_SHARES = (0.45, 0.1)
-#: The penalty's weight per person. The pull of the data grows with n too, so it holds in a sample of any size.
-_STIFFNESS = 40.0
-#: Up to the first of these normal scores the penalty thins out with the persons. From there to the second the
-#: least slope falls to 0, as a curve may level off at its ends.
+#: The penalty's weight per person, for times and for responses. The pull of the data grows with n too, so it holds
+#: in a sample of any size. It is no stiffer than it must be, as a sampler has to take small steps against it.
+_STIFFNESS = (40.0, 4.0)
+#: The least slope holds in full up to the first of these normal scores and is 0 from the second, as a curve may
+#: level off at its ends.
 _BULK, _ENDS = 2.0, 4.0
 _TINY_SHARE = 1e-9
 
@@ -42,7 +44,8 @@ class FoldPenalty(NamedTuple):
         distance = np.abs(self.nodes[1:] - gaps / 2)
         density = np.exp(-(distance**2) / 2)
         shares = _LEAST_SHARES[self.factor] * np.clip((_ENDS - distance) / (_ENDS - _BULK), 0, 1)
-        weights = n * _STIFFNESS * gaps * np.maximum(density, np.exp(-(_BULK**2) / 2)) / np.sqrt(2 * np.pi)
+        persons = n * gaps * np.maximum(density, np.exp(-(SPLINE_REACH**2) / 2)) / np.sqrt(2 * np.pi)
+        weights = _STIFFNESS[self.factor] * persons
         return gaps, density / density.sum(), shares, weights, np.array(float(self.factor))
 
     def __call__(self, table: Array, n: float) -> tuple[float, Array | None]:

@@ -17,7 +17,7 @@ from bayes_spfa._types import Array
 
 _MOST_BENT = 0.15
 #: A fold penalty above this, in units of the log-likelihood, shows that the data press against it.
-_PRESSED = 3.0
+_PRESSED = 0.5
 _TEST_CURVES = ("mean log time", "expected total score")
 
 

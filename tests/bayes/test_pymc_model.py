@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 import bayes_spfa as bs
-from bayes_spfa._bayes.compat import quiet_import
+from bayes_spfa._bayes.compat import group_of, quiet_import
 from bayes_spfa._bayes.density import compile_density
 from bayes_spfa._bayes.graph import pm
 from bayes_spfa._bayes.whitening import whiten
@@ -39,8 +39,15 @@ def point_of(pymc_model, free):
         {"family": {"responses": "2pl"}},
         {"data": read(frame_of()).only("times")},
         {"data": read(frame_of().assign(w=np.arange(300) % 3), weight="w").only("responses")},
+        {"smoothing": "bayes", "scale": "uniform", "monotone": ["Q01"]},
+        {"smoothing": "auto"},
+        {
+            "smoothing": "auto",
+            "data": read(frame_of(), category_scores={"Q02": [1, 0, 1]}),
+            "monotone": ["Q02"],
+        },
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_log_density_and_gradient(settings):
     """Against the plain NumPy priors and likelihood, and against finite differences."""
@@ -86,6 +93,30 @@ def test_it_differs_from_the_penalized_loglik_by_a_constant(penalized_density):
     points = centre + 0.2 * np.random.default_rng(0).normal(size=(4, len(centre)))
     gaps = [density(free)[0] - posterior.objective()(posterior.constrain(free)).value for free in points]
     assert np.ptp(gaps) < 1e-7
+
+
+def test_on_the_normal_scale_the_penalty_is_the_prior(default):
+    """Far enough from the estimate for the scales to fold, so that the whole prior is at work."""
+    density, objective = compile_density(default.model.to_pymc()), default._posterior.objective()
+    points = default._refit.start + np.random.default_rng(0).normal(size=(4, default._structure.size))
+    assert all(default._structure.fold_penalty(points[0], 300, factor) > 0 for factor in (0, 1))
+    for point in points:
+        (value, gradient), expected = density(point), objective(point)
+        assert value == pytest.approx(expected.value, rel=1e-10)
+        np.testing.assert_allclose(gradient, expected.gradient, atol=1e-6)
+
+
+def test_a_random_weight_has_the_right_normalising_constant(default):
+    for prior in default._posterior.priors:
+        zero = np.zeros((len(prior.family.names), len(prior.penalty)))
+        exact = [np.linalg.slogdet(factor * prior.penalty + prior.weak)[1] / 2 for factor in (1, 30)]
+        ours = prior.log_density(zero, 30.0) - prior.log_density(zero, 1.0)
+        assert ours == pytest.approx(len(zero) * (exact[1] - exact[0]), rel=1e-6)
+
+
+def test_prior_draws_on_the_normal_scale_do_not_fold(default):
+    curves = group_of(default.model.prior_predictive(20), "prior")["response_curve"].sum("response_item")
+    assert (curves.diff("ability") > -0.01).all()
 
 
 def test_a_general_optimiser_reaches_the_em_solution(penalized_density):
@@ -175,8 +206,9 @@ def test_priors_can_be_replaced():
 
 
 @pytest.mark.slow
-def test_the_numba_backend_compiles_the_ops_and_agrees():
-    model, _, centre = prepared(data=read(frame_of().drop(columns=["y_Q02", "t_Q02"])), prior="paper")
+@pytest.mark.parametrize("settings", [{"prior": "paper"}, {"smoothing": "auto"}], ids=str)
+def test_the_numba_backend_compiles_the_ops_and_agrees(settings):
+    model, _, centre = prepared(data=read(frame_of().drop(columns=["y_Q02", "t_Q02"])), **settings)
     pymc_model = model.to_pymc()
     # Object mode warns, and warnings are errors here.
     function = pymc_model.compile_fn([pymc_model.logp(), pymc_model.dlogp()], mode="NUMBA")

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -6,13 +8,14 @@ from bayes_spfa._bayes import diagnostics, sampling
 from bayes_spfa._bayes.compat import group_of, quiet_import
 from bayes_spfa._compare import _leave_one_out
 from bayes_spfa._parallel import Executor
-from tests.helpers import assert_feasible, frame_of, ignoring, read, small_model
+from tests.helpers import WEIGHTS, assert_feasible, frame_of, ignoring, read, small_model
 
 az = quiet_import("arviz")
 
 
-def test_default_sampling_needs_no_tuning():
-    fit = small_model(read(bs.simulate(500, 5)), basis=5).sample(seed=1)
+@pytest.mark.parametrize("smoothing", [WEIGHTS, "auto"], ids=["uniform", "normal"])
+def test_default_sampling_needs_no_tuning(smoothing):
+    fit = small_model(read(bs.simulate(500, 5)), basis=5, smoothing=smoothing).sample(seed=1)
     assert fit.converged
     assert fit.sampler["max_rhat"] <= 1.01
     assert fit.sampler["min_ess_bulk"] >= 400
@@ -164,3 +167,50 @@ def test_a_log_likelihood_too_large_for_memory_is_left_out_with_a_warning(poster
     assert "eta2" in group_of(idata, "posterior")
     with pytest.raises(KeyError):
         group_of(idata, "log_likelihood")
+
+
+def test_a_posterior_is_judged_by_its_own_scale(posterior):
+    """Tripled steps along ability crowd the persons into the middle of the scale."""
+    steep = posterior._draws.coefficients.copy()
+    for family, values in posterior._structure.split(steep):
+        if family.part == "responses":
+            values[..., np.arange(family.size) % family.basis_size > 0] *= 3
+    bent = replace(posterior, _draws=replace(posterior._draws, coefficients=steep))
+    assert not any("bend the scale" in note for note in bent.penalized.notes)
+    assert any("At the posterior mean ability has" in note for note in bent.notes)
+
+
+def test_workers_agree_on_the_default_models_chains():
+    pml = small_model(read(frame_of(150)), smoothing="auto", basis=5).fit(starts=1)
+    with ignoring(bs.ConvergenceWarning):
+        one, two = (pml.sample(20, chains=2, tune=20, workers=workers) for workers in (1, 2))
+    assert np.array_equal(one._ensemble.draws, two._ensemble.draws)
+
+
+@pytest.mark.slow
+def test_mode_laplace_and_posterior_find_a_sharp_dependence():
+    """The mean error of three samples lies within four standard errors, which are the posterior's own."""
+    errors, variances = [], []
+    for seed in range(3):
+        frame = bs.simulate(2000, 10, seed=seed)
+        pml = bs.Model(read(frame)).fit(starts=1)
+        with ignoring(bs.ConvergenceWarning):
+            fit = pml.sample(150, chains=1, tune=50, target_accept=0.8)
+        draws, approximate = (own.idata["posterior"]["eta2"].to_numpy() for own in (fit, pml.laplace(150)))
+        assert np.ptp([draws.mean(), approximate.mean(), pml.eta2()["estimate"]]) < 0.02
+        errors.append(np.mean(draws) - frame.attrs["eta2"])
+        variances.append(np.var(draws))
+    assert abs(np.sum(errors)) < 4 * np.sqrt(np.sum(variances))
+
+
+@pytest.mark.slow
+def test_a_long_test_with_few_persons_mixes(shared):
+    with ignoring(bs.DataWarning, bs.ConvergenceWarning):
+        missing = {"responses": [9], "times": [10000]}
+        data = bs.read_data(shared / "data" / "chess.csv", responses="Y*", times="RT*", missing=missing)
+        fit = bs.Model(data).sample(150, chains=2, tune=60, target_accept=0.8)
+    sizes = quiet_import("arviz_stats.base").array_stats.ess(
+        fit._draws.coefficients, chain_axis=0, draw_axis=1
+    )
+    # At this rate the default's greatest number of draws gives several times the 400 that it asks for.
+    assert np.quantile(sizes, 0.005) > 0.1 * fit.n_draws

@@ -85,7 +85,11 @@ def test_a_person_without_data_gets_the_prior_and_changes_nothing(pml):
 def test_one_factor_models(kind, factor, absent):
     frame = frame_of(600, 8)
     fit = small_model(read(frame).only(kind), smoothing="auto").fit(starts=2).bootstrap(5)
-    assert list(fit.smoothing) == [kind]
+    assert list(fit.smoothing) == [
+        kind,
+        *{"times": ["times_shape", "times_tilt"]}.get(kind, []),
+        f"{kind}_slope",
+    ]
     assert np.corrcoef(fit.scores()[factor], frame[f"true_{factor}"])[0, 1] > 0.75
     assert fit.scores()[absent].isna().all()
     assert len(fit.residual_correlations()) == 28
@@ -254,14 +258,15 @@ def test_other_families_fit_and_resample(family):
     np.testing.assert_allclose(margin, np.exp(-(margin["slowness"] ** 2) / 2) / np.sqrt(2 * np.pi), atol=3e-3)
 
 
-def test_rarely_answered_and_one_sided_items_still_converge():
+@pytest.mark.parametrize("scale", ["uniform", "normal"])
+def test_rarely_answered_and_one_sided_items_still_converge(scale):
     frame = frame_of(300, 7)
     frame.loc[4:, ["y_Q03", "t_Q03"]] = np.nan
     frame.loc[:3, "y_Q03"] = [0, 1, 0, 1]
     frame["y_Q04"] = (frame.index != frame["true_ability"].idxmin()).astype(int)
     with pytest.warns(bs.DataWarning, match="Q03"):
         data = read(frame)
-    fit = bs.Model(data).fit(starts=2)
+    fit = bs.Model(data, scale=scale).fit(starts=2)
     assert any("'Q04:response'" in note and "fence" in note for note in fit.notes)
     objective, direction = fit._refit.objective(), np.random.default_rng(0).normal(size=fit._structure.size)
     direction[fit._structure.slices[-1]] = 0

@@ -6,7 +6,7 @@ from bayes_spfa._families import ABILITY, SLOWNESS
 from bayes_spfa._pml.objective import Objective
 from bayes_spfa._quadrature import gauss_legendre
 from bayes_spfa._splines import basis, centred_cumulator, cumulator
-from tests.helpers import WEIGHTS, slope, small_model
+from tests.helpers import WEIGHTS, frame_of, read, slope, small_model
 
 FAMILIES = ["spline", "baseline", "updated", {"responses": "2pl"}, {"times": "lognormal", "latent": "normal"}]
 
@@ -24,10 +24,13 @@ def somewhere(structure, seed):
     return np.concatenate(parts, axis=None)
 
 
+@pytest.mark.parametrize("scale", ["uniform", "normal"])
 @pytest.mark.parametrize("family", FAMILIES, ids=str)
-def test_gradient_of_every_family(family):
-    model = small_model(family=family, monotone=["Q01", "Q02"])
-    objective, rng = Objective.of(model._structure, model._sample, WEIGHTS), np.random.default_rng(0)
+def test_gradient_of_every_family(family, scale):
+    model = small_model(family=family, monotone=["Q01", "Q02"], scale=scale)
+    weights = dict.fromkeys(model._structure.weight_parts, 0.01) | WEIGHTS
+    objective = Objective.of(model._structure, model._sample, weights, (0.1, -0.05, 0.02, -0.1))
+    rng = np.random.default_rng(0)
     point = somewhere(model._structure, 0)
     for place in model._structure.slices:
         direction = np.zeros(len(point))
@@ -36,13 +39,17 @@ def test_gradient_of_every_family(family):
         assert objective(point).gradient @ direction == pytest.approx(expected, rel=1e-5, abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["spline", "baseline", "updated"])
-def test_information_is_the_m_step_hessian_at_expected_counts(name):
-    structure = small_model(family=name, monotone=["Q01"])._structure
+@pytest.mark.parametrize(
+    ("name", "scale"),
+    [("spline", "uniform"), ("spline", "normal"), ("baseline", "auto"), ("updated", "auto")],
+)
+def test_information_is_the_m_step_hessian_at_expected_counts(name, scale):
+    data = read(frame_of(), category_scores={"Q02": [1, 0, 1]})
+    structure = small_model(data, family=name, monotone=["Q01", "Q02"], scale=scale)._structure
     rng = np.random.default_rng(1)
     for family, values in structure.split(somewhere(structure, 1)):
         grid = structure.grid_of(family)
-        if family is structure.latent and name == "spline":
+        if family is structure.latent and scale == "uniform":
             continue  # its information is floored on purpose
         if family is structure.latent:
             weights = family.table(values, grid)
@@ -116,9 +123,10 @@ def test_normal_eta2_is_the_squared_correlation():
     assert eta2(structure, point) == pytest.approx(0.36, abs=1e-4)
 
 
+@pytest.mark.parametrize("scale", ["uniform", "normal"])
 @pytest.mark.parametrize("family", FAMILIES[:3])
-def test_monotone_variables_never_fall(family):
-    structure = small_model(family=family, monotone="all")._structure
+def test_monotone_variables_never_fall(family, scale):
+    structure = small_model(family=family, monotone="all", scale=scale)._structure
     point = somewhere(structure, 3)
     for factor in (SLOWNESS, ABILITY):
         means = structure.moments(point, factor, structure.grid[factor])[0][:, 4:-4]

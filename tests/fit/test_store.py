@@ -10,6 +10,7 @@ from bayes_spfa import _store
 from tests.helpers import ROOT, frame_of, ignoring, read, small_model
 
 FORMAT_1 = ROOT / "tests" / "fit" / "format1"
+FORMAT_2 = FORMAT_1.with_name("format2")
 
 
 @pytest.mark.parametrize("method", ["pml", "bootstrap", "laplace", "nuts"])
@@ -53,6 +54,35 @@ def test_format_1_still_opens(name):
     assert fit.residual_correlations()["lower"].notna().all()
 
 
+@pytest.mark.parametrize("name", ["nuts", "laplace"])
+def test_format_2_still_opens(name):
+    """These files never change either. They have a time transform, a tilt, and a testlet ordered by its scores."""
+    fit = bs.load(FORMAT_2 / name)
+    expected = pd.read_csv(FORMAT_2 / f"{name}_scores.csv", index_col="id")
+    np.testing.assert_allclose(fit.scores()[:10], expected, atol=1e-9)
+    np.testing.assert_allclose(fit.scores(FORMAT_2 / "new.csv"), expected, atol=1e-9)
+    assert (fit.method, fit.scale, fit.n_draws) == (name, "normal", 20)
+    assert fit.idata["posterior"]["eta2"].size == 20
+    index = json.loads((FORMAT_2 / name / "fit.json").read_text())
+    assert (index["format"], index["scale"], index["prior"]) == (2, "normal", "penalty")
+    assert fit._structure.warp.median.tolist() == index["time_transform"]["median"]
+
+
+def test_a_default_posterior_of_format_1_keeps_its_values_and_says_what_it_is(tmp_path):
+    """With chosen weights it had a prior that is gone, and its monotone testlet was ordered by number."""
+    expected = pd.read_csv(FORMAT_1 / "default_scores.csv", index_col="id")
+    bs.load(FORMAT_1 / "default").save(tmp_path)
+    for fit in (bs.load(FORMAT_1 / "default"), bs.load(tmp_path)):
+        np.testing.assert_allclose(fit.scores()[:10], expected, atol=1e-9)
+        assert fit.scale == fit.model.settings["scale"] == "uniform"
+        assert any("release 0.1" in note for note in fit.notes)
+
+
+def test_a_loaded_default_fit_gives_the_same_draws(default, tmp_path):
+    default.save(tmp_path)
+    assert np.array_equal(bs.load(tmp_path).laplace(5)._ensemble.draws, default.laplace(5)._ensemble.draws)
+
+
 def test_a_folder_that_is_not_a_fit_is_left_alone(pml, tmp_path):
     for name, text in (("notes.txt", "mine"), ("fit.json", '{"mine": 1}')):
         (tmp_path / name).write_text(text)
@@ -92,7 +122,7 @@ def edit_index(folder, change):
         (lambda folder: (folder / "fit.json").unlink(), "not a saved fit"),
         (lambda folder: edit_index(folder, lambda index: index.pop("smoothing")), "lack 'smoothing'"),
         (lambda folder: edit_index(folder, lambda index: index["model"].update(basis=9)), "is damaged"),
-        (lambda folder: edit_index(folder, lambda index: index.update(format=2)), "format 2.*Upgrade"),
+        (lambda folder: edit_index(folder, lambda index: index.update(format=3)), "format 3.*Upgrade"),
     ],
 )
 def test_damage_and_newer_formats_get_a_clear_error(tmp_path, damage, message):

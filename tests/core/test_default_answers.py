@@ -1,0 +1,136 @@
+"""With no setting given, the answers are right: on long tests, with stray times, and under response styles."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from scipy.stats import spearmanr
+
+import bayes_spfa as bs
+from tests.helpers import assert_feasible, ignoring, read, slope
+
+GRID = np.linspace(-3, 3, 61)
+
+
+def total_score(fit):
+    curves = fit.response_curves(GRID)["estimate"]
+    return (curves * curves["category"]).sum(["item", "category"]).to_numpy()
+
+
+def mean_log_time(fit):
+    curves = fit.time_curves(GRID)
+    return (curves["estimate"] * (curves["high"] - curves["low"])).mean("item").to_numpy()
+
+
+def own_eta2(frame):
+    """Adjusted for the six terms that the polynomial takes."""
+    slowness, ability = frame["true_slowness"], frame["true_ability"]
+    residual = ability - np.polynomial.Chebyshev.fit(slowness, ability, 6)(slowness)
+    return 1 - residual.var(ddof=7) / ability.var()
+
+
+@pytest.mark.parametrize("shape", [(300, 60), pytest.param((2000, 200), marks=pytest.mark.slow)], ids=str)
+def test_a_long_test_keeps_its_scale(shape):
+    frame = bs.simulate(*shape)
+    fit = bs.Model(read(frame)).fit(starts=1)
+    scores = fit.scores()[["ability", "slowness"]]
+    np.testing.assert_allclose(scores.mean(), 0, atol=0.05)
+    np.testing.assert_allclose(scores.std(), 1, atol=0.05)
+    assert fit.eta2()["estimate"] == pytest.approx(own_eta2(frame), abs=0.04)
+    assert not fit.notes
+
+
+def test_stray_times_move_nobody_far():
+    frame, rng = bs.simulate(1000, 10), np.random.default_rng(0)
+    spoilt, owners = frame.copy(), rng.choice(1000, 10, replace=False)
+    for owner, item, seconds in zip(owners, rng.integers(10, size=10), [0.05, 40_000] * 5, strict=True):
+        spoilt.loc[owner, f"t_Q{item + 1:02}"] = seconds
+    with ignoring(bs.DataWarning):
+        before, after = (bs.Model(read(own)).fit(starts=1).scores()["slowness"] for own in (frame, spoilt))
+    moved = (after - before).abs().to_numpy()
+    assert np.quantile(np.delete(moved, owners), 0.99) < 0.05
+    assert moved[owners].max() < 0.75
+
+
+def test_the_demos_curves_have_no_false_wiggle():
+    """The truth has one peak of information, and times that rise ever more slowly."""
+    fit = bs.Model(read(bs.simulate(3000, 8))).fit(starts=1)
+    information = fit.information(GRID)["test_estimate"].to_numpy()
+    assert np.count_nonzero(np.diff(np.sign(np.diff(information)))) == 1
+    assert (fit.time_curves(GRID)["estimate"].diff("slowness") > 0).all()
+
+
+def likert(style, persons=600, items=12, seed=0):
+    """Graded answers in five categories. Thresholds lie closer for persons who like the ends of the scale."""
+    rng = np.random.default_rng(seed)
+    trait, width = rng.normal(size=persons), np.exp(style * rng.normal(size=(persons, 1, 1)))
+    level = 1.4 * trait[:, None] + rng.normal(0, 0.5, items) + rng.logistic(size=(persons, items))
+    answers = (level[:, :, None] > width * np.array([-2.0, -0.7, 0.7, 2.0])).sum(axis=2)
+    return pd.DataFrame(answers).add_prefix("Q"), trait
+
+
+def test_an_extreme_response_style_does_not_fold_the_scale(tmp_path):
+    frame, trait = likert(style=1.0)
+    data = bs.read_data(frame, responses="Q*")
+    fit = bs.Model(data).fit(starts=1)
+    assert spearmanr(fit.scores()["ability"], trait)[0] > spearmanr(frame.sum(axis=1), trait)[0] - 0.02
+    assert any("partial credit" in note for note in fit.notes)
+    again = bs.Model(data, smoothing=fit.smoothing).fit(starts=1)
+    fit.save(tmp_path)
+    for other in (again, bs.load(tmp_path)):
+        pd.testing.assert_frame_equal(other.scores(), fit.scores(), check_exact=True)
+    with ignoring(bs.ConvergenceWarning):
+        for other in (fit, fit.laplace(20), fit.bootstrap(3), fit.sample(30, chains=1, tune=30)):
+            assert (np.diff(total_score(other)) > 0).all()
+    assert any("ability scale folds back" in note for note in bs.Model(data, scale="uniform").fit().notes)
+
+
+def test_ordinary_graded_items_keep_their_free_curves():
+    frame, _ = likert(style=0.0)
+    frame["Q0"] = 4 - frame["Q0"]
+    with ignoring(bs.DataWarning):
+        fit = bs.Model(bs.read_data(frame, responses="Q*")).fit(starts=1)
+    assert not fit.notes
+    top = fit.response_curves([-1, 1])["estimate"].sel(category=4)
+    assert (top.diff("ability").squeeze() > 0).to_numpy().tolist() == [False] + [
+        True
+    ] * 11  # single items stay free
+
+
+def test_the_likert_case(shared):
+    path = shared / "cases" / "likert-extreme-style.csv"
+    fit = bs.Model(bs.read_data(path, responses="Q*")).fit()
+    assert spearmanr(fit.scores()["ability"], pd.read_csv(path)["true_trait"])[0] >= 0.88
+
+
+def test_times_with_a_second_factor_do_not_fold_the_scale():
+    frame = bs.simulate(1500, 8)
+    other = np.random.default_rng(0).normal(size=(1500, 1))
+    frame[[f"t_Q0{k}" for k in range(1, 9)]] *= np.exp(0.45 * other * np.tile([1, -1], 4))
+    fit = bs.Model(read(frame).only("times"), basis=9).fit(starts=1)
+    assert (np.diff(mean_log_time(fit)) > 0).all()
+    objective, point = fit._refit.objective(), fit._refit.start
+    assert fit._structure.fold_penalty(point, 1500) > 0
+    point, direction = 1.05 * point, np.random.default_rng(0).normal(size=len(point))
+    assert objective(point).gradient @ direction == pytest.approx(
+        slope(lambda x: objective(x).value, point, direction, 1e-7), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("settings", [{}, {"smoothing": 0.01}, {"family": "baseline"}], ids=str)
+def test_a_monotone_testlet_is_ordered_by_its_scores(settings, tmp_path):
+    """Its third member is weak, so the pattern 001 (number 4, score 1) falls against 110 (number 3, score 2)."""
+    frame, rng = bs.simulate(1500, 7), np.random.default_rng(0)
+    frame["y_Q03"] = (rng.random(1500) < expit(0.3 * frame["true_ability"])).astype(int)
+    data = read(frame, testlets={"T": ["Q01", "Q02", "Q03"]}).only("responses")
+    fit = bs.Model(data, basis=6, monotone=["T"], **settings).fit(starts=1)
+    chances = fit.response_curves(GRID)["estimate"].sel(item="T").to_numpy()
+    by_score = np.eye(4)[[0, 1, 1, 2, 1, 2, 2, 3]].T @ chances
+    assert (np.diff(np.diff(np.log(by_score), axis=0), axis=1) > -1e-9).all()
+    odds = np.log(chances[4] / chances[3])
+    assert odds[40] < odds[20] - 2
+    fit.save(tmp_path)
+    pd.testing.assert_frame_equal(bs.load(tmp_path).scores(), fit.scores(), check_exact=True)
+    with ignoring(bs.ConvergenceWarning):
+        for other in (fit.laplace(10), fit.sample(20, chains=1, tune=20)):
+            assert_feasible(other)

@@ -1,0 +1,206 @@
+"""The default model: its parts, its settings and its weights."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import multivariate_normal
+
+import bayes_spfa as bs
+from bayes_spfa._analysis import association
+from bayes_spfa._families.normal_basis import factor_basis
+from bayes_spfa._pml import marginal
+from bayes_spfa._pml.curvature import Curvature
+from bayes_spfa._quadrature import gauss_legendre
+from tests.helpers import WEIGHTS, assert_feasible, frame_of, ignoring, read, slope, small_model
+
+
+@pytest.mark.parametrize(
+    ("settings", "scale"),
+    [
+        ({}, "normal"),
+        ({"smoothing": "bayes", "quadrature": 30, "monotone": "all", "basis": 5}, "normal"),
+        ({"smoothing": {**WEIGHTS, "times_shape": 0.1}}, "normal"),
+        ({"smoothing": WEIGHTS, "scale": "normal"}, "normal"),
+        ({"smoothing": WEIGHTS}, "uniform"),
+        ({"smoothing": {"times": 0.1}}, "uniform"),
+        ({"smoothing": 0.1}, "uniform"),
+        ({"smoothing": {"copula": "cv"}}, "uniform"),
+        ({"quadrature": "paper"}, "uniform"),
+        ({"penalty": "printed"}, "uniform"),
+        ({"prior": "paper"}, "uniform"),
+        ({"scale": "uniform"}, "uniform"),
+    ],
+)
+def test_the_scale_is_normal_unless_a_setting_of_the_papers_is_given(default, settings, scale):
+    model = bs.Model(default.data, **settings)
+    assert f"{scale} scale" in repr(model)
+    assert repr(bs.Model(default.data, **model.settings)) == repr(model)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"scale": "logit"}, "'normal', 'uniform', not 'logit'"),
+        ({"scale": "normal", "prior": "paper"}, 'prior="paper" belongs to'),
+        ({"scale": "normal", "penalty": "printed"}, 'penalty="printed" belongs to'),
+        ({"quadrature": "paper", "smoothing": {"times_tilt": 1}}, "'times_tilt' belongs to the normal scale"),
+        ({"smoothing": {"times_tilt": "cv"}}, "smoothing.times_tilt"),
+    ],
+)
+def test_settings_of_different_scales_are_refused(default, settings, message):
+    with pytest.raises(bs.InputError, match=message):
+        bs.Model(default.data, **settings)
+
+
+@pytest.mark.parametrize("size", [4, 5, 13, 30])
+def test_the_basis_holds_lines_and_measures_integrals(size):
+    basis, points = factor_basis(size), np.linspace(-6, 6, 25)
+    np.testing.assert_allclose(basis.at(points).sum(axis=1), points, atol=1e-12)
+    assert basis.mean_slope.sum() == pytest.approx(1)
+    np.testing.assert_allclose(basis.roughness(1).sum(axis=1), 0, atol=1e-10)
+    inner = points[np.abs(points) <= 3]
+    np.testing.assert_allclose(basis.at(inner) @ basis.sites, inner**2 / 2, atol=1e-12)
+    assert basis.sites @ basis.roughness(1) @ basis.sites == pytest.approx(np.ptp(basis.sites))  # f″ = 1
+
+
+@pytest.mark.parametrize("correlation", [-0.4, 0.0, 0.9])
+def test_a_constant_local_dependence_is_the_normal_copula(default, correlation):
+    structure, point = default._structure, default._refit.start.copy()
+    point[structure.slices[-1]] = correlation / (1 - correlation**2)
+    assert association.eta2(structure, point) == pytest.approx(correlation**2, abs=1e-4)
+    grid = np.array([-2.2, 0.1, 1.0])
+    expected = multivariate_normal(cov=[[1, correlation], [correlation, 1]]).pdf(
+        np.dstack(np.meshgrid(grid, grid))
+    )
+    np.testing.assert_allclose(association.joint_density(structure, point, grid), expected, rtol=1e-3)
+    np.testing.assert_allclose(
+        association.ability_given_slowness(structure, point, grid), correlation * grid, atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("spread", [0.3, 3, 30])
+def test_any_surface_gets_normal_margins(default, spread):
+    structure, rng = default._structure, np.random.default_rng(0)
+    for _ in range(10):
+        weights = structure.latent.table(
+            spread * rng.normal(size=(1, structure.latent.size)), structure.grid
+        )[0]
+        for factor in (0, 1):
+            np.testing.assert_allclose(
+                weights.sum(axis=1 - factor), structure.grid[factor].weights, atol=1e-9
+            )
+
+
+def test_the_time_transform_and_its_jacobian(default):
+    warp, (times, weights) = default._structure.warp.take(np.arange(4)[:, None]), gauss_legendre(8, 20)
+    places, log_slopes = warp.forward(times)
+    np.testing.assert_allclose(warp.inverse(places), np.tile(times, (4, 1)), atol=1e-10)
+    np.testing.assert_allclose(np.exp(log_slopes), slope(lambda y: warp.forward(y)[0], times, 1.0), rtol=1e-6)
+    np.testing.assert_allclose(np.exp(log_slopes) @ weights, 1, atol=1e-6)
+
+
+def test_the_likelihood_is_that_of_the_rescaled_log_times(default):
+    """A person with one time has that time's marginal density, which must integrate to 1."""
+    time, (values, weights) = default.data.recipe.times[0], gauss_legendre(8, 20)
+    frame = pd.DataFrame({"id": range(160), "t_Q01": 10 ** (time.low + values * (time.high - time.low))})
+    with ignoring(bs.DataWarning):
+        persons = default._persons(frame, {})[1]
+    density = np.exp(persons.person_loglik(default._structure, default._ensemble.draws)[0])
+    assert density @ weights == pytest.approx(1, abs=1e-4)
+    assert default.loglik == pytest.approx(
+        default.model._sample.person_loglik(default._structure, default._ensemble.draws).sum()
+    )
+
+
+@pytest.mark.parametrize("kind", [None, "times", "responses"])
+def test_the_weights_passed_back_give_the_same_fit(default, kind):
+    data = default.data.only(kind) if kind else default.data
+    fit = bs.Model(data, basis=6).fit(starts=2)
+    assert set(fit.smoothing) > ({kind} if kind else {"times", "responses", "copula"})
+    again = bs.Model(data, basis=6, smoothing=fit.smoothing).fit(starts=2)
+    assert (again.scale, again.smoothing) == ("normal", fit.smoothing)
+    pd.testing.assert_frame_equal(again.scores(), fit.scores(), check_exact=True)
+
+
+def test_the_default_starts_ignore_the_seed(default):
+    one, other = (
+        bs.Model(default.data, basis=5, smoothing=default.smoothing).fit(seed=seed) for seed in (1, 2)
+    )
+    pd.testing.assert_frame_equal(one.optima, other.optima, check_exact=True)
+
+
+def test_the_weights_balance_under_the_dense_hessian(default):
+    objective, best = default._refit.objective(), default._refit.start
+    identity, names = np.eye(len(best)), tuple(default.smoothing)
+    covariance = np.linalg.inv(
+        -np.array([slope(lambda x: objective(x).gradient, best, row) for row in identity])
+    )
+    penalties = [marginal._penalty(objective, name)(identity) for name in names]
+    exact = np.array([np.vdot(covariance, penalty) for penalty in penalties])
+    # A search ends within 15% of a weight, and a part has one to thirty degrees of freedom.
+    found = Curvature(objective, best, 40).traces([marginal._penalty(objective, name) for name in names], 12)
+    np.testing.assert_allclose(found, exact, atol=0.15)
+    freedom, roughness = marginal._balance(Curvature(objective, best, len(best)), names)
+    np.testing.assert_allclose(freedom, roughness, rtol=0.15)
+
+
+def test_laplace_draws_include_the_uncertainty_of_chosen_weights(default):
+    names = tuple(default.smoothing)
+    given = bs.Model(default.data, basis=6, smoothing=default.smoothing).fit(starts=2)
+    curvature = Curvature(default._refit.objective(), default._refit.start, 300)
+    moves = curvature.solve(marginal.pulls(curvature, names))
+    added = moves.T @ np.linalg.solve(marginal.weights_precision(curvature, names), moves)
+    direction = marginal.pulls(curvature, ("copula",))[0]
+    wide, narrow = (np.var(fit.laplace(4000)._ensemble.draws @ direction) for fit in (default, given))
+    error = np.hypot(wide, narrow) * np.sqrt(2 / 4000)
+    assert direction @ added @ direction > 8 * error
+    assert wide - narrow == pytest.approx(direction @ added @ direction, abs=4 * error)
+
+
+def test_cross_validation_on_the_normal_scale_moves_a_parts_weights_together(default):
+    fit = bs.Model(default.data, basis=6, scale="normal", smoothing={"copula": "cv"}).fit(starts=1)
+    assert fit.smoothing["copula"] == fit.risks.query("chosen")["smoothing"].item()
+    ratios = [fit.smoothing[name] / default.smoothing[name] for name in ("copula", "copula_ability")]
+    assert ratios[0] == pytest.approx(ratios[1], rel=0.1)  # each was rounded to two digits
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"basis": 4},
+        {"basis": 18, "family": {"times": "lognormal"}},
+        {"basis": 6, "monotone": "all"},
+        {"basis": 6, "family": {"responses": "4pl", "latent": "normal"}},
+        {"basis": 6, "family": {"times": "lognormal", "responses": "2pl"}},
+    ],
+    ids=str,
+)
+def test_other_bases_and_mixed_families(default, settings):
+    fit = bs.Model(default.data, **settings).fit(starts=1)
+    for other in (fit.laplace(10), fit.bootstrap(3)):
+        assert_feasible(other)
+    assert np.corrcoef(fit.scores()["ability"], default.scores()["ability"])[0, 1] > 0.9
+
+
+def test_weights_act_as_repeated_rows(default):
+    frame, weights = frame_of().assign(w=np.arange(300) % 3 + 1), default.smoothing
+    repeated = frame.loc[frame.index.repeat(frame["w"])].reset_index(drop=True)
+    weighted = small_model(read(frame, weight="w"), smoothing=weights).fit(starts=1)
+    plain = small_model(read(repeated, id=None), smoothing=weights).fit(starts=1)
+    np.testing.assert_array_equal(weighted._structure.warp, plain._structure.warp)
+    # The weak prior does not grow with the number of rows, so the two are not quite the same.
+    assert weighted.eta2()["estimate"] == pytest.approx(plain.eta2()["estimate"], abs=0.005)
+    assert weighted.loglik / 300 == pytest.approx(plain.loglik / 600, abs=1e-3)
+
+
+def test_intervals_that_do_not_cover_say_so_wherever_they_are_shown(fits, default):
+    for fit in (fits["bootstrap"], fits["laplace"], fits["nuts"], default.bootstrap(5)):
+        note = fit.eta2().attrs["note"]
+        assert "less often" in note
+        assert note in fit.notes
+        assert note in repr(fit)
+        assert note == fit.summary().loc["eta2", "note"] == fit.time_curves([0]).attrs["note"]
+        assert note == bs.compare_methods({"a": fit}).loc["a", "note"] == fit.idata["posterior"].attrs["note"]
+    for fit in (fits["pml"], default.laplace(5)):
+        assert not any("less often" in note for note in fit.notes)
+        assert "note" not in fit.summary()
