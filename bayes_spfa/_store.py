@@ -81,6 +81,7 @@ def save(fit: Fit, folder: str | os.PathLike[str]) -> None:
         "time_transform": structure.warp
         and {name: own.tolist() for name, own in structure.warp._asdict().items()},
         "ordered_by_score": structure.by_score,
+        "fold_stiffening": structure.fold_stiffening,
         "prior": RETIRED_PRIOR if draws and draws.retired_prior else prior_name(structure, paper),
         "seed": fit._seed,
         "seconds": fit.seconds,
@@ -143,6 +144,7 @@ def _from_format_1(index: dict[str, Any]) -> dict[str, Any]:
         "scale": "uniform",
         "time_transform": None,
         "ordered_by_score": False,
+        "fold_stiffening": (1.0, 1.0),
         "prior": "paper" if model["prior"] == "paper" else RETIRED_PRIOR if chosen and sampled else "field",
         "optima": [{**facts, "tilt": NO_TILT} for facts in index["optima"]],
     }
@@ -157,6 +159,7 @@ def _rebuild(index: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
         quadrature=Quadrature(**{**index["quadrature"], "nodes": tuple(index["quadrature"]["nodes"])}),
         warp=_warp(index["time_transform"], model._structure.warp),
         by_score=bool(index["ordered_by_score"]),
+        fold_stiffening=tuple(float(index["fold_stiffening"][factor]) for factor in range(2)),
         partial_credit=PARTIAL_CREDIT in index["smoothing"],
     )
     found = unlabelled(structure, groups["optima"], "The file")

@@ -20,8 +20,8 @@ from bayes_spfa._types import Array
 #: The share of the mean slope below which the penalty begins, for times and for responses. A total score
 #: may rightly be almost flat, where persons guess. Times pull far harder, and need the room to be stopped in.
 _LEAST_SHARES = (0.45, 0.1)
-#: The penalty's weight per person, for times and for responses. The pull of the data grows with n too, so it holds
-#: in a sample of any size. It is no stiffer than it must be, as a sampler has to take small steps against it.
+#: The penalty's weight per person, for times and for responses. A sampler has to take small steps against it, so
+#: it starts soft, and a fit stiffens it if its own estimate still folds.
 _STIFFNESS = (40.0, 4.0)
 #: The least slope holds in full up to the first of these normal scores and is 0 from the second, as a curve may
 #: level off at its ends.
@@ -37,6 +37,7 @@ class FoldPenalty(NamedTuple):
     #: weights, and what each adds to the test's curve, (variables, values).
     batches: tuple[tuple[Array, Array, Array], ...]
     nodes: Array
+    stiffening: float  # multiplies the weight
 
     def constants(self, n: float) -> tuple[Array, ...]:
         """The arguments that `fold_penalty` takes after the curve."""
@@ -45,7 +46,7 @@ class FoldPenalty(NamedTuple):
         density = np.exp(-(distance**2) / 2)
         shares = _LEAST_SHARES[self.factor] * np.clip((_ENDS - distance) / (_ENDS - _BULK), 0, 1)
         persons = n * gaps * np.maximum(density, np.exp(-(SPLINE_REACH**2) / 2)) / np.sqrt(2 * np.pi)
-        weights = _STIFFNESS[self.factor] * persons
+        weights = self.stiffening * _STIFFNESS[self.factor] * persons
         return gaps, density / density.sum(), shares, weights, np.array(float(self.factor))
 
     def __call__(self, table: Array, n: float) -> tuple[float, Array | None]:

@@ -46,6 +46,7 @@ class Structure:
     warp: Warp | None = None  # of each time, if its family takes one
     decades: tuple[float, ...] = ()  # the range of each log10 time
     by_score: bool = True  # False orders a monotone response by its categories' numbers, as in format 1
+    fold_stiffening: tuple[float, ...] = (1.0, 1.0)  # per factor
     partial_credit: bool = False  # whether responses have the penalty towards partial credit items
 
     def with_quadrature(self, **changes: Any) -> Structure:
@@ -227,7 +228,11 @@ class Structure:
                     (f.outcomes[2], f.outcomes[1], own / unit)
                     for f, own in zip(families, scores, strict=True)
                 )
-                found.append(FoldPenalty(factor, tuple(batches), self.grid[factor].normal))
+                found.append(
+                    FoldPenalty(
+                        factor, tuple(batches), self.grid[factor].normal, self.fold_stiffening[factor]
+                    )
+                )
         return found
 
     def outcome_scores(self, family: Items) -> Array:

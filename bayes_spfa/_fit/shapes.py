@@ -58,7 +58,7 @@ def _folds(refit: Refit, point: Array) -> list[str]:
                 f"The {name} scale folds back: the {curve} falls as {name} rises from {stretch[0]:.1f} to "
                 f"{stretch[1]:.1f}, so scores there are out of order. Make the items monotone{remedy}."
             )
-        elif structure.fold_penalty(point, refit.sample.n, factor) > _PRESSED:
+        elif structure.fold_penalty(refit.start, refit.sample.n, factor) > _PRESSED:
             found.append(
                 f"Only the prior keeps the {curve} rising with {name}. The items may measure more than one thing, "
                 "or some may be scored in reverse; look at their curves."

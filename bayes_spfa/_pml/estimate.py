@@ -13,6 +13,7 @@ from bayes_spfa._likelihood import Sample
 from bayes_spfa._parallel import Executor
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.em import TOLERANCE, Optimum, maximise
+from bayes_spfa._pml.folding import stiffened
 from bayes_spfa._pml.marginal import FIRST_STRENGTH, choose_weights
 from bayes_spfa._pml.objective import Objective, Smoothing
 from bayes_spfa._pml.resampling import FOLDS, GRIDS, Refit, assign_folds, sampling_units, select_by_risk
@@ -166,18 +167,19 @@ class _Climber:
     def climb(
         self, objective: Objective, start: Array, tolerance: float = TOLERANCE
     ) -> tuple[Objective, Optimum, dict[str, float] | None]:
-        """Maximise, and again on a finer grid for as long as the quadrature fails its check."""
+        """Maximise, and again for as long as the quadrature fails its check or the estimate folds."""
         while True:
             optimum = maximise(objective, start, tolerance=tolerance, max_iterations=self.max_iterations)
-            objective = objective.tilted(optimum.tilt)
-            if not self.auto_quadrature:
-                return objective, optimum, None
-            start = optimum.coefficients
-            errors = refinement.quadrature_errors(objective.structure, self.sample, start)
-            finer = refinement.refined(objective.structure, errors)
-            if finer.quadrature == objective.structure.quadrature or not optimum.converged:
+            objective, start, errors = objective.tilted(optimum.tilt), optimum.coefficients, None
+            wanted = structure = objective.structure
+            if self.auto_quadrature:
+                errors = refinement.quadrature_errors(structure, self.sample, start)
+                wanted = refinement.refined(structure, errors)
+            if wanted.quadrature == structure.quadrature:
+                wanted = stiffened(structure, start)
+            if wanted is structure or not optimum.converged:
                 return objective, optimum, errors
-            objective = replace(objective, structure=finer)
+            objective = replace(objective, structure=wanted)
 
 
 def _stage(objective: Objective, sample: Sample, coefficients: Array, part: str) -> Refit:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayes_spfa._families import ABILITY, SLOWNESS, Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT
+from bayes_spfa._families.normal_basis import SPLINE_REACH
 from bayes_spfa._quadrature import rule_at
 from bayes_spfa._types import Array
 
@@ -13,6 +16,8 @@ from bayes_spfa._types import Array
 REACH = 2.5
 #: A test's curve folds if it falls by more than this share of its range.
 _FOLD = 0.01
+#: The factor by which the penalty on folds is stiffened at a time, and in all.
+_STIFFER, _STIFFEST = 5.0, 625.0
 #: A scale swings if the share of answers at an end of the categories falls by more than this.
 _SWING = 0.05
 #: The n λ that then makes the responses partial credit items, for all purposes.
@@ -29,11 +34,25 @@ def deepest_fall(curve: Array) -> tuple[float, int, int]:
 def fold(structure: Structure, coefficients: Array, factor: int) -> tuple[float, float] | None:
     """The normal scores between which the expected total score, or the mean log time, falls the most."""
     points = np.linspace(-REACH, REACH, 51)
-    own = structure.latent.from_normal(structure.latent_coefficients(coefficients), factor, points)
-    curves = structure.moments(coefficients, factor, rule_at(own))[0]
-    curve = np.array(structure.decades) @ curves if factor == SLOWNESS else curves.sum(axis=0)
+    curve = _test_curve(structure, coefficients, factor, points)
     fall, start, end = deepest_fall(curve)
     return (points[start], points[end]) if fall > _FOLD * np.ptp(curve) else None
+
+
+def stiffened(structure: Structure, coefficients: Array) -> Structure:
+    """With a stiffer penalty on each factor whose test curve falls at all within ±3, or else the same object."""
+    stiffening, points = list(structure.fold_stiffening), np.linspace(-SPLINE_REACH, SPLINE_REACH, 121)
+    for factor in (penalty.factor for penalty in structure.fold_penalties):
+        if deepest_fall(_test_curve(structure, coefficients, factor, points))[0] > 1e-9:
+            stiffening[factor] = min(_STIFFER * stiffening[factor], _STIFFEST)
+    changed = tuple(stiffening) != structure.fold_stiffening
+    return replace(structure, fold_stiffening=tuple(stiffening)) if changed else structure
+
+
+def _test_curve(structure: Structure, coefficients: Array, factor: int, points: Array) -> Array:
+    own = structure.latent.from_normal(structure.latent_coefficients(coefficients), factor, points)
+    curves = structure.moments(coefficients, factor, rule_at(own))[0]
+    return np.array(structure.decades) @ curves if factor == SLOWNESS else curves.sum(axis=0)
 
 
 def needs_partial_credit(structure: Structure, coefficients: Array) -> bool:

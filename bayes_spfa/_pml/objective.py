@@ -23,7 +23,7 @@ NO_TILT: Tilt = (0.0,) * 4
 
 _FENCE_STIFFNESS = 25.0
 #: The prior holds a variable if it gives more than this share of the precision of a level or a slope.
-_MOST_PRIOR_SHARE = 0.25
+_MOST_PRIOR_SHARE = 0.15
 _ENOUGH = 100  # persons; the fence is closer for an item that fewer answered
 
 

@@ -54,6 +54,7 @@ class Refit:
             structure.printed_penalty,
             structure.quadrature,
             structure.scale,
+            structure.fold_stiffening,
             dict(self.smoothing),
         )
         return fingerprint(*cells, sample.weights, *(structure.warp or ()), self.start, names, settings)

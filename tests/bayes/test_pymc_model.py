@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 import bayes_spfa as bs
-from bayes_spfa._bayes.compat import group_of, quiet_import
+from bayes_spfa._bayes.compat import quiet_import
 from bayes_spfa._bayes.density import compile_density
 from bayes_spfa._bayes.graph import pm
 from bayes_spfa._bayes.whitening import whiten
@@ -98,7 +98,9 @@ def test_it_differs_from_the_penalized_loglik_by_a_constant(penalized_density):
 def test_on_the_normal_scale_the_penalty_is_the_prior(default):
     """Far enough from the estimate for the scales to fold, so that the whole prior is at work."""
     density, objective = compile_density(default.model.to_pymc()), default._posterior.objective()
-    points = default._refit.start + np.random.default_rng(0).normal(size=(4, default._structure.size))
+    points = -default._refit.start / 2 + 0.3 * np.random.default_rng(0).normal(
+        size=(4, default._structure.size)
+    )
     assert all(default._structure.fold_penalty(points[0], 300, factor) > 0 for factor in (0, 1))
     for point in points:
         (value, gradient), expected = density(point), objective(point)
@@ -115,8 +117,12 @@ def test_a_random_weight_has_the_right_normalising_constant(default):
 
 
 def test_prior_draws_on_the_normal_scale_do_not_fold(default):
-    curves = group_of(default.model.prior_predictive(20), "prior")["response_curve"].sum("response_item")
-    assert (curves.diff("ability") > -0.01).all()
+    """Under the penalty's own distribution, a term at work on d directions has a mean of d / 2."""
+    posterior, rng, structure = default._posterior, np.random.default_rng(0), default._structure
+    free = [structure.oriented(posterior._free_draw(rng, np.zeros(0))) for _ in range(30)]
+    held = [posterior.prior_draw(rng)[0] for _ in range(30)]
+    before, after = (np.mean([structure.fold_penalty(draw, 300) for draw in own]) for own in (free, held))
+    assert after < 2 * 5 / 2 < before  # each factor's test curve has five slopes
 
 
 def test_a_general_optimiser_reaches_the_em_solution(penalized_density):
