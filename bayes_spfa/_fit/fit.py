@@ -11,12 +11,11 @@ from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayes_spfa import _draws as drawing
-from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL, Ensemble
+from bayes_spfa._analysis.ensemble import LEVEL, Ensemble
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._bayes.sampling import Settings
 from bayes_spfa._data import Data
@@ -163,20 +162,7 @@ class Fit(Results):
 
         If the intervals are known not to cover, a column ``note`` says so.
         """
-        rows: dict[str, Any] = {}
-        if len(self._structure.factors) == 2:
-            rows |= {"eta2": self.eta2(level), "correlation": self.correlation(level)}
-        plain = {f"reliability_{name}": value for name, value in self.reliability().items()}
-        if self.data.response_items:
-            plain |= {f"precision_{name}": value for name, value in self.precision()["mean"].items()}
-        plain |= {"loglik": self.loglik, "penalized_loglik": self.penalized_loglik}
-        plain |= {f"smoothing_{part}": weight for part, weight in self.smoothing.items()}
-        rows |= {name: [value, np.nan, np.nan] for name, value in plain.items()}
-        table = pd.DataFrame([list(row) for row in rows.values()], list(rows), BOUNDS)
-        table = table.assign(converged=self.converged).rename_axis("quantity")
-        if self._interval_note and table["lower"].notna().any():
-            table["note"] = np.where(table["lower"].notna(), self._interval_note, "")
-        return table
+        return status.summary(self, level)
 
     def bootstrap(
         self,

@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayes_spfa._analysis.residuals import variable_labels
 from bayes_spfa._data.labels import listing
-from bayes_spfa._families import FACTORS, Structure
-from bayes_spfa._pml.folding import fold
+from bayes_spfa._families import ABILITY, FACTORS, Structure
+from bayes_spfa._pml.folding import fold, swings
 from bayes_spfa._pml.objective import NO_TILT
 from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._types import Array
@@ -57,6 +57,11 @@ def _folds(refit: Refit, point: Array) -> list[str]:
             found.append(
                 f"The {name} scale folds back: the {curve} falls as {name} rises from {stretch[0]:.1f} to "
                 f"{stretch[1]:.1f}, so scores there are out of order. Make the items monotone{remedy}."
+            )
+        elif factor == ABILITY and swings(structure, point):
+            found.append(
+                "The ability scale folds back between persons who like extreme answers and persons who avoid them, "
+                "so its scores mix ability with that style. The default model prevents this."
             )
         elif structure.fold_penalty(refit.start, refit.sample.n, factor) > _PRESSED:
             found.append(

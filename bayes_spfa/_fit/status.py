@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_spfa._analysis.association import eta2
+from bayes_spfa._analysis.ensemble import BOUNDS
 from bayes_spfa._bayes import diagnostics
 from bayes_spfa._draws import Draws
 from bayes_spfa._families import FACTORS, Items, Structure
@@ -137,6 +138,23 @@ def lines(fit: Fit) -> list[str]:
             f"eta2 {estimate:.3f}" + (f", 90% interval [{lower:.3f}, {upper:.3f}]" if fit.n_draws else "")
         )
     return found + list(dict.fromkeys(fit.problems + fit.notes))
+
+
+def summary(fit: Fit, level: float) -> pd.DataFrame:
+    rows: dict[str, Any] = {}
+    if len(fit._structure.factors) == 2:
+        rows |= {"eta2": fit.eta2(level), "correlation": fit.correlation(level)}
+    plain = {f"reliability_{name}": value for name, value in fit.reliability().items()}
+    if fit.data.response_items:
+        plain |= {f"precision_{name}": value for name, value in fit.precision()["mean"].items()}
+    plain |= {"loglik": fit.loglik, "penalized_loglik": fit.penalized_loglik}
+    plain |= {f"smoothing_{part}": weight for part, weight in fit.smoothing.items()}
+    rows |= {name: [value, np.nan, np.nan] for name, value in plain.items()}
+    table = pd.DataFrame([list(row) for row in rows.values()], list(rows), BOUNDS)
+    table = table.assign(converged=fit.converged).rename_axis("quantity")
+    if fit._interval_note and table["lower"].notna().any():
+        table["note"] = np.where(table["lower"].notna(), fit._interval_note, "")
+    return table
 
 
 def optima(estimate: Estimate) -> pd.DataFrame:

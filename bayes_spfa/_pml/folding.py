@@ -56,14 +56,17 @@ def _test_curve(structure: Structure, coefficients: Array, factor: int, points: 
 
 
 def needs_partial_credit(structure: Structure, coefficients: Array) -> bool:
-    """Whether ability swings between persons who like extreme answers and persons who avoid them, which the
-    penalty towards partial credit items would stop.
+    """Whether ability swings, and the responses have a penalty towards partial credit items to stop that."""
+    possible = PARTIAL_CREDIT in structure.family_class("responses").WEIGHTS and not structure.partial_credit
+    return possible and swings(structure, coefficients)
+
+
+def swings(structure: Structure, coefficients: Array) -> bool:
+    """Whether ability swings between persons who like extreme answers and persons who avoid them.
 
     The total score can creep up all the while. But the share of the answers at the top score, or above the lowest,
     then falls somewhere. Only items with three scores or more count, each in the direction in which it works.
     """
-    if structure.partial_credit or PARTIAL_CREDIT not in structure.family_class("responses").WEIGHTS:
-        return False
     rule, curves = rule_at(np.linspace(-REACH, REACH, 51)), []
     for family, values in structure.items_of(coefficients, ABILITY):
         for scores, chances in zip(

@@ -99,7 +99,9 @@ def test_ordinary_graded_items_keep_their_free_curves():
 
 def test_the_likert_case(shared):
     path = shared / "cases" / "likert-extreme-style.csv"
-    fit = bs.Model(bs.read_data(path, responses="Q*")).fit()
+    data = bs.read_data(path, responses="Q*")
+    assert any("expected total score falls" in note for note in bs.Model(data, scale="uniform").fit().notes)
+    fit = bs.Model(data).fit()
     assert spearmanr(fit.scores()["ability"], pd.read_csv(path)["true_trait"])[0] >= 0.88
 
 
