@@ -20,7 +20,7 @@ from bayes_spfa._types import Array
 FIRST_DRAWS = 1000
 MOST_DRAWS = 6000
 _TARGETS = (0.78, 0.95, 0.99)
-#: With fewer times per variable than this, the tails of untransformed time densities are far from normal.
+#: With fewer times per variable than this, the tails of the time densities are far from normal.
 _WELL_OBSERVED = 5000
 #: An optimum whose penalized log-likelihood is further below the best than this holds no posterior mass.
 _WITHIN_REACH = 10.0
@@ -106,9 +106,11 @@ def _constrained_stretch(posterior: Posterior, stretch: Stretch) -> Result:
 
 
 def _is_small(posterior: Posterior) -> bool:
-    cells, structure = posterior.sample.times, posterior.structure
-    untransformed = "times" in structure.smoothed_parts and structure.warp is None
-    return untransformed and len(cells.value) < _WELL_OBSERVED * cells.n_variables
+    cells = posterior.sample.times
+    return (
+        "times" in posterior.structure.smoothed_parts
+        and len(cells.value) < _WELL_OBSERVED * cells.n_variables
+    )
 
 
 def _more_draws(summary: dict[str, Any]) -> int:
