@@ -108,19 +108,12 @@ def notes(fit: Fit) -> list[str]:
 
 def interval_note(structure: Structure, draws: Draws | None) -> str:
     """Why the intervals of eta2 and of the curves are known not to cover, or nothing."""
-    if draws is None or draws.retired_prior or not structure.smoothed_parts:
+    if draws is None or draws.retired_prior or structure.scale == "normal" or not structure.smoothed_parts:
         return ""
-    if structure.scale == "uniform":
-        return (
-            "On the uniform scale the intervals of eta2 and of the curves repeat the smoothing's bias, and cover "
-            'the truth far less often than they state. Use scale="normal" for intervals that cover.'
-        )
-    if draws.method == "bootstrap":
-        return (
-            "Bootstrap intervals of eta2 and of the curves leave out the smoothing's bias, and cover the truth less "
-            "often than they state. Those of laplace() and sample() include it."
-        )
-    return ""
+    return (
+        "On the uniform scale the intervals of eta2 and of the curves repeat the smoothing's bias, and cover "
+        'the truth far less often than they state. Use scale="normal" for intervals that cover.'
+    )
 
 
 def lines(fit: Fit) -> list[str]:

@@ -194,13 +194,13 @@ def test_weights_act_as_repeated_rows(default):
 
 
 def test_intervals_that_do_not_cover_say_so_wherever_they_are_shown(fits, default):
-    for fit in (fits["bootstrap"], fits["laplace"], fits["nuts"], default.bootstrap(5)):
+    for fit in (fits["bootstrap"], fits["laplace"], fits["nuts"]):
         note = fit.eta2().attrs["note"]
         assert "less often" in note
         assert note in fit.notes
         assert note in repr(fit)
         assert note == fit.summary().loc["eta2", "note"] == fit.time_curves([0]).attrs["note"]
         assert note == bs.compare_methods({"a": fit}).loc["a", "note"] == fit.idata["posterior"].attrs["note"]
-    for fit in (fits["pml"], default.laplace(5)):
+    for fit in (fits["pml"], default.laplace(5), default.bootstrap(5)):
         assert not any("less often" in note for note in fit.notes)
         assert "note" not in fit.summary()

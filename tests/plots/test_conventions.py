@@ -156,3 +156,11 @@ def test_plots_and_report_import_neither_pyplot_nor_pymc_nor_arviz():
     )
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "[]"
+
+
+@pytest.mark.parametrize("name", ["time_curves", "response_curves", "information", "latent_density"])
+def test_bands_that_do_not_cover_say_so(fits, default, name):
+    for fit, noted in ((fits["laplace"], True), (fits["pml"], False), (default.laplace(5), False)):
+        figure = Figure()
+        getattr(bs.plots, name)(fit, ax=figure)
+        assert ("cover less often" in figure.get_suptitle()) == noted
