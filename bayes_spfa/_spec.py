@@ -99,7 +99,7 @@ class ModelSpec:
 
     def rules(self, structure: Structure) -> dict[str, float | str]:
         """The value or the rule of each of the model's weights."""
-        return {name: self.smoothing.get(name, "auto") for name in structure.weight_parts}
+        return {name: self.smoothing.get(name, "auto") for name in structure.weight_names}
 
     def to_dict(self) -> dict[str, Any]:
         return {**asdict(self), "monotone": list(self.monotone)}

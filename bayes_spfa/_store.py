@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_spfa._bayes.posterior import RETIRED_PRIOR, prior_name
 from bayes_spfa._data import Data
 from bayes_spfa._draws import Draws, labelled, unlabelled
 from bayes_spfa._errors import InputError
@@ -40,6 +39,8 @@ OUTPUTS = ("summary.json", "scores.csv", "residuals.csv", "data_report.csv", "re
 
 _KIND = "bayes_spfa fit"
 _INDEX = "fit.json"
+#: The prior of posteriors in format 1 whose weights were chosen. No model has it now.
+_RETIRED_PRIOR = "release 0.1"
 _ARRAYS = re.compile(r"fit-[0-9a-f]{12}\.nc")
 _PARTIAL = re.compile(r"\..*\.partial")
 _SAMPLE_DIMS = ("chain", "draw")
@@ -68,6 +69,7 @@ def check_target(folder: str | os.PathLike[str]) -> Path:
 def save(fit: Fit, folder: str | os.PathLike[str]) -> None:
     path, estimate, draws = check_target(folder), fit._estimate, fit._draws
     structure, paper = estimate.structure, fit.model.settings["prior"] == "paper"
+    prior = "penalty" if structure.scale == "normal" else "paper" if paper else "field"
     data, data_arrays = fit.data._to_storage()
     optima = np.array([optimum.coefficients for optimum in estimate.optima])
     groups = {"data": data_arrays, "optima": labelled(structure, optima, ("optimum",))}
@@ -82,7 +84,7 @@ def save(fit: Fit, folder: str | os.PathLike[str]) -> None:
         and {name: own.tolist() for name, own in structure.warp._asdict().items()},
         "ordered_by_score": structure.by_score,
         "fold_stiffening": structure.fold_stiffening,
-        "prior": RETIRED_PRIOR if draws and draws.retired_prior else prior_name(structure, paper),
+        "prior": _RETIRED_PRIOR if draws and draws.retired_prior else prior,
         "seed": fit._seed,
         "seconds": fit.seconds,
         "dropped": fit._dropped,
@@ -145,7 +147,7 @@ def _from_format_1(index: dict[str, Any]) -> dict[str, Any]:
         "time_transform": None,
         "ordered_by_score": False,
         "fold_stiffening": (1.0, 1.0),
-        "prior": "paper" if model["prior"] == "paper" else RETIRED_PRIOR if chosen and sampled else "field",
+        "prior": "paper" if model["prior"] == "paper" else _RETIRED_PRIOR if chosen and sampled else "field",
         "optima": [{**facts, "tilt": NO_TILT} for facts in index["optima"]],
     }
 
@@ -165,7 +167,7 @@ def _rebuild(index: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
     found = unlabelled(structure, groups["optima"], "The file")
     estimate = Estimate(
         structure,
-        {part: float(index["smoothing"][part]) for part in structure.weight_parts},
+        {part: float(index["smoothing"][part]) for part in structure.weight_names},
         tuple(
             Optimum(row, **{**facts, "tilt": tuple(facts["tilt"])})
             for row, facts in zip(found, index["optima"], strict=True)
@@ -182,7 +184,7 @@ def _rebuild(index: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
             repeats=groups["resamples"]["repeats"].to_numpy() if "resamples" in groups else None,
             **{name: {key: own.to_numpy() for key, own in groups[name].items()} for name in _DRAW_GROUPS},  # type: ignore[arg-type]
             **index["draws"],
-            retired_prior=index["prior"] == RETIRED_PRIOR,
+            retired_prior=index["prior"] == _RETIRED_PRIOR,
         )
     fit = Fit(model, estimate, index["seed"], index["seconds"], draws, tuple(index["dropped"]))
     model._penalized = fit.penalized

@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from bayes_spfa._checkpoint import fingerprint
-from bayes_spfa._families import Structure
 from bayes_spfa._families.priors import Prior, PriorContext
 from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._types import Array
@@ -19,15 +18,6 @@ HYPERPRIOR_SD = float(np.log(10))
 #: The name of the part of the prior that keeps the scales from folding.
 NO_FOLDS = "no_folds"
 _PRIOR_STEPS = 20
-
-
-#: The prior of posteriors in format 1 whose weights were chosen. No model has it now.
-RETIRED_PRIOR = "release 0.1"
-
-
-def prior_name(structure: Structure, paper: bool) -> str:
-    """On the normal scale "penalty", and on the uniform one "paper" or "field"."""
-    return "penalty" if structure.scale == "normal" else "paper" if paper else "field"
 
 
 @dataclass(frozen=True, eq=False)

@@ -101,9 +101,9 @@ class Structure:
         return tuple(dict.fromkeys(family.part for family in self.families if family.penalties))
 
     @cached_property
-    def weight_parts(self) -> dict[str, str]:
-        """The name of each smoothing weight, and the part that it belongs to."""
-        return {name: family.part for family in self.families for name in family.penalties}
+    def weight_names(self) -> tuple[str, ...]:
+        """Of the model's smoothing weights."""
+        return tuple(dict.fromkeys(name for family in self.families for name in family.penalties))
 
     @property
     def on_normal_scale(self) -> bool:

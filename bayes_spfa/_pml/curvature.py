@@ -60,14 +60,14 @@ class Curvature(LowRank):
         shares, vectors = leading_eigenpairs(self._lost, structure.size, steps, self._confine)
         kept = np.abs(shares) > _LEAST_LOST
         self.shares, self._vectors = np.minimum(shares[kept], _MOST_LOST), vectors[kept]
+        self._inflation = self.shares / (1 - self.shares)  # what each direction's variance gains
         self.solved = metric.root(self._vectors)
         self.directions = metric.times(self.solved)
         self.gram, self.core = np.eye(len(self.shares)), np.diag(1 / self.shares)
 
     def solve(self, vectors: Array) -> Array:
         """Rows times the inverse Hessian."""
-        inflation = self.shares / (1 - self.shares)
-        return self.metric.solve(vectors) + ((vectors @ self.solved.T) * inflation) @ self.solved
+        return self.metric.solve(vectors) + ((vectors @ self.solved.T) * self._inflation) @ self.solved
 
     def traces(self, matrices: list[Blocks], probes: int) -> Array:
         """tr(H⁻¹ S) for each S.
@@ -81,11 +81,11 @@ class Curvature(LowRank):
 
         noise = outside(np.random.default_rng(1).choice([-1.0, 1.0], (probes, len(self.point.coefficients))))
         once = self.metric.root(outside(np.array([self._lost(row) for row in noise])))
-        both, inflation = self.metric.root(noise) + once, self.shares / (1 - self.shares)
+        both = self.metric.root(noise) + once
         return np.array(
             [
                 self.metric.solve.trace_with(matrix)
-                + inflation @ (matrix(self.solved) * self.solved).sum(axis=1)
+                + self._inflation @ (matrix(self.solved) * self.solved).sum(axis=1)
                 + np.vdot(matrix(once), both) / probes
                 for matrix in matrices
             ]
@@ -94,11 +94,10 @@ class Curvature(LowRank):
     def degrees_of_freedom(self) -> tuple[list[Array], list[Array]]:
         """For each family, its variables' effective degrees of freedom, and how many of those are unpenalized."""
         effective, unpenalized = [], []
-        inflation = self.shares / (1 - self.shares)
         for batch, (family, moves) in enumerate(self.objective.structure.split(self.solved)):
             penalty, moves = self.objective.penalties[batch], moves.transpose(1, 0, 2)
             freedom = family.size - np.einsum("jab,ab->j", self.metric.solve.batches[batch], penalty)
-            freedom -= ((moves @ penalty) * moves).sum(axis=2) @ inflation
+            freedom -= ((moves @ penalty) * moves).sum(axis=2) @ self._inflation
             free = np.full(len(family.names), float(family.unpenalized.shape[1]))
             for variable in range(len(family.names)):
                 if (projector := self.metric.projectors.get((batch, variable))) and projector.active.any():

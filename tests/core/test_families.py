@@ -28,7 +28,7 @@ def somewhere(structure, seed):
 @pytest.mark.parametrize("family", FAMILIES, ids=str)
 def test_gradient_of_every_family(family, scale):
     model = small_model(family=family, monotone=["Q01", "Q02"], scale=scale)
-    weights = dict.fromkeys(model._structure.weight_parts, 0.01) | WEIGHTS
+    weights = dict.fromkeys(model._structure.weight_names, 0.01) | WEIGHTS
     objective = Objective.of(model._structure, model._sample, weights, (0.1, -0.05, 0.02, -0.1))
     rng = np.random.default_rng(0)
     point = somewhere(model._structure, 0)

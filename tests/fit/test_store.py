@@ -42,13 +42,18 @@ def test_other_models_and_odd_names_survive(settings, tmp_path):
     pd.testing.assert_frame_equal(loaded.risks, fit.risks)
 
 
+def opened_with_its_scores(folder, name):
+    fit = bs.load(folder / name)
+    expected = pd.read_csv(folder / f"{name}_scores.csv", index_col="id")
+    np.testing.assert_allclose(fit.scores()[:10], expected, atol=1e-9)
+    np.testing.assert_allclose(fit.scores(folder / "new.csv"), expected, atol=1e-9)
+    return fit
+
+
 @pytest.mark.parametrize("name", ["nuts", "bootstrap"])
 def test_format_1_still_opens(name):
     """These files never change: every release must read them, under either generation of PyMC."""
-    fit = bs.load(FORMAT_1 / name)
-    expected = pd.read_csv(FORMAT_1 / f"{name}_scores.csv", index_col="id")
-    np.testing.assert_allclose(fit.scores()[:10], expected, atol=1e-9)
-    np.testing.assert_allclose(fit.scores(FORMAT_1 / "new.csv"), expected, atol=1e-9)
+    fit = opened_with_its_scores(FORMAT_1, name)
     assert fit.method == name
     assert fit.idata["posterior"]["eta2"].size == fit.n_draws == 20
     assert fit.residual_correlations()["lower"].notna().all()
@@ -57,10 +62,7 @@ def test_format_1_still_opens(name):
 @pytest.mark.parametrize("name", ["nuts", "laplace"])
 def test_format_2_still_opens(name):
     """These files never change either. They have a time transform, a tilt, and a testlet ordered by its scores."""
-    fit = bs.load(FORMAT_2 / name)
-    expected = pd.read_csv(FORMAT_2 / f"{name}_scores.csv", index_col="id")
-    np.testing.assert_allclose(fit.scores()[:10], expected, atol=1e-9)
-    np.testing.assert_allclose(fit.scores(FORMAT_2 / "new.csv"), expected, atol=1e-9)
+    fit = opened_with_its_scores(FORMAT_2, name)
     assert (fit.method, fit.scale, fit.n_draws) == (name, "normal", 20)
     assert fit.idata["posterior"]["eta2"].size == 20
     index = json.loads((FORMAT_2 / name / "fit.json").read_text())
