@@ -19,9 +19,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# DATA is the paper's file of PISA 2015 responses and times, and CANADA the pisaRT file: see docs/replication.md.
+# DATA, CANADA, CHESS and TURKEY name real files: see docs/replication.md.
 bench: $(VENV)/.installed-run
-	$(BIN)/python -m benchmarks.speed $(if $(DATA),--data "$(DATA)") $(if $(CANADA),--canada "$(CANADA)") $(ARGS)
+	$(BIN)/python -m benchmarks.speed $(if $(DATA),--data "$(DATA)") $(if $(CANADA),--canada "$(CANADA)") \
+		$(if $(CHESS),--chess "$(CHESS)") $(if $(TURKEY),--turkey "$(TURKEY)") $(ARGS)
 
 replicate: $(VENV)/.installed-run
 	@test -n "$(DATA)" || { echo "Name the paper's data: make replicate DATA=pisa2015_math.csv" >&2; exit 2; }

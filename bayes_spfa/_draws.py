@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from bayes_spfa._parallel import Executor, using_threads
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.marginal import pulls, weights_precision
 from bayes_spfa._pml.resampling import Refit, replicate, sampling_units
-from bayes_spfa._progress import advance
+from bayes_spfa._progress import advance, announce, duration, logger
 from bayes_spfa._types import Array
 from bayes_spfa._version import __version__
 
@@ -28,6 +29,9 @@ Folder = str | Path | None
 
 #: Lanczos steps for Laplace draws and for degrees of freedom.
 CURVATURE_STEPS = 300
+_DRAWS_AT_ONCE = 50
+#: About the least and the most time of a bootstrap refit, in evaluations of its objective.
+_REFIT_EVALUATIONS = (40, 200)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,18 @@ def _checkpoint(folder: Folder, *parts: Any) -> Checkpoint | None:
     return None if folder is None else Checkpoint(Path(folder).expanduser(), fingerprint(__version__, *parts))
 
 
+def _announce(refit: Refit, work: str, tasks: int, evaluations: tuple[int, int], executor: Executor) -> None:
+    """The time of so many tasks, each of so many evaluations, on this machine."""
+    if not logger.isEnabledFor(logging.INFO) or executor.is_remote:
+        return
+    with using_threads():
+        seconds = refit.objective().seconds(refit.start)
+    quick = 2 * CURVATURE_STEPS * seconds
+    advice = f"--method laplace, or fit.laplace(), answers in {'seconds' if quick < 90 else duration(quick)}."
+    least, most = np.multiply(evaluations, seconds * np.ceil(tasks / executor.workers))
+    announce(work, least, most, advice)
+
+
 def bootstrap(
     refit: Refit, clusters: Array | None, replicates: int, seed: int, executor: Executor, folder: Folder
 ) -> Draws:
@@ -58,6 +74,7 @@ def bootstrap(
         raise InputError(
             "All persons are in one cluster, so there is nothing to resample. Leave out cluster."
         )
+    _announce(refit, "The bootstrap", replicates, _REFIT_EVALUATIONS, executor)
     checkpoint = _checkpoint(folder, "bootstrap", refit.key, units, seed)
     results = executor.map(
         replicate, (refit, units, seed), range(replicates), stage="Bootstrap", checkpoint=checkpoint
@@ -71,13 +88,15 @@ def bootstrap(
     coefficients, repeats = (
         np.array([result[name] for result in good]) for name in ("coefficients", "repeats")
     )
-    return Draws("bootstrap", coefficients[None], seed, replicates - len(good), repeats)
+    return Draws(
+        "bootstrap", refit.structure.as_stored(coefficients)[None], seed, replicates - len(good), repeats
+    )
 
 
 def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Draws:
     """Each draw has its own logs of the ``chosen`` weights, from their normal approximation, and the estimate
     follows them to first order (Kass & Steffey, 1989; Wood, Pya & Säfken, 2016)."""
-    with using_threads():
+    with Executor():
         curvature = Curvature(refit.objective(), refit.start, CURVATURE_STEPS)
         rng, found = np.random.default_rng(seed), []
         pushes: Array = np.zeros((0, len(refit.start)))
@@ -85,13 +104,15 @@ def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Dra
             pushes = np.linalg.solve(
                 np.linalg.cholesky(weights_precision(curvature, chosen)), pulls(curvature, chosen)
             )
-        for done in range(draws):
-            found.append(curvature.draw(rng, rng.standard_normal(len(pushes)) @ pushes))
-            advance("Laplace draws", done + 1, draws)
-    return Draws("laplace", np.array(found)[None], seed)
+        for done in range(0, draws, _DRAWS_AT_ONCE):
+            noise = rng.standard_normal((min(_DRAWS_AT_ONCE, draws - done), len(pushes) + len(refit.start)))
+            found.append(curvature.draws(noise[:, len(pushes) :], noise[:, : len(pushes)] @ pushes))
+            advance("Laplace draws", done + len(noise), draws)
+    return Draws("laplace", refit.structure.as_stored(np.concatenate(found))[None], seed)
 
 
 def nuts(posterior: Posterior, settings: sampling.Settings, executor: Executor, folder: Folder) -> Draws:
+    _announce(posterior, "Sampling", settings.chains, sampling.expected_gradients(settings), executor)
     chains = sampling.run_chains(posterior, settings, executor, _checkpoint(folder, "nuts", posterior.key))
     variables, log_prior = posterior.other_variables(chains.coefficients, chains.log_smoothing)
     return Draws(

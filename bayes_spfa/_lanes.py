@@ -74,7 +74,7 @@ def _sum(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _exp(builder: Any, x: Any) -> Any:
-    """exp(x) for x ≤ 0, as 2^k times a Taylor polynomial in x − k log 2. NaN stays NaN."""
+    """exp(x) where that does not overflow, as 2^k times a Taylor polynomial in x − k log 2. NaN stays NaN."""
     vector, form = x.type, _FORMATS[str(x.type.element)]
     integers = ir.VectorType(ir.IntType(form.bits), _PART)
 

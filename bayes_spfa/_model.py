@@ -19,7 +19,7 @@ from bayes_spfa._fit.idata import prior_only
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._parallel import Executor
 from bayes_spfa._pml.em import MAX_ITERATIONS
-from bayes_spfa._pml.estimate import STARTS, estimate
+from bayes_spfa._pml.estimate import estimate
 from bayes_spfa._pml.folding import PARTIAL_CREDIT_STRENGTH, needs_partial_credit
 from bayes_spfa._spec import ModelSpec, seed_of, whole
 
@@ -99,7 +99,7 @@ class Model:
     def fit(
         self,
         *,
-        starts: int = STARTS,
+        starts: int | None = None,
         seed: int | None = 0,
         max_iterations: int = MAX_ITERATIONS,
         workers: int | None = None,
@@ -109,8 +109,9 @@ class Model:
 
         Parameters
         ----------
-        starts : int
+        starts : int, optional
             The first start is fixed, the others random. The best optimum is kept; `Fit.optima` lists all.
+            By default there are four, but on the normal scale only two if those agree.
         seed : int or None
             For the random starts and the folds. None takes a fresh one. On the normal scale the first four
             starts are the same for every seed.
@@ -135,7 +136,7 @@ class Model:
                 sample=self._sample,
                 auto_quadrature=self._spec.quadrature == "auto",
                 clusters=self.data.clusters,
-                starts=whole("starts", starts, 1),
+                starts=None if starts is None else whole("starts", starts, 1),
                 seed=seed,
                 max_iterations=whole("max_iterations", max_iterations, 1),
                 executor=executor,
@@ -160,7 +161,7 @@ class Model:
         self,
         replicates: int = 100,
         *,
-        starts: int = STARTS,
+        starts: int | None = None,
         seed: int | None = 0,
         max_iterations: int = MAX_ITERATIONS,
         workers: int | None = None,

@@ -10,6 +10,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -27,7 +28,13 @@ _local = threading.local()
 
 def available_threads() -> int:
     """How many threads the likelihood may use here: all workers for a lone fit, one inside a worker."""
-    return getattr(_local, "threads", 1)
+    return getattr(_local, "threads", None) or 1
+
+
+def stop_if_interrupted() -> None:
+    """An interrupt reaches the main thread alone, so a long task calls this now and then."""
+    if (abandoned := getattr(_local, "abandoned", None)) and abandoned.is_set():
+        raise KeyboardInterrupt
 
 
 @cache
@@ -38,12 +45,52 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
+class _BlasLimit:
+    """Most BLAS libraries have one limit for the whole process, which must hold until the last thread is done.
+
+    threadpoolctl lets only the thread that set that limit restore it, so a thread of its own does both.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                held, self._release = threading.Event(), threading.Event()
+                self._holder = threading.Thread(
+                    target=self._hold, args=(_blas(), held, self._release), daemon=True
+                )
+                self._holder.start()
+                held.wait()
+            self._users += 1
+
+    def __exit__(self, *problem: Any) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._release.set()
+                self._holder.join()
+
+    @staticmethod
+    def _hold(controller: Any, held: threading.Event, release: threading.Event) -> None:
+        try:
+            with controller.limit(limits=1):
+                held.set()
+                release.wait()
+        finally:
+            held.set()
+
+
+_one_blas_thread = _BlasLimit()
+
+
 @contextmanager
 def using_threads(threads: int = 1) -> Iterator[None]:
     """Give the likelihood so many threads, and BLAS one: its matrices are too small to share."""
-    before, _local.threads = available_threads(), threads
+    before, _local.threads = getattr(_local, "threads", None), threads
     try:
-        with _blas().limit(limits=1):
+        with _one_blas_thread, _blas().limit(limits=1):  # the second for libraries with a limit per thread
             yield
     finally:
         _local.threads = before
@@ -53,7 +100,9 @@ class Executor:
     """Runs tasks in local processes, or on a Dask cluster. Use it as a context manager."""
 
     def __init__(self, workers: int | None = None, scheduler: Any = None) -> None:
-        self.workers = _default_workers() if workers is None else workers
+        if workers is None:  # inside other work, as in a worker, it keeps to that work's share of the cores
+            workers = getattr(_local, "threads", None) or _default_workers()
+        self.workers = workers
         if isinstance(self.workers, bool) or not isinstance(self.workers, int) or self.workers < 1:
             raise InputError(f"workers must be a whole number of at least 1, not {self.workers!r}.")
         self._scheduler = scheduler
@@ -76,6 +125,15 @@ class Executor:
         if isinstance(self._scheduler, str):
             self._client.close()
 
+    @property
+    def is_remote(self) -> bool:
+        return self._client is not None
+
+    def together(self, *jobs: Callable[[], Any]) -> list[Any]:
+        """The results of unlike jobs, run in local threads."""
+        found = dict(self._in_threads(lambda _, job: job(), None, list(enumerate(jobs))))
+        return [found[index] for index in range(len(jobs))]
+
     def map(
         self,
         function: Callable[[Any, Any], Any],
@@ -85,18 +143,22 @@ class Executor:
         stage: str,
         checkpoint: Checkpoint | None = None,
         long: bool = False,
+        threads: bool = False,
     ) -> list[Any]:
         """``function(shared, task)`` for each task, in order.
 
         With a checkpoint, results are dictionaries of arrays and ``str(task)`` names their files. Unless the
         tasks are ``long``, the first runs here and its duration decides whether processes are worth starting.
+        Tasks that spend their time in compiled code can run in local ``threads`` instead, which start at once.
         """
         stored = (checkpoint and checkpoint.load(str(task)) for task in tasks)
         results = {index: result for index, result in enumerate(stored) if result is not None}
         waiting = [(index, task) for index, task in enumerate(tasks) if index not in results]
         if tasks:
             advance(stage, len(results), len(tasks))
-        if self._client is None:
+        if self._client is None and threads:
+            finished = self._in_threads(function, shared, waiting)
+        elif self._client is None:
             finished = self._locally(function, shared, waiting, long)
         else:
             finished = self._on_cluster(function, shared, waiting)
@@ -122,6 +184,27 @@ class Executor:
             pool = Parallel(min(self.workers, len(waiting)), **options)
             yield from pool(delayed(_in_worker)(function, shared, *entry) for entry in waiting)
 
+    def _in_threads(self, function: Any, shared: Any, waiting: list[Any]) -> Iterator[Any]:
+        count = min(self.workers, len(waiting))
+        if count < 2:
+            yield from ((index, function(shared, task)) for index, task in waiting)
+            return
+        abandoned = threading.Event()
+
+        def run(task: Any) -> Any:
+            _local.abandoned = abandoned
+            with using_threads(self.workers // count):
+                return function(shared, task)
+
+        with futures.ThreadPoolExecutor(count, "bayes_spfa_task") as pool:
+            try:
+                indices = {pool.submit(run, task): index for index, task in waiting}
+                for future in futures.as_completed(indices):
+                    yield indices[future], future.result()
+            finally:
+                abandoned.set()
+                pool.shutdown(cancel_futures=True)
+
     def _on_cluster(self, function: Any, shared: Any, waiting: list[Any]) -> Iterator[Any]:
         from distributed import as_completed
 
@@ -131,15 +214,15 @@ class Executor:
             # As a task of its own, the data reaches the scheduler once, and can be restored after any loss.
             self._sent = shared, self._client.submit(_Parcel(shared), pure=False, key=_unique("shared"))
         remote = None if shared is None else self._sent[1]
-        futures = [
+        submitted = [
             self._client.submit(_in_worker, function, remote, *entry, key=_unique(function.__name__))
             for entry in waiting
         ]
         try:
-            for future in as_completed(futures, loop=self._client.loop):
+            for future in as_completed(submitted, loop=self._client.loop):
                 yield future.result()
         finally:
-            self._client.cancel([future for future in futures if not future.done()])
+            self._client.cancel([future for future in submitted if not future.done()])
 
 
 class _Parcel:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -14,6 +14,8 @@ from bayes_spfa._types import Array
 PAPER_NODES = 21
 #: How far equally spaced nodes reach on the normal scale.
 NORMAL_REACH = 5.0
+#: How far from either end the nodes of a tapered rule begin to close up.
+_TAPER = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,20 @@ def uniform_rule(nodes: int, *, paper: bool = False) -> Rule:
 def normal_rule(nodes: int, reach: float) -> Rule:
     """Equally spaced nodes on the normal scale, from −reach to reach."""
     return rule_at(np.linspace(-reach, reach, nodes))
+
+
+@cache
+def tapered_rule(nodes: int) -> Rule:
+    """The midpoint rule on the normal scale, after a change of variable that brings the outermost nodes closer.
+
+    On a long test a person's posterior can pile up against the end of the range, and equal spacing would then need
+    several times the nodes. The map's slope is 1 in the middle and falls to 0 at the ends (cf. Sidi, 1993).
+    """
+    places = np.linspace(-1, 1, 2 * nodes + 1)[1::2] * (NORMAL_REACH + _TAPER)
+    beyond = np.maximum(np.abs(places) - (NORMAL_REACH - _TAPER), 0) / (2 * _TAPER)
+    rule = rule_at(places - np.sign(places) * _TAPER * beyond**2)
+    weights = rule.weights * (1 - beyond)
+    return replace(rule, weights=weights / weights.sum())
 
 
 def rule_at(normal: Array) -> Rule:

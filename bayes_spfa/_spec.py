@@ -14,7 +14,7 @@ import numpy as np
 from bayes_spfa._data import Data
 from bayes_spfa._data.labels import listing, suggestion
 from bayes_spfa._data.spec import check_keys
-from bayes_spfa._errors import InputError
+from bayes_spfa._errors import InputError, warn_user
 from bayes_spfa._families import FAMILIES, Quadrature, Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._families.registry import SCALES, weight_names
@@ -65,8 +65,7 @@ class ModelSpec:
             choice("prior", keys.get("prior", "default"), ("default", "paper")),
             choice("scale", keys.get("scale", "auto"), ("auto", *SCALES)),
         )
-        spec._check_scale()
-        return spec
+        return spec._on_one_scale()
 
     @property
     def resolved_scale(self) -> str:
@@ -80,7 +79,8 @@ class ModelSpec:
         papers_settings = self.quadrature == "paper" or self.penalty == "printed" or self.prior == "paper"
         return "uniform" if papers_weights or papers_settings or "cv" in rules else "normal"
 
-    def _check_scale(self) -> None:
+    def _on_one_scale(self) -> ModelSpec:
+        """Settings of different scales are refused, but for a mix that release 0.1 took."""
         if self.resolved_scale == "normal":
             for key, value in (("penalty", "printed"), ("prior", "paper")):
                 if getattr(self, key) == value:
@@ -88,14 +88,28 @@ class ModelSpec:
                         f'{key}="{value}" belongs to the paper\'s model, on the uniform scale. Leave out either {key} '
                         'or scale="normal".'
                     )
-            return
+            return self
         own = {name for key, each in self.family.items() for name in FAMILIES[key][each]["uniform"].WEIGHTS}
-        if foreign := [name for name in self.smoothing if name not in (*PARTS, *own)]:
-            cause = 'scale="uniform"' if self.scale == "uniform" else "a setting of the paper's"
+        foreign = [name for name in self.smoothing if name not in (*PARTS, *own)]
+        if not foreign:
+            return self
+        if self.scale == "uniform":
             raise InputError(
-                f"The smoothing weight {foreign[0]!r} belongs to the normal scale, but {cause} selects the "
-                f'uniform one. Give only {", ".join(PARTS)}, or set scale="normal".'
+                f'The smoothing weight {foreign[0]!r} belongs to the normal scale, but scale="uniform" is given. '
+                f'Give only {", ".join(PARTS)}, or set scale="normal".'
             )
+        # A default fit's weights, passed on with a setting of the paper's. In release 0.1 they were the uniform
+        # scale's automatic ones, so those are what such a program gets.
+        warn_user(
+            f"The smoothing weights include {foreign[0]!r}, so they belong to the normal scale, but a setting of the "
+            "paper's selects the uniform one. They mean nothing there, and are chosen anew. To keep them, leave "
+            'that setting out; to pass weights on, take them from a fit with scale="uniform".',
+            UserWarning,
+        )
+        rules = {
+            part: rule for part, rule in self.smoothing.items() if part in PARTS and isinstance(rule, str)
+        }
+        return replace(self, smoothing=_smoothing(rules))
 
     def rules(self, structure: Structure) -> dict[str, float | str]:
         """The value or the rule of each of the model's weights."""

@@ -98,10 +98,14 @@ def save(fit: Fit, folder: str | os.PathLike[str]) -> None:
             for optimum in estimate.optima
         ],
         "starts": estimate.starts,
+        "skipped_starts": estimate.skipped_starts,
+        "subsample": estimate.subsample,
         "draws": draws and {name: getattr(draws, name) for name in ("method", "seed", "failed", "sampler")},
     }
     if draws is not None:
-        groups["draws"] = labelled(structure, draws.coefficients, _SAMPLE_DIMS)
+        short = draws.coefficients.astype(np.float32)
+        exact = short if np.array_equal(short, draws.coefficients) else draws.coefficients
+        groups["draws"] = labelled(structure, exact, _SAMPLE_DIMS)
         groups |= {name: _plain_group(getattr(draws, name)) for name in _DRAW_GROUPS}
         if draws.repeats is not None:
             groups["resamples"] = xr.Dataset({"repeats": (("draw", "person"), draws.repeats)})
@@ -158,7 +162,9 @@ def _rebuild(index: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
         raise ValueError(f"its settings do not give its scale, {index['scale']!r}")
     structure = replace(
         model._structure,
-        quadrature=Quadrature(**{**index["quadrature"], "nodes": tuple(index["quadrature"]["nodes"])}),
+        quadrature=Quadrature(
+            **{"tapered": False, **index["quadrature"], "nodes": tuple(index["quadrature"]["nodes"])}
+        ),
         warp=_warp(index["time_transform"], model._structure.warp),
         by_score=bool(index["ordered_by_score"]),
         fold_stiffening=tuple(float(index["fold_stiffening"][factor]) for factor in range(2)),
@@ -176,11 +182,13 @@ def _rebuild(index: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
         index["quadrature_errors"],
         index["risks"],
         index["smoothing_settled"],
+        index.get("subsample"),
+        index.get("skipped_starts", 0),
     )
     draws = None
     if index["draws"] is not None:
         draws = Draws(
-            coefficients=unlabelled(structure, groups["draws"], "The file"),
+            coefficients=np.asarray(unlabelled(structure, groups["draws"], "The file"), dtype=float),
             repeats=groups["resamples"]["repeats"].to_numpy() if "resamples" in groups else None,
             **{name: {key: own.to_numpy() for key, own in groups[name].items()} for name in _DRAW_GROUPS},  # type: ignore[arg-type]
             **index["draws"],

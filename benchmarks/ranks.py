@@ -75,7 +75,7 @@ def quantities(posterior: Posterior, coefficients: np.ndarray) -> list[float]:
     times, responses = (curves.mean_curves(structure, coefficients, f, np.array([1.0, -1.0])) for f in (0, 1))
     return [
         association.eta2(structure, coefficients),
-        association.correlation(structure, coefficients),
+        association.measures(structure, coefficients)[1],
         coefficients[-6],
         *responses.diagonal(),
         *times.diagonal(),

@@ -2,31 +2,41 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from bayes_spfa._families import ABILITY, SLOWNESS, Structure
 from bayes_spfa._quadrature import Rule, rule_at
 from bayes_spfa._types import Array
 
+MEASURES = ("eta2", "correlation")
 
-def eta2(structure: Structure, coefficients: Array) -> float:
-    """Var E(ability | slowness), ability being standard normal."""
+
+def measures(structure: Structure, coefficients: Array) -> Array:
+    """Var E(ability | slowness), ability being standard normal, and the linear correlation."""
     structure = structure.fine
     weights = structure.node_weights(coefficients)
-    ability, margin = structure.node_scores(coefficients, ABILITY)[0], weights.sum(axis=1)
-    means = weights @ ability / (margin + 1e-300)
-    return float(margin @ (means - margin @ means) ** 2)
-
-
-def correlation(structure: Structure, coefficients: Array) -> float:
-    structure = structure.fine
     slowness, ability = (structure.node_scores(coefficients, factor)[0] for factor in (SLOWNESS, ABILITY))
-    return float(slowness @ structure.node_weights(coefficients) @ ability)
+    margin, sums = weights.sum(axis=1), weights @ ability
+    means = sums / (margin + 1e-300)
+    return np.array([margin @ (means - margin @ means) ** 2, slowness @ sums])
+
+
+def eta2(structure: Structure, coefficients: Array) -> float:
+    return float(measures(structure, coefficients)[0])
 
 
 def rule_for(structure: Structure, coefficients: Array, factor: int, points: Array) -> Rule:
     """Nodes at given points of the reported scale."""
-    return rule_at(structure.latent.from_normal(structure.latent_coefficients(coefficients), factor, points))
+    own = structure.latent.from_normal(structure.latent_coefficients(coefficients), factor, points)
+    return _kept_rule(np.asarray(own, dtype=float).tobytes())
+
+
+@lru_cache(maxsize=8)
+def _kept_rule(points: bytes) -> Rule:
+    """Draws mostly share their points, and with one rule for all, the splines are evaluated there once."""
+    return rule_at(np.frombuffer(points).copy())
 
 
 def conditional_weights(structure: Structure, coefficients: Array, given: int, points: Array) -> Array:

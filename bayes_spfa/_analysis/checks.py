@@ -18,6 +18,7 @@ from bayes_spfa._analysis.scores import weighted_quantiles
 from bayes_spfa._analysis.simulation import replicate
 from bayes_spfa._errors import InputError
 from bayes_spfa._families import Structure
+from bayes_spfa._parallel import using_threads
 from bayes_spfa._progress import advance
 from bayes_spfa._types import Array
 
@@ -37,6 +38,7 @@ class _Check:
     pooled_by: tuple[str, ...] = ()  # rows that share these labels get one χ²-like p-value
 
 
+@using_threads()
 def predictive_checks(
     ensemble: Ensemble, replicates: int, level: float, seed: int
 ) -> dict[str, pd.DataFrame]:

@@ -11,6 +11,7 @@ import numpy as np
 from bayes_spfa._errors import InputError
 from bayes_spfa._families import Structure
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._parallel import using_threads
 from bayes_spfa._types import Array
 
 LEVEL = 0.9
@@ -45,8 +46,16 @@ class Ensemble:
 
     def interval(self, statistic: Callable[[Array], Array | float], level: float = LEVEL) -> Array:
         """The estimate and the ends of the central interval, (3, …). The ends are NaN without draws."""
-        values = np.array([statistic(draw) for draw in self.draws], dtype=float)
-        centre = values.mean(axis=0) if self.estimate is None else statistic(self.estimate)
+        return self.bounds(*self.values(statistic), level)
+
+    def values(self, statistic: Callable[[Array], Array | float]) -> tuple[Array, Array]:
+        """The statistic's estimate, and its value at each draw."""
+        with using_threads():
+            values = np.array([statistic(draw) for draw in self.draws], dtype=float)
+        return values.mean(axis=0) if self.estimate is None else np.asarray(statistic(self.estimate)), values
+
+    @staticmethod
+    def bounds(centre: Array, values: Array, level: float) -> Array:
         return np.array([centre, *central_interval(values, level)])
 
 

@@ -15,6 +15,7 @@ from bayes_spfa._analysis.simulation import replicate
 from bayes_spfa._data.limits import MIN_VARIABLES
 from bayes_spfa._families import ABILITY, SLOWNESS, Structure
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._parallel import using_threads
 from bayes_spfa._types import Array
 
 #: A residual correlation beyond this is of practical size.
@@ -48,10 +49,12 @@ def pairwise_correlations(weights: Array, rows_of: Callable[[Array], Array]) -> 
     for part in np.array_split(persons, -(-len(persons) // _ROWS)):
         values = rows_of(part)
         seen = ~np.isnan(values)
-        values, mass = np.where(seen, values, 0), seen * weights[part, None]
-        sums = sums + np.array(
-            [seen.T @ mass, values.T @ mass, (values**2).T @ mass, values.T @ (values * mass)]
-        )
+        if seen.all():  # then every pair has the same persons
+            mass = weights[part, None]
+        else:
+            values, mass = np.where(seen, values, 0), seen * weights[part, None]
+        found = seen.T @ mass, values.T @ mass, (values**2).T @ mass, values.T @ (values * mass)
+        sums = sums + np.array(np.broadcast_arrays(*found))
     total, first, second, cross = sums
     with np.errstate(divide="ignore", invalid="ignore"):
         means = first / total
@@ -88,6 +91,7 @@ def implied_correlations(structure: Structure, coefficients: Array) -> Array:
     )
 
 
+@using_threads()
 def residual_table(ensemble: Ensemble, level: float, threshold: float, seed: int) -> pd.DataFrame:
     """A bootstrap replicate has its own observed correlations. Other draws have none, so each simulates a data
     set and the interval is that of observed minus simulated, which carries the sampling noise too."""

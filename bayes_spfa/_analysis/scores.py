@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from bayes_spfa._analysis.ensemble import Ensemble
 from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._parallel import using_threads
 from bayes_spfa._types import Array
 
 #: Scores average over at most this many draws, which leaves a Monte Carlo error far below their SDs.
@@ -16,6 +17,7 @@ SCORE_DRAWS = 400
 SCORES = ("ability", "slowness", "ability_responses_only")
 
 
+@using_threads()
 def score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
     """Means and SDs of each person's posterior, mixed over the draws. A factor that is not fitted is NaN."""
     structure, draws = ensemble.structure, ensemble.thinned(SCORE_DRAWS).draws

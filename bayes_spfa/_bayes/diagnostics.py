@@ -15,6 +15,7 @@ MOST_RHAT = 1.01
 LEAST_ESS = 400
 _COLUMNS = 256  # at a time, to bound the memory of the rank transforms
 _APART = 1.1
+_SLOWEST = 64
 
 
 def diagnose(values: Array, statistics: Mapping[str, Array], executor: Executor) -> dict[str, Any]:
@@ -34,6 +35,16 @@ def diagnose(values: Array, statistics: Mapping[str, Array], executor: Executor)
         "draws": draws,
         "modes": _modes(worst) if rhats.max() > _APART else [list(range(chains))],
     }
+
+
+def slowest(values: Array) -> Array:
+    """The columns in which the half chains differ the most, in their means or in their spreads."""
+    half, scores = values.shape[1] // 2, []
+    for first in range(0, values.shape[2], _COLUMNS):
+        part = values[:, : 2 * half, first : first + _COLUMNS].reshape(2 * len(values), half, -1)
+        both = np.stack([part, np.abs(part - part.mean(axis=(0, 1)))])
+        scores.append((both.mean(axis=2).var(axis=1) / (both.var(axis=(1, 2)) + 1e-300)).max(axis=0))
+    return values[:, :, np.argsort(np.concatenate(scores))[-_SLOWEST:]]
 
 
 def has_mixed(summary: Mapping[str, Any]) -> bool:

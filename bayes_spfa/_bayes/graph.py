@@ -83,17 +83,30 @@ def _fold_penalty(posterior: Posterior, item_tables: list[Any]) -> Any:
     values = []
     for penalty in posterior.structure.fold_penalties:
         backend, nodes = _Backend(f"{NO_FOLDS}_{penalty.factor}"), (len(penalty.nodes),)
+        families = _of_factor(posterior, list(posterior.structure.items), penalty.factor)
+        batches = zip(
+            families, _of_factor(posterior, item_tables, penalty.factor), penalty.batches, strict=True
+        )
         shares = [
-            backend.call("expected_total", [nodes, table.type.shape], table, *batch)
-            for table, batch in zip(
-                _of_factor(posterior, item_tables, penalty.factor), penalty.batches, strict=True
-            )
+            Compiled("expected_total", nodes, table.type.shape).outputs(
+                table, _chances(family, table, backend), *map(backend.constant, batch)
+            )[0]
+            for family, table, batch in batches
         ]
         curve = sum(shares[1:], shares[0])
         values.append(
             backend.call("fold_penalty", [(), nodes], curve, *penalty.constants(posterior.sample.n))
         )
     return sum(values[1:], values[0])
+
+
+def _chances(family: Any, table: Any, backend: _Backend) -> Any:
+    """The probabilities of a batch's outcomes, which splines have found on the way to their table."""
+    node = table.owner
+    if isinstance(node.op, Compiled) and node.op.function == "splines":
+        return node.outputs[1]
+    _, weights, features = family.outcomes
+    return backend.call("probabilities", [(None, None, None)], table, features, weights)
 
 
 def _loglik(
@@ -144,7 +157,8 @@ def _table(family: Any, model: Any, grid: Any, prefix: str) -> Any:
         )
     values, name = pt.specify_shape(model[family.label], family.labelled_shape), prefix + family.label
     table = family.symbolic(_Backend(name), values, grid)
-    return table.reshape((-1, len(grid[-1] if isinstance(grid, tuple) else grid)))
+    nodes = len(grid[-1] if isinstance(grid, tuple) else grid)
+    return table if table.type.shape[1:] == (nodes,) else table.reshape((-1, nodes))
 
 
 def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:

@@ -1,4 +1,7 @@
-"""One stretch of one chain: nutpie's NUTS on the PyMC model, in whitened coordinates."""
+"""One stretch of one chain: NUTS on the PyMC model, in whitened coordinates.
+
+On the normal scale those are nearly standard normal, which ``orbits`` makes use of. Other models run in nutpie.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_spfa._bayes import orbits
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._bayes.whitening import Density, Whitening, whiten
 from bayes_spfa._checkpoint import Result, fingerprint
@@ -28,6 +32,8 @@ _STATISTICS = {
 
 #: A worker keeps its last compiled model. Compiled functions hold their own buffers, so threads do not share.
 _kept = threading.local()
+#: PyTensor's flags belong to the whole process, so the threads of a Dask worker compile in turn.
+_compiling = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,19 +51,25 @@ class Stretch:
 
 def run_stretch(posterior: Posterior, stretch: Stretch) -> Result:
     """Free vectors (draws, size), the last whitened position, and the sampler's statistics."""
-    density, whitening = _prepared(posterior, stretch.optimum)
-    z, statistics = _chain(density, whitening, stretch, MAX_DEPTH)
+    free_density, whitening = _prepared(posterior, stretch.optimum)
+    density, rng = whitening.density(free_density), np.random.default_rng(stretch.seed)
+    start = _dispersed(density, len(whitening.centre), rng) if stretch.start is None else stretch.start
+    if posterior.structure.on_normal_scale:
+        lengths = stretch.tune, stretch.draws
+        z, statistics = orbits.sample(density, start, *lengths, stretch.target_accept, MAX_DEPTH, rng)
+    else:
+        z, statistics = _by_nutpie(density, start, stretch, rng)
     return {**statistics, "free": np.array([whitening.to_free(row) for row in z]), "last": z[-1]}
 
 
-def _chain(free_density: Density, whitening: Whitening, stretch: Stretch, depth: int) -> tuple[Array, Result]:
+def _by_nutpie(
+    density: Density, start: Array, stretch: Stretch, rng: np.random.Generator
+) -> tuple[Array, Result]:
     """Whitened positions (draws, size), and the statistics."""
     from bayes_spfa._bayes.compat import group_of, quiet_import
 
     nutpie, from_pyfunc = quiet_import("nutpie"), quiet_import("nutpie.compiled_pyfunc").from_pyfunc
-    density, size = whitening.density(free_density), len(whitening.centre)
-    rng = np.random.default_rng(stretch.seed)
-    start = _dispersed(density, size, rng) if stretch.start is None else stretch.start
+    size = len(start)
     model = from_pyfunc(
         size,
         lambda: density,
@@ -67,7 +79,11 @@ def _chain(free_density: Density, whitening: Whitening, stretch: Stretch, depth:
         ["z"],
         make_initial_point_fn=lambda seed: start.copy(),
     )
-    settings = {"target_accept": stretch.target_accept, "maxdepth": depth, "seed": int(rng.integers(2**62))}
+    settings = {
+        "target_accept": stretch.target_accept,
+        "maxdepth": MAX_DEPTH,
+        "seed": int(rng.integers(2**62)),
+    }
     trace = nutpie.sample(
         model, draws=stretch.draws, tune=stretch.tune, chains=1, cores=1, progress_bar=False, **settings
     )
@@ -80,11 +96,14 @@ def _chain(free_density: Density, whitening: Whitening, stretch: Stretch, depth:
 
 def _prepared(posterior: Posterior, optimum: Array) -> tuple[Density, Whitening]:
     """Whitening differences gradients, and needs double precision. Chains can do with single."""
-    from bayes_spfa._bayes.density import compile_density
-    from bayes_spfa._bayes.graph import build_model
-
     if getattr(_kept, "key", None) != posterior.key:
-        exact, single = (compile_density(build_model(posterior, {}, True, single=s)) for s in (False, True))
+        with _compiling:
+            from bayes_spfa._bayes.density import compile_density
+            from bayes_spfa._bayes.graph import build_model
+
+            exact, single = (
+                compile_density(build_model(posterior, {}, True, single=s)) for s in (False, True)
+            )
         free = posterior.unconstrain(posterior.start)
         quick = single if abs(single(free)[0] - exact(free)[0]) < _ROUNDING else exact
         # In one step, so that an interrupt cannot leave one posterior's key with another's density.

@@ -29,7 +29,9 @@ def _pullback(op: Compiled, inputs: Any, outputs: Any, cotangents: Any) -> list[
         else:
             found = [by[0] * counts for counts in outputs[2:]]
         found.append(by[0] * outputs[1])
-    elif op.function in ("random_walk", "expected_total", "fold_penalty") and not any(used[1:]):
+    elif op.function == "expected_total" and not used[1]:
+        found = [by[0] * outputs[1], DisconnectedType()()]
+    elif op.function in ("random_walk", "fold_penalty") and not any(used[1:]):
         found = [by[0] * slope for slope in outputs[1:]]
     elif op.function == "splines" and not used[1]:
         found = [back(by[0], outputs[1], *inputs[1:4])]
@@ -55,6 +57,11 @@ class Compiled(Op):
     def make_node(self, *inputs: Any) -> Apply:
         outputs = [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes]
         return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        """The chances that ``expected_total`` reads are a function of its table, whose gradient includes theirs."""
+        chances = 1 if self.function == "expected_total" else None
+        return [[place != chances] * len(node.outputs) for place in range(len(node.inputs))]
 
     @property
     def call(self) -> Any:

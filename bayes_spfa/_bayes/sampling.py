@@ -20,6 +20,8 @@ from bayes_spfa._types import Array
 FIRST_DRAWS = 1000
 MOST_DRAWS = 6000
 _TARGETS = (0.78, 0.95, 0.99)
+#: On the normal scale a draw tells more about the tails, and steps shorten by themselves where they must.
+_FIRST_DRAWS_NORMAL, _TARGETS_NORMAL = 750, (0.72, 0.9, 0.97)
 #: With fewer times per variable than this, the tails of the time densities are far from normal.
 _WELL_OBSERVED = 5000
 #: An optimum whose penalized log-likelihood is further below the best than this holds no posterior mass.
@@ -44,17 +46,24 @@ class Chains:
     summary: dict[str, Any]
 
 
+def expected_gradients(settings: Settings) -> tuple[int, int]:
+    """Per chain: if the posterior is close to normal, and if it takes long orbits or further rounds."""
+    draws = settings.tune + (settings.draws or _FIRST_DRAWS_NORMAL)
+    return 7 * draws, (31 if settings.draws else 63) * draws
+
+
 def run_chains(
     posterior: Posterior, settings: Settings, executor: Executor, checkpoint: Checkpoint | None
 ) -> Chains:
     best = settings.optima[0]
     optima = [best, *(o for o in settings.optima[1:] if o.converged and o.value > best.value - _WITHIN_REACH)]
-    targets = (
-        list(_TARGETS[_is_small(posterior) :]) if settings.target_accept is None else [settings.target_accept]
-    )
+    normal = posterior.structure.on_normal_scale
+    targets = list(_TARGETS_NORMAL if normal else _TARGETS[_is_small(posterior) :])
+    if settings.target_accept is not None:
+        targets = [settings.target_accept]
     starts: list[Array | None] = [None] * settings.chains
     rounds: list[list[Result]] = []
-    draws, attempt = settings.draws or FIRST_DRAWS, 0
+    draws, attempt = settings.draws or (_FIRST_DRAWS_NORMAL if normal else FIRST_DRAWS), 0
     while True:
         stretches = [
             Stretch(
@@ -86,9 +95,14 @@ def run_chains(
             if name != "last"
         }
         values = joined.pop("values")
-        summary = diagnostics.diagnose(values, joined, executor)
-        summary |= {"target_accept": targets[0], "repeated_rounds": attempt - len(rounds)}
-        draws = 0 if settings.draws else _more_draws(summary)
+        # The slowest quantities are enough to show that another round is needed.
+        draws = 0
+        if normal and not settings.draws:
+            draws = _more_draws(diagnostics.diagnose(diagnostics.slowest(values), joined, executor))
+        if not draws:
+            summary = diagnostics.diagnose(values, joined, executor)
+            summary |= {"target_accept": targets[0], "repeated_rounds": attempt - len(rounds)}
+            draws = 0 if settings.draws else _more_draws(summary)
         if not draws:
             size = posterior.structure.size
             return Chains(values[..., :size], values[..., size:], joined, summary)
@@ -98,7 +112,10 @@ def _constrained_stretch(posterior: Posterior, stretch: Stretch) -> Result:
     """Oriented coefficients, followed by the random weights' logs."""
     result, structure = run_stretch(posterior, stretch), posterior.structure
     free = result.pop("free")
-    coefficients = np.array([structure.oriented(posterior.constrain(row)) for row in free])
+    coefficients = np.array([posterior.constrain(row) for row in free])
+    if len(structure.fold_penalties) < len(structure.factors):  # the penalty on folds leaves no mirror image
+        coefficients = np.array([structure.oriented(row) for row in coefficients])
+    coefficients = structure.as_stored(coefficients)
     return {
         **result,
         "values": np.hstack([coefficients, free[:, free.shape[1] - len(posterior.random_parts) :]]),

@@ -54,7 +54,7 @@ def fit(
         int | None, typer.Option(min=2, help="Draws per chain, replicates or Laplace draws.")
     ] = None,
     chains: Annotated[int, typer.Option(min=1)] = 4,
-    starts: Annotated[int, typer.Option(min=1, help="Starts of EM.")] = 4,
+    starts: Annotated[int | None, typer.Option(min=1, help="Starts of EM: 4, or 2 if those agree.")] = None,
     max_iterations: Annotated[int, typer.Option(min=1, help="Of EM, per start.")] = 2000,
     drop_flagged: Annotated[
         bool, typer.Option("--drop-flagged", help="First drop flagged times, as the paper does.")
@@ -74,7 +74,7 @@ def fit(
     job = Job(method.value, seed, draws, chains, starts, max_iterations, drop_flagged, workers, scheduler)
     with bs.show_progress():
         result = run(model, job, out)
-        write_outputs(result, out, report=report)
+        write_outputs(result, out, report=report, workers=workers)
     print(f"{result!r}\nWritten to {out}")
 
 

@@ -24,14 +24,15 @@ def run_demo(out: Path, seed: int, workers: int | None) -> None:
     out, truth = check_target(out), Truth(ITEMS, "inverted-u")
     frame = truth.draw(PERSONS, np.random.default_rng(seed))
     print(
-        f"Simulated: {PERSONS:,} persons, {ITEMS} items. Ability is highest at a moderate speed (an inverted U)."
+        f"Simulated: {PERSONS:,} persons, {ITEMS} items. Ability is highest at a moderate speed (an inverted U).",
+        flush=True,
     )
     data = bs.read_data(frame, id="id", responses="y_*", times="t_*")
     label = Note("simulated", "", PERSONS, "These persons are simulated.")
     model = bs.Model(replace(data, notes=(label, *data.notes)))
     with bs.show_progress():
         posterior = run(model, Job("nuts", seed, workers=workers), out)
-        write_outputs(posterior, out, report=True)
+        write_outputs(posterior, out, report=True, workers=workers)
     write_csv(frame, out / "simulated.csv")
     print(f"\n{_side_by_side(truth, frame, posterior).to_string(float_format='{:.2f}'.format, na_rep='')}")
     print(f"\n{posterior!r}\nOpen {out / 'report.html'}")

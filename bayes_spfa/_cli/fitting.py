@@ -14,6 +14,7 @@ from bayes_spfa._errors import InputError
 from bayes_spfa._files import write_text
 from bayes_spfa._fit import Fit
 from bayes_spfa._model import Model
+from bayes_spfa._parallel import Executor
 from bayes_spfa._progress import advance
 from bayes_spfa._store import CHECKPOINTS, load
 from bayes_spfa._version import __version__
@@ -27,7 +28,7 @@ class Job:
     seed: int
     draws: int | None = None
     chains: int = 4
-    starts: int = 4
+    starts: int | None = None
     max_iterations: int = 2000
     drop_flagged: bool = False
     workers: int | None = None
@@ -65,17 +66,21 @@ def run(model: Model, job: Job, out: Path) -> Fit:
     return fit
 
 
-def write_outputs(fit: Fit, out: Path, *, report: bool) -> None:
-    advance("Scores and residuals", 0, 1)
-    write_csv(fit.scores(), out / "scores.csv")
-    write_csv(fit.residual_correlations()[_RESIDUAL_COLUMNS], out / "residuals.csv")
-    write_csv(fit.data.report, out / "data_report.csv")
-    write_text(out / "summary.json", json.dumps(_finite(summary(fit)), indent=1, allow_nan=False))
-    advance("Scores and residuals", 1, 1)
-    if report:
-        advance("Report", 0, 1)
-        fit.report(out / "report.html")
-        advance("Report", 1, 1)
+def write_outputs(fit: Fit, out: Path, *, report: bool, workers: int | None = None) -> None:
+    with Executor(workers) as executor:
+        advance("Scores and residuals", 0, 1)
+        scores, residuals, *_ = executor.together(
+            fit.scores, fit.residual_correlations, fit.degrees_of_freedom, fit.summary
+        )
+        write_csv(scores, out / "scores.csv")
+        write_csv(residuals[_RESIDUAL_COLUMNS], out / "residuals.csv")
+        write_csv(fit.data.report, out / "data_report.csv")
+        write_text(out / "summary.json", json.dumps(_finite(summary(fit)), indent=1, allow_nan=False))
+        advance("Scores and residuals", 1, 1)
+        if report:
+            advance("Report", 0, 1)
+            fit.report(out / "report.html")
+            advance("Report", 1, 1)
 
 
 def summary(fit: Fit) -> dict[str, Any]:
@@ -90,6 +95,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         "converged": fit.converged,
         "problems": fit.problems,
         "notes": fit.notes,
+        "shortcuts": fit.shortcuts,
         "loglik": fit.loglik,
         "penalized_loglik": fit.penalized_loglik,
         "scale": fit.scale,

@@ -7,10 +7,10 @@ a latent family is a batch of one.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import null_space
@@ -40,6 +40,14 @@ class Request:
     printed_penalty: bool
     #: If responses are to be partial credit items, each category's place among the distinct scores.
     partial_credit: tuple[int, ...] = ()
+
+
+class Evaluation(NamedTuple):
+    """A family at one set of coefficients, so that its table and its gradient can share their work."""
+
+    table: Array
+    gradient: Callable[[Array], Array]  # of the counts
+    probabilities: Callable[[], Array] | None = None  # for items
 
 
 class Backend(Protocol):
@@ -96,6 +104,9 @@ class Family(ABC):
     @abstractmethod
     def mirrored(self, coefficients: Array, factor: int) -> Array | None:
         """The coefficients after the factor is reversed, or None if the family cannot express that."""
+
+    def evaluate(self, coefficients: Array, grid: Any) -> Evaluation:
+        return Evaluation(self.table(coefficients, grid), partial(self.gradient, coefficients, grid))
 
     @property
     def prior_is_penalty(self) -> bool:
@@ -200,6 +211,14 @@ class Items(Family):
         """Values of the variable to sum over: the values, their quadrature weights, and (values, rows)
         multipliers of the table's rows."""
         return np.arange(self.rows, dtype=float), np.ones(self.rows), np.eye(self.rows)
+
+    def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
+        found = super().evaluate(coefficients, grid)
+        return found._replace(probabilities=partial(self.probabilities, coefficients, grid))
+
+    def gradients(self, coefficients: Array, rule: Rule, counts: Array, factors: Array) -> Array:
+        """The flattened `gradient` of counts × each row of ``factors``, if the counts sum to 0 at every node."""
+        return np.array([self.gradient(coefficients, rule, counts * row).ravel() for row in factors])
 
     def probabilities(self, coefficients: Array, rule: Rule) -> Array:
         """The distribution over ``outcomes`` at each node, (variables, values, nodes)."""

@@ -12,14 +12,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from bayes_spfa._compiled import compiled
-from bayes_spfa._families.base import Backend, Latent, Request
+from bayes_spfa._families.base import Backend, Evaluation, Latent, Request
 from bayes_spfa._families.latent import Grid
 from bayes_spfa._families.normal_basis import at_nodes, factor_basis, surface_roughness
 from bayes_spfa._families.registry import register
-from bayes_spfa._families.spline_items import outer_rows
+from bayes_spfa._families.spline_items import exponentiate, outer_rows
 from bayes_spfa._quadrature import NORMAL_REACH, normal_rule
 from bayes_spfa._types import Array
 
@@ -72,11 +71,17 @@ class NormalScaleCopula(Latent):
     def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
         return backend.call("copula", [(len(grid[0]), len(grid[1]))], coefficients, *self.constants(grid))
 
-    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        weights = self.table(coefficients, grid)[0]
-        return copula_gradient(np.ascontiguousarray(counts[0]), weights, *self.constants(grid)[:2]).reshape(
-            1, -1
+    def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
+        table, splines = self.table(coefficients, grid), self.constants(grid)[:2]
+        return Evaluation(
+            table,
+            lambda counts: copula_gradient(np.ascontiguousarray(counts[0]), table[0], *splines).reshape(
+                1, -1
+            ),
         )
+
+    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
+        return self.evaluate(coefficients, grid).gradient(counts)
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         """n times the covariance of the surface's terms, less what sums of a row and a column effect explain."""
@@ -94,8 +99,8 @@ class NormalScaleCopula(Latent):
         splines, (first, second, *_) = at_nodes(fine, self.basis_size), self.constants(grid)
         rows, columns, _ = _balance(splines @ boxed @ splines.T, fine.weights, fine.weights)
         logs = first @ boxed @ second.T
-        logs -= logsumexp(first @ boxed @ splines.T + columns, axis=1)[:, None]
-        logs -= logsumexp(splines @ boxed @ second.T + rows[:, None], axis=0)
+        logs -= _log_row_sums(first @ boxed @ splines.T + columns)[:, None]
+        logs -= _log_row_sums(second @ boxed.T @ splines.T + rows)
         return np.exp(logs)
 
     def joint_weights(self, coefficients: Array, grid: Grid) -> Array:
@@ -108,13 +113,26 @@ class NormalScaleCopula(Latent):
         return np.array(coefficients, order="C").reshape(self.shape)
 
 
+def _log_row_sums(logs: Array) -> Array:
+    """SciPy's ``logsumexp`` takes several times as long on arrays this small."""
+    tops = logs.max(axis=1)
+    return tops + np.log(np.exp(logs - tops[:, None]).sum(axis=1))
+
+
+@compiled
+def _margins(mass: Array) -> tuple[Array, Array]:
+    """The row sums and the column sums, each as a column. A product is faster than Numba's ``sum``."""
+    rows, columns = mass.shape
+    return np.dot(mass, np.ones(columns)).reshape(-1, 1), np.dot(np.ones(rows), mass).reshape(-1, 1)
+
+
 @compiled
 def _additive_fit(weights: Array, row_sums: Array, column_sums: Array) -> tuple[Array, Array]:
     """The row and column effects whose weighted sums are the given ones, for each of several right-hand sides.
 
     The rows are eliminated first. A ridge settles the constant that can move between the two.
     """
-    row_mass, column_mass = weights.sum(axis=1).reshape(-1, 1), weights.sum(axis=0).reshape(-1, 1)
+    row_mass, column_mass = _margins(weights)
     given_row = weights / row_mass
     system = -np.dot(weights.T, given_row) / column_mass
     for column in range(len(system)):
@@ -137,22 +155,35 @@ def _balance(surface: Array, first: Array, second: Array) -> tuple[Array, Array,
     The weights are NaN if the margins are never met.
     """
     rows, columns = np.zeros(len(first)), np.log(second)
-    weights = np.empty_like(surface)
+    weights, tops = np.empty_like(surface), np.full(len(second), -np.inf)
     for row in range(len(first)):
-        rows[row] = np.log(first[row]) - (surface[row] + columns).max()
-    for column in range(len(second)):
-        columns[column] = np.log(second[column]) - (surface[:, column] + rows).max()
+        top = -np.inf
+        for column in range(len(second)):
+            top = max(top, surface[row, column] + columns[column])
+        rows[row] = np.log(first[row]) - top
+        for column in range(len(second)):
+            tops[column] = max(tops[column], surface[row, column] + rows[row])
+    columns -= tops
+    by_row, by_column = np.empty(len(first)), np.empty(len(second))
     for attempt in range(_ROUNDS):
         for row in range(len(first)):
             for column in range(len(second)):
-                weights[row, column] = np.exp(max(surface[row, column] + rows[row] + columns[column], -200.0))
-        by_row, by_column = np.ones(len(first)), np.ones(len(second))
+                logged = surface[row, column] + rows[row] + columns[column]
+                weights[row, column] = min(max(logged, -200.0), 200.0)
+        exponentiate(weights.reshape(-1))
+        by_row[:] = 1.0
         for _ in range(_SWEEPS):
-            by_column = second / np.dot(by_row, weights)
-            by_row = first / np.dot(weights, by_column)
+            np.dot(by_row, weights, by_column)
+            for column in range(len(second)):
+                by_column[column] = second[column] / by_column[column]
+            np.dot(weights, by_column, by_row)
+            for row in range(len(first)):
+                by_row[row] = first[row] / by_row[row]
         rows, columns = rows + np.log(by_row), columns + np.log(by_column)
-        weights *= np.outer(by_row, by_column)
-        gaps = second - weights.sum(axis=0)
+        for row in range(len(first)):
+            for column in range(len(second)):
+                weights[row, column] *= by_row[row] * by_column[column]
+        gaps = second - np.dot(np.ones(len(first)), weights)
         error = np.abs(gaps).max()
         if error < _MARGIN_TOLERANCE * (1 + attempt) ** 2:
             return rows, columns, weights
@@ -177,5 +208,5 @@ def copula_weights(
 def copula_gradient(counts: Array, weights: Array, first: Array, second: Array) -> Array:
     """The derivative of Σ counts · weights by U. The offsets take back whatever would change the margins."""
     mass = counts * (weights - _LEAST_WEIGHT)
-    rows, columns = _additive_fit(weights, mass.sum(axis=1).reshape(-1, 1), mass.sum(axis=0).reshape(-1, 1))
+    rows, columns = _additive_fit(weights, *_margins(mass))
     return np.dot(first.T, np.dot(mass - weights * (rows + columns.T), second))

@@ -10,7 +10,7 @@ add to the posterior's volume as the factor's scale shrinks, and a long test wou
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -37,7 +37,7 @@ class _OnNormalScale(SplineItems):
         return True
 
     def terms(self, rule: Rule) -> Array:
-        return np.column_stack([np.ones(len(rule)), at_nodes(rule, self.basis_size)])
+        return _normal_terms(rule, self.basis_size)
 
     def prior(self, context: PriorContext) -> Prior:
         return Items.prior(self, context)
@@ -121,3 +121,8 @@ class NormalScaleTimes(_OnNormalScale, SplineTimes):
         """A matrix on b's coefficients, as one on all."""
         chosen = np.kron(np.eye(self.rows - 1), np.eye(self.basis_size)[1:])
         return chosen.T @ matrix @ chosen
+
+
+@lru_cache(maxsize=32)
+def _normal_terms(rule: Rule, size: int) -> Array:
+    return np.column_stack([np.ones(len(rule)), at_nodes(rule, size)])

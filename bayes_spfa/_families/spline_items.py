@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayes_spfa._compiled import compiled
-from bayes_spfa._families.base import Backend, Items, Request
+from bayes_spfa._families.base import Backend, Evaluation, Items, Request
 from bayes_spfa._families.priors import Prior, PriorContext
 from bayes_spfa._families.registry import register
 from bayes_spfa._lanes import WIDTH, exp, load, store
@@ -54,10 +54,24 @@ class SplineItems(Items):
         shapes: Any = [(len(self.names) * self.rows, len(grid)), (None, None, None)]
         return backend.call("splines", shapes, coefficients, *self.constants(grid))
 
-    def gradient(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
+    def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
         constants = self.constants(grid)
-        probabilities = spline_table(self._boxed(coefficients), *constants)[1]
-        return spline_gradient(counts, probabilities, *constants[:3]).reshape(coefficients.shape)
+        table, chances = spline_table(self._boxed(coefficients), *constants)
+        return Evaluation(
+            table,
+            lambda counts: spline_gradient(counts, chances, *constants[:3]).reshape(coefficients.shape),
+            lambda: chances,
+        )
+
+    def gradient(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
+        return self.evaluate(coefficients, grid).gradient(counts)
+
+    def gradients(self, coefficients: Array, rule: Rule, counts: Array, factors: Array) -> Array:
+        by_steps = (self.steps_to_rows.T @ counts).reshape(-1, len(rule))
+        return (by_steps @ (factors[:, :, None] * self.terms(rule))).reshape(len(factors), -1)
+
+    def probabilities(self, coefficients: Array, rule: Rule) -> Array:
+        return spline_table(self._boxed(coefficients), *self.constants(rule))[1]
 
     def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
         """Σ_q N_q Cov_q(ψ) ⊗ φ_q φ_qᵀ, in the coordinates of the differences."""
@@ -194,7 +208,7 @@ def _uniform_terms(rule: Rule, size: int) -> Array:
 
 @compiled
 def exponentiate(values: Array) -> None:
-    """In place, for values ≤ 0."""
+    """In place, for values that do not overflow. Below −340 it stops falling."""
     whole = len(values) - len(values) % WIDTH
     for at in range(0, whole, WIDTH):
         store(values, at, exp(load(values, at)))
@@ -236,6 +250,20 @@ def spline_table(
             for q in range(nodes):
                 table[j, row, q] -= top[q]
     return table, chances
+
+
+@compiled
+def table_chances(table: Array, features: Array, weights: Array) -> Array:
+    """The probabilities of the outcomes again, from the tables alone."""
+    chances = np.empty((len(table), len(weights), table.shape[2]))
+    for j in range(len(table)):
+        np.dot(features, table[j], chances[j])
+        for y in range(len(weights)):
+            log_weight = np.log(weights[y])
+            for q in range(table.shape[2]):
+                chances[j, y, q] = min(chances[j, y, q] + log_weight, 0.0)
+        exponentiate(chances[j].reshape(-1))
+    return chances
 
 
 @compiled

@@ -11,13 +11,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from bayes_spfa._families.base import ABILITY, SLOWNESS, Family, Items, Latent, Request
+from bayes_spfa._families.base import ABILITY, SLOWNESS, Evaluation, Family, Items, Latent, Request
 from bayes_spfa._families.by_score import OrderedByScore
 from bayes_spfa._families.folds import FoldPenalty
 from bayes_spfa._families.latent import OneFactor
 from bayes_spfa._families.registry import FAMILIES
 from bayes_spfa._families.warp import Warp
-from bayes_spfa._quadrature import NORMAL_REACH, PAPER_NODES, Rule, normal_rule, uniform_rule
+from bayes_spfa._quadrature import NORMAL_REACH, PAPER_NODES, Rule, normal_rule, tapered_rule, uniform_rule
 from bayes_spfa._types import Array, Tables
 
 PARTS = ("times", "responses", "copula")
@@ -30,6 +30,7 @@ class Quadrature:
     nodes: tuple[int, int] = (24, 24)
     time_points: int = 4
     paper: bool = False
+    tapered: bool = True  # whether the outermost nodes of splines on the normal scale lie closer
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,11 +167,11 @@ class Structure:
 
     def fold_penalty(self, coefficients: Array, n: float, factor: int | None = None) -> float:
         """Of one factor, or of both."""
-        return sum(
-            penalty(self.table(coefficients, penalty.factor, self.grid[penalty.factor]), n)[0]
-            for penalty in self.fold_penalties
-            if factor in (None, penalty.factor)
-        )
+        total = 0.0
+        for penalty in (each for each in self.fold_penalties if factor in (None, each.factor)):
+            batches, rule = self.items_of(coefficients, penalty.factor), self.grid[penalty.factor]
+            total += penalty([family.probabilities(values, rule) for family, values in batches], n).value
+        return total
 
     def node_weights(self, coefficients: Array) -> Array:
         return self.latent.table(self.latent_coefficients(coefficients), self.grid)[0]
@@ -178,6 +179,15 @@ class Structure:
     def tables(self, coefficients: Array) -> Tables:
         times, responses = (self.table(coefficients, factor, rule) for factor, rule in enumerate(self.grid))
         return Tables(times, responses, self.node_weights(coefficients))
+
+    def tables_of(self, found: Mapping[Family, Evaluation]) -> Tables:
+        """The same from each family's evaluation."""
+        stacked = []
+        for factor, rule in enumerate(self.grid):
+            own = [found[f].table.reshape(-1, len(rule)) for f in self.items if f.factor == factor]
+            stacked.append(own[0] if len(own) == 1 else np.concatenate([np.zeros((0, len(rule))), *own]))
+        nodes = found[self.latent].table[0] if self.latent.size else self.node_weights(np.zeros(self.size))
+        return Tables(stacked[0], stacked[1], nodes)
 
     def node_scores(self, coefficients: Array, factor: int) -> tuple[Array, Array]:
         """What a factor's nodes count as in a mean, and in a mean square, on the normal scale."""
@@ -224,10 +234,7 @@ class Structure:
                 ]
                 unit = decades.sum() if self.warp is None else decades @ self.warp.spread
             if unit > 0:
-                batches = (
-                    (f.outcomes[2], f.outcomes[1], own / unit)
-                    for f, own in zip(families, scores, strict=True)
-                )
+                batches = ((f.outcomes[2], own / unit) for f, own in zip(families, scores, strict=True))
                 found.append(
                     FoldPenalty(
                         factor, tuple(batches), self.grid[factor].normal, self.fold_stiffening[factor]
@@ -259,6 +266,13 @@ class Structure:
                 if all(part is not None for part in parts):
                     coefficients = np.concatenate([part.ravel() for part in parts])
         return coefficients
+
+    def as_stored(self, draws: Array) -> Array:
+        """Draws on the normal scale keep seven digits, so that a saved fit holds them exactly in half the space.
+
+        On the uniform scale that would break the copula's equalities.
+        """
+        return draws.astype(np.float32).astype(float) if self.on_normal_scale else draws
 
     @cached_property
     def _positions(self) -> dict[str, Array]:
@@ -298,8 +312,11 @@ class Structure:
         if self.family_class(part).UNIFORM_NODES and self.latent.UNIFORM_NODES:
             return uniform_rule(nodes, paper=self.quadrature.paper)
         if self.on_normal_scale:
-            # The midpoint rule, which stays accurate for a person whose posterior reaches the end of the nodes.
-            return normal_rule(nodes, NORMAL_REACH * (1 - 1 / nodes))
+            return (
+                tapered_rule(nodes)
+                if self.quadrature.tapered
+                else normal_rule(nodes, NORMAL_REACH * (1 - 1 / nodes))
+            )
         return normal_rule(nodes, NORMAL_REACH)
 
 

@@ -17,7 +17,7 @@ from scipy.special import ndtri
 from bayes_spfa._data.cells import Cells
 from bayes_spfa._types import Array
 
-_POWER = 4
+_POWER = 4  # which the code takes as two squares, or two roots, for speed
 #: The reach in SDs, were the times log-normal, and the share of them in each tail from which it is measured.
 _REACH, _TAIL = 2.3, 0.025
 
@@ -60,7 +60,7 @@ class Warp(NamedTuple):
     def inverse(self, places: Array) -> Array:
         low, high = self._ends()
         levelled = low + places * (high - low)
-        return self.median + levelled / (1 - self._ratio(levelled)) ** (1 / _POWER)
+        return self.median + levelled / np.sqrt(np.sqrt(1 - self._ratio(levelled)))
 
     def _ends(self) -> tuple[Array, Array]:
         return self._levelled(np.zeros(1))[0], self._levelled(np.ones(1))[0]
@@ -71,7 +71,7 @@ class Warp(NamedTuple):
         return distance * np.exp(log_shrinkage), (_POWER + 1) * log_shrinkage
 
     def _ratio(self, distance: Array) -> Array:
-        return np.abs(distance / np.where(distance < 0, self.reach_below, self.reach_above)) ** _POWER
+        return np.square(np.square(distance / np.where(distance < 0, self.reach_below, self.reach_above)))
 
 
 def _quantiles(values: Array, weights: Array) -> Array:

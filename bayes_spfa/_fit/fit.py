@@ -25,7 +25,7 @@ from bayes_spfa._families import Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._fit import idata, shapes, status
 from bayes_spfa._fit.results import Results
-from bayes_spfa._parallel import Executor, using_threads
+from bayes_spfa._parallel import Executor
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.estimate import Estimate
 from bayes_spfa._pml.resampling import Refit
@@ -119,6 +119,11 @@ class Fit(Results):
     def optima(self) -> pd.DataFrame:
         """The distinct optima that the starts reached, best first."""
         return status.optima(self._estimate)
+
+    @property
+    def shortcuts(self) -> list[str]:
+        """Where the fit saved work, a sentence each: by a subsample, or by leaving out further starts."""
+        return status.shortcuts(self)
 
     @property
     def risks(self) -> pd.DataFrame:
@@ -222,8 +227,8 @@ class Fit(Results):
         Parameters
         ----------
         draws : int, optional
-            Per chain. By default 1,000, and then more (up to 6,000) until R-hat ≤ 1.01 and the bulk effective
-            size is at least 400 for every coefficient.
+            Per chain. By default 750 on the normal scale and otherwise 1,000, and then more (up to 6,000) until
+            R-hat ≤ 1.01 and the bulk effective size is at least 400 for every coefficient.
         tune : int
             Warm-up draws before each round. Few are needed, as the preconditioner is computed, not learnt.
         target_accept : float, optional
@@ -298,7 +303,7 @@ class Fit(Results):
 
     @cached_property
     def _freedom(self) -> pd.Series:
-        with using_threads():
+        with Executor():
             curvature = Curvature(self._refit.objective(), self._refit.start, drawing.CURVATURE_STEPS)
             return shapes.by_variable(self._structure, curvature.degrees_of_freedom()[0]).rename("edf")
 

@@ -116,10 +116,8 @@ def _parameters(structure: Structure, coefficients: Array, variables: dict[str, 
     arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
     coords: dict[str, Any] = {FACTORS[factor]: _GRID for factor in structure.factors}
     if len(structure.factors) == 2:
-        arrays["eta2"], arrays["correlation"] = (
-            ((), each(association.eta2)),
-            ((), each(association.correlation)),
-        )
+        measures = np.moveaxis(each(association.measures), -1, 0)
+        arrays |= {name: ((), own) for name, own in zip(association.MEASURES, measures, strict=True)}
         arrays["ability_given_slowness"] = ("slowness",), each(association.ability_given_slowness, _GRID)
     for factor in structure.factors:
         kind = ("time", "response")[factor]

@@ -20,6 +20,7 @@ from bayes_spfa._errors import InputError
 from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._spec import choice, seed_of, whole
+from bayes_spfa._types import Array
 
 
 class Results:
@@ -45,11 +46,11 @@ class Results:
 
     def eta2(self, level: float = LEVEL) -> pd.Series:
         """The share of the variance of ability that slowness explains: ``estimate``, ``lower``, ``upper``."""
-        return self._association("eta2", association.eta2, level)
+        return self._association("eta2", level)
 
     def correlation(self, level: float = LEVEL) -> pd.Series:
         """The linear correlation of ability and slowness."""
-        return self._association("correlation", association.correlation, level)
+        return self._association("correlation", level)
 
     def scores(self, new: Any = None, **overrides: Any) -> pd.DataFrame:
         """Posterior means and SDs on the normal scale, a row per person.
@@ -186,9 +187,13 @@ class Results:
     def _residuals(self) -> dict[Any, pd.DataFrame]:
         return {}
 
-    def _association(self, name: str, statistic: Any, level: float) -> pd.Series:
+    @cached_property
+    def _associations(self) -> tuple[Array, Array]:
+        return self._ensemble.values(partial(association.measures, self._ensemble.structure))
+
+    def _association(self, name: str, level: float) -> pd.Series:
         self._needs(name, SLOWNESS, ABILITY)
-        bounds = self._ensemble.interval(partial(statistic, self._ensemble.structure), level)
+        bounds = self._ensemble.bounds(*self._associations, level)[:, association.MEASURES.index(name)]
         return self._noted(pd.Series(bounds, BOUNDS, name=name))
 
     def _noted(self, result: Any) -> Any:

@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_spfa._analysis.residuals import variable_labels
 from bayes_spfa._data.labels import listing
 from bayes_spfa._families import ABILITY, FACTORS, Structure
+from bayes_spfa._parallel import using_threads
 from bayes_spfa._pml.folding import fold, swings
 from bayes_spfa._pml.objective import NO_TILT
 from bayes_spfa._pml.resampling import Refit
@@ -21,6 +22,7 @@ _PRESSED = 0.5
 _TEST_CURVES = ("mean log time", "expected total score")
 
 
+@using_threads()
 def shape_notes(refit: Refit, posterior_mean: Array | None) -> list[str]:
     """Curves that the data do not bound, and factors whose scale folds or is bent."""
     point = refit.start if posterior_mean is None else posterior_mean

@@ -106,6 +106,22 @@ def notes(fit: Fit) -> list[str]:
     return found
 
 
+def shortcuts(fit: Fit) -> list[str]:
+    estimate, found = fit._estimate, []
+    if estimate.subsample:
+        tasks = (
+            "The smoothing was chosen, and the starts were tried,"
+            if fit._chosen_weights
+            else "The starts were tried"
+        )
+        found.append(f"{tasks} on a random {estimate.subsample:,} persons. The estimate uses all.")
+    if estimate.skipped_starts:
+        found.append(
+            f"The first {sum(estimate.starts)} starts agreed, so {estimate.skipped_starts} more were left out."
+        )
+    return found
+
+
 def interval_note(structure: Structure, draws: Draws | None) -> str:
     """Why the intervals of eta2 and of the curves are known not to cover, or nothing."""
     if draws is None or draws.retired_prior or structure.scale == "normal" or not structure.smoothed_parts:
@@ -130,7 +146,7 @@ def lines(fit: Fit) -> list[str]:
         found.append(
             f"eta2 {estimate:.3f}" + (f", 90% interval [{lower:.3f}, {upper:.3f}]" if fit.n_draws else "")
         )
-    return found + list(dict.fromkeys(fit.problems + fit.notes))
+    return found + list(dict.fromkeys(fit.problems + fit.notes + fit.shortcuts))
 
 
 def summary(fit: Fit, level: float) -> pd.DataFrame:

@@ -13,6 +13,9 @@ from bayes_spfa._likelihood.design import CHUNK, Design, Likelihood
 from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._types import Array
 
+#: With more times than this, even one chunk of persons is worth sharing between two threads.
+_SHARED_TIMES = 50_000
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -63,7 +66,10 @@ class Sample:
 
     def likelihood(self, structure: Structure, threads: int = 1) -> Likelihood:
         persons = np.flatnonzero(self.weights)
-        parts = np.array_split(persons, -(-len(persons) // CHUNK))
+        count = -(-len(persons) // CHUNK)
+        if count == 1 and len(self.times.value) > _SHARED_TIMES and len(persons) > 1:
+            count = 2
+        parts = np.array_split(persons, count)
         return Likelihood(tuple(self.design(structure, part, self.weights[part]) for part in parts), threads)
 
     def person_loglik(self, structure: Structure, draws: Array) -> Array:

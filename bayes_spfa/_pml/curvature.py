@@ -110,17 +110,23 @@ class Curvature(LowRank):
             unpenalized.append(free)
         return effective, unpenalized
 
-    def draw(self, rng: np.random.Generator, push: Array | float = 0.0) -> Array:
-        """The constrained optimum of the quadratic approximation, after its gradient is perturbed.
+    def draws(self, noise: Array, pushes: Array) -> Array:
+        """Constrained optima of the quadratic approximation, after its gradient is perturbed.
 
-        Where no bound is met this is a draw from N(estimate, inverse Hessian). ``push`` is added to the gradient.
+        Each row of standard normal ``noise`` gives one, and its row of ``pushes`` is added to the gradient. Where no
+        bound is met they are draws from N(estimate, inverse Hessian).
         """
-        noise = rng.standard_normal(len(self.point.coefficients))
-        noise += ((np.sqrt(1 - self.shares) - 1) * (self._vectors @ noise)) @ self._vectors
-        start = self.point.coefficients
-        free_step = self.metric.solve(self.point.gradient + push) + self.metric.root(noise)
-        step = self.metric.feasible_step(start, free_step)
-        return start + self.metric.corrected_step(start, free_step, step, self, rounds=12)
+        noise = noise + ((np.sqrt(1 - self.shares) - 1) * (noise @ self._vectors.T)) @ self._vectors
+        start, metric = self.point.coefficients, self.metric
+        free_steps = metric.solve(self.point.gradient + pushes) + metric.root(noise)
+        if not metric.projectors:
+            return start + free_steps + ((free_steps @ self.directions.T) * self._inflation) @ self.solved
+        return start + np.array(
+            [
+                metric.corrected_step(start, free, metric.feasible_step(start, free), self, 12)
+                for free in free_steps
+            ]
+        )
 
     def _lost(self, vector: Array) -> Array:
         """The vector times the share of information that is lost, where the M-step's metric is I."""

@@ -2,7 +2,8 @@
 
 An E-step is one pass of the kernel. The M-step is one constrained Newton step per variable, a small quadratic
 programme. Its Hessians overstate the curvature wherever the factors are poorly observed, which makes plain EM
-crawl; limited-memory BFGS learns that difference from the gradients and takes it off.
+crawl; limited-memory BFGS learns that difference from the gradients and takes it off (Jamshidian & Jennrich, 1997).
+Two terms of the normal scale are too stiff to be learnt, and are handled exactly: see ``holding`` and ``hinges``.
 """
 
 from __future__ import annotations
@@ -11,19 +12,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_spfa._pml.metric import LowRank, Metric
+from bayes_spfa._parallel import stop_if_interrupted
+from bayes_spfa._pml.hinges import Hinges
+from bayes_spfa._pml.holding import Hold
+from bayes_spfa._pml.metric import Metric
 from bayes_spfa._pml.objective import NO_TILT, Objective, Point, Tilt
+from bayes_spfa._pml.secants import Secants
 from bayes_spfa._types import Array
 
 #: On gᵀd for the constrained M-step d: the squared projected gradient, in units of the log-likelihood.
 TOLERANCE = 1e-6
 MAX_ITERATIONS = 2000
 
-_MEMORY = 30
 _HALVINGS = 25
+#: On the normal scale a first trial may promise so many times the gain that the last step did, or else this much.
+_GROWTH, _ALWAYS_TRUSTED = 2.0, 10.0
 _STALE_GAIN = 10.0  # the Hessians are renewed after the objective has risen this much
 _FRESH_ITERATIONS, _STALE_ITERATIONS = 5, 30  # but neither sooner nor later than this
-_STALE_SLOPE = 1e-3  # the tilt is renewed when the slope has fallen by this factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,129 +51,120 @@ def maximise(
     tolerance: float = TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Optimum:
-    """Climb from feasible coefficients until the projected gradient is below the tolerance.
+    """Climb from feasible coefficients until the projected gradient is below the tolerance."""
+    return Ascent(objective, start).climb(tolerance, max_iterations).optimum()
 
-    The tilt that holds the scale is renewed as the slope falls, and the climb ends only where it is fresh.
-    """
-    point, tilted_at, tilted_slope = objective(start), 0, np.inf
-    metric, secants = Metric(objective.structure, start), _Secants(len(start))
-    renewed_value, age, slope, iteration = -np.inf, _STALE_ITERATIONS, np.inf, 0
-    while np.isfinite(point.value):
+
+class Ascent:
+    """A climb that can go on under other weights, or on another grid, with what it has learnt of the curvature."""
+
+    def __init__(self, objective: Objective, start: Array) -> None:
+        self._hold = Hold(objective)
+        self.point = self._hold.renewed(start, objective.tilt)
+        self.metric, self._secants = Metric(objective.structure, start), Secants(len(start))
+        self._renewed_value, self._age = -np.inf, _STALE_ITERATIONS
+        self._slope, self._iterations, self.converged = np.inf, 0, False
+        self.all_iterations = 0
+
+    @property
+    def objective(self) -> Objective:
+        """With the tilt that holds the scale here."""
+        return self._hold.objective.tilted(self.point.tilt)
+
+    def switch(self, objective: Objective) -> Ascent:
+        """Go on from here with another objective of the same coefficients."""
+        self._secants.add_curvature(objective.penalty_change(self._hold.objective))
+        self._hold.objective, self._age = objective, _STALE_ITERATIONS
+        self.point = self._hold.at(self.point.coefficients, self.point.tilt)
+        return self
+
+    def climb(self, tolerance: float, max_iterations: int = MAX_ITERATIONS) -> Ascent:
+        self._slope, self._iterations, self._trusted = np.inf, 0, np.inf
         try:
-            if age >= _STALE_ITERATIONS or (
-                age >= _FRESH_ITERATIONS and point.value > renewed_value + _STALE_GAIN
-            ):
-                metric.refresh(objective.information(point))
-                secants.rebase(metric)
-                renewed_value, age = point.value, 0
-            free_step = metric.solve(point.gradient)
-            step = metric.feasible_step(point.coefficients, free_step)
-            slope = float(step @ metric.times(step))
-            if iteration == tilted_at:
-                tilted_slope = slope
-            elif objective.holds_scale and slope < max(tolerance, _STALE_SLOPE * tilted_slope):
-                objective, tilted_at = objective.retilted(point), iteration
-                point = objective(point.coefficients)
-                continue
-            if slope < tolerance or iteration == max_iterations:
-                break
-            accelerated = secants.step(metric, point, free_step, step)
+            while np.isfinite(self.point.value) and self._iterate(tolerance, max_iterations):
+                stop_if_interrupted()
         except np.linalg.LinAlgError:
-            break
-        better = _search(objective, point, step if accelerated is None else accelerated)
-        iteration, age = iteration + 1, age + 1
+            pass
+        self.converged = self._slope < tolerance
+        self.all_iterations += self._iterations
+        return self
+
+    def solve(self, vectors: Array) -> Array:
+        """Rows times the inverse Hessian, as far as it has been learnt."""
+        solved, secants = self.metric.solve(vectors), self._secants
+        if secants.completed():
+            solved += secants.balanced(secants.gram, secants.solved @ vectors.T).T @ secants.solved
+        return solved
+
+    def optimum(self) -> Optimum:
+        point, objective = self.point, self._hold.objective
+        plain = objective.tilted(NO_TILT)(point.coefficients) if objective.holds_scale else point
+        facts = self.converged, self._iterations, self._slope, point.tilt, point.value
+        return Optimum(point.coefficients, plain.value, plain.loglik, *facts)
+
+    def _iterate(self, tolerance: float, max_iterations: int) -> bool:
+        """One step, and whether to take another."""
+        self._renew_if_stale()
+        point, metric = self.point, self.metric
+        free_step = metric.solve(point.gradient)
+        step = metric.feasible_step(point.coefficients, free_step)
+        # Without constraints H d is g, which saves a product.
+        self._slope = (
+            float(step @ (metric.times(step) if metric.projectors else point.gradient)) + point.slack
+        )
+        if self._slope < tolerance or self._iterations == max_iterations:
+            return False
+        hinges, learnt = Hinges(self._hold.objective, point), self._secants.completed()
+        accelerated = self._accelerated(free_step, step, hinges)
+        better = self._search(step if accelerated is None else accelerated)
+        self._iterations, self._age = self._iterations + 1, self._age + 1
         if better is not None:
-            secants.add(metric, better.coefficients - point.coefficients, point.gradient - better.gradient)
-            point = better
-        elif accelerated is None and age == 1:
-            break  # not even a fresh plain step gains anything
+            fall = point.gradient - better.gradient - hinges.share_of_fall(better)
+            self._secants.add(metric, better.coefficients - point.coefficients, fall)
+            self.point = better
+        elif self._age == 1 and (accelerated is None or not learnt):
+            return False  # not even a fresh plain step gains anything
         else:
-            secants.clear()
-            age = _STALE_ITERATIONS
-    plain = objective.tilted(NO_TILT)(point.coefficients) if objective.holds_scale else point
-    facts = slope < tolerance, iteration, slope, objective.tilt, point.value
-    return Optimum(point.coefficients, plain.value, plain.loglik, *facts)
+            self._secants.clear()
+            self._age, self._hold.age = _STALE_ITERATIONS, np.inf
+        return True
 
+    def _renew_if_stale(self) -> None:
+        risen = self._age >= _FRESH_ITERATIONS and self.point.value > self._renewed_value + _STALE_GAIN
+        if risen or self._age >= _STALE_ITERATIONS:
+            if self._hold.is_stale:
+                self.point = self._hold.renewed(self.point.coefficients, self.point.tilt)
+            self.metric.refresh(self._hold.objective.information(self.point))
+            self._secants.rebase(self.metric)
+            self._renewed_value, self._age = self.point.value, 0
 
-def advanced(objective: Objective, start: Array, tolerance: float) -> tuple[Objective, Array]:
-    """One of a series of climbs: the coefficients to go on from, and the objective with their tilt."""
-    optimum = maximise(objective, start, tolerance=tolerance)
-    return objective.tilted(optimum.tilt), optimum.coefficients
-
-
-def _search(objective: Objective, point: Point, step: Array) -> Point | None:
-    """Backtrack until the gain is a fair share of what the slope promises."""
-    slope, length = float(point.gradient @ step), 1.0
-    rounding = 1e-14 * abs(point.value)
-    for _ in range(_HALVINGS):
-        trial = objective(point.coefficients + length * step)
-        gain = trial.value - point.value
-        if (
-            np.isfinite(gain)
-            and gain > 1e-4 * length * slope - rounding
-            and np.isfinite(trial.gradient.sum())
-        ):
-            return trial
-        shortfall = length * slope - gain
-        length *= np.clip(length * slope / (2 * shortfall), 0.1, 0.5) if shortfall > 0 else 0.1
-    return None
-
-
-class _Secants(LowRank):
-    """The BFGS update of the metric in compact form, from pairs of a move s and its fall in gradient y.
-
-    Rows 2k and 2k + 1 of W are Hs and y of one pair. Pairs take turns in the slots.
-    """
-
-    def __init__(self, size: int) -> None:
-        self._directions, self._solved = np.empty((2, 2 * _MEMORY, size))
-        self._gram = np.empty((2 * _MEMORY, 2 * _MEMORY))
-        self._born = np.zeros(_MEMORY)
-        self.clear()
-
-    def clear(self) -> None:
-        self._added = 0
-        self._view()
-
-    def rebase(self, metric: Metric) -> None:
-        if self._added:
-            self.directions[0::2] = metric.times(self.solved[0::2])
-            self.solved[1::2] = metric.solve(self.directions[1::2])
-            self.gram[:] = self.directions @ self.solved.T
-
-    def add(self, metric: Metric, move: Array, fall: Array) -> None:
-        pushed = metric.times(move)
-        expected, curvature = move @ pushed, move @ fall
-        if not (expected > 0 and np.abs(fall).max() < 1e50):  # as when a step leaves a person no likelihood
-            return
-        least = 1e-4 * expected
-        if curvature < least:  # the objective is not concave here; keep the model concave
-            fall = fall + (max(least, -curvature) - curvature) / expected * pushed
-        slot = self._added % _MEMORY
-        rows = slice(2 * slot, 2 * slot + 2)
-        self._born[slot], self._added = self._added, self._added + 1
-        self._directions[rows], self._solved[rows] = (pushed, fall), (move, metric.solve(fall))
-        self._view()
-        self.gram[:, rows] = self.directions @ self.solved[rows].T
-        self.gram[rows] = self.gram[:, rows].T.copy()
-
-    def step(self, metric: Metric, point: Point, free_step: Array, step: Array) -> Array | None:
+    def _accelerated(self, free_step: Array, step: Array, hinges: Hinges) -> Array | None:
         """The quasi-Newton step, if there is one and it climbs."""
-        if not self._added:
+        change = hinges.added_to(self._secants, self.metric)
+        if not len(change.gram):
             return None
-        born, crossed = self._born[: len(self.gram) // 2], self.gram[0::2, 1::2]
-        self.core = np.empty_like(self.gram)
-        self.core[0::2, 0::2] = self.gram[0::2, 0::2]
-        self.core[0::2, 1::2] = later = crossed * (born[:, None] > born)
-        self.core[1::2, 0::2] = later.T
-        self.core[1::2, 1::2] = -np.diag(crossed.diagonal())
         try:
-            result = metric.corrected_step(point.coefficients, free_step, step, self, rounds=3)
+            result = self.metric.corrected_step(self.point.coefficients, free_step, step, change, rounds=3)
         except np.linalg.LinAlgError:
             return None
-        return result if result @ point.gradient > 0 else None
+        return result if result @ self.point.gradient > 0 else None
 
-    def _view(self) -> None:
-        rows = 2 * min(self._added, _MEMORY)
-        self.directions, self.solved = self._directions[:rows], self._solved[:rows]
-        self.gram = self._gram[:rows, :rows]
+    def _search(self, step: Array) -> Point | None:
+        """Backtrack until the gain is a fair share of what the slope promises."""
+        point, slope = self.point, float(self.point.gradient @ step)
+        length = min(1.0, self._trusted / slope) if slope > 0 else 1.0
+        rounding = 1e-14 * abs(point.value) + point.slack
+        for _ in range(_HALVINGS):
+            trial = self._hold.moved(point, length * step)
+            gain = trial.value - point.value
+            if (
+                np.isfinite(gain)
+                and gain > 1e-4 * length * slope - rounding
+                and np.isfinite(trial.gradient.sum())
+            ):
+                if point.folds:
+                    self._trusted = max(_GROWTH * length * slope, _ALWAYS_TRUSTED)
+                return trial
+            shortfall = length * slope - gain
+            length *= np.clip(length * slope / (2 * shortfall), 0.1, 0.5) if shortfall > 0 else 0.1
+        return None

@@ -15,12 +15,10 @@ intervals then claim to know that a curve is straight.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from bayes_spfa._pml.curvature import Curvature
-from bayes_spfa._pml.em import advanced
+from bayes_spfa._pml.em import Ascent
 from bayes_spfa._pml.metric import Blocks
 from bayes_spfa._pml.objective import Objective
 from bayes_spfa._progress import advance
@@ -31,66 +29,83 @@ _MEAN_SD = 3.0
 #: The n λ at which every search begins.
 FIRST_STRENGTH = 3.0
 
-_ROUNDS = 25
+_ROUNDS = 40
 _LANCZOS_STEPS, _PROBES = 40, 12
 _LONGEST_STEP = 2.0
 #: The search ends when each weight's step would gain less than this in the log marginal likelihood, or is shorter.
 _LEAST_GAIN, _LEAST_STEP = 0.03, 0.15
+#: The lost information is measured once the steps in log λ are shorter than this, and again after moving as far.
+_NEARBY = 1.0
+#: How closely the coefficients follow each step: a tolerance, and the most iterations.
+_FOLLOWING = 1e-2, 12
 
 
-def choose_weights(
-    objective: Objective, coefficients: Array, names: tuple[str, ...]
-) -> tuple[Objective, Array, bool]:
-    """The objective with the named weights chosen, nearby coefficients, and whether the search settled."""
-    logs = np.log([objective.smoothing[name] for name in names])
+def choose_weights(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, float], bool]:
+    """The named weights, and whether the search settled. The ascent is left near their optimum.
+
+    Each round takes the degrees of freedom from the M-step's Hessians, which cost no pass over the data. The share
+    of them that is left once the lost information is taken off changes slowly, and is measured only now and then.
+    """
+    logs = np.log([ascent.objective.smoothing[name] for name in names])
     limits, step = np.full(len(names), _LONGEST_STEP), np.zeros(len(names))
+    shares, measured_at = np.ones(len(names)), np.full(len(names), np.inf)
     for done in range(_ROUNDS):
         advance("Choosing smoothing", done, _ROUNDS)
-        curvature = Curvature(objective, coefficients, _LANCZOS_STEPS)
-        freedom, roughness = _balance(curvature, names)
-        slope = (freedom - roughness) / 2
-        # Near the root this is the slope. Far from it, it gives the long steps of Fellner–Schall.
-        wanted = np.linalg.solve(
-            weights_precision(curvature, names), roughness * np.log(freedom / roughness) / 2
+        penalties, prior = (
+            [_penalty(ascent.objective, name) for name in names],
+            _prior_covariance(ascent.objective),
         )
-        limits = np.where(wanted * step < 0, np.maximum(np.abs(step), limits / 2) / 2, limits)  # it overshot
+        whole = np.array([prior.trace_with(penalty) for penalty in penalties])
+        blockwise = np.maximum(
+            whole - [ascent.metric.solve.trace_with(penalty) for penalty in penalties], 1e-9
+        )
+        precision = weights_precision(ascent, names, prior)
+        slope, wanted = _newton(ascent, names, shares * blockwise, precision)
+        if np.abs(wanted).max() < _NEARBY and np.abs(logs - measured_at).max() > _NEARBY:
+            curvature = Curvature(ascent.objective, ascent.point.coefficients, _LANCZOS_STEPS)
+            shares, measured_at = (
+                np.maximum(whole - curvature.traces(penalties, _PROBES), 0) / blockwise,
+                logs,
+            )
+            slope, wanted = _newton(ascent, names, shares * blockwise, precision)
+            limits, step = np.full(len(names), _LONGEST_STEP), np.zeros(len(names))
+        overshot = wanted * step < 0
+        limits = np.where(
+            overshot, np.maximum(np.abs(step), limits / 2) / 2, np.minimum(1.3 * limits, _LONGEST_STEP)
+        )
         step = np.clip(wanted, -limits, limits)
-        logs += step
-        if settled := bool(np.all((np.abs(slope * step) / 2 < _LEAST_GAIN) | (np.abs(step) < _LEAST_STEP))):
+        logs = logs + step
+        chosen = dict(zip(names, np.exp(logs).tolist(), strict=True))
+        small = (np.abs(slope * step) / 2 < _LEAST_GAIN) | (np.abs(step) < _LEAST_STEP)
+        if settled := bool(small.all() and np.isfinite(measured_at).all()):
             break
-        chosen = dict(zip(names, np.exp(logs), strict=True))
-        objective = replace(objective, smoothing={**objective.smoothing, **chosen})
-        objective, coefficients = advanced(objective, coefficients, 1e-2)
+        ascent.switch(ascent.objective.reweighted(chosen)).climb(*_FOLLOWING)
     advance("Choosing smoothing", _ROUNDS, _ROUNDS)
-    chosen = {name: float(f"{weight:.2g}") for name, weight in zip(names, np.exp(logs), strict=True)}
-    return replace(objective, smoothing={**objective.smoothing, **chosen}), coefficients, settled
+    return chosen, settled
 
 
-def pulls(curvature: Curvature, names: tuple[str, ...]) -> Array:
+def pulls(at: Curvature | Ascent, names: tuple[str, ...]) -> Array:
     """n λ_k S_k θ, (weights, coefficients): what the gradient loses as each log λ_k grows."""
-    return np.array([_penalty(curvature.objective, name)(curvature.point.coefficients) for name in names])
+    return np.array([_penalty(at.objective, name)(at.point.coefficients) for name in names])
 
 
-def weights_precision(curvature: Curvature, names: tuple[str, ...]) -> Array:
-    """The inverse covariance of the logs of the named weights."""
-    own = pulls(curvature, names)
-    average_information = own @ (_prior_covariance(curvature.objective)(own) - curvature.solve(own)).T / 2
+def weights_precision(at: Curvature | Ascent, names: tuple[str, ...], prior: Blocks | None = None) -> Array:
+    """The inverse covariance of the logs of the named weights. ``prior`` is the prior's covariance, if at hand."""
+    own, prior = pulls(at, names), prior or _prior_covariance(at.objective)
+    average_information = own @ (prior(own) - at.solve(own)).T / 2
     values, vectors = np.linalg.eigh(average_information)  # where H is not exact, some may fall just below 0
     # On the log scale a likelihood that is linear in σ² is as curved as it is steep, and at the mode its slope is
     # the prior's, ½. The prior's own curvature is σ / 4 over its mean.
-    sds = _sds(curvature.objective, names)
+    sds = _sds(at.objective, names)
     return (vectors * np.maximum(values, 0)) @ vectors.T + np.diag(0.5 + sds / _MEAN_SD / 4)
 
 
-def _balance(curvature: Curvature, names: tuple[str, ...]) -> tuple[Array, Array]:
-    """The positive and the negative terms of twice the slope, the prior's included."""
-    objective = curvature.objective
-    penalties, prior = [_penalty(objective, name) for name in names], _prior_covariance(objective)
-    freedom = np.array([prior.trace_with(penalty) for penalty in penalties]) - curvature.traces(
-        penalties, _PROBES
-    )
-    roughness = pulls(curvature, names) @ curvature.point.coefficients
-    return np.maximum(freedom, 0) + _sds(objective, names) / _MEAN_SD, roughness + 1
+def _newton(at: Ascent, names: tuple[str, ...], freedom: Array, precision: Array) -> tuple[Array, Array]:
+    """The criterion's slope by the logs of the weights, the prior's terms included, and the step to its root."""
+    freedom = freedom + _sds(at.objective, names) / _MEAN_SD
+    roughness = pulls(at, names) @ at.point.coefficients + 1
+    # Near the root the right-hand side is the slope. Far from it, it gives the long steps of Fellner–Schall.
+    return (freedom - roughness) / 2, np.linalg.solve(precision, roughness * np.log(freedom / roughness) / 2)
 
 
 def _sds(objective: Objective, names: tuple[str, ...]) -> Array:
@@ -104,5 +119,8 @@ def _penalty(objective: Objective, name: str) -> Blocks:
 
 
 def _prior_covariance(objective: Objective) -> Blocks:
-    matrices = [np.linalg.pinv(penalty, 1e-13, hermitian=True) for penalty in objective.penalties]
+    matrices = [
+        np.linalg.inv(penalty) if family.prior_is_penalty else np.linalg.pinv(penalty, 1e-13, hermitian=True)
+        for family, penalty in zip(objective.structure.families, objective.penalties, strict=True)
+    ]
     return Blocks.repeating(matrices, objective.structure.families)

@@ -20,6 +20,7 @@ class Blocks:
 
     def __init__(self, batches: Sequence[Array]) -> None:
         self.batches = list(batches)
+        self._columns = sum(len(batch) * batch.shape[2] for batch in self.batches)
 
     @classmethod
     def repeating(cls, matrices: Sequence[Array], families: Sequence[Family]) -> Blocks:
@@ -34,13 +35,15 @@ class Blocks:
 
     def __call__(self, vectors: Array) -> Array:
         """vectors @ matrix, for one vector or for rows of them."""
-        rows, parts, start = np.atleast_2d(vectors), [], 0
+        rows, start, end = np.atleast_2d(vectors), 0, 0
+        result = np.zeros((len(rows), self._columns), np.result_type(vectors, *self.batches[:1]))
         for batch in self.batches:
             count, size, columns = batch.shape
-            own = rows[:, start : start + count * size].reshape(len(rows), count, size).transpose(1, 0, 2)
-            parts.append((own @ batch).transpose(1, 0, 2).reshape(len(rows), count * columns))
-            start += count * size
-        result = np.concatenate(parts, axis=1)
+            own = rows[:, start : start + count * size].reshape(len(rows), count, size)
+            out = result[:, end : end + count * columns].reshape(len(rows), count, columns)
+            if len(rows) == 1 or own.any():
+                np.matmul(own.transpose(1, 0, 2), batch, out=out.transpose(1, 0, 2))
+            start, end = start + count * size, end + count * columns
         return result[0] if vectors.ndim == 1 else result
 
     @property
@@ -99,15 +102,15 @@ class Metric:
         H⁻¹(g + Wᵀz) at z = M W d. That equation is piecewise linear in z, and each of at most ``rounds``
         Newton steps solves it for the constraints that are active so far.
         """
-        shift = np.zeros(len(low_rank.directions))
+        shift = np.zeros(len(low_rank.gram))
         for _ in range(rounds):
             faces = [projector.active for projector in self.projectors.values()]
-            system = low_rank.core - low_rank.gram
+            gram = low_rank.gram
             for projector in self.projectors.values():
-                held = projector.held_back(low_rank.solved[:, projector.place])
-                system += held @ held.T
-            shift += np.linalg.solve(system, low_rank.directions @ step - low_rank.core @ shift)
-            step = self.feasible_step(start, free_step + shift @ low_rank.solved)
+                held = projector.held_back(low_rank.solved_at(projector.place))
+                gram = gram - held @ held.T
+            shift = low_rank.balanced(gram, low_rank.along(step) - gram @ shift)
+            step = self.feasible_step(start, free_step + low_rank.move(shift))
             now = (projector.active for projector in self.projectors.values())
             if all(map(np.array_equal, faces, now)):
                 break
@@ -121,3 +124,18 @@ class LowRank:
     solved: Array  # W H⁻¹
     gram: Array  # W H⁻¹ Wᵀ
     core: Array  # M⁻¹
+
+    def along(self, step: Array) -> Array:
+        """W d."""
+        return self.directions @ step
+
+    def move(self, shift: Array) -> Array:
+        """H⁻¹ Wᵀ z."""
+        return shift @ self.solved
+
+    def solved_at(self, place: slice) -> Array:
+        return self.solved[:, place]
+
+    def balanced(self, gram: Array, unshifted: Array) -> Array:
+        """The z with z = M W d, where W d = unshifted + gram z."""
+        return np.linalg.solve(self.core - gram, unshifted)

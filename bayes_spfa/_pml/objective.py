@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 
 from bayes_spfa._families import Family, Items, Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT
+from bayes_spfa._families.folds import Fold
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._parallel import available_threads
+from bayes_spfa._pml.metric import Blocks
 from bayes_spfa._types import Array, Tables
 
 Smoothing = Mapping[str, float]
@@ -35,6 +38,10 @@ class Point(NamedTuple):
     loglik: float
     gradient: Array
     counts: Tables
+    folds: list[Fold]
+    tilt: Tilt
+    surplus: Array  # the value's derivatives by the tilt
+    slack: float = 0.0  # twice what ``holding`` took off the value
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +53,7 @@ class Objective:
     n: float
     smoothing: Smoothing
     tilt: Tilt = NO_TILT
-    holds_scale: bool = False  # whether the estimate renews the tilt
+    holds_scale: bool = False  # whether the estimate does, as ``holding`` describes
 
     @classmethod
     def of(
@@ -75,50 +82,37 @@ class Objective:
         """The other families' weak precisions, which damp the steps that the data hardly determine."""
         return [family.weak_precision * (not family.prior_is_penalty) for family in self.structure.families]
 
-    def retilted(self, point: Point) -> Objective:
-        """The objective with its tilt moved towards the one that holds the factors' scale.
+    @property
+    def held_factors(self) -> list[int]:
+        """Those whose scale the estimate holds."""
+        held = {family.factor for family in self.structure.items if family.prior_is_penalty}
+        return sorted(held) if self.holds_scale else []
 
-        The penalties of all items pull on that one scale, as spreading the persons out makes every curve
-        straighter. In a posterior the volume of the coefficients' distribution balances that pull; at a mode
-        nothing does. So the mode is sought under the condition that the persons' pooled posterior of each factor
-        has mean 0 and variance 1. The tilt holds that condition's Lagrange multipliers. Once the coefficients have
-        followed a change in it, the two moments have changed by as much, which gives the update.
-        """
-        structure, tilt = self.structure, np.reshape(self.tilt, (2, 2))
-        weights = structure.node_weights(point.coefficients)
-        surplus = weights * (point.counts.nodes / self.n - 1)
-        for factor in {family.factor for family in structure.items if family.prior_is_penalty}:
-            nodes = structure.grid[factor].normal
-            tilt[factor] -= np.array([nodes, nodes**2]) @ surplus.sum(axis=1 - factor)
-        return self.tilted(tuple(tilt.ravel().tolist()))
+    def reweighted(self, changes: Smoothing) -> Objective:
+        return replace(self, smoothing={**self.smoothing, **changes})
+
+    def penalty_change(self, earlier: Objective) -> Blocks:
+        changes = [ours - theirs for ours, theirs in zip(self.penalties, earlier.penalties, strict=True)]
+        return Blocks.repeating(changes, self.structure.families)
 
     def tilted(self, tilt: Tilt) -> Objective:
         result = replace(self, tilt=tilt)
         vars(result)["penalties"] = self.penalties  # they stay as they are, and are slow to sum
         return result
 
-    @cached_property
-    def _node_factors(self) -> Array:
-        slowness, ability = (
-            np.exp(shift * rule.normal + stretch * (rule.normal**2 - 1) / 2)
-            for (shift, stretch), rule in zip(np.reshape(self.tilt, (2, 2)), self.structure.grid, strict=True)
-        )
-        return np.outer(slowness, ability)
-
     def __call__(self, coefficients: Array) -> Point:
         """The value is NaN or −inf where a trial step has left the range of the numbers."""
-        structure, slopes, penalty = self.structure, [], 0.0
+        structure, slopes = self.structure, []
+        batches = list(structure.split(coefficients))
         with np.errstate(all="ignore"):
-            tables = structure.tables(coefficients)
-            loglik, counts = self.likelihood(tables._replace(nodes=tables.nodes * self._node_factors))
-            counts = counts._replace(nodes=counts.nodes * self._node_factors)
-            by_tables = list(counts)
-            for fold_penalty in structure.fold_penalties:
-                factor = fold_penalty.factor
-                value, by_table = fold_penalty(tables[factor], self.n)
-                if by_table is not None:
-                    penalty, by_tables[factor] = penalty + value, by_tables[factor] - by_table
-            for family, values, own, matrix in self._batches(coefficients, Tables(*by_tables)):
+            found = {family: family.evaluate(values, structure.grid_of(family)) for family, values in batches}
+            loglik, counts, surplus = self._tilted_likelihood(structure.tables_of(found))
+            folds = [
+                penalty(self._chances(found, penalty.factor), self.n) for penalty in structure.fold_penalties
+            ]
+            penalty = sum(fold.value for fold in folds)
+            pulls = {fold.factor: iter(fold.by_tables()) for fold in folds if fold.value}
+            for family, values, own, matrix in self._batches(coefficients, counts):
                 pull = values @ matrix
                 penalty += float(np.vdot(values, pull)) / 2
                 excess, radius = _beyond_fence(family, values, own)
@@ -129,8 +123,34 @@ class Objective:
                         * (excess / (excess + radius))[:, None]
                         * (values @ family.weak_precision)
                     )
-                slopes.append((family.gradient(values, structure.grid_of(family), own) - pull).ravel())
-        return Point(coefficients, loglik - penalty, loglik, np.concatenate(slopes), counts)
+                pulled = isinstance(family, Items) and family.factor in pulls
+                by_table = own - next(pulls[family.factor]) if pulled else own  # type: ignore[attr-defined]
+                slopes.append((found[family].gradient(by_table) - pull).ravel())
+        gradient = np.concatenate(slopes)
+        return Point(coefficients, loglik - penalty, loglik, gradient, counts, folds, self.tilt, surplus)
+
+    def _tilted_likelihood(self, tables: Tables) -> tuple[float, Tables, Array]:
+        """The value, the counts, and the value's derivatives by the tilt."""
+        if not self.holds_scale:
+            return *self.likelihood(tables), np.zeros(len(NO_TILT))
+        slowness, ability = (
+            np.array([rule.normal, (rule.normal**2 - 1) / 2]) for rule in self.structure.grid
+        )
+        factors = np.outer(np.exp(self.tilt[:2] @ slowness), np.exp(self.tilt[2:] @ ability))
+        loglik, counts = self.likelihood(tables._replace(nodes=tables.nodes * factors))
+        counts = counts._replace(nodes=counts.nodes * factors)
+        persons = counts.nodes * tables.nodes
+        return loglik, counts, np.concatenate([slowness @ persons.sum(axis=1), ability @ persons.sum(axis=0)])
+
+    def _chances(self, found: Mapping[Family, Any], factor: int) -> list[Array]:
+        return [found[family].probabilities() for family in self.structure.items if family.factor == factor]
+
+    def seconds(self, coefficients: Array) -> float:
+        """How long an evaluation takes. The first may have to load or compile code, so the second is timed."""
+        self(coefficients)
+        began = time.perf_counter()
+        self(coefficients)
+        return time.perf_counter() - began
 
     def information(self, point: Point) -> list[Array]:
         """The penalized and damped M-step Hessians, negated: (variables, size, size) for each family."""

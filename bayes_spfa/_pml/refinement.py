@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayes_spfa._families import ABILITY, SLOWNESS, Structure
+from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS, Structure
 from bayes_spfa._lanes import WIDTH
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._types import Array
@@ -27,21 +27,13 @@ def first_guess(structure: Structure, sample: Sample) -> Structure:
 
 def quadrature_errors(structure: Structure, sample: Sample, coefficients: Array) -> dict[str, float]:
     """The largest changes that doubling the rules makes: in each factor's scores, and in a log-density."""
-    nodes = structure.quadrature.nodes
-    doubled = structure.with_quadrature(nodes=(2 * nodes[0], 2 * nodes[1]))
-    models = [(model, model.tables(coefficients)) for model in (structure, doubled)]
-    changes = np.zeros(2)
-    for _, design in sample.chunks(structure):
-        means = [
-            [
-                posterior @ model.node_scores(coefficients, factor)[0]
-                for factor, posterior in enumerate(design.posteriors(tables)[:2])
-            ]
-            for model, tables in models
-        ]
-        changes = np.maximum(changes, np.abs(np.array(means[0]) - means[1]).max(axis=1))
+    changes = _score_changes(structure, (SLOWNESS, ABILITY), sample, coefficients)
     finer = structure.with_quadrature(time_points=2 * structure.quadrature.time_points)
-    density = np.abs(finer.tables(coefficients).times - models[0][1].times) @ structure.grid[SLOWNESS].weights
+    rule = structure.grid[SLOWNESS]
+    density = (
+        np.abs(finer.table(coefficients, SLOWNESS, rule) - structure.table(coefficients, SLOWNESS, rule))
+        @ rule.weights
+    )
     return {
         "slowness": float(changes[0]),
         "ability": float(changes[1]),
@@ -56,14 +48,44 @@ def is_fine(errors: dict[str, float]) -> bool:
     )
 
 
-def refined(structure: Structure, errors: dict[str, float]) -> Structure:
+def refined(structure: Structure, errors: dict[str, float], sample: Sample, coefficients: Array) -> Structure:
     """More nodes or points wherever the check failed, up to the limits."""
+    coarse = [errors[factor] > SCORE_TOLERANCE for factor in FACTORS]
+    growth = 1.5
+    if structure.on_normal_scale and any(coarse):
+        # Too few nodes of one factor move the other's scores too, so each is doubled alone.
+        alone = [_score_changes(structure, (f,), sample, coefficients).max() for f in (SLOWNESS, ABILITY)]
+        coarse = [change > SCORE_TOLERANCE or change == max(alone) for change in alone]
+        growth = 2.0 if max(alone) > 10 * SCORE_TOLERANCE else 1.25
     nodes = tuple(
-        _whole_lanes(1.5 * count) if errors[factor] > SCORE_TOLERANCE else count
-        for factor, count in zip(("slowness", "ability"), structure.quadrature.nodes, strict=True)
+        _whole_lanes(growth * count) if failed else count
+        for failed, count in zip(coarse, structure.quadrature.nodes, strict=True)
     )
     points = structure.quadrature.time_points * (2 if errors["density"] > DENSITY_TOLERANCE else 1)
     return structure.with_quadrature(nodes=nodes, time_points=min(points, MOST_TIME_POINTS))
+
+
+def _score_changes(
+    structure: Structure, factors: tuple[int, ...], sample: Sample, coefficients: Array
+) -> Array:
+    """The largest change in each factor's scores when the nodes of the given factors are doubled."""
+    nodes = tuple(
+        count * (1 + (factor in factors)) for factor, count in enumerate(structure.quadrature.nodes)
+    )
+    models = [
+        (model, model.tables(coefficients)) for model in (structure, structure.with_quadrature(nodes=nodes))
+    ]
+    changes = np.zeros(2)
+    for _, design in sample.chunks(structure):
+        means = [
+            [
+                posterior @ model.node_scores(coefficients, factor)[0]
+                for factor, posterior in enumerate(design.posteriors(tables)[:2])
+            ]
+            for model, tables in models
+        ]
+        changes = np.maximum(changes, np.abs(np.array(means[0]) - means[1]).max(axis=1))
+    return changes
 
 
 def _whole_lanes(nodes: float) -> int:

@@ -8,13 +8,16 @@ import numpy as np
 
 from bayes_spfa._families import ABILITY, SLOWNESS, Structure
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._pml.em import advanced, maximise
+from bayes_spfa._pml.em import Ascent, maximise
 from bayes_spfa._pml.objective import NO_TILT, Objective
 from bayes_spfa._splines import monomials
 from bayes_spfa._types import Array, Tables
 
 #: An n λ at which the optimum is mostly unique.
 _SMOOTH_STRENGTH = 3.0
+_STAGE_TOLERANCE = 1.0
+#: The tolerance per person of a climb's first steps, and their most iterations.
+_CRUDE, _CRUDE_ITERATIONS = 1e-2, 20
 
 
 def starting_values(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Array:
@@ -35,26 +38,35 @@ def starting_values(objective: Objective, sample: Sample, rng: np.random.Generat
         return float(items + np.vdot(mass, np.log(nodes))), counts._replace(nodes=mass / nodes)
 
     surrogate = replace(objective, likelihood=expected_loglik, tilt=NO_TILT, holds_scale=False)
-    return maximise(surrogate, neutral, tolerance=1e-2 * objective.n, max_iterations=20).coefficients
+    return maximise(
+        surrogate, neutral, tolerance=_CRUDE * objective.n, max_iterations=_CRUDE_ITERATIONS
+    ).coefficients
 
 
-def eased_in(
-    objective: Objective, sample: Sample, rng: np.random.Generator | None
-) -> tuple[Objective, Array]:
-    """Starting values, and the objective with their tilt, by continuation.
+def begun(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Ascent:
+    """The beginning of a climb. Its first steps leave the scale free, as holding crude curves takes a wild tilt."""
+    start, free = starting_values(objective, sample, rng), replace(objective, tilt=NO_TILT, holds_scale=False)
+    if objective.holds_scale:
+        start = Ascent(free, start).climb(_CRUDE * objective.n, _CRUDE_ITERATIONS).point.coefficients
+    return Ascent(objective, start)
+
+
+def eased_in(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Ascent:
+    """The beginning of a climb, by continuation.
 
     The fits begin smooth and grow rougher, a decade at a time. Under light smoothing the objective can have
     many optima, and this finds the one that grows out of the smooth model.
     """
-    structure, coefficients, least = objective.structure, None, _SMOOTH_STRENGTH / objective.n
+    structure, least, stages = objective.structure, _SMOOTH_STRENGTH / objective.n, []
     names = [name for part in structure.smoothed_parts for name in structure.roughness_weights(part)]
     while any(objective.smoothing[name] < least / 3 for name in names):
-        raised = {name: max(objective.smoothing[name], least) for name in names}
-        smoother = replace(objective, smoothing={**objective.smoothing, **raised})
-        start = starting_values(smoother, sample, rng) if coefficients is None else coefficients
-        smoother, coefficients = advanced(smoother, start, 0.1)
-        objective, least = objective.tilted(smoother.tilt), least / 10
-    return objective, starting_values(objective, sample, rng) if coefficients is None else coefficients
+        stages.append(objective.reweighted({name: max(objective.smoothing[name], least) for name in names}))
+        least /= 10
+    first, *later = *stages, objective
+    ascent = begun(first, sample, rng)
+    for stage in later:
+        ascent.climb(_STAGE_TOLERANCE).switch(stage)
+    return ascent
 
 
 def _loadings(names: tuple[str, ...], rng: np.random.Generator | None) -> Array:

@@ -44,10 +44,12 @@ def _optima(fit: Fit) -> Caution:
     optima = fit.optima
     if len(optima) > 1:
         text = f"The starts reached {len(optima)} optima. The results rest on the best one."
-        return Caution("Optima", True, [text], [Table.of("Optima", optima, "fit.optima")])
+        return Caution("Optima", True, [text, *fit.shortcuts], [Table.of("Optima", optima, "fit.optima")])
     if (starts := optima["starts"].sum()) == 1:
-        return Caution("Optima", True, ["With only one start, a better optimum may have gone unseen."])
-    return Caution("Optima", False, [f"All {starts} starts reached the same optimum."])
+        return Caution(
+            "Optima", True, ["With only one start, a better optimum may have gone unseen.", *fit.shortcuts]
+        )
+    return Caution("Optima", False, [f"All {starts} starts reached the same optimum.", *fit.shortcuts])
 
 
 def _pairs(evidence: Evidence) -> Caution:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_spfa._fit import Fit
+from bayes_spfa._parallel import Executor
 from bayes_spfa._pml.folding import deepest_fall
 
 #: A time curve counts as falling if, within ± REACH of slowness, its typical time drops by over LEAST_FALL.
@@ -30,9 +31,12 @@ class Evidence:
 
     @classmethod
     def of(cls, fit: Fit) -> Evidence:
-        table = fit.residual_correlations()
+        with Executor() as executor:  # the fit keeps its scores and its summary for the parts that show them
+            checks, table, *_ = executor.together(
+                lambda: _checks(fit), fit.residual_correlations, fit.scores, fit.summary
+            )
         pairs = table.dropna(subset="residual").sort_values("residual", key=abs, ascending=False)
-        return cls(fit, pairs, len(table) - len(pairs), _falling_times(fit), *_checks(fit))
+        return cls(fit, pairs, len(table) - len(pairs), _falling_times(fit), *checks)
 
     @property
     def joint(self) -> bool:

@@ -10,6 +10,7 @@ from bayes_spfa._data.labels import how_many
 from bayes_spfa._files import write_text
 from bayes_spfa._fit import Fit
 from bayes_spfa._fit.status import METHOD_NAMES
+from bayes_spfa._parallel import Executor
 from bayes_spfa._report import tables
 from bayes_spfa._report.answers import answers
 from bayes_spfa._report.cautions import cautions
@@ -18,6 +19,11 @@ from bayes_spfa._report.figures import pictures
 
 
 def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
+    with Executor():
+        write_text(path, _page(fit))
+
+
+def _page(fit: Fit) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayes_spfa._report", "."),
         autoescape=True,
@@ -26,7 +32,7 @@ def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
         lstrip_blocks=True,
     )
     evidence = Evidence.of(fit)
-    page = environment.get_template("template.html").render(
+    return environment.get_template("template.html").render(
         converged=fit.converged,
         headline=_headline(fit),
         answers=answers(evidence),
@@ -35,7 +41,6 @@ def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
         results=tables.results(evidence),
         provenance=tables.provenance(fit),
     )
-    write_text(path, page)
 
 
 def _headline(fit: Fit) -> str:

@@ -43,13 +43,20 @@ def test_the_scale_is_normal_unless_a_setting_of_the_papers_is_given(default, se
         ({"scale": "logit"}, "'normal', 'uniform', not 'logit'"),
         ({"scale": "normal", "prior": "paper"}, 'prior="paper" belongs to'),
         ({"scale": "normal", "penalty": "printed"}, 'penalty="printed" belongs to'),
-        ({"quadrature": "paper", "smoothing": {"times_tilt": 1}}, "'times_tilt' belongs to the normal scale"),
+        ({"scale": "uniform", "smoothing": {"times_tilt": 1}}, "'times_tilt' belongs to the normal scale"),
         ({"smoothing": {"times_tilt": "cv"}}, "smoothing.times_tilt"),
     ],
 )
 def test_settings_of_different_scales_are_refused(default, settings, message):
     with pytest.raises(bs.InputError, match=message):
         bs.Model(default.data, **settings)
+
+
+@pytest.mark.parametrize("papers", [{"quadrature": "paper"}, {"penalty": "printed"}, {"prior": "paper"}])
+def test_a_default_fits_weights_with_a_setting_of_the_papers_work_as_in_the_first_release(default, papers):
+    with pytest.warns(UserWarning, match="are chosen anew"):
+        model = bs.Model(default.data, smoothing=default.smoothing, **papers)
+    assert model.settings == bs.Model(default.data, **papers).settings
 
 
 @pytest.mark.parametrize("size", [4, 5, 13, 30])
@@ -138,9 +145,13 @@ def test_the_weights_balance_under_the_dense_hessian(default):
     penalties = [marginal._penalty(objective, name)(identity) for name in names]
     exact = np.array([np.vdot(covariance, penalty) for penalty in penalties])
     # A search ends within 15% of a weight, and a part has one to thirty degrees of freedom.
-    found = Curvature(objective, best, 40).traces([marginal._penalty(objective, name) for name in names], 12)
+    curvature = Curvature(objective, best, marginal._LANCZOS_STEPS)
+    found = curvature.traces([marginal._penalty(objective, name) for name in names], marginal._PROBES)
     np.testing.assert_allclose(found, exact, atol=0.15)
-    freedom, roughness = marginal._balance(Curvature(objective, best, len(best)), names)
+    prior = np.linalg.inv(marginal._prior_covariance(objective)(identity))
+    freedom = [np.trace(np.linalg.solve(prior, penalty)) for penalty in penalties] - exact
+    freedom += marginal._sds(objective, names) / marginal._MEAN_SD
+    roughness = np.array([best @ penalty @ best for penalty in penalties]) + 1
     np.testing.assert_allclose(freedom, roughness, rtol=0.15)
 
 

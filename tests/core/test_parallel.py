@@ -2,7 +2,9 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,8 +20,9 @@ def eager(monkeypatch):
 
 
 @pytest.fixture
-def cluster():
-    """A real scheduler and two worker processes on loopback."""
+def cluster(request):
+    """A real scheduler and worker processes on loopback: by default two, with a thread each."""
+    processes, threads = getattr(request, "param", (2, 1))
     distributed = pytest.importorskip("distributed")
     options = {
         "host": "127.0.0.1",
@@ -29,7 +32,7 @@ def cluster():
     with (
         ignoring(Warning),
         distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, env={"PYTHONPATH": str(ROOT)}, **options
+            n_workers=processes, threads_per_worker=threads, env={"PYTHONPATH": str(ROOT)}, **options
         ) as local,
         distributed.Client(local, set_as_default=False) as client,
     ):
@@ -64,6 +67,75 @@ def test_a_cluster_gives_the_local_result(pml, fits, cluster):
     here, there = (small_model(smoothing={"times": "cv"}).fit(starts=3, scheduler=s) for s in (None, cluster))
     assert here.risks.equals(there.risks)
     assert np.array_equal(here._refit.start, there._refit.start)
+
+
+@pytest.mark.parametrize("cluster", [(1, 3)], indirect=True)
+def test_a_worker_with_several_threads_gives_the_local_result_and_is_left_as_it_was(default, cluster):
+    def settings():
+        import pytensor
+
+        return pytensor.config.cxx, [library["num_threads"] for library in _parallel._blas().info()]
+
+    def unlimited():
+        """Dask starts its workers with one BLAS thread. This leaves two, with no thread in control of them."""
+        thread = threading.Thread(target=partial(_parallel._blas().limit, limits=2))
+        thread.start()
+        thread.join()
+
+    cluster.run(unlimited)
+    before = cluster.run(settings)
+    for work in (partial(default.bootstrap, 9), partial(default.sample, 20, chains=3, tune=20)):
+        with ignoring(bs.ConvergenceWarning):
+            assert np.array_equal(work(scheduler=cluster)._ensemble.draws, work()._ensemble.draws)
+    assert cluster.run(settings) == before
+
+
+def test_the_blas_limit_holds_until_the_last_thread_leaves():
+    def limits():
+        return {library["num_threads"] for library in _parallel._blas().select(user_api="blas").info()}
+
+    inside, leave = threading.Event(), threading.Event()
+
+    def other():
+        with _parallel.using_threads():
+            inside.set()
+            leave.wait()
+
+    thread = threading.Thread(target=other)
+    before = limits()
+    with _parallel.using_threads():
+        thread.start()
+        inside.wait()
+    during = limits()
+    leave.set()
+    thread.join()
+    assert (during, limits()) == ({1}, before)
+
+
+def test_starts_in_threads_change_nothing(default):
+    assert np.array_equal(
+        small_model(smoothing="auto").fit(starts=2, workers=2)._refit.start, default._refit.start
+    )
+
+
+def test_tasks_in_threads_stop_when_the_caller_does():
+    running, stopped = threading.Event(), []
+
+    def work(shared, task):
+        if task:
+            running.wait()
+            raise KeyboardInterrupt
+        running.set()
+        try:
+            for _ in range(6000):
+                time.sleep(0.01)
+                _parallel.stop_if_interrupted()
+        except KeyboardInterrupt:
+            stopped.append(task)
+
+    with pytest.raises(KeyboardInterrupt), _parallel.Executor(2) as executor:
+        executor.map(work, None, range(2), stage="", threads=True)
+    assert stopped == [0]
 
 
 def test_data_is_sent_once_and_a_killed_worker_loses_nothing(cluster, tmp_path):

@@ -160,7 +160,7 @@ def test_help_imports_nothing_heavy():
 
 def test_a_short_demo_recovers_the_inverted_u(run, tmp_path, monkeypatch):
     monkeypatch.setattr(demo, "PERSONS", 1000)
-    for name in ("FIRST_DRAWS", "MOST_DRAWS"):
+    for name in ("_FIRST_DRAWS_NORMAL", "MOST_DRAWS"):
         monkeypatch.setattr(f"bayes_spfa._bayes.sampling.{name}", 15)
     monkeypatch.setattr(demo, "Job", lambda *arguments, **more: Job(*arguments, chains=1, starts=1))
     output = run("demo", "--out", tmp_path / "demo").out

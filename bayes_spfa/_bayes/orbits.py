@@ -1,0 +1,146 @@
+"""NUTS for a posterior that is close to a standard normal.
+
+It is the multinomial No-U-Turn sampler (Hoffman & Gelman, 2014; Betancourt, 2017), with three changes.
+
+1. A step follows the standard normal exactly, as a rotation, and only the rest of the log-density by kicks
+   (Shahbaba et al., 2014). Leapfrog errs in each of thousands of coordinates; this errs only where the posterior
+   is not normal.
+2. A step whose energy error is large is halved until it is small, and counts only if the way back would be halved as
+   often (Bou-Rabee et al., 2025). So a rare steep slope does not force small steps everywhere.
+3. An orbit stops growing at about half a period. A longer one tends to end opposite its start, at the same distance
+   from the centre, so that variances and tails mix slowly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_spfa._types import Array
+
+Density = Callable[[Array], tuple[float, Array]]
+
+#: An orbit is not doubled again once its steps add up to this angle.
+_LONG_ENOUGH = 2.2
+_FIRST_STEP, _LONGEST_STEP, _JITTER = 0.25, 0.37, 0.1
+#: A step is halved if it changes the energy by more than this. It diverges if so many halvings do not help.
+_ENERGY_ERROR, _HALVINGS = 3.0, 6
+
+
+class _State(NamedTuple):
+    position: Array
+    momentum: Array
+    logp: float
+    force: Array  # the gradient, less that of the standard normal
+
+    @property
+    def energy(self) -> float:
+        return float(self.momentum @ self.momentum) / 2 - self.logp
+
+
+class _Tree(NamedTuple):
+    """A stretch of an orbit, in the order in which it was built."""
+
+    first: _State
+    last: _State
+    chosen: _State
+    log_weight: float
+
+
+def sample(
+    density: Density, start: Array, tune: int, draws: int, target: float, depth: int, rng: np.random.Generator
+) -> tuple[Array, dict[str, Array]]:
+    """Positions (draws, size) and ArviZ's statistics. Warm-up moves the step size towards the ``target`` acceptance."""
+    logp, gradient = density(start)
+    state, logs = _State(start, start, logp, gradient + start), [np.log(_FIRST_STEP)]
+    for done in range(tune):
+        state, facts = _Orbit(density, np.exp(logs[-1]), rng).transition(state, depth)
+        change = (facts["acceptance_rate"] - target) * 2 / np.sqrt(done + 10)  # Robbins & Monro (1951)
+        logs.append(min(logs[-1] + change, np.log(_LONGEST_STEP)))
+    step, positions, rows = np.exp(np.mean(logs[tune // 2 :])), np.empty((draws, len(start))), []
+    for draw in range(draws):
+        state, facts = _Orbit(density, step, rng).transition(state, depth)
+        positions[draw] = state.position
+        rows.append(facts)
+    return positions, {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+class _Orbit:
+    """One transition."""
+
+    def __init__(self, density: Density, step: float, rng: np.random.Generator) -> None:
+        self._density, self._rng, self._mean_step = density, rng, step
+        self._step = step * rng.uniform(1 - _JITTER, 1 + _JITTER)
+        self._gradients, self._diverged = 0, False
+        self._acceptances: list[float] = []
+
+    def transition(self, state: _State, most_depth: int) -> tuple[_State, dict[str, float]]:
+        chosen = state._replace(momentum=self._rng.standard_normal(len(state.position)))
+        self._energy, ends, log_weight = chosen.energy, {-1: chosen, 1: chosen}, 0.0
+        depth, ended = 0, False
+        while not ended and depth < most_depth:
+            direction = 1 if self._rng.random() < 0.5 else -1
+            tree, depth = self._grown(ends[direction], direction, depth), depth + 1
+            if tree is None:
+                ended = True
+                break
+            if np.log(self._rng.random()) < tree.log_weight - log_weight:  # favours the new half
+                chosen = tree.chosen
+            ends[direction], log_weight = tree.last, np.logaddexp(log_weight, tree.log_weight)
+            ended = (2**depth - 1) * self._mean_step >= _LONG_ENOUGH or _turned(ends[-1], ends[1], 1)
+        return chosen, {
+            "diverging": self._diverged,
+            "energy": chosen.energy,
+            "lp": chosen.logp,
+            "tree_depth": depth,
+            "reached_max_treedepth": not ended,
+            "n_steps": self._gradients,
+            "step_size": self._step,
+            "acceptance_rate": float(np.mean(self._acceptances)),
+        }
+
+    def _grown(self, end: _State, direction: int, depth: int) -> _Tree | None:
+        """2^depth further steps, or None if they turn back or one of them does not count."""
+        if not depth:
+            state = self._stepped(end, direction * self._step)
+            log_weight = -np.inf if state is None else self._energy - state.energy
+            self._acceptances.append(np.exp(min(log_weight, 0)))
+            return state and _Tree(state, state, state, log_weight)
+        near = self._grown(end, direction, depth - 1)
+        far = near and self._grown(near.last, direction, depth - 1)
+        if near is None or far is None or _turned(near.first, far.last, direction):
+            return None
+        log_weight = np.logaddexp(near.log_weight, far.log_weight)
+        chosen = far.chosen if np.log(self._rng.random()) < far.log_weight - log_weight else near.chosen
+        return _Tree(near.first, far.last, chosen, log_weight)
+
+    def _stepped(self, state: _State, angle: float) -> _State | None:
+        for halvings in range(_HALVINGS + 1):
+            if end := self._followed(state, angle, 2**halvings):
+                coarser = (self._followed(end, -angle, 2**fewer) for fewer in range(halvings))
+                return None if any(coarser) else end
+        self._diverged = True
+        return None
+
+    def _followed(self, state: _State, angle: float, parts: int) -> _State | None:
+        """The end of a step taken in so many parts, unless the energy on the way spans more than is allowed."""
+        cos, sin, kick = np.cos(angle / parts), np.sin(angle / parts), angle / parts / 2
+        energies = [state.energy]
+        for _ in range(parts):
+            momentum = state.momentum + kick * state.force
+            position = cos * state.position + sin * momentum
+            logp, gradient = self._density(position)
+            force = gradient + position
+            state = _State(position, cos * momentum - sin * state.position + kick * force, logp, force)
+            self._gradients += 1
+            energies.append(state.energy)
+            if not (np.isfinite(energies[-1]) and max(energies) - min(energies) <= _ENERGY_ERROR):
+                return None
+        return state
+
+
+def _turned(first: _State, last: _State, direction: int) -> bool:
+    span = direction * (last.position - first.position)
+    return bool(span @ first.momentum < 0 or span @ last.momentum < 0)

@@ -1,0 +1,89 @@
+"""Holding the factors' scale while the coefficients move.
+
+The penalties of all items pull on that one scale, as spreading the persons out makes every curve straighter. In a
+posterior the volume of the coefficients' distribution balances that pull; at a mode nothing does. So the mode is
+sought under the condition that the persons' pooled posterior of each factor has mean 0 and variance 1.
+
+The tilt t of the node weights holds that condition's Lagrange multipliers. The objective is convex in t, and its
+slope c by t is the surplus of those moments. So EM climbs the objective's *minimum* over t, which is
+value − cᵀD⁻¹c / 2 with the gradient g − cᵀD⁻¹C, for D = ∂c/∂t and C = ∂g/∂t. As c goes to 0, D and C need only be
+roughly right. Like parameter expansion (Liu, Rubin & Wu, 1998), this also frees EM of its slowest directions.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_spfa._pml.objective import Objective, Point, Tilt
+from bayes_spfa._types import Array
+
+_NUDGE = 1e-4
+_STALE_MOVES = 25
+_NEWTON_STEPS = 8
+#: The share of a move's promised gain, and the amount without a move, that may be left to the correction.
+_SHARE, _MOST_SLACK = 0.25, 5.0
+
+
+class Hold:
+    """Gives points of that minimum. If the objective holds no scale, they are its own points."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.age = objective, 0.0
+        self._held = [2 * factor + power for factor in objective.held_factors for power in range(2)]
+
+    @property
+    def is_stale(self) -> bool:
+        return bool(self._held) and self.age >= _STALE_MOVES
+
+    def renewed(self, coefficients: Array, tilt: Tilt) -> Point:
+        """The point at these coefficients, after C and D are found there by differences."""
+        point = self.objective.tilted(tilt)(coefficients)
+        if not self._held:
+            return point
+        nudged = [self._shifted(point, nudge) for nudge in _NUDGE * np.eye(len(self._held))]
+        self._by_tilt = np.array([each.gradient - point.gradient for each in nudged]) / _NUDGE
+        spread = np.array([(each.surplus - point.surplus)[self._held] for each in nudged]) / _NUDGE
+        self._inverse, self.age = np.linalg.inv((spread + spread.T) / 2), 0.0
+        return self._settled(point, _MOST_SLACK)
+
+    def at(self, coefficients: Array, tilt: Tilt) -> Point:
+        point = self.objective.tilted(tilt)(coefficients)
+        return self._settled(point, _MOST_SLACK) if self._held else point
+
+    def moved(self, point: Point, move: Array) -> Point:
+        """The tilt follows the move, to first order."""
+        if not self._held:
+            return self.objective(point.coefficients + move)
+        self.age += 1
+        tilt = self._sum(point.tilt, -self._inverse @ (self._by_tilt @ move))
+        trial = self.objective.tilted(tilt)(point.coefficients + move)
+        # The minimum lies lower still, so a move that loses already is not worth settling.
+        return self._settled(trial, _SHARE * (point.gradient @ move) if trial.value > point.value else np.inf)
+
+    def _settled(self, point: Point, most_slack: float) -> Point:
+        """Damped Newton steps in the tilt, until the correction is small enough to be trusted."""
+        length = 1.0
+        for left in reversed(range(_NEWTON_STEPS)):
+            step = -self._inverse @ point.surplus[self._held]
+            slack = -float(step @ point.surplus[self._held])
+            if not (left and slack > max(most_slack, 1e-10)):
+                break
+            trial = self._shifted(point, length * step)
+            if trial.value <= point.value + 1e-14 * abs(point.value):
+                point = trial
+            else:
+                length, self.age = length / 4, np.inf
+        return point._replace(
+            value=point.value - slack / 2,
+            gradient=point.gradient + step @ self._by_tilt,
+            tilt=self._sum(point.tilt, step),
+            slack=slack,
+        )
+
+    def _shifted(self, point: Point, step: Array) -> Point:
+        return self.objective.tilted(self._sum(point.tilt, step))(point.coefficients)
+
+    def _sum(self, tilt: Tilt, step: Array) -> Tilt:
+        result = np.array(tilt)
+        result[self._held] += step
+        return tuple(result.tolist())

@@ -1,0 +1,25 @@
+"""The part of a large sample on which the smoothing is chosen and the starts are tried."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_spfa._likelihood import Sample
+
+#: A subsample has at least so many persons, and so many values of the median variable.
+LEAST_PERSONS, LEAST_CELLS = 20_000, 4_000
+
+
+def subsample(sample: Sample) -> Sample:
+    """A simple random sample, the same for every seed, or the whole if that would not halve the work."""
+    inside = np.flatnonzero(sample.weights)
+    if len(inside) < 2 * LEAST_PERSONS:
+        return sample
+    cells = np.concatenate(
+        [np.bincount(own.variable, minlength=own.n_variables) for own in (sample.times, sample.responses)]
+    )
+    size = max(LEAST_PERSONS, round(LEAST_CELLS * len(inside) / np.median(cells)))
+    if len(inside) < 2 * size:
+        return sample
+    chosen = np.sort(np.random.default_rng(0).choice(inside, size, replace=False))
+    return Sample.of(sample.times.take(chosen), sample.responses.take(chosen), sample.weights[chosen])

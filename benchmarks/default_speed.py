@@ -1,0 +1,148 @@
+"""The path of a newcomer: no setting given, on 2 cores."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from functools import cache, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest import mock
+
+import numpy as np
+
+import bayes_spfa as bs
+from bayes_spfa._cli.fitting import write_outputs
+from bayes_spfa._likelihood.design import Likelihood
+from bayes_spfa._types import Tables
+from benchmarks.common import best_seconds
+from benchmarks.timing import COLUMNS, Files, Row, Timer, on_half_a_million, simulated
+
+
+def counted_fit(data: bs.Data) -> tuple[bs.Fit, float]:
+    """The default fit, and its time over that of its passes of the kernel, had they run alone on 2 cores."""
+    counts: Counter[tuple[int, ...]] = Counter()
+    examples, real = {}, Likelihood.__call__
+
+    def counting(likelihood: Likelihood, tables: Tables) -> tuple[float, Tables]:
+        kind = sum(len(chunk.weights) for chunk in likelihood.chunks), *tables.nodes.shape
+        counts[kind] += 1
+        examples[kind] = partial(real, Likelihood(likelihood.chunks), tables)
+        return real(likelihood, tables)
+
+    with mock.patch.object(Likelihood, "__call__", counting):
+        fit = bs.Model(data).fit(workers=2)
+    kernel = sum(count * best_seconds(examples[kind], 3) for kind, count in counts.items()) / 2
+    return fit, fit.seconds["fit"] / kernel
+
+
+def large_default_fit(path: Path) -> dict[str, float]:
+    fit, multiple = counted_fit(bs.read_data(path, **COLUMNS))
+    fit.scores()
+    return {"seconds": fit.seconds["fit"], "multiple": multiple, "converged": fit.converged}
+
+
+def verdict(converged: bool) -> str:
+    return "" if converged else "; NOT CONVERGED"
+
+
+class Defaults:
+    NAMES = (
+        "demo",
+        "fits",
+        "posterior_canada",
+        "posterior_chess",
+        "posterior_data",
+        "posterior_turkey",
+        "cycle",
+        "tests",
+    )
+
+    def __init__(self, files: Files, timer: Timer) -> None:
+        self.files, self.units = files, timer.units
+        self.fitted = cache(self._fitted)
+
+    def _fitted(self, name: str) -> tuple[str, bs.Fit, float]:
+        bs.Model(simulated(200, 4)).fit()  # loads the compiled code
+        label, data = self.files.read(name)
+        return label, *counted_fit(data)
+
+    def demo(self) -> Iterator[Row]:
+        with TemporaryDirectory() as folder:
+            caches = {
+                "NUMBA_CACHE_DIR": f"{folder}/numba",
+                "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor",
+            }
+            out = Path(folder) / "demo"
+            command = [sys.executable, "-m", "bayes_spfa", "demo", "--out", str(out), "--workers", "2"]
+            run = partial(subprocess.run, command, env=os.environ | caches, check=True, capture_output=True)
+            cold, warm = best_seconds(run), best_seconds(run)
+            fit = bs.load(out)
+            size = sum(file.stat().st_size for file in out.glob("*.nc"))
+            fit.penalized.save(alone := Path(folder) / "alone")
+            size -= sum(file.stat().st_size for file in alone.glob("*.nc"))
+            outputs = best_seconds(lambda: write_outputs(bs.load(out), out, report=True, workers=2), 2)
+        found = f"{self.units(warm)}; {self.units(cold)} cold{verdict(fit.converged)}"
+        yield "`bayes-spfa demo`, report included", "≤ 1,200 units; ≤ 2,000 on a cold cache", found
+        yield "Its scores, checks and report", "≤ 150 units", self.units(outputs)
+        yield "One of its draws on disk", "≤ 6.5 kB", f"{size / fit.n_draws / 1000:.1f} kB"
+
+    def fits(self) -> Iterator[Row]:
+        for name, target in (("canada", ""), ("chess", ""), ("turkey", ""), ("data", "≤ 100 units")):
+            label, fit, multiple = self.fitted(name)
+            yield f"Penalized fit of {label}", target, self._described(fit, multiple)
+        yield (
+            "Its Laplace draws and their η² interval",
+            "≤ 30 units",
+            self.units(best_seconds(lambda: fit.laplace().eta2())),
+        )
+        found = self._described(*counted_fit(simulated(1600, 170)))
+        yield "Penalized fit, 1,600 simulated persons × 170 items", "≤ 600 units", found
+
+    def _described(self, fit: bs.Fit, multiple: float) -> str:
+        facts = f"{multiple:.1f} × its kernel passes; {fit.optima['starts'].sum()} starts"
+        return f"{self.units(fit.seconds['fit'])} ({facts}){verdict(fit.converged)}"
+
+    def _posterior(self, name: str, target: str) -> Iterator[Row]:
+        label, fit, _ = self.fitted(name)
+        posterior = fit.sample(workers=2)
+        facts = [
+            "{chains} × {draws:,} draws".format(**posterior.sampler),
+            f"{np.mean(posterior._draws.statistics['n_steps']):.0f} gradients each",
+            "R-hat {max_rhat:.3f}, least size {min_ess_bulk:,.0f}, {divergences} divergences".format(
+                **posterior.sampler
+            ),
+            f"η² {posterior.eta2()['estimate']:.3f}",
+        ]
+        found = f"{self.units(posterior.seconds['fit'])} ({', '.join(facts)}){verdict(posterior.converged)}"
+        yield f"Posterior of {label}, its penalized fit included", target, found
+
+    def posterior_canada(self) -> Iterator[Row]:
+        return self._posterior("canada", "≤ 1,000 units")
+
+    def posterior_chess(self) -> Iterator[Row]:
+        return self._posterior("chess", "≤ 2,500 units")
+
+    def posterior_data(self) -> Iterator[Row]:
+        return self._posterior("data", "≤ 2,500 units")
+
+    def posterior_turkey(self) -> Iterator[Row]:
+        return self._posterior("turkey", "converges")
+
+    def cycle(self) -> Iterator[Row]:
+        facts = on_half_a_million(200, 0.9, large_default_fit)
+        found = f"{facts['peak']:.2f} GB; the fit takes {self.units(facts['seconds'])}"
+        found += f" ({facts['multiple']:.1f} × its kernel passes)"
+        yield (
+            "500,000 simulated persons × 200 items, 90% missing: read a CSV file, fit, score",
+            "converges, in under 4 GB",
+            found + verdict(bool(facts["converged"])),
+        )
+
+    def tests(self) -> Iterator[Row]:
+        root = Path(__file__).parents[1]
+        run = partial(subprocess.run, ["make", "test"], cwd=root, check=True, capture_output=True)
+        yield "`make test`", "≤ 4,000 units", self.units(best_seconds(run))

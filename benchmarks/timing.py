@@ -1,0 +1,83 @@
+"""What the groups of speed benchmarks share: the unit, the data, and their stand-ins."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.csv
+
+import bayes_spfa as bs
+from bayes_spfa._simulate import Truth
+from benchmarks.common import paper_model, unit_seconds
+
+Row = tuple[str, str, str]  # the work, its target, and what was measured
+COLUMNS = {"responses": "y_*", "times": "t_*"}
+
+
+class Timer:
+    def __init__(self) -> None:
+        self.unit = unit_seconds()
+
+    def units(self, seconds: float, digits: int = 0) -> str:
+        return f"{seconds / self.unit:,.{digits}f} units"
+
+
+class Files(NamedTuple):
+    """``docs/replication.md`` says where they come from."""
+
+    data: Path | None
+    canada: Path | None
+    chess: Path | None
+    turkey: Path | None
+
+    def read(self, name: str) -> tuple[str, bs.Data]:
+        """A label, and the data or a simulated stand-in of their shape."""
+        label, shape, reader = _SETS[name]
+        if path := getattr(self, name):
+            return label, reader(path)
+        return f"a simulated stand-in for {label}", simulated(*shape)
+
+
+_CHESS_CODES = {"responses": [9], "times": [10000]}
+_SETS = {
+    "data": ("the paper's data", (8606, 12), lambda path: paper_model(path).data),
+    "canada": ("Canada", (500, 12), lambda path: bs.read_data(path, responses="y_*", times="RT_*")),
+    "chess": (
+        "chess",
+        (256, 40),
+        lambda path: bs.read_data(path, responses="Y*", times="RT*", missing=_CHESS_CODES),
+    ),
+    "turkey": ("Turkey", (3000, 82, 0.75), lambda path: bs.read_data(path, preset="pisa", weight="W_FSTUWT")),
+}
+
+
+def simulated(persons: int, items: int, missing: float = 0.0) -> bs.Data:
+    return bs.read_data(
+        Truth(items, "inverted-u").draw(persons, np.random.default_rng(0), missing), **COLUMNS
+    )
+
+
+def on_half_a_million(
+    items: int, missing: float, work: Callable[[Path], dict[str, float]]
+) -> dict[str, float]:
+    """What ``work`` finds for a simulated CSV file, in a process of its own, and that one's ``peak`` GB."""
+    truth, rng = Truth(items, "inverted-u"), np.random.default_rng(0)
+    with TemporaryDirectory() as folder, ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        with (path := Path(folder) / "data.csv").open("wb") as file:
+            for number in range(25):
+                part = pyarrow.Table.from_pandas(truth.draw(20_000, rng, missing))
+                pyarrow.csv.write_csv(part, file, pyarrow.csv.WriteOptions(include_header=number == 0))
+        return pool.submit(_with_peak, work, path).result()
+
+
+def _with_peak(work: Callable[[Path], dict[str, float]], path: Path) -> dict[str, float]:
+    facts = work(path)
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return facts | {"peak": int(peak[1]) * 1024 / 1e9}

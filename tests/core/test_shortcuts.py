@@ -1,0 +1,91 @@
+"""Work that the default fit saves, and that it says so."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_spfa as bs
+from bayes_spfa._pml import multistart, subsample
+from bayes_spfa._pml.em import maximise
+from bayes_spfa._pml.hinges import Hinges
+from bayes_spfa._pml.objective import Objective
+from bayes_spfa._quadrature import NORMAL_REACH, tapered_rule
+from bayes_spfa._simulate import Truth
+from tests.helpers import read, slope, small_model
+
+
+def test_further_starts_are_left_out_if_the_first_agree(default, tmp_path):
+    fit = small_model(smoothing=default.smoothing).fit()
+    assert fit.optima["starts"].tolist() == [2]
+    assert fit.shortcuts == ["The first 2 starts agreed, so 2 more were left out."]
+    assert fit.shortcuts[0] in repr(fit)
+    fit.save(tmp_path)
+    assert bs.load(tmp_path).shortcuts == fit.shortcuts
+
+
+def test_all_starts_run_if_asked_for_or_if_the_first_differ(default, monkeypatch):
+    model = small_model(smoothing=default.smoothing)
+    asked, uniform = model.fit(starts=4), small_model().fit()
+    monkeypatch.setattr(multistart, "_SAME_OPTIMUM", 0)
+    for fit in (asked, uniform, model.fit()):
+        assert fit.optima["starts"].sum() == 4
+        assert not fit.shortcuts
+
+
+def test_a_large_sample_is_searched_on_a_part_and_fitted_whole(monkeypatch, tmp_path):
+    data = read(bs.simulate(3000, 6))
+    whole = small_model(data, smoothing="auto").fit()
+    monkeypatch.setattr(subsample, "LEAST_PERSONS", 1000)
+    monkeypatch.setattr(subsample, "LEAST_CELLS", 100)
+    fit = small_model(data, smoothing="auto").fit()
+    assert fit.shortcuts[0].startswith(
+        "The smoothing was chosen, and the starts were tried, on a random 1,000"
+    )
+    assert fit.converged
+    refit = fit._refit
+    objective = Objective.of(refit.structure, whole.model._sample, refit.smoothing, refit.tilt)
+    assert maximise(objective, refit.start, tolerance=1e-5).iterations == 0
+    assert (fit.scores() - whole.scores()).abs().mean().max() < 0.02  # a twentieth of a score's SD
+    again = small_model(data, smoothing=fit.smoothing).fit()
+    pd.testing.assert_frame_equal(again.scores(), fit.scores(), check_exact=True)
+    fit.save(tmp_path)
+    assert bs.load(tmp_path).shortcuts == fit.shortcuts
+
+
+def test_a_subsample_grows_until_items_have_enough_persons(monkeypatch):
+    monkeypatch.setattr(subsample, "LEAST_PERSONS", 100)
+    sample = small_model(read(Truth(20, "normal").draw(4000, np.random.default_rng(0), 0.8)))._sample
+    monkeypatch.setattr(subsample, "LEAST_CELLS", 200)
+    assert np.median(np.bincount(subsample.subsample(sample).times.variable)) == pytest.approx(200, rel=0.1)
+    monkeypatch.setattr(subsample, "LEAST_CELLS", 500)
+    assert subsample.subsample(sample) is sample
+
+
+def test_the_hinges_jacobian_is_that_of_the_shortfalls(default):
+    objective, best = default._refit.objective(), default._refit.start
+    point, direction = objective(best), np.random.default_rng(0).standard_normal(len(best))
+    everywhere = point._replace(folds=[fold._replace(near=np.ones_like(fold.near)) for fold in point.folds])
+    expected = slope(
+        lambda x: np.concatenate([fold.shortfalls for fold in objective(x).folds]), best, direction
+    )
+    np.testing.assert_allclose(Hinges(objective, everywhere)._jacobian @ direction, expected, atol=1e-5)
+
+
+def test_the_tapered_rule_resolves_a_posterior_at_the_end_of_the_range():
+    """With equal spacing, 96 nodes would miss the mean of this one by 0.03."""
+    rule = tapered_rule(96)
+    mass = rule.weights * np.exp(55 * (rule.normal - NORMAL_REACH))
+    assert mass @ rule.normal / mass.sum() == pytest.approx(NORMAL_REACH - 1 / 50, abs=0.002)
+    assert rule.weights @ rule.square == pytest.approx(1, abs=1e-4)
+
+
+def test_draws_are_saved_exactly_in_four_bytes_each(default, tmp_path):
+    fit = default.laplace(2000)
+    sizes = []
+    for name, own in (("draws", fit), ("alone", default)):
+        own.save(tmp_path / name)
+        sizes.append(next((tmp_path / name).glob("*.nc")).stat().st_size)
+    assert (sizes[0] - sizes[1]) / fit._ensemble.draws.size < 4.2
+    loaded = bs.load(tmp_path / "draws")._ensemble.draws
+    assert loaded.dtype == float
+    assert np.array_equal(loaded, fit._ensemble.draws)
