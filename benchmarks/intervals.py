@@ -86,7 +86,7 @@ def run(study: int, task: Task) -> Result:
         elif task.method == "bootstrap":
             fit = fit.bootstrap(39, seed=seed, workers=1)
         else:
-            fit = fit.sample(199, chains=1, tune=40, target_accept=0.8, seed=seed, workers=1)
+            fit = fit.sample(199, chains=1, tune=40, seed=seed, workers=1)
         return {"measures": measure(fit, frame, truth)}
 
 

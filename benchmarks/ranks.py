@@ -102,9 +102,10 @@ def run(posterior: Posterior, number: int) -> Result:
 
 def main() -> None:
     parser = study_parser(__doc__, "out/ranks", 150)
+    parser.add_argument("--priors", default=",".join(PRIORS))
     options = parser.parse_args()
     columns: dict[str, object] = {"Quantity": QUANTITIES}
-    for prior in PRIORS:
+    for prior in options.priors.split(","):
         with bs.show_progress(), Executor(options.workers, options.scheduler) as executor:
             tasks, checkpoint = (
                 range(options.replicates),

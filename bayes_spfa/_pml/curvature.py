@@ -59,9 +59,10 @@ class Curvature(LowRank):
         self._damping = Blocks.repeating(objective.dampings, structure.families)
         shares, vectors = leading_eigenpairs(self._lost, structure.size, steps, self._confine)
         kept = np.abs(shares) > _LEAST_LOST
-        self.shares, self._vectors = np.minimum(shares[kept], _MOST_LOST), vectors[kept]
-        self._inflation = self.shares / (1 - self.shares)  # what each direction's variance gains
+        self._vectors = vectors[kept]
         self.solved = metric.root(self._vectors)
+        self.shares = np.minimum(shares[kept], self._most_lost())
+        self._inflation = self.shares / (1 - self.shares)  # what each direction's variance gains
         self.directions = metric.times(self.solved)
         self.gram, self.core = np.eye(len(self.shares)), np.diag(1 / self.shares)
 
@@ -127,6 +128,15 @@ class Curvature(LowRank):
                 for free in free_steps
             ]
         )
+
+    def _most_lost(self) -> Array | float:
+        """For each direction. The likelihood can be convex along a bend in the tail of a scale, but the variance of
+        a normal approximation should not exceed the prior's: the data lose no more information than they have."""
+        structure = self.objective.structure
+        if not structure.on_normal_scale:
+            return _MOST_LOST
+        prior = Blocks.repeating(self.objective.penalties, structure.families)
+        return np.clip(1 - (prior(self.solved) * self.solved).sum(axis=1), _LEAST_LOST, _MOST_LOST)
 
     def _lost(self, vector: Array) -> Array:
         """The vector times the share of information that is lost, where the M-step's metric is I."""

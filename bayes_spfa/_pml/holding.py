@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayes_spfa._pml.objective import Objective, Point, Tilt
+from bayes_spfa._pml.objective import NO_TILT, Objective, Point, Tilt
 from bayes_spfa._types import Array
 
 _NUDGE = 1e-4
@@ -37,7 +37,7 @@ class Hold:
 
     def renewed(self, coefficients: Array, tilt: Tilt) -> Point:
         """The point at these coefficients, after C and D are found there by differences."""
-        point = self.objective.tilted(tilt)(coefficients)
+        point = self._finite(coefficients, tilt)
         if not self._held:
             return point
         nudged = [self._shifted(point, nudge) for nudge in _NUDGE * np.eye(len(self._held))]
@@ -47,7 +47,7 @@ class Hold:
         return self._settled(point, _MOST_SLACK)
 
     def at(self, coefficients: Array, tilt: Tilt) -> Point:
-        point = self.objective.tilted(tilt)(coefficients)
+        point = self._finite(coefficients, tilt)
         return self._settled(point, _MOST_SLACK) if self._held else point
 
     def moved(self, point: Point, move: Array) -> Point:
@@ -59,6 +59,11 @@ class Hold:
         trial = self.objective.tilted(tilt)(point.coefficients + move)
         # The minimum lies lower still, so a move that loses already is not worth settling.
         return self._settled(trial, _SHARE * (point.gradient @ move) if trial.value > point.value else np.inf)
+
+    def _finite(self, coefficients: Array, tilt: Tilt) -> Point:
+        """With the tilt, or without if that has run out of the range of the numbers."""
+        point = self.objective.tilted(tilt)(coefficients)
+        return point if np.isfinite(point.value) else self.objective.tilted(NO_TILT)(coefficients)
 
     def _settled(self, point: Point, most_slack: float) -> Point:
         """Damped Newton steps in the tilt, until the correction is small enough to be trusted."""

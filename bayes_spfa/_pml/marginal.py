@@ -34,8 +34,9 @@ _LANCZOS_STEPS, _PROBES = 40, 12
 _LONGEST_STEP = 2.0
 #: The search ends when each weight's step would gain less than this in the log marginal likelihood, or is shorter.
 _LEAST_GAIN, _LEAST_STEP = 0.03, 0.15
-#: The lost information is measured once the steps in log λ are shorter than this, and again after moving as far.
-_NEARBY = 1.0
+#: The lost information is measured once the steps in log λ are shorter than the first of these, and again after
+#: moving as far. After moving as far as the second, it is measured however long the steps are.
+_NEARBY, _FAR = 1.0, 3.0
 #: How closely the coefficients follow each step: a tolerance, and the most iterations.
 _FOLLOWING = 1e-2, 12
 
@@ -61,7 +62,8 @@ def choose_weights(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, fl
         )
         precision = weights_precision(ascent, names, prior)
         slope, wanted = _newton(ascent, names, shares * blockwise, precision)
-        if np.abs(wanted).max() < _NEARBY and np.abs(logs - measured_at).max() > _NEARBY:
+        moved = np.abs(logs - measured_at).max()
+        if (np.abs(wanted).max() < _NEARBY < moved) or _FAR < moved < np.inf:
             curvature = Curvature(ascent.objective, ascent.point.coefficients, _LANCZOS_STEPS)
             shares, measured_at = (
                 np.maximum(whole - curvature.traces(penalties, _PROBES), 0) / blockwise,

@@ -41,7 +41,7 @@ class Blocks:
             count, size, columns = batch.shape
             own = rows[:, start : start + count * size].reshape(len(rows), count, size)
             out = result[:, end : end + count * columns].reshape(len(rows), count, columns)
-            if len(rows) == 1 or own.any():
+            if len(rows) == 1 or own.any():  # the rows of a hinge touch one factor's items only
                 np.matmul(own.transpose(1, 0, 2), batch, out=out.transpose(1, 0, 2))
             start, end = start + count * size, end + count * columns
         return result[0] if vectors.ndim == 1 else result

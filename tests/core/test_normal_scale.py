@@ -155,6 +155,15 @@ def test_the_weights_balance_under_the_dense_hessian(default):
     np.testing.assert_allclose(freedom, roughness, rtol=0.15)
 
 
+def test_no_direction_is_less_certain_than_under_the_prior(default):
+    """Flat curves are a saddle, at which the likelihood is convex along the items' slopes."""
+    objective = default._refit.objective().tilted((0.0,) * 4)
+    curvature = Curvature(objective, 0.01 * default._refit.start, 40)
+    penalties = [marginal._penalty(objective, name)(curvature.solved) for name in default.smoothing]
+    spent = (sum(penalties) * curvature.solved).sum(axis=1) / (1 - curvature.shares)
+    assert 0.9 < spent.max() <= 1 + 1e-9
+
+
 def test_laplace_draws_include_the_uncertainty_of_chosen_weights(default):
     names = tuple(default.smoothing)
     given = bs.Model(default.data, basis=6, smoothing=default.smoothing).fit(starts=2)

@@ -56,6 +56,7 @@ def test_tasks_in_workers_use_one_thread(eager):
     assert {threads for _, threads in found} == {1}
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result(pml, fits, cluster):
     address = cluster.scheduler.address
     assert np.array_equal(
@@ -70,6 +71,7 @@ def test_a_cluster_gives_the_local_result(pml, fits, cluster):
 
 
 @pytest.mark.parametrize("cluster", [(1, 3)], indirect=True)
+@pytest.mark.slow
 def test_a_worker_with_several_threads_gives_the_local_result_and_is_left_as_it_was(default, cluster):
     def settings():
         import pytensor
@@ -138,6 +140,7 @@ def test_tasks_in_threads_stop_when_the_caller_does():
     assert stopped == [0]
 
 
+@pytest.mark.slow
 def test_data_is_sent_once_and_a_killed_worker_loses_nothing(cluster, tmp_path):
     sent, client_pid = [], os.getpid()
 

@@ -123,6 +123,7 @@ def test_the_parametric_models_rank_behind_the_splines(shared):
     ],
 )
 @pytest.mark.filterwarnings("ignore::bayes_spfa.DataWarning")
+@pytest.mark.slow
 def test_real_files_fit_with_default_settings(shared, file, keys):
     fit = bs.Model(bs.read_data(shared / "data" / file, **keys)).fit(starts=1)
     assert fit.converged

@@ -124,6 +124,7 @@ def test_bad_input_is_one_message_and_status_2(run, data, tmp_path, monkeypatch,
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill", "interrupt"])
+@pytest.mark.slow
 def test_a_stopped_run_keeps_its_work_and_resumes(run, data, tmp_path, monkeypatch, stop):
     out = tmp_path / "out"
     arguments = ["fit", str(data), *SMALL, "--method", "bootstrap", "--draws", "80"]
