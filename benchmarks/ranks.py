@@ -122,4 +122,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    from benchmarks import ranks  # so that workers can import Tame, which Python 3.11 cannot pickle by value
+
+    ranks.main()

@@ -42,7 +42,7 @@ class Blocks:
             own = rows[:, start : start + count * size].reshape(len(rows), count, size)
             out = result[:, end : end + count * columns].reshape(len(rows), count, columns)
             if len(rows) == 1 or own.any():  # the rows of a hinge touch one factor's items only
-                np.matmul(own.transpose(1, 0, 2), batch, out=out.transpose(1, 0, 2))
+                out[:] = (own.transpose(1, 0, 2) @ batch).transpose(1, 0, 2)
             start, end = start + count * size, end + count * columns
         return result[0] if vectors.ndim == 1 else result
 
