@@ -21,6 +21,7 @@ from bayes_spfa._parallel import Executor
 from bayes_spfa._pml.em import MAX_ITERATIONS
 from bayes_spfa._pml.estimate import estimate
 from bayes_spfa._pml.folding import PARTIAL_CREDIT_STRENGTH, needs_partial_credit
+from bayes_spfa._pml.smoothing import rounded
 from bayes_spfa._spec import ModelSpec, seed_of, whole
 
 
@@ -143,7 +144,7 @@ class Model:
             )
             found = run(self._structure, smoothing=rules)
             if needs_partial_credit(found.structure, found.best.coefficients):
-                rules[PARTIAL_CREDIT] = float(f"{PARTIAL_CREDIT_STRENGTH / self._sample.n:.2g}")
+                rules[PARTIAL_CREDIT] = rounded(PARTIAL_CREDIT_STRENGTH / self._sample.n)
                 found = run(replace(self._structure, partial_credit=True), smoothing=rules)
         self._penalized = Fit(self, found, seed, {"fit": time.perf_counter() - began})
         return self._penalized._warned()

@@ -13,14 +13,12 @@ It is the multinomial No-U-Turn sampler (Hoffman & Gelman, 2014; Betancourt, 201
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from bayes_spfa._bayes.whitening import Density
 from bayes_spfa._types import Array
-
-Density = Callable[[Array], tuple[float, Array]]
 
 #: An orbit is not doubled again once its steps add up to this angle.
 _LONG_ENOUGH = 2.2

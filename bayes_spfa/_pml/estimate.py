@@ -25,7 +25,7 @@ from bayes_spfa._pml.multistart import (
 )
 from bayes_spfa._pml.objective import Objective, Smoothing
 from bayes_spfa._pml.resampling import FOLDS, GRIDS, Refit, assign_folds, sampling_units, select_by_risk
-from bayes_spfa._pml.smoothing import first_smoothing, optimise_smoothing
+from bayes_spfa._pml.smoothing import first_smoothing, optimise_smoothing, rounded
 from bayes_spfa._pml.starts import begun
 from bayes_spfa._pml.subsample import subsample
 from bayes_spfa._progress import announce, logger
@@ -77,9 +77,7 @@ def estimate(
     )
     weights, skipped = objective.smoothing, 0
     if structure.on_normal_scale:
-        chosen = {
-            name: _rounded(weights[name] / growth) for name, rule in smoothing.items() if rule == "auto"
-        }
+        chosen = {name: rounded(weights[name] / growth) for name, rule in smoothing.items() if rule == "auto"}
         given = {name: rule for name, rule in smoothing.items() if not isinstance(rule, str)}
         weights = {**weights, **chosen, **given}
         refit = Refit(structure, trial, {name: own * growth for name, own in weights.items()}, np.zeros(0))
@@ -92,10 +90,6 @@ def estimate(
     oriented = tuple(replace(o, coefficients=structure.oriented(o.coefficients)) for o in optima)
     persons = None if trial is sample else len(trial.weights)
     return Estimate(structure, weights, oriented, tuple(counts), errors, risks, settled, persons, skipped)
-
-
-def _rounded(weight: float) -> float:
-    return float(f"{weight:.2g}")
 
 
 def _choose_smoothing(
@@ -128,7 +122,7 @@ def _choose_smoothing(
     if not papers:  # cross-validation starts from the automatic weights
         chosen, settled = choose_weights(ascent, automatic + validated)
         if validated or not structure.on_normal_scale:
-            chosen = {name: _rounded(weight) for name, weight in chosen.items()}
+            chosen = {name: rounded(weight) for name, weight in chosen.items()}
         objective = ascent.objective.reweighted(chosen)
     coefficients = ascent.point.coefficients
     if validated:

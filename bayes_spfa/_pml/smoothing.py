@@ -23,6 +23,11 @@ _ROUNDS = 15
 _LANCZOS_STEPS = 50
 
 
+def rounded(weight: float) -> float:
+    """To two digits, so that a weight can be typed back in."""
+    return float(f"{weight:.2g}")
+
+
 def first_smoothing(parts: tuple[str, ...], n: float) -> dict[str, float]:
     return {part: STRENGTHS[part][1] / n for part in parts}
 
@@ -53,7 +58,7 @@ def optimise_smoothing(
         )
         coefficients = maximise(objective, coefficients, tolerance=1e-2).coefficients
     advance("Choosing smoothing", _ROUNDS, _ROUNDS)
-    chosen = {part: float(f"{weight:.2g}") for part, weight in zip(parts, np.exp(wanted), strict=True)}
+    chosen = {part: rounded(weight) for part, weight in zip(parts, np.exp(wanted), strict=True)}
     return {**objective.smoothing, **chosen}, coefficients, settled
 
 
