@@ -114,6 +114,10 @@ class Family(ABC):
     def mirrored(self, coefficients: Array, factor: int) -> Array | None:
         """The coefficients after the factor is reversed, or None if the family cannot express that."""
 
+    def straightened(self, coefficients: Array, beyond: float) -> Array:
+        """With curves that go straight on from this normal score of slowness to its end, if they could wind there."""
+        return coefficients
+
     def evaluate(self, coefficients: Array, grid: Any) -> Evaluation:
         return Evaluation(self.table(coefficients, grid), partial(self.gradient, coefficients, grid))
 
@@ -177,7 +181,7 @@ class Family(ABC):
     @property
     @abstractmethod
     def weak_precision(self) -> Array:
-        """The precision of the zero-mean prior that sampling adds on those directions, (size, size)."""
+        """The precision of the zero-mean prior without a weight, (size, size). It covers those directions."""
 
     def prior(self, context: PriorContext) -> Prior:
         """The penalty as a Gaussian, with the weak prior, and cut to the bounds."""

@@ -20,6 +20,8 @@ from bayes_spfa._basics.types import Array
 SPLINE_REACH = 3.0
 #: A factor's knots are quantiles of a normal distribution with this SD, and so closer where the persons are.
 _KNOT_SD = 2.0
+#: The prior SD of a slope about its mean, at the factor's centre. It falls with the density of the persons.
+_DEPARTURE_SD = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +60,22 @@ class SlopeBasis:
         changes, sites = np.eye(len(self.sites)), self.sites
         for _ in range(order):
             changes, sites = np.diff(changes, axis=0) / np.diff(sites)[:, None], (sites[1:] + sites[:-1]) / 2
-        lengths = np.interp(sites, (self.sites[1:] + self.sites[:-1]) / 2, np.diff(self.sites))
-        return (changes.T * lengths) @ changes
+        return (changes.T * self._lengths(sites)) @ changes
+
+    @cached_property
+    def end_precision(self) -> Array:
+        """The precision of a prior that returns the slope to its mean where there are hardly any persons.
+
+        Under a roughness penalty alone the slope is a random walk, and is at its freest at the ends. A handful of
+        unusual persons can then bend the curves to suit themselves, in several ways, and each way is a mode.
+        """
+        departures = np.eye(len(self.sites)) - self.mean_slope
+        sds = _DEPARTURE_SD * np.exp(-(self.sites**2) / 2)
+        return (departures.T * self._lengths(self.sites) / sds**2) @ departures
+
+    def _lengths(self, points: Array) -> Array:
+        """The stretch of the axis that a value at each point stands for."""
+        return np.interp(points, (self.sites[1:] + self.sites[:-1]) / 2, np.diff(self.sites))
 
 
 @cache

@@ -77,7 +77,8 @@ class NormalScaleResponses(_OnNormalScale, SplineResponses):
 
     @cached_property
     def weak_precision(self) -> Array:
-        return np.diag(np.tile(np.arange(self.basis_size) == 0, self.rows - 1) / LOG_ODDS_SD**2)
+        each = block_diag(LOG_ODDS_SD**-2, factor_basis(self.basis_size).end_precision)
+        return np.kron(np.eye(self.rows - 1), each)
 
 
 @register("times", "spline", "normal")
@@ -109,9 +110,16 @@ class NormalScaleTimes(_OnNormalScale, SplineTimes):
 
     @cached_property
     def weak_precision(self) -> Array:
-        # From the slopes of α to their trend and their mean.
-        line = np.linalg.pinv(np.vander(time_basis(self.rows).sites, 2))
-        return self._of_level(line.T @ line / LOG_DENSITY_SD**2)
+        time = time_basis(self.rows)
+        line = np.linalg.pinv(np.vander(time.sites, 2))  # from the slopes of α to their trend and their mean
+        ends = np.kron(time.roughness(0), factor_basis(self.basis_size).end_precision)
+        return self._of_level(line.T @ line / LOG_DENSITY_SD**2) + self._of_surface(ends)
+
+    def straightened(self, coefficients: Array, beyond: float) -> Array:
+        slowness, boxed = factor_basis(self.basis_size), self._boxed(coefficients).copy()
+        slopes = boxed[..., 1:]
+        slopes[..., slowness.sites / beyond > 1] = (slopes @ slowness.mean_slope)[..., None]
+        return boxed.reshape(coefficients.shape)
 
     def _of_level(self, matrix: Array) -> Array:
         """A matrix on α's coefficients, as one on all."""

@@ -164,6 +164,10 @@ class Versions(Items):
         turned = directions @ np.linalg.pinv(self._directions)
         return np.hstack([central, (self._deviations(coefficients) @ turned).reshape(len(coefficients), -1)])
 
+    def straightened(self, coefficients: Array, beyond: float) -> Array:
+        central = self.base.straightened(self._central(coefficients), beyond)
+        return np.hstack([central, coefficients[:, self.base.size :]])
+
     def _widened(self, matrix: Array) -> Array:
         return block_diag(matrix, np.zeros((len(self._weights),) * 2))
 

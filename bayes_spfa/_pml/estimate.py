@@ -24,6 +24,7 @@ from bayes_spfa._pml.multistart import (
     Climber,
     first_and_further,
     polished,
+    regrown,
     rough_starts,
 )
 from bayes_spfa._pml.objective import Objective, Smoothing
@@ -89,7 +90,8 @@ def estimate(
         refit = Refit(structure, trial, {name: own * growth for name, own in weights.items()}, np.zeros(0))
         found = rough_starts(refit, starts, seed, max_iterations, executor)
         skipped = STARTS - FIRST_STARTS if starts is None and len(found) == FIRST_STARTS else 0
-        outcome = polished(Objective.of(structure, sample, weights), found, climber, executor)
+        better = regrown(refit, found, max_iterations, executor)
+        outcome = polished(Objective.of(structure, sample, weights), found, better, climber, executor)
     else:
         outcome = first_and_further(objective, start, climber, starts or STARTS, seed, executor)
     structure, optima, counts, errors = outcome

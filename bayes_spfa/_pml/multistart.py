@@ -18,7 +18,7 @@ from bayes_spfa._pml.em import TOLERANCE, Ascent, Optimum, maximise
 from bayes_spfa._pml.folding import stiffened
 from bayes_spfa._pml.objective import Objective
 from bayes_spfa._pml.resampling import Refit
-from bayes_spfa._pml.starts import begun, eased_in, starting_values
+from bayes_spfa._pml.starts import begun, cut_back, eased_in, starting_values
 
 #: By default so many starts run, but on the normal scale only the first two if those agree.
 STARTS, FIRST_STARTS = 4, 2
@@ -26,6 +26,8 @@ STARTS, FIRST_STARTS = 4, 2
 _SAME_OPTIMUM = 0.02
 #: The tolerance of starts that are still to be finished, and of optima that are more than ``_RIVAL`` below the best.
 _ROUGH, _RIVAL = 1e-3, 2.0
+#: So many of the best optima are cut back, at each of these normal scores of slowness, for at most so many rounds.
+_PARENTS, _CUTS, _GENERATIONS = 3, (-1.0, 1.0), 3
 
 
 class Outcome(NamedTuple):
@@ -95,12 +97,41 @@ def rough_starts(
     return found + run(range(FIRST_STARTS, STARTS), stage="Further starts")
 
 
-def polished(objective: Objective, found: list[Optimum], climber: Climber, executor: Executor) -> Outcome:
-    """The best of the rough optima settles the quadrature, and all are finished on its grid."""
-    optima, counts = _distinct(found)
+def regrown(refit: Refit, found: list[Optimum], max_iterations: int, executor: Executor) -> list[Optimum]:
+    """Better optima than the starts found, if those disagree: an iterated local search (Lourenço et al., 2003).
+
+    Time curves that wind can take one course among the fast and, independently, another among the slow, so a start
+    is seldom right at both ends.
+
+    1. Straighten one end of a good optimum's time curves, and climb again. Do so for each end.
+    2. If that beats the best optimum so far, keep it, and do the same with it.
+    """
+    parents = [optimum for optimum in _distinct(found)[0] if optimum.converged][:_PARENTS]
+    if len(parents) < 2 or not refit.structure.time_names:
+        return []
+    better: list[Optimum] = []
+    for _ in range(_GENERATIONS):
+        cuts = [(parent.coefficients, beyond) for parent in parents for beyond in _CUTS]
+        children = executor.map(_regrown, (refit, max_iterations), cuts, stage="Other ends", threads=True)
+        bar = parents[0].value + _RIVAL
+        parents = _distinct([child for child in children if child.converged and child.value > bar])[0][:1]
+        if not parents:
+            break
+        better += parents
+    return better
+
+
+def polished(
+    objective: Objective, found: list[Optimum], better: list[Optimum], climber: Climber, executor: Executor
+) -> Outcome:
+    """The best of the rough optima settles the quadrature, and all are finished on its grid.
+
+    ``found`` has an optimum for each start, and ``better`` those that no start reached.
+    """
+    optima, counts = _distinct(found + better, [1] * len(found) + [0] * len(better))
     finished: list[Optimum] = []
     advance("Finishing", 0, 1)
-    while not any(optima[0] is each for each in finished) and len(finished) < len(found):
+    while not any(optima[0] is each for each in finished) and len(finished) < len(found + better):
         ascent = Ascent(objective.tilted(optima[0].tilt), optima[0].coefficients)
         errors = climber.climb(ascent, _ROUGH)
         errors = climber.climb(ascent) if ascent.converged else errors
@@ -141,6 +172,12 @@ def _rough_start(shared: tuple[Refit, int, int], number: int) -> Optimum:
     rng = np.random.default_rng([0 if number < STARTS else seed, number]) if number else None
     ascent = (begun if number % 2 else eased_in)(objective, refit.sample, rng)
     return replace(ascent.climb(_ROUGH, max_iterations).optimum(), iterations=ascent.all_iterations)
+
+
+def _regrown(shared: tuple[Refit, int], cut: tuple[Array, float]) -> Optimum:
+    refit, max_iterations = shared
+    ascent = cut_back(refit.objective(), *cut).climb(_ROUGH, max_iterations)
+    return replace(ascent.optimum(), iterations=ascent.all_iterations)
 
 
 def _distinct(found: list[Optimum], starts: list[int] | None = None) -> tuple[list[Optimum], list[int]]:

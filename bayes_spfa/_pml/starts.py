@@ -43,9 +43,21 @@ def starting_values(objective: Objective, sample: Sample, rng: np.random.Generat
 
 
 def begun(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Ascent:
-    """The beginning of a climb. Its first steps leave the scale free, as holding crude curves takes a wild tilt."""
-    start, free = starting_values(objective, sample, rng), replace(objective, tilt=NO_TILT, holds_scale=False)
+    """The beginning of a climb, from the starting values."""
+    return _from_crude_curves(objective, starting_values(objective, sample, rng))
+
+
+def cut_back(objective: Objective, coefficients: Array, beyond: float) -> Ascent:
+    """The beginning of a climb from an optimum, with its time curves made straight beyond a normal score."""
+    batches = objective.structure.split(coefficients)
+    start = np.concatenate([family.straightened(values, beyond) for family, values in batches], axis=None)
+    return _from_crude_curves(objective, start)
+
+
+def _from_crude_curves(objective: Objective, start: Array) -> Ascent:
+    """The first steps leave the scale free, as holding crude curves takes a wild tilt."""
     if objective.holds_scale:
+        free = replace(objective, tilt=NO_TILT, holds_scale=False)
         start = Ascent(free, start).climb(_CRUDE * objective.n, _CRUDE_ITERATIONS).point.coefficients
     return Ascent(objective, start)
 
