@@ -180,7 +180,7 @@ def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
     precisions, directions = np.linalg.eigh(prior.weak)
     weak = (directions * np.sqrt(np.abs(precisions))).T[precisions > 1e-12]
     margins = family.equalities[0] if prior.truncated else np.zeros((0, start.shape[1]))
-    arrays = prior.penalty, weak, margins, float(prior.rank), prior.order
+    arrays = prior.penalty, weak, margins, prior.shares, prior.order
     constants = [_data(array, f"{label}_prior_{k}") for k, array in enumerate(arrays)]
 
     def logp(value: Any, start: Any, factor: Any, scales: Any) -> Any:

@@ -120,14 +120,14 @@ def random_walk(
     penalty: Array,
     free: Array,
     margins: Array,
-    ranks: Array,
+    shares: Array,
     order: Array,
 ) -> tuple[Array, ...]:
     """``Prior.log_density``, −inf outside the constraints, and its derivatives by the values and the factor.
 
     The weak precision is freeᵀ free, and margins · values must be 1.
     """
-    flat, weight, rank = c(values).reshape(scales.shape), factor.item(), ranks.item()
+    flat, weight = c(values).reshape(scales.shape), factor.item()
     pull, weak = np.dot(flat, c(penalty)), np.dot(np.dot(flat, c(free).T), c(free))
     gradient, roughness, logp = np.empty(flat.shape), 0.0, 0.0
     for j in range(len(flat)):
@@ -153,9 +153,13 @@ def random_walk(
     for total in np.dot(c(margins), flat[0]):
         if abs(total - 1) > 1e-6:
             logp = -np.inf
-    logp += (len(flat) * rank * np.log(weight) - weight * roughness) / 2
+    growth, by_weight = 0.0, 0.0  # of the log-determinant of one variable's precision
+    for share in shares:
+        growth += np.log(1 - share + weight * share)
+        by_weight += share / (1 - share + weight * share)
+    logp += (len(flat) * growth - weight * roughness) / 2
     return (
         np.array(logp),
         gradient.reshape(values.shape),
-        np.array((len(flat) * rank / weight - roughness) / 2),
+        np.array((len(flat) * by_weight - roughness) / 2),
     )

@@ -70,7 +70,8 @@ class SlopeBasis:
         unusual persons can then bend the curves to suit themselves, in several ways, and each way is a mode.
         """
         departures = np.eye(len(self.sites)) - self.mean_slope
-        sds = _DEPARTURE_SD * np.exp(-(self.sites**2) / 2)
+        # In a small basis an outer coefficient stands far out, yet concerns a large share of the persons.
+        sds = _DEPARTURE_SD * np.maximum(np.exp(-(self.sites**2) / 2), self.mean_slope)
         return (departures.T * self._lengths(self.sites) / sds**2) @ departures
 
     def _lengths(self, points: Array) -> Array:

@@ -1,7 +1,7 @@
 """The priors, as plain arrays.
 
 Every family has the same kind: a zero-mean Gaussian with precision Σ n λ S (random walks) plus a
-weak precision on what S leaves free, cut to the family's constraints.
+weak precision, which covers what S leaves free, cut to the family's constraints.
 
 `Family.prior` makes one.
 """
@@ -70,11 +70,18 @@ class Prior:
         return bool(self.family.nonnegative.any())
 
     @cached_property
-    def rank(self) -> int:
-        """The number of directions that the roughness governs."""
-        return round(
-            float((np.linalg.pinv(self.penalty + self.weak, 1e-13, hermitian=True) * self.penalty).sum())
-        )
+    def shares(self) -> Array:
+        """The roughness's share of the precision, in each direction in which it has one.
+
+        With λ times ρ, the determinant of the precision grows by the product of 1 + (ρ − 1) · share.
+        """
+        precisions, directions = np.linalg.eigh(self.penalty + self.weak)
+        proper = precisions > 1e-13 * precisions.max(initial=0)
+        root = directions[:, proper] / np.sqrt(precisions[proper])
+        shares = np.minimum(np.linalg.eigvalsh(root.T @ self.penalty @ root), 1)
+        if not self.family.prior_is_penalty:  # the weak prior lies only where the roughness does not
+            shares = np.round(shares)
+        return shares[shares > 1e-9]
 
     def free(self, coefficients: Array) -> Array:
         """Free values close to feasible coefficients (variables, size), which may lie on their bounds."""
@@ -89,7 +96,7 @@ class Prior:
     def allows_random_weight(self) -> bool:
         """A truncated prior's normalising constant depends on λ in no closed form, and a copula does not mix
         together with its weight."""
-        return self.rank > 0 and not self.truncated and self.family.part != "copula"
+        return self.shares.size > 0 and not self.truncated and self.family.part != "copula"
 
     def variable(self, free: Array) -> Array:
         """The random variable's value, (variables, size), at given free values."""
@@ -103,9 +110,8 @@ class Prior:
         rough, weak = (
             ((values @ matrix) * values).sum(axis=(-1, -2)) for matrix in (self.penalty, self.weak)
         )
-        return (values.shape[-2] * self.rank * np.log(factor) - factor * rough - weak) / 2 + self._wall(
-            values
-        )
+        growth = np.log(1 - self.shares + np.multiply.outer(factor, self.shares)).sum(axis=-1)
+        return (values.shape[-2] * growth - factor * rough - weak) / 2 + self._wall(values)
 
     def _wall(self, values: Array) -> Array | float:
         """(variables / 2) Σ_k log logistic(mean slope at step k / softness), which is at most 0."""

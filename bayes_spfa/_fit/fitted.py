@@ -113,7 +113,7 @@ class Fitted(CurveResults, ItemResults, PersonResults, DifResults):
 
     @property
     def optima(self) -> pd.DataFrame:
-        """The distinct optima that the starts reached, best first."""
+        """The distinct optima, best first. One with 0 ``starts`` was found by a search from the others."""
         return status.optima(self._estimate)
 
     @property

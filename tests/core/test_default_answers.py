@@ -7,7 +7,7 @@ from scipy.special import expit
 from scipy.stats import spearmanr
 
 import bayes_spfa as bs
-from tests.helpers import assert_feasible, ignoring, read, slope
+from tests.helpers import assert_feasible, ignoring, paper_model, read, slope
 
 GRID = np.linspace(-3, 3, 61)
 
@@ -53,11 +53,31 @@ def test_stray_times_move_nobody_far():
 
 
 def test_the_demos_curves_have_no_false_wiggle():
-    """The truth has one peak of information, and times that rise. Those are judged where 95% of the persons are."""
+    """The truth has one peak of information, and times that rise."""
     fit = bs.Model(read(bs.simulate(3000, 8))).fit(starts=1)
     information = fit.information(GRID)["test_estimate"].to_numpy()
     assert np.count_nonzero(np.diff(np.sign(np.diff(information)))) == 1
-    assert (fit.time_curves(GRID[10:51])["estimate"].diff("slowness") > 0).all()
+    assert (fit.time_curves(GRID)["estimate"].diff("slowness") > 0).all()
+
+
+@pytest.mark.slow
+def test_the_default_finds_the_best_of_the_papers_optima(shared):
+    data = paper_model(shared).data
+    fit = bs.Model(data).fit()
+    many = bs.Model(data, smoothing=fit.smoothing).fit(starts=12, seed=1)
+    assert len(many.optima) > len(fit.optima) > 1
+    assert fit.penalized_loglik == pytest.approx(many.penalized_loglik, abs=0.05)
+    assert fit.optima["starts"].sum() == 4
+    assert any("eta2 runs from" in note for note in fit.notes)
+
+
+@pytest.mark.slow
+def test_the_default_posterior_of_a_real_file_mixes_within_a_few_rounds(shared):
+    with ignoring(bs.DataWarning):
+        data = bs.read_data(shared / "data" / "pisa2018_canada.csv", responses="y_*", times="RT_*")
+    posterior = bs.Model(data).sample()
+    assert posterior.converged
+    assert posterior.sampler["draws"] <= 2250
 
 
 def likert(style, persons=600, items=12, seed=0):

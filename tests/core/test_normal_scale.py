@@ -224,3 +224,31 @@ def test_intervals_that_do_not_cover_say_so_wherever_they_are_shown(fits, defaul
     for fit in (fits["pml"], default.laplace(5), default.bootstrap(5)):
         assert not any("less often" in note for note in fit.notes)
         assert "note" not in fit.summary()
+
+
+@pytest.mark.parametrize("size", [13, 25])
+def test_the_prior_at_the_ends_spares_straight_lines_and_bends_in_the_middle(size):
+    basis, points = factor_basis(size), np.linspace(-3.5, 3.5, 200)
+
+    def cost(curve):
+        slopes = np.linalg.lstsq(basis.at(points), curve)[0]
+        return slopes @ basis.end_precision @ slopes
+
+    assert cost(2 * points) == pytest.approx(0, abs=1e-6)
+    assert cost(np.exp(-(points**2)) - 1) < 0.5
+    assert cost(np.maximum(points - 2.5, 0)) > 50
+
+
+def test_a_cut_straightens_one_end_of_the_time_curves_and_nothing_else(default):
+    structure, sites = default._structure, factor_basis(default._structure.basis_size).sites
+    for family, values in structure.split(default._refit.start):
+        for beyond in (-1.0, 1.0):
+            cut = family.straightened(values, beyond)
+            if family.part != "times":
+                np.testing.assert_array_equal(cut, values)
+                continue
+            before, after = (own.reshape(-1, structure.basis_size) for own in (values, cut))
+            far = np.r_[False, sites * beyond > 1]
+            np.testing.assert_array_equal(after[:, ~far], before[:, ~far])
+            np.testing.assert_allclose(np.ptp(after[:, far], axis=1), 0)
+            assert not np.allclose(after[:, far], before[:, far])
