@@ -21,7 +21,7 @@ SPLINE_REACH = 3.0
 #: A factor's knots are quantiles of a normal distribution with this SD, and so closer where the persons are.
 _KNOT_SD = 2.0
 #: The prior SD of a slope about its mean, at the factor's centre. It falls with the density of the persons.
-_DEPARTURE_SD = 20.0
+_DEPARTURE_SD = 50.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -200,8 +200,8 @@ def test_mode_laplace_and_posterior_find_a_sharp_dependence():
         frame = bs.simulate(2000, 10, seed=seed)
         pml = bs.Model(read(frame)).fit(starts=1)
         with ignoring(bs.ConvergenceWarning):
-            fit = pml.sample(150, chains=1, tune=50, target_accept=0.8)
-        draws, approximate = (own.idata["posterior"]["eta2"].to_numpy() for own in (fit, pml.laplace(150)))
+            fit = pml.sample(400, chains=1, tune=50, target_accept=0.8)
+        draws, approximate = (own.idata["posterior"]["eta2"].to_numpy() for own in (fit, pml.laplace(800)))
         assert np.ptp([draws.mean(), approximate.mean(), pml.eta2()["estimate"]]) < 0.02
         errors.append(np.mean(draws) - frame.attrs["eta2"])
         variances.append(np.var(draws))

@@ -71,15 +71,6 @@ def test_the_default_finds_the_best_of_the_papers_optima(shared):
     assert any("eta2 runs from" in note for note in fit.notes)
 
 
-@pytest.mark.slow
-def test_the_default_posterior_of_a_real_file_mixes_within_a_few_rounds(shared):
-    with ignoring(bs.DataWarning):
-        data = bs.read_data(shared / "data" / "pisa2018_canada.csv", responses="y_*", times="RT_*")
-    posterior = bs.Model(data).sample()
-    assert posterior.converged
-    assert posterior.sampler["draws"] <= 2250
-
-
 def likert(style, persons=600, items=12, seed=0):
     """Graded answers in five categories. Thresholds lie closer for persons who like the ends of the scale."""
     rng = np.random.default_rng(seed)

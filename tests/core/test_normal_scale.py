@@ -235,9 +235,9 @@ def test_the_prior_at_the_ends_spares_straight_lines_and_bends_in_the_middle(siz
         return slopes @ basis.end_precision @ slopes
 
     assert cost(2 * points) == pytest.approx(0, abs=1e-6)
-    # A cost is a squared number of prior SDs: a whole hump in the middle is within 1, and a kink at 2.5 beyond 3.
+    # A cost is a squared number of prior SDs: a whole hump in the middle is within 1, and a turn at 2.5 beyond 3.
     assert cost(np.exp(-(points**2)) - 1) < 1
-    assert cost(np.maximum(points - 2.5, 0)) > 3**2
+    assert cost(points - 2 * np.maximum(points - 2.5, 0)) > 3**2
 
 
 def test_a_cut_straightens_one_end_of_the_time_curves_and_nothing_else(default):
