@@ -194,14 +194,17 @@ def test_workers_agree_on_the_default_models_chains():
 
 @pytest.mark.slow
 def test_mode_laplace_and_posterior_find_a_sharp_dependence():
-    """The mean error of three samples lies within four standard errors, which are the posterior's own."""
+    """The mean error of three samples lies within four standard errors, which are the posterior's own.
+
+    The methods can differ by nearly the 0.02 that is allowed, so the draws bring the Monte Carlo error below 0.001.
+    """
     errors, variances = [], []
     for seed in range(3):
         frame = bs.simulate(2000, 10, seed=seed)
         pml = bs.Model(read(frame)).fit(starts=1)
         with ignoring(bs.ConvergenceWarning):
-            fit = pml.sample(400, chains=1, tune=50, target_accept=0.8)
-        draws, approximate = (own.idata["posterior"]["eta2"].to_numpy() for own in (fit, pml.laplace(800)))
+            fit = pml.sample(1200, chains=1, tune=50, target_accept=0.8)
+        draws, approximate = (own.idata["posterior"]["eta2"].to_numpy() for own in (fit, pml.laplace(2400)))
         assert np.ptp([draws.mean(), approximate.mean(), pml.eta2()["estimate"]]) < 0.02
         errors.append(np.mean(draws) - frame.attrs["eta2"])
         variances.append(np.var(draws))
