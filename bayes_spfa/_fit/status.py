@@ -59,14 +59,11 @@ def notes(fit: Fitted) -> list[str]:
     estimate, draws, data, found = fit._estimate, fit._draws, fit.data, []
     if len(estimate.optima) > 1:
         gap = estimate.best.value - estimate.optima[1].value
-        how = (
-            f"{estimate.starts[0]} reached the best"
-            if estimate.starts[0]
-            else "A search from theirs found the best"
-        )
+        searched = "" if all(estimate.starts) else ", and a search from their optima,"
         found.append(
-            f"The {sum(estimate.starts)} starts reached {len(estimate.optima)} different optima. {how}, "
-            f"and the next is {gap:.2f} lower. More starts may find a better one."
+            f"The {sum(estimate.starts)} starts{searched} reached {len(estimate.optima)} different optima. "
+            f"{estimate.starts[0] or 'The search'} reached the best, and the next is {gap:.2f} lower. "
+            "More starts may find a better one."
         )
         if len(estimate.structure.factors) == 2:
             values = fit.optima["eta2"]

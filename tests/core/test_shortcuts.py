@@ -1,5 +1,7 @@
 """Work that the default fit saves, and that it says so."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import pytest
 import bayes_spfa as bs
 from bayes_spfa._api.simulate import Truth
 from bayes_spfa._basics.quadrature import NORMAL_REACH, tapered_rule
+from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._pml import multistart, subsample
 from bayes_spfa._pml.em import maximise
 from bayes_spfa._pml.hinges import Hinges
@@ -89,3 +92,25 @@ def test_draws_are_saved_exactly_in_four_bytes_each(default, tmp_path):
     loaded = bs.load(tmp_path / "draws")._ensemble.draws
     assert loaded.dtype == float
     assert np.array_equal(loaded, fit._ensemble.draws)
+
+
+def test_a_search_follows_starts_that_disagree_and_keeps_only_what_is_better(default):
+    best = default._estimate.best
+
+    def search(*gaps):
+        starts = [replace(best, value=best.value - gap, height=best.height - gap) for gap in gaps]
+        with Executor(1) as executor:
+            return multistart.regrown(default._refit, starts, 500, executor)
+
+    (better,) = search(5, 10)
+    assert better.value == pytest.approx(best.value, abs=0.5)
+    assert search(0, 10) == search(5, 5) == []
+
+
+def test_an_optimum_that_only_the_search_reached_is_named_so(default):
+    best = default._estimate.best
+    optima = best, replace(best, value=best.value - 3), replace(best, value=best.value - 9)
+    fit = replace(default, _estimate=replace(default._estimate, optima=optima, starts=(0, 3, 1)))
+    assert fit.notes[0].startswith(
+        "The 4 starts, and a search from their optima, reached 3 different optima. The search reached the best"
+    )
