@@ -1,11 +1,13 @@
 """Twenty-four floating-point numbers as one Numba value.
 
 LLVM does not vectorise the kernel's indirect row updates or its ``exp`` by itself. These intrinsics spell
-them out as three 8-wide vectors, which LLVM maps onto whatever registers the processor has. They work in the
-precision of the array that they are given.
+them out as vectors of up to 512 bits, which LLVM maps onto whatever registers the processor has. They work in
+the precision of the array that they are given.
 """
 
+import itertools
 import math
+import platform
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,8 +20,6 @@ from numba.extending import models, register_model
 intrinsic: Any = extending.intrinsic
 
 WIDTH = 24
-_PART = 8
-_PARTS = WIDTH // _PART
 _INDEX = ir.IntType(32)
 
 
@@ -29,9 +29,16 @@ class _Format(NamedTuple):
     bias: int
     degree: int  # of the Taylor polynomial that gives exp to rounding
     floor: float  # exp stops falling here, so that the product of two of its values is still a normal number
+    parts: tuple[int, ...]  # the widths of the vectors
 
 
-_FORMATS = {"double": _Format(64, 52, 1023, 12, -340.0), "float": _Format(32, 23, 127, 7, -36.0)}
+_FORMATS = {
+    "double": _Format(64, 52, 1023, 12, -340.0, (8, 8, 8)),
+    "float": _Format(32, 23, 127, 7, -36.0, (16, 8)),
+}
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+#: The bits of x86's control register that take subnormal results, and subnormal operands, as 0.
+NO_SUBNORMALS = 0x8040
 
 
 class _Lanes(types.Type):
@@ -43,27 +50,34 @@ class _Lanes(types.Type):
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        vector = ir.VectorType(manager.lookup(kind.scalar).get_value_type(), _PART)
-        super().__init__(manager, kind, ir.ArrayType(vector, _PARTS))
+        vectors = _vectors(manager.lookup(kind.scalar).get_value_type())
+        super().__init__(manager, kind, ir.LiteralStructType(vectors))
+
+
+def _vectors(scalar: Any) -> list[Any]:
+    return [ir.VectorType(scalar, width) for width in _FORMATS[str(scalar)].parts]
 
 
 def _split(builder: Any, value: Any) -> list[Any]:
-    return [builder.extract_value(value, part) for part in range(_PARTS)]
+    return [builder.extract_value(value, part) for part in range(len(value.type))]
 
 
 def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    vector = ir.VectorType(context.get_value_type(signature.args[0].dtype), _PART)
-    first = builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
-    return [builder.gep(first, [_INDEX(part)]) for part in range(_PARTS)]
+    vectors = _vectors(context.get_value_type(signature.args[0].dtype))
+    first, offsets = builder.gep(data, [arguments[1]]), itertools.accumulate((v.count for v in vectors), initial=0)
+    return [
+        builder.bitcast(builder.gep(first, [_INDEX(offset)]), vector.as_pointer())
+        for vector, offset in zip(vectors, offsets, strict=False)
+    ]
 
 
 def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, _PART), lanes))
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
 
 
 def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    name = f"llvm.fmuladd.v{_PART}f{_FORMATS[str(a.type.element)].bits}"
+    name = f"llvm.fmuladd.v{a.type.count}f{_FORMATS[str(a.type.element)].bits}"
     function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(a.type, [a.type] * 3), name)
     return builder.call(function, [a, b, c])
 
@@ -79,10 +93,10 @@ def _sum(builder: Any, a: Any, b: Any) -> Any:
 def _exp(builder: Any, x: Any) -> Any:
     """exp(x) where that does not overflow, as 2^k times a Taylor polynomial in x − k log 2. NaN stays NaN."""
     vector, form = x.type, _FORMATS[str(x.type.element)]
-    integers = ir.VectorType(ir.IntType(form.bits), _PART)
+    integers = ir.VectorType(ir.IntType(form.bits), vector.count)
 
     def constant(value: float, kind: Any = vector) -> Any:
-        return ir.Constant(kind, [value] * _PART)
+        return ir.Constant(kind, [value] * vector.count)
 
     x = _larger(builder, constant(form.floor), x)
     rounder = constant(1.5 * 2.0**form.mantissa + form.bias)  # adding it leaves k + bias in the lowest bits
@@ -98,19 +112,23 @@ def _exp(builder: Any, x: Any) -> Any:
 def _lanewise(operation: Callable[..., Any]) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         parts = zip(*(_split(builder, argument) for argument in arguments), strict=True)
-        return cgutils.pack_array(builder, [operation(builder, *part) for part in parts])
+        return cgutils.make_anonymous_struct(builder, [operation(builder, *part) for part in parts])
 
     return generate
 
 
 def _folded(operation: Callable[..., Any]) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        result, *others = _split(builder, arguments[0])
+        result, *others = (
+            _shuffled(builder, part, list(range(first, first + 8)))
+            for part in _split(builder, arguments[0])
+            for first in range(0, part.type.count, 8)
+        )
         for other in others:
             result = operation(builder, result, other)
         for step in (4, 2, 1):
             result = operation(
-                builder, result, _shuffled(builder, result, [lane ^ step for lane in range(_PART)])
+                builder, result, _shuffled(builder, result, [lane ^ step for lane in range(8)])
             )
         return builder.extract_element(result, _INDEX(0))
 
@@ -123,7 +141,7 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointers = _pointers(context, builder, signature, arguments)
-        return cgutils.pack_array(builder, [builder.load(pointer, align=4) for pointer in pointers])
+        return cgutils.make_anonymous_struct(builder, [builder.load(pointer, align=4) for pointer in pointers])
 
     return _Lanes(array.dtype)(array, types.intp), generate
 
@@ -142,9 +160,10 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        empty = ir.Constant(ir.VectorType(arguments[0].type, _PART), None)
-        vector = _shuffled(builder, builder.insert_element(empty, arguments[0], _INDEX(0)), [0] * _PART)
-        return cgutils.pack_array(builder, [vector] * _PARTS)
+        empty = ir.Constant(ir.VectorType(arguments[0].type, 1), None)
+        one = builder.insert_element(empty, arguments[0], _INDEX(0))
+        parts = [_shuffled(builder, one, [0] * vector.count) for vector in _vectors(arguments[0].type)]
+        return cgutils.make_anonymous_struct(builder, parts)
 
     return _Lanes(value)(value), generate
 
@@ -191,3 +210,33 @@ def total(typing: Any, a: Any) -> Any:
 @intrinsic
 def largest(typing: Any, a: Any) -> Any:
     return a.scalar(a), _folded(_larger)
+
+
+def _control_register(builder: Any, instruction: str, cell: Any) -> None:
+    """Store the register in the cell ("st"), or load it from there ("ld"). Other processors need neither."""
+    if _IS_X86:
+        address = builder.bitcast(cell, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type])
+        name = f"llvm.x86.sse.{instruction}mxcsr"
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [address])
+
+
+@intrinsic
+def float_mode(typing: Any) -> Any:
+    """This thread's control register for floating-point arithmetic."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        cell = cgutils.alloca_once_value(builder, _INDEX(0))
+        _control_register(builder, "st", cell)
+        return builder.load(cell)
+
+    return types.uint32(), generate
+
+
+@intrinsic
+def set_float_mode(typing: Any, mode: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _control_register(builder, "ld", cgutils.alloca_once_value(builder, arguments[0]))
+        return context.get_dummy_value()
+
+    return types.void(types.uint32), generate

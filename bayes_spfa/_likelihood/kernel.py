@@ -15,14 +15,17 @@ import numpy as np
 
 from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.lanes import (
+    NO_SUBNORMALS,
     WIDTH,
     add,
     exp,
+    float_mode,
     fma,
     largest,
     load,
     maximum,
     multiply,
+    set_float_mode,
     splat,
     store,
     total,
@@ -248,6 +251,9 @@ def sweep(
     slowness, ability = np.empty((kept, slow_nodes)), np.empty((kept, able_nodes))
     alone = np.empty((kept, able_nodes))
 
+    # Products of far tails are subnormal in single precision. They add nothing, and x86 takes long over them.
+    usual = float_mode()
+    set_float_mode(usual | NO_SUBNORMALS)
     for block in range(-(-n // BLOCK)):
         first = block * BLOCK
         persons = min(BLOCK, n - first)
@@ -282,6 +288,7 @@ def sweep(
             _keep(slowness, first, slow_posterior, persons)
             _keep(ability, first, able_posterior, persons)
             _keep(alone, first, able, persons)
+    set_float_mode(usual)
 
     return (
         loglik,
