@@ -135,7 +135,8 @@ class Fit(Fitted):
         chains : int
             The number of chains, which run side by side.
         tune : int
-            Warm-up draws before each round. Few are needed, as the preconditioner is computed, not learnt.
+            Warm-up draws. Few are needed, as they only correct a preconditioner that is computed. On the normal
+            scale they come first, and half as many before each round; otherwise all come before each round.
         target_accept : float, optional
             By default a round with a divergence is repeated at a higher value.
         seed : int or None

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes import orbits
+from bayes_spfa._bayes.adaptation import Adaptation
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._bayes.whitening import Density, Whitening, whiten
 from bayes_spfa._execution.checkpoint import Result, fingerprint
@@ -19,6 +20,8 @@ from bayes_spfa._execution.checkpoint import Result, fingerprint
 MAX_DEPTH = 8
 #: Single precision is used if it changes the log-density by less than this.
 _ROUNDING = 0.02
+#: At most so many draws of a stretch are kept for later ones to learn from.
+_LESSONS = 200
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -44,22 +47,41 @@ class Stretch:
     tune: int
     draws: int
     target_accept: float
+    adaptation: Adaptation | None = None
 
     def __str__(self) -> str:
-        return "chain-" + fingerprint(*vars(self).values())
+        *settings, adaptation = vars(self).values()
+        return "chain-" + fingerprint(*settings, *(vars(adaptation).values() if adaptation else ()))
 
 
 def run_stretch(posterior: Posterior, stretch: Stretch) -> Result:
-    """Free vectors (draws, size), the last whitened position, and the sampler's statistics."""
+    """Free vectors (draws, size), the last whitened position, and the sampler's statistics.
+
+    On the normal scale there are also some whitened ``positions`` and their ``gradients``.
+    """
     free_density, whitening = _prepared(posterior, stretch.optimum)
     density, rng = whitening.density(free_density), np.random.default_rng(stretch.seed)
     start = _dispersed(density, len(whitening.centre), rng) if stretch.start is None else stretch.start
     if posterior.structure.on_normal_scale:
-        lengths = stretch.tune, stretch.draws
-        z, statistics = orbits.sample(density, start, *lengths, stretch.target_accept, MAX_DEPTH, rng)
+        z, statistics = _by_orbits(density, start, stretch, rng)
     else:
         z, statistics = _by_nutpie(density, start, stretch, rng)
     return {**statistics, "free": np.array([whitening.to_free(row) for row in z]), "last": z[-1]}
+
+
+def _by_orbits(
+    density: Density, start: Array, stretch: Stretch, rng: np.random.Generator
+) -> tuple[Array, Result]:
+    """Whitened positions (draws, size), and the statistics with the lessons."""
+    adaptation = stretch.adaptation or Adaptation.none(len(start))
+    settings = stretch.tune, stretch.draws, stretch.target_accept, MAX_DEPTH
+    y, statistics = orbits.sample(
+        adaptation.density(density), adaptation.from_whitened(start), *settings, rng
+    )
+    z, every = np.array([adaptation.to_whitened(row) for row in y]), -(-len(y) // _LESSONS)
+    gradients = [adaptation.unstretched(row) for row in statistics.pop("gradient")[::every]]
+    lessons = {"positions": z[::every].astype(np.float32), "gradients": np.array(gradients, np.float32)}
+    return z, statistics | lessons
 
 
 def _by_nutpie(

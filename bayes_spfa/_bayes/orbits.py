@@ -50,7 +50,10 @@ class _Tree(NamedTuple):
 def sample(
     density: Density, start: Array, tune: int, draws: int, target: float, depth: int, rng: np.random.Generator
 ) -> tuple[Array, dict[str, Array]]:
-    """Positions (draws, size) and ArviZ's statistics. Warm-up moves the step size towards the ``target`` acceptance."""
+    """Positions (draws, size), and ArviZ's statistics with the ``gradient`` at each position.
+
+    Warm-up moves the step size towards the ``target`` acceptance.
+    """
     logp, gradient = density(start)
     state, logs = _State(start, start, logp, gradient + start), [np.log(_FIRST_STEP)]
     for done in range(tune):
@@ -61,7 +64,7 @@ def sample(
     for draw in range(draws):
         state, facts = _Orbit(density, step, rng).transition(state, depth)
         positions[draw] = state.position
-        rows.append(facts)
+        rows.append({**facts, "gradient": (state.force - state.position).astype(np.float32)})
     return positions, {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 

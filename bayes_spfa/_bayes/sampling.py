@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes import diagnostics
+from bayes_spfa._bayes.adaptation import Adaptation
 from bayes_spfa._bayes.nuts import Stretch, run_stretch
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._execution.checkpoint import Checkpoint, Result
@@ -26,6 +28,8 @@ _FIRST_DRAWS_NORMAL, _TARGETS_NORMAL = 750, (0.72, 0.9, 0.97)
 _WELL_OBSERVED = 5000
 #: An optimum whose penalized log-likelihood is further below the best than this holds no posterior mass.
 _WITHIN_REACH = 10.0
+#: The whitening is adapted to so many of the latest draws.
+_MOST_LESSONS = 1200
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,33 +59,20 @@ def expected_gradients(settings: Settings) -> tuple[int, int]:
 def run_chains(
     posterior: Posterior, settings: Settings, executor: Executor, checkpoint: Checkpoint | None
 ) -> Chains:
-    best = settings.optima[0]
-    optima = [best, *(o for o in settings.optima[1:] if o.converged and o.value > best.value - _WITHIN_REACH)]
-    normal = posterior.structure.on_normal_scale
+    normal, runner = posterior.structure.on_normal_scale, _Runner(posterior, settings, executor, checkpoint)
     targets = list(_TARGETS_NORMAL if normal else _TARGETS[_is_small(posterior) :])
     if settings.target_accept is not None:
         targets = [settings.target_accept]
-    starts: list[Array | None] = [None] * settings.chains
+    tune, draws = settings.tune, settings.draws or (_FIRST_DRAWS_NORMAL if normal else FIRST_DRAWS)
+    if normal:  # the warm-up's own draws are the first to be learnt from
+        runner.run("Warm-up", tune // 4, tune - tune // 4, targets[0])
+        tune //= 2
     rounds: list[list[Result]] = []
-    draws, attempt = settings.draws or (_FIRST_DRAWS_NORMAL if normal else FIRST_DRAWS), 0
+    attempt = 0
     while True:
-        stretches = [
-            Stretch(
-                (settings.seed, chain, attempt),
-                optima[chain % len(optima)].coefficients,
-                start,
-                settings.tune,
-                draws,
-                targets[0],
-            )
-            for chain, start in enumerate(starts)
-        ]
         attempt += 1
         stage = f"Chains of {draws} {'more ' * bool(rounds)}draws (round {attempt})"
-        results = executor.map(
-            _constrained_stretch, posterior, stretches, stage=stage, checkpoint=checkpoint, long=True
-        )
-        starts = [result["last"] for result in results]
+        results = runner.run(stage, tune, draws, targets[0])
         if len(targets) > 1 and any(result["diverging"].any() for result in results):
             del targets[0]
             logger.info("Some draws diverged; repeating the round with target_accept = %s.", targets[0])
@@ -92,7 +83,6 @@ def run_chains(
                 [np.concatenate([part[name] for part in chain]) for chain in zip(*rounds, strict=True)]
             )
             for name in results[0]
-            if name != "last"
         }
         values = joined.pop("values")
         # The slowest quantities are enough to show that another round is needed.
@@ -106,6 +96,40 @@ def run_chains(
         if not draws:
             size = posterior.structure.size
             return Chains(values[..., :size], values[..., size:], joined, summary)
+
+
+class _Runner:
+    """Runs all chains on from where they stopped. Those around one optimum learn from each other's draws."""
+
+    def __init__(
+        self, posterior: Posterior, settings: Settings, executor: Executor, checkpoint: Checkpoint | None
+    ) -> None:
+        best, *others = settings.optima
+        near = [best, *(o for o in others if o.converged and o.value > best.value - _WITHIN_REACH)]
+        self._homes = [near[chain % len(near)] for chain in range(settings.chains)]
+        self._map = partial(executor.map, _constrained_stretch, posterior, checkpoint=checkpoint, long=True)
+        self._seed, self._runs = settings.seed, 0
+        self._starts: list[Array | None] = [None] * settings.chains
+        self._lessons: dict[Optimum, list[Array]] = {}  # each (2, draws, size): positions and gradients
+
+    def run(self, stage: str, tune: int, draws: int, target_accept: float) -> list[Result]:
+        """Each chain's values and statistics."""
+        learnt = {
+            home: Adaptation.learn(*np.concatenate(lessons, axis=1)[:, -_MOST_LESSONS:])
+            for home, lessons in self._lessons.items()
+        }
+        lengths = tune, draws, target_accept
+        stretches = [
+            Stretch((self._seed, chain, self._runs), home.coefficients, start, *lengths, learnt.get(home))
+            for chain, (home, start) in enumerate(zip(self._homes, self._starts, strict=True))
+        ]
+        results = self._map(stretches, stage=stage)
+        self._starts, self._runs = [result.pop("last") for result in results], self._runs + 1
+        for home, result in zip(self._homes, results, strict=True):
+            if "positions" in result:
+                lesson = np.array([result.pop("positions"), result.pop("gradients")])
+                self._lessons.setdefault(home, []).append(lesson)
+        return results
 
 
 def _constrained_stretch(posterior: Posterior, stretch: Stretch) -> Result:

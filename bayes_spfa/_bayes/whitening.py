@@ -86,9 +86,14 @@ class Whitening:
         return self.centre + self.root(y.astype(np.float32))
 
     def _stretched(self, vector: Array) -> Array:
-        if len(self.stretch):
-            vector = vector + ((self.directions @ vector.astype(np.float32)) * self.stretch) @ self.directions
-        return vector.astype(float)
+        return stretched(vector, self.directions, self.stretch)
+
+
+def stretched(vector: Array, directions: Array, stretch: Array) -> Array:
+    """The vector, longer by the share ``stretch`` along each of the orthonormal directions."""
+    if len(stretch):
+        vector = vector + ((directions @ vector.astype(np.float32)) * stretch) @ directions
+    return vector.astype(float)
 
 
 def whiten(posterior: Posterior, density: Density, coefficients: Array) -> Whitening:

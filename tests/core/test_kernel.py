@@ -91,6 +91,12 @@ def test_single_precision_agrees_to_its_rounding():
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-9)
 
 
+def test_a_pass_leaves_the_callers_subnormal_numbers_alone():
+    *_, tables, design = problem(5, 4, (9, 9))
+    design.in_single_precision().loglik(tables)
+    assert np.finfo(float).tiny / 4 * 4 == np.finfo(float).tiny > 0
+
+
 def test_nan_in_a_table_is_not_swallowed():
     *_, tables, design = problem(5, 4, (9, 9))
     tables.times[:, 3] = np.nan
