@@ -65,7 +65,10 @@ def _split(builder: Any, value: Any) -> list[Any]:
 def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     vectors = _vectors(context.get_value_type(signature.args[0].dtype))
-    first, offsets = builder.gep(data, [arguments[1]]), itertools.accumulate((v.count for v in vectors), initial=0)
+    first, offsets = (
+        builder.gep(data, [arguments[1]]),
+        itertools.accumulate((v.count for v in vectors), initial=0),
+    )
     return [
         builder.bitcast(builder.gep(first, [_INDEX(offset)]), vector.as_pointer())
         for vector, offset in zip(vectors, offsets, strict=False)
@@ -141,7 +144,9 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointers = _pointers(context, builder, signature, arguments)
-        return cgutils.make_anonymous_struct(builder, [builder.load(pointer, align=4) for pointer in pointers])
+        return cgutils.make_anonymous_struct(
+            builder, [builder.load(pointer, align=4) for pointer in pointers]
+        )
 
     return _Lanes(array.dtype)(array, types.intp), generate
 

@@ -21,6 +21,8 @@ from bayes_spfa._data.censoring import censored_normal
 _POWER = 4  # which the code takes as two squares, or two roots, for speed
 #: The reach in SDs, were the times log-normal, and the share of them in each tail from which it is measured.
 _REACH, _TAIL = 2.3, 0.025
+#: Beyond so many reaches the transform has under 1% of its slope, and no longer tells times apart.
+_STRAY = 2.5
 
 
 class Warp(NamedTuple):
@@ -61,6 +63,10 @@ class Warp(NamedTuple):
         low, high = self._ends()
         levelled = low + places * (high - low)
         return self.median + levelled / np.sqrt(np.sqrt(1 - self._ratio(levelled)))
+
+    def is_stray(self, times: Array) -> Array:
+        """Whether each time lies where the transform has levelled off."""
+        return self._ratio(times - self.median) > _STRAY**_POWER
 
     def _ends(self) -> tuple[Array, Array]:
         return self._levelled(np.zeros(1))[0], self._levelled(np.ones(1))[0]

@@ -31,7 +31,7 @@ from bayes_spfa._pml.objective import Objective, Smoothing
 from bayes_spfa._pml.resampling import FOLDS, GRIDS, Refit, assign_folds, sampling_units, select_by_risk
 from bayes_spfa._pml.smoothing import first_smoothing, optimise_smoothing, rounded
 from bayes_spfa._pml.starts import begun
-from bayes_spfa._pml.subsample import subsample
+from bayes_spfa._pml.subsample import subsample, without_strays
 
 #: The time of a whole fit with chosen weights, in evaluations of its objective: for one optimum, and for several.
 _EVALUATIONS = (500, 3000)
@@ -75,12 +75,15 @@ def estimate(
     if auto_quadrature:
         structure = refinement.first_guess(structure, sample)
     climber = Climber(sample, auto_quadrature, max_iterations)
-    trial = subsample(sample) if structure.on_normal_scale and "cv" not in smoothing.values() else sample
+    trial = regular = sample
+    if structure.on_normal_scale and "cv" not in smoothing.values():
+        trial = subsample(sample)
+        regular = without_strays(trial, structure)
     # The prior's precision n λ is what carries over between a subsample and the whole.
     growth = sample.n / trial.n
     rules = {name: rule if isinstance(rule, str) else rule * growth for name, rule in smoothing.items()}
     objective, start, risks, settled = _choose_smoothing(
-        structure, rules, replace(climber, sample=trial), clusters, seed, executor
+        structure, rules, replace(climber, sample=regular), clusters, seed, executor
     )
     weights, skipped = objective.smoothing, 0
     if structure.on_normal_scale:

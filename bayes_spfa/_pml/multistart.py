@@ -11,7 +11,7 @@ import numpy as np
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._execution.progress import advance
-from bayes_spfa._families import Structure
+from bayes_spfa._families import SLOWNESS, Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.em import TOLERANCE, Ascent, Optimum, maximise
@@ -107,7 +107,8 @@ def regrown(refit: Refit, found: list[Optimum], max_iterations: int, executor: E
     2. If that beats the best optimum so far, keep it, and do the same with it.
     """
     parents = [optimum for optimum in _distinct(found)[0] if optimum.converged][:_PARENTS]
-    if len(parents) < 2 or not refit.structure.time_names:
+    can_wind = any(penalty.factor == SLOWNESS for penalty in refit.structure.fold_penalties)
+    if len(parents) < 2 or not can_wind:
         return []
     better: list[Optimum] = []
     for _ in range(_GENERATIONS):
@@ -170,14 +171,17 @@ def _rough_start(shared: tuple[Refit, int, int], number: int) -> Optimum:
     refit, seed, max_iterations = shared
     objective = refit.objective()
     rng = np.random.default_rng([0 if number < STARTS else seed, number]) if number else None
-    ascent = (begun if number % 2 else eased_in)(objective, refit.sample, rng)
-    return replace(ascent.climb(_ROUGH, max_iterations).optimum(), iterations=ascent.all_iterations)
+    return _roughly((begun if number % 2 else eased_in)(objective, refit.sample, rng), max_iterations)
 
 
 def _regrown(shared: tuple[Refit, int], cut: tuple[Array, float]) -> Optimum:
     refit, max_iterations = shared
-    ascent = cut_back(refit.objective(), *cut).climb(_ROUGH, max_iterations)
-    return replace(ascent.optimum(), iterations=ascent.all_iterations)
+    return _roughly(cut_back(refit.objective(), *cut), max_iterations)
+
+
+def _roughly(ascent: Ascent, max_iterations: int) -> Optimum:
+    """The rough optimum, with the iterations of all the ascent's climbs."""
+    return replace(ascent.climb(_ROUGH, max_iterations).optimum(), iterations=ascent.all_iterations)
 
 
 def _distinct(found: list[Optimum], starts: list[int] | None = None) -> tuple[list[Optimum], list[int]]:

@@ -1,9 +1,13 @@
-"""The part of a large sample on which the smoothing is chosen and the starts are tried."""
+"""The part of a sample on which the smoothing is chosen and the starts are tried."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from bayes_spfa._data.cells import CENSORED
+from bayes_spfa._families import Structure
 from bayes_spfa._likelihood import Sample
 
 #: A subsample has at least so many persons, and so many values of the median variable.
@@ -23,3 +27,12 @@ def subsample(sample: Sample) -> Sample:
         return sample
     chosen = np.sort(np.random.default_rng(0).choice(inside, size, replace=False))
     return sample.take(chosen).subset(np.ones(size))
+
+
+def without_strays(sample: Sample, structure: Structure) -> Sample:
+    """For choosing the smoothing. All items share it, and a few stray times would make every curve rougher."""
+    if structure.warp is None:
+        return sample
+    times = sample.times
+    stray = structure.warp.take(times.variable).is_stray(times.value) & ~times.marked(CENSORED)
+    return replace(sample, times=times.select(~stray)) if stray.any() else sample

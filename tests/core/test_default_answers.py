@@ -7,6 +7,10 @@ from scipy.special import expit
 from scipy.stats import spearmanr
 
 import bayes_spfa as bs
+from bayes_spfa._execution.parallel import Executor
+from bayes_spfa._pml.estimate import _choose_smoothing
+from bayes_spfa._pml.multistart import Climber
+from bayes_spfa._pml.subsample import without_strays
 from tests.helpers import assert_feasible, ignoring, paper_model, read, slope
 
 GRID = np.linspace(-3, 3, 61)
@@ -50,6 +54,21 @@ def test_stray_times_move_nobody_far():
     moved = (after - before).abs().to_numpy()
     assert np.quantile(np.delete(moved, owners), 0.99) < 0.05
     assert moved[owners].max() < 0.75
+
+
+def test_stray_times_are_fitted_but_do_not_choose_the_smoothing():
+    frame = bs.simulate(1000, 4)
+    frame.loc[:2, "t_Q01"], frame.loc[3:5, "t_Q02"] = 0.05, 40_000
+    with ignoring(bs.DataWarning):
+        fit = bs.Model(read(frame), basis=6).fit(starts=1)
+    refit = fit._refit
+    regular = without_strays(refit.sample, refit.structure)
+    assert refit.sample.times.per_person.tolist() == [4] * 1000
+    assert regular.times.per_person.tolist() == [3] * 6 + [4] * 994
+    climber = Climber(regular, True, 2000)
+    rules = dict.fromkeys(fit.smoothing, "auto")
+    chosen = _choose_smoothing(refit.structure, rules, climber, None, 0, Executor(1))[0].smoothing
+    assert fit.smoothing == pytest.approx(chosen, rel=0.06)  # they are rounded to two digits
 
 
 def test_the_demos_curves_have_no_false_wiggle():
