@@ -35,7 +35,7 @@ def simulated_fit(frame: Any) -> bs.Fit:
     return bs.Model(bs.read_data(frame, responses="y_*", times="t_*")).fit(starts=1)
 
 
-def stray_times(samples: int = 6) -> None:
+def stray_times(samples: int = 20) -> None:
     """Ten among 10,000: the 99th centile of the other persons' moves in slowness, and the owners' largest."""
     kinds = {"0.05 s": [0.05] * 10, "overnight": [40_000.0] * 10, "five of each": [0.05, 40_000.0] * 5}
     moves: dict[str, list[tuple[float, float]]] = {kind: [] for kind in kinds}

@@ -39,12 +39,21 @@ def fold(structure: Structure, coefficients: Array, factor: int) -> tuple[float,
     return (points[start], points[end]) if fall > _FOLD * np.ptp(curve) else None
 
 
-def stiffened(structure: Structure, coefficients: Array) -> Structure:
-    """With a stiffer penalty on each factor whose test curve falls at all within ±3, or else the same object."""
-    stiffening, points = list(structure.fold_stiffening), np.linspace(-SPLINE_REACH, SPLINE_REACH, 121)
-    for factor in (penalty.factor for penalty in structure.fold_penalties):
-        if deepest_fall(_test_curve(structure, coefficients, factor, points))[0] > 1e-9:
-            stiffening[factor] = min(_STIFFER * stiffening[factor], _STIFFEST)
+def falling_factors(structure: Structure, coefficients: Array) -> list[int]:
+    """Those that have a penalty on folds, and whose test curve falls at all within ±3."""
+    points = np.linspace(-SPLINE_REACH, SPLINE_REACH, 121)
+    return [
+        penalty.factor
+        for penalty in structure.fold_penalties
+        if deepest_fall(_test_curve(structure, coefficients, penalty.factor, points))[0] > 1e-9
+    ]
+
+
+def stiffened(structure: Structure, factors: list[int]) -> Structure:
+    """With a stiffer penalty on these factors' folds, or the same object if theirs are at the stiffest."""
+    stiffening = list(structure.fold_stiffening)
+    for factor in factors:
+        stiffening[factor] = min(_STIFFER * stiffening[factor], _STIFFEST)
     changed = tuple(stiffening) != structure.fold_stiffening
     return replace(structure, fold_stiffening=tuple(stiffening)) if changed else structure
 

@@ -15,7 +15,7 @@ from bayes_spfa._families import SLOWNESS, Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.em import TOLERANCE, Ascent, Optimum, maximise
-from bayes_spfa._pml.folding import stiffened
+from bayes_spfa._pml.folding import falling_factors, stiffened
 from bayes_spfa._pml.objective import Objective
 from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._pml.starts import begun, cut_back, eased_in, starting_values
@@ -55,7 +55,10 @@ class Climber:
                 errors = refinement.quadrature_errors(structure, self.sample, start)
                 wanted = refinement.refined(structure, errors, self.sample, start)
             if wanted.quadrature == structure.quadrature:
-                wanted = stiffened(structure, start)
+                falling = falling_factors(structure, start)
+                wanted = stiffened(structure, falling)
+                if wanted is structure and self.auto_quadrature:  # the penalty sees no fold between two nodes
+                    wanted = refinement.doubled(structure, falling)
             if wanted is structure or not ascent.converged:
                 return errors
             ascent.switch(replace(ascent.objective, structure=wanted))

@@ -71,6 +71,16 @@ def test_stray_times_are_fitted_but_do_not_choose_the_smoothing():
     assert fit.smoothing == pytest.approx(chosen, rel=0.06)  # they are rounded to two digits
 
 
+def test_no_fold_hides_between_two_nodes():
+    """A time that gives its answer away makes that item a step, and the others fall within the step."""
+    frame = bs.simulate(1000, 7)
+    frame["t_Q03"] *= 2.5 ** frame["y_Q03"].astype(float)
+    fit = bs.Model(read(frame)).fit(starts=1)
+    total = fit.response_curves(np.linspace(-3, 3, 121))["estimate"].sel(category=1).sum("item")
+    assert fit.converged
+    assert (total.diff("ability") > 0).all()
+
+
 def test_the_demos_curves_have_no_false_wiggle():
     """The truth has one peak of information, and times that rise."""
     fit = bs.Model(read(bs.simulate(3000, 8))).fit(starts=1)
