@@ -16,6 +16,8 @@ LEAST_ESS = 400
 _COLUMNS = 256  # at a time, to bound the memory of the rank transforms
 _APART = 1.1
 _SLOWEST = 64
+#: Chains that would need more draws than this, each, are not worth going on with.
+_HOPELESS_DRAWS = 24_000
 
 
 def diagnose(values: Array, statistics: Mapping[str, Array], executor: Executor) -> dict[str, Any]:
@@ -51,6 +53,15 @@ def has_mixed(summary: Mapping[str, Any]) -> bool:
     return summary["max_rhat"] <= MOST_RHAT and summary["min_ess_bulk"] >= LEAST_ESS
 
 
+def shortfall(summary: Mapping[str, Any]) -> float:
+    """About how many times as long the chains must be. R-hat − 1 falls as 1 / draws, and the effective size rises."""
+    return max((summary["max_rhat"] - 1) / (MOST_RHAT - 1), LEAST_ESS / max(summary["min_ess_bulk"], 1))
+
+
+def is_hopeless(summary: Mapping[str, Any]) -> bool:
+    return not has_mixed(summary) and summary["draws"] * shortfall(summary) > _HOPELESS_DRAWS
+
+
 def problems(summary: Mapping[str, Any]) -> list[str]:
     """A sentence, with advice, for each failed check."""
     found, total = [], summary["chains"] * summary["draws"]
@@ -60,11 +71,18 @@ def problems(summary: Mapping[str, Any]) -> list[str]:
             f"The chains sit in different modes: {groups}. Pooled intervals do not weigh the modes rightly. "
             'Make well-behaved items monotone (or monotone="all"), or smooth more.'
         )
+    advice = "" if is_hopeless(summary) else " Take more draws."
     if summary["max_rhat"] > MOST_RHAT:
-        found.append(f"The largest R-hat is {summary['max_rhat']:.3f}, above {MOST_RHAT}. Take more draws.")
+        found.append(f"The largest R-hat is {summary['max_rhat']:.3f}, above {MOST_RHAT}.{advice}")
     if summary["min_ess_bulk"] < LEAST_ESS:
         found.append(
-            f"The least bulk effective size is {summary['min_ess_bulk']:.0f}, below {LEAST_ESS}. Take more draws."
+            f"The least bulk effective size is {summary['min_ess_bulk']:.0f}, below {LEAST_ESS}.{advice}"
+        )
+    if is_hopeless(summary):
+        found.append(
+            f"At this rate a chain would need over {_HOPELESS_DRAWS:,} draws, as when it seldom passes between "
+            "modes. For intervals around the best optimum use laplace() or the bootstrap. For a posterior, smooth "
+            "more, until all starts reach one optimum."
         )
     if summary["divergences"]:
         found.append(

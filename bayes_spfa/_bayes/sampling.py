@@ -155,13 +155,12 @@ def _is_small(posterior: Posterior) -> bool:
 
 
 def _more_draws(summary: dict[str, Any]) -> int:
-    """Per chain; 0 if the chains have mixed, or if no number within the limit would make them."""
-    shortfall = max(
-        (summary["max_rhat"] - 1) / (diagnostics.MOST_RHAT - 1),
-        diagnostics.LEAST_ESS / max(summary["min_ess_bulk"], 1),
-    )
-    have = summary["draws"]
-    if diagnostics.has_mixed(summary) or len(summary["modes"]) > 1 or have * shortfall > 4 * MOST_DRAWS:
+    """Per chain; 0 if the chains have mixed, or if no number within the limit would make them.
+
+    A round at most doubles the draws, as the estimate is rough and the next round has a better whitening.
+    """
+    if diagnostics.has_mixed(summary) or len(summary["modes"]) > 1 or diagnostics.is_hopeless(summary):
         return 0
-    wanted = 250 * int(np.ceil(have * min(1.1 * shortfall - 1, 2) / 250))
+    have = summary["draws"]
+    wanted = 250 * int(np.ceil(have * min(1.1 * diagnostics.shortfall(summary) - 1, 1) / 250))
     return min(wanted, MOST_DRAWS - have)

@@ -149,6 +149,19 @@ def test_diagnostics_name_each_fault():
     assert "different modes: [0, 2] and [1, 3]" in diagnostics.problems(diagnose(values, {}))[0]
 
 
+def test_more_draws_are_advised_and_taken_only_if_they_can_help():
+    values = np.random.default_rng(0).normal(size=(4, 1000, 3))
+    slow = diagnose(values + np.linspace(0, 1, 1000)[:, None], {})
+    assert all(text.endswith("Take more draws.") for text in diagnostics.problems(slow))
+    assert sampling._more_draws(slow) == 1000
+    values[0, 400:, 1] += 8  # one chain passes into another mode, and never returns
+    stuck = diagnose(values, {})
+    text = " ".join(diagnostics.problems(stuck))
+    assert "laplace()" in text
+    assert "Take more draws" not in text
+    assert sampling._more_draws(stuck) == 0
+
+
 def test_prior_predictive_needs_no_posterior(pml):
     idata = pml.model.prior_predictive(30)
     assert np.ptp(group_of(idata, "prior")["eta2"].to_numpy()) > 0.1
