@@ -67,8 +67,9 @@ def _runner(node: Any) -> Callable[..., Any]:
         return lambda *values: (np.asarray(reduce(combine, values)),)
     if isinstance(op, Elemwise) and (spec := getattr(op.scalar_op, "nfunc_spec", None)):
         ufunc = getattr(np, spec[0], None)
-        if isinstance(ufunc, np.ufunc) and ufunc.nin == len(node.inputs) and node.out.dtype == "float64":
-            return lambda *values: (np.asarray(ufunc(*values), dtype=float),)
+        elementwise = ufunc is np.where or (isinstance(ufunc, np.ufunc) and ufunc.nin == len(node.inputs))
+        if ufunc and elementwise and (dtype := node.out.dtype) in ("float64", "bool"):
+            return lambda *values: (np.asarray(ufunc(*values), dtype=dtype),)
     if isinstance(op, Sum) and node.out.dtype == "float64":
         return lambda values: (np.asarray(values.sum(axis=op.axis)),)
     if isinstance(op, Dot):

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -105,14 +106,16 @@ def test_random_weights_are_sampled_and_constrained_ones_are_not(prior):
     assert any("copula" in note and "fixed" in note for note in fit.notes)
 
 
-def test_finished_chains_are_reused(pml, posterior, tmp_path, monkeypatch):
+def test_finished_chains_are_reused(pml, tmp_path, monkeypatch):
     real, calls = sampling.run_stretch, []
-    monkeypatch.setattr(sampling, "run_stretch", lambda *arguments: calls.append(1) or real(*arguments))
+    sample = partial(pml.sample, 10, chains=2, tune=20, target_accept=0.8)
     with ignoring(bs.ConvergenceWarning):
-        pml.sample(150, chains=2, tune=60, checkpoint=tmp_path)
+        posterior = sample()
+        monkeypatch.setattr(sampling, "run_stretch", lambda *arguments: calls.append(1) or real(*arguments))
+        sample(checkpoint=tmp_path)
         first = len(calls)
         next(tmp_path.iterdir()).unlink()
-        again = pml.sample(150, chains=2, tune=60, checkpoint=tmp_path)
+        again = sample(checkpoint=tmp_path)
     assert len(calls) == first + 1
     assert np.array_equal(again._ensemble.draws, posterior._ensemble.draws)
 
@@ -170,7 +173,7 @@ def test_prior_predictive_needs_no_posterior(pml):
 
 def test_compare_gives_loo_for_posteriors(posterior):
     with ignoring(bs.ConvergenceWarning):
-        baseline = small_model(family="baseline").sample(150, chains=1)
+        baseline = small_model(family="baseline").sample(150, chains=1, target_accept=0.8)
         table = bs.compare({"spline": posterior, "baseline": baseline})
     assert set(table["criterion"]) == {"loo"}
     np.testing.assert_allclose(table["risk"], -table["elpd_loo"] / 300)

@@ -175,5 +175,5 @@ def test_a_monotone_testlet_is_ordered_by_its_scores(settings, tmp_path):
     fit.save(tmp_path)
     pd.testing.assert_frame_equal(bs.load(tmp_path).scores(), fit.scores(), check_exact=True)
     with ignoring(bs.ConvergenceWarning):
-        for other in (fit.laplace(10), fit.sample(20, chains=1, tune=20)):
+        for other in (fit.laplace(10), fit.sample(20, chains=1, tune=20, target_accept=0.8)):
             assert_feasible(other)

@@ -60,7 +60,7 @@ def weighted_and_repeated():
     repeated = frame.loc[frame.index.repeat(frame["w"])].assign(id=range(600))
     with ignoring(bs.ConvergenceWarning, bs.DataWarning):
         return [
-            small_model(data, family="baseline").sample(400, chains=1)
+            small_model(data, family="baseline").sample(400, chains=1, target_accept=0.8)
             for data in (read(frame, weight="w"), read(repeated))
         ]
 
