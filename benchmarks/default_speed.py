@@ -108,6 +108,9 @@ class Defaults:
 
     def _posterior(self, name: str, target: str) -> Iterator[Row]:
         label, fit, _ = self.fitted(name)
+        yield f"Posterior of {label}, its penalized fit included", target, self._sampled(fit)
+
+    def _sampled(self, fit: bs.Fit) -> str:
         posterior = fit.sample(workers=2)
         facts = [
             "{chains} × {draws:,} draws".format(**posterior.sampler),
@@ -117,8 +120,7 @@ class Defaults:
             ),
             f"η² {posterior.eta2()['estimate']:.3f}",
         ]
-        found = f"{self.units(posterior.seconds['fit'])} ({', '.join(facts)}){verdict(posterior.converged)}"
-        yield f"Posterior of {label}, its penalized fit included", target, found
+        return f"{self.units(posterior.seconds['fit'])} ({', '.join(facts)}){verdict(posterior.converged)}"
 
     def posterior_canada(self) -> Iterator[Row]:
         return self._posterior("canada", "≤ 1,000 units")
@@ -130,7 +132,10 @@ class Defaults:
         return self._posterior("data", "≤ 2,500 units")
 
     def posterior_turkey(self) -> Iterator[Row]:
-        return self._posterior("turkey", "converges")
+        yield from self._posterior("turkey", "converges")
+        fit = self.fitted("turkey")[1]
+        smooth = bs.Model(fit.data, smoothing=fit.smoothing | {"times": 1000 * fit.smoothing["times"]})
+        yield "The same with 1,000 times the chosen `times` weight", "", self._sampled(smooth.fit(workers=2))
 
     def cycle(self) -> Iterator[Row]:
         facts = on_half_a_million(200, 0.9, large_default_fit)

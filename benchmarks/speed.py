@@ -3,7 +3,7 @@
     python -m benchmarks.speed [--data PISA.csv] [--canada CANADA.csv] [--chess CHESS.csv] [--turkey TURKEY.csv]
                                [--only demo,fits,…]
 
-Times are in units: one float64 1000 × 1000 matrix product on one thread, measured in the same run. Without a data
+Times are in units: one float64 1000 × 1000 matrix product on one thread, measured before each benchmark. Without a data
 file, simulated data of the same shape stand in, and the rows say so.
 """
 
@@ -44,13 +44,15 @@ def main() -> None:
     warnings.simplefilter("ignore", bs.ConvergenceWarning)  # the rows say so
     files, timer, rows = Files(*(getattr(options, name) for name in Files._fields)), Timer(), []
     owners = {name: group for group in (kind(files, timer) for kind in GROUPS) for name in group.NAMES}
+    units = []
     for name in options.only.split(","):
+        units.append(timer.measure())
         for row in getattr(owners[name], name)():
-            print(*row, sep="; ", file=sys.stderr, flush=True)
+            print(*row, f"a unit is {timer.unit:.4f} s", sep="; ", file=sys.stderr, flush=True)
             rows.append(row)
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}; "
-        f"a unit is {timer.unit:.4f} s\n"
+        f"a unit is {min(units):.4f} to {max(units):.4f} s\n"
     )
     print(markdown(pd.DataFrame(rows, columns=["Work", "Target", "Measured"])))
 

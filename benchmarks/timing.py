@@ -23,7 +23,12 @@ COLUMNS = {"responses": "y_*", "times": "t_*"}
 
 class Timer:
     def __init__(self) -> None:
+        self.measure()
+
+    def measure(self) -> float:
+        """The unit, anew, as a shared machine's speed drifts."""
         self.unit = unit_seconds()
+        return self.unit
 
     def units(self, seconds: float, digits: int = 0) -> str:
         return f"{seconds / self.unit:,.{digits}f} units"

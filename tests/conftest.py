@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ from tests.helpers import small_model
 
 # Tests run side by side; those about workers ask for them.
 os.environ.setdefault("BAYES_SPFA_WORKERS", "1")
+# With PyMC loaded a full collection takes a quarter of a second, and by default they are frequent.
+gc.set_threshold(20_000)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

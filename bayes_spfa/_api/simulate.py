@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
@@ -49,9 +49,7 @@ class Truth:
         if self.relation != "inverted-u":
             link = _CORRELATION if self.relation == "normal" else 0.0
             return link * slowness + np.sqrt(1 - link**2) * noise
-        rule, raw = normal_rule(401, 8.0), np.linspace(-16, 6, 2201)
-        below = ndtr(raw[:, None] - self._arch(rule.normal)) @ rule.weights
-        return np.interp(self._arch(slowness) + noise, raw, ndtri(np.clip(below, 1e-15, 1 - 1e-15)))
+        return np.interp(_arch(slowness) + noise, *_normal_scores())
 
     @cached_property
     def eta2(self) -> float:
@@ -76,8 +74,17 @@ class Truth:
         frame.attrs["eta2"] = self.eta2
         return frame
 
-    def _arch(self, slowness: Array) -> Array:
-        return -_FALL * np.hypot(0.5, slowness - _PEAK)
+
+def _arch(slowness: Array) -> Array:
+    return -_FALL * np.hypot(0.5, slowness - _PEAK)
+
+
+@cache
+def _normal_scores() -> tuple[Array, Array]:
+    """Values of the arch plus standard normal noise, and their normal scores."""
+    rule, raw = normal_rule(401, 8.0), np.linspace(-16, 6, 2201)
+    below = ndtr(raw[:, None] - _arch(rule.normal)) @ rule.weights
+    return raw, ndtri(np.clip(below, 1e-15, 1 - 1e-15))
 
 
 def simulate(
