@@ -149,5 +149,6 @@ class Defaults:
 
     def tests(self) -> Iterator[Row]:
         root = Path(__file__).parents[1]
-        run = partial(subprocess.run, ["make", "test"], cwd=root, check=True, capture_output=True)
+        command = ["make", "test", "ARGS="]  # or it would inherit those of `make bench`
+        run = partial(subprocess.run, command, cwd=root, check=True, capture_output=True)
         yield "`make test`", "≤ 4,000 units", self.units(best_seconds(run))
