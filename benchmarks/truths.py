@@ -74,3 +74,32 @@ class PartialCredit(Graded):
 
     def trend(self, slowness: np.ndarray) -> np.ndarray:
         return 0.4 * slowness - 0.9 * np.hypot(0.8, slowness + 0.2)
+
+
+@dataclass(frozen=True, eq=False)
+class FourParameter(Graded):
+    """Right or wrong answers with guessing and slipping, log times with heavy tails, and one of the `TRENDS`."""
+
+    tails: float = 4  # the degrees of freedom of the errors' t distribution
+
+    def categories(self, ability: np.ndarray) -> np.ndarray:
+        slope, difficulty = self.spread(1.0, 2.4, 0.271), self.spread(-1.4, 1.4, 0.577)
+        lower, upper = self.spread(0.05, 0.25, 0.382), self.spread(0.9, 1.0, 0.763)
+        right = lower + (upper - lower) * expit(slope * (ability[:, None] - difficulty))
+        return np.stack([1 - right, right], axis=2)
+
+    def errors(self, slowness: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.spread(0.12, 0.2, 0.447) * rng.standard_t(self.tails, (len(slowness), self.items))
+
+    def trend(self, slowness: np.ndarray) -> np.ndarray:
+        return TRENDS[self.relation](slowness)
+
+
+TRENDS = {
+    "step": lambda slowness: np.tanh(2.5 * slowness),
+    "wave": lambda slowness: 0.9 * np.sin(1.7 * slowness),
+    "bump": lambda slowness: 1.8 * np.exp(-((slowness - 0.3) ** 2)),
+    "valley": lambda slowness: 0.45 * slowness**2 - 0.2 * slowness,
+    "cliff": lambda slowness: 2.5 * expit(4 * (slowness + 1)),
+    "line": lambda slowness: -0.5 * slowness,
+}

@@ -11,7 +11,9 @@ import numpy as np
 
 from bayes_spfa._analysis.outcomes import Outcomes
 from bayes_spfa._basics.types import Array
+from bayes_spfa._data import Cells
 from bayes_spfa._families import ABILITY, SLOWNESS, Structure
+from bayes_spfa._families.layout import variable_label
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.priors import GroupPriors
 
@@ -19,19 +21,22 @@ ROWS = 8192  # persons at a time
 
 
 def variable_labels(structure: Structure) -> Array:
-    names = [f"{name}:time" for name in structure.time_names]
-    return np.array(names + [f"{name}:response" for name in structure.response_names], dtype=object)
+    labels = [variable_label(name, factor) for factor in structure.factors for name in structure.names(factor)]
+    return np.array(labels, dtype=object)
+
+
+def cell_scores(structure: Structure, responses: Cells) -> Array:
+    """The score of each response's category."""
+    firsts = np.cumsum([0, *map(len, structure.category_scores)])
+    flat = np.array([score for scores in structure.category_scores for score in scores])
+    return flat[firsts[responses.variable] + responses.value.astype(int)]
 
 
 def score_matrix(structure: Structure, sample: Sample, persons: Array) -> Array:
     """(persons, variables), NaN where missing."""
     responses = sample.responses.take(persons)
     table = np.full((len(persons), responses.n_variables), np.nan)
-    firsts = np.cumsum([0, *map(len, structure.category_scores)])
-    flat = np.array([score for scores in structure.category_scores for score in scores])
-    table[responses.person, responses.variable] = flat[
-        firsts[responses.variable] + responses.value.astype(int)
-    ]
+    table[responses.person, responses.variable] = cell_scores(structure, responses)
     return np.hstack([sample.times.take(persons).dense(), table])
 
 

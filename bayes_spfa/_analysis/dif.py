@@ -19,7 +19,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from bayes_spfa._analysis.correlations import score_matrix
-from bayes_spfa._analysis.outcomes import Outcomes, version_matrix
+from bayes_spfa._analysis.outcomes import Outcomes, bounded_score, version_matrix
 from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._analysis.survey import SurveyDesign
 from bayes_spfa._basics.types import Array
@@ -62,16 +62,16 @@ class _Sums:
 
 
 def dif(
-    structure: Structure, coefficients: Array, sample: Sample, design: SurveyDesign, free: frozenset[str]
+    structure: Structure, coefficients: Array, sample: Sample, design: SurveyDesign
 ) -> Dif:
-    """The items in ``free`` are released from the start. All are compared at their central curves."""
+    """Free items are released from the start. All are compared at their central curves."""
     sample = replace(sample.take(np.flatnonzero(sample.weights)), own_curves=False)
     outcomes = Outcomes(structure, coefficients, limit_table(structure, sample))
     sums, count = _sums(outcomes, coefficients, sample, design), len(outcomes.chances)
     factors, judged = np.array([outcomes.factor(k) for k in range(count)]), sums.persons >= FEWEST_PERSONS
     judged &= judged.sum(axis=1, keepdims=True) > 1
     names = (*structure.time_names, *structure.response_names)
-    released = judged & np.array([name in free for name in names])[:, None]
+    released = judged & np.array([name in structure.free for name in names])[:, None]
     while True:
         estimates = [_in_group(sums, group, released[:, group]) for group in range(judged.shape[1])]
         tilts, precisions, variances = (np.stack(part, axis=1) for part in zip(*estimates, strict=True))
@@ -97,14 +97,6 @@ def dif(
         released |= clearest
 
 
-def _score(structure: Structure, variable: int, values: Array, power: int = 1) -> Array:
-    """What the tilt multiplies: a response's share of its range, or a time's place on its splines' axis."""
-    if variable < len(structure.time_names):
-        return structure.to_spline_axis(np.array(variable), values)[0] ** power
-    scores = structure.category_scores[variable - len(structure.time_names)]
-    return ((values - min(scores)) / (np.ptp(scores) or 1)) ** power
-
-
 class _Persons(NamedTuple):
     slopes: Array  # (persons, columns)
     seen: Array  # (persons, variables)
@@ -125,10 +117,10 @@ def _persons(outcomes: Outcomes, coefficients: Array, persons: Sample) -> _Perso
     for k, own in enumerate(values.T):
         factor, posterior = outcomes.factor(k), after[outcomes.factor(k)]
         mean, square = (
-            outcomes.expected(k, partial(_score, structure, k, power=power))[versions[:, k]]
+            outcomes.expected(k, partial(bounded_score, structure, k, power=power))[versions[:, k]]
             for power in (1, 2)
         )
-        errors = np.nan_to_num(_score(structure, k, own)[:, None] - mean)
+        errors = np.nan_to_num(bounded_score(structure, k, own)[:, None] - mean)
         moments[:, :, k] = [(each * posterior).sum(axis=1) for each in (errors, errors**2, square - mean**2)]
         columns += [moments[0, :, k], (errors * posterior) @ scores[factor]]
     return _Persons(np.column_stack(columns), seen, list(after[:2]), moments * seen)
@@ -208,7 +200,7 @@ def _contrasts(
 def _curves(outcomes: Outcomes, coefficients: Array, variable: int, deltas: Array) -> Array:
     """The expected share of the top score, or the mean log time less that of the shortest, (groups, nodes)."""
     structure, factor = outcomes.structure, outcomes.factor(variable)
-    scores = outcomes.recorded(variable, partial(_score, structure, variable))
+    scores = outcomes.recorded(variable, partial(bounded_score, structure, variable))
     tilts = deltas[:, :1] + deltas[:, 1:] * structure.node_scores(coefficients, factor)[0]
     chances = softmax(
         np.log(outcomes.chances[variable][0] + 1e-300) + scores[:, None] * tilts[:, None], axis=1

@@ -39,6 +39,14 @@ class Outcomes:
         return self.recorded(variable, function) @ self.chances[variable]
 
 
+def bounded_score(structure: Structure, variable: int, values: Array, power: int = 1) -> Array:
+    """A response's share of its range, or a time's place on its splines' axis."""
+    if variable < len(structure.time_names):
+        return structure.to_spline_axis(np.array(variable), values)[0] ** power
+    scores = structure.category_scores[variable - len(structure.time_names)]
+    return ((values - min(scores)) / (np.ptp(scores) or 1)) ** power
+
+
 def version_matrix(structure: Structure, sample: Sample) -> Array:
     """Each cell's version, (persons, variables); 0 where there is no cell."""
     parts = []

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from bayes_spfa._analysis.ensemble import Ensemble
 from bayes_spfa._basics.types import Array
@@ -40,6 +41,15 @@ def score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
         mean, square = own.T / (len(draws) if factor in structure.factors else np.nan)
         columns[name], columns[f"{name}_sd"] = mean, np.sqrt(np.maximum(square - mean**2, 0))
     return pd.DataFrame(columns)
+
+
+@using_threads()
+def predictive_loglik(ensemble: Ensemble, persons: Sample) -> Array:
+    """At the penalized estimate; for a posterior, the log of the mean likelihood over its draws."""
+    if ensemble.estimate is not None:
+        return persons.person_loglik(ensemble.structure, ensemble.estimate[None])[0]
+    draws = ensemble.thinned(SCORE_DRAWS).draws
+    return logsumexp(persons.person_loglik(ensemble.structure, draws), axis=0) - np.log(len(draws))
 
 
 def reliability(scores: pd.DataFrame, weights: Array) -> pd.Series:

@@ -132,7 +132,7 @@ def compare_methods(fits: Mapping[str, Fit], level: float = LEVEL) -> pd.DataFra
         A row per fit: ``method`` and ``draws``; ``eta2`` with its ``_lower`` and ``_upper``; ``response_band_width``
         and ``time_band_width``, means over normal scores from −2 to 2; each factor's mean ``_sd`` and its scores'
         ``_agreement`` with the first fit's; ``seconds``; ``converged``; and ``note``, which is empty unless the
-        intervals are known not to cover.
+        scores are out of order or the intervals are known not to cover.
     """
     reference, grid, rows = _same_data(fits).scores(), np.linspace(-2, 2, 9), {}
     for name, fit in fits.items():
@@ -151,7 +151,7 @@ def compare_methods(fits: Mapping[str, Fit], level: float = LEVEL) -> pd.DataFra
         rows[name] = row | {
             "seconds": fit.seconds["fit"],
             "converged": fit.converged,
-            "note": fit._interval_note,
+            "note": " ".join(filter(None, [*fit._order_warnings, fit._interval_note])),
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit")
 

@@ -10,15 +10,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayes_spfa._basics.arguments import seed_of, whole
-from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.errors import InputError, warn_user
 from bayes_spfa._bayes.sampling import Settings
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._fit import Fitted, store
 from bayes_spfa._fit import draws as drawing
 from bayes_spfa._fit.draws import Draws
+from bayes_spfa._pml.em import maximise
 
 if TYPE_CHECKING:
     from bayes_spfa._api.model import Model
+
+#: An estimate is still an optimum if its penalized log-likelihood is within this of the nearest one's.
+_SLACK = 0.1
 
 
 class Fit(Fitted):
@@ -77,16 +81,18 @@ class Fit(Fitted):
         >>> fit.bootstrap(10).n_draws
         10
         """
-        began, arguments = time.perf_counter(), (whole("replicates", replicates, 2), seed_of(seed))
+        arguments, fit = (whole("replicates", replicates, 2), seed_of(seed)), self._at_an_optimum()
+        began = time.perf_counter()
         with Executor(workers, scheduler) as executor:
-            return self._with(
-                drawing.bootstrap(self._refit, self.data.clusters, *arguments, executor, checkpoint), began
+            return fit._with(
+                drawing.bootstrap(fit._refit, self.data.clusters, *arguments, executor, checkpoint), began
             )
 
     def laplace(self, draws: int = 400, *, seed: int | None = 0) -> Fit:
         """Draws from the normal approximation at the estimate, each made to meet the constraints.
 
-        On the normal scale they include the uncertainty of the smoothing parameters that were chosen.
+        On the normal scale they are moved to the posterior's mean, to first order, and include the uncertainty of the
+        smoothing parameters that were chosen.
 
         Parameters
         ----------
@@ -108,10 +114,9 @@ class Fit(Fitted):
         >>> fit.laplace(100).method
         'laplace'
         """
+        arguments, fit = (whole("draws", draws, 2), seed_of(seed)), self._at_an_optimum()
         began = time.perf_counter()
-        return self._with(
-            drawing.laplace(self._refit, self._chosen_weights, whole("draws", draws, 2), seed_of(seed)), began
-        )
+        return fit._with(drawing.laplace(fit._refit, fit._chosen_weights, *arguments), began)
 
     def sample(
         self,
@@ -155,11 +160,12 @@ class Fit(Fitted):
         """
         if target_accept is not None and not (isinstance(target_accept, Real) and 0 < target_accept < 1):
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-        began, draws = time.perf_counter(), None if draws is None else whole("draws", draws, 10)
+        draws = None if draws is None else whole("draws", draws, 10)
         counts = whole("chains", chains, 1), draws, whole("tune", tune, 20)
-        settings = Settings(self._estimate.optima, *counts, target_accept, seed_of(seed))
+        fit, began = self._at_an_optimum(), time.perf_counter()
+        settings = Settings(fit._estimate.optima, *counts, target_accept, seed_of(seed))
         with Executor(workers, scheduler) as executor:
-            return self._with(drawing.nuts(self._posterior, settings, executor, checkpoint), began)
+            return fit._with(drawing.nuts(fit._posterior, settings, executor, checkpoint), began)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the fit, data included, so that `load` can read it.
@@ -203,6 +209,21 @@ class Fit(Fitted):
         from bayes_spfa._report import write_report  # and with it Matplotlib
 
         write_report(self, path)
+
+    def _at_an_optimum(self) -> Fit:
+        """Draws start from an optimum. This fit, unless it leant on the penalty that only release 0.2 had."""
+        if not self._estimate.outdated:
+            return self
+        with Executor():
+            found = maximise(self._refit.objective(), self._refit.start, tolerance=_SLACK / 10, max_iterations=20)
+        if abs(found.value - self.penalized_loglik) < _SLACK:
+            return self
+        warn_user(
+            "This fit is from release 0.2, where a penalty kept its test curve from falling. That penalty is gone, so "
+            'the model is now fitted again with monotone="auto", and the draws belong to the new estimate.',
+            UserWarning,
+        )
+        return type(self.model)(self.data, **self.model.settings | {"monotone": "auto"}).fit(seed=self._seed)
 
     def _with(self, draws: Draws, began: float | None) -> Fit:
         spent = 0.0 if began is None else time.perf_counter() - began

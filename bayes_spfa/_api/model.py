@@ -14,15 +14,12 @@ from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._data import Data
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import Structure
-from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._fit.draws import from_idata, laplace
 from bayes_spfa._fit.idata import prior_only
 from bayes_spfa._fit.setup import Setup
-from bayes_spfa._fit.spec import FLAGGED, with_categories
+from bayes_spfa._fit.spec import FLAGGED, item_of_variables, with_categories
 from bayes_spfa._pml.em import MAX_ITERATIONS
 from bayes_spfa._pml.estimate import Estimate, estimate
-from bayes_spfa._pml.folding import PARTIAL_CREDIT_STRENGTH, needs_partial_credit
-from bayes_spfa._pml.smoothing import rounded
 
 #: Laplace draws behind the residuals' intervals, when the flags choose the dependent items.
 _FLAG_DRAWS = 200
@@ -39,8 +36,9 @@ class Model(Setup):
         The number of cubic B-splines per direction.
     quadrature : {"auto", "paper"} or int
         "auto" chooses the nodes and checks them; "paper" is the paper's 21 points; a number fixes the nodes.
-    monotone : "all" or list of str
-        Items whose response and time may not fall as their factor rises.
+    monotone : {"auto", "all", "none"} or list of str
+        The items whose response and time rise with their factor. "auto" is all of them if the model has splines on
+        the normal scale, and otherwise none. In a list, "Q01:time" or "Q01:response" names one side of an item.
     smoothing : {"auto", "cv", "bayes"} or dict
         How the smoothing parameters are found. A dictionary gives a number or a rule for each of "times",
         "responses" and "copula". It may also give the normal scale's further ones, as `Fit.smoothing` does.
@@ -62,6 +60,8 @@ class Model(Setup):
         response leave a flagged residual correlation, and repeats until there are no more.
     free : list of str, optional
         Items whose response and time have curves of their own in each group.
+    monotone_except : list of str, optional
+        Items, or sides of them, that may fall whatever ``monotone`` says.
 
     Examples
     --------
@@ -77,7 +77,7 @@ class Model(Setup):
         *,
         basis: int = 13,
         quadrature: str | int = "auto",
-        monotone: str | Iterable[str] | None = None,
+        monotone: str | Iterable[str] | None = "auto",
         smoothing: str | float | Mapping[str, str | float] = "auto",
         family: str | Mapping[str, str] = "spline",
         penalty: str = "software",
@@ -85,11 +85,13 @@ class Model(Setup):
         scale: str = "auto",
         dependent: str | Iterable[str] | None = None,
         free: str | Iterable[str] | None = None,
+        monotone_except: str | Iterable[str] | None = None,
         **unknown: Any,
     ) -> None:
         keys = {"basis": basis, "quadrature": quadrature, "monotone": monotone, "smoothing": smoothing}
         keys |= {"family": family, "penalty": penalty, "prior": prior, "scale": scale}
-        super().__init__(data, **keys, dependent=dependent, free=free, **unknown)
+        keys |= {"dependent": dependent, "free": free, "monotone_except": monotone_except}
+        super().__init__(data, **keys, **unknown)
         self._penalized: Fit | None = None
 
     def fit(
@@ -107,7 +109,7 @@ class Model(Setup):
         ----------
         starts : int, optional
             The first start is fixed, the others random. The best optimum is kept; `Fit.optima` lists all.
-            By default there are four, but on the normal scale only two if those agree.
+            By default there is one if all curves rise on the normal scale, and otherwise there are four.
         seed : int or None
             For the random starts and the folds. None takes a fresh one. On the normal scale the first four
             starts are the same for every seed.
@@ -233,7 +235,8 @@ class Model(Setup):
             record += [{"round": number, **row} for row in rows]
             data = model.data.without_times([str(row["item"]) for row in rows])
             fitted = data.time_items + data.response_items
-            left = {"monotone": fitted, "free": fitted, "dependent": data.time_items}
+            sides = (*fitted, *item_of_variables(data))
+            left = {"monotone": sides, "monotone_except": sides, "free": fitted, "dependent": data.time_items}
             lists = {key: own for key, own in model.settings.items() if isinstance(own, list)}
             kept: dict[str, Any] = {
                 key: [name for name in own if name in left[key]] for key, own in lists.items()
@@ -318,15 +321,10 @@ class Model(Setup):
         return prior_only(self._start(), whole("draws", draws, 1), seed_of(seed))
 
     def _estimated(self, structure: Structure, run: Callable[..., Estimate]) -> Estimate:
-        """The estimate, made again with partial credit items if ability swings."""
         rules = {
             name: "auto" if rule == "bayes" else rule for name, rule in self._spec.rules(structure).items()
         }
-        found = run(structure, smoothing=rules)
-        if needs_partial_credit(found.structure, found.best.coefficients):
-            rules[PARTIAL_CREDIT] = rounded(PARTIAL_CREDIT_STRENGTH / self._sample.n)
-            found = run(replace(structure, partial_credit=True), smoothing=rules)
-        return found
+        return run(structure, smoothing=rules)
 
     def _start(self, **options: Any) -> Fit:
         return self._penalized or self.fit(**options)

@@ -53,8 +53,8 @@ def build_model(
                     prior, values, factors[family.part] if posterior.has_random_weight(prior) else None
                 )
         tables = [_table(family, model, structure.grid_of(family), "") for family in structure.items]
-        if structure.fold_penalties:
-            pm.Potential(NO_FOLDS, -_fold_penalty(posterior, tables))
+        if structure.held_factors:
+            pm.Potential(NO_FOLDS, pt.zeros(()))
         if with_likelihood:
             persons = np.flatnonzero(posterior.sample.weights)
             pm.Potential("loglik", _loglik(posterior, model, tables, persons, single=single)[0])
@@ -78,36 +78,6 @@ def _of_factor(posterior: Posterior, item_tables: list[Any], factor: int) -> lis
     return [
         table for table, f in zip(item_tables, posterior.structure.items, strict=True) if f.factor == factor
     ]
-
-
-def _fold_penalty(posterior: Posterior, item_tables: list[Any]) -> Any:
-    values = []
-    for penalty in posterior.structure.fold_penalties:
-        backend, nodes = _Backend(f"{NO_FOLDS}_{penalty.factor}"), (len(penalty.nodes),)
-        families = _of_factor(posterior, list(posterior.structure.items), penalty.factor)
-        batches = zip(
-            families, _of_factor(posterior, item_tables, penalty.factor), penalty.batches, strict=True
-        )
-        shares = [
-            Compiled("expected_total", nodes, table.type.shape).outputs(
-                table, _chances(family, table, backend), *map(backend.constant, batch)
-            )[0]
-            for family, table, batch in batches
-        ]
-        curve = sum(shares[1:], shares[0])
-        values.append(
-            backend.call("fold_penalty", [(), nodes], curve, *penalty.constants(posterior.sample.n))
-        )
-    return sum(values[1:], values[0])
-
-
-def _chances(family: Any, table: Any, backend: _Backend) -> Any:
-    """The probabilities of a batch's outcomes, which splines have found on the way to their table."""
-    node = table.owner
-    if isinstance(node.op, Compiled) and node.op.function == "splines" and family.versions == 1:
-        return node.outputs[1]
-    _, weights, features = family.outcomes
-    return backend.call("probabilities", [(None, None, None)], table, features, weights)
 
 
 def _loglik(

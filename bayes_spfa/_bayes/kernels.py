@@ -4,10 +4,10 @@ import numpy as np
 
 from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import folds, maps
+from bayes_spfa._families import maps
 from bayes_spfa._families.normal_copula import copula_gradient, copula_weights
 from bayes_spfa._families.priors import ORDER_SOFTNESS
-from bayes_spfa._families.spline_items import spline_gradient, spline_table, table_chances
+from bayes_spfa._families.spline_items import spline_gradient, spline_table
 from bayes_spfa._likelihood.kernel import sweep
 
 c = np.ascontiguousarray
@@ -60,25 +60,6 @@ def copula(
 @compiled
 def copula_back(counts: Array, weights: Array, first: Array, second: Array) -> tuple[Array]:
     return (copula_gradient(c(counts), c(weights), c(first), c(second)),)
-
-
-@compiled
-def probabilities(table: Array, features: Array, weights: Array) -> tuple[Array]:
-    """Of the outcomes, from a batch's table."""
-    return (table_chances(c(table).reshape(-1, features.shape[1], table.shape[1]), c(features), c(weights)),)
-
-
-@compiled
-def expected_total(table: Array, chances: Array, features: Array, scores: Array) -> tuple[Array, ...]:
-    """A function of the table, which it reads through the table's ``chances``."""
-    total, by_table = folds.expected_total(c(chances), c(features), c(scores))
-    return total, by_table.reshape(table.shape)
-
-
-@compiled
-def fold_penalty(curve: Array, matrix: Array, logit: Array) -> tuple[Array, ...]:
-    value, by_curve = folds.fold_penalty(c(curve), c(matrix), logit)
-    return np.array(value), by_curve
 
 
 @compiled

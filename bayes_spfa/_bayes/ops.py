@@ -32,10 +32,7 @@ def _pullback(op: Compiled, inputs: Any, outputs: Any, cotangents: Any) -> list[
     found: list[Any] = []
     if op.function == "marginal_loglik":
         found = _loglik_pullback(op, inputs, outputs, by, used)
-    elif op.function == "expected_total" and only_the_value:
-        (by_table,) = derived
-        found = [by_value * by_table, DisconnectedType()()]
-    elif op.function in ("random_walk", "fold_penalty") and only_the_value:
+    elif op.function == "random_walk" and only_the_value:
         found = [by_value * slope for slope in derived]
     elif op.function == "splines" and only_the_value:
         (chances,), (steps, terms, features, _) = derived, constants
@@ -77,11 +74,6 @@ class Compiled(Op):
     def make_node(self, *inputs: Any) -> Apply:
         outputs = [pt.tensor(dtype="float64", shape=shape) for shape in self.shapes]
         return Apply(self, [pt.as_tensor_variable(value) for value in inputs], outputs)
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        """The chances that ``expected_total`` reads are a function of its table, whose gradient includes theirs."""
-        chances = 1 if self.function == "expected_total" else None
-        return [[place != chances] * len(node.outputs) for place in range(len(node.inputs))]
 
     @property
     def call(self) -> Any:

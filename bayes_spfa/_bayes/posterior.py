@@ -15,9 +15,8 @@ from bayes_spfa._pml.resampling import Refit
 
 #: The SD of the normal hyperprior on log λ, around the automatic choice: a decade.
 HYPERPRIOR_SD = float(np.log(10))
-#: The name of the part of the prior that keeps the scales from folding.
+#: A term of release 0.2's prior. It is 0 now, and keeps its name for the programs that read it.
 NO_FOLDS = "no_folds"
-_PRIOR_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,55 +96,16 @@ class Posterior(Refit):
                 values = prior.map.inverse(values)
                 variables[prior.name] = values.reshape(*values.shape[:-2], *prior.shape)
             log_prior[prior.name] = prior.log_density(values, factor)
-        if self.structure.fold_penalties:
-            log_prior[NO_FOLDS] = -np.apply_along_axis(
-                self.structure.fold_penalty, -1, coefficients, self.sample.n
-            )
+        if self.structure.held_factors:
+            log_prior[NO_FOLDS] = np.zeros(coefficients.shape[:-1])
         return variables, log_prior
 
     def prior_draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Coefficients, and the logs of the random weights."""
         logs = rng.normal(np.log([self.smoothing[part] for part in self.random_parts]), HYPERPRIOR_SD)
-        coefficients = self._free_draw(rng, logs)
-        if self.structure.fold_penalties:
-            coefficients = self._without_folds(self.structure.oriented(coefficients), rng, logs)
-        return coefficients, logs
-
-    def _free_draw(self, rng: np.random.Generator, logs: Array) -> Array:
-        """From the families' priors alone."""
         parts = []
         for prior, factor in zip(self.priors, self.factors(logs), strict=True):
             values = prior.draw(rng, float(factor))
             parts.append(values if prior.is_of_coefficients else prior.map.forward(values)[0])
-        return np.concatenate(parts, axis=None)
-
-    def _without_folds(self, start: Array, rng: np.random.Generator, logs: Array) -> Array:
-        """The end of a short elliptical slice sampler (Murray, Adams & MacKay, 2010) under the fold penalty.
-
-        It moves each factor's unbounded items in turn. Monotone items, which cannot fold, keep their draw.
-        """
-        coefficients = start.copy()
-        for penalty in self.structure.fold_penalties:
-            moving = np.zeros(len(start), dtype=bool)
-            for family, place in zip(self.structure.items, self.structure.slices, strict=False):
-                moving[place] = family.factor == penalty.factor and not family.monotone
-            value = self.structure.fold_penalty(coefficients, self.sample.n, penalty.factor)
-            for _ in range(_PRIOR_STEPS if moving.any() else 0):
-                other, limit = np.zeros(len(start)), value + rng.exponential()
-                for prior, factor, place in zip(
-                    self.priors, self.factors(logs), self.structure.slices, strict=True
-                ):
-                    if moving[place.start]:
-                        other[place] = prior.draw(rng, float(factor)).ravel()
-                high = rng.uniform(0, 2 * np.pi)
-                low, angle = high - 2 * np.pi, high
-                while high - low > 1e-6:
-                    trial = np.where(
-                        moving, np.cos(angle) * coefficients + np.sin(angle) * other, coefficients
-                    )
-                    if (found := self.structure.fold_penalty(trial, self.sample.n, penalty.factor)) <= limit:
-                        coefficients, value = trial, found
-                        break
-                    low, high = (angle, high) if angle < 0 else (low, angle)
-                    angle = rng.uniform(low, high)
-        return coefficients
+        coefficients = np.concatenate(parts, axis=None)
+        return self.structure.oriented(coefficients) if self.structure.held_factors else coefficients, logs

@@ -136,9 +136,7 @@ def _constrained_stretch(posterior: Posterior, stretch: Stretch) -> Result:
     """Oriented coefficients, followed by the random weights' logs."""
     result, structure = run_stretch(posterior, stretch), posterior.structure
     free = result.pop("free")
-    coefficients = np.array([posterior.constrain(row) for row in free])
-    if len(structure.fold_penalties) < len(structure.factors):  # the penalty on folds leaves no mirror image
-        coefficients = np.array([structure.oriented(row) for row in coefficients])
+    coefficients = np.array([structure.oriented(posterior.constrain(row)) for row in free])
     coefficients = structure.as_stored(coefficients)
     return {
         **result,

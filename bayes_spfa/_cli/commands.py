@@ -54,7 +54,7 @@ def fit(
         int | None, typer.Option(min=2, help="Draws per chain, replicates or Laplace draws.")
     ] = None,
     chains: Annotated[int, typer.Option(min=1)] = 4,
-    starts: Annotated[int | None, typer.Option(min=1, help="Starts of EM: 4, or 2 if those agree.")] = None,
+    starts: Annotated[int | None, typer.Option(min=1, help="Starts of EM: 1 if all curves rise, or else 4.")] = None,
     max_iterations: Annotated[int, typer.Option(min=1, help="Of EM, per start.")] = 2000,
     drop_flagged: Annotated[
         bool, typer.Option("--drop-flagged", help="First drop flagged times, as the paper does.")
@@ -101,7 +101,7 @@ def score(
     tables += [saved.plausible_values(plausible_values, new, seed=seed)] if plausible_values else []
     tables += [saved.person_fit(new)] if person_fit else []
     write_csv(pd.concat(tables, axis=1), out)
-    print(f"Scored {new.n_persons:,} persons into {out}")
+    print(*saved._order_warnings, f"Scored {new.n_persons:,} persons into {out}", sep="\n")
 
 
 @app.command()

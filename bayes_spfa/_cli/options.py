@@ -51,6 +51,7 @@ DATA_FLAGS: dict[str, tuple[type, str]] = {
     "rapid": (dict, "nt10, seconds, or a table by item: below this an answer is a rapid guess."),
     "where": (str, "Keep matching rows, as in BOOKID=43."),
     "trim": (float, "The share of each item's times to set aside at each end."),
+    "reverse": (str, "Items that are scored the other way round, with commas."),
     "drop_times": (str, "Items whose times are left out, with commas."),
     "complete_cases": (bool, "Keep only persons with nothing missing."),
 }
@@ -58,7 +59,8 @@ MODEL_FLAGS: dict[str, tuple[type, str]] = {
     "scale": (str, "auto (default), normal, or the paper's uniform."),
     "basis": (int, "B-splines per direction (13)."),
     "quadrature": (str, "auto (default), paper, or a number of nodes."),
-    "monotone": (str, "Monotone items with commas, or all."),
+    "monotone": (str, "auto (default), all, none, or items with commas; Q01:time names one side."),
+    "monotone_except": (str, "Items, or sides of them, whose curves may fall, with commas."),
     "smoothing": (dict, "auto (default), cv, bayes, or as in 'times=1e-4, responses=0.1, copula=1e-3'."),
     "family": (dict, "spline (default), baseline, updated, or as in 'responses=2pl'."),
     "penalty": (str, "software (default) or printed."),

@@ -262,6 +262,7 @@ CHECKS: dict[str, Any] = {
     "time_unit": _time_unit,
     "trim": _trim,
     "drop_times": _names,
+    "reverse": _names,
     "testlets": _testlets,
     "where": _where,
     "complete_cases": _flag,

@@ -60,6 +60,7 @@ class DataSpec:
     replicate_weights: Selector | None = None
     replication: str | None = None
     fay_factor: float | None = None
+    reverse: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name, check in CHECKS.items():

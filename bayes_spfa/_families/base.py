@@ -22,7 +22,7 @@ from bayes_spfa._families.priors import Prior, PriorContext
 
 SLOWNESS, ABILITY = 0, 1
 FACTORS = ("slowness", "ability")
-#: The one smoothing weight that a model has only if it is given, or if the fit needs it.
+#: The one smoothing weight that a model has only if it is given.
 PARTIAL_CREDIT = "responses_partial_credit"
 #: The weights that shrink differences towards 0: of a time by its response, of an item's curves by group, and of
 #: the groups' latent densities. Each pair is for a shift, and for a change of shape. They belong to no scale.
@@ -49,6 +49,8 @@ class Request:
     #: If responses are to be partial credit items, each category's place among the distinct scores.
     partial_credit: tuple[int, ...] = ()
     truncated: bool = False  # whether times outside their range were trimmed away
+    #: If monotone splines are to rise without bounds, each variable's categories' places among its distinct scores.
+    rising: tuple[tuple[int, ...], ...] | None = None
 
 
 class Evaluation(NamedTuple):
@@ -56,7 +58,6 @@ class Evaluation(NamedTuple):
 
     table: Array
     gradient: Callable[[Array], Array]  # of the counts
-    probabilities: Callable[[], Array] | None = None  # for items
 
 
 class Backend(Protocol):
@@ -83,6 +84,8 @@ class Family(ABC):
     UNIFORM_NODES: ClassVar[bool] = False
     #: Whether a time's splines lie on the axis of ``warp``, and not on the rescaled log time itself.
     WARPED: ClassVar[bool] = False
+    #: Whether it takes `Request.rising`.
+    CAN_RISE: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
@@ -114,9 +117,9 @@ class Family(ABC):
     def mirrored(self, coefficients: Array, factor: int) -> Array | None:
         """The coefficients after the factor is reversed, or None if the family cannot express that."""
 
-    def straightened(self, coefficients: Array, beyond: float) -> Array:
-        """With curves that go straight on from this normal score of slowness to its end, if they could wind there."""
-        return coefficients
+    def free_information(self, coefficients: Array, grid: Any, counts: Array) -> Array:
+        """That of the same curves, were they free to fall. A rising curve that is flat has none on its own slope."""
+        return self.information(coefficients, grid, counts)
 
     def evaluate(self, coefficients: Array, grid: Any) -> Evaluation:
         return Evaluation(self.table(coefficients, grid), partial(self.gradient, coefficients, grid))
@@ -246,14 +249,6 @@ class Items(Family):
         """Values of the variable to sum over: the values, their quadrature weights, and (values, rows)
         multipliers of the table's rows."""
         return np.arange(self.rows, dtype=float), np.ones(self.rows), np.eye(self.rows)
-
-    def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
-        found = super().evaluate(coefficients, grid)
-        return found._replace(probabilities=partial(self.probabilities, coefficients, grid))
-
-    def gradients(self, coefficients: Array, rule: Rule, counts: Array, factors: Array) -> Array:
-        """The flattened `gradient` of counts × each row of ``factors``, if the counts sum to 0 at every node."""
-        return np.array([self.gradient(coefficients, rule, counts * row).ravel() for row in factors])
 
     def probabilities(self, coefficients: Array, rule: Rule) -> Array:
         """The distribution over ``outcomes`` at each node, (variables, values, nodes)."""

@@ -31,6 +31,11 @@ from bayes_spfa._families.warp import Warp
 PARTS = ("times", "responses", "copula")
 
 
+def variable_label(item: str, factor: int) -> str:
+    """``ITEM:time`` or ``ITEM:response``."""
+    return f"{item}:{PARTS[factor][:-1]}"
+
+
 @dataclass(frozen=True)
 class Quadrature:
     """``nodes`` are per factor; ``time_points`` per knot span. ``paper`` overrides both with its 21."""
@@ -60,7 +65,7 @@ class Layout:
     time_names: tuple[str, ...]
     response_names: tuple[str, ...]
     category_scores: tuple[tuple[float, ...], ...]  # per response
-    monotone: frozenset[str]
+    monotone: frozenset[str]  # of `variable_label`s
     family: Mapping[str, str]  # a choice for each key of FAMILIES
     basis_size: int
     printed_penalty: bool
@@ -69,7 +74,8 @@ class Layout:
     warp: Warp | None = None  # of each time, if its family takes one
     decades: tuple[float, ...] = ()  # the range of each log10 time
     by_score: bool = True  # False orders a monotone response by its categories' numbers, as in format 1
-    fold_stiffening: tuple[float, ...] = (1.0, 1.0)  # per factor
+    bounded: bool = False  # True gives monotone splines on the normal scale bounds, as in format 2
+    monotone_by_default: bool = False  # whether it is the other batches whose labels are marked
     partial_credit: bool = False  # whether responses have the penalty towards partial credit items
     truncated: bool = False  # whether parametric times allow for trimming
     limits: tuple[tuple[float, ...], ...] = ()  # those of `TimeVariable`, if any time is censored
@@ -107,11 +113,14 @@ class Layout:
         batches: dict[_Kind, list[str]] = {}
         for name in self.time_names:
             categories = dict(self.dependent).get(name, 0)
-            kind = _Kind(SLOWNESS, self.basis_size, name in self.monotone, (), categories, name in self.free)
+            monotone = variable_label(name, SLOWNESS) in self.monotone
+            kind = _Kind(SLOWNESS, self.basis_size, monotone, (), categories, name in self.free)
             batches.setdefault(kind, []).append(name)
         for name, scores in zip(self.response_names, self.category_scores, strict=True):
-            ranks = _ranks(scores) if self.partial_credit or (name in self.monotone and self.by_score) else ()
-            kind = _Kind(ABILITY, len(scores), name in self.monotone, ranks, 0, name in self.free)
+            monotone = variable_label(name, ABILITY) in self.monotone
+            apart = monotone and self.by_score and not (self.monotone_by_default and self._can_rise(ABILITY))
+            ranks = _unusual_ranks(scores) if self.partial_credit or apart else ()
+            kind = _Kind(ABILITY, len(scores), monotone, ranks, 0, name in self.free)
             batches.setdefault(kind, []).append(name)
         return tuple(
             self._batch(tuple(sorted(names, key=_natural)), kind) for kind, names in sorted(batches.items())
@@ -147,6 +156,15 @@ class Layout:
     def on_normal_scale(self) -> bool:
         """Whether it has any splines there. To a parametric model the scale makes no difference."""
         return self.scale == "normal" and bool(self.smoothed_parts)
+
+    @cached_property
+    def held_factors(self) -> tuple[int, ...]:
+        """Those whose items are splines on the normal scale. An estimate holds their mean and variance."""
+        return tuple(sorted({family.factor for family in self.items if family.prior_is_penalty}))
+
+    def rises(self, factor: int) -> bool:
+        """Whether all of a factor's variables are monotone."""
+        return all(family.monotone for family in self.items if family.factor == factor)
 
     def roughness_weights(self, part: str) -> tuple[str, ...]:
         return tuple(
@@ -209,7 +227,9 @@ class Layout:
         label = (
             "time_coefficients" if factor == SLOWNESS else "response_coefficients" + f"_{rows}" * (rows > 2)
         )
-        label += "_monotone" * monotone + "".join(f"_{rank}" for rank in ranks)
+        if monotone != self.monotone_by_default:
+            label += "_monotone" if monotone else "_nonmonotone"
+        label += "".join(f"_{rank}" for rank in ranks)
         label += f"_given_{categories}" * bool(categories) + "_free" * free
         request, build = (
             self._request(PARTS[factor], label, names, rows, monotone),
@@ -217,9 +237,16 @@ class Layout:
         )
         if self.partial_credit:
             request = replace(request, partial_credit=ranks or tuple(range(rows)))
-        base = OrderedByScore.of(build, request, ranks) if ranks and monotone else cast(Items, build(request))
+        if monotone and self._can_rise(factor):
+            scores = dict(zip(self.response_names, self.category_scores, strict=True))
+            request = replace(request, rising=tuple(_ranks(scores[name]) for name in names if factor == ABILITY))
+        in_stages = ranks and monotone and request.rising is None
+        base = OrderedByScore.of(build, request, ranks) if in_stages else cast(Items, build(request))
         groups = len(self.groups.labels) if free and self.groups else 0
         return Versions.of(base, categories, groups) if categories or groups else base
+
+    def _can_rise(self, factor: int) -> bool:
+        return self.family_class(PARTS[factor]).CAN_RISE and not self.bounded
 
     def _request(self, key: str, label: str, names: tuple[str, ...], rows: int, monotone: bool) -> Request:
         spans = self.basis_size - 3
@@ -245,8 +272,13 @@ class Layout:
 
 
 def _ranks(scores: tuple[float, ...]) -> tuple[int, ...]:
-    """Each category's place among the distinct scores; nothing if the categories' own order will do."""
-    ranks = tuple(np.unique(scores, return_inverse=True)[1].tolist())
+    """Each category's place among the distinct scores."""
+    return tuple(np.unique(scores, return_inverse=True)[1].tolist())
+
+
+def _unusual_ranks(scores: tuple[float, ...]) -> tuple[int, ...]:
+    """The same, or nothing if the categories' own order will do."""
+    ranks = _ranks(scores)
     return () if ranks == tuple(range(len(ranks))) or not max(ranks) else ranks
 
 

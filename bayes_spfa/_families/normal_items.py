@@ -9,7 +9,7 @@ add to the posterior's volume as the factor's scale shrinks, and a long test wou
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -21,6 +21,7 @@ from bayes_spfa._families.base import PARTIAL_CREDIT, Items, Request
 from bayes_spfa._families.normal_basis import at_nodes, factor_basis, surface_roughness, time_basis
 from bayes_spfa._families.priors import Prior, PriorContext
 from bayes_spfa._families.registry import register
+from bayes_spfa._families.rising import Rising
 from bayes_spfa._families.spline_items import SplineItems, SplineResponses, SplineTimes
 
 #: SDs of the weak priors: of a log-odds at ability 0, and of the mean slope and curvature of a time's log-density.
@@ -31,6 +32,7 @@ LOG_DENSITY_SD = 20.0
 @dataclass(frozen=True, eq=False)
 class _OnNormalScale(SplineItems):
     UNIFORM_NODES = False
+    CAN_RISE = True
 
     @property
     def prior_is_penalty(self) -> bool:
@@ -52,7 +54,11 @@ class NormalScaleResponses(_OnNormalScale, SplineResponses):
 
     @classmethod
     def build(cls, request: Request) -> Items:
-        return replace(super().build(request), partial_credit=request.partial_credit)  # type: ignore[call-arg]
+        fields = vars(super().build(request)) | {"partial_credit": request.partial_credit}
+        if request.rising is None:
+            return cls(**fields)
+        in_order = all(ranks == tuple(range(request.rows)) for ranks in request.rising)
+        return RisingResponses(**fields, ranks=() if in_order else request.rising)
 
     @property
     def roughness_weights(self) -> tuple[str, ...]:
@@ -87,6 +93,11 @@ class NormalScaleTimes(_OnNormalScale, SplineTimes):
     WEIGHTS = ("times", "times_shape", "times_tilt", "times_slope")
     WARPED = True
 
+    @classmethod
+    def build(cls, request: Request) -> Items:
+        free = super().build(request)
+        return free if request.rising is None else RisingTimes(**vars(free))
+
     @property
     def roughness_weights(self) -> tuple[str, ...]:
         return "times", "times_shape", "times_tilt"
@@ -115,12 +126,6 @@ class NormalScaleTimes(_OnNormalScale, SplineTimes):
         ends = np.kron(time.roughness(0), factor_basis(self.basis_size).end_precision)
         return self._of_level(line.T @ line / LOG_DENSITY_SD**2) + self._of_surface(ends)
 
-    def straightened(self, coefficients: Array, beyond: float) -> Array:
-        slowness, boxed = factor_basis(self.basis_size), self._boxed(coefficients).copy()
-        slopes = boxed[..., 1:]
-        slopes[..., slowness.sites / beyond > 1] = (slopes @ slowness.mean_slope)[..., None]
-        return boxed.reshape(coefficients.shape)
-
     def _of_level(self, matrix: Array) -> Array:
         """A matrix on α's coefficients, as one on all."""
         return np.kron(matrix, np.diag(np.arange(self.basis_size) == 0))
@@ -129,6 +134,16 @@ class NormalScaleTimes(_OnNormalScale, SplineTimes):
         """A matrix on b's coefficients, as one on all."""
         chosen = np.kron(np.eye(self.rows - 1), np.eye(self.basis_size)[1:])
         return chosen.T @ matrix @ chosen
+
+
+@dataclass(frozen=True, eq=False)
+class RisingResponses(Rising, NormalScaleResponses):
+    """The log-odds of a higher score against a lower rise with ability."""
+
+
+@dataclass(frozen=True, eq=False)
+class RisingTimes(Rising, NormalScaleTimes):
+    """γ is positive everywhere."""
 
 
 @lru_cache(maxsize=32)

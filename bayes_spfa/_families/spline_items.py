@@ -62,15 +62,10 @@ class SplineItems(Items):
         return Evaluation(
             table,
             lambda counts: spline_gradient(counts, chances, *constants[:3]).reshape(coefficients.shape),
-            lambda: chances,
         )
 
     def gradient(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
         return self.evaluate(coefficients, grid).gradient(counts)
-
-    def gradients(self, coefficients: Array, rule: Rule, counts: Array, factors: Array) -> Array:
-        by_steps = (self.steps_to_rows.T @ counts).reshape(-1, len(rule))
-        return (by_steps @ (factors[:, :, None] * self.terms(rule))).reshape(len(factors), -1)
 
     def probabilities(self, coefficients: Array, rule: Rule) -> Array:
         return spline_table(self._boxed(coefficients), *self.constants(rule))[1]
@@ -278,20 +273,6 @@ def spline_table(
             for q in range(nodes):
                 table[j, row, q] -= top[q]
     return table, chances
-
-
-@compiled
-def table_chances(table: Array, features: Array, weights: Array) -> Array:
-    """The probabilities of the outcomes again, from the tables alone."""
-    chances = np.empty((len(table), len(weights), table.shape[2]))
-    for j in range(len(table)):
-        np.dot(features, table[j], chances[j])
-        for y in range(len(weights)):
-            log_weight = np.log(weights[y])
-            for q in range(table.shape[2]):
-                chances[j, y, q] = min(chances[j, y, q] + log_weight, 0.0)
-        exponentiate(chances[j].reshape(-1))
-    return chances
 
 
 @compiled

@@ -4,16 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from bayes_spfa._basics.quadrature import (
-    Rule,
-)
+from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._families.base import ABILITY, SLOWNESS, Evaluation, Family, Items
-from bayes_spfa._families.folds import FoldPenalty
 from bayes_spfa._families.layout import Layout
 
 
@@ -24,14 +20,6 @@ class Structure(Layout):
         batches = self.items_of(coefficients, factor)
         tables = [family.table(values, rule).reshape(-1, len(rule)) for family, values in batches]
         return np.concatenate([np.zeros((0, len(rule))), *tables])
-
-    def fold_penalty(self, coefficients: Array, n: float, factor: int | None = None) -> float:
-        """Of one factor, or of both."""
-        total = 0.0
-        for penalty in (each for each in self.fold_penalties if factor in (None, each.factor)):
-            batches, rule = self.items_of(coefficients, penalty.factor), self.grid[penalty.factor]
-            total += penalty([family.probabilities(values, rule) for family, values in batches], n).value
-        return total
 
     def node_weights(self, coefficients: Array) -> Array:
         return self.latent.table(self.latent_coefficients(coefficients), self.grid)[0]
@@ -82,31 +70,6 @@ class Structure(Layout):
             return places + np.zeros(variables.shape)
         return self.warp.take(variables).inverse(places)
 
-    @cached_property
-    def fold_penalties(self) -> list[FoldPenalty]:
-        """One for each factor whose items are splines on the normal scale."""
-        found = []
-        for factor in self.factors:
-            families = [family for family in self.items if family.factor == factor]
-            if not families[0].prior_is_penalty:
-                continue
-            scores = [self.outcome_scores(family) for family in families]
-            if factor == ABILITY:
-                scores = [own - own.min(axis=1, keepdims=True) for own in scores]
-                unit = sum(own.max(axis=1).sum() for own in scores)
-            else:
-                decades = np.array(self.decades)
-                scores = [
-                    own * decades[self.positions(f), None] for own, f in zip(scores, families, strict=True)
-                ]
-                unit = decades.sum() if self.warp is None else decades @ self.warp.spread
-            if unit > 0:
-                batches = tuple((f.outcomes[2], own / unit) for f, own in zip(families, scores, strict=True))
-                found.append(
-                    FoldPenalty(factor, batches, self.grid[factor].normal, self.fold_stiffening[factor])
-                )
-        return found
-
     def outcome_scores(self, family: Items) -> Array:
         """The score of each outcome, (variables, values): the rescaled log time, or the category's score."""
         if family.factor == SLOWNESS:
@@ -129,7 +92,7 @@ class Structure(Layout):
     def oriented(self, coefficients: Array) -> Array:
         """The mirror image, if need be, in which slowness rises with the times and ability with the scores."""
         for factor in self.factors:
-            if self.runs_backwards(coefficients, factor):
+            if not self.rises(factor) and self.runs_backwards(coefficients, factor):
                 parts = [family.mirrored(values, factor) for family, values in self.split(coefficients)]
                 if all(part is not None for part in parts):
                     coefficients = np.concatenate([part.ravel() for part in parts])

@@ -110,11 +110,10 @@ class Versions(Items):
         return self.base.table(self._spread(coefficients), grid).reshape(len(coefficients), self.rows, -1)
 
     def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
-        found: Any = self.base.evaluate(self._spread(coefficients), grid)
+        found = self.base.evaluate(self._spread(coefficients), grid)
         return Evaluation(
             found.table.reshape(len(coefficients), self.rows, -1),
             lambda counts: self._gathered(found.gradient(self._by_version(counts))),
-            lambda: np.ascontiguousarray(found.probabilities()[:: self.versions]),
         )
 
     def symbolic(self, backend: Backend, coefficients: Any, grid: Rule) -> Any:
@@ -131,12 +130,6 @@ class Versions(Items):
     def gradient(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
         return self.evaluate(coefficients, grid).gradient(counts)
 
-    def gradients(self, coefficients: Array, rule: Rule, counts: Array, factors: Array) -> Array:
-        """For counts of the central version alone, as those of the penalty on folds are."""
-        central = self.base.gradients(self._central(coefficients), rule, counts[:, : self.base.rows], factors)
-        central = central.reshape(len(factors), len(coefficients), -1)
-        return np.pad(central, ((0, 0), (0, 0), (0, len(self._weights)))).reshape(len(factors), -1)
-
     def probabilities(self, coefficients: Array, rule: Rule) -> Array:
         return self.base.probabilities(self._central(coefficients), rule)
 
@@ -147,8 +140,15 @@ class Versions(Items):
         return self.base.probabilities(self._spread(coefficients), rule)
 
     def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        count, size, contrasts = len(coefficients), self.base.size, self._contrasts
-        each = self.base.information(self._spread(coefficients), grid, self._by_version(counts))
+        return self._joined(self.base.information(self._spread(coefficients), grid, self._by_version(counts)))
+
+    def free_information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
+        each = self.base.free_information(self._spread(coefficients), grid, self._by_version(counts))
+        return self._joined(each)
+
+    def _joined(self, each: Array) -> Array:
+        """The versions' information matrices, as this family's."""
+        count, size, contrasts = len(each) // self.versions, self.base.size, self._contrasts
         each = each.reshape(count, self.versions, size, size)
         half = each @ self._directions.T
         across = np.einsum("vk,jvad->jakd", contrasts, half, optimize=True).reshape(count, size, -1)
@@ -163,10 +163,6 @@ class Versions(Items):
             return None
         turned = directions @ np.linalg.pinv(self._directions)
         return np.hstack([central, (self._deviations(coefficients) @ turned).reshape(len(coefficients), -1)])
-
-    def straightened(self, coefficients: Array, beyond: float) -> Array:
-        central = self.base.straightened(self._central(coefficients), beyond)
-        return np.hstack([central, coefficients[:, self.base.size :]])
 
     def _widened(self, matrix: Array) -> Array:
         return block_diag(matrix, np.zeros((len(self._weights),) * 2))

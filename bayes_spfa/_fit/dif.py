@@ -1,13 +1,7 @@
-"""A fit's tables on differential item functioning, and the model at which the groups are compared.
-
-Where DIF is large, flexible curves can hide it: they wind until the factor tells the groups apart, and then the
-groups no longer meet at any level of it. Straight curves cannot, so the test is also run on a fit with those. If that
-flags further items, the flexible model is fitted again with them free, and the result is the test at that fit.
-"""
+"""A fit's tables on differential item functioning."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,17 +12,8 @@ import xarray as xr
 from bayes_spfa._analysis import curves
 from bayes_spfa._analysis.correlations import variable_labels
 from bayes_spfa._analysis.dif import Dif, dif
-from bayes_spfa._analysis.survey import SurveyDesign
-from bayes_spfa._execution.parallel import Executor
-from bayes_spfa._families import Structure
-from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
+from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._fit.populations import PopulationResults
-from bayes_spfa._pml.em import MAX_ITERATIONS
-from bayes_spfa._pml.estimate import estimate
-from bayes_spfa._pml.resampling import Refit
-
-#: A prior precision n λ of the roughness, at which curves are as good as straight.
-_STRAIGHT = 1e4
 
 
 class DifResults(PopulationResults):
@@ -95,43 +80,6 @@ class DifResults(PopulationResults):
     @cached_property
     def _dif(self) -> Dif:
         self._needs_groups("dif")
-        refit, design = self._refit, self._linearisation.design
-        structure, sample = refit.structure, refit.sample
-        with Executor() as executor:
-            found = dif(structure, self._ensemble.point, sample, design, structure.free)
-            bending: list[str] = [part for part in ("times", "responses") if part in structure.smoothed_parts]
-            if not bending:
-                return found
-            straight = dict(refit.smoothing) | dict.fromkeys(bending, _STRAIGHT / sample.n)
-            suspects = _suspects(structure, _at_a_refit(refit, structure, straight, design, executor))
-            if suspects <= structure.free | _suspects(structure, found):
-                return found
-            freed = replace(structure, free=structure.free | suspects)
-            kept = [PARTIAL_CREDIT] if structure.on_normal_scale else refit.smoothing.keys() - set(SHRINKAGE)
-            rules: dict[str, float | str] = {
-                name: refit.smoothing[name] if name in kept else "auto" for name in freed.weight_names
-            }
-            return _at_a_refit(refit, freed, rules, design, executor)
-
-
-def _at_a_refit(
-    refit: Refit, structure: Structure, smoothing: Any, design: SurveyDesign, executor: Executor
-) -> Dif:
-    again = estimate(
-        structure,
-        refit.sample,
-        smoothing=smoothing,
-        auto_quadrature=False,
-        clusters=None,
-        starts=1,
-        seed=0,
-        max_iterations=MAX_ITERATIONS,
-        executor=executor,
-    )
-    return dif(again.structure, again.best.coefficients, refit.sample, design, refit.structure.free)
-
-
-def _suspects(structure: Structure, found: Dif) -> frozenset[str]:
-    """The items that have a flag."""
-    names = (*structure.time_names, *structure.response_names)
-    return frozenset(name for name, flags in zip(names, found.flagged, strict=True) if flags.any())
+        ensemble, design = self._ensemble, self._linearisation.design
+        with using_threads():
+            return dif(ensemble.structure, ensemble.point, ensemble.sample, design)

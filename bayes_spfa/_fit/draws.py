@@ -30,6 +30,7 @@ Folder = str | Path | None
 #: Lanczos steps for Laplace draws and for degrees of freedom.
 CURVATURE_STEPS = 300
 _DRAWS_AT_ONCE = 50
+_SKEW_PROBES = 40
 #: About the least and the most time of a bootstrap refit, in evaluations of its objective.
 _REFIT_EVALUATIONS = (40, 200)
 
@@ -96,7 +97,11 @@ def bootstrap(
 
 def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Draws:
     """Each draw has its own logs of the ``chosen`` weights, from their normal approximation, and the estimate
-    follows them to first order (Kass & Steffey, 1989; Wood, Pya & Säfken, 2016)."""
+    follows them to first order (Kass & Steffey, 1989; Wood, Pya & Säfken, 2016).
+
+    On the normal scale the posterior is skewed, and draws around its mode would give too low an η². So they are
+    centred on its mean, unless the model has bounds, which the expansion does not know.
+    """
     with Executor():
         curvature = Curvature(refit.objective(), refit.start, CURVATURE_STEPS)
         rng, found = np.random.default_rng(seed), []
@@ -105,9 +110,11 @@ def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Dra
             pushes = np.linalg.solve(
                 np.linalg.cholesky(weights_precision(curvature, chosen)), pulls(curvature, chosen)
             )
+        smooth = refit.structure.on_normal_scale and not curvature.metric.projectors
+        skew = curvature.skew_push(_SKEW_PROBES) if smooth else 0.0
         for done in range(0, draws, _DRAWS_AT_ONCE):
             noise = rng.standard_normal((min(_DRAWS_AT_ONCE, draws - done), len(pushes) + len(refit.start)))
-            found.append(curvature.draws(noise[:, len(pushes) :], noise[:, : len(pushes)] @ pushes))
+            found.append(curvature.draws(noise[:, len(pushes) :], skew + noise[:, : len(pushes)] @ pushes))
             advance("Laplace draws", done + len(noise), draws)
     return Draws(
         "laplace", refit.structure.as_stored(np.concatenate(found))[None], seed, clipped=curvature.clipped

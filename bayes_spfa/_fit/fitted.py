@@ -24,6 +24,7 @@ from bayes_spfa._fit.curves import CurveResults
 from bayes_spfa._fit.dif import DifResults
 from bayes_spfa._fit.draws import Draws
 from bayes_spfa._fit.items import ItemResults
+from bayes_spfa._fit.observed import ObservedResults
 from bayes_spfa._fit.persons import PersonResults
 from bayes_spfa._fit.setup import Setup
 from bayes_spfa._pml.curvature import Curvature
@@ -32,7 +33,7 @@ from bayes_spfa._pml.resampling import Refit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fitted(CurveResults, ItemResults, PersonResults, DifResults):
+class Fitted(CurveResults, ItemResults, PersonResults, ObservedResults, DifResults):
     """An estimate and its draws, if it has any. Plots, the report and the store need no more than this."""
 
     model: Setup
@@ -79,7 +80,7 @@ class Fitted(CurveResults, ItemResults, PersonResults, DifResults):
 
     @property
     def notes(self) -> list[str]:
-        """What else to know before relying on it: several optima, curves that the data do not bound, and so on."""
+        """What else to know before relying on it: items that fall, an η² that the data do not bear out, and so on."""
         return status.notes(self)
 
     @property
@@ -113,12 +114,12 @@ class Fitted(CurveResults, ItemResults, PersonResults, DifResults):
 
     @property
     def optima(self) -> pd.DataFrame:
-        """The distinct optima, best first. One with 0 ``starts`` was found by a search from the others."""
+        """The distinct optima, best first, and how many ``starts`` reached each."""
         return status.optima(self._estimate)
 
     @property
     def shortcuts(self) -> list[str]:
-        """Where the fit saved work, a sentence each: by a subsample, or by leaving out further starts."""
+        """Where the fit saved work, a sentence each: such as by a subsample."""
         return status.shortcuts(self)
 
     @property
@@ -177,7 +178,8 @@ class Fitted(CurveResults, ItemResults, PersonResults, DifResults):
         pandas.DataFrame
             A row for η², the correlation, each reliability and precision, the log-likelihoods and each smoothing
             parameter: ``estimate``, ``lower`` and ``upper``, and ``converged``, which repeats the fit's verdict. If
-            the intervals are known not to cover, a column ``note`` says so.
+            the intervals are known not to cover, the scores are out of order or the data do not bear η² out, a column
+            ``note`` says so.
         """
         return status.summary(self, level)
 

@@ -53,12 +53,13 @@ def build(fit: Fitted, draws: Draws, predictive: int, prior: int, seed: int) -> 
             groups["posterior_predictive"] = simulated.assign_coords(draw=kept)
         if prior:
             groups |= _prior_groups(fit, prior, rng)
+    note = " ".join(filter(None, [*fit._order_warnings, fit._interval_note]))
     for group in groups.values():
         group.attrs |= {
             "inference_library": "bayes_spfa",
             "method": draws.method,
             "converged": int(fit.converged),
-        } | ({"note": fit._interval_note} if fit._interval_note else {})
+        } | ({"note": note} if note else {})
     return inference_data(groups)
 
 
@@ -117,6 +118,7 @@ def _parameters(structure: Structure, coefficients: Array, variables: dict[str, 
             [[statistic(structure, draw, *arguments) for draw in chain] for chain in coefficients]
         )
 
+    named = labelled(structure, coefficients, SAMPLE_DIMS)
     arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
     coords: dict[str, Any] = {FACTORS[factor]: _GRID for factor in structure.factors}
     if len(structure.factors) == 2:
@@ -127,11 +129,13 @@ def _parameters(structure: Structure, coefficients: Array, variables: dict[str, 
         kind = ("time", "response")[factor]
         arrays[f"{kind}_curve"] = (f"{kind}_item", FACTORS[factor]), each(curves.mean_curves, factor, _GRID)
         coords[f"{kind}_item"] = list(structure.names(factor))
+    if structure.on_normal_scale and "copula" in named:  # whose coefficients are unconstrained
+        variables = {"copula_field": named["copula"].to_numpy(), **variables}
     for name, values in variables.items():
         dims = ("slowness_contrast", "ability_contrast")[: values.ndim - 2]
         arrays[name] = dims, values
         coords |= {dim: np.arange(1, values.shape[-1] + 1) for dim in dims}
-    return _sampled(arrays, **coords).merge(labelled(structure, coefficients, SAMPLE_DIMS), compat="equals")
+    return _sampled(arrays, **coords).merge(named, compat="equals")
 
 
 def _person_labels(data: Data) -> Array:

@@ -13,6 +13,7 @@ from bayes_spfa._analysis.ensemble import LEVEL
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import ABILITY, SLOWNESS
+from bayes_spfa._fit.monotonicity import fall_table
 from bayes_spfa._fit.results import Results
 
 _DRAWS = 400
@@ -43,7 +44,8 @@ class ItemResults(Results):
             the SD around it, which is 1 / α in van der Linden's (2006) model.
             Each has its ``_lower`` and ``_upper``. ``response_edf`` and ``time_edf`` are effective
             degrees of freedom. ``response_rmsd`` and ``time_rmsd`` measure misfit over tenths of the factor, in
-            shares of the top score and in natural logs. What an item lacks is NaN.
+            shares of the top score and in natural logs. What an item lacks is NaN. ``falls`` is True if, in the data,
+            the response or the time clearly falls somewhere along the scale that the other items hold.
 
         Examples
         --------
@@ -70,7 +72,13 @@ class ItemResults(Results):
             labels = [f"{name}:{kind}" for name in own]
             columns |= {f"{kind}_edf": freedom[labels].to_numpy(), f"{kind}_rmsd": misfit[labels].to_numpy()}
             parts.append(pd.DataFrame(columns, pd.Index(own, dtype=object)))
-        return self._noted(pd.concat(parts, axis=1, sort=False).rename_axis("item").reset_index())
+        table = pd.concat(parts, axis=1, sort=False)
+        table["falls"] = table.index.isin([label.rpartition(":")[0] for label in self._falls["variable"]])
+        return self._noted(table.rename_axis("item").reset_index())
+
+    @cached_property
+    def _falls(self) -> pd.DataFrame:
+        return fall_table(self._ensemble)
 
     @cached_property
     def _item_values(self) -> dict[int, tuple[Array, Array]]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_spfa._analysis.person_fit import person_fit
 from bayes_spfa._analysis.plausible import plausible_values
-from bayes_spfa._analysis.scores import score_table
+from bayes_spfa._analysis.scores import predictive_loglik, score_table
 from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
 from bayes_spfa._basics.types import Array
@@ -79,7 +79,38 @@ class PersonResults(Results):
                 replace(source, times=times, responses=responses),
                 lost,
             )
-        return table.set_axis(data.ids)
+        return self._of_persons(table, data)
+
+    def log_likelihood(self, new: Any = None, **overrides: Any) -> pd.Series:
+        """Each person's marginal log-likelihood: of their responses and times, given their group and covariates.
+
+        For persons who were not fitted it is a held-out log score, by which models of the same data can be compared.
+        A posterior averages the likelihood over its draws; other fits take the penalized estimate.
+
+        Parameters
+        ----------
+        new : path or DataFrame, optional
+            Other persons, read by the fitted data's recipe. By default those of the fit.
+        **overrides
+            How ``new`` differs from the fitted source; see `Data.read_new`.
+
+        Returns
+        -------
+        pandas.Series
+            By id, without sampling weights, and with the times on the [0, 1] scale of `loglik`. It is 0 for a
+            person without data.
+
+        Examples
+        --------
+        >>> import bayes_spfa as bs
+        >>> data = bs.read_data(bs.simulate(300, 6), id="id", responses="y_*", times="t_*")
+        >>> fit = bs.Model(data, family="baseline").fit()
+        >>> round(float(fit.log_likelihood().sum()) - fit.loglik, 6) == 0
+        True
+        """
+        data, persons = self._persons(new, overrides)
+        found = predictive_loglik(self._ensemble, self._with_background(persons))
+        return pd.Series(found, data.ids, name="log_likelihood")
 
     def plausible_values(
         self, count: int = 10, new: Any = None, *, seed: int | None = 0, **overrides: Any
@@ -113,7 +144,7 @@ class PersonResults(Results):
         """
         data, persons = self._persons(new, overrides)
         arguments = self._with_background(persons), data.ids, whole("count", count, 1), seed_of(seed)
-        return plausible_values(self._ensemble, *arguments).set_axis(data.ids)
+        return self._of_persons(plausible_values(self._ensemble, *arguments), data)
 
     def person_fit(self, new: Any = None, **overrides: Any) -> pd.DataFrame:
         """Whether each person's responses, and their times, are unlikely at their own level.
@@ -162,6 +193,12 @@ class PersonResults(Results):
             "n_answers": answers,
         }
         return pd.DataFrame(columns, data.ids)
+
+    def _of_persons(self, scores: pd.DataFrame, data: Data) -> pd.DataFrame:
+        table = scores.set_axis(data.ids)
+        if self._order_warnings:
+            table.attrs["note"] = " ".join(self._order_warnings)
+        return table
 
     def _rescore(
         self, table: pd.DataFrame, target: str, source: str, persons: Sample, changed: Array

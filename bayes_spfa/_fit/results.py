@@ -18,6 +18,7 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS
+from bayes_spfa._fit.monotonicity import order_warnings
 
 
 class Results:
@@ -205,6 +206,10 @@ class Results:
     @cached_property
     def _scores(self) -> pd.DataFrame:
         return scores.score_table(self._ensemble, replace(self._ensemble.sample, conditioned=False))
+
+    @cached_property
+    def _order_warnings(self) -> list[str]:
+        return order_warnings(self._ensemble)
 
     @cached_property
     def _residuals(self) -> dict[Any, pd.DataFrame]:

@@ -11,27 +11,17 @@ from bayes_spfa._analysis.correlations import variable_labels
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import ABILITY, FACTORS, Structure
-from bayes_spfa._pml.folding import fold, swings
+from bayes_spfa._families import FACTORS, Structure
 from bayes_spfa._pml.objective import NO_TILT
 from bayes_spfa._pml.resampling import Refit
 
 _MOST_BENT = 0.15
-#: A fold penalty above this, in units of the log-likelihood, shows that the data press against it.
-_PRESSED = 0.5
-_TEST_CURVES = ("mean log time", "expected total score")
 
 
 @using_threads()
 def shape_notes(refit: Refit, posterior_mean: Array | None) -> list[str]:
-    """Curves that the data do not bound, and factors whose scale folds or is bent."""
-    point = refit.start if posterior_mean is None else posterior_mean
-    return (
-        _unbounded(refit)
-        + _reversals(refit.structure, point)
-        + _folds(refit, point)
-        + _bends(refit, posterior_mean)
-    )
+    """Curves that the data do not bound, and factors whose scale is bent."""
+    return _unbounded(refit) + _bends(refit, posterior_mean)
 
 
 def by_variable(structure: Structure, batches: list[Array]) -> pd.Series:
@@ -54,39 +44,6 @@ def _unbounded(refit: Refit) -> list[str]:
         f"separation. They are held {how}; do not interpret those curves."
     )
     return [note] if held.any() else []
-
-
-def _reversals(structure: Structure, point: Array) -> list[str]:
-    return [
-        f"The {FACTORS[factor]} scale could not be oriented: the {_TEST_CURVES[factor]} falls as it rises, and a "
-        "monotone item or the latent family rules out its mirror image. Check that no monotone item is scored in "
-        "reverse, or try more starts."
-        for factor in structure.factors
-        if structure.runs_backwards(point, factor)
-    ]
-
-
-def _folds(refit: Refit, point: Array) -> list[str]:
-    structure, found = refit.structure, []
-    for factor in structure.factors:
-        name, curve = FACTORS[factor], _TEST_CURVES[factor]
-        if stretch := fold(structure, point, factor):
-            remedy = "" if structure.scale == "normal" else ', or use scale="normal"'
-            found.append(
-                f"The {name} scale folds back: the {curve} falls as {name} rises from {stretch[0]:.1f} to "
-                f"{stretch[1]:.1f}, so scores there are out of order. Make the items monotone{remedy}."
-            )
-        elif factor == ABILITY and swings(structure, point):
-            found.append(
-                "The ability scale folds back between persons who like extreme answers and persons who avoid them, "
-                "so its scores mix ability with that style. The default model prevents this."
-            )
-        elif structure.fold_penalty(refit.start, refit.sample.n, factor) > _PRESSED:
-            found.append(
-                f"Only the prior keeps the {curve} rising with {name}. The items may measure more than one thing, "
-                "or some may be scored in reverse; look at their curves."
-            )
-    return found
 
 
 def _bends(refit: Refit, posterior_mean: Array | None) -> list[str]:

@@ -17,7 +17,7 @@ from bayes_spfa._data.keys import check_keys
 from bayes_spfa._data.labels import listing, suggestion
 from bayes_spfa._families import FAMILIES, Quadrature, Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
-from bayes_spfa._families.layout import PARTS
+from bayes_spfa._families.layout import PARTS, variable_label
 from bayes_spfa._families.population import Groups, Slopes
 from bayes_spfa._families.registry import SCALES, weight_names
 from bayes_spfa._families.warp import Warp
@@ -41,7 +41,7 @@ class ModelSpec:
 
     basis: int
     quadrature: str | int
-    monotone: tuple[str, ...]
+    monotone: tuple[str, ...] | str
     smoothing: dict[str, float | str]
     family: dict[str, str]
     penalty: str
@@ -49,6 +49,7 @@ class ModelSpec:
     scale: str
     dependent: tuple[str, ...] | str
     free: tuple[str, ...]
+    monotone_except: tuple[str, ...]
 
     @classmethod
     def checked(cls, data: Data, **keys: Any) -> ModelSpec:
@@ -63,7 +64,7 @@ class ModelSpec:
         spec = cls(
             whole("basis", keys.get("basis", 13), *BASIS_RANGE),
             quadrature,
-            _items("monotone", keys.get("monotone"), _all_items(data), "a fitted item"),
+            _monotone(keys.get("monotone"), data),
             _smoothing(keys.get("smoothing", "auto")),
             _family(keys.get("family", "spline")),
             choice("penalty", keys.get("penalty", "software"), ("software", "printed")),
@@ -71,6 +72,7 @@ class ModelSpec:
             choice("scale", keys.get("scale", "auto"), ("auto", *SCALES)),
             _dependent(keys.get("dependent"), data),
             _free(keys.get("free"), data),
+            _items_or_sides("monotone_except", keys.get("monotone_except"), data),
         )
         return spec._on_one_scale()
 
@@ -121,11 +123,12 @@ class ModelSpec:
         return {name: self.smoothing.get(name, "auto") for name in structure.weight_names}
 
     def to_dict(self) -> dict[str, Any]:
-        """``dependent`` and ``free`` are there only if they are set."""
+        """``dependent``, ``free`` and ``monotone_except`` are there only if they are set."""
         keys = {
             name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()
         }
-        return {name: value for name, value in keys.items() if value or name not in ("dependent", "free")}
+        optional = ("dependent", "free", "monotone_except")
+        return {name: value for name, value in keys.items() if value or name not in optional}
 
     def structure(self, data: Data, sample: Sample) -> Structure:
         if isinstance(self.quadrature, int):
@@ -135,7 +138,7 @@ class ModelSpec:
                 paper=self.quadrature == "paper", midpoints=self.resolved_scale == "normal"
             )
         scores = tuple(variable.scores for variable in data.recipe.responses)
-        names = data.time_items, data.response_items, scores, frozenset(self.monotone)
+        names = data.time_items, data.response_items, scores, frozenset()
         structure = Structure(
             *names,
             self.family,
@@ -152,6 +155,7 @@ class ModelSpec:
             free=frozenset(self.free),
             **_population(data, sample),
         )
+        structure = self._with_monotone(structure, data)
         needed = 6 * 8 * sum(len(family.names) * family.size**2 for family in structure.families)
         if needed > MOST_HESSIAN_BYTES:
             raise InputError(
@@ -163,6 +167,12 @@ class ModelSpec:
             weights = np.ones(data.n_persons) if data.weights is None else data.weights
             structure = replace(structure, warp=Warp.learn(data.times, weights))
         return structure
+
+    def _with_monotone(self, free: Structure, data: Data) -> Structure:
+        by_default = self.monotone == "auto" and free.on_normal_scale
+        named = _all_items(data) * by_default if isinstance(self.monotone, str) else self.monotone
+        variables = _variables(named, data) - _variables(self.monotone_except, data)
+        return replace(free, monotone=variables, monotone_by_default=by_default)
 
 
 def with_categories(names: Iterable[str], data: Data) -> tuple[tuple[str, int], ...]:
@@ -209,6 +219,29 @@ def _items(key: str, value: Any, valid: tuple[str, ...], what: str) -> tuple[str
                 f"{key} names {name!r}, which is not {what}.{suggestion(name, valid)} Fitted: {listing(valid, 20)}."
             )
     return names
+
+
+def item_of_variables(data: Data) -> dict[str, str]:
+    """The item of each ``ITEM:time`` and ``ITEM:response``."""
+    sides = enumerate((data.time_items, data.response_items))
+    return {variable_label(name, factor): name for factor, names in sides for name in names}
+
+
+def _variables(names: tuple[str, ...], data: Data) -> frozenset[str]:
+    """Those that are named, themselves or by their item."""
+    return frozenset(label for label, item in item_of_variables(data).items() if {label, item} & set(names))
+
+
+def _items_or_sides(key: str, value: Any, data: Data) -> tuple[str, ...]:
+    if isinstance(value, str) and value == "all":
+        return _all_items(data)
+    return _items(key, value, (*_all_items(data), *item_of_variables(data)), "a fitted item, or one side of it")
+
+
+def _monotone(value: Any, data: Data) -> tuple[str, ...] | str:
+    if value is None or (isinstance(value, str) and value in ("auto", "none")):
+        return () if value == "none" else "auto"
+    return _items_or_sides("monotone", value, data)
 
 
 def _dependent(value: Any, data: Data) -> tuple[str, ...] | str:

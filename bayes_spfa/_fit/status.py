@@ -13,8 +13,8 @@ from bayes_spfa._bayes import diagnostics
 from bayes_spfa._data import Data
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._families import FACTORS, Items, Structure
-from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._fit.draws import Draws
+from bayes_spfa._fit.monotonicity import fall_notes
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.estimate import Estimate
 
@@ -56,6 +56,12 @@ def problems(estimate: Estimate, draws: Draws | None) -> list[str]:
 
 
 def notes(fit: Fitted) -> list[str]:
+    """First those on what the factors mean."""
+    support = [fit._support_note] * bool(fit._support_note)
+    return fit._order_warnings + fall_notes(fit._falls) + support + estimation_notes(fit)
+
+
+def estimation_notes(fit: Fitted) -> list[str]:
     estimate, draws, data, found = fit._estimate, fit._draws, fit.data, []
     if len(estimate.optima) > 1:
         gap = estimate.best.value - estimate.optima[1].value
@@ -69,16 +75,6 @@ def notes(fit: Fitted) -> list[str]:
             values = fit.optima["eta2"]
             found[-1] += f" Among them eta2 runs from {values.min():.3f} to {values.max():.3f}."
     found += fit._shape_notes + [fit._interval_note] * bool(fit._interval_note)
-    if (
-        PARTIAL_CREDIT in estimate.smoothing
-        and fit.model._spec.smoothing.get(PARTIAL_CREDIT, "auto") == "auto"
-    ):
-        found.append(
-            "With a free curve for each category, the ability scale sorted the persons by something else too, such "
-            "as a liking for extreme answers. So each item has one curve, which its categories share in "
-            "proportion to their scores (the generalized partial credit model). For free curves, give "
-            f'smoothing={{"{PARTIAL_CREDIT}": 1e-12}}.'
-        )
     if draws is not None and draws.retired_prior:
         found.append(
             "This posterior was sampled by release 0.1, under a prior that imitated the normal scale. Its draws are "
@@ -197,9 +193,13 @@ def summary(fit: Fitted, level: float) -> pd.DataFrame:
     rows |= {name: [value, np.nan, np.nan] for name, value in plain.items()}
     table = pd.DataFrame([list(row) for row in rows.values()], list(rows), BOUNDS)
     table = table.assign(converged=fit.converged).rename_axis("quantity")
-    if fit._interval_note and table["lower"].notna().any():
-        table["note"] = np.where(table["lower"].notna(), fit._interval_note, "")
-    return table
+    remarks = (
+        np.where(table.index.str.startswith("reliability"), " ".join(fit._order_warnings), ""),
+        np.where(table.index == "eta2", fit._support_note, ""),
+        np.where(table["lower"].notna(), fit._interval_note, ""),
+    )
+    note = [" ".join(filter(None, own)) for own in zip(*remarks, strict=True)]
+    return table.assign(note=note) if any(note) else table
 
 
 def optima(estimate: Estimate) -> pd.DataFrame:
@@ -232,7 +232,7 @@ def _fixed_weights(fit: Fitted) -> list[str]:
         "the copula" if family.part == "copula" else f"the monotone {family.part}"
         for family in fit._structure.families
         if spec.smoothing.get(family.part) == "bayes" and family.penalties
-        if not isinstance(family, Items) or family.monotone
+        if not isinstance(family, Items) or family.nonnegative.any()
     )
     return list(dict.fromkeys(found))
 

@@ -34,7 +34,7 @@ from bayes_spfa._pml.estimate import Estimate
 from bayes_spfa._pml.objective import NO_TILT
 from bayes_spfa._version import __version__
 
-FORMAT = 2
+FORMAT = 3
 CHECKPOINTS = "checkpoints"
 #: What the command line derives from a fit. A new fit in the folder outdates them.
 OUTPUTS = (
@@ -96,7 +96,8 @@ def save(fit: Fitted, folder: str | os.PathLike[str]) -> None:
         "time_transform": structure.warp
         and {name: own.tolist() for name, own in structure.warp._asdict().items()},
         "ordered_by_score": structure.by_score,
-        "fold_stiffening": structure.fold_stiffening,
+        "bounded": structure.bounded,
+        "outdated": estimate.outdated,
         "truncated": structure.truncated,
         "dependent": [name for name, _ in structure.dependent],
         "prior": _RETIRED_PRIOR if draws and draws.retired_prior else prior,
@@ -143,7 +144,9 @@ def read(path: Path, index: dict[str, Any]) -> tuple[dict[str, Any], dict[str, x
     with open_own(path / index["arrays"]) as file:
         if _checksum(file) != index["sha256"]:
             raise ValueError(f"{index['arrays']} has changed since it was written")
-        return _from_format_1(index) if index["format"] == 1 else index, read_groups(file)
+        for migrate in (_from_format_1, _from_format_2)[index["format"] - 1 :]:
+            index = migrate(index)
+        return index, read_groups(file)
 
 
 def _from_format_1(index: dict[str, Any]) -> dict[str, Any]:
@@ -157,10 +160,14 @@ def _from_format_1(index: dict[str, Any]) -> dict[str, Any]:
         "scale": "uniform",
         "time_transform": None,
         "ordered_by_score": False,
-        "fold_stiffening": (1.0, 1.0),
         "prior": "paper" if model["prior"] == "paper" else _RETIRED_PRIOR if chosen and sampled else "field",
         "optima": [{**facts, "tilt": NO_TILT} for facts in index["optima"]],
     }
+
+
+def _from_format_2(index: dict[str, Any]) -> dict[str, Any]:
+    """On the normal scale, format 2 kept monotone splines within bounds, and its prior had a penalty on the others."""
+    return {**index, "bounded": True, "outdated": index["scale"] == "normal"}
 
 
 def rebuild(
@@ -175,7 +182,7 @@ def rebuild(
         ),
         warp=_warp(index["time_transform"], model._structure.warp),
         by_score=bool(index["ordered_by_score"]),
-        fold_stiffening=tuple(float(index["fold_stiffening"][factor]) for factor in range(2)),
+        bounded=bool(index["bounded"]),
         partial_credit=PARTIAL_CREDIT in index["smoothing"],
         truncated=bool(index.get("truncated", False)),
         dependent=with_categories(index.get("dependent", ()), model.data),
@@ -194,6 +201,7 @@ def rebuild(
         index["smoothing_settled"],
         index.get("subsample"),
         index.get("skipped_starts", 0),
+        bool(index["outdated"]),
     )
     draws = None
     if index["draws"] is not None:

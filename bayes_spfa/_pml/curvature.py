@@ -12,12 +12,14 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._pml.metric import Blocks, LowRank, Metric
-from bayes_spfa._pml.objective import Objective
+from bayes_spfa._pml.objective import NO_TILT, Objective
 
 #: A direction's share of lost information is held below this, as 1 would make its variance infinite.
 _MOST_LOST = 0.998
 _LEAST_LOST = 0.02
 _NUDGE = 1e-5
+#: The length of the steps that measure third derivatives, as a share of a draw's.
+_SHORT = 0.1
 
 
 def leading_eigenpairs(
@@ -137,6 +139,20 @@ class Curvature(LowRank):
                 for free in free_steps
             ]
         )
+
+    def skew_push(self, probes: int) -> Array:
+        """The push that moves `draws` from the estimate to the posterior's mean, to first order (Lindley, 1980).
+
+        A posterior's mean gradient is 0. Under the normal approximation it is the gradient at the estimate, without
+        the tilt, plus half of the third derivatives times the covariance. Second differences along short random
+        steps give that term.
+        """
+        start, slope = self.point.coefficients, self.point.gradient
+        noise = np.random.default_rng(2).standard_normal((probes, len(start)))
+        steps = self.draws(noise, -slope) - start
+        ends = sum(self.objective(start + side * _SHORT * step).gradient for step in steps for side in (1, -1))
+        untilted = self.objective.tilted(NO_TILT)(start).gradient
+        return untilted - slope + (ends / (2 * probes) - slope) / _SHORT**2
 
     def _most_lost(self) -> Array | float:
         """For each direction. The likelihood can be convex along a bend in the tail of a scale, but the variance of

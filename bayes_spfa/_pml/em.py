@@ -3,7 +3,7 @@
 An E-step is one pass of the kernel. The M-step is one constrained Newton step per variable, a small quadratic
 programme. Its Hessians overstate the curvature wherever the factors are poorly observed, which makes plain EM
 crawl; limited-memory BFGS learns that difference from the gradients and takes it off (Jamshidian & Jennrich, 1997).
-Two terms of the normal scale are too stiff to be learnt, and are handled exactly: see ``holding`` and ``hinges``.
+The condition that holds the normal scale is too stiff to be learnt, and is handled exactly: see ``holding``.
 
 Each iteration of `Ascent`:
 
@@ -22,7 +22,6 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import stop_if_interrupted
-from bayes_spfa._pml.hinges import Hinges
 from bayes_spfa._pml.holding import Hold
 from bayes_spfa._pml.metric import Metric
 from bayes_spfa._pml.objective import NO_TILT, Objective, Point, Tilt
@@ -122,15 +121,14 @@ class Ascent:
         )
         if self._slope < tolerance or self._iterations == max_iterations:
             return False
-        hinges, learnt = Hinges(self._hold.objective, point), self._secants.completed()
-        accelerated = self._accelerated(free_step, step, hinges)  # 3
+        accelerated = self._accelerated(free_step, step)  # 3
         better = self._search(step if accelerated is None else accelerated)  # 4
         self._iterations, self._age = self._iterations + 1, self._age + 1
         if better is not None:  # 5
-            fall = point.gradient - better.gradient - hinges.share_of_fall(better)
+            fall = point.gradient - better.gradient
             self._secants.add(metric, better.coefficients - point.coefficients, fall)
             self.point = better
-        elif self._age == 1 and (accelerated is None or not learnt):
+        elif self._age == 1 and accelerated is None:
             return False  # not even a fresh plain step gains anything
         else:
             self._secants.clear()
@@ -146,13 +144,12 @@ class Ascent:
             self._secants.rebase(self.metric)
             self._renewed_value, self._age = self.point.value, 0
 
-    def _accelerated(self, free_step: Array, step: Array, hinges: Hinges) -> Array | None:
+    def _accelerated(self, free_step: Array, step: Array) -> Array | None:
         """The quasi-Newton step, if there is one and it climbs."""
-        change = hinges.added_to(self._secants, self.metric)
-        if not len(change.gram):
+        if not self._secants.completed():
             return None
         try:
-            result = self.metric.corrected_step(self.point.coefficients, free_step, step, change, rounds=3)
+            result = self.metric.corrected_step(self.point.coefficients, free_step, step, self._secants, rounds=3)
         except np.linalg.LinAlgError:
             return None
         return result if result @ self.point.gradient > 0 else None
@@ -170,7 +167,7 @@ class Ascent:
                 and gain > 1e-4 * length * slope - rounding
                 and np.isfinite(trial.gradient.sum())
             ):
-                if point.folds:
+                if self._hold.objective.structure.held_factors:
                     self._trusted = max(_GROWTH * length * slope, _ALWAYS_TRUSTED)
                 return trial
             shortfall = length * slope - gain

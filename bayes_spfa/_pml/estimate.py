@@ -18,15 +18,7 @@ from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.em import Optimum, maximise
 from bayes_spfa._pml.marginal import FIRST_STRENGTH, choose_weights
-from bayes_spfa._pml.multistart import (
-    FIRST_STARTS,
-    STARTS,
-    Climber,
-    first_and_further,
-    polished,
-    regrown,
-    rough_starts,
-)
+from bayes_spfa._pml.multistart import STARTS, Climber, first_and_further, polished, rough_starts
 from bayes_spfa._pml.objective import Objective, Smoothing
 from bayes_spfa._pml.resampling import FOLDS, GRIDS, Refit, assign_folds, sampling_units, select_by_risk
 from bayes_spfa._pml.smoothing import first_smoothing, optimise_smoothing, rounded
@@ -47,7 +39,8 @@ class Estimate:
     risks: list[dict[str, Any]]  # of cross-validation, if it chose the smoothing
     smoothing_settled: bool
     subsample: int | None = None  # the persons on whom the starts were tried, if not all
-    skipped_starts: int = 0  # as the first ones agreed
+    skipped_starts: int = 0  # by release 0.2, as the first ones agreed
+    outdated: bool = False  # whether release 0.2 found it, under a penalty on a test's curve that falls
 
     @property
     def best(self) -> Optimum:
@@ -71,7 +64,7 @@ def estimate(
     max_iterations: int,
     executor: Executor,
 ) -> Estimate:
-    """``smoothing`` gives each weight a value, "auto" or "cv". ``starts`` of None may stop early."""
+    """``smoothing`` gives each weight a value, "auto" or "cv". ``starts`` of None is as many as the model needs."""
     if auto_quadrature:
         structure = refinement.first_guess(structure, sample)
     climber = Climber(sample, auto_quadrature, max_iterations)
@@ -85,22 +78,20 @@ def estimate(
     objective, start, risks, settled = _choose_smoothing(
         structure, rules, replace(climber, sample=regular), clusters, seed, executor
     )
-    weights, skipped = objective.smoothing, 0
+    weights = objective.smoothing
     if structure.on_normal_scale:
         chosen = {name: rounded(weights[name] / growth) for name, rule in smoothing.items() if rule == "auto"}
         given = {name: rule for name, rule in smoothing.items() if not isinstance(rule, str)}
         weights = {**weights, **chosen, **given}
         refit = Refit(structure, trial, {name: own * growth for name, own in weights.items()}, np.zeros(0))
         found = rough_starts(refit, starts, seed, max_iterations, executor)
-        skipped = STARTS - FIRST_STARTS if starts is None and len(found) == FIRST_STARTS else 0
-        better = regrown(refit, found, max_iterations, executor)
-        outcome = polished(Objective.of(structure, sample, weights), found, better, climber, executor)
+        outcome = polished(Objective.of(structure, sample, weights), found, climber, executor)
     else:
         outcome = first_and_further(objective, start, climber, starts or STARTS, seed, executor)
     structure, optima, counts, errors = outcome
     oriented = tuple(replace(o, coefficients=structure.oriented(o.coefficients)) for o in optima)
     persons = None if trial is sample else len(trial.weights)
-    return Estimate(structure, weights, oriented, tuple(counts), errors, risks, settled, persons, skipped)
+    return Estimate(structure, weights, oriented, tuple(counts), errors, risks, settled, persons)
 
 
 def _choose_smoothing(

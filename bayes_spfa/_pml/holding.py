@@ -29,7 +29,8 @@ class Hold:
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.age = objective, 0.0
-        self._held = [2 * factor + power for factor in objective.held_factors for power in range(2)]
+        factors = objective.structure.held_factors if objective.holds_scale else ()
+        self._held = [2 * factor + power for factor in factors for power in range(2)]
 
     @property
     def is_stale(self) -> bool:

@@ -36,13 +36,12 @@ class Blocks:
     def __call__(self, vectors: Array) -> Array:
         """vectors @ matrix, for one vector or for rows of them."""
         rows, start, end = np.atleast_2d(vectors), 0, 0
-        result = np.zeros((len(rows), self._columns), np.result_type(vectors, *self.batches[:1]))
+        result = np.empty((len(rows), self._columns), np.result_type(vectors, *self.batches[:1]))
         for batch in self.batches:
             count, size, columns = batch.shape
             own = rows[:, start : start + count * size].reshape(len(rows), count, size)
             out = result[:, end : end + count * columns].reshape(len(rows), count, columns)
-            if len(rows) == 1 or own.any():  # the rows of a hinge touch one factor's items only
-                out[:] = (own.transpose(1, 0, 2) @ batch).transpose(1, 0, 2)
+            out[:] = (own.transpose(1, 0, 2) @ batch).transpose(1, 0, 2)
             start, end = start + count * size, end + count * columns
         return result[0] if vectors.ndim == 1 else result
 
@@ -107,10 +106,10 @@ class Metric:
             faces = [projector.active for projector in self.projectors.values()]
             gram = low_rank.gram
             for projector in self.projectors.values():
-                held = projector.held_back(low_rank.solved_at(projector.place))
+                held = projector.held_back(low_rank.solved[:, projector.place])
                 gram = gram - held @ held.T
-            shift = low_rank.balanced(gram, low_rank.along(step) - gram @ shift)
-            step = self.feasible_step(start, free_step + low_rank.move(shift))
+            shift = low_rank.balanced(gram, low_rank.directions @ step - gram @ shift)
+            step = self.feasible_step(start, free_step + shift @ low_rank.solved)
             now = (projector.active for projector in self.projectors.values())
             if all(map(np.array_equal, faces, now)):
                 break
@@ -124,17 +123,6 @@ class LowRank:
     solved: Array  # W H⁻¹
     gram: Array  # W H⁻¹ Wᵀ
     core: Array  # M⁻¹
-
-    def along(self, step: Array) -> Array:
-        """W d."""
-        return self.directions @ step
-
-    def move(self, shift: Array) -> Array:
-        """H⁻¹ Wᵀ z."""
-        return shift @ self.solved
-
-    def solved_at(self, place: slice) -> Array:
-        return self.solved[:, place]
 
     def balanced(self, gram: Array, unshifted: Array) -> Array:
         """The z with z = M W d, where W d = unshifted + gram z."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,23 +10,20 @@ import numpy as np
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._execution.progress import advance
-from bayes_spfa._families import SLOWNESS, Structure
+from bayes_spfa._families import Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.em import TOLERANCE, Ascent, Optimum, maximise
-from bayes_spfa._pml.folding import falling_factors, stiffened
 from bayes_spfa._pml.objective import Objective
 from bayes_spfa._pml.resampling import Refit
-from bayes_spfa._pml.starts import begun, cut_back, eased_in, starting_values
+from bayes_spfa._pml.starts import begun, starting_values
 
-#: By default so many starts run, but on the normal scale only the first two if those agree.
-STARTS, FIRST_STARTS = 4, 2
+#: By default so many starts run, unless one will do.
+STARTS = 4
 #: Starts whose penalized log-likelihoods are closer than this reached the same optimum.
 _SAME_OPTIMUM = 0.02
 #: The tolerance of starts that are still to be finished, and of optima that are more than ``_RIVAL`` below the best.
 _ROUGH, _RIVAL = 1e-3, 2.0
-#: So many of the best optima are cut back, at each of these normal scores of slowness, for at most so many rounds.
-_PARENTS, _CUTS, _GENERATIONS = 3, (-1.0, 1.0), 3
 
 
 class Outcome(NamedTuple):
@@ -37,6 +33,11 @@ class Outcome(NamedTuple):
     errors: dict[str, float] | None  # of the quadrature, if it is automatic
 
 
+def has_one_optimum(structure: Structure) -> bool:
+    """Whether one start will do: on the normal scale, curves that rise cannot wind through the data in several ways."""
+    return structure.on_normal_scale and all(map(structure.rises, structure.factors))
+
+
 @dataclass(frozen=True)
 class Climber:
     sample: Sample
@@ -44,22 +45,14 @@ class Climber:
     max_iterations: int
 
     def climb(self, ascent: Ascent, tolerance: float = TOLERANCE) -> dict[str, float] | None:
-        """Maximise, and again for as long as the quadrature fails its check or the estimate folds.
-
-        Returns the errors of the quadrature.
-        """
+        """Maximise, and again for as long as the quadrature fails its check. Returns that check's errors."""
         while True:
             start, errors = ascent.climb(tolerance, self.max_iterations).point.coefficients, None
             wanted = structure = ascent.objective.structure
             if self.auto_quadrature:
                 errors = refinement.quadrature_errors(structure, self.sample, start)
                 wanted = refinement.refined(structure, errors, self.sample, start)
-            if wanted.quadrature == structure.quadrature:
-                falling = falling_factors(structure, start)
-                wanted = stiffened(structure, falling)
-                if wanted is structure and self.auto_quadrature:  # the penalty sees no fold between two nodes
-                    wanted = refinement.doubled(structure, falling)
-            if wanted is structure or not ascent.converged:
+            if wanted.quadrature == structure.quadrature or not ascent.converged:
                 return errors
             ascent.switch(replace(ascent.objective, structure=wanted))
 
@@ -91,51 +84,18 @@ def rough_starts(
     refit: Refit, starts: int | None, seed: int, max_iterations: int, executor: Executor
 ) -> list[Optimum]:
     """On the normal scale. They begin from scratch, so that a fit depends on its weights and not on their search."""
-    run = partial(executor.map, _rough_start, (refit, seed, max_iterations), threads=True)
-    if starts is not None:
-        return run(range(starts), stage="Starts")
-    found = run(range(FIRST_STARTS), stage="Starts")
-    if all(optimum.converged for optimum in found) and len(_distinct(found)[0]) == 1:
-        return found
-    return found + run(range(FIRST_STARTS, STARTS), stage="Further starts")
-
-
-def regrown(refit: Refit, found: list[Optimum], max_iterations: int, executor: Executor) -> list[Optimum]:
-    """Better optima than the starts found, if those disagree: an iterated local search (Lourenço et al., 2003).
-
-    Time curves that wind can take one course among the fast and, independently, another among the slow, so a start
-    is seldom right at both ends.
-
-    1. Straighten one end of a good optimum's time curves, and climb again. Do so for each end.
-    2. If that beats the best optimum so far, keep it, and do the same with it.
-    """
-    parents = [optimum for optimum in _distinct(found)[0] if optimum.converged][:_PARENTS]
-    can_wind = any(penalty.factor == SLOWNESS for penalty in refit.structure.fold_penalties)
-    if len(parents) < 2 or not can_wind:
-        return []
-    better: list[Optimum] = []
-    for _ in range(_GENERATIONS):
-        cuts = [(parent.coefficients, beyond) for parent in parents for beyond in _CUTS]
-        children = executor.map(_regrown, (refit, max_iterations), cuts, stage="Other ends", threads=True)
-        bar = parents[0].value + _RIVAL
-        parents = _distinct([child for child in children if child.converged and child.value > bar])[0][:1]
-        if not parents:
-            break
-        better += parents
-    return better
+    count = starts or (1 if has_one_optimum(refit.structure) else STARTS)
+    return executor.map(_rough_start, (refit, seed, max_iterations), range(count), stage="Starts", threads=True)
 
 
 def polished(
-    objective: Objective, found: list[Optimum], better: list[Optimum], climber: Climber, executor: Executor
+    objective: Objective, found: list[Optimum], climber: Climber, executor: Executor
 ) -> Outcome:
-    """The best of the rough optima settles the quadrature, and all are finished on its grid.
-
-    ``found`` has an optimum for each start, and ``better`` those that no start reached.
-    """
-    optima, counts = _distinct(found + better, [1] * len(found) + [0] * len(better))
+    """The best of the rough optima settles the quadrature, and all are finished on its grid."""
+    optima, counts = _distinct(found)
     finished: list[Optimum] = []
     advance("Finishing", 0, 1)
-    while not any(optima[0] is each for each in finished) and len(finished) < len(found + better):
+    while not any(optima[0] is each for each in finished) and len(finished) < len(found):
         ascent = Ascent(objective.tilted(optima[0].tilt), optima[0].coefficients)
         errors = climber.climb(ascent, _ROUGH)
         errors = climber.climb(ascent) if ascent.converged else errors
@@ -170,20 +130,10 @@ def _random_start(shared: tuple[Refit, int, int], number: int) -> Optimum:
 
 
 def _rough_start(shared: tuple[Refit, int, int], number: int) -> Optimum:
-    """The first start has equal loadings, every other one is eased in, and the default ones ignore the seed."""
+    """The first start has equal loadings, and the default ones ignore the seed."""
     refit, seed, max_iterations = shared
-    objective = refit.objective()
     rng = np.random.default_rng([0 if number < STARTS else seed, number]) if number else None
-    return _roughly((begun if number % 2 else eased_in)(objective, refit.sample, rng), max_iterations)
-
-
-def _regrown(shared: tuple[Refit, int], cut: tuple[Array, float]) -> Optimum:
-    refit, max_iterations = shared
-    return _roughly(cut_back(refit.objective(), *cut), max_iterations)
-
-
-def _roughly(ascent: Ascent, max_iterations: int) -> Optimum:
-    """The rough optimum, with the iterations of all the ascent's climbs."""
+    ascent = begun(refit.objective(), refit.sample, rng)
     return replace(ascent.climb(_ROUGH, max_iterations).optimum(), iterations=ascent.all_iterations)
 
 

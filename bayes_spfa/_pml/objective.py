@@ -15,7 +15,6 @@ from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._execution.parallel import available_threads
 from bayes_spfa._families import Family, Items, Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
-from bayes_spfa._families.folds import Fold
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml.metric import Blocks
 
@@ -38,7 +37,6 @@ class Point(NamedTuple):
     loglik: float
     gradient: Array
     counts: Tables
-    folds: list[Fold]
     tilt: Tilt
     surplus: Array  # the value's derivatives by the tilt
     slack: float = 0.0  # twice what ``holding`` took off the value
@@ -59,7 +57,7 @@ class Objective:
     def of(
         cls, structure: Structure, sample: Sample, smoothing: Smoothing, tilt: Tilt = NO_TILT
     ) -> Objective:
-        holds_scale = any(family.prior_is_penalty for family in structure.items)
+        holds_scale = bool(structure.held_factors)
         return cls(
             structure,
             sample.likelihood(structure, available_threads()),
@@ -82,12 +80,6 @@ class Objective:
         """The other families' weak precisions, which damp the steps that the data hardly determine."""
         return [family.weak_precision * (not family.prior_is_penalty) for family in self.structure.families]
 
-    @property
-    def held_factors(self) -> list[int]:
-        """Those whose scale the estimate holds."""
-        held = {family.factor for family in self.structure.items if family.prior_is_penalty}
-        return sorted(held) if self.holds_scale else []
-
     def reweighted(self, changes: Smoothing) -> Objective:
         return replace(self, smoothing={**self.smoothing, **changes})
 
@@ -102,16 +94,11 @@ class Objective:
 
     def __call__(self, coefficients: Array) -> Point:
         """The value is NaN or −inf where a trial step has left the range of the numbers."""
-        structure, slopes = self.structure, []
+        structure, slopes, penalty = self.structure, [], 0.0
         batches = list(structure.split(coefficients))
         with np.errstate(all="ignore"):
             found = {family: family.evaluate(values, structure.grid_of(family)) for family, values in batches}
             loglik, counts, surplus = self._tilted_likelihood(structure.tables_of(found))
-            folds = [
-                penalty(self._chances(found, penalty.factor), self.n) for penalty in structure.fold_penalties
-            ]
-            penalty = sum(fold.value for fold in folds)
-            pulls = {fold.factor: iter(fold.by_tables()) for fold in folds if fold.value}
             for family, values, own, matrix in self._batches(coefficients, counts):
                 pull = values @ matrix
                 penalty += float(np.vdot(values, pull)) / 2
@@ -123,11 +110,9 @@ class Objective:
                         * (excess / (excess + radius))[:, None]
                         * (values @ family.weak_precision)
                     )
-                pulled = isinstance(family, Items) and family.factor in pulls
-                by_table = own - next(pulls[family.factor]) if pulled else own  # type: ignore[attr-defined]
-                slopes.append((found[family].gradient(by_table) - pull).ravel())
+                slopes.append((found[family].gradient(own) - pull).ravel())
         gradient = np.concatenate(slopes)
-        return Point(coefficients, loglik - penalty, loglik, gradient, counts, folds, self.tilt, surplus)
+        return Point(coefficients, loglik - penalty, loglik, gradient, counts, self.tilt, surplus)
 
     def _tilted_likelihood(self, tables: Tables) -> tuple[float, Tables, Array]:
         """The value, the counts, and the value's derivatives by the tilt."""
@@ -140,9 +125,6 @@ class Objective:
         factors = np.outer(np.exp(self.tilt[:2] @ slowness), np.exp(self.tilt[2:] @ ability))
         loglik, counts, persons = self.likelihood.tilted(tables, factors)
         return loglik, counts, np.concatenate([slowness @ persons.sum(axis=1), ability @ persons.sum(axis=0)])
-
-    def _chances(self, found: Mapping[Family, Any], factor: int) -> list[Array]:
-        return [found[family].probabilities() for family in self.structure.items if family.factor == factor]
 
     def seconds(self, coefficients: Array) -> float:
         """How long an evaluation takes. The first may have to load or compile code, so the second is timed."""
@@ -165,10 +147,9 @@ class Objective:
     def unbounded(self, point: Point) -> list[Array]:
         """For each family, the variables that the data do not bound: the fence, or the prior, holds them back."""
         found = []
-        for (family, values, counts, penalty), hessians in zip(
-            self._batches(point.coefficients, point.counts), self.information(point), strict=True
-        ):
+        for family, values, counts, penalty in self._batches(point.coefficients, point.counts):
             if family.prior_is_penalty and family in self.structure.items:
+                hessians = family.free_information(values, self.structure.grid_of(family), counts) + penalty
                 bends = [
                     name
                     for name in family.penalties

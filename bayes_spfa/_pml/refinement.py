@@ -84,15 +84,6 @@ def refined(structure: Structure, errors: dict[str, float], sample: Sample, coef
     return structure.with_quadrature(nodes=nodes, time_points=min(points, MOST_TIME_POINTS))
 
 
-def doubled(structure: Structure, factors: list[int]) -> Structure:
-    """With twice the nodes for these factors, or the same object if theirs are at the limit."""
-    before = structure.quadrature.nodes
-    nodes = tuple(
-        _whole_lanes(2 * count) if factor in factors else count for factor, count in enumerate(before)
-    )
-    return structure if nodes == before else structure.with_quadrature(nodes=nodes)
-
-
 def _score_changes(
     structure: Structure, factors: tuple[int, ...], sample: Sample, coefficients: Array
 ) -> Array:

@@ -13,9 +13,6 @@ from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._pml.em import Ascent, maximise
 from bayes_spfa._pml.objective import NO_TILT, Objective
 
-#: An n λ at which the optimum is mostly unique.
-_SMOOTH_STRENGTH = 3.0
-_STAGE_TOLERANCE = 1.0
 #: The tolerance per person of a climb's first steps, and their most iterations.
 _CRUDE, _CRUDE_ITERATIONS = 1e-2, 20
 
@@ -43,41 +40,12 @@ def starting_values(objective: Objective, sample: Sample, rng: np.random.Generat
 
 
 def begun(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Ascent:
-    """The beginning of a climb, from the starting values."""
-    return _from_crude_curves(objective, starting_values(objective, sample, rng))
-
-
-def cut_back(objective: Objective, coefficients: Array, beyond: float) -> Ascent:
-    """The beginning of a climb from an optimum, with its time curves made straight beyond a normal score."""
-    batches = objective.structure.split(coefficients)
-    start = np.concatenate([family.straightened(values, beyond) for family, values in batches], axis=None)
-    return _from_crude_curves(objective, start)
-
-
-def _from_crude_curves(objective: Objective, start: Array) -> Ascent:
-    """The first steps leave the scale free, as holding crude curves takes a wild tilt."""
+    """The beginning of a climb. Its first steps leave the scale free, as holding crude curves takes a wild tilt."""
+    start = starting_values(objective, sample, rng)
     if objective.holds_scale:
         free = replace(objective, tilt=NO_TILT, holds_scale=False)
         start = Ascent(free, start).climb(_CRUDE * objective.n, _CRUDE_ITERATIONS).point.coefficients
     return Ascent(objective, start)
-
-
-def eased_in(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Ascent:
-    """The beginning of a climb, by continuation.
-
-    The fits begin smooth and grow rougher, a decade at a time. Under light smoothing the objective can have
-    many optima, and this finds the one that grows out of the smooth model.
-    """
-    structure, least, stages = objective.structure, _SMOOTH_STRENGTH / objective.n, []
-    names = [name for part in structure.smoothed_parts for name in structure.roughness_weights(part)]
-    while any(objective.smoothing[name] < least / 3 for name in names):
-        stages.append(objective.reweighted({name: max(objective.smoothing[name], least) for name in names}))
-        least /= 10
-    first, *later = *stages, objective
-    ascent = begun(first, sample, rng)
-    for stage in later:
-        ascent.climb(_STAGE_TOLERANCE).switch(stage)
-    return ascent
 
 
 def _loadings(names: tuple[str, ...], rng: np.random.Generator | None) -> Array:

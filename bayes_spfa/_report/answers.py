@@ -9,13 +9,15 @@ import numpy as np
 from bayes_spfa._analysis.residuals import THRESHOLD
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._fit import Fitted
-from bayes_spfa._report.evidence import REACH, Evidence
+from bayes_spfa._report.evidence import Evidence
 
 NO_INTERVALS = "A penalized fit has no intervals and so flags nothing"
 #: Words for η², by its least value. They are the usual ones for correlations of 0.5, 0.3 and 0.1.
 _STRENGTHS = ((0.25, "Strongly"), (0.09, "Moderately"), (0.01, "Weakly"), (-1.0, "Hardly at all"))
 #: In SDs of ability: a rise or fall of its mean below this is not described.
 _NOTICEABLE = 0.2
+#: The mean is described within ± this of slowness.
+REACH = 2.0
 
 
 @dataclass(frozen=True)
@@ -88,11 +90,22 @@ def _association(fit: Fitted) -> list[str]:
     (eta2, lower, upper), correlation = fit.eta2(), fit.correlation()["estimate"]
     strength = next(word for least, word in _STRENGTHS if eta2 >= least)
     interval = f", 90% interval {lower:.3f} to {upper:.3f}" if fit.n_draws else ""
-    found = [
-        f"{strength}: slowness explains {_share(eta2)} of the variance of ability.",
-        f"That is η² = {eta2:.3f}{interval}.",
-        *[fit._interval_note] * bool(fit._interval_note),
-    ]
+    support = fit._support
+    verdict = (
+        f"Far less than the model says: its η² is {eta2:.2f}, but the observed mean log time supports only about "
+        f"{support.supported:.2f}."
+        if support.falls_short
+        else f"{strength}: slowness explains {_share(eta2)} of the variance of ability."
+    )
+    found = [verdict, f"The model gives η² = {eta2:.3f}{interval}."]
+    found += [fit._interval_note] * bool(fit._interval_note)
+    if np.isfinite(support.observed):
+        found.append(
+            f"In the data, mean log time explains {_share(support.observed)} of the variance of the score; "
+            f"allowing for the errors in both, the model expects {_share(support.expected)}."
+        )
+    if support.falls_short:
+        found.append("So slowness stands for more than speed here, and what follows is the model's view.")
     if fit.model.settings["family"]["latent"] == "normal":
         return [*found, f"This model allows only a straight line (correlation {_signed(correlation, 2)})."]
     line = f"A straight line (correlation {_signed(correlation, 2)}) would explain {_share(correlation**2)}."

@@ -6,8 +6,11 @@ from dataclasses import dataclass, field
 
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._fit import Fitted
+from bayes_spfa._fit.monotonicity import fall_notes
+from bayes_spfa._fit.status import estimation_notes
+from bayes_spfa._pml.multistart import has_one_optimum
 from bayes_spfa._report.answers import NO_INTERVALS
-from bayes_spfa._report.evidence import LEAST_FALL, MANY_FLAGS, REACH, Evidence
+from bayes_spfa._report.evidence import MANY_FLAGS, Evidence
 from bayes_spfa._report.tables import Table
 
 
@@ -22,12 +25,12 @@ class Caution:
 def cautions(evidence: Evidence) -> list[Caution]:
     """Every topic is reported on, so that a clean result can be told from one that was not looked at."""
     fit = evidence.fit
-    found = [_convergence(fit), _optima(fit), _pairs(evidence), _checks(evidence), _data(fit)]
-    if fit.data.time_items:
-        found.append(_time_curves(evidence))
+    found = [_convergence(fit), _optima(fit), _falls(fit), _pairs(evidence), _checks(evidence), _data(fit)]
+    if evidence.joint and fit._support_note:
+        found.append(Caution("η² against the data", True, [fit._support_note]))
     if fit.data.groups is not None:
         found.append(_dif(fit))
-    if notes := fit.notes + _lopsided_interval(evidence):
+    if notes := estimation_notes(fit) + _lopsided_interval(evidence):
         found.append(Caution("Other notes", True, notes))
     return found
 
@@ -48,9 +51,13 @@ def _optima(fit: Fitted) -> Caution:
         text = f"The starts reached {len(optima)} optima. The results rest on the best one."
         return Caution("Optima", True, [text, *fit.shortcuts], [Table.of("Optima", optima, "fit.optima")])
     if (starts := optima["starts"].sum()) == 1:
-        return Caution(
-            "Optima", True, ["With only one start, a better optimum may have gone unseen.", *fit.shortcuts]
+        safe = has_one_optimum(fit._structure)
+        text = (
+            "One start was run: with curves that rise, further starts seldom find another optimum."
+            if safe
+            else "With only one start, a better optimum may have gone unseen."
         )
+        return Caution("Optima", not safe, [text, *fit.shortcuts])
     return Caution("Optima", False, [f"All {starts} starts reached the same optimum.", *fit.shortcuts])
 
 
@@ -119,17 +126,13 @@ def _data(fit: Fitted) -> Caution:
     return Caution("Data set aside", bool(tables), sentences or ["Nothing was set aside or recoded."], tables)
 
 
-def _time_curves(evidence: Evidence) -> Caution:
-    falling, topic = evidence.falling_times, "Time curves"
-    rule = f"by more than {LEAST_FALL:.0%} as slowness rises from −{REACH:g} to +{REACH:g}"
-    if falling.empty:
-        return Caution(topic, False, [f"No item's typical time drops {rule}."])
-    text = (
-        f"Not monotone: for {how_many(len(falling), 'item')}, the typical time drops somewhere {rule}. "
-        "There a “slower” person is quicker, so slowness is no longer just slowness: it may stand for a way "
-        "of working, such as guessing or giving up. The model's monotone setting rules such curves out."
-    )
-    return Caution(topic, True, [text], [Table.of("Time curves that fall", falling)])
+def _falls(fit: Fitted) -> Caution:
+    topic, table = "Items that fall", fit._falls
+    if table.empty:
+        text = "In the data, no response or time clearly falls along the scale that the other items hold."
+        return Caution(topic, False, [text])
+    free = ["The curves that fall in the data are free to do so."]
+    return Caution(topic, True, fall_notes(table) or free, [Table.of("Variables that fall", table)])
 
 
 def _lopsided_interval(evidence: Evidence) -> list[str]:

@@ -4,15 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._fit import Fitted
-from bayes_spfa._pml.folding import deepest_fall
 
-#: A time curve counts as falling if, within ± REACH of slowness, its typical time drops by over LEAST_FALL.
-REACH, LEAST_FALL = 2.0, 0.05
 #: A check counts as failed once it flags over this share of its tests: five times what chance gives.
 MANY_FLAGS = 0.05
 #: The checks' cost grows as variables × (persons + _PAIR_COST × variables). The limit is half a minute's
@@ -25,7 +21,6 @@ class Evidence:
     fit: Fitted
     pairs: pd.DataFrame  # the residual correlations that exist, largest first
     untested_pairs: int
-    falling_times: pd.DataFrame
     checks: dict[str, pd.DataFrame]
     why_no_checks: str
 
@@ -36,7 +31,7 @@ class Evidence:
                 lambda: _checks(fit), fit.residual_correlations, fit.scores, fit.summary
             )
         pairs = table.dropna(subset="residual").sort_values("residual", key=abs, ascending=False)
-        return cls(fit, pairs, len(table) - len(pairs), _falling_times(fit), *checks)
+        return cls(fit, pairs, len(table) - len(pairs), *checks)
 
     @property
     def joint(self) -> bool:
@@ -59,21 +54,6 @@ class Evidence:
             tests = table.drop_duplicates(pooled_by[name]) if name in pooled_by else table
             rows[name] = len(tests), int(tests["flagged"].sum())
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="check"), ["tests", "flagged"])
-
-
-def _falling_times(fit: Fitted) -> pd.DataFrame:
-    """The deepest drop of each time curve that has one, deepest first."""
-    columns, rows = ["item", "fall_percent", "from_slowness", "to_slowness", "beyond_the_band"], []
-    if fit.data.time_items:
-        grid = np.linspace(-REACH, REACH, 41)
-        curves = fit.time_curves(grid)
-        logs = [curves[bound] * (curves["high"] - curves["low"]) for bound in ("estimate", "lower", "upper")]
-        for name, mean, lower, upper in zip(fit.data.time_items, *map(np.asarray, logs), strict=True):
-            drop, start, end = deepest_fall(mean)
-            if (fall := 1 - 10**-drop) > LEAST_FALL:
-                rows.append((name, 100 * fall, grid[start], grid[end], bool(upper[end] < lower[start])))
-    table = pd.DataFrame(rows, columns=columns).sort_values("fall_percent", ascending=False)
-    return table if fit.n_draws else table.drop(columns="beyond_the_band")
 
 
 def _checks(fit: Fitted) -> tuple[dict[str, pd.DataFrame], str]:

@@ -6,7 +6,7 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -48,6 +48,11 @@ def _persons(evidence: Evidence) -> Iterator[Plan]:
         "Ability and slowness",
         "The model's population, with both factors standard normal. η² is the variance of the curve.",
         partial(plots.latent_density, fit, groups=False),
+    )
+    yield (
+        "Score and time in the data",
+        "The same relation without a model. If slowness is speed, the dots follow the band.",
+        partial(plots.observed_association, fit),
     )
     yield (
         "Scores",
@@ -140,11 +145,10 @@ def _selection(evidence: Evidence, kind: str, names: tuple[str, ...], most: int)
     if len(names) <= most:
         return list(names), ""
     pairs = evidence.pairs.sort_values("flagged", ascending=False, kind="stable")
-    labels = pairs[["first", "second"]].to_numpy().ravel()
+    labels = [*evidence.fit._falls["variable"], *pairs[["first", "second"]].to_numpy().ravel()]
     ranked = [label.removesuffix(f":{kind}") for label in labels if label.endswith(f":{kind}")]
-    falling: Iterable[str] = evidence.falling_times["item"] if kind == "time" else ()
-    kept = list(dict.fromkeys([*falling, *ranked, *names]))[:most]
-    reason = "a curve that falls, then " * (kind == "time") + "a flagged pair, then the largest residuals"
+    kept = list(dict.fromkeys([*ranked, *names]))[:most]
+    reason = "a curve that falls, then a flagged pair, then the largest residuals"
     sentence = (
         f" Shown are {most} of the {len(names)} items: first those with {reason}. bs.plots draws any others."
     )

@@ -51,7 +51,7 @@ def results(evidence: Evidence) -> list[Table]:
         found.append(("Groups, with standard errors in brackets", _compact(fit.groups()), "fit.groups()"))
     if fit.data.covariates is not None:
         found.append(("Latent regression", fit.regression(), "fit.regression()"))
-    items = fit.items().set_index("item").filter(regex="(?<!_lower)(?<!_upper)$")
+    items = fit.items().set_index("item").drop(columns="falls").filter(regex="(?<!_lower)(?<!_upper)$")
     of_times = items.columns.str.contains("time")
     for title, columns in (("Items: responses", ~of_times), ("Items: times", of_times)):
         found.append((title, items.loc[:, columns].dropna(how="all"), "fit.items()"))

@@ -70,6 +70,9 @@ class Panels:
             self._stamp("NOT CONVERGED" + ("" if len(fits) == 1 else ": " + ", ".join(map(shorten, failed))))
         if key:
             self._legend(key)
+        if unordered := [name for name, fit in fits.items() if fit._order_warnings]:
+            whose = f" of {', '.join(map(shorten, unordered))}" if len(fits) > 1 else ""
+            notes = [f"The scores{whose} are out of order: see the fit's notes.", *notes]
         if text := " ".join(dict.fromkeys(notes)):
             self._note(text)
 

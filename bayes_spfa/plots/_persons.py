@@ -26,6 +26,7 @@ from bayes_spfa.plots._style import (
     percent,
     sample,
     shorten,
+    swatch,
 )
 
 _SQUARE = (4.7, 4.2)
@@ -83,15 +84,48 @@ def latent_density(
             key,
             [
                 f"Mean ability and η², with {percent(level)} intervals where there are draws.",
+                *_support_notes(fits),
                 *coverage_notes(fits),
             ],
         )
     else:
         panel.set_title(_eta2(next(iter(fits.values())), level), fontsize=10)
         contour = {_clouds.CONTOUR_LABEL: sample({"color": GREY, "linewidth": 0.8})}
-        panels.finish(
-            fits, fits_key(fits, "Mean ability given slowness", level) | contour, coverage_notes(fits)
-        )
+        key = fits_key(fits, "Mean ability given slowness", level) | contour
+        panels.finish(fits, key, [*_support_notes(fits), *coverage_notes(fits)])
+    return panel
+
+
+def observed_association(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -> Axes:
+    """The mean score in tenths of the observed mean log time, against the band of data simulated from the fit.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of any method.
+    level : float
+        Of the band.
+    ax : Figure or axes, optional
+        Where to draw: an empty figure, or your own axes. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
+    fits = single("observed_association", fit, "times", "responses")
+    table, support = fit.observed_association(level=level).query("n > 0"), fit._support
+    panels, dots = Panels(ax, 1, _SQUARE), {**DOT, "color": RED, "markersize": 5}
+    (panel,) = panels.axes
+    banded_line(panel, table["tenth"], table[["expected", "lower", "upper"]].to_numpy().T, line_style(0))
+    panel.plot(table["tenth"], table["observed"], **dots)
+    panel.set_xticks(table["tenth"], [f"{seconds:.{2 if seconds < 10 else 0}f}" for seconds in table["time"]])
+    panel.set(xlabel="Tenths of the persons, by their typical time (s)", ylabel="Share of the top score")
+    if np.isfinite(support.observed):
+        shares = f"{max(support.observed, 0):.0%} observed, {max(support.expected, 0):.0%} in the model"
+        panel.set_title(f"Variance explained: {shares}", fontsize=10)
+    key = {"Observed": sample(dots), "Model": sample(line_style(0)), f"{percent(level)} band": swatch(BLUE)}
+    panels.finish(fits, key)
     return panel
 
 
@@ -159,6 +193,12 @@ def precision(fit: Fitted, *, ax: Any = None) -> np.ndarray:
         panel.set_title(title, fontsize=10)
     panels.finish(fits, {"Person": sample(DOT), "Times change nothing": sample(REFERENCE)}, notes)
     return panels.axes
+
+
+def _support_notes(fits: dict[str, Fitted]) -> list[str]:
+    inflated = [shorten(name) for name, fit in fits.items() if fit._support_note]
+    whose = f" of {', '.join(inflated)}" if len(fits) > 1 else ""
+    return [f"The η²{whose} is far above what the observed mean log time supports."] * bool(inflated)
 
 
 def _eta2(fit: Fitted, level: float) -> str:

@@ -35,9 +35,10 @@ def _levels(
         labels = [0, 1]
     else:
         labels.sort()
-    if given is None or not labels:
-        return labels, [float(label) for label in labels]
-    return labels, _scores(name, labels, given)
+    scores = [float(label) for label in labels] if given is None or not labels else _scores(name, labels, given)
+    if name in spec.reverse:
+        return labels[::-1], [min(scores) + max(scores) - score for score in scores[::-1]]
+    return labels, scores
 
 
 def _scores(name: str, labels: Sequence[Label], given: dict[Label, float] | tuple[float, ...]) -> list[float]:
@@ -58,10 +59,15 @@ def learn_categories(
     name: str, parts: list[Observed], spec: DataSpec, counted: Array, notes: Notes
 ) -> tuple[Observed, ResponseVariable]:
     """A response with all the categories it could take, whether or not anyone chose them."""
+    members = spec.testlets.get(name, (name,))
     levels = [
         _levels(each, part.select(counted[part.persons]), spec, member=name in spec.testlets)
-        for each, part in zip(spec.testlets.get(name, (name,)), parts, strict=True)
+        for each, part in zip(members, parts, strict=True)
     ]
+    for each, part, (labels, scores) in zip(members, parts, levels, strict=True):
+        if each in spec.reverse:
+            message = f"Reversed: the categories {listing(labels)} score {listing(f'{own:g}' for own in scores)}."
+            notes.add("reverse", each, len(part), message)
     parts = [known_only(name, part, labels, notes) for part, (labels, _) in zip(parts, levels, strict=True)]
     if name not in spec.testlets:
         return parts[0], ResponseVariable(name, tuple(levels[0][0]), tuple(levels[0][1]))
@@ -76,9 +82,9 @@ def learn_categories(
         scores = [earlier + score for score in own for earlier in scores]
     if name in spec.category_scores:
         scores = _scores(name, range(size), spec.category_scores[name])
-    members = tuple(tuple(labels) for labels, _ in levels)
+    categories = tuple(tuple(labels) for labels, _ in levels)
     return patterns(name, parts, len(counted), notes), ResponseVariable(
-        name, tuple(range(size)), tuple(scores), members
+        name, tuple(range(size)), tuple(scores), categories
     )
 
 

@@ -18,8 +18,8 @@ _FEWEST_PAIRS = 20
 _STANDARD_ERRORS = 2.0
 _FALSE_ALARMS = 0.01
 _ADVICE = {
-    "response": "It is fitted as it is. Check its key, or reverse it with recode if it is worded the other way.",
-    "time": "It is fitted as it is. Check that the column holds the time spent, or leave it out with drop_times.",
+    "response": "Check its key, or name it in reverse if it is worded the other way.",
+    "time": "Check that the column holds the time spent, or leave it out with drop_times.",
 }
 _TWIN_ADVICE = {
     "response": "If one repeats the other, select only one of them; otherwise join them in testlets.",

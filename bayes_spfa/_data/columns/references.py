@@ -68,8 +68,10 @@ def resolve(spec: DataSpec, items: Sequence[Item]) -> DataSpec:
         )
     spec = replace(spec, testlets=_testlets(spec, items))
     testlets = [Item(name, None, None) for name in spec.testlets if all(name != item.name for item in items)]
+    named = (name for given in spec.reverse for name in find_items(given, answered + testlets, "reverse"))
     return replace(
         resolve_coding(spec, items),
+        reverse=tuple(dict.fromkeys(each for name in named for each in spec.testlets.get(name, (name,)))),
         drop_times=find_times(spec.drop_times, items, spec),
         time_limit=_per_time(spec.time_limit, timed + testlets, "time_limit"),
         rapid=_per_time(spec.rapid, timed, "rapid"),

@@ -1,0 +1,128 @@
+"""Spline items that rise with their factor by construction.
+
+A spline's slopes are a positive function of its coefficients, as in Pya & Wood (2015). Theirs is the exponential;
+here it is the softplus g(v) = s log(1 + exp(v / s)). That is v itself well above 0, so a curve that clearly rises is
+the free curve, with the same coefficients, penalties and priors. Where the data would have it fall, the coefficients
+go on below 0 and the curve levels off. No coefficient has a bound, so every method treats them as it does free ones.
+
+The slopes are those of a log-likelihood ratio: of a higher score against a lower, or of a longer time against a
+shorter. So the whole distribution moves up with the factor, and a higher value never lowers a person's score
+(Grayson, 1988).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_spfa._basics.quadrature import Rule
+from bayes_spfa._basics.splines import cumulator
+from bayes_spfa._basics.types import Array
+from bayes_spfa._families.base import Backend, Evaluation
+from bayes_spfa._families.maps import Bounds
+from bayes_spfa._families.spline_items import SplineItems
+
+#: The s of the softplus. A usual slope is 1 for a response and 0.5 for a time.
+SOFTNESS = {"times": 1.0, "responses": 1.0}
+#: Taken off a slope to leave it out of a maximum.
+_FAR_BELOW = 1e6
+_COMPLEX_STEP = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class Rising(SplineItems):
+    """Goes before a family of free splines, and hands it the slopes in place of the coefficients."""
+
+    #: Each variable's categories' places among its distinct scores; nothing if all are in the order of their scores.
+    ranks: tuple[tuple[int, ...], ...] = field(default=(), kw_only=True)
+
+    @cached_property
+    def nonnegative(self) -> Array:
+        return np.zeros(self.size, dtype=bool)
+
+    def table(self, coefficients: Array, grid: Rule) -> Array:
+        return super().table(self.slopes(coefficients), grid)
+
+    def probabilities(self, coefficients: Array, rule: Rule) -> Array:
+        return super().probabilities(self.slopes(coefficients), rule)
+
+    def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
+        slopes = self.slopes(coefficients)
+        free = super().evaluate(slopes, grid)
+        return Evaluation(
+            free.table, lambda counts: self._back(self._jacobian(coefficients, slopes), free.gradient(counts))
+        )
+
+    def symbolic(self, backend: Backend, coefficients: Any, grid: Rule) -> Any:
+        if self.ranks:
+            slopes = self._by_score(backend.xp, backend.constant, coefficients, len(self.names))
+        else:
+            scales = self._softplus(len(self.names)).scales
+            slopes = backend.call("bounds", [self.labelled_shape, ()], coefficients, scales)
+        return super().symbolic(backend, slopes, grid)
+
+    def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
+        """That of the slopes, carried back, and the softplus's own curvature where the data press a slope down."""
+        slopes = self.slopes(coefficients)
+        jacobian, result = self._jacobian(coefficients, slopes), super().information(slopes, grid, counts)
+        for _ in range(2):
+            result = self._back(jacobian, result).transpose(0, 2, 1)
+        own = np.einsum("jaak->jak", jacobian).reshape(slopes.shape) if self.ranks else jacobian
+        pressure = np.maximum(-super().evaluate(slopes, grid).gradient(counts), 0)
+        result, diagonal = np.ascontiguousarray(result), np.arange(self.size)
+        result[:, diagonal, diagonal] += pressure * np.abs(own * (1 - own)) / SOFTNESS[self.part]
+        return result
+
+    def free_information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
+        return super().information(self.slopes(coefficients), grid, counts)
+
+    def slopes(self, coefficients: Array) -> Array:
+        """The coefficients of the free splines that have the same curves, (variables, size)."""
+        if self.ranks:
+            boxed = self._boxed(coefficients)
+            return self._by_score(np, np.asarray, boxed, len(boxed)).reshape(coefficients.shape)
+        return self._softplus(len(coefficients)).forward(np.ascontiguousarray(coefficients))[0]
+
+    def _softplus(self, count: int) -> Bounds:
+        is_slope = np.arange(self.basis_size) > 0
+        return Bounds(np.tile(SOFTNESS[self.part] * is_slope, (count, self.rows - 1)))
+
+    def _by_score(self, xp: Any, constant: Any, boxed: Any, count: int) -> Any:
+        """For categories that share a score or are out of order, such as a testlet's patterns.
+
+        Score by score, each category's slope is kept above a soft maximum of those with the next lower score, and
+        carries on what they were raised by. With one category to a score, that is the softplus of each step.
+        """
+        softness, ranks = SOFTNESS[self.part], np.repeat(self.ranks, count // len(self.ranks), axis=0)
+        free = (constant(cumulator(self.rows)[:, :, None]) * boxed[:, None, :, 1:]).sum(axis=2) / softness
+        slopes = free
+        for rank in range(1, ranks.max() + 1):
+            here, below = (1.0 * (ranks == own)[:, :, None] for own in (rank, rank - 1))
+            shares = below / np.maximum(below.sum(axis=1, keepdims=True), 1)
+            rivals = slopes - constant(_FAR_BELOW * (1 - below))
+            top = rivals.max(axis=1, keepdims=True)  # maxima cancel, so the whole stays analytic
+            floor = top + xp.log(xp.exp(rivals - top).sum(axis=1, keepdims=True))
+            wanted = free + (constant(shares) * (slopes - free)).sum(axis=1, keepdims=True)
+            top = xp.maximum(floor, wanted)
+            raised = top + xp.log(xp.exp(floor - top) + xp.exp(wanted - top))
+            slopes = slopes + constant(here) * (raised - slopes)
+        return xp.concatenate([boxed[:, :, :1], softness * (slopes[:, 1:] - slopes[:, :-1])], axis=2)
+
+    def _jacobian(self, coefficients: Array, slopes: Array) -> Array:
+        """Of the slopes: its diagonal, or with ranks (variables, step moved, step, column), as columns do not mix."""
+        if not self.ranks:
+            return self._softplus(len(slopes)).slopes(slopes)
+        steps = self.rows - 1
+        moved = self._boxed(coefficients)[:, None] + 1j * _COMPLEX_STEP * np.eye(steps)[:, :, None]
+        found = self._by_score(np, np.asarray, moved.reshape(-1, *self.shape), len(moved) * steps)
+        return found.imag.reshape(moved.shape) / _COMPLEX_STEP
+
+    def _back(self, jacobian: Array, by_slopes: Array) -> Array:
+        """Derivatives (variables, …, size) by the slopes, as those by the coefficients."""
+        if not self.ranks:
+            return by_slopes * jacobian.reshape(len(jacobian), *[1] * (by_slopes.ndim - 2), -1)
+        boxed = by_slopes.reshape(len(jacobian), -1, *self.shape)
+        return np.einsum("jabk,jmbk->jmak", jacobian, boxed).reshape(by_slopes.shape)
