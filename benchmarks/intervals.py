@@ -21,7 +21,7 @@ from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._execution.checkpoint import Checkpoint, Result
 from bayes_spfa._execution.parallel import Executor
 from benchmarks.common import code_fingerprint, markdown, study_parser
-from benchmarks.truths import Graded, PartialCredit
+from benchmarks.truths import TRENDS, FourParameter, Graded, PartialCredit
 
 ITEMS = 10
 TRUTHS = {
@@ -29,8 +29,9 @@ TRUTHS = {
     "inverted U": Truth(ITEMS, "inverted-u"),
     "graded": Graded(ITEMS, ""),
     "partial credit": PartialCredit(ITEMS, ""),
+    **{name: FourParameter(12, name) for name in TRENDS},
 }
-SIZES = (500, 2000)
+SIZES = {name: (800,) if name in TRENDS else (500, 2000) for name in TRUTHS}
 POINTS = np.linspace(-2, 2, 9)
 QUANTITIES = ("η²", "Ability given slowness", "Responses", "Times", "Ability")
 BOUNDS = ("estimate", "lower", "upper")
@@ -119,7 +120,9 @@ def main() -> None:
     if unknown := set(methods) - {"laplace", "nuts", "bootstrap"} | set(truths) - set(TRUTHS):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
     numbers = range(options.replicates)
-    tasks = [Task(truth, size, m, k) for k in numbers for m in methods for truth in truths for size in SIZES]
+    tasks = [
+        Task(truth, size, m, k) for k in numbers for m in methods for truth in truths for size in SIZES[truth]
+    ]
     here = Path(__file__)
     checkpoint = Checkpoint(options.out, code_fingerprint(options.seed, here, here.with_name("truths.py")))
     if not options.table_only:

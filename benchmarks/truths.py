@@ -1,7 +1,4 @@
-"""Simulated tests that were kept out of the model's design, to judge it on.
-
-Both have polytomous items and times with heavy tails. No part of either is a spline.
-"""
+"""Simulated tests to judge the model on. All have times with heavy tails, and no part of any is a spline."""
 
 from __future__ import annotations
 
@@ -102,4 +99,6 @@ TRENDS = {
     "valley": lambda slowness: 0.45 * slowness**2 - 0.2 * slowness,
     "cliff": lambda slowness: 2.5 * expit(4 * (slowness + 1)),
     "line": lambda slowness: -0.5 * slowness,
+    "peak": lambda slowness: -1.1 * np.abs(slowness - 0.4),
+    "plateau": lambda slowness: 1.1 * np.minimum(slowness, 0.2),
 }

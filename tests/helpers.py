@@ -54,6 +54,24 @@ def paper_model(shared, name="pisa2015", **changes):
     return bs.Model(data, **{**spec["model"], **changes})
 
 
+def real_data(shared, name):
+    scored = {
+        kind: [f"{prefix}.{k}" for k in range(1, 171)]
+        for kind, prefix in (("responses", "iraw"), ("times", "idur"))
+    }
+    file, keys = {
+        "canada": ("pisa2018_canada.csv", {"responses": "y_*", "times": "RT_*"}),
+        "chess": (
+            "chess.csv",
+            {"responses": "Y*", "times": "RT*", "missing": {"responses": [9], "times": [10000]}},
+        ),
+        "turkey": ("pisa2015_turkey_math.csv", {"preset": "pisa", "weight": "W_FSTUWT"}),
+        "licensure": ("licensure.csv.gz", {"id": "id", **scored}),
+    }[name]
+    with ignoring(bs.DataWarning):
+        return bs.read_data(shared / "data" / file, **keys)
+
+
 @contextmanager
 def ignoring(*categories):
     with warnings.catch_warnings():

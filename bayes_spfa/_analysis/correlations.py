@@ -21,7 +21,9 @@ ROWS = 8192  # persons at a time
 
 
 def variable_labels(structure: Structure) -> Array:
-    labels = [variable_label(name, factor) for factor in structure.factors for name in structure.names(factor)]
+    labels = [
+        variable_label(name, factor) for factor in structure.factors for name in structure.names(factor)
+    ]
     return np.array(labels, dtype=object)
 
 

@@ -61,9 +61,7 @@ class _Sums:
     narrowing: Array
 
 
-def dif(
-    structure: Structure, coefficients: Array, sample: Sample, design: SurveyDesign
-) -> Dif:
+def dif(structure: Structure, coefficients: Array, sample: Sample, design: SurveyDesign) -> Dif:
     """Free items are released from the start. All are compared at their central curves."""
     sample = replace(sample.take(np.flatnonzero(sample.weights)), own_curves=False)
     outcomes = Outcomes(structure, coefficients, limit_table(structure, sample))

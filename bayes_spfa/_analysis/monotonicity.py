@@ -32,7 +32,7 @@ LEVEL = 0.05
 #: A fall counts from this many of the variable's SDs: 5 points of a share near a half, or about 5% of a time.
 LEAST_FALL = 0.1
 #: The stretches, as the shares of the persons below their ends. The first is the whole.
-_STRETCHES = np.array([(k, k + 2) / np.float64(2 * n) for n in (1, 2, 4, 8) for k in range(2 * n - 1)])
+_STRETCHES = np.array([(k / (2 * n), (k + 2) / (2 * n)) for n in (1, 2, 4, 8) for k in range(2 * n - 1)])
 _FEWEST_PERSONS = 20
 #: A test's curve is judged where 99% of the persons are, and falls if it loses this share of its range.
 _REACH, _LEAST_TEST_FALL = 2.5, 0.01
@@ -60,7 +60,8 @@ def falls(structure: Structure, coefficients: Array, sample: Sample) -> list[Fal
             size, z = _local_falls(values, weights)
             if (clear := (z < critical) & (size >= LEAST_FALL)).any():
                 worst = 0 if clear[0] else int(np.argmin(np.where(clear, z, 0)))
-                found.append(Fall(variable, bool(clear[0]), *_STRETCHES[worst], size[worst], z[worst]))
+                start, end = _STRETCHES[worst]
+                found.append(Fall(variable, bool(clear[0]), start, end, size[worst], z[worst]))
     return found
 
 
@@ -104,7 +105,9 @@ def _local_falls(values: Array, weights: Array) -> tuple[Array, Array]:
     return found[0], found[1]
 
 
-def _log_posteriors(structure: Structure, coefficients: Array, sample: Sample, factor: int) -> tuple[Array, Array]:
+def _log_posteriors(
+    structure: Structure, coefficients: Array, sample: Sample, factor: int
+) -> tuple[Array, Array]:
     """A factor's table, and the log of each person's posterior from that factor's variables, up to a constant."""
     table = whole_table(structure, factor, structure.table(coefficients, factor, structure.grid[factor]))
     prior = structure.node_weights(coefficients).sum(axis=1 - factor)
@@ -136,7 +139,9 @@ def above_perfect(structure: Structure, coefficients: Array, sample: Sample) -> 
     is_top = cell_scores(structure, given) == tops[given.variable]
     perfect = replace(given, value=np.where(is_top, given.value, best[given.variable]))
     own, ideal = (
-        softmax(_log_posteriors(structure, coefficients, replace(sample, responses=cells), ABILITY)[1], axis=1)
+        softmax(
+            _log_posteriors(structure, coefficients, replace(sample, responses=cells), ABILITY)[1], axis=1
+        )
         @ structure.node_scores(coefficients, ABILITY)[0]
         for cells in (given, perfect)
     )

@@ -46,7 +46,11 @@ def tenths(structure: Structure, sample: Sample) -> Tenths:
             np.bincount(tenth, weights * own, TENTHS) / np.bincount(tenth, weights, TENTHS)
             for own in (log_time, score)
         )
-        left = weights @ (score - mean_score[tenth]) ** 2 / (weights @ (score - weights @ score / weights.sum()) ** 2)
+        left = (
+            weights
+            @ (score - mean_score[tenth]) ** 2
+            / (weights @ (score - weights @ score / weights.sum()) ** 2)
+        )
         size = weights.sum() ** 2 / (weights @ weights)
         explained = 1 - left * (size - 1) / (size - TENTHS) if size > TENTHS else np.nan
     return Tenths(np.bincount(tenth, minlength=TENTHS), mean_time, mean_score, float(explained), float(size))

@@ -16,13 +16,13 @@ from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._fit import Fitted, store
 from bayes_spfa._fit import draws as drawing
 from bayes_spfa._fit.draws import Draws
-from bayes_spfa._pml.em import maximise
+from bayes_spfa._pml.em import Ascent
 
 if TYPE_CHECKING:
     from bayes_spfa._api.model import Model
 
-#: An estimate is still an optimum if its penalized log-likelihood is within this of the nearest one's.
-_SLACK = 0.1
+#: An estimate is still an optimum if so many iterations raise its penalized log-likelihood by less than this.
+_TRIAL_ITERATIONS, _SLACK = 20, 0.1
 
 
 class Fit(Fitted):
@@ -215,15 +215,18 @@ class Fit(Fitted):
         if not self._estimate.outdated:
             return self
         with Executor():
-            found = maximise(self._refit.objective(), self._refit.start, tolerance=_SLACK / 10, max_iterations=20)
-        if abs(found.value - self.penalized_loglik) < _SLACK:
+            ascent = Ascent(self._refit.objective(), self._refit.start)
+            before = ascent.point.value
+            gain = ascent.climb(_SLACK / 10, _TRIAL_ITERATIONS).point.value - before
+        if gain < _SLACK:
             return self
         warn_user(
-            "This fit is from release 0.2, where a penalty kept its test curve from falling. That penalty is gone, so "
+            "This fit is from release 0.2, whose penalties differed, and its estimate is no optimum under today's. So "
             'the model is now fitted again with monotone="auto", and the draws belong to the new estimate.',
             UserWarning,
         )
-        return type(self.model)(self.data, **self.model.settings | {"monotone": "auto"}).fit(seed=self._seed)
+        settings: dict[str, Any] = {**self.model.settings, "monotone": "auto"}
+        return type(self.model)(self.data, **settings).fit(seed=self._seed)
 
     def _with(self, draws: Draws, began: float | None) -> Fit:
         spent = 0.0 if began is None else time.perf_counter() - began

@@ -54,7 +54,9 @@ def fit(
         int | None, typer.Option(min=2, help="Draws per chain, replicates or Laplace draws.")
     ] = None,
     chains: Annotated[int, typer.Option(min=1)] = 4,
-    starts: Annotated[int | None, typer.Option(min=1, help="Starts of EM: 1 if all curves rise, or else 4.")] = None,
+    starts: Annotated[
+        int | None, typer.Option(min=1, help="Starts of EM: 1 if all curves rise, or else 4.")
+    ] = None,
     max_iterations: Annotated[int, typer.Option(min=1, help="Of EM, per start.")] = 2000,
     drop_flagged: Annotated[
         bool, typer.Option("--drop-flagged", help="First drop flagged times, as the paper does.")

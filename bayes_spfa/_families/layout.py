@@ -239,7 +239,9 @@ class Layout:
             request = replace(request, partial_credit=ranks or tuple(range(rows)))
         if monotone and self._can_rise(factor):
             scores = dict(zip(self.response_names, self.category_scores, strict=True))
-            request = replace(request, rising=tuple(_ranks(scores[name]) for name in names if factor == ABILITY))
+            request = replace(
+                request, rising=tuple(_ranks(scores[name]) for name in names if factor == ABILITY)
+            )
         in_stages = ranks and monotone and request.rising is None
         base = OrderedByScore.of(build, request, ranks) if in_stages else cast(Items, build(request))
         groups = len(self.groups.labels) if free and self.groups else 0

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -54,7 +55,7 @@ class NormalScaleResponses(_OnNormalScale, SplineResponses):
 
     @classmethod
     def build(cls, request: Request) -> Items:
-        fields = vars(super().build(request)) | {"partial_credit": request.partial_credit}
+        fields: dict[str, Any] = vars(super().build(request)) | {"partial_credit": request.partial_credit}
         if request.rising is None:
             return cls(**fields)
         in_order = all(ranks == tuple(range(request.rows)) for ranks in request.rising)

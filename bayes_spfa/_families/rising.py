@@ -1,8 +1,8 @@
 """Spline items that rise with their factor by construction.
 
 A spline's slopes are a positive function of its coefficients, as in Pya & Wood (2015). Theirs is the exponential;
-here it is the softplus g(v) = s log(1 + exp(v / s)). That is v itself well above 0, so a curve that clearly rises is
-the free curve, with the same coefficients, penalties and priors. Where the data would have it fall, the coefficients
+here it is the softplus g(v) = log(1 + exp(v)), which grows no faster than v, so that a wide draw stays tame. The
+coefficients v have the penalties and priors of a free spline's slopes. Where the data would have a curve fall, they
 go on below 0 and the curve levels off. No coefficient has a bound, so every method treats them as it does free ones.
 
 The slopes are those of a log-likelihood ratio: of a higher score against a lower, or of a longer time against a
@@ -25,8 +25,6 @@ from bayes_spfa._families.base import Backend, Evaluation
 from bayes_spfa._families.maps import Bounds
 from bayes_spfa._families.spline_items import SplineItems
 
-#: The s of the softplus. A usual slope is 1 for a response and 0.5 for a time.
-SOFTNESS = {"times": 1.0, "responses": 1.0}
 #: Taken off a slope to leave it out of a maximum.
 _FAR_BELOW = 1e6
 _COMPLEX_STEP = 1e-30
@@ -73,7 +71,7 @@ class Rising(SplineItems):
         own = np.einsum("jaak->jak", jacobian).reshape(slopes.shape) if self.ranks else jacobian
         pressure = np.maximum(-super().evaluate(slopes, grid).gradient(counts), 0)
         result, diagonal = np.ascontiguousarray(result), np.arange(self.size)
-        result[:, diagonal, diagonal] += pressure * np.abs(own * (1 - own)) / SOFTNESS[self.part]
+        result[:, diagonal, diagonal] += pressure * np.abs(own * (1 - own))
         return result
 
     def free_information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
@@ -88,7 +86,7 @@ class Rising(SplineItems):
 
     def _softplus(self, count: int) -> Bounds:
         is_slope = np.arange(self.basis_size) > 0
-        return Bounds(np.tile(SOFTNESS[self.part] * is_slope, (count, self.rows - 1)))
+        return Bounds(np.tile(1.0 * is_slope, (count, self.rows - 1)))
 
     def _by_score(self, xp: Any, constant: Any, boxed: Any, count: int) -> Any:
         """For categories that share a score or are out of order, such as a testlet's patterns.
@@ -96,20 +94,25 @@ class Rising(SplineItems):
         Score by score, each category's slope is kept above a soft maximum of those with the next lower score, and
         carries on what they were raised by. With one category to a score, that is the softplus of each step.
         """
-        softness, ranks = SOFTNESS[self.part], np.repeat(self.ranks, count // len(self.ranks), axis=0)
-        free = (constant(cumulator(self.rows)[:, :, None]) * boxed[:, None, :, 1:]).sum(axis=2) / softness
-        slopes = free
+        ranks = np.repeat(self.ranks, count // len(self.ranks), axis=0)
+        slopes = free = (constant(cumulator(self.rows))[None, :, :, None] * boxed[:, None, :, 1:]).sum(axis=2)
         for rank in range(1, ranks.max() + 1):
-            here, below = (1.0 * (ranks == own)[:, :, None] for own in (rank, rank - 1))
-            shares = below / np.maximum(below.sum(axis=1, keepdims=True), 1)
-            rivals = slopes - constant(_FAR_BELOW * (1 - below))
-            top = rivals.max(axis=1, keepdims=True)  # maxima cancel, so the whole stays analytic
-            floor = top + xp.log(xp.exp(rivals - top).sum(axis=1, keepdims=True))
-            wanted = free + (constant(shares) * (slopes - free)).sum(axis=1, keepdims=True)
+            is_below = 1.0 * (ranks == rank - 1)
+            here, apart, shares = (
+                constant(own)[:, :, None]
+                for own in (
+                    1.0 * (ranks == rank),
+                    _FAR_BELOW * (1 - is_below),
+                    is_below / np.maximum(is_below.sum(axis=1, keepdims=True), 1),
+                )
+            )
+            top = (slopes - apart).max(axis=1, keepdims=True)  # maxima cancel, so the whole stays analytic
+            floor = top + xp.log(xp.exp(slopes - apart - top).sum(axis=1, keepdims=True))
+            wanted = free + (shares * (slopes - free)).sum(axis=1, keepdims=True)
             top = xp.maximum(floor, wanted)
             raised = top + xp.log(xp.exp(floor - top) + xp.exp(wanted - top))
-            slopes = slopes + constant(here) * (raised - slopes)
-        return xp.concatenate([boxed[:, :, :1], softness * (slopes[:, 1:] - slopes[:, :-1])], axis=2)
+            slopes = slopes + here * (raised - slopes)
+        return xp.concatenate([boxed[:, :, :1], slopes[:, 1:] - slopes[:, :-1]], axis=2)
 
     def _jacobian(self, coefficients: Array, slopes: Array) -> Array:
         """Of the slopes: its diagonal, or with ranks (variables, step moved, step, column), as columns do not mix."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._families.base import ABILITY, SLOWNESS, Evaluation, Family, Items
+from bayes_spfa._families.base import SLOWNESS, Evaluation, Family, Items
 from bayes_spfa._families.layout import Layout
 
 

@@ -83,7 +83,9 @@ class ObservedResults(Results):
             "observed": found.score,
             "expected": means.mean(axis=0),
         }
-        return pd.DataFrame(columns | dict(zip(("lower", "upper"), central_interval(means, level), strict=True)))
+        return pd.DataFrame(
+            columns | dict(zip(("lower", "upper"), central_interval(means, level), strict=True))
+        )
 
     def _tenths(self, replicates: int, seed: int) -> tuple[observed.Tenths, list[observed.Tenths]]:
         ensemble = replace(self._ensemble, sample=subsample(self._ensemble.sample))

@@ -49,7 +49,8 @@ class Setup:
         return [
             f"Model: {', '.join(parts)}; {structure.size:,} coefficients; {self.data.n_persons:,} persons"
             + f"; {structure.scale} scale" * bool(structure.smoothed_parts),
-            f"smoothing: {smoothing or 'none'}; quadrature: {spec.quadrature}; monotone variables: {len(structure.monotone)}",
+            f"smoothing: {smoothing or 'none'}; quadrature: {spec.quadrature}; "
+            f"monotone variables: {len(structure.monotone)}",
         ]
 
     def __repr__(self) -> str:

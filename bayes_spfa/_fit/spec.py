@@ -138,7 +138,7 @@ class ModelSpec:
                 paper=self.quadrature == "paper", midpoints=self.resolved_scale == "normal"
             )
         scores = tuple(variable.scores for variable in data.recipe.responses)
-        names = data.time_items, data.response_items, scores, frozenset()
+        names = data.time_items, data.response_items, scores, frozenset[str]()
         structure = Structure(
             *names,
             self.family,
@@ -235,7 +235,9 @@ def _variables(names: tuple[str, ...], data: Data) -> frozenset[str]:
 def _items_or_sides(key: str, value: Any, data: Data) -> tuple[str, ...]:
     if isinstance(value, str) and value == "all":
         return _all_items(data)
-    return _items(key, value, (*_all_items(data), *item_of_variables(data)), "a fitted item, or one side of it")
+    return _items(
+        key, value, (*_all_items(data), *item_of_variables(data)), "a fitted item, or one side of it"
+    )
 
 
 def _monotone(value: Any, data: Data) -> tuple[str, ...] | str:

@@ -60,7 +60,9 @@ class Reading(NamedTuple):
 
     def of_cells(self, cells: Array) -> Reading:
         """The given cells, each as if it were a person's only one."""
-        return Reading(np.arange(len(cells) + 1), self.rows[cells], self.multipliers[cells], np.zeros(len(cells)))
+        return Reading(
+            np.arange(len(cells) + 1), self.rows[cells], self.multipliers[cells], np.zeros(len(cells))
+        )
 
     def matrix(self, table_rows: int) -> sparse.csr_array:
         """(persons, table rows): times a table, this gives the log-likelihoods at the nodes, less ``constants``."""

@@ -150,7 +150,9 @@ class Curvature(LowRank):
         start, slope = self.point.coefficients, self.point.gradient
         noise = np.random.default_rng(2).standard_normal((probes, len(start)))
         steps = self.draws(noise, -slope) - start
-        ends = sum(self.objective(start + side * _SHORT * step).gradient for step in steps for side in (1, -1))
+        ends = sum(
+            self.objective(start + side * _SHORT * step).gradient for step in steps for side in (1, -1)
+        )
         untilted = self.objective.tilted(NO_TILT)(start).gradient
         return untilted - slope + (ends / (2 * probes) - slope) / _SHORT**2
 

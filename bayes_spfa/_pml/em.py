@@ -149,7 +149,9 @@ class Ascent:
         if not self._secants.completed():
             return None
         try:
-            result = self.metric.corrected_step(self.point.coefficients, free_step, step, self._secants, rounds=3)
+            result = self.metric.corrected_step(
+                self.point.coefficients, free_step, step, self._secants, rounds=3
+            )
         except np.linalg.LinAlgError:
             return None
         return result if result @ self.point.gradient > 0 else None

@@ -24,8 +24,9 @@ from bayes_spfa._pml.em import Ascent
 from bayes_spfa._pml.metric import Blocks
 from bayes_spfa._pml.objective import Objective
 
-#: The prior mean of each σ. Slopes on the normal scale are near 1, so this is generous.
-_MEAN_SD = 3.0
+#: The prior mean of each σ. A sharp relation of the factors takes a σ of 3 to 20, and a prior that holds it lower
+#: flattens the relation, and η² with it.
+_MEAN_SD = 10.0
 #: The n λ at which every search begins.
 FIRST_STRENGTH = 3.0
 

@@ -85,12 +85,12 @@ def rough_starts(
 ) -> list[Optimum]:
     """On the normal scale. They begin from scratch, so that a fit depends on its weights and not on their search."""
     count = starts or (1 if has_one_optimum(refit.structure) else STARTS)
-    return executor.map(_rough_start, (refit, seed, max_iterations), range(count), stage="Starts", threads=True)
+    return executor.map(
+        _rough_start, (refit, seed, max_iterations), range(count), stage="Starts", threads=True
+    )
 
 
-def polished(
-    objective: Objective, found: list[Optimum], climber: Climber, executor: Executor
-) -> Outcome:
+def polished(objective: Objective, found: list[Optimum], climber: Climber, executor: Executor) -> Outcome:
     """The best of the rough optima settles the quadrature, and all are finished on its grid."""
     optima, counts = _distinct(found)
     finished: list[Optimum] = []

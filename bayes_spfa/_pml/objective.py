@@ -145,9 +145,18 @@ class Objective:
         return hessians
 
     def unbounded(self, point: Point) -> list[Array]:
-        """For each family, the variables that the data do not bound: the fence, or the prior, holds them back."""
+        """For each family, the variables that the data do not bound: the fence, or the prior, holds them back.
+
+        Where items are alike the prior of their slopes is narrow, whatever the data. So it counts as at least as wide
+        as a usual slope, which is 1.
+        """
+        slopes = {
+            name: min(own, 1 / self.n) for name, own in self.smoothing.items() if name.endswith("_slope")
+        }
         found = []
-        for family, values, counts, penalty in self._batches(point.coefficients, point.counts):
+        for family, values, counts, penalty in self.reweighted(slopes)._batches(
+            point.coefficients, point.counts
+        ):
             if family.prior_is_penalty and family in self.structure.items:
                 hessians = family.free_information(values, self.structure.grid_of(family), counts) + penalty
                 bends = [

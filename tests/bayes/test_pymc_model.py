@@ -95,13 +95,12 @@ def test_it_differs_from_the_penalized_loglik_by_a_constant(penalized_density):
     assert np.ptp(gaps) < 1e-7
 
 
-def test_on_the_normal_scale_the_penalty_is_the_prior(default):
-    """Far enough from the estimate for the scales to fold, so that the whole prior is at work."""
-    density, objective = compile_density(default.model.to_pymc()), default._posterior.objective()
-    points = -default._refit.start / 2 + 0.3 * np.random.default_rng(0).normal(
-        size=(4, default._structure.size)
-    )
-    assert all(default._structure.fold_penalty(points[0], 300, factor) > 0 for factor in (0, 1))
+@pytest.mark.parametrize("testlets", [None, {"T": ["Q01", "Q03"]}], ids=["items", "testlet"])
+def test_on_the_normal_scale_the_penalty_is_the_prior(testlets):
+    """Far enough from the estimate for many slopes to be nearly flat."""
+    fit = small_model(read(frame_of(), testlets=testlets), smoothing="auto").fit()
+    density, objective = compile_density(fit.model.to_pymc()), fit._posterior.objective()
+    points = -fit._refit.start / 2 + 0.3 * np.random.default_rng(0).normal(size=(4, fit._structure.size))
     for point in points:
         (value, gradient), expected = density(point), objective(point)
         assert value == pytest.approx(expected.value, rel=1e-10)
@@ -116,13 +115,12 @@ def test_a_random_weight_has_the_right_normalising_constant(default):
         assert ours == pytest.approx(len(zero) * (exact[1] - exact[0]), rel=1e-6)
 
 
-def test_prior_draws_on_the_normal_scale_do_not_fold(default):
-    """Under the penalty's own distribution, a term at work on d directions has a mean of d / 2."""
-    posterior, rng, structure = default._posterior, np.random.default_rng(0), default._structure
-    free = [structure.oriented(posterior._free_draw(rng, np.zeros(0))) for _ in range(30)]
-    held = [posterior.prior_draw(rng)[0] for _ in range(30)]
-    before, after = (np.mean([structure.fold_penalty(draw, 300) for draw in own]) for own in (free, held))
-    assert after < 2 * 5 / 2 < before  # each factor's test curve has five slopes
+def test_prior_draws_on_the_normal_scale_rise(default):
+    structure, rng = default._structure, np.random.default_rng(0)
+    for _ in range(10):
+        draw = default._posterior.prior_draw(rng)[0]
+        for factor in (0, 1):
+            assert (np.diff(structure.moments(draw, factor, structure.grid[factor])[0]) > -1e-12).all()
 
 
 def test_a_general_optimiser_reaches_the_em_solution(penalized_density):

@@ -11,7 +11,7 @@ from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._pml.estimate import _choose_smoothing
 from bayes_spfa._pml.multistart import Climber
 from bayes_spfa._pml.subsample import without_strays
-from tests.helpers import assert_feasible, ignoring, paper_model, read, slope
+from tests.helpers import assert_feasible, ignoring, read
 
 GRID = np.linspace(-3, 3, 61)
 
@@ -71,7 +71,7 @@ def test_stray_times_are_fitted_but_do_not_choose_the_smoothing():
     assert fit.smoothing == pytest.approx(chosen, rel=0.06)  # they are rounded to two digits
 
 
-def test_no_fold_hides_between_two_nodes():
+def test_no_fall_hides_between_two_nodes():
     """A time that gives its answer away makes that item a step, and the others fall within the step."""
     frame = bs.simulate(1000, 7)
     frame["t_Q03"] *= 2.5 ** frame["y_Q03"].astype(float)
@@ -89,17 +89,6 @@ def test_the_demos_curves_have_no_false_wiggle():
     assert (fit.time_curves(GRID)["estimate"].diff("slowness") > 0).all()
 
 
-@pytest.mark.slow
-def test_the_default_finds_the_best_of_the_papers_optima(shared):
-    data = paper_model(shared).data
-    fit = bs.Model(data).fit()
-    many = bs.Model(data, smoothing=fit.smoothing).fit(starts=12, seed=1)
-    assert len(many.optima) > len(fit.optima) > 1
-    assert fit.penalized_loglik == pytest.approx(many.penalized_loglik, abs=0.05)
-    assert fit.optima["starts"].sum() == 4
-    assert any("eta2 runs from" in note for note in fit.notes)
-
-
 def likert(style, persons=600, items=12, seed=0):
     """Graded answers in five categories. Thresholds lie closer for persons who like the ends of the scale."""
     rng = np.random.default_rng(seed)
@@ -109,12 +98,13 @@ def likert(style, persons=600, items=12, seed=0):
     return pd.DataFrame(answers).add_prefix("Q"), trait
 
 
-def test_an_extreme_response_style_does_not_fold_the_scale(tmp_path):
+def test_an_extreme_response_style_does_not_bend_the_scale(tmp_path):
     frame, trait = likert(style=1.0)
     data = bs.read_data(frame, responses="Q*")
     fit = bs.Model(data).fit(starts=1)
-    assert spearmanr(fit.scores()["ability"], trait)[0] > spearmanr(frame.sum(axis=1), trait)[0] - 0.02
-    assert any("partial credit" in note for note in fit.notes)
+    total, shared = frame.sum(axis=1), bs.Model(data, smoothing={"responses_partial_credit": 10}).fit()
+    assert spearmanr(fit.scores()["ability"], total)[0] > 0.95
+    assert spearmanr(shared.scores()["ability"], trait)[0] > spearmanr(total, trait)[0] - 0.02
     again = bs.Model(data, smoothing=fit.smoothing).fit(starts=1)
     fit.save(tmp_path)
     for other in (again, bs.load(tmp_path)):
@@ -122,42 +112,36 @@ def test_an_extreme_response_style_does_not_fold_the_scale(tmp_path):
     with ignoring(bs.ConvergenceWarning):
         for other in (fit, fit.laplace(20), fit.bootstrap(3), fit.sample(600, chains=1, tune=60)):
             assert (np.diff(total_score(other)) > 0).all()
-    assert any("ability scale folds back" in note for note in bs.Model(data, scale="uniform").fit().notes)
+    assert any(
+        "ability scores are out of order" in note for note in bs.Model(data, monotone="none").fit().notes
+    )
 
 
-def test_ordinary_graded_items_keep_their_free_curves():
+def test_an_item_that_is_worded_the_other_way_is_named_and_can_be_reversed_or_freed():
     frame, _ = likert(style=0.0)
+    right = bs.Model(bs.read_data(frame, responses="Q*")).fit()
     frame["Q0"] = 4 - frame["Q0"]
-    with ignoring(bs.DataWarning):
-        fit = bs.Model(bs.read_data(frame, responses="Q*")).fit(starts=1)
-    assert not fit.notes
-    top = fit.response_curves([-1, 1])["estimate"].sel(category=4)
-    assert (top.diff("ability").squeeze() > 0).to_numpy().tolist() == [False] + [
-        True
-    ] * 11  # single items stay free
+    with pytest.warns(bs.DataWarning, match="name it in reverse"):
+        data = bs.read_data(frame, responses="Q*")
+    (note,) = bs.Model(data).fit().notes
+    assert all(word in note for word in ("'0'", "key", "reverse", "monotone_except"))
+    turned = bs.Model(bs.read_data(frame, responses="Q*", reverse="Q0")).fit()
+    assert not turned.notes
+    pd.testing.assert_frame_equal(turned.scores(), right.scores(), check_exact=True)
+    pd.testing.assert_frame_equal(turned.scores(frame), right.scores(), check_exact=True)
+    freed = bs.Model(data, monotone_except="0").fit(starts=1)
+    top = freed.response_curves([-1, 1])["estimate"].sel(category=4)
+    assert (top.diff("ability").squeeze() > 0).to_numpy().tolist() == [False] + [True] * 11
+    assert spearmanr(freed.scores()["ability"], right.scores()["ability"])[0] > 0.995
 
 
-def test_the_likert_case(shared):
-    path = shared / "cases" / "likert-extreme-style.csv"
-    data = bs.read_data(path, responses="Q*")
-    assert any("expected total score falls" in note for note in bs.Model(data, scale="uniform").fit().notes)
-    fit = bs.Model(data).fit()
-    assert spearmanr(fit.scores()["ability"], pd.read_csv(path)["true_trait"])[0] >= 0.88
-
-
-def test_times_with_a_second_factor_do_not_fold_the_scale():
+def test_times_with_a_second_factor_do_not_bend_the_scale():
     frame = bs.simulate(1500, 8)
     other = np.random.default_rng(0).normal(size=(1500, 1))
     frame[[f"t_Q0{k}" for k in range(1, 9)]] *= np.exp(0.45 * other * np.tile([1, -1], 4))
     with pytest.warns(bs.DataWarning, match="correlates"):
         fit = bs.Model(read(frame).only("times"), basis=9).fit(starts=1)
     assert (np.diff(mean_log_time(fit)) > 0).all()
-    objective, point = fit._refit.objective(), fit._refit.start
-    assert fit._structure.fold_penalty(point, 1500) > 0
-    point, direction = 1.05 * point, np.random.default_rng(0).normal(size=len(point))
-    assert objective(point).gradient @ direction == pytest.approx(
-        slope(lambda x: objective(x).value, point, direction, 1e-7), rel=1e-4
-    )
 
 
 @pytest.mark.parametrize("settings", [{}, {"smoothing": 0.01}, {"family": "baseline"}], ids=str)

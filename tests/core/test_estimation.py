@@ -300,7 +300,7 @@ def test_a_model_too_large_for_memory_is_refused_at_once():
         bs.Model(read(bs.simulate(200, 400)), basis=30)
 
 
-def test_a_scale_that_cannot_be_oriented_is_noted(pml):
+def test_a_scale_that_runs_backwards_is_noted(pml):
     """Its monotone item rules out the mirror image of a scale on which all other items fall."""
     structure = pml._structure
     turned = [f.mirrored(values, 1) for f, values in structure.split(pml._refit.start)]
@@ -309,8 +309,8 @@ def test_a_scale_that_cannot_be_oriented_is_noted(pml):
     ]
     optimum = replace(pml._estimate.best, coefficients=np.concatenate(parts, axis=None))
     backwards = replace(pml, _estimate=replace(pml._estimate, optima=(optimum,), starts=(1,)))
-    assert any("ability scale could not be oriented" in note for note in backwards.notes)
-    assert not any("oriented" in note for note in pml.notes)
+    assert any("expected total score falls" in note for note in backwards.notes)
+    assert not any("expected total score falls" in note for note in pml.notes)
 
 
 def test_clipped_curvature_is_noted():

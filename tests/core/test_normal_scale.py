@@ -11,6 +11,7 @@ from bayes_spfa._basics.quadrature import gauss_legendre
 from bayes_spfa._families.normal_basis import factor_basis
 from bayes_spfa._pml import marginal
 from bayes_spfa._pml.curvature import Curvature
+from benchmarks.truths import FourParameter
 from tests.helpers import WEIGHTS, assert_feasible, frame_of, ignoring, read, slope, small_model
 
 
@@ -177,6 +178,18 @@ def test_laplace_draws_include_the_uncertainty_of_chosen_weights(default):
     assert wide - narrow == pytest.approx(direction @ added @ direction, abs=4 * error)
 
 
+def test_laplace_draws_are_centred_where_the_posterior_is():
+    """The relation is sharp and the test short, so the posterior of η² is skewed, and its mean far from the mode."""
+    frame = FourParameter(12, "cliff").draw(800, np.random.default_rng(0))
+    fit = bs.Model(read(frame, id=None), basis=9).fit()
+    fit = bs.Model(fit.data, basis=9, smoothing=fit.smoothing).fit()  # as NUTS holds the weights fixed
+    with ignoring(bs.ConvergenceWarning):
+        posterior = fit.sample(600, chains=1, tune=60).eta2()["estimate"]
+    laplace = float(fit.laplace(600).idata["posterior"]["eta2"].mean())
+    assert posterior - fit.eta2()["estimate"] > 0.008
+    assert laplace == pytest.approx(posterior, abs=0.008)  # three Monte Carlo errors
+
+
 def test_cross_validation_on_the_normal_scale_moves_a_parts_weights_together(default):
     fit = bs.Model(default.data, basis=6, scale="normal", smoothing={"copula": "cv"}).fit(starts=1)
     assert fit.smoothing["copula"] == fit.risks.query("chosen")["smoothing"].item()
@@ -238,18 +251,3 @@ def test_the_prior_at_the_ends_spares_straight_lines_and_bends_in_the_middle(siz
     # A cost is a squared number of prior SDs: a whole hump in the middle is within 1, and a turn at 2.5 beyond 3.
     assert cost(np.exp(-(points**2)) - 1) < 1
     assert cost(points - 2 * np.maximum(points - 2.5, 0)) > 3**2
-
-
-def test_a_cut_straightens_one_end_of_the_time_curves_and_nothing_else(default):
-    structure, sites = default._structure, factor_basis(default._structure.basis_size).sites
-    for family, values in structure.split(default._refit.start):
-        for beyond in (-1.0, 1.0):
-            cut = family.straightened(values, beyond)
-            if family.part != "times":
-                np.testing.assert_array_equal(cut, values)
-                continue
-            before, after = (own.reshape(-1, structure.basis_size) for own in (values, cut))
-            far = np.r_[False, sites * beyond > 1]
-            np.testing.assert_array_equal(after[:, ~far], before[:, ~far])
-            np.testing.assert_allclose(np.ptp(after[:, far], axis=1), 0)
-            assert not np.allclose(after[:, far], before[:, far])

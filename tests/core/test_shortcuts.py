@@ -9,30 +9,19 @@ import pytest
 import bayes_spfa as bs
 from bayes_spfa._api.simulate import Truth
 from bayes_spfa._basics.quadrature import NORMAL_REACH, tapered_rule
-from bayes_spfa._execution.parallel import Executor
-from bayes_spfa._pml import multistart, subsample
+from bayes_spfa._pml import subsample
 from bayes_spfa._pml.em import maximise
-from bayes_spfa._pml.hinges import Hinges
 from bayes_spfa._pml.objective import Objective
-from tests.helpers import read, slope, small_model
+from tests.helpers import read, small_model
 
 
-def test_further_starts_are_left_out_if_the_first_agree(default, tmp_path):
-    fit = small_model(smoothing=default.smoothing).fit()
-    assert fit.optima["starts"].tolist() == [2]
-    assert fit.shortcuts == ["The first 2 starts agreed, so 2 more were left out."]
-    assert fit.shortcuts[0] in repr(fit)
-    fit.save(tmp_path)
-    assert bs.load(tmp_path).shortcuts == fit.shortcuts
+def test_one_start_is_run_if_all_curves_rise_and_otherwise_four(default):
+    def starts(count=None, **settings):
+        return small_model(**settings).fit(starts=count).optima["starts"].sum()
 
-
-def test_all_starts_run_if_asked_for_or_if_the_first_differ(default, monkeypatch):
-    model = small_model(smoothing=default.smoothing)
-    asked, uniform = model.fit(starts=4), small_model().fit()
-    monkeypatch.setattr(multistart, "_SAME_OPTIMUM", 0)
-    for fit in (asked, uniform, model.fit()):
-        assert fit.optima["starts"].sum() == 4
-        assert not fit.shortcuts
+    normal = {"smoothing": default.smoothing}
+    assert starts(**normal) == 1
+    assert starts(4, **normal) == starts(**normal, monotone_except="Q01:time") == starts() == 4
 
 
 def test_a_large_sample_is_searched_on_a_part_and_fitted_whole(monkeypatch, tmp_path):
@@ -64,16 +53,6 @@ def test_a_subsample_grows_until_items_have_enough_persons(monkeypatch):
     assert subsample.subsample(sample) is sample
 
 
-def test_the_hinges_jacobian_is_that_of_the_shortfalls(default):
-    objective, best = default._refit.objective(), default._refit.start
-    point, direction = objective(best), np.random.default_rng(0).standard_normal(len(best))
-    everywhere = point._replace(folds=[fold._replace(near=np.ones_like(fold.near)) for fold in point.folds])
-    expected = slope(
-        lambda x: np.concatenate([fold.shortfalls for fold in objective(x).folds]), best, direction
-    )
-    np.testing.assert_allclose(Hinges(objective, everywhere)._jacobian @ direction, expected, atol=1e-5)
-
-
 def test_the_tapered_rule_resolves_a_posterior_at_the_end_of_the_range():
     """With equal spacing, 96 nodes would miss the mean of this one by 0.03."""
     rule = tapered_rule(96)
@@ -94,23 +73,11 @@ def test_draws_are_saved_exactly_in_four_bytes_each(default, tmp_path):
     assert np.array_equal(loaded, fit._ensemble.draws)
 
 
-def test_a_search_follows_starts_that_disagree_and_keeps_only_what_is_better(default):
-    best = default._estimate.best
-
-    def search(*gaps):
-        starts = [replace(best, value=best.value - gap, height=best.height - gap) for gap in gaps]
-        with Executor(1) as executor:
-            return multistart.regrown(default._refit, starts, 500, executor)
-
-    (better,) = search(5, 10)
-    assert better.value == pytest.approx(best.value, abs=0.5)
-    assert search(0, 10) == search(5, 5) == []
-
-
 def test_an_optimum_that_only_the_search_reached_is_named_so(default):
+    """As in a fit that release 0.2 saved."""
     best = default._estimate.best
     optima = best, replace(best, value=best.value - 3), replace(best, value=best.value - 9)
     fit = replace(default, _estimate=replace(default._estimate, optima=optima, starts=(0, 3, 1)))
-    assert fit.notes[0].startswith(
+    assert fit.notes[-1].startswith(
         "The 4 starts, and a search from their optima, reached 3 different optima. The search reached the best"
     )

@@ -14,6 +14,7 @@ from tests.helpers import ROOT, frame_of, ignoring, read, small_model
 
 FORMAT_1 = ROOT / "tests" / "fit" / "format1"
 FORMAT_2 = FORMAT_1.with_name("format2")
+FORMAT_3 = FORMAT_1.with_name("format3")
 
 
 @pytest.mark.parametrize("method", ["pml", "bootstrap", "laplace", "nuts"])
@@ -71,6 +72,38 @@ def test_format_2_still_opens(name):
     index = json.loads((FORMAT_2 / name / "fit.json").read_bytes())
     assert (index["format"], index["scale"], index["prior"]) == (2, "normal", "penalty")
     assert fit._structure.warp.median.tolist() == index["time_transform"]["median"]
+
+
+def test_a_fit_of_format_2_gives_new_draws_and_its_settings_a_new_fit():
+    fit = opened_with_its_scores(FORMAT_2, "plain")
+    with ignoring(bs.ConvergenceWarning):
+        for other in (fit.laplace(5), fit.bootstrap(3), fit.sample(10, chains=1, tune=20)):
+            assert other.penalized_loglik == fit.penalized_loglik
+            assert other.eta2().notna().all()
+    again = bs.Model(fit.data, **fit.model.settings | {"smoothing": fit.smoothing}).fit(starts=1)
+    assert again.smoothing == fit.smoothing
+
+
+def test_a_fit_of_format_2_that_leant_on_its_penalty_announces_a_refit(tmp_path):
+    """Its responses have the weight towards partial credit items, and its times pressed against that penalty."""
+    opened_with_its_scores(FORMAT_2, "pressed").save(tmp_path)
+    fit = bs.load(tmp_path)
+    for method, options in (("laplace", {}), ("bootstrap", {}), ("sample", {"chains": 1, "tune": 20})):
+        with ignoring(bs.ConvergenceWarning), pytest.warns(UserWarning, match="fitted again|R-hat") as caught:
+            other = getattr(fit, method)(10, **options)
+        assert "fitted again" in str(caught[0].message)
+        assert (other.n_draws, other.model.settings["monotone"]) == (10, "auto")
+    assert "responses_partial_credit" in fit.smoothing
+    assert bs.Model(fit.data, basis=6, smoothing=fit.smoothing).fit().smoothing == fit.smoothing
+
+
+@pytest.mark.parametrize("name", ["nuts", "laplace"])
+def test_format_3_still_opens(name):
+    """Nor do these. They have curves that rise, a testlet, a reversed item and a time that may fall."""
+    fit = opened_with_its_scores(FORMAT_3, name)
+    assert json.loads((FORMAT_3 / name / "fit.json").read_bytes())["format"] == 3
+    assert (fit.method, fit.n_draws, fit.model.settings["monotone_except"]) == (name, 20, ["Q04:time"])
+    assert fit.idata["posterior"]["eta2"].size == 20
 
 
 def test_a_survey_of_format_2_still_opens():
@@ -138,7 +171,7 @@ def edit_index(folder, change):
         (lambda folder: (folder / "fit.json").unlink(), "not a saved fit"),
         (lambda folder: edit_index(folder, lambda index: index.pop("smoothing")), "lack 'smoothing'"),
         (lambda folder: edit_index(folder, lambda index: index["model"].update(basis=9)), "is damaged"),
-        (lambda folder: edit_index(folder, lambda index: index.update(format=3)), "format 3.*Upgrade"),
+        (lambda folder: edit_index(folder, lambda index: index.update(format=4)), "format 4.*Upgrade"),
     ],
 )
 def test_damage_and_newer_formats_get_a_clear_error(tmp_path, damage, message):

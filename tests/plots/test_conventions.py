@@ -19,6 +19,7 @@ PANELS = {
     "information": 2,
     "item_fit": 4,
     "latent_density": 1,
+    "observed_association": 1,
     "precision": 2,
     "residual_correlations": 3,
     "response_curves": 4,
@@ -28,8 +29,15 @@ PANELS = {
     "times_by_ability": 4,
 }
 NEEDS = {
-    "times": {"latent_density", "precision", "time_curves", "times_by_ability"},
-    "responses": {"item_fit", "latent_density", "precision", "response_curves", "times_by_ability"},
+    "times": {"latent_density", "observed_association", "precision", "time_curves", "times_by_ability"},
+    "responses": {
+        "item_fit",
+        "latent_density",
+        "observed_association",
+        "precision",
+        "response_curves",
+        "times_by_ability",
+    },
 }
 
 
@@ -87,7 +95,14 @@ def test_names_stay_text():
         columns={f"{k}_{old}": f"{k}_{new}" for old, new in names.items() for k in "yt"}
     )
     fit = small_model(read(frame)).fit(starts=1)
-    by_item = PANELS.keys() - {"compare_methods", "latent_density", "precision", "risks", "scores"}
+    by_item = PANELS.keys() - {
+        "compare_methods",
+        "latent_density",
+        "observed_association",
+        "precision",
+        "risks",
+        "scores",
+    }
     cases = [(name, fit, set(names.values())) for name in by_item]
     cases.append(("compare_methods", dict.fromkeys(names.values(), fit), set(names.values())))
     for name, fits, expected in cases:

@@ -50,7 +50,7 @@ def test_a_whole_report(words, tmp_path):
     assert all(line in text for line in [*fit.notes, *fit.data.report["message"]])
     assert "NOT CONVERGED" not in text
     source = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert source.count("<img") == 10
+    assert source.count("<img") == 11
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)', source))
     assert len(source) < 2e6
     assert dict(matplotlib.rcParams.copy().items()) == settings
@@ -101,10 +101,11 @@ def test_only_a_time_curve_that_falls_is_named(words):
     frame["t_Q05"] = 10 ** (2 - 0.1 * frame["true_slowness"] + np.random.default_rng(5).normal(0, 0.1, 600))
     with pytest.warns(bs.DataWarning, match="Q05: Its time correlates"):
         fit = small_model(read(frame), family="baseline").fit(starts=1)
-    (row,) = evidence.Evidence.of(fit).falling_times.itertuples()
-    assert (row.item, row.from_slowness, row.to_slowness) == ("Q05", -2, 2)
-    assert row.fall_percent == pytest.approx(100 * (1 - 10**-0.4), abs=6)  # 3 SEs: the slope's is 0.005
-    assert "slowness is no longer just slowness" in words(fit)
+    text = words(fit)
+    assert "On 'Q05:time', persons who are slower on the other items are quicker." in text
+    assert re.findall(r"(Q0\d:\w+) (?:yes|no) ", text.partition("Variables that fall")[2][:300]) == [
+        "Q05:time"
+    ]
 
 
 def test_an_arch_is_described(words):
@@ -131,11 +132,9 @@ def test_the_report_never_asks_for_checks_that_would_be_refused():
 
 def test_a_selection_of_items_is_stated_and_holds_the_worst(pml, monkeypatch):
     monkeypatch.setattr(figures, "MOST_PANELS", 2)
-    falling = pd.DataFrame({"item": ["Q04"]})
-    plans = {
-        title: rest
-        for title, *rest in figures._items(replace(evidence.Evidence.of(pml), falling_times=falling))
-    }
+    fit = replace(pml)
+    vars(fit)["_falls"] = pd.DataFrame({"variable": ["Q04:time"]})
+    plans = {title: rest for title, *rest in figures._items(replace(evidence.Evidence.of(pml), fit=fit))}
     caption, plot = plans["Times given slowness"]
     assert "Shown are 2 of the 4 items" in caption
     assert len(plot.keywords["items"]) == 2

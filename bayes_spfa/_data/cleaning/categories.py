@@ -35,7 +35,9 @@ def _levels(
         labels = [0, 1]
     else:
         labels.sort()
-    scores = [float(label) for label in labels] if given is None or not labels else _scores(name, labels, given)
+    scores = (
+        [float(label) for label in labels] if given is None or not labels else _scores(name, labels, given)
+    )
     if name in spec.reverse:
         return labels[::-1], [min(scores) + max(scores) - score for score in scores[::-1]]
     return labels, scores
@@ -66,7 +68,9 @@ def learn_categories(
     ]
     for each, part, (labels, scores) in zip(members, parts, levels, strict=True):
         if each in spec.reverse:
-            message = f"Reversed: the categories {listing(labels)} score {listing(f'{own:g}' for own in scores)}."
+            message = (
+                f"Reversed: the categories {listing(labels)} score {listing(f'{own:g}' for own in scores)}."
+            )
             notes.add("reverse", each, len(part), message)
     parts = [known_only(name, part, labels, notes) for part, (labels, _) in zip(parts, levels, strict=True)]
     if name not in spec.testlets:
