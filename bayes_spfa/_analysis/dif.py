@@ -45,6 +45,8 @@ class Dif(NamedTuple):
     own_curves: list[Array]
     other_curves: list[Array]
     nodes: list[Array]  # the normal scores of each variable's curves
+    released: Array  # by step 4, or from the start
+    shift: float  # the most that releasing them moves a group's mean, in SDs
 
 
 @dataclass(frozen=True)
@@ -61,15 +63,17 @@ class _Sums:
     narrowing: Array
 
 
-def dif(structure: Structure, coefficients: Array, sample: Sample, design: SurveyDesign) -> Dif:
-    """Free items are released from the start. All are compared at their central curves."""
+def dif(
+    structure: Structure, coefficients: Array, sample: Sample, design: SurveyDesign, free: frozenset[str]
+) -> Dif:
+    """The ``free`` items are released from the start. All are compared at their central curves."""
     sample = replace(sample.take(np.flatnonzero(sample.weights)), own_curves=False)
     outcomes = Outcomes(structure, coefficients, limit_table(structure, sample))
     sums, count = _sums(outcomes, coefficients, sample, design), len(outcomes.chances)
     factors, judged = np.array([outcomes.factor(k) for k in range(count)]), sums.persons >= FEWEST_PERSONS
     judged &= judged.sum(axis=1, keepdims=True) > 1
     names = (*structure.time_names, *structure.response_names)
-    released = judged & np.array([name in structure.free for name in names])[:, None]
+    released = judged & np.array([name in free for name in names])[:, None]
     while True:
         estimates = [_in_group(sums, group, released[:, group]) for group in range(judged.shape[1])]
         tilts, precisions, variances = (np.stack(part, axis=1) for part in zip(*estimates, strict=True))
@@ -91,7 +95,18 @@ def dif(structure: Structure, coefficients: Array, sample: Sample, design: Surve
                 np.where(judged, each, np.nan) for each in (np.sqrt(square), mean, p_value)
             )
             nodes = [structure.node_scores(coefficients, factor)[0] for factor in factors]
-            return Dif(sums.persons, rmsd, mean, p_value, flagged, curves[0], curves[1], nodes)
+            return Dif(
+                sums.persons,
+                rmsd,
+                mean,
+                p_value,
+                flagged,
+                curves[0],
+                curves[1],
+                nodes,
+                released,
+                _shift(sums, released),
+            )
         released |= clearest
 
 
@@ -176,6 +191,16 @@ def _in_group(sums: _Sums, group: int, released: Array) -> tuple[Array, Array, A
         precision,
         inverse @ spread @ inverse,
     )
+
+
+def _shift(sums: _Sums, released: Array) -> float:
+    """The Newton step of the groups' means, once the released variables have their δs."""
+    shifts = []
+    for information, slopes, own in zip(sums.information, sums.slopes, released.T, strict=True):
+        free = np.flatnonzero(np.r_[np.ones(_NUISANCES), own.repeat(2)])
+        step = np.linalg.pinv(information[np.ix_(free, free)], 1e-10, hermitian=True) @ slopes[free]
+        shifts.append(np.abs(step[:_NUISANCES:2]).max() * own.any())
+    return float(max(shifts))
 
 
 def _contrasts(

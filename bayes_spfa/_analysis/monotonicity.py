@@ -33,6 +33,8 @@ LEVEL = 0.05
 LEAST_FALL = 0.1
 #: The stretches, as the shares of the persons below their ends. The first is the whole.
 _STRETCHES = np.array([(k / (2 * n), (k + 2) / (2 * n)) for n in (1, 2, 4, 8) for k in range(2 * n - 1)])
+#: Of the level. The whole gets half, as a wrong key is the usual fault.
+_SHARES = np.r_[0.5, np.full(len(_STRETCHES) - 1, 0.5 / (len(_STRETCHES) - 1))]
 _FEWEST_PERSONS = 20
 #: A test's curve is judged where 99% of the persons are, and falls if it loses this share of its range.
 _REACH, _LEAST_TEST_FALL = 2.5, 0.01
@@ -54,7 +56,7 @@ class Fall(NamedTuple):
 def falls(structure: Structure, coefficients: Array, sample: Sample) -> list[Fall]:
     """One for each variable that clearly falls."""
     outcomes, found = Outcomes(structure, coefficients, limit_table(structure, sample)), []
-    critical = ndtri(LEVEL / (len(outcomes.chances) * len(_STRETCHES)))
+    critical = ndtri(LEVEL * _SHARES / len(outcomes.chances))
     for factor in structure.factors:
         for variable, values, weights in _in_rest_order(outcomes, coefficients, sample, factor):
             size, z = _local_falls(values, weights)

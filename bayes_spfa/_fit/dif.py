@@ -1,7 +1,12 @@
-"""A fit's tables on differential item functioning."""
+"""A fit's tables on differential item functioning.
+
+The test takes one Newton step from the fit. That falls short where the flagged items have moved a group's mean far,
+and sound items would then be flagged too. So in that case the test is run at a fit in which those items are free.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +17,13 @@ import xarray as xr
 from bayes_spfa._analysis import curves
 from bayes_spfa._analysis.correlations import variable_labels
 from bayes_spfa._analysis.dif import Dif, dif
-from bayes_spfa._execution.parallel import using_threads
+from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._fit.populations import PopulationResults
+from bayes_spfa._pml.em import MAX_ITERATIONS
+from bayes_spfa._pml.estimate import estimate
+
+#: In SDs of a factor.
+_LONGEST_SHIFT = 0.2
 
 
 class DifResults(PopulationResults):
@@ -80,6 +90,23 @@ class DifResults(PopulationResults):
     @cached_property
     def _dif(self) -> Dif:
         self._needs_groups("dif")
-        ensemble, design = self._ensemble, self._linearisation.design
-        with using_threads():
-            return dif(ensemble.structure, ensemble.point, ensemble.sample, design)
+        refit, design = self._refit, self._linearisation.design
+        structure, sample = refit.structure, refit.sample
+        with Executor() as executor:
+            found = dif(structure, self._ensemble.point, sample, design, structure.free)
+            names = np.array([*structure.time_names, *structure.response_names], dtype=object)
+            freed = replace(structure, free=structure.free | set(names[found.released.any(axis=1)]))
+            if found.shift < _LONGEST_SHIFT or freed.free == structure.free:
+                return found
+            again = estimate(
+                freed,
+                sample,
+                smoothing={name: refit.smoothing.get(name, "auto") for name in freed.weight_names},
+                auto_quadrature=False,
+                clusters=None,
+                starts=1,
+                seed=0,
+                max_iterations=MAX_ITERATIONS,
+                executor=executor,
+            )
+            return dif(again.structure, again.best.coefficients, sample, design, structure.free)
