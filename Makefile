@@ -28,10 +28,11 @@ docs: $(VENV)/.installed-docs
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/refresh.py $(ARGS)
 
-# DATA, CANADA, CHESS and TURKEY name real files: see docs/replication.md.
+# DATA, CANADA, CHESS, TURKEY and LICENSURE name real files: see docs/replication.md.
 bench: $(VENV)/.installed-run
 	$(BIN)/python -m benchmarks.speed $(if $(DATA),--data "$(DATA)") $(if $(CANADA),--canada "$(CANADA)") \
-		$(if $(CHESS),--chess "$(CHESS)") $(if $(TURKEY),--turkey "$(TURKEY)") $(ARGS)
+		$(if $(CHESS),--chess "$(CHESS)") $(if $(TURKEY),--turkey "$(TURKEY)") \
+		$(if $(LICENSURE),--licensure "$(LICENSURE)") $(ARGS)
 
 replicate: $(VENV)/.installed-run
 	@test -n "$(DATA)" || { echo "Name the paper's data: make replicate DATA=pisa2015_math.csv" >&2; exit 2; }

@@ -83,7 +83,7 @@ nav:
       - LNIRT: from-lnirt.md
       - mirt: from-mirt.md
       - R spfa: from-spfa.md
-      - Release 0.1: upgrading.md
+      - Earlier releases: upgrading.md
   - The model:
       - The default model: model.md
       - The paper's model: paper-model.md

@@ -91,7 +91,8 @@ class Defaults:
         yield "One of its draws on disk", "≤ 6.5 kB", f"{size / fit.n_draws / 1000:.1f} kB"
 
     def fits(self) -> Iterator[Row]:
-        for name, target in (("canada", ""), ("chess", ""), ("turkey", ""), ("data", "≤ 100 units")):
+        targets = {"canada": "", "chess": "", "turkey": "", "licensure": "≤ 600 units", "data": "≤ 100 units"}
+        for name, target in targets.items():
             label, fit, multiple = self.fitted(name)
             yield f"Penalized fit of {label}", target, self._described(fit, multiple)
         yield (
@@ -99,11 +100,9 @@ class Defaults:
             "≤ 30 units",
             self.units(best_seconds(lambda: fit.laplace().eta2())),
         )
-        found = self._described(*counted_fit(simulated(1600, 170)))
-        yield "Penalized fit, 1,600 simulated persons × 170 items", "≤ 600 units", found
 
     def _described(self, fit: bs.Fit, multiple: float) -> str:
-        facts = f"{multiple:.1f} × its kernel passes; {fit.optima['starts'].sum()} starts"
+        facts = f"{multiple:.1f} × its kernel passes"
         return f"{self.units(fit.seconds['fit'])} ({facts}){verdict(fit.converged)}"
 
     def _posterior(self, name: str, target: str) -> Iterator[Row]:
@@ -132,10 +131,7 @@ class Defaults:
         return self._posterior("data", "≤ 2,500 units")
 
     def posterior_turkey(self) -> Iterator[Row]:
-        yield from self._posterior("turkey", "converges")
-        fit = self.fitted("turkey")[1]
-        smooth = bs.Model(fit.data, smoothing=fit.smoothing | {"times": 1000 * fit.smoothing["times"]})
-        yield "The same with 1,000 times the chosen `times` weight", "", self._sampled(smooth.fit(workers=2))
+        return self._posterior("turkey", "converges")
 
     def cycle(self) -> Iterator[Row]:
         facts = on_half_a_million(200, 0.9, large_default_fit)

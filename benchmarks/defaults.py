@@ -1,6 +1,7 @@
 """The default model on real files, on long tests and with stray times.
 
-python -m benchmarks.defaults [--data PISA.csv [--nuts 120]] [--canada CANADA.csv] [--turkey TURKEY.csv] [--simulated]
+python -m benchmarks.defaults [--data PISA.csv [--nuts 120]] [--canada CANADA.csv] [--chess CHESS.csv]
+                              [--turkey TURKEY.csv] [--licensure LICENSURE.csv] [--simulated]
 """
 
 from __future__ import annotations
@@ -11,16 +12,30 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.stats import spearmanr
 
 import bayes_spfa as bs
 from bayes_spfa._analysis.association import eta2
-from benchmarks.common import paper_model
+from bayes_spfa._analysis.correlations import score_matrix
+from benchmarks.timing import Files
 
 
-def against_the_uniform_scale(name: str, data: bs.Data, draws: int = 0) -> None:
-    fit = bs.Model(data).fit()
-    table = bs.compare({"default": fit, "uniform": bs.Model(data, scale="uniform").fit()})
-    print(f"{name}\n{table.iloc[:, :4].round(4)}\n{fit.optima.round(3)}", *fit.notes, sep="\n")
+def on_a_real_file(name: str, data: bs.Data, draws: int = 0) -> None:
+    """Eight starts, the scores beside the plain ones, and the held-out risk beside that of free curves."""
+    fit = bs.Model(data).fit(starts=8)
+    totals = pd.DataFrame(score_matrix(fit._structure, fit.model._sample, np.arange(data.n_persons)))
+    totals = totals.iloc[:, len(data.time_items) :]
+    plain = (totals - totals.mean()).mean(axis=1)
+    rank = spearmanr(fit.scores()["ability_responses_only"], plain, nan_policy="omit")[0]
+    print(f"{name}\n{fit.optima.round(3)}\nRank with the mean score: {rank:.3f}", *fit.notes, sep="\n")
+    print(f"{fit._support}, which supports {fit._support.supported:.3f}")
+    free = bs.Model(data, monotone="none").fit()
+    print(
+        bs.compare({"default": fit, "free": free}).iloc[:, :4].round(4),
+        f"Free curves:\n{free.optima}",
+        sep="\n",
+    )
     others = [fit.laplace()]
     if draws:
         others.append(fit.sample(draws, chains=1, tune=40, target_accept=0.8))
@@ -77,18 +92,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    for name in ("--data", "--canada", "--turkey"):
-        parser.add_argument(name, type=Path)
+    for name in Files._fields:
+        parser.add_argument(f"--{name}", type=Path)
     parser.add_argument("--nuts", type=int, default=0, help="draws of one chain on the paper's data")
     parser.add_argument("--simulated", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", bs.DataWarning)
-    if options.canada:
-        against_the_uniform_scale("Canada", bs.read_data(options.canada, responses="y_*", times="RT_*"))
-    if options.data:
-        against_the_uniform_scale("The paper's data", paper_model(options.data).data, options.nuts)
-    if options.turkey:
-        against_the_uniform_scale("Turkey", bs.read_data(options.turkey, preset="pisa", weight="W_FSTUWT"))
+    files = Files(*(getattr(options, name) for name in Files._fields))
+    for name in Files._fields:
+        if getattr(files, name):
+            on_a_real_file(*files.read(name), options.nuts if name == "data" else 0)
     if options.simulated:
         stray_times()
         long_tests()

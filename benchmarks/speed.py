@@ -1,7 +1,7 @@
 """Speed and memory against their targets. Run it on an idle Linux machine.
 
     python -m benchmarks.speed [--data PISA.csv] [--canada CANADA.csv] [--chess CHESS.csv] [--turkey TURKEY.csv]
-                               [--only demo,fits,…]
+                               [--licensure LICENSURE.csv] [--only demo,fits,…]
 
 Times are in units: one float64 1000 × 1000 matrix product on one thread, measured before each benchmark. Without a data
 file, simulated data of the same shape stand in, and the rows say so.

@@ -41,6 +41,7 @@ class Files(NamedTuple):
     canada: Path | None
     chess: Path | None
     turkey: Path | None
+    licensure: Path | None
 
     def read(self, name: str) -> tuple[str, bs.Data]:
         """A label, and the data or a simulated stand-in of their shape."""
@@ -51,6 +52,10 @@ class Files(NamedTuple):
 
 
 _CHESS_CODES = {"responses": [9], "times": [10000]}
+_SCORED = {
+    "responses": [f"iraw.{item}" for item in range(1, 171)],
+    "times": [f"idur.{item}" for item in range(1, 171)],
+}
 _SETS = {
     "data": ("the paper's data", (8606, 12), lambda path: paper_model(path).data),
     "canada": ("Canada", (500, 12), lambda path: bs.read_data(path, responses="y_*", times="RT_*")),
@@ -60,6 +65,7 @@ _SETS = {
         lambda path: bs.read_data(path, responses="Y*", times="RT*", missing=_CHESS_CODES),
     ),
     "turkey": ("Turkey", (3000, 82, 0.75), lambda path: bs.read_data(path, preset="pisa", weight="W_FSTUWT")),
+    "licensure": ("the licensure exam", (1636, 170), lambda path: bs.read_data(path, id="id", **_SCORED)),
 }
 
 
