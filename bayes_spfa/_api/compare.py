@@ -57,7 +57,8 @@ def compare(
     pandas.DataFrame
         Best first: ``risk`` and its ``se``; the ``difference`` from the best, with the ``difference_se`` of
         the paired persons (or clusters); ``criterion``; ``converged``. LOO adds ``elpd_loo``, ``p_loo`` and
-        ``high_pareto_k``, the number of persons for whom it is unreliable.
+        ``high_pareto_k``, the number of persons for whom it is unreliable. A ``note`` marks a fit whose scores are out
+        of order, however low its risk.
 
     Examples
     --------
@@ -109,6 +110,8 @@ def compare(
             "difference_se": error,
         }
     table = pd.DataFrame.from_dict(rows, orient="index").assign(criterion=criterion).rename_axis("model")
+    if any(notes := [" ".join(fit._order_warnings) for fit in fits.values()]):
+        table["note"] = notes
     if not table["converged"].all():
         failed = listing(table.index[~table["converged"]])
         warn_user(f"The fit, or a fold's refit, did not converge for {failed}.", ConvergenceWarning)

@@ -55,7 +55,7 @@ def fall_notes(table: pd.DataFrame) -> list[str]:
 @using_threads()
 def order_warnings(ensemble: Ensemble) -> list[str]:
     """Where curves that are free to fall have put the scores out of order."""
-    structure, point, found = ensemble.structure, ensemble.point, []
+    structure, point, sample, found = ensemble.structure, ensemble.point, subsample(ensemble.sample), []
     for factor in structure.factors:
         name, faults = FACTORS[factor], []
         if structure.rises(factor):
@@ -63,8 +63,11 @@ def order_warnings(ensemble: Ensemble) -> list[str]:
         if stretch := monotonicity.falling_stretch(structure, point, factor):
             start, end = np.round(stretch, 1) + 0.0
             faults.append(f"the {_TEST_CURVES[factor]} falls as {name} rises from {start} to {end}")
-        if factor == ABILITY and (count := monotonicity.above_perfect(structure, point, ensemble.sample)):
-            faults.append(f"{how_many(count, 'person scores', 'persons score')} above a perfect paper")
+        if factor == ABILITY and (count := monotonicity.above_perfect(structure, point, sample)):
+            persons = "at least " * (sample is not ensemble.sample) + how_many(
+                count, "person scores", "persons score"
+            )
+            faults.append(f"{persons} above a perfect paper")
         if faults:
             found.append(
                 f"The {name} scores are out of order: {', and '.join(faults)}. Do not rank persons by them. With "
