@@ -99,8 +99,8 @@ def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Dra
     """Each draw has its own logs of the ``chosen`` weights, from their normal approximation, and the estimate
     follows them to first order (Kass & Steffey, 1989; Wood, Pya & Säfken, 2016).
 
-    On the normal scale the posterior is skewed, and draws around its mode would give too low an η². So they are
-    centred on its mean, unless the model has bounds, which the expansion does not know.
+    On the normal scale the posterior is skewed, and draws around its mode would give too low an η² and too steep
+    time curves. So they are centred on its mean.
     """
     with Executor():
         curvature = Curvature(refit.objective(), refit.start, CURVATURE_STEPS)
@@ -110,8 +110,7 @@ def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Dra
             pushes = np.linalg.solve(
                 np.linalg.cholesky(weights_precision(curvature, chosen)), pulls(curvature, chosen)
             )
-        smooth = refit.structure.on_normal_scale and not curvature.metric.projectors
-        skew = curvature.skew_push(_SKEW_PROBES) if smooth else 0.0
+        skew = curvature.skew_push(_SKEW_PROBES) if refit.structure.on_normal_scale else 0.0
         for done in range(0, draws, _DRAWS_AT_ONCE):
             noise = rng.standard_normal((min(_DRAWS_AT_ONCE, draws - done), len(pushes) + len(refit.start)))
             found.append(curvature.draws(noise[:, len(pushes) :], skew + noise[:, : len(pushes)] @ pushes))

@@ -149,7 +149,7 @@ class Curvature(LowRank):
         """
         start, slope = self.point.coefficients, self.point.gradient
         noise = np.random.default_rng(2).standard_normal((probes, len(start)))
-        steps = self.draws(noise, -slope) - start
+        steps = self.draws(noise, np.zeros(len(start))) - start
         ends = sum(
             self.objective(start + side * _SHORT * step).gradient for step in steps for side in (1, -1)
         )

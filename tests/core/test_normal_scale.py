@@ -190,6 +190,13 @@ def test_laplace_draws_are_centred_where_the_posterior_is():
     assert laplace == pytest.approx(posterior, abs=0.008)  # three Monte Carlo errors
 
 
+@pytest.mark.parametrize("family", ["spline", {"responses": "2pl"}], ids=["splines", "with bounds"])
+def test_laplace_bands_of_rising_times_lie_around_the_estimate(family):
+    frame = FourParameter(8, "line").draw(1000, np.random.default_rng(0))
+    curves = bs.Model(read(frame, id=None), family=family).fit().laplace(100).time_curves([-1.5, 1.5])
+    assert ((curves["lower"] < curves["estimate"]) & (curves["estimate"] < curves["upper"])).all()
+
+
 def test_cross_validation_on_the_normal_scale_moves_a_parts_weights_together(default):
     fit = bs.Model(default.data, basis=6, scale="normal", smoothing={"copula": "cv"}).fit(starts=1)
     assert fit.smoothing["copula"] == fit.risks.query("chosen")["smoothing"].item()
