@@ -145,16 +145,19 @@ class Curvature(LowRank):
 
         A posterior's mean gradient is 0. Under the normal approximation it is the gradient at the estimate, without
         the tilt, plus half of the third derivatives times the covariance. Second differences along short random
-        steps give that term.
+        steps give that term. Variables with bounds take no part, as a step could cross those.
         """
         start, slope = self.point.coefficients, self.point.gradient
         noise = np.random.default_rng(2).standard_normal((probes, len(start)))
-        steps = self.draws(noise, np.zeros(len(start))) - start
+        unbounded = np.ones(len(start))
+        for projector in self.metric.projectors.values():
+            unbounded[projector.place] = 0
+        steps = unbounded * (self.draws(noise, np.zeros(len(start))) - start)
         ends = sum(
             self.objective(start + side * _SHORT * step).gradient for step in steps for side in (1, -1)
         )
         untilted = self.objective.tilted(NO_TILT)(start).gradient
-        return untilted - slope + (ends / (2 * probes) - slope) / _SHORT**2
+        return unbounded * (untilted - slope + (ends / (2 * probes) - slope) / _SHORT**2)
 
     def _most_lost(self) -> Array | float:
         """For each direction. The likelihood can be convex along a bend in the tail of a scale, but the variance of
