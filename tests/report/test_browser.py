@@ -50,7 +50,7 @@ def test_the_report_needs_no_network_and_shows_names_as_text(out, page):
     assert set(NAMES.values()) <= set(page.locator("td").all_text_contents())
     assert page.locator("b, script").count() == 0
     widths = page.locator("img").evaluate_all("images => images.map(image => image.naturalWidth)")
-    assert len(widths) == 9
+    assert len(widths) == 10
     assert min(widths) > 400
     page.set_viewport_size({"width": 400, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") <= 400
