@@ -154,7 +154,7 @@ def compare_methods(fits: Mapping[str, Fit], level: float = LEVEL) -> pd.DataFra
         rows[name] = row | {
             "seconds": fit.seconds["fit"],
             "converged": fit.converged,
-            "note": " ".join(filter(None, [*fit._order_warnings, fit._interval_note])),
+            "note": fit._caveats,
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit")
 

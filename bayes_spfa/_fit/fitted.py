@@ -257,6 +257,11 @@ class Fitted(CurveResults, ItemResults, PersonResults, ObservedResults, DifResul
     def _interval_note(self) -> str:
         return status.interval_note(self._structure, self._draws)
 
+    @property
+    def _caveats(self) -> str:
+        """For a table or an array that stands for the whole fit: scores out of order, intervals that do not cover."""
+        return " ".join(filter(None, [*self._order_warnings, self._interval_note]))
+
     def _warned(self) -> Self:
         if self.problems:
             warn_user(" ".join(self.problems), ConvergenceWarning)

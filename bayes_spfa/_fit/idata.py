@@ -53,13 +53,12 @@ def build(fit: Fitted, draws: Draws, predictive: int, prior: int, seed: int) -> 
             groups["posterior_predictive"] = simulated.assign_coords(draw=kept)
         if prior:
             groups |= _prior_groups(fit, prior, rng)
-    note = " ".join(filter(None, [*fit._order_warnings, fit._interval_note]))
     for group in groups.values():
         group.attrs |= {
             "inference_library": "bayes_spfa",
             "method": draws.method,
             "converged": int(fit.converged),
-        } | ({"note": note} if note else {})
+        } | ({"note": fit._caveats} if fit._caveats else {})
     return inference_data(groups)
 
 

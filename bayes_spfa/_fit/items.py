@@ -13,6 +13,7 @@ from bayes_spfa._analysis.ensemble import LEVEL
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import ABILITY, SLOWNESS
+from bayes_spfa._families.layout import variable_label
 from bayes_spfa._fit.monotonicity import fall_table
 from bayes_spfa._fit.results import Results
 
@@ -69,7 +70,7 @@ class ItemResults(Results):
             )
             for k, name in enumerate(names):
                 columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), bounds[:, :, k], strict=True))
-            labels = [f"{name}:{kind}" for name in own]
+            labels = [variable_label(name, factor) for name in own]
             columns |= {f"{kind}_edf": freedom[labels].to_numpy(), f"{kind}_rmsd": misfit[labels].to_numpy()}
             parts.append(pd.DataFrame(columns, pd.Index(own, dtype=object)))
         table = pd.concat(parts, axis=1, sort=False)

@@ -229,7 +229,8 @@ def item_of_variables(data: Data) -> dict[str, str]:
 
 def _variables(names: tuple[str, ...], data: Data) -> frozenset[str]:
     """Those that are named, themselves or by their item."""
-    return frozenset(label for label, item in item_of_variables(data).items() if {label, item} & set(names))
+    named = set(names)
+    return frozenset(label for label, item in item_of_variables(data).items() if {label, item} & named)
 
 
 def _items_or_sides(key: str, value: Any, data: Data) -> tuple[str, ...]:
