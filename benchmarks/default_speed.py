@@ -7,9 +7,11 @@ import subprocess
 import sys
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -17,7 +19,7 @@ import numpy as np
 import bayes_spfa as bs
 from bayes_spfa._basics.types import Tables
 from bayes_spfa._cli.fitting import write_outputs
-from bayes_spfa._likelihood.design import Likelihood
+from bayes_spfa._likelihood import Likelihood
 from benchmarks.common import best_seconds
 from benchmarks.timing import COLUMNS, Files, Row, Timer, on_half_a_million, simulated
 
@@ -25,15 +27,15 @@ from benchmarks.timing import COLUMNS, Files, Row, Timer, on_half_a_million, sim
 def counted_fit(data: bs.Data) -> tuple[bs.Fit, float]:
     """The default fit, and its time over that of its passes of the kernel, had they run alone on 2 cores."""
     counts: Counter[tuple[int, ...]] = Counter()
-    examples, real = {}, Likelihood.__call__
+    examples, real = {}, Likelihood.evaluate
 
-    def counting(likelihood: Likelihood, tables: Tables) -> tuple[float, Tables]:
-        kind = sum(len(chunk.weights) for chunk in likelihood.chunks), *tables.nodes.shape
+    def counting(likelihood: Likelihood, tables: Tables, *others: Any) -> Any:
+        kind = sum(len(part.weights) for part in likelihood.parts), *map(len, tables.margins)
         counts[kind] += 1
-        examples[kind] = partial(real, Likelihood(likelihood.chunks), tables)
-        return real(likelihood, tables)
+        examples[kind] = partial(real, replace(likelihood, threads=1), tables)
+        return real(likelihood, tables, *others)
 
-    with mock.patch.object(Likelihood, "__call__", counting):
+    with mock.patch.object(Likelihood, "evaluate", counting):
         fit = bs.Model(data).fit(workers=2)
     kernel = sum(count * best_seconds(examples[kind], 3) for kind, count in counts.items()) / 2
     return fit, fit.seconds["fit"] / kernel

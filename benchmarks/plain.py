@@ -22,10 +22,10 @@ def plain_model(fit: bs.Fit) -> Any:
     with fit.model.to_pymc(likelihood=False) as model:
         loglik: list[Any] = [0.0, 0.0]
         for family in structure.items:
-            steps, terms, features, weights = family.constants(structure.grid[family.factor])
+            steps, terms, features, weights = family.constants(structure.grid[family.kind])
             table = steps @ model[family.label] @ terms.T
             table -= pt.logsumexp(features @ table + np.log(weights)[:, None], axis=1, keepdims=True)
-            values = sample.cells(family.factor).dense()[:, structure.positions(family)]
+            values = sample.cells(family.kind).dense()[:, structure.positions(family)]
             filled = np.nan_to_num(values).ravel()
             rows = (
                 basis(filled, family.rows)
@@ -33,7 +33,7 @@ def plain_model(fit: bs.Fit) -> Any:
                 else np.eye(family.rows)[filled.astype(int)]
             )
             design = (rows * ~np.isnan(values).reshape(-1, 1)).reshape(len(values), -1)
-            loglik[family.factor] += pytensor.shared(design, name=f"{family.label}_design") @ table.reshape(
+            loglik[family.kind] += pytensor.shared(design, name=f"{family.label}_design") @ table.reshape(
                 (-1, len(terms))
             )
         first, second = structure.latent.weighted_bases(structure.grid)

@@ -17,7 +17,7 @@ def measures(structure: Structure, coefficients: Array) -> Array:
     """Var E(ability | slowness), ability being standard normal, and the linear correlation."""
     structure = structure.fine
     weights = structure.node_weights(coefficients)
-    slowness, ability = (structure.node_scores(coefficients, factor)[0] for factor in (SLOWNESS, ABILITY))
+    slowness, ability = (structure.node_scores(coefficients, axis)[0] for axis in (SLOWNESS, ABILITY))
     margin, sums = weights.sum(axis=1), weights @ ability
     means = sums / (margin + 1e-300)
     return np.array([margin @ (means - margin @ means) ** 2, slowness @ sums])
@@ -27,9 +27,9 @@ def eta2(structure: Structure, coefficients: Array) -> float:
     return float(measures(structure, coefficients)[0])
 
 
-def rule_for(structure: Structure, coefficients: Array, factor: int, points: Array) -> Rule:
+def rule_for(structure: Structure, coefficients: Array, axis: int, points: Array) -> Rule:
     """Nodes at given points of the reported scale."""
-    own = structure.latent.from_normal(structure.latent_coefficients(coefficients), factor, points)
+    own = structure.latent.from_normal(structure.latent_coefficients(coefficients), axis, points)
     return _kept_rule(np.asarray(own, dtype=float).tobytes())
 
 
@@ -56,6 +56,6 @@ def ability_given_slowness(structure: Structure, coefficients: Array, points: Ar
 
 def joint_density(structure: Structure, coefficients: Array, points: Array) -> Array:
     """On standard normal margins, (slowness, ability)."""
-    slowness, ability = (rule_for(structure, coefficients, factor, points) for factor in (SLOWNESS, ABILITY))
+    slowness, ability = (rule_for(structure, coefficients, axis, points) for axis in (SLOWNESS, ABILITY))
     dependence = structure.latent.dependence(structure.latent_coefficients(coefficients), (slowness, ability))
     return dependence * np.exp(-(points[:, None] ** 2 + points**2) / 2) / (2 * np.pi)

@@ -12,7 +12,7 @@ import numpy as np
 from bayes_spfa._analysis.outcomes import Outcomes
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells
-from bayes_spfa._families import ABILITY, SLOWNESS, Structure
+from bayes_spfa._families import KINDS, TIMES, Structure
 from bayes_spfa._families.layout import variable_label
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.priors import GroupPriors
@@ -21,9 +21,7 @@ ROWS = 8192  # persons at a time
 
 
 def variable_labels(structure: Structure) -> Array:
-    labels = [
-        variable_label(name, factor) for factor in structure.factors for name in structure.names(factor)
-    ]
+    labels = [variable_label(name, kind) for kind in structure.kinds for name in structure.names(kind)]
     return np.array(labels, dtype=object)
 
 
@@ -80,11 +78,11 @@ def implied_correlations(structure: Structure, coefficients: Array, limits: Arra
     weights = structure.node_weights(coefficients)
     weights = weights / weights.sum()
     margins, standard = (weights.sum(axis=1), weights.sum(axis=0)), []
-    for factor in (SLOWNESS, ABILITY):
-        means, squares = structure.moments(coefficients, factor, structure.grid[factor])
-        mean = means @ margins[factor]
+    for kind in KINDS:
+        means, squares = structure.moments(coefficients, kind, structure.grid[kind])
+        mean = means @ margins[kind]
         standard.append(
-            (means - mean[:, None]) / np.sqrt(squares @ margins[factor] - mean**2 + 1e-300)[:, None]
+            (means - mean[:, None]) / np.sqrt(squares @ margins[kind] - mean**2 + 1e-300)[:, None]
         )
     times, responses = standard
     across = times @ weights @ responses.T
@@ -96,7 +94,7 @@ def implied_correlations(structure: Structure, coefficients: Array, limits: Arra
 def _implied_in_general(structure: Structure, coefficients: Array, limits: Array) -> Array:
     """A dependent time's mean varies with both factors, and it has a covariance of its own with its response."""
     outcomes, tables = Outcomes(structure, coefficients, limits), structure.tables(coefficients)
-    count, layouts = len(outcomes.chances), [Slots.of(structure, factor) for factor in (SLOWNESS, ABILITY)]
+    count, layouts = len(outcomes.chances), [Slots.of(structure, kind) for kind in KINDS]
     populations = {-1: tables.nodes}
     if structure.free:
         priors = GroupPriors(structure, tables)
@@ -107,8 +105,8 @@ def _implied_in_general(structure: Structure, coefficients: Array, limits: Array
 
     def version(variable: int, group: int, categories: Array | int = -1) -> Array:
         layout, position = (
-            layouts[outcomes.factor(variable)],
-            np.array(variable - outcomes.factor(variable) * len(limits)),
+            layouts[outcomes.kind(variable)],
+            np.array(variable - outcomes.kind(variable) * len(limits)),
         )
         return layout.number(position, categories, group) - layout.first[position]
 
@@ -116,8 +114,8 @@ def _implied_in_general(structure: Structure, coefficients: Array, limits: Array
     for group, weights in populations.items():
         moments, crossed = np.empty((2, count, *weights.shape)), {}
         for k in range(count):
-            if k >= len(limits) or (partner := layouts[SLOWNESS].partners[k]) < 0:
-                moments[:, k] = np.expand_dims(expected[k][:, version(k, group)], 2 - outcomes.factor(k))
+            if k >= len(limits) or (partner := layouts[TIMES].partners[k]) < 0:
+                moments[:, k] = np.expand_dims(expected[k][:, version(k, group)], 2 - outcomes.kind(k))
                 continue
             response = len(limits) + partner
             chances = outcomes.chances[response][version(response, group)]

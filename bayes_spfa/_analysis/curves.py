@@ -15,7 +15,7 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells, Recipe
-from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS, Structure
+from bayes_spfa._families import ABILITY, FACTORS, RESPONSES, SLOWNESS, TIMES, Structure
 from bayes_spfa._likelihood import Reading, Slots
 
 _CURVE_DRAWS = 400
@@ -36,11 +36,11 @@ def as_grid(grid: Any) -> Array:
     return points
 
 
-def mean_curves(structure: Structure, coefficients: Array, factor: int, points: Array) -> Array:
+def mean_curves(structure: Structure, coefficients: Array, kind: int, points: Array) -> Array:
     """Each variable's expected score, (variables, points)."""
-    return structure.moments(
-        coefficients, factor, association.rule_for(structure, coefficients, factor, points)
-    )[0]
+    return structure.moments(coefficients, kind, association.rule_for(structure, coefficients, kind, points))[
+        0
+    ]
 
 
 def response_curves(ensemble: Ensemble, recipe: Recipe, points: Array, level: float) -> xr.Dataset:
@@ -50,7 +50,7 @@ def response_curves(ensemble: Ensemble, recipe: Recipe, points: Array, level: fl
     def probabilities(coefficients: Array) -> Array:
         result = np.full((len(recipe.responses), most, len(points)), np.nan)
         rule = association.rule_for(structure, coefficients, ABILITY, points)
-        for family, values in structure.items_of(coefficients, ABILITY):
+        for family, values in structure.items_of(coefficients, RESPONSES):
             chances = family.probabilities(values, rule)
             result[structure.positions(family), : chances.shape[1]] = chances
         return result
@@ -69,7 +69,7 @@ def observed_proportions(ensemble: Ensemble, groups: int) -> xr.Dataset:
     members = member[:, None] == np.unique(member)
     centres = (margin * structure.node_scores(coefficients, ABILITY)[0]) @ members / (margin @ members)
     sizes = [len(scores) for scores in structure.category_scores]
-    pooled, layout = np.full((len(sizes), max(sizes), len(centres)), np.nan), Slots.of(structure, ABILITY)
+    pooled, layout = np.full((len(sizes), max(sizes), len(centres)), np.nan), Slots.of(structure, RESPONSES)
     for item, size in enumerate(sizes):
         rows = layout.row[:-1][layout.variable == item, None] + np.arange(size)
         pooled[item, :size] = counts[rows].sum(axis=0) @ members
@@ -93,18 +93,18 @@ def time_curves(ensemble: Ensemble, recipe: Recipe, given: int, points: Array, l
 
 def time_densities(ensemble: Ensemble, recipe: Recipe, given: int, points: Array, level: float) -> xr.Dataset:
     structure = ensemble.structure
-    layout = Slots.of(structure, SLOWNESS)
+    layout = Slots.of(structure, TIMES)
     count = len(layout.variable)
     # A person for each slot and point, who has that one time.
     slots = np.repeat(np.arange(count), len(_TIME_POINTS))
     cells = Cells(
         np.arange(len(slots) + 1), layout.variable[slots], np.tile(_TIME_POINTS, count), len(layout.first)
     )
-    reading = Reading.of(structure, SLOWNESS, cells, slots)
+    reading = Reading.of(structure, TIMES, cells, slots)
     multipliers = reading.matrix(count * structure.basis_size)
 
     def at_nodes(coefficients: Array, rule: Rule) -> Array:
-        logs = multipliers @ structure.table(coefficients, SLOWNESS, rule) + reading.constants[:, None]
+        logs = multipliers @ structure.table(coefficients, TIMES, rule) + reading.constants[:, None]
         return np.exp(logs).reshape(count, len(_TIME_POINTS), -1)
 
     densities = _given(structure, given, points, at_nodes)
@@ -118,7 +118,7 @@ def time_densities(ensemble: Ensemble, recipe: Recipe, given: int, points: Array
 def _slot_means(structure: Structure, coefficients: Array, rule: Rule) -> Array:
     """The mean rescaled log time, (slots, nodes)."""
     parts = []
-    for family, values, _ in Slots.of(structure, SLOWNESS).batches(coefficients):
+    for family, values, _ in Slots.of(structure, TIMES).batches(coefficients):
         scores = structure.outcome_scores(family).repeat(family.versions, axis=0)
         parts.append((scores[:, None] @ family.all_probabilities(values, rule))[:, 0])
     return np.vstack(parts)
@@ -126,7 +126,7 @@ def _slot_means(structure: Structure, coefficients: Array, rule: Rule) -> Array:
 
 def log_time_ratios(structure: Structure, coefficients: Array, rule: Rule) -> Array:
     """The mean log10 time of each dependent item's best response less that of its worst, (items, nodes)."""
-    layout, means, rows = Slots.of(structure, SLOWNESS), _slot_means(structure, coefficients, rule), []
+    layout, means, rows = Slots.of(structure, TIMES), _slot_means(structure, coefficients, rule), []
     for name, _ in structure.dependent:
         position = structure.time_names.index(name)
         scores = np.array(structure.category_scores[layout.partners[position]])
@@ -174,20 +174,20 @@ def ability_given_slowness(ensemble: Ensemble, points: Array, level: float) -> x
     return _banded(ensemble, means, {"slowness": points}, level)
 
 
-def information(ensemble: Ensemble, factor: int, points: Array, level: float) -> xr.Dataset:
+def information(ensemble: Ensemble, kind: int, points: Array, level: float) -> xr.Dataset:
     """Fisher information about the factor on the normal scale, Σ_y (∂p/∂z)² / p, per item and for the test."""
     structure = ensemble.structure
 
     def per_item(coefficients: Array) -> Array:
-        result = np.empty((len(structure.names(factor)), len(points)))
-        rules = [association.rule_for(structure, coefficients, factor, points + h) for h in (-_NUDGE, _NUDGE)]
-        for family, values in structure.items_of(coefficients, factor):
+        result = np.empty((len(structure.names(kind)), len(points)))
+        rules = [association.rule_for(structure, coefficients, kind, points + h) for h in (-_NUDGE, _NUDGE)]
+        for family, values in structure.items_of(coefficients, kind):
             below, above = (np.sqrt(family.probabilities(values, rule)) for rule in rules)
             result[structure.positions(family)] = (((above - below) / _NUDGE) ** 2).sum(axis=1)
         return result
 
-    axis = {FACTORS[factor]: points}
-    items = _banded(ensemble, per_item, {"item": list(structure.names(factor)), **axis}, level)
+    axis = {FACTORS[kind]: points}
+    items = _banded(ensemble, per_item, {"item": list(structure.names(kind)), **axis}, level)
     test = _banded(ensemble, lambda coefficients: per_item(coefficients).sum(axis=0), axis, level)
     return items.merge(test.rename({name: f"test_{name}" for name in BOUNDS}), compat="equals")
 
@@ -199,7 +199,7 @@ def _given(
 
     A dependent time is mixed over its responses.
     """
-    layout = Slots.of(structure, SLOWNESS)
+    layout = Slots.of(structure, TIMES)
 
     def along(coefficients: Array) -> Array:
         rule = association.rule_for(structure, coefficients, given, points)
@@ -212,7 +212,7 @@ def _given(
             else at_nodes(coefficients, structure.grid[SLOWNESS]) @ others
         )
         result = by_slot[layout.first]
-        for family, values in structure.items_of(coefficients, ABILITY) if structure.dependent else ():
+        for family, values in structure.items_of(coefficients, RESPONSES) if structure.dependent else ():
             chances = family.probabilities(values, structure.grid[ABILITY] if given == SLOWNESS else rule)
             for partner, own in zip(
                 structure.positions(family), chances @ others if given == SLOWNESS else chances, strict=True

@@ -24,7 +24,7 @@ from bayes_spfa._analysis.design import SurveyDesign
 from bayes_spfa._analysis.outcomes import Outcomes, bounded_score, version_matrix
 from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, SLOWNESS, Structure
+from bayes_spfa._families import KINDS, TIMES, Structure
 from bayes_spfa._likelihood import Sample
 
 #: A flag needs an RMSD of this, in shares of the top score or in natural logs of the time, and a p-value below that.
@@ -72,7 +72,7 @@ def dif(
     sample = replace(sample.take(np.flatnonzero(sample.weights)), own_curves=False)
     outcomes = Outcomes(structure, coefficients, limit_table(structure, sample))
     sums, count = _sums(outcomes, coefficients, sample, design), len(outcomes.chances)
-    factors, judged = np.array([outcomes.factor(k) for k in range(count)]), sums.persons >= FEWEST_PERSONS
+    kinds, judged = np.array([outcomes.kind(k) for k in range(count)]), sums.persons >= FEWEST_PERSONS
     judged &= judged.sum(axis=1, keepdims=True) > 1
     names = (*structure.time_names, *structure.response_names)
     released = judged & np.array([name in free for name in names])[:, None]
@@ -92,12 +92,12 @@ def dif(
         )
         p_value = stats.f.sf(statistics * (freedom - 1) / (2 * freedom), 2, freedom - 1)
         flagged = judged & (np.sqrt(square) >= LEAST_RMSD) & (p_value <= LEVEL)
-        clearest = _clearest(np.where(flagged & ~released, statistics, 0), released, judged, factors)
+        clearest = _clearest(np.where(flagged & ~released, statistics, 0), released, judged, kinds)
         if not clearest.any():
             rmsd, mean, p_value = (
                 np.where(judged, each, np.nan) for each in (np.sqrt(square), mean, p_value)
             )
-            nodes = [structure.node_scores(coefficients, factor)[0] for factor in factors]
+            nodes = [structure.node_scores(coefficients, kind)[0] for kind in kinds]
             return Dif(
                 sums.persons,
                 rmsd,
@@ -123,24 +123,25 @@ class _Persons(NamedTuple):
 
 def _persons(outcomes: Outcomes, coefficients: Array, persons: Sample) -> _Persons:
     structure, everyone = outcomes.structure, np.arange(len(persons.weights))
-    tables, ones = structure.tables(coefficients), np.ones(len(everyone))
+    tables = structure.tables(coefficients)
     after, before = (
-        own.design(structure, everyone, ones).posteriors(tables) for own in (persons, persons.without_cells())
+        own.likelihood(structure, persons=everyone).posteriors(tables).margins
+        for own in (persons, persons.without_cells())
     )
-    scores = [structure.node_scores(coefficients, factor)[0] for factor in (SLOWNESS, ABILITY)]
-    columns = [(after[f] - before[f]) @ scores[f] ** power for f in (SLOWNESS, ABILITY) for power in (1, 2)]
+    scores = [structure.node_scores(coefficients, kind)[0] for kind in KINDS]
+    columns = [(after[f] - before[f]) @ scores[f] ** power for f in KINDS for power in (1, 2)]
     values, versions = score_matrix(structure, persons, everyone), version_matrix(structure, persons)
     seen, moments = ~np.isnan(values), np.empty((3, *values.shape))
     for k, own in enumerate(values.T):
-        factor, posterior = outcomes.factor(k), after[outcomes.factor(k)]
+        kind, posterior = outcomes.kind(k), after[outcomes.kind(k)]
         mean, square = (
             outcomes.expected(k, partial(bounded_score, structure, k, power=power))[versions[:, k]]
             for power in (1, 2)
         )
         errors = np.nan_to_num(bounded_score(structure, k, own)[:, None] - mean)
         moments[:, :, k] = [(each * posterior).sum(axis=1) for each in (errors, errors**2, square - mean**2)]
-        columns += [moments[0, :, k], (errors * posterior) @ scores[factor]]
-    return _Persons(np.column_stack(columns), seen, list(after[:2]), moments * seen)
+        columns += [moments[0, :, k], (errors * posterior) @ scores[kind]]
+    return _Persons(np.column_stack(columns), seen, list(after), moments * seen)
 
 
 def _sums(outcomes: Outcomes, coefficients: Array, sample: Sample, design: SurveyDesign) -> _Sums:
@@ -151,7 +152,7 @@ def _sums(outcomes: Outcomes, coefficients: Array, sample: Sample, design: Surve
         weights = sample.weights[members, None] / sample.weights[members].mean()
         centred = slopes - (weights * slopes).mean(axis=0)
         deviations = design.deviations_within(group, weights * centred)
-        mass = [(weights[:, 0] * own) @ posteriors[outcomes.factor(k)] for k, own in enumerate(seen.T)]
+        mass = [(weights[:, 0] * own) @ posteriors[outcomes.kind(k)] for k, own in enumerate(seen.T)]
         errors, squares, expected = (weights * moments).sum(axis=1)
         within += squares - errors**2 / ((weights * seen).sum(axis=0) + 1e-300)
         modelled += expected
@@ -237,23 +238,21 @@ def _contrasts(
 
 def _curves(outcomes: Outcomes, coefficients: Array, variable: int, deltas: Array) -> Array:
     """The expected share of the top score, or the mean log time less that of the shortest, (groups, nodes)."""
-    structure, factor = outcomes.structure, outcomes.factor(variable)
+    structure, kind = outcomes.structure, outcomes.kind(variable)
     scores = outcomes.recorded(variable, partial(bounded_score, structure, variable))
-    tilts = deltas[:, :1] + deltas[:, 1:] * structure.node_scores(coefficients, factor)[0]
+    tilts = deltas[:, :1] + deltas[:, 1:] * structure.node_scores(coefficients, kind)[0]
     chances = softmax(
         np.log(outcomes.chances[variable][0] + 1e-300) + scores[:, None] * tilts[:, None], axis=1
     )
     return (
-        np.log(10) * structure.decades[variable] * outcomes.recorded(variable)
-        if factor == SLOWNESS
-        else scores
+        np.log(10) * structure.decades[variable] * outcomes.recorded(variable) if kind == TIMES else scores
     ) @ chances
 
 
-def _clearest(statistics: Array, released: Array, judged: Array, factors: Array) -> Array:
+def _clearest(statistics: Array, released: Array, judged: Array, kinds: Array) -> Array:
     """The new flags that are the largest of their variable, and of their group's factor. Half the variables stay."""
     chosen = np.zeros(statistics.shape, dtype=bool)
-    for own in (factors == factor for factor in np.unique(factors)):
+    for own in (kinds == kind for kind in np.unique(kinds)):
         open_ = statistics[own] * (2 * (released[own].sum(axis=0) + 1) <= judged[own].sum(axis=0))
         tops = np.maximum(open_.max(axis=0), open_.max(axis=1, keepdims=True))
         chosen[own] = (open_ > 0) & (open_ >= tops * (1 - 1e-6))

@@ -11,7 +11,7 @@ from bayes_spfa._analysis.outcomes import Outcomes, version_matrix
 from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, SLOWNESS, Structure
+from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS, TIMES, Structure
 from bayes_spfa._likelihood import Sample
 
 RESPONSE_PARAMETERS = ("discrimination", "difficulty", "lower_asymptote", "upper_asymptote")
@@ -29,14 +29,14 @@ def response_parameters(structure: Structure, coefficients: Array) -> Array:
     lowest, highest = (
         np.array([end(own) for own in structure.category_scores])[:, None] for end in (min, max)
     )
-    shares = (structure.moments(coefficients, ABILITY, rule)[0] - lowest) / np.where(
+    shares = (structure.moments(coefficients, RESPONSES, rule)[0] - lowest) / np.where(
         highest > lowest, highest - lowest, 1
     )
     result = np.column_stack([*_nearest_2pl(shares), shares[:, _AT_THREES]])
     stretch = np.gradient(
         rule.normal, _POPULATION.normal
     )  # 1, unless the latent family has a scale of its own
-    for family, values in structure.items_of(coefficients, ABILITY):
+    for family, values in structure.items_of(coefficients, RESPONSES):
         if (usual := family.usual_parameters(values)) is not None:
             own_stretch = np.interp(usual[:, 1], rule.normal, stretch)
             shift = np.interp(usual[:, 1], rule.normal, _POPULATION.normal - rule.normal)
@@ -60,13 +60,13 @@ def _nearest_2pl(shares: Array) -> tuple[Array, Array]:
 def time_parameters(structure: Structure, coefficients: Array, lows: Array) -> Array:
     """(times, `TIME_PARAMETERS`): seconds, and natural logs of the time. ``lows`` are the ranges' lower ends."""
     rule = association.rule_for(structure, coefficients, SLOWNESS, _POPULATION.normal)
-    means, squares = structure.moments(coefficients, SLOWNESS, rule)
+    means, squares = structure.moments(coefficients, TIMES, rule)
     slopes, variances = (
         means @ (_POPULATION.weights * _POPULATION.normal),
         (squares - means**2) @ _POPULATION.weights,
     )
     rescaled = np.column_stack([means[:, _AT_ZERO], slopes, np.sqrt(variances)])
-    for family, values in structure.items_of(coefficients, SLOWNESS):
+    for family, values in structure.items_of(coefficients, TIMES):
         if (usual := family.usual_parameters(values)) is not None and np.allclose(
             rule.normal, _POPULATION.normal
         ):
@@ -86,22 +86,22 @@ def misfit(structure: Structure, coefficients: Array, sample: Sample) -> Array:
         structure.tables(coefficients),
     )
     count = len(outcomes.chances)
-    margins = [tables.nodes.sum(axis=1 - factor) / tables.nodes.sum() for factor in (SLOWNESS, ABILITY)]
+    margins = [own / own.sum() for own in tables.margins]
     tenths = [
         np.eye(_FIT_GROUPS)[((own.cumsum() - own / 2) * _FIT_GROUPS).astype(int).clip(0, _FIT_GROUPS - 1)]
         for own in margins
     ]
     gaps, mass = np.zeros((2, count, _FIT_GROUPS))
-    for place, design in sample.chunks(structure):
+    for place, found in sample.posteriors(structure, tables):
         part = sample.take(np.arange(len(sample.weights))[place])
-        posteriors, everyone = design.posteriors(tables), np.arange(len(part.weights))
+        posteriors, everyone = found.margins, np.arange(len(part.weights))
         scores, versions = score_matrix(structure, part, everyone), version_matrix(structure, part)
         for k in range(count):
-            seen, factor = ~np.isnan(scores[:, k]), outcomes.factor(k)
-            shares = part.weights[seen, None] * posteriors[factor][seen]
+            seen, kind = ~np.isnan(scores[:, k]), outcomes.kind(k)
+            shares = part.weights[seen, None] * posteriors[kind][seen]
             errors = scores[seen, k, None] - outcomes.expected(k)[versions[seen, k]]
-            gaps[k] += (shares * errors).sum(axis=0) @ tenths[factor]
-            mass[k] += shares.sum(axis=0) @ tenths[factor]
+            gaps[k] += (shares * errors).sum(axis=0) @ tenths[kind]
+            mass[k] += shares.sum(axis=0) @ tenths[kind]
     units = [
         *np.log(10) * np.array(structure.decades),
         *(1 / (np.ptp(own) or 1) for own in structure.category_scores),

@@ -23,7 +23,7 @@ from bayes_spfa._analysis.correlations import cell_scores
 from bayes_spfa._analysis.outcomes import Outcomes, bounded_score
 from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, SLOWNESS, Structure
+from bayes_spfa._families import ABILITY, RESPONSES, TIMES, Structure
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.slots import whole_table
 
@@ -57,8 +57,8 @@ def falls(structure: Structure, coefficients: Array, sample: Sample) -> list[Fal
     """One for each variable that clearly falls."""
     outcomes, found = Outcomes(structure, coefficients, limit_table(structure, sample)), []
     critical = ndtri(LEVEL * _SHARES / len(outcomes.chances))
-    for factor in structure.factors:
-        for variable, values, weights in _in_rest_order(outcomes, coefficients, sample, factor):
+    for kind in structure.kinds:
+        for variable, values, weights in _in_rest_order(outcomes, coefficients, sample, kind):
             size, z = _local_falls(values, weights)
             if (clear := (z < critical) & (size >= LEAST_FALL)).any():
                 worst = 0 if clear[0] else int(np.argmin(np.where(clear, z, 0)))
@@ -68,21 +68,21 @@ def falls(structure: Structure, coefficients: Array, sample: Sample) -> list[Fal
 
 
 def _in_rest_order(
-    outcomes: Outcomes, coefficients: Array, sample: Sample, factor: int
+    outcomes: Outcomes, coefficients: Array, sample: Sample, kind: int
 ) -> Iterator[tuple[int, Array, Array]]:
     """Each variable with its values and their weights, in the order of the persons' scores from the others."""
-    structure, cells = outcomes.structure, sample.cells(factor)
-    table, log_posterior = _log_posteriors(structure, coefficients, sample, factor)
-    reading, nodes = sample.reading(structure, factor), structure.node_scores(coefficients, factor)[0]
-    versions = sample.slots(structure, factor) - Slots.of(structure, factor).first[cells.variable]
-    scores = cells.value if factor == SLOWNESS else cell_scores(structure, cells)
+    structure, cells = outcomes.structure, sample.cells(kind)
+    table, log_posterior = _log_posteriors(structure, coefficients, sample, kind)
+    reading, nodes = sample.reading(structure, kind), structure.node_scores(coefficients, kind)[0]
+    versions = sample.slots(structure, kind) - Slots.of(structure, kind).first[cells.variable]
+    scores = cells.value if kind == TIMES else cell_scores(structure, cells)
     usable = np.flatnonzero(((sample.weights > 0) & (cells.per_person > 1))[cells.person])
     usable = usable[np.argsort(cells.variable[usable], kind="stable")]
     ends = np.cumsum(np.bincount(cells.variable[usable], minlength=cells.n_variables))
     for position, own in enumerate(np.split(usable, ends[:-1])):
         if len(own) < _FEWEST_PERSONS:
             continue
-        variable, persons = position + factor * len(structure.time_names), cells.person[own]
+        variable, persons = position + kind * len(structure.time_names), cells.person[own]
         rest = softmax(log_posterior[persons] - reading.of_cells(own).matrix(len(table)) @ table, axis=1)
         score = partial(bounded_score, structure, variable)
         # What a time owes to its own response, or a free item to the group, is no part of its curve.
@@ -108,12 +108,12 @@ def _local_falls(values: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _log_posteriors(
-    structure: Structure, coefficients: Array, sample: Sample, factor: int
+    structure: Structure, coefficients: Array, sample: Sample, kind: int
 ) -> tuple[Array, Array]:
     """A factor's table, and the log of each person's posterior from that factor's variables, up to a constant."""
-    table = whole_table(structure, factor, structure.table(coefficients, factor, structure.grid[factor]))
-    prior = structure.node_weights(coefficients).sum(axis=1 - factor)
-    return table, sample.reading(structure, factor).matrix(len(table)) @ table + np.log(prior + 1e-300)
+    table = whole_table(structure, kind, structure.table(coefficients, kind, structure.grid[kind]))
+    prior = structure.node_weights(coefficients).sum(axis=1 - kind)
+    return table, sample.reading(structure, kind).matrix(len(table)) @ table + np.log(prior + 1e-300)
 
 
 def deepest_fall(curve: Array) -> tuple[float, int, int]:
@@ -123,11 +123,11 @@ def deepest_fall(curve: Array) -> tuple[float, int, int]:
     return float(curve[start] - curve[end]), start, end
 
 
-def falling_stretch(structure: Structure, coefficients: Array, factor: int) -> tuple[float, float] | None:
+def falling_stretch(structure: Structure, coefficients: Array, kind: int) -> tuple[float, float] | None:
     """The normal scores between which the fit's expected total score, or its mean log time, falls the most."""
     points = np.linspace(-_REACH, _REACH, 51)
-    curves = structure.moments(coefficients, factor, rule_for(structure, coefficients, factor, points))[0]
-    curve = np.array(structure.decades) @ curves if factor == SLOWNESS else curves.sum(axis=0)
+    curves = structure.moments(coefficients, kind, rule_for(structure, coefficients, kind, points))[0]
+    curve = np.array(structure.decades) @ curves if kind == TIMES else curves.sum(axis=0)
     fall, start, end = deepest_fall(curve)
     return (points[start], points[end]) if fall > _LEAST_TEST_FALL * np.ptp(curve) else None
 
@@ -142,7 +142,7 @@ def above_perfect(structure: Structure, coefficients: Array, sample: Sample) -> 
     perfect = replace(given, value=np.where(is_top, given.value, best[given.variable]))
     own, ideal = (
         softmax(
-            _log_posteriors(structure, coefficients, replace(sample, responses=cells), ABILITY)[1], axis=1
+            _log_posteriors(structure, coefficients, replace(sample, responses=cells), RESPONSES)[1], axis=1
         )
         @ structure.node_scores(coefficients, ABILITY)[0]
         for cells in (given, perfect)

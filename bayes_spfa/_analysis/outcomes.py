@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, SLOWNESS, Structure
+from bayes_spfa._families import KINDS, RESPONSES, TIMES, Structure
 from bayes_spfa._likelihood import Sample, Slots
 
 
@@ -18,19 +18,19 @@ class Outcomes:
         self.structure, self._limits = structure, limits
         self._scores: dict[int, Array] = {}
         self.chances: dict[int, Array] = {}  # (versions, values, nodes)
-        for factor in structure.factors:
-            for family, values in structure.items_of(coefficients, factor):
-                variables = (structure.positions(family) + factor * len(limits)).tolist()
-                chances = family.all_probabilities(values, structure.grid[factor])
+        for kind in structure.kinds:
+            for family, values in structure.items_of(coefficients, kind):
+                variables = (structure.positions(family) + kind * len(limits)).tolist()
+                chances = family.all_probabilities(values, structure.grid[kind])
                 self._scores |= dict(zip(variables, structure.outcome_scores(family), strict=True))
                 self.chances |= dict(zip(variables, np.split(chances, len(variables)), strict=True))
 
-    def factor(self, variable: int) -> int:
-        return SLOWNESS if variable < len(self._limits) else ABILITY
+    def kind(self, variable: int) -> int:
+        return TIMES if variable < len(self._limits) else RESPONSES
 
     def recorded(self, variable: int, function: Callable[[Array], Array] = np.asarray) -> Array:
         """A function of the recorded score, at each of the variable's values."""
-        if self.factor(variable) == ABILITY:
+        if self.kind(variable) == RESPONSES:
             return function(self._scores[variable])
         return function(np.minimum(self._scores[variable][:, None], self._limits[variable])).mean(axis=1)
 
@@ -50,10 +50,10 @@ def bounded_score(structure: Structure, variable: int, values: Array, power: int
 def version_matrix(structure: Structure, sample: Sample) -> Array:
     """Each cell's version, (persons, variables); 0 where there is no cell."""
     parts = []
-    for factor in (SLOWNESS, ABILITY):
-        cells = sample.cells(factor)
+    for kind in KINDS:
+        cells = sample.cells(kind)
         versions = np.zeros((cells.n_persons, cells.n_variables), dtype=np.int64)
-        first = Slots.of(structure, factor).first[cells.variable]
-        versions[cells.person, cells.variable] = sample.slots(structure, factor) - first
+        first = Slots.of(structure, kind).first[cells.variable]
+        versions[cells.person, cells.variable] = sample.slots(structure, kind) - first
         parts.append(versions)
     return np.hstack(parts)

@@ -21,7 +21,7 @@ from scipy.stats import binom
 from bayes_spfa._basics.quadrature import rule_at
 from bayes_spfa._basics.splines import basis
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, SLOWNESS, Items, Structure
+from bayes_spfa._families import RESPONSES, TIMES, Items, Structure
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.slots import whole_table
 
@@ -38,23 +38,23 @@ LEVELS = (0.01, 0.05)
 
 def person_fit(structure: Structure, coefficients: Array, persons: Sample) -> pd.DataFrame:
     tables, columns, n = structure.tables(coefficients), {}, len(persons.weights)
-    for factor, name in ((ABILITY, "responses"), (SLOWNESS, "times")):
-        if factor not in structure.factors:
+    for kind, name in ((RESPONSES, "responses"), (TIMES, "times")):
+        if kind not in structure.kinds:
             continue
-        rule = structure.grid[factor]
+        rule = structure.grid[kind]
         below, table, above = (
-            whole_table(structure, factor, structure.table(coefficients, factor, own))
+            whole_table(structure, kind, structure.table(coefficients, kind, own))
             for own in (rule_at(rule.normal - _NUDGE), rule, rule_at(rule.normal + _NUDGE))
         )
         slopes = (above - below) / (2 * _NUDGE)
-        moments = _moments(structure, coefficients, factor, table, slopes)
-        log_prior = np.log(tables.nodes.sum(axis=1 - factor) + 1e-300)
+        moments = _moments(structure, coefficients, kind, table, slopes)
+        log_prior = np.log(tables.margins[kind] + 1e-300)
         found = np.full((2, n), np.nan)
         for rows in np.array_split(np.arange(n), -(-n // _ROWS)):
             part = persons.take(rows)
-            cells, multipliers = part.cells(factor), part.reading(structure, factor).matrix(len(slopes))
+            cells, multipliers = part.cells(kind), part.reading(structure, kind).matrix(len(slopes))
             seen = sparse.csr_array(
-                (np.ones(len(cells.value)), part.slots(structure, factor), cells.starts),
+                (np.ones(len(cells.value)), part.slots(structure, kind), cells.starts),
                 (len(rows), moments.shape[1]),
             )
             mean, ll, ls, ss, lll, lls, lss, sss = (seen @ moment for moment in moments)
@@ -63,7 +63,7 @@ def person_fit(structure: Structure, coefficients: Array, persons: Sample) -> pd
             standard = (loglik - mean - c * (multipliers @ slopes)) / sd
             skew = (lll - 3 * c * lls + 3 * c**2 * lss - c**3 * sss) / sd**3
             posterior = softmax(loglik + log_prior, axis=1)
-            exact = (cells.per_person >= _FEWEST_TIMES) & (factor == SLOWNESS)
+            exact = (cells.per_person >= _FEWEST_TIMES) & (kind == TIMES)
             averaged = (cells.per_person > 0) & ~exact
             found[:, rows[exact]] = _of_mean(
                 standard[exact], skew[exact], posterior[exact], cells.per_person[exact]
@@ -118,15 +118,15 @@ def _of_mean(standard: Array, skew: Array, posterior: Array, counts: Array) -> t
     return mean / sd, _lower_tail(mean / sd, ((posterior * skew).sum(axis=1) - third) / sd**3)
 
 
-def _moments(structure: Structure, coefficients: Array, factor: int, table: Array, slopes: Array) -> Array:
+def _moments(structure: Structure, coefficients: Array, kind: int, table: Array, slopes: Array) -> Array:
     """(8, slots, nodes): the mean of ℓ, then the central moments of ℓ and s of orders two and three."""
-    rule, layout = structure.grid[factor], Slots.of(structure, factor)
+    rule, layout = structure.grid[kind], Slots.of(structure, kind)
     result = np.empty((8, len(layout.variable), len(rule)))
     for family, values, slots in layout.batches(coefficients):
         height = family.rows // family.versions
         rows = layout.row[slots, None] + np.arange(height)
         outcomes, _, features = family.outcomes
-        if factor == SLOWNESS:  # a time beyond the fitted range is read as its nearest end
+        if kind == TIMES:  # a time beyond the fitted range is read as its nearest end
             features = basis(outcomes.clip(0, 1), height)
         logs, slope = (features[:, :height] @ own[rows] for own in (table, slopes))
         chances = family.all_probabilities(values, rule)

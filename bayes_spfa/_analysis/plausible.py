@@ -7,9 +7,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_spfa._analysis.ensemble import Ensemble
-from bayes_spfa._analysis.simulation import pick_nodes
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS
+from bayes_spfa._families import KINDS
 from bayes_spfa._likelihood import Sample
 
 _TIME_DIGITS = 6  # of a rescaled time that enter a person's stream, so that its unit does not
@@ -18,25 +17,28 @@ _TIME_DIGITS = 6  # of a rescaled time that enter a person's stream, so that its
 def plausible_values(
     ensemble: Ensemble, persons: Sample, ids: pd.Index, count: int, seed: int
 ) -> pd.DataFrame:
-    """Joint draws of both factors from each person's posterior, each set under its own draw of the model."""
+    """Joint draws of the factors from each person's posterior, each set under its own draw of the model."""
     structure, rng = ensemble.structure, np.random.default_rng(seed)
     nodes = tuple(max(96, 2 * len(rule)) for rule in structure.grid)
     fine = structure.with_quadrature(nodes=nodes, paper=False)
     chosen = rng.choice(len(ensemble.draws), count, replace=count > len(ensemble.draws))
     salts, keys = rng.integers(2**63, size=(count, 4, 1), dtype=np.uint64), _person_keys(persons, ids)
     values = np.empty((2, count, len(persons.weights)))
-    for place, design in persons.chunks(fine):
+    for place, likelihood in persons.chunks(fine):
         for number, draw in enumerate(chosen):
             if not number or draw != chosen[number - 1]:
                 tables = fine.tables(ensemble.draws[draw])
-                found = design.posteriors(tables)
+                found = likelihood.posteriors(tables)
             shares = (_mixed(keys[place] + salts[number]) >> np.uint64(11)) / 2.0**53
-            for factor, picked in enumerate(pick_nodes(found, shares[:2])):
-                values[factor, number, place] = within_nodes(
-                    tables.nodes.sum(axis=1 - factor), picked, shares[2 + factor]
-                )
-    factors = reversed(structure.factors)
-    return pd.DataFrame({f"{FACTORS[f]}_{k + 1}": values[f, k] for f in factors for k in range(count)})
+            for axis, picked in enumerate(found.draw(shares[:2])):
+                values[axis, number, place] = within_nodes(tables.margins[axis], picked, shares[2 + axis])
+    return pd.DataFrame(
+        {
+            f"{factor.name}_{k + 1}": values[factor.axis, k]
+            for factor in structure.factors
+            for k in range(count)
+        }
+    )
 
 
 def within_nodes(margin: Array, nodes: Array, shares: Array) -> Array:
@@ -48,9 +50,9 @@ def within_nodes(margin: Array, nodes: Array, shares: Array) -> Array:
 def _person_keys(persons: Sample, ids: pd.Index) -> Array:
     """A hash of each person's id and data. Their random numbers come from it, whoever else is in the batch."""
     keys = pd.util.hash_array(np.array(list(map(str, ids)), dtype=object))
-    for factor in (SLOWNESS, ABILITY):
-        cells = persons.cells(factor)
-        variables = _mixed(2 * cells.variable.astype(np.uint64) + np.uint64(factor))
+    for kind in KINDS:
+        cells = persons.cells(kind)
+        variables = _mixed(2 * cells.variable.astype(np.uint64) + np.uint64(kind))
         np.add.at(
             keys, cells.person, _mixed(variables + np.rint(cells.value * 10**_TIME_DIGITS).astype(np.uint64))
         )

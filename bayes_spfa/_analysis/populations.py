@@ -22,12 +22,10 @@ def group_measures(structure: Structure, coefficients: Array) -> Array:
     tables = structure.tables(coefficients)
     densities = GroupPriors(structure, tables).densities.reshape(-1, *tables.nodes.shape)
     found = {}
-    for factor in (ABILITY, SLOWNESS):
-        mean, square = (
-            np.array(structure.node_scores(coefficients, factor)) @ densities.sum(axis=2 - factor).T
-        )
-        found[factor] = np.array([mean, np.sqrt(np.abs(square - mean**2))]) + (
-            0 if factor in structure.factors else np.nan
+    for axis in (ABILITY, SLOWNESS):
+        mean, square = np.array(structure.node_scores(coefficients, axis)) @ densities.sum(axis=2 - axis).T
+        found[axis] = np.array([mean, np.sqrt(np.abs(square - mean**2))]) + (
+            0 if axis in structure.kinds else np.nan
         )
     margins = densities.sum(axis=2)
     means = densities @ structure.node_scores(coefficients, ABILITY)[0] / (margins + 1e-300)
@@ -39,7 +37,7 @@ def group_measures(structure: Structure, coefficients: Array) -> Array:
 
 def group_densities(structure: Structure, coefficients: Array, points: Array) -> Array:
     """(groups, slowness, ability), on the reported scale."""
-    rules = [association.rule_for(structure, coefficients, factor, points) for factor in (SLOWNESS, ABILITY)]
+    rules = [association.rule_for(structure, coefficients, axis, points) for axis in (SLOWNESS, ABILITY)]
     return association.joint_density(structure, coefficients, points) * _ratios(
         structure, coefficients, *rules
     )
@@ -81,10 +79,10 @@ def regression_slopes(structure: Structure, sample: Sample) -> Callable[[Array],
 
     def slopes(coefficients: Array) -> Array:
         tables, means = structure.tables(coefficients), np.empty((len(groups), 2))
-        scores = [structure.node_scores(coefficients, factor)[0] for factor in (SLOWNESS, ABILITY)]
+        scores = [structure.node_scores(coefficients, axis)[0] for axis in (SLOWNESS, ABILITY)]
         tilts = whitened @ tables.slopes
         slow, able = (
-            np.exp(np.outer(tilts[:, factor], rule.normal)) for factor, rule in enumerate(structure.grid)
+            np.exp(np.outer(tilts[:, axis], rule.normal)) for axis, rule in enumerate(structure.grid)
         )
         for own, prior in zip(members, GroupPriors(structure, tables).node_weights, strict=False):
             margins = (able[own] @ prior.T) * slow[own], (slow[own] @ prior) * able[own]

@@ -33,8 +33,8 @@ def routed_item_fit(structure: Structure, coefficients: Array, sample: Sample, l
         structure.tables(coefficients),
     )
     posteriors = np.empty((len(sample.weights), len(structure.grid[ABILITY])))
-    for place, design in sample.chunks(structure):
-        posteriors[place] = design.posteriors(tables)[ABILITY]
+    for place, found in sample.posteriors(structure, tables):
+        posteriors[place] = found.margins[ABILITY]
     scores = score_matrix(structure, sample, np.arange(len(posteriors)))
     versions, parts = version_matrix(structure, sample), []
     for k, item in enumerate(structure.response_names, len(structure.time_names)):

@@ -19,10 +19,9 @@ from scipy.special import ndtri
 
 from bayes_spfa._analysis.correlations import ROWS, score_matrix
 from bayes_spfa._analysis.outcomes import Outcomes, version_matrix
-from bayes_spfa._analysis.simulation import Nodes
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, SLOWNESS, Structure
-from bayes_spfa._likelihood import Sample
+from bayes_spfa._families import Structure
+from bayes_spfa._likelihood import Nodes, Sample
 
 #: A variable, and a function of its score.
 Feature = tuple[int, Callable[[Array], Array]]
@@ -40,12 +39,12 @@ def is_selective(structure: Structure, coefficients: Array, sample: Sample) -> b
     )
     if (counts == n).all():
         return False
-    scores = np.empty((2, n))
-    for place, design in sample.chunks(structure):
-        for factor, posterior in enumerate(design.posteriors(tables)[:2]):
-            scores[factor, place] = posterior @ structure.node_scores(coefficients, factor)[0]
+    scores = np.empty((len(structure.factors), n))
+    for place, found in sample.posteriors(structure, tables):
+        for own, factor in zip(scores, structure.factors, strict=True):
+            own[place] = found.margins[factor.axis] @ structure.node_scores(coefficients, factor.axis)[0]
     counts, critical = np.maximum(counts, 1), -ndtri(_LEVEL / (4 * len(counts)))
-    for own in scores[list(structure.factors)]:
+    for own in scores:
         own = own - own.mean()
         sums = [
             np.bincount(cells.variable, own[cells.person], cells.n_variables)
@@ -83,12 +82,12 @@ def conditional_residuals(
     firsts = np.cumsum([0, *map(len, tables)])[:-1]
     width = max(len(rule) for rule in structure.grid)
     table = np.vstack([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in tables])
-    factors = [outcomes.factor(variable) for variable in owners]
+    kinds = [outcomes.kind(variable) for variable in owners]
     persons, size = np.flatnonzero(samples[0].weights), len(features)
     pairs, seen_sums, powers = np.zeros((size, size)), np.zeros((size, size)), np.zeros((2, size))
     products, crossed, sums = *np.zeros((2, len(samples), size, size)), np.zeros((len(samples), size, 1))
     for part in np.array_split(persons, -(-len(persons) // ROWS)):
-        at = np.column_stack([nodes[SLOWNESS][part], nodes[ABILITY][part]])[:, factors]
+        at = nodes[:, part].T[:, kinds]
         central, weights = table[firsts, at], samples[0].weights[part, None]
         for k, sample in enumerate(samples):
             values = feature_matrix(features, score_matrix(structure, sample, part))

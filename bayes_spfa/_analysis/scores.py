@@ -9,12 +9,14 @@ from scipy.special import logsumexp
 from bayes_spfa._analysis.ensemble import Ensemble
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS
+from bayes_spfa._families import ABILITY, FACTORS, RESPONSES
 from bayes_spfa._likelihood import Sample
 
 #: Scores average over at most this many draws, which leaves a Monte Carlo error far below their SDs.
 SCORE_DRAWS = 400
-SCORES = ("ability", "slowness", "ability_responses_only")
+ALONE = "ability_responses_only"
+#: The scores that every table has.
+SCORES = ("ability", "slowness", ALONE)
 
 
 @using_threads()
@@ -24,21 +26,21 @@ def score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
     The persons must not be conditioned on their backgrounds.
     """
     structure, draws = ensemble.structure, ensemble.thinned(SCORE_DRAWS).draws
-    moments = np.zeros((3, len(persons.weights), 2))
-    for place, design in persons.chunks(structure):
+    moments = {name: np.full((len(persons.weights), 2), np.nan) for name in SCORES}
+    for name in [factor.name for factor in structure.factors] + [ALONE] * (RESPONSES in structure.kinds):
+        moments[name] = np.zeros((len(persons.weights), 2))
+    for place, likelihood in persons.chunks(structure):
         for draw in draws:
             tables = structure.tables(draw)
-            slowness, ability = (np.array(structure.node_scores(draw, f)) for f in (SLOWNESS, ABILITY))
-            found = design.posteriors(tables)
-            weighted = np.vstack([ability, np.ones(ability.shape[1])]) * tables.nodes.sum(axis=0)
-            # einsum, unlike BLAS, sums a row in the same order wherever it stands in the batch.
-            alone = np.einsum("iq,mq->im", found.response_likelihood, weighted)
-            moments[0, place] += np.einsum("iq,mq->im", found.ability, ability)
-            moments[1, place] += np.einsum("iq,mq->im", found.slowness, slowness)
-            moments[2, place] += alone[:, :2] / alone[:, 2:]
+            found = likelihood.posteriors(tables)
+            for factor in structure.factors:
+                scores = np.array(structure.node_scores(draw, factor.axis))
+                moments[factor.name][place] += found.means(factor.axis, scores)
+                if factor.axis == ABILITY:
+                    moments[ALONE][place] += found.means_from_responses(tables.nodes.sum(axis=0), scores)
     columns = {}
-    for name, factor, own in zip(SCORES, (ABILITY, SLOWNESS, ABILITY), moments, strict=True):
-        mean, square = own.T / (len(draws) if factor in structure.factors else np.nan)
+    for name, own in moments.items():
+        mean, square = own.T / len(draws)
         columns[name], columns[f"{name}_sd"] = mean, np.sqrt(np.maximum(square - mean**2, 0))
     return pd.DataFrame(columns)
 
@@ -55,7 +57,7 @@ def predictive_loglik(ensemble: Ensemble, persons: Sample) -> Array:
 def reliability(scores: pd.DataFrame, weights: Array) -> pd.Series:
     """The variance of the scores over itself plus the mean posterior variance."""
     result, size = {}, np.count_nonzero(weights)
-    for name in SCORES:
+    for name in scores.columns[::2]:
         deviations = scores[name] - np.average(scores[name], weights=weights)
         spread = np.average(deviations**2, weights=weights) * size / (size - 1)
         result[name] = spread / (spread + np.average(scores[f"{name}_sd"] ** 2, weights=weights))

@@ -13,17 +13,13 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells
 from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._data.censoring import limit_quantiles
-from bayes_spfa._families import ABILITY, SLOWNESS, Structure
-from bayes_spfa._likelihood import Sample, Slots
-from bayes_spfa._likelihood.design import Posteriors
+from bayes_spfa._families import KINDS, RESPONSES, TIMES, Structure
+from bayes_spfa._likelihood import Nodes, Sample, Slots
 
 #: A time's density is taken as constant within bins, so many to the observed range.
 _BINS = 200
 _FINE_NODES = 384
 _LIMITS = 200
-
-#: Each person's node of slowness, and of ability.
-Nodes = tuple[Array, Array]
 
 
 def replicate(
@@ -46,7 +42,7 @@ def new_persons(
     Groups and covariates are those of persons drawn from the ``fitted`` sample, which also sets the time limits.
     """
     fine = structure.with_quadrature(nodes=(_FINE_NODES, _FINE_NODES), paper=False)
-    times, responses = (Cells.from_dense(np.zeros((n, len(structure.names(f))))) for f in (SLOWNESS, ABILITY))
+    times, responses = (Cells.from_dense(np.zeros((n, len(structure.names(kind))))) for kind in KINDS)
     pattern = Sample.of(times, responses)
     if structure.groups or structure.slopes:
         donors = fitted.take(rng.choice(len(fitted.weights), n, p=fitted.weights / fitted.n))
@@ -61,19 +57,12 @@ def new_persons(
 def posterior_nodes(
     structure: Structure, coefficients: Array, persons: Sample, rng: np.random.Generator
 ) -> Nodes:
-    """A pair of nodes for each person, drawn from their posterior."""
+    """Nodes for each person, drawn from their posterior."""
     tables, nodes = structure.tables(coefficients), np.empty((2, len(persons.weights)), dtype=np.int64)
     shares = rng.random(nodes.shape)
-    for place, design in persons.chunks(structure):
-        nodes[:, place] = pick_nodes(design.posteriors(tables), shares[:, place])
-    return nodes[SLOWNESS], nodes[ABILITY]
-
-
-def pick_nodes(found: Posteriors, shares: Array) -> Nodes:
-    """Slowness from its margin, and then ability given that, by two uniform numbers for each person."""
-    slowness = _pick(found.slowness, shares[SLOWNESS])
-    given = found.node_weights[found.population, slowness] * found.response_likelihood
-    return slowness, _pick(given, shares[ABILITY])
+    for place, found in persons.posteriors(structure, tables):
+        nodes[:, place] = found.draw(shares[:, place])
+    return nodes
 
 
 def limit_table(structure: Structure, sample: Sample) -> Array:
@@ -92,11 +81,6 @@ def limit_table(structure: Structure, sample: Sample) -> Array:
     return table
 
 
-def _pick(mass: Array, shares: Array) -> Array:
-    cumulative = np.cumsum(mass, axis=1)
-    return (cumulative < shares[:, None] * cumulative[:, -1:]).sum(axis=1)
-
-
 def _prior_nodes(
     structure: Structure, coefficients: Array, pattern: Sample, rng: np.random.Generator
 ) -> Nodes:
@@ -104,7 +88,7 @@ def _prior_nodes(
         return posterior_nodes(structure, coefficients, pattern.without_cells(), rng)
     weights = np.maximum(structure.node_weights(coefficients), 0)
     pairs = rng.choice(weights.size, len(pattern.weights), p=weights.ravel() / weights.sum())
-    return np.divmod(pairs, weights.shape[1])
+    return np.array(np.divmod(pairs, weights.shape[1]))
 
 
 def _simulate(
@@ -116,11 +100,11 @@ def _simulate(
     rng: np.random.Generator,
 ) -> Sample:
     """The responses come first, as a time may depend on its own."""
-    shares = [rng.random(len(pattern.cells(factor).value)) for factor in (SLOWNESS, ABILITY)]
-    categories = np.floor(_drawn(structure, coefficients, ABILITY, pattern, nodes, shares[ABILITY]))
+    shares = [rng.random(len(pattern.cells(kind).value)) for kind in KINDS]
+    categories = np.floor(_drawn(structure, coefficients, RESPONSES, pattern, nodes, shares[RESPONSES]))
     sample = replace(pattern, responses=replace(pattern.responses, value=categories, marks=None))
     places, variables = (
-        _drawn(structure, coefficients, SLOWNESS, sample, nodes, shares[SLOWNESS]),
+        _drawn(structure, coefficients, TIMES, sample, nodes, shares[TIMES]),
         pattern.times.variable,
     )
     times, marks = structure.from_spline_axis(variables, places), None
@@ -131,20 +115,20 @@ def _simulate(
 
 
 def _drawn(
-    structure: Structure, coefficients: Array, factor: int, sample: Sample, nodes: Nodes, shares: Array
+    structure: Structure, coefficients: Array, kind: int, sample: Sample, nodes: Nodes, shares: Array
 ) -> Array:
     """For each cell, a place on its splines' axis, or a number whose whole part is its category."""
-    slots, at = sample.slots(structure, factor), nodes[factor][sample.cells(factor).person]
-    values, rule = np.empty(len(slots)), structure.grid[factor]
-    for family, batch, own in Slots.of(structure, factor).batches(coefficients):
+    slots, at = sample.slots(structure, kind), nodes[kind][sample.cells(kind).person]
+    values, rule = np.empty(len(slots)), structure.grid[kind]
+    for family, batch, own in Slots.of(structure, kind).batches(coefficients):
         logs = family.table(batch, rule).reshape(own.stop - own.start, -1, len(rule)).transpose(0, 2, 1)
         low, high = family.support
-        if factor == SLOWNESS:
+        if kind == TIMES:
             logs = logs @ basis(low + (np.arange((high - low) * _BINS) + 0.5) / _BINS, structure.basis_size).T
         cumulative = np.cumsum(np.exp(logs - logs.max(axis=2, keepdims=True)), axis=2)
         mine = np.flatnonzero((slots >= own.start) & (slots < own.stop))
         drawn = _invert(np.ascontiguousarray(cumulative), slots[mine] - own.start, at[mine], shares[mine])
-        values[mine] = low + drawn / _BINS if factor == SLOWNESS else drawn
+        values[mine] = low + drawn / _BINS if kind == TIMES else drawn
     return values
 
 

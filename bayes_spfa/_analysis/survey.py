@@ -70,7 +70,7 @@ class Linearisation:
         persons, (places, prior) = np.flatnonzero(sample.weights), self._moving
         weights, likelihood = (
             sample.weights[persons],
-            sample.design(structure, persons, np.ones(len(persons))),
+            sample.likelihood(structure),
         )
         centre, estimates = likelihood.loglik(structure.tables(start)), statistic(start)
 

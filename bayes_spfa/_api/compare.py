@@ -18,7 +18,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.compat import group_of, quiet_import
 from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import Executor
-from bayes_spfa._families import FACTORS
+from bayes_spfa._families import KIND_NAMES
 from bayes_spfa._fit.idata import check_loglik_size
 from bayes_spfa._pml.resampling import FOLDS, assign_folds, fold_risks, held_out_loglik, sampling_units
 
@@ -140,17 +140,16 @@ def compare_methods(fits: Mapping[str, Fit], level: float = LEVEL) -> pd.DataFra
     reference, grid, rows = _same_data(fits).scores(), np.linspace(-2, 2, 9), {}
     for name, fit in fits.items():
         row: dict[str, Any] = {"method": fit.method, "draws": fit.n_draws}
-        if len(fit._structure.factors) == 2:
+        if fit._structure.is_joint:
             row |= dict(zip(("eta2", "eta2_lower", "eta2_upper"), fit.eta2(level), strict=True))
         scores = fit.scores()
-        for factor in reversed(fit._structure.factors):
-            kind, curves = (("time", fit.time_curves), ("response", fit.response_curves))[factor]
-            bands, score = curves(grid, level), FACTORS[factor]
-            row[f"{kind}_band_width"] = (
-                float((bands["upper"] - bands["lower"]).mean()) if fit.n_draws else np.nan
-            )
-            row[f"{score}_sd"] = scores[f"{score}_sd"].mean()
-            row[f"{score}_agreement"] = np.corrcoef(scores[score], reference[score])[0, 1]
+        for kind in reversed(fit._structure.kinds):
+            bands = (fit.time_curves, fit.response_curves)[kind](grid, level)
+            width = float((bands["upper"] - bands["lower"]).mean()) if fit.n_draws else np.nan
+            row[f"{KIND_NAMES[kind]}_band_width"] = width
+            for score in (factor.name for factor in fit._structure.factors_of(kind)):
+                row[f"{score}_sd"] = scores[f"{score}_sd"].mean()
+                row[f"{score}_agreement"] = np.corrcoef(scores[score], reference[score])[0, 1]
         rows[name] = row | {
             "seconds": fit.seconds["fit"],
             "converged": fit.converged,

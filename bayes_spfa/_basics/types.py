@@ -17,3 +17,8 @@ class Tables(NamedTuple):
     groups: Array = np.zeros(0)  # (groups, slowness nodes, ability nodes): log-probabilities, if any
     slopes: Array = np.zeros(0)  # (terms, 2): the tilt of each factor by the covariates, if there are any
     grid: tuple[Any, ...] = ()  # the factors' rules
+
+    @property
+    def margins(self) -> list[Array]:
+        """The whole population's distribution along each axis."""
+        return [self.nodes.sum(axis=1), self.nodes.sum(axis=0)]

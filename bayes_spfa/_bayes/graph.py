@@ -13,11 +13,10 @@ import pytensor.tensor as pt
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.compat import quiet_import
-from bayes_spfa._bayes.ops import Compiled, LayeredLoglik
+from bayes_spfa._bayes.ops import Compiled, MarginalLoglik
 from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, NO_FOLDS, Posterior
-from bayes_spfa._families import ABILITY, SLOWNESS
+from bayes_spfa._families.layout import PARTS
 from bayes_spfa._families.priors import Prior
-from bayes_spfa._likelihood import Layered
 
 pm = quiet_import("pymc")
 
@@ -53,7 +52,7 @@ def build_model(
                     prior, values, factors[family.part] if posterior.has_random_weight(prior) else None
                 )
         tables = [_table(family, model, structure.grid_of(family), "") for family in structure.items]
-        if structure.held_factors:
+        if structure.held_axes:
             pm.Potential(NO_FOLDS, pt.zeros(()))
         if with_likelihood:
             persons = np.flatnonzero(posterior.sample.weights)
@@ -74,12 +73,6 @@ def _data(value: Any, name: str, *, fixed_shape: bool = False) -> Any:
     return pytensor.shared(array, name=f"_{name}", shape=array.shape if fixed_shape else (None,) * array.ndim)
 
 
-def _of_factor(posterior: Posterior, item_tables: list[Any], factor: int) -> list[Any]:
-    return [
-        table for table, f in zip(item_tables, posterior.structure.items, strict=True) if f.factor == factor
-    ]
-
-
 def _loglik(
     posterior: Posterior,
     model: Any,
@@ -90,26 +83,17 @@ def _loglik(
     single: bool = False,
 ) -> list[Any]:
     structure = posterior.structure
-    batches = [_of_factor(posterior, item_tables, factor) for factor in (SLOWNESS, ABILITY)]
-    tables = [
-        pt.concatenate(batches[factor]) if batches[factor] else _data(np.zeros((0, 1)), f"{prefix}no_table")
-        for factor in (SLOWNESS, ABILITY)
-    ]
-    tables.append(_table(structure.latent, model, structure.grid, prefix))
-    design = posterior.sample.design(structure, persons, posterior.sample.weights[persons])
-    design = design.in_single_precision() if single else design
-    if isinstance(design, Layered):
-        further = [
-            _table(family, model, structure.grid, prefix)
-            if family
-            else _data(np.zeros((0, 0)), f"{prefix}no_{name}")
-            for name, family in (("groups", structure.groups), ("slopes", structure.slopes))
-        ]
-        weights = _data(posterior.sample.weights[persons], f"{prefix}weights")
-        return LayeredLoglik(design).make_node(*tables, *further, weights).outputs
-    *index, weights, constants = (_data(array, prefix + name) for name, array in design._asdict().items())
-    kernel = Compiled("marginal_loglik", (), (len(persons),), *(table.type.shape for table in tables))
-    return kernel.outputs(*tables, weights, *index, constants)
+    tables = {"nodes": _table(structure.latent, model, structure.grid, prefix)}
+    for kind in structure.kinds:
+        own = [table for table, f in zip(item_tables, structure.items, strict=True) if f.kind == kind]
+        tables[PARTS[kind]] = pt.concatenate(own)
+    tables |= {family.part: _table(family, model, structure.grid, prefix) for family in structure.further}
+    likelihood = posterior.sample.likelihood(structure, persons=persons)
+    likelihood = likelihood.in_single_precision() if single else likelihood
+    op = MarginalLoglik(likelihood, structure.tables(posterior.start), tuple(tables))
+    return op.make_node(
+        *tables.values(), _data(posterior.sample.weights[persons], f"{prefix}weights")
+    ).outputs
 
 
 class _Backend:
@@ -137,7 +121,7 @@ def _table(family: Any, model: Any, grid: Any, prefix: str) -> Any:
         )
     values, name = pt.specify_shape(model[family.label], family.labelled_shape), prefix + family.label
     table = family.symbolic(_Backend(name), values, grid)
-    if family.part in ("groups", "slopes"):
+    if family.part not in PARTS:
         return table
     nodes = len(grid[-1] if isinstance(grid, tuple) else grid)
     return table if table.type.shape[1:] == (nodes,) else table.reshape((-1, nodes))

@@ -8,34 +8,8 @@ from bayes_spfa._families import maps
 from bayes_spfa._families.normal_copula import copula_gradient, copula_weights
 from bayes_spfa._families.priors import ORDER_SOFTNESS
 from bayes_spfa._families.spline_items import spline_gradient, spline_table
-from bayes_spfa._likelihood.kernel import sweep
 
 c = np.ascontiguousarray
-
-
-@compiled
-def marginal_loglik(
-    times: Array,
-    responses: Array,
-    nodes: Array,
-    weights: Array,
-    time_blocks: Array,
-    time_runs: Array,
-    time_person: Array,
-    time_basis: Array,
-    response_blocks: Array,
-    response_runs: Array,
-    response_person: Array,
-    constants: Array,
-) -> tuple[Array, ...]:
-    """The weighted sum, each person's log-likelihood, and the sum's derivatives by the tables."""
-    time_index = c(time_blocks), c(time_runs), c(time_person), c(time_basis)
-    response_index = c(response_blocks), c(response_runs), c(response_person)
-    persons, none = (c(weights), c(constants)), np.zeros((0, 0))
-    found = sweep(
-        c(times), c(responses), c(nodes), *time_index, *response_index, *persons, none, none, True, False
-    )
-    return np.array((found[0] * weights).sum()), found[0], found[1], found[2], found[3]
 
 
 @compiled

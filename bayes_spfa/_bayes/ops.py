@@ -1,7 +1,8 @@
-"""One PyTensor Op for all compiled functions, with their analytic gradients and a Numba dispatch."""
+"""The PyTensor Ops: one for all compiled functions and one for the likelihood, with analytic gradients."""
 
 from __future__ import annotations
 
+import warnings
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,17 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
 
 from bayes_spfa._basics.types import Tables
 from bayes_spfa._bayes import kernels
 from bayes_spfa._bayes.compat import with_gradient
 from bayes_spfa._execution.checkpoint import fingerprint
-from bayes_spfa._likelihood import Layered
+from bayes_spfa._likelihood import Likelihood
 
 
 def _pullback(op: Compiled, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
@@ -30,9 +35,7 @@ def _pullback(op: Compiled, inputs: Any, outputs: Any, cotangents: Any) -> list[
     only_the_value = not any(used[1:])
     back = Compiled(f"{op.function}_back", leading.type.shape)
     found: list[Any] = []
-    if op.function == "marginal_loglik":
-        found = _loglik_pullback(op, inputs, outputs, by, used)
-    elif op.function == "random_walk" and only_the_value:
+    if op.function == "random_walk" and only_the_value:
         found = [by_value * slope for slope in derived]
     elif op.function == "splines" and only_the_value:
         (chances,), (steps, terms, features, _) = derived, constants
@@ -43,20 +46,6 @@ def _pullback(op: Compiled, inputs: Any, outputs: Any, cotangents: Any) -> list[
     elif op.function in ("bounds", "margins"):
         found = [back(value, *by, *constants)]
     return found + [grad_not_implemented(op, k, inputs[k]) for k in range(len(found), len(inputs))]
-
-
-def _loglik_pullback(op: Compiled, inputs: Any, outputs: Any, by: list[Any], used: list[bool]) -> list[Any]:
-    """By the three tables and by the persons' weights."""
-    times, responses, nodes, weights, *design = inputs
-    _, person_loglik, *counts = outputs
-    (by_total, by_person, *_), (_, persons_used, *counts_used) = by, used
-    if any(counts_used):
-        return []
-    if persons_used:  # the derivatives of any weighted sum over persons are one more pass
-        _, _, *by_tables = op.outputs(times, responses, nodes, by_total * weights + by_person, *design)
-    else:
-        by_tables = [by_total * own for own in counts]
-    return [*by_tables, by_total * person_loglik]
 
 
 @with_gradient(_pullback)
@@ -86,26 +75,32 @@ class Compiled(Op):
             cell[0] = value
 
 
-def _layered_pullback(op: LayeredLoglik, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-    *tables, weights = inputs
-    by_total, by_person = (None if isinstance(own.type, DisconnectedType) else own for own in cotangents[:2])
+def _loglik_pullback(op: MarginalLoglik, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    """By the tables and by the persons' weights."""
+    (*tables, weights), (_, logliks, *counts) = inputs, outputs
+    by_total, by_person, *by_counts = (
+        None if isinstance(own.type, DisconnectedType) else own for own in cotangents
+    )
+    if any(own is not None for own in by_counts):
+        return [grad_not_implemented(op, k, each) for k, each in enumerate(inputs)]
+    by_total = 0.0 if by_total is None else by_total
     if by_person is None:
-        found = [by_total * counts for counts in outputs[2:]]
+        found = [by_total * own for own in counts]
     else:  # the derivatives of any weighted sum over persons are one more pass
-        found = op.make_node(*tables, by_person + (0 if by_total is None else by_total * weights)).outputs[2:]
-    return [*found, grad_not_implemented(op, len(tables), weights)]
+        found = op.make_node(*tables, by_person + by_total * weights).outputs[2:]
+    return [*found, by_total * logliks]
 
 
-@with_gradient(_layered_pullback)
-class LayeredLoglik(Op):
-    """The likelihood of a model with time limits, groups or covariates, which runs in Python around the kernel.
+@with_gradient(_loglik_pullback)
+class MarginalLoglik(Op):
+    """From tables, as matrices, and the persons' weights, to the weighted sum, each person's log-likelihood and the
+    sum's derivatives by the tables. The tables are the ``fields`` of `Tables`, and have the shapes of ``like``."""
 
-    From the five tables, as matrices, and the persons' weights, to the weighted sum, each person's log-likelihood
-    and the sum's derivatives by the tables.
-    """
+    def __init__(self, likelihood: Likelihood, like: Tables, fields: tuple[str, ...]) -> None:
+        self.likelihood, self.like, self.fields = likelihood, like, fields
 
-    def __init__(self, likelihood: Layered) -> None:
-        self.likelihood = likelihood
+    def __str__(self) -> str:
+        return type(self).__name__
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
@@ -113,13 +108,15 @@ class LayeredLoglik(Op):
         return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
-        times, responses, nodes, groups, slopes, weights = map(np.ascontiguousarray, inputs)
-        groups = groups.reshape(len(groups), *nodes.shape)
-        tables = Tables(times, responses, nodes, groups, slopes, self.likelihood.structure.grid)
+        *matrices, weights = map(np.ascontiguousarray, inputs)
+        given: dict[str, Any] = dict(zip(self.fields, matrices, strict=True))
+        shaped = {name: own.reshape(getattr(self.like, name).shape) for name, own in given.items()}
         with np.errstate(all="ignore"):
-            value, counts, _, logliks = self.likelihood.reweighted(weights).everything(tables)
-        shaped = (own.reshape(table.shape) for own, table in zip(counts[:5], inputs, strict=False))
-        for cell, found in zip(output_storage, (np.array(value), logliks, *shaped), strict=True):
+            value, counts, logliks, _ = self.likelihood.evaluate(self.like._replace(**shaped), (), weights)
+        slopes = (
+            np.ascontiguousarray(getattr(counts, name)).reshape(own.shape) for name, own in given.items()
+        )
+        for cell, found in zip(output_storage, (np.array(value), logliks, *slopes), strict=True):
             cell[0] = found
 
 
@@ -127,7 +124,7 @@ class LayeredLoglik(Op):
 def _source_digest() -> str:
     """PyTensor's cache would otherwise serve machine code that an older release compiled."""
     package = Path(__file__).parents[1]
-    files = [package / "_bayes/kernels.py", package / "_likelihood/kernel.py", package / "_basics/lanes.py"]
+    files = [package / "_bayes/kernels.py", package / "_basics/lanes.py"]
     return fingerprint(*(file.read_bytes() for file in [*files, *sorted(package.glob("_families/*.py"))]))
 
 
@@ -142,3 +139,11 @@ def _numba_dispatch(op: Compiled, node: Any, **options: Any) -> tuple[Any, str]:
         return function(*arrays)[0]
 
     return numba_njit(several if len(node.outputs) > 1 else single), f"{op.function}_{_source_digest()}"
+
+
+@register_funcify_and_cache_key(MarginalLoglik)
+def _numba_callback(op: MarginalLoglik, node: Any, **options: Any) -> tuple[Any, None]:
+    """The terms run in Python, around a kernel that is compiled already. So object mode is no cause for a warning."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return generate_fallback_impl(op, node), None

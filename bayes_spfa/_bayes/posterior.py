@@ -96,7 +96,7 @@ class Posterior(Refit):
                 values = prior.map.inverse(values)
                 variables[prior.name] = values.reshape(*values.shape[:-2], *prior.shape)
             log_prior[prior.name] = prior.log_density(values, factor)
-        if self.structure.held_factors:
+        if self.structure.held_axes:
             log_prior[NO_FOLDS] = np.zeros(coefficients.shape[:-1])
         return variables, log_prior
 
@@ -108,4 +108,4 @@ class Posterior(Refit):
             values = prior.draw(rng, float(factor))
             parts.append(values if prior.is_of_coefficients else prior.map.forward(values)[0])
         coefficients = np.concatenate(parts, axis=None)
-        return self.structure.oriented(coefficients) if self.structure.held_factors else coefficients, logs
+        return self.structure.oriented(coefficients) if self.structure.held_axes else coefficients, logs

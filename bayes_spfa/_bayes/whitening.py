@@ -104,7 +104,7 @@ def whiten(posterior: Posterior, density: Density, coefficients: Array) -> White
     """
     free = posterior.unconstrain(coefficients)
     plain = not (posterior.random_parts or any(prior.truncated for prior in posterior.priors))
-    for iterations in () if plain and posterior.structure.held_factors else (10, 30, 60):
+    for iterations in () if plain and posterior.structure.held_axes else (10, 30, 60):
         whitening = _blockwise(posterior, free)
         options = {"maxiter": iterations, "maxcor": 30, "gtol": 1e-2, "ftol": 0}
         arguments = (whitening.density(density),)

@@ -4,9 +4,33 @@ Importing a module registers its families.
 """
 
 from bayes_spfa._families import latent, normal_copula, normal_items, parametric_items, spline_items  # noqa: F401
-from bayes_spfa._families.base import ABILITY, FACTORS, SLOWNESS, Family, Items
+from bayes_spfa._families.base import Family, Items
+from bayes_spfa._families.factors import (
+    ABILITY,
+    FACTORS,
+    KIND_NAMES,
+    KINDS,
+    RESPONSES,
+    SLOWNESS,
+    TIMES,
+    Factor,
+)
 from bayes_spfa._families.layout import Quadrature
 from bayes_spfa._families.registry import FAMILIES
 from bayes_spfa._families.structure import Structure
 
-__all__ = ["ABILITY", "FACTORS", "FAMILIES", "SLOWNESS", "Family", "Items", "Quadrature", "Structure"]
+__all__ = [
+    "ABILITY",
+    "FACTORS",
+    "FAMILIES",
+    "KINDS",
+    "KIND_NAMES",
+    "RESPONSES",
+    "SLOWNESS",
+    "TIMES",
+    "Factor",
+    "Family",
+    "Items",
+    "Quadrature",
+    "Structure",
+]

@@ -17,11 +17,10 @@ from scipy.linalg import null_space
 
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
+from bayes_spfa._families.factors import RESPONSES, TIMES
 from bayes_spfa._families.maps import Bounds
 from bayes_spfa._families.priors import Prior, PriorContext
 
-SLOWNESS, ABILITY = 0, 1
-FACTORS = ("slowness", "ability")
 #: The one smoothing weight that a model has only if it is given.
 PARTIAL_CREDIT = "responses_partial_credit"
 #: The weights that shrink differences towards 0: of a time by its response, of an item's curves by group, and of
@@ -114,7 +113,7 @@ class Family(ABC):
         """The M-step's information matrices, (variables, size, size)."""
 
     @abstractmethod
-    def mirrored(self, coefficients: Array, factor: int) -> Array | None:
+    def mirrored(self, coefficients: Array, axis: int) -> Array | None:
         """The coefficients after the factor is reversed, or None if the family cannot express that."""
 
     def free_information(self, coefficients: Array, grid: Any, counts: Array) -> Array:
@@ -210,8 +209,8 @@ class Items(Family):
         return cls(request.label, request.part, request.names, request.rows, request.monotone)
 
     @property
-    def factor(self) -> int:
-        return SLOWNESS if self.part == "times" else ABILITY
+    def kind(self) -> int:
+        return TIMES if self.part == "times" else RESPONSES
 
     @property
     def coordinates(self) -> dict[str, list[Any]]:
@@ -278,10 +277,10 @@ class Latent(Family):
         """As the table, up to a factor, but on nodes that need not cover the factors."""
         return self.table(coefficients, grid)[0]
 
-    def to_normal(self, coefficients: Array, factor: int, rule: Rule) -> tuple[Array, Array]:
+    def to_normal(self, coefficients: Array, axis: int, rule: Rule) -> tuple[Array, Array]:
         """What the nodes count as in a mean, and in a mean square, on the reported scale."""
         return rule.score, rule.square
 
-    def from_normal(self, coefficients: Array, factor: int, points: Array) -> Array:
+    def from_normal(self, coefficients: Array, axis: int, points: Array) -> Array:
         """Points of the reported scale on the family's own."""
         return points

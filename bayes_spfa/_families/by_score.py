@@ -108,8 +108,8 @@ class OrderedByScore(Items):
             result[:, own, own] = stage.information(coefficients[:, own], grid, members.T @ counts)
         return result
 
-    def mirrored(self, coefficients: Array, factor: int) -> Array | None:
-        return None if factor == self.factor else coefficients
+    def mirrored(self, coefficients: Array, axis: int) -> Array | None:
+        return None if axis == self.kind else coefficients
 
     def _each(self) -> Iterator[tuple[Items, Array, slice]]:
         start = 0

@@ -110,8 +110,8 @@ class SplineCopula(Latent):
         blocks = first.T @ (mass / (self.dependence(coefficients, grid) + _DENSITY_FLOOR)) @ second
         return blocks.reshape(self.shape * 2).transpose(0, 2, 1, 3).reshape(1, self.size, self.size)
 
-    def mirrored(self, coefficients: Array, factor: int) -> Array:
-        return np.flip(coefficients.reshape(self.shape), axis=factor).reshape(1, -1)
+    def mirrored(self, coefficients: Array, axis: int) -> Array:
+        return np.flip(coefficients.reshape(self.shape), axis=axis).reshape(1, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +130,7 @@ class _Parametric(Formula, Latent):
         slopes = jacobian(lambda shifted: self.table(shifted, grid), coefficients)
         return fisher_information(slopes, (counts * weights).sum() / (weights + 1e-100))
 
-    def margin(self, coefficients: Array, factor: int, points: Array) -> Array:
+    def margin(self, coefficients: Array, axis: int, points: Array) -> Array:
         return _normal(points)
 
     def dependence(self, coefficients: Array, grid: Grid) -> Array:
@@ -153,7 +153,7 @@ class BivariateNormal(_Parametric):
     def density(self, xp: Any, coefficients: Any, slowness: Array, ability: Array) -> Any:
         return _bivariate(xp, slowness, ability, coefficients[:, 0])
 
-    def mirrored(self, coefficients: Array, factor: int) -> Array:
+    def mirrored(self, coefficients: Array, axis: int) -> Array:
         return -coefficients
 
 
@@ -189,29 +189,29 @@ class NormalMixture(_Parametric):
         second = _bivariate(xp, *standard, second_link) * xp.exp(-log_sd_1 - log_sd_2)
         return (xp.exp(logit) * first + second) / (1 + xp.exp(logit))
 
-    def mirrored(self, coefficients: Array, factor: int) -> None:
+    def mirrored(self, coefficients: Array, axis: int) -> None:
         return None
 
-    def margin(self, coefficients: Array, factor: int, points: Array) -> Array:
-        shares, standard, sds = self._components(coefficients, factor, points)
+    def margin(self, coefficients: Array, axis: int, points: Array) -> Array:
+        shares, standard, sds = self._components(coefficients, axis, points)
         return _normal(standard) @ (shares / sds)
 
-    def to_normal(self, coefficients: Array, factor: int, rule: Rule) -> tuple[Array, Array]:
-        scores = self._scores(coefficients, factor, rule.normal)
+    def to_normal(self, coefficients: Array, axis: int, rule: Rule) -> tuple[Array, Array]:
+        scores = self._scores(coefficients, axis, rule.normal)
         return scores, scores**2
 
-    def from_normal(self, coefficients: Array, factor: int, points: Array) -> Array:
+    def from_normal(self, coefficients: Array, axis: int, points: Array) -> Array:
         own = np.linspace(-12, 12, 4801)
-        return np.interp(points, self._scores(coefficients, factor, own), own)
+        return np.interp(points, self._scores(coefficients, axis, own), own)
 
-    def _components(self, coefficients: Array, factor: int, points: Array) -> tuple[Array, Array, Array]:
+    def _components(self, coefficients: Array, axis: int, points: Array) -> tuple[Array, Array, Array]:
         values = coefficients[0]
-        means = np.array([self.FIRST_MEANS[factor], values[2 + factor]])
-        sds = np.array([self.FIRST_SDS[factor], np.exp(values[4 + factor])])
+        means = np.array([self.FIRST_MEANS[axis], values[2 + axis]])
+        sds = np.array([self.FIRST_SDS[axis], np.exp(values[4 + axis])])
         return expit([values[0], -values[0]]), (points[:, None] - means) / sds, sds
 
-    def _scores(self, coefficients: Array, factor: int, points: Array) -> Array:
-        shares, standard, _ = self._components(coefficients, factor, points)
+    def _scores(self, coefficients: Array, axis: int, points: Array) -> Array:
+        shares, standard, _ = self._components(coefficients, axis, points)
         below, above = ndtr(standard) @ shares, ndtr(-standard) @ shares
         return np.sign(above - below) * ndtri(np.maximum(np.minimum(below, above), 1e-300))
 
@@ -239,7 +239,7 @@ class OneFactor(Formula, Latent):
     def dependence(self, coefficients: Array, grid: Grid) -> Array:
         return np.ones((len(grid[0]), len(grid[1])))
 
-    def mirrored(self, coefficients: Array, factor: int) -> Array:
+    def mirrored(self, coefficients: Array, axis: int) -> Array:
         return coefficients
 
 

@@ -20,8 +20,9 @@ from bayes_spfa._basics.quadrature import (
     uniform_rule,
 )
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import ABILITY, SLOWNESS, Family, Items, Latent, Request
+from bayes_spfa._families.base import Family, Items, Latent, Request
 from bayes_spfa._families.by_score import OrderedByScore
+from bayes_spfa._families.factors import KIND_NAMES, KINDS, RESPONSES, TIMES, Factor
 from bayes_spfa._families.latent import OneFactor
 from bayes_spfa._families.population import Groups, Slopes
 from bayes_spfa._families.registry import FAMILIES
@@ -31,9 +32,9 @@ from bayes_spfa._families.warp import Warp
 PARTS = ("times", "responses", "copula")
 
 
-def variable_label(item: str, factor: int) -> str:
+def variable_label(item: str, kind: int) -> str:
     """``ITEM:time`` or ``ITEM:response``."""
-    return f"{item}:{PARTS[factor][:-1]}"
+    return f"{item}:{KIND_NAMES[kind]}"
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,10 @@ class Quadrature:
     )
 
 
-class _Kind(NamedTuple):
+class _Traits(NamedTuple):
     """What the variables of one batch have in common."""
 
-    factor: int
+    kind: int
     rows: int
     monotone: bool
     ranks: tuple[int, ...]
@@ -94,41 +95,58 @@ class Layout:
 
     def only(self, part: str) -> Self:
         """The one-factor model of the times or of the responses."""
-        groups = self.groups and replace(self.groups, factors=(PARTS.index(part),))
-        slopes = self.slopes and replace(self.slopes, factors=(PARTS.index(part),))
+        groups = self.groups and replace(self.groups, factor_axes=(PARTS.index(part),))
+        slopes = self.slopes and replace(self.slopes, factor_axes=(PARTS.index(part),))
         if part == "times":
             return replace(self, response_names=(), category_scores=(), groups=groups, slopes=slopes)
         return replace(self, time_names=(), warp=None, decades=(), limits=(), groups=groups, slopes=slopes)
 
-    def names(self, factor: int) -> tuple[str, ...]:
-        return self.time_names if factor == SLOWNESS else self.response_names
+    def names(self, kind: int) -> tuple[str, ...]:
+        return self.time_names if kind == TIMES else self.response_names
 
     @cached_property
-    def factors(self) -> tuple[int, ...]:
-        return tuple(factor for factor in (SLOWNESS, ABILITY) if self.names(factor))
+    def kinds(self) -> tuple[int, ...]:
+        """Those of which it has variables."""
+        return tuple(kind for kind in KINDS if self.names(kind))
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it has both times and responses."""
+        return self.kinds == KINDS
+
+    @cached_property
+    def factors(self) -> tuple[Factor, ...]:
+        """In the order in which they are reported."""
+        return tuple(Factor(kind, self.grid[kind], kind, self.names(kind)) for kind in reversed(self.kinds))
+
+    def factors_of(self, kind: int) -> tuple[Factor, ...]:
+        return tuple(factor for factor in self.factors if factor.kind == kind)
 
     @cached_property
     def items(self) -> tuple[Items, ...]:
         """Batches of like variables, each sorted by name so that the order of the columns changes nothing."""
-        batches: dict[_Kind, list[str]] = {}
+        batches: dict[_Traits, list[str]] = {}
         for name in self.time_names:
             categories = dict(self.dependent).get(name, 0)
-            monotone = variable_label(name, SLOWNESS) in self.monotone
-            kind = _Kind(SLOWNESS, self.basis_size, monotone, (), categories, name in self.free)
-            batches.setdefault(kind, []).append(name)
+            monotone = variable_label(name, TIMES) in self.monotone
+            traits = _Traits(TIMES, self.basis_size, monotone, (), categories, name in self.free)
+            batches.setdefault(traits, []).append(name)
         for name, scores in zip(self.response_names, self.category_scores, strict=True):
-            monotone = variable_label(name, ABILITY) in self.monotone
-            apart = monotone and self.by_score and not (self.monotone_by_default and self._can_rise(ABILITY))
+            monotone = variable_label(name, RESPONSES) in self.monotone
+            apart = (
+                monotone and self.by_score and not (self.monotone_by_default and self._can_rise(RESPONSES))
+            )
             ranks = _unusual_ranks(scores) if self.partial_credit or apart else ()
-            kind = _Kind(ABILITY, len(scores), monotone, ranks, 0, name in self.free)
-            batches.setdefault(kind, []).append(name)
+            traits = _Traits(RESPONSES, len(scores), monotone, ranks, 0, name in self.free)
+            batches.setdefault(traits, []).append(name)
         return tuple(
-            self._batch(tuple(sorted(names, key=_natural)), kind) for kind, names in sorted(batches.items())
+            self._batch(tuple(sorted(names, key=_natural)), traits)
+            for traits, names in sorted(batches.items())
         )
 
     @cached_property
     def latent(self) -> Latent:
-        if len(self.factors) < 2:
+        if not self.is_joint:
             return OneFactor("latent", "copula", ("latent",))
         return cast(
             Latent, self.family_class("latent").build(self._request("latent", "latent", (), 0, False))
@@ -137,11 +155,12 @@ class Layout:
     @cached_property
     def families(self) -> tuple[Family, ...]:
         """Every family that has coefficients, in the order of the coefficient vector."""
-        return (
-            *self.items,
-            *filter(None, (self.groups, self.slopes)),
-            *[self.latent] * bool(self.latent.size),
-        )
+        return *self.items, *self.further, *[self.latent] * bool(self.latent.size)
+
+    @property
+    def further(self) -> tuple[Family, ...]:
+        """Those that only some models have. Each one's table is the field of `Tables` that its part names."""
+        return tuple(filter(None, (self.groups, self.slopes)))
 
     @cached_property
     def smoothed_parts(self) -> tuple[str, ...]:
@@ -158,13 +177,13 @@ class Layout:
         return self.scale == "normal" and bool(self.smoothed_parts)
 
     @cached_property
-    def held_factors(self) -> tuple[int, ...]:
-        """Those whose items are splines on the normal scale. An estimate holds their mean and variance."""
-        return tuple(sorted({family.factor for family in self.items if family.prior_is_penalty}))
+    def held_axes(self) -> tuple[int, ...]:
+        """Of the factors whose items are splines on the normal scale. An estimate holds their mean and variance."""
+        return tuple(sorted({family.kind for family in self.items if family.prior_is_penalty}))
 
-    def rises(self, factor: int) -> bool:
-        """Whether all of a factor's variables are monotone."""
-        return all(family.monotone for family in self.items if family.factor == factor)
+    def rises(self, kind: int) -> bool:
+        """Whether all variables of a kind are monotone."""
+        return all(family.monotone for family in self.items if family.kind == kind)
 
     def roughness_weights(self, part: str) -> tuple[str, ...]:
         return tuple(
@@ -173,10 +192,10 @@ class Layout:
 
     @cached_property
     def grid(self) -> tuple[Rule, Rule]:
-        return self._rule(SLOWNESS, "times"), self._rule(ABILITY, "responses")
+        return self._rule(TIMES), self._rule(RESPONSES)
 
     def grid_of(self, family: Family) -> Any:
-        return self.grid[family.factor] if isinstance(family, Items) else self.grid
+        return self.grid[family.kind] if isinstance(family, Items) else self.grid
 
     @cached_property
     def slices(self) -> tuple[slice, ...]:
@@ -193,9 +212,9 @@ class Layout:
             shape = (*coefficients.shape[:-1], len(family.names), family.size)
             yield family, coefficients[..., place].reshape(shape)
 
-    def items_of(self, coefficients: Array, factor: int) -> Iterator[tuple[Items, Array]]:
+    def items_of(self, coefficients: Array, kind: int) -> Iterator[tuple[Items, Array]]:
         for family, values in self.split(coefficients):
-            if isinstance(family, Items) and family.factor == factor:
+            if isinstance(family, Items) and family.kind == kind:
                 yield family, values
 
     def latent_coefficients(self, coefficients: Array) -> Array:
@@ -205,50 +224,48 @@ class Layout:
         """Where a batch's variables stand among the times or the responses."""
         return self._positions[family.label]
 
-    def first_rows(self, factor: int) -> Array:
-        """Each variable's first row in its factor's table."""
-        rows, start = np.zeros(len(self.names(factor)), dtype=np.int64), 0
+    def first_rows(self, kind: int) -> Array:
+        """Each variable's first row in its kind's table."""
+        rows, start = np.zeros(len(self.names(kind)), dtype=np.int64), 0
         for family in self.items:
-            if family.factor == factor:
+            if family.kind == kind:
                 rows[self.positions(family)] = start + family.rows * np.arange(len(family.names))
                 start += family.rows * len(family.names)
         return rows
 
     @cached_property
     def _positions(self) -> dict[str, Array]:
-        lookup = [{name: k for k, name in enumerate(self.names(factor))} for factor in (SLOWNESS, ABILITY)]
+        lookup = [{name: k for k, name in enumerate(self.names(kind))} for kind in KINDS]
         return {
-            family.label: np.array([lookup[family.factor][name] for name in family.names])
+            family.label: np.array([lookup[family.kind][name] for name in family.names])
             for family in self.items
         }
 
-    def _batch(self, names: tuple[str, ...], kind: _Kind) -> Items:
-        factor, rows, monotone, ranks, categories, free = kind
-        label = (
-            "time_coefficients" if factor == SLOWNESS else "response_coefficients" + f"_{rows}" * (rows > 2)
-        )
+    def _batch(self, names: tuple[str, ...], traits: _Traits) -> Items:
+        kind, rows, monotone, ranks, categories, free = traits
+        label = "time_coefficients" if kind == TIMES else "response_coefficients" + f"_{rows}" * (rows > 2)
         if monotone != self.monotone_by_default:
             label += "_monotone" if monotone else "_nonmonotone"
         label += "".join(f"_{rank}" for rank in ranks)
         label += f"_given_{categories}" * bool(categories) + "_free" * free
         request, build = (
-            self._request(PARTS[factor], label, names, rows, monotone),
-            self.family_class(PARTS[factor]).build,
+            self._request(PARTS[kind], label, names, rows, monotone),
+            self.family_class(PARTS[kind]).build,
         )
         if self.partial_credit:
             request = replace(request, partial_credit=ranks or tuple(range(rows)))
-        if monotone and self._can_rise(factor):
+        if monotone and self._can_rise(kind):
             scores = dict(zip(self.response_names, self.category_scores, strict=True))
             request = replace(
-                request, rising=tuple(_ranks(scores[name]) for name in names if factor == ABILITY)
+                request, rising=tuple(_ranks(scores[name]) for name in names if kind == RESPONSES)
             )
         in_stages = ranks and monotone and request.rising is None
         base = OrderedByScore.of(build, request, ranks) if in_stages else cast(Items, build(request))
         groups = len(self.groups.labels) if free and self.groups else 0
         return Versions.of(base, categories, groups) if categories or groups else base
 
-    def _can_rise(self, factor: int) -> bool:
-        return self.family_class(PARTS[factor]).CAN_RISE and not self.bounded
+    def _can_rise(self, kind: int) -> bool:
+        return self.family_class(PARTS[kind]).CAN_RISE and not self.bounded
 
     def _request(self, key: str, label: str, names: tuple[str, ...], rows: int, monotone: bool) -> Request:
         spans = self.basis_size - 3
@@ -260,11 +277,11 @@ class Layout:
     def family_class(self, key: str) -> type[Family]:
         return FAMILIES[key][self.family[key]][self.scale]
 
-    def _rule(self, factor: int, part: str) -> Rule:
-        if factor not in self.factors:
+    def _rule(self, kind: int) -> Rule:
+        if kind not in self.kinds:
             return uniform_rule(1, paper=True)
-        nodes = PAPER_NODES if self.quadrature.paper else self.quadrature.nodes[factor]
-        if self.family_class(part).UNIFORM_NODES and self.latent.UNIFORM_NODES:
+        nodes = PAPER_NODES if self.quadrature.paper else self.quadrature.nodes[kind]
+        if self.family_class(PARTS[kind]).UNIFORM_NODES and self.latent.UNIFORM_NODES:
             return uniform_rule(nodes, paper=self.quadrature.paper)
         if self.on_normal_scale and self.quadrature.tapered:
             return tapered_rule(nodes)

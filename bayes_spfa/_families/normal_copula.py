@@ -106,8 +106,8 @@ class NormalScaleCopula(Latent):
     def joint_weights(self, coefficients: Array, grid: Grid) -> Array:
         return self.dependence(coefficients, grid) * np.outer(grid[0].weights, grid[1].weights)
 
-    def mirrored(self, coefficients: Array, factor: int) -> Array:
-        return -np.flip(coefficients.reshape(self.shape), axis=factor).reshape(1, -1)
+    def mirrored(self, coefficients: Array, axis: int) -> Array:
+        return -np.flip(coefficients.reshape(self.shape), axis=axis).reshape(1, -1)
 
     def _boxed(self, coefficients: Array) -> Array:
         return np.array(coefficients, order="C").reshape(self.shape)

@@ -102,8 +102,8 @@ class NormalTimes(Formula, Items):
         information[:, 0, 0] += 2 * persons.sum(axis=1)
         return information
 
-    def mirrored(self, coefficients: Array, factor: int) -> Array | None:
-        if factor != self.factor:
+    def mirrored(self, coefficients: Array, axis: int) -> Array | None:
+        if axis != self.kind:
             return coefficients
         return None if self.monotone else coefficients * [1, *(-1) ** np.arange(self.degree + 1)]
 
@@ -185,8 +185,8 @@ class NominalResponses(Formula, Items):
         expected = np.exp(self.table(coefficients, grid)) * counts.sum(axis=1, keepdims=True)
         return fisher_information(slopes, expected)
 
-    def mirrored(self, coefficients: Array, factor: int) -> Array | None:
-        if factor != self.factor:
+    def mirrored(self, coefficients: Array, axis: int) -> Array | None:
+        if axis != self.kind:
             return coefficients
         return None if self.monotone else coefficients * np.tile([1, -1], self.rows - 1)
 
@@ -225,7 +225,7 @@ class FourParameterResponses(NominalResponses):
         shares = xp.stack([slip + (0.5 - swing), guess + (0.5 + swing)], axis=1)
         return xp.log(shares / (1 + guess + slip)[:, None, :])
 
-    def mirrored(self, coefficients: Array, factor: int) -> Array | None:
-        if factor != self.factor:
+    def mirrored(self, coefficients: Array, axis: int) -> Array | None:
+        if axis != self.kind:
             return coefficients
         return None if self.monotone else coefficients * [1, -1, 1, 1]

@@ -14,7 +14,8 @@ from numpy.polynomial.hermite_e import hermevander
 from scipy.special import factorial
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import FACTORS, GROUPS, Backend, Evaluation, Family, Request
+from bayes_spfa._families.base import GROUPS, Backend, Evaluation, Family, Request
+from bayes_spfa._families.factors import FACTORS
 from bayes_spfa._families.latent import Grid
 
 #: The terms of a group's log-odds, as degrees of Hermite polynomials in slowness and in ability.
@@ -35,7 +36,7 @@ _LEVEL_SD, _TILT_SD = 2.0, 5.0
 
 @dataclass(frozen=True, eq=False)
 class _OfPopulation(Family):
-    factors: tuple[int, ...]
+    factor_axes: tuple[int, ...]
 
     @classmethod
     def build(cls, request: Request) -> Family:
@@ -65,7 +66,7 @@ class Groups(_OfPopulation):
 
     @cached_property
     def _terms(self) -> dict[str, tuple[int, int]]:
-        absent = [factor for factor in range(2) if factor not in self.factors]
+        absent = [axis for axis in range(2) if axis not in self.factor_axes]
         return {name: degrees for name, degrees in _TERMS.items() if not any(degrees[k] for k in absent)}
 
     @property
@@ -121,8 +122,8 @@ class Groups(_OfPopulation):
             information[group, :, group] += (features * (own * persons)) @ features.T
         return information.reshape(1, self.size, self.size)
 
-    def mirrored(self, coefficients: Array, factor: int) -> Array:
-        return coefficients * (-1) ** self._degrees[:, factor]
+    def mirrored(self, coefficients: Array, axis: int) -> Array:
+        return coefficients * (-1) ** self._degrees[:, axis]
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +142,7 @@ class Slopes(_OfPopulation):
     @classmethod
     def learn(
         cls,
-        factors: tuple[int, ...],
+        factor_axes: tuple[int, ...],
         terms: tuple[str, ...],
         values: Array,
         groups: Array | None,
@@ -156,7 +157,14 @@ class Slopes(_OfPopulation):
         centred = values - centres[groups]
         root = np.linalg.cholesky((centred.T * weights) @ centred / weights.sum())
         return cls(
-            "slopes", "slopes", ("regression",), factors, terms, centres, np.linalg.inv(root).T, weights.sum()
+            "slopes",
+            "slopes",
+            ("regression",),
+            factor_axes,
+            terms,
+            centres,
+            np.linalg.inv(root).T,
+            weights.sum(),
         )
 
     def whitened(self, values: Array, group: int) -> Array:
@@ -164,7 +172,7 @@ class Slopes(_OfPopulation):
 
     @property
     def axes(self) -> dict[str, list[Any]]:
-        return {"whitened_term": list(self.terms), "factor": [FACTORS[factor] for factor in self.factors]}
+        return {"whitened_term": list(self.terms), "factor": [FACTORS[axis] for axis in self.factor_axes]}
 
     @property
     def weak_precision(self) -> Array:
@@ -173,7 +181,7 @@ class Slopes(_OfPopulation):
     @cached_property
     def _placed(self) -> Array:
         """From a column for each factor of the model to one for each of the two."""
-        return np.eye(2)[list(self.factors)]
+        return np.eye(2)[list(self.factor_axes)]
 
     def table(self, coefficients: Array, grid: Grid) -> Array:
         return coefficients.reshape(self.shape) @ self._placed
@@ -194,8 +202,8 @@ class Slopes(_OfPopulation):
             information[:, k, :, k] = self.n * 2 / (1 + root) * (np.eye(len(tilt)) - (1 - 1 / root) * along)
         return information.reshape(1, self.size, self.size)
 
-    def mirrored(self, coefficients: Array, factor: int) -> Array:
-        return (coefficients.reshape(self.shape) * np.where(np.equal(self.factors, factor), -1, 1)).reshape(
+    def mirrored(self, coefficients: Array, axis: int) -> Array:
+        return (coefficients.reshape(self.shape) * np.where(np.equal(self.factor_axes, axis), -1, 1)).reshape(
             1, -1
         )
 

@@ -83,8 +83,8 @@ class SplineItems(Items):
         blocks = blocks.reshape(-1, rows, rows, columns, columns).transpose(0, 1, 3, 2, 4)
         return blocks.reshape(-1, self.size, self.size)
 
-    def mirrored(self, coefficients: Array, factor: int) -> Array | None:
-        if factor != self.factor:
+    def mirrored(self, coefficients: Array, axis: int) -> Array | None:
+        if axis != self.kind:
             return coefficients
         if self.monotone:
             return None

@@ -156,9 +156,9 @@ class Versions(Items):
         inner = inner.reshape(count, len(self._weights), -1)
         return np.block([[each.sum(axis=1), across], [across.transpose(0, 2, 1), inner]])
 
-    def mirrored(self, coefficients: Array, factor: int) -> Array | None:
-        central = self.base.mirrored(self._central(coefficients), factor)
-        directions = self.base.mirrored(self._directions, factor)
+    def mirrored(self, coefficients: Array, axis: int) -> Array | None:
+        central = self.base.mirrored(self._central(coefficients), axis)
+        directions = self.base.mirrored(self._directions, axis)
         if central is None or directions is None:
             return None
         turned = directions @ np.linalg.pinv(self._directions)

@@ -10,7 +10,7 @@ import xarray as xr
 from bayes_spfa._analysis import curves
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
 from bayes_spfa._basics.arguments import choice, whole
-from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS
+from bayes_spfa._families import FACTORS, RESPONSES, TIMES
 from bayes_spfa._fit.results import Results
 
 
@@ -38,7 +38,7 @@ class CurveResults(Results):
         >>> dict(fit.response_curves([-1, 0, 1]).sizes)
         {'item': 6, 'category': 2, 'ability': 3}
         """
-        self._needs("response_curves", ABILITY)
+        self._needs("response_curves", RESPONSES)
         return self._noted(
             curves.response_curves(self._ensemble, self.data.recipe, curves.as_grid(grid), level)
         )
@@ -56,7 +56,7 @@ class CurveResults(Results):
         xarray.Dataset
             ``proportion``, by item, category and ability, with the ``persons`` behind it.
         """
-        self._needs("observed_proportions", ABILITY)
+        self._needs("observed_proportions", RESPONSES)
         return curves.observed_proportions(self._ensemble, whole("groups", groups, 2, 40))
 
     def time_curves(self, grid: Any = None, level: float = LEVEL, *, given: str = "slowness") -> xr.Dataset:
@@ -77,9 +77,9 @@ class CurveResults(Results):
             ``estimate``, ``lower`` and ``upper``, by (item, factor), on the fitted [0, 1] scale. A value y stands for
             ``10 ** (low + y * (high - low))`` seconds; ``low`` and ``high`` are coordinates.
         """
-        factor = self._given("time_curves", given)
+        axis = self._given("time_curves", given)
         return self._noted(
-            curves.time_curves(self._ensemble, self.data.recipe, factor, curves.as_grid(grid), level)
+            curves.time_curves(self._ensemble, self.data.recipe, axis, curves.as_grid(grid), level)
         )
 
     def time_densities(
@@ -102,9 +102,9 @@ class CurveResults(Results):
             ``estimate``, ``lower`` and ``upper``, by (item, time, factor). ``time`` is on the fitted [0, 1] scale,
             and the coordinate ``seconds`` converts it.
         """
-        factor = self._given("time_densities", given)
+        axis = self._given("time_densities", given)
         return self._noted(
-            curves.time_densities(self._ensemble, self.data.recipe, factor, curves.as_grid(grid), level)
+            curves.time_densities(self._ensemble, self.data.recipe, axis, curves.as_grid(grid), level)
         )
 
     def latent_density(self, grid: Any = None, level: float = LEVEL) -> xr.Dataset:
@@ -122,7 +122,7 @@ class CurveResults(Results):
         xarray.Dataset
             ``estimate``, ``lower`` and ``upper``, by (slowness, ability).
         """
-        self._needs("latent_density", SLOWNESS, ABILITY)
+        self._needs("latent_density", TIMES, RESPONSES)
         return self._noted(curves.latent_density(self._ensemble, curves.as_grid(grid), level))
 
     def ability_given_slowness(self, grid: Any = None, level: float = LEVEL) -> xr.Dataset:
@@ -140,7 +140,7 @@ class CurveResults(Results):
         xarray.Dataset
             ``estimate``, ``lower`` and ``upper``, by slowness.
         """
-        self._needs("ability_given_slowness", SLOWNESS, ABILITY)
+        self._needs("ability_given_slowness", TIMES, RESPONSES)
         return self._noted(curves.ability_given_slowness(self._ensemble, curves.as_grid(grid), level))
 
     def information(self, grid: Any = None, level: float = LEVEL, *, factor: str = "ability") -> xr.Dataset:
@@ -181,7 +181,7 @@ class CurveResults(Results):
         pandas.DataFrame
             A row per item in ``dependent``: ``item``, ``estimate``, ``lower`` and ``upper``.
         """
-        self._needs("dependence", SLOWNESS, ABILITY)
+        self._needs("dependence", TIMES, RESPONSES)
         bounds = dict(zip(BOUNDS, curves.dependence(self._ensemble, level), strict=True))
         return self._noted(
             pd.DataFrame({"item": [name for name, _ in self._ensemble.structure.dependent], **bounds})
@@ -202,10 +202,10 @@ class CurveResults(Results):
         xarray.Dataset
             ``estimate``, ``lower`` and ``upper``, by (item, slowness).
         """
-        self._needs("dependence_curves", SLOWNESS, ABILITY)
+        self._needs("dependence_curves", TIMES, RESPONSES)
         return self._noted(curves.dependence_curves(self._ensemble, curves.as_grid(grid), level))
 
     def _given(self, name: str, given: str) -> int:
-        factor = FACTORS.index(choice("given", given, FACTORS))
-        self._needs(name, SLOWNESS, factor)
-        return factor
+        axis = FACTORS.index(choice("given", given, FACTORS))
+        self._needs(name, TIMES, axis)
+        return axis

@@ -15,7 +15,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.compat import inference_data
 from bayes_spfa._data import Data
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import ABILITY, FACTORS, Structure
+from bayes_spfa._families import FACTORS, KIND_NAMES, RESPONSES, Structure
 from bayes_spfa._fit.draws import Draws, labelled
 
 if TYPE_CHECKING:
@@ -119,15 +119,15 @@ def _parameters(structure: Structure, coefficients: Array, variables: dict[str, 
 
     named = labelled(structure, coefficients, SAMPLE_DIMS)
     arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
-    coords: dict[str, Any] = {FACTORS[factor]: _GRID for factor in structure.factors}
-    if len(structure.factors) == 2:
+    coords: dict[str, Any] = {FACTORS[kind]: _GRID for kind in structure.kinds}
+    if structure.is_joint:
         measures = np.moveaxis(each(association.measures), -1, 0)
         arrays |= {name: ((), own) for name, own in zip(association.MEASURES, measures, strict=True)}
         arrays["ability_given_slowness"] = ("slowness",), each(association.ability_given_slowness, _GRID)
-    for factor in structure.factors:
-        kind = ("time", "response")[factor]
-        arrays[f"{kind}_curve"] = (f"{kind}_item", FACTORS[factor]), each(curves.mean_curves, factor, _GRID)
-        coords[f"{kind}_item"] = list(structure.names(factor))
+    for kind in structure.kinds:
+        word = KIND_NAMES[kind]
+        arrays[f"{word}_curve"] = (f"{word}_item", FACTORS[kind]), each(curves.mean_curves, kind, _GRID)
+        coords[f"{word}_item"] = list(structure.names(kind))
     if structure.on_normal_scale and "copula" in named:  # whose coefficients are unconstrained
         variables = {"copula_field": named["copula"].to_numpy(), **variables}
     for name, values in variables.items():
@@ -159,16 +159,16 @@ def _observations(fit: Fitted, samples: Any, chains: int = 1) -> xr.Dataset:
             found["total_score"].append(np.nansum(scores, axis=1))
     arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
     coords: dict[str, Any] = {}
-    for factor in structure.factors:
-        name, cells = ("time", "response")[factor], pattern.cells(factor)
+    for kind in structure.kinds:
+        name, cells = KIND_NAMES[kind], pattern.cells(kind)
         arrays[name] = (f"{name}_cell",), np.reshape(found[name], (chains, -1, len(cells.value)))
         coords[f"{name}_cell"] = np.arange(len(cells.value))
         coords[f"{name}_cell_person"] = f"{name}_cell", labels[cells.person]
         coords[f"{name}_cell_item"] = (
             f"{name}_cell",
-            np.array(structure.names(factor), dtype=object)[cells.variable],
+            np.array(structure.names(kind), dtype=object)[cells.variable],
         )
-    if ABILITY in structure.factors:
+    if RESPONSES in structure.kinds:
         arrays["total_score"] = ("respondent",), np.reshape(found["total_score"], (chains, -1, len(answered)))
         coords["respondent"] = labels[answered]
     return _sampled(arrays, **coords)

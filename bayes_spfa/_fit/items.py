@@ -12,7 +12,7 @@ from bayes_spfa._analysis.correlations import variable_labels
 from bayes_spfa._analysis.ensemble import LEVEL
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import ABILITY, SLOWNESS
+from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._families.layout import variable_label
 from bayes_spfa._fit.monotonicity import fall_table
 from bayes_spfa._fit.results import Results
@@ -57,21 +57,21 @@ class ItemResults(Results):
         """
         structure, parts = self._ensemble.structure, []
         freedom, misfit = self.degrees_of_freedom(), self._misfit
-        for factor, kind, names in (
-            (ABILITY, "response", items.RESPONSE_PARAMETERS),
-            (SLOWNESS, "time", items.TIME_PARAMETERS),
+        for kind, word, names in (
+            (RESPONSES, "response", items.RESPONSE_PARAMETERS),
+            (TIMES, "time", items.TIME_PARAMETERS),
         ):
-            own = structure.names(factor)
+            own = structure.names(kind)
             columns: dict[str, Array] = {}
             bounds = (
-                self._ensemble.bounds(*self._item_values[factor], level)
+                self._ensemble.bounds(*self._item_values[kind], level)
                 if own
                 else np.empty((3, 0, len(names)))
             )
             for k, name in enumerate(names):
                 columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), bounds[:, :, k], strict=True))
-            labels = [variable_label(name, factor) for name in own]
-            columns |= {f"{kind}_edf": freedom[labels].to_numpy(), f"{kind}_rmsd": misfit[labels].to_numpy()}
+            labels = [variable_label(name, kind) for name in own]
+            columns |= {f"{word}_edf": freedom[labels].to_numpy(), f"{word}_rmsd": misfit[labels].to_numpy()}
             parts.append(pd.DataFrame(columns, pd.Index(own, dtype=object)))
         table = pd.concat(parts, axis=1, sort=False)
         table["falls"] = table.index.isin([label.rpartition(":")[0] for label in self._falls["variable"]])
@@ -85,12 +85,10 @@ class ItemResults(Results):
     def _item_values(self) -> dict[int, tuple[Array, Array]]:
         structure, lows = self._ensemble.structure, np.array([time.low for time in self.data.recipe.times])
         statistics = {
-            SLOWNESS: partial(items.time_parameters, structure, lows=lows),
-            ABILITY: partial(items.response_parameters, structure),
+            TIMES: partial(items.time_parameters, structure, lows=lows),
+            RESPONSES: partial(items.response_parameters, structure),
         }
-        return {
-            factor: self._ensemble.thinned(_DRAWS).values(statistics[factor]) for factor in structure.factors
-        }
+        return {kind: self._ensemble.thinned(_DRAWS).values(statistics[kind]) for kind in structure.kinds}
 
     @cached_property
     def _misfit(self) -> pd.Series:

@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_spfa._analysis import observed
 from bayes_spfa._analysis.ensemble import LEVEL, central_interval
 from bayes_spfa._basics.arguments import seed_of, whole
-from bayes_spfa._families import ABILITY, SLOWNESS
+from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._fit.results import Results
 from bayes_spfa._pml.subsample import subsample
 
@@ -73,7 +73,7 @@ class ObservedResults(Results):
         >>> list(fit.observed_association().columns)
         ['tenth', 'n', 'time', 'observed', 'expected', 'lower', 'upper']
         """
-        self._needs("observed_association", SLOWNESS, ABILITY)
+        self._needs("observed_association", TIMES, RESPONSES)
         found, simulated = self._tenths(whole("replicates", replicates, 20), seed_of(seed))
         means = np.array([each.score for each in simulated])
         columns = {
@@ -104,7 +104,7 @@ class ObservedResults(Results):
     @property
     def _support_note(self) -> str:
         """That η² is far above what the data show, or nothing."""
-        if len(self._ensemble.structure.factors) < 2 or not (support := self._support).falls_short:
+        if not self._ensemble.structure.is_joint or not (support := self._support).falls_short:
             return ""
         return (
             f"eta2 is {support.eta2:.2f}, far above the {support.supported:.2f} that the observed mean log time "

@@ -59,7 +59,7 @@ class PersonResults(Results):
         plain = replace(persons, conditioned=False)
         table = self._scores.copy() if data is self.data else score_table(self._ensemble, plain)
         if conditioned:
-            own = ["ability", "ability_sd", "slowness", "slowness_sd"]
+            own = [factor.name + end for factor in self._ensemble.structure.factors for end in ("", "_sd")]
             table[own] = score_table(self._ensemble, self._with_background(persons))[own]
         if data._trimmed is not None:
             given = replace(plain, responses=data.responses.joined(data._trimmed))

@@ -18,7 +18,7 @@ from bayes_spfa._analysis.uncertainty import Estimates, Spread
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS
+from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._fit.results import Results
 from bayes_spfa._pml.resampling import Refit
 
@@ -138,10 +138,10 @@ class PopulationResults(Results):
         lower, upper = found.interval(level)
         values = {"estimate": found.values, "se": found.errors, "p_value": found.p_values}
         tables = []
-        for factor in reversed(self._ensemble.structure.factors):
-            k = populations.GROUP_MEASURES.index(f"{FACTORS[factor]}_mean")
+        for factor in self._ensemble.structure.factors:
+            k = populations.GROUP_MEASURES.index(f"{factor.name}_mean")
             columns = {name: own[:, k] for name, own in (values | {"lower": lower, "upper": upper}).items()}
-            keys = {"first": labels[first], "second": labels[second], "factor": FACTORS[factor]}
+            keys = {"first": labels[first], "second": labels[second], "factor": factor.name}
             tables.append(pd.DataFrame(keys | columns | {"df": found.freedom}))
         table = pd.concat(tables, ignore_index=True)
         return self._with_source(table, table["df"].to_numpy())
@@ -178,8 +178,8 @@ class PopulationResults(Results):
         values = found.values, found.errors, *found.interval(level)
         terms = [term for term in self.data.recipe.terms if term.kind != "reference"]
         rows = [
-            (FACTORS[factor], term.name, *(own[k, factor] for own in values), found.freedom[k])
-            for factor in reversed(self._ensemble.structure.factors)
+            (factor.name, term.name, *(own[k, factor.axis] for own in values), found.freedom[k])
+            for factor in self._ensemble.structure.factors
             for k, term in enumerate(terms)
             if term.kind != "missing"
         ]
@@ -203,7 +203,7 @@ class PopulationResults(Results):
             ``upper``, by (group, slowness).
         """
         self._needs_groups("group_curves")
-        self._needs("group_curves", SLOWNESS, ABILITY)
+        self._needs("group_curves", TIMES, RESPONSES)
         structure, points = self._ensemble.structure, curves.as_grid(grid)
         bounds = self._ensemble.thinned(_DRAWS).interval(
             partial(populations.group_regressions, structure, points=points), level

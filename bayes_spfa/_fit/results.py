@@ -17,7 +17,7 @@ from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
-from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS
+from bayes_spfa._families import KIND_NAMES, RESPONSES, TIMES
 from bayes_spfa._fit.monotonicity import order_warnings
 
 
@@ -96,7 +96,7 @@ class Results:
             The rows ``responses_only`` and ``with_times``, with the persons' ``mean``, ``lower_quartile``, ``median``
             and ``upper_quartile``.
         """
-        self._needs("precision", ABILITY)
+        self._needs("precision", RESPONSES)
         return scores.precision_table(self._scores, self._ensemble.sample.weights)
 
     def precision_by_quintile(self) -> pd.DataFrame:
@@ -107,7 +107,7 @@ class Results:
         pandas.DataFrame
             A row per factor and fifth: ``responses_only``, ``with_times`` and ``gain_percent``.
         """
-        self._needs("precision_by_quintile", SLOWNESS, ABILITY)
+        self._needs("precision_by_quintile", TIMES, RESPONSES)
         return scores.precision_by_quintile(self._scores, self._ensemble.sample.weights)
 
     def residual_correlations(
@@ -200,7 +200,8 @@ class Results:
             groups=sample.groups,
             covariates=sample.covariates,
         ).to_frame()
-        truths = pd.DataFrame({f"true_{FACTORS[factor]}": truth[factor] for factor in structure.factors}, ids)
+        factors = sorted(structure.factors, key=lambda factor: factor.axis)
+        truths = pd.DataFrame({f"true_{factor.name}": truth[factor.axis] for factor in factors}, ids)
         return pd.concat([truths, frame], axis=1)
 
     @cached_property
@@ -220,7 +221,7 @@ class Results:
         return self._ensemble.values(partial(association.measures, self._ensemble.structure))
 
     def _association(self, name: str, level: float) -> pd.Series:
-        self._needs(name, SLOWNESS, ABILITY)
+        self._needs(name, TIMES, RESPONSES)
         bounds = self._ensemble.bounds(*self._associations, level)[:, association.MEASURES.index(name)]
         return self._noted(pd.Series(bounds, BOUNDS, name=name))
 
@@ -229,7 +230,7 @@ class Results:
             result.attrs["note"] = self._interval_note
         return result
 
-    def _needs(self, name: str, *factors: int) -> None:
-        for factor in factors:
-            if factor not in self._ensemble.structure.factors:
-                raise InputError(f"{name} needs {('times', 'responses')[factor]}, and this model has none.")
+    def _needs(self, name: str, *kinds: int) -> None:
+        for kind in kinds:
+            if kind not in self._ensemble.structure.kinds:
+                raise InputError(f"{name} needs {KIND_NAMES[kind]}s, and this model has none.")

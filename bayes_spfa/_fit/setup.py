@@ -40,7 +40,7 @@ class Setup:
             for k, part in enumerate(("times", "responses"))
             if structure.names(k)
         ]
-        parts += [spec.family["latent"]] * (len(structure.factors) == 2)
+        parts += [spec.family["latent"]] * structure.is_joint
         parts += [f"{len(structure.groups.labels)} groups"] if structure.groups else []
         parts += [f"regression on {listing(structure.slopes.terms, 3)}"] if structure.slopes else []
         parts += [f"dependent times of {listing(dict(structure.dependent), 3)}"] * bool(structure.dependent)

@@ -11,8 +11,7 @@ from bayes_spfa._analysis.correlations import variable_labels
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import FACTORS, Structure
-from bayes_spfa._pml.objective import NO_TILT
+from bayes_spfa._families import Structure
 from bayes_spfa._pml.resampling import Refit
 
 _MOST_BENT = 0.15
@@ -57,15 +56,15 @@ def _bends(refit: Refit, posterior_mean: Array | None) -> list[str]:
     if posterior_mean is not None:
         where, cause = "posterior mean", "priors"
         advice = "Compare with the penalized fit and a parametric family."
-    point = objective.tilted(NO_TILT)(refit.start if posterior_mean is None else posterior_mean)
-    persons = point.counts.nodes * structure.node_weights(point.coefficients) / objective.n
+    point = refit.start if posterior_mean is None else posterior_mean
+    level = [np.zeros(len(rule)) for rule in structure.grid]
+    pooled = objective.likelihood.evaluate(structure.tables(point), level).pooled
     for factor in structure.factors:
-        scores = np.array(structure.node_scores(point.coefficients, factor))
-        mean, square = scores @ persons.sum(axis=1 - factor)
+        mean, square = structure.node_scores(point, factor.axis) @ pooled[factor.axis] / objective.n
         sd = np.sqrt(abs(square - mean**2))
         if max(abs(mean), abs(sd - 1)) > _MOST_BENT:
             found.append(
-                f"At the {where} {FACTORS[factor]} has mean {mean:.2f} and SD {sd:.2f} in this sample, not 0 "
+                f"At the {where} {factor.name} has mean {mean:.2f} and SD {sd:.2f} in this sample, not 0 "
                 f"and 1: with many items for so few persons, the {cause} bend the scale. Ranks hold, but "
                 f"distrust the scores' spacing and eta2. {advice}"
             )

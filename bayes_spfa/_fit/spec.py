@@ -182,7 +182,7 @@ def with_categories(names: Iterable[str], data: Data) -> tuple[tuple[str, int], 
 
 def _population(data: Data, sample: Sample) -> dict[str, Any]:
     """The families of the groups and of the covariates, where the data has them."""
-    factors = tuple(factor for factor, names in enumerate((data.time_items, data.response_items)) if names)
+    kinds = tuple(kind for kind, names in enumerate((data.time_items, data.response_items)) if names)
     found: dict[str, Any] = {}
     if data.groups is not None:
         inside, labels = sample.weights > 0, tuple(map(str, data.recipe.groups))
@@ -191,10 +191,10 @@ def _population(data: Data, sample: Sample) -> dict[str, Any]:
             raise InputError(
                 "The persons with data are not of the data's groups. Read this part with read_data."
             )
-        found["groups"] = Groups("group_coefficients", "groups", ("groups",), factors, labels, tuple(shares))
+        found["groups"] = Groups("group_coefficients", "groups", ("groups",), kinds, labels, tuple(shares))
     if data.covariates is not None:
         found["slopes"] = Slopes.learn(
-            factors, data.recipe.term_names, data.covariates, data.groups, sample.weights
+            kinds, data.recipe.term_names, data.covariates, data.groups, sample.weights
         )
     return found
 
@@ -224,7 +224,7 @@ def _items(key: str, value: Any, valid: tuple[str, ...], what: str) -> tuple[str
 def item_of_variables(data: Data) -> dict[str, str]:
     """The item of each ``ITEM:time`` and ``ITEM:response``."""
     sides = enumerate((data.time_items, data.response_items))
-    return {variable_label(name, factor): name for factor, names in sides for name in names}
+    return {variable_label(name, kind): name for kind, names in sides for name in names}
 
 
 def _variables(names: tuple[str, ...], data: Data) -> frozenset[str]:

@@ -12,7 +12,7 @@ from bayes_spfa._analysis.ensemble import BOUNDS
 from bayes_spfa._bayes import diagnostics
 from bayes_spfa._data import Data
 from bayes_spfa._data.labels import how_many, listing
-from bayes_spfa._families import FACTORS, Items, Structure
+from bayes_spfa._families import Items, Structure
 from bayes_spfa._fit.draws import Draws
 from bayes_spfa._fit.monotonicity import fall_notes
 from bayes_spfa._pml import refinement
@@ -71,7 +71,7 @@ def estimation_notes(fit: Fitted) -> list[str]:
             f"{estimate.starts[0] or 'The search'} reached the best, and the next is {gap:.2f} lower. "
             "More starts may find a better one."
         )
-        if len(estimate.structure.factors) == 2:
+        if estimate.structure.is_joint:
             values = fit.optima["eta2"]
             found[-1] += f" Among them eta2 runs from {values.min():.3f} to {values.max():.3f}."
     found += fit._shape_notes + [fit._interval_note] * bool(fit._interval_note)
@@ -172,7 +172,7 @@ def lines(fit: Fitted) -> list[str]:
         found.append(
             "Smoothing: " + ", ".join(f"{part} {weight:g}" for part, weight in fit.smoothing.items())
         )
-    if len(fit._structure.factors) == 2:
+    if fit._structure.is_joint:
         estimate, lower, upper = fit.eta2()
         found.append(
             f"eta2 {estimate:.3f}" + (f", 90% interval [{lower:.3f}, {upper:.3f}]" if fit.n_draws else "")
@@ -182,7 +182,7 @@ def lines(fit: Fitted) -> list[str]:
 
 def summary(fit: Fitted, level: float) -> pd.DataFrame:
     rows: dict[str, Any] = {}
-    if len(fit._structure.factors) == 2:
+    if fit._structure.is_joint:
         rows |= {"eta2": fit.eta2(level), "correlation": fit.correlation(level)}
     plain = {f"reliability_{name}": value for name, value in fit.reliability().items()}
     if fit.data.response_items:
@@ -202,7 +202,7 @@ def summary(fit: Fitted, level: float) -> pd.DataFrame:
 
 
 def optima(estimate: Estimate) -> pd.DataFrame:
-    joint = len(estimate.structure.factors) == 2
+    joint = estimate.structure.is_joint
     rows = [
         {
             "penalized_loglik": optimum.value,
@@ -218,7 +218,7 @@ def optima(estimate: Estimate) -> pd.DataFrame:
 
 def quadrature(estimate: Estimate) -> dict[str, Any]:
     structure = estimate.structure
-    nodes = {f"{FACTORS[factor]}_nodes": len(structure.grid[factor]) for factor in structure.factors}
+    nodes = {f"{factor.name}_nodes": len(factor.rule) for factor in structure.factors}
     if structure.time_names and structure.family["times"] == "spline":
         nodes["time_points"] = len(structure.items[0].outcomes[0])
     return {**nodes, "errors": estimate.quadrature_errors}

@@ -1,6 +1,6 @@
 """The one pass over the data that every method uses.
 
-A person's log-likelihood at the nodes of a factor is a sum of rows of that factor's table: four weighted rows
+A person's log-likelihood at the nodes of a factor is a sum of rows of its variables' table: four weighted rows
 per time and one row per response. With a₁ and a₂ their shifted exponentials and W the node weights, the
 person's likelihood is a₁ᵀ W a₂. The same pass gives the derivatives of the weighted log-likelihood by both
 tables and by W, which are the E-step's expected counts.
@@ -8,7 +8,7 @@ tables and by W, which are the E-step's expected counts.
 Persons go in blocks that fit the processor's cache. Within a block the cells are sorted by table row, so a
 row is read, and its count written, once a block. Nodes are padded to a multiple of the lane width.
 
-The pass works in the precision of the design's basis values. Its inputs and results are always doubles.
+The pass works in the precision of the cells' basis values. Its inputs and results are always doubles.
 """
 
 import numpy as np
@@ -215,14 +215,14 @@ def sweep(
     response_blocks: Array,
     response_runs: Array,
     response_person: Array,
-    weights: Array,
     constants: Array,
+    weights: Array,
     slow_offsets: Array,
     able_offsets: Array,
     with_counts: bool,
     with_posteriors: bool,
 ) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
-    """Integrate both factors out for ``len(weights)`` persons; ``Design`` describes the arrays.
+    """Integrate both factors out for ``len(weights)`` persons; ``SortedCells`` describes the arrays.
 
     The offsets, (persons, nodes), are added to the persons' log-likelihoods. Without any they have no rows.
 

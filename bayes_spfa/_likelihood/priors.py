@@ -77,7 +77,7 @@ class GroupPriors:
     def _covariances(self) -> Array:
         """R and Ω. A factor that the model lacks gets a variance of 1, and no tilt."""
         within = np.tensordot(self.shares, self._second_moments(self.densities), 1)
-        within += np.diag([factor not in self._structure.factors for factor in range(2)])
+        within += np.diag([axis not in self._structure.kinds for axis in range(2)])
         return np.array([within, self._tables.slopes.T @ self._tables.slopes])
 
     @cached_property

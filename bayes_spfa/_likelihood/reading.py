@@ -14,7 +14,7 @@ from scipy import sparse
 from bayes_spfa._basics.splines import local_basis
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import CENSORED, Cells
-from bayes_spfa._families import SLOWNESS, Structure
+from bayes_spfa._families import TIMES, Structure
 from bayes_spfa._likelihood.slots import Slots
 
 
@@ -30,15 +30,15 @@ class Reading(NamedTuple):
     constants: Array  # (persons,): the sum of each person's constants
 
     @classmethod
-    def of(cls, structure: Structure, factor: int, cells: Cells, slots: Array | None = None) -> Reading:
+    def of(cls, structure: Structure, kind: int, cells: Cells, slots: Array | None = None) -> Reading:
         """A time reads the four B-splines that are not zero at it, and a response its category's row.
 
         A censored time reads the chance of outlasting its limit. ``slots`` are the central ones by default.
         """
-        layout = Slots.of(structure, factor)
+        layout = Slots.of(structure, kind)
         slots = layout.first[cells.variable] if slots is None else slots
         first_rows = layout.row[slots]
-        if factor != SLOWNESS:
+        if kind != TIMES:
             ones = np.broadcast_to(1.0, (len(first_rows), 1))
             return cls(
                 cells.starts, first_rows + cells.value.astype(np.int64), ones, np.zeros(cells.n_persons)

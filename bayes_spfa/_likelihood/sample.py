@@ -8,16 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from bayes_spfa._basics.types import Array
+from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._data.cells import Cells
-from bayes_spfa._families import ABILITY, SLOWNESS, Structure
-from bayes_spfa._likelihood.design import CHUNK, Design, Likelihood
-from bayes_spfa._likelihood.layered import Layered, Part
+from bayes_spfa._families import KINDS, TIMES, Structure
+from bayes_spfa._likelihood.cells import SortedCells
+from bayes_spfa._likelihood.kernel import BLOCK
+from bayes_spfa._likelihood.marginal import Likelihood, Part
+from bayes_spfa._likelihood.posteriors import Posteriors
 from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._likelihood.slots import Slots
+from bayes_spfa._likelihood.terms import own_terms, shared_terms
 
-#: With more times than this, even one chunk of persons is worth sharing between two threads.
-_SHARED_TIMES = 50_000
+#: The most persons in a part. It is fixed so that sums do not depend on the number of threads.
+CHUNK = 36 * BLOCK
+#: A thread is worth waking for so many persons, or for so many times.
+_THREAD_PERSONS, _THREAD_TIMES = 1000, 25_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +68,8 @@ class Sample:
     def n(self) -> float:
         return float(self.weights.sum())
 
-    def cells(self, factor: int) -> Cells:
-        return self.times if factor == SLOWNESS else self.responses
+    def cells(self, kind: int) -> Cells:
+        return self.times if kind == TIMES else self.responses
 
     def subset(self, chosen: Array) -> Sample:
         return self._like(self.times, self.responses, self.weights * chosen)
@@ -79,64 +84,54 @@ class Sample:
         times, responses = (self.times, nothing) if part == "times" else (nothing, self.responses)
         return self._like(times, responses, self.weights)
 
-    def slots(self, structure: Structure, factor: int) -> Array:
-        """That of each of a factor's cells."""
+    def slots(self, structure: Structure, kind: int) -> Array:
+        """That of each of a kind's cells."""
         groups = self.groups if self.own_curves else None
-        return Slots.of(structure, factor).of_cells(self.cells(factor), self.responses, groups)
+        return Slots.of(structure, kind).of_cells(self.cells(kind), self.responses, groups)
 
-    def reading(self, structure: Structure, factor: int) -> Reading:
-        return Reading.of(structure, factor, self.cells(factor), self.slots(structure, factor))
+    def reading(self, structure: Structure, kind: int) -> Reading:
+        return Reading.of(structure, kind, self.cells(kind), self.slots(structure, kind))
 
-    def design(self, structure: Structure, persons: Array, weights: Array) -> Design | Layered:
-        if _is_layered(structure):
-            return self._layered(structure, persons, weights)
-        return replace(self.take(persons), weights=weights)._design(structure)
-
-    def _design(self, structure: Structure) -> Design:
-        return Design.build(self.reading(structure, SLOWNESS), self.reading(structure, ABILITY), self.weights)
-
-    def _layered(self, structure: Structure, persons: Array, weights: Array) -> Layered:
-        """Persons who lack the group or the covariates that the model has belong to the whole population."""
-        groups, parts = np.full(len(persons), -1), []
-        if self.conditioned and structure.groups and self.groups is not None:
-            groups = self.groups[persons]
-        elif self.conditioned and not structure.groups and self.covariates is not None:
-            groups[:] = 0
+    def likelihood(self, structure: Structure, threads: int = 1, persons: Array | None = None) -> Likelihood:
+        """Of the given persons, or else of those in the fit."""
+        persons = np.flatnonzero(self.weights) if persons is None else persons
+        groups, parts = self._populations(structure)[persons], []
+        many_times = self.times.per_person[persons].sum() / _THREAD_TIMES
         for group in np.unique(groups).tolist():
             members = np.flatnonzero(groups == group)
-            for places in np.array_split(members, -(-len(members) // CHUNK)):
-                own, covariates = replace(self.take(persons[places]), weights=weights[places]), None
-                if structure.slopes and group >= 0 and own.covariates is not None:
-                    covariates = structure.slopes.whitened(own.covariates, group)
-                parts.append(Part(places, own._design(structure), group, covariates))
-        return Layered(structure, tuple(parts))
+            count = -(-len(members) // CHUNK)
+            if count == 1 and many_times > 2 and len(members) == len(persons) > 1:
+                count = 2
+            for places in np.array_split(members, count):
+                own = self.take(persons[places])
+                cells = SortedCells.build(*(own.reading(structure, kind) for kind in KINDS))
+                parts.append(Part(places, cells, own.weights, own_terms(structure, group, own.covariates)))
+        large = max(len(persons) / _THREAD_PERSONS, many_times) >= len(parts) > 1
+        return Likelihood(tuple(parts), shared_terms(structure), threads if large else 1)
 
-    def chunks(self, structure: Structure) -> Iterator[tuple[slice, Design | Layered]]:
-        """All persons, in order and unweighted, a chunk at a time."""
+    def _populations(self, structure: Structure) -> Array:
+        """Each person's group. Those who lack the group or the covariates that the model has belong to none, −1."""
+        if self.conditioned and structure.groups and self.groups is not None:
+            return self.groups
+        regressed = self.conditioned and structure.slopes and not structure.groups
+        return np.full(len(self.weights), 0 if regressed and self.covariates is not None else -1)
+
+    def chunks(self, structure: Structure) -> Iterator[tuple[slice, Likelihood]]:
+        """All persons, in order, a chunk at a time."""
         for first in range(0, len(self.weights), CHUNK):
             persons = np.arange(first, min(first + CHUNK, len(self.weights)))
-            yield slice(first, first + CHUNK), self.design(structure, persons, np.ones(len(persons)))
+            yield slice(first, first + CHUNK), self.likelihood(structure, persons=persons)
 
-    def likelihood(self, structure: Structure, threads: int = 1) -> Likelihood | Layered:
-        persons = np.flatnonzero(self.weights)
-        if _is_layered(structure):
-            return replace(self._layered(structure, persons, self.weights[persons]), threads=threads)
-        count = -(-len(persons) // CHUNK)
-        if count == 1 and len(self.times.value) > _SHARED_TIMES and len(persons) > 1:
-            count = 2
-        parts = np.array_split(persons, count)
-        return Likelihood(tuple(self.take(part)._design(structure) for part in parts), threads)
+    def posteriors(self, structure: Structure, tables: Tables) -> Iterator[tuple[slice, Posteriors]]:
+        """Of all persons, likewise."""
+        return ((place, likelihood.posteriors(tables)) for place, likelihood in self.chunks(structure))
 
     def person_loglik(self, structure: Structure, draws: Array) -> Array:
         """Unweighted, (draws, persons)."""
         result = np.empty((len(draws), len(self.weights)))
-        designs = list(self.chunks(structure))
+        chunks = list(self.chunks(structure))
         for row, coefficients in zip(result, draws, strict=True):
             tables = structure.tables(coefficients)
-            for place, design in designs:
-                row[place] = design.loglik(tables)
+            for place, likelihood in chunks:
+                row[place] = likelihood.loglik(tables)
         return result
-
-
-def _is_layered(structure: Structure) -> bool:
-    return bool(any(structure.limits) or structure.groups or structure.slopes)

@@ -1,4 +1,4 @@
-"""Where each distribution of a factor's variables stands in its table.
+"""Where each distribution of the times, or of the responses, stands in their table.
 
 A *slot* is one version of one variable; most variables have only one. A censored time's slots have further rows
 below the families' own, which hold the log of the chance of outlasting the limit.
@@ -16,7 +16,7 @@ from bayes_spfa._basics.quadrature import gauss_legendre
 from bayes_spfa._basics.splines import basis
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import Cells
-from bayes_spfa._families import SLOWNESS, Items, Structure
+from bayes_spfa._families import TIMES, Items, Structure
 
 TAIL_POINTS = 32
 _ROWS_READ = 4  # by the kernel, for each time
@@ -25,49 +25,45 @@ _ROWS_READ = 4  # by the kernel, for each time
 @dataclass(frozen=True, eq=False)
 class Slots:
     structure: Structure
-    factor: int
+    kind: int
     first: Array  # each variable's first slot, that of its central version
     variable: Array  # each slot's variable
     row: Array  # each slot's first row; the last entry is the number of the families' rows
 
     @staticmethod
     @lru_cache(maxsize=16)
-    def of(structure: Structure, factor: int) -> Slots:
-        first, heights = np.zeros(len(structure.names(factor)), dtype=np.int64), [0]
+    def of(structure: Structure, kind: int) -> Slots:
+        first, heights = np.zeros(len(structure.names(kind)), dtype=np.int64), [0]
         variables: list[int] = []
-        for family in (each for each in structure.items if each.factor == factor):
+        for family in (each for each in structure.items if each.kind == kind):
             positions = structure.positions(family)
             first[positions] = len(variables) + family.versions * np.arange(len(positions))
             variables += positions.repeat(family.versions).tolist()
             heights += [family.rows // family.versions] * (len(positions) * family.versions)
-        return Slots(structure, factor, first, np.array(variables, dtype=np.int64), np.cumsum(heights))
+        return Slots(structure, kind, first, np.array(variables, dtype=np.int64), np.cumsum(heights))
 
     def batches(self, coefficients: Array) -> Iterator[tuple[Items, Array, slice]]:
         """Each family with its coefficients and its slots."""
         start = 0
-        for family, values in self.structure.items_of(coefficients, self.factor):
+        for family, values in self.structure.items_of(coefficients, self.kind):
             yield family, values, slice(start, start := start + len(family.names) * family.versions)
 
     @cached_property
     def categories(self) -> Array:
         """For each variable, those of the response on which it depends, or 0."""
-        dependent = dict(self.structure.dependent) if self.factor == SLOWNESS else {}
-        return np.array(
-            [dependent.get(name, 0) for name in self.structure.names(self.factor)], dtype=np.int64
-        )
+        dependent = dict(self.structure.dependent) if self.kind == TIMES else {}
+        return np.array([dependent.get(name, 0) for name in self.structure.names(self.kind)], dtype=np.int64)
 
     @cached_property
     def partners(self) -> Array:
         """For each variable, the position of the response on which it depends, or −1."""
         responses = {name: k for k, name in enumerate(self.structure.response_names)}
-        found = [responses.get(name, -1) for name in self.structure.names(self.factor)]
+        found = [responses.get(name, -1) for name in self.structure.names(self.kind)]
         return np.where(self.categories > 0, np.array(found, dtype=np.int64), -1)
 
     @cached_property
     def _is_free(self) -> Array:
-        return np.array(
-            [name in self.structure.free for name in self.structure.names(self.factor)], dtype=bool
-        )
+        return np.array([name in self.structure.free for name in self.structure.names(self.kind)], dtype=bool)
 
     def number(self, variables: Array, categories: Array | int = -1, groups: Array | int = -1) -> Array:
         """The slots for a response and a group, either of which is −1 if it is not known."""
@@ -91,7 +87,7 @@ class Slots:
 
     @cached_property
     def survival(self) -> Survival | None:
-        return Survival.of(self) if self.factor == SLOWNESS and any(self.structure.limits) else None
+        return Survival.of(self) if self.kind == TIMES and any(self.structure.limits) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +147,7 @@ class Survival:
         return np.vstack([table, tops[:, 0] + np.log(sums), padding]), gathered
 
 
-def whole_table(structure: Structure, factor: int, table: Array) -> Array:
+def whole_table(structure: Structure, kind: int, table: Array) -> Array:
     """With every row that a cell can read."""
-    survival = Slots.of(structure, factor).survival
+    survival = Slots.of(structure, kind).survival
     return table if survival is None else survival.extended(table)[0]

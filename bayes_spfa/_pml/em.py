@@ -169,7 +169,7 @@ class Ascent:
                 and gain > 1e-4 * length * slope - rounding
                 and np.isfinite(trial.gradient.sum())
             ):
-                if self._hold.objective.structure.held_factors:
+                if self._hold.objective.structure.held_axes:
                     self._trusted = max(_GROWTH * length * slope, _ALWAYS_TRUSTED)
                 return trial
             shortfall = length * slope - gain

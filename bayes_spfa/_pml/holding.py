@@ -29,8 +29,8 @@ class Hold:
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.age = objective, 0.0
-        factors = objective.structure.held_factors if objective.holds_scale else ()
-        self._held = [2 * factor + power for factor in factors for power in range(2)]
+        axes = objective.structure.held_axes if objective.holds_scale else ()
+        self._held = [2 * axis + power for axis in axes for power in range(2)]
 
     @property
     def is_stale(self) -> bool:

@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
 
 def has_one_optimum(structure: Structure) -> bool:
     """Whether one start will do: on the normal scale, curves that rise cannot wind through the data in several ways."""
-    return structure.on_normal_scale and all(map(structure.rises, structure.factors))
+    return structure.on_normal_scale and all(map(structure.rises, structure.kinds))
 
 
 @dataclass(frozen=True)

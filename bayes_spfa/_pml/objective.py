@@ -47,7 +47,7 @@ class Objective:
     """log-likelihood − (n/2) Σ λ · roughness. On the normal scale that is the log-likelihood plus the log prior."""
 
     structure: Structure
-    likelihood: Any  # from tables to the value and the counts; to hold a scale it needs ``tilted`` too
+    likelihood: Any  # from tables to the value and the counts; to hold a scale it must be a `Likelihood`
     n: float
     smoothing: Smoothing
     tilt: Tilt = NO_TILT
@@ -57,7 +57,7 @@ class Objective:
     def of(
         cls, structure: Structure, sample: Sample, smoothing: Smoothing, tilt: Tilt = NO_TILT
     ) -> Objective:
-        holds_scale = bool(structure.held_factors)
+        holds_scale = bool(structure.held_axes)
         return cls(
             structure,
             sample.likelihood(structure, available_threads()),
@@ -119,12 +119,10 @@ class Objective:
         if not self.holds_scale:
             value, counts = self.likelihood(tables)
             return value, counts, np.zeros(len(NO_TILT))
-        slowness, ability = (
-            np.array([rule.normal, (rule.normal**2 - 1) / 2]) for rule in self.structure.grid
-        )
-        factors = np.outer(np.exp(self.tilt[:2] @ slowness), np.exp(self.tilt[2:] @ ability))
-        loglik, counts, persons = self.likelihood.tilted(tables, factors)
-        return loglik, counts, np.concatenate([slowness @ persons.sum(axis=1), ability @ persons.sum(axis=0)])
+        powers = [np.array([rule.normal, (rule.normal**2 - 1) / 2]) for rule in self.structure.grid]
+        tilts = [self.tilt[2 * axis : 2 * axis + 2] @ own for axis, own in enumerate(powers)]
+        found = self.likelihood.evaluate(tables, tilts)
+        return found.value, found.counts, np.concatenate(list(map(np.matmul, powers, found.pooled)))
 
     def seconds(self, coefficients: Array) -> float:
         """How long an evaluation takes. The first may have to load or compile code, so the second is timed."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_spfa._basics.lanes import WIDTH
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, FACTORS, SLOWNESS, Structure
+from bayes_spfa._families import ABILITY, FACTORS, KINDS, SLOWNESS, TIMES, Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._likelihood.slots import TAIL_POINTS
 
@@ -21,7 +21,7 @@ _LEAK = 0.1
 
 def first_guess(structure: Structure, sample: Sample) -> Structure:
     """Posteriors narrow with the root of the test's length, and a time tells more than a response."""
-    longest = (sample.cells(factor).per_person.max() for factor in (SLOWNESS, ABILITY))
+    longest = (sample.cells(kind).per_person.max() for kind in KINDS)
     nodes = tuple(_whole_lanes(rate * np.sqrt(cells)) for rate, cells in zip((7, 5), longest, strict=True))
     if structure.on_normal_scale:  # equally spaced nodes must be closer than the knots
         nodes = tuple(max(count, 2 * WIDTH) for count in nodes)
@@ -56,7 +56,7 @@ def exact_if_leaking(structure: Structure, coefficients: Array) -> Structure:
 
 def _density_change(structure: Structure, finer: Structure, coefficients: Array) -> float:
     rule = structure.grid[SLOWNESS]
-    changes = finer.table(coefficients, SLOWNESS, rule) - structure.table(coefficients, SLOWNESS, rule)
+    changes = finer.table(coefficients, TIMES, rule) - structure.table(coefficients, TIMES, rule)
     return float((np.abs(changes) @ rule.weights).max(initial=0))
 
 
@@ -69,7 +69,7 @@ def is_fine(errors: dict[str, float]) -> bool:
 
 def refined(structure: Structure, errors: dict[str, float], sample: Sample, coefficients: Array) -> Structure:
     """More nodes or points wherever the check failed, up to the limits."""
-    coarse = [errors[factor] > SCORE_TOLERANCE for factor in FACTORS]
+    coarse = [errors[name] > SCORE_TOLERANCE for name in FACTORS]
     growth = 1.5
     if structure.on_normal_scale and any(coarse):
         # Too few nodes of one factor move the other's scores too, so each is doubled alone.
@@ -84,25 +84,18 @@ def refined(structure: Structure, errors: dict[str, float], sample: Sample, coef
     return structure.with_quadrature(nodes=nodes, time_points=min(points, MOST_TIME_POINTS))
 
 
-def _score_changes(
-    structure: Structure, factors: tuple[int, ...], sample: Sample, coefficients: Array
-) -> Array:
-    """The largest change in each factor's scores when the nodes of the given factors are doubled."""
-    nodes = tuple(
-        count * (1 + (factor in factors)) for factor, count in enumerate(structure.quadrature.nodes)
-    )
+def _score_changes(structure: Structure, axes: tuple[int, ...], sample: Sample, coefficients: Array) -> Array:
+    """The largest change in each factor's scores when the nodes on the given axes are doubled."""
+    nodes = tuple(count * (1 + (axis in axes)) for axis, count in enumerate(structure.quadrature.nodes))
     models = [
         (model, model.tables(coefficients)) for model in (structure, structure.with_quadrature(nodes=nodes))
     ]
     changes = np.zeros(2)
-    for _, design in sample.chunks(structure):
-        means = [
-            [
-                posterior @ model.node_scores(coefficients, factor)[0]
-                for factor, posterior in enumerate(design.posteriors(tables)[:2])
-            ]
-            for model, tables in models
-        ]
+    for _, likelihood in sample.chunks(structure):
+        means = []
+        for model, tables in models:
+            margins = likelihood.posteriors(tables).margins
+            means.append([own @ model.node_scores(coefficients, axis)[0] for axis, own in enumerate(margins)])
         changes = np.maximum(changes, np.abs(np.array(means[0]) - means[1]).max(axis=1))
     return changes
 

@@ -154,16 +154,14 @@ def _fold(shared: tuple[Refit, Array, Sequence[Smoothing]], fold: int) -> tuple[
     structure, coefficients = refit.structure, refit.start
     objective = Objective.of(structure, refit.sample.subset(folds != fold), refit.smoothing, refit.tilt)
     held = np.flatnonzero(folds == fold)
-    design = refit.sample.design(structure, held, np.ones(len(held)))
+    likelihood = refit.sample.likelihood(structure, persons=held)
     loglik, converged = np.zeros((len(path), len(folds))), []
     for row, smoothing in zip(loglik, path, strict=True):
         optimum = maximise(replace(objective, smoothing=smoothing), coefficients, tolerance=_REFIT_TOLERANCE)
         objective, coefficients = objective.tilted(optimum.tilt), optimum.coefficients
         if (exact := exact_if_leaking(structure, coefficients)) is structure:
-            row[held] = design.loglik(structure.tables(coefficients))
+            row[held] = likelihood.loglik(structure.tables(coefficients))
         else:
-            row[held] = refit.sample.design(exact, held, np.ones(len(held))).loglik(
-                exact.tables(coefficients)
-            )
+            row[held] = refit.sample.likelihood(exact, persons=held).loglik(exact.tables(coefficients))
         converged.append(optimum.converged and exact is structure)
     return loglik, converged

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_spfa._basics.splines import monomials
 from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._families import ABILITY, SLOWNESS, Structure
+from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS, TIMES, Structure
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._pml.em import Ascent, maximise
 from bayes_spfa._pml.objective import NO_TILT, Objective
@@ -55,8 +55,8 @@ def _loadings(names: tuple[str, ...], rng: np.random.Generator | None) -> Array:
     return (0.9 * rng.beta(0.5, 0.5, len(names)))[np.argsort(np.argsort(names))]
 
 
-def _mean_and_sd(sample: Sample, factor: int, values: Array) -> tuple[Array, Array]:
-    cells = sample.cells(factor)
+def _mean_and_sd(sample: Sample, kind: int, values: Array) -> tuple[Array, Array]:
+    cells = sample.cells(kind)
     weights = sample.weights[cells.person]
     total, first, second = (
         np.bincount(cells.variable, weights * values**power, cells.n_variables) for power in range(3)
@@ -70,7 +70,7 @@ def _time_table(structure: Structure, sample: Sample, rng: np.random.Generator |
     _, linear, quadratic = monomials(size)[:, :, None]
     table = np.empty((len(structure.time_names) * size, len(nodes)))
     moments = _mean_and_sd(
-        sample, SLOWNESS, structure.to_spline_axis(sample.times.variable, sample.times.value)[0]
+        sample, TIMES, structure.to_spline_axis(sample.times.variable, sample.times.value)[0]
     )
     loadings = _loadings(structure.time_names, rng)
     for row, mean, sd, loading in zip(size * np.arange(len(loadings)), *moments, loadings, strict=True):
@@ -78,7 +78,7 @@ def _time_table(structure: Structure, sample: Sample, rng: np.random.Generator |
         table[row : row + size] = -(quadratic - 2 * linear * centre + centre**2) / (
             2 * sd**2 * (1 - loading**2)
         )
-    return table.reshape(-1, size, len(nodes))[Slots.of(structure, SLOWNESS).variable].reshape(-1, len(nodes))
+    return table.reshape(-1, size, len(nodes))[Slots.of(structure, TIMES).variable].reshape(-1, len(nodes))
 
 
 def _response_table(structure: Structure, sample: Sample, rng: np.random.Generator | None) -> Array:
@@ -87,10 +87,12 @@ def _response_table(structure: Structure, sample: Sample, rng: np.random.Generat
     scores = np.empty(sum(map(len, structure.category_scores)))
     for row, own in zip(rows, structure.category_scores, strict=True):
         scores[row : row + len(own)] = own
-    moments = _mean_and_sd(sample, ABILITY, scores[rows[cells.variable] + cells.value.astype(int)])
+    moments = _mean_and_sd(sample, RESPONSES, scores[rows[cells.variable] + cells.value.astype(int)])
     loadings = _loadings(structure.response_names, rng)
     tables = []
     for own, mean, sd, loading in zip(structure.category_scores, *moments, loadings, strict=True):
         standard = (np.array(own)[:, None] - mean) / sd
         tables.append(-((standard - loading * nodes) ** 2) / (2 * (1 - loading**2)))
-    return np.vstack([np.zeros((0, len(nodes))), *(tables[k] for k in Slots.of(structure, ABILITY).variable)])
+    return np.vstack(
+        [np.zeros((0, len(nodes))), *(tables[k] for k in Slots.of(structure, RESPONSES).variable)]
+    )

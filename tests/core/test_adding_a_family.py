@@ -43,8 +43,8 @@ class Quadratic(Formula, Items):
             slopes, np.exp(self.table(coefficients, grid)) * counts.sum(axis=1, keepdims=True)
         )
 
-    def mirrored(self, coefficients, factor):
-        return coefficients * [1, -1, 1] if factor == self.factor else coefficients
+    def mirrored(self, coefficients, axis):
+        return coefficients * [1, -1, 1] if axis == self.kind else coefficients
 
 
 @pytest.fixture

@@ -9,14 +9,14 @@ from bayes_spfa._basics.types import Tables
 from bayes_spfa._data import Cells
 from bayes_spfa._families import Quadrature, Structure
 from bayes_spfa._fit.spec import NAMED_FAMILIES
-from bayes_spfa._likelihood import Design, Likelihood, Reading
+from bayes_spfa._likelihood import Likelihood, Sample
 from tests.helpers import slope
 
 SIZE = 7
 
 
 def scipy_basis(x):
-    return BSpline.design_matrix(x, (np.arange(SIZE + 4) - 3) / (SIZE - 3), 3).toarray()
+    return BSpline.likelihood_matrix(x, (np.arange(SIZE + 4) - 3) / (SIZE - 3), 3).toarray()
 
 
 def problem(persons, items, nodes, seed=0, spread=1.0):
@@ -37,9 +37,7 @@ def problem(persons, items, nodes, seed=0, spread=1.0):
     structure = Structure(
         names, names, ((0, 1, 2),) * items, frozenset(), NAMED_FAMILIES["spline"], SIZE, False, Quadrature()
     )
-    readings = (Reading.of(structure, factor, own) for factor, own in enumerate(cells))
-    design = Design.build(*readings, rng.random(persons))
-    return times, responses, tables, design
+    return times, responses, tables, Sample(*cells, rng.random(persons)).likelihood(structure)
 
 
 def plain_joint(times, responses, tables):
@@ -56,58 +54,58 @@ def plain_joint(times, responses, tables):
     ("persons", "nodes"), [(3, (1, 5)), (131, (21, 21)), (257, (49, 24)), (128, (7, 30))]
 )
 def test_kernel_is_the_double_integral(persons, nodes):
-    times, responses, tables, design = problem(persons, 4, nodes)
+    times, responses, tables, likelihood = problem(persons, 4, nodes)
     joints = np.array([plain_joint(*person, tables) for person in zip(times, responses, strict=True)])
     expected = logsumexp(joints, axis=(1, 2))
-    np.testing.assert_allclose(design.loglik(tables), expected, rtol=0, atol=1e-12)
-    posterior = np.exp(joints - expected[:, None, None]) * design.weights[:, None, None]
-    found = design.posteriors(tables)
-    np.testing.assert_allclose(found.slowness, posterior.sum(axis=2), atol=1e-13)
-    np.testing.assert_allclose(found.ability, posterior.sum(axis=1), atol=1e-13)
+    np.testing.assert_allclose(likelihood.loglik(tables), expected, rtol=0, atol=1e-12)
+    posterior = np.exp(joints - expected[:, None, None])
+    found = likelihood.posteriors(tables)
+    np.testing.assert_allclose(found.margins[0], posterior.sum(axis=2), atol=1e-13)
+    np.testing.assert_allclose(found.margins[1], posterior.sum(axis=1), atol=1e-13)
 
 
 @pytest.mark.parametrize("which", Tables._fields[:3])
 def test_counts_are_the_derivatives(which):
-    *_, tables, design = problem(200, 4, (26, 9))
-    likelihood, table = Likelihood((design,)), getattr(tables, which)
+    *_, tables, likelihood = problem(200, 4, (26, 9))
+    table = getattr(tables, which)
     direction = np.random.default_rng(1).normal(size=table.shape) * np.abs(table).mean()
     expected = slope(lambda values: likelihood(tables._replace(**{which: values}))[0], table, direction)
     assert np.vdot(getattr(likelihood(tables)[1], which), direction) == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_thousand_items_do_not_underflow():
-    times, responses, tables, design = problem(4, 1000, (24, 24), spread=5)
+    times, responses, tables, likelihood = problem(4, 1000, (24, 24), spread=5)
     expected = [logsumexp(plain_joint(*person, tables)) for person in zip(times, responses, strict=True)]
     assert min(expected) < -5000
-    np.testing.assert_allclose(design.loglik(tables), expected, rtol=1e-12, atol=1e-12)
-    assert all(np.isfinite(counts).all() for counts in Likelihood((design,))(tables)[1])
+    np.testing.assert_allclose(likelihood.loglik(tables), expected, rtol=1e-12, atol=1e-12)
+    assert all(np.isfinite(counts).all() for counts in likelihood(tables)[1])
 
 
 def test_single_precision_agrees_to_its_rounding():
-    *_, tables, design = problem(300, 12, (21, 30))
-    single = design.in_single_precision()
-    np.testing.assert_allclose(single.loglik(tables), design.loglik(tables), rtol=0, atol=2e-5)
-    for found, expected in zip(*(Likelihood((own,))(tables)[1] for own in (single, design)), strict=True):
+    *_, tables, likelihood = problem(300, 12, (21, 30))
+    single = likelihood.in_single_precision()
+    np.testing.assert_allclose(single.loglik(tables), likelihood.loglik(tables), rtol=0, atol=2e-5)
+    for found, expected in zip(*(own(tables)[1] for own in (single, likelihood)), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-9)
 
 
 def test_a_pass_leaves_the_callers_subnormal_numbers_alone():
-    *_, tables, design = problem(5, 4, (9, 9))
-    design.in_single_precision().loglik(tables)
+    *_, tables, likelihood = problem(5, 4, (9, 9))
+    likelihood.in_single_precision().loglik(tables)
     assert np.finfo(float).tiny / 4 * 4 == np.finfo(float).tiny > 0
 
 
 def test_nan_in_a_table_is_not_swallowed():
-    *_, tables, design = problem(5, 4, (9, 9))
+    *_, tables, likelihood = problem(5, 4, (9, 9))
     tables.times[:, 3] = np.nan
-    assert np.isnan(design.loglik(tables)[0])
+    assert np.isnan(likelihood.loglik(tables)[0])
 
 
 @pytest.mark.parametrize("chunks", [2, 5])
 def test_threads_change_no_bit(chunks):
     tables = problem(9, 4, (24, 24))[2]
-    designs = tuple(problem(150, 4, (24, 24), seed)[3] for seed in range(chunks))
-    (one, counts_one), (two, counts_two) = (Likelihood(designs, threads)(tables) for threads in (1, 2))
+    parts = tuple(problem(150, 4, (24, 24), seed)[3].parts[0] for seed in range(chunks))
+    (one, counts_one), (two, counts_two) = (Likelihood(parts, (), threads)(tables) for threads in (1, 2))
     assert one == two
     assert all(map(np.array_equal, counts_one, counts_two))
 

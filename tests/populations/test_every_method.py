@@ -11,7 +11,7 @@ from matplotlib.text import Text
 import bayes_spfa as bs
 from bayes_spfa._bayes.density import compile_density
 from bayes_spfa._cli import main
-from tests.helpers import WEIGHTS, everything, ignoring, slope, surveyed
+from tests.helpers import WEIGHTS, everything, ignoring, read, slope, surveyed
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 TABLES = (
@@ -121,3 +121,14 @@ def test_the_command_line(tmp_path):
     report = (out / "report.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;$x_" in report
     assert "<b>$x_" not in report
+
+
+def test_single_precision_serves_a_strong_covariate():
+    """Its tilts and the narrowed node weights each pass that precision's range."""
+    frame = bs.simulate(600, 8)
+    frame["x"] = frame["true_ability"] + 0.3 * np.random.default_rng(0).normal(size=600)
+    fit = bs.Model(read(frame, covariates="x"), family="baseline").fit()
+    likelihood, tables = fit.model._sample.likelihood(fit._structure), fit._structure.tables(fit._refit.start)
+    assert np.abs(tables.slopes).max() > 5
+    single = likelihood.in_single_precision()
+    np.testing.assert_allclose(single.loglik(tables), likelihood.loglik(tables), rtol=0, atol=1e-4)
