@@ -45,7 +45,9 @@ class Graded(Truth):
         ability = self.ability(slowness, noise)
         answers = (self.categories(ability).cumsum(axis=2) < rng.random((persons, self.items, 1))).sum(axis=2)
         seconds = 10 ** (self.mean_log_seconds(slowness) + self.errors(slowness, rng))
-        columns = {"true_ability": ability, "true_slowness": slowness}
+        pacing, shifts = self.paced(ability, rng)
+        seconds *= 10**shifts
+        columns = {"true_ability": ability, "true_slowness": slowness, **pacing}
         columns |= {f"y_{name}": answers[:, k] for k, name in enumerate(self.names)}
         return pd.DataFrame(columns | {f"t_{name}": seconds[:, k] for k, name in enumerate(self.names)})
 
@@ -102,3 +104,14 @@ TRENDS = {
     "peak": lambda slowness: -1.1 * np.abs(slowness - 0.4),
     "plateau": lambda slowness: 1.1 * np.minimum(slowness, 0.2),
 }
+
+
+def in_booklets(frame: pd.DataFrame, clusters: int) -> pd.DataFrame:
+    """Each person keeps two neighbouring clusters of the items, in a ring. With no clusters they keep all."""
+    for prefix in ("y_", "t_") if clusters else ():
+        columns = frame.filter(regex=f"^{prefix}").columns
+        apart = (
+            np.arange(len(columns)) * clusters // len(columns) - np.arange(len(frame))[:, None]
+        ) % clusters
+        frame[columns] = frame[columns].astype(float).mask(apart > 1)
+    return frame

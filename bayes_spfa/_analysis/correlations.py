@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from bayes_spfa._analysis.outcomes import Outcomes
+from bayes_spfa._analysis.populations import group_weights, whole_weights
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells
 from bayes_spfa._families import KINDS, TIMES, Structure
 from bayes_spfa._families.layout import variable_label
 from bayes_spfa._likelihood import Sample, Slots
-from bayes_spfa._likelihood.priors import GroupPriors
 
 ROWS = 8192  # persons at a time
 
@@ -73,17 +73,21 @@ def pair_sizes(structure: Structure, sample: Sample) -> Array:
 
 def implied_correlations(structure: Structure, coefficients: Array, limits: Array) -> Array:
     """``limits`` come from `limit_table`."""
-    if structure.dependent or structure.free or any(structure.limits):
+    if structure.dependent or structure.free:
         return _implied_in_general(structure, coefficients, limits)
-    weights = structure.node_weights(coefficients)
+    outcomes, weights = Outcomes(structure, coefficients, limits), whole_weights(structure, coefficients)
     weights = weights / weights.sum()
-    margins, standard = (weights.sum(axis=1), weights.sum(axis=0)), []
-    for kind in KINDS:
-        means, squares = structure.moments(coefficients, kind, structure.grid[kind])
+    margins, standard = (
+        (weights.sum(axis=1), weights.sum(axis=0)),
+        [np.zeros((0, size)) for size in weights.shape],
+    )
+    for kind in structure.kinds:
+        order = Slots.of(structure, kind).first
+        means, squares = outcomes.by_slot(kind)[order], outcomes.by_slot(kind, lambda _, own: own**2)[order]
         mean = means @ margins[kind]
-        standard.append(
-            (means - mean[:, None]) / np.sqrt(squares @ margins[kind] - mean**2 + 1e-300)[:, None]
-        )
+        standard[kind] = (means - mean[:, None]) / np.sqrt(squares @ margins[kind] - mean**2 + 1e-300)[
+            :, None
+        ]
     times, responses = standard
     across = times @ weights @ responses.T
     return np.block(
@@ -95,13 +99,10 @@ def _implied_in_general(structure: Structure, coefficients: Array, limits: Array
     """A dependent time's mean varies with both factors, and it has a covariance of its own with its response."""
     outcomes, tables = Outcomes(structure, coefficients, limits), structure.tables(coefficients)
     count, layouts = len(outcomes.chances), [Slots.of(structure, kind) for kind in KINDS]
-    populations = {-1: tables.nodes}
-    if structure.free:
-        priors = GroupPriors(structure, tables)
-        populations = dict(
-            enumerate((priors.shares[:, None] * priors.densities).reshape(-1, *tables.nodes.shape))
-        )
-    expected = [np.array([outcomes.expected(k), outcomes.expected(k, np.square)]) for k in range(count)]
+    populations = [(-1, tables.nodes, tables.link[0] if structure.pacing else np.ones((1, 1)))]
+    if structure.free or (structure.groups and structure.pacing):
+        populations = [(group, *own) for group, own in enumerate(group_weights(structure, tables))]
+    everywhere = [np.array([outcomes.expected(k), outcomes.expected(k, np.square)]) for k in range(count)]
 
     def version(variable: int, group: int, categories: Array | int = -1) -> Array:
         layout, position = (
@@ -111,7 +112,10 @@ def _implied_in_general(structure: Structure, coefficients: Array, limits: Array
         return layout.number(position, categories, group) - layout.first[position]
 
     means, products = np.zeros(count), np.zeros((count, count))
-    for group, weights in populations.items():
+    slices = [(group, k, nodes * given) for group, nodes, link in populations for k, given in enumerate(link)]
+    for group, pacing, weights in slices:  # at one node of pacing, the grid is that of a model without it
+        here = slice(pacing * len(weights), (pacing + 1) * len(weights))
+        expected = [own[:, :, here] if k < len(limits) else own for k, own in enumerate(everywhere)]
         moments, crossed = np.empty((2, count, *weights.shape)), {}
         for k in range(count):
             if k >= len(limits) or (partner := layouts[TIMES].partners[k]) < 0:
@@ -130,7 +134,7 @@ def _implied_in_general(structure: Structure, coefficients: Array, limits: Array
         for pair, value in crossed.items():
             own[pair] = own[pair[::-1]] = value
         means, products = means + first @ weights.ravel(), products + own
-    total = sum(weights.sum() for weights in populations.values())
+    total = sum(weights.sum() for *_, weights in slices)
     covariances = products / total - np.outer(means, means) / total**2
     sds = np.sqrt(covariances.diagonal() + 1e-300)
     return covariances / np.outer(sds, sds)

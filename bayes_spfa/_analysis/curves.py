@@ -15,8 +15,9 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells, Recipe
-from bayes_spfa._families import ABILITY, FACTORS, RESPONSES, SLOWNESS, TIMES, Structure
+from bayes_spfa._families import ABILITY, FACTORS, PACING, RESPONSES, SLOWNESS, TIMES, Structure
 from bayes_spfa._likelihood import Reading, Slots
+from bayes_spfa._likelihood.pacing import tables_by_node
 
 _CURVE_DRAWS = 400
 _SURFACE_VALUES = 20_000_000  # a band over a surface uses fewer draws rather than more memory than this
@@ -84,7 +85,7 @@ def observed_proportions(ensemble: Ensemble, groups: int) -> xr.Dataset:
 
 
 def time_curves(ensemble: Ensemble, recipe: Recipe, given: int, points: Array, level: float) -> xr.Dataset:
-    """The mean of each rescaled log time, given slowness or (through the latent density) ability."""
+    """The mean of each rescaled log time, given slowness at pacing 0, or given ability over the other factors."""
     structure = ensemble.structure
     means = _given(structure, given, points, partial(_slot_means, structure))
     coords = {"item": list(structure.time_names), FACTORS[given]: points}
@@ -103,9 +104,14 @@ def time_densities(ensemble: Ensemble, recipe: Recipe, given: int, points: Array
     reading = Reading.of(structure, TIMES, cells, slots)
     multipliers = reading.matrix(count * structure.basis_size)
 
-    def at_nodes(coefficients: Array, rule: Rule) -> Array:
-        logs = multipliers @ structure.table(coefficients, TIMES, rule) + reading.constants[:, None]
-        return np.exp(logs).reshape(count, len(_TIME_POINTS), -1)
+    def at_nodes(coefficients: Array, rule: Rule, paced: bool) -> Array:
+        table = structure.table(coefficients, TIMES, rule)
+        table = (
+            np.hstack(list(tables_by_node(layout, table, structure.pacing_rows(coefficients))))
+            if paced
+            else table
+        )
+        return np.exp(multipliers @ table + reading.constants[:, None]).reshape(count, len(_TIME_POINTS), -1)
 
     densities = _given(structure, given, points, at_nodes)
     coords = {"item": list(structure.time_names), "time": _TIME_POINTS, FACTORS[given]: points}
@@ -115,12 +121,17 @@ def time_densities(ensemble: Ensemble, recipe: Recipe, given: int, points: Array
     )
 
 
-def _slot_means(structure: Structure, coefficients: Array, rule: Rule) -> Array:
-    """The mean rescaled log time, (slots, nodes)."""
+def _slot_means(structure: Structure, coefficients: Array, rule: Rule, paced: bool = False) -> Array:
+    """The mean rescaled log time, (slots, nodes): at pacing 0, or if ``paced`` at each of its nodes in turn."""
     parts = []
     for family, values, _ in Slots.of(structure, TIMES).batches(coefficients):
         scores = structure.outcome_scores(family).repeat(family.versions, axis=0)
-        parts.append((scores[:, None] @ family.all_probabilities(values, rule))[:, 0])
+        chances, tilts = family.all_probabilities(values, rule), np.ones(scores[:, None].shape)
+        if paced:
+            tilts = structure.pacing_tilts(coefficients, family, structure.rules[PACING].normal).repeat(
+                family.versions, axis=0
+            )
+        parts.append(((tilts * scores[:, None]) @ chances / (tilts @ chances)).reshape(len(chances), -1))
     return np.vstack(parts)
 
 
@@ -193,7 +204,7 @@ def information(ensemble: Ensemble, kind: int, points: Array, level: float) -> x
 
 
 def _given(
-    structure: Structure, given: int, points: Array, at_nodes: Callable[[Array, Rule], Array]
+    structure: Structure, given: int, points: Array, at_nodes: Callable[[Array, Rule, bool], Array]
 ) -> Callable[[Array], Array]:
     """A quantity of the times' slots at the slowness nodes, as one of the variables along either factor.
 
@@ -204,13 +215,17 @@ def _given(
     def along(coefficients: Array) -> Array:
         rule = association.rule_for(structure, coefficients, given, points)
         if given == SLOWNESS and not structure.dependent:
-            return at_nodes(coefficients, rule)[layout.first]
+            return at_nodes(coefficients, rule, False)[layout.first]
         others = association.conditional_weights(structure, coefficients, given, points).T
-        by_slot = (
-            at_nodes(coefficients, rule)
-            if given == SLOWNESS
-            else at_nodes(coefficients, structure.grid[SLOWNESS]) @ others
-        )
+        if given == SLOWNESS:
+            by_slot = at_nodes(coefficients, rule, False)
+        else:
+            if link := structure.link:
+                pacing = link.table(structure.of_family(link, coefficients), (structure.rules[PACING], rule))[
+                    0
+                ]
+                others = (pacing[:, None] * others).reshape(-1, len(points))
+            by_slot = at_nodes(coefficients, structure.grid[SLOWNESS], bool(link)) @ others
         result = by_slot[layout.first]
         for family, values in structure.items_of(coefficients, RESPONSES) if structure.dependent else ():
             chances = family.probabilities(values, structure.grid[ABILITY] if given == SLOWNESS else rule)

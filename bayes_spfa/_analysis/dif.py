@@ -21,10 +21,10 @@ from scipy.special import softmax
 
 from bayes_spfa._analysis.correlations import score_matrix
 from bayes_spfa._analysis.design import SurveyDesign
-from bayes_spfa._analysis.outcomes import Outcomes, bounded_score, version_matrix
+from bayes_spfa._analysis.outcomes import Outcomes, bounded_score
 from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import KINDS, TIMES, Structure
+from bayes_spfa._families import ABILITY, SLOWNESS, TIMES, Structure
 from bayes_spfa._likelihood import Sample
 
 #: A flag needs an RMSD of this, in shares of the top score or in natural logs of the time, and a p-value below that.
@@ -32,7 +32,6 @@ LEAST_RMSD, LEVEL = 0.1, 0.01
 FEWEST_PERSONS = 10
 #: A group's information borrows so many persons' worth from all groups, which steadies that of a small one.
 _BORROWED = 100
-_NUISANCES = 4  # both factors' means and SDs
 
 
 class Dif(NamedTuple):
@@ -53,7 +52,7 @@ class Dif(NamedTuple):
 
 @dataclass(frozen=True)
 class _Sums:
-    """Over each group's persons. A column is a nuisance, or one of a variable's two δs."""
+    """Over each group's persons. A column is a nuisance (a factor's mean or SD), or one of a variable's two δs."""
 
     slopes: Array  # (groups, columns)
     information: Array  # (groups, columns, columns)
@@ -122,26 +121,40 @@ class _Persons(NamedTuple):
 
 
 def _persons(outcomes: Outcomes, coefficients: Array, persons: Sample) -> _Persons:
-    structure, everyone = outcomes.structure, np.arange(len(persons.weights))
-    tables = structure.tables(coefficients)
-    after, before = (
-        own.likelihood(structure, persons=everyone).posteriors(tables).margins
-        for own in (persons, persons.without_cells())
-    )
-    scores = [structure.node_scores(coefficients, kind)[0] for kind in KINDS]
-    columns = [(after[f] - before[f]) @ scores[f] ** power for f in KINDS for power in (1, 2)]
-    values, versions = score_matrix(structure, persons, everyone), version_matrix(structure, persons)
-    seen, moments = ~np.isnan(values), np.empty((3, *values.shape))
-    for k, own in enumerate(values.T):
-        kind, posterior = outcomes.kind(k), after[outcomes.kind(k)]
+    structure = outcomes.structure
+    tables, parts = structure.tables(coefficients), []
+    scores = [structure.node_scores(coefficients, axis)[0] for axis in range(len(structure.rules))]
+    curves = {}  # (4, slots, nodes): the mean, its square, the mean square, and the mean times the factor
+    for kind in structure.kinds:
         mean, square = (
-            outcomes.expected(k, partial(bounded_score, structure, k, power=power))[versions[:, k]]
-            for power in (1, 2)
+            outcomes.by_slot(kind, partial(bounded_score, structure, power=power)) for power in (1, 2)
         )
-        errors = np.nan_to_num(bounded_score(structure, k, own)[:, None] - mean)
-        moments[:, :, k] = [(each * posterior).sum(axis=1) for each in (errors, errors**2, square - mean**2)]
-        columns += [moments[0, :, k], (errors * posterior) @ scores[kind]]
-    return _Persons(np.column_stack(columns), seen, list(after), moments * seen)
+        curves[kind] = np.array([mean, mean**2, square, mean * np.resize(scores[kind], mean.shape[1])])
+    priors = persons.without_cells().posteriors(structure, tables)
+    for (place, after), (_, before) in zip(
+        persons.posteriors(structure, tables, joint=True), priors, strict=True
+    ):
+        part = persons.take(np.arange(len(persons.weights))[place])
+        changes = zip(after.margins, before.margins, scores, strict=True)
+        nuisances = np.column_stack([(new - old) @ z**power for new, old, z in changes for power in (1, 2)])
+        values = score_matrix(structure, part, np.arange(len(part.weights)))
+        values = np.column_stack([bounded_score(structure, k, own) for k, own in enumerate(values.T)])
+        seen, levels, means = ~np.isnan(values), np.empty(values.shape), np.zeros((4, *values.shape))
+        for kind, own in curves.items():
+            cells, first = part.cells(kind), kind * len(structure.time_names)
+            at_slots = (after.of_kind(kind) @ own.swapaxes(1, 2))[
+                :, cells.person, part.slots(structure, kind)
+            ]
+            means[:, cells.person, first + cells.variable] = at_slots
+            levels[:, first : first + cells.n_variables] = (after.margins[kind] @ scores[kind])[:, None]
+        values, (mean, mean_squared, square, with_level) = np.nan_to_num(values), means
+        moments = np.array(
+            [values - mean, values**2 - 2 * values * mean + mean_squared, square - mean_squared]
+        )
+        slopes = np.dstack([moments[0], values * levels - with_level]).reshape(len(values), -1)
+        parts.append((np.hstack([nuisances, slopes]), seen, moments.swapaxes(0, 1), *after.margins))
+    slopes, seen, moments, *margins = map(np.concatenate, zip(*parts, strict=True))
+    return _Persons(slopes, seen, margins, moments.swapaxes(0, 1))
 
 
 def _sums(outcomes: Outcomes, coefficients: Array, sample: Sample, design: SurveyDesign) -> _Sums:
@@ -187,10 +200,11 @@ def _freedom(design: SurveyDesign) -> Array:
 def _in_group(sums: _Sums, group: int, released: Array) -> tuple[Array, Array, Array]:
     """Each variable's δ (variables, 2), with its information and its variance, (variables, 2, 2)."""
     information, count = sums.information[group], len(released)
-    columns = _NUISANCES + np.arange(2 * count).reshape(count, 2)
+    nuisances = len(information) - 2 * count
+    columns = nuisances + np.arange(2 * count).reshape(count, 2)
     adjusted = np.eye(len(information))[:, columns]  # what is left of each δ's slope after the nuisances'
     for variables in (np.flatnonzero(~released), *np.flatnonzero(released)[:, None]):
-        free = np.r_[np.arange(_NUISANCES), columns[released & ~np.isin(np.arange(count), variables)].ravel()]
+        free = np.r_[np.arange(nuisances), columns[released & ~np.isin(np.arange(count), variables)].ravel()]
         shares = (
             np.linalg.pinv(information[np.ix_(free, free)], 1e-10, hermitian=True)
             @ information[np.ix_(free, columns[variables].ravel())]
@@ -213,9 +227,9 @@ def _shift(sums: _Sums, released: Array) -> float:
     """The Newton step of the groups' means, once the released variables have their δs."""
     shifts = []
     for information, slopes, own in zip(sums.information, sums.slopes, released.T, strict=True):
-        free = np.flatnonzero(np.r_[np.ones(_NUISANCES), own.repeat(2)])
+        free = np.flatnonzero(np.r_[np.ones(len(slopes) - 2 * len(own)), own.repeat(2)])
         step = np.linalg.pinv(information[np.ix_(free, free)], 1e-10, hermitian=True) @ slopes[free]
-        shifts.append(np.abs(step[:_NUISANCES:2]).max() * own.any())
+        shifts.append(np.abs(step[[2 * SLOWNESS, 2 * ABILITY]]).max() * own.any())
     return float(max(shifts))
 
 

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import expit
 
 from bayes_spfa._analysis import association
-from bayes_spfa._analysis.correlations import score_matrix
-from bayes_spfa._analysis.outcomes import Outcomes, version_matrix
+from bayes_spfa._analysis.correlations import cell_scores
+from bayes_spfa._analysis.outcomes import Outcomes
 from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS, TIMES, Structure
-from bayes_spfa._likelihood import Sample
+from bayes_spfa._likelihood import Sample, Slots
 
 RESPONSE_PARAMETERS = ("discrimination", "difficulty", "lower_asymptote", "upper_asymptote")
 TIME_PARAMETERS = ("typical_time", "time_discrimination", "time_residual_sd")
@@ -85,23 +85,25 @@ def misfit(structure: Structure, coefficients: Array, sample: Sample) -> Array:
         Outcomes(structure, coefficients, limit_table(structure, sample)),
         structure.tables(coefficients),
     )
-    count = len(outcomes.chances)
-    margins = [own / own.sum() for own in tables.margins]
-    tenths = [
-        np.eye(_FIT_GROUPS)[((own.cumsum() - own / 2) * _FIT_GROUPS).astype(int).clip(0, _FIT_GROUPS - 1)]
-        for own in margins
-    ]
-    gaps, mass = np.zeros((2, count, _FIT_GROUPS))
-    for place, found in sample.posteriors(structure, tables):
+    gaps, mass = np.zeros((2, len(outcomes.chances), _FIT_GROUPS))
+    expected = {kind: outcomes.by_slot(kind) for kind in structure.kinds}
+    for place, found in sample.posteriors(structure, tables, joint=True):
         part = sample.take(np.arange(len(sample.weights))[place])
-        posteriors, everyone = found.margins, np.arange(len(part.weights))
-        scores, versions = score_matrix(structure, part, everyone), version_matrix(structure, part)
-        for k in range(count):
-            seen, kind = ~np.isnan(scores[:, k]), outcomes.kind(k)
-            shares = part.weights[seen, None] * posteriors[kind][seen]
-            errors = scores[seen, k, None] - outcomes.expected(k)[versions[seen, k]]
-            gaps[k] += (shares * errors).sum(axis=0) @ tenths[kind]
-            mass[k] += shares.sum(axis=0) @ tenths[kind]
+        for kind in structure.kinds:
+            cells, margin = part.cells(kind), tables.margins[kind] / tables.margins[kind].sum()
+            tenth = ((margin.cumsum() - margin / 2) * _FIT_GROUPS).astype(int).clip(0, _FIT_GROUPS - 1)
+            tenths = np.eye(_FIT_GROUPS)[np.resize(tenth, structure.kind_size(kind))]
+            weights, scores = (
+                part.weights[cells.person],
+                cells.value if kind == TIMES else cell_scores(structure, cells),
+            )
+            shares, sums = (
+                part.by_slot(structure, kind, own).T @ found.of_kind(kind)
+                for own in (weights, weights * scores)
+            )
+            variables = Slots.of(structure, kind).variable + kind * len(structure.time_names)
+            np.add.at(gaps, variables, (sums - shares * expected[kind]) @ tenths)
+            np.add.at(mass, variables, shares @ tenths)
     units = [
         *np.log(10) * np.array(structure.decades),
         *(1 / (np.ptp(own) or 1) for own in structure.category_scores),

@@ -23,7 +23,7 @@ from bayes_spfa._analysis.correlations import cell_scores
 from bayes_spfa._analysis.outcomes import Outcomes, bounded_score
 from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, RESPONSES, TIMES, Structure
+from bayes_spfa._families import ABILITY, PACING, RESPONSES, TIMES, Structure
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.slots import whole_table
 
@@ -76,6 +76,10 @@ def _in_rest_order(
     reading, nodes = sample.reading(structure, kind), structure.node_scores(coefficients, kind)[0]
     versions = sample.slots(structure, kind) - Slots.of(structure, kind).first[cells.variable]
     scores = cells.value if kind == TIMES else cell_scores(structure, cells)
+    pacing = None
+    if structure.pacing and kind == TIMES:
+        chunks = sample.posteriors(structure, structure.tables(coefficients))
+        pacing = np.vstack([found.margins[PACING] for _, found in chunks])
     usable = np.flatnonzero(((sample.weights > 0) & (cells.per_person > 1))[cells.person])
     usable = usable[np.argsort(cells.variable[usable], kind="stable")]
     ends = np.cumsum(np.bincount(cells.variable[usable], minlength=cells.n_variables))
@@ -85,9 +89,12 @@ def _in_rest_order(
         variable, persons = position + kind * len(structure.time_names), cells.person[own]
         rest = softmax(log_posterior[persons] - reading.of_cells(own).matrix(len(table)) @ table, axis=1)
         score = partial(bounded_score, structure, variable)
-        # What a time owes to its own response, or a free item to the group, is no part of its curve.
-        expected = outcomes.expected(variable, score)
+        # What a time owes to its own response or to pacing, or a free item to the group, is no part of its curve.
+        expected = outcomes.recorded(variable, score) @ outcomes.chances[variable]
         shifts = (rest @ (expected - expected[0]).T)[np.arange(len(own)), versions[own]]
+        if pacing is not None:
+            by_pacing = outcomes.expected(variable, score)[0].reshape(-1, len(nodes)) - expected[0]
+            shifts += ((pacing[persons] @ by_pacing) * rest).sum(axis=1)
         # Equal scores go in a random order, as the file's may be that of the variable itself.
         order = np.lexsort((np.random.default_rng(0).random(len(own)), np.round(rest @ nodes, 9)))
         yield variable, (score(scores[own]) - shifts)[order], sample.weights[persons][order]

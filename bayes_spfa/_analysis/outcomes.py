@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import KINDS, RESPONSES, TIMES, Structure
+from bayes_spfa._families import KINDS, PACING, RESPONSES, TIMES, Structure
 from bayes_spfa._likelihood import Sample, Slots
 
 
@@ -17,13 +18,17 @@ class Outcomes:
     def __init__(self, structure: Structure, coefficients: Array, limits: Array) -> None:
         self.structure, self._limits = structure, limits
         self._scores: dict[int, Array] = {}
-        self.chances: dict[int, Array] = {}  # (versions, values, nodes)
+        self.chances: dict[int, Array] = {}  # (versions, values, nodes), at pacing 0
+        self.tilts: dict[int, Array] = {}  # (nodes of pacing, values), for the variables that it moves
         for kind in structure.kinds:
             for family, values in structure.items_of(coefficients, kind):
                 variables = (structure.positions(family) + kind * len(limits)).tolist()
                 chances = family.all_probabilities(values, structure.grid[kind])
                 self._scores |= dict(zip(variables, structure.outcome_scores(family), strict=True))
                 self.chances |= dict(zip(variables, np.split(chances, len(variables)), strict=True))
+                if structure.pacing and kind == TIMES:
+                    tilts = structure.pacing_tilts(coefficients, family, structure.rules[PACING].normal)
+                    self.tilts |= dict(zip(variables, tilts, strict=True))
 
     def kind(self, variable: int) -> int:
         return TIMES if variable < len(self._limits) else RESPONSES
@@ -35,8 +40,19 @@ class Outcomes:
         return function(np.minimum(self._scores[variable][:, None], self._limits[variable])).mean(axis=1)
 
     def expected(self, variable: int, function: Callable[[Array], Array] = np.asarray) -> Array:
-        """The mean of that function, (versions, nodes)."""
-        return self.recorded(variable, function) @ self.chances[variable]
+        """The mean of that function, (versions, nodes of the variable's kind)."""
+        values, chances = self.recorded(variable, function), self.chances[variable]
+        if (tilts := self.tilts.get(variable)) is None:
+            return values @ chances
+        return ((tilts * values) @ chances / (tilts @ chances)).reshape(len(chances), -1)
+
+    def by_slot(self, kind: int, function: Callable[[int, Array], Array] | None = None) -> Array:
+        """The same for all of a kind's slots, (slots, nodes). The function takes the variable first."""
+        layout = Slots.of(self.structure, kind)
+        variables = np.argsort(layout.first) + kind * len(self._limits)
+        return np.vstack(
+            [self.expected(k, partial(function, k) if function else np.asarray) for k in variables.tolist()]
+        )
 
 
 def bounded_score(structure: Structure, variable: int, values: Array, power: int = 1) -> Array:

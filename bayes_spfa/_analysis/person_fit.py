@@ -8,28 +8,31 @@ chance of a lower value.
 That chance, averaged over the person's posterior, is a posterior predictive p-value, and is conservative (Meng, 1994).
 It serves for responses, whose patterns are too few for an exact level. For times, the statistic's posterior mean is
 referred to its own distribution, whose cumulants are the statistic's less those within the posterior.
+
+With pacing, a node is a pair of a slowness and a pacing node. The loadings are centred, so ℓ hardly regresses on its
+slope in pacing.
 """
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.special import ndtr, softmax
 from scipy.stats import binom
 
-from bayes_spfa._basics.quadrature import rule_at
+from bayes_spfa._basics.quadrature import Rule, rule_at
 from bayes_spfa._basics.splines import basis
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import RESPONSES, TIMES, Items, Structure
+from bayes_spfa._families import PACING, RESPONSES, TIMES, Items, Structure
 from bayes_spfa._likelihood import Sample, Slots
+from bayes_spfa._likelihood.pacing import tables_by_node
 from bayes_spfa._likelihood.slots import whole_table
 
-_ROWS = 16_384
+_VALUES = 800_000  # persons times nodes, at a time
 _NUDGE = 1e-4
 _PRIOR_INFORMATION = 1.0  # of the standard normal, which holds back that share of the adaptation
-_FEWEST_TIMES = 3  # for a posterior that is narrow enough to be taken off
-#: Not knowing the level costs about one time's share of the variance. A posterior that puts it above so many is that
+_FEWEST_TIMES = 3  # for each factor, for a posterior that is narrow enough to be taken off
+#: Not knowing a factor costs about one time's share of the variance. A posterior that puts it above so many is that
 #: of someone at an end of the scale, whom the prior pulls.
 _MOST_LOST = 1.5
 #: Flags are counted at these levels.
@@ -41,32 +44,35 @@ def person_fit(structure: Structure, coefficients: Array, persons: Sample) -> pd
     for kind, name in ((RESPONSES, "responses"), (TIMES, "times")):
         if kind not in structure.kinds:
             continue
-        rule = structure.grid[kind]
+        rule, factors = structure.grid[kind], len(structure.factors_of(kind))
         below, table, above = (
-            whole_table(structure, kind, structure.table(coefficients, kind, own))
+            _tables(structure, coefficients, kind, own)
             for own in (rule_at(rule.normal - _NUDGE), rule, rule_at(rule.normal + _NUDGE))
         )
         slopes = (above - below) / (2 * _NUDGE)
-        moments = _moments(structure, coefficients, kind, table, slopes)
-        log_prior = np.log(tables.margins[kind] + 1e-300)
+        moments = np.dstack(
+            [
+                _moments(structure, coefficients, kind, *own)
+                for own in zip(table, slopes, range(len(table)), strict=True)
+            ]
+        )
+        table, slopes = np.hstack(list(table)), np.hstack(list(slopes))
+        log_prior = np.log(tables.by_kind.sum(axis=1 - kind) + 1e-300)
         found = np.full((2, n), np.nan)
-        for rows in np.array_split(np.arange(n), -(-n // _ROWS)):
+        for rows in np.array_split(np.arange(n), min(n, -(-n * len(log_prior) // _VALUES))):
             part = persons.take(rows)
             cells, multipliers = part.cells(kind), part.reading(structure, kind).matrix(len(slopes))
-            seen = sparse.csr_array(
-                (np.ones(len(cells.value)), part.slots(structure, kind), cells.starts),
-                (len(rows), moments.shape[1]),
-            )
+            seen = part.by_slot(structure, kind, np.ones(len(cells.value)))
             mean, ll, ls, ss, lll, lls, lss, sss = (seen @ moment for moment in moments)
             loglik, c = multipliers @ table, ls / (ss + _PRIOR_INFORMATION)
             sd = np.sqrt(np.maximum(ll - 2 * c * ls + c**2 * ss, 1e-100))
             standard = (loglik - mean - c * (multipliers @ slopes)) / sd
             skew = (lll - 3 * c * lls + 3 * c**2 * lss - c**3 * sss) / sd**3
             posterior = softmax(loglik + log_prior, axis=1)
-            exact = (cells.per_person >= _FEWEST_TIMES) & (kind == TIMES)
+            exact = (cells.per_person >= factors * _FEWEST_TIMES) & (kind == TIMES)
             averaged = (cells.per_person > 0) & ~exact
             found[:, rows[exact]] = _of_mean(
-                standard[exact], skew[exact], posterior[exact], cells.per_person[exact]
+                standard[exact], skew[exact], posterior[exact], cells.per_person[exact] / factors
             )
             found[:, rows[averaged]] = _averaged(standard[averaged], skew[averaged], posterior[averaged])
         columns[f"{name}_z"], columns[f"{name}_p_value"] = found
@@ -118,8 +124,21 @@ def _of_mean(standard: Array, skew: Array, posterior: Array, counts: Array) -> t
     return mean / sd, _lower_tail(mean / sd, ((posterior * skew).sum(axis=1) - third) / sd**3)
 
 
-def _moments(structure: Structure, coefficients: Array, kind: int, table: Array, slopes: Array) -> Array:
-    """(8, slots, nodes): the mean of ℓ, then the central moments of ℓ and s of orders two and three."""
+def _tables(structure: Structure, coefficients: Array, kind: int, rule: Rule) -> Array:
+    """A kind's whole table on a rule: one for each node of pacing, or else one."""
+    tables = structure.table(coefficients, kind, rule)[None]
+    if structure.pacing and kind == TIMES:
+        tables = tables_by_node(Slots.of(structure, kind), tables[0], structure.pacing_rows(coefficients))
+    return np.array([whole_table(structure, kind, own) for own in tables])
+
+
+def _moments(
+    structure: Structure, coefficients: Array, kind: int, table: Array, slopes: Array, pacing: int
+) -> Array:
+    """(8, slots, nodes): the mean of ℓ, then the central moments of ℓ and s of orders two and three.
+
+    They are those at one node of ``pacing``, if that moves the variables.
+    """
     rule, layout = structure.grid[kind], Slots.of(structure, kind)
     result = np.empty((8, len(layout.variable), len(rule)))
     for family, values, slots in layout.batches(coefficients):
@@ -130,6 +149,10 @@ def _moments(structure: Structure, coefficients: Array, kind: int, table: Array,
             features = basis(outcomes.clip(0, 1), height)
         logs, slope = (features[:, :height] @ own[rows] for own in (table, slopes))
         chances = family.all_probabilities(values, rule)
+        if structure.pacing and kind == TIMES:
+            tilts = structure.pacing_tilts(coefficients, family, structure.rules[PACING].normal[[pacing]])
+            chances = chances * tilts.repeat(family.versions, axis=0).swapaxes(1, 2)
+            chances /= chances.sum(axis=1, keepdims=True)
         if layout.survival is not None:
             chances, last = _with_time_outs(layout, family, slots, chances)
             logs, slope = (

@@ -20,18 +20,21 @@ def plausible_values(
     """Joint draws of the factors from each person's posterior, each set under its own draw of the model."""
     structure, rng = ensemble.structure, np.random.default_rng(seed)
     nodes = tuple(max(96, 2 * len(rule)) for rule in structure.grid)
-    fine = structure.with_quadrature(nodes=nodes, paper=False)
+    fine = structure.with_quadrature(
+        nodes=nodes, pacing_nodes=max(48, structure.quadrature.pacing_nodes), paper=False
+    )
+    axes = len(structure.rules)
     chosen = rng.choice(len(ensemble.draws), count, replace=count > len(ensemble.draws))
-    salts, keys = rng.integers(2**63, size=(count, 4, 1), dtype=np.uint64), _person_keys(persons, ids)
-    values = np.empty((2, count, len(persons.weights)))
+    salts, keys = rng.integers(2**63, size=(count, 2 * axes, 1), dtype=np.uint64), _person_keys(persons, ids)
+    values = np.empty((axes, count, len(persons.weights)))
     for place, likelihood in persons.chunks(fine):
         for number, draw in enumerate(chosen):
             if not number or draw != chosen[number - 1]:
                 tables = fine.tables(ensemble.draws[draw])
-                found = likelihood.posteriors(tables)
+                found = likelihood.posteriors(tables, joint=True)
             shares = (_mixed(keys[place] + salts[number]) >> np.uint64(11)) / 2.0**53
-            for axis, picked in enumerate(found.draw(shares[:2])):
-                values[axis, number, place] = within_nodes(tables.margins[axis], picked, shares[2 + axis])
+            for axis, picked in enumerate(found.draw(shares[:axes])):
+                values[axis, number, place] = within_nodes(tables.margins[axis], picked, shares[axes + axis])
     return pd.DataFrame(
         {
             f"{factor.name}_{k + 1}": values[factor.axis, k]

@@ -7,9 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from bayes_spfa._analysis import association
-from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, SLOWNESS, Structure
+from bayes_spfa._basics.types import Array, Tables
+from bayes_spfa._families import ABILITY, PACING, SLOWNESS, Structure
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._likelihood.pacing import tilted_links
 from bayes_spfa._likelihood.priors import GroupPriors
 
 GROUP_MEASURES = ("ability_mean", "ability_sd", "slowness_mean", "slowness_sd", "eta2")
@@ -17,8 +18,39 @@ GROUP_MEASURES = ("ability_mean", "ability_sd", "slowness_mean", "slowness_sd", 
 _PERSONS, _EXTREMES = 4000, 20
 
 
+def measure_names(structure: Structure) -> tuple[str, ...]:
+    return (*GROUP_MEASURES, "pacing_mean") if structure.pacing else GROUP_MEASURES
+
+
+def group_weights(structure: Structure, tables: Tables) -> list[tuple[Array, Array]]:
+    """Each group's part of the node weights, and its distribution of pacing given ability, or a 1 without pacing."""
+    priors = GroupPriors(structure, tables)
+    nodes, links = (priors.shares[:, None] * priors.densities).reshape(-1, *tables.nodes.shape), None
+    if structure.shifts:
+        tilts = (
+            np.vstack([structure.shifts.background(group, None) for group in range(len(nodes))])
+            @ tables.shifts
+        )
+        links = tilted_links(tables.link[0], structure.rules[PACING].normal, tilts)
+    return [(own, np.ones((1, 1)) if links is None else links[group]) for group, own in enumerate(nodes)]
+
+
+def whole_weights(structure: Structure, coefficients: Array) -> Array:
+    """As `Tables.by_kind`, with the groups' differences in pacing."""
+    tables = structure.tables(coefficients)
+    if not (structure.groups and structure.pacing):
+        return tables.by_kind
+    return np.sum(
+        [
+            tables._replace(nodes=own, link=link[None]).by_kind
+            for own, link in group_weights(structure, tables)
+        ],
+        0,
+    )
+
+
 def group_measures(structure: Structure, coefficients: Array) -> Array:
-    """(groups, `GROUP_MEASURES`), on the scale of the whole. Those of a factor that is not fitted are NaN."""
+    """(groups, `measure_names`), on the scale of the whole. Those of a factor that is not fitted are NaN."""
     tables = structure.tables(coefficients)
     densities = GroupPriors(structure, tables).densities.reshape(-1, *tables.nodes.shape)
     found = {}
@@ -30,9 +62,13 @@ def group_measures(structure: Structure, coefficients: Array) -> Array:
     margins = densities.sum(axis=2)
     means = densities @ structure.node_scores(coefficients, ABILITY)[0] / (margins + 1e-300)
     between = (margins * (means - found[ABILITY][0][:, None]) ** 2).sum(axis=1)
-    return np.column_stack(
-        [*found[ABILITY], *found[SLOWNESS], between / found[ABILITY][1] ** 2 + 0 * found[SLOWNESS][0]]
-    )
+    columns = [*found[ABILITY], *found[SLOWNESS], between / found[ABILITY][1] ** 2 + 0 * found[SLOWNESS][0]]
+    if structure.pacing:
+        scores = structure.node_scores(coefficients, PACING)[0]
+        columns.append(
+            [scores @ link @ own.sum(axis=0) / own.sum() for own, link in group_weights(structure, tables)]
+        )
+    return np.column_stack(columns)
 
 
 def group_densities(structure: Structure, coefficients: Array, points: Array) -> Array:
@@ -58,7 +94,7 @@ def _ratios(structure: Structure, coefficients: Array, *grid: object) -> Array:
 
 
 def regression_slopes(structure: Structure, sample: Sample) -> Callable[[Array], Array]:
-    """A function from coefficients to the slopes (terms, 2), in SDs of the whole per unit of each term.
+    """A function from coefficients to the slopes (terms, axes), in SDs of the whole per unit of each term.
 
     They are the least-squares slopes, within groups, of the persons' prior means on their covariates.
     """
@@ -70,6 +106,7 @@ def regression_slopes(structure: Structure, sample: Sample) -> Callable[[Array],
     extremes = np.argsort(-np.abs(centred), axis=0)[:_EXTREMES]
     chosen = np.union1d(np.arange(0, len(groups), -(-len(groups) // _PERSONS)), extremes)
     groups, centred, weights = groups[chosen], centred[chosen], sample.weights[chosen]
+    persons = sample.take(chosen)
     members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
     whitened = centred @ structure.slopes.whitening
     design = np.column_stack([centred, groups[:, None] == np.unique(groups)]) * np.sqrt(weights)[:, None]
@@ -78,17 +115,23 @@ def regression_slopes(structure: Structure, sample: Sample) -> Callable[[Array],
     )
 
     def slopes(coefficients: Array) -> Array:
-        tables, means = structure.tables(coefficients), np.empty((len(groups), 2))
+        tables, means = structure.tables(coefficients), np.empty((len(groups), len(structure.rules)))
         scores = [structure.node_scores(coefficients, axis)[0] for axis in (SLOWNESS, ABILITY)]
         tilts = whitened @ tables.slopes
         slow, able = (
             np.exp(np.outer(tilts[:, axis], rule.normal)) for axis, rule in enumerate(structure.grid)
         )
+        ability = np.empty(able.shape)
         for own, prior in zip(members, GroupPriors(structure, tables).node_weights, strict=False):
             margins = (able[own] @ prior.T) * slow[own], (slow[own] @ prior) * able[own]
-            means[own] = np.column_stack(
+            ability[own] = margins[ABILITY] / margins[ABILITY].sum(axis=1, keepdims=True)
+            means[own, :2] = np.column_stack(
                 [margin @ z / margin.sum(axis=1) for margin, z in zip(margins, scores, strict=True)]
             )
+        if structure.pacing:
+            paced = np.exp(np.outer(persons.pacing_tilts(structure, tables), structure.rules[PACING].normal))
+            sums = (paced * structure.node_scores(coefficients, PACING)[0]) @ tables.link[0]
+            means[:, PACING] = (ability * sums / (paced @ tables.link[0])).sum(axis=1)
         return solver[: centred.shape[1]] @ means
 
     return slopes

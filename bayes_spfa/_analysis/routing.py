@@ -20,7 +20,7 @@ from scipy.special import ndtri
 from bayes_spfa._analysis.correlations import ROWS, score_matrix
 from bayes_spfa._analysis.outcomes import Outcomes, version_matrix
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import Structure
+from bayes_spfa._families import KINDS, Structure
 from bayes_spfa._likelihood import Nodes, Sample
 
 #: A variable, and a function of its score.
@@ -80,14 +80,14 @@ def conditional_residuals(
     structure, owners = outcomes.structure, [variable for variable, _ in features]
     tables = [outcomes.expected(*feature) for feature in features]
     firsts = np.cumsum([0, *map(len, tables)])[:-1]
-    width = max(len(rule) for rule in structure.grid)
+    width = max(map(structure.kind_size, KINDS))
     table = np.vstack([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in tables])
     kinds = [outcomes.kind(variable) for variable in owners]
     persons, size = np.flatnonzero(samples[0].weights), len(features)
     pairs, seen_sums, powers = np.zeros((size, size)), np.zeros((size, size)), np.zeros((2, size))
     products, crossed, sums = *np.zeros((2, len(samples), size, size)), np.zeros((len(samples), size, 1))
     for part in np.array_split(persons, -(-len(persons) // ROWS)):
-        at = nodes[:, part].T[:, kinds]
+        at = np.column_stack([structure.kind_nodes(nodes[:, part], kind) for kind in KINDS])[:, kinds]
         central, weights = table[firsts, at], samples[0].weights[part, None]
         for k, sample in enumerate(samples):
             values = feature_matrix(features, score_matrix(structure, sample, part))

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from bayes_spfa._analysis.ensemble import Ensemble
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import ABILITY, FACTORS, RESPONSES
+from bayes_spfa._families import ABILITY, FACTORS, PACING, RESPONSES
 from bayes_spfa._likelihood import Sample
 
 #: Scores average over at most this many draws, which leaves a Monte Carlo error far below their SDs.
@@ -78,7 +78,7 @@ def precision_table(scores: pd.DataFrame, weights: Array) -> pd.DataFrame:
 def precision_by_quintile(scores: pd.DataFrame, weights: Array) -> pd.DataFrame:
     """Mean precisions in the fifths of the sample by slowness and by ability."""
     rows, precisions = {}, _precisions(scores)
-    for factor in FACTORS:
+    for factor in FACTORS[:PACING]:
         values = scores[factor].to_numpy()
         groups = np.searchsorted(weighted_quantiles(values, weights, [0.2, 0.4, 0.6, 0.8]), values)
         for group in np.unique(groups[weights > 0]):

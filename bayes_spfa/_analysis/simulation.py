@@ -13,11 +13,13 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells
 from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._data.censoring import limit_quantiles
-from bayes_spfa._families import KINDS, RESPONSES, TIMES, Structure
+from bayes_spfa._families import ABILITY, KINDS, PACING, RESPONSES, TIMES, Structure
 from bayes_spfa._likelihood import Nodes, Sample, Slots
+from bayes_spfa._likelihood.posteriors import pick
+from bayes_spfa._likelihood.sample import CHUNK
 
 #: A time's density is taken as constant within bins, so many to the observed range.
-_BINS = 200
+_BINS, _STRETCHES = 200, 20
 _FINE_NODES = 384
 _LIMITS = 200
 
@@ -37,11 +39,11 @@ def replicate(
 def new_persons(
     structure: Structure, coefficients: Array, fitted: Sample, n: int, rng: np.random.Generator
 ) -> tuple[Sample, Array]:
-    """Complete data from factors that are as good as continuous, and the true scores, (2, n).
+    """Complete data from factors that are as good as continuous, and the true scores, (axes, n).
 
     Groups and covariates are those of persons drawn from the ``fitted`` sample, which also sets the time limits.
     """
-    fine = structure.with_quadrature(nodes=(_FINE_NODES, _FINE_NODES), paper=False)
+    fine = structure.with_quadrature(nodes=(_FINE_NODES, _FINE_NODES), pacing_nodes=_FINE_NODES, paper=False)
     times, responses = (Cells.from_dense(np.zeros((n, len(structure.names(kind))))) for kind in KINDS)
     pattern = Sample.of(times, responses)
     if structure.groups or structure.slopes:
@@ -50,7 +52,10 @@ def new_persons(
     nodes = _prior_nodes(fine, coefficients, pattern, rng)
     sample = _simulate(fine, coefficients, pattern, nodes, limit_table(structure, fitted), rng)
     latent = structure.latent_coefficients(coefficients)
-    scales = (fine.latent.to_normal(latent, f, rule_at(rule.normal))[0] for f, rule in enumerate(fine.grid))
+    scales = [
+        fine.latent.to_normal(latent, axis, rule_at(rule.normal))[0] for axis, rule in enumerate(fine.grid)
+    ]
+    scales += [fine.node_scores(coefficients, PACING)[0]] if fine.pacing else []
     return sample, np.array([scale[own] for scale, own in zip(scales, nodes, strict=True)])
 
 
@@ -58,9 +63,12 @@ def posterior_nodes(
     structure: Structure, coefficients: Array, persons: Sample, rng: np.random.Generator
 ) -> Nodes:
     """Nodes for each person, drawn from their posterior."""
-    tables, nodes = structure.tables(coefficients), np.empty((2, len(persons.weights)), dtype=np.int64)
+    tables, nodes = (
+        structure.tables(coefficients),
+        np.empty((len(structure.rules), len(persons.weights)), dtype=np.int64),
+    )
     shares = rng.random(nodes.shape)
-    for place, found in persons.posteriors(structure, tables):
+    for place, found in persons.posteriors(structure, tables, joint=True):
         nodes[:, place] = found.draw(shares[:, place])
     return nodes
 
@@ -84,6 +92,19 @@ def limit_table(structure: Structure, sample: Sample) -> Array:
 def _prior_nodes(
     structure: Structure, coefficients: Array, pattern: Sample, rng: np.random.Generator
 ) -> Nodes:
+    if structure.pacing:  # which depends on the other factors through ability alone
+        plain, tables = structure.without_pacing, structure.tables(coefficients)
+        nodes = _prior_nodes(plain, plain.carried_over(structure, coefficients), pattern, rng)
+        tilts, shares = pattern.pacing_tilts(structure, tables), rng.random(len(pattern.weights))
+        pacing = [
+            pick(
+                tables.link[0].T[nodes[ABILITY, own]]
+                * np.exp(np.outer(tilts[own], structure.rules[PACING].normal)),
+                shares[own],
+            )
+            for own in np.array_split(np.arange(len(shares)), -(-len(shares) // CHUNK))
+        ]
+        return np.vstack([nodes, np.concatenate(pacing)])
     if structure.groups or structure.slopes:
         return posterior_nodes(structure, coefficients, pattern.without_cells(), rng)
     weights = np.maximum(structure.node_weights(coefficients), 0)
@@ -118,16 +139,23 @@ def _drawn(
     structure: Structure, coefficients: Array, kind: int, sample: Sample, nodes: Nodes, shares: Array
 ) -> Array:
     """For each cell, a place on its splines' axis, or a number whose whole part is its category."""
-    slots, at = sample.slots(structure, kind), nodes[kind][sample.cells(kind).person]
-    values, rule = np.empty(len(slots)), structure.grid[kind]
-    for family, batch, own in Slots.of(structure, kind).batches(coefficients):
+    slots, at = sample.slots(structure, kind), nodes[:, sample.cells(kind).person]
+    values, rule, layout = np.empty(len(slots)), structure.grid[kind], Slots.of(structure, kind)
+    for family, batch, own in layout.batches(coefficients):
         logs = family.table(batch, rule).reshape(own.stop - own.start, -1, len(rule)).transpose(0, 2, 1)
         low, high = family.support
         if kind == TIMES:
-            logs = logs @ basis(low + (np.arange((high - low) * _BINS) + 0.5) / _BINS, structure.basis_size).T
-        cumulative = np.cumsum(np.exp(logs - logs.max(axis=2, keepdims=True)), axis=2)
+            bins = basis(low + (np.arange((high - low) * _BINS) + 0.5) / _BINS, structure.basis_size).T
+            logs = logs @ bins
+        mass = np.ascontiguousarray(np.exp(logs - logs.max(axis=2, keepdims=True)))
         mine = np.flatnonzero((slots >= own.start) & (slots < own.stop))
-        drawn = _invert(np.ascontiguousarray(cumulative), slots[mine] - own.start, at[mine], shares[mine])
+        cells = slots[mine] - own.start, at[kind, mine], shares[mine]
+        if kind == TIMES and structure.pacing:
+            slopes = structure.pacing_rows(coefficients)[layout.variable[own]] @ bins
+            tilts = np.exp(structure.rules[PACING].normal[:, None] * slopes[:, None])
+            drawn = _invert_tilted(mass, tilts, at[PACING, mine], *cells)
+        else:
+            drawn = _invert(np.cumsum(mass, axis=2), *cells)
         values[mine] = low + drawn / _BINS if kind == TIMES else drawn
     return values
 
@@ -145,4 +173,29 @@ def _invert(cumulative: Array, variable: Array, node: Array, shares: Array) -> A
             span -= half
         below = own[found - 1] if found else 0.0
         result[cell] = found + min((target - below) / (own[found] - below), 1 - 1e-9)
+    return result
+
+
+@compiled
+def _invert_tilted(
+    mass: Array, tilts: Array, pacing: Array, variable: Array, node: Array, shares: Array
+) -> Array:
+    """The same for the product of two rows, first among stretches of bins, whose sums run side by side."""
+    result, length = np.empty(len(shares)), mass.shape[2] // _STRETCHES
+    sums = np.empty(_STRETCHES)
+    for cell in range(len(shares)):
+        row, at, by, whole = variable[cell], node[cell], pacing[cell], 0.0
+        for stretch in range(_STRETCHES):
+            own = 0.0
+            for k in range(np.uint64(stretch * length), np.uint64((stretch + 1) * length)):
+                own += mass[row, at, k] * tilts[row, by, k]
+            sums[stretch], whole = own, whole + own
+        target, stretch = shares[cell] * whole, 0
+        while stretch < _STRETCHES - 1 and target >= sums[stretch]:
+            target, stretch = target - sums[stretch], stretch + 1
+        for found in range(stretch * length, (stretch + 1) * length):
+            own = mass[row, at, found] * tilts[row, by, found]
+            result[cell] = found + min(target / own, 1 - 1e-9)
+            if (target := target - own) < 0:
+                break
     return result

@@ -35,7 +35,7 @@ class Linearisation:
         for family, place, penalty in zip(
             structure.families, structure.slices, objective.penalties, strict=True
         ):
-            if family not in structure.items and not family.nonnegative.any():
+            if family not in (*structure.items, structure.loadings) and not family.nonnegative.any():
                 places.append(np.arange(place.start, place.stop))
                 precisions.append(penalty)
         return np.concatenate(places), block_diag(*precisions)

@@ -16,6 +16,7 @@ from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import Structure
 from bayes_spfa._fit.draws import from_idata, laplace
 from bayes_spfa._fit.idata import prior_only
+from bayes_spfa._fit.pacing import rising_with_ability, with_pacing
 from bayes_spfa._fit.setup import Setup
 from bayes_spfa._fit.spec import FLAGGED, item_of_variables, with_categories
 from bayes_spfa._pml.em import MAX_ITERATIONS
@@ -62,6 +63,9 @@ class Model(Setup):
         Items whose response and time have curves of their own in each group.
     monotone_except : list of str, optional
         Items, or sides of them, that may fall whatever ``monotone`` says.
+    pacing : "auto" or bool
+        Whether the times have a second factor: on which items a person spends them. "auto" adds it if the data show
+        it, to a model with splines on the normal scale. The paper's models get it only if it is True.
 
     Examples
     --------
@@ -86,11 +90,12 @@ class Model(Setup):
         dependent: str | Iterable[str] | None = None,
         free: str | Iterable[str] | None = None,
         monotone_except: str | Iterable[str] | None = None,
+        pacing: str | bool = "auto",
         **unknown: Any,
     ) -> None:
         keys = {"basis": basis, "quadrature": quadrature, "monotone": monotone, "smoothing": smoothing}
         keys |= {"family": family, "penalty": penalty, "prior": prior, "scale": scale}
-        keys |= {"dependent": dependent, "free": free, "monotone_except": monotone_except}
+        keys |= {"dependent": dependent, "free": free, "monotone_except": monotone_except, "pacing": pacing}
         super().__init__(data, **keys, **unknown)
         self._penalized: Fit | None = None
 
@@ -321,10 +326,12 @@ class Model(Setup):
         return prior_only(self._start(), whole("draws", draws, 1), seed_of(seed))
 
     def _estimated(self, structure: Structure, run: Callable[..., Estimate]) -> Estimate:
-        rules = {
-            name: "auto" if rule == "bayes" else rule for name, rule in self._spec.rules(structure).items()
-        }
-        return run(structure, smoothing=rules)
+        spec = self._spec
+        if spec.looks_for_pacing(structure):
+            options = {"always": spec.pacing is True, "auto_quadrature": spec.quadrature == "auto"}
+            structure = with_pacing(structure, self._sample, **options)
+        rules = {name: "auto" if rule == "bayes" else rule for name, rule in spec.rules(structure).items()}
+        return rising_with_ability(run(structure, smoothing=rules))
 
     def _start(self, **options: Any) -> Fit:
         return self._penalized or self.fit(**options)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 
 import numpy as np
@@ -10,12 +10,16 @@ import pandas as pd
 from scipy.special import expit, ndtr, ndtri
 
 from bayes_spfa._basics.arguments import choice, seed_of, whole
+from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._basics.types import Array
 
 RELATIONS = ("inverted-u", "normal", "independent")
+#: The SD of the loadings of `simulate`, which is about that of real tests.
+USUAL_PACING = 0.07
 _CORRELATION = 0.5
 _PEAK, _FALL = 0.3, 2.0  # of the inverted U: where it turns, and how steeply it falls
+_WITH_ABILITY = 0.7  # the correlation of pacing
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,7 @@ class Truth:
 
     items: int
     relation: str
+    pacing: float = field(default=0.0, kw_only=True)  # the SD of its loadings on the log10 times
 
     @cached_property
     def names(self) -> list[str]:
@@ -44,6 +49,19 @@ class Truth:
         bent = slowness - 0.5 * np.logaddexp(0, -2 * (slowness + 1))
         return self.spread(1.5, 2.1, 0.236) + self.spread(0.09, 0.16, 0.646) * bent[:, None]
 
+    @cached_property
+    def loadings(self) -> Array:
+        """On pacing. They have a mean of 0, and mostly rise with the items' difficulty."""
+        values = self.spread(-1.3, 1.3, 0.618) + self.spread(-0.8, 0.8, 0.845)
+        return self.pacing * (values - values.mean()) / (values.std() or 1)
+
+    def paced(self, ability: Array, rng: np.random.Generator) -> tuple[dict[str, Array], Array | float]:
+        """The column of the true pacing, if there is any, and what it adds to the log10 times."""
+        if not self.pacing:
+            return {}, 0.0
+        pacing = _WITH_ABILITY * ability + np.sqrt(1 - _WITH_ABILITY**2) * rng.standard_normal(len(ability))
+        return {"true_pacing": pacing}, np.outer(pacing, self.loadings)
+
     def ability(self, slowness: Array, noise: Array) -> Array:
         """Standard normal, from independent standard normal slowness and noise."""
         if self.relation != "inverted-u":
@@ -63,11 +81,17 @@ class Truth:
         shape = (persons, self.items)
         right = rng.random(shape) < self.chances(ability)
         skewed = (16 - rng.gamma(16, size=shape)) / 4
-        seconds = np.round(
-            10 ** (self.mean_log_seconds(slowness) + self.spread(0.13, 0.2, 0.317) * skewed), 3
-        )
         seen = np.where(rng.random(shape) < missing, np.nan, 1.0)
-        columns = {"id": np.arange(1, persons + 1), "true_ability": ability, "true_slowness": slowness}
+        pacing, shifts = self.paced(ability, rng)
+        seconds = np.round(
+            10 ** (self.mean_log_seconds(slowness) + self.spread(0.13, 0.2, 0.317) * skewed + shifts), 3
+        )
+        columns = {
+            "id": np.arange(1, persons + 1),
+            "true_ability": ability,
+            "true_slowness": slowness,
+            **pacing,
+        }
         columns |= {f"y_{name}": right[:, k] * seen[:, k] for k, name in enumerate(self.names)}
         columns |= {f"t_{name}": seconds[:, k] * seen[:, k] for k, name in enumerate(self.names)}
         frame = pd.DataFrame(columns).astype({f"y_{name}": "Int8" for name in self.names})
@@ -88,7 +112,12 @@ def _normal_scores() -> tuple[Array, Array]:
 
 
 def simulate(
-    persons: int = 2000, items: int = 12, *, relation: str = "inverted-u", seed: int | None = 0
+    persons: int = 2000,
+    items: int = 12,
+    *,
+    relation: str = "inverted-u",
+    pacing: bool = False,
+    seed: int | None = 0,
 ) -> pd.DataFrame:
     """Simulate a test with right-or-wrong answers and response times.
 
@@ -100,21 +129,28 @@ def simulate(
         Each has a response and a time.
     relation : {"inverted-u", "normal", "independent"}
         How ability depends on slowness. "normal" has a correlation of 0.5.
+    pacing : bool
+        Whether the times have a second factor. It correlates 0.7 with ability: the able are quick on easy items, and
+        dwell on hard ones.
     seed : int or None
         The same seed gives the same result. None takes a fresh one.
 
     Returns
     -------
     pandas.DataFrame
-        Columns ``id``, ``true_ability``, ``true_slowness``, the responses ``y_*`` and the times ``t_*`` in
-        seconds. ``attrs["eta2"]`` is the true η².
+        Columns ``id``, ``true_ability``, ``true_slowness``, any ``true_pacing``, the responses ``y_*`` and the
+        times ``t_*`` in seconds. ``attrs["eta2"]`` is the true η².
 
     Examples
     --------
     >>> simulate(100, 5).shape
     (100, 13)
     """
-    truth = Truth(whole("items", items, 1, 2000), choice("relation", relation, RELATIONS))
+    if not isinstance(pacing, bool | np.bool_):
+        raise InputError(f"pacing must be True or False, not {pacing!r}.")
+    truth = Truth(
+        whole("items", items, 1, 2000), choice("relation", relation, RELATIONS), pacing=USUAL_PACING * pacing
+    )
     return truth.draw(
         whole("persons", persons, 1, 200_000_000 // items), np.random.default_rng(seed_of(seed))
     )

@@ -16,9 +16,24 @@ class Tables(NamedTuple):
     nodes: Array  # (slowness nodes, ability nodes): probabilities
     groups: Array = np.zeros(0)  # (groups, slowness nodes, ability nodes): log-probabilities, if any
     slopes: Array = np.zeros(0)  # (terms, 2): the tilt of each factor by the covariates, if there are any
+    loadings: Array = np.zeros(
+        0
+    )  # (times by sorted name, basis): what pacing multiplies in their log-densities
+    link: Array = np.zeros(0)  # (1, pacing nodes, ability nodes): probabilities of the first given the second
+    shifts: Array = np.zeros(0)  # (terms,): the tilt of pacing by the groups and the covariates
     grid: tuple[Any, ...] = ()  # the factors' rules
 
     @property
     def margins(self) -> list[Array]:
         """The whole population's distribution along each axis."""
-        return [self.nodes.sum(axis=1), self.nodes.sum(axis=0)]
+        margins = [self.nodes.sum(axis=1), self.nodes.sum(axis=0)]
+        return [*margins, *(link @ margins[1] for link in self.link)]
+
+    @property
+    def by_kind(self) -> Array:
+        """The whole population's weights, (combinations of the times' factors' nodes, ability nodes)."""
+        return (
+            (self.link[0, :, None] * self.nodes).reshape(-1, self.nodes.shape[1])
+            if self.link.size
+            else self.nodes
+        )

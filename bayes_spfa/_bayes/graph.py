@@ -87,7 +87,9 @@ def _loglik(
     for kind in structure.kinds:
         own = [table for table, f in zip(item_tables, structure.items, strict=True) if f.kind == kind]
         tables[PARTS[kind]] = pt.concatenate(own)
-    tables |= {family.part: _table(family, model, structure.grid, prefix) for family in structure.further}
+    tables |= {
+        family.part: _table(family, model, structure.grid_of(family), prefix) for family in structure.further
+    }
     likelihood = posterior.sample.likelihood(structure, persons=persons)
     likelihood = likelihood.in_single_precision() if single else likelihood
     op = MarginalLoglik(likelihood, structure.tables(posterior.start), tuple(tables))

@@ -137,7 +137,8 @@ def _loss(z: Array, density: Density) -> tuple[float, Array]:
 
 def _blockwise(posterior: Posterior, free: Array) -> Whitening:
     structure, coefficients, parts = posterior.structure, posterior.constrain(free), posterior.random_parts
-    counts = structure.split_counts(posterior.objective()(coefficients).counts)
+    objective = posterior.objective()
+    counts = structure.split_counts(objective(coefficients).counts)
     roots, shares, offsets, part, start = (
         [],
         np.zeros(len(free)),
@@ -152,7 +153,7 @@ def _blockwise(posterior: Posterior, free: Array) -> Whitening:
         posterior.factors(free),
         strict=True,
     ):
-        information = family.information(values, structure.grid_of(family), own)
+        information = objective.of_the_data(family, values, own)
         root = inverse_roots(
             replace(prior, penalty=factor * prior.penalty).free_hessians(values, information)
         )

@@ -179,6 +179,7 @@ def simulate(
     persons: Annotated[int, typer.Option(min=1)] = 2000,
     items: Annotated[int, typer.Option(min=1)] = 12,
     relation: Annotated[str, typer.Option(help="inverted-u, normal or independent.")] = "inverted-u",
+    pacing: Annotated[bool, typer.Option("--pacing", help="Give the times a second factor.")] = False,
     fit: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Simulate from this saved fit instead.")
     ] = None,
@@ -192,7 +193,10 @@ def simulate(
             f"{out} exists, and simulated data never replaces a file. Choose another with --out."
         )
     if fit is None:
-        frame, columns = bs.simulate(persons, items, relation=relation, seed=seed), ("y_*", "t_*")
+        frame, columns = (
+            bs.simulate(persons, items, relation=relation, pacing=pacing, seed=seed),
+            ("y_*", "t_*"),
+        )
     else:
         frame, columns = _opened(fit).simulate(persons, seed=seed), ("*:response", "*:time")
     write_csv(frame, out)

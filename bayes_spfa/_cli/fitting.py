@@ -126,6 +126,10 @@ def summary(fit: Fit) -> dict[str, Any]:
         "scale": fit.scale,
         "smoothing": fit.smoothing,
         "eta2": fit.eta2().to_dict() if joint else dict.fromkeys(("estimate", "lower", "upper")),
+        "pacing": fit.pacing,
+        "variance_explained": fit.variance_explained().set_index("source").to_dict("index")
+        if joint
+        else None,
         "mean_precision": fit.precision()["mean"].to_dict() if data.response_items else None,
         "reliability": fit.reliability().to_dict(),
         "edf": fit.degrees_of_freedom().to_dict(),

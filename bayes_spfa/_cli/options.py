@@ -74,6 +74,7 @@ MODEL_FLAGS: dict[str, tuple[type, str]] = {
     "prior": (str, "default or paper."),
     "dependent": (str, "Items whose time depends on their response, with commas; all; or flagged."),
     "free": (str, "Items with curves of their own in each group, with commas."),
+    "pacing": (str, "auto (default), true or false: a second factor of the times."),
 }
 
 

@@ -30,7 +30,9 @@ DEPENDENCE, FREE, GROUPS = (
     ("free", "free_shape"),
     ("groups", "groups_shape"),
 )
-SHRINKAGE = (*DEPENDENCE, *FREE, *GROUPS)
+#: The weight that shrinks the loadings on pacing.
+LOADINGS = "pacing"
+SHRINKAGE = (*DEPENDENCE, *FREE, *GROUPS, LOADINGS)
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Backend(Protocol):
 @dataclass(frozen=True, eq=False)
 class Family(ABC):
     label: str  # the coefficients' name in PyMC, ArviZ and saved fits
-    part: str  # "times", "responses", "copula", "groups" or "slopes"
+    part: str  # "times", "responses", "copula", or the field of `Tables` that holds its table
     names: tuple[str, ...]
 
     #: The keys of ``penalties``, which are those of the setting ``smoothing``.
@@ -85,6 +87,8 @@ class Family(ABC):
     WARPED: ClassVar[bool] = False
     #: Whether it takes `Request.rising`.
     CAN_RISE: ClassVar[bool] = False
+    #: Whether `information` is that of one person, as its counts do not tell how many there are.
+    PER_PERSON: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
@@ -264,6 +268,8 @@ class Latent(Family):
     Items see a factor on the family's own scale. Results are reported on standard normal margins; the two
     scales differ only where ``to_normal`` is overridden.
     """
+
+    OWN_SCALE: ClassVar[bool] = False  # whether they do
 
     @classmethod
     def build(cls, request: Request) -> Latent:

@@ -10,9 +10,9 @@ from bayes_spfa._basics.quadrature import Rule
 TIMES, RESPONSES = KINDS = 0, 1
 KIND_NAMES = ("time", "response")
 #: The axes of the quadrature grid. The table of a kind's variables lies along the axis with the same number.
-SLOWNESS, ABILITY = 0, 1
+SLOWNESS, ABILITY, PACING = 0, 1, 2
 #: The name of each axis's factor.
-FACTORS = ("slowness", "ability")
+FACTORS = ("slowness", "ability", "pacing")
 
 
 @dataclass(frozen=True, eq=False)

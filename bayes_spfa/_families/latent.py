@@ -162,6 +162,7 @@ class BivariateNormal(_Parametric):
 class NormalMixture(_Parametric):
     """Two bivariate normals. The first has fixed means and SDs, which set the factors' scale."""
 
+    OWN_SCALE = True
     FIRST_MEANS = (1.0, 0.5)
     FIRST_SDS = (0.5, 0.75)
 

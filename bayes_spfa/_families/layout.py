@@ -22,8 +22,9 @@ from bayes_spfa._basics.quadrature import (
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import Family, Items, Latent, Request
 from bayes_spfa._families.by_score import OrderedByScore
-from bayes_spfa._families.factors import KIND_NAMES, KINDS, RESPONSES, TIMES, Factor
+from bayes_spfa._families.factors import ABILITY, KIND_NAMES, KINDS, PACING, RESPONSES, TIMES, Factor
 from bayes_spfa._families.latent import OneFactor
+from bayes_spfa._families.pacing import Link, Loadings, Pacing, Shifts
 from bayes_spfa._families.population import Groups, Slopes
 from bayes_spfa._families.registry import FAMILIES
 from bayes_spfa._families.versions import Versions
@@ -48,6 +49,7 @@ class Quadrature:
     midpoints: bool = (
         False  # whether a parametric factor's nodes lie midway in equal cells, or reach its ends
     )
+    pacing_nodes: int = 12
 
 
 class _Traits(NamedTuple):
@@ -84,6 +86,7 @@ class Layout:
     free: frozenset[str] = frozenset()  # the items with curves of their own in each group
     groups: Groups | None = None
     slopes: Slopes | None = None
+    pacing: Pacing | None = None
 
     def with_quadrature(self, **changes: Any) -> Self:
         return replace(self, quadrature=replace(self.quadrature, **changes))
@@ -93,13 +96,19 @@ class Layout:
         """The same model on a grid fine enough for summaries of the latent density, whatever the fit used."""
         return self.with_quadrature(nodes=(96, 96), paper=False)
 
+    @cached_property
+    def without_pacing(self) -> Self:
+        return replace(self, pacing=None)
+
     def only(self, part: str) -> Self:
-        """The one-factor model of the times or of the responses."""
+        """The model of the times alone, or of the responses alone."""
         groups = self.groups and replace(self.groups, factor_axes=(PARTS.index(part),))
         slopes = self.slopes and replace(self.slopes, factor_axes=(PARTS.index(part),))
         if part == "times":
             return replace(self, response_names=(), category_scores=(), groups=groups, slopes=slopes)
-        return replace(self, time_names=(), warp=None, decades=(), limits=(), groups=groups, slopes=slopes)
+        return replace(
+            self, time_names=(), warp=None, decades=(), limits=(), groups=groups, slopes=slopes, pacing=None
+        )
 
     def names(self, kind: int) -> tuple[str, ...]:
         return self.time_names if kind == TIMES else self.response_names
@@ -117,7 +126,8 @@ class Layout:
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
         """In the order in which they are reported."""
-        return tuple(Factor(kind, self.grid[kind], kind, self.names(kind)) for kind in reversed(self.kinds))
+        axes = [(kind, kind) for kind in reversed(self.kinds)] + [(PACING, TIMES)] * bool(self.pacing)
+        return tuple(Factor(axis, self.rules[axis], kind, self.names(kind)) for axis, kind in axes)
 
     def factors_of(self, kind: int) -> tuple[Factor, ...]:
         return tuple(factor for factor in self.factors if factor.kind == kind)
@@ -157,10 +167,37 @@ class Layout:
         """Every family that has coefficients, in the order of the coefficient vector."""
         return *self.items, *self.further, *[self.latent] * bool(self.latent.size)
 
-    @property
+    @cached_property
     def further(self) -> tuple[Family, ...]:
         """Those that only some models have. Each one's table is the field of `Tables` that its part names."""
-        return tuple(filter(None, (self.groups, self.slopes)))
+        return tuple(filter(None, (self.groups, self.slopes, self.loadings, self.link, self.shifts)))
+
+    @cached_property
+    def loadings(self) -> Loadings | None:
+        times = tuple(sorted(self.time_names, key=_natural))
+        labels = "pacing_coefficients", "loadings", ("pacing",)
+        return Loadings(*labels, times, self.pacing, self.basis_size) if self.pacing else None
+
+    @cached_property
+    def link(self) -> Link | None:
+        labels = "pacing_link", "link", ("pacing link",)
+        return Link(*labels, self.pacing.link) if self.pacing and self.is_joint else None
+
+    @cached_property
+    def shifts(self) -> Shifts | None:
+        terms = [f"group {label}" for label in self.groups.labels] if self.groups else []
+        terms += [f"whitened {term}" for term in self.slopes.terms] if self.slopes else []
+        labels, shares = (
+            ("pacing_shifts", "shifts", ("pacing shifts",)),
+            self.groups.shares if self.groups else (),
+        )
+        return Shifts(*labels, tuple(terms), shares) if self.pacing and terms else None
+
+    @cached_property
+    def sorted_times(self) -> Array:
+        """Each time's place among the sorted names."""
+        places = {name: k for k, name in enumerate(sorted(self.time_names, key=_natural))}
+        return np.array([places[name] for name in self.time_names], dtype=np.int64)
 
     @cached_property
     def smoothed_parts(self) -> tuple[str, ...]:
@@ -179,7 +216,9 @@ class Layout:
     @cached_property
     def held_axes(self) -> tuple[int, ...]:
         """Of the factors whose items are splines on the normal scale. An estimate holds their mean and variance."""
-        return tuple(sorted({family.kind for family in self.items if family.prior_is_penalty}))
+        axes = sorted({family.kind for family in self.items if family.prior_is_penalty})
+        # Groups and covariates spread pacing out, so its variance is then not 1.
+        return (*axes, PACING) if axes and self.pacing and not self.shifts else tuple(axes)
 
     def rises(self, kind: int) -> bool:
         """Whether all variables of a kind are monotone."""
@@ -194,7 +233,18 @@ class Layout:
     def grid(self) -> tuple[Rule, Rule]:
         return self._rule(TIMES), self._rule(RESPONSES)
 
+    @cached_property
+    def rules(self) -> tuple[Rule, ...]:
+        """The nodes of every axis. `grid` has the two of the latent family."""
+        return (*self.grid, tapered_rule(self.quadrature.pacing_nodes)) if self.pacing else self.grid
+
+    def kind_size(self, kind: int) -> int:
+        """The number of nodes of a kind: the combinations of its factors' nodes, with its first factor's innermost."""
+        return len(self.grid[kind]) * (len(self.rules[PACING]) if self.pacing and kind == TIMES else 1)
+
     def grid_of(self, family: Family) -> Any:
+        if family is self.link:
+            return self.rules[PACING], self.grid[ABILITY]
         return self.grid[family.kind] if isinstance(family, Items) else self.grid
 
     @cached_property

@@ -137,7 +137,8 @@ class Slopes(_OfPopulation):
     terms: tuple[str, ...]
     centres: Array  # (groups, terms), or one row
     whitening: Array  # (terms, terms)
-    n: float
+
+    PER_PERSON = True
 
     @classmethod
     def learn(
@@ -156,16 +157,7 @@ class Slopes(_OfPopulation):
         centres = centres / np.bincount(groups, weights)[:, None]
         centred = values - centres[groups]
         root = np.linalg.cholesky((centred.T * weights) @ centred / weights.sum())
-        return cls(
-            "slopes",
-            "slopes",
-            ("regression",),
-            factor_axes,
-            terms,
-            centres,
-            np.linalg.inv(root).T,
-            weights.sum(),
-        )
+        return cls("slopes", "slopes", ("regression",), factor_axes, terms, centres, np.linalg.inv(root).T)
 
     def whitened(self, values: Array, group: int) -> Array:
         return (values - self.centres[group]) @ self.whitening
@@ -199,7 +191,7 @@ class Slopes(_OfPopulation):
         for k, tilt in enumerate(tilts.T):
             root = np.sqrt(1 + 4 * tilt @ tilt)
             along = np.outer(tilt, tilt) / (tilt @ tilt + 1e-12)
-            information[:, k, :, k] = self.n * 2 / (1 + root) * (np.eye(len(tilt)) - (1 - 1 / root) * along)
+            information[:, k, :, k] = 2 / (1 + root) * (np.eye(len(tilt)) - (1 - 1 / root) * along)
         return information.reshape(1, self.size, self.size)
 
     def mirrored(self, coefficients: Array, axis: int) -> Array:

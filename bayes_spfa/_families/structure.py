@@ -10,7 +10,7 @@ import numpy as np
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._families.base import Evaluation, Family, Items
-from bayes_spfa._families.factors import TIMES
+from bayes_spfa._families.factors import PACING, TIMES
 from bayes_spfa._families.layout import Layout
 
 
@@ -28,11 +28,11 @@ class Structure(Layout):
     def tables(self, coefficients: Array) -> Tables:
         times, responses = (self.table(coefficients, kind, rule) for kind, rule in enumerate(self.grid))
         further = {
-            family.part: family.table(values, self.grid)
+            family.part: family.table(values, self.grid_of(family))
             for family, values in self.split(coefficients)
             if family in self.further
         }
-        return Tables(times, responses, self.node_weights(coefficients), grid=self.grid, **further)
+        return self._with_further(times, responses, self.node_weights(coefficients), further)
 
     def tables_of(self, found: Mapping[Family, Evaluation]) -> Tables:
         """The same from each family's evaluation."""
@@ -42,11 +42,61 @@ class Structure(Layout):
             stacked.append(own[0] if len(own) == 1 else np.concatenate([np.zeros((0, len(rule))), *own]))
         nodes = found[self.latent].table[0] if self.latent.size else self.node_weights(np.zeros(self.size))
         further = {family.part: found[family].table for family in self.further}
-        return Tables(stacked[0], stacked[1], nodes, grid=self.grid, **further)
+        return self._with_further(stacked[0], stacked[1], nodes, further)
+
+    def _with_further(
+        self, times: Array, responses: Array, nodes: Array, further: dict[str, Array]
+    ) -> Tables:
+        if self.pacing and not self.link:  # without ability, pacing is standard normal
+            further = {**further, "link": self.rules[PACING].weights[None, :, None]}
+        return Tables(times, responses, nodes, grid=self.rules, **further)
+
+    def carried_over(self, other: Layout, coefficients: Array) -> Array:
+        """Another model's coefficients for the families that it has too, and neutral ones for the rest."""
+        known = {(family.label, family.size): values.ravel() for family, values in other.split(coefficients)}
+        own = (known.get((f.label, f.size), np.tile(f.neutral, len(f.names))) for f in self.families)
+        return np.concatenate(list(own))
+
+    def of_family(self, family: Family | None, coefficients: Array) -> Array:
+        """Its coefficients, (…, variables, size)."""
+        return next(values for own, values in self.split(coefficients) if own is family)
 
     def node_scores(self, coefficients: Array, axis: int) -> tuple[Array, Array]:
         """What a factor's nodes count as in a mean, and in a mean square, on the normal scale."""
+        if axis == PACING:
+            mean, sd = self.pacing_scale(coefficients)
+            scores = (self.rules[axis].normal - mean) / sd
+            return scores, scores**2
         return self.latent.to_normal(self.latent_coefficients(coefficients), axis, self.grid[axis])
+
+    def pacing_scale(self, coefficients: Array) -> tuple[float, float]:
+        """The mean and the SD of pacing on its nodes' scale, which follows that of ability."""
+        if not (self.link and self.latent.OWN_SCALE):
+            return 0.0, 1.0
+        given = self.link.table(self.of_family(self.link, coefficients), self.grid_of(self.link))[0]
+        margin, nodes = given @ self.node_weights(coefficients).sum(axis=0), self.rules[PACING].normal
+        return margin @ nodes, np.sqrt(margin @ nodes**2 - (margin @ nodes) ** 2)
+
+    def pacing_rows(self, coefficients: Array) -> Array:
+        """What pacing multiplies in each time's log-density, as B-spline coefficients: (times, basis)."""
+        assert self.loadings is not None
+        return self.loadings.table(self.of_family(self.loadings, coefficients), self.grid)[self.sorted_times]
+
+    def pacing_tilts(self, coefficients: Array, family: Items, points: Array) -> Array:
+        """What the chances of a batch's outcomes are multiplied by at points of pacing, (variables, points, values).
+
+        They then need scaling to a sum of 1.
+        """
+        slopes = (
+            self.pacing_rows(coefficients)[self.positions(family)]
+            @ family.outcomes[2][:, : self.basis_size].T
+        )
+        return np.exp(points[:, None] * slopes[:, None])
+
+    def kind_nodes(self, nodes: Array, kind: int) -> Array:
+        """From each person's node on every axis, their node of a kind: see `kind_size`."""
+        paced = self.pacing and kind == TIMES
+        return nodes[PACING] * len(self.grid[kind]) + nodes[kind] if paced else nodes[kind]
 
     def split_counts(self, counts: Tables) -> Iterator[Array]:
         """The counts of each family, in the shape of its table."""
@@ -78,7 +128,7 @@ class Structure(Layout):
         return np.array([self.category_scores[position] for position in self.positions(family)])
 
     def moments(self, coefficients: Array, kind: int, rule: Rule) -> tuple[Array, Array]:
-        """The mean and the mean square of each variable's score at each node, both (variables, nodes)."""
+        """The mean and the mean square of each variable's score, both (variables, nodes), at pacing 0."""
         result = np.empty((2, len(self.names(kind)), len(rule)))
         for family, values in self.items_of(coefficients, kind):
             scores = self.outcome_scores(family)
@@ -91,13 +141,24 @@ class Structure(Layout):
         return bool((self.moments(coefficients, kind, rule)[0] @ (rule.weights * rule.score)).sum() < 0)
 
     def oriented(self, coefficients: Array) -> Array:
-        """The mirror image, if need be, in which slowness rises with the times and ability with the scores."""
+        """The mirror image, if need be, in which slowness rises with the times and ability with the scores.
+
+        Pacing runs as it did where the fit began.
+        """
         for kind in self.kinds:
             if not self.rises(kind) and self.runs_backwards(coefficients, kind):
                 parts = [family.mirrored(values, kind) for family, values in self.split(coefficients)]
                 if all(part is not None for part in parts):
                     coefficients = np.concatenate([part.ravel() for part in parts])
+        if self.loadings and self.of_family(self.loadings, coefficients)[0] @ self.loadings.neutral < 0:
+            coefficients = self.with_pacing_reversed(coefficients)
         return coefficients
+
+    def with_pacing_reversed(self, coefficients: Array) -> Array:
+        own = self.loadings, self.link, self.shifts
+        return np.concatenate(
+            [(-values if f in own else values).ravel() for f, values in self.split(coefficients)]
+        )
 
     def as_stored(self, draws: Array) -> Array:
         """Draws on the normal scale keep seven digits, so that a saved fit holds them exactly in half the space.

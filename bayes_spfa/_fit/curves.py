@@ -10,7 +10,7 @@ import xarray as xr
 from bayes_spfa._analysis import curves
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
 from bayes_spfa._basics.arguments import choice, whole
-from bayes_spfa._families import FACTORS, RESPONSES, TIMES
+from bayes_spfa._families import FACTORS, PACING, RESPONSES, TIMES
 from bayes_spfa._fit.results import Results
 
 
@@ -69,7 +69,7 @@ class CurveResults(Results):
         level : float
             Of the pointwise band, which is NaN without draws.
         given : {"slowness", "ability"}
-            The factor to condition on.
+            The factor to condition on. Along slowness, pacing is 0; along ability it is averaged out.
 
         Returns
         -------
@@ -94,7 +94,7 @@ class CurveResults(Results):
         level : float
             Of the pointwise band, which is NaN without draws.
         given : {"slowness", "ability"}
-            The factor to condition on.
+            The factor to condition on. Along slowness, pacing is 0; along ability it is averaged out.
 
         Returns
         -------
@@ -161,7 +161,7 @@ class CurveResults(Results):
             ``estimate``, ``lower`` and ``upper``, by (item, factor), and their sums over the items as
             ``test_estimate``, ``test_lower`` and ``test_upper``.
         """
-        index = FACTORS.index(choice("factor", factor, FACTORS))
+        index = FACTORS.index(choice("factor", factor, FACTORS[:PACING]))
         self._needs("information", index)
         return self._noted(curves.information(self._ensemble, index, curves.as_grid(grid), level))
 
@@ -206,6 +206,6 @@ class CurveResults(Results):
         return self._noted(curves.dependence_curves(self._ensemble, curves.as_grid(grid), level))
 
     def _given(self, name: str, given: str) -> int:
-        axis = FACTORS.index(choice("given", given, FACTORS))
+        axis = FACTORS.index(choice("given", given, FACTORS[:PACING]))
         self._needs(name, TIMES, axis)
         return axis

@@ -108,6 +108,11 @@ class Fitted(CurveResults, ItemResults, PersonResults, ObservedResults, DifResul
         return self._structure.scale
 
     @property
+    def pacing(self) -> bool:
+        """Whether the fit has the second factor of the times."""
+        return self._structure.pacing is not None
+
+    @property
     def quadrature(self) -> dict[str, Any]:
         """The numbers of nodes and, if they were chosen, the largest ``errors`` that doubling them showed."""
         return status.quadrature(self._estimate)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from bayes_spfa._analysis import association, curves
+from bayes_spfa._analysis import association, curves, pacing
 from bayes_spfa._analysis.correlations import score_matrix
 from bayes_spfa._analysis.simulation import replicate
 from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
@@ -128,6 +128,10 @@ def _parameters(structure: Structure, coefficients: Array, variables: dict[str, 
         word = KIND_NAMES[kind]
         arrays[f"{word}_curve"] = (f"{word}_item", FACTORS[kind]), each(curves.mean_curves, kind, _GRID)
         coords[f"{word}_item"] = list(structure.names(kind))
+    if structure.pacing:
+        arrays["pacing_loading"] = ("time_item",), each(pacing.loadings)
+    if structure.link:
+        arrays["pacing_correlation"] = (), each(pacing.with_ability)
     if structure.on_normal_scale and "copula" in named:  # whose coefficients are unconstrained
         variables = {"copula_field": named["copula"].to_numpy(), **variables}
     for name, values in variables.items():

@@ -7,9 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._analysis import items
+from bayes_spfa._analysis import items, pacing
 from bayes_spfa._analysis.correlations import variable_labels
-from bayes_spfa._analysis.ensemble import LEVEL
+from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
@@ -25,7 +25,7 @@ class ItemResults(Results):
         raise NotImplementedError
 
     def items(self, level: float = LEVEL) -> pd.DataFrame:
-        """Each item's parameters, with both factors standard normal.
+        """Each item's parameters, with the factors standard normal.
 
         For the 2PL, the 4PL and the log-normal these are the usual parameters. For other curves they are summaries:
         the 2PL that is nearest to the expected share of the top score, that share at abilities −3 and +3, and the
@@ -42,7 +42,8 @@ class ItemResults(Results):
             A row per ``item``. ``difficulty`` and ``discrimination`` are b and a of logistic(a (ability − b));
             ``lower_asymptote``; ``upper_asymptote``. ``typical_time`` is the geometric mean in seconds at slowness 0;
             ``time_discrimination`` the rise in the natural log of the time per SD of slowness; ``time_residual_sd``
-            the SD around it, which is 1 / α in van der Linden's (2006) model.
+            the SD around it, which is 1 / α in van der Linden's (2006) model. A model with pacing gives
+            these at pacing 0, and adds ``pacing_loading``, the rise in the natural log of the time per SD of pacing.
             Each has its ``_lower`` and ``_upper``. ``response_edf`` and ``time_edf`` are effective
             degrees of freedom. ``response_rmsd`` and ``time_rmsd`` measure misfit over tenths of the factor, in
             shares of the top score and in natural logs. What an item lacks is NaN. ``falls`` is True if, in the data,
@@ -73,9 +74,23 @@ class ItemResults(Results):
             labels = [variable_label(name, kind) for name in own]
             columns |= {f"{word}_edf": freedom[labels].to_numpy(), f"{word}_rmsd": misfit[labels].to_numpy()}
             parts.append(pd.DataFrame(columns, pd.Index(own, dtype=object)))
+        if structure.pacing:
+            loadings = self._loading_table(level)[list(BOUNDS)]
+            parts.append(
+                loadings.set_axis([f"pacing_loading{end}" for end in ("", "_lower", "_upper")], axis=1)
+            )
         table = pd.concat(parts, axis=1, sort=False)
         table["falls"] = table.index.isin([label.rpartition(":")[0] for label in self._falls["variable"]])
         return self._noted(table.rename_axis("item").reset_index())
+
+    def _loading_table(self, level: float) -> pd.DataFrame:
+        """By time: the bounds of its loading on pacing, and its item's ``difficulty`` and ``position``."""
+        structure = self._ensemble.structure
+        index = pd.Index(structure.time_names, dtype=object)
+        table = pd.DataFrame(self._ensemble.bounds(*self._loadings, level).T, index, BOUNDS)
+        return table.assign(
+            difficulty=pacing.difficulties(structure, self._ensemble.point), position=range(len(table))
+        )
 
     @cached_property
     def _falls(self) -> pd.DataFrame:
@@ -89,6 +104,10 @@ class ItemResults(Results):
             RESPONSES: partial(items.response_parameters, structure),
         }
         return {kind: self._ensemble.thinned(_DRAWS).values(statistics[kind]) for kind in structure.kinds}
+
+    @cached_property
+    def _loadings(self) -> tuple[Array, Array]:
+        return self._ensemble.thinned(_DRAWS).values(partial(pacing.loadings, self._ensemble.structure))
 
     @cached_property
     def _misfit(self) -> pd.Series:

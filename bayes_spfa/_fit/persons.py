@@ -43,8 +43,9 @@ class PersonResults(Results):
         Returns
         -------
         pandas.DataFrame
-            By id: ``ability`` and ``slowness``; ``ability_responses_only``, from every response given, even one
-            whose time was trimmed; with ``rapid``, ``ability_effort_moderated``, which leaves out the marked answers
+            By id: ``ability``, which uses the times too, and ``slowness``; ``ability_responses_only``, which uses no
+            time, from every response given, even one whose time was trimmed; ``pacing``, if the model has it;
+            with ``rapid``, ``ability_effort_moderated``, which leaves out the marked answers
             and their times; and for each its ``_sd``.
 
         Examples
@@ -132,7 +133,8 @@ class PersonResults(Results):
         Returns
         -------
         pandas.DataFrame
-            By id: ``ability_1``, which goes with ``slowness_1``, and so on. `Data.pool` combines statistics of them.
+            By id: ``ability_1``, which goes with ``slowness_1`` and any ``pacing_1``, and so on.
+            `Data.pool` combines statistics of them.
 
         Examples
         --------

@@ -68,7 +68,8 @@ class PopulationResults(Results):
         -------
         pandas.DataFrame
             A row per group: ``group``; ``n``, its persons in the fit; ``ability_mean``, ``ability_sd``,
-            ``slowness_mean``, ``slowness_sd`` and ``eta2``; and for each its ``_se``, ``_lower`` and ``_upper``.
+            ``slowness_mean``, ``slowness_sd`` and ``eta2``; with pacing, ``pacing_mean``; and for each its ``_se``,
+            ``_lower`` and ``_upper``.
 
         Examples
         --------
@@ -84,18 +85,20 @@ class PopulationResults(Results):
         shares = np.bincount(self._design.groups, self._design.weights)
         found = self._of_groups(estimates, spread, np.eye(len(shares)) - shares / shares.sum())
         errors, (lower, upper) = found.errors, found.interval(level)
-        lower[:, 1::2], lower[:, 4], upper[:, 4] = (
-            lower[:, 1::2].clip(0),
-            lower[:, 4].clip(0),
-            upper[:, 4].clip(None, 1),
-        )
+        names = populations.measure_names(self._ensemble.structure)
+        for k, name in enumerate(names):
+            if not name.endswith("_mean"):
+                lower[:, k], upper[:, k] = (
+                    lower[:, k].clip(0),
+                    upper[:, k].clip(None, 1 if name == "eta2" else np.inf),
+                )
         inside = self._ensemble.sample.weights > 0
         columns = {
             "group": list(self.data.recipe.groups),
             "n": np.bincount(np.asarray(self.data.groups)[inside]),
         }
-        columns |= dict(zip(populations.GROUP_MEASURES, estimates.T, strict=True))
-        for k, name in enumerate(populations.GROUP_MEASURES):
+        columns |= dict(zip(names, estimates.T, strict=True))
+        for k, name in enumerate(names):
             columns |= {
                 f"{name}_se": errors[:, k],
                 f"{name}_lower": lower[:, k],
@@ -139,7 +142,7 @@ class PopulationResults(Results):
         values = {"estimate": found.values, "se": found.errors, "p_value": found.p_values}
         tables = []
         for factor in self._ensemble.structure.factors:
-            k = populations.GROUP_MEASURES.index(f"{factor.name}_mean")
+            k = populations.measure_names(self._ensemble.structure).index(f"{factor.name}_mean")
             columns = {name: own[:, k] for name, own in (values | {"lower": lower, "upper": upper}).items()}
             keys = {"first": labels[first], "second": labels[second], "factor": factor.name}
             tables.append(pd.DataFrame(keys | columns | {"df": found.freedom}))
@@ -147,7 +150,7 @@ class PopulationResults(Results):
         return self._with_source(table, table["df"].to_numpy())
 
     def regression(self, level: float = LEVEL) -> pd.DataFrame:
-        """The latent regression of both factors on the covariates; within the groups, if there are any.
+        """The latent regression of the factors on the covariates; within the groups, if there are any.
 
         Parameters
         ----------

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._analysis import association, residuals, scores
+from bayes_spfa._analysis import association, pacing, residuals, scores
 from bayes_spfa._analysis.checks import predictive_checks
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL, Ensemble
 from bayes_spfa._analysis.simulation import new_persons
@@ -19,6 +19,8 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._families import KIND_NAMES, RESPONSES, TIMES
 from bayes_spfa._fit.monotonicity import order_warnings
+
+_PREDICTION_DRAWS = 200
 
 
 class Results:
@@ -77,13 +79,42 @@ class Results:
         """
         return self._association("correlation", level)
 
+    def variance_explained(self, level: float = LEVEL) -> pd.DataFrame:
+        """The shares of the variance of ability that the times and their factors explain, each by itself.
+
+        They overlap, and do not add up.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals, which are NaN without draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``lower`` and ``upper`` for each ``source``. That of "slowness" is `eta2`. That of "pacing",
+            if the model has it, is its squared correlation with ability. Both are of the factors, which no test
+            measures exactly; "times" is what a person's own observed times predict.
+
+        Examples
+        --------
+        >>> import bayes_spfa as bs
+        >>> data = bs.read_data(bs.simulate(600, 8, pacing=True), id="id", responses="y_*", times="t_*")
+        >>> bs.Model(data, basis=6).fit().variance_explained()["source"].tolist()
+        ['slowness', 'pacing', 'times']
+        """
+        self._needs("variance_explained", TIMES, RESPONSES)
+        rows = [("slowness", *self.eta2(level))]
+        rows += [(source, *self._ensemble.bounds(*own, level)) for source, own in self._explained.items()]
+        return self._noted(pd.DataFrame(rows, columns=["source", *BOUNDS]))
+
     def reliability(self) -> pd.Series:
         """The empirical reliability of the EAP scores: their variance over itself plus the mean posterior variance.
 
         Returns
         -------
         pandas.Series
-            A value for each of ``ability``, ``slowness`` and ``ability_responses_only`` that the model has.
+            A value for each of ``ability``, ``slowness``, ``ability_responses_only`` and ``pacing`` that the model has.
         """
         return scores.reliability(self._scores, self._ensemble.sample.weights)
 
@@ -184,7 +215,7 @@ class Results:
         Returns
         -------
         pandas.DataFrame
-            ``true_slowness`` and ``true_ability``, and then the columns of `Data.to_frame`.
+            ``true_slowness``, ``true_ability`` and any ``true_pacing``, and then the columns of `Data.to_frame`.
         """
         structure, rng = self._ensemble.structure, np.random.default_rng(seed_of(seed))
         fitted = self._ensemble.sample
@@ -219,6 +250,14 @@ class Results:
     @cached_property
     def _associations(self) -> tuple[Array, Array]:
         return self._ensemble.values(partial(association.measures, self._ensemble.structure))
+
+    @cached_property
+    def _explained(self) -> dict[str, tuple[Array, Array]]:
+        ensemble, structure, found = self._ensemble, self._ensemble.structure, {}
+        if structure.pacing:
+            found["pacing"] = ensemble.values(lambda draw: pacing.with_ability(structure, draw) ** 2)
+        by_times = pacing.predicted_by_times(structure, ensemble.sample)
+        return found | {"times": ensemble.thinned(_PREDICTION_DRAWS).values(by_times)}
 
     def _association(self, name: str, level: float) -> pd.Series:
         self._needs(name, TIMES, RESPONSES)

@@ -41,6 +41,7 @@ class Setup:
             if structure.names(k)
         ]
         parts += [spec.family["latent"]] * structure.is_joint
+        parts += ["pacing"] * bool(structure.pacing)
         parts += [f"{len(structure.groups.labels)} groups"] if structure.groups else []
         parts += [f"regression on {listing(structure.slopes.terms, 3)}"] if structure.slopes else []
         parts += [f"dependent times of {listing(dict(structure.dependent), 3)}"] * bool(structure.dependent)

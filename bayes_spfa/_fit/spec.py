@@ -18,6 +18,7 @@ from bayes_spfa._data.labels import listing, suggestion
 from bayes_spfa._families import FAMILIES, Quadrature, Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
 from bayes_spfa._families.layout import PARTS, variable_label
+from bayes_spfa._families.pacing import FEWEST_TIMES
 from bayes_spfa._families.population import Groups, Slopes
 from bayes_spfa._families.registry import SCALES, weight_names
 from bayes_spfa._families.warp import Warp
@@ -50,6 +51,7 @@ class ModelSpec:
     dependent: tuple[str, ...] | str
     free: tuple[str, ...]
     monotone_except: tuple[str, ...]
+    pacing: bool | str
 
     @classmethod
     def checked(cls, data: Data, **keys: Any) -> ModelSpec:
@@ -73,6 +75,7 @@ class ModelSpec:
             _dependent(keys.get("dependent"), data),
             _free(keys.get("free"), data),
             _items_or_sides("monotone_except", keys.get("monotone_except"), data),
+            _pacing(keys.get("pacing", "auto"), data),
         )
         return spec._on_one_scale()
 
@@ -122,6 +125,12 @@ class ModelSpec:
         """The value or the rule of each of the model's weights."""
         return {name: self.smoothing.get(name, "auto") for name in structure.weight_names}
 
+    def looks_for_pacing(self, structure: Structure) -> bool:
+        """The rule "auto" leaves the paper's models as they are."""
+        if self.pacing == "auto":
+            return structure.on_normal_scale and len(structure.time_names) >= FEWEST_TIMES
+        return bool(self.pacing)
+
     def to_dict(self) -> dict[str, Any]:
         """``dependent``, ``free`` and ``monotone_except`` are there only if they are set."""
         keys = {
@@ -132,7 +141,7 @@ class ModelSpec:
 
     def structure(self, data: Data, sample: Sample) -> Structure:
         if isinstance(self.quadrature, int):
-            quadrature = Quadrature((self.quadrature, self.quadrature))
+            quadrature = Quadrature((self.quadrature, self.quadrature), pacing_nodes=self.quadrature)
         else:
             quadrature = Quadrature(
                 paper=self.quadrature == "paper", midpoints=self.resolved_scale == "normal"
@@ -268,6 +277,18 @@ def _free(value: Any, data: Data) -> tuple[str, ...]:
                 f"free names all the {kind}, so nothing links the groups' scales. Leave some items out."
             )
     return names
+
+
+def _pacing(value: Any, data: Data) -> bool | str:
+    value = {"true": True, "false": False}.get(value.lower(), value) if isinstance(value, str) else value
+    if not (isinstance(value, bool | np.bool_) or (isinstance(value, str) and value == "auto")):
+        raise InputError(f'pacing must be "auto", True or False, not {value!r}.')
+    if value != "auto" and value and len(data.time_items) < FEWEST_TIMES - 1:
+        raise InputError(
+            f"pacing is a second factor of the times, and needs at least {FEWEST_TIMES - 1} of them; these data have "
+            f"{len(data.time_items)}. Leave it out."
+        )
+    return value if isinstance(value, str) else bool(value)
 
 
 def _smoothing(value: Any) -> dict[str, float | str]:

@@ -40,7 +40,7 @@ def problems(estimate: Estimate, draws: Draws | None) -> list[str]:
     elif (errors := estimate.quadrature_errors) and not refinement.is_fine(errors):
         found.append(
             "The quadrature is too coarse even at its limit: doubling it moves scores by "
-            f"{max(errors['slowness'], errors['ability']):.2g} and log-densities by {errors['density']:.2g}. "
+            f"{refinement.score_error(errors):.2g} and log-densities by {errors['density']:.2g}. "
             "Look for extreme times and trim them, or smooth any splines more."
         )
     elif not errors and estimate.leaks:

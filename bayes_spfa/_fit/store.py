@@ -24,6 +24,7 @@ from bayes_spfa._basics.files import is_litter, open_own, replacing, write_text
 from bayes_spfa._basics.netcdf import read_groups
 from bayes_spfa._families import Quadrature
 from bayes_spfa._families.base import PARTIAL_CREDIT
+from bayes_spfa._families.pacing import Pacing
 from bayes_spfa._families.warp import Warp
 from bayes_spfa._fit.draws import Draws, labelled, unlabelled
 from bayes_spfa._fit.fitted import Fitted
@@ -97,6 +98,8 @@ def save(fit: Fitted, folder: str | os.PathLike[str]) -> None:
         "scale": structure.scale,
         "time_transform": structure.warp
         and {name: own.tolist() for name, own in structure.warp._asdict().items()},
+        "pacing": structure.pacing
+        and {name: np.asarray(own).tolist() for name, own in structure.pacing._asdict().items()},
         "ordered_by_score": structure.by_score,
         "bounded": structure.bounded,
         "outdated": estimate.outdated,
@@ -168,8 +171,16 @@ def _from_format_1(index: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_2(index: dict[str, Any]) -> dict[str, Any]:
-    """On the normal scale, format 2 kept monotone splines within bounds, and its prior had a penalty on the others."""
-    return {**index, "bounded": True, "outdated": index["scale"] == "normal"}
+    """On the normal scale, format 2 kept monotone splines within bounds, and its prior had a penalty on the others.
+
+    No model had pacing.
+    """
+    return {
+        **index,
+        "model": {**index["model"], "pacing": False},
+        "bounded": True,
+        "outdated": index["scale"] == "normal",
+    }
 
 
 def rebuild(
@@ -188,6 +199,7 @@ def rebuild(
         partial_credit=PARTIAL_CREDIT in index["smoothing"],
         truncated=bool(index.get("truncated", False)),
         dependent=with_categories(index.get("dependent", ()), model.data),
+        pacing=_pacing(index.get("pacing"), len(model.data.time_items)),
     )
     found = unlabelled(structure, groups["optima"], "The file")
     estimate = Estimate(
@@ -225,6 +237,16 @@ def _warp(stored: dict[str, list[float]] | None, learnt: Warp | None) -> Warp | 
     if np.shape(warp or ()) != np.shape(learnt or ()):
         raise ValueError("its time_transform does not match its times")
     return warp
+
+
+def _pacing(stored: dict[str, Any] | None, times: int) -> Pacing | None:
+    if stored is None:
+        return None
+    arrays: dict[str, Any] = {name: np.array(own, dtype=float) for name, own in stored.items()}
+    pacing = Pacing(**arrays)._replace(link=float(stored["link"]))
+    if any(np.shape(own) != (times,) for own in pacing[: Pacing._fields.index("link")]):
+        raise ValueError("its pacing does not match its times")
+    return pacing._replace(avoided=pacing.avoided.reshape(-1, times))
 
 
 def read_index(path: Path) -> dict[str, Any]:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, SLOWNESS
+from bayes_spfa._families import ABILITY, PACING, SLOWNESS
 from bayes_spfa._likelihood.kernel import BLOCK, NO_OFFSETS, sweep
+from bayes_spfa._likelihood.paced_kernel import paced_sweep
 from bayes_spfa._likelihood.reading import Reading
+from bayes_spfa._likelihood.values import Values
 
 
 class Pass(NamedTuple):
@@ -20,6 +22,7 @@ class Pass(NamedTuple):
     counts: dict[str, Array]  # the derivatives by the tables that it read
     margins: tuple[Array, ...]  # each person's weight times their posterior, along each axis
     response_likelihood: Array
+    pairs: Array = np.zeros((0, 0))  # the same over the pairs of a pacing and a slowness node, if asked for
 
     def derivatives(self, weights: Array) -> dict[str, Array]:
         """Of the weighted sum, by all that the kernel read."""
@@ -42,6 +45,7 @@ class SortedCells(NamedTuple):
     response_runs: Array
     response_person: Array
     constants: Array  # per person: the part of the log-likelihood that no table holds
+    normalisers: tuple[Array, ...] = ()  # under pacing, the arrays of `pacing.normaliser_reading`
 
     @classmethod
     def build(cls, times: Reading, responses: Reading) -> SortedCells:
@@ -55,22 +59,34 @@ class SortedCells(NamedTuple):
 
     def sweep(
         self,
-        values: dict[str, Any],
+        values: Values,
         weights: Array,
         *,
         with_counts: bool = False,
         with_posteriors: bool = False,
+        with_pairs: bool = False,
     ) -> Pass:
-        """``values`` are those that `terms` describes."""
-        names = "times", "responses", "nodes"
-        offsets = [values.get(f"offsets {axis}", NO_OFFSETS) for axis in (SLOWNESS, ABILITY)]
-        with_posteriors |= with_counts and any(map(len, offsets))
-        loglik, *found = sweep(
-            *(values[name] for name in names), *self, weights, *offsets, with_counts, with_posteriors
-        )
-        return Pass(
-            loglik + values["constants"], dict(zip(names, found, strict=False)), (*found[3:5],), found[5]
-        )
+        axes = (SLOWNESS, ABILITY, PACING) if self.normalisers else (SLOWNESS, ABILITY)
+        offsets = [values.get(f"offsets {axis}", NO_OFFSETS) for axis in axes]
+        wanted = with_counts, with_posteriors or (with_counts and any(map(len, offsets)))
+        names, (*cells, normalisers) = ["times", "responses", "nodes"], self
+        tables = [values[name] for name in names]
+        if normalisers:
+            names += ["link", "pace", "normalisers"]
+            tables += [
+                values["link"][0],
+                values["pace"],
+                values["normalisers"],
+                values["grid"][PACING].normal,
+            ]
+            loglik, *found = paced_sweep(
+                *tables, *cells, *normalisers, weights, *offsets, *wanted, with_pairs
+            )
+            found[names.index("link")] = found[names.index("link")][None]
+        else:
+            loglik, *found = sweep(*tables, *cells, weights, *offsets, *wanted)
+        counts, found = dict(zip(names, found, strict=False)), found[len(names) :]
+        return Pass(loglik + values["constants"], counts, tuple(found[: len(axes)]), *found[len(axes) :])
 
 
 @compiled

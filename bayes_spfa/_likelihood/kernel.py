@@ -38,7 +38,7 @@ NO_OFFSETS = np.zeros((0, 0))
 
 
 @compiled
-def _aligned(rows: int, nodes: int, like: Array) -> Array:
+def aligned(rows: int, nodes: int, like: Array) -> Array:
     """Zeros with padded columns that start on a cache line."""
     columns = -(-nodes // WIDTH) * WIDTH
     raw = np.zeros(rows * columns + 16, like.dtype)
@@ -47,9 +47,9 @@ def _aligned(rows: int, nodes: int, like: Array) -> Array:
 
 
 @compiled
-def _padded(table: Array, repeat_last: bool, like: Array) -> Array:
+def padded(table: Array, repeat_last: bool, like: Array) -> Array:
     rows, nodes = table.shape
-    result = _aligned(rows, nodes, like)
+    result = aligned(rows, nodes, like)
     for row in range(rows):
         for node in range(result.shape[1] if repeat_last else nodes):
             result[row, node] = table[row, min(node, nodes - 1)]
@@ -57,7 +57,7 @@ def _padded(table: Array, repeat_last: bool, like: Array) -> Array:
 
 
 @compiled
-def _trimmed(table: Array, nodes: int) -> Array:
+def trimmed(table: Array, nodes: int) -> Array:
     result = np.empty((table.shape[0], nodes))
     for row in range(table.shape[0]):
         for node in range(nodes):
@@ -66,7 +66,7 @@ def _trimmed(table: Array, nodes: int) -> Array:
 
 
 @compiled
-def _add_times(out: Array, table: Array, runs: Array, person: Array, basis: Array) -> None:
+def add_times(out: Array, table: Array, runs: Array, person: Array, basis: Array) -> None:
     width = table.shape[1]
     for lane in range(0, width, WIDTH):
         for run in range(len(runs)):
@@ -82,7 +82,7 @@ def _add_times(out: Array, table: Array, runs: Array, person: Array, basis: Arra
 
 
 @compiled
-def _count_times(counts: Array, posterior: Array, runs: Array, person: Array, basis: Array) -> None:
+def count_times(counts: Array, posterior: Array, runs: Array, person: Array, basis: Array) -> None:
     width = counts.shape[1]
     for lane in range(0, width, WIDTH):
         for run in range(len(runs)):
@@ -102,7 +102,7 @@ def _count_times(counts: Array, posterior: Array, runs: Array, person: Array, ba
 
 
 @compiled
-def _add_responses(out: Array, table: Array, runs: Array, person: Array) -> None:
+def add_responses(out: Array, table: Array, runs: Array, person: Array) -> None:
     width = table.shape[1]
     for lane in range(0, width, WIDTH):
         for run in range(len(runs)):
@@ -113,7 +113,7 @@ def _add_responses(out: Array, table: Array, runs: Array, person: Array) -> None
 
 
 @compiled
-def _count_responses(counts: Array, posterior: Array, runs: Array, person: Array) -> None:
+def count_responses(counts: Array, posterior: Array, runs: Array, person: Array) -> None:
     width = counts.shape[1]
     for lane in range(0, width, WIDTH):
         for run in range(len(runs)):
@@ -125,7 +125,7 @@ def _count_responses(counts: Array, posterior: Array, runs: Array, person: Array
 
 
 @compiled
-def _begin(values: Array, offsets: Array, first: int) -> None:
+def begin(values: Array, offsets: Array, first: int) -> None:
     """Zeros, or the offsets of the block's persons if there are any."""
     for at in range(0, values.size, WIDTH):
         store(values, at, zeros(values))
@@ -135,7 +135,7 @@ def _begin(values: Array, offsets: Array, first: int) -> None:
 
 
 @compiled
-def _exponentiate(values: Array, shift: Array) -> None:
+def exponentiate_rows(values: Array, shift: Array) -> None:
     """Replace each row by exp(row − its maximum), and record the maximum."""
     width = values.shape[1]
     for person in range(BLOCK):
@@ -197,7 +197,7 @@ def _scale(values: Array, factors: Array) -> None:
 
 
 @compiled
-def _keep(out: Array, first: int, values: Array, persons: int) -> None:
+def keep(out: Array, first: int, values: Array, persons: int) -> None:
     for person in range(persons):
         for node in range(out.shape[1]):
             out[first + person, node] = values[person, node]
@@ -232,15 +232,15 @@ def sweep(
     """
     n, like = len(weights), time_basis
     slow_nodes, able_nodes = node_weights.shape
-    times, responses = _padded(time_table, True, like), _padded(response_table, True, like)
-    forward, backward = _padded(node_weights, False, like), _padded(node_weights.T.copy(), False, like)
+    times, responses = padded(time_table, True, like), padded(response_table, True, like)
+    forward, backward = padded(node_weights, False, like), padded(node_weights.T.copy(), False, like)
     time_counts, response_counts = (
-        _aligned(len(times), slow_nodes, like),
-        _aligned(len(responses), able_nodes, like),
+        aligned(len(times), slow_nodes, like),
+        aligned(len(responses), able_nodes, like),
     )
-    node_counts = _aligned(times.shape[1], able_nodes, like)
-    slow, slow_posterior = _aligned(BLOCK, slow_nodes, like), _aligned(BLOCK, slow_nodes, like)
-    able, able_posterior = _aligned(BLOCK, able_nodes, like), _aligned(BLOCK, able_nodes, like)
+    node_counts = aligned(times.shape[1], able_nodes, like)
+    slow, slow_posterior = aligned(BLOCK, slow_nodes, like), aligned(BLOCK, slow_nodes, like)
+    able, able_posterior = aligned(BLOCK, able_nodes, like), aligned(BLOCK, able_nodes, like)
     slow_shift, able_shift, share = (
         np.empty(BLOCK, like.dtype),
         np.empty(BLOCK, like.dtype),
@@ -259,12 +259,12 @@ def sweep(
         persons = min(BLOCK, n - first)
         these_times = time_runs[time_blocks[block] : time_blocks[block + 1]]
         these_responses = response_runs[response_blocks[block] : response_blocks[block + 1]]
-        _begin(slow, slow_offsets, first)
-        _add_times(slow, times, these_times, time_person, time_basis)
-        _exponentiate(slow, slow_shift)
-        _begin(able, able_offsets, first)
-        _add_responses(able, responses, these_responses, response_person)
-        _exponentiate(able, able_shift)
+        begin(slow, slow_offsets, first)
+        add_times(slow, times, these_times, time_person, time_basis)
+        exponentiate_rows(slow, slow_shift)
+        begin(able, able_offsets, first)
+        add_responses(able, responses, these_responses, response_person)
+        exponentiate_rows(able, able_shift)
         _product(able_posterior, slow, forward, slow_nodes, False)
         _weigh(able_posterior, able, share)
         for person in range(persons):
@@ -277,24 +277,24 @@ def sweep(
             share[person] = weights[first + person] / share[person] if person < persons else 0.0
         _scale(able_posterior, share)
         if with_counts:
-            _count_responses(response_counts, able_posterior, these_responses, response_person)
+            count_responses(response_counts, able_posterior, these_responses, response_person)
         _scale(slow, share)
         _product(slow_posterior, able, backward, able_nodes, False)
         _weigh(slow_posterior, slow, share)
         if with_counts:
-            _count_times(time_counts, slow_posterior, these_times, time_person, time_basis)
+            count_times(time_counts, slow_posterior, these_times, time_person, time_basis)
             _product(node_counts, slow, able, persons, True)
         if with_posteriors:
-            _keep(slowness, first, slow_posterior, persons)
-            _keep(ability, first, able_posterior, persons)
-            _keep(alone, first, able, persons)
+            keep(slowness, first, slow_posterior, persons)
+            keep(ability, first, able_posterior, persons)
+            keep(alone, first, able, persons)
     set_float_mode(usual)
 
     return (
         loglik,
-        _trimmed(time_counts, slow_nodes),
-        _trimmed(response_counts, able_nodes),
-        _trimmed(node_counts[:slow_nodes], able_nodes),
+        trimmed(time_counts, slow_nodes),
+        trimmed(response_counts, able_nodes),
+        trimmed(node_counts[:slow_nodes], able_nodes),
         slowness,
         ability,
         alone,

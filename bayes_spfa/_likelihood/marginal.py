@@ -13,7 +13,8 @@ import numpy as np
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._likelihood.cells import Pass, SortedCells
 from bayes_spfa._likelihood.posteriors import Posteriors
-from bayes_spfa._likelihood.terms import Back, Term, Values, through, tilt
+from bayes_spfa._likelihood.terms import tilt
+from bayes_spfa._likelihood.values import Back, Term, Values, through
 
 Found = TypeVar("Found")
 
@@ -79,30 +80,34 @@ class Likelihood:
 
     def loglik(self, tables: Tables) -> Array:
         """Each person's log-likelihood, unweighted."""
-        return self._in_order([found.loglik for found, _ in self._passes(tables, with_posteriors=False)])
+        return self._in_order([found.loglik for found, _ in self._passes(tables)])
 
-    def posteriors(self, tables: Tables) -> Posteriors:
-        passes, values = zip(*self._passes(tables, with_posteriors=True), strict=True)
+    def posteriors(self, tables: Tables, *, joint: bool = False) -> Posteriors:
+        """Draws, and the posterior of all the factors of a kind, need ``joint``."""
+        passes, values = zip(*self._passes(tables, with_posteriors=True, with_pairs=joint), strict=True)
         margins = zip(*(found.margins for found in passes), strict=True)
         return Posteriors(
             tuple(map(self._in_order, margins)),
             self._in_order([found.response_likelihood for found in passes]),
             np.array([own["nodes"] for own in values]),
             self._in_order([np.full(len(part.places), k) for k, part in enumerate(self.parts)]),
+            tables.link,
+            self._in_order([found.pairs for found in passes]) if joint and tables.link.size else None,
         )
 
     def _shared(self, tables: Tables, tilts: Sequence[Array] = ()) -> tuple[Values, Back]:
         values = tables._asdict() | {"tilts": tilts, "constants": 0.0}
-        return values, through(self.terms, values)
+        with np.errstate(all="ignore"):
+            return values, through(self.terms, values)
 
-    def _passes(self, tables: Tables, *, with_posteriors: bool) -> Iterator[tuple[Pass, Values]]:
+    def _passes(self, tables: Tables, **wanted: bool) -> Iterator[tuple[Pass, Values]]:
         shared = self._shared(tables)[0]
 
         def run(part: Part) -> tuple[Pass, Values]:
             with np.errstate(all="ignore"):
                 through(part.terms, values := dict(shared))
             ones = np.ones(len(part.places))
-            return part.cells.sweep(values, ones, with_posteriors=with_posteriors), values
+            return part.cells.sweep(values, ones, **wanted), values
 
         return self._each(run)
 

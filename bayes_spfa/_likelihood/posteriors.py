@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, SLOWNESS
+from bayes_spfa._families import ABILITY, PACING, SLOWNESS, TIMES
 
 #: A node for each person on each axis, (axes, persons).
 Nodes = Array
@@ -21,6 +21,17 @@ class Posteriors:
     response_likelihood: Array  # up to a constant, and with the person's own tilt if covariates give one
     node_weights: Array  # (parts, slowness nodes, ability nodes)
     part: Array  # whose node weights each person has
+    link: Array  # as in `Tables`
+    pairs: (
+        Array | None
+    )  # over the pairs of a pacing and a slowness node, if there are such and they were asked for
+
+    def of_kind(self, kind: int) -> Array:
+        """Over the combinations of the nodes of its factors, in the order of `Layout.kind_size`."""
+        if kind != TIMES or not self.link.size:
+            return self.margins[kind]
+        assert self.pairs is not None
+        return self.pairs
 
     def means(self, axis: int, values: Array) -> Array:
         """Of some functions of a factor, given as (functions, nodes): (persons, functions)."""
@@ -36,7 +47,11 @@ class Posteriors:
         """A joint draw of the factors, by a uniform number for each axis and person."""
         slowness = pick(self.margins[SLOWNESS], shares[SLOWNESS])
         given = self.node_weights[self.part, slowness] * self.response_likelihood
-        return np.array([slowness, pick(given, shares[ABILITY])])
+        if not self.link.size:
+            return np.array([slowness, pick(given, shares[ABILITY])])
+        pairs = self.of_kind(TIMES).reshape(len(slowness), self.link.shape[1], -1)
+        pacing = pick(pairs[np.arange(len(slowness)), :, slowness], shares[PACING])
+        return np.array([slowness, pick(given * self.link[0, pacing], shares[ABILITY]), pacing])
 
 
 def pick(mass: Array, shares: Array) -> Array:

@@ -65,9 +65,9 @@ class GroupPriors:
     @cached_property
     def _points(self) -> Array:
         """(pairs of nodes, 2)."""
-        return np.stack(np.meshgrid(*(rule.normal for rule in self._tables.grid), indexing="ij"), -1).reshape(
-            -1, 2
-        )
+        return np.stack(
+            np.meshgrid(*(rule.normal for rule in self._tables.grid[:2]), indexing="ij"), -1
+        ).reshape(-1, 2)
 
     @cached_property
     def _means(self) -> Array:

@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._data.cells import Cells
+from bayes_spfa._data.cells import CENSORED, Cells
 from bayes_spfa._families import KINDS, TIMES, Structure
 from bayes_spfa._likelihood.cells import SortedCells
 from bayes_spfa._likelihood.kernel import BLOCK
 from bayes_spfa._likelihood.marginal import Likelihood, Part
+from bayes_spfa._likelihood.pacing import normaliser_reading
 from bayes_spfa._likelihood.posteriors import Posteriors
 from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._likelihood.slots import Slots
@@ -21,8 +23,10 @@ from bayes_spfa._likelihood.terms import own_terms, shared_terms
 
 #: The most persons in a part. It is fixed so that sums do not depend on the number of threads.
 CHUNK = 36 * BLOCK
-#: A thread is worth waking for so many persons, or for so many times.
-_THREAD_PERSONS, _THREAD_TIMES = 1000, 25_000
+#: A thread is worth waking for so many persons, so many under pacing, or so many times.
+_THREAD_PERSONS, _THREAD_PACED, _THREAD_TIMES = 1000, 200, 25_000
+#: A chunk has fewer persons if their posteriors would hold more numbers than this.
+_MOST_VALUES = 8_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,17 +101,39 @@ class Sample:
         persons = np.flatnonzero(self.weights) if persons is None else persons
         groups, parts = self._populations(structure)[persons], []
         many_times = self.times.per_person[persons].sum() / _THREAD_TIMES
+        work = max(many_times, len(persons) / (_THREAD_PERSONS if not structure.pacing else _THREAD_PACED))
         for group in np.unique(groups).tolist():
-            members = np.flatnonzero(groups == group)
+            members = self._by_pattern(structure, persons, np.flatnonzero(groups == group))
             count = -(-len(members) // CHUNK)
-            if count == 1 and many_times > 2 and len(members) == len(persons) > 1:
+            if (
+                count == 1
+                and len(members) == len(persons) > 1
+                and (work if structure.pacing else many_times) > 2
+            ):
                 count = 2
             for places in np.array_split(members, count):
                 own = self.take(persons[places])
-                cells = SortedCells.build(*(own.reading(structure, kind) for kind in KINDS))
-                parts.append(Part(places, cells, own.weights, own_terms(structure, group, own.covariates)))
-        large = max(len(persons) / _THREAD_PERSONS, many_times) >= len(parts) > 1
-        return Likelihood(tuple(parts), shared_terms(structure), threads if large else 1)
+                terms = own_terms(structure, group, len(places), own.covariates)
+                parts.append(Part(places, own._sorted_cells(structure), own.weights, terms))
+        return Likelihood(tuple(parts), shared_terms(structure), threads if work >= len(parts) > 1 else 1)
+
+    def _by_pattern(self, structure: Structure, persons: Array, places: Array) -> Array:
+        """Under pacing, persons who have the same times go together, and share their normalisers."""
+        if not structure.pacing:
+            return places
+        own = self.take(persons[places])
+        keys = np.sqrt(own.slots(structure, TIMES) + 0.5 * own.times.marked(CENSORED) + np.pi)
+        return places[np.argsort(np.bincount(own.times.person, keys, len(places)), kind="stable")]
+
+    def _sorted_cells(self, structure: Structure) -> SortedCells:
+        times, responses = (self.reading(structure, kind) for kind in KINDS)
+        cells = SortedCells.build(times, responses)
+        if not structure.pacing:
+            return cells
+        read = normaliser_reading(Slots.of(structure, TIMES), self.times, self.slots(structure, TIMES), times)
+        return cells._replace(
+            normalisers=(read.indptr.astype(np.int64), read.indices.astype(np.int32), read.data)
+        )
 
     def _populations(self, structure: Structure) -> Array:
         """Each person's group. Those who lack the group or the covariates that the model has belong to none, −1."""
@@ -116,15 +142,33 @@ class Sample:
         regressed = self.conditioned and structure.slopes and not structure.groups
         return np.full(len(self.weights), 0 if regressed and self.covariates is not None else -1)
 
+    def pacing_tilts(self, structure: Structure, tables: Tables) -> Array:
+        """By how much each person's group and covariates tilt their pacing."""
+        groups, tilts = self._populations(structure), np.zeros(len(self.weights))
+        for group in np.unique(groups[groups >= 0]).tolist() if structure.shifts else ():
+            own, whitened = groups == group, None
+            if structure.slopes and self.covariates is not None:
+                whitened = structure.slopes.whitened(self.covariates[own], group)
+            tilts[own] = structure.shifts.background(group, whitened) @ tables.shifts  # type: ignore[union-attr]
+        return tilts
+
+    def by_slot(self, structure: Structure, kind: int, values: Array) -> sparse.csr_array:
+        """A value for each of a kind's cells, as (persons, slots)."""
+        shape = len(self.weights), len(Slots.of(structure, kind).variable)
+        return sparse.csr_array((values, self.slots(structure, kind), self.cells(kind).starts), shape)
+
     def chunks(self, structure: Structure) -> Iterator[tuple[slice, Likelihood]]:
         """All persons, in order, a chunk at a time."""
-        for first in range(0, len(self.weights), CHUNK):
-            persons = np.arange(first, min(first + CHUNK, len(self.weights)))
-            yield slice(first, first + CHUNK), self.likelihood(structure, persons=persons)
+        size = max(BLOCK, min(CHUNK, _MOST_VALUES // structure.kind_size(TIMES)))
+        for first in range(0, len(self.weights), size):
+            persons = np.arange(first, min(first + size, len(self.weights)))
+            yield slice(first, first + size), self.likelihood(structure, persons=persons)
 
-    def posteriors(self, structure: Structure, tables: Tables) -> Iterator[tuple[slice, Posteriors]]:
+    def posteriors(
+        self, structure: Structure, tables: Tables, *, joint: bool = False
+    ) -> Iterator[tuple[slice, Posteriors]]:
         """Of all persons, likewise."""
-        return ((place, likelihood.posteriors(tables)) for place, likelihood in self.chunks(structure))
+        return ((place, own.posteriors(tables, joint=joint)) for place, own in self.chunks(structure))
 
     def person_loglik(self, structure: Structure, draws: Array) -> Array:
         """Unweighted, (draws, persons)."""

@@ -19,7 +19,7 @@ from bayes_spfa._data.cells import Cells
 from bayes_spfa._families import TIMES, Items, Structure
 
 TAIL_POINTS = 32
-_ROWS_READ = 4  # by the kernel, for each time
+ROWS_READ = 4  # by the kernel, for each time
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,8 +122,8 @@ class Survival:
         steps = np.array([len(own) - 1 for own in limits])[slots]
         places = times * steps / np.array([own[-1] if own else 1.0 for own in limits])[slots]
         first = np.clip(np.floor(places) - 1, 0, np.maximum(steps - 3, 0)).astype(np.int64)
-        nodes = np.arange(_ROWS_READ)
-        lagrange = np.vander(places - first, _ROWS_READ) @ np.linalg.inv(np.vander(nodes))
+        nodes = np.arange(ROWS_READ)
+        lagrange = np.vander(places - first, ROWS_READ) @ np.linalg.inv(np.vander(nodes))
         return self.first[slots] + first, np.where(steps[:, None] > 0, lagrange, nodes == 0)
 
     def extended(self, table: Array) -> tuple[Array, Callable[[Array], Array]]:
@@ -143,7 +143,7 @@ class Survival:
             )
             return own
 
-        padding = np.zeros((_ROWS_READ - 1, table.shape[1]))
+        padding = np.zeros((ROWS_READ - 1, table.shape[1]))
         return np.vstack([table, tops[:, 0] + np.log(sums), padding]), gathered
 
 

@@ -1,45 +1,24 @@
-"""The terms that lead from the families' tables to what the kernel reads.
-
-A term changes some named arrays in place, and returns its way back. That takes the derivatives by the arrays as the
-term left them, and changes them in place into those by the arrays as it found them. So a chain of terms is
-reverse-mode differentiation by hand (Griewank & Walther, 2008).
-
-Besides the fields of `Tables`, the kernel reads ``offsets 0`` and so on, which are added to each person's
-log-likelihood at the nodes of an axis, and ``constants``, which are added after the integration.
-"""
+"""Which terms a likelihood has, and those of time limits, groups and covariates. ``values`` says what a term is."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._families import ABILITY, SLOWNESS, TIMES, Structure
+from bayes_spfa._families import ABILITY, PACING, SLOWNESS, TIMES, Structure
+from bayes_spfa._likelihood import pacing
 from bayes_spfa._likelihood.priors import GroupPriors
 from bayes_spfa._likelihood.slots import Slots, Survival
-
-Values = dict[str, Any]
-Back = Callable[[Values], None]
-Term = Callable[[Values], Back]
-
-
-def through(terms: tuple[Term, ...], values: Values) -> Back:
-    """The terms in turn, as one."""
-    backs = [term(values) for term in terms]
-
-    def back(by: Values) -> None:
-        for each in reversed(backs):
-            each(by)
-
-    return back
+from bayes_spfa._likelihood.values import Back, Term, Values
 
 
 def shared_terms(structure: Structure) -> tuple[Term, ...]:
     """Those that serve all persons."""
     terms: list[Term] = []
+    if structure.pacing:
+        terms.append(partial(pacing.normalisers, Slots.of(structure, TIMES)))
     if survival := Slots.of(structure, TIMES).survival:
         terms.append(partial(_limits, survival))
     if structure.groups or structure.slopes:
@@ -47,13 +26,17 @@ def shared_terms(structure: Structure) -> tuple[Term, ...]:
     return tuple(terms)
 
 
-def own_terms(structure: Structure, group: int, covariates: Array | None) -> tuple[Term, ...]:
+def own_terms(structure: Structure, group: int, persons: int, covariates: Array | None) -> tuple[Term, ...]:
     """Those of some persons of one group. Persons of none (−1) have the prior of the whole population."""
     if group < 0:
         return ()
     terms: list[Term] = [partial(_population, group)]
+    whitened = None
     if structure.slopes and covariates is not None:
-        terms.append(partial(_covariates, structure.slopes.whitened(covariates, group)))
+        whitened = structure.slopes.whitened(covariates, group)
+        terms.append(partial(_covariates, whitened))
+    if structure.shifts:
+        terms.append(partial(pacing.shifts, structure.shifts.background(group, whitened), persons))
     return tuple(terms)
 
 
@@ -64,11 +47,16 @@ def tilt(values: Values) -> Back:
     """
     factors = np.outer(np.exp(values["tilts"][SLOWNESS]), np.exp(values["tilts"][ABILITY]))
     nodes = values["nodes"] = values["nodes"] * factors
+    if paced := len(values["tilts"]) > PACING:
+        on_pacing = np.exp(values["tilts"][PACING])[:, None]
+        link = values["link"] = values["link"] * on_pacing
 
     def back(by: Values) -> None:
         pooled = by["nodes"] * nodes
         by["nodes"] = by["nodes"] * factors
         by[f"tilt {SLOWNESS}"], by[f"tilt {ABILITY}"] = pooled.sum(axis=1), pooled.sum(axis=0)
+        if paced:
+            by[f"tilt {PACING}"], by["link"] = (by["link"] * link).sum(axis=(0, 2)), by["link"] * on_pacing
 
     return back
 

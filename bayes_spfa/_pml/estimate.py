@@ -148,6 +148,4 @@ def _stage(objective: Objective, sample: Sample, coefficients: Array, part: str)
     if part == "copula":
         return Refit(structure, sample, objective.smoothing, coefficients)
     alone = structure.only(part)
-    own = [values.ravel() for family, values in structure.split(coefficients) if family.part == part]
-    own += [family.neutral for family in alone.families if family.part != part]
-    return Refit(alone, sample.only(part), objective.smoothing, np.concatenate(own))
+    return Refit(alone, sample.only(part), objective.smoothing, alone.carried_over(structure, coefficients))

@@ -13,15 +13,15 @@ from scipy.linalg import null_space
 
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._execution.parallel import available_threads
-from bayes_spfa._families import Family, Items, Structure
+from bayes_spfa._families import FACTORS, Family, Items, Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml.metric import Blocks
 
 Smoothing = Mapping[str, float]
-#: The node weights are multiplied by exp(a z + b (z² − 1) / 2): a and b for slowness, then for ability.
+#: The node weights are multiplied by exp(a z + b (z² − 1) / 2): a and b for each axis in turn.
 Tilt = tuple[float, ...]
-NO_TILT: Tilt = (0.0,) * 4
+NO_TILT: Tilt = (0.0,) * 2 * len(FACTORS)
 
 _FENCE_STIFFNESS = 25.0
 #: The prior holds a variable if it gives more than this share of the precision of a level or a slope.
@@ -119,7 +119,7 @@ class Objective:
         if not self.holds_scale:
             value, counts = self.likelihood(tables)
             return value, counts, np.zeros(len(NO_TILT))
-        powers = [np.array([rule.normal, (rule.normal**2 - 1) / 2]) for rule in self.structure.grid]
+        powers = [np.array([rule.normal, (rule.normal**2 - 1) / 2]) for rule in self.structure.rules]
         tilts = [self.tilt[2 * axis : 2 * axis + 2] @ own for axis, own in enumerate(powers)]
         found = self.likelihood.evaluate(tables, tilts)
         return found.value, found.counts, np.concatenate(list(map(np.matmul, powers, found.pooled)))
@@ -136,11 +136,16 @@ class Objective:
         hessians = []
         batches = self._batches(point.coefficients, point.counts)
         for (family, values, own, matrix), damping in zip(batches, self.dampings, strict=True):
-            hessian = family.information(values, self.structure.grid_of(family), own)
+            hessian = self.of_the_data(family, values, own)
             hessian += matrix + damping
             hessian[_beyond_fence(family, values, own)[0] > 0] += _FENCE_STIFFNESS * family.weak_precision
             hessians.append(hessian)
         return hessians
+
+    def of_the_data(self, family: Family, values: Array, counts: Array) -> Array:
+        """A family's information, without its penalty."""
+        information = family.information(values, self.structure.grid_of(family), counts)
+        return self.n * information if family.PER_PERSON else information
 
     def unbounded(self, point: Point) -> list[Array]:
         """For each family, the variables that the data do not bound: the fence, or the prior, holds them back.

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
+
 import numpy as np
 
 from bayes_spfa._basics.lanes import WIDTH
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, FACTORS, KINDS, SLOWNESS, TIMES, Structure
+from bayes_spfa._families import FACTORS, KINDS, PACING, SLOWNESS, TIMES, Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._likelihood.slots import TAIL_POINTS
 
@@ -15,6 +17,8 @@ SCORE_TOLERANCE = 0.005
 DENSITY_TOLERANCE = 1e-4
 MOST_NODES = 16 * WIDTH
 MOST_TIME_POINTS = 32
+#: The nodes of pacing at first, for each unit of the root of its posterior precision.
+_PACING_RATE = 7.0
 #: An error of a log-density that is no rounding: the paper's rule errs by thousandths, and a spike gains tens.
 _LEAK = 0.1
 
@@ -30,16 +34,18 @@ def first_guess(structure: Structure, sample: Sample) -> Structure:
     # it between its points, and the tail's chance could pass 1.
     while any(structure.limits) and points * (structure.basis_size - 3) < TAIL_POINTS:
         points *= 2
+    if pacing := structure.pacing:
+        precision = pacing.share @ pacing.loadings**2 + np.cosh(pacing.link) ** 2
+        structure = structure.with_quadrature(pacing_nodes=_pacing_nodes(_PACING_RATE * np.sqrt(precision)))
     return structure.with_quadrature(nodes=nodes, time_points=points)
 
 
 def quadrature_errors(structure: Structure, sample: Sample, coefficients: Array) -> dict[str, float]:
     """The largest changes that doubling the rules makes: in each factor's scores, and in a log-density."""
-    changes = _score_changes(structure, (SLOWNESS, ABILITY), sample, coefficients)
+    changes = _score_changes(structure, range(len(structure.rules)), sample, coefficients)
     finer = structure.with_quadrature(time_points=2 * structure.quadrature.time_points)
     return {
-        "slowness": float(changes[0]),
-        "ability": float(changes[1]),
+        **dict(zip(FACTORS, changes.tolist(), strict=False)),
         "density": _density_change(structure, finer, coefficients),
     }
 
@@ -60,37 +66,42 @@ def _density_change(structure: Structure, finer: Structure, coefficients: Array)
     return float((np.abs(changes) @ rule.weights).max(initial=0))
 
 
+def score_error(errors: dict[str, float]) -> float:
+    return max(errors.get(name, 0.0) for name in FACTORS)
+
+
 def is_fine(errors: dict[str, float]) -> bool:
-    return (
-        max(errors["slowness"], errors["ability"]) <= SCORE_TOLERANCE
-        and errors["density"] <= DENSITY_TOLERANCE
-    )
+    return score_error(errors) <= SCORE_TOLERANCE and errors["density"] <= DENSITY_TOLERANCE
 
 
 def refined(structure: Structure, errors: dict[str, float], sample: Sample, coefficients: Array) -> Structure:
     """More nodes or points wherever the check failed, up to the limits."""
-    coarse = [errors[name] > SCORE_TOLERANCE for name in FACTORS]
-    growth = 1.5
-    if structure.on_normal_scale and any(coarse):
-        # Too few nodes of one factor move the other's scores too, so each is doubled alone.
-        alone = [_score_changes(structure, (f,), sample, coefficients).max() for f in (SLOWNESS, ABILITY)]
+    axes, growth = range(len(structure.rules)), 1.5
+    coarse = [errors[FACTORS[axis]] > SCORE_TOLERANCE for axis in axes]
+    if (structure.on_normal_scale or structure.pacing) and any(coarse):
+        # Too few nodes of one factor move the others' scores too, so each is doubled alone.
+        alone = [_score_changes(structure, (axis,), sample, coefficients).max() for axis in axes]
         coarse = [change > SCORE_TOLERANCE or change == max(alone) for change in alone]
         growth = 2.0 if max(alone) > 10 * SCORE_TOLERANCE else 1.25
     nodes = tuple(
         _whole_lanes(growth * count) if failed else count
-        for failed, count in zip(coarse, structure.quadrature.nodes, strict=True)
+        for failed, count in zip(coarse, structure.quadrature.nodes, strict=False)
     )
+    if structure.pacing and coarse[PACING]:
+        structure = structure.with_quadrature(
+            pacing_nodes=_pacing_nodes(growth * len(structure.rules[PACING]))
+        )
     points = structure.quadrature.time_points * (2 if errors["density"] > DENSITY_TOLERANCE else 1)
     return structure.with_quadrature(nodes=nodes, time_points=min(points, MOST_TIME_POINTS))
 
 
-def _score_changes(structure: Structure, axes: tuple[int, ...], sample: Sample, coefficients: Array) -> Array:
+def _score_changes(structure: Structure, axes: Container[int], sample: Sample, coefficients: Array) -> Array:
     """The largest change in each factor's scores when the nodes on the given axes are doubled."""
     nodes = tuple(count * (1 + (axis in axes)) for axis, count in enumerate(structure.quadrature.nodes))
-    models = [
-        (model, model.tables(coefficients)) for model in (structure, structure.with_quadrature(nodes=nodes))
-    ]
-    changes = np.zeros(2)
+    pacing_nodes = structure.quadrature.pacing_nodes * (1 + (PACING in axes))
+    finer = structure.with_quadrature(nodes=nodes, pacing_nodes=pacing_nodes)
+    models = [(model, model.tables(coefficients)) for model in (structure, finer)]
+    changes = np.zeros(len(structure.rules))
     for _, likelihood in sample.chunks(structure):
         means = []
         for model, tables in models:
@@ -103,3 +114,7 @@ def _score_changes(structure: Structure, axes: tuple[int, ...], sample: Sample, 
 def _whole_lanes(nodes: float) -> int:
     """The kernel pads to its lane width, so the nodes up to the next multiple cost nothing."""
     return int(np.clip(np.ceil(nodes / WIDTH) * WIDTH, WIDTH, MOST_NODES))
+
+
+def _pacing_nodes(nodes: float) -> int:
+    return int(min(np.ceil(nodes), MOST_NODES // 4))

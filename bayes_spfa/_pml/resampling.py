@@ -62,7 +62,8 @@ class Refit:
             dict(self.smoothing),
         )
         persons = (sample.times.marks, sample.groups, sample.covariates, sample.weights)
-        return fingerprint(*cells, *persons, *(structure.warp or ()), self.start, names, settings)
+        learnt = (*(structure.warp or ()), *(structure.pacing or ()))
+        return fingerprint(*cells, *persons, *learnt, self.start, names, settings)
 
 
 def sampling_units(sample: Sample, clusters: Array | None) -> Array:

@@ -20,6 +20,9 @@ _CRUDE, _CRUDE_ITERATIONS = 1e-2, 20
 def starting_values(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Array:
     """Equal loadings, or random ones if a generator is given."""
     structure = objective.structure
+    if structure.pacing:  # which knows its own start
+        plain = Objective.of(structure.without_pacing, sample, objective.smoothing)
+        return structure.carried_over(plain.structure, starting_values(plain, sample, rng))
     neutral = np.concatenate([np.tile(family.neutral, len(family.names)) for family in structure.families])
     crude = structure.tables(neutral)._replace(
         times=_time_table(structure, sample, rng), responses=_response_table(structure, sample, rng)

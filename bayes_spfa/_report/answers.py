@@ -1,11 +1,13 @@
-"""The three questions, answered in plain sentences."""
+"""The main questions, answered in plain sentences."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import pearsonr
 
+from bayes_spfa._analysis.ensemble import LEVEL
 from bayes_spfa._analysis.residuals import THRESHOLD
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._fit import Fitted
@@ -18,6 +20,18 @@ _STRENGTHS = ((0.25, "Strongly"), (0.09, "Moderately"), (0.01, "Weakly"), (-1.0,
 _NOTICEABLE = 0.2
 #: The mean is described within ± this of slowness.
 REACH = 2.0
+#: What it means if the loadings on pacing rise, or fall, with a property of the items. It is said at this level.
+_PATTERNS = {
+    "difficulty": (
+        "be quick on easy items and dwell on hard ones",
+        "dwell on easy items and be quick on hard ones",
+    ),
+    "position": (
+        "spend more time on the later columns' items",
+        "spend more time on the earlier columns' items",
+    ),
+}
+_PATTERN_LEVEL = 0.05
 
 
 @dataclass(frozen=True)
@@ -38,6 +52,8 @@ def answers(evidence: Evidence) -> list[Answer]:
         "How strongly are ability and slowness related?": association,
         "How much do the times add to precision?": precision,
     }
+    if fit.pacing:
+        found["Do persons differ in where they spend their time?"] = _pacing(evidence)
     return [Answer(question, verdict, details) for question, (verdict, *details) in found.items()]
 
 
@@ -125,6 +141,38 @@ def _shape(fit: Fitted) -> str:
     if min(fast, slow) - means[low] > _NOTICEABLE:
         return f"Mean ability dips to {_signed(means[low])} near slowness {_signed(grid[low])}; it is {ends}."
     return f"Mean ability is {ends}."
+
+
+def _pacing(evidence: Evidence) -> list[str]:
+    fit = evidence.fit
+    table = fit._loading_table(LEVEL)
+    loadings = table["estimate"]
+    found = [
+        "Yes: besides slowness, the times have a second factor, pacing."
+        if fit.model.settings["pacing"] == "auto"
+        else "The model was told to assume so: besides slowness, its times have a second factor, pacing.",
+        f"At the same overall speed, a person who is one SD higher in pacing spends {np.expm1(loadings.max()):.0%} "
+        f"more time on {loadings.idxmax()}, and {-np.expm1(loadings.min()):.0%} less on {loadings.idxmin()}.",
+    ]
+    for column, (positive, negative) in _PATTERNS.items():
+        known = table[["estimate", column]].dropna()
+        if len(known) > 3 and np.ptp(known[column]) > 0:
+            correlation, p_value = pearsonr(known["estimate"], known[column])
+            if p_value < _PATTERN_LEVEL:
+                pattern = positive if correlation > 0 else negative
+                found.append(
+                    f"Such a person tends to {pattern} (correlation over items {_signed(correlation, 2)})."
+                )
+    if evidence.joint:
+        shares = fit.variance_explained().set_index("source")["estimate"]
+        found += [
+            f"Pacing explains {_share(shares['pacing'])} of the variance of ability, and slowness "
+            f"{_share(shares['slowness'])}; the two overlap. Neither is measured exactly, and a person's own times "
+            f"predict {_share(shares['times'])}.",
+            "So the score ability depends on a person's times. Decisions on persons should use "
+            "ability_responses_only, which does not.",
+        ]
+    return found
 
 
 def _precision(fit: Fitted) -> list[str]:

@@ -108,6 +108,13 @@ def _items(evidence: Evidence) -> Iterator[Plan]:
             f"Observed times against ability scores.{selection}",
             partial(plots.times_by_ability, fit, items=items),
         )
+    if fit.pacing:
+        yield (
+            "Pacing",
+            "How much longer a person who is one SD higher in pacing takes on each item; 0.1 is about 10%. "
+            "The position is the order of the columns.",
+            partial(plots.pacing, fit),
+        )
     if fit._structure.dependent:
         yield (
             "Times of right and wrong answers",

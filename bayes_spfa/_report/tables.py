@@ -54,7 +54,7 @@ def results(evidence: Evidence) -> list[Table]:
     if fit.data.covariates is not None:
         found.append(("Latent regression", fit.regression(), "fit.regression()"))
     items = fit.items().set_index("item").drop(columns="falls").filter(regex="(?<!_lower)(?<!_upper)$")
-    of_times = items.columns.str.contains("time")
+    of_times = items.columns.str.contains("time|pacing")
     for title, columns in (("Items: responses", ~of_times), ("Items: times", of_times)):
         found.append((title, items.loc[:, columns].dropna(how="all"), "fit.items()"))
     if evidence.joint:
@@ -63,6 +63,11 @@ def results(evidence: Evidence) -> list[Table]:
         found.append(("Rapid guesses", described["rapid"], 'fit.data.describe()["rapid"]'))
     if evidence.joint:
         found += [
+            (
+                "Explained variance of ability",
+                fit.variance_explained(),
+                "fit.variance_explained()",
+            ),
             ("Precision of ability scores", fit.precision(), "fit.precision()"),
             (
                 "Mean precision in fifths of the persons",

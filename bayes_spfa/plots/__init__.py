@@ -10,6 +10,7 @@ from bayes_spfa.plots._dependence import dependence
 from bayes_spfa.plots._groups import dif, groups
 from bayes_spfa.plots._items import information, response_curves, time_curves, times_by_ability
 from bayes_spfa.plots._methods import compare_methods, risks
+from bayes_spfa.plots._pacing import pacing
 from bayes_spfa.plots._persons import latent_density, observed_association, precision, scores
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "item_fit",
     "latent_density",
     "observed_association",
+    "pacing",
     "precision",
     "residual_correlations",
     "response_curves",

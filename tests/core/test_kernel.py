@@ -16,7 +16,7 @@ SIZE = 7
 
 
 def scipy_basis(x):
-    return BSpline.likelihood_matrix(x, (np.arange(SIZE + 4) - 3) / (SIZE - 3), 3).toarray()
+    return BSpline.design_matrix(x, (np.arange(SIZE + 4) - 3) / (SIZE - 3), 3).toarray()
 
 
 def problem(persons, items, nodes, seed=0, spread=1.0):

@@ -52,7 +52,7 @@ def texts(artist):
 
 def test_the_public_names():
     assert bs.plots.__all__ == sorted(
-        [*PANELS, "dependence", "dif", "groups"]
+        [*PANELS, "dependence", "dif", "groups", "pacing"]
     )  # which need fits of their own
 
 

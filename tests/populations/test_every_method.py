@@ -126,7 +126,7 @@ def test_the_command_line(tmp_path):
 def test_single_precision_serves_a_strong_covariate():
     """Its tilts and the narrowed node weights each pass that precision's range."""
     frame = bs.simulate(600, 8)
-    frame["x"] = frame["true_ability"] + 0.3 * np.random.default_rng(0).normal(size=600)
+    frame["x"] = frame["true_ability"] + 0.3 * np.random.default_rng(1).normal(size=600)
     fit = bs.Model(read(frame, covariates="x"), family="baseline").fit()
     likelihood, tables = fit.model._sample.likelihood(fit._structure), fit._structure.tables(fit._refit.start)
     assert np.abs(tables.slopes).max() > 5

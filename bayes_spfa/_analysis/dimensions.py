@@ -1,0 +1,123 @@
+"""What a fit leaves in the residuals of the times: a further dimension, and a relation to ability.
+
+If the model holds, the product of two times' residuals has a posterior mean whose expectation is 0. So the sums of
+those products over the persons, each divided by its standard error, make a symmetric matrix of noise. Its largest
+eigenvalue then has the distribution of Tracy & Widom (1996), as in parallel analysis (Horn, 1965; Johnstone, 2001).
+A further factor adds a matrix of rank one, and the eigenvalue stands out. Likewise a residual is uncorrelated with any
+function of the responses.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import chi2
+
+from bayes_spfa._analysis.outcomes import Outcomes, bounded_score
+from bayes_spfa._analysis.residuals import FEWEST_PERSONS
+from bayes_spfa._analysis.simulation import limit_table
+from bayes_spfa._basics.types import Array
+from bayes_spfa._families import ABILITY, SLOWNESS, TIMES, Structure
+from bayes_spfa._likelihood import Sample
+
+#: The level of the tests, and the centile of the Tracy–Widom distribution for it.
+_LEVEL, _CENTILE = 0.01, 2.02
+#: A dimension counts if a person's times give this much information on it, which is a reliability of a sixth.
+_LEAST_INFORMATION = 0.2
+_MOST_SHARE = 0.8  # of a time's residual variance that is put down to the dimension
+
+
+class Dimension(NamedTuple):
+    excess: float  # of the eigenvalue over what noise reaches, without the time that has the largest loading
+    information: float  # the sum of the squared loadings of a person's times
+    loadings: Array  # in SDs of what they leave, for the times in the data's order
+
+    @property
+    def is_shown(self) -> bool:
+        """A dimension that hangs on one time is the local dependence of a pair, and does not count."""
+        return self.excess > 0 and self.information >= _LEAST_INFORMATION
+
+
+class Relation(NamedTuple):
+    correlations: Array  # of each time's residual with the score from the responses; 0 if there are none
+    excess: float  # of their χ² over its mean; 0 unless it is significant
+
+
+class Residuals:
+    """Of the times on their splines' axis. Arrays are (persons, times), and 0 where there is no time.
+
+    What differs by group is DIF, and is taken off.
+    """
+
+    def __init__(self, structure: Structure, coefficients: Array, sample: Sample) -> None:
+        sample = sample.take(np.flatnonzero(sample.weights * sample.times.per_person))
+        self._weights, self._seen = sample.weights[:, None], 1.0 * ~np.isnan(sample.times.dense())
+        self._means, self._slopes, self._ability = _posterior_moments(structure, coefficients, sample)
+        for group in () if sample.groups is None else np.unique(sample.groups):
+            own = self._weights * self._seen * (sample.groups == group)[:, None]
+            self._means -= (own > 0) * (own * self._means).sum(axis=0) / (own.sum(axis=0) + 1e-300)
+        self._squares = self._weights * (self._means**2 + self._slopes**2)
+        self._mass = (self._weights * self._seen).sum(axis=0) + 1e-300
+        self._sds = np.sqrt(self._squares.sum(axis=0) / self._mass) + 1e-150
+
+    def dimension(self) -> Dimension:
+        """The largest. The fit must be one without pacing."""
+        products, changes, mass = (
+            own.T @ (self._weights * own) for own in (self._means, self._slopes, self._seen)
+        )
+        sums, persons = products + changes, self._seen.T @ self._seen
+        usable = (persons >= FEWEST_PERSONS) & ~np.eye(len(sums), dtype=bool)
+        standard = usable * sums / np.sqrt(self._squares.T @ self._squares + 1e-300)
+        vector = np.linalg.eigh(standard)[1][:, -1]
+        others = np.ix_(*[np.arange(len(vector)) != np.abs(vector).argmax()] * 2)
+        excess = np.linalg.eigvalsh(standard[others])[-1] - _noise(usable[others], persons[others])
+        # The multiple of the vector's products that lies nearest to the correlations.
+        scaled = vector / self._sds
+        size = scaled @ (usable * sums) @ scaled / (vector**2 @ (usable * mass) @ vector**2 + 1e-300)
+        shares = np.minimum(max(size, 0) * vector**2, _MOST_SHARE)
+        information = self._mass @ shares / self._weights.sum()
+        return Dimension(float(excess), float(information), np.sign(vector) * np.sqrt(shares / (1 - shares)))
+
+    def relation(self) -> Relation:
+        ability = self._ability - np.average(self._ability, weights=self._weights[:, 0])
+        terms = ability[:, None] * self._weights * self._means
+        sums, freedom = terms.sum(axis=0), terms.shape[1] - 1
+        statistic = (sums**2 / ((terms**2).sum(axis=0) + 1e-300)).sum()
+        excess = float(statistic - freedom) if statistic > chi2.isf(_LEVEL, freedom) else 0.0
+        return Relation(sums / (self._mass * self._sds * (ability.std() + 1e-12)), excess)
+
+
+def _noise(usable: Array, persons: Array) -> float:
+    """What the largest eigenvalue passes once in 100, or less often. The last term allows for few persons."""
+    if not usable.any():
+        return np.inf
+    partners = usable.sum(axis=1).max()
+    return 2 * partners**0.5 + _CENTILE * partners ** (-1 / 6) + partners / np.median(persons[usable]) ** 0.5
+
+
+def _posterior_moments(
+    structure: Structure, coefficients: Array, sample: Sample
+) -> tuple[Array, Array, Array]:
+    """Each residual's mean, and its change over a posterior SD of slowness; and the scores from the responses."""
+    outcomes, tables = (
+        Outcomes(structure, coefficients, limit_table(structure, sample)),
+        structure.tables(coefficients),
+    )
+    expected = outcomes.by_slot(TIMES, partial(bounded_score, structure)).T
+    nodes = np.resize(structure.grid[SLOWNESS].normal, len(expected))
+    means, slopes = np.zeros((2, sample.times.n_persons, sample.times.n_variables))
+    ability = np.empty(len(means))
+    for place, found in sample.posteriors(structure, tables, joint=True):
+        part, posterior = sample.take(np.arange(len(means))[place]), found.of_kind(TIMES)
+        cells, apart = part.times, nodes - (posterior @ nodes)[:, None]
+        apart /= np.sqrt((posterior * apart**2).sum(axis=1, keepdims=True) + 1e-12)
+        read, written = (cells.person, part.slots(structure, TIMES)), (cells.person, cells.variable)
+        means[place][written] = (
+            structure.to_spline_axis(cells.variable, cells.value)[0] - (posterior @ expected)[read]
+        )
+        slopes[place][written] = (posterior * apart @ expected)[read]
+        scores = structure.grid[ABILITY].normal[None]
+        ability[place] = found.means_from_responses(tables.margins[ABILITY], scores)[:, 0]
+    return means, slopes, ability

@@ -1,0 +1,88 @@
+"""What pacing does to each time, and how much of ability the times explain, for one set of coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_spfa._basics.quadrature import normal_rule
+from bayes_spfa._basics.types import Array
+from bayes_spfa._families import ABILITY, PACING, RESPONSES, TIMES, Structure
+from bayes_spfa._likelihood import Sample
+
+#: A slope over a standard normal variable is exact for a cubic between these points.
+_ENDS = np.array([-1, 1]) * 3**0.5
+#: What the times predict is taken over at most so many persons.
+_PERSONS = 2000
+
+
+def loadings(structure: Structure, coefficients: Array) -> Array:
+    """The rise in each time's mean natural log for an SD of pacing, over the population."""
+    rule, result = normal_rule(17, 4.0), np.empty(len(structure.time_names))
+    centre, sd = structure.pacing_scale(coefficients)
+    for family, values in structure.items_of(coefficients, TIMES):
+        chances = family.probabilities(values, rule)
+        tilts = structure.pacing_tilts(coefficients, family, centre + sd * _ENDS)
+        means = (
+            (tilts * structure.outcome_scores(family)[:, None]) @ chances / (tilts @ chances) @ rule.weights
+        )
+        result[structure.positions(family)] = (means[:, 1] - means[:, 0]) / np.ptp(_ENDS)
+    return np.log(10) * np.array(structure.decades) * result
+
+
+def owners(structure: Structure) -> Array:
+    """For each response, the time of its item, or else that of its screen, whose name begins its own; or −1."""
+    places = {name: k for k, name in enumerate(structure.time_names)}
+    found = []
+    for name in structure.response_names:
+        ends = [end for end in range(len(name) - 1, 0, -1) if not name[end - 1 : end + 1].isdigit()]
+        found.append(next((places[name[:end]] for end in (len(name), *ends) if name[:end] in places), -1))
+    return np.array(found, dtype=np.int64)
+
+
+def difficulties(structure: Structure, coefficients: Array) -> Array:
+    """For each time, the share of its responses' points that the population misses; NaN if it has no response."""
+    margin, timed = structure.node_weights(coefficients).sum(axis=0), owners(structure)
+    means = structure.moments(coefficients, RESPONSES, structure.grid[ABILITY])[0] @ margin
+    lowest, highest = (np.array([end(own) for own in structure.category_scores]) for end in (min, max))
+    missed, points = (
+        np.bincount(timed[timed >= 0], own[timed >= 0], len(structure.time_names))
+        for own in (highest - means, highest - lowest)
+    )
+    return missed / np.where(points > 0, points, np.nan)
+
+
+def with_ability(structure: Structure, coefficients: Array) -> float:
+    """The correlation of pacing and ability."""
+    assert structure.link is not None
+    link = structure.of_family(structure.link, coefficients)
+    if not structure.latent.OWN_SCALE:
+        return float(np.tanh(link.item()))
+    joint = structure.link.table(link, structure.grid_of(structure.link))[0] * structure.node_weights(
+        coefficients
+    ).sum(0)
+    pacing, ability = (structure.node_scores(coefficients, axis)[0] for axis in (PACING, ABILITY))
+    return float(pacing @ joint @ ability)
+
+
+def predicted_by_times(structure: Structure, sample: Sample) -> Callable[[Array], float]:
+    """A function from coefficients to the share of the variance of ability that the persons' own times predict.
+
+    It is the reliability of the scores that they would get from their times alone. Groups and covariates do not
+    count, and a time that depends on its response is read without it.
+    """
+    timed = np.flatnonzero(sample.weights * sample.times.per_person)
+    persons = sample.take(timed[:: -(-len(timed) // _PERSONS)])
+    likelihood = replace(persons, responses=persons.without_cells().responses, conditioned=False).likelihood(
+        structure
+    )
+
+    def share(coefficients: Array) -> float:
+        scores = np.array(structure.node_scores(coefficients, ABILITY))
+        means, squares = likelihood.posteriors(structure.tables(coefficients)).means(ABILITY, scores).T
+        between = np.cov(means, aweights=persons.weights, ddof=0)
+        return float(between / (between + np.average(squares - means**2, weights=persons.weights)))
+
+    return share

@@ -1,0 +1,202 @@
+"""Pacing, the second factor of the times: on which items a person spends them.
+
+    log f(t | slowness, pacing) = log f(t | slowness, 0) + loading · x(t) · pacing − log normaliser
+    pacing | ability ~ Normal(ρ · ability, 1 − ρ²), whatever the slowness
+
+Here x is the time on its splines' axis, in residual SDs. So a loading is about the number of those by which a unit of
+pacing moves the time, and for a log-normal time that is all it does. The loadings are centred, so that pacing leaves
+the mean log time alone. That identifies it, and makes slowness the level. Unlike loadings on ability itself
+(Bolsinova & Tijmstra, 2018), the one correlation ρ bounds what any number of times can say about ability.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_spfa._basics.splines import monomials
+from bayes_spfa._basics.types import Array
+from bayes_spfa._families.base import LOADINGS, Backend, Family, Request
+from bayes_spfa._families.factors import ABILITY
+from bayes_spfa._families.formula import Formula, fisher_information, jacobian
+from bayes_spfa._families.latent import Grid
+
+#: With fewer times, the times alone cannot show a second factor. If it is asked for, one fewer will do.
+FEWEST_TIMES = 5
+#: The SDs of the priors: of atanh ρ, and of the tilt of pacing by a group or by an SD of a covariate.
+_LINK_SD, _SHIFT_SD = 1.0, 2.0
+#: The least weight of a node, so that no person's likelihood underflows in single precision.
+_LEAST_WEIGHT = 1e-12
+
+
+class Pacing(NamedTuple):
+    """What is learnt from a rough fit and then stays fixed. Each array has a value for each time, by sorted name."""
+
+    mean: Array  # on the splines' axis
+    sd: Array  # the same, given the factors
+    share: Array  # of the persons who have the time
+    effect: Array  # on the natural log of the time, of a loading of 1
+    loadings: Array  # where a fit starts, and which way pacing runs
+    link: float  # the start of atanh ρ
+    avoided: Array  # (dimensions, times): other dimensions of the times, to which the loadings are orthogonal
+
+
+@dataclass(frozen=True, eq=False)
+class _OfPacing(Family):
+    PER_PERSON = True
+
+    @classmethod
+    def build(cls, request: Request) -> Family:
+        raise NotImplementedError("It is made from the data, not by name.")
+
+    @property
+    def prior_is_penalty(self) -> bool:
+        return True
+
+    @property
+    def roughness_weights(self) -> tuple[str, ...]:
+        return ()
+
+    def mirrored(self, coefficients: Array, axis: int) -> Array:
+        return coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class Loadings(_OfPacing):
+    """The table holds loading · x as B-spline coefficients, (times, basis).
+
+    The part of the coefficients that would move the mean log time, or lies along an avoided dimension, is taken off,
+    and is left to its prior.
+    """
+
+    times: tuple[str, ...]
+    learnt: Pacing
+    basis_size: int
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        return {"pacing_item": list(self.times)}
+
+    @property
+    def neutral(self) -> Array:
+        return self.centred(self.learnt.loadings)
+
+    @cached_property
+    def penalties(self) -> dict[str, Array]:
+        return {LOADINGS: np.eye(self.size)}
+
+    @property
+    def weak_precision(self) -> Array:
+        return np.zeros((self.size, self.size))
+
+    @cached_property
+    def _excluded(self) -> Array:
+        """Orthonormal rows: the direction in which the loadings move the mean log time, and the avoided ones."""
+        directions = np.vstack([self.learnt.share * self.learnt.effect, self.learnt.avoided])
+        return np.linalg.qr(directions.T)[0].T
+
+    @cached_property
+    def _standard_times(self) -> Array:
+        return (monomials(self.basis_size)[1] - self.learnt.mean[:, None]) / self.learnt.sd[:, None]
+
+    def centred(self, values: Array) -> Array:
+        return values - values @ self._excluded.T @ self._excluded
+
+    def table(self, coefficients: Array, grid: Grid) -> Array:
+        return self.centred(coefficients).T * self._standard_times
+
+    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
+        excluded = backend.constant(self._excluded)
+        centred = coefficients - ((excluded * coefficients).sum(axis=1)[:, None] * excluded).sum(axis=0)
+        return centred[:, None] * backend.constant(self._standard_times)
+
+    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
+        return self.centred((counts * self._standard_times).sum(axis=1))[None]
+
+    def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
+        """Both x and pacing have a variance of about 1."""
+        return self.centred(self.centred(np.diag(self.learnt.share)).T)[None]
+
+
+@dataclass(frozen=True, eq=False)
+class Link(Formula, _OfPacing):
+    """The table holds the distribution of pacing at each node of ability, (1, pacing nodes, ability nodes)."""
+
+    start: float
+
+    PER_PERSON = False
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        return {"link_parameter": ["atanh_correlation"]}
+
+    @property
+    def neutral(self) -> Array:
+        return np.array([self.start])
+
+    @property
+    def weak_precision(self) -> Array:
+        return np.eye(1) / _LINK_SD**2
+
+    def formula(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
+        (pacing, ability), link = grid, coefficients[:, :, None]
+        residual = pacing.normal[:, None] * xp.cosh(link) - ability.normal * xp.sinh(link)
+        logs = (np.log(pacing.weights) + pacing.normal**2 / 2)[:, None] - residual * residual / 2
+        mass = xp.exp(
+            logs - logs.max(axis=1, keepdims=True)
+        )  # the maximum cancels, so the whole stays analytic
+        return mass / mass.sum(axis=1, keepdims=True) + _LEAST_WEIGHT
+
+    def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
+        weights = self.table(coefficients, grid)
+        slopes = jacobian(lambda shifted: self.table(shifted, grid), coefficients)
+        return fisher_information(slopes, np.abs((counts * weights).sum(axis=1, keepdims=True)) / weights)
+
+    def mirrored(self, coefficients: Array, axis: int) -> Array:
+        return -coefficients if axis == ABILITY else coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class Shifts(_OfPacing):
+    """A person's distribution of pacing, given their ability, is tilted by exp(backgroundᵀγ · pacing).
+
+    Without that, groups who pace themselves differently would seem to differ in ability. The background is the
+    indicator of the group less the groups' shares, and then the whitened covariates. The table is γ.
+    """
+
+    terms: tuple[str, ...]
+    shares: tuple[float, ...]  # of the groups, if there are any
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        return {"background_term": list(self.terms)}
+
+    @property
+    def weak_precision(self) -> Array:
+        return np.eye(self.size) / _SHIFT_SD**2
+
+    def background(self, group: int, covariates: Array | None) -> Array:
+        """(persons, terms), or without covariates one row for all."""
+        rows = np.zeros((1 if covariates is None else len(covariates), self.size))
+        rows[:, : len(self.shares)] = (np.arange(len(self.shares)) == group) - np.array(self.shares)
+        if covariates is not None:
+            rows[:, len(self.shares) :] = covariates
+        return rows
+
+    def table(self, coefficients: Array, grid: Grid) -> Array:
+        return coefficients[0]
+
+    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
+        return coefficients
+
+    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
+        return counts[None]
+
+    def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
+        """The background's covariance, times the most that the variance of pacing can be."""
+        information, shares = np.eye(self.size), np.array(self.shares)
+        information[: len(shares), : len(shares)] = np.diag(shares) - np.outer(shares, shares)
+        return information[None]

@@ -1,0 +1,154 @@
+"""Whether a model gets the factor pacing, and which dimension of the times that takes.
+
+1. Fit the model roughly without it. Go on if the residual times show a further dimension.
+2. Fit it roughly from that dimension, and from the one that goes with the score, and keep the better fit.
+3. A test may have a larger dimension that has nothing to do with ability, such as the speed in one cluster of items.
+   If pacing took that, slowness would go on absorbing the other, and η² with it. So while the residuals keep much of
+   their relation to the score, set aside the unrelated part of the loadings, and fit again.
+
+The rough fits have fixed smoothing parameters, so the outcome depends on the data and the families alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_spfa._analysis.dimensions import Residuals
+from bayes_spfa._basics.types import Array
+from bayes_spfa._execution.progress import advance
+from bayes_spfa._families import PACING, SLOWNESS, TIMES, Structure
+from bayes_spfa._families.pacing import Pacing
+from bayes_spfa._likelihood import Sample
+from bayes_spfa._pml import refinement
+from bayes_spfa._pml.em import Ascent
+from bayes_spfa._pml.estimate import Estimate
+from bayes_spfa._pml.marginal import FIRST_STRENGTH
+from bayes_spfa._pml.objective import Objective
+from bayes_spfa._pml.starts import begun
+from bayes_spfa._pml.subsample import subsample, without_strays
+
+#: The tolerance of the rough fits, and their most iterations.
+_ROUGH = 0.1, 100
+#: Starts whose cosine is above this would end in the same place.
+_ALIKE = 0.9
+#: The share of the residuals' relation to the score that pacing may leave, as a long test always has some more of it.
+#: A dimension is set aside only if that lowers the rest by this share too.
+_MOST_LEFT = 0.25
+#: At the start, the least that the squared loadings sum to, and atanh ρ.
+_LEAST_START, _LINK = 0.5, 0.5
+
+
+class _RoughFit(NamedTuple):
+    value: float  # the penalized log-likelihood
+    left: float  # `Relation.excess`
+    learnt: Pacing
+
+
+def with_pacing(
+    structure: Structure, sample: Sample, *, always: bool, auto_quadrature: bool = True
+) -> Structure:
+    """The model with pacing, if the times show it or ``always``; otherwise the model as it is."""
+    advance("Looking for pacing", 0, 1)
+    sample = without_strays(subsample(sample), structure)
+    plain = refinement.first_guess(structure, sample) if auto_quadrature else structure
+    coefficients = begun(_objective(plain, sample), sample, None).climb(*_ROUGH).point.coefficients  # 1
+    residuals = Residuals(plain, coefficients, sample)
+    if (dimension := residuals.dimension()).is_shown or always:
+        fit, (related, whole) = (
+            partial(_rough_fit, plain, coefficients, sample, auto_quadrature),
+            residuals.relation(),
+        )
+        starts, avoided = _starts(dimension.loadings, related), np.zeros((0, len(related)))
+        best = max((fit(start, avoided) for start in starts), key=lambda found: found.value)  # 2
+        while best.left > _MOST_LEFT * whole > 0:  # 3
+            loadings = best.learnt.loadings[plain.sorted_times]
+            avoided = np.vstack([avoided, loadings - related * (loadings @ related) / (related @ related)])
+            if not (other := fit(starts[-1], avoided)).left < (1 - _MOST_LEFT) * best.left:
+                break
+            best = other
+        structure = replace(structure, pacing=best.learnt)
+    advance("Looking for pacing", 1, 1)
+    return structure
+
+
+def _rough_fit(
+    plain: Structure,
+    coefficients: Array,
+    sample: Sample,
+    auto_quadrature: bool,
+    loadings: Array,
+    avoided: Array,
+) -> _RoughFit:
+    """With pacing, from a fit without it."""
+    paced = replace(plain, pacing=_learnt(plain, coefficients, sample, loadings, _LINK, avoided))
+    paced = refinement.first_guess(paced, sample) if auto_quadrature else paced
+    point = Ascent(_objective(paced, sample), paced.carried_over(plain, coefficients)).climb(*_ROUGH).point
+    link, left = (
+        _link(paced, point.coefficients),
+        Residuals(paced, point.coefficients, sample).relation().excess,
+    )
+    loadings = paced.of_family(paced.loadings, point.coefficients)[0][paced.sorted_times] * np.copysign(
+        1, link
+    )
+    return _RoughFit(
+        point.value, left, _learnt(paced, point.coefficients, sample, loadings, abs(link), avoided)
+    )
+
+
+def rising_with_ability(found: Estimate) -> Estimate:
+    """The same fit, with pacing reversed if it has come to fall with ability."""
+    structure = found.structure
+    if structure.pacing is None or _link(structure, found.best.coefficients) >= 0:
+        return found
+    optima = []
+    for optimum in found.optima:
+        tilt = tuple(-own if k == 2 * PACING else own for k, own in enumerate(optimum.tilt))
+        optima.append(
+            replace(optimum, coefficients=structure.with_pacing_reversed(optimum.coefficients), tilt=tilt)
+        )
+    pacing = structure.pacing._replace(loadings=-structure.pacing.loadings, link=-structure.pacing.link)
+    return replace(found, structure=replace(structure, pacing=pacing), optima=tuple(optima))
+
+
+def _link(structure: Structure, coefficients: Array) -> float:
+    return structure.of_family(structure.link, coefficients).item() if structure.link else 0.0
+
+
+def _objective(structure: Structure, sample: Sample) -> Objective:
+    return Objective.of(structure, sample, dict.fromkeys(structure.weight_names, FIRST_STRENGTH / sample.n))
+
+
+def _starts(largest: Array, related: Array) -> list[Array]:
+    """Loadings along the residuals' largest dimension, and along their relation to the score if that differs."""
+    if not largest.any():
+        largest = np.cos(np.pi * np.arange(len(largest)))
+    length = max(np.linalg.norm(largest), _LEAST_START**0.5)
+    largest, related = (length * own / (np.linalg.norm(own) + 1e-300) for own in (largest, related))
+    cosine = largest @ related / length**2
+    if not related.any():  # then pacing rises with the time that has the largest loading
+        return [largest * np.sign(largest[np.abs(largest).argmax()])]
+    return [largest * np.copysign(1, cosine), related][: 1 if abs(cosine) > _ALIKE else 2]
+
+
+def _learnt(
+    structure: Structure, coefficients: Array, sample: Sample, loadings: Array, link: float, avoided: Array
+) -> Pacing:
+    """The times' moments under a fit, at pacing 0. The loadings and the avoided dimensions are in the data's order."""
+    rule, found = structure.grid[SLOWNESS], np.empty((3, len(structure.time_names)))
+    for family, values in structure.items_of(coefficients, TIMES):
+        chances, places = family.probabilities(values, rule), family.outcomes[0]
+        means = places @ chances
+        apart = chances * (places[:, None] - means[:, None]) @ rule.weights
+        with_logs = (apart * structure.outcome_scores(family)).sum(axis=1)
+        found[:, structure.positions(family)] = means @ rule.weights, np.sqrt(apart @ places), with_logs
+    mean, sd, with_logs = found
+    share = np.bincount(sample.times.variable, sample.weights[sample.times.person], len(mean)) / sample.n
+    effect = np.log(10) * np.array(structure.decades) * with_logs / sd
+    order = np.argsort(structure.sorted_times)
+    return Pacing(
+        mean[order], sd[order], share[order], effect[order], loadings[order], link, avoided[:, order]
+    )

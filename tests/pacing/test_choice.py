@@ -1,0 +1,98 @@
+"""When a model gets pacing, and which dimension of the times it takes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_spfa as bs
+from bayes_spfa._api.simulate import Truth
+from bayes_spfa._fit.pacing import with_pacing
+from benchmarks.truths import Graded, PartialCredit, in_booklets
+from tests.helpers import ignoring, read
+
+
+def is_found(frame, **keys):
+    with ignoring(bs.DataWarning):
+        model = bs.Model(bs.read_data(frame, responses="y_*", times="t_*", **keys))
+    return with_pacing(model._structure, model._sample, always=False).pacing is not None
+
+
+@pytest.mark.parametrize("pacing", [0.0, 0.07])
+def test_it_is_found_if_and_only_if_it_is_there(pacing):
+    truths = (
+        Truth(12, "inverted-u", pacing=pacing),
+        Graded(20, "", pacing=pacing),
+        PartialCredit(8, "", pacing=pacing),
+    )
+    rng = np.random.default_rng(0)
+    frames = [truth.draw(size, rng) for truth in truths for size in (500, 1000)]
+    frames.append(in_booklets(Truth(30, "normal", pacing=pacing).draw(1500, rng), 5))
+    assert [is_found(frame) for frame in frames] == [bool(pacing)] * 7
+
+
+def test_a_test_without_it_gives_what_it_did():
+    data = read(bs.simulate(400, 6))
+    auto, without = (bs.Model(data, basis=6, pacing=own).fit() for own in ("auto", False))
+    assert not auto.pacing
+    assert auto.coefficients.identical(without.coefficients)
+    assert not [name for name in (*auto.scores(), *auto.items(), *auto.smoothing) if "pacing" in name]
+    assert auto.variance_explained()["source"].tolist() == ["slowness", "times"]
+    with pytest.raises(bs.InputError, match="has no pacing"):
+        bs.plots.pacing(auto)
+
+
+@pytest.mark.parametrize("fault", ["a dependent pair", "times that depend on answers", "DIF", "a time limit"])
+def test_other_faults_are_not_taken_for_it(fault):
+    frame, rng, keys = bs.simulate(3000, 10), np.random.default_rng(1), {}
+    if fault == "a dependent pair":
+        frame[["t_Q01", "t_Q02"]] *= np.exp(0.25 * rng.normal(size=(3000, 1)))
+    elif fault == "times that depend on answers":
+        frame[["t_Q01", "t_Q04"]] *= 1.5 ** frame[["y_Q01", "y_Q04"]].to_numpy(float)
+    elif fault == "DIF":
+        frame["g"], keys = rng.integers(2, size=3000), {"group": "g"}
+        frame[["t_Q01", "t_Q02", "t_Q03"]] *= 1.6 ** frame[["g"]].to_numpy()
+    else:
+        frame[frame.filter(like="t_Q").columns], keys = (
+            frame.filter(like="t_Q").clip(upper=80),
+            {"time_limit": 80},
+        )
+    assert not is_found(frame, **keys)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"family": "baseline"}, {"family": "updated"}, {"scale": "uniform"}], ids=str
+)
+def test_the_papers_models_get_it_only_on_request(settings, paced_frame):
+    data = read(paced_frame[:400])
+    fits = [bs.Model(data, basis=5, **settings, **asked).fit(starts=1) for asked in ({}, {"pacing": True})]
+    assert [fit.pacing for fit in fits] == [False, True]
+    assert fits[1].loglik > fits[0].loglik + 50
+    assert np.corrcoef(fits[1].scores()["pacing"], paced_frame["true_pacing"][:400])[0, 1] > 0.8
+
+
+def test_it_takes_the_dimension_that_goes_with_ability_though_another_is_larger(paced_frame):
+    frame, truth = paced_frame.copy(), Truth(10, "normal", pacing=0.07)
+    other = np.linspace(-1, 1, 10)
+    other -= truth.loadings * (other @ truth.loadings) / (truth.loadings @ truth.loadings)
+    frame[frame.filter(like="t_Q").columns] *= np.exp(
+        0.45 * np.random.default_rng(2).normal(size=(1200, 1)) * other
+    )
+    with ignoring(bs.DataWarning):
+        fit = bs.Model(read(frame), basis=7).fit()
+    assert len(fit._structure.pacing.avoided) == 1
+    assert np.corrcoef(fit.items()["pacing_loading"], truth.loadings)[0, 1] > 0.9
+    assert fit.eta2()["estimate"] == pytest.approx(truth.eta2, abs=0.06)
+
+
+def test_its_own_smoothing_and_another_order_of_columns_give_the_fit_again(paced, paced_frame):
+    again = bs.Model(read(paced_frame.iloc[:, ::-1]), basis=7, smoothing=paced.smoothing).fit()
+    pd.testing.assert_frame_equal(again.scores(), paced.penalized.scores(), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("items", "value", "message"),
+    [(6, "yes", 'must be "auto", True or False'), (6, 1, "not 1"), (3, True, "have 3")],
+)
+def test_bad_settings(items, value, message):
+    with pytest.raises(bs.InputError, match=message):
+        bs.Model(read(bs.simulate(100, items)), pacing=value)
