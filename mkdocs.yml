@@ -66,6 +66,7 @@ nav:
       - Reading data: data.md
       - Choosing a method: methods.md
       - The item table: items.md
+      - Pacing: pacing.md
       - Checking a fit: diagnostics.md
       - Scoring: scoring.md
       - Adaptive tests, time limits and guesses: timing.md

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_spfa as bs
-from bayes_spfa._api.simulate import USUAL_PACING, Truth
+from bayes_spfa._api.simulate import USUAL_PACING, WITH_ABILITY, Truth
 from bayes_spfa._execution.checkpoint import Checkpoint, Result
 from bayes_spfa._execution.parallel import Executor
 from benchmarks.common import code_fingerprint, markdown, study_parser
@@ -53,12 +53,12 @@ class Task:
 
 
 def run(study: int, task: Task) -> Result:
-    """Whether pacing is on; and the error and the coverage of η², and of the loadings."""
+    """Whether pacing is on; and the errors and the coverage of η², the loadings and the share that pacing explains."""
     (persons, items, clusters), truth = DESIGNS[task.design], TRUTHS[task.truth]
     truth = replace(truth, items=items, pacing=truth.pacing * task.paced)
     rng = np.random.default_rng([study, *str(task).encode()])
     frame = in_booklets(truth.draw(persons, rng), clusters)
-    found = np.full(5, np.nan)
+    found = np.full(7, np.nan)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # one short chain cannot pass the checks for mixing
         model = bs.Model(bs.read_data(frame, responses="y_*", times="t_*"))
@@ -74,24 +74,31 @@ def run(study: int, task: Task) -> Result:
                 fit._ensemble.bounds(*fit._loadings, 0.9),
                 np.log(10) * truth.loadings,
             )
-            found[3:] = estimate @ true / (true @ true) - 1, np.mean((lower <= true) & (true <= upper))
+            found[3:5] = estimate @ true / (true @ true) - 1, np.mean((lower <= true) & (true <= upper))
+            estimate, lower, upper = fit.variance_explained().set_index("source").loc["pacing"]
+            found[5:] = estimate - WITH_ABILITY**2, lower <= WITH_ABILITY**2 <= upper
     return {"measures": found}
 
 
 def table(results: dict[Task, Result], by: list[str]) -> pd.DataFrame:
     """Means over the samples, with the Monte Carlo error of the bias in brackets."""
-    names = ["on", "error", "covered", "loadings", "loadings covered"]
+    names = ["on", "error", "covered", "loadings", "loadings covered", "share", "share covered"]
     frame = pd.DataFrame(
         [vars(task) | dict(zip(names, own["measures"], strict=True)) for task, own in results.items()]
     )
     rows = []
     for keys, own in frame.groupby(by, sort=False):
         row = dict(zip(by, keys, strict=True)) | {"Samples": len(own), "Pacing on": int(own["on"].sum())}
-        if own["error"].count():
-            row["η² bias"] = f"{own['error'].mean():+.3f} ({own['error'].sem():.3f})"
-            row["η² covered"] = f"{own['covered'].mean():.0%}"
-            row["Loadings' bias"] = f"{own['loadings'].mean():+.0%}" * bool(own["loadings"].count())
-            row["Loadings covered"] = f"{own['loadings covered'].mean():.0%}" * bool(own["loadings"].count())
+        row["η² bias"] = f"{own['error'].mean():+.3f} ({own['error'].sem():.3f})"
+        row["η² covered"] = f"{own['covered'].mean():.0%}"
+        row["Loadings: bias; covered"] = row["Pacing's share: bias; covered"] = "–"
+        if own["loadings"].count():
+            row["Loadings: bias; covered"] = (
+                f"{own['loadings'].mean():+.0%}; {own['loadings covered'].mean():.0%}"
+            )
+            row["Pacing's share: bias; covered"] = (
+                f"{own['share'].mean():+.3f}; {own['share covered'].mean():.0%}"
+            )
         rows.append(row)
     return pd.DataFrame(rows)
 

@@ -9,12 +9,14 @@ function of the responses.
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.stats import chi2
 
+from bayes_spfa._analysis.correlations import pairwise_correlations
 from bayes_spfa._analysis.outcomes import Outcomes, bounded_score
 from bayes_spfa._analysis.residuals import FEWEST_PERSONS
 from bayes_spfa._analysis.simulation import limit_table
@@ -26,6 +28,8 @@ from bayes_spfa._likelihood import Sample
 _LEVEL, _CENTILE = 0.01, 2.02
 #: A dimension counts if a person's times give this much information on it, which is a reliability of a sixth.
 _LEAST_INFORMATION = 0.2
+#: Times are nearly the same above this correlation, among at least so many persons.
+_TWINS, _TWINS_PERSONS = 0.9, 50
 _MOST_SHARE = 0.8  # of a time's residual variance that is put down to the dimension
 
 
@@ -45,6 +49,27 @@ class Relation(NamedTuple):
     excess: float  # of their χ² over its mean; 0 unless it is significant
 
 
+class _Pairs(NamedTuple):
+    """Matrices over the pairs of times."""
+
+    sums: Array  # of the products of their residuals
+    mass: Array  # the weight of the persons who have both
+    persons: Array
+    usable: Array
+    standard: Array  # the sums over their standard errors; 0 where they are not usable
+
+
+def twins(structure: Structure, sample: Sample) -> tuple[str, str] | None:
+    """Two times that are nearly the same. A second factor would take those, and leave them no variance."""
+    variables = np.arange(len(structure.time_names))
+    correlations, mass = pairwise_correlations(
+        sample.weights,
+        lambda persons: structure.to_spline_axis(variables, sample.times.take(persons).dense())[0],
+    )
+    first, second = np.nonzero(np.triu((correlations > _TWINS) & (mass >= _TWINS_PERSONS), 1))
+    return (structure.time_names[first[0]], structure.time_names[second[0]]) if len(first) else None
+
+
 class Residuals:
     """Of the times on their splines' axis. Arrays are (persons, times), and 0 where there is no time.
 
@@ -54,7 +79,13 @@ class Residuals:
     def __init__(self, structure: Structure, coefficients: Array, sample: Sample) -> None:
         sample = sample.take(np.flatnonzero(sample.weights * sample.times.per_person))
         self._weights, self._seen = sample.weights[:, None], 1.0 * ~np.isnan(sample.times.dense())
-        self._means, self._slopes, self._ability = _posterior_moments(structure, coefficients, sample)
+        self._means, self._slopes, (slowness, self._ability) = _posterior_moments(
+            structure, coefficients, sample
+        )
+        places = structure.to_spline_axis(np.arange(self._seen.shape[1]), sample.times.dense())[0]
+        standard = (frame := pd.DataFrame(places)).sub(frame.mean()) / frame.std()
+        #: The correlation of slowness with the mean of a person's standardised times.
+        self.agreement = float(pd.Series(slowness).corr(standard.mean(axis=1)))
         for group in () if sample.groups is None else np.unique(sample.groups):
             own = self._weights * self._seen * (sample.groups == group)[:, None]
             self._means -= (own > 0) * (own * self._means).sum(axis=0) / (own.sum(axis=0) + 1e-300)
@@ -62,14 +93,29 @@ class Residuals:
         self._mass = (self._weights * self._seen).sum(axis=0) + 1e-300
         self._sds = np.sqrt(self._squares.sum(axis=0) / self._mass) + 1e-150
 
-    def dimension(self) -> Dimension:
-        """The largest. The fit must be one without pacing."""
+    @cached_property
+    def _pairs(self) -> _Pairs:
         products, changes, mass = (
             own.T @ (self._weights * own) for own in (self._means, self._slopes, self._seen)
         )
         sums, persons = products + changes, self._seen.T @ self._seen
         usable = (persons >= FEWEST_PERSONS) & ~np.eye(len(sums), dtype=bool)
-        standard = usable * sums / np.sqrt(self._squares.T @ self._squares + 1e-300)
+        return _Pairs(
+            sums, mass, persons, usable, usable * sums / np.sqrt(self._squares.T @ self._squares + 1e-300)
+        )
+
+    def dimensions_apart_from(self, direction: Array) -> Array:
+        """All that stand out and are orthogonal to it, as shifts on the splines' axis: (dimensions, times)."""
+        pairs, apart = (
+            self._pairs,
+            np.eye(len(direction)) - np.outer(direction, direction) / (direction @ direction),
+        )
+        values, vectors = np.linalg.eigh(apart @ pairs.standard @ apart)
+        return vectors.T[values > _noise(pairs.usable, pairs.persons)] * self._sds
+
+    def dimension(self) -> Dimension:
+        """The largest. The fit must be one without pacing."""
+        sums, mass, persons, usable, standard = self._pairs
         vector = np.linalg.eigh(standard)[1][:, -1]
         others = np.ix_(*[np.arange(len(vector)) != np.abs(vector).argmax()] * 2)
         excess = np.linalg.eigvalsh(standard[others])[-1] - _noise(usable[others], persons[others])
@@ -100,7 +146,10 @@ def _noise(usable: Array, persons: Array) -> float:
 def _posterior_moments(
     structure: Structure, coefficients: Array, sample: Sample
 ) -> tuple[Array, Array, Array]:
-    """Each residual's mean, and its change over a posterior SD of slowness; and the scores from the responses."""
+    """Each residual's mean, and its change over a posterior SD of slowness; and two rows of scores.
+
+    Those are of slowness, and of ability from the responses.
+    """
     outcomes, tables = (
         Outcomes(structure, coefficients, limit_table(structure, sample)),
         structure.tables(coefficients),
@@ -108,7 +157,7 @@ def _posterior_moments(
     expected = outcomes.by_slot(TIMES, partial(bounded_score, structure)).T
     nodes = np.resize(structure.grid[SLOWNESS].normal, len(expected))
     means, slopes = np.zeros((2, sample.times.n_persons, sample.times.n_variables))
-    ability = np.empty(len(means))
+    scores = np.empty((2, len(means)))
     for place, found in sample.posteriors(structure, tables, joint=True):
         part, posterior = sample.take(np.arange(len(means))[place]), found.of_kind(TIMES)
         cells, apart = part.times, nodes - (posterior @ nodes)[:, None]
@@ -118,6 +167,6 @@ def _posterior_moments(
             structure.to_spline_axis(cells.variable, cells.value)[0] - (posterior @ expected)[read]
         )
         slopes[place][written] = (posterior * apart @ expected)[read]
-        scores = structure.grid[ABILITY].normal[None]
-        ability[place] = found.means_from_responses(tables.margins[ABILITY], scores)[:, 0]
-    return means, slopes, ability
+        ability = found.means_from_responses(tables.margins[ABILITY], structure.grid[ABILITY].normal[None])
+        scores[:, place] = posterior @ nodes, ability[:, 0]
+    return means, slopes, scores

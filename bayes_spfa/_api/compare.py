@@ -149,7 +149,8 @@ def compare_methods(fits: Mapping[str, Fit], level: float = LEVEL) -> pd.DataFra
             row[f"{KIND_NAMES[kind]}_band_width"] = width
             for score in (factor.name for factor in fit._structure.factors_of(kind)):
                 row[f"{score}_sd"] = scores[f"{score}_sd"].mean()
-                row[f"{score}_agreement"] = np.corrcoef(scores[score], reference[score])[0, 1]
+                if score in reference:
+                    row[f"{score}_agreement"] = np.corrcoef(scores[score], reference[score])[0, 1]
         rows[name] = row | {
             "seconds": fit.seconds["fit"],
             "converged": fit.converged,

@@ -19,7 +19,7 @@ RELATIONS = ("inverted-u", "normal", "independent")
 USUAL_PACING = 0.07
 _CORRELATION = 0.5
 _PEAK, _FALL = 0.3, 2.0  # of the inverted U: where it turns, and how steeply it falls
-_WITH_ABILITY = 0.7  # the correlation of pacing
+WITH_ABILITY = 0.7  # the correlation of pacing
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Truth:
         """The column of the true pacing, if there is any, and what it adds to the log10 times."""
         if not self.pacing:
             return {}, 0.0
-        pacing = _WITH_ABILITY * ability + np.sqrt(1 - _WITH_ABILITY**2) * rng.standard_normal(len(ability))
+        pacing = WITH_ABILITY * ability + np.sqrt(1 - WITH_ABILITY**2) * rng.standard_normal(len(ability))
         return {"true_pacing": pacing}, np.outer(pacing, self.loadings)
 
     def ability(self, slowness: Array, noise: Array) -> Array:

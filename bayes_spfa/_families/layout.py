@@ -236,7 +236,8 @@ class Layout:
     @cached_property
     def rules(self) -> tuple[Rule, ...]:
         """The nodes of every axis. `grid` has the two of the latent family."""
-        return (*self.grid, tapered_rule(self.quadrature.pacing_nodes)) if self.pacing else self.grid
+        nodes = PAPER_NODES if self.quadrature.paper else self.quadrature.pacing_nodes
+        return (*self.grid, tapered_rule(nodes)) if self.pacing else self.grid
 
     def kind_size(self, kind: int) -> int:
         """The number of nodes of a kind: the combinations of its factors' nodes, with its first factor's innermost."""

@@ -26,6 +26,7 @@ from bayes_spfa._families.latent import Grid
 
 #: With fewer times, the times alone cannot show a second factor. If it is asked for, one fewer will do.
 FEWEST_TIMES = 5
+MOST_PACING_NODES = 96
 #: The SDs of the priors: of atanh ρ, and of the tilt of pacing by a group or by an SD of a covariate.
 _LINK_SD, _SHIFT_SD = 1.0, 2.0
 #: The least weight of a node, so that no person's likelihood underflows in single precision.
@@ -41,7 +42,9 @@ class Pacing(NamedTuple):
     effect: Array  # on the natural log of the time, of a loading of 1
     loadings: Array  # where a fit starts, and which way pacing runs
     link: float  # the start of atanh ρ
-    avoided: Array  # (dimensions, times): other dimensions of the times, to which the loadings are orthogonal
+    avoided: (
+        Array  # (dimensions, times): other dimensions, as shifts on that axis, which pacing is not to measure
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +98,7 @@ class Loadings(_OfPacing):
     @cached_property
     def _excluded(self) -> Array:
         """Orthonormal rows: the direction in which the loadings move the mean log time, and the avoided ones."""
-        directions = np.vstack([self.learnt.share * self.learnt.effect, self.learnt.avoided])
+        directions = np.vstack([self.learnt.share * self.learnt.effect, self.learnt.avoided / self.learnt.sd])
         return np.linalg.qr(directions.T)[0].T
 
     @cached_property

@@ -2,9 +2,10 @@
 
 1. Fit the model roughly without it. Go on if the residual times show a further dimension.
 2. Fit it roughly from that dimension, and from the one that goes with the score, and keep the better fit.
-3. A test may have a larger dimension that has nothing to do with ability, such as the speed in one cluster of items.
-   If pacing took that, slowness would go on absorbing the other, and η² with it. So while the residuals keep much of
-   their relation to the score, set aside the unrelated part of the loadings, and fit again.
+3. A test may have larger dimensions that have nothing to do with ability, such as the speed in one cluster of items.
+   If pacing took one, slowness would go on absorbing the other, and η² with it. So if the residuals keep much of their
+   relation to the score, set the unrelated dimensions aside and fit again; unless slowness then follows the mean time
+   less well.
 
 The rough fits have fixed smoothing parameters, so the outcome depends on the data and the families alone.
 """
@@ -17,7 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_spfa._analysis.dimensions import Residuals
+from bayes_spfa._analysis.dimensions import Residuals, twins
+from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.progress import advance
 from bayes_spfa._families import PACING, SLOWNESS, TIMES, Structure
@@ -31,13 +33,17 @@ from bayes_spfa._pml.objective import Objective
 from bayes_spfa._pml.starts import begun
 from bayes_spfa._pml.subsample import subsample, without_strays
 
-#: The tolerance of the rough fits, and their most iterations.
-_ROUGH = 0.1, 100
+#: The tolerance and the most iterations of the rough fits: without pacing, and with it. A climb with it can pause at a
+#: saddle between two dimensions.
+_ROUGH, _ROUGH_PACED = (0.1, 100), (1e-3, 200)
+#: The n λ of the rough fits with pacing. It is about what gets chosen, so that the final fit keeps their dimension.
+_PACED_STRENGTH = 0.3
 #: Starts whose cosine is above this would end in the same place.
 _ALIKE = 0.9
 #: The share of the residuals' relation to the score that pacing may leave, as a long test always has some more of it.
-#: A dimension is set aside only if that lowers the rest by this share too.
-_MOST_LEFT = 0.25
+#: Dimensions are set aside only if that lowers the rest by this share too, and costs slowness at most so much of its
+#: correlation with the mean time.
+_MOST_LEFT, _SLACK = 0.25, 0.01
 #: At the start, the least that the squared loadings sum to, and atanh ρ.
 _LEAST_START, _LINK = 0.5, 0.5
 
@@ -45,15 +51,27 @@ _LEAST_START, _LINK = 0.5, 0.5
 class _RoughFit(NamedTuple):
     value: float  # the penalized log-likelihood
     left: float  # `Relation.excess`
+    agreement: float  # `Residuals.agreement`
     learnt: Pacing
+
+    def improves_on(self, other: _RoughFit) -> bool:
+        """In what it is for. A dimension that is set aside may be so large that it takes over slowness."""
+        return self.left < (1 - _MOST_LEFT) * other.left and self.agreement > other.agreement - _SLACK
 
 
 def with_pacing(
     structure: Structure, sample: Sample, *, always: bool, auto_quadrature: bool = True
 ) -> Structure:
     """The model with pacing, if the times show it or ``always``; otherwise the model as it is."""
-    advance("Looking for pacing", 0, 1)
     sample = without_strays(subsample(sample), structure)
+    if (same := twins(structure, sample)) and always:
+        raise InputError(
+            f"The times of {same[0]!r} and {same[1]!r} are nearly the same, and pacing would be just that pair. "
+            "Leave one out with drop_times, or join the items with testlets."
+        )
+    if same:
+        return structure
+    advance("Looking for pacing", 0, 1)
     plain = refinement.first_guess(structure, sample) if auto_quadrature else structure
     coefficients = begun(_objective(plain, sample), sample, None).climb(*_ROUGH).point.coefficients  # 1
     residuals = Residuals(plain, coefficients, sample)
@@ -62,14 +80,13 @@ def with_pacing(
             partial(_rough_fit, plain, coefficients, sample, auto_quadrature),
             residuals.relation(),
         )
-        starts, avoided = _starts(dimension.loadings, related), np.zeros((0, len(related)))
-        best = max((fit(start, avoided) for start in starts), key=lambda found: found.value)  # 2
-        while best.left > _MOST_LEFT * whole > 0:  # 3
-            loadings = best.learnt.loadings[plain.sorted_times]
-            avoided = np.vstack([avoided, loadings - related * (loadings @ related) / (related @ related)])
-            if not (other := fit(starts[-1], avoided)).left < (1 - _MOST_LEFT) * best.left:
-                break
-            best = other
+        starts, none = _starts(dimension.loadings, related), np.zeros((0, len(related)))
+        best = max((fit(start, none) for start in starts), key=lambda found: found.value)  # 2
+        if best.left > _MOST_LEFT * whole > 0 and len(
+            avoided := residuals.dimensions_apart_from(related)
+        ):  # 3
+            other = fit(starts[-1], avoided)
+            best = other if other.improves_on(best) else best
         structure = replace(structure, pacing=best.learnt)
     advance("Looking for pacing", 1, 1)
     return structure
@@ -86,17 +103,15 @@ def _rough_fit(
     """With pacing, from a fit without it."""
     paced = replace(plain, pacing=_learnt(plain, coefficients, sample, loadings, _LINK, avoided))
     paced = refinement.first_guess(paced, sample) if auto_quadrature else paced
-    point = Ascent(_objective(paced, sample), paced.carried_over(plain, coefficients)).climb(*_ROUGH).point
-    link, left = (
-        _link(paced, point.coefficients),
-        Residuals(paced, point.coefficients, sample).relation().excess,
+    point = (
+        Ascent(_objective(paced, sample), paced.carried_over(plain, coefficients)).climb(*_ROUGH_PACED).point
     )
+    link, residuals = _link(paced, point.coefficients), Residuals(paced, point.coefficients, sample)
     loadings = paced.of_family(paced.loadings, point.coefficients)[0][paced.sorted_times] * np.copysign(
         1, link
     )
-    return _RoughFit(
-        point.value, left, _learnt(paced, point.coefficients, sample, loadings, abs(link), avoided)
-    )
+    learnt = _learnt(paced, point.coefficients, sample, loadings, abs(link), avoided)
+    return _RoughFit(point.value, residuals.relation().excess, residuals.agreement, learnt)
 
 
 def rising_with_ability(found: Estimate) -> Estimate:
@@ -119,7 +134,8 @@ def _link(structure: Structure, coefficients: Array) -> float:
 
 
 def _objective(structure: Structure, sample: Sample) -> Objective:
-    return Objective.of(structure, sample, dict.fromkeys(structure.weight_names, FIRST_STRENGTH / sample.n))
+    strength = _PACED_STRENGTH if structure.pacing else FIRST_STRENGTH
+    return Objective.of(structure, sample, dict.fromkeys(structure.weight_names, strength / sample.n))
 
 
 def _starts(largest: Array, related: Array) -> list[Array]:

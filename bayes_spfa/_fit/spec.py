@@ -18,7 +18,7 @@ from bayes_spfa._data.labels import listing, suggestion
 from bayes_spfa._families import FAMILIES, Quadrature, Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
 from bayes_spfa._families.layout import PARTS, variable_label
-from bayes_spfa._families.pacing import FEWEST_TIMES
+from bayes_spfa._families.pacing import FEWEST_TIMES, MOST_PACING_NODES
 from bayes_spfa._families.population import Groups, Slopes
 from bayes_spfa._families.registry import SCALES, weight_names
 from bayes_spfa._families.warp import Warp
@@ -141,7 +141,9 @@ class ModelSpec:
 
     def structure(self, data: Data, sample: Sample) -> Structure:
         if isinstance(self.quadrature, int):
-            quadrature = Quadrature((self.quadrature, self.quadrature), pacing_nodes=self.quadrature)
+            quadrature = Quadrature(
+                (self.quadrature, self.quadrature), pacing_nodes=min(self.quadrature, MOST_PACING_NODES)
+            )
         else:
             quadrature = Quadrature(
                 paper=self.quadrature == "paper", midpoints=self.resolved_scale == "normal"

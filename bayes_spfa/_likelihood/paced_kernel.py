@@ -284,6 +284,7 @@ def paced_sweep(
                 if not log_whole < guess - _SURPRISE:
                     break
                 guess = log_whole
+                able_posterior[person] = 0
             loglik[place] = log_whole + top + able_shift[person] + constants[place]
             if not (with_counts or with_posteriors):
                 continue

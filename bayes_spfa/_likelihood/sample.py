@@ -100,17 +100,16 @@ class Sample:
         """Of the given persons, or else of those in the fit."""
         persons = np.flatnonzero(self.weights) if persons is None else persons
         groups, parts = self._populations(structure)[persons], []
-        many_times = self.times.per_person[persons].sum() / _THREAD_TIMES
-        work = max(many_times, len(persons) / (_THREAD_PERSONS if not structure.pacing else _THREAD_PACED))
+        # The work, in threads that are worth waking; and whether it is enough to halve a lone part.
+        by_times = self.times.per_person[persons].sum() / _THREAD_TIMES
+        by_persons = len(persons) / (_THREAD_PACED if structure.pacing else _THREAD_PERSONS)
+        work, halved = (
+            max(by_times, by_persons),
+            by_times > 2 or (structure.pacing is not None and by_persons > 2),
+        )
         for group in np.unique(groups).tolist():
             members = self._by_pattern(structure, persons, np.flatnonzero(groups == group))
-            count = -(-len(members) // CHUNK)
-            if (
-                count == 1
-                and len(members) == len(persons) > 1
-                and (work if structure.pacing else many_times) > 2
-            ):
-                count = 2
+            count = max(-(-len(members) // CHUNK), 2 if halved and len(members) == len(persons) > 1 else 1)
             for places in np.array_split(members, count):
                 own = self.take(persons[places])
                 terms = own_terms(structure, group, len(places), own.covariates)

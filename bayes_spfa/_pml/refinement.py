@@ -9,7 +9,9 @@ import numpy as np
 from bayes_spfa._basics.lanes import WIDTH
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import FACTORS, KINDS, PACING, SLOWNESS, TIMES, Structure
-from bayes_spfa._likelihood import Sample
+from bayes_spfa._families.pacing import MOST_PACING_NODES
+from bayes_spfa._likelihood import Sample, Slots
+from bayes_spfa._likelihood.pacing import tables_by_node
 from bayes_spfa._likelihood.slots import TAIL_POINTS
 
 #: Doubling the nodes may move no score, and doubling the points for a time no log-density, by more.
@@ -61,9 +63,16 @@ def exact_if_leaking(structure: Structure, coefficients: Array) -> Structure:
 
 
 def _density_change(structure: Structure, finer: Structure, coefficients: Array) -> float:
-    rule = structure.grid[SLOWNESS]
-    changes = finer.table(coefficients, TIMES, rule) - structure.table(coefficients, TIMES, rule)
-    return float((np.abs(changes) @ rule.weights).max(initial=0))
+    """The largest of any row, averaged over the factors."""
+    rule, tables = structure.grid[SLOWNESS], []
+    for model in (structure, finer):
+        table = model.table(coefficients, TIMES, rule)
+        if structure.pacing:
+            rows, nodes = model.pacing_rows(coefficients), structure.rules[PACING].normal
+            table = tables_by_node(Slots.of(model, TIMES), table, rows, nodes)
+        tables.append(table)
+    changes = np.abs(tables[1] - tables[0]) @ rule.weights
+    return float((structure.rules[PACING].weights @ changes if structure.pacing else changes).max(initial=0))
 
 
 def score_error(errors: dict[str, float]) -> float:
@@ -117,4 +126,4 @@ def _whole_lanes(nodes: float) -> int:
 
 
 def _pacing_nodes(nodes: float) -> int:
-    return int(min(np.ceil(nodes), MOST_NODES // 4))
+    return int(min(np.ceil(nodes), MOST_PACING_NODES))

@@ -93,7 +93,7 @@ def test_free_curves_that_put_the_scores_out_of_order_say_so_wherever_they_are_s
     assert "above a perfect paper" in warning
     fit.report(tmp_path / "report.html")
     report = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert report.index("ability scores are out of order") < report.index("Three questions")
+    assert report.index("ability scores are out of order") < report.index("The main questions")
     for text in (
         repr(fit),
         fit.summary().loc["reliability_ability", "note"],

@@ -94,7 +94,8 @@ def test_a_fit_of_format_2_that_leant_on_its_penalty_announces_a_refit(tmp_path)
         assert "fitted again" in str(caught[0].message)
         assert (other.n_draws, other.model.settings["monotone"]) == (10, "auto")
     assert "responses_partial_credit" in fit.smoothing
-    assert bs.Model(fit.data, basis=6, smoothing=fit.smoothing).fit().smoothing == fit.smoothing
+    assert bs.Model(fit.data, basis=6, smoothing=fit.smoothing, pacing=False).fit().smoothing == fit.smoothing
+    assert not other.pacing
 
 
 @pytest.mark.parametrize("name", ["nuts", "laplace"])
@@ -104,6 +105,14 @@ def test_format_3_still_opens(name):
     assert json.loads((FORMAT_3 / name / "fit.json").read_bytes())["format"] == 3
     assert (fit.method, fit.n_draws, fit.model.settings["monotone_except"]) == (name, 20, ["Q04:time"])
     assert fit.idata["posterior"]["eta2"].size == 20
+
+
+def test_pacing_in_format_3_still_opens():
+    """It has groups, a covariate, a time limit and Laplace draws."""
+    fit = bs.load(FORMAT_3 / "pacing")
+    expected = pd.read_csv(FORMAT_3 / "pacing_scores.csv", index_col="id")
+    np.testing.assert_allclose(fit.scores(conditioned=True)[:10], expected, atol=1e-7)
+    assert (fit.pacing, fit.n_draws, list(expected)[-1]) == (True, 10, "pacing_sd")
 
 
 def test_the_rules_of_format_3_still_apply():

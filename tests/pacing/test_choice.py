@@ -41,11 +41,16 @@ def test_a_test_without_it_gives_what_it_did():
         bs.plots.pacing(auto)
 
 
-@pytest.mark.parametrize("fault", ["a dependent pair", "times that depend on answers", "DIF", "a time limit"])
+@pytest.mark.parametrize(
+    "fault",
+    ["a dependent pair", "a doubled time", "times that depend on answers", "DIF", "a time limit"],
+)
 def test_other_faults_are_not_taken_for_it(fault):
     frame, rng, keys = bs.simulate(3000, 10), np.random.default_rng(1), {}
     if fault == "a dependent pair":
         frame[["t_Q01", "t_Q02"]] *= np.exp(0.25 * rng.normal(size=(3000, 1)))
+    elif fault == "a doubled time":
+        frame = frame[:800].assign(t_Q02=frame["t_Q01"][:800] * np.exp(0.01 * rng.normal(size=800)))
     elif fault == "times that depend on answers":
         frame[["t_Q01", "t_Q04"]] *= 1.5 ** frame[["y_Q01", "y_Q04"]].to_numpy(float)
     elif fault == "DIF":
@@ -70,18 +75,20 @@ def test_the_papers_models_get_it_only_on_request(settings, paced_frame):
     assert np.corrcoef(fits[1].scores()["pacing"], paced_frame["true_pacing"][:400])[0, 1] > 0.8
 
 
-def test_it_takes_the_dimension_that_goes_with_ability_though_another_is_larger(paced_frame):
+@pytest.mark.parametrize(("size", "set_aside"), [(0.3, True), (0.6, False)])
+def test_a_larger_dimension_is_set_aside_unless_slowness_would_take_it(size, set_aside, paced_frame):
     frame, truth = paced_frame.copy(), Truth(10, "normal", pacing=0.07)
     other = np.linspace(-1, 1, 10)
     other -= truth.loadings * (other @ truth.loadings) / (truth.loadings @ truth.loadings)
     frame[frame.filter(like="t_Q").columns] *= np.exp(
-        0.45 * np.random.default_rng(2).normal(size=(1200, 1)) * other
+        size * np.random.default_rng(2).normal(size=(1200, 1)) * other
     )
     with ignoring(bs.DataWarning):
         fit = bs.Model(read(frame), basis=7).fit()
-    assert len(fit._structure.pacing.avoided) == 1
-    assert np.corrcoef(fit.items()["pacing_loading"], truth.loadings)[0, 1] > 0.9
-    assert fit.eta2()["estimate"] == pytest.approx(truth.eta2, abs=0.06)
+    assert bool(len(fit._structure.pacing.avoided)) == set_aside
+    assert abs(np.corrcoef(fit.items()["pacing_loading"], truth.loadings if set_aside else other)[0, 1]) > 0.9
+    assert np.corrcoef(fit.scores()["slowness"], np.log(frame.filter(like="t_Q")).mean(axis=1))[0, 1] > 0.93
+    assert not set_aside or fit.eta2()["estimate"] == pytest.approx(truth.eta2, abs=0.06)
 
 
 def test_its_own_smoothing_and_another_order_of_columns_give_the_fit_again(paced, paced_frame):
@@ -96,3 +103,10 @@ def test_its_own_smoothing_and_another_order_of_columns_give_the_fit_again(paced
 def test_bad_settings(items, value, message):
     with pytest.raises(bs.InputError, match=message):
         bs.Model(read(bs.simulate(100, items)), pacing=value)
+
+
+def test_a_doubled_time_is_named(paced_frame):
+    with ignoring(bs.DataWarning):
+        data = read(paced_frame.assign(t_Q05=paced_frame["t_Q02"] + 0.5))
+    with pytest.raises(bs.InputError, match="'Q02' and 'Q05' are nearly the same"):
+        bs.Model(data, pacing=True).fit()

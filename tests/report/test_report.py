@@ -65,7 +65,7 @@ def test_a_penalized_fit_says_that_it_flags_nothing(pml, words):
 
 def test_an_unconverged_posterior_says_so_before_any_answer(posterior, words):
     text = words(posterior)
-    assert text.index("NOT CONVERGED. Do not rely") < text.index("Three questions")
+    assert text.index("NOT CONVERGED. Do not rely") < text.index("The main questions")
     assert all(problem in text for problem in posterior.problems)
     assert f"R-hat is at most {posterior.sampler['max_rhat']:.3f}" in text
 
