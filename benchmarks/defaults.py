@@ -30,7 +30,7 @@ def on_a_real_file(name: str, data: bs.Data, draws: int = 0) -> None:
     rank = spearmanr(fit.scores()["ability_responses_only"], plain, nan_policy="omit")[0]
     print(f"{name}\n{fit.optima.round(3)}\nRank with the mean score: {rank:.3f}", *fit.notes, sep="\n")
     print(f"{fit._support}, which supports {fit._support.supported:.3f}")
-    free = bs.Model(data, monotone="none").fit()
+    free = bs.Model(data, monotone="none", pacing=False).fit()
     print(
         bs.compare({"default": fit, "free": free}).iloc[:, :4].round(4),
         f"Free curves:\n{free.optima}",

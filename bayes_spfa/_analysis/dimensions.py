@@ -30,18 +30,23 @@ _LEVEL, _CENTILE = 0.01, 2.02
 _LEAST_INFORMATION = 0.2
 #: Times are nearly the same above this correlation, among at least so many persons.
 _TWINS, _TWINS_PERSONS = 0.9, 50
+#: From this correlation with the score on, a dimension goes with ability.
+_RELATED = 0.3
 _MOST_SHARE = 0.8  # of a time's residual variance that is put down to the dimension
 
 
 class Dimension(NamedTuple):
-    excess: float  # of the eigenvalue over what noise reaches, without the time that has the largest loading
+    stands_out: bool  # from what noise reaches
+    is_spread: bool  # whether it does so even without the time that has the largest loading
     information: float  # the sum of the squared loadings of a person's times
+    with_score: float  # its correlation with the score from the responses, without the sign
     loadings: Array  # in SDs of what they leave, for the times in the data's order
 
     @property
     def is_shown(self) -> bool:
-        """A dimension that hangs on one time is the local dependence of a pair, and does not count."""
-        return self.excess > 0 and self.information >= _LEAST_INFORMATION
+        """A dimension that hangs on one time is the local dependence of a pair, unless it goes with ability."""
+        counts = self.is_spread or (self.stands_out and self.with_score >= _RELATED)
+        return counts and self.information >= _LEAST_INFORMATION
 
 
 class Relation(NamedTuple):
@@ -116,15 +121,19 @@ class Residuals:
     def dimension(self) -> Dimension:
         """The largest. The fit must be one without pacing."""
         sums, mass, persons, usable, standard = self._pairs
-        vector = np.linalg.eigh(standard)[1][:, -1]
+        values, vectors = np.linalg.eigh(standard)
+        vector, stands_out = vectors[:, -1], bool(values[-1] > _noise(usable, persons))
         others = np.ix_(*[np.arange(len(vector)) != np.abs(vector).argmax()] * 2)
-        excess = np.linalg.eigvalsh(standard[others])[-1] - _noise(usable[others], persons[others])
+        is_spread = bool(np.linalg.eigvalsh(standard[others])[-1] > _noise(usable[others], persons[others]))
         # The multiple of the vector's products that lies nearest to the correlations.
         scaled = vector / self._sds
         size = scaled @ (usable * sums) @ scaled / (vector**2 @ (usable * mass) @ vector**2 + 1e-300)
         shares = np.minimum(max(size, 0) * vector**2, _MOST_SHARE)
         information = self._mass @ shares / self._weights.sum()
-        return Dimension(float(excess), float(information), np.sign(vector) * np.sqrt(shares / (1 - shares)))
+        correlations = np.sign(vector) * np.sqrt(shares)
+        with_score = abs(correlations @ self.relation().correlations) / (shares.sum() + 1e-300)
+        loadings = correlations / np.sqrt(1 - shares)
+        return Dimension(stands_out, is_spread, float(information), float(with_score), loadings)
 
     def relation(self) -> Relation:
         ability = self._ability - np.average(self._ability, weights=self._weights[:, 0])

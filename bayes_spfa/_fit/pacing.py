@@ -76,15 +76,12 @@ def with_pacing(
     coefficients = begun(_objective(plain, sample), sample, None).climb(*_ROUGH).point.coefficients  # 1
     residuals = Residuals(plain, coefficients, sample)
     if (dimension := residuals.dimension()).is_shown or always:
-        fit, (related, whole) = (
-            partial(_rough_fit, plain, coefficients, sample, auto_quadrature),
-            residuals.relation(),
-        )
+        fit = partial(_rough_fit, plain, coefficients, sample, auto_quadrature)
+        related, whole = residuals.relation()
         starts, none = _starts(dimension.loadings, related), np.zeros((0, len(related)))
         best = max((fit(start, none) for start in starts), key=lambda found: found.value)  # 2
-        if best.left > _MOST_LEFT * whole > 0 and len(
-            avoided := residuals.dimensions_apart_from(related)
-        ):  # 3
+        avoided = residuals.dimensions_apart_from(related) if best.left > _MOST_LEFT * whole > 0 else none
+        if len(avoided):  # 3
             other = fit(starts[-1], avoided)
             best = other if other.improves_on(best) else best
         structure = replace(structure, pacing=best.learnt)
@@ -103,13 +100,11 @@ def _rough_fit(
     """With pacing, from a fit without it."""
     paced = replace(plain, pacing=_learnt(plain, coefficients, sample, loadings, _LINK, avoided))
     paced = refinement.first_guess(paced, sample) if auto_quadrature else paced
-    point = (
-        Ascent(_objective(paced, sample), paced.carried_over(plain, coefficients)).climb(*_ROUGH_PACED).point
-    )
+    ascent = Ascent(_objective(paced, sample), paced.carried_over(plain, coefficients))
+    point = ascent.climb(*_ROUGH_PACED).point
     link, residuals = _link(paced, point.coefficients), Residuals(paced, point.coefficients, sample)
-    loadings = paced.of_family(paced.loadings, point.coefficients)[0][paced.sorted_times] * np.copysign(
-        1, link
-    )
+    loadings = np.copysign(1, link) * paced.of_family(paced.loadings, point.coefficients)[0]
+    loadings = loadings[paced.sorted_times]
     learnt = _learnt(paced, point.coefficients, sample, loadings, abs(link), avoided)
     return _RoughFit(point.value, residuals.relation().excess, residuals.agreement, learnt)
 

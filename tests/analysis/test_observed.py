@@ -53,7 +53,8 @@ def test_an_eta2_that_comes_from_where_the_time_is_spent_is_not_called_strong():
     logs = 4 + 0.15 * level + pace * np.tile([0.4, 0.4, 0.4, -1.2], 2) * 0.5 + rng.normal(0, 0.3, (2000, 8))
     frame[list(frame.filter(like="t_Q"))] = np.exp(logs)
     with ignoring(bs.DataWarning):
-        fit = bs.Model(read(frame), basis=7).fit()
+        fit, default = (bs.Model(read(frame), basis=7, pacing=own).fit() for own in (False, "auto"))
+    assert default.eta2()["estimate"] < 0.05
     assert fit.eta2()["estimate"] > 0.25
     assert any("far above" in note for note in fit.notes)
     assert "far above" in fit.summary().loc["eta2", "note"]

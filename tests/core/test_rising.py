@@ -9,6 +9,7 @@ from scipy.special import expit
 from scipy.stats import spearmanr
 
 import bayes_spfa as bs
+from benchmarks.held_out import plain_ranks
 from tests.helpers import frame_of, ignoring, paper_model, read, real_data, slope, small_model
 
 GRID = np.linspace(-4, 4, 41)
@@ -120,13 +121,17 @@ def test_on_the_licensure_exam_the_perfect_paper_is_best(shared):
     assert perfect > scores.max()
     assert spearmanr(scores, frame[answers].sum(axis=1))[0] >= 0.95
     assert not fit.items()["falls"].any()
-    assert any("far above" in note for note in fit.notes)
+    assert spearmanr(fit.scores()["ability"], frame[answers].sum(axis=1))[0] >= 0.95
+    assert not any("far above" in note for note in fit.notes)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["canada", "chess", "paper", "turkey", "licensure"])
-def test_eight_starts_agree_on_real_files(shared, name):
+def test_on_real_files_eight_starts_agree_and_slowness_is_speed(shared, name):
     data = paper_model(shared).data if name == "paper" else real_data(shared, name)
-    optima = bs.Model(data).fit(starts=8).optima
-    assert optima["starts"].sum() == 8
-    assert np.ptp(optima["eta2"]) < 0.01
+    fit = bs.Model(data).fit(starts=8)
+    assert fit.optima["starts"].sum() == 8
+    assert np.ptp(fit.optima["eta2"]) < 0.01
+    assert fit.pacing
+    assert plain_ranks(fit)[0] >= 0.93
+    assert name != "paper" or fit.eta2()["estimate"] <= 0.25
