@@ -1,49 +1,16 @@
-"""The default model on real files, on long tests and with stray times.
+"""The default model on long tests and with stray times.
 
-python -m benchmarks.defaults [--data PISA.csv [--nuts 120]] [--canada CANADA.csv] [--chess CHESS.csv]
-                              [--turkey TURKEY.csv] [--licensure LICENSURE.csv] [--simulated]
+python -m benchmarks.defaults
 """
 
 from __future__ import annotations
 
-import argparse
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy.stats import spearmanr
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.association import eta2
-from bayes_spfa._analysis.correlations import score_matrix
-from benchmarks.timing import Files
-
-
-def on_a_real_file(name: str, data: bs.Data, draws: int = 0) -> None:
-    """Eight starts, the scores beside the plain ones, and the held-out risk beside that of free curves."""
-    fit = bs.Model(data).fit(starts=8)
-    totals = pd.DataFrame(score_matrix(fit._structure, fit.model._sample, np.arange(data.n_persons)))
-    totals = totals.iloc[:, len(data.time_items) :]
-    plain = (totals - totals.mean()).mean(axis=1)
-    rank = spearmanr(fit.scores()["ability_responses_only"], plain, nan_policy="omit")[0]
-    print(f"{name}\n{fit.optima.round(3)}\nRank with the mean score: {rank:.3f}", *fit.notes, sep="\n")
-    print(f"{fit._support}, which supports {fit._support.supported:.3f}")
-    free = bs.Model(data, monotone="none", pacing=False).fit()
-    print(
-        bs.compare({"default": fit, "free": free}).iloc[:, :4].round(4),
-        f"Free curves:\n{free.optima}",
-        sep="\n",
-    )
-    others = [fit.laplace()]
-    if draws:
-        others.append(fit.sample(draws, chains=1, tune=40, target_accept=0.8))
-    for other in others:
-        mean = float(np.mean([eta2(fit._structure, draw) for draw in other._ensemble.draws]))
-        print(
-            f"{other.method}: η² {other.eta2().round(3).tolist()}, mean of the draws {mean:.3f}", flush=True
-        )
 
 
 def simulated_fit(frame: Any) -> bs.Fit:
@@ -88,24 +55,7 @@ def long_tests() -> None:
         )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    for name in Files._fields:
-        parser.add_argument(f"--{name}", type=Path)
-    parser.add_argument("--nuts", type=int, default=0, help="draws of one chain on the paper's data")
-    parser.add_argument("--simulated", action="store_true")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", bs.DataWarning)
-    files = Files(*(getattr(options, name) for name in Files._fields))
-    for name in Files._fields:
-        if getattr(files, name):
-            on_a_real_file(*files.read(name), options.nuts if name == "data" else 0)
-    if options.simulated:
-        stray_times()
-        long_tests()
-
-
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", bs.DataWarning)
+    stray_times()
+    long_tests()

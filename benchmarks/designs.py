@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -78,9 +79,10 @@ def table(results: list[Result]) -> pd.DataFrame:
 
 def dependence_in_the_papers_data(path: Path) -> None:
     data = bs.read_data(path, **bs.read_spec(MODELS / "pisa2015.toml")["data"] | {"drop_times": []})
-    fits = {"independent": bs.Model(data).fit(), "flagged": bs.Model(data, dependent="flagged").fit()}
+    model = partial(bs.Model, pacing=False)
+    fits = {"independent": model(data).fit(), "flagged": model(data, dependent="flagged").fit()}
     print(bs.compare(fits).iloc[:, :4].round(4))
-    fits["dropped"] = bs.Model(data.without_times(["CM034Q01", "CM571Q01"])).fit()
+    fits["dropped"] = model(data.without_times(["CM034Q01", "CM571Q01"])).fit()
     for name, fit in fits.items():
         print(name, f"η² {fit.eta2()['estimate']:.3f}", fit.precision()["mean"].round(2).to_dict())
     draws = fits["flagged"].laplace()
@@ -108,7 +110,8 @@ def truncation_in_the_papers_data(path: Path) -> None:
 def chess(path: Path) -> None:
     for limit in (None, 30):
         codes = {"responses": [9], "times": [10000]}
-        fit = bs.Model(bs.read_data(path, responses="Y*", times="RT*", missing=codes, time_limit=limit)).fit()
+        data = bs.read_data(path, responses="Y*", times="RT*", missing=codes, time_limit=limit)
+        fit = bs.Model(data, pacing=False).fit()
         flagged = fit.laplace().checks()["times"].groupby("item")["flagged"].any()
         share = f"{flagged.sum()} of {len(flagged)} times flagged"
         print(f"Chess, time_limit={limit}: η² {fit.eta2()['estimate']:.3f}; {share}")

@@ -43,7 +43,7 @@ def fits(files: Files, seed: int) -> Iterator[tuple[str, bs.Fit]]:
         yield f"Simulated, {items} items, {family}", bs.Model(data, family=family).fit()
     for name in (each for each in Files._fields if getattr(files, each)):
         title, data = files.read(name)
-        yield title, bs.Model(data).fit()
+        yield title, bs.Model(data, pacing=False).fit()
 
 
 def main() -> None:

@@ -110,7 +110,7 @@ def report(results: list[Result]) -> None:
 def countries(path: Path) -> None:
     keys, seconds = bs.read_spec(MODELS / "pisa2015.toml")["data"], []
     for group in (None, "CNT"):
-        model, began = bs.Model(bs.read_data(path, **keys, group=group)), time.process_time()
+        model, began = bs.Model(bs.read_data(path, **keys, group=group), pacing=False), time.process_time()
         fit = model.fit(workers=1)
         seconds.append(time.process_time() - began)
         print(

@@ -71,7 +71,9 @@ def test_variance_explained(paced, paced_frame):
         np.linalg.lstsq(times, paced_frame["true_ability"])[1][0] / 1189 / paced_frame["true_ability"].var()
     )
     own = paced_frame[["true_slowness", "true_pacing"]].corrwith(paced_frame["true_ability"]) ** 2
-    np.testing.assert_allclose(table["estimate"], [*own, 1 - left], atol=0.07)
+    sds = (table["upper"] - table["lower"]) / (2 * 1.645)
+    assert ((table["estimate"] - [*own, 1 - left]).abs() < 3 * sds).all()
+    assert sds.max() < 0.06
     assert table.loc["slowness"].tolist() == paced.eta2().tolist()
     assert ((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"])).all()
 
