@@ -262,6 +262,23 @@ class Items(Family):
 
 
 @dataclass(frozen=True, eq=False)
+class Further(Family):
+    """What only some data give a model: groups, covariates or pacing. It has a prior, and no roughness."""
+
+    @classmethod
+    def build(cls, request: Request) -> Family:
+        raise NotImplementedError("It is made from the data, not by name.")
+
+    @property
+    def prior_is_penalty(self) -> bool:
+        return True
+
+    @property
+    def roughness_weights(self) -> tuple[str, ...]:
+        return ()
+
+
+@dataclass(frozen=True, eq=False)
 class Latent(Family):
     """The joint distribution of slowness and ability.
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from bayes_spfa._basics.splines import monomials
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import LOADINGS, Backend, Family, Request
+from bayes_spfa._families.base import LOADINGS, Backend, Further
 from bayes_spfa._families.factors import ABILITY
 from bayes_spfa._families.formula import Formula, fisher_information, jacobian
 from bayes_spfa._families.latent import Grid
@@ -48,20 +48,8 @@ class Pacing(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _OfPacing(Family):
+class _OfPacing(Further):
     PER_PERSON = True
-
-    @classmethod
-    def build(cls, request: Request) -> Family:
-        raise NotImplementedError("It is made from the data, not by name.")
-
-    @property
-    def prior_is_penalty(self) -> bool:
-        return True
-
-    @property
-    def roughness_weights(self) -> tuple[str, ...]:
-        return ()
 
     def mirrored(self, coefficients: Array, axis: int) -> Array:
         return coefficients

@@ -14,7 +14,7 @@ from numpy.polynomial.hermite_e import hermevander
 from scipy.special import factorial
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import GROUPS, Backend, Evaluation, Family, Request
+from bayes_spfa._families.base import GROUPS, Backend, Evaluation, Further
 from bayes_spfa._families.factors import FACTORS
 from bayes_spfa._families.latent import Grid
 
@@ -35,20 +35,8 @@ _LEVEL_SD, _TILT_SD = 2.0, 5.0
 
 
 @dataclass(frozen=True, eq=False)
-class _OfPopulation(Family):
+class _OfPopulation(Further):
     factor_axes: tuple[int, ...]
-
-    @classmethod
-    def build(cls, request: Request) -> Family:
-        raise NotImplementedError("It is made from the data, not by name.")
-
-    @property
-    def prior_is_penalty(self) -> bool:
-        return True
-
-    @property
-    def roughness_weights(self) -> tuple[str, ...]:
-        return ()
 
 
 @dataclass(frozen=True, eq=False)

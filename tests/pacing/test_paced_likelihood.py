@@ -11,7 +11,7 @@ from bayes_spfa._basics.splines import basis
 from bayes_spfa._bayes.density import compile_density
 from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._families import ABILITY, PACING, RESPONSES, SLOWNESS, TIMES
-from tests.helpers import WEIGHTS, everything, frame_of, ignoring, read, slope
+from tests.helpers import everything, frame_of, ignoring, read, slope
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 
@@ -73,18 +73,6 @@ def test_the_kernel_is_the_triple_integral(limit):
     slowness, ability, pacing = np.hstack([found.draw(rng.random((3, 140))) for _ in range(200)])
     chances = posterior[np.tile(np.arange(140), 200), pacing, slowness, ability]
     assert chances.mean() == pytest.approx((posterior**2).sum() / 140, rel=0.02)  # only the joint gives this
-
-
-@pytest.mark.parametrize("settings", [{}, {"family": "baseline"}, {"smoothing": WEIGHTS}], ids=str)
-def test_the_gradient_with_limits_dependent_times_groups_and_covariates(settings):
-    refit, rng = everything(pacing=True, **settings).fit(starts=1)._refit, np.random.default_rng(0)
-    objective = refit.objective()
-    point = refit.start * (1 + 0.02 * rng.normal(size=len(refit.start)))
-    for place in refit.structure.slices:
-        direction = np.zeros(len(point))
-        direction[place] = rng.normal(size=place.stop - place.start)
-        expected = slope(lambda x: objective(x).value, point, direction, 1e-7)
-        assert objective(point).gradient @ direction == pytest.approx(expected, rel=1e-4, abs=1e-3)
 
 
 def test_the_gradient_under_the_tilts_that_hold_the_scale(paced):

@@ -40,8 +40,9 @@ def drawn(fit):
 
 
 @pytest.mark.parametrize("settings", [{}, {"family": "baseline"}, {"smoothing": WEIGHTS}], ids=str)
-def test_the_gradient(settings):
-    refit, rng = everything(**settings).fit(starts=1)._refit, np.random.default_rng(0)
+@pytest.mark.parametrize("pacing", [False, True])
+def test_the_gradient(settings, pacing):
+    refit, rng = everything(**settings, pacing=pacing).fit(starts=1)._refit, np.random.default_rng(0)
     objective = refit.objective()
     point = refit.start * (1 + 0.02 * rng.normal(size=len(refit.start)))
     for place in refit.structure.slices:
