@@ -25,6 +25,7 @@ from bayes_spfa._fit.dif import DifResults
 from bayes_spfa._fit.draws import Draws
 from bayes_spfa._fit.items import ItemResults
 from bayes_spfa._fit.observed import ObservedResults
+from bayes_spfa._fit.pacing import note_on_twins
 from bayes_spfa._fit.persons import PersonResults
 from bayes_spfa._fit.setup import Setup
 from bayes_spfa._pml.curvature import Curvature
@@ -257,6 +258,11 @@ class Fitted(CurveResults, ItemResults, PersonResults, ObservedResults, DifResul
     @cached_property
     def _shape_notes(self) -> list[str]:
         return shapes.shape_notes(self._refit, self._ensemble.point if self.method == "nuts" else None)
+
+    @cached_property
+    def _twins_note(self) -> str:
+        looked = self.model._spec.looks_for_pacing(self._structure)
+        return note_on_twins(self._structure, self.model._sample) if looked else ""
 
     @property
     def _interval_note(self) -> str:

@@ -46,6 +46,7 @@ _ALIKE = 0.9
 _MOST_LEFT, _SLACK = 0.25, 0.01
 #: At the start, the least that the squared loadings sum to, and atanh ρ.
 _LEAST_START, _LINK = 0.5, 0.5
+_FOR_TWINS = "Leave one out with drop_times, or join the items with testlets."
 
 
 class _RoughFit(NamedTuple):
@@ -67,7 +68,7 @@ def with_pacing(
     if (same := twins(structure, sample)) and always:
         raise InputError(
             f"The times of {same[0]!r} and {same[1]!r} are nearly the same, and pacing would be just that pair. "
-            "Leave one out with drop_times, or join the items with testlets."
+            f"{_FOR_TWINS}"
         )
     if same:
         return structure
@@ -87,6 +88,16 @@ def with_pacing(
         structure = replace(structure, pacing=best.learnt)
     advance("Looking for pacing", 1, 1)
     return structure
+
+
+def note_on_twins(structure: Structure, sample: Sample) -> str:
+    """Why `with_pacing` did not look for it, if that is so."""
+    if structure.pacing or not (same := twins(structure, without_strays(subsample(sample), structure))):
+        return ""
+    return (
+        f"The times of {same[0]!r} and {same[1]!r} are nearly the same, so the fit has no pacing, and its eta2 may be "
+        f"too high. {_FOR_TWINS}"
+    )
 
 
 def _rough_fit(

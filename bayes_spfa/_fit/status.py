@@ -74,7 +74,7 @@ def estimation_notes(fit: Fitted) -> list[str]:
         if estimate.structure.is_joint:
             values = fit.optima["eta2"]
             found[-1] += f" Among them eta2 runs from {values.min():.3f} to {values.max():.3f}."
-    found += fit._shape_notes + [fit._interval_note] * bool(fit._interval_note)
+    found += filter(None, [fit._twins_note, *fit._shape_notes, fit._interval_note])
     if draws is not None and draws.retired_prior:
         found.append(
             "This posterior was sampled by release 0.1, under a prior that imitated the normal scale. Its draws are "

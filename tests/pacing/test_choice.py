@@ -107,6 +107,9 @@ def test_bad_settings(items, value, message):
 
 def test_a_doubled_time_is_named(paced_frame):
     with ignoring(bs.DataWarning):
-        data = read(paced_frame.assign(t_Q05=paced_frame["t_Q02"] + 0.5))
+        data = read(paced_frame.assign(t_Q05=paced_frame["t_Q02"] + 0.5)[:300])
     with pytest.raises(bs.InputError, match="'Q02' and 'Q05' are nearly the same"):
         bs.Model(data, pacing=True).fit()
+    with ignoring(bs.ConvergenceWarning):
+        fits = [bs.Model(data, basis=4, pacing=own).fit(starts=1) for own in ("auto", False)]
+    assert ["'Q02' and 'Q05' are nearly the same" in " ".join(fit.notes) for fit in fits] == [True, False]

@@ -127,6 +127,18 @@ def test_a_difference_in_pacing_is_not_taken_for_one_in_ability(key):
         assert fit.groups()["pacing_mean_upper"][0] < -0.3
 
 
+def test_limits_that_differ_between_persons_leave_the_loadings_as_they_are(paced, paced_frame):
+    times = paced_frame.filter(like="t_Q")
+    limits = times.median().to_numpy() * np.random.default_rng(0).uniform(1, 2.2, times.shape)
+    flags = (times > limits).astype(int).rename(columns=lambda name: name.replace("t_", "over_"))
+    frame = paced_frame.assign(**times.clip(upper=limits)).join(flags)
+    assert flags.to_numpy().mean() > 0.15
+    fit = bs.Model(read(frame, time_limit="over_*"), basis=7).fit()
+    assert fit.converged
+    np.testing.assert_allclose(fit.items()["pacing_loading"], paced.items()["pacing_loading"], atol=0.02)
+    assert fit.eta2()["estimate"] == pytest.approx(paced.eta2()["estimate"], abs=0.02)
+
+
 def test_dif_in_a_time_is_still_found():
     frame = TRUTH.draw(1200, np.random.default_rng(4)).assign(g=[0, 1] * 600)
     frame["t_Q03"] *= 1.4 ** frame["g"]
