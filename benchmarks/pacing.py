@@ -1,9 +1,9 @@
 """η² and the loadings on simulated tests with and without pacing, and how often "auto" finds the factor.
 
-    python -m benchmarks.pacing --replicates 3 --method laplace [--table-only]
-    python -m benchmarks.pacing --replicates 1 --method nuts
+    python -m benchmarks.pacing --replicates 2 --method laplace [--table-only]
+    python -m benchmarks.pacing --replicates 1 --method nuts --truths "inverted U,partial credit,line"
 
-The smallest design gets three times the replicates. Interrupt it at will: a rerun does only the rest.
+The smallest design gets seven times the replicates. Interrupt it at will: a rerun does only the rest.
 """
 
 from __future__ import annotations
@@ -29,6 +29,7 @@ DESIGNS = {
     "1,500 × 100": (1500, 100, 0),
     "booklets": (2000, 40, 5),
 }
+SMALLEST_REPEATS = 7
 #: The model was designed on the first three. Each has the SD of its loadings when it has pacing.
 TRUTHS = {
     "normal": Truth(0, "normal", pacing=USUAL_PACING),
@@ -104,7 +105,7 @@ def table(results: dict[Task, Result], by: list[str]) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = study_parser(__doc__, "out/pacing", 3)
+    parser = study_parser(__doc__, "out/pacing", 2)
     parser.add_argument("--method", default="laplace", choices=["laplace", "nuts"])
     parser.add_argument("--truths", default=",".join(TRUTHS))
     parser.add_argument("--designs", default=";".join(DESIGNS), help="with semicolons")
@@ -115,10 +116,10 @@ def main() -> None:
     if unknown := set(truths) - set(TRUTHS) | set(designs) - set(DESIGNS):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
     tasks = [
-        Task(design, truth, paced, options.method, 3 * number + k)
+        Task(design, truth, paced, options.method, SMALLEST_REPEATS * number + k)
         for number in range(options.replicates)
         for design in designs
-        for k in range(3 if design == next(iter(DESIGNS)) else 1)
+        for k in range(SMALLEST_REPEATS if design == next(iter(DESIGNS)) else 1)
         for truth in truths
         for paced in (True, False)
     ]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import bayes_spfa as bs
+from bayes_spfa._analysis.association import eta2
 from bayes_spfa._api.compare import _leave_one_out
 from bayes_spfa._bayes import diagnostics, sampling
 from bayes_spfa._bayes.compat import group_of, quiet_import
@@ -220,7 +221,9 @@ def test_mode_laplace_and_posterior_find_a_sharp_dependence():
         pml = bs.Model(read(frame)).fit(starts=1)
         with ignoring(bs.ConvergenceWarning):
             fit = pml.sample(1200, chains=1, tune=50, target_accept=0.8)
-        draws, approximate = (own.idata["posterior"]["eta2"].to_numpy() for own in (fit, pml.laplace(2400)))
+        draws, approximate = (
+            own._ensemble.values(partial(eta2, pml._structure))[1] for own in (fit, pml.laplace(2400))
+        )
         assert np.ptp([draws.mean(), approximate.mean(), pml.eta2()["estimate"]]) < 0.02
         errors.append(np.mean(draws) - frame.attrs["eta2"])
         variances.append(np.var(draws))

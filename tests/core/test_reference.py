@@ -107,25 +107,10 @@ def test_the_parametric_models_rank_behind_the_splines(shared):
     assert ((risks - pd.Series([4.06, 4.77, 5.17], list(names))).abs() < [0.03, 0.15, 0.16]).all()
 
 
-@pytest.mark.parametrize(
-    ("file", "keys"),
-    [
-        ("chess.csv", {"responses": "Y*", "times": "RT*", "missing": {"responses": [9], "times": [10000]}}),
-        ("pisa2015_turkey_math.csv", {"preset": "pisa", "weight": "W_FSTUWT"}),
-        (
-            "spfa_simdata.csv",
-            {
-                "responses": [f"V{k}" for k in range(9, 17)],
-                "times": [f"V{k}" for k in range(1, 9)],
-                "time_unit": "ln",
-            },
-        ),
-    ],
-)
 @pytest.mark.filterwarnings("ignore::bayes_spfa.DataWarning")
-@pytest.mark.slow
-def test_real_files_fit_with_default_settings(shared, file, keys):
-    fit = bs.Model(bs.read_data(shared / "data" / file, **keys)).fit(starts=1)
+def test_spfas_own_data_fit_with_default_settings(shared):
+    keys = {"responses": [f"V{k}" for k in range(9, 17)], "times": [f"V{k}" for k in range(1, 9)]}
+    fit = bs.Model(bs.read_data(shared / "data" / "spfa_simdata.csv", time_unit="ln", **keys)).fit(starts=1)
     assert fit.converged
     assert fit.reliability().min() > 0.5
     assert np.isfinite(fit.scores()).all(axis=None)

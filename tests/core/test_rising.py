@@ -111,27 +111,28 @@ def test_free_curves_that_put_the_scores_out_of_order_say_so_wherever_they_are_s
 
 
 @pytest.mark.slow
-def test_on_the_licensure_exam_the_perfect_paper_is_best(shared):
-    fit = bs.Model(real_data(shared, "licensure")).fit()
-    frame = pd.read_csv(shared / "data" / "licensure.csv.gz")
+@pytest.mark.parametrize("name", ["canada", "chess", "paper", "turkey", "licensure"])
+def test_on_real_files_eight_starts_agree_and_slowness_is_speed(shared, name):
+    data = paper_model(shared).data if name == "paper" else real_data(shared, name)
+    fit = bs.Model(data).fit(starts=8)
+    assert fit.converged
+    assert fit.optima["starts"].sum() == 8
+    assert np.ptp(fit.optima["eta2"]) < 0.01
+    assert fit.reliability().min() > 0.5
+    assert np.isfinite(fit.scores()).all(axis=None)
+    assert fit.pacing
+    assert plain_ranks(fit)[0] >= 0.93
+    assert name != "paper" or fit.eta2()["estimate"] <= 0.25
+    if name == "licensure":
+        assert_the_perfect_paper_is_best(fit, pd.read_csv(shared / "data" / "licensure.csv.gz"))
+
+
+def assert_the_perfect_paper_is_best(fit, frame):
     answers = [f"iraw.{k}" for k in range(1, 171)]
     scores = fit.scores()["ability_responses_only"]
     perfect = fit.scores(frame[:1].assign(**dict.fromkeys(answers, 1)))["ability_responses_only"].item()
-    assert fit.converged
     assert perfect > scores.max()
     assert spearmanr(scores, frame[answers].sum(axis=1))[0] >= 0.95
     assert not fit.items()["falls"].any()
     assert spearmanr(fit.scores()["ability"], frame[answers].sum(axis=1))[0] >= 0.95
     assert not any("far above" in note for note in fit.notes)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["canada", "chess", "paper", "turkey", "licensure"])
-def test_on_real_files_eight_starts_agree_and_slowness_is_speed(shared, name):
-    data = paper_model(shared).data if name == "paper" else real_data(shared, name)
-    fit = bs.Model(data).fit(starts=8)
-    assert fit.optima["starts"].sum() == 8
-    assert np.ptp(fit.optima["eta2"]) < 0.01
-    assert fit.pacing
-    assert plain_ranks(fit)[0] >= 0.93
-    assert name != "paper" or fit.eta2()["estimate"] <= 0.25
