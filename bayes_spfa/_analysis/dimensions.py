@@ -78,25 +78,34 @@ def twins(structure: Structure, sample: Sample) -> tuple[str, str] | None:
 class Residuals:
     """Of the times on their splines' axis. Arrays are (persons, times), and 0 where there is no time.
 
-    What differs by group is DIF, and is taken off.
+    What differs by group is DIF, and what follows slowness is the misfit of a curve that is held from falling. Neither
+    is a further factor, so both are taken off.
     """
 
     def __init__(self, structure: Structure, coefficients: Array, sample: Sample) -> None:
         sample = sample.take(np.flatnonzero(sample.weights * sample.times.per_person))
         self._weights, self._seen = sample.weights[:, None], 1.0 * ~np.isnan(sample.times.dense())
-        self._means, self._slopes, (slowness, self._ability) = _posterior_moments(
+        self._means, self._slopes, (slowness, spread, self._ability) = _posterior_moments(
             structure, coefficients, sample
         )
         places = structure.to_spline_axis(np.arange(self._seen.shape[1]), sample.times.dense())[0]
         standard = (frame := pd.DataFrame(places)).sub(frame.mean()) / frame.std()
         #: The correlation of slowness with the mean of a person's standardised times.
         self.agreement = float(pd.Series(slowness).corr(standard.mean(axis=1)))
+        self._take_off(self._seen * slowness[:, None], self._seen * spread[:, None])
         for group in () if sample.groups is None else np.unique(sample.groups):
             own = self._weights * self._seen * (sample.groups == group)[:, None]
             self._means -= (own > 0) * (own * self._means).sum(axis=0) / (own.sum(axis=0) + 1e-300)
         self._squares = self._weights * (self._means**2 + self._slopes**2)
         self._mass = (self._weights * self._seen).sum(axis=0) + 1e-300
         self._sds = np.sqrt(self._squares.sum(axis=0) / self._mass) + 1e-150
+
+    def _take_off(self, slowness: Array, spread: Array) -> None:
+        """Each residual's regression on slowness, whose posterior has these means and SDs."""
+        products = (self._weights * (self._means * slowness - self._slopes * spread)).sum(axis=0)
+        misfit = products / ((self._weights * (slowness**2 + spread**2)).sum(axis=0) + 1e-300)
+        self._means -= misfit * slowness
+        self._slopes += misfit * spread
 
     @cached_property
     def _pairs(self) -> _Pairs:
@@ -155,9 +164,9 @@ def _noise(usable: Array, persons: Array) -> float:
 def _posterior_moments(
     structure: Structure, coefficients: Array, sample: Sample
 ) -> tuple[Array, Array, Array]:
-    """Each residual's mean, and its change over a posterior SD of slowness; and two rows of scores.
+    """Each residual's mean, and its change over a posterior SD of slowness; and three rows for the persons.
 
-    Those are of slowness, and of ability from the responses.
+    Those are the mean and the SD of slowness, and the mean of ability from the responses.
     """
     outcomes, tables = (
         Outcomes(structure, coefficients, limit_table(structure, sample)),
@@ -166,16 +175,17 @@ def _posterior_moments(
     expected = outcomes.by_slot(TIMES, partial(bounded_score, structure)).T
     nodes = np.resize(structure.grid[SLOWNESS].normal, len(expected))
     means, slopes = np.zeros((2, sample.times.n_persons, sample.times.n_variables))
-    scores = np.empty((2, len(means)))
+    scores = np.empty((3, len(means)))
     for place, found in sample.posteriors(structure, tables, joint=True):
         part, posterior = sample.take(np.arange(len(means))[place]), found.of_kind(TIMES)
         cells, apart = part.times, nodes - (posterior @ nodes)[:, None]
-        apart /= np.sqrt((posterior * apart**2).sum(axis=1, keepdims=True) + 1e-12)
+        spread = np.sqrt((posterior * apart**2).sum(axis=1) + 1e-12)
+        apart /= spread[:, None]
         read, written = (cells.person, part.slots(structure, TIMES)), (cells.person, cells.variable)
         means[place][written] = (
             structure.to_spline_axis(cells.variable, cells.value)[0] - (posterior @ expected)[read]
         )
         slopes[place][written] = (posterior * apart @ expected)[read]
         ability = found.means_from_responses(tables.margins[ABILITY], structure.grid[ABILITY].normal[None])
-        scores[:, place] = posterior @ nodes, ability[:, 0]
+        scores[:, place] = posterior @ nodes, spread, ability[:, 0]
     return means, slopes, scores

@@ -37,6 +37,8 @@ def problems(estimate: Estimate, draws: Draws | None) -> list[str]:
             f"EM did not converge in {best.iterations} iterations (projected gradient {best.projected_gradient:.2g}). "
             "Raise max_iterations, smooth more, or leave out items that few persons answered."
         )
+        if estimate.structure.pacing:
+            found[-1] += " If pacing leaves one time almost no residual SD in items(), set pacing=False."
     elif (errors := estimate.quadrature_errors) and not refinement.is_fine(errors):
         found.append(
             "The quadrature is too coarse even at its limit: doubling it moves scores by "
@@ -90,9 +92,7 @@ def estimation_notes(fit: Fitted) -> list[str]:
     if unfinished := sum(not row["converged"] for row in estimate.risks):
         found.append(f"At {unfinished} of the cross-validated values, a fold's fit did not converge.")
     if not estimate.smoothing_settled:
-        found.append(
-            "The search for the smoothing parameters had not settled when it reached its limit of rounds."
-        )
+        found.append("The search for the smoothing parameters ended before it had settled.")
     if fit.method == "nuts" and (fixed := _fixed_weights(fit)):
         found.append(
             f"The smoothing parameter of {' and '.join(fixed)} is fixed, not sampled, so the intervals "

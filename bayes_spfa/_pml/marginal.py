@@ -51,6 +51,7 @@ def choose_weights(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, fl
     logs = np.log([ascent.objective.smoothing[name] for name in names])
     limits, step = np.full(len(names), _LONGEST_STEP), np.zeros(len(names))
     shares, measured_at = np.ones(len(names)), np.full(len(names), np.inf)
+    chosen, settled = {name: ascent.objective.smoothing[name] for name in names}, False
     for done in range(_ROUNDS):
         advance("Choosing smoothing", done, _ROUNDS)
         penalties, prior = (
@@ -72,6 +73,8 @@ def choose_weights(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, fl
             )
             slope, wanted = _newton(ascent, names, shares * blockwise, precision)
             limits, step = np.full(len(names), _LONGEST_STEP), np.zeros(len(names))
+        if not np.isfinite(wanted).all():  # the fit is at the edge of the range of the numbers
+            break
         overshot = wanted * step < 0
         limits = np.where(
             overshot, np.maximum(np.abs(step), limits / 2) / 2, np.minimum(1.3 * limits, _LONGEST_STEP)

@@ -135,13 +135,32 @@ def test_an_item_that_is_worded_the_other_way_is_named_and_can_be_reversed_or_fr
     assert spearmanr(freed.scores()["ability"], right.scores()["ability"])[0] > 0.995
 
 
-def test_times_with_a_second_factor_do_not_bend_the_scale():
+def alternating(factor):
+    """Only times, of which half rise with the factor and half fall."""
     frame = bs.simulate(1500, 8)
-    other = np.random.default_rng(0).normal(size=(1500, 1))
-    frame[[f"t_Q0{k}" for k in range(1, 9)]] *= np.exp(0.45 * other * np.tile([1, -1], 4))
-    with pytest.warns(bs.DataWarning, match="correlates"):
-        fit = bs.Model(read(frame).only("times"), basis=9).fit(starts=1)
+    frame["other"] = np.random.default_rng(1).normal(size=1500)  # the seed 0 would repeat true_slowness
+    frame[[f"t_Q0{k}" for k in range(1, 9)]] *= np.exp(0.45 * np.outer(frame[factor], [1, -1] * 4))
+    with ignoring(bs.DataWarning):
+        return read(frame).only("times")
+
+
+@pytest.mark.parametrize(
+    ("factor", "pacing"), [("other", "auto"), ("other", False), ("true_slowness", False)]
+)
+def test_times_with_a_second_factor_do_not_bend_the_scale(factor, pacing):
+    with ignoring(bs.DataWarning):
+        fit = bs.Model(alternating(factor), basis=9, pacing=pacing).fit(starts=1)
     assert (np.diff(mean_log_time(fit)) > 0).all()
+    if pacing:
+        np.testing.assert_allclose(fit.items()["pacing_loading"].abs(), 0.45, atol=0.04)
+
+
+def test_pacing_that_takes_over_the_only_factor_is_reported():
+    """It leaves one time no residual: a Heywood case."""
+    with ignoring(bs.DataWarning, bs.ConvergenceWarning):
+        fit = bs.Model(alternating("true_slowness"), basis=9, quadrature=48).fit(max_iterations=30)
+    assert "set pacing=False" in fit.problems[0]
+    assert any("are quicker" in note for note in fit.notes)
 
 
 @pytest.mark.parametrize("settings", [{}, {"smoothing": 0.01}, {"family": "baseline"}], ids=str)

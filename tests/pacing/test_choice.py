@@ -43,7 +43,14 @@ def test_a_test_without_it_gives_what_it_did():
 
 @pytest.mark.parametrize(
     "fault",
-    ["a dependent pair", "a doubled time", "times that depend on answers", "DIF", "a time limit"],
+    [
+        "a dependent pair",
+        "a doubled time",
+        "times that depend on answers",
+        "times that fall",
+        "DIF",
+        "a time limit",
+    ],
 )
 def test_other_faults_are_not_taken_for_it(fault):
     frame, rng, keys = bs.simulate(3000, 10), np.random.default_rng(1), {}
@@ -53,6 +60,8 @@ def test_other_faults_are_not_taken_for_it(fault):
         frame = frame[:800].assign(t_Q02=frame["t_Q01"][:800] * np.exp(0.01 * rng.normal(size=800)))
     elif fault == "times that depend on answers":
         frame[["t_Q01", "t_Q04"]] *= 1.5 ** frame[["y_Q01", "y_Q04"]].to_numpy(float)
+    elif fault == "times that fall":
+        frame[["t_Q01", "t_Q04", "t_Q07"]] /= np.exp(0.45 * frame[["true_slowness"]].to_numpy())
     elif fault == "DIF":
         frame["g"], keys = rng.integers(2, size=3000), {"group": "g"}
         frame[["t_Q01", "t_Q02", "t_Q03"]] *= 1.6 ** frame[["g"]].to_numpy()
