@@ -152,7 +152,8 @@ def _pacing(evidence: Evidence) -> list[str]:
         if fit.model.settings["pacing"] == "auto"
         else "The model was told to assume so: besides slowness, its times have a second factor, pacing.",
         f"At the same overall speed, a person who is one SD higher in pacing spends {np.expm1(loadings.max()):.0%} "
-        f"more time on {loadings.idxmax()}, and {-np.expm1(loadings.min()):.0%} less on {loadings.idxmin()}.",
+        f"more time on item {loadings.idxmax()}, and {-np.expm1(loadings.min()):.0%} less on item "
+        f"{loadings.idxmin()}.",
     ]
     for column, (positive, negative) in _PATTERNS.items():
         known = table[["estimate", column]].dropna()

@@ -34,6 +34,7 @@ def _page(fit: Fitted) -> str:
     evidence = Evidence.of(fit)
     return environment.get_template("template.html").render(
         converged=fit.converged,
+        pacing=fit.pacing,
         order_warnings=fit._order_warnings,
         headline=_headline(fit),
         answers=answers(evidence),
