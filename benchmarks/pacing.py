@@ -1,9 +1,9 @@
 """η² and the loadings on simulated tests with and without pacing, and how often "auto" finds the factor.
 
-    python -m benchmarks.pacing --replicates 2 --method laplace [--table-only]
-    python -m benchmarks.pacing --replicates 1 --method nuts --truths "inverted U,partial credit,line"
+    python -m benchmarks.pacing [--replicates 1] [--table-only]
+    python -m benchmarks.pacing --method nuts --truths "inverted U,partial credit,line"
 
-The smallest design gets seven times the replicates. Interrupt it at will: a rerun does only the rest.
+The smallest design gets several times the replicates. Interrupt it at will: a rerun does only the rest.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ DESIGNS = {
     "1,500 × 100": (1500, 100, 0),
     "booklets": (2000, 40, 5),
 }
-SMALLEST_REPEATS = 7
+SMALLEST_REPEATS = {"laplace": 14, "nuts": 8}
 #: The model was designed on the first three. Each has the SD of its loadings when it has pacing.
 TRUTHS = {
     "normal": Truth(0, "normal", pacing=USUAL_PACING),
@@ -105,8 +105,8 @@ def table(results: dict[Task, Result], by: list[str]) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = study_parser(__doc__, "out/pacing", 2)
-    parser.add_argument("--method", default="laplace", choices=["laplace", "nuts"])
+    parser = study_parser(__doc__, "out/pacing", 1)
+    parser.add_argument("--method", default="laplace", choices=list(SMALLEST_REPEATS))
     parser.add_argument("--truths", default=",".join(TRUTHS))
     parser.add_argument("--designs", default=";".join(DESIGNS), help="with semicolons")
     parser.add_argument("--seed", type=int, default=2023)
@@ -115,11 +115,12 @@ def main() -> None:
     truths, designs = options.truths.split(","), options.designs.split(";")
     if unknown := set(truths) - set(TRUTHS) | set(designs) - set(DESIGNS):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
+    repeats = SMALLEST_REPEATS[options.method]
     tasks = [
-        Task(design, truth, paced, options.method, SMALLEST_REPEATS * number + k)
+        Task(design, truth, paced, options.method, repeats * number + k)
         for number in range(options.replicates)
         for design in designs
-        for k in range(SMALLEST_REPEATS if design == next(iter(DESIGNS)) else 1)
+        for k in range(repeats if design == next(iter(DESIGNS)) else 1)
         for truth in truths
         for paced in (True, False)
     ]
