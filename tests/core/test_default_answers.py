@@ -140,7 +140,9 @@ def alternating(factor):
     frame = bs.simulate(1500, 8)
     frame["other"] = np.random.default_rng(1).normal(size=1500)  # the seed 0 would repeat true_slowness
     frame[[f"t_Q0{k}" for k in range(1, 9)]] *= np.exp(0.45 * np.outer(frame[factor], [1, -1] * 4))
-    with ignoring(bs.DataWarning):
+    if factor == "other":
+        return read(frame).only("times")
+    with pytest.warns(bs.DataWarning, match="correlates"):
         return read(frame).only("times")
 
 
@@ -148,8 +150,7 @@ def alternating(factor):
     ("factor", "pacing"), [("other", "auto"), ("other", False), ("true_slowness", False)]
 )
 def test_times_with_a_second_factor_do_not_bend_the_scale(factor, pacing):
-    with ignoring(bs.DataWarning):
-        fit = bs.Model(alternating(factor), basis=9, pacing=pacing).fit(starts=1)
+    fit = bs.Model(alternating(factor), basis=9, pacing=pacing).fit(starts=1)
     assert (np.diff(mean_log_time(fit)) > 0).all()
     if pacing:
         np.testing.assert_allclose(fit.items()["pacing_loading"].abs(), 0.45, atol=0.04)
