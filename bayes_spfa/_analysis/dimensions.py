@@ -120,10 +120,8 @@ class Residuals:
 
     def dimensions_apart_from(self, direction: Array) -> Array:
         """All that stand out and are orthogonal to it, as shifts on the splines' axis: (dimensions, times)."""
-        pairs, apart = (
-            self._pairs,
-            np.eye(len(direction)) - np.outer(direction, direction) / (direction @ direction),
-        )
+        pairs = self._pairs
+        apart = np.eye(len(direction)) - np.outer(direction, direction) / (direction @ direction)
         values, vectors = np.linalg.eigh(apart @ pairs.standard @ apart)
         return vectors.T[values > _noise(pairs.usable, pairs.persons)] * self._sds
 

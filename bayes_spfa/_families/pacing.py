@@ -42,9 +42,8 @@ class Pacing(NamedTuple):
     effect: Array  # on the natural log of the time, of a loading of 1
     loadings: Array  # where a fit starts, and which way pacing runs
     link: float  # the start of atanh ρ
-    avoided: (
-        Array  # (dimensions, times): other dimensions, as shifts on that axis, which pacing is not to measure
-    )
+    #: (dimensions, times): other dimensions, as shifts on that axis, which pacing is not to measure.
+    avoided: Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -95,10 +95,8 @@ def tilted_links(link: Array, nodes: Array, tilts: Array) -> Array:
 def tables_by_node(layout: Slots, table: Array, rows: Array, nodes: Array | None = None) -> Array:
     """The time table at each node of pacing, (nodes, rows, slowness nodes), from `Structure.pacing_rows`."""
     structure, pace = layout.structure, rows[layout.variable]
-    nodes, (_, weights, features) = (
-        structure.rules[PACING].normal if nodes is None else nodes,
-        structure.items[0].outcomes,
-    )
+    nodes = structure.rules[PACING].normal if nodes is None else nodes
+    _, weights, features = structure.items[0].outcomes
     boxed = table.reshape(*pace.shape, -1)
     logs = _cumulants(boxed, pace, features[:, : pace.shape[1]], weights, nodes)[0].swapaxes(0, 1)
     return (boxed + np.multiply.outer(nodes, pace)[..., None] - logs[:, :, None]).reshape(

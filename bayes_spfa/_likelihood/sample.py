@@ -103,10 +103,8 @@ class Sample:
         # The work, in threads that are worth waking; and whether it is enough to halve a lone part.
         by_times = self.times.per_person[persons].sum() / _THREAD_TIMES
         by_persons = len(persons) / (_THREAD_PACED if structure.pacing else _THREAD_PERSONS)
-        work, halved = (
-            max(by_times, by_persons),
-            by_times > 2 or (structure.pacing is not None and by_persons > 2),
-        )
+        work = max(by_times, by_persons)
+        halved = by_times > 2 or (structure.pacing is not None and by_persons > 2)
         for group in np.unique(groups).tolist():
             members = self._by_pattern(structure, persons, np.flatnonzero(groups == group))
             count = max(-(-len(members) // CHUNK), 2 if halved and len(members) == len(persons) > 1 else 1)
