@@ -23,9 +23,9 @@ class compiled:
     and would reach the caller as the cause of a ``SystemError``.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], **options: bool) -> None:
         self.python = function
-        self.dispatcher = njit(nogil=True, error_model="numpy")(function)
+        self.dispatcher = njit(nogil=True, error_model="numpy", **options)(function)
         try:
             self.dispatcher.enable_caching()
         except (RuntimeError, OSError):  # Numba found no folder to write to
@@ -41,6 +41,11 @@ class compiled:
             while isinstance(cause, SystemError) and cause.__cause__:
                 cause = cause.__cause__
             raise cause from None
+
+
+def inlined(function: Callable[..., Any]) -> compiled:
+    """For a step that a kernel takes for every person. Passing its arrays would cost more than its work."""
+    return compiled(function, forceinline=True)
 
 
 @cache

@@ -162,15 +162,36 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, types.intp, _Lanes(array.dtype)), generate
 
 
+def _splat(builder: Any, value: Any) -> Any:
+    one = builder.insert_element(ir.Constant(ir.VectorType(value.type, 1), None), value, _INDEX(0))
+    parts = [_shuffled(builder, one, [0] * vector.count) for vector in _vectors(value.type)]
+    return cgutils.make_anonymous_struct(builder, parts)
+
+
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        empty = ir.Constant(ir.VectorType(arguments[0].type, 1), None)
-        one = builder.insert_element(empty, arguments[0], _INDEX(0))
-        parts = [_shuffled(builder, one, [0] * vector.count) for vector in _vectors(arguments[0].type)]
-        return cgutils.make_anonymous_struct(builder, parts)
+    return _Lanes(value)(value), lambda context, builder, signature, arguments: _splat(builder, arguments[0])
 
-    return _Lanes(value)(value), generate
+
+@intrinsic
+def filled(typing: Any, like: Any, value: Any) -> Any:
+    """A number in every lane, in the precision of an array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _splat(builder, context.cast(builder, arguments[1], value, like.dtype))
+
+    return _Lanes(like.dtype)(like, value), generate
+
+
+@intrinsic
+def repeated(typing: Any, array: Any, offset: Any) -> Any:
+    """The value at a flat offset, in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        return _splat(builder, builder.load(builder.gep(data, [arguments[1]])))
+
+    return _Lanes(array.dtype)(array, types.intp), generate
 
 
 @intrinsic
@@ -215,6 +236,24 @@ def total(typing: Any, a: Any) -> Any:
 @intrinsic
 def largest(typing: Any, a: Any) -> Any:
     return a.scalar(a), _folded(_larger)
+
+
+@intrinsic
+def reaching(typing: Any, a: Any, least: Any) -> Any:
+    """The first lane that is not below that of ``least``, and the end of the last; WIDTH and 0 if there is none."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word, first = ir.IntType(64), 0
+        bits = word(0)
+        for ours, theirs in zip(*(_split(builder, argument) for argument in arguments), strict=True):
+            mask = builder.bitcast(builder.fcmp_unordered(">=", ours, theirs), ir.IntType(ours.type.count))
+            bits = builder.or_(bits, builder.shl(builder.zext(mask, word), word(first)))
+            first += ours.type.count
+        start = builder.cttz(builder.or_(bits, word(1 << WIDTH)), cgutils.false_bit)
+        end = builder.sub(word(64), builder.ctlz(bits, cgutils.false_bit))
+        return context.make_tuple(builder, signature.return_type, [start, end])
+
+    return types.UniTuple(types.int64, 2)(a, a), generate
 
 
 def _control_register(builder: Any, instruction: str, cell: Any) -> None:

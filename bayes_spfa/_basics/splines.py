@@ -34,6 +34,7 @@ def integrals(size: int) -> Array:
     return np.convolve(np.ones(size - 3), [1, 11, 11, 1]) / (24 * (size - 3))
 
 
+@cache
 def monomials(size: int) -> Array:
     """The coefficients, (3, size), that make the spline 1, x and x²."""
     centres = (np.arange(size) - 1) / (size - 3)
@@ -45,6 +46,7 @@ def differences(size: int, order: int) -> Array:
     return np.diff(np.eye(size), order, axis=0)
 
 
+@cache
 def cumulator(size: int) -> Array:
     """The matrix, (size, size − 1), that turns steps into values which start at 0."""
     return np.tri(size, size - 1, -1)

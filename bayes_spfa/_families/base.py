@@ -260,6 +260,10 @@ class Items(Family):
         mass = np.exp(logs - logs.max(axis=1, keepdims=True)) * weights[:, None]
         return mass / mass.sum(axis=1, keepdims=True)
 
+    def means(self, coefficients: Array, rule: Rule, scores: Array) -> Array:
+        """Of the outcomes' scores, (variables, values), at each node: (variables, nodes)."""
+        return (scores[:, None] @ self.probabilities(coefficients, rule))[:, 0]
+
 
 @dataclass(frozen=True, eq=False)
 class Further(Family):

@@ -12,7 +12,7 @@ from scipy.special import expit, ndtr, ndtri
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.splines import basis, differences, integrals
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Backend, Latent, Request
+from bayes_spfa._families.base import Backend, Evaluation, Latent, Request
 from bayes_spfa._families.formula import Formula, fisher_information, jacobian
 from bayes_spfa._families.maps import Margins
 from bayes_spfa._families.priors import FieldPrior, Prior, PriorContext
@@ -153,6 +153,17 @@ class BivariateNormal(_Parametric):
     def density(self, xp: Any, coefficients: Any, slowness: Array, ability: Array) -> Any:
         return _bivariate(xp, slowness, ability, coefficients[:, 0])
 
+    def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
+        """The gradient of a softmax, which is several times as fast as the formula's."""
+        table, link = self.table(coefficients, grid), coefficients.item()
+
+        def gradient(counts: Array) -> Array:
+            mass = counts[0] * table[0]
+            slopes = link_slopes(link, grid[0].normal[:, None], grid[1].normal)
+            return np.full((1, 1), np.vdot(mass - table[0] * mass.sum(), slopes))
+
+        return Evaluation(table, gradient)
+
     def mirrored(self, coefficients: Array, axis: int) -> Array:
         return -coefficients
 
@@ -257,3 +268,9 @@ def _bivariate(xp: Any, first: Any, second: Any, link: Any) -> Any:
     """The standard bivariate normal density with correlation tanh(link)."""
     residual = second * xp.cosh(link) - first * xp.sinh(link)
     return xp.exp(-(first * first + residual * residual) / 2) * xp.cosh(link) / (2 * np.pi)
+
+
+def link_slopes(link: float, given: Array, other: Array) -> Array:
+    """The derivative of the log of that density by the link, but for a constant."""
+    cosh, sinh = np.cosh(link), np.sinh(link)
+    return (other * cosh - given * sinh) * (given * cosh - other * sinh)

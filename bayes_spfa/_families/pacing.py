@@ -19,10 +19,10 @@ import numpy as np
 
 from bayes_spfa._basics.splines import monomials
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import LOADINGS, Backend, Further
+from bayes_spfa._families.base import LOADINGS, Backend, Evaluation, Further
 from bayes_spfa._families.factors import ABILITY
 from bayes_spfa._families.formula import Formula, fisher_information, jacobian
-from bayes_spfa._families.latent import Grid
+from bayes_spfa._families.latent import Grid, link_slopes
 
 #: With fewer times, the times alone cannot show a second factor. If it is asked for, one fewer will do.
 FEWEST_TIMES = 5
@@ -139,6 +139,17 @@ class Link(Formula, _OfPacing):
             logs - logs.max(axis=1, keepdims=True)
         )  # the maximum cancels, so the whole stays analytic
         return mass / mass.sum(axis=1, keepdims=True) + _LEAST_WEIGHT
+
+    def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
+        """The gradient of a softmax, which is several times as fast as the formula's."""
+        table, link = self.table(coefficients, grid), coefficients.item()
+
+        def gradient(counts: Array) -> Array:
+            chances = table[0] - _LEAST_WEIGHT
+            mass, slopes = counts[0] * chances, link_slopes(link, grid[1].normal, grid[0].normal[:, None])
+            return np.full((1, 1), np.vdot(mass - chances * mass.sum(axis=0), slopes))
+
+        return Evaluation(table, gradient)
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         weights = self.table(coefficients, grid)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ import numpy as np
 from bayes_spfa._basics.quadrature import Rule, gauss_legendre, simpson
 from bayes_spfa._basics.splines import basis, cumulator, monomials
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Items, Request
+from bayes_spfa._families.base import Evaluation, Items, Request
 from bayes_spfa._families.formula import Formula, fisher_information, jacobian
 from bayes_spfa._families.registry import register
+from bayes_spfa._families.spline_items import spline_gradient, spline_table
 
 _SPANS = 64  # of the rule for a truncated density's mass
 
@@ -92,6 +93,35 @@ class NormalTimes(Formula, Items):
         log_mass = top + xp.log((weights * xp.exp(logs - top)).sum(axis=1, keepdims=True))
         return -0.5 * squared_error * xp.exp(-2 * log_sd) - log_mass
 
+    def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
+        """From the factors of 1, y and y² in the log-density, which is several times as fast as the formula."""
+        if self.truncated:
+            return super().evaluate(coefficients, grid)
+        mean, log_sd = self.mean(coefficients, grid.normal), coefficients[:, :1]
+        precision, factors = np.exp(-2 * log_sd), np.empty((len(mean), 3, len(grid)))
+        factors[:, 1], factors[:, 2] = precision * mean, -precision / 2
+        factors[:, 0] = -factors[:, 1] * mean / 2 - (log_sd + np.log(2 * np.pi) / 2)
+
+        def gradient(counts: Array) -> Array:
+            persons, sums, squares = (monomials(self.rows) @ counts).transpose(1, 0, 2)
+            residuals = sums - persons * mean
+            found = self._by_mean(coefficients, grid, residuals * precision)
+            found[:, 0] = ((squares - (sums + residuals) * mean) * precision - persons).sum(axis=1)
+            return found
+
+        return Evaluation(monomials(self.rows).T @ factors, gradient)
+
+    def _by_mean(self, coefficients: Array, grid: Rule, by_means: Array) -> Array:
+        """Derivatives by the means at the nodes, as those by the coefficients."""
+        return np.column_stack([np.zeros(len(by_means)), by_means @ _powers(grid, self.degree)])
+
+    def means(self, coefficients: Array, rule: Rule, scores: Array) -> Array:
+        return (
+            super().means(coefficients, rule, scores)
+            if self.truncated
+            else self.mean(coefficients, rule.normal)
+        )
+
     def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
         persons = counts.sum(axis=1)
         if self.truncated:  # a cut-off tail tells less about the mean and the SD than a whole one
@@ -139,6 +169,10 @@ class MonotoneQuinticTimes(NormalTimes):
         slope = [a1 + a2, b1 + b2 + a1 * a2, a1 * b2 + a2 * b1, b1 * b2]
         return intercept + omega * sum((term * x**k / k for k, term in enumerate(slope, 2)), start=x)
 
+    def _by_mean(self, coefficients: Array, grid: Rule, by_means: Array) -> Array:
+        slopes = jacobian(lambda shifted: self.mean(shifted, grid.normal), coefficients)
+        return np.einsum("jpq,jq->jp", slopes, by_means)
+
 
 @register("responses", "2pl")
 @dataclass(frozen=True, eq=False)
@@ -180,6 +214,21 @@ class NominalResponses(Formula, Items):
         logits = logits - logits.max(axis=1, keepdims=True)  # it cancels, so the whole stays analytic
         return logits - xp.log(xp.exp(logits).sum(axis=1, keepdims=True))
 
+    def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
+        """They are splines whose only terms are 1 and ability, and those have a faster gradient than the formula's."""
+        terms = _powers(grid, 1)
+        constants, boxed = (
+            (cumulator(self.rows), terms, np.eye(self.rows)),
+            coefficients.reshape(-1, *self.shape),
+        )
+        table, chances = spline_table(np.ascontiguousarray(boxed), *constants, np.ones(self.rows))
+        return Evaluation(
+            table, lambda counts: spline_gradient(counts, chances, *constants).reshape(len(table), -1)
+        )
+
+    def probabilities(self, coefficients: Array, rule: Rule) -> Array:
+        return np.exp(self.evaluate(coefficients, rule).table)
+
     def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
         slopes = jacobian(lambda shifted: self.table(shifted, grid), coefficients)
         expected = np.exp(self.table(coefficients, grid)) * counts.sum(axis=1, keepdims=True)
@@ -207,6 +256,9 @@ class FourParameterResponses(NominalResponses):
     def axes(self) -> dict[str, list[Any]]:
         return {"logistic_parameter": ["intercept", "slope", "guessing", "slipping"]}
 
+    def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
+        return Formula.evaluate(self, coefficients, grid)
+
     @property
     def neutral(self) -> Array:
         return np.array([0.0, 1.0, 0.02, 0.02])
@@ -229,3 +281,9 @@ class FourParameterResponses(NominalResponses):
         if axis != self.kind:
             return coefficients
         return None if self.monotone else coefficients * [1, -1, 1, 1]
+
+
+@lru_cache(maxsize=32)
+def _powers(rule: Rule, degree: int) -> Array:
+    """Of the nodes, (nodes, degree + 1)."""
+    return np.vander(rule.normal, degree + 1, increasing=True)

@@ -65,9 +65,25 @@ class Prior:
     def shape(self) -> tuple[int, ...]:
         return tuple(len(labels) for labels in self.coordinates.values())
 
+    @cached_property
+    def is_mapped(self) -> bool:
+        """Whether the coefficients differ from the free values."""
+        return bool(self.family.nonnegative.any())
+
     @property
     def truncated(self) -> bool:
-        return bool(self.family.nonnegative.any())
+        return self.is_mapped
+
+    @cached_property
+    def constants(self) -> tuple[Array, ...]:
+        """The arguments of ``_bayes.kernels.random_walk`` after the values and the factor."""
+        size = len(self.penalty)
+        precisions, directions = np.linalg.eigh(self.weak)
+        weak = (directions * np.sqrt(np.abs(precisions))).T[precisions > 1e-12]
+        scales = self.map.scales if self.truncated else np.zeros((len(self.family.names), size))
+        margins = self.family.equalities[0] if self.truncated else np.zeros((0, size))
+        arrays = scales, self.penalty, weak, margins, self.shares, self.order
+        return tuple(np.array(own, order="C") for own in arrays)
 
     @cached_property
     def shares(self) -> Array:

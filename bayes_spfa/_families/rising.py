@@ -13,7 +13,7 @@ shorter. So the whole distribution moves up with the factor, and a higher value 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -85,8 +85,7 @@ class Rising(SplineItems):
         return self._softplus(len(coefficients)).forward(np.ascontiguousarray(coefficients))[0]
 
     def _softplus(self, count: int) -> Bounds:
-        is_slope = np.arange(self.basis_size) > 0
-        return Bounds(np.tile(1.0 * is_slope, (count, self.rows - 1)))
+        return _softplus(count, self.rows - 1, self.basis_size)
 
     def _by_score(self, xp: Any, constant: Any, boxed: Any, count: int) -> Any:
         """For categories that share a score or are out of order, such as a testlet's patterns.
@@ -117,7 +116,7 @@ class Rising(SplineItems):
     def _jacobian(self, coefficients: Array, slopes: Array) -> Array:
         """Of the slopes: its diagonal, or with ranks (variables, step moved, step, column), as columns do not mix."""
         if not self.ranks:
-            return self._softplus(len(slopes)).slopes(slopes)
+            return np.where(self._softplus(len(slopes)).scales, -np.expm1(-np.abs(slopes)), 1.0)
         steps = self.rows - 1
         moved = self._boxed(coefficients)[:, None] + 1j * _COMPLEX_STEP * np.eye(steps)[:, :, None]
         found = self._by_score(np, np.asarray, moved.reshape(-1, *self.shape), len(moved) * steps)
@@ -129,3 +128,9 @@ class Rising(SplineItems):
             return by_slopes * jacobian.reshape(len(jacobian), *[1] * (by_slopes.ndim - 2), -1)
         boxed = by_slopes.reshape(len(jacobian), -1, *self.shape)
         return np.einsum("jabk,jmbk->jmak", jacobian, boxed).reshape(by_slopes.shape)
+
+
+@lru_cache(maxsize=32)
+def _softplus(variables: int, steps: int, columns: int) -> Bounds:
+    """Of every column but the first, which holds the levels."""
+    return Bounds(np.tile(1.0 * (np.arange(columns) > 0), (variables, steps)))

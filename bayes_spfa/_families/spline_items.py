@@ -280,13 +280,15 @@ def spline_gradient(counts: Array, chances: Array, steps: Array, terms: Array, f
     """Observed minus expected counts, carried back to the coefficients."""
     variables, rows, nodes = counts.shape
     gradient = np.empty((variables, rows - 1, terms.shape[1]))
+    residual, persons = np.empty((rows, nodes)), np.empty(nodes)
     for j in range(variables):
-        residual = np.dot(features.T, chances[j])
-        for q in range(nodes):
-            persons = 0.0
-            for row in range(rows):
-                persons += counts[j, row, q]
-            for row in range(rows):
-                residual[row, q] = counts[j, row, q] - persons * residual[row, q]
+        np.dot(features.T, chances[j], residual)
+        persons[:] = 0.0
+        for row in range(rows):
+            for q in range(nodes):
+                persons[q] += counts[j, row, q]
+        for row in range(rows):
+            for q in range(nodes):
+                residual[row, q] = counts[j, row, q] - persons[q] * residual[row, q]
         np.dot(steps.T, np.dot(residual, terms), gradient[j])
     return gradient

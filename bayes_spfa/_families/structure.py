@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -123,9 +124,16 @@ class Structure(Layout):
 
     def outcome_scores(self, family: Items) -> Array:
         """The score of each outcome, (variables, values): the rescaled log time, or the category's score."""
-        if family.kind == TIMES:
-            return self.from_spline_axis(self.positions(family)[:, None], family.outcomes[0])
-        return np.array([self.category_scores[position] for position in self.positions(family)])
+        return self._outcome_scores[family.label]
+
+    @cached_property
+    def _outcome_scores(self) -> dict[str, Array]:
+        return {
+            family.label: self.from_spline_axis(self.positions(family)[:, None], family.outcomes[0])
+            if family.kind == TIMES
+            else np.array([self.category_scores[position] for position in self.positions(family)])
+            for family in self.items
+        }
 
     def moments(self, coefficients: Array, kind: int, rule: Rule) -> tuple[Array, Array]:
         """The mean and the mean square of each variable's score, both (variables, nodes), at pacing 0."""
@@ -138,7 +146,11 @@ class Structure(Layout):
 
     def runs_backwards(self, coefficients: Array, kind: int) -> bool:
         rule = self.grid[kind]
-        return bool((self.moments(coefficients, kind, rule)[0] @ (rule.weights * rule.score)).sum() < 0)
+        batches = self.items_of(coefficients, kind)
+        means = sum(
+            family.means(own, rule, self.outcome_scores(family)).sum(axis=0) for family, own in batches
+        )
+        return bool(means @ (rule.weights * rule.score) < 0)
 
     def oriented(self, coefficients: Array) -> Array:
         """The mirror image, if need be, in which slowness rises with the times and ability with the scores.
@@ -160,9 +172,13 @@ class Structure(Layout):
             [(-values if f in own else values).ravel() for f, values in self.split(coefficients)]
         )
 
-    def as_stored(self, draws: Array) -> Array:
+    @property
+    def stored_type(self) -> type:
         """Draws on the normal scale keep seven digits, so that a saved fit holds them exactly in half the space.
 
         On the uniform scale that would break the copula's equalities.
         """
-        return draws.astype(np.float32).astype(float) if self.on_normal_scale else draws
+        return np.float32 if self.on_normal_scale else float
+
+    def as_stored(self, draws: Array) -> Array:
+        return draws.astype(self.stored_type).astype(float)

@@ -31,7 +31,11 @@ NAMED_FAMILIES = {
 }
 FLAGGED = "flagged"
 BASIS_RANGE = (4, 30)
+#: The basis on the uniform scale, and the largest automatic one; and the smallest, which real times' shapes still need.
+PAPERS_BASIS, _LEAST_BASIS = 13, 8
 NODES_RANGE = (5, 768)
+#: Of a time's normaliser. Between fewer points a density that pacing tilts can hide mass, and the fit runs away.
+_LEAST_TIME_POINTS = 16
 #: The M-step keeps a few square matrices per variable.
 MOST_HESSIAN_BYTES = 8e9
 
@@ -63,8 +67,11 @@ class ModelSpec:
             quadrature = whole(
                 "quadrature", int(quadrature) if isinstance(quadrature, str) else quadrature, *NODES_RANGE
             )
+        basis = keys.get("basis", "auto")
+        if isinstance(basis, str):
+            basis = int(basis) if basis.isdecimal() else choice("basis (unless a number)", basis, ("auto",))
         spec = cls(
-            whole("basis", keys.get("basis", 13), *BASIS_RANGE),
+            PAPERS_BASIS if basis == "auto" else whole("basis", basis, *BASIS_RANGE),
             quadrature,
             _monotone(keys.get("monotone"), data),
             _smoothing(keys.get("smoothing", "auto")),
@@ -77,6 +84,8 @@ class ModelSpec:
             _items_or_sides("monotone_except", keys.get("monotone_except"), data),
             _pacing(keys.get("pacing", "auto"), data),
         )
+        if basis == "auto" and spec.resolved_scale == "normal":
+            spec = replace(spec, basis=_basis_for(data))
         return spec._on_one_scale()
 
     @property
@@ -148,6 +157,10 @@ class ModelSpec:
             quadrature = Quadrature(
                 paper=self.quadrature == "paper", midpoints=self.resolved_scale == "normal"
             )
+        while (
+            self.resolved_scale == "normal" and quadrature.time_points * (self.basis - 3) < _LEAST_TIME_POINTS
+        ):
+            quadrature = replace(quadrature, time_points=2 * quadrature.time_points)
         scores = tuple(variable.scores for variable in data.recipe.responses)
         names = data.time_items, data.response_items, scores, frozenset[str]()
         structure = Structure(
@@ -189,6 +202,15 @@ class ModelSpec:
 def with_categories(names: Iterable[str], data: Data) -> tuple[tuple[str, int], ...]:
     """The items, in the data's order, each with the number of its response's categories."""
     return tuple((each.name, len(each.categories)) for each in data.recipe.responses if each.name in names)
+
+
+def _basis_for(data: Data) -> int:
+    """It grows with the fifth root of the median variable's number of values, the rate of Stone (1982).
+
+    The constant gives the paper's basis for the paper's data.
+    """
+    counts = [np.bincount(own.variable, minlength=own.n_variables) for own in (data.times, data.responses)]
+    return int(np.clip(round(2.1 * np.median(np.concatenate(counts)) ** 0.2), _LEAST_BASIS, PAPERS_BASIS))
 
 
 def _population(data: Data, sample: Sample) -> dict[str, Any]:

@@ -13,7 +13,7 @@ The pass works in the precision of the cells' basis values. Its inputs and resul
 
 import numpy as np
 
-from bayes_spfa._basics.compiled import compiled
+from bayes_spfa._basics.compiled import compiled, inlined
 from bayes_spfa._basics.lanes import (
     NO_SUBNORMALS,
     WIDTH,
@@ -25,6 +25,7 @@ from bayes_spfa._basics.lanes import (
     load,
     maximum,
     multiply,
+    repeated,
     set_float_mode,
     splat,
     store,
@@ -33,7 +34,9 @@ from bayes_spfa._basics.lanes import (
 )
 from bayes_spfa._basics.types import Array
 
-BLOCK = 128
+BLOCK, ROWS = 128, 4
+#: The first index, and the end.
+Span = tuple[int, int]
 NO_OFFSETS = np.zeros((0, 0))
 
 
@@ -51,8 +54,10 @@ def padded(table: Array, repeat_last: bool, like: Array) -> Array:
     rows, nodes = table.shape
     result = aligned(rows, nodes, like)
     for row in range(rows):
-        for node in range(result.shape[1] if repeat_last else nodes):
-            result[row, node] = table[row, min(node, nodes - 1)]
+        for node in range(nodes):
+            result[row, node] = table[row, node]
+        for node in range(nodes, result.shape[1] if repeat_last else nodes):
+            result[row, node] = table[row, nodes - 1]
     return result
 
 
@@ -125,10 +130,15 @@ def count_responses(counts: Array, posterior: Array, runs: Array, person: Array)
 
 
 @compiled
-def begin(values: Array, offsets: Array, first: int) -> None:
-    """Zeros, or the offsets of the block's persons if there are any."""
+def clear(values: Array) -> None:
     for at in range(0, values.size, WIDTH):
         store(values, at, zeros(values))
+
+
+@compiled
+def begin(values: Array, offsets: Array, first: int) -> None:
+    """Zeros, or the offsets of the block's persons if there are any."""
+    clear(values)
     for person in range(min(BLOCK, len(offsets) - first)):
         for node in range(values.shape[1]):
             values[person, node] = offsets[first + person, min(node, offsets.shape[1] - 1)]
@@ -148,26 +158,30 @@ def exponentiate_rows(values: Array, shift: Array) -> None:
             store(values, at, exp(add(load(values, at), splat(-shift[person]))))
 
 
-@compiled
-def _product(out: Array, left: Array, right: Array, terms: int, transposed: bool) -> None:
-    """out = left[:, :terms] @ right[:terms], or out += leftᵀ @ right; four rows at a time."""
-    flat, width = left.ravel(), out.shape[1]
-    across = np.uint64(1 if transposed else left.shape[1])
-    along = np.uint64(left.shape[1] if transposed else 1)
-    for lane in range(0, width, WIDTH):
-        for row in range(0, out.shape[0], 4):
+@inlined
+def product(
+    out: Array, left: Array, right: Array, rows: Span, terms: Span, lanes: Span, transposed: bool
+) -> None:
+    """out = left @ right, or out += leftᵀ @ right, over spans of the rows, the terms and the columns.
+
+    It takes `ROWS` rows at a time, so their span must hold a multiple of that.
+    """
+    width = out.shape[1]
+    across, along = (1, left.shape[1]) if transposed else (left.shape[1], 1)
+    for lane in range(lanes[0], lanes[1], WIDTH):
+        for row in range(rows[0], rows[1], ROWS):
             at = row * width + lane
             r0 = r1 = r2 = r3 = zeros(out)
             if transposed:
                 r0, r1 = load(out, at), load(out, at + width)
                 r2, r3 = load(out, at + 2 * width), load(out, at + 3 * width)
-            first = np.uint64(row) * across
-            for term in range(terms):
+            first = row * across + terms[0] * along
+            for term in range(terms[0], terms[1]):
                 value = load(right, term * width + lane)
-                r0 = fma(splat(flat[first]), value, r0)
-                r1 = fma(splat(flat[first + across]), value, r1)
-                r2 = fma(splat(flat[first + across + across]), value, r2)
-                r3 = fma(splat(flat[first + across + across + across]), value, r3)
+                r0 = fma(repeated(left, first), value, r0)
+                r1 = fma(repeated(left, first + across), value, r1)
+                r2 = fma(repeated(left, first + 2 * across), value, r2)
+                r3 = fma(repeated(left, first + 3 * across), value, r3)
                 first += along
             store(out, at, r0)
             store(out, at + width, r1)
@@ -238,7 +252,8 @@ def sweep(
         aligned(len(times), slow_nodes, like),
         aligned(len(responses), able_nodes, like),
     )
-    node_counts = aligned(times.shape[1], able_nodes, like)
+    slow_width, able_width = times.shape[1], responses.shape[1]
+    node_counts = aligned(slow_width, able_nodes, like)
     slow, slow_posterior = aligned(BLOCK, slow_nodes, like), aligned(BLOCK, slow_nodes, like)
     able, able_posterior = aligned(BLOCK, able_nodes, like), aligned(BLOCK, able_nodes, like)
     slow_shift, able_shift, share = (
@@ -265,7 +280,7 @@ def sweep(
         begin(able, able_offsets, first)
         add_responses(able, responses, these_responses, response_person)
         exponentiate_rows(able, able_shift)
-        _product(able_posterior, slow, forward, slow_nodes, False)
+        product(able_posterior, slow, forward, (0, BLOCK), (0, slow_nodes), (0, able_width), False)
         _weigh(able_posterior, able, share)
         for person in range(persons):
             loglik[first + person] = (
@@ -279,11 +294,11 @@ def sweep(
         if with_counts:
             count_responses(response_counts, able_posterior, these_responses, response_person)
         _scale(slow, share)
-        _product(slow_posterior, able, backward, able_nodes, False)
+        product(slow_posterior, able, backward, (0, BLOCK), (0, able_nodes), (0, slow_width), False)
         _weigh(slow_posterior, slow, share)
         if with_counts:
             count_times(time_counts, slow_posterior, these_times, time_person, time_basis)
-            _product(node_counts, slow, able, persons, True)
+            product(node_counts, slow, able, (0, slow_width), (0, persons), (0, able_width), True)
         if with_posteriors:
             keep(slowness, first, slow_posterior, persons)
             keep(ability, first, able_posterior, persons)

@@ -21,20 +21,22 @@ For each person:
 
 import numpy as np
 
-from bayes_spfa._basics.compiled import compiled
+from bayes_spfa._basics.compiled import compiled, inlined
 from bayes_spfa._basics.lanes import (
     NO_SUBNORMALS,
     WIDTH,
     add,
     exp,
+    filled,
     float_mode,
     fma,
     largest,
     load,
     maximum,
     multiply,
+    reaching,
+    repeated,
     set_float_mode,
-    splat,
     store,
     total,
     zeros,
@@ -42,15 +44,19 @@ from bayes_spfa._basics.lanes import (
 from bayes_spfa._basics.types import Array
 from bayes_spfa._likelihood.kernel import (
     BLOCK,
+    ROWS,
+    Span,
     add_responses,
     add_times,
     aligned,
     begin,
+    clear,
     count_responses,
     count_times,
     exponentiate_rows,
     keep,
     padded,
+    product,
     trimmed,
 )
 
@@ -61,96 +67,114 @@ _SURPRISE = 3.0
 _NEVER = -1e30
 
 
-@compiled
-def _product(
-    out: Array,
-    left: Array,
-    transposed: bool,
-    right: Array,
-    rows: tuple,
-    terms: tuple,
-    lanes: tuple,
-    adding: bool,
-) -> None:
-    """out = left @ right, or leftᵀ @ right, over ranges of the rows, the terms and the columns."""
-    flat, width = left.ravel(), out.shape[1]
-    across = np.uint64(1 if transposed else left.shape[1])
-    along = np.uint64(left.shape[1] if transposed else 1)
-    for lane in range(lanes[0], lanes[1], WIDTH):
-        for row in range(rows[0], rows[1]):
-            at = row * width + lane
-            r0 = load(out, at) if adding else zeros(out)
-            first = np.uint64(row) * across + np.uint64(terms[0]) * along
-            for term in range(terms[0], terms[1]):
-                value = load(right, term * width + lane)
-                r0 = fma(splat(flat[first]), value, r0)
-                first += along
-            store(out, at, r0)
+@inlined
+def _window(values: Array, nodes: int, least: float) -> Span:
+    """Of the nodes whose values reach the least."""
+    first, end = nodes - 1, 0
+    for lane in range(0, values.size, WIDTH):
+        own_first, own_end = reaching(load(values, lane), filled(values, least))
+        first = min(first, lane + own_first if own_end else nodes)
+        end = lane + own_end if own_end else end
+    return first, max(min(end, nodes), first + 1)
 
 
-@compiled
-def _window(values: Array, least: float) -> tuple[int, int]:
-    """The range of the values that reach the least."""
-    first, end = 0, len(values)
-    while first < end - 1 and values[first] < least:
-        first += 1
-    while end > first + 1 and values[end - 1] < least:
-        end -= 1
-    return first, end
+@inlined
+def _window_of_rows(values: Array, least: float) -> Span:
+    """Of the rows in which any lane reaches the least."""
+    first, end = len(values) - 1, 0
+    for row in range(len(values)):
+        reached = reaching(load(values, row * WIDTH), filled(values, least))[1] > 0
+        first = min(first, row if reached else first)
+        end = row + 1 if reached else end
+    return first, max(end, first + 1)
 
 
-@compiled
-def _lanes(window: tuple[int, int], width: int) -> tuple[int, int]:
-    """Whole lanes that cover a window."""
-    length = -(-(window[1] - window[0]) // WIDTH) * WIDTH
-    first = min(window[0], width - length)
+@inlined
+def _covering(window: Span, multiple: int, size: int) -> Span:
+    """A span whose length is a multiple, and that lies within the size."""
+    length = (window[1] - window[0] + multiple - 1) // multiple * multiple
+    first = min(window[0], size - length)
     return first, first + length
 
 
 @compiled
-def _is_like_the_one_before(person: int, starts: Array, rows: Array, multipliers: Array) -> bool:
-    count = starts[person + 1] - starts[person]
-    if person == 0 or count != starts[person] - starts[person - 1]:
-        return False
-    for entry in range(starts[person], starts[person + 1]):
-        if rows[entry] != rows[entry - count] or multipliers[entry] != multipliers[entry - count]:
-            return False
-    return True
+def repeats_pattern(starts: Array, rows: Array, multipliers: Array) -> Array:
+    """For each person, and one after the last, whether they read the normalisers as the one before does."""
+    found = np.zeros(len(starts), np.bool_)
+    for person in range(1, len(starts) - 1):
+        first, count = starts[person], starts[person + 1] - starts[person]
+        if count == first - starts[person - 1]:
+            differences = 0
+            for entry in range(np.uint64(first), np.uint64(first + count)):
+                before = entry - np.uint64(count)
+                differences += (rows[entry] != rows[before]) | (multipliers[entry] != multipliers[before])
+            found[person] = differences == 0
+    return found
 
 
 @compiled
-def _add_multiple(out: Array, out_first: int, source: Array, source_first: int, size: int, by: Array) -> None:
-    """Add ``by[0]`` times a stretch of one array to a stretch of another."""
-    factor = splat(by[0])
-    for at in range(0, size, WIDTH):
-        store(out, out_first + at, fma(factor, load(source, source_first + at), load(out, out_first + at)))
+def _add_normalisers(own: Array, table: Array, rows: Array, multipliers: Array, entries: Span) -> None:
+    clear(own)
+    for entry in range(entries[0], entries[1]):
+        factor, first = filled(own, multipliers[entry]), rows[entry] * own.size
+        for at in range(0, own.size, WIDTH):
+            store(own, at, fma(factor, load(table, first + at), load(own, at)))
 
 
 @compiled
+def _count_normalisers(
+    counts: Array, own: Array, rows: Array, multipliers: Array, entries: Span, used: Span
+) -> None:
+    """Pass on the rows of ``own`` that were used, and clear them."""
+    first, end = used[0] * own.shape[1], used[1] * own.shape[1]
+    for entry in range(entries[0], entries[1]):
+        factor, start = filled(own, multipliers[entry]), rows[entry] * own.size
+        for at in range(first, end, WIDTH):
+            store(counts, start + at, fma(factor, load(own, at), load(counts, start + at)))
+    for at in range(first, end, WIDTH):
+        store(own, at, zeros(own))
+
+
+@inlined
 def _pair_logs(
     out: Array,
     slow: Array,
+    person: int,
     pace: Array,
     normalisers: Array,
     log_prior: Array,
     by_slowness: Array,
     by_pacing: Array,
-) -> float:
-    """The log of E and its maximum, and along each of its axes the maximum of its sum with the log prior."""
-    width, top = out.shape[1], splat(by_pacing[0])
-    by_slowness[:] = _NEVER
-    for node in range(len(out)):
-        best = top
-        for lane in range(0, width, WIDTH):
+) -> tuple[float, float]:
+    """The log of E; and the maxima of its sum with the log prior over pacing, and over each lane of slowness.
+
+    Returns the maximum of each of the two.
+    """
+    width, never = out.shape[1], filled(out, _NEVER)
+    top = best = never
+    for lane in range(0, width, WIDTH):
+        own, highest = load(slow, person * width + lane), never
+        for node in range(len(by_pacing)):
             at = node * width + lane
-            value = add(add(load(slow, lane), splat(pace[node])), load(normalisers, at))
+            value = add(add(own, repeated(pace, node)), load(normalisers, at))
             store(out, at, value)
-            top = maximum(top, value) if at else value
-            value = add(value, load(log_prior, at))
-            best = maximum(best, value) if lane else value
-            store(by_slowness, lane, maximum(load(by_slowness, lane), value))
-        by_pacing[node] = largest(best)
-    return largest(top)
+            top, value = maximum(top, value), add(value, load(log_prior, at))
+            highest = maximum(highest, value)
+            store(by_pacing, node * WIDTH, maximum(load(by_pacing, node * WIDTH), value) if lane else value)
+        store(by_slowness, lane, highest)
+        best = maximum(best, highest)
+    return largest(top), largest(best)
+
+
+@inlined
+def _with_prior(out: Array, able: Array, person: int, prior: Array) -> float:
+    """The likelihood of the responses times the prior of ability, and its maximum."""
+    most = zeros(out)
+    for lane in range(0, out.size, WIDTH):
+        value = multiply(load(able, person * out.size + lane), load(prior, lane))
+        store(out, lane, value)
+        most = maximum(most, value)
+    return largest(most)
 
 
 @compiled
@@ -173,6 +197,7 @@ def paced_sweep(
     starts: Array,
     rows: Array,
     multipliers: Array,
+    repeats: Array,
     weights: Array,
     slow_offsets: Array,
     able_offsets: Array,
@@ -184,51 +209,50 @@ def paced_sweep(
     """As `kernel.sweep`, with three more tables and a third axis.
 
     ``pace_rows`` has a number for each row of the time table. ``normaliser_table`` is (rows, pacing nodes, slowness
-    nodes), and ``starts``, ``rows`` and ``multipliers`` are the sparse matrix by which the persons read it. The
-    results end with each person's weight times their posterior over those two axes, if ``with_pairs``.
+    nodes), and ``starts``, ``rows`` and ``multipliers`` are the sparse matrix by which the persons read it.
+    ``repeats`` is their `repeats_pattern`. The results end with each person's weight times their posterior over those
+    two axes, if ``with_pairs``.
     """
     n, like = len(weights), time_basis
     (slow_nodes, able_nodes), pace_nodes = node_weights.shape, len(link)
     times, responses = padded(time_table, True, like), padded(response_table, True, like)
-    slow_width, able_width = times.shape[1], responses.shape[1]
+    slow_width, able_width, height = times.shape[1], responses.shape[1], pace_nodes + ROWS
     forward, backward = padded(node_weights, False, like), padded(node_weights.T.copy(), False, like)
     given, normalisers = (
         padded(link, False, like),
         padded(normaliser_table.reshape(-1, slow_nodes), True, like),
     )
-    able_prior, prior = np.dot(np.ones(slow_nodes), node_weights), np.dot(link, node_weights.T)
-    log_prior = aligned(pace_nodes, slow_nodes, like)
-    log_prior[:] = _NEVER
-    for p in range(pace_nodes):
-        for s in range(slow_nodes):
-            log_prior[p, s] = np.log(prior[p, s] + 1e-300)
-    size = pace_nodes * slow_width
+    able_prior, log_prior = aligned(1, able_nodes, like), aligned(pace_nodes, slow_nodes, like)
+    for s in range(slow_width):
+        for p in range(pace_nodes):
+            mass = 1e-300
+            for a in range(able_nodes if s < slow_nodes else 0):
+                mass += link[p, a] * node_weights[s, a]
+            log_prior[p, s] = np.log(mass) if s < slow_nodes else _NEVER
+        for a in range(able_nodes if s < slow_nodes else 0):
+            able_prior[0, a] += node_weights[s, a]
 
-    time_counts, response_counts = (
-        aligned(len(times), slow_nodes, like),
-        aligned(len(responses), able_nodes, like),
-    )
-    node_counts, link_counts = aligned(slow_nodes, able_nodes, like), aligned(pace_nodes, able_nodes, like)
+    time_counts = aligned(len(times), slow_nodes, like)
+    response_counts = aligned(len(responses), able_nodes, like)
+    node_counts, link_counts = aligned(slow_width, able_nodes, like), aligned(pace_nodes, able_nodes, like)
     normaliser_counts, pace_counts = aligned(len(normalisers), slow_nodes, like), np.zeros(len(pace_rows))
     slow, slow_posterior = aligned(BLOCK, slow_nodes, like), aligned(BLOCK, slow_nodes, like)
     able, able_posterior = aligned(BLOCK, able_nodes, like), aligned(BLOCK, able_nodes, like)
     # One person's: the normalisers and their counts; log E, E, and the sum of the rest of each term; Σ E W, and G a₂.
+    # Those that take part in products have spare rows, whose values are never used.
     own, own_counts = aligned(pace_nodes, slow_nodes, like), aligned(pace_nodes, slow_nodes, like)
-    logs, pairs, rest = (
-        aligned(pace_nodes, slow_nodes, like),
-        aligned(pace_nodes, slow_nodes, like),
-        aligned(pace_nodes, slow_nodes, like),
-    )
-    sums, weighed = aligned(pace_nodes, able_nodes, like), aligned(pace_nodes, able_nodes, like)
-    by_slowness, by_ability = aligned(1, slow_nodes, like)[0], np.zeros(able_nodes)
-    by_pacing, pace = np.zeros(pace_nodes, like.dtype), np.zeros(pace_nodes, like.dtype)
-    able_shift, number = np.empty(BLOCK, like.dtype), np.empty(1, like.dtype)
-    pace_sums, pace_means = np.empty(BLOCK), np.empty(BLOCK)
+    logs = aligned(pace_nodes, slow_nodes, like)
+    pairs, rest = aligned(height, slow_nodes, like), aligned(height, slow_nodes, like)
+    sums, weighed = aligned(height, able_nodes, like), aligned(height, able_nodes, like)
+    by_slowness, by_ability = aligned(1, slow_nodes, like), aligned(1, able_nodes, like)
+    by_pacing, pace = aligned(pace_nodes, WIDTH, like), np.zeros(pace_nodes, like.dtype)
+    able_shift, pace_sums, pace_means = np.empty(BLOCK, like.dtype), np.empty(BLOCK), np.empty(BLOCK)
     loglik, kept = np.empty(n), n if with_posteriors else 0
     slowness, ability = np.empty((kept, slow_nodes)), np.empty((kept, able_nodes))
     pacing, alone = np.zeros((kept, pace_nodes)), np.empty((kept, able_nodes))
     joint = np.zeros((n if with_pairs else 0, pace_nodes * slow_nodes))
     left_out = _LEFT_OUT if like.itemsize == 8 else _LEFT_OUT_SINGLE
+    used = (pace_nodes, 0)  # the rows of the normalisers' counts
 
     usual = float_mode()
     set_float_mode(usual | NO_SUBNORMALS)
@@ -243,34 +267,33 @@ def paced_sweep(
         add_responses(able, responses, these_responses, response_person)
         exponentiate_rows(able, able_shift)
         _add_pace(pace_sums, pace_rows, these_times, time_person, time_basis)
-        slow_posterior[:], able_posterior[:], pace_means[:] = 0, 0, 0
+        clear(slow_posterior)
+        clear(able_posterior)
         for person in range(persons):
             place = first + person
-            if not _is_like_the_one_before(place, starts, rows, multipliers):  # 1
-                own[:] = 0
-                for entry in range(starts[place], starts[place + 1]):
-                    number[0] = multipliers[entry]
-                    _add_multiple(own, 0, normalisers, rows[entry] * size, size, number)
+            entries = starts[place], starts[place + 1]
+            if not repeats[place]:  # 1
+                _add_normalisers(own, normalisers, rows, multipliers, entries)
             for p in range(pace_nodes):  # 2
                 pace[p] = pacing_nodes[p] * pace_sums[person]
-                if len(pace_offsets):
-                    pace[p] += pace_offsets[place, p]
-            top = _pair_logs(logs, slow[person], pace, own, log_prior, by_slowness, by_pacing)
-            most = 0.0
-            for a in range(able_nodes):
-                by_ability[a] = able[person, a] * able_prior[a]
-                most = max(most, by_ability[a])
-            guess = by_pacing.max() - top + np.log(most)
-            for _ in range(2):  # 3
+            for p in range(pace_offsets.shape[1]):
+                pace[p] += pace_offsets[place, p]
+            top, best = _pair_logs(logs, slow, person, pace, own, log_prior, by_slowness, by_pacing)
+            guess = best - top + np.log(_with_prior(by_ability, able, person, able_prior))
+            for again in (False, True):  # 3
                 least = guess + left_out
-                on_p, on_s = _window(by_pacing, least + top), _window(by_slowness[:slow_nodes], least + top)
-                on_a = _window(by_ability, np.exp(least))
-                s_lanes, a_lanes = _lanes(on_s, slow_width), _lanes(on_a, able_width)
-                number[0] = -top
-                for p in range(on_p[0], on_p[1]):
-                    for at in range(p * slow_width + s_lanes[0], p * slow_width + s_lanes[1], WIDTH):
-                        store(pairs, at, exp(add(load(logs, at), splat(number[0]))))
-                _product(sums, pairs, False, forward, on_p, on_s, a_lanes, False)
+                on_p, on_s = (
+                    _window_of_rows(by_pacing, least + top),
+                    _window(by_slowness, slow_nodes, least + top),
+                )
+                on_a = _window(by_ability, able_nodes, np.exp(least))
+                s_lanes, a_lanes = _covering(on_s, WIDTH, slow_width), _covering(on_a, WIDTH, able_width)
+                p_rows = _covering(on_p, ROWS, height)
+                for lane in range(s_lanes[0], s_lanes[1], WIDTH):
+                    for p in range(on_p[0], on_p[1]):
+                        at = p * slow_width + lane
+                        store(pairs, at, exp(add(load(logs, at), filled(logs, -top))))
+                product(sums, pairs, forward, p_rows, on_s, a_lanes, False)
                 whole = 0.0
                 for lane in range(a_lanes[0], a_lanes[1], WIDTH):
                     running = zeros(sums)
@@ -281,46 +304,46 @@ def paced_sweep(
                     store(able_posterior, person * able_width + lane, running)
                     whole += total(running)
                 log_whole = np.log(whole)
-                if not log_whole < guess - _SURPRISE:
+                if again or not log_whole < guess - _SURPRISE:
                     break
                 guess = log_whole
-                able_posterior[person] = 0
+                for lane in range(a_lanes[0], a_lanes[1], WIDTH):
+                    store(able_posterior, person * able_width + lane, zeros(able))
             loglik[place] = log_whole + top + able_shift[person] + constants[place]
             if not (with_counts or with_posteriors):
                 continue
-            number[0] = weights[place] / whole  # 4
+            share = filled(able, weights[place] / whole)  # 4
             for lane in range(a_lanes[0], a_lanes[1], WIDTH):
                 at = person * able_width + lane
-                store(able_posterior, at, multiply(load(able_posterior, at), splat(number[0])))
-                scaled = multiply(load(able, at), splat(number[0]))
+                store(able_posterior, at, multiply(load(able_posterior, at), share))
+                scaled = multiply(load(able, at), share)
                 for p in range(on_p[0], on_p[1]):
                     at = p * able_width + lane
                     store(weighed, at, multiply(load(given, at), scaled))
                     store(link_counts, at, fma(load(sums, at), scaled, load(link_counts, at)))
-            _product(rest, weighed, False, backward, on_p, on_a, s_lanes, False)
-            for p in range(on_p[0], on_p[1]):
-                running = zeros(rest)
-                for lane in range(s_lanes[0], s_lanes[1], WIDTH):
-                    at, own_at = p * slow_width + lane, person * slow_width + lane
-                    value = multiply(load(pairs, at), load(rest, at))
-                    store(rest, at, value)
-                    store(own_counts, at, add(load(own_counts, at), value))
-                    store(slow_posterior, own_at, add(load(slow_posterior, own_at), value))
-                    running = add(running, value)
-                mass = total(running)
-                pace_means[person] += mass * pacing_nodes[p]
-                if with_posteriors:
-                    pacing[place, p] = mass
-                if with_pairs:
-                    for s in range(s_lanes[0], min(s_lanes[1], slow_nodes)):
-                        joint[place, p * slow_nodes + s] = rest[p, s]
+            product(rest, weighed, backward, p_rows, on_a, s_lanes, False)
             if with_counts:  # 5
-                _product(node_counts, pairs, True, weighed, on_s, on_p, a_lanes, True)
-                if place == n - 1 or not _is_like_the_one_before(place + 1, starts, rows, multipliers):
-                    for entry in range(starts[place], starts[place + 1]):
-                        number[0] = multipliers[entry]
-                        _add_multiple(normaliser_counts, rows[entry] * size, own_counts, 0, size, number)
-                    own_counts[:] = 0
+                s_rows = _covering(on_s, ROWS, s_lanes[1])
+                product(node_counts, pairs, weighed, s_rows, on_p, a_lanes, True)
+            mean = zeros(rest)
+            for lane in range(s_lanes[0], s_lanes[1], WIDTH):
+                running = zeros(rest)
+                for p in range(on_p[0], on_p[1]):
+                    at = p * slow_width + lane
+                    value = multiply(load(pairs, at), load(rest, at))
+                    store(own_counts, at, add(load(own_counts, at), value))
+                    running, mean = add(running, value), fma(filled(rest, pacing_nodes[p]), value, mean)
+                    if with_posteriors:
+                        pacing[place, p] += total(value)
+                store(slow_posterior, person * slow_width + lane, running)
+            pace_means[person] = total(mean)
+            for p in range(on_p[0], on_p[1] if with_pairs else 0):
+                for s in range(s_lanes[0], min(s_lanes[1], slow_nodes)):
+                    joint[place, p * slow_nodes + s] = pairs[p, s] * rest[p, s]
+            used = min(used[0], on_p[0]), max(used[1], on_p[1])
+            if with_counts and not repeats[place + 1]:
+                _count_normalisers(normaliser_counts, own_counts, rows, multipliers, entries, used)
+                used = (pace_nodes, 0)
         if with_counts:
             count_responses(response_counts, able_posterior, these_responses, response_person)
             count_times(time_counts, slow_posterior, these_times, time_person, time_basis)
@@ -336,7 +359,7 @@ def paced_sweep(
         loglik,
         trimmed(time_counts, slow_nodes),
         trimmed(response_counts, able_nodes),
-        trimmed(node_counts, able_nodes),
+        trimmed(node_counts[:slow_nodes], able_nodes),
         trimmed(link_counts, able_nodes),
         pace_counts,
         by_normalisers,

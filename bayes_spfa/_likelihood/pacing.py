@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import CENSORED, Cells
 from bayes_spfa._families import ABILITY, PACING
@@ -18,6 +19,9 @@ from bayes_spfa._families.spline_items import exponentiate
 from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._likelihood.slots import ROWS_READ, Slots
 from bayes_spfa._likelihood.values import Back, Values
+
+#: The log of a tilt at which it stops rising, as `exponentiate` cannot overflow. Only a wild trial step gets there.
+_MOST_TILT = 700.0
 
 
 def normaliser_reading(layout: Slots, cells: Cells, slots: Array, reading: Reading) -> sparse.csr_array:
@@ -71,19 +75,73 @@ def normalisers(layout: Slots, values: Values) -> Back:
 def _cumulants(
     table: Array, pace: Array, features: Array, weights: Array, nodes: Array
 ) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
-    """log E exp(d · node) under each row's density on a rule's points, and the way back to its table and its d."""
-    mass, with_zero, back = features @ table, np.r_[nodes, 0.0][:, None], features.swapaxes(-1, -2)
-    exponentiate(mass.reshape(-1))
-    tilts = np.exp(with_zero * (pace[:, None] @ back)) * weights[..., None, :]
-    sums = tilts @ mass
+    """log E exp(d · node) under each row's density on a rule's points, and the way back to its table and its d.
+
+    The rule's B-splines and weights are one for all rows, or one for each.
+    """
+    features = np.ascontiguousarray(features).reshape(-1, *features.shape[-2:])
+    table, pace, nodes = (np.ascontiguousarray(own) for own in (table, pace, nodes))
+    mass, tilts, ratios = _tilted_mass(table, pace, features, np.atleast_2d(weights), nodes)
 
     def backward(by_logs: Array) -> tuple[Array, Array]:
-        by_sums = np.concatenate([by_logs, -by_logs.sum(axis=1, keepdims=True)], axis=1) / sums
-        by_mass, by_tilts = tilts.swapaxes(1, 2) @ by_sums, by_sums @ mass.swapaxes(1, 2)
-        by_mass *= mass
-        return back @ by_mass, (with_zero.T @ (by_tilts * tilts) @ features)[:, 0]
+        return _tilted_mass_back(np.ascontiguousarray(by_logs), mass, tilts, ratios, features, nodes)
 
-    return np.log(sums[:, :-1] / sums[:, -1:]), backward
+    return np.log(ratios), backward
+
+
+@compiled
+def _tilted_mass(
+    table: Array, pace: Array, features: Array, weights: Array, nodes: Array
+) -> tuple[Array, Array, Array]:
+    """For each row: the chances of the points at each node of slowness, their tilts, and the tilts' means."""
+    (count, _, width), points = table.shape, features.shape[1]
+    mass, tilts = np.empty((count, points, width)), np.empty((count, len(nodes), points))
+    ratios, sums = np.empty((count, len(nodes), width)), np.empty(width)
+    for row in range(count):
+        rule, own = row if len(features) > 1 else 0, mass[row]
+        np.dot(features[rule], table[row], own)
+        exponentiate(own.reshape(-1))
+        np.dot(weights[rule], own, sums)
+        for node in range(width):
+            sums[node] = 1 / sums[node]
+        for point in range(points):
+            for node in range(width):
+                own[point, node] *= weights[rule, point] * sums[node]
+        slopes = np.dot(features[rule], pace[row])
+        for node in range(len(nodes)):
+            for point in range(points):
+                tilts[row, node, point] = min(nodes[node] * slopes[point], _MOST_TILT)
+        exponentiate(tilts[row].reshape(-1))
+        np.dot(tilts[row], own, ratios[row])
+    return mass, tilts, ratios
+
+
+@compiled
+def _tilted_mass_back(
+    by_logs: Array, mass: Array, tilts: Array, ratios: Array, features: Array, nodes: Array
+) -> tuple[Array, Array]:
+    (count, points, width), size = mass.shape, features.shape[2]
+    by_table, by_pace = np.empty((count, size, width)), np.empty((count, size))
+    by_ratios, by_sums = np.empty((len(nodes), width)), np.empty(width)
+    by_mass, by_tilts, by_slopes = np.empty((points, width)), np.empty((len(nodes), points)), np.empty(points)
+    for row in range(count):
+        by_sums[:], by_slopes[:] = 0.0, 0.0
+        for node in range(len(nodes)):
+            for column in range(width):
+                by_ratios[node, column] = by_logs[row, node, column] / ratios[row, node, column]
+                by_sums[column] += by_logs[row, node, column]
+        np.dot(tilts[row].T, by_ratios, by_mass)
+        for point in range(points):
+            for column in range(width):
+                by_mass[point, column] = (by_mass[point, column] - by_sums[column]) * mass[row, point, column]
+        np.dot(by_ratios, mass[row].T, by_tilts)
+        for node in range(len(nodes)):
+            for point in range(points):
+                by_slopes[point] += nodes[node] * by_tilts[node, point] * tilts[row, node, point]
+        rule = features[row if len(features) > 1 else 0]
+        np.dot(rule.T, by_mass, by_table[row])
+        np.dot(by_slopes, rule, by_pace[row])
+    return by_table, by_pace
 
 
 def tilted_links(link: Array, nodes: Array, tilts: Array) -> Array:

@@ -15,6 +15,7 @@ from bayes_spfa._families import KINDS, TIMES, Structure
 from bayes_spfa._likelihood.cells import SortedCells
 from bayes_spfa._likelihood.kernel import BLOCK
 from bayes_spfa._likelihood.marginal import Likelihood, Part
+from bayes_spfa._likelihood.paced_kernel import repeats_pattern
 from bayes_spfa._likelihood.pacing import normaliser_reading
 from bayes_spfa._likelihood.posteriors import Posteriors
 from bayes_spfa._likelihood.reading import Reading
@@ -96,15 +97,20 @@ class Sample:
     def reading(self, structure: Structure, kind: int) -> Reading:
         return Reading.of(structure, kind, self.cells(kind), self.slots(structure, kind))
 
-    def likelihood(self, structure: Structure, threads: int = 1, persons: Array | None = None) -> Likelihood:
-        """Of the given persons, or else of those in the fit."""
+    def likelihood(
+        self, structure: Structure, threads: int = 1, persons: Array | None = None, *, shareable: bool = True
+    ) -> Likelihood:
+        """Of the given persons, or else of those in the fit.
+
+        Its parts do not depend on ``threads``. Work that never gets a second thread need not be ``shareable``.
+        """
         persons = np.flatnonzero(self.weights) if persons is None else persons
         groups, parts = self._populations(structure)[persons], []
         # The work, in threads that are worth waking; and whether it is enough to halve a lone part.
         by_times = self.times.per_person[persons].sum() / _THREAD_TIMES
         by_persons = len(persons) / (_THREAD_PACED if structure.pacing else _THREAD_PERSONS)
         work = max(by_times, by_persons)
-        halved = by_times > 2 or (structure.pacing is not None and by_persons > 2)
+        halved = shareable and (by_times > 2 or (structure.pacing is not None and by_persons > 2))
         for group in np.unique(groups).tolist():
             members = self._by_pattern(structure, persons, np.flatnonzero(groups == group))
             count = max(-(-len(members) // CHUNK), 2 if halved and len(members) == len(persons) > 1 else 1)
@@ -128,9 +134,8 @@ class Sample:
         if not structure.pacing:
             return cells
         read = normaliser_reading(Slots.of(structure, TIMES), self.times, self.slots(structure, TIMES), times)
-        return cells._replace(
-            normalisers=(read.indptr.astype(np.int64), read.indices.astype(np.int32), read.data)
-        )
+        entries = read.indptr.astype(np.int64), read.indices.astype(np.int32), read.data
+        return cells._replace(normalisers=(*entries, repeats_pattern(*entries)))
 
     def _populations(self, structure: Structure) -> Array:
         """Each person's group. Those who lack the group or the covariates that the model has belong to none, −1."""

@@ -7,9 +7,11 @@ from scipy.special import expit
 from scipy.stats import spearmanr
 
 import bayes_spfa as bs
+from bayes_spfa._api.simulate import Truth
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._pml.estimate import _choose_smoothing
 from bayes_spfa._pml.multistart import Climber
+from bayes_spfa._pml.resuming import unpacked
 from bayes_spfa._pml.subsample import without_strays
 from tests.helpers import assert_feasible, ignoring, read
 
@@ -67,8 +69,24 @@ def test_stray_times_are_fitted_but_do_not_choose_the_smoothing():
     assert regular.times.per_person.tolist() == [3] * 6 + [4] * 994
     climber = Climber(regular, True, 2000)
     rules = dict.fromkeys(fit.smoothing, "auto")
-    chosen = _choose_smoothing(refit.structure, rules, climber, None, 0, Executor(1))[0].smoothing
+    chosen = unpacked(_choose_smoothing(refit.structure, rules, climber, None, 0, Executor(1), 1.0))[1][
+        "weights"
+    ]
     assert fit.smoothing == pytest.approx(chosen, rel=0.06)  # they are rounded to two digits
+
+
+@pytest.mark.parametrize(
+    ("persons", "missing", "basis"),
+    [(100, 0, 8), (1600, 0, 9), (3000, 0, 10), (3000, 0.75, 8), (20_000, 0, 13)],
+)
+def test_the_basis_follows_the_persons_who_have_an_item(persons, missing, basis):
+    with ignoring(bs.DataWarning):
+        data = read(Truth(12, "normal").draw(persons, np.random.default_rng(0), missing))
+    assert bs.Model(data).settings["basis"] == basis
+    assert bs.Model(data, scale="uniform").settings["basis"] == 13
+    assert bs.Model(data, basis="11").settings["basis"] == 11  # as the command line gives it
+    with pytest.raises(bs.InputError, match=r"basis .* not 'small'"):
+        bs.Model(data, basis="small")
 
 
 def test_no_fall_hides_between_two_nodes():

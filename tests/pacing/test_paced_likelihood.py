@@ -8,10 +8,11 @@ from scipy.special import logsumexp
 
 import bayes_spfa as bs
 from bayes_spfa._basics.splines import basis
-from bayes_spfa._bayes.density import compile_density
+from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._families import ABILITY, PACING, RESPONSES, SLOWNESS, TIMES
 from tests.helpers import everything, frame_of, ignoring, read, slope
+from tests.interpreter import compile_density
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 
@@ -104,6 +105,9 @@ def test_the_pymc_model_is_the_penalized_likelihood(kinds):
         (value, gradient), expected = density(point), objective(point)
         assert value == pytest.approx(expected.value, rel=1e-9)
         np.testing.assert_allclose(gradient, expected.gradient, atol=1e-5)
+        sampled = LogDensity.of(fit._posterior)(point)
+        assert sampled[0] == pytest.approx(value, rel=1e-9)
+        np.testing.assert_allclose(sampled[1], gradient, atol=1e-5)
 
 
 def test_without_loadings_pacing_changes_nothing(paced):
