@@ -135,15 +135,15 @@ class Fit(Fitted):
         Parameters
         ----------
         draws : int, optional
-            Per chain. By default 750 on the normal scale and otherwise 1,000, and then more (up to 6,000) until
-            R-hat ≤ 1.01 and the bulk effective size is at least 400 for every coefficient.
+            Per chain. By default 750, and then more (up to 6,000) until R-hat ≤ 1.01 and the bulk effective size is
+            at least 400 for every coefficient.
         chains : int
             The number of chains, which run side by side.
         tune : int
-            Warm-up draws. Few are needed, as they only correct a preconditioner that is computed. On the normal
-            scale they come first, and half as many before each round; otherwise all come before each round.
+            The length of each of the two rounds of warm-up. They are short, as they only correct a preconditioner
+            that is computed.
         target_accept : float, optional
-            By default a round with a divergence is repeated at a higher value.
+            By default 0.72, and higher in the rounds that follow a divergence.
         seed : int or None
             The same seed gives the same result. None takes a fresh one.
         workers : int, optional
@@ -151,7 +151,7 @@ class Fit(Fitted):
         scheduler : str or dask.distributed.Client, optional
             A Dask cluster to run on instead.
         checkpoint : path, optional
-            A folder that keeps each finished chain, so that a rerun does only the rest.
+            A folder that keeps each finished round of each chain, so that a rerun does only the rest.
 
         Returns
         -------

@@ -6,12 +6,14 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from bayes_spfa._analysis.residuals import flagged_items, times_to_drop
 from bayes_spfa._api.fit import Fit
 from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._data import Data
+from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import Structure
 from bayes_spfa._fit.draws import from_idata, laplace
@@ -33,8 +35,9 @@ class Model(Setup):
     ----------
     data : Data
         From `read_data`.
-    basis : int
-        The number of cubic B-splines per direction.
+    basis : "auto" or int
+        The number of cubic B-splines per direction. "auto" is 8 to 13 on the normal scale, by the number of persons
+        who have an item, and 13 on the paper's.
     quadrature : {"auto", "paper"} or int
         "auto" chooses the nodes and checks them; "paper" is the paper's 21 points; a number fixes the nodes.
     monotone : {"auto", "all", "none"} or list of str
@@ -79,7 +82,7 @@ class Model(Setup):
         self,
         data: Data,
         *,
-        basis: int = 13,
+        basis: int | str = "auto",
         quadrature: str | int = "auto",
         monotone: str | Iterable[str] | None = "auto",
         smoothing: str | float | Mapping[str, str | float] = "auto",
@@ -107,6 +110,7 @@ class Model(Setup):
         max_iterations: int = MAX_ITERATIONS,
         workers: int | None = None,
         scheduler: Any = None,
+        checkpoint: str | Path | None = None,
     ) -> Fit:
         """Penalized marginal maximum likelihood, by EM.
 
@@ -124,6 +128,8 @@ class Model(Setup):
             Local cores to use; all by default.
         scheduler : str or dask.distributed.Client, optional
             A Dask cluster to run on instead.
+        checkpoint : path, optional
+            A folder that keeps each finished step, so that a rerun does only the rest.
 
         Returns
         -------
@@ -138,7 +144,7 @@ class Model(Setup):
         >>> fit.converged, fit.scale
         (True, 'normal')
         """
-        began, seed = time.perf_counter(), seed_of(seed)
+        began, seed, steps = time.perf_counter(), seed_of(seed), Checkpoint.of(checkpoint, "fit")
         with Executor(workers, scheduler) as executor:
             run = partial(
                 estimate,
@@ -150,7 +156,7 @@ class Model(Setup):
                 max_iterations=whole("max_iterations", max_iterations, 1),
                 executor=executor,
             )
-            found = self._estimated(self._structure, run)
+            found = self._estimated(self._structure, run, steps)
             while self._spec.dependent == FLAGGED:
                 have = dict(found.structure.dependent)
                 draws = laplace(Fit(self, found, seed, {})._refit, (), _FLAG_DRAWS, 0)
@@ -160,7 +166,7 @@ class Model(Setup):
                 ):
                     break
                 found = self._estimated(
-                    replace(self._structure, dependent=with_categories({*have, *more}, self.data)), run
+                    replace(self._structure, dependent=with_categories({*have, *more}, self.data)), run, steps
                 )
         self._penalized = Fit(self, found, seed, {"fit": time.perf_counter() - began})
         return self._penalized._warned()
@@ -182,9 +188,9 @@ class Model(Setup):
         Fit
             The posterior.
         """
-        return self._start(**{name: options.get(name) for name in ("workers", "scheduler")}).sample(
-            draws, **options
-        )
+        return self._start(
+            **{name: options.get(name) for name in ("workers", "scheduler", "checkpoint")}
+        ).sample(draws, **options)
 
     def drop_flagged_times(
         self,
@@ -217,7 +223,7 @@ class Model(Setup):
         scheduler : str or dask.distributed.Client, optional
             A Dask cluster to run on instead.
         checkpoint : path, optional
-            A folder that keeps each finished replicate, so that a rerun does only the rest.
+            A folder that keeps each finished step and replicate, so that a rerun does only the rest.
 
         Returns
         -------
@@ -228,9 +234,9 @@ class Model(Setup):
         model, seed, seconds, number = self, seed_of(seed), 0.0, 0
         record: list[dict[str, Any]] = []
         while True:
-            shared = {"seed": seed, "workers": workers, "scheduler": scheduler}
+            shared = {"seed": seed, "workers": workers, "scheduler": scheduler, "checkpoint": checkpoint}
             fit = model.fit(starts=starts, max_iterations=max_iterations, **shared)
-            fit = fit.bootstrap(replicates, checkpoint=checkpoint, **shared)
+            fit = fit.bootstrap(replicates, **shared)
             rows, number = times_to_drop(fit.residual_correlations(), model.data.time_items), number + 1
             seconds += fit.seconds["fit"]
             if not rows:
@@ -254,7 +260,7 @@ class Model(Setup):
         priors: Mapping[str, Callable[[str, tuple[str, ...]], Any]] | None = None,
         likelihood: bool = True,
     ) -> Any:
-        """A new ``pymc.Model``: the one that `sample` runs on.
+        """A new ``pymc.Model``: the posterior that `sample` draws from.
 
         Its smoothing parameters, quadrature and starting values come from the penalized fit.
 
@@ -325,13 +331,15 @@ class Model(Setup):
         """
         return prior_only(self._start(), whole("draws", draws, 1), seed_of(seed))
 
-    def _estimated(self, structure: Structure, run: Callable[..., Estimate]) -> Estimate:
+    def _estimated(
+        self, structure: Structure, run: Callable[..., Estimate], steps: Checkpoint | None
+    ) -> Estimate:
         spec = self._spec
         if spec.looks_for_pacing(structure):
             options = {"always": spec.pacing is True, "auto_quadrature": spec.quadrature == "auto"}
-            structure = with_pacing(structure, self._sample, **options)
+            structure = with_pacing(structure, self._sample, checkpoint=steps, **options)
         rules = {name: "auto" if rule == "bayes" else rule for name, rule in spec.rules(structure).items()}
-        return rising_with_ability(run(structure, smoothing=rules))
+        return rising_with_ability(run(structure, smoothing=rules, checkpoint=steps))
 
     def _start(self, **options: Any) -> Fit:
         return self._penalized or self.fit(**options)

@@ -40,17 +40,18 @@ class Job:
 
 
 def run(model: Model, job: Job, out: Path) -> Fit:
-    """The penalized fit is saved before any draws are made, and they are checkpointed as they finish."""
+    """Steps and draws are checkpointed as they finish, and the penalized fit is saved before any draws are made."""
     if job.method == "nuts" and job.draws is not None and job.draws < 10:
         raise InputError(f"--draws must be at least 10 for NUTS, not {job.draws}.")
-    shared: dict[str, Any] = {"seed": job.seed, "workers": job.workers, "scheduler": job.scheduler}
     checkpoints = out / CHECKPOINTS
+    shared: dict[str, Any] = {"seed": job.seed, "workers": job.workers, "scheduler": job.scheduler}
+    shared["checkpoint"] = checkpoints
     marker = checkpoints / f"{_key(model, job)}.penalized"
     if (fit := _resumed(out, marker)) is None:
         options = {"starts": job.starts, "max_iterations": job.max_iterations, **shared}
         if job.drop_flagged:
             replicates = job.draws if job.method == "bootstrap" and job.draws else 100
-            fit = model.drop_flagged_times(replicates, checkpoint=checkpoints, **options)
+            fit = model.drop_flagged_times(replicates, **options)
         else:
             fit = model.fit(**options)
         if job.method != "pml":
@@ -58,13 +59,13 @@ def run(model: Model, job: Job, out: Path) -> Fit:
             write_text(marker, fit._refit.key)
     counts = () if job.draws is None else (job.draws,)
     if job.method == "nuts":
-        fit = fit.sample(*counts, chains=job.chains, checkpoint=checkpoints, **shared)
+        fit = fit.sample(*counts, chains=job.chains, **shared)
     elif job.method == "laplace":
         fit = fit.laplace(*counts, seed=job.seed)
     elif job.method == "pml":
         fit = fit.penalized
     elif fit.method != "bootstrap" or (job.draws or 100) != fit.n_draws:
-        fit = fit.bootstrap(*counts, checkpoint=checkpoints, **shared)
+        fit = fit.bootstrap(*counts, **shared)
     fit.save(out)
     _clear(checkpoints)
     return fit

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 from bayes_spfa._basics.files import open_own, replacing
 from bayes_spfa._basics.types import Array
+from bayes_spfa._version import __version__
 
 Result = dict[str, Array]
 
@@ -33,6 +35,11 @@ class Checkpoint:
     folder: Path
     key: str
 
+    @classmethod
+    def of(cls, folder: str | Path | None, *parts: Any) -> Checkpoint | None:
+        """In a user's folder, if they named one, for this release's results that depend on the parts."""
+        return None if folder is None else cls(Path(folder).expanduser(), fingerprint(__version__, *parts))
+
     def load(self, task: str) -> Result | None:
         try:
             with open_own(self._path(task)) as file, np.load(file, allow_pickle=False) as stored:
@@ -48,3 +55,12 @@ class Checkpoint:
 
     def _path(self, task: str) -> Path:
         return self.folder / f"{self.key}-{task}.npz"
+
+
+def kept(checkpoint: Checkpoint | None, task: str, work: Callable[[], Result]) -> Result:
+    """The stored result of a task, or else that of the work, which is then stored."""
+    if checkpoint is None:
+        return work()
+    if (result := checkpoint.load(task)) is None:
+        checkpoint.save(task, result := work())
+    return result

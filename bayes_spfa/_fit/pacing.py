@@ -14,13 +14,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_spfa._analysis.dimensions import Residuals, twins
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
+from bayes_spfa._execution.checkpoint import Checkpoint, Result, kept
 from bayes_spfa._execution.progress import advance
 from bayes_spfa._families import PACING, SLOWNESS, TIMES, Structure
 from bayes_spfa._families.pacing import Pacing
@@ -30,6 +31,7 @@ from bayes_spfa._pml.em import Ascent
 from bayes_spfa._pml.estimate import Estimate
 from bayes_spfa._pml.marginal import FIRST_STRENGTH
 from bayes_spfa._pml.objective import Objective
+from bayes_spfa._pml.resuming import for_fit
 from bayes_spfa._pml.starts import begun
 from bayes_spfa._pml.subsample import subsample, without_strays
 
@@ -61,7 +63,12 @@ class _RoughFit(NamedTuple):
 
 
 def with_pacing(
-    structure: Structure, sample: Sample, *, always: bool, auto_quadrature: bool = True
+    structure: Structure,
+    sample: Sample,
+    *,
+    always: bool,
+    auto_quadrature: bool = True,
+    checkpoint: Checkpoint | None = None,
 ) -> Structure:
     """The model with pacing, if the times show it or ``always``; otherwise the model as it is."""
     sample = without_strays(subsample(sample), structure)
@@ -73,21 +80,31 @@ def with_pacing(
     if same:
         return structure
     advance("Looking for pacing", 0, 1)
+    checkpoint = for_fit(checkpoint, structure, sample, always, auto_quadrature)
+    found = kept(checkpoint, "pacing", partial(_search, structure, sample, always, auto_quadrature))
+    advance("Looking for pacing", 1, 1)
+    if not found:
+        return structure
+    fields: dict[str, Any] = {**found, "link": float(found["link"])}
+    return replace(structure, pacing=Pacing(**fields))
+
+
+def _search(structure: Structure, sample: Sample, always: bool, auto_quadrature: bool) -> Result:
+    """The fields of `Pacing`, or nothing."""
     plain = refinement.first_guess(structure, sample) if auto_quadrature else structure
     coefficients = begun(_objective(plain, sample), sample, None).climb(*_ROUGH).point.coefficients  # 1
     residuals = Residuals(plain, coefficients, sample)
-    if (dimension := residuals.dimension()).is_shown or always:
-        fit = partial(_rough_fit, plain, coefficients, sample, auto_quadrature)
-        related, whole = residuals.relation()
-        starts, none = _starts(dimension.loadings, related), np.zeros((0, len(related)))
-        best = max((fit(start, none) for start in starts), key=lambda found: found.value)  # 2
-        avoided = residuals.dimensions_apart_from(related) if best.left > _MOST_LEFT * whole > 0 else none
-        if len(avoided):  # 3
-            other = fit(starts[-1], avoided)
-            best = other if other.improves_on(best) else best
-        structure = replace(structure, pacing=best.learnt)
-    advance("Looking for pacing", 1, 1)
-    return structure
+    if not ((dimension := residuals.dimension()).is_shown or always):
+        return {}
+    fit = partial(_rough_fit, plain, coefficients, sample, auto_quadrature)
+    related, whole = residuals.relation()
+    starts, none = _starts(dimension.loadings, related), np.zeros((0, len(related)))
+    best = max((fit(start, none) for start in starts), key=lambda found: found.value)  # 2
+    avoided = residuals.dimensions_apart_from(related) if best.left > _MOST_LEFT * whole > 0 else none
+    if len(avoided):  # 3
+        other = fit(starts[-1], avoided)
+        best = other if other.improves_on(best) else best
+    return {name: np.asarray(own) for name, own in best.learnt._asdict().items()}
 
 
 def note_on_twins(structure: Structure, sample: Sample) -> str:

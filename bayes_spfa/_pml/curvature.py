@@ -17,7 +17,8 @@ from bayes_spfa._pml.objective import NO_TILT, Objective
 #: A direction's share of lost information is held below this, as 1 would make its variance infinite.
 _MOST_LOST = 0.998
 _LEAST_LOST = 0.02
-_NUDGE = 1e-5
+#: The length of the steps that measure the curvature, in SDs: in double precision, and in single.
+_NUDGE, _NUDGE_SINGLE = 1e-5, 0.03
 #: The length of the steps that measure third derivatives, as a share of a draw's.
 _SHORT = 0.1
 
@@ -59,6 +60,9 @@ class Curvature(LowRank):
     def __init__(self, objective: Objective, coefficients: Array, steps: int) -> None:
         structure = objective.structure
         self.objective, self.point = objective, objective(coefficients)
+        self._rough = objective.roughly()
+        self._rough_slope = (self.point if self._rough is objective else self._rough(coefficients)).gradient
+        self._nudge = _NUDGE_SINGLE if structure.pacing else _NUDGE
         self.metric = metric = Metric(structure, coefficients)
         metric.refresh(objective.information(self.point))
         self._normals = {}  # of the active constraints: orthonormal rows, where the M-step's metric is I
@@ -153,11 +157,9 @@ class Curvature(LowRank):
         for projector in self.metric.projectors.values():
             unbounded[projector.place] = 0
         steps = unbounded * (self.draws(noise, np.zeros(len(start))) - start)
-        ends = sum(
-            self.objective(start + side * _SHORT * step).gradient for step in steps for side in (1, -1)
-        )
+        ends = sum(self._rough(start + side * _SHORT * step).gradient for step in steps for side in (1, -1))
         untilted = self.objective.tilted(NO_TILT)(start).gradient
-        return unbounded * (untilted - slope + (ends / (2 * probes) - slope) / _SHORT**2)
+        return unbounded * (untilted - slope + (ends / (2 * probes) - self._rough_slope) / _SHORT**2)
 
     def _most_lost(self) -> Array | float:
         """For each direction. The likelihood can be convex along a bend in the tail of a scale, but the variance of
@@ -172,8 +174,8 @@ class Curvature(LowRank):
         """The vector times the share of information that is lost, where the M-step's metric is I."""
         move = self.metric.root(vector)
         fall = (
-            self.point.gradient - self.objective(self.point.coefficients + _NUDGE * move).gradient
-        ) / _NUDGE
+            self._rough_slope - self._rough(self.point.coefficients + self._nudge * move).gradient
+        ) / self._nudge
         return vector - self.metric.root.T(fall + self._damping(move))
 
     def _confine(self, vector: Array) -> Array:

@@ -16,6 +16,7 @@ Each iteration of `Ascent`:
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,6 +73,7 @@ class Ascent:
         self._renewed_value, self._age = -np.inf, _STALE_ITERATIONS
         self._slope, self._iterations, self.converged = np.inf, 0, False
         self.all_iterations = 0
+        self.after_step: Callable[[], None] = lambda: None
 
     @property
     def objective(self) -> Objective:
@@ -89,6 +91,7 @@ class Ascent:
         self._slope, self._iterations, self._trusted = np.inf, 0, np.inf
         try:
             while np.isfinite(self.point.value) and self._iterate(tolerance, max_iterations):
+                self.after_step()
                 stop_if_interrupted()
         except np.linalg.LinAlgError:
             pass

@@ -5,12 +5,13 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array
+from bayes_spfa._execution.checkpoint import Checkpoint, Result, kept
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._execution.progress import announce, logger
 from bayes_spfa._families import Structure
@@ -21,12 +22,14 @@ from bayes_spfa._pml.marginal import FIRST_STRENGTH, choose_weights
 from bayes_spfa._pml.multistart import STARTS, Climber, first_and_further, polished, rough_starts
 from bayes_spfa._pml.objective import Objective, Smoothing
 from bayes_spfa._pml.resampling import FOLDS, GRIDS, Refit, assign_folds, sampling_units, select_by_risk
+from bayes_spfa._pml.resuming import for_fit, on_grid, packed, unpacked
 from bayes_spfa._pml.smoothing import first_smoothing, optimise_smoothing, rounded
 from bayes_spfa._pml.starts import begun
 from bayes_spfa._pml.subsample import subsample, without_strays
 
-#: The time of a whole fit with chosen weights, in evaluations of its objective: for one optimum, and for several.
-_EVALUATIONS = (500, 3000)
+#: The least and the most time of a fit with chosen weights, in evaluations of its objective: of the search and the
+#: starts, which a large file makes on a subsample, and of finishing them on all persons.
+_EVALUATIONS, _FINISHING = (200, 4000), (50, 500)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +66,15 @@ def estimate(
     seed: int,
     max_iterations: int,
     executor: Executor,
+    checkpoint: Checkpoint | None = None,
 ) -> Estimate:
     """``smoothing`` gives each weight a value, "auto" or "cv". ``starts`` of None is as many as the model needs."""
     if auto_quadrature:
         structure = refinement.first_guess(structure, sample)
-    climber = Climber(sample, auto_quadrature, max_iterations)
+    settings = dict(smoothing), auto_quadrature, clusters, starts, seed, max_iterations
+    climber = Climber(
+        sample, auto_quadrature, max_iterations, for_fit(checkpoint, structure, sample, *settings)
+    )
     trial = regular = sample
     if structure.on_normal_scale and "cv" not in smoothing.values():
         trial = subsample(sample)
@@ -75,19 +82,22 @@ def estimate(
     # The prior's precision n λ is what carries over between a subsample and the whole.
     growth = sample.n / trial.n
     rules = {name: rule if isinstance(rule, str) else rule * growth for name, rule in smoothing.items()}
-    objective, start, risks, settled = _choose_smoothing(
-        structure, rules, replace(climber, sample=regular), clusters, seed, executor
+    choose = partial(
+        _choose_smoothing, structure, rules, replace(climber, sample=regular), clusters, seed, executor
     )
-    weights = objective.smoothing
+    choice = kept(climber.checkpoint, "smoothing", partial(choose, growth))
+    facts = unpacked(choice)[1]
+    weights, risks, settled = facts["weights"], facts["risks"], facts["settled"]
     if structure.on_normal_scale:
         chosen = {name: rounded(weights[name] / growth) for name, rule in smoothing.items() if rule == "auto"}
         given = {name: rule for name, rule in smoothing.items() if not isinstance(rule, str)}
         weights = {**weights, **chosen, **given}
         refit = Refit(structure, trial, {name: own * growth for name, own in weights.items()}, np.zeros(0))
-        found = rough_starts(refit, starts, seed, max_iterations, executor)
+        found = rough_starts(refit, starts, seed, climber, executor)
         outcome = polished(Objective.of(structure, sample, weights), found, climber, executor)
     else:
-        outcome = first_and_further(objective, start, climber, starts or STARTS, seed, executor)
+        objective = Objective.of(on_grid(structure, facts["grid"]), sample, weights)
+        outcome = first_and_further(objective, choice.get("start"), climber, starts or STARTS, seed, executor)
     structure, optima, counts, errors = outcome
     oriented = tuple(replace(o, coefficients=structure.oriented(o.coefficients)) for o in optima)
     persons = None if trial is sample else len(trial.weights)
@@ -101,8 +111,10 @@ def _choose_smoothing(
     clusters: Array | None,
     seed: int,
     executor: Executor,
-) -> tuple[Objective, Array | None, list[dict[str, Any]], bool]:
-    """The objective, coefficients near its optimum if any were found on the way, the risks, and whether it settled."""
+    growth: float,
+) -> Result:
+    """The ``weights``, the ``risks``, whether the search ``settled``, and its ``grid``; and as ``start``, coefficients
+    near the optimum if any were found on the way. The whole sample is ``growth`` times the climber's."""
     sample, settled = climber.sample, True
     risks: list[dict[str, Any]] = []
     papers = structure.scale == "uniform" and tuple(rules) == structure.smoothed_parts
@@ -111,21 +123,22 @@ def _choose_smoothing(
     )
     weights.update({name: value for name, value in rules.items() if not isinstance(value, str)})
     automatic, validated = (tuple(name for name in rules if rules[name] == rule) for rule in ("auto", "cv"))
-    objective = Objective.of(structure, sample, weights)
     if not (automatic or validated):
-        return objective, None, risks, settled
+        return packed(weights=weights, risks=risks, settled=settled, grid=vars(structure.quadrature))
+    objective = Objective.of(structure, sample, weights)
     ascent = begun(objective, sample, None)
     if logger.isEnabledFor(logging.INFO):
-        announce(
-            "The penalized fit", *np.multiply(_EVALUATIONS, objective.seconds(ascent.point.coefficients))
-        )
+        evaluations = np.add(_EVALUATIONS, np.multiply(_FINISHING, growth))
+        announce("The penalized fit", *(evaluations * objective.seconds(ascent.point.coefficients)))
     climber.climb(ascent, 1e-2 if papers else 1.0)
     objective = ascent.objective
     if not papers:  # cross-validation starts from the automatic weights
+        if structure.pacing and structure.on_normal_scale:
+            ascent.switch(replace(objective, structure=refinement.rough(objective.structure)))
         chosen, settled = choose_weights(ascent, automatic + validated)
         if validated or not structure.on_normal_scale:
             chosen = {name: rounded(weight) for name, weight in chosen.items()}
-        objective = ascent.objective.reweighted(chosen)
+        objective = objective.tilted(ascent.point.tilt).reweighted(chosen)
     coefficients = ascent.point.coefficients
     if validated:
         folds = assign_folds(sampling_units(sample, clusters), FOLDS, seed)
@@ -139,7 +152,10 @@ def _choose_smoothing(
     if papers and automatic:
         selected, coefficients, settled = optimise_smoothing(objective, coefficients, automatic)
         objective = replace(objective, smoothing=selected)
-    return objective, coefficients, risks, settled
+    grid = vars(objective.structure.quadrature)
+    return packed(weights=dict(objective.smoothing), risks=risks, settled=settled, grid=grid) | {
+        "start": coefficients
+    }
 
 
 def _stage(objective: Objective, sample: Sample, coefficients: Array, part: str) -> Refit:

@@ -51,6 +51,7 @@ def choose_weights(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, fl
     logs = np.log([ascent.objective.smoothing[name] for name in names])
     limits, step = np.full(len(names), _LONGEST_STEP), np.zeros(len(names))
     shares, measured_at = np.ones(len(names)), np.full(len(names), np.inf)
+    had_turned = np.zeros(len(names), dtype=bool)
     chosen, settled = {name: ascent.objective.smoothing[name] for name in names}, False
     for done in range(_ROUNDS):
         advance("Choosing smoothing", done, _ROUNDS)
@@ -67,10 +68,12 @@ def choose_weights(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, fl
         moved = np.abs(logs - measured_at).max()
         if (np.abs(wanted).max() < _NEARBY < moved) or _FAR < moved < np.inf:
             curvature = Curvature(ascent.objective, ascent.point.coefficients, _LANCZOS_STEPS)
-            shares, measured_at = (
-                np.maximum(whole - curvature.traces(penalties, _PROBES), 0) / blockwise,
-                logs,
-            )
+            measured = np.maximum(whole - curvature.traces(penalties, _PROBES), 0) / blockwise
+            # A weight that two measurements in a row send back would go to and fro. Its root lies between them.
+            turned = _newton(ascent, names, measured * blockwise, precision)[1] * (logs - measured_at) < 0
+            turned &= np.isfinite(measured_at) & (np.abs(logs - measured_at) > _NEARBY)
+            shares = np.where(turned & had_turned, (shares + measured) / 2, measured)
+            measured_at, had_turned = logs, turned
             slope, wanted = _newton(ascent, names, shares * blockwise, precision)
             limits, step = np.full(len(names), _LONGEST_STEP), np.zeros(len(names))
         if not np.isfinite(wanted).all():  # the fit is at the edge of the range of the numbers

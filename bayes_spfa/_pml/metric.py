@@ -35,13 +35,13 @@ class Blocks:
 
     def __call__(self, vectors: Array) -> Array:
         """vectors @ matrix, for one vector or for rows of them."""
-        rows, start, end = np.atleast_2d(vectors), 0, 0
+        rows, start, end = vectors.reshape(-1, vectors.shape[-1]), 0, 0
         result = np.empty((len(rows), self._columns), np.result_type(vectors, *self.batches[:1]))
         for batch in self.batches:
             count, size, columns = batch.shape
             own = rows[:, start : start + count * size].reshape(len(rows), count, size)
             out = result[:, end : end + count * columns].reshape(len(rows), count, columns)
-            out[:] = (own.transpose(1, 0, 2) @ batch).transpose(1, 0, 2)
+            np.matmul(own.transpose(1, 0, 2), batch, out=out.transpose(1, 0, 2))
             start, end = start + count * size, end + count * columns
         return result[0] if vectors.ndim == 1 else result
 

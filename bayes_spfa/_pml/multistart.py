@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_spfa._basics.types import Array
+from bayes_spfa._execution.checkpoint import Checkpoint, Result, kept
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._execution.progress import advance
 from bayes_spfa._families import Structure
@@ -16,6 +17,7 @@ from bayes_spfa._pml import refinement
 from bayes_spfa._pml.em import TOLERANCE, Ascent, Optimum, maximise
 from bayes_spfa._pml.objective import Objective
 from bayes_spfa._pml.resampling import Refit
+from bayes_spfa._pml.resuming import on_grid, packed, resumed, unpacked
 from bayes_spfa._pml.starts import begun, starting_values
 
 #: By default so many starts run, unless one will do.
@@ -43,6 +45,7 @@ class Climber:
     sample: Sample
     auto_quadrature: bool
     max_iterations: int
+    checkpoint: Checkpoint | None = None
 
     def climb(self, ascent: Ascent, tolerance: float = TOLERANCE) -> dict[str, float] | None:
         """Maximise, and again for as long as the quadrature fails its check. Returns that check's errors."""
@@ -63,13 +66,28 @@ def first_and_further(
     """On the uniform scale. The first start settles the quadrature, and the random ones run on its grid."""
     advance("First start", 0, 1)
     sample, limit = climber.sample, climber.max_iterations
-    ascent = Ascent(objective, starting_values(objective, sample, None) if start is None else start)
-    errors = climber.climb(ascent)
-    objective, first = ascent.objective, ascent.optimum()
+
+    def first_start() -> Result:
+        ascent = Ascent(objective, starting_values(objective, sample, None) if start is None else start)
+        errors = climber.climb(ascent)
+        return packed([ascent.optimum()], errors=errors, grid=vars(ascent.objective.structure.quadrature))
+
+    (first,), facts = unpacked(kept(climber.checkpoint, "first", first_start))
+    objective, errors = (
+        replace(objective, structure=on_grid(objective.structure, facts["grid"])),
+        facts["errors"],
+    )
     advance("First start", 1, 1)
     shared = Refit(objective.structure, sample, objective.smoothing, first.coefficients), seed, limit
-    further = executor.map(_random_start, shared, range(1, starts), stage="Further starts", threads=True)
-    optima, counts = _distinct([first, *further])
+    further = executor.map(
+        _random_start,
+        shared,
+        range(1, starts),
+        stage="Further starts",
+        checkpoint=climber.checkpoint,
+        threads=True,
+    )
+    optima, counts = _distinct([first, *(unpacked(each)[0][0] for each in further)])
     if optima[0] is not first:
         before, ascent = objective.structure, Ascent(objective, optima[0].coefficients)
         errors = climber.climb(ascent)
@@ -81,13 +99,15 @@ def first_and_further(
 
 
 def rough_starts(
-    refit: Refit, starts: int | None, seed: int, max_iterations: int, executor: Executor
+    refit: Refit, starts: int | None, seed: int, climber: Climber, executor: Executor
 ) -> list[Optimum]:
     """On the normal scale. They begin from scratch, so that a fit depends on its weights and not on their search."""
     count = starts or (1 if has_one_optimum(refit.structure) else STARTS)
-    return executor.map(
-        _rough_start, (refit, seed, max_iterations), range(count), stage="Starts", threads=True
+    shared = replace(refit, structure=refinement.rough(refit.structure)), seed, climber.max_iterations
+    found = executor.map(
+        _rough_start, shared, range(count), stage="Starts", checkpoint=climber.checkpoint, threads=True
     )
+    return [unpacked(each)[0][0] for each in found]
 
 
 def polished(objective: Objective, found: list[Optimum], climber: Climber, executor: Executor) -> Outcome:
@@ -96,7 +116,7 @@ def polished(objective: Objective, found: list[Optimum], climber: Climber, execu
     finished: list[Optimum] = []
     advance("Finishing", 0, 1)
     while not any(optima[0] is each for each in finished) and len(finished) < len(found):
-        ascent = Ascent(objective.tilted(optima[0].tilt), optima[0].coefficients)
+        ascent = resumed(objective, optima[0], climber.checkpoint)
         errors = climber.climb(ascent, _ROUGH)
         errors = climber.climb(ascent) if ascent.converged else errors
         objective, optima[0] = ascent.objective, _continued(optima[0], ascent)
@@ -122,19 +142,19 @@ def _continued(earlier: Optimum, ascent: Ascent) -> Optimum:
     return replace(ascent.optimum(), iterations=earlier.iterations + ascent.all_iterations)
 
 
-def _random_start(shared: tuple[Refit, int, int], number: int) -> Optimum:
+def _random_start(shared: tuple[Refit, int, int], number: int) -> Result:
     refit, seed, max_iterations = shared
     objective = refit.objective()
     start = starting_values(objective, refit.sample, np.random.default_rng([seed, number]))
-    return maximise(objective, start, max_iterations=max_iterations)
+    return packed([maximise(objective, start, max_iterations=max_iterations)])
 
 
-def _rough_start(shared: tuple[Refit, int, int], number: int) -> Optimum:
+def _rough_start(shared: tuple[Refit, int, int], number: int) -> Result:
     """The first start has equal loadings, and the default ones ignore the seed."""
     refit, seed, max_iterations = shared
     rng = np.random.default_rng([0 if number < STARTS else seed, number]) if number else None
     ascent = begun(refit.objective(), refit.sample, rng)
-    return replace(ascent.climb(_ROUGH, max_iterations).optimum(), iterations=ascent.all_iterations)
+    return packed([replace(ascent.climb(_ROUGH, max_iterations).optimum(), iterations=ascent.all_iterations)])
 
 
 def _distinct(found: list[Optimum], starts: list[int] | None = None) -> tuple[list[Optimum], list[int]]:

@@ -17,6 +17,7 @@ from bayes_spfa._families import FACTORS, Family, Items, Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml.metric import Blocks
+from bayes_spfa._pml.refinement import rough
 
 Smoothing = Mapping[str, float]
 #: The node weights are multiplied by exp(a z + b (z² − 1) / 2): a and b for each axis in turn.
@@ -79,6 +80,14 @@ class Objective:
     def dampings(self) -> list[Array]:
         """The other families' weak precisions, which damp the steps that the data hardly determine."""
         return [family.weak_precision * (not family.prior_is_penalty) for family in self.structure.families]
+
+    def roughly(self) -> Objective:
+        """For measuring the curvature: under pacing, on the `rough` grid and in single precision."""
+        if not self.structure.pacing:
+            return self
+        return replace(
+            self, structure=rough(self.structure), likelihood=self.likelihood.in_single_precision()
+        )
 
     def reweighted(self, changes: Smoothing) -> Objective:
         return replace(self, smoothing={**self.smoothing, **changes})

@@ -19,8 +19,10 @@ SCORE_TOLERANCE = 0.005
 DENSITY_TOLERANCE = 1e-4
 MOST_NODES = 16 * WIDTH
 MOST_TIME_POINTS = 32
-#: The nodes of pacing at first, for each unit of the root of its posterior precision.
-_PACING_RATE = 7.0
+#: The nodes of pacing for each unit of `_sharpness`: at first, and on a rough grid.
+_PACING_RATE, _ROUGH_PACING_RATE = 7.0, 5.5
+#: The least number of nodes for each span between knots.
+_NODES_PER_SPAN = 4
 #: An error of a log-density that is no rounding: the paper's rule errs by thousandths, and a spike gains tens.
 _LEAK = 0.1
 
@@ -30,16 +32,40 @@ def first_guess(structure: Structure, sample: Sample) -> Structure:
     longest = (sample.cells(kind).per_person.max() for kind in KINDS)
     nodes = tuple(_whole_lanes(rate * np.sqrt(cells)) for rate, cells in zip((7, 5), longest, strict=True))
     if structure.on_normal_scale:  # equally spaced nodes must be closer than the knots
-        nodes = tuple(max(count, 2 * WIDTH) for count in nodes)
+        nodes = tuple(
+            max(count, _whole_lanes(_NODES_PER_SPAN * (structure.basis_size - 3))) for count in nodes
+        )
     points = structure.quadrature.time_points
     # A censored time's tail is summed by a rule of its own. If the normaliser's were coarser, mass could hide from
     # it between its points, and the tail's chance could pass 1.
     while any(structure.limits) and points * (structure.basis_size - 3) < TAIL_POINTS:
         points *= 2
-    if pacing := structure.pacing:
-        precision = pacing.share @ pacing.loadings**2 + np.cosh(pacing.link) ** 2
-        structure = structure.with_quadrature(pacing_nodes=_pacing_nodes(_PACING_RATE * np.sqrt(precision)))
+    if structure.pacing:
+        structure = structure.with_quadrature(
+            pacing_nodes=_pacing_nodes(_PACING_RATE * _sharpness(structure))
+        )
     return structure.with_quadrature(nodes=nodes, time_points=points)
+
+
+def rough(structure: Structure) -> Structure:
+    """Enough nodes for a sum over persons, though not for the score of each. Without pacing a pass is cheap anyway."""
+    if not structure.pacing:
+        return structure
+    quadrature = structure.quadrature
+    nodes = tuple(
+        min(count, _whole_lanes(max(count / 2, least)))
+        for count, least in zip(quadrature.nodes, (2 * WIDTH, WIDTH), strict=True)
+    )
+    pacing_nodes = min(quadrature.pacing_nodes, _pacing_nodes(_ROUGH_PACING_RATE * _sharpness(structure)))
+    return structure.with_quadrature(nodes=nodes, pacing_nodes=pacing_nodes)
+
+
+def _sharpness(structure: Structure) -> float:
+    """The root of the posterior precision of pacing, given ability."""
+    assert structure.pacing is not None
+    return float(
+        np.sqrt(structure.pacing.share @ structure.pacing.loadings**2 + np.cosh(structure.pacing.link) ** 2)
+    )
 
 
 def quadrature_errors(structure: Structure, sample: Sample, coefficients: Array) -> dict[str, float]:

@@ -38,12 +38,12 @@ def test_long_work_is_announced_before_it_begins(default, capsys, monkeypatch):
     with bs.show_progress(), ignoring(bs.ConvergenceWarning):
         small_model(smoothing="auto").fit(starts=1).sample(20, chains=1, tune=20)
     text = capsys.readouterr().err
-    assert text.index("The penalized fit is expected to take 50 seconds to 5 minutes.") < text.index(
+    assert text.index("The penalized fit is expected to take 25 seconds to 8 minutes.") < text.index(
         "Choosing"
     )
     advice = "--method laplace, or fit.laplace(), answers in seconds."
-    assert text.index(f"Sampling is expected to take 30 seconds to 2 minutes. {advice}") < text.index(
-        "Chains"
+    assert text.index(f"Sampling is expected to take 20 seconds to 2 minutes. {advice}") < text.index(
+        "Warm-up"
     )
 
 

@@ -141,7 +141,7 @@ def test_a_stopped_run_keeps_its_work_and_resumes(run, data, tmp_path, monkeypat
     command = [sys.executable, "-m", "bayes_spfa", *arguments, "--out", str(out)]
     restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.default_int_handler)} if stop else {}
     with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.PIPE, text=True, **restore) as process:
-        while len(list(out.glob("checkpoints/*.npz"))) < 5 and process.poll() is None:
+        while not any(out.glob("checkpoints/*-4.npz")) and process.poll() is None:
             time.sleep(0.01)
         if stop:
             process.send_signal(stop)
@@ -149,7 +149,7 @@ def test_a_stopped_run_keeps_its_work_and_resumes(run, data, tmp_path, monkeypat
             process.kill()
         assert "Traceback" not in process.communicate()[1]
     assert bs.load(out).method == "pml"
-    done = {path.stem.split("-")[1] for path in out.glob("checkpoints/*.npz")}
+    done = {path.stem.split("-")[1] for path in out.glob("checkpoints/*.npz")} & set(map(str, range(80)))
     run(*arguments, "--out", tmp_path / "whole")
     from bayes_spfa._fit import draws as _draws
 
@@ -174,7 +174,7 @@ def test_help_imports_nothing_heavy():
 
 def test_a_short_demo_recovers_the_inverted_u(run, tmp_path, monkeypatch):
     monkeypatch.setattr(demo, "PERSONS", 1000)
-    for name in ("_FIRST_DRAWS_NORMAL", "MOST_DRAWS"):
+    for name in ("FIRST_DRAWS", "MOST_DRAWS"):
         monkeypatch.setattr(f"bayes_spfa._bayes.sampling.{name}", 15)
     monkeypatch.setattr(demo, "Job", lambda *arguments, **more: Job(*arguments, chains=1, starts=1))
     output = run("demo", "--out", tmp_path / "demo").out

@@ -122,3 +122,14 @@ def test_a_doubled_time_is_named(paced_frame):
     with ignoring(bs.ConvergenceWarning):
         fits = [bs.Model(data, basis=4, pacing=own).fit(starts=1) for own in ("auto", False)]
     assert ["'Q02' and 'Q05' are nearly the same" in " ".join(fit.notes) for fit in fits] == [True, False]
+
+
+@pytest.mark.parametrize("quadrature", ["auto", 24])
+def test_the_smallest_basis_does_not_let_a_tilted_density_escape(quadrature):
+    """With four points for a time's normaliser, the fit ran away to an η² of 0.9, or failed."""
+    data = read(Truth(5, "normal", pacing=0.15).draw(300, np.random.default_rng(0)))
+    small, usual = (bs.Model(data, basis=basis, quadrature=quadrature).fit() for basis in (4, 8))
+    assert (small.pacing, small.converged) == (True, True)
+    assert small.eta2()["estimate"] == pytest.approx(
+        usual.eta2()["estimate"], abs=0.03
+    )  # half its posterior SD
