@@ -93,4 +93,5 @@ def test_specifications_have_valid_keys(path):
     spec = bs.read_spec(path)
     assert DataSpec.from_keys(spec["data"]).to_dict()
     data = bs.read_data(bs.simulate(50, 3), responses="y_*", times="t_*")
-    assert bs.Model(data, **{**spec["model"], "monotone": None}).settings["basis"] == 13
+    basis = 8 if path.stem.startswith("template") else 13  # the default's for so few persons, and the paper's
+    assert bs.Model(data, **{**spec["model"], "monotone": None}).settings["basis"] == basis

@@ -2,89 +2,100 @@
 
 The curvature at the mode misjudges a posterior that is skewed or has a flat end. Draws z and their gradients g show
 where, as g + z is 0 everywhere under a standard normal. The new coordinates are those that make it least in mean
-square, which is the Fisher divergence (Seyboldt, Carlson & Carpenter, 2026):
+square, which is the Fisher divergence (Seyboldt, Carlson & Carpenter, 2026). Their covariance C solves
+C Cov(g) C = Cov(z):
 
-1. Take the directions in which g + z varies most.
-2. Within them, the covariance C solves C Cov(g) C = Cov(z).
+1. within each variable's coefficients, which the softplus of a rising curve skews;
+2. within the directions that the whitening stretches, and those in which g + z still varies most.
 3. The centre is the mean of z + C g.
 
-For a normal posterior steps 2 and 3 are exact however the draws fell, so a few correlated ones are of use.
+For a normal posterior these are exact however the draws fell, so a few correlated ones are of use.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._bayes.whitening import Density, stretched
+from bayes_spfa._bayes.whitening import Whitening
+from bayes_spfa._pml.metric import Blocks
 
-#: The curvature at the mode counts as so many draws.
+#: The whitening so far counts as so many draws, or as half as many as there are directions if that is more.
 _PRIOR_DRAWS = 50
-_MOST_DIRECTIONS = 300
-#: A direction is left alone if the log of its scale would change by less.
-_LEAST_CHANGE = 0.08
+#: So many new directions are sought, among at most so many draws.
+_NEW_DIRECTIONS, _SEARCHED = 60, 600
 
 
-@dataclass(frozen=True, eq=False)
-class Adaptation:
-    """whitened = centre + y + Σ_k stretch_k (y · v_k) v_k, for orthonormal directions v."""
+def adapted(whitening: Whitening, positions: Array, gradients: Array) -> Whitening:
+    """From draws before the funnel, and the log-density's gradients there. Both are (draws, size)."""
+    centre, slope = positions.mean(axis=0, dtype=float), gradients.mean(axis=0, dtype=float)
+    positions, gradients = (
+        positions - centre.astype(positions.dtype),
+        gradients - slope.astype(gradients.dtype),
+    )
+    whitening = _by_variable(whitening, *whitening.whitened(positions, gradients))  # 1
+    whitening = _by_direction(whitening, *whitening.whitened(positions, gradients))  # 2
+    return replace(whitening, centre=centre + whitening.move(whitening.gradient(slope)))  # 3
 
-    centre: Array
-    directions: Array
-    stretch: Array
 
-    @classmethod
-    def none(cls, size: int) -> Adaptation:
-        return cls(np.zeros(size), np.zeros((0, size), np.float32), np.zeros(0, np.float32))
-
-    @classmethod
-    def learn(cls, positions: Array, gradients: Array) -> Adaptation:
-        """From draws in whitened coordinates and the log-density's gradients there, both (draws, size)."""
-        means = positions.mean(axis=0, dtype=float), gradients.mean(axis=0, dtype=float)
-        positions, gradients = positions - means[0], gradients - means[1]
-        span = _leading_directions(positions + gradients, min(len(positions) // 2, _MOST_DIRECTIONS))  # 1
+def _by_variable(whitening: Whitening, z: Array, g: Array) -> Whitening:
+    changes, start = [], 0
+    for count, size, _ in (root.shape for root in whitening.root.batches):
+        place = slice(start, start := start + count * size)
         spread, curvature = (
-            part.T @ part + _PRIOR_DRAWS * np.eye(len(span))
-            for part in (positions @ span.T, gradients @ span.T)
+            _scatter(own[:, place].reshape(-1, count, size).swapaxes(0, 1)) for own in (z, g)
         )
-        root, inverse_root = _power(curvature, 0.5), _power(curvature, -0.5)
-        variances, rotation = np.linalg.eigh(
-            inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
-        )  # 2
-        directions = rotation.T @ span
-        centre = means[0] + stretched(means[1], directions, variances - 1)  # 3
-        kept = np.abs(np.log(variances)) / 2 > _LEAST_CHANGE
-        stretch = np.sqrt(variances[kept]) - 1
-        return cls(centre, directions[kept].astype(np.float32), stretch.astype(np.float32))
+        changes.append(_power(_covariance(spread, curvature), 0.5))
+    roots = [
+        (change @ root).astype(np.float32)
+        for change, root in zip(changes, whitening.root.batches, strict=True)
+    ]
+    # The stretched directions stay what they were among the coefficients, the longest first.
+    order = np.argsort(-whitening.stretch)
+    directions = _orthonormal(
+        Blocks([np.linalg.inv(change) for change in changes])(whitening.directions[order])
+    )
+    return replace(whitening, root=Blocks(roots), directions=directions, stretch=whitening.stretch[order])
 
-    def to_whitened(self, y: Array) -> Array:
-        return self.centre + stretched(y, self.directions, self.stretch)
 
-    def from_whitened(self, z: Array) -> Array:
-        return self.unstretched(z - self.centre)
+def _by_direction(whitening: Whitening, z: Array, g: Array) -> Whitening:
+    known, every = whitening.directions, -(-len(z) // _SEARCHED)
+    rest = z[::every] + g[::every]
+    rest -= (rest @ known.T) @ known
+    count = min(len(z) // 2, _NEW_DIRECTIONS, z.shape[1] - len(known))
+    span = _orthonormal(np.vstack([known, _leading_directions(rest, count)]))
+    scales = np.r_[1 + whitening.stretch, np.ones(len(span) - len(known))]
+    covariance = _covariance(_scatter(z @ span.T), _scatter(g @ span.T))
+    variances, rotation = np.linalg.eigh(scales[:, None] * covariance * scales)
+    return whitening.stretched_by(np.sqrt(variances), rotation.T.astype(np.float32) @ span)
 
-    def unstretched(self, vector: Array) -> Array:
-        """This also takes a gradient by y to that by the whitened coordinates."""
-        return stretched(vector, self.directions, 1 / (1 + self.stretch) - 1)
 
-    def density(self, whitened: Density) -> Density:
-        def adapted(y: Array) -> tuple[float, Array]:
-            with np.errstate(all="ignore"):  # a diverging path overflows, which the sampler notices by itself
-                value, gradient = whitened(self.to_whitened(y))
-                return value, stretched(gradient, self.directions, self.stretch)
+def _scatter(rows: Array) -> Array:
+    """Of (…, draws, size), with the prior's."""
+    size = rows.shape[-1]
+    return rows.swapaxes(-1, -2) @ rows + _PRIOR_DRAWS * max(1, size / 100) * np.eye(size)
 
-        return adapted
+
+def _covariance(spread: Array, curvature: Array) -> Array:
+    root, inverse_root = _power(curvature, 0.5), _power(curvature, -0.5)
+    return inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
+
+
+def _power(matrices: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * values[..., None, :] ** exponent) @ vectors.swapaxes(-1, -2)
+
+
+def _orthonormal(rows: Array) -> Array:
+    """Gram–Schmidt, of rows that are far from dependent."""
+    rows = rows.astype(float)
+    return (np.linalg.inv(np.linalg.cholesky(rows @ rows.T)) @ rows).astype(np.float32)
 
 
 def _leading_directions(rows: Array, most: int) -> Array:
     """The first right singular vectors, as rows. The Gram matrix gives them far sooner than a full SVD."""
     values, vectors = np.linalg.eigh(rows @ rows.T)
-    kept = np.flatnonzero(values > 1e-6 * len(rows))[-most:]
+    kept = np.flatnonzero(values > 1e-4 * max(len(rows), values.max()))[::-1][:most]
     return (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
-
-
-def _power(matrix: Array, exponent: float) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * values**exponent) @ vectors.T

@@ -24,7 +24,7 @@ def diagnose(values: Array, statistics: Mapping[str, Array], executor: Executor)
     """Over all columns of (chains, draws, quantities)."""
     chains, draws, size = values.shape
     parts = [values[:, :, first : first + _COLUMNS] for first in range(0, size, _COLUMNS)]
-    found = executor.map(_rhat_and_ess, None, parts, stage="Checking the chains", long=len(parts) > 2)
+    found = executor.map(_rhat_and_ess, None, parts, stage="Checking the chains")
     rhat, ess = zip(*found, strict=True)
     rhats = np.nan_to_num(np.concatenate(rhat), nan=1e6, posinf=1e6)  # a chain that never moved has none
     worst = values[:, :, rhats.argmax()]

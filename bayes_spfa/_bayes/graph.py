@@ -23,13 +23,8 @@ pm = quiet_import("pymc")
 PriorMaker = Callable[[str, tuple[str, ...]], Any]
 
 
-def build_model(
-    posterior: Posterior, priors: Mapping[str, PriorMaker], with_likelihood: bool, *, single: bool = False
-) -> Any:
-    """A random variable per family, and the marginal likelihood as the Potential ``loglik``.
-
-    ``single`` runs the kernel in single precision.
-    """
+def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_likelihood: bool) -> Any:
+    """A random variable per family, and the marginal likelihood as the Potential ``loglik``."""
     structure = posterior.structure
     labels = [family.label for family in structure.families]
     if unknown := sorted(set(priors) - set(labels)):
@@ -56,7 +51,7 @@ def build_model(
             pm.Potential(NO_FOLDS, pt.zeros(()))
         if with_likelihood:
             persons = np.flatnonzero(posterior.sample.weights)
-            pm.Potential("loglik", _loglik(posterior, model, tables, persons, single=single)[0])
+            pm.Potential("loglik", _loglik(posterior, model, tables, persons)[0])
     return model
 
 
@@ -79,8 +74,6 @@ def _loglik(
     item_tables: list[Any],
     persons: Array,
     prefix: str = "",
-    *,
-    single: bool = False,
 ) -> list[Any]:
     structure = posterior.structure
     tables = {"nodes": _table(structure.latent, model, structure.grid, prefix)}
@@ -91,7 +84,6 @@ def _loglik(
         family.part: _table(family, model, structure.grid_of(family), prefix) for family in structure.further
     }
     likelihood = posterior.sample.likelihood(structure, persons=persons)
-    likelihood = likelihood.in_single_precision() if single else likelihood
     op = MarginalLoglik(likelihood, structure.tables(posterior.start), tuple(tables))
     return op.make_node(
         *tables.values(), _data(posterior.sample.weights[persons], f"{prefix}weights")
@@ -133,10 +125,7 @@ def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
     """One variable for the whole batch. ``factor`` multiplies the smoothing weight, if that is random."""
     family, label, shape = prior.family, prior.name, prior.shape
     start = prior.variable(prior.free(estimate))
-    precisions, directions = np.linalg.eigh(prior.weak)
-    weak = (directions * np.sqrt(np.abs(precisions))).T[precisions > 1e-12]
-    margins = family.equalities[0] if prior.truncated else np.zeros((0, start.shape[1]))
-    arrays = prior.penalty, weak, margins, prior.shares, prior.order
+    scales, *arrays = prior.constants
     constants = [_data(array, f"{label}_prior_{k}") for k, array in enumerate(arrays)]
 
     def logp(value: Any, start: Any, factor: Any, scales: Any) -> Any:
@@ -155,7 +144,7 @@ def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
         label,
         _data(start.reshape(shape), f"{label}_start", fixed_shape=True),
         pt.constant(1.0, dtype="float64") if factor is None else factor,
-        _data(prior.map.scales if prior.truncated else np.zeros(start.shape), f"{label}_scales"),
+        _data(scales, f"{label}_scales"),
         logp=logp,
         random=random,
         support_point=lambda rv, size, start, factor, scales: start,

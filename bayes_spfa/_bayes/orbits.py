@@ -7,8 +7,8 @@ It is the multinomial No-U-Turn sampler (Hoffman & Gelman, 2014; Betancourt, 201
    is not normal.
 2. A step whose energy error is large is halved until it is small, and counts only if the way back would be halved as
    often (Bou-Rabee et al., 2025). So a rare steep slope does not force small steps everywhere.
-3. An orbit stops growing at about half a period. A longer one tends to end opposite its start, at the same distance
-   from the centre, so that variances and tails mix slowly.
+3. An orbit stops growing once it spans about a third of a period. A much longer one tends to end opposite its start,
+   at the same distance from the centre, so that variances and tails mix slowly.
 """
 
 from __future__ import annotations
@@ -18,11 +18,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._bayes.whitening import Density
+from bayes_spfa._bayes.density import Density
 
 #: An orbit is not doubled again once its steps add up to this angle.
-_LONG_ENOUGH = 2.2
-_FIRST_STEP, _LONGEST_STEP, _JITTER = 0.25, 0.37, 0.1
+_LONG_ENOUGH = 1.85
+#: The first step; the longest; and the longest of an orbit of seven or more, which would gain nothing by going further.
+FIRST_STEP, LONGEST_STEP, _LONGEST_OF_MANY = 0.25, 0.75, 0.37
+_JITTER = 0.1
+_MOST_DEPTH = 8
 #: A step is halved if it changes the energy by more than this. It diverges if so many halvings do not help.
 _ENERGY_ERROR, _HALVINGS = 3.0, 6
 
@@ -48,40 +51,52 @@ class _Tree(NamedTuple):
 
 
 def sample(
-    density: Density, start: Array, tune: int, draws: int, target: float, depth: int, rng: np.random.Generator
+    density: Density,
+    start: Array,
+    step: float,
+    tune: int,
+    draws: int,
+    target: float,
+    rng: np.random.Generator,
 ) -> tuple[Array, dict[str, Array]]:
     """Positions (draws, size), and ArviZ's statistics with the ``gradient`` at each position.
 
-    Warm-up moves the step size towards the ``target`` acceptance.
+    So many transitions as ``tune`` first move the step size towards the ``target`` acceptance.
     """
     logp, gradient = density(start)
-    state, logs = _State(start, start, logp, gradient + start), [np.log(_FIRST_STEP)]
+    state, logs = _State(start, start, logp, gradient + start), [np.log(step)]
     for done in range(tune):
-        state, facts = _Orbit(density, np.exp(logs[-1]), rng).transition(state, depth)
+        state, facts = _Orbit(density, np.exp(logs[-1]), rng).transition(state)
         change = (facts["acceptance_rate"] - target) * 2 / np.sqrt(done + 10)  # Robbins & Monro (1951)
-        logs.append(min(logs[-1] + change, np.log(_LONGEST_STEP)))
-    step, positions, rows = np.exp(np.mean(logs[tune // 2 :])), np.empty((draws, len(start))), []
+        logs.append(min(logs[-1] + change, np.log(LONGEST_STEP)))
+    step, rows = np.exp(np.mean(logs[tune // 2 :])), []
+    positions, gradients = np.empty((2, draws, len(start)), np.float32)
     for draw in range(draws):
-        state, facts = _Orbit(density, step, rng).transition(state, depth)
-        positions[draw] = state.position
-        rows.append({**facts, "gradient": (state.force - state.position).astype(np.float32)})
-    return positions, {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        state, facts = _Orbit(density, step, rng).transition(state)
+        positions[draw], gradients[draw] = state.position, state.force - state.position
+        rows.append(facts)
+    return positions, {name: np.array([row[name] for row in rows]) for name in rows[0]} | {
+        "gradient": gradients
+    }
 
 
 class _Orbit:
     """One transition."""
 
     def __init__(self, density: Density, step: float, rng: np.random.Generator) -> None:
-        self._density, self._rng, self._mean_step = density, rng, step
-        self._step = step * rng.uniform(1 - _JITTER, 1 + _JITTER)
+        self._density, self._rng = density, rng
+        self._depth = int(np.ceil(np.log2(_LONG_ENOUGH / step + 1)))
+        self._step = (min(step, _LONGEST_OF_MANY) if self._depth > 2 else step) * rng.uniform(
+            1 - _JITTER, 1 + _JITTER
+        )
         self._gradients, self._diverged = 0, False
         self._acceptances: list[float] = []
 
-    def transition(self, state: _State, most_depth: int) -> tuple[_State, dict[str, float]]:
+    def transition(self, state: _State) -> tuple[_State, dict[str, float]]:
         chosen = state._replace(momentum=self._rng.standard_normal(len(state.position)))
         self._energy, ends, log_weight = chosen.energy, {-1: chosen, 1: chosen}, 0.0
         depth, ended = 0, False
-        while not ended and depth < most_depth:
+        while not ended and depth < _MOST_DEPTH:
             direction = 1 if self._rng.random() < 0.5 else -1
             tree, depth = self._grown(ends[direction], direction, depth), depth + 1
             if tree is None:
@@ -90,7 +105,7 @@ class _Orbit:
             if np.log(self._rng.random()) < tree.log_weight - log_weight:  # favours the new half
                 chosen = tree.chosen
             ends[direction], log_weight = tree.last, np.logaddexp(log_weight, tree.log_weight)
-            ended = (2**depth - 1) * self._mean_step >= _LONG_ENOUGH or _turned(ends[-1], ends[1], 1)
+            ended = depth == self._depth or _turned(ends[-1], ends[1], 1)
         return chosen, {
             "diverging": self._diverged,
             "energy": chosen.energy,

@@ -58,7 +58,10 @@ class Posterior(Refit):
             start += count
 
     def constrain(self, free: Array) -> Array:
-        return np.concatenate([prior.map.forward(own)[0].ravel() for prior, own in self.split_free(free)])
+        parts = [
+            prior.map.forward(own)[0] if prior.is_mapped else own for prior, own in self.split_free(free)
+        ]
+        return np.concatenate(parts, axis=None)
 
     def unconstrain(self, coefficients: Array) -> Array:
         """Free values close to feasible coefficients, which may lie on their bounds."""
@@ -70,6 +73,8 @@ class Posterior(Refit):
 
     def factors(self, free: Array) -> list[Array | float]:
         """What each prior's λ is multiplied by, from vectors (…, size) that end with the logs of the weights."""
+        if not self.random_parts:
+            return [1.0] * len(self.priors)
         logs = dict(zip(self.random_parts[::-1], np.moveaxis(free, -1, 0)[::-1], strict=False))
         return [
             np.exp(logs[prior.family.part]) / self.smoothing[prior.family.part]
@@ -95,7 +100,11 @@ class Posterior(Refit):
             if not prior.is_of_coefficients:
                 values = prior.map.inverse(values)
                 variables[prior.name] = values.reshape(*values.shape[:-2], *prior.shape)
-            log_prior[prior.name] = prior.log_density(values, factor)
+            factors = np.broadcast_to(factor, values.shape[:-2])
+            found = [
+                prior.log_density(values[place], factors[place]) for place in np.ndindex(factors.shape[:-1])
+            ]
+            log_prior[prior.name] = np.reshape(found, factors.shape)  # by chain, to bound the memory
         if self.structure.held_axes:
             log_prior[NO_FOLDS] = np.zeros(coefficients.shape[:-1])
         return variables, log_prior

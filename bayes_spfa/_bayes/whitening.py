@@ -2,98 +2,111 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize
 
+from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.types import Array
+from bayes_spfa._bayes.density import Density
+from bayes_spfa._bayes.funnel import Funnel
 from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, Posterior
 from bayes_spfa._pml.curvature import leading_eigenpairs
 from bayes_spfa._pml.metric import Blocks, inverse_roots
 
-Density = Callable[[Array], tuple[float, Array]]
-
 _LANCZOS_STEPS = 300
 _LEAST_CURVATURE = 0.01
-_NUDGE = 1e-4
-
-
-@dataclass(frozen=True, eq=False)
-class _Funnel:
-    """Follows the coefficients' conditional mean and spread as a random λ changes.
-
-    In the blocks' coordinates the precision is 1, of which ``shares`` comes from the penalty. With λ times ρ
-    it is r = 1 + (ρ − 1) · share, and the mode, ``offsets`` from 0, shrinks to offsets / r.
-    """
-
-    shares: Array
-    offsets: Array
-    part: Array  # which of the last coordinates holds each coefficient's log λ
-    sds: Array  # of those
-
-    def forward(self, y: Array) -> tuple[Array, float, Callable[[Array], Array]]:
-        """The new coordinates, log|Jacobian|, and the way back for a gradient."""
-        count = len(self.sds)
-        grown = np.exp(y[-count:] * self.sds)[self.part] * self.shares
-        precision = 1 - self.shares + grown
-        spread, mode = y / np.sqrt(precision), self.offsets / precision
-
-        def backward(gradient: Array) -> Array:
-            by_log = -grown / precision * (gradient * (spread / 2 + mode) + 0.5)
-            result = gradient / np.sqrt(precision)
-            result[-count:] += np.bincount(self.part, by_log, count) * self.sds
-            return result
-
-        return spread + mode - self.offsets, -np.log(precision).sum() / 2, backward
+_NUDGE = 1e-3
+#: A direction is left alone if the log of its scale would change by less.
+_LEAST_CHANGE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """free = centre + (z + Σ_k stretch_k (z · v_k) v_k) R.
+    """free = centre + (z + Σ_k stretch_k (z · v_k) v_k) R, or under random weights the funnel of that.
 
-    R whitens each variable by its M-step Hessian; the directions v are those in which the whole Hessian
+    R whitens each variable by its M-step Hessian; the orthonormal directions v are those in which the whole Hessian
     differs from that. Both are in single precision: reading them is most of the cost, and the rounding is a
     ten-millionth of a posterior SD.
     """
 
     centre: Array
     root: Blocks
-    funnel: _Funnel | None
-    directions: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    stretch: Array = field(default_factory=lambda: np.zeros(0))
+    funnel: Funnel | None
+    directions: Array
+    stretch: Array
+
+    @classmethod
+    def unstretched(cls, centre: Array, roots: list[Array], funnel: Funnel | None = None) -> Whitening:
+        none = np.zeros((0, len(centre)), np.float32)
+        return cls(
+            centre, Blocks([root.astype(np.float32) for root in roots]), funnel, none, none[:, 0].copy()
+        )
+
+    def stretched_by(self, sds: Array, directions: Array) -> Whitening:
+        """With these directions in place of its own."""
+        kept = np.abs(np.log(sds)) > _LEAST_CHANGE
+        return replace(
+            self, directions=directions[kept].astype(np.float32), stretch=(sds[kept] - 1).astype(np.float32)
+        )
+
+    def move(self, z: Array) -> Array:
+        """From the centre."""
+        return self.root(_stretched(z.astype(np.float32), self.directions, self.stretch))
+
+    def gradient(self, by_move: Array) -> Array:
+        """By z."""
+        by_stretched = self.root.T(by_move.astype(np.float32))
+        return _stretched(by_stretched, self.directions, self.stretch).astype(float)
+
+    def coordinates(self, position: Array) -> Array:
+        """The z of a position before the funnel."""
+        return self._scaled(self._inverse(position - self.centre), -1)
+
+    def whitened(self, moves: Array, gradients: Array) -> tuple[Array, Array]:
+        """Rows of moves from the centre and of gradients by them, as z and gradients by z."""
+        return self._scaled(self._inverse(moves), -1), self._scaled(self.root.T(gradients), 1)
+
+    def unwhitened(self, z: Array, gradients: Array) -> tuple[Array, Array]:
+        """The reverse."""
+        return self.root(self._scaled(z, 1)), self._inverse.T(self._scaled(gradients, -1))
 
     def to_free(self, z: Array) -> Array:
-        y = self._stretched(z)
-        return self._unwhitened(y if self.funnel is None else self.funnel.forward(y)[0])
+        return self.past_funnel(self.centre + self.move(z))
+
+    def past_funnel(self, position: Array) -> Array:
+        return position if self.funnel is None else self.funnel.forward(position)[0]
 
     def density(self, free_density: Density) -> Density:
-        back = self.root.T
-
         def whitened(z: Array) -> tuple[float, Array]:
             with np.errstate(all="ignore"):  # a diverging path overflows, which the sampler notices by itself
-                y = self._stretched(z)
-                y, log_jacobian, backward = (
-                    (y, 0.0, np.asarray) if self.funnel is None else self.funnel.forward(y)
+                position = self.centre + self.move(z)
+                free, log_jacobian, backward = (
+                    (position, 0.0, np.asarray) if self.funnel is None else self.funnel.forward(position)
                 )
-                value, gradient = free_density(self._unwhitened(y))
-                return value + log_jacobian, self._stretched(backward(back(gradient.astype(np.float32))))
+                value, gradient = free_density(free)
+                return value + log_jacobian, self.gradient(backward(gradient))
 
         return whitened
 
-    def _unwhitened(self, y: Array) -> Array:
-        return self.centre + self.root(y.astype(np.float32))
+    def _scaled(self, rows: Array, power: int) -> Array:
+        return rows + ((rows @ self.directions.T) * ((1 + self.stretch) ** power - 1)) @ self.directions
 
-    def _stretched(self, vector: Array) -> Array:
-        return stretched(vector, self.directions, self.stretch)
+    @property
+    def _inverse(self) -> Blocks:
+        return Blocks([np.linalg.inv(root.astype(float)).astype(np.float32) for root in self.root.batches])
 
 
-def stretched(vector: Array, directions: Array, stretch: Array) -> Array:
-    """The vector, longer by the share ``stretch`` along each of the orthonormal directions."""
-    if len(stretch):
-        vector = vector + ((directions @ vector.astype(np.float32)) * stretch) @ directions
-    return vector.astype(float)
+@compiled
+def _stretched(vector: Array, directions: Array, stretch: Array) -> Array:
+    """Longer by the share ``stretch`` along each direction. Two products would read the directions twice."""
+    result = vector.copy()
+    for k in range(len(stretch)):
+        length = stretch[k] * np.dot(directions[k], vector)
+        for entry in range(len(result)):
+            result[entry] += length * directions[k, entry]
+    return result
 
 
 def whiten(posterior: Posterior, density: Density, coefficients: Array) -> Whitening:
@@ -117,17 +130,11 @@ def whiten_at(posterior: Posterior, density: Density, free: Array) -> Whitening:
     """By the curvature at any free values. Away from a mode it may be negative, and its size counts."""
     whitening = _blockwise(posterior, free)
     whitened = whitening.density(density)
-    # A funnel adds the centre's offsets to the coordinates, so its nudge must outweigh their rounding.
-    nudge, gradient = _NUDGE * (1 if whitening.funnel is None else 10), whitened(np.zeros(len(free)))[1]
+    gradient = whitened(np.zeros(len(free)))[1]
     lost, directions = leading_eigenpairs(
-        lambda vector: vector - (gradient - whitened(nudge * vector)[1]) / nudge, len(free), _LANCZOS_STEPS
+        lambda vector: vector - (gradient - whitened(_NUDGE * vector)[1]) / _NUDGE, len(free), _LANCZOS_STEPS
     )
-    curvature = np.maximum(np.abs(1 - lost), _LEAST_CURVATURE)
-    kept = np.abs(np.log(curvature)) > 0.3
-    stretch = curvature[kept] ** -0.5 - 1
-    return replace(
-        whitening, directions=directions[kept].astype(np.float32), stretch=stretch.astype(np.float32)
-    )
+    return whitening.stretched_by(np.maximum(np.abs(1 - lost), _LEAST_CURVATURE) ** -0.5, directions)
 
 
 def _loss(z: Array, density: Density) -> tuple[float, Array]:
@@ -162,9 +169,12 @@ def _blockwise(posterior: Posterior, free: Array) -> Whitening:
             root, place = rotation.transpose(0, 2, 1) @ root, slice(start, start + centre.size)
             shares[place], part[place] = np.clip(found.ravel(), 0, 1), parts.index(family.part)
             offsets[place] = np.linalg.solve(root.transpose(0, 2, 1), centre[:, :, None]).ravel()
-        roots.append(root.astype(np.float32))
+        roots.append(root)
         start += centre.size
     if not parts:
-        return Whitening(free, Blocks(roots), None)
+        return Whitening.unstretched(free, roots)
     sds = (np.bincount(part, shares * (1 - shares), len(parts)) / 2 + HYPERPRIOR_SD**-2) ** -0.5
-    return Whitening(free, Blocks([*roots, sds[:, None, None]]), _Funnel(shares, offsets, part, sds))
+    roots.append(sds[:, None, None])
+    identities = [np.broadcast_to(np.eye(root.shape[1]), root.shape) for root in roots]
+    funnel = Funnel(free, Blocks(roots), shares, offsets, part, sds)
+    return Whitening.unstretched(np.zeros(len(free)), identities, funnel)

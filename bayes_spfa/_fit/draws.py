@@ -16,14 +16,13 @@ from bayes_spfa._bayes import sampling
 from bayes_spfa._bayes.compat import group_of
 from bayes_spfa._bayes.diagnostics import diagnose
 from bayes_spfa._bayes.posterior import Posterior
-from bayes_spfa._execution.checkpoint import Checkpoint, fingerprint
+from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.parallel import Executor, using_threads
 from bayes_spfa._execution.progress import advance, announce, duration, logger
 from bayes_spfa._families import Structure
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.marginal import pulls, weights_precision
 from bayes_spfa._pml.resampling import Refit, replicate, sampling_units
-from bayes_spfa._version import __version__
 
 Folder = str | Path | None
 
@@ -52,10 +51,6 @@ class Draws:
     )
 
 
-def _checkpoint(folder: Folder, *parts: Any) -> Checkpoint | None:
-    return None if folder is None else Checkpoint(Path(folder).expanduser(), fingerprint(__version__, *parts))
-
-
 def _announce(refit: Refit, work: str, tasks: int, evaluations: tuple[int, int], executor: Executor) -> None:
     """The time of so many tasks, each of so many evaluations, on this machine."""
     if not logger.isEnabledFor(logging.INFO) or executor.is_remote:
@@ -77,7 +72,7 @@ def bootstrap(
             "All persons are in one cluster, so there is nothing to resample. Leave out cluster."
         )
     _announce(refit, "The bootstrap", replicates, _REFIT_EVALUATIONS, executor)
-    checkpoint = _checkpoint(folder, "bootstrap", refit.key, units, seed)
+    checkpoint = Checkpoint.of(folder, "bootstrap", refit.key, units, seed)
     results = executor.map(
         replicate, (refit, units, seed), range(replicates), stage="Bootstrap", checkpoint=checkpoint
     )
@@ -122,7 +117,7 @@ def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Dra
 
 def nuts(posterior: Posterior, settings: sampling.Settings, executor: Executor, folder: Folder) -> Draws:
     _announce(posterior, "Sampling", settings.chains, sampling.expected_gradients(settings), executor)
-    chains = sampling.run_chains(posterior, settings, executor, _checkpoint(folder, "nuts", posterior.key))
+    chains = sampling.run_chains(posterior, settings, executor, Checkpoint.of(folder, "nuts", posterior.key))
     variables, log_prior = posterior.other_variables(chains.coefficients, chains.log_smoothing)
     return Draws(
         "nuts",

@@ -28,6 +28,8 @@ METHOD_NAMES = {
     "nuts": "Posterior",
 }
 _MOST_FAILED = 0.05
+#: Gradients a draw from which the sampler is said to struggle. It seldom reaches its greatest depth even then.
+_MANY_STEPS = 50
 
 
 def problems(estimate: Estimate, draws: Draws | None) -> list[str]:
@@ -123,10 +125,15 @@ def _limit_notes(data: Data) -> list[str]:
 
 def _draw_notes(draws: Draws) -> list[str]:
     found = [_failures(draws)] if draws.failed else []
-    if rounds := (draws.sampler or {}).get("repeated_rounds"):
+    if rounds := (draws.sampler or {}).get("repeated_rounds"):  # by an earlier release
         found.append(
             f"{how_many(rounds, 'round')} of draws had divergences, and {'was' if rounds == 1 else 'were'} discarded "
             f"and repeated in smaller steps (target_accept = {(draws.sampler or {})['target_accept']})."
+        )
+    if draws.seed is not None and (steps := np.mean(draws.statistics.get("n_steps", 0))) > _MANY_STEPS:
+        found.append(
+            f"A draw took {steps:.0f} gradients, where a posterior that is close to normal takes 3 to 15. The data may "
+            "say little about some coefficients: smooth more, use a smaller basis, or leave out rarely answered items."
         )
     if draws.clipped:
         found.append(

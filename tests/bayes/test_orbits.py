@@ -26,7 +26,7 @@ def assert_mean(values, expected):
 @pytest.mark.parametrize("allowed", [orbits._ENERGY_ERROR, 0.3])
 def test_draws_are_right_where_steps_must_be_halved(allowed, monkeypatch):
     monkeypatch.setattr(orbits, "_ENERGY_ERROR", allowed)
-    z, facts = orbits.sample(awkward, np.zeros(3), 100, 6000, 0.6, 8, np.random.default_rng(0))
+    z, facts = orbits.sample(awkward, np.zeros(3), 0.25, 100, 6000, 0.6, np.random.default_rng(0))
     assert (facts["n_steps"] >= 2 ** facts["tree_depth"]).mean() > 0.1
     assert not facts["diverging"].any()
     assert_mean(z[:, 0], special.digamma(SHAPE))
@@ -39,9 +39,9 @@ def test_draws_are_right_where_steps_must_be_halved(allowed, monkeypatch):
 
 def test_a_standard_normal_is_followed_exactly_in_any_dimension():
     rng = np.random.default_rng(0)
-    z, facts = orbits.sample(lambda z: (-z @ z / 2, -z), rng.standard_normal(5000), 20, 100, 0.8, 8, rng)
+    z, facts = orbits.sample(lambda z: (-z @ z / 2, -z), rng.standard_normal(5000), 0.25, 20, 100, 0.8, rng)
     np.testing.assert_allclose(facts["acceptance_rate"], 1)
-    assert set(facts["n_steps"]) == {7}
+    assert set(facts["n_steps"]) == {3}
     assert abs(np.mean(z[1:] * z[:-1])) < 0.3
 
 
@@ -49,6 +49,6 @@ def test_a_cliff_counts_as_a_divergence():
     def cut(z):
         return (-z @ z / 2 if z[0] < 0.5 else np.nan), -z
 
-    z, facts = orbits.sample(cut, np.zeros(2), 20, 200, 0.6, 8, np.random.default_rng(0))
+    z, facts = orbits.sample(cut, np.zeros(2), 0.25, 20, 200, 0.6, np.random.default_rng(0))
     assert facts["diverging"].any()
     assert z[:, 0].max() < 0.5

@@ -1,13 +1,18 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
 import bayes_spfa as bs
+from bayes_spfa._analysis import association
+from bayes_spfa._api.simulate import Truth
 from bayes_spfa._bayes.compat import quiet_import
-from bayes_spfa._bayes.density import compile_density
+from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._bayes.graph import pm
 from bayes_spfa._bayes.whitening import whiten
 from tests.helpers import assert_feasible, frame_of, ignoring, read, slope, small_model
+from tests.interpreter import compile_density
 
 pytensor = quiet_import("pytensor")
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
@@ -50,12 +55,14 @@ def point_of(pymc_model, free):
     ids=range(11),
 )
 def test_log_density_and_gradient(settings):
-    """Against the plain NumPy priors and likelihood, and against finite differences."""
+    """Against the sampler's density, the plain NumPy priors and likelihood, and against finite differences."""
     model, posterior, centre = prepared(**settings)
     density, rng, gaps = compile_density(model.to_pymc()), np.random.default_rng(0), []
     for _ in range(3):
         free, direction = centre + 0.01 * rng.normal(size=len(centre)), rng.normal(size=len(centre))
-        value, gradient = density(free)
+        (value, gradient), sampled = density(free), LogDensity.of(posterior)(free)
+        assert sampled[0] == pytest.approx(value, rel=1e-10)
+        np.testing.assert_allclose(sampled[1], gradient, atol=1e-6)
         assert gradient @ direction == pytest.approx(
             slope(lambda x: density(x)[0], free, direction, 1e-7), rel=1e-4
         )
@@ -239,3 +246,29 @@ def test_plain_pm_sample_runs_and_comes_back_as_a_fit(sampler, varied):
     ess = quiet_import("arviz_stats.base").array_stats.ess
     error = np.sqrt(sum(values.var() / ess(values, chain_axis=0, draw_axis=1) for values in draws))
     assert abs(draws[0].mean() - draws[1].mean()) < 4 * error
+
+
+@pytest.mark.slow
+def test_pm_sample_agrees_with_sample_in_every_mean_and_sd():
+    """The default model, with pacing. PyMC's own sampler gets the Laplace covariance, or it would take far longer.
+
+    Of about 200 comparisons, one passes 4.5 Monte Carlo errors once in 700 runs. Those errors are about 0.03 posterior
+    SDs, so a shift of a seventh of an SD would show, as would an SD that is a tenth off.
+    """
+    model = bs.Model(read(Truth(5, "normal", pacing=0.15).draw(300, np.random.default_rng(0))), basis=4)
+    fit = model.fit()
+    assert fit.pacing
+    with ignoring(Warning), model.to_pymc():
+        step = pm.NUTS(scaling=np.cov(fit.laplace(4000)._ensemble.draws.T), is_cov=True)
+        idata = pm.sample(1200, tune=150, step=step, chains=2, cores=1, random_seed=0, progressbar=False)
+        fits = model.from_idata(idata), fit.sample(1200, chains=2)
+    mcse, means, sds = quiet_import("arviz_stats.base").array_stats.mcse, [], []
+    for each in fits:
+        eta2 = each._ensemble.values(partial(association.eta2, fit._structure))[1]
+        values = np.vstack([each._ensemble.draws.T, eta2]).reshape(-1, 2, 1200)
+        means.append((values.mean(axis=(1, 2)), mcse(values, chain_axis=1, draw_axis=2, method="mean")))
+        sds.append((values.std(axis=(1, 2)), mcse(values, chain_axis=1, draw_axis=2, method="sd")))
+    for (theirs, their_error), (ours, our_error) in (means, sds):
+        error = np.hypot(their_error, our_error)
+        assert np.median(error / sds[0][0]) < 0.04
+        assert (np.abs(theirs - ours) < 4.5 * error).all()

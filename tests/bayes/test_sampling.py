@@ -121,21 +121,35 @@ def test_finished_chains_are_reused(pml, tmp_path, monkeypatch):
     assert np.array_equal(again._ensemble.draws, posterior._ensemble.draws)
 
 
-def test_a_round_that_diverges_is_repeated_in_smaller_steps(pml, monkeypatch):
-    real = sampling.run_stretch
+def test_a_round_that_diverges_is_kept_and_the_next_takes_smaller_steps(pml, monkeypatch):
+    real, targets = sampling.run_stretch, []
 
     def diverging(posterior, stretch):
-        return real(posterior, stretch) | {"diverging": np.full(stretch.draws, stretch.target_accept < 0.99)}
+        targets.append(stretch.target_accept)
+        return real(posterior, stretch) | {"diverging": np.full(stretch.draws, stretch.target_accept < 0.97)}
 
     monkeypatch.setattr(sampling, "run_stretch", diverging)
+    monkeypatch.setattr(sampling, "_FIRST_ROUND", 10)
     with ignoring(bs.ConvergenceWarning):
-        repeated = pml.sample(10, chains=1, tune=20)
-        assert repeated.sampler["target_accept"] == 0.99
-        assert any("discarded and repeated" in note for note in repeated.notes)
+        fit = pml.sample(30, chains=1, tune=20)
+        assert (targets, fit.sampler["target_accept"]) == ([0.72, 0.72, 0.9, 0.97], 0.97)
+        assert any("10 of 30 draws diverged" in text for text in fit.problems)
+        steps = fit._draws.statistics["step_size"][0]
+        assert steps[10:].mean() < steps[:10].mean()
         assert any(
             "10 of 10 draws diverged" in text
             for text in pml.sample(10, chains=1, tune=20, target_accept=0.9).problems
         )
+
+
+def test_the_notes_say_what_the_sampler_struggled_with(posterior):
+    """An earlier release discarded rounds, and its saved fits still say so."""
+    draws = posterior._draws
+    assert not any("gradients" in note or "discarded" in note for note in posterior.notes)
+    long = replace(draws, statistics=draws.statistics | {"n_steps": np.full((2, 150), 63)})
+    assert any("A draw took 63 gradients" in note for note in replace(posterior, _draws=long).notes)
+    old = replace(draws, sampler=draws.sampler | {"repeated_rounds": 1})
+    assert any("discarded and repeated" in note for note in replace(posterior, _draws=old).notes)
 
 
 def diagnose(values, statistics):
@@ -157,7 +171,7 @@ def test_more_draws_are_advised_and_taken_only_if_they_can_help():
     values = np.random.default_rng(0).normal(size=(4, 1000, 3))
     slow = diagnose(values + np.linspace(0, 1, 1000)[:, None], {})
     assert all(text.endswith("Take more draws.") for text in diagnostics.problems(slow))
-    assert sampling._more_draws(slow) == 1000
+    assert sampling._more_draws(slow) == 500
     values[0, 400:, 1] += 8  # one chain passes into another mode, and never returns
     stuck = diagnose(values, {})
     text = " ".join(diagnostics.problems(stuck))

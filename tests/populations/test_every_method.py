@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import bayes_spfa as bs
-from bayes_spfa._bayes.density import compile_density
+from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._cli import main
 from tests.helpers import WEIGHTS, everything, ignoring, read, slope, surveyed
+from tests.interpreter import compile_density
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 TABLES = (
@@ -58,6 +59,9 @@ def test_the_pymc_model_is_the_penalized_likelihood(fit):
         (value, gradient), expected = density(point), objective(point)
         assert value == pytest.approx(expected.value, rel=1e-9)
         np.testing.assert_allclose(gradient, expected.gradient, atol=1e-6)
+        sampled = LogDensity.of(fit._posterior)(point)
+        assert sampled[0] == pytest.approx(value, rel=1e-9)
+        np.testing.assert_allclose(sampled[1], gradient, atol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["laplace", "bootstrap", "nuts"])

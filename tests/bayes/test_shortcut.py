@@ -1,0 +1,60 @@
+"""The cheaper log-density on which the chains run."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import bayes_spfa as bs
+from bayes_spfa._bayes import shortcut
+from bayes_spfa._bayes.density import LogDensity
+from bayes_spfa._bayes.nuts import prepare
+from tests.helpers import read, small_model
+
+
+def errors_of(found, fit):
+    """At draws that had no part in choosing it."""
+    exact = LogDensity.of(fit._posterior)
+    quick = found.density(exact)
+    return np.array([quick(draw)[0] - exact(draw)[0] for draw in fit.laplace(60, seed=5)._ensemble.draws])
+
+
+@pytest.fixture(scope="module")
+def long_test():
+    return bs.Model(read(bs.simulate(500, 40, pacing=True)), basis=5).fit()
+
+
+def test_it_is_coarser_and_stays_close(long_test):
+    """An SD from 16 draws is below two thirds of the true one once in 30 times."""
+    found, fine = prepare(long_test._posterior, long_test._refit.start)[1], long_test._structure.quadrature
+    assert found.single
+    assert (
+        np.prod(found.quadrature.nodes) * found.quadrature.pacing_nodes
+        < np.prod(fine.nodes) * fine.pacing_nodes
+    )
+    assert errors_of(found, long_test).std() < 1.5 * shortcut.MOST_ERROR
+
+
+def test_the_coarsest_grid_would_not_do(long_test, monkeypatch):
+    monkeypatch.setattr(shortcut, "MOST_ERROR", np.inf)
+    found = prepare(long_test._posterior, long_test._refit.start)[1]
+    monkeypatch.undo()
+    assert errors_of(found, long_test).std() > 1.5 * shortcut.MOST_ERROR
+
+
+def test_it_is_exact_to_first_order_at_the_centre(long_test):
+    exact, centre = LogDensity.of(long_test._posterior), long_test._refit.start
+    found = shortcut.shortcut_for(exact, centre, list(long_test.laplace(16)._ensemble.draws))
+    for ours, theirs in zip(found.density(exact)(centre), exact(centre), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-8)
+    assert np.abs(replace(found, slope=0 * centre).density(exact)(centre)[1] - exact(centre)[1]).max() > 1e-3
+
+
+def test_where_nothing_is_close_enough_it_is_the_density_itself(long_test, monkeypatch):
+    monkeypatch.setattr(shortcut, "MOST_ERROR", 0)
+    assert not errors_of(prepare(long_test._posterior, long_test._refit.start)[1], long_test).any()
+
+
+def test_the_papers_grid_is_kept():
+    fit = small_model(quadrature="paper").fit(starts=1)
+    assert prepare(fit._posterior, fit._refit.start)[1].quadrature == fit._structure.quadrature
