@@ -62,7 +62,7 @@ def every_format_is_read() -> None:
         np.testing.assert_allclose(data.times.dense(), expected.times.dense(), rtol=1e-12, err_msg=suffix)
 
 
-def nutpie_samples() -> None:
+def the_papers_model_samples() -> None:
     import bayes_spfa as bs
 
     data = bs.read_data(bs.simulate(300, 4), **COLUMNS)
@@ -94,12 +94,18 @@ def the_demo_converges() -> None:
 
 
 if __name__ == "__main__":
-    faulthandler.dump_traceback_later(1800, exit=True)  # some releases of nutpie hang
+    faulthandler.dump_traceback_later(1800, exit=True)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         os.chdir(folder)
         block_caches()
-        for check in (help_is_shown, every_format_is_read, nutpie_samples, old_fits_open, the_demo_converges):
+        for check in (
+            help_is_shown,
+            every_format_is_read,
+            the_papers_model_samples,
+            old_fits_open,
+            the_demo_converges,
+        ):
             print(check.__name__.replace("_", " "), flush=True)
             check()
         os.chdir(ROOT)

@@ -1,4 +1,4 @@
-"""What the times add on real files, and what pacing does there, judged on persons who were not fitted.
+"""What the times add on real files, and what pacing and the basis do there, judged on persons who were not fitted.
 
 python -m benchmarks.held_out [--data PISA.csv] [--canada CANADA.csv] [--chess CHESS.csv] [--turkey TURKEY.csv]
                               [--licensure LICENSURE.csv] [--timss TIMSS.rda] [--free]
@@ -32,6 +32,7 @@ FOLDS, SMALL = 4, 1000
 MODELS: dict[str, dict[str, Any]] = {
     "default": {},
     "no pacing": {"pacing": False},
+    "13 splines": {"basis": 13},
     "free curves": {"pacing": False, "monotone": "none"},
 }
 
@@ -100,7 +101,7 @@ def rows(name: str, data: bs.Data, models: list[str]) -> tuple[dict[str, Any], d
     for model, (_, loglik, added) in found.items():
         held[f"Times add: {model}"] = "{:.3f} ({:.3f})".format(*mean_and_error(added, weights))
         if model != "default":
-            held[f"Default less {model}"] = "{:+.2f} ({:.2f})".format(
+            held[f"Default less {model}"] = "{:+.3f} ({:.3f})".format(
                 *mean_and_error(default - loglik, weights)
             )
     print(whole, held, flush=True)
@@ -122,7 +123,7 @@ def main() -> None:
     sets = [files.read(name) for name in Files._fields if getattr(files, name)]
     if options.timss:
         sets.append(("TIMSS", bs.read_data(options.timss, preset="timss", domain="math")))
-    for table in zip(*(rows(*each, list(MODELS)[: 2 + options.free]) for each in sets), strict=True):
+    for table in zip(*(rows(*each, list(MODELS)[: 3 + options.free]) for each in sets), strict=True):
         print(markdown(pd.DataFrame(table)), end="\n\n")
 
 

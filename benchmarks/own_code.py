@@ -12,7 +12,8 @@ from numba import njit
 import bayes_spfa as bs
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes import nuts, orbits
-from bayes_spfa._bayes.compat import quiet_import
+from bayes_spfa._bayes.compat import group_of, quiet_import
+from bayes_spfa._bayes.density import Density, LogDensity
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._likelihood import Reading
 from bayes_spfa._pml.constraints import Projector
@@ -71,6 +72,23 @@ def plain_pass(times: Array, responses: Array, nodes: Array, slow_cells: tuple, 
     return loglik, counts
 
 
+def by_nutpie(density: Density, start: Array) -> tuple[Array, dict[str, Array]]:
+    """As `orbits.sample`, with 100 steps of warm-up and 750 draws."""
+    model = quiet_import("nutpie.compiled_pyfunc").from_pyfunc(
+        len(start),
+        lambda: density,
+        lambda *seeds: lambda z: {"z": z.copy()},
+        [np.dtype(float)],
+        [start.shape],
+        ["z"],
+        make_initial_point_fn=lambda seed: start.copy(),
+    )
+    settings = {"target_accept": 0.78, "maxdepth": 8, "seed": 0, "progress_bar": False}
+    trace = quiet_import("nutpie").sample(model, draws=750, tune=100, chains=1, cores=1, **settings)
+    steps = group_of(trace, "sample_stats")["n_steps"].to_numpy()
+    return group_of(trace, "posterior")["z"].to_numpy()[0], {"n_steps": steps}
+
+
 class OwnCode:
     NAMES = ("lanes", "active_set", "orbits")
 
@@ -86,7 +104,7 @@ class OwnCode:
         cells = [(own.starts, own.rows, np.array(own.multipliers)) for own in readings]
         ours, plain = partial(sample.likelihood(structure), tables), partial(plain_pass, *tables[:3], *cells)
         np.testing.assert_allclose(plain()[0] + readings[0].constants.sum(), ours()[0], rtol=1e-9)
-        for theirs, own in zip(plain()[1], ours()[1], strict=True):
+        for theirs, own in zip(plain()[1], ours()[1][:3], strict=True):
             np.testing.assert_allclose(theirs, own, rtol=1e-7, atol=1e-9)
         with using_threads():
             gain = best_seconds(plain, 50) / best_seconds(ours, 50)
@@ -111,14 +129,15 @@ class OwnCode:
             quiet_import("arviz_stats.base").array_stats.ess,
         )
         with using_threads():
-            free_density, whitening = nuts._prepared(posterior, posterior.start)
-            density, rng, costs = whitening.density(free_density), np.random.default_rng(0), []
-            start = nuts._dispersed(density, len(whitening.centre), rng)
+            whitening, shortcut = nuts.prepare(posterior, posterior.start)
+            density, rng = (
+                whitening.density(shortcut.density(LogDensity.of(posterior))),
+                np.random.default_rng(0),
+            )
+            start, costs = nuts._dispersed(density, len(whitening.centre), rng), []
             runs = (
-                orbits.sample(density, start, 100, 750, 0.72, nuts.MAX_DEPTH, rng),
-                nuts._by_nutpie(
-                    density, start, nuts.Stretch((0,), posterior.start, start, 100, 750, 0.78), rng
-                ),
+                orbits.sample(density, start, orbits.FIRST_STEP, 100, 750, 0.72, rng),
+                by_nutpie(density, start),
             )
         for z, statistics in runs:
             draws = np.array([whitening.to_free(row) for row in z]).T[:, None]

@@ -6,6 +6,7 @@ import json
 import subprocess
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_spfa as bs
+from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._execution.parallel import using_threads
 from benchmarks.common import best_seconds, paper_model
 from benchmarks.timing import COLUMNS, Files, Row, Timer, on_half_a_million, simulated
@@ -61,16 +63,14 @@ class PaperModel:
     @cached_property
     def gradients(self) -> dict[str, float]:
         """Seconds, best of many. The four take turns, so that a busy moment does not favour one."""
-        from bayes_spfa._bayes.density import compile_density
-        from bayes_spfa._bayes.graph import build_model
-
         posterior = self.pml._posterior
         free, tables = posterior.unconstrain(posterior.start), posterior.structure.tables(posterior.start)
         work = {}
         for name, threads in (("kernel", 1), ("two threads", 2)):
             work[name] = partial(posterior.sample.likelihood(posterior.structure, threads), tables)
-        for name, single in (("double", False), ("single", True)):
-            work[name] = partial(compile_density(build_model(posterior, {}, True, single=single)), free)
+        exact = LogDensity.of(posterior)
+        work["double"] = partial(exact, free)
+        work["single"] = partial(replace(exact, likelihood=exact.likelihood.in_single_precision()), free)
         with using_threads():
             rounds = [[best_seconds(call, 50) for call in work.values()] for _ in range(10)]
         return dict(zip(work, np.min(rounds, axis=0), strict=True))
@@ -80,7 +80,7 @@ class PaperModel:
         found = f"{self.units(one, 3)} ({one / two:.1f} × faster on two)"
         yield f"Likelihood and gradient, {self.label}, one thread", "≤ 0.06 units", found
         found = f"{exact / one:.2f} × ({quick / one:.2f} × in single precision, as sampled)"
-        yield "The same through the PyMC model, transforms included", "≤ 1.5 × the kernel", found
+        yield "The same as the log-posterior, priors and transforms included", "≤ 1.5 × the kernel", found
 
     def fit(self) -> Iterator[Row]:
         model = self.pml.model

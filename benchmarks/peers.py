@@ -67,7 +67,7 @@ class Peers:
             f"{ours / other:.1f} × ({ours:.1f} against {other:.1f})"
             for ours, other in zip(*rates, strict=True)
         )
-        yield work, "", f"{least} for the worst parameter, {median} for the median one"
+        yield work, "≥ 8 × and ≥ 2 ×", f"{least} for the worst parameter, {median} for the median one"
 
     def spfa(self) -> Iterator[Row]:
         work, target = (

@@ -20,7 +20,8 @@ from scipy.stats import chisquare
 import bayes_spfa as bs
 from bayes_spfa._analysis import association, curves
 from bayes_spfa._analysis.simulation import replicate
-from bayes_spfa._bayes.nuts import Stretch, run_stretch
+from bayes_spfa._bayes.nuts import Stretch, prepare, run_stretch
+from bayes_spfa._bayes.orbits import FIRST_STEP
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._execution.checkpoint import Checkpoint, Result
 from bayes_spfa._execution.parallel import Executor
@@ -92,7 +93,8 @@ def run(posterior: Posterior, number: int) -> Result:
         objective, starting_values(objective, posterior.sample, None), tolerance=1e-2
     ).coefficients
     posterior = replace(posterior, start=start)
-    found = run_stretch(posterior, Stretch((7, number), start, None, 60, KEPT * THINNING, 0.85))
+    stretch = Stretch((7, number), *prepare(posterior, start), None, FIRST_STEP, 60, KEPT * THINNING, 0.85)
+    found = run_stretch(posterior, stretch)
     draws = np.array([quantities(posterior, posterior.constrain(row)) for row in found["free"][::THINNING]])
     return {
         "ranks": (draws < quantities(posterior, truth)).sum(axis=0),

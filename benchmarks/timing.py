@@ -5,19 +5,21 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from multiprocessing import active_children, get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow.csv
+from joblib.externals.loky import get_reusable_executor
 
 import bayes_spfa as bs
 from bayes_spfa._api.simulate import Truth
 from benchmarks.common import paper_model, unit_seconds
 
 Row = tuple[str, str, str]  # the work, its target, and what was measured
+Work = Callable[[Path], dict[str, Any]]
 COLUMNS = {"responses": "y_*", "times": "t_*"}
 
 
@@ -75,20 +77,30 @@ def simulated(persons: int, items: int, missing: float = 0.0) -> bs.Data:
     )
 
 
-def on_half_a_million(
-    items: int, missing: float, work: Callable[[Path], dict[str, float]]
-) -> dict[str, float]:
-    """What ``work`` finds for a simulated CSV file, in a process of its own, and that one's ``peak`` GB."""
-    truth, rng = Truth(items, "inverted-u"), np.random.default_rng(0)
-    with TemporaryDirectory() as folder, ProcessPoolExecutor(1, get_context("spawn")) as pool:
+def on_half_a_million(items: int, missing: float, work: Work, pacing: float = 0.0) -> dict[str, Any]:
+    """What ``work`` finds for a simulated CSV file, `in_own_process`."""
+    truth, rng = Truth(items, "inverted-u", pacing=pacing), np.random.default_rng(0)
+    with TemporaryDirectory() as folder:
         with (path := Path(folder) / "data.csv").open("wb") as file:
             for number in range(25):
                 part = pyarrow.Table.from_pandas(truth.draw(20_000, rng, missing))
                 pyarrow.csv.write_csv(part, file, pyarrow.csv.WriteOptions(include_header=number == 0))
+        return in_own_process(work, path)
+
+
+def in_own_process(work: Work, path: Path) -> dict[str, Any]:
+    """What it finds, with that process's ``peak`` GB, and the largest of any ``worker`` that it started."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(_with_peak, work, path).result()
 
 
-def _with_peak(work: Callable[[Path], dict[str, float]], path: Path) -> dict[str, float]:
-    facts = work(path)
-    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-    return facts | {"peak": int(peak[1]) * 1024 / 1e9}
+def _with_peak(work: Work, path: Path) -> dict[str, Any]:
+    facts, workers = work(path), active_children()
+    peaks = {"peak": _peak("self"), "worker": max((_peak(each.pid) for each in workers), default=0.0)}
+    get_reusable_executor(reuse=True).shutdown(kill_workers=True)  # or this process would wait for them
+    return facts | peaks
+
+
+def _peak(process: int | str) -> float:
+    status = Path(f"/proc/{process}/status").read_text(encoding="utf-8")
+    return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024 / 1e9
