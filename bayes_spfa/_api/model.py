@@ -38,6 +38,8 @@ class Model(Setup):
     basis : "auto" or int
         The number of cubic B-splines per direction. "auto" is 8 to 13 on the normal scale, by the number of persons
         who have an item, and 13 on the paper's.
+    copula_basis : "auto" or int
+        The same for the copula alone. "auto" is ``basis`` if that is a number, and otherwise 13.
     quadrature : {"auto", "paper"} or int
         "auto" chooses the nodes and checks them; "paper" is the paper's 21 points; a number fixes the nodes.
     monotone : {"auto", "all", "none"} or list of str
@@ -83,6 +85,7 @@ class Model(Setup):
         data: Data,
         *,
         basis: int | str = "auto",
+        copula_basis: int | str = "auto",
         quadrature: str | int = "auto",
         monotone: str | Iterable[str] | None = "auto",
         smoothing: str | float | Mapping[str, str | float] = "auto",
@@ -97,7 +100,13 @@ class Model(Setup):
         **unknown: Any,
     ) -> None:
         keys = {"basis": basis, "quadrature": quadrature, "monotone": monotone, "smoothing": smoothing}
-        keys |= {"family": family, "penalty": penalty, "prior": prior, "scale": scale}
+        keys |= {
+            "copula_basis": copula_basis,
+            "family": family,
+            "penalty": penalty,
+            "prior": prior,
+            "scale": scale,
+        }
         keys |= {"dependent": dependent, "free": free, "monotone_except": monotone_except, "pacing": pacing}
         super().__init__(data, **keys, **unknown)
         self._penalized: Fit | None = None

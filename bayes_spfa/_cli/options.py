@@ -65,6 +65,7 @@ DATA_FLAGS: dict[str, tuple[type, str]] = {
 MODEL_FLAGS: dict[str, tuple[type, str]] = {
     "scale": (str, "auto (default), normal, or the paper's uniform."),
     "basis": (str, "B-splines per direction: auto (default), or a number."),
+    "copula_basis": (str, "The same for the copula alone."),
     "quadrature": (str, "auto (default), paper, or a number of nodes."),
     "monotone": (str, "auto (default), all, none, or items with commas; Q01:time names one side."),
     "monotone_except": (str, "Items, or sides of them, whose curves may fall, with commas."),

@@ -74,6 +74,7 @@ class Layout:
     printed_penalty: bool
     quadrature: Quadrature
     scale: str = "uniform"
+    copula_basis_size: int | None = None  # if it is not ``basis_size``
     warp: Warp | None = None  # of each time, if its family takes one
     decades: tuple[float, ...] = ()  # the range of each log10 time
     by_score: bool = True  # False orders a monotone response by its categories' numbers, as in format 1
@@ -321,8 +322,9 @@ class Layout:
     def _request(self, key: str, label: str, names: tuple[str, ...], rows: int, monotone: bool) -> Request:
         spans = self.basis_size - 3
         rule = (PAPER_NODES, 1) if self.quadrature.paper else (self.quadrature.time_points, spans)
+        size = self.copula_basis_size if key == "latent" and self.copula_basis_size else self.basis_size
         return Request(
-            label, key, names, rows, monotone, self.basis_size, rule, self.printed_penalty, (), self.truncated
+            label, key, names, rows, monotone, size, rule, self.printed_penalty, (), self.truncated
         )
 
     def family_class(self, key: str) -> type[Family]:

@@ -45,6 +45,7 @@ class ModelSpec:
     """Checked settings, in forms that JSON holds. ``docs/specification.md`` describes each."""
 
     basis: int
+    copula_basis: int | None  # None if it is ``basis``
     quadrature: str | int
     monotone: tuple[str, ...] | str
     smoothing: dict[str, float | str]
@@ -67,11 +68,10 @@ class ModelSpec:
             quadrature = whole(
                 "quadrature", int(quadrature) if isinstance(quadrature, str) else quadrature, *NODES_RANGE
             )
-        basis = keys.get("basis", "auto")
-        if isinstance(basis, str):
-            basis = int(basis) if basis.isdecimal() else choice("basis (unless a number)", basis, ("auto",))
+        basis, copula_basis = (_given_basis(key, keys.get(key, "auto")) for key in ("basis", "copula_basis"))
         spec = cls(
-            PAPERS_BASIS if basis == "auto" else whole("basis", basis, *BASIS_RANGE),
+            basis or PAPERS_BASIS,
+            copula_basis or basis or PAPERS_BASIS,
             quadrature,
             _monotone(keys.get("monotone"), data),
             _smoothing(keys.get("smoothing", "auto")),
@@ -84,8 +84,10 @@ class ModelSpec:
             _items_or_sides("monotone_except", keys.get("monotone_except"), data),
             _pacing(keys.get("pacing", "auto"), data),
         )
-        if basis == "auto" and spec.resolved_scale == "normal":
+        if basis is None and spec.resolved_scale == "normal":
             spec = replace(spec, basis=_basis_for(data))
+        if spec.copula_basis == spec.basis:
+            spec = replace(spec, copula_basis=None)
         return spec._on_one_scale()
 
     @property
@@ -141,11 +143,11 @@ class ModelSpec:
         return bool(self.pacing)
 
     def to_dict(self) -> dict[str, Any]:
-        """``dependent``, ``free`` and ``monotone_except`` are there only if they are set."""
+        """The optional keys are there only if they are set."""
         keys = {
             name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()
         }
-        optional = ("dependent", "free", "monotone_except")
+        optional = ("copula_basis", "dependent", "free", "monotone_except")
         return {name: value for name, value in keys.items() if value or name not in optional}
 
     def structure(self, data: Data, sample: Sample) -> Structure:
@@ -170,6 +172,7 @@ class ModelSpec:
             self.penalty == "printed",
             quadrature,
             self.resolved_scale,
+            copula_basis_size=self.copula_basis,
             decades=tuple(time.high - time.low for time in data.recipe.times),
             partial_credit=self.smoothing.get(PARTIAL_CREDIT, "auto") != "auto",
             truncated=not quadrature.paper
@@ -204,10 +207,19 @@ def with_categories(names: Iterable[str], data: Data) -> tuple[tuple[str, int], 
     return tuple((each.name, len(each.categories)) for each in data.recipe.responses if each.name in names)
 
 
+def _given_basis(key: str, value: Any) -> int | None:
+    """None for "auto"."""
+    if isinstance(value, str) and not value.isdecimal():
+        choice(f"{key} (unless a number)", value, ("auto",))
+        return None
+    return whole(key, int(value) if isinstance(value, str) else value, *BASIS_RANGE)
+
+
 def _basis_for(data: Data) -> int:
     """It grows with the fifth root of the median variable's number of values, the rate of Stone (1982).
 
-    The constant gives the paper's basis for the paper's data.
+    The constant gives the paper's basis for the paper's data. It is for the items alone: with so few splines in the
+    copula, the bands of a sharp relation would be too narrow.
     """
     counts = [np.bincount(own.variable, minlength=own.n_variables) for own in (data.times, data.responses)]
     return int(np.clip(round(2.1 * np.median(np.concatenate(counts)) ** 0.2), _LEAST_BASIS, PAPERS_BASIS))

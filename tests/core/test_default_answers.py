@@ -89,6 +89,24 @@ def test_the_basis_follows_the_persons_who_have_an_item(persons, missing, basis)
         bs.Model(data, basis="small")
 
 
+@pytest.mark.parametrize(
+    ("settings", "items", "copula"),
+    [
+        ({}, 8, 13),
+        ({"basis": 6}, 6, 6),
+        ({"copula_basis": 8}, 8, 8),
+        ({"basis": 5, "copula_basis": "7"}, 5, 7),
+    ],
+)
+def test_the_copula_keeps_its_basis_in_a_small_sample(settings, items, copula, tmp_path):
+    fit = bs.Model(read(bs.simulate(200, 4)), **settings).fit()
+    fit.save(tmp_path)
+    for model in (fit.model, bs.load(tmp_path).model, bs.Model(fit.data, **fit.model.settings)):
+        assert (model._structure.basis_size, model._structure.latent.basis_size) == (items, copula)
+    with pytest.raises(bs.InputError, match=r"copula_basis .* from 4 to 30, not 3"):
+        bs.Model(fit.data, copula_basis=3)
+
+
 def test_no_fall_hides_between_two_nodes():
     """A time that gives its answer away makes that item a step, and the others fall within the step."""
     frame = bs.simulate(1000, 7)
