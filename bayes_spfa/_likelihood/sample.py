@@ -159,12 +159,12 @@ class Sample:
         shape = len(self.weights), len(Slots.of(structure, kind).variable)
         return sparse.csr_array((values, self.slots(structure, kind), self.cells(kind).starts), shape)
 
-    def chunks(self, structure: Structure) -> Iterator[tuple[slice, Likelihood]]:
+    def chunks(self, structure: Structure, threads: int = 1) -> Iterator[tuple[slice, Likelihood]]:
         """All persons, in order, a chunk at a time."""
         size = max(BLOCK, min(CHUNK, _MOST_VALUES // structure.kind_size(TIMES)))
         for first in range(0, len(self.weights), size):
             persons = np.arange(first, min(first + size, len(self.weights)))
-            yield slice(first, first + size), self.likelihood(structure, persons=persons)
+            yield slice(first, first + size), self.likelihood(structure, threads, persons)
 
     def posteriors(
         self, structure: Structure, tables: Tables, *, joint: bool = False

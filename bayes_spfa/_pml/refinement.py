@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_spfa._basics.lanes import WIDTH
 from bayes_spfa._basics.types import Array
+from bayes_spfa._execution.parallel import available_threads
 from bayes_spfa._families import FACTORS, KINDS, PACING, SLOWNESS, TIMES, Structure
 from bayes_spfa._families.pacing import MOST_PACING_NODES
 from bayes_spfa._likelihood import Sample, Slots
@@ -137,7 +138,7 @@ def _score_changes(structure: Structure, axes: Container[int], sample: Sample, c
     finer = structure.with_quadrature(nodes=nodes, pacing_nodes=pacing_nodes)
     models = [(model, model.tables(coefficients)) for model in (structure, finer)]
     changes = np.zeros(len(structure.rules))
-    for _, likelihood in sample.chunks(structure):
+    for _, likelihood in sample.chunks(structure, available_threads()):
         means = []
         for model, tables in models:
             margins = likelihood.posteriors(tables).margins
