@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_spfa._basics.quadrature import Rule, rule_at
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, SLOWNESS, Structure
+from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS, Structure
 
 MEASURES = ("eta2", "correlation")
 
@@ -31,6 +31,13 @@ def rule_for(structure: Structure, coefficients: Array, axis: int, points: Array
     """Nodes at given points of the reported scale."""
     own = structure.latent.from_normal(structure.latent_coefficients(coefficients), axis, points)
     return _kept_rule(np.asarray(own, dtype=float).tobytes())
+
+
+def curve_rule(structure: Structure, coefficients: Array, kind: int, points: Array) -> Rule:
+    """The same for the factors along which a kind's curves run. The domains' own scale is the reported one."""
+    if structure.domains and kind == RESPONSES:
+        return _kept_rule(np.asarray(points, dtype=float).tobytes())
+    return rule_for(structure, coefficients, kind, points)
 
 
 @lru_cache(maxsize=8)

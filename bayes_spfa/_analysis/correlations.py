@@ -13,9 +13,10 @@ from bayes_spfa._analysis.outcomes import Outcomes
 from bayes_spfa._analysis.populations import group_weights, whole_weights
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells
-from bayes_spfa._families import KINDS, TIMES, Structure
+from bayes_spfa._families import ABILITY, KINDS, RESPONSES, TIMES, Structure
 from bayes_spfa._families.layout import variable_label
 from bayes_spfa._likelihood import Sample, Slots
+from bayes_spfa._likelihood.domain_priors import WHOLE, DomainPriors
 
 ROWS = 8192  # persons at a time
 
@@ -73,9 +74,47 @@ def pair_sizes(structure: Structure, sample: Sample) -> Array:
 
 def implied_correlations(structure: Structure, coefficients: Array, limits: Array) -> Array:
     """``limits`` come from `limit_table`."""
+    outcomes = Outcomes(structure, coefficients, limits)
+    further = _lifted_to_ability(outcomes, coefficients) if structure.domains else 0.0
     if structure.dependent or structure.free:
-        return _implied_in_general(structure, coefficients, limits)
-    outcomes, weights = Outcomes(structure, coefficients, limits), whole_weights(structure, coefficients)
+        return _implied_in_general(outcomes, coefficients) + further
+    return _implied(outcomes, coefficients) + further
+
+
+def _lifted_to_ability(outcomes: Outcomes, coefficients: Array) -> Array:
+    """Put the responses' chances at the general ability in the place of those at their domains' own.
+
+    Returns the correlations that are then missing. Within a domain they are exact. Between domains they come from
+    groups and covariates, are small, and are taken to first order.
+    """
+    structure, first = outcomes.structure, len(outcomes.structure.time_names)
+    tables, rule, domain = structure.tables(coefficients), structure.grid[RESPONSES], structure.domain_of
+    priors, margin = DomainPriors(structure, tables), tables.margins[ABILITY] / tables.nodes.sum()
+    transitions, variables = priors.transitions(WHOLE), range(first, len(outcomes.chances))
+    means, squares = (
+        np.array([outcomes.expected(k, f)[0] for k in variables]) for f in (np.asarray, np.square)
+    )
+    weights = (transitions @ margin)[domain]
+    centres = (weights * means).sum(axis=1, keepdims=True)
+    standard = (means - centres) / np.sqrt(
+        (weights * squares).sum(axis=1, keepdims=True) - centres**2 + 1e-300
+    )
+    lifted = (standard @ transitions)[domain, np.arange(len(domain))]
+    slopes, general = (weights * standard) @ rule.normal, np.sqrt(1 - priors.lines.sd[WHOLE] ** 2)
+    between = (
+        np.outer(slopes, slopes) * (priors.correlations - np.outer(general, general))[np.ix_(domain, domain)]
+    )
+    within = (weights * standard) @ standard.T - (margin * lifted) @ lifted.T
+    further = np.where(domain[:, None] == domain, within, between)
+    np.fill_diagonal(further, 0)
+    for k, own in zip(variables, transitions[domain], strict=True):
+        outcomes.chances[k] = outcomes.chances[k] @ own
+    return np.pad(further, (first, 0))
+
+
+def _implied(outcomes: Outcomes, coefficients: Array) -> Array:
+    structure = outcomes.structure
+    weights = whole_weights(structure, coefficients)
     weights = weights / weights.sum()
     margins, standard = (
         (weights.sum(axis=1), weights.sum(axis=0)),
@@ -95,9 +134,10 @@ def implied_correlations(structure: Structure, coefficients: Array, limits: Arra
     )
 
 
-def _implied_in_general(structure: Structure, coefficients: Array, limits: Array) -> Array:
+def _implied_in_general(outcomes: Outcomes, coefficients: Array) -> Array:
     """A dependent time's mean varies with both factors, and it has a covariance of its own with its response."""
-    outcomes, tables = Outcomes(structure, coefficients, limits), structure.tables(coefficients)
+    structure = outcomes.structure
+    tables, times = structure.tables(coefficients), len(structure.time_names)
     count, layouts = len(outcomes.chances), [Slots.of(structure, kind) for kind in KINDS]
     populations = [(-1, tables.nodes, tables.link[0] if structure.pacing else np.ones((1, 1)))]
     if structure.free or (structure.groups and structure.pacing):
@@ -107,7 +147,7 @@ def _implied_in_general(structure: Structure, coefficients: Array, limits: Array
     def version(variable: int, group: int, categories: Array | int = -1) -> Array:
         layout, position = (
             layouts[outcomes.kind(variable)],
-            np.array(variable - outcomes.kind(variable) * len(limits)),
+            np.array(variable - outcomes.kind(variable) * times),
         )
         return layout.number(position, categories, group) - layout.first[position]
 
@@ -115,13 +155,13 @@ def _implied_in_general(structure: Structure, coefficients: Array, limits: Array
     slices = [(group, k, nodes * given) for group, nodes, link in populations for k, given in enumerate(link)]
     for group, pacing, weights in slices:  # at one node of pacing, the grid is that of a model without it
         here = slice(pacing * len(weights), (pacing + 1) * len(weights))
-        expected = [own[:, :, here] if k < len(limits) else own for k, own in enumerate(everywhere)]
+        expected = [own[:, :, here] if k < times else own for k, own in enumerate(everywhere)]
         moments, crossed = np.empty((2, count, *weights.shape)), {}
         for k in range(count):
-            if k >= len(limits) or (partner := layouts[TIMES].partners[k]) < 0:
+            if k >= times or (partner := layouts[TIMES].partners[k]) < 0:
                 moments[:, k] = np.expand_dims(expected[k][:, version(k, group)], 2 - outcomes.kind(k))
                 continue
-            response = len(limits) + partner
+            response = times + partner
             chances = outcomes.chances[response][version(response, group)]
             given = expected[k][:, version(k, group, np.arange(len(chances)))].transpose(0, 2, 1)
             moments[:, k] = given @ chances

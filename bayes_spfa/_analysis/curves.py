@@ -17,6 +17,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells, Recipe
 from bayes_spfa._families import ABILITY, FACTORS, PACING, RESPONSES, SLOWNESS, TIMES, Structure
 from bayes_spfa._likelihood import Reading, Slots
+from bayes_spfa._likelihood.domain_priors import WHOLE, DomainPriors
 from bayes_spfa._likelihood.pacing import tables_by_node
 
 _CURVE_DRAWS = 400
@@ -39,9 +40,8 @@ def as_grid(grid: Any) -> Array:
 
 def mean_curves(structure: Structure, coefficients: Array, kind: int, points: Array) -> Array:
     """Each variable's expected score, (variables, points)."""
-    return structure.moments(coefficients, kind, association.rule_for(structure, coefficients, kind, points))[
-        0
-    ]
+    rule = association.curve_rule(structure, coefficients, kind, points)
+    return structure.moments(coefficients, kind, rule)[0]
 
 
 def response_curves(ensemble: Ensemble, recipe: Recipe, points: Array, level: float) -> xr.Dataset:
@@ -50,7 +50,7 @@ def response_curves(ensemble: Ensemble, recipe: Recipe, points: Array, level: fl
 
     def probabilities(coefficients: Array) -> Array:
         result = np.full((len(recipe.responses), most, len(points)), np.nan)
-        rule = association.rule_for(structure, coefficients, ABILITY, points)
+        rule = association.curve_rule(structure, coefficients, RESPONSES, points)
         for family, values in structure.items_of(coefficients, RESPONSES):
             chances = family.probabilities(values, rule)
             result[structure.positions(family), : chances.shape[1]] = chances
@@ -58,17 +58,19 @@ def response_curves(ensemble: Ensemble, recipe: Recipe, points: Array, level: fl
 
     coords = {"item": list(structure.response_names), "category": np.arange(most), "ability": points}
     labels = [[*map(str, v.categories), *[""] * (most - len(v.categories))] for v in recipe.responses]
-    return _banded(ensemble, probabilities, coords, level).assign_coords(label=(("item", "category"), labels))
+    curves = _banded(ensemble, probabilities, coords, level)
+    return _with_domains(curves.assign_coords(label=(("item", "category"), labels)), structure)
 
 
 def observed_proportions(ensemble: Ensemble, groups: int) -> xr.Dataset:
     """The E-step's expected counts, pooled over neighbouring nodes into groups of about equal size."""
     structure, coefficients = ensemble.structure.fine, ensemble.point
     tables = structure.tables(coefficients)
-    counts, margin = ensemble.sample.likelihood(structure)(tables)[1].responses, tables.nodes.sum(axis=0)
+    axis = structure.curve_factors(RESPONSES)[0].axis  # the domains have one margin, and the same nodes
+    counts, margin = ensemble.sample.likelihood(structure)(tables)[1].responses, tables.margins[axis]
     member = np.minimum((np.cumsum(margin) - margin / 2) * groups, groups - 1).astype(int)
     members = member[:, None] == np.unique(member)
-    centres = (margin * structure.node_scores(coefficients, ABILITY)[0]) @ members / (margin @ members)
+    centres = (margin * structure.node_scores(coefficients, axis)[0]) @ members / (margin @ members)
     sizes = [len(scores) for scores in structure.category_scores]
     pooled, layout = np.full((len(sizes), max(sizes), len(centres)), np.nan), Slots.of(structure, RESPONSES)
     for item, size in enumerate(sizes):
@@ -186,12 +188,15 @@ def ability_given_slowness(ensemble: Ensemble, points: Array, level: float) -> x
 
 
 def information(ensemble: Ensemble, kind: int, points: Array, level: float) -> xr.Dataset:
-    """Fisher information about the factor on the normal scale, Σ_y (∂p/∂z)² / p, per item and for the test."""
+    """Fisher information about the factor on the normal scale, Σ_y (∂p/∂z)² / p, per item and for the test.
+
+    With domains, each has a test of its own.
+    """
     structure = ensemble.structure
 
     def per_item(coefficients: Array) -> Array:
         result = np.empty((len(structure.names(kind)), len(points)))
-        rules = [association.rule_for(structure, coefficients, kind, points + h) for h in (-_NUDGE, _NUDGE)]
+        rules = [association.curve_rule(structure, coefficients, kind, points + h) for h in (-_NUDGE, _NUDGE)]
         for family, values in structure.items_of(coefficients, kind):
             below, above = (np.sqrt(family.probabilities(values, rule)) for rule in rules)
             result[structure.positions(family)] = (((above - below) / _NUDGE) ** 2).sum(axis=1)
@@ -199,7 +204,15 @@ def information(ensemble: Ensemble, kind: int, points: Array, level: float) -> x
 
     axis = {FACTORS[kind]: points}
     items = _banded(ensemble, per_item, {"item": list(structure.names(kind)), **axis}, level)
-    test = _banded(ensemble, lambda coefficients: per_item(coefficients).sum(axis=0), axis, level)
+    if structure.domains and kind == RESPONSES:
+        members, items = (
+            np.eye(len(structure.domains))[:, structure.domain_of],
+            _with_domains(items, structure),
+        )
+        axis = {"domain": np.array(list(dict(structure.domains)), dtype=object), **axis}
+    else:
+        members = np.ones(len(structure.names(kind)))
+    test = _banded(ensemble, lambda coefficients: members @ per_item(coefficients), axis, level)
     return items.merge(test.rename({name: f"test_{name}" for name in BOUNDS}), compat="equals")
 
 
@@ -228,7 +241,15 @@ def _given(
             by_slot = at_nodes(coefficients, structure.grid[SLOWNESS], bool(link)) @ others
         result = by_slot[layout.first]
         for family, values in structure.items_of(coefficients, RESPONSES) if structure.dependent else ():
-            chances = family.probabilities(values, structure.grid[ABILITY] if given == SLOWNESS else rule)
+            ability = structure.grid[ABILITY] if given == SLOWNESS else rule
+            chances = family.probabilities(
+                values, structure.grid[RESPONSES] if structure.domains else ability
+            )
+            if structure.domains:
+                transitions = DomainPriors(structure, structure.tables(coefficients)).transitions(
+                    WHOLE, ability
+                )
+                chances = chances @ transitions[structure.domain_of[structure.positions(family)]]
             for partner, own in zip(
                 structure.positions(family), chances @ others if given == SLOWNESS else chances, strict=True
             ):
@@ -251,6 +272,12 @@ def _banded(
     return xr.Dataset(
         {name: (tuple(coords), values) for name, values in zip(BOUNDS, bounds, strict=True)}, coords
     )
+
+
+def _with_domains(curves: xr.Dataset, structure: Structure) -> xr.Dataset:
+    """Each response's ``ability`` is that of its ``item_domain``, if there are several."""
+    names = [structure.domains[k][0] for k in structure.domain_of] if structure.domains else None
+    return curves.assign_coords(item_domain=("item", names)) if names else curves
 
 
 def _with_ranges(curves: xr.Dataset, recipe: Recipe) -> xr.Dataset:

@@ -24,7 +24,7 @@ from bayes_spfa._analysis.design import SurveyDesign
 from bayes_spfa._analysis.outcomes import Outcomes, bounded_score
 from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, SLOWNESS, TIMES, Structure
+from bayes_spfa._families import TIMES, Structure
 from bayes_spfa._likelihood import Sample
 
 #: A flag needs an RMSD of this, in shares of the top score or in natural logs of the time, and a p-value below that.
@@ -71,7 +71,7 @@ def dif(
     sample = replace(sample.take(np.flatnonzero(sample.weights)), own_curves=False)
     outcomes = Outcomes(structure, coefficients, limit_table(structure, sample))
     sums, count = _sums(outcomes, coefficients, sample, design), len(outcomes.chances)
-    kinds, judged = np.array([outcomes.kind(k) for k in range(count)]), sums.persons >= FEWEST_PERSONS
+    axes, judged = np.array([outcomes.axis(k) for k in range(count)]), sums.persons >= FEWEST_PERSONS
     judged &= judged.sum(axis=1, keepdims=True) > 1
     names = (*structure.time_names, *structure.response_names)
     released = judged & np.array([name in free for name in names])[:, None]
@@ -91,12 +91,12 @@ def dif(
         )
         p_value = stats.f.sf(statistics * (freedom - 1) / (2 * freedom), 2, freedom - 1)
         flagged = judged & (np.sqrt(square) >= LEAST_RMSD) & (p_value <= LEVEL)
-        clearest = _clearest(np.where(flagged & ~released, statistics, 0), released, judged, kinds)
+        clearest = _clearest(np.where(flagged & ~released, statistics, 0), released, judged, axes)
         if not clearest.any():
             rmsd, mean, p_value = (
                 np.where(judged, each, np.nan) for each in (np.sqrt(square), mean, p_value)
             )
-            nodes = [structure.node_scores(coefficients, kind)[0] for kind in kinds]
+            nodes = [structure.node_scores(coefficients, axis)[0] for axis in axes]
             return Dif(
                 sums.persons,
                 rmsd,
@@ -108,7 +108,7 @@ def dif(
                 nodes,
                 released,
                 np.isnan(freedom),
-                _shift(sums, released),
+                _shift(sums, released, axes),
             )
         released |= clearest
 
@@ -123,13 +123,15 @@ class _Persons(NamedTuple):
 def _persons(outcomes: Outcomes, coefficients: Array, persons: Sample) -> _Persons:
     structure = outcomes.structure
     tables, parts = structure.tables(coefficients), []
-    scores = [structure.node_scores(coefficients, axis)[0] for axis in range(len(structure.rules))]
+    scores = [structure.node_scores(coefficients, axis)[0] for axis in range(len(tables.margins))]
     curves = {}  # (4, slots, nodes): the mean, its square, the mean square, and the mean times the factor
     for kind in structure.kinds:
         mean, square = (
             outcomes.by_slot(kind, partial(bounded_score, structure, power=power)) for power in (1, 2)
         )
-        curves[kind] = np.array([mean, mean**2, square, mean * np.resize(scores[kind], mean.shape[1])])
+        for factor in structure.curve_factors(kind):
+            nodes = np.resize(scores[factor.axis], mean.shape[1])
+            curves[factor] = np.array([mean, mean**2, square, mean * nodes])
     priors = persons.without_cells().posteriors(structure, tables)
     for (place, after), (_, before) in zip(
         persons.posteriors(structure, tables, joint=True), priors, strict=True
@@ -140,13 +142,14 @@ def _persons(outcomes: Outcomes, coefficients: Array, persons: Sample) -> _Perso
         values = score_matrix(structure, part, np.arange(len(part.weights)))
         values = np.column_stack([bounded_score(structure, k, own) for k, own in enumerate(values.T)])
         seen, levels, means = ~np.isnan(values), np.empty(values.shape), np.zeros((4, *values.shape))
-        for kind, own in curves.items():
-            cells, first = part.cells(kind), kind * len(structure.time_names)
-            at_slots = (after.of_kind(kind) @ own.swapaxes(1, 2))[
-                :, cells.person, part.slots(structure, kind)
+        for factor, own in curves.items():
+            kind, measured = factor.kind, part.measuring(factor)
+            cells, first = measured.cells(kind), kind * len(structure.time_names)
+            at_slots = after.of_variables(factor) @ own.swapaxes(1, 2)
+            means[:, cells.person, first + cells.variable] = at_slots[
+                :, cells.person, measured.slots(structure, kind)
             ]
-            means[:, cells.person, first + cells.variable] = at_slots
-            levels[:, first : first + cells.n_variables] = (after.margins[kind] @ scores[kind])[:, None]
+            levels[:, first + factor.positions] = (after.margins[factor.axis] @ scores[factor.axis])[:, None]
         values, (mean, mean_squared, square, with_level) = np.nan_to_num(values), means
         moments = np.array(
             [values - mean, values**2 - 2 * values * mean + mean_squared, square - mean_squared]
@@ -165,7 +168,7 @@ def _sums(outcomes: Outcomes, coefficients: Array, sample: Sample, design: Surve
         weights = sample.weights[members, None] / sample.weights[members].mean()
         centred = slopes - (weights * slopes).mean(axis=0)
         deviations = design.deviations_within(group, weights * centred)
-        mass = [(weights[:, 0] * own) @ posteriors[outcomes.kind(k)] for k, own in enumerate(seen.T)]
+        mass = [(weights[:, 0] * own) @ posteriors[outcomes.axis(k)] for k, own in enumerate(seen.T)]
         errors, squares, expected = (weights * moments).sum(axis=1)
         within += squares - errors**2 / ((weights * seen).sum(axis=0) + 1e-300)
         modelled += expected
@@ -223,13 +226,13 @@ def _in_group(sums: _Sums, group: int, released: Array) -> tuple[Array, Array, A
     )
 
 
-def _shift(sums: _Sums, released: Array) -> float:
+def _shift(sums: _Sums, released: Array, axes: Array) -> float:
     """The Newton step of the groups' means, once the released variables have their δs."""
     shifts = []
     for information, slopes, own in zip(sums.information, sums.slopes, released.T, strict=True):
         free = np.flatnonzero(np.r_[np.ones(len(slopes) - 2 * len(own)), own.repeat(2)])
         step = np.linalg.pinv(information[np.ix_(free, free)], 1e-10, hermitian=True) @ slopes[free]
-        shifts.append(np.abs(step[[2 * SLOWNESS, 2 * ABILITY]]).max() * own.any())
+        shifts.append(np.abs(step[2 * np.unique(axes)]).max() * own.any())
     return float(max(shifts))
 
 
@@ -254,7 +257,7 @@ def _curves(outcomes: Outcomes, coefficients: Array, variable: int, deltas: Arra
     """The expected share of the top score, or the mean log time less that of the shortest, (groups, nodes)."""
     structure, kind = outcomes.structure, outcomes.kind(variable)
     scores = outcomes.recorded(variable, partial(bounded_score, structure, variable))
-    tilts = deltas[:, :1] + deltas[:, 1:] * structure.node_scores(coefficients, kind)[0]
+    tilts = deltas[:, :1] + deltas[:, 1:] * structure.node_scores(coefficients, outcomes.axis(variable))[0]
     chances = softmax(
         np.log(outcomes.chances[variable][0] + 1e-300) + scores[:, None] * tilts[:, None], axis=1
     )
@@ -263,10 +266,10 @@ def _curves(outcomes: Outcomes, coefficients: Array, variable: int, deltas: Arra
     ) @ chances
 
 
-def _clearest(statistics: Array, released: Array, judged: Array, kinds: Array) -> Array:
+def _clearest(statistics: Array, released: Array, judged: Array, axes: Array) -> Array:
     """The new flags that are the largest of their variable, and of their group's factor. Half the variables stay."""
     chosen = np.zeros(statistics.shape, dtype=bool)
-    for own in (kinds == kind for kind in np.unique(kinds)):
+    for own in (axes == axis for axis in np.unique(axes)):
         open_ = statistics[own] * (2 * (released[own].sum(axis=0) + 1) <= judged[own].sum(axis=0))
         tops = np.maximum(open_.max(axis=0), open_.max(axis=1, keepdims=True))
         chosen[own] = (open_ > 0) & (open_ >= tops * (1 - 1e-6))

@@ -75,6 +75,19 @@ def twins(structure: Structure, sample: Sample) -> tuple[str, str] | None:
     return (structure.time_names[first[0]], structure.time_names[second[0]]) if len(first) else None
 
 
+def booklet_contrasts(sample: Sample) -> Array:
+    """Rows that span how the persons differ in which times they have, beyond what scattered gaps would give.
+
+    They are principal components of the indicators, less the first, in which all times are alike. Independent gaps
+    give eigenvalues up to the edge of Marchenko & Pastur (1967), and a block of times gives about its size.
+    """
+    seen = 1.0 * ~np.isnan(sample.times.dense())
+    roots = np.sqrt(sample.weights @ seen + 1e-300)
+    values, vectors = np.linalg.eigh((seen.T * sample.weights) @ seen / np.outer(roots, roots))
+    edge = (1 + np.sqrt(seen.shape[1] * (sample.weights @ sample.weights)) / sample.n) ** 2
+    return vectors.T[values > 2 * edge][:-1] / roots
+
+
 class Residuals:
     """Of the times on their splines' axis. Arrays are (persons, times), and 0 where there is no time.
 
@@ -175,7 +188,10 @@ def _posterior_moments(
     means, slopes = np.zeros((2, sample.times.n_persons, sample.times.n_variables))
     scores = np.empty((3, len(means)))
     for place, found in sample.posteriors(structure, tables, joint=True):
-        part, posterior = sample.take(np.arange(len(means))[place]), found.of_kind(TIMES)
+        part, posterior = (
+            sample.take(np.arange(len(means))[place]),
+            found.of_variables(*structure.curve_factors(TIMES)),
+        )
         cells, apart = part.times, nodes - (posterior @ nodes)[:, None]
         spread = np.sqrt((posterior * apart**2).sum(axis=1) + 1e-12)
         apart /= spread[:, None]
@@ -184,6 +200,7 @@ def _posterior_moments(
             structure.to_spline_axis(cells.variable, cells.value)[0] - (posterior @ expected)[read]
         )
         slopes[place][written] = (posterior * apart @ expected)[read]
-        ability = found.means_from_responses(tables.margins[ABILITY], structure.grid[ABILITY].normal[None])
+        alone = found.from_responses(tables.margins[ABILITY])
+        ability = alone.means(ABILITY, structure.grid[ABILITY].normal[None])
         scores[:, place] = posterior @ nodes, spread, ability[:, 0]
     return means, slopes, scores

@@ -11,7 +11,7 @@ from bayes_spfa._analysis.outcomes import Outcomes
 from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS, TIMES, Structure
+from bayes_spfa._families import RESPONSES, SLOWNESS, TIMES, Structure
 from bayes_spfa._likelihood import Sample, Slots
 
 RESPONSE_PARAMETERS = ("discrimination", "difficulty", "lower_asymptote", "upper_asymptote")
@@ -25,7 +25,7 @@ _FIT_GROUPS = 10
 
 def response_parameters(structure: Structure, coefficients: Array) -> Array:
     """(responses, `RESPONSE_PARAMETERS`), on the reported scale."""
-    rule = association.rule_for(structure, coefficients, ABILITY, _POPULATION.normal)
+    rule = association.curve_rule(structure, coefficients, RESPONSES, _POPULATION.normal)
     lowest, highest = (
         np.array([end(own) for own in structure.category_scores])[:, None] for end in (min, max)
     )
@@ -89,8 +89,12 @@ def misfit(structure: Structure, coefficients: Array, sample: Sample) -> Array:
     expected = {kind: outcomes.by_slot(kind) for kind in structure.kinds}
     for place, found in sample.posteriors(structure, tables, joint=True):
         part = sample.take(np.arange(len(sample.weights))[place])
-        for kind in structure.kinds:
-            cells, margin = part.cells(kind), tables.margins[kind] / tables.margins[kind].sum()
+        for factor in (factor for kind in structure.kinds for factor in structure.curve_factors(kind)):
+            kind, own_part = factor.kind, part.measuring(factor)
+            cells, margin = (
+                own_part.cells(kind),
+                tables.margins[factor.axis] / tables.margins[factor.axis].sum(),
+            )
             tenth = ((margin.cumsum() - margin / 2) * _FIT_GROUPS).astype(int).clip(0, _FIT_GROUPS - 1)
             tenths = np.eye(_FIT_GROUPS)[np.resize(tenth, structure.kind_size(kind))]
             weights, scores = (
@@ -98,7 +102,7 @@ def misfit(structure: Structure, coefficients: Array, sample: Sample) -> Array:
                 cells.value if kind == TIMES else cell_scores(structure, cells),
             )
             shares, sums = (
-                part.by_slot(structure, kind, own).T @ found.of_kind(kind)
+                own_part.by_slot(structure, kind, own).T @ found.of_variables(factor)
                 for own in (weights, weights * scores)
             )
             variables = Slots.of(structure, kind).variable + kind * len(structure.time_names)

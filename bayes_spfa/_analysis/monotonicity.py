@@ -18,12 +18,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, softmax
 
-from bayes_spfa._analysis.association import rule_for
+from bayes_spfa._analysis.association import curve_rule
 from bayes_spfa._analysis.correlations import cell_scores
 from bayes_spfa._analysis.outcomes import Outcomes, bounded_score
 from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, PACING, RESPONSES, TIMES, Structure
+from bayes_spfa._families import PACING, TIMES, Factor, Structure
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.slots import whole_table
 
@@ -57,8 +57,10 @@ def falls(structure: Structure, coefficients: Array, sample: Sample) -> list[Fal
     """One for each variable that clearly falls."""
     outcomes, found = Outcomes(structure, coefficients, limit_table(structure, sample)), []
     critical = ndtri(LEVEL * _SHARES / len(outcomes.chances))
-    for kind in structure.kinds:
-        for variable, values, weights in _in_rest_order(outcomes, coefficients, sample, kind):
+    for factor in (factor for kind in structure.kinds for factor in structure.curve_factors(kind)):
+        for variable, values, weights in _in_rest_order(
+            outcomes, coefficients, sample.measuring(factor), factor
+        ):
             size, z = _local_falls(values, weights)
             if (clear := (z < critical) & (size >= LEAST_FALL)).any():
                 worst = 0 if clear[0] else int(np.argmin(np.where(clear, z, 0)))
@@ -68,12 +70,15 @@ def falls(structure: Structure, coefficients: Array, sample: Sample) -> list[Fal
 
 
 def _in_rest_order(
-    outcomes: Outcomes, coefficients: Array, sample: Sample, kind: int
+    outcomes: Outcomes, coefficients: Array, sample: Sample, factor: Factor
 ) -> Iterator[tuple[int, Array, Array]]:
     """Each variable with its values and their weights, in the order of the persons' scores from the others."""
-    structure, cells = outcomes.structure, sample.cells(kind)
-    table, log_posterior = _log_posteriors(structure, coefficients, sample, kind)
-    reading, nodes = sample.reading(structure, kind), structure.node_scores(coefficients, kind)[0]
+    structure, kind = outcomes.structure, factor.kind
+    (table, log_posterior), cells = (
+        _log_posteriors(structure, coefficients, sample, factor),
+        sample.cells(kind),
+    )
+    reading, nodes = sample.reading(structure, kind), structure.node_scores(coefficients, factor.axis)[0]
     versions = sample.slots(structure, kind) - Slots.of(structure, kind).first[cells.variable]
     scores = cells.value if kind == TIMES else cell_scores(structure, cells)
     pacing = None
@@ -115,11 +120,11 @@ def _local_falls(values: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _log_posteriors(
-    structure: Structure, coefficients: Array, sample: Sample, kind: int
+    structure: Structure, coefficients: Array, sample: Sample, factor: Factor
 ) -> tuple[Array, Array]:
     """A factor's table, and the log of each person's posterior from that factor's variables, up to a constant."""
-    table = whole_table(structure, kind, structure.table(coefficients, kind, structure.grid[kind]))
-    prior = structure.node_weights(coefficients).sum(axis=1 - kind)
+    kind, prior = factor.kind, structure.tables(coefficients).margins[factor.axis]
+    table = whole_table(structure, kind, structure.table(coefficients, kind, factor.rule))
     return table, sample.reading(structure, kind).matrix(len(table)) @ table + np.log(prior + 1e-300)
 
 
@@ -130,28 +135,26 @@ def deepest_fall(curve: Array) -> tuple[float, int, int]:
     return float(curve[start] - curve[end]), start, end
 
 
-def falling_stretch(structure: Structure, coefficients: Array, kind: int) -> tuple[float, float] | None:
+def falling_stretch(structure: Structure, coefficients: Array, factor: Factor) -> tuple[float, float] | None:
     """The normal scores between which the fit's expected total score, or its mean log time, falls the most."""
-    points = np.linspace(-_REACH, _REACH, 51)
-    curves = structure.moments(coefficients, kind, rule_for(structure, coefficients, kind, points))[0]
-    curve = np.array(structure.decades) @ curves if kind == TIMES else curves.sum(axis=0)
+    points, kind = np.linspace(-_REACH, _REACH, 51), factor.kind
+    curves = structure.moments(coefficients, kind, curve_rule(structure, coefficients, kind, points))[0]
+    curve = np.array(structure.decades) @ curves if kind == TIMES else curves[factor.positions].sum(axis=0)
     fall, start, end = deepest_fall(curve)
     return (points[start], points[end]) if fall > _LEAST_TEST_FALL * np.ptp(curve) else None
 
 
-def above_perfect(structure: Structure, coefficients: Array, sample: Sample) -> int:
+def above_perfect(structure: Structure, coefficients: Array, sample: Sample, factor: Factor) -> int:
     """How many persons' responses get a higher score than a perfect paper on the same items would."""
-    sample, scores = replace(sample, own_curves=False), structure.category_scores
+    sample, scores = replace(sample.measuring(factor), own_curves=False), structure.category_scores
     given = sample.responses
     best = np.array([len(own) - 1 - np.argmax(own[::-1]) for own in scores], dtype=given.value.dtype)
     tops = np.array([max(own) for own in scores])
     is_top = cell_scores(structure, given) == tops[given.variable]
     perfect = replace(given, value=np.where(is_top, given.value, best[given.variable]))
     own, ideal = (
-        softmax(
-            _log_posteriors(structure, coefficients, replace(sample, responses=cells), RESPONSES)[1], axis=1
-        )
-        @ structure.node_scores(coefficients, ABILITY)[0]
+        softmax(_log_posteriors(structure, coefficients, replace(sample, responses=cells), factor)[1], axis=1)
+        @ structure.node_scores(coefficients, factor.axis)[0]
         for cells in (given, perfect)
     )
     return int(np.count_nonzero((own > ideal + _LEAST_LEAD) & (sample.weights > 0)))

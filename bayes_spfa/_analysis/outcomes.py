@@ -33,6 +33,11 @@ class Outcomes:
     def kind(self, variable: int) -> int:
         return TIMES if variable < len(self._limits) else RESPONSES
 
+    def axis(self, variable: int) -> int:
+        """That of the factor along which its curve runs."""
+        kind = self.kind(variable)
+        return int(self.structure.curve_axes(kind)[variable - kind * len(self._limits)])
+
     def recorded(self, variable: int, function: Callable[[Array], Array] = np.asarray) -> Array:
         """A function of the recorded score, at each of the variable's values."""
         if self.kind(variable) == RESPONSES:

@@ -44,7 +44,12 @@ def owners(structure: Structure) -> Array:
 
 def difficulties(structure: Structure, coefficients: Array) -> Array:
     """For each time, the share of its responses' points that the population misses; NaN if it has no response."""
-    margin, timed = structure.node_weights(coefficients).sum(axis=0), owners(structure)
+    if RESPONSES not in structure.kinds:
+        return np.full(len(structure.time_names), np.nan)
+    margin, timed = (
+        structure.tables(coefficients).margins[structure.curve_axes(RESPONSES)[0]],
+        owners(structure),
+    )
     means = structure.moments(coefficients, RESPONSES, structure.grid[ABILITY])[0] @ margin
     lowest, highest = (np.array([end(own) for own in structure.category_scores]) for end in (min, max))
     missed, points = (
@@ -73,10 +78,10 @@ def predicted_by_times(structure: Structure, sample: Sample) -> Callable[[Array]
     It is the reliability of the scores that they would get from their times alone. Groups and covariates do not
     count, and a time that depends on its response is read without it.
     """
-    timed = np.flatnonzero(sample.weights * sample.times.per_person)
+    timed, plain = np.flatnonzero(sample.weights * sample.times.per_person), structure.without_domains
     persons = sample.take(timed[:: -(-len(timed) // _PERSONS)])
     likelihood = replace(persons, responses=persons.without_cells().responses, conditioned=False).likelihood(
-        structure
+        plain
     )
 
     def share(coefficients: Array) -> float:

@@ -10,7 +10,7 @@ It serves for responses, whose patterns are too few for an exact level. For time
 referred to its own distribution, whose cumulants are the statistic's less those within the posterior.
 
 With pacing, a node is a pair of a slowness and a pacing node. The loadings are centred, so ℓ hardly regresses on its
-slope in pacing.
+slope in pacing. With domains, the statistic is the sum of theirs, each at its own ability.
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ def person_fit(structure: Structure, coefficients: Array, persons: Sample) -> pd
     for kind, name in ((RESPONSES, "responses"), (TIMES, "times")):
         if kind not in structure.kinds:
             continue
-        rule, factors = structure.grid[kind], len(structure.factors_of(kind))
+        rule, factors = structure.grid[kind], 1 + (kind == TIMES and bool(structure.pacing))
         below, table, above = (
             _tables(structure, coefficients, kind, own)
             for own in (rule_at(rule.normal - _NUDGE), rule, rule_at(rule.normal + _NUDGE))
@@ -57,18 +57,21 @@ def person_fit(structure: Structure, coefficients: Array, persons: Sample) -> pd
             ]
         )
         table, slopes = np.hstack(list(table)), np.hstack(list(slopes))
-        log_prior = np.log(tables.by_kind.sum(axis=1 - kind) + 1e-300)
+        own = structure.curve_factors(kind)
+        prior = rule.weights if len(own) > 1 else tables.by_kind.sum(axis=1 - kind)
         found = np.full((2, n), np.nan)
-        for rows in np.array_split(np.arange(n), min(n, -(-n * len(log_prior) // _VALUES))):
+        for rows in np.array_split(np.arange(n), min(n, -(-n * len(prior) * len(own) // _VALUES))):
             part = persons.take(rows)
-            cells, multipliers = part.cells(kind), part.reading(structure, kind).matrix(len(slopes))
-            seen = part.by_slot(structure, kind, np.ones(len(cells.value)))
-            mean, ll, ls, ss, lll, lls, lss, sss = (seen @ moment for moment in moments)
-            loglik, c = multipliers @ table, ls / (ss + _PRIOR_INFORMATION)
-            sd = np.sqrt(np.maximum(ll - 2 * c * ls + c**2 * ss, 1e-100))
-            standard = (loglik - mean - c * (multipliers @ slopes)) / sd
-            skew = (lll - 3 * c * lls + 3 * c**2 * lss - c**3 * sss) / sd**3
-            posterior = softmax(loglik + log_prior, axis=1)
+            cells = part.cells(kind)
+            each = [
+                _at_nodes(structure, part.measuring(factor), kind, table, slopes, moments, prior)
+                for factor in own
+            ]
+            if len(own) > 1:
+                found[:, rows] = np.where(cells.per_person > 0, _of_sum(np.array(each)), np.nan)
+                continue
+            excess, variance, third, posterior = each[0]
+            standard, skew = excess / np.sqrt(variance), third / variance**1.5
             exact = (cells.per_person >= factors * _FEWEST_TIMES) & (kind == TIMES)
             averaged = (cells.per_person > 0) & ~exact
             found[:, rows[exact]] = _of_mean(
@@ -107,6 +110,36 @@ def flag_note(counts: pd.DataFrame) -> str:
         "unusual pattern, and its p-value overstates how rare that is."
     )
     return " ".join(sentences + [excess] * is_excessive(counts))
+
+
+def _at_nodes(
+    structure: Structure,
+    persons: Sample,
+    kind: int,
+    table: Array,
+    slopes: Array,
+    moments: Array,
+    prior: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """The statistic less its mean, its second and third cumulants, and the posterior; each (persons, nodes)."""
+    multipliers = persons.reading(structure, kind).matrix(len(slopes))
+    seen = persons.by_slot(structure, kind, np.ones(len(persons.cells(kind).value)))
+    mean, ll, ls, ss, lll, lls, lss, sss = (seen @ moment for moment in moments)
+    loglik, c = multipliers @ table, ls / (ss + _PRIOR_INFORMATION)
+    return (
+        loglik - mean - c * (multipliers @ slopes),
+        np.maximum(ll - 2 * c * ls + c**2 * ss, 1e-100),
+        lll - 3 * c * lls + 3 * c**2 * lss - c**3 * sss,
+        softmax(loglik + np.log(prior + 1e-300), axis=1),
+    )
+
+
+def _of_sum(domains: Array) -> tuple[Array, Array]:
+    """As `_averaged`, from each domain's `_at_nodes`. The statistic's posterior variance widens its distribution."""
+    excess, variance, third, posterior = domains.swapaxes(0, 1)
+    mean, square, variance, third = (posterior * [excess, excess**2, variance, third]).sum(axis=3)
+    total, sd = mean.sum(axis=0), np.sqrt((variance + np.abs(square - mean**2)).sum(axis=0))
+    return total / np.sqrt(variance.sum(axis=0)), _lower_tail(total / sd, third.sum(axis=0) / sd**3)
 
 
 def _averaged(standard: Array, skew: Array, posterior: Array) -> Array:

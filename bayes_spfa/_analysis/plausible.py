@@ -23,7 +23,7 @@ def plausible_values(
     fine = structure.with_quadrature(
         nodes=nodes, pacing_nodes=max(48, structure.quadrature.pacing_nodes), paper=False
     )
-    axes = len(structure.rules)
+    axes = len(structure.rules) + len(structure.domains)
     chosen = rng.choice(len(ensemble.draws), count, replace=count > len(ensemble.draws))
     salts, keys = rng.integers(2**63, size=(count, 2 * axes, 1), dtype=np.uint64), _person_keys(persons, ids)
     values = np.empty((axes, count, len(persons.weights)))

@@ -10,16 +10,20 @@ from bayes_spfa._analysis import association
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._families import ABILITY, PACING, SLOWNESS, Structure
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._likelihood.domain_priors import WHOLE, DomainPriors
 from bayes_spfa._likelihood.pacing import tilted_links
 from bayes_spfa._likelihood.priors import GroupPriors
+from bayes_spfa._pml.resampling import Refit
 
 GROUP_MEASURES = ("ability_mean", "ability_sd", "slowness_mean", "slowness_sd", "eta2")
 #: The regression is summarised over so many persons, and the most extreme few on each term.
 _PERSONS, _EXTREMES = 4000, 20
+_SWEEPS = 50
 
 
 def measure_names(structure: Structure) -> tuple[str, ...]:
-    return (*GROUP_MEASURES, "pacing_mean") if structure.pacing else GROUP_MEASURES
+    of_domains = (f"{factor.name}_{name}" for factor in structure.domain_factors for name in ("mean", "sd"))
+    return *GROUP_MEASURES, *["pacing_mean"] * bool(structure.pacing), *of_domains
 
 
 def group_weights(structure: Structure, tables: Tables) -> list[tuple[Array, Array]]:
@@ -49,10 +53,32 @@ def whole_weights(structure: Structure, coefficients: Array) -> Array:
     )
 
 
-def group_measures(structure: Structure, coefficients: Array) -> Array:
-    """(groups, `measure_names`), on the scale of the whole. Those of a factor that is not fitted are NaN."""
-    tables = structure.tables(coefficients)
-    densities = GroupPriors(structure, tables).densities.reshape(-1, *tables.nodes.shape)
+def sample_shape(refit: Refit) -> Array:
+    """What the whole's node weights are multiplied by to have the margins of the persons' pooled posterior.
+
+    A group's density is the whole's times the group's chance at each node. If the sample is skewed where the model is
+    normal, a group that is merely wider then seems to differ in its mean. Under these margins it does not, and the
+    groups' means are those of their plausible values. They are found by iterative proportional fitting.
+    """
+    tables = refit.structure.tables(refit.start)
+    slow, able = (own / own.sum() for own in refit.objective().under_tilt(tables).pooled[:PACING])
+    rows, columns = np.ones(len(slow)), np.ones(len(able))
+    for _ in range(_SWEEPS):
+        rows = slow / (tables.nodes @ columns + 1e-300)
+        columns = able / (rows @ tables.nodes + 1e-300)
+    return np.outer(rows, columns)
+
+
+def group_measures(structure: Structure, coefficients: Array, shape: Array | None = None) -> Array:
+    """(groups, `measure_names`), on the scale of the whole, with its `sample_shape` if that is given.
+
+    Those of a factor that is not fitted are NaN.
+    """
+    tables = modelled = structure.tables(coefficients)
+    if shape is not None:
+        tables = tables._replace(nodes=tables.nodes * shape / np.vdot(tables.nodes, shape))
+    priors = GroupPriors(structure, tables)
+    densities = priors.densities.reshape(-1, *tables.nodes.shape)
     found = {}
     for axis in (ABILITY, SLOWNESS):
         mean, square = np.array(structure.node_scores(coefficients, axis)) @ densities.sum(axis=2 - axis).T
@@ -68,7 +94,20 @@ def group_measures(structure: Structure, coefficients: Array) -> Array:
         columns.append(
             [scores @ link @ own.sum(axis=0) / own.sum() for own, link in group_weights(structure, tables)]
         )
+    if structure.domains:
+        columns += list(_domain_moments(structure, modelled, priors))
     return np.column_stack(columns)
+
+
+def _domain_moments(structure: Structure, tables: Tables, priors: GroupPriors) -> Array:
+    """Each domain's mean and then its SD in the groups, (2 × domains, groups)."""
+    found, nodes = DomainPriors(structure, tables), structure.grid[ABILITY].normal
+    margins = priors.densities.reshape(-1, *tables.nodes.shape).sum(axis=1)
+    mean, square = (margins @ nodes[:, None] ** power for power in (1, 2))
+    intercept, slope, sd = (own[:WHOLE] for own in found.lines[:3])
+    crossed = priors.with_ability[len(margins) :] @ found.effects
+    variance = slope**2 * (square - mean**2) + 2 * slope * crossed + (found.effects**2).sum(axis=0) + sd**2
+    return np.dstack([intercept + slope * mean, np.sqrt(variance)]).reshape(len(margins), -1).T
 
 
 def group_densities(structure: Structure, coefficients: Array, points: Array) -> Array:
@@ -115,7 +154,8 @@ def regression_slopes(structure: Structure, sample: Sample) -> Callable[[Array],
     )
 
     def slopes(coefficients: Array) -> Array:
-        tables, means = structure.tables(coefficients), np.empty((len(groups), len(structure.rules)))
+        tables, axes = structure.tables(coefficients), len(structure.rules)
+        means = np.empty((len(groups), axes + len(structure.domains)))
         scores = [structure.node_scores(coefficients, axis)[0] for axis in (SLOWNESS, ABILITY)]
         tilts = whitened @ tables.slopes
         slow, able = (
@@ -132,6 +172,9 @@ def regression_slopes(structure: Structure, sample: Sample) -> Callable[[Array],
             paced = np.exp(np.outer(persons.pacing_tilts(structure, tables), structure.rules[PACING].normal))
             sums = (paced * structure.node_scores(coefficients, PACING)[0]) @ tables.link[0]
             means[:, PACING] = (ability * sums / (paced @ tables.link[0])).sum(axis=1)
+        if structure.domains:
+            found, general = DomainPriors(structure, tables), ability @ structure.grid[ABILITY].normal
+            means[:, axes:] = found.lines.slope[groups] * general[:, None] + whitened @ found.effects
         return solver[: centred.shape[1]] @ means
 
     return slopes

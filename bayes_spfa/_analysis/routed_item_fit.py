@@ -19,7 +19,7 @@ from bayes_spfa._analysis.residuals import FEWEST_PERSONS
 from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._analysis.statistics import ABILITY_GROUPS
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, Structure
+from bayes_spfa._families import Structure
 from bayes_spfa._likelihood import Sample
 
 #: Wide posteriors blur neighbouring fifths. A contrast with less than this share of the largest variance is not tested.
@@ -32,14 +32,13 @@ def routed_item_fit(structure: Structure, coefficients: Array, sample: Sample, l
         Outcomes(structure, coefficients, limit_table(structure, sample)),
         structure.tables(coefficients),
     )
-    posteriors = np.empty((len(sample.weights), len(structure.grid[ABILITY])))
-    for place, found in sample.posteriors(structure, tables):
-        posteriors[place] = found.margins[ABILITY]
-    scores = score_matrix(structure, sample, np.arange(len(posteriors)))
+    chunks = [found.margins for _, found in sample.posteriors(structure, tables)]
+    posteriors = list(map(np.concatenate, zip(*chunks, strict=True)))
+    scores = score_matrix(structure, sample, np.arange(len(sample.weights)))
     versions, parts = version_matrix(structure, sample), []
     for k, item in enumerate(structure.response_names, len(structure.time_names)):
         seen = ~np.isnan(scores[:, k])
-        shares = sample.weights[seen, None] * posteriors[seen]
+        shares = sample.weights[seen, None] * posteriors[outcomes.axis(k)][seen]
         fifths = _fifths(shares.sum(axis=0)) / (shares.sum() / ABILITY_GROUPS)
         residuals = (shares * (scores[seen, k, None] - outcomes.expected(k)[versions[seen, k]])) @ fifths
         observed, gaps, variance = (

@@ -82,12 +82,11 @@ def conditional_residuals(
     firsts = np.cumsum([0, *map(len, tables)])[:-1]
     width = max(map(structure.kind_size, KINDS))
     table = np.vstack([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in tables])
-    kinds = [outcomes.kind(variable) for variable in owners]
     persons, size = np.flatnonzero(samples[0].weights), len(features)
     pairs, seen_sums, powers = np.zeros((size, size)), np.zeros((size, size)), np.zeros((2, size))
     products, crossed, sums = *np.zeros((2, len(samples), size, size)), np.zeros((len(samples), size, 1))
     for part in np.array_split(persons, -(-len(persons) // ROWS)):
-        at = np.column_stack([structure.kind_nodes(nodes[:, part], kind) for kind in KINDS])[:, kinds]
+        at = np.vstack([structure.variable_nodes(nodes[:, part], kind) for kind in KINDS])[owners].T
         central, weights = table[firsts, at], samples[0].weights[part, None]
         for k, sample in enumerate(samples):
             values = feature_matrix(features, score_matrix(structure, sample, part))

@@ -14,9 +14,8 @@ from bayes_spfa._likelihood import Sample
 
 #: Scores average over at most this many draws, which leaves a Monte Carlo error far below their SDs.
 SCORE_DRAWS = 400
-ALONE = "ability_responses_only"
 #: The scores that every table has.
-SCORES = ("ability", "slowness", ALONE)
+SCORES = ("ability", "slowness", "ability_responses_only")
 
 
 @using_threads()
@@ -27,17 +26,21 @@ def score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
     """
     structure, draws = ensemble.structure, ensemble.thinned(SCORE_DRAWS).draws
     moments = {name: np.full((len(persons.weights), 2), np.nan) for name in SCORES}
-    for name in [factor.name for factor in structure.factors] + [ALONE] * (RESPONSES in structure.kinds):
+    alone = {f"{factor.name}_responses_only": factor for factor in structure.factors_of(RESPONSES)}
+    for name in [factor.name for factor in structure.factors] + list(alone):
         moments[name] = np.zeros((len(persons.weights), 2))
     for place, likelihood in persons.chunks(structure):
         for draw in draws:
             tables = structure.tables(draw)
             found = likelihood.posteriors(tables)
-            for factor in structure.factors:
-                scores = np.array(structure.node_scores(draw, factor.axis))
-                moments[factor.name][place] += found.means(factor.axis, scores)
-                if factor.axis == ABILITY:
-                    moments[ALONE][place] += found.means_from_responses(tables.nodes.sum(axis=0), scores)
+            scores = {
+                factor: np.array(structure.node_scores(draw, factor.axis)) for factor in structure.factors
+            }
+            for factor, own in scores.items():
+                moments[factor.name][place] += found.means(factor.axis, own)
+            found = found.from_responses(tables.margins[ABILITY])
+            for name, factor in alone.items():
+                moments[name][place] += found.means(factor.axis, scores[factor])
     columns = {}
     for name, own in moments.items():
         mean, square = own.T / len(draws)

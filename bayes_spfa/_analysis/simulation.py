@@ -15,6 +15,7 @@ from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._data.censoring import limit_quantiles
 from bayes_spfa._families import ABILITY, KINDS, PACING, RESPONSES, TIMES, Structure
 from bayes_spfa._likelihood import Nodes, Sample, Slots
+from bayes_spfa._likelihood.domain_priors import DomainPriors
 from bayes_spfa._likelihood.posteriors import pick
 from bayes_spfa._likelihood.sample import CHUNK
 
@@ -56,6 +57,7 @@ def new_persons(
         fine.latent.to_normal(latent, axis, rule_at(rule.normal))[0] for axis, rule in enumerate(fine.grid)
     ]
     scales += [fine.node_scores(coefficients, PACING)[0]] if fine.pacing else []
+    scales += [factor.rule.normal for factor in fine.domain_factors]
     return sample, np.array([scale[own] for scale, own in zip(scales, nodes, strict=True)])
 
 
@@ -65,7 +67,7 @@ def posterior_nodes(
     """Nodes for each person, drawn from their posterior."""
     tables, nodes = (
         structure.tables(coefficients),
-        np.empty((len(structure.rules), len(persons.weights)), dtype=np.int64),
+        np.empty((len(structure.rules) + len(structure.domains), len(persons.weights)), dtype=np.int64),
     )
     shares = rng.random(nodes.shape)
     for place, found in persons.posteriors(structure, tables, joint=True):
@@ -92,6 +94,10 @@ def limit_table(structure: Structure, sample: Sample) -> Array:
 def _prior_nodes(
     structure: Structure, coefficients: Array, pattern: Sample, rng: np.random.Generator
 ) -> Nodes:
+    if structure.domains:
+        plain = structure.without_domains
+        nodes = _prior_nodes(plain, plain.carried_over(structure, coefficients), pattern, rng)
+        return np.vstack([nodes, _domain_nodes(structure, coefficients, pattern, nodes[ABILITY], rng)])
     if structure.pacing:  # which depends on the other factors through ability alone
         plain, tables = structure.without_pacing, structure.tables(coefficients)
         nodes = _prior_nodes(plain, plain.carried_over(structure, coefficients), pattern, rng)
@@ -110,6 +116,23 @@ def _prior_nodes(
     weights = np.maximum(structure.node_weights(coefficients), 0)
     pairs = rng.choice(weights.size, len(pattern.weights), p=weights.ravel() / weights.sum())
     return np.array(np.divmod(pairs, weights.shape[1]))
+
+
+def _domain_nodes(
+    structure: Structure, coefficients: Array, pattern: Sample, ability: Array, rng: np.random.Generator
+) -> Nodes:
+    priors, points = DomainPriors(structure, structure.tables(coefficients)), structure.grid[RESPONSES].normal
+    shares = rng.random((len(structure.domains), len(ability)))
+    nodes = np.empty(shares.shape, dtype=np.int64)
+    for group, members, covariates in pattern.backgrounds(structure):
+        for domain, (given, tilts) in enumerate(
+            zip(priors.transitions(group), priors.tilts(covariates), strict=True)
+        ):
+            for first in range(0, len(members), CHUNK):
+                own = members[first : first + CHUNK]
+                factors = np.exp(np.outer(tilts[first : first + CHUNK], points)) if len(tilts) else 1.0
+                nodes[domain, own] = pick(given.T[ability[own]] * factors, shares[domain, own])
+    return nodes
 
 
 def _simulate(
@@ -139,7 +162,8 @@ def _drawn(
     structure: Structure, coefficients: Array, kind: int, sample: Sample, nodes: Nodes, shares: Array
 ) -> Array:
     """For each cell, a place on its splines' axis, or a number whose whole part is its category."""
-    slots, at = sample.slots(structure, kind), nodes[:, sample.cells(kind).person]
+    slots, persons = sample.slots(structure, kind), sample.cells(kind).person
+    at = nodes[structure.curve_axes(kind)[sample.cells(kind).variable], persons]
     values, rule, layout = np.empty(len(slots)), structure.grid[kind], Slots.of(structure, kind)
     for family, batch, own in layout.batches(coefficients):
         logs = family.table(batch, rule).reshape(own.stop - own.start, -1, len(rule)).transpose(0, 2, 1)
@@ -149,11 +173,11 @@ def _drawn(
             logs = logs @ bins
         mass = np.ascontiguousarray(np.exp(logs - logs.max(axis=2, keepdims=True)))
         mine = np.flatnonzero((slots >= own.start) & (slots < own.stop))
-        cells = slots[mine] - own.start, at[kind, mine], shares[mine]
+        cells = slots[mine] - own.start, at[mine], shares[mine]
         if kind == TIMES and structure.pacing:
             slopes = structure.pacing_rows(coefficients)[layout.variable[own]] @ bins
             tilts = np.exp(structure.rules[PACING].normal[:, None] * slopes[:, None])
-            drawn = _invert_tilted(mass, tilts, at[PACING, mine], *cells)
+            drawn = _invert_tilted(mass, tilts, nodes[PACING, persons[mine]], *cells)
         else:
             drawn = _invert(np.cumsum(mass, axis=2), *cells)
         values[mine] = low + drawn / _BINS if kind == TIMES else drawn

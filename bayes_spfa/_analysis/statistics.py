@@ -15,7 +15,7 @@ from bayes_spfa._analysis.correlations import pairwise_correlations, variable_la
 from bayes_spfa._analysis.scores import weighted_quantiles
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.labels import Label
-from bayes_spfa._families import Structure
+from bayes_spfa._families import RESPONSES, Structure
 from bayes_spfa._likelihood import Sample
 
 _TIME_QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
@@ -209,7 +209,7 @@ def _total_score(structure: Structure, seen: View, weights: Array) -> Check:
 
 
 def _item_fit(structure: Structure, seen: View, weights: Array) -> Check:
-    """Each item's mean score in fifths of ability, measured by the mean of the other, centred, scores."""
+    """Each item's mean score in fifths of ability, measured by the mean of its domain's other, centred, scores."""
     first = len(structure.time_names)
     centres = np.nansum(seen.scores[:, first:], axis=0) / np.maximum(
         (~np.isnan(seen.categories)).sum(axis=0), 1
@@ -217,8 +217,11 @@ def _item_fit(structure: Structure, seen: View, weights: Array) -> Check:
 
     def measures(view: View) -> Array:
         centred = view.scores[:, first:] - centres
-        others = np.maximum((~np.isnan(centred)).sum(axis=1, keepdims=True) - 1, 1)
-        return (np.nansum(centred, axis=1, keepdims=True) - centred) / others
+        for factor in structure.curve_factors(RESPONSES):
+            own = centred[:, factor.positions]
+            others = np.maximum((~np.isnan(own)).sum(axis=1, keepdims=True) - 1, 1)
+            centred[:, factor.positions] = (np.nansum(own, axis=1, keepdims=True) - own) / others
+        return centred
 
     shares = np.arange(1, ABILITY_GROUPS) / ABILITY_GROUPS
     cuts = np.array(

@@ -18,6 +18,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayes_spfa._basics.types import Array
+from bayes_spfa._pml.curvature import Curvature
+from bayes_spfa._pml.metric import Blocks
 from bayes_spfa._pml.resampling import Refit
 
 _NUDGE = 1e-5
@@ -26,6 +28,7 @@ _NUDGE = 1e-5
 @dataclass(frozen=True, eq=False)
 class Linearisation:
     refit: Refit
+    curvature: Curvature | None = None  # with it the item curves follow too
 
     @cached_property
     def _moving(self) -> tuple[Array, Array]:
@@ -67,7 +70,8 @@ class Linearisation:
         ``deviations`` has a function for each row, from the persons' influences to independent deviations.
         """
         structure, sample, start = self.refit.structure, self.refit.sample, self.refit.start
-        persons, (places, prior) = np.flatnonzero(sample.weights), self._moving
+        persons, places = np.flatnonzero(sample.weights), self._moving[0]
+        prior = Blocks.repeating(self.refit.objective().penalties, structure.families)
         weights, likelihood = (
             sample.weights[persons],
             sample.likelihood(structure),
@@ -76,15 +80,17 @@ class Linearisation:
 
         def influences(direction: Array) -> Array:
             moved, step = start.copy(), _NUDGE / (np.abs(direction).max() + 1e-300)
-            moved[places] += step * direction
+            moved += step * direction
             slopes = (likelihood.loglik(structure.tables(moved)) - centre) / step
             return weights * (slopes - np.average(slopes, weights=weights))
 
-        solved = np.linalg.solve(self._hessian, np.nan_to_num(self._slopes(statistic)))
+        solved, gradients = np.zeros((len(start), estimates.size)), np.nan_to_num(self._slopes(statistic))
+        solved[places] = gradients if self.curvature else np.linalg.solve(self._hessian, gradients)
+        solved = self.curvature.solve(solved.T).T if self.curvature else solved
         found = []
         for directions in solved.reshape(-1, *estimates.shape).T:
             spread = np.array(
                 [own(influences(each)) for own, each in zip(deviations, directions, strict=True)]
             )
-            found.append(spread @ spread.T + directions @ prior @ directions.T)
+            found.append(spread @ spread.T + prior(directions) @ directions.T)
         return np.array(found) + 0 * estimates.T[:, :, None]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from string import ascii_uppercase
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ USUAL_PACING = 0.07
 _CORRELATION = 0.5
 _PEAK, _FALL = 0.3, 2.0  # of the inverted U: where it turns, and how steeply it falls
 WITH_ABILITY = 0.7  # the correlation of pacing
+_DOMAIN_LOADINGS = 0.75, 0.95  # the least and the greatest correlation of a domain with the general ability
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,7 @@ class Truth:
     items: int
     relation: str
     pacing: float = field(default=0.0, kw_only=True)  # the SD of its loadings on the log10 times
+    domains: int = field(default=1, kw_only=True)
 
     @cached_property
     def names(self) -> list[str]:
@@ -38,11 +41,34 @@ class Truth:
         """An item parameter: values that fill the range evenly whatever the number of items."""
         return low + (high - low) * ((0.5 + step * np.arange(self.items)) % 1)
 
+    @cached_property
+    def domain_of(self) -> Array:
+        return np.arange(self.items) * self.domains // self.items
+
+    @cached_property
+    def with_general(self) -> Array:
+        """Each domain's correlation with the general ability."""
+        return (
+            np.linspace(*_DOMAIN_LOADINGS, self.domains)
+            if self.domains > 2
+            else np.full(2, np.mean(_DOMAIN_LOADINGS))
+        )
+
+    def by_domain(self, ability: Array, rng: np.random.Generator) -> tuple[dict[str, Array], Array]:
+        """The columns of the domains' true abilities, if there are several, and what `chances` takes."""
+        if self.domains == 1:
+            return {}, ability
+        noise = rng.standard_normal((len(ability), self.domains))
+        own = self.with_general * ability[:, None] + np.sqrt(1 - self.with_general**2) * noise
+        return {
+            f"true_ability_{name}": each for name, each in zip(ascii_uppercase, own.T, strict=False)
+        }, own[:, self.domain_of]
+
     def chances(self, ability: Array) -> Array:
-        """Of a right answer, (persons, items)."""
+        """Of a right answer, (persons, items), from an ability for each person, or for each person and item."""
         slope, difficulty = self.spread(1.0, 2.2, 0.414), self.spread(-1.3, 1.3, 0.618)
         guessing = self.spread(0, 0.12, 0.732)
-        return guessing + (1 - guessing) * expit(slope * (ability[:, None] - difficulty))
+        return guessing + (1 - guessing) * expit(slope * (ability.reshape(len(ability), -1) - difficulty))
 
     def mean_log_seconds(self, slowness: Array) -> Array:
         """The mean log10 time, (persons, items)."""
@@ -79,7 +105,8 @@ class Truth:
         slowness, noise = rng.standard_normal((2, persons))
         ability = self.ability(slowness, noise)
         shape = (persons, self.items)
-        right = rng.random(shape) < self.chances(ability)
+        domains, by_item = self.by_domain(ability, rng)
+        right = rng.random(shape) < self.chances(by_item)
         skewed = (16 - rng.gamma(16, size=shape)) / 4
         seen = np.where(rng.random(shape) < missing, np.nan, 1.0)
         pacing, shifts = self.paced(ability, rng)
@@ -91,11 +118,15 @@ class Truth:
             "true_ability": ability,
             "true_slowness": slowness,
             **pacing,
+            **domains,
         }
         columns |= {f"y_{name}": right[:, k] * seen[:, k] for k, name in enumerate(self.names)}
         columns |= {f"t_{name}": seconds[:, k] * seen[:, k] for k, name in enumerate(self.names)}
         frame = pd.DataFrame(columns).astype({f"y_{name}": "Int8" for name in self.names})
         frame.attrs["eta2"] = self.eta2
+        if domains:
+            members = (np.array(self.names)[self.domain_of == k].tolist() for k in range(self.domains))
+            frame.attrs["domains"] = dict(zip(ascii_uppercase, members, strict=False))
         return frame
 
 
@@ -117,6 +148,7 @@ def simulate(
     *,
     relation: str = "inverted-u",
     pacing: bool = False,
+    domains: int = 1,
     seed: int | None = 0,
 ) -> pd.DataFrame:
     """Simulate a test with right-or-wrong answers and response times.
@@ -132,14 +164,18 @@ def simulate(
     pacing : bool
         Whether the times have a second factor. It correlates 0.7 with ability: the able are quick on easy items, and
         dwell on hard ones.
+    domains : int
+        The number of abilities. The items are dealt into so many runs, A, B and so on, whose abilities correlate from
+        0.75 to 0.95 with the general one.
     seed : int or None
         The same seed gives the same result. None takes a fresh one.
 
     Returns
     -------
     pandas.DataFrame
-        Columns ``id``, ``true_ability``, ``true_slowness``, any ``true_pacing``, the responses ``y_*`` and the
-        times ``t_*`` in seconds. ``attrs["eta2"]`` is the true η².
+        Columns ``id``, ``true_ability``, ``true_slowness``, any ``true_pacing`` and ``true_ability_<domain>``, the
+        responses ``y_*`` and the times ``t_*`` in seconds. ``attrs["eta2"]`` is the true η², and with several domains
+        ``attrs["domains"]`` has their items.
 
     Examples
     --------
@@ -149,7 +185,10 @@ def simulate(
     if not isinstance(pacing, bool | np.bool_):
         raise InputError(f"pacing must be True or False, not {pacing!r}.")
     truth = Truth(
-        whole("items", items, 1, 2000), choice("relation", relation, RELATIONS), pacing=USUAL_PACING * pacing
+        items := whole("items", items, 1, 2000),
+        choice("relation", relation, RELATIONS),
+        pacing=USUAL_PACING * pacing,
+        domains=whole("domains", domains, 1, min(items, len(ascii_uppercase))),
     )
     return truth.draw(
         whole("persons", persons, 1, 200_000_000 // items), np.random.default_rng(seed_of(seed))

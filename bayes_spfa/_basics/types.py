@@ -21,13 +21,16 @@ class Tables(NamedTuple):
     )  # (times by sorted name, basis): what pacing multiplies in their log-densities
     link: Array = np.zeros(0)  # (1, pacing nodes, ability nodes): probabilities of the first given the second
     shifts: Array = np.zeros(0)  # (terms,): the tilt of pacing by the groups and the covariates
-    grid: tuple[Any, ...] = ()  # the factors' rules
+    grid: tuple[Any, ...] = ()  # the rules of the kernel's axes
+    domain_links: Array = np.zeros(0)  # (domains,): the logit of the variance that each shares with ability
+    domain_shifts: Array = np.zeros(0)  # (terms, domains): their shifts by the groups and the covariates
 
     @property
     def margins(self) -> list[Array]:
         """The whole population's distribution along each axis."""
         margins = [self.nodes.sum(axis=1), self.nodes.sum(axis=0)]
-        return [*margins, *(link @ margins[1] for link in self.link)]
+        margins += [link @ margins[1] for link in self.link]
+        return margins + [self.grid[1].weights for _ in self.domain_links]
 
     @property
     def by_kind(self) -> Array:

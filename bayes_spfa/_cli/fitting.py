@@ -105,6 +105,8 @@ def _further_tables(fit: Fit) -> dict[str, Callable[[], pd.DataFrame]]:
         "dif": structure.groups,
         "regression": structure.slopes,
         "dependence": structure.dependent,
+        "domains": structure.domains,
+        "subscores": structure.domains,
     }
     return {name: getattr(fit, name) for name, own in {"items": True, **applies}.items() if own}
 
@@ -143,6 +145,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         "seeds": fit.seeds,
         "version": __version__,
     }
+    found |= {"domains": fit.domains().to_dict("records")} if data.domains else {}
     return found | ({"sampler": fit.sampler} if fit.sampler else {})
 
 

@@ -41,7 +41,11 @@ SOURCE_FLAGS: dict[str, tuple[type, str]] = {
 DATA_FLAGS: dict[str, tuple[type, str]] = {
     **SOURCE_FLAGS,
     "preset": (str, "pisa or timss, for files as they are published."),
-    "domain": (str, "The preset's domain, if the file has several."),
+    "domain": (str, "The preset's domains, with commas. By default all that the file has."),
+    "domains": (
+        str,
+        "Several abilities, as in 'algebra=A*, geometry=G1,G2,G3'; in long data, also their column.",
+    ),
     "weight": (str, "The column of sampling weights."),
     "cluster": (str, "The column of clusters, such as schools, for bootstrap and folds."),
     "group": (str, "The column of groups to compare, such as countries."),

@@ -68,7 +68,9 @@ def only(data: AnyContents, kind: str) -> AnyContents:
     notes.add("left_out", "", count, f"All {count} {other} are left out, as asked.")
     none = getattr(data, other).keep(np.zeros(count, dtype=bool))
     if kind == "times":
-        data = replace(data, recipe=replace(data.recipe, responses=()), responses=none, _trimmed=None)
+        data = replace(
+            data, recipe=replace(data.recipe, responses=(), domains={}), responses=none, _trimmed=None
+        )
     else:
         data = replace(data, recipe=replace(data.recipe, times=()), times=none)
     return _reviewed(data, notes)

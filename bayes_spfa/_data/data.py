@@ -66,6 +66,11 @@ class Data(Contents):
         return tuple(variable.name for variable in self.recipe.times)
 
     @property
+    def domains(self) -> dict[str, tuple[str, ...]]:
+        """Each domain's `response_items`. It is empty unless there are several."""
+        return dict(self.recipe.domains)
+
+    @property
     def has_data(self) -> Array:
         """Whether each person has any response or time."""
         return self.responses.per_person + self.times.per_person > 0
@@ -271,7 +276,7 @@ def read_data(source: Any = None, **keys: Any) -> Data:
         arrays.
     **keys
         The keys of a specification's ``[data]`` section, such as ``responses="y_*"``, ``times="RT_*"``,
-        ``time_unit``, ``id``, ``missing``, ``trim`` and ``testlets``.
+        ``time_unit``, ``id``, ``missing``, ``trim``, ``testlets`` and ``domains``.
 
     Returns
     -------

@@ -121,6 +121,24 @@ def _testlets(name: str, value: Any) -> dict[str, tuple[str, ...]]:
     return {_name(name, each): _names(f"Testlet {each!r}", members) for each, members in table.items()}
 
 
+def _domains(name: str, value: Any) -> dict[str, tuple[str, ...]] | str | None:
+    """A table, the same as text such as "a=A*, b=B1,B2,B3", or a column."""
+    if isinstance(value, str) and "=" not in value:
+        return _name(name, value)
+    if isinstance(value, str):
+        first, *parts = re.split(r"(?:^|,)([^,=]*)=", re.sub("[\"']", "", value).strip("{} "))
+        if first:
+            raise _wrong(name, value, "a table such as algebra=A*, geometry=G1,G2,G3")
+        lists = (re.sub(r"^\[(.*)\]$", r"\1", own.strip()) for own in parts[1::2])
+        pairs = list(zip(parts[::2], lists, strict=True))
+    else:
+        pairs = list(_table(name, value, '{ algebra = "A*", geometry = ["G1", "G2", "G3"] }').items())
+    names = _names(name, [domain for domain, _ in pairs])
+    return {
+        own: _names(f"Domain {own!r}", items) for own, (_, items) in zip(names, pairs, strict=True)
+    } or None
+
+
 def _where(name: str, value: Any) -> dict[str, tuple[Label, ...]]:
     if isinstance(value, str) and "=" in value:
         column, _, wanted = value.partition("=")
@@ -279,6 +297,8 @@ CHECKS: dict[str, Any] = {
     "drop_times": _names,
     "reverse": _names,
     "testlets": _testlets,
+    "domain": _selector,
+    "domains": _domains,
     "where": _where,
     "complete_cases": _flag,
     "missing": _missing,
@@ -306,5 +326,5 @@ CHECKS: dict[str, Any] = {
     "separator": _separator,
     "decimal": lambda name, value: _choice(name, value, (".", ",")),
     "sheet": _sheet,
-    **dict.fromkeys(("id", "weight", "cluster", "group", "domain", "object"), _name),
+    **dict.fromkeys(("id", "weight", "cluster", "group", "object"), _name),
 }

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
-from bayes_spfa._data.cleaning import design, omissions, relations, suspects, terms, variables
+from bayes_spfa._data.cleaning import design, domains, omissions, relations, suspects, terms, variables
 from bayes_spfa._data.cleaning.background import Background, read_background, replicate_factor
 from bayes_spfa._data.cleaning.coding import learn_codes, with_key_column
 from bayes_spfa._data.cleaning.extract import extract
@@ -49,7 +49,7 @@ _NEW_KEYS = [
     *_OF_THE_FILE,
 ]
 _OF_THE_DESIGN = ("weight", "cluster", "replicate_weights", "replication", "fay_factor")
-_FITTING_ONLY = (*_OF_THE_DESIGN, "where", "complete_cases", *_OF_THE_FILE)
+_FITTING_ONLY = (*_OF_THE_DESIGN, "where", "complete_cases", "domains", *_OF_THE_FILE)
 
 
 def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
@@ -69,7 +69,7 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
     omissions.learn_rules(found, opened, spec)
     omissions.apply_rules(found, opened, spec, notes)
     ids, background = opened.ids, read_background(opened, layout, reader, notes)
-    name = opened.table.name
+    name, members = opened.table.name, domains.members(opened, spec, layout.roles.get("domains"), notes)
     notes[:0] = opened.table.notes
     del opened, reader  # a file's text is no longer needed
 
@@ -88,6 +88,7 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
     relations.note_running_clock(found.first_times, notes)
     counted = np.ones(len(ids), dtype=bool) if weights is None else weights > 0
     recipe, cells = variables.learn(found, replace(spec, drop_times=()), counted, notes)
+    recipe = replace(recipe, domains=domains.learn(members, recipe, cells.responses, counted, notes))
     if recipe.rapid_seconds:
         note_rapid(recipe, cells.responses.joined(cells.trimmed), notes)
     data = Contents(

@@ -80,6 +80,7 @@ class Recipe:
     wrong: dict[str, Label] = field(default_factory=dict)  # the response that an item scored as wrong gets
     #: Whether everyone was given the same items, so that their order shows who stopped early.
     one_form: bool = False
+    domains: dict[str, tuple[str, ...]] = field(default_factory=dict)  # their responses, if there are several
 
     @property
     def term_names(self) -> tuple[str, ...]:

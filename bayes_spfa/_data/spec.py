@@ -42,7 +42,7 @@ class DataSpec:
     key: dict[str, tuple[Label, ...]] | tuple[Label, ...] = field(default_factory=dict)
     category_scores: dict[str, dict[Label, float] | tuple[float, ...]] = field(default_factory=dict)
     preset: str | None = None
-    domain: str | None = None
+    domain: Selector | None = None
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
@@ -65,6 +65,7 @@ class DataSpec:
     not_reached: str | None = None
     repeats: str | None = None
     rapid_cap: float | None = None
+    domains: dict[str, tuple[str, ...]] | str | None = None
 
     def __post_init__(self) -> None:
         for name, check in CHECKS.items():
@@ -74,7 +75,15 @@ class DataSpec:
         if self.time_unit is None:
             self.__dict__["time_unit"] = PRESET_UNITS.get(self.preset or "", "s")
         if self.domain and not self.preset:
-            raise InputError('domain selects among the items of a preset. Add preset = "pisa" or "timss".')
+            raise InputError(
+                'domain selects among the items of a preset. Add preset = "pisa" or "timss", or name your own with '
+                "domains."
+            )
+        if isinstance(self.domains, str) and not self.item:
+            raise InputError(
+                f"domains = {self.domains!r} names a column, which only long data can have. Give each domain its "
+                'items, as in { algebra = "A*", geometry = ["G1", "G2", "G3"] }, or name the items\' column with item.'
+            )
         if self.item and self.preset:
             raise InputError(
                 f'preset = "{self.preset}" reads wide files as they are published. Leave out item.'

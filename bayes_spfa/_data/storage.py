@@ -53,6 +53,7 @@ def pack(data: Contents) -> tuple[dict[str, Any], xr.Dataset]:
         "replicate_factor": recipe.replicate_factor,
         "wrong": recipe.wrong,
         "one_form": recipe.one_form,
+        "domains": [[name, list(own)] for name, own in recipe.domains.items()],
         "report": [{**asdict(note), "persons": list(note.persons)} for note in data.notes],
     }
     numeric = data.ids.dtype.kind in "if"
@@ -144,7 +145,10 @@ def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
         float(meta.get("replicate_factor", 0)),
         dict(meta.get("wrong", {})),
         bool(meta.get("one_form", False)),
+        {name: tuple(own) for name, own in meta.get("domains", ())},
     )
+    members = sorted(name for own in recipe.domains.values() for name in own)
+    _require(not recipe.domains or members == sorted(each.name for each in responses), "domains")
     groups, covariates, replicates, effort = (
         dataset[name].to_numpy() if name in dataset else None
         for name in ("group", "covariates", "replicates", "effort_counts")

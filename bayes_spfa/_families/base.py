@@ -267,7 +267,7 @@ class Items(Family):
 
 @dataclass(frozen=True, eq=False)
 class Further(Family):
-    """What only some data give a model: groups, covariates or pacing. It has a prior, and no roughness."""
+    """What only some data give a model: groups, covariates, pacing or domains. It has a prior, and no roughness."""
 
     @classmethod
     def build(cls, request: Request) -> Family:

@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from bayes_spfa._basics.quadrature import Rule
+from bayes_spfa._basics.types import Array
 
 #: The kinds of variable.
 TIMES, RESPONSES = KINDS = 0, 1
 KIND_NAMES = ("time", "response")
-#: The axes of the quadrature grid. The table of a kind's variables lies along the axis with the same number.
+#: The axes of the kernel's grid. The table of a kind's variables has the nodes of the axis with the same number.
+#: Domains take the numbers after the model's last such axis.
 SLOWNESS, ABILITY, PACING = 0, 1, 2
 #: The name of each axis's factor.
 FACTORS = ("slowness", "ability", "pacing")
@@ -17,11 +19,9 @@ FACTORS = ("slowness", "ability", "pacing")
 
 @dataclass(frozen=True, eq=False)
 class Factor:
+    name: str
     axis: int
     rule: Rule  # its nodes
     kind: int  # of the variables that measure it
     variables: tuple[str, ...]
-
-    @property
-    def name(self) -> str:
-        return FACTORS[self.axis]
+    positions: Array  # of those among their kind's

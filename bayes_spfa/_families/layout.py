@@ -22,7 +22,8 @@ from bayes_spfa._basics.quadrature import (
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import Family, Items, Latent, Request
 from bayes_spfa._families.by_score import OrderedByScore
-from bayes_spfa._families.factors import ABILITY, KIND_NAMES, KINDS, PACING, RESPONSES, TIMES, Factor
+from bayes_spfa._families.domains import DomainLinks, DomainShifts
+from bayes_spfa._families.factors import ABILITY, FACTORS, KIND_NAMES, KINDS, PACING, RESPONSES, TIMES, Factor
 from bayes_spfa._families.latent import OneFactor
 from bayes_spfa._families.pacing import Link, Loadings, Pacing, Shifts
 from bayes_spfa._families.population import Groups, Slopes
@@ -88,6 +89,7 @@ class Layout:
     groups: Groups | None = None
     slopes: Slopes | None = None
     pacing: Pacing | None = None
+    domains: tuple[tuple[str, tuple[str, ...]], ...] = ()  # each with its responses, if there are several
 
     def with_quadrature(self, **changes: Any) -> Self:
         return replace(self, quadrature=replace(self.quadrature, **changes))
@@ -101,12 +103,18 @@ class Layout:
     def without_pacing(self) -> Self:
         return replace(self, pacing=None)
 
+    @cached_property
+    def without_domains(self) -> Self:
+        return replace(self, domains=())
+
     def only(self, part: str) -> Self:
         """The model of the times alone, or of the responses alone."""
         groups = self.groups and replace(self.groups, factor_axes=(PARTS.index(part),))
         slopes = self.slopes and replace(self.slopes, factor_axes=(PARTS.index(part),))
         if part == "times":
-            return replace(self, response_names=(), category_scores=(), groups=groups, slopes=slopes)
+            return replace(
+                self, response_names=(), category_scores=(), groups=groups, slopes=slopes, domains=()
+            )
         return replace(
             self, time_names=(), warp=None, decades=(), limits=(), groups=groups, slopes=slopes, pacing=None
         )
@@ -128,7 +136,38 @@ class Layout:
     def factors(self) -> tuple[Factor, ...]:
         """In the order in which they are reported."""
         axes = [(kind, kind) for kind in reversed(self.kinds)] + [(PACING, TIMES)] * bool(self.pacing)
-        return tuple(Factor(axis, self.rules[axis], kind, self.names(kind)) for axis, kind in axes)
+        general = (
+            Factor(FACTORS[axis], axis, self.rules[axis], kind, names, np.arange(len(names)))
+            for axis, kind in axes
+            for names in [self.names(kind)]
+        )
+        return *general, *self.domain_factors
+
+    @cached_property
+    def domain_factors(self) -> tuple[Factor, ...]:
+        found = []
+        for k, (domain, _) in enumerate(self.domains):
+            positions = np.flatnonzero(self.domain_of == k)
+            names = tuple(self.response_names[position] for position in positions)
+            axis = len(self.rules) + k
+            found.append(Factor(f"ability_{domain}", axis, self.grid[RESPONSES], RESPONSES, names, positions))
+        return tuple(found)
+
+    @cached_property
+    def domain_of(self) -> Array:
+        """The number of each response's domain; 0 without domains."""
+        numbers = {name: k for k, (_, names) in enumerate(self.domains) for name in names}
+        return np.array([numbers.get(name, 0) for name in self.response_names], dtype=np.int64)
+
+    def curve_factors(self, kind: int) -> tuple[Factor, ...]:
+        """Those along which a kind's curves run. Each variable has one."""
+        return self.domain_factors if self.domains and kind == RESPONSES else self.factors_of(kind)[:1]
+
+    def curve_axes(self, kind: int) -> Array:
+        """The axis of that factor, for each variable."""
+        if self.domains and kind == RESPONSES:
+            return len(self.rules) + self.domain_of
+        return np.full(len(self.names(kind)), kind)
 
     def factors_of(self, kind: int) -> tuple[Factor, ...]:
         return tuple(factor for factor in self.factors if factor.kind == kind)
@@ -171,7 +210,11 @@ class Layout:
     @cached_property
     def further(self) -> tuple[Family, ...]:
         """Those that only some models have. Each one's table is the field of `Tables` that its part names."""
-        return tuple(filter(None, (self.groups, self.slopes, self.loadings, self.link, self.shifts)))
+        of_pacing, of_domains = (
+            (self.loadings, self.link, self.shifts),
+            (self.domain_links, self.domain_shifts),
+        )
+        return tuple(filter(None, (self.groups, self.slopes, *of_pacing, *of_domains)))
 
     @cached_property
     def loadings(self) -> Loadings | None:
@@ -186,13 +229,29 @@ class Layout:
 
     @cached_property
     def shifts(self) -> Shifts | None:
+        labels, (terms, shares) = ("pacing_shifts", "shifts", ("pacing shifts",)), self._background
+        return Shifts(*labels, terms, shares) if self.pacing and terms else None
+
+    @cached_property
+    def domain_links(self) -> DomainLinks | None:
+        labels = "domain_links", "domain_links", ("domain links",)
+        return DomainLinks(*labels, tuple(dict(self.domains))) if self.domains else None
+
+    @cached_property
+    def domain_shifts(self) -> DomainShifts | None:
+        labels, (terms, shares) = ("domain_shifts", "domain_shifts", ("domain shifts",)), self._background
+        return (
+            DomainShifts(*labels, terms, shares, tuple(dict(self.domains)))
+            if self.domains and terms
+            else None
+        )
+
+    @property
+    def _background(self) -> tuple[tuple[str, ...], tuple[float, ...]]:
+        """The terms of the groups and of the covariates, and the groups' shares."""
         terms = [f"group {label}" for label in self.groups.labels] if self.groups else []
         terms += [f"whitened {term}" for term in self.slopes.terms] if self.slopes else []
-        labels, shares = (
-            ("pacing_shifts", "shifts", ("pacing shifts",)),
-            self.groups.shares if self.groups else (),
-        )
-        return Shifts(*labels, tuple(terms), shares) if self.pacing and terms else None
+        return tuple(terms), self.groups.shares if self.groups else ()
 
     @cached_property
     def sorted_times(self) -> Array:
@@ -216,7 +275,10 @@ class Layout:
 
     @cached_property
     def held_axes(self) -> tuple[int, ...]:
-        """Of the factors whose items are splines on the normal scale. An estimate holds their mean and variance."""
+        """Of the factors whose items are splines on the normal scale. An estimate holds their mean and variance.
+
+        Domains are held through the general ability, as the penalties pull on all of them alike.
+        """
         axes = sorted({family.kind for family in self.items if family.prior_is_penalty})
         # Groups and covariates spread pacing out, so its variance is then not 1.
         return (*axes, PACING) if axes and self.pacing and not self.shifts else tuple(axes)
@@ -236,7 +298,7 @@ class Layout:
 
     @cached_property
     def rules(self) -> tuple[Rule, ...]:
-        """The nodes of every axis. `grid` has the two of the latent family."""
+        """The nodes of the kernel's axes. `grid` has the two of the latent family."""
         nodes = PAPER_NODES if self.quadrature.paper else self.quadrature.pacing_nodes
         return (*self.grid, tapered_rule(nodes)) if self.pacing else self.grid
 

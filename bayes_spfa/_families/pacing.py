@@ -181,11 +181,18 @@ class Shifts(_OfPacing):
 
     def background(self, group: int, covariates: Array | None) -> Array:
         """(persons, terms), or without covariates one row for all."""
-        rows = np.zeros((1 if covariates is None else len(covariates), self.size))
+        rows = np.zeros((1 if covariates is None else len(covariates), len(self.terms)))
         rows[:, : len(self.shares)] = (np.arange(len(self.shares)) == group) - np.array(self.shares)
         if covariates is not None:
             rows[:, len(self.shares) :] = covariates
         return rows
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Of the background."""
+        covariance, shares = np.eye(len(self.terms)), np.array(self.shares)
+        covariance[: len(shares), : len(shares)] = np.diag(shares) - np.outer(shares, shares)
+        return covariance
 
     def table(self, coefficients: Array, grid: Grid) -> Array:
         return coefficients[0]
@@ -198,6 +205,4 @@ class Shifts(_OfPacing):
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         """The background's covariance, times the most that the variance of pacing can be."""
-        information, shares = np.eye(self.size), np.array(self.shares)
-        information[: len(shares), : len(shares)] = np.diag(shares) - np.outer(shares, shares)
-        return information[None]
+        return self.covariance[None]

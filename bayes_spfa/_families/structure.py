@@ -11,7 +11,7 @@ import numpy as np
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._families.base import Evaluation, Family, Items
-from bayes_spfa._families.factors import PACING, TIMES
+from bayes_spfa._families.factors import PACING, RESPONSES, TIMES
 from bayes_spfa._families.layout import Layout
 
 
@@ -64,6 +64,8 @@ class Structure(Layout):
 
     def node_scores(self, coefficients: Array, axis: int) -> tuple[Array, Array]:
         """What a factor's nodes count as in a mean, and in a mean square, on the normal scale."""
+        if axis >= len(self.rules):  # a domain's
+            return self.grid[RESPONSES].score, self.grid[RESPONSES].square
         if axis == PACING:
             mean, sd = self.pacing_scale(coefficients)
             scores = (self.rules[axis].normal - mean) / sd
@@ -94,10 +96,11 @@ class Structure(Layout):
         )
         return np.exp(points[:, None] * slopes[:, None])
 
-    def kind_nodes(self, nodes: Array, kind: int) -> Array:
-        """From each person's node on every axis, their node of a kind: see `kind_size`."""
-        paced = self.pacing and kind == TIMES
-        return nodes[PACING] * len(self.grid[kind]) + nodes[kind] if paced else nodes[kind]
+    def variable_nodes(self, nodes: Array, kind: int) -> Array:
+        """From each person's node on every axis, the one at which each of a kind's variables is read, (variables,
+        persons): see `kind_size`."""
+        own = nodes[self.curve_axes(kind)]
+        return nodes[PACING] * len(self.grid[kind]) + own if self.pacing and kind == TIMES else own
 
     def split_counts(self, counts: Tables) -> Iterator[Array]:
         """The counts of each family, in the shape of its table."""

@@ -29,6 +29,7 @@ class CurveResults(Results):
         -------
         xarray.Dataset
             ``estimate``, ``lower`` and ``upper``, by (item, category, ability). NaN pads items with fewer categories.
+            With domains, the ability is that of the ``item_domain``.
 
         Examples
         --------
@@ -159,7 +160,7 @@ class CurveResults(Results):
         -------
         xarray.Dataset
             ``estimate``, ``lower`` and ``upper``, by (item, factor), and their sums over the items as
-            ``test_estimate``, ``test_lower`` and ``test_upper``.
+            ``test_estimate``, ``test_lower`` and ``test_upper``. With domains, those sums are by ``domain``.
         """
         index = FACTORS.index(choice("factor", factor, FACTORS[:PACING]))
         self._needs("information", index)

@@ -22,6 +22,7 @@ from bayes_spfa._fit import draws as drawing
 from bayes_spfa._fit import idata, shapes, status
 from bayes_spfa._fit.curves import CurveResults
 from bayes_spfa._fit.dif import DifResults
+from bayes_spfa._fit.domains import DomainResults
 from bayes_spfa._fit.draws import Draws
 from bayes_spfa._fit.items import ItemResults
 from bayes_spfa._fit.observed import ObservedResults
@@ -34,7 +35,7 @@ from bayes_spfa._pml.resampling import Refit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fitted(CurveResults, ItemResults, PersonResults, ObservedResults, DifResults):
+class Fitted(CurveResults, ItemResults, PersonResults, ObservedResults, DifResults, DomainResults):
     """An estimate and its draws, if it has any. Plots, the report and the store need no more than this."""
 
     model: Setup

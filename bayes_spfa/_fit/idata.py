@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from bayes_spfa._analysis import association, curves, pacing
+from bayes_spfa._analysis import association, curves, domains, pacing
 from bayes_spfa._analysis.correlations import score_matrix
 from bayes_spfa._analysis.simulation import replicate
 from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
@@ -132,6 +133,9 @@ def _parameters(structure: Structure, coefficients: Array, variables: dict[str, 
         arrays["pacing_loading"] = ("time_item",), each(pacing.loadings)
     if structure.link:
         arrays["pacing_correlation"] = (), each(pacing.with_ability)
+    if structure.domains:
+        arrays["domain_correlation"] = ("domain_pair",), each(domains.correlations)
+        coords["domain_pair"] = [", ".join(pair) for pair in combinations(dict(structure.domains), 2)]
     if structure.on_normal_scale and "copula" in named:  # whose coefficients are unconstrained
         variables = {"copula_field": named["copula"].to_numpy(), **variables}
     for name, values in variables.items():

@@ -47,7 +47,8 @@ class ItemResults(Results):
             Each has its ``_lower`` and ``_upper``. ``response_edf`` and ``time_edf`` are effective
             degrees of freedom. ``response_rmsd`` and ``time_rmsd`` measure misfit over tenths of the factor, in
             shares of the top score and in natural logs. What an item lacks is NaN. ``falls`` is True if, in the data,
-            the response or the time clearly falls somewhere along the scale that the other items hold.
+            the response or the time clearly falls somewhere along the scale that the other items hold. With domains,
+            a response's ability is that of its ``domain``.
 
         Examples
         --------
@@ -81,6 +82,9 @@ class ItemResults(Results):
             )
         table = pd.concat(parts, axis=1, sort=False)
         table["falls"] = table.index.isin([label.rpartition(":")[0] for label in self._falls["variable"]])
+        if structure.domains:
+            owners = {item: domain for domain, own in structure.domains for item in own}
+            table.insert(0, "domain", table.index.map(owners))
         return self._noted(table.rename_axis("item").reset_index())
 
     def _loading_table(self, level: float) -> pd.DataFrame:

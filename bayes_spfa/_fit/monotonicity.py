@@ -10,7 +10,7 @@ from bayes_spfa._analysis.correlations import variable_labels
 from bayes_spfa._analysis.ensemble import Ensemble
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import FACTORS, RESPONSES
+from bayes_spfa._families import RESPONSES
 from bayes_spfa._pml.subsample import subsample
 
 _TEST_CURVES = ("mean log time", "expected total score")
@@ -56,14 +56,14 @@ def fall_notes(table: pd.DataFrame) -> list[str]:
 def order_warnings(ensemble: Ensemble) -> list[str]:
     """Where curves that are free to fall have put the scores out of order."""
     structure, point, sample, found = ensemble.structure, ensemble.point, subsample(ensemble.sample), []
-    for kind in structure.kinds:
-        name, faults = FACTORS[kind], []
+    for factor in (factor for kind in structure.kinds for factor in structure.curve_factors(kind)):
+        name, kind, faults = factor.name, factor.kind, []
         if structure.rises(kind):
             continue
-        if stretch := monotonicity.falling_stretch(structure, point, kind):
+        if stretch := monotonicity.falling_stretch(structure, point, factor):
             start, end = np.round(stretch, 1) + 0.0
             faults.append(f"the {_TEST_CURVES[kind]} falls as {name} rises from {start} to {end}")
-        if kind == RESPONSES and (count := monotonicity.above_perfect(structure, point, sample)):
+        if kind == RESPONSES and (count := monotonicity.above_perfect(structure, point, sample, factor)):
             persons = "at least " * (sample is not ensemble.sample) + how_many(
                 count, "person scores", "persons score"
             )

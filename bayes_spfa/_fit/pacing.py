@@ -2,7 +2,9 @@
 
 1. Fit the model roughly without it. Go on if the residual times show a further dimension.
 2. Fit it roughly from that dimension, and from the one that goes with the score, and keep the better fit.
-3. A test may have larger dimensions that have nothing to do with ability, such as the speed in one cluster of items.
+3. The loadings are centred over all times, but need not be within each booklet. So pacing can become the speed, with
+   a sign that changes from booklet to booklet. If slowness has lost the mean time so, centre them in every booklet.
+4. A test may have larger dimensions that have nothing to do with ability, such as the speed in one cluster of items.
    If pacing took one, slowness would go on absorbing the other, and η² with it. So if the residuals keep much of their
    relation to the score, set the unrelated dimensions aside and fit again; unless slowness then follows the mean time
    less well.
@@ -18,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_spfa._analysis.dimensions import Residuals, twins
+from bayes_spfa._analysis.dimensions import Residuals, booklet_contrasts, twins
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.checkpoint import Checkpoint, Result, kept
@@ -46,6 +48,8 @@ _ALIKE = 0.9
 #: Dimensions are set aside only if that lowers the rest by this share too, and costs slowness at most so much of its
 #: correlation with the mean time.
 _MOST_LEFT, _SLACK = 0.25, 0.01
+#: Slowness has lost the mean time if it keeps less than this share of the correlation that it has without pacing.
+_LEAST_KEPT = 0.8
 #: At the start, the least that the squared loadings sum to, and atanh ρ.
 _LEAST_START, _LINK = 0.5, 0.5
 _FOR_TWINS = "Leave one out with drop_times, or join the items with testlets."
@@ -91,18 +95,22 @@ def with_pacing(
 
 def _search(structure: Structure, sample: Sample, always: bool, auto_quadrature: bool) -> Result:
     """The fields of `Pacing`, or nothing."""
-    plain = refinement.first_guess(structure, sample) if auto_quadrature else structure
+    plain = structure.without_domains  # which hardly change what the times leave
+    plain = refinement.first_guess(plain, sample) if auto_quadrature else plain
     coefficients = begun(_objective(plain, sample), sample, None).climb(*_ROUGH).point.coefficients  # 1
     residuals = Residuals(plain, coefficients, sample)
     if not ((dimension := residuals.dimension()).is_shown or always):
         return {}
     fit = partial(_rough_fit, plain, coefficients, sample, auto_quadrature)
     related, whole = residuals.relation()
-    starts, none = _starts(dimension.loadings, related), np.zeros((0, len(related)))
-    best = max((fit(start, none) for start in starts), key=lambda found: found.value)  # 2
-    avoided = residuals.dimensions_apart_from(related) if best.left > _MOST_LEFT * whole > 0 else none
-    if len(avoided):  # 3
-        other = fit(starts[-1], avoided)
+    starts, levels = _starts(dimension.loadings, related), np.zeros((0, len(related)))
+    best = max((fit(start, levels) for start in starts), key=lambda found: found.value)  # 2
+    if best.agreement < _LEAST_KEPT * residuals.agreement and len(blocks := booklet_contrasts(sample)):  # 3
+        known = _learnt(plain, coefficients, sample, related, _LINK, levels)
+        levels = blocks * (known.share * known.effect * known.sd)[plain.sorted_times]
+        best = max((fit(start, levels) for start in starts), key=lambda found: found.value)
+    if best.left > _MOST_LEFT * whole > 0 and len(avoided := residuals.dimensions_apart_from(related)):  # 4
+        other = fit(starts[-1], np.vstack([levels, avoided]))
         best = other if other.improves_on(best) else best
     return {name: np.asarray(own) for name, own in best.learnt._asdict().items()}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +18,13 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._data.cells import RAPID
 from bayes_spfa._data.contents import effort_counts
+from bayes_spfa._families import RESPONSES
 from bayes_spfa._fit.results import Results
 from bayes_spfa._likelihood import Sample
+
+
+def _with_sds(scores: Iterable[str]) -> list[str]:
+    return [name + end for name in scores for end in ("", "_sd")]
 
 
 class PersonResults(Results):
@@ -46,7 +52,8 @@ class PersonResults(Results):
             By id: ``ability``, which uses the times too, and ``slowness``; ``ability_responses_only``, which uses no
             time, from every response given, even one whose time was trimmed; ``pacing``, if the model has it;
             with ``rapid``, ``ability_effort_moderated``, which leaves out the marked answers
-            and their times; and for each its ``_sd``.
+            and their times; and for each its ``_sd``. With domains, ``ability`` is the general one, and each
+            ``ability_<domain>`` has the same columns. It draws on the other domains' responses too.
 
         Examples
         --------
@@ -60,27 +67,24 @@ class PersonResults(Results):
         plain = replace(persons, conditioned=False)
         table = self._scores.copy() if data is self.data else score_table(self._ensemble, plain)
         if conditioned:
-            own = [factor.name + end for factor in self._ensemble.structure.factors for end in ("", "_sd")]
+            own = _with_sds(factor.name for factor in self._ensemble.structure.factors)
             table[own] = score_table(self._ensemble, self._with_background(persons))[own]
         if data._trimmed is not None:
             given = replace(plain, responses=data.responses.joined(data._trimmed))
-            self._rescore(
-                table, "ability_responses_only", "ability_responses_only", given, data._trimmed.per_person
-            )
+            alone = [
+                f"{factor.name}_responses_only" for factor in self._ensemble.structure.factors_of(RESPONSES)
+            ]
+            self._rescore(table, dict(zip(alone, alone, strict=True)), given, data._trimmed.per_person)
         if data.recipe.rapid_seconds and data.recipe.responses:
             source = self._with_background(persons) if conditioned else plain
             times, responses = (own.select(~own.marked(RAPID)) for own in (data.times, data.responses))
             lost = data.times.per_person + data.responses.per_person - times.per_person - responses.per_person
-            table[["ability_effort_moderated", "ability_effort_moderated_sd"]] = table[
-                ["ability", "ability_sd"]
-            ]
-            self._rescore(
-                table,
-                "ability_effort_moderated",
-                "ability",
-                replace(source, times=times, responses=responses),
-                lost,
-            )
+            moderated = {
+                f"{own.name}_effort_moderated": own.name
+                for own in self._ensemble.structure.factors_of(RESPONSES)
+            }
+            table[_with_sds(moderated)] = table[_with_sds(moderated.values())]
+            self._rescore(table, moderated, replace(source, times=times, responses=responses), lost)
         return self._of_persons(table, data)
 
     def log_likelihood(self, new: Any = None, **overrides: Any) -> pd.Series:
@@ -133,8 +137,8 @@ class PersonResults(Results):
         Returns
         -------
         pandas.DataFrame
-            By id: ``ability_1``, which goes with ``slowness_1`` and any ``pacing_1``, and so on.
-            `Data.pool` combines statistics of them.
+            By id: ``ability_1``, which goes with ``slowness_1`` and any ``pacing_1`` and ``ability_<domain>_1``,
+            and so on. `Data.pool` combines statistics of them.
 
         Examples
         --------
@@ -207,13 +211,11 @@ class PersonResults(Results):
             table.attrs["note"] = " ".join(self._order_warnings)
         return table
 
-    def _rescore(
-        self, table: pd.DataFrame, target: str, source: str, persons: Sample, changed: Array
-    ) -> None:
-        """Put a score from other cells in the place of another, for the persons whose cells differ."""
+    def _rescore(self, table: pd.DataFrame, sources: dict[str, str], persons: Sample, changed: Array) -> None:
+        """Fill columns with their ``sources`` among the scores from other cells, for the persons whose cells differ."""
         if len(rows := np.flatnonzero(changed)):
             found = score_table(self._ensemble, persons.take(rows))
-            table.loc[rows, [target, f"{target}_sd"]] = found[[source, f"{source}_sd"]].to_numpy()
+            table.loc[rows, _with_sds(sources)] = found[_with_sds(sources.values())].to_numpy()
 
     def _with_background(self, persons: Sample) -> Sample:
         structure = self._ensemble.structure

@@ -68,8 +68,8 @@ class PopulationResults(Results):
         -------
         pandas.DataFrame
             A row per group: ``group``; ``n``, its persons in the fit; ``ability_mean``, ``ability_sd``,
-            ``slowness_mean``, ``slowness_sd`` and ``eta2``; with pacing, ``pacing_mean``; and for each its ``_se``,
-            ``_lower`` and ``_upper``.
+            ``slowness_mean``, ``slowness_sd`` and ``eta2``; with pacing, ``pacing_mean``; with domains,
+            ``ability_<domain>_mean`` and ``_sd``; and for each its ``_se``, ``_lower`` and ``_upper``.
 
         Examples
         --------
@@ -225,7 +225,15 @@ class PopulationResults(Results):
     @property
     def _group_estimates(self) -> Array:
         """Those of `groups`, without the work of their errors."""
-        return populations.group_measures(self._ensemble.structure, self._ensemble.point)
+        return self._group_measures(self._ensemble.point)
+
+    @cached_property
+    def _group_measures(self) -> Callable[[Array], Array]:
+        """A general ability has no curves of its own that could bend until it is normal, so its shape is measured."""
+        structure = self._ensemble.structure
+        with using_threads():
+            shape = populations.sample_shape(self._refit) if structure.domains else None
+        return partial(populations.group_measures, structure, shape=shape)
 
     @property
     def _group_labels(self) -> Array:
@@ -241,8 +249,9 @@ class PopulationResults(Results):
 
     @cached_property
     def _group_values(self) -> tuple[Array, Spread]:
-        statistic = partial(populations.group_measures, self._ensemble.structure)
-        return self._values(statistic, [self._design.deviations_by_group] * len(self._group_labels))
+        return self._values(
+            self._group_measures, [self._design.deviations_by_group] * len(self._group_labels)
+        )
 
     @cached_property
     def _regression_values(self) -> Estimates:

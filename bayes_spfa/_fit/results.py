@@ -114,7 +114,8 @@ class Results:
         Returns
         -------
         pandas.Series
-            A value for each of ``ability``, ``slowness``, ``ability_responses_only`` and ``pacing`` that the model has.
+            A value for each of ``ability``, ``slowness``, ``ability_responses_only`` and ``pacing`` that the model has,
+            and for the domains' scores.
         """
         return scores.reliability(self._scores, self._ensemble.sample.weights)
 
@@ -215,7 +216,8 @@ class Results:
         Returns
         -------
         pandas.DataFrame
-            ``true_slowness``, ``true_ability`` and any ``true_pacing``, and then the columns of `Data.to_frame`.
+            ``true_slowness``, ``true_ability`` and any ``true_pacing`` and ``true_ability_<domain>``, and then the
+            columns of `Data.to_frame`.
         """
         structure, rng = self._ensemble.structure, np.random.default_rng(seed_of(seed))
         fitted = self._ensemble.sample

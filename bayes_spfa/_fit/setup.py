@@ -42,6 +42,7 @@ class Setup:
         ]
         parts += [spec.family["latent"]] * structure.is_joint
         parts += ["pacing"] * bool(structure.pacing)
+        parts += [f"domains {listing(dict(structure.domains))}"] * bool(structure.domains)
         parts += [f"{len(structure.groups.labels)} groups"] if structure.groups else []
         parts += [f"regression on {listing(structure.slopes.terms, 3)}"] if structure.slopes else []
         parts += [f"dependent times of {listing(dict(structure.dependent), 3)}"] * bool(structure.dependent)

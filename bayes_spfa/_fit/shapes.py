@@ -60,8 +60,8 @@ def _bends(refit: Refit, posterior_mean: Array | None) -> list[str]:
     level = [np.zeros(len(rule)) for rule in structure.rules]
     pooled = objective.likelihood.evaluate(structure.tables(point), level).pooled
     for factor in (
-        each for each in structure.factors if each.axis != PACING
-    ):  # whose scale no result rests on
+        each for each in structure.factors if each.axis < PACING
+    ):  # pacing's scale affects no result
         mean, square = structure.node_scores(point, factor.axis) @ pooled[factor.axis] / objective.n
         sd = np.sqrt(abs(square - mean**2))
         if max(abs(mean), abs(sd - 1)) > _MOST_BENT:

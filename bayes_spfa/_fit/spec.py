@@ -180,6 +180,7 @@ class ModelSpec:
             limits=tuple(time.limits for time in data.recipe.times),
             dependent=with_categories(() if isinstance(self.dependent, str) else self.dependent, data),
             free=frozenset(self.free),
+            domains=tuple(data.domains.items()),
             **_population(data, sample),
         )
         structure = self._with_monotone(structure, data)
@@ -307,7 +308,8 @@ def _free(value: Any, data: Data) -> tuple[str, ...]:
         raise InputError(
             "free gives items curves of their own in each group. Name the groups' column with group."
         )
-    for kind, fitted in (("responses", data.response_items), ("times", data.time_items)):
+    domains = ((f"responses of the domain {name!r}", own) for name, own in data.domains.items())
+    for kind, fitted in (("responses", data.response_items), ("times", data.time_items), *domains):
         if fitted and set(fitted) <= set(names):
             raise InputError(
                 f"free names all the {kind}, so nothing links the groups' scales. Leave some items out."

@@ -62,7 +62,7 @@ def problems(estimate: Estimate, draws: Draws | None) -> list[str]:
 def notes(fit: Fitted) -> list[str]:
     """First those on what the factors mean."""
     support = [fit._support_note] * bool(fit._support_note)
-    return fit._order_warnings + fall_notes(fit._falls) + support + estimation_notes(fit)
+    return fit._order_warnings + fall_notes(fit._falls) + fit._domain_notes + support + estimation_notes(fit)
 
 
 def estimation_notes(fit: Fitted) -> list[str]:
@@ -191,6 +191,8 @@ def summary(fit: Fitted, level: float) -> pd.DataFrame:
     rows: dict[str, Any] = {}
     if fit._structure.is_joint:
         rows |= {"eta2": fit.eta2(level), "correlation": fit.correlation(level)}
+    for pair in fit.domains(level).itertuples() if fit._structure.domains else ():
+        rows[f"correlation_{pair.first}_{pair.second}"] = pair.estimate, pair.lower, pair.upper
     plain = {f"reliability_{name}": value for name, value in fit.reliability().items()}
     if fit.data.response_items:
         plain |= {f"precision_{name}": value for name, value in fit.precision()["mean"].items()}
@@ -225,7 +227,11 @@ def optima(estimate: Estimate) -> pd.DataFrame:
 
 def quadrature(estimate: Estimate) -> dict[str, Any]:
     structure = estimate.structure
-    nodes = {f"{factor.name}_nodes": len(factor.rule) for factor in structure.factors}
+    nodes = {
+        f"{factor.name}_nodes": len(factor.rule)
+        for factor in structure.factors
+        if factor not in structure.domain_factors
+    }
     if structure.time_names and structure.family["times"] == "spline":
         nodes["time_points"] = len(structure.items[0].outcomes[0])
     return {**nodes, "errors": estimate.quadrature_errors}

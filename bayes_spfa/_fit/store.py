@@ -51,6 +51,8 @@ OUTPUTS = (
     "dif.csv",
     "dependence.csv",
     "items.csv",
+    "domains.csv",
+    "subscores.csv",
 )
 
 _KIND = "bayes_spfa fit"

@@ -49,8 +49,8 @@ class SortedCells(NamedTuple):
 
     @classmethod
     def build(cls, times: Reading, responses: Reading) -> SortedCells:
-        *time_index, order = _sort_cells(times.starts, times.rows)
-        *response_index, _ = _sort_cells(responses.starts, responses.rows)
+        *time_index, order = sort_cells(times.starts, times.rows)
+        *response_index, _ = sort_cells(responses.starts, responses.rows)
         cells = (*time_index, np.take(times.multipliers, order, axis=0), *response_index)
         return cls(*cells, times.constants + responses.constants)  # type: ignore[call-arg]
 
@@ -90,7 +90,7 @@ class SortedCells(NamedTuple):
 
 
 @compiled
-def _sort_cells(starts: Array, rows: Array) -> tuple[Array, Array, Array, Array]:
+def sort_cells(starts: Array, rows: Array) -> tuple[Array, Array, Array, Array]:
     """A counting sort within each block: the blocks, runs, persons and the cells' old positions."""
     n = len(starts) - 1
     blocks = np.zeros(-(-n // BLOCK) + 1, np.int64)

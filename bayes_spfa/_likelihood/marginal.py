@@ -93,6 +93,11 @@ class Likelihood:
             self._in_order([np.full(len(part.places), k) for k, part in enumerate(self.parts)]),
             tables.link,
             self._in_order([found.pairs for found in passes]) if joint and tables.link.size else None,
+            tuple(
+                (part.places, own["domains"])
+                for part, own in zip(self.parts, values, strict=True)
+                if "domains" in own
+            ),
         )
 
     def _shared(self, tables: Tables, tilts: Sequence[Array] = ()) -> tuple[Values, Back]:

@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._families import Structure
+from bayes_spfa._families import ABILITY, Structure
 from bayes_spfa._families.formula import jacobian
 
 
@@ -42,20 +42,43 @@ class GroupPriors:
         """What a person's tilt multiplies, (groups, slowness nodes, ability nodes)."""
         return (self.densities * self._narrowing).reshape(-1, *self._tables.nodes.shape)
 
-    def backward(self, by_weights: Array, by_log_mass: Array) -> tuple[Array, Array, Array]:
-        """From derivatives by `node_weights` and `log_mass` to those by the tables' nodes, groups and slopes."""
+    @property
+    def with_ability(self) -> Array:
+        """The covariance of ability with each group's indicator, and then with each whitened covariate.
+
+        The latter is βΣ, which like the narrowing is exact for a normal density.
+        """
+        means = self._means[:, ABILITY]
+        by_group = self.shares * (means - self.shares @ means) if self._structure.groups else []
+        return np.r_[
+            by_group, self._tables.slopes @ self._residual[:, ABILITY] if self._structure.slopes else []
+        ]
+
+    def backward(
+        self, by_weights: Array, by_log_mass: Array, by_covariances: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """From derivatives by `node_weights`, `log_mass` and `with_ability` to those by the tables' nodes, groups and
+        slopes."""
         by_densities = by_weights.reshape(self.densities.shape) * self._narrowing
-        by_slopes = np.zeros(self._tables.slopes.shape)
+        by_logs = by_densities * self.densities
+        by_slopes: Array = np.zeros(self._tables.slopes.shape)
+        if by_covariances is not None and self._structure.groups:
+            own = by_covariances[: len(self.shares)]
+            by_densities += np.outer(self.shares * (own - self.shares @ own), self._points[:, ABILITY])
         if self._structure.slopes:
-            by_logs = by_densities * self.densities
-            by_precision = -self._second_moments(by_logs).sum(axis=0) / 2
+            by_inverse = np.zeros((2, 2))  # by Σ⁻¹ = R⁻¹ + Q
+            if by_covariances is not None:
+                by_slopes = np.outer(by_covariances[-len(by_slopes) :], self._residual[ABILITY])
+                by_inverse = -self._residual @ self._tables.slopes.T @ by_slopes
+            by_precision = by_inverse - self._second_moments(by_logs).sum(axis=0) / 2
             slopes = jacobian(_residual_precision, self._covariances.reshape(1, -1))[0]
             by_within, by_tilts = (slopes * by_precision).sum(axis=(1, 2)).reshape(2, 2, 2)
+            by_within -= self._inverse_within @ by_inverse @ self._inverse_within
             by_means = (
                 by_logs @ self._points - by_logs.sum(axis=1, keepdims=True) * self._means
             ) @ self._precision
             by_densities += by_means @ self._points.T + self.shares[:, None] * self._quadratic(by_within)
-            by_slopes = self._tables.slopes @ (by_tilts + by_tilts.T)
+            by_slopes += self._tables.slopes @ (by_tilts + by_tilts.T)
         by_densities += (by_log_mass - (by_densities * self.densities).sum(axis=1))[:, None]
         by_nodes = by_densities * self._ratios
         shape = self._tables.nodes.shape
@@ -84,6 +107,15 @@ class GroupPriors:
     def _precision(self) -> Array:
         return _residual_precision(self._covariances.reshape(1, -1))[0]
 
+    @cached_property
+    def _inverse_within(self) -> Array:
+        return _inverses(self._covariances[:1])[0]
+
+    @cached_property
+    def _residual(self) -> Array:
+        """Σ."""
+        return _inverses((self._inverse_within + self._precision)[None])[0]
+
     def _second_moments(self, mass: Array) -> Array:
         """Σ mass · (z − m)(z − m)ᵀ for each group, (groups, 2, 2)."""
         points, means = self._points, self._means
@@ -105,10 +137,12 @@ def _residual_precision(covariances: Array) -> Array:
     square = np.eye(2) + 4 * tilts @ within
     determinant_root = np.sqrt(_determinants(square))
     scale = np.sqrt(np.trace(square, axis1=1, axis2=2)[:, None, None] + 2 * determinant_root)
-    adjugate = within[:, ::-1, ::-1].transpose(0, 2, 1) * [[1, -1], [-1, 1]]
-    return (
-        ((square + determinant_root * np.eye(2)) / scale - np.eye(2)) @ adjugate / (2 * _determinants(within))
-    )
+    return ((square + determinant_root * np.eye(2)) / scale - np.eye(2)) @ _inverses(within) / 2
+
+
+def _inverses(matrices: Array) -> Array:
+    """Unlike LAPACK it does not raise an error where a trial step has left the range of the numbers."""
+    return matrices[:, ::-1, ::-1].transpose(0, 2, 1) * [[1, -1], [-1, 1]] / _determinants(matrices)
 
 
 def _determinants(matrices: Array) -> Array:

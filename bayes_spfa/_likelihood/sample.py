@@ -11,8 +11,9 @@ from scipy import sparse
 
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._data.cells import CENSORED, Cells
-from bayes_spfa._families import KINDS, TIMES, Structure
+from bayes_spfa._families import KINDS, RESPONSES, TIMES, Factor, Structure
 from bayes_spfa._likelihood.cells import SortedCells
+from bayes_spfa._likelihood.domains import DomainCells
 from bayes_spfa._likelihood.kernel import BLOCK
 from bayes_spfa._likelihood.marginal import Likelihood, Part
 from bayes_spfa._likelihood.paced_kernel import repeats_pattern
@@ -89,6 +90,14 @@ class Sample:
         times, responses = (self.times, nothing) if part == "times" else (nothing, self.responses)
         return self._like(times, responses, self.weights)
 
+    def measuring(self, factor: Factor) -> Sample:
+        """Without the responses that belong to other domains, if it is a domain's ability."""
+        if len(factor.positions) == self.cells(factor.kind).n_variables:
+            return self
+        return replace(
+            self, responses=self.responses.select(np.isin(self.responses.variable, factor.positions))
+        )
+
     def slots(self, structure: Structure, kind: int) -> Array:
         """That of each of a kind's cells."""
         groups = self.groups if self.own_curves else None
@@ -116,8 +125,9 @@ class Sample:
             count = max(-(-len(members) // CHUNK), 2 if halved and len(members) == len(persons) > 1 else 1)
             for places in np.array_split(members, count):
                 own = self.take(persons[places])
-                terms = own_terms(structure, group, len(places), own.covariates)
-                parts.append(Part(places, own._sorted_cells(structure), own.weights, terms))
+                cells, by_domain = own._sorted_cells(structure)
+                terms = own_terms(structure, group, len(places), own.covariates, by_domain)
+                parts.append(Part(places, cells, own.weights, terms))
         return Likelihood(tuple(parts), shared_terms(structure), threads if work >= len(parts) > 1 else 1)
 
     def _by_pattern(self, structure: Structure, persons: Array, places: Array) -> Array:
@@ -128,14 +138,18 @@ class Sample:
         keys = np.sqrt(own.slots(structure, TIMES) + 0.5 * own.times.marked(CENSORED) + np.pi)
         return places[np.argsort(np.bincount(own.times.person, keys, len(places)), kind="stable")]
 
-    def _sorted_cells(self, structure: Structure) -> SortedCells:
-        times, responses = (self.reading(structure, kind) for kind in KINDS)
+    def _sorted_cells(self, structure: Structure) -> tuple[SortedCells, DomainCells | None]:
+        """The kernel's cells, and the responses if domains take those over."""
+        (times, responses), by_domain = (self.reading(structure, kind) for kind in KINDS), None
+        if structure.domains:
+            by_domain = DomainCells.of(structure, responses)
+            responses = self.without_cells().reading(structure, RESPONSES)
         cells = SortedCells.build(times, responses)
         if not structure.pacing:
-            return cells
+            return cells, by_domain
         read = normaliser_reading(Slots.of(structure, TIMES), self.times, self.slots(structure, TIMES), times)
         entries = read.indptr.astype(np.int64), read.indices.astype(np.int32), read.data
-        return cells._replace(normalisers=(*entries, repeats_pattern(*entries)))
+        return cells._replace(normalisers=(*entries, repeats_pattern(*entries))), by_domain
 
     def _populations(self, structure: Structure) -> Array:
         """Each person's group. Those who lack the group or the covariates that the model has belong to none, −1."""
@@ -144,14 +158,21 @@ class Sample:
         regressed = self.conditioned and structure.slopes and not structure.groups
         return np.full(len(self.weights), 0 if regressed and self.covariates is not None else -1)
 
+    def backgrounds(self, structure: Structure) -> Iterator[tuple[int, Array, Array | None]]:
+        """Each group, or −1 for none, with the places of its persons and their whitened covariates, if those count."""
+        groups = self._populations(structure)
+        for group in np.unique(groups).tolist():
+            own, whitened = np.flatnonzero(groups == group), None
+            if group >= 0 and structure.slopes and self.covariates is not None:
+                whitened = structure.slopes.whitened(self.covariates[own], group)
+            yield group, own, whitened
+
     def pacing_tilts(self, structure: Structure, tables: Tables) -> Array:
         """By how much each person's group and covariates tilt their pacing."""
-        groups, tilts = self._populations(structure), np.zeros(len(self.weights))
-        for group in np.unique(groups[groups >= 0]).tolist() if structure.shifts else ():
-            own, whitened = groups == group, None
-            if structure.slopes and self.covariates is not None:
-                whitened = structure.slopes.whitened(self.covariates[own], group)
-            tilts[own] = structure.shifts.background(group, whitened) @ tables.shifts  # type: ignore[union-attr]
+        tilts = np.zeros(len(self.weights))
+        for group, own, whitened in self.backgrounds(structure):
+            if structure.shifts and group >= 0:
+                tilts[own] = structure.shifts.background(group, whitened) @ tables.shifts
         return tilts
 
     def by_slot(self, structure: Structure, kind: int, values: Array) -> sparse.csr_array:
@@ -161,7 +182,8 @@ class Sample:
 
     def chunks(self, structure: Structure, threads: int = 1) -> Iterator[tuple[slice, Likelihood]]:
         """All persons, in order, a chunk at a time."""
-        size = max(BLOCK, min(CHUNK, _MOST_VALUES // structure.kind_size(TIMES)))
+        values = max(structure.kind_size(TIMES), 3 * len(structure.domains) * structure.kind_size(RESPONSES))
+        size = max(BLOCK, min(CHUNK, _MOST_VALUES // values))
         for first in range(0, len(self.weights), size):
             persons = np.arange(first, min(first + size, len(self.weights)))
             yield slice(first, first + size), self.likelihood(structure, threads, persons)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._families import ABILITY, PACING, SLOWNESS, TIMES, Structure
-from bayes_spfa._likelihood import pacing
+from bayes_spfa._likelihood import domains, pacing
 from bayes_spfa._likelihood.priors import GroupPriors
 from bayes_spfa._likelihood.slots import Slots, Survival
 from bayes_spfa._likelihood.values import Back, Term, Values
@@ -23,20 +23,28 @@ def shared_terms(structure: Structure) -> tuple[Term, ...]:
         terms.append(partial(_limits, survival))
     if structure.groups or structure.slopes:
         terms.append(partial(_populations, structure))
+    if structure.domains:
+        terms.append(partial(domains.priors, structure))
     return tuple(terms)
 
 
-def own_terms(structure: Structure, group: int, persons: int, covariates: Array | None) -> tuple[Term, ...]:
+def own_terms(
+    structure: Structure,
+    group: int,
+    persons: int,
+    covariates: Array | None,
+    responses: domains.DomainCells | None,
+) -> tuple[Term, ...]:
     """Those of some persons of one group. Persons of none (−1) have the prior of the whole population."""
-    if group < 0:
-        return ()
-    terms: list[Term] = [partial(_population, group)]
+    terms: list[Term] = [partial(_population, group)] if group >= 0 else []
     whitened = None
-    if structure.slopes and covariates is not None:
+    if group >= 0 and structure.slopes and covariates is not None:
         whitened = structure.slopes.whitened(covariates, group)
         terms.append(partial(_covariates, whitened))
-    if structure.shifts:
+    if group >= 0 and structure.shifts:
         terms.append(partial(pacing.shifts, structure.shifts.background(group, whitened), persons))
+    if responses:
+        terms.append(partial(domains.responses, responses, group, persons, whitened))
     return tuple(terms)
 
 
@@ -69,7 +77,9 @@ def _limits(survival: Survival, values: Values) -> Back:
 
 def _populations(structure: Structure, values: Values) -> Back:
     """Each group gets its node weights."""
-    priors = GroupPriors(structure, Tables(*(values[name] for name in Tables._fields)))
+    priors = values["group priors"] = GroupPriors(
+        structure, Tables(*(values[name] for name in Tables._fields))
+    )
     values["group nodes"], values["group mass"] = priors.node_weights, priors.log_mass
     groups, nothing = range(len(priors.shares)), np.zeros(values["nodes"].shape)
 
@@ -77,6 +87,7 @@ def _populations(structure: Structure, values: Values) -> Back:
         nodes, by["groups"], slopes = priors.backward(
             np.array([by.get(f"nodes {group}", nothing) for group in groups]),
             np.array([by.get(f"mass {group}", 0.0) for group in groups]),
+            by.get("with ability"),
         )
         by["nodes"], by["slopes"] = nodes + by.get("nodes", 0), slopes + by.get("slopes", 0)
 

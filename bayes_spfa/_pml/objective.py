@@ -16,6 +16,7 @@ from bayes_spfa._execution.parallel import available_threads
 from bayes_spfa._families import FACTORS, Family, Items, Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._likelihood.marginal import Evaluated
 from bayes_spfa._pml.metric import Blocks
 from bayes_spfa._pml.refinement import rough
 
@@ -128,10 +129,16 @@ class Objective:
         if not self.holds_scale:
             value, counts = self.likelihood(tables)
             return value, counts, np.zeros(len(NO_TILT))
-        powers = [np.array([rule.normal, (rule.normal**2 - 1) / 2]) for rule in self.structure.rules]
-        tilts = [self.tilt[2 * axis : 2 * axis + 2] @ own for axis, own in enumerate(powers)]
-        found = self.likelihood.evaluate(tables, tilts)
-        return found.value, found.counts, np.concatenate(list(map(np.matmul, powers, found.pooled)))
+        found = self.under_tilt(tables)
+        return found.value, found.counts, np.concatenate(list(map(np.matmul, self._powers, found.pooled)))
+
+    def under_tilt(self, tables: Tables) -> Evaluated:
+        tilts = [self.tilt[2 * axis : 2 * axis + 2] @ own for axis, own in enumerate(self._powers)]
+        return self.likelihood.evaluate(tables, tilts)
+
+    @cached_property
+    def _powers(self) -> list[Array]:
+        return [np.array([rule.normal, (rule.normal**2 - 1) / 2]) for rule in self.structure.rules]
 
     def seconds(self, coefficients: Array) -> float:
         """How long an evaluation takes. The first may have to load or compile code, so the second is timed."""

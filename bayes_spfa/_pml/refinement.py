@@ -9,7 +9,7 @@ import numpy as np
 from bayes_spfa._basics.lanes import WIDTH
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import available_threads
-from bayes_spfa._families import FACTORS, KINDS, PACING, SLOWNESS, TIMES, Structure
+from bayes_spfa._families import ABILITY, FACTORS, KINDS, PACING, SLOWNESS, TIMES, Structure
 from bayes_spfa._families.pacing import MOST_PACING_NODES
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.pacing import tables_by_node
@@ -137,14 +137,15 @@ def _score_changes(structure: Structure, axes: Container[int], sample: Sample, c
     pacing_nodes = structure.quadrature.pacing_nodes * (1 + (PACING in axes))
     finer = structure.with_quadrature(nodes=nodes, pacing_nodes=pacing_nodes)
     models = [(model, model.tables(coefficients)) for model in (structure, finer)]
-    changes = np.zeros(len(structure.rules))
+    changes = np.zeros(len(structure.rules) + len(structure.domains))
     for _, likelihood in sample.chunks(structure, available_threads()):
         means = []
         for model, tables in models:
             margins = likelihood.posteriors(tables).margins
             means.append([own @ model.node_scores(coefficients, axis)[0] for axis, own in enumerate(margins)])
         changes = np.maximum(changes, np.abs(np.array(means[0]) - means[1]).max(axis=1))
-    return changes
+    changes[ABILITY] = changes[len(structure.rules) :].max(initial=changes[ABILITY])  # they share its nodes
+    return changes[: len(structure.rules)]
 
 
 def _whole_lanes(nodes: float) -> int:

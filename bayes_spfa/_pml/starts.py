@@ -20,8 +20,8 @@ _CRUDE, _CRUDE_ITERATIONS = 1e-2, 20
 def starting_values(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Array:
     """Equal loadings, or random ones if a generator is given."""
     structure = objective.structure
-    if structure.pacing:  # which knows its own start
-        plain = Objective.of(structure.without_pacing, sample, objective.smoothing)
+    if structure.pacing or structure.domains:  # which know their own starts
+        plain = Objective.of(structure.without_pacing.without_domains, sample, objective.smoothing)
         return structure.carried_over(plain.structure, starting_values(plain, sample, rng))
     neutral = np.concatenate([np.tile(family.neutral, len(family.names)) for family in structure.families])
     crude = structure.tables(neutral)._replace(

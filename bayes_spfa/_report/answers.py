@@ -9,7 +9,7 @@ from scipy.stats import pearsonr
 
 from bayes_spfa._analysis.ensemble import LEVEL
 from bayes_spfa._analysis.residuals import THRESHOLD
-from bayes_spfa._data.labels import how_many
+from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._fit import Fitted
 from bayes_spfa._report.evidence import Evidence
 
@@ -52,9 +52,67 @@ def answers(evidence: Evidence) -> list[Answer]:
         "How strongly are ability and slowness related?": association,
         "How much do the times add to precision?": precision,
     }
+    if fit.data.domains:
+        found = {
+            "How closely do the domains go together?": _domains(fit),
+            "Do the subscores add anything to the general score?": _subscores(fit),
+        } | found
     if fit.pacing:
         found["Do persons differ in where they spend their time?"] = _pacing(evidence)
     return [Answer(question, verdict, details) for question, (verdict, *details) in found.items()]
+
+
+def _domains(fit: Fitted) -> list[str]:
+    table = fit.domains()
+    low, high = (table.loc[row] for row in (table["estimate"].idxmin(), table["estimate"].idxmax()))
+    if len(table) == 1:
+        found = [
+            f"The abilities in {low['first']} and {low['second']} correlate {low['estimate']:.2f}.",
+            f"That is free of measurement error; its 90% interval is {low['lower']:.3f} to {low['upper']:.3f}."
+            if np.isfinite(low["lower"])
+            else "That is free of measurement error.",
+        ]
+    else:
+        found = [
+            f"Their abilities correlate from {low['estimate']:.2f} to {high['estimate']:.2f}.",
+            f"The lowest is {low['first']} with {low['second']}, and the highest {high['first']} with "
+            f"{high['second']}. These are free of measurement error.",
+        ]
+    if not (gaps := (table["pairwise"] - table["estimate"]).abs().dropna()).size:
+        return [*found, "But too few persons took two domains for the responses to show that."]
+    worst = table.loc[gaps.idxmax()]
+    verdict = (
+        f"One general ability does not fit the correlations of {how_many(int(table['flagged'].sum()), 'pair')}."
+        if table["flagged"].any()
+        else "One general ability fits the pairs' correlations"
+        + (", as it nearly must with fewer than four domains." if len(fit.data.domains) < 4 else ".")
+    )
+    return [
+        *found,
+        verdict,
+        f"The largest gap is for {worst['first']} with {worst['second']}, which by themselves give "
+        f"{_signed(worst['pairwise'], 2)} where the model has {_signed(worst['estimate'], 2)}.",
+    ]
+
+
+def _subscores(fit: Fitted) -> list[str]:
+    table = fit.subscores()
+    worth = list(table["domain"][table["adds_value"]])
+    verdict = (
+        "Yes, all do." if len(worth) == len(table) else f"Only for {listing(worth)}." if worth else "No."
+    )
+    shares = (
+        f"{row.domain} {_share(row.prmse_own)} against {_share(row.prmse_general)}"
+        for row in table.itertuples()
+    )
+    return [
+        verdict,
+        "By Haberman's (2008) rule a subscore adds value if the domain's own responses predict more of its ability's "
+        f"variance than the general score does: {'; '.join(shares)}.",
+        "The domains' scores in this fit use all responses, and predict "
+        f"{' to '.join(dict.fromkeys(map(_share, table['prmse_all'].agg(['min', 'max']))))}.",
+        "Below, ability is the general one, except along the responses' curves.",
+    ]
 
 
 def _structure(evidence: Evidence) -> list[str]:

@@ -35,6 +35,7 @@ def _page(fit: Fitted) -> str:
     return environment.get_template("template.html").render(
         converged=fit.converged,
         pacing=fit.pacing,
+        domains=bool(fit.data.domains),
         order_warnings=fit._order_warnings,
         headline=_headline(fit),
         answers=answers(evidence),
@@ -56,5 +57,6 @@ def _headline(fit: Fitted) -> str:
     ]
     if len(parts) == 2:
         parts.append(f"latent density: {family['latent']}")
+    parts += [f"{len(data.domains)} domains"] * bool(data.domains)
     simulated = ["simulated data"] * bool((fit.data.report["kind"] == "simulated").any())
     return " · ".join([*simulated, method, persons, *parts])

@@ -47,6 +47,9 @@ class Table:
 def results(evidence: Evidence) -> list[Table]:
     fit, described = evidence.fit, evidence.fit.data.describe()
     found = [("Summary", fit.summary().drop(columns="converged"), "fit.summary()")]
+    if fit.data.domains:
+        found.append(("Latent correlations of the domains", fit.domains(), "fit.domains()"))
+        found.append(("The value of the subscores", fit.subscores(), "fit.subscores()"))
     if fit.data.groups is not None:
         found.append(("Groups, with standard errors in brackets", _compact(fit.groups()), "fit.groups()"))
         pairs = fit.contrasts().astype({"first": str, "second": str})

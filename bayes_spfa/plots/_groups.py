@@ -75,11 +75,12 @@ def groups(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -> np.ndarray:
     Returns
     -------
     numpy.ndarray
-        The axes, one for each factor.
+        The axes, one for each factor. Domains take the place of the general ability.
     """
     fits = single("groups", fit)
     table = fit.groups(level)
-    factors = [name for name in ("ability", "slowness") if table[f"{name}_mean"].notna().all()]
+    abilities = [f"ability_{domain}" for domain in fit.data.domains] or ["ability"]
+    factors = [name for name in (*abilities, "slowness") if table[f"{name}_mean"].notna().all()]
     notes, table = [table.attrs.get("note", "")], table.sort_values(f"{factors[0]}_mean")
     panels, places = Panels(ax, len(factors), (3.8, min(1.2 + 0.16 * len(table), 11))), np.arange(len(table))
     for panel, factor in zip(panels.axes, factors, strict=True):
@@ -87,7 +88,8 @@ def groups(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -> np.ndarray:
         panel.hlines(places, table[f"{factor}_mean_lower"], table[f"{factor}_mean_upper"], BLUE, linewidth=1)
         panel.plot(table[f"{factor}_mean"], places, **DOT)
         notes += name_ticks(panel.yaxis, list(map(str, table["group"])), 70)
-        panel.set(xlabel=f"Mean {factor}, in SDs of the whole", ylim=(-0.7, len(table) - 0.3))
+        panel.set_xlabel(f"Mean {factor}, in SDs of the whole", **VERBATIM)
+        panel.set_ylim(-0.7, len(table) - 0.3)
     key = {"Group": sample(DOT), f"{percent(level)} interval": sample({"color": BLUE, "linewidth": 1})}
     panels.finish(fits, key, filter(None, notes))
     return panels.axes

@@ -206,7 +206,8 @@ def response_curves(
                     _proportions(panel, proportions.sel(item=name), styles)
     for panel in panels.axes:
         panel.set(xlim=(-3, 3), ylim=(-0.04, 1.04), xticks=_FACTOR_TICKS, yticks=[0, 0.5, 1])
-    panels.label_items(names, "Ability", "Probability")
+    by_domain = any(fit.data.domains for fit in fits.values())
+    panels.label_items(names, "Ability in the item's domain" if by_domain else "Ability", "Probability")
     panels.finish(fits, key, notes + coverage_notes(fits))
     return panels.axes
 
@@ -244,18 +245,30 @@ def information(
     picked = list(best) if items is None else chosen_items(items, by_item.index)
     panels = Panels(ax, 2, (4.6, 3.2))
     test, each = panels.axes
-    for number, curve in enumerate(curves):
-        banded_line(test, grid, [curve[f"test_{bound}"].to_numpy() for bound in BOUNDS], line_style(number))
+    tests: Key = {}
+    for name, curve in zip(fits, curves, strict=True):
+        for domain in curve["domain"].to_numpy() if "domain" in curve.dims else [None]:
+            own, style = curve if domain is None else curve.sel(domain=domain), line_style(len(tests))
+            banded_line(test, grid, [own[f"test_{bound}"].to_numpy() for bound in BOUNDS], style)
+            tests[", ".join(map(str, [name] * (len(fits) > 1) + [domain] * (domain is not None)))] = sample(
+                style
+            )
     others = by_item.drop(index=picked)
     key: Key = {name: each.plot(grid, by_item.loc[name], **line_style(k))[0] for k, name in enumerate(picked)}
     if len(others):
         each.plot(grid, others.to_numpy().T, color=GREY, linewidth=0.6, alpha=0.4, zorder=1)
         key[f"{len(others)} more"] = sample({"color": GREY, "linewidth": 0.6})
     panels.legend_beside(each, key)
-    for panel, title in ((test, "All items together"), (each, _items_title(fits, first_name))):
+    for panel, title in (
+        (test, "Each domain's items together" if len(tests) > len(fits) else "All items together"),
+        (each, _items_title(fits, first_name)),
+    ):
         panel.set(xlabel=factor.capitalize(), ylabel="Information", xlim=(-3, 3), ylim=(0, None))
         panel.set_title(title, fontsize=10, **VERBATIM)
-    panels.finish(fits, fits_key(fits, "Test information", level), coverage_notes(fits))
+    key = fits_key(fits, "Test information", level)
+    if len(tests) > len(fits):  # the lines are the domains', and only the band's entry stays
+        key = tests | dict(list(key.items())[len(fits) :])
+    panels.finish(fits, key, coverage_notes(fits))
     return panels.axes
 
 

@@ -40,7 +40,7 @@ class Layout:
         self.spec = spec
         self.fitted = fitted
         self.required = {"responses", "times", "id"} if fitted is None else set(given)
-        #: id, weight, cluster and group; for long data also responses, times and key.
+        #: id, weight, cluster and group; for long data also responses, times, key and domains.
         self.roles: dict[str, str] = {}
         self.item_parts: list[str] = []  # in long data, the columns that together name the item
         self.where: dict[str, str] = {}
@@ -49,6 +49,7 @@ class Layout:
         self.chosen: list[str] = []
         self.notes = Notes()
         names = [spec.id, spec.weight, spec.cluster, spec.group, self._key_column, *spec.where]
+        names += [self._domain_column]
         lists = spec.covariates, spec.replicate_weights, spec.timeout_flags
         for selector in (spec.item, spec.responses, spec.times, *lists):
             names += [*entries(selector), selector if isinstance(selector, str) else None]
@@ -63,6 +64,11 @@ class Layout:
         """In long data, a key of one word may name the column of right answers."""
         key = self.spec.key
         return str(key[0]) if self.spec.item and isinstance(key, tuple) and len(key) == 1 else None
+
+    @property
+    def _domain_column(self) -> str | None:
+        """New persons take the fitted items' domains."""
+        return self.spec.domains if isinstance(self.spec.domains, str) and self.fitted is None else None
 
     def request(self, usual: DataSpec | None = None) -> Request:
         options, fallback = (
@@ -165,6 +171,8 @@ class Layout:
             raise InputError(f"In long data, time_limit must name one column of flags, not {listing(flags)}.")
         if self._key_column and (column := find_column(self._key_column, header, source)):
             self.roles["key"] = column
+        if self._domain_column:
+            self.roles["domains"] = need_column(self._domain_column, header, source, "domains")
         columns = self.item_parts + [
             self.roles[key] for key in ("id", "responses", "times") if key in self.roles
         ]

@@ -7,7 +7,7 @@ suffix that says what the column holds. The sources are the OECD's codebook of 2
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 
 from bayes_spfa._basics.errors import InputError
@@ -60,11 +60,11 @@ def _items(spec: DataSpec, header: Sequence[str], source: str, notes: Notes) -> 
             f"{listing(header, 12)}. Use the cognitive item file, or leave out the preset."
         )
     surveys.check_selection(spec, items, source)
-    letter = surveys.one_domain((item.name[1] for item in items), spec.domain, source)
-    items = _without_fluency([item for item in items if item.name[1] == letter], spec, notes)
+    letters = surveys.wanted_domains((item.name[1] for item in items), spec.domain, source)
+    items = _without_fluency([item for item in items if item.name[1] in letters], spec, notes)
     items = surveys.with_screen_times(items, notes)
     _note_times(items, notes)
-    surveys.note_left(_left(header, items, letter), notes)
+    surveys.note_left(_left(header, items, letters), notes)
     return items
 
 
@@ -92,7 +92,7 @@ def _note_times(items: list[Item], notes: Notes) -> None:
     notes.add("pisa_times", "", len(timed) - total, message)
 
 
-def _left(header: Sequence[str], items: list[Item], letter: str) -> dict[str, list[str]]:
+def _left(header: Sequence[str], items: list[Item], letters: Container[str]) -> dict[str, list[str]]:
     """The columns on items that are not read, by kind."""
     used = {column for item in items for column in (item.response_column, item.time_column)}
     left: dict[str, list[str]] = {}
@@ -100,7 +100,7 @@ def _left(header: Sequence[str], items: list[Item], letter: str) -> dict[str, li
         kind = next((kind for kind, form in _LEFT.items() if re.fullmatch(form, column, re.I)), None)
         if kind is None or column in used:
             continue
-        if column[1].upper() != letter:
+        if column[1].upper() not in letters:
             kind = "other domains"
         elif (match := _COLUMN.fullmatch(column)) and (role := _ROLES.get((match[1] + match[3]).upper())):
             kind = f"{role} that are not selected or not needed"
@@ -122,4 +122,5 @@ PISA = surveys.Preset(
     items=_items,
     learn=_learn,
     credit=lambda code: code // 10,
+    letter=1,
 )

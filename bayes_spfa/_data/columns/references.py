@@ -36,6 +36,17 @@ def find_items(reference: str, items: Sequence[Item], key: str) -> list[str]:
     names = [item.name for item in items]
     if is_glob(reference) and (found := [name for name in names if glob_pattern(reference).fullmatch(name)]):
         return found
+    if is_glob(reference) and (
+        found := [
+            item.name
+            for item in items
+            if any(
+                glob_pattern(reference).fullmatch(own or "")
+                for own in (item.response_column, item.time_column)
+            )
+        ]
+    ):
+        return found
     raise InputError(
         f"{key} names {reference!r}, which is not one of the items it can apply to."
         f"{suggestion(reference, names)} Those are: {listing(names, 20)}."

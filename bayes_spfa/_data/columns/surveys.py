@@ -24,7 +24,8 @@ REASONS: dict[Label, int] = {
     for spelling in (digit, 90 + digit, letter, f".{letter}")
 }
 SPECIAL_MISSING = tuple(code for code in REASONS if isinstance(code, str))
-_DOMAINS = {"math": "M", "mathematics": "M", "maths": "M", "reading": "R", "science": "S", "financial": "F"}
+_NAMES = {"M": "math", "R": "reading", "S": "science", "F": "financial"}
+_LETTERS = {"mathematics": "M", "maths": "M"} | {name: letter for letter, name in _NAMES.items()}
 _NO_CREDIT = re.compile(r"no credit|incorrect", re.I)
 _PARTIAL_CREDIT = re.compile(r"partial(ly)? (credit|correct)", re.I)
 _FULL_CREDIT = re.compile(r"full credit|correct", re.I)
@@ -44,6 +45,7 @@ class Preset:
     items: Callable[[DataSpec, Sequence[str], str, Notes], list[Item]]
     learn: Callable[[Item, list[Label], Codebook, tuple[Label, ...]], Item | str]
     credit: Callable[[int], int]
+    letter: int  # the place in an item's name of its domain's letter
 
 
 def value_labels(codes: list[Label], book: Codebook) -> dict[Label, str]:
@@ -87,19 +89,23 @@ def check_selection(spec: DataSpec, items: Sequence[Item], source: str) -> None:
                 )
 
 
-def one_domain(present: Iterable[str], domain: str | None, source: str) -> str:
-    """The letter of the wanted domain, among those of the items."""
+def wanted_domains(present: Iterable[str], domain: Selector | None, source: str) -> dict[str, str]:
+    """The name of each wanted domain, by its letter. By default all are wanted that the items have."""
     letters = sorted(set(present))
-    if domain is None and len(letters) == 1:
-        return letters[0]
-    letter = _DOMAINS.get(domain.lower(), domain.upper()) if domain else None
-    if letter not in letters:
-        problem = f"no item of the domain {domain!r}" if domain else "items of several domains"
-        raise InputError(
-            f"{source} has {problem}. The model has one ability, so set domain to one of {listing(letters)} "
-            "(M is math, R reading, S science)."
-        )
-    return str(letter)
+    found: dict[str, str] = {}
+    for given in entries(domain) or letters:
+        letter = _LETTERS.get(given.lower(), given.upper())
+        if letter not in letters:
+            raise InputError(
+                f"{source} has no item of the domain {given!r}. Set domain to one or more of {listing(letters)} "
+                "(M is math, R reading, S science), or leave it out."
+            )
+        if letter in found:
+            raise InputError(
+                f"domain names {found[letter]!r} and {given!r}, which are the same. Name it once."
+            )
+        found[letter] = given.lower() if given.lower() in _LETTERS else _NAMES.get(letter, letter)
+    return found
 
 
 def with_screen_times(items: list[Item], notes: Notes) -> list[Item]:

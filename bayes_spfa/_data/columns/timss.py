@@ -53,8 +53,8 @@ def _items(spec: DataSpec, header: Sequence[str], source: str, notes: Notes) -> 
             f"{listing(header, 12)}. Use the student achievement file (ASA… or BSA…), or leave out the preset."
         )
     surveys.check_selection(spec, items, source)
-    letter = surveys.one_domain((item.name[0] for item in items), spec.domain, source)
-    names = {item.name for item in items if item.name[0] == letter}
+    letters = surveys.wanted_domains((item.name[0] for item in items), spec.domain, source)
+    names = {item.name for item in items if item.name[0] in letters}
     parts = [item.name for item in items if item.name in names and _is_part(item.name, names)]
     items = surveys.with_screen_times([item for item in items if item.name in names - set(parts)], notes)
     used = {column for item in items for column in (item.response_column, item.time_column)}
@@ -62,7 +62,7 @@ def _items(spec: DataSpec, header: Sequence[str], source: str, notes: Notes) -> 
     for name, column in columns.items():
         kind = next((kind for kind, form in _LEFT.items() if re.fullmatch(form, name)), None)
         if kind and column not in used and name not in parts:
-            left.setdefault(kind if name[0] == letter else "other domains", []).append(column)
+            left.setdefault(kind if name[0] in letters else "other domains", []).append(column)
     surveys.note_left(left, notes)
     if not any(item.time_column for item in items) and spec.times is None:
         message = (
@@ -120,4 +120,5 @@ TIMSS = surveys.Preset(
     items=_items,
     learn=_learn,
     credit=_credit,
+    letter=0,
 )

@@ -1,0 +1,191 @@
+"""The pass over the responses of a model with domains, before and after that of ``kernel``.
+
+A person's responses in a domain give a likelihood L over the nodes of its ability. With T the distribution of that
+ability given the general one, TᵀL is a likelihood over the general ability, and the domains' multiply. So the cost is
+linear in the number of domains (Gibbons & Hedeker, 1992; Rijmen, 2010).
+
+Covariates tilt T by E = exp(t θ), person by person, and the likelihood is then Tᵀ(L E) / TᵀE. As E spans much of the
+range of the numbers, the pass always works in double precision.
+"""
+
+import numpy as np
+
+from bayes_spfa._basics.compiled import compiled
+from bayes_spfa._basics.lanes import (
+    NO_SUBNORMALS,
+    WIDTH,
+    exp,
+    float_mode,
+    load,
+    multiply,
+    set_float_mode,
+    splat,
+    store,
+)
+from bayes_spfa._basics.types import Array
+from bayes_spfa._likelihood.kernel import (
+    BLOCK,
+    add_responses,
+    aligned,
+    count_responses,
+    exponentiate_rows,
+    keep,
+    padded,
+    product,
+    trimmed,
+)
+
+
+@compiled
+def _times(out: Array, left: Array, right: Array) -> None:
+    """Elementwise."""
+    for at in range(0, out.size, WIDTH):
+        store(out, at, multiply(load(left, at), load(right, at)))
+
+
+@compiled
+def _over(out: Array, left: Array, right: Array) -> None:
+    flat, above, below = out.reshape(-1), left.reshape(-1), right.reshape(-1)
+    for at in range(len(flat)):
+        flat[at] = above[at] / below[at]
+
+
+@compiled
+def _product(out: Array, left: Array, right: Array) -> None:
+    """out = left @ right, for a block of persons."""
+    product(out, left, right, (0, BLOCK), (0, len(right)), (0, out.shape[1]), False)
+
+
+@compiled
+def _add_outer(out: Array, left: Array, right: Array) -> None:
+    """out += leftᵀ @ right."""
+    product(out, left, right, (0, len(out)), (0, BLOCK), (0, out.shape[1]), True)
+
+
+@compiled
+def _tilted(out: Array, tilts: Array, first: int, nodes: Array) -> None:
+    """E for the block's persons, and 1 in its spare rows."""
+    width = out.shape[1]
+    for person in range(BLOCK):
+        tilt = splat(tilts[first + person] if first + person < len(tilts) else 0.0)
+        for lane in range(0, width, WIDTH):
+            store(out, person * width + lane, exp(multiply(tilt, load(nodes, lane))))
+
+
+@compiled
+def to_ability(
+    table: Array,
+    transitions: Array,
+    nodes: Array,
+    tilts: Array,
+    edges: Array,
+    runs: Array,
+    person: Array,
+    n: int,
+) -> tuple[Array, Array, Array, Array]:
+    """Each person's likelihood of all their responses at the nodes of the general ability.
+
+    ``transitions`` is T, (domains, own nodes, nodes of the general ability). ``tilts`` is (domains, persons), and has
+    no columns without covariates. ``runs`` and ``person`` are as in ``SortedCells``, and the runs of block b and domain
+    d begin at ``edges[b * domains + d]``.
+
+    Returns that likelihood, the log of the factor that it lacks, and for `from_ability` L E and Tᵀ(L E). Those two
+    have padded columns, and the rows of whole blocks for each domain in turn.
+    """
+    domains, size, blocks = len(transitions), len(nodes), -(-n // BLOCK)
+    responses, places = padded(table, True, table), padded(nodes.reshape(1, -1), True, table)
+    forward = padded(transitions.reshape(-1, size), True, table)
+    own, lifted = (
+        aligned(domains * blocks * BLOCK, size, table),
+        aligned(domains * blocks * BLOCK, size, table),
+    )
+    whole, tilted, sums = (
+        aligned(BLOCK, size, table),
+        aligned(BLOCK, size, table),
+        aligned(BLOCK, size, table),
+    )
+    likelihood, logs, shift = np.empty((n, size)), np.zeros(blocks * BLOCK), np.empty(BLOCK)
+    usual = float_mode()
+    set_float_mode(usual | NO_SUBNORMALS)
+    for block in range(blocks):
+        first = block * BLOCK
+        whole.reshape(-1)[:] = 1.0
+        for domain in range(domains):
+            start, k = (domain * blocks + block) * BLOCK, block * domains + domain
+            mine, above = own[start : start + BLOCK], lifted[start : start + BLOCK]
+            transition = forward[domain * size : (domain + 1) * size]
+            add_responses(mine, responses, runs[edges[k] : edges[k + 1]], person)
+            exponentiate_rows(mine, shift)
+            for row in range(BLOCK):
+                logs[first + row] += shift[row]
+            if tilts.shape[1]:
+                _tilted(tilted, tilts[domain], first, places)
+                _times(mine, mine, tilted)
+            _product(above, mine, transition)
+            if tilts.shape[1]:
+                _product(sums, tilted, transition)
+                _over(tilted, above, sums)
+            _times(whole, whole, tilted if tilts.shape[1] else above)
+        keep(likelihood, first, whole, min(BLOCK, n - first))
+    set_float_mode(usual)
+    return likelihood, logs[:n], own, lifted
+
+
+@compiled
+def from_ability(
+    posterior: Array,
+    own: Array,
+    lifted: Array,
+    rows: int,
+    transitions: Array,
+    nodes: Array,
+    tilts: Array,
+    edges: Array,
+    runs: Array,
+    person: Array,
+) -> tuple[Array, Array, Array]:
+    """The way back, from each person's weight times their posterior over the general ability.
+
+    Returns the derivatives of the weighted log-likelihood by the table, which has so many ``rows``, by
+    ``transitions`` and by ``tilts``.
+    """
+    (n, size), domains, width = posterior.shape, len(transitions), own.shape[1]
+    blocks, places = -(-n // BLOCK), padded(nodes.reshape(1, -1), True, own)
+    forward = padded(transitions.reshape(-1, size), True, own)
+    backward = padded(transitions.transpose(0, 2, 1).copy().reshape(-1, size), False, own)
+    counts, by_transitions = aligned(rows, size, own), aligned(domains * width, size, own)
+    able, shares, margin = aligned(BLOCK, size, own), aligned(BLOCK, size, own), aligned(BLOCK, size, own)
+    tilted, sums, by_tilts = aligned(BLOCK, size, own), aligned(BLOCK, size, own), np.zeros(tilts.shape)
+    usual = float_mode()
+    set_float_mode(usual | NO_SUBNORMALS)
+    for block in range(blocks):
+        first = block * BLOCK
+        persons = min(BLOCK, n - first)
+        for row in range(BLOCK):
+            for node in range(size):
+                able[row, node] = posterior[first + row, node] if row < persons else 0.0
+        for domain in range(domains):
+            start, k = (domain * blocks + block) * BLOCK, block * domains + domain
+            mine, by_transition = own[start : start + BLOCK], by_transitions[domain * width :][:width]
+            transposed = backward[domain * size : (domain + 1) * size]
+            _over(shares, able, lifted[start : start + BLOCK])
+            _add_outer(by_transition, mine, shares)
+            _product(margin, shares, transposed)
+            _times(margin, margin, mine)
+            count_responses(counts, margin, runs[edges[k] : edges[k + 1]], person)
+            if not tilts.shape[1]:
+                continue
+            # The same for TᵀE, with the other sign.
+            _tilted(tilted, tilts[domain], first, places)
+            _product(sums, tilted, forward[domain * size : (domain + 1) * size])
+            _over(shares, able, sums)
+            shares *= -1.0
+            _add_outer(by_transition, tilted, shares)
+            _product(sums, shares, transposed)
+            for row in range(persons):
+                slope = 0.0
+                for node in range(size):
+                    slope += nodes[node] * (margin[row, node] + sums[row, node] * tilted[row, node])
+                by_tilts[domain, first + row] = slope
+    set_float_mode(usual)
+    return trimmed(counts, size), trimmed(by_transitions, size).reshape(domains, width, size), by_tilts
