@@ -21,12 +21,13 @@ import pandas as pd
 import bayes_spfa as bs
 from benchmarks.common import markdown
 from benchmarks.default_speed import Defaults
+from benchmarks.domain_speed import Domains
 from benchmarks.own_code import OwnCode
 from benchmarks.paper_speed import PaperModel
 from benchmarks.peers import Peers
 from benchmarks.timing import Files, Timer
 
-GROUPS = (Defaults, PaperModel, Peers, OwnCode)
+GROUPS = (Defaults, PaperModel, Peers, Domains, OwnCode)
 
 
 def main() -> None:

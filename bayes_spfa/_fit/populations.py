@@ -229,7 +229,7 @@ class PopulationResults(Results):
 
     @cached_property
     def _group_measures(self) -> Callable[[Array], Array]:
-        """A general ability has no curves of its own that could bend until it is normal, so its shape is measured."""
+        """A fit with one ability keeps the normal shape, and so the values that its saved results have."""
         structure = self._ensemble.structure
         with using_threads():
             shape = populations.sample_shape(self._refit) if structure.domains else None

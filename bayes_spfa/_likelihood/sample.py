@@ -25,8 +25,8 @@ from bayes_spfa._likelihood.terms import own_terms, shared_terms
 
 #: The most persons in a part. It is fixed so that sums do not depend on the number of threads.
 CHUNK = 36 * BLOCK
-#: A thread is worth waking for so many persons, so many under pacing, or so many times.
-_THREAD_PERSONS, _THREAD_PACED, _THREAD_TIMES = 1000, 200, 25_000
+#: A thread is worth waking for so many persons, so many under pacing, so many times, or so many persons' domains.
+_THREAD_PERSONS, _THREAD_PACED, _THREAD_TIMES, _THREAD_DOMAINS = 1000, 200, 25_000, 5000
 #: A chunk has fewer persons if their posteriors would hold more numbers than this.
 _MOST_VALUES = 8_000_000
 
@@ -118,8 +118,9 @@ class Sample:
         # The work, in threads that are worth waking; and whether it is enough to halve a lone part.
         by_times = self.times.per_person[persons].sum() / _THREAD_TIMES
         by_persons = len(persons) / (_THREAD_PACED if structure.pacing else _THREAD_PERSONS)
-        work = max(by_times, by_persons)
-        halved = shareable and (by_times > 2 or (structure.pacing is not None and by_persons > 2))
+        by_domains = len(persons) * len(structure.domains) / _THREAD_DOMAINS
+        work = max(by_times, by_persons, by_domains)
+        halved = shareable and max(by_times, by_domains, by_persons * bool(structure.pacing)) > 2
         for group in np.unique(groups).tolist():
             members = self._by_pattern(structure, persons, np.flatnonzero(groups == group))
             count = max(-(-len(members) // CHUNK), 2 if halved and len(members) == len(persons) > 1 else 1)

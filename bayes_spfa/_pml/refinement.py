@@ -9,7 +9,7 @@ import numpy as np
 from bayes_spfa._basics.lanes import WIDTH
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import available_threads
-from bayes_spfa._families import ABILITY, FACTORS, KINDS, PACING, SLOWNESS, TIMES, Structure
+from bayes_spfa._families import ABILITY, FACTORS, KINDS, PACING, RESPONSES, SLOWNESS, TIMES, Structure
 from bayes_spfa._families.pacing import MOST_PACING_NODES
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.pacing import tables_by_node
@@ -30,7 +30,11 @@ _LEAK = 0.1
 
 def first_guess(structure: Structure, sample: Sample) -> Structure:
     """Posteriors narrow with the root of the test's length, and a time tells more than a response."""
-    longest = (sample.cells(kind).per_person.max() for kind in KINDS)
+    longest = [sample.cells(kind).per_person.max() for kind in KINDS]
+    if structure.domains:
+        longest[RESPONSES] = max(
+            sample.measuring(own).responses.per_person.max() for own in structure.domain_factors
+        )
     nodes = tuple(_whole_lanes(rate * np.sqrt(cells)) for rate, cells in zip((7, 5), longest, strict=True))
     if structure.on_normal_scale:  # equally spaced nodes must be closer than the knots
         nodes = tuple(
