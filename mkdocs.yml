@@ -70,6 +70,7 @@ nav:
       - Checking a fit: diagnostics.md
       - Scoring: scoring.md
       - Adaptive tests, time limits and guesses: timing.md
+      - Several abilities: domains.md
       - Groups, covariates and DIF: groups.md
       - Plots and the report: plots.md
       - PyMC and ArviZ: pymc.md

@@ -13,10 +13,11 @@ from bayes_spfa._analysis.outcomes import Outcomes
 from bayes_spfa._analysis.populations import group_weights, whole_weights
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells
-from bayes_spfa._families import ABILITY, KINDS, RESPONSES, TIMES, Structure
+from bayes_spfa._families import ABILITY, KINDS, RESPONSES, SLOWNESS, TIMES, Structure
 from bayes_spfa._families.layout import variable_label
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.domain_priors import WHOLE, DomainPriors
+from bayes_spfa._likelihood.priors import GroupPriors
 
 ROWS = 8192  # persons at a time
 
@@ -84,32 +85,45 @@ def implied_correlations(structure: Structure, coefficients: Array, limits: Arra
 def _lifted_to_ability(outcomes: Outcomes, coefficients: Array) -> Array:
     """Put the responses' chances at the general ability in the place of those at their domains' own.
 
-    Returns the correlations that are then missing. Within a domain they are exact. Between domains they come from
-    groups and covariates, are small, and are taken to first order.
+    Returns the correlations that are then missing. Within a domain they are exact. The others come from what groups
+    and covariates add to a domain, are small, and are taken to first order.
     """
     structure, first = outcomes.structure, len(outcomes.structure.time_names)
-    tables, rule, domain = structure.tables(coefficients), structure.grid[RESPONSES], structure.domain_of
+    tables, domain = structure.tables(coefficients), structure.domain_of
     priors, margin = DomainPriors(structure, tables), tables.margins[ABILITY] / tables.nodes.sum()
-    transitions, variables = priors.transitions(WHOLE), range(first, len(outcomes.chances))
-    means, squares = (
-        np.array([outcomes.expected(k, f)[0] for k in variables]) for f in (np.asarray, np.square)
-    )
+    transitions, responses = priors.transitions(WHOLE), range(first, len(outcomes.chances))
     weights = (transitions @ margin)[domain]
-    centres = (weights * means).sum(axis=1, keepdims=True)
-    standard = (means - centres) / np.sqrt(
-        (weights * squares).sum(axis=1, keepdims=True) - centres**2 + 1e-300
-    )
+    standard = _standard_curves(outcomes, responses, weights)
     lifted = (standard @ transitions)[domain, np.arange(len(domain))]
-    slopes, general = (weights * standard) @ rule.normal, np.sqrt(1 - priors.lines.sd[WHOLE] ** 2)
-    between = (
-        np.outer(slopes, slopes) * (priors.correlations - np.outer(general, general))[np.ix_(domain, domain)]
+    slopes = (weights * standard) @ structure.grid[RESPONSES].normal
+    left = priors.correlations - np.outer(priors.with_general, priors.with_general)
+    further = np.zeros((len(outcomes.chances),) * 2)
+    further[first:, first:] = np.where(
+        domain[:, None] == domain,
+        (weights * standard) @ standard.T - (margin * lifted) @ lifted.T,
+        np.outer(slopes, slopes) * left[np.ix_(domain, domain)],
     )
-    within = (weights * standard) @ standard.T - (margin * lifted) @ lifted.T
-    further = np.where(domain[:, None] == domain, within, between)
-    np.fill_diagonal(further, 0)
-    for k, own in zip(variables, transitions[domain], strict=True):
+    if first and structure.domain_shifts:
+        groups, (slowness, ability) = GroupPriors(structure, tables), (rule.normal for rule in structure.grid)
+        apart = groups.with_background(SLOWNESS) - slowness @ tables.nodes @ ability * groups.with_background(
+            ABILITY
+        )
+        mass = tables.by_kind.sum(axis=1)
+        of_times = (mass * _standard_curves(outcomes, range(first), mass)) @ np.resize(slowness, len(mass))
+        further[:first, first:] = np.outer(of_times, slopes * (apart @ priors.shifts)[domain])
+    for k, own in zip(responses, transitions[domain], strict=True):
         outcomes.chances[k] = outcomes.chances[k] @ own
-    return np.pad(further, (first, 0))
+    further = np.triu(further, 1)
+    return further + further.T
+
+
+def _standard_curves(outcomes: Outcomes, variables: range, weights: Array) -> Array:
+    """The central mean curves of one kind's variables, in SDs from their means under the nodes' ``weights``."""
+    means, squares = (
+        np.array([outcomes.expected(k, own)[0] for k in variables]) for own in (np.asarray, np.square)
+    )
+    mean, square = ((weights * own).sum(axis=1, keepdims=True) for own in (means, squares))
+    return (means - mean) / np.sqrt(square - mean**2 + 1e-300)
 
 
 def _implied(outcomes: Outcomes, coefficients: Array) -> Array:
@@ -121,12 +135,10 @@ def _implied(outcomes: Outcomes, coefficients: Array) -> Array:
         [np.zeros((0, size)) for size in weights.shape],
     )
     for kind in structure.kinds:
-        order = Slots.of(structure, kind).first
-        means, squares = outcomes.by_slot(kind)[order], outcomes.by_slot(kind, lambda _, own: own**2)[order]
-        mean = means @ margins[kind]
-        standard[kind] = (means - mean[:, None]) / np.sqrt(squares @ margins[kind] - mean**2 + 1e-300)[
-            :, None
-        ]
+        first = kind * len(structure.time_names)
+        standard[kind] = _standard_curves(
+            outcomes, range(first, first + len(structure.names(kind))), margins[kind]
+        )
     times, responses = standard
     across = times @ weights @ responses.T
     return np.block(

@@ -246,7 +246,7 @@ def _given(
                 values, structure.grid[RESPONSES] if structure.domains else ability
             )
             if structure.domains:
-                transitions = DomainPriors(structure, structure.tables(coefficients)).transitions(
+                transitions = DomainPriors(structure, structure.latent_tables(coefficients)).transitions(
                     WHOLE, ability
                 )
                 chances = chances @ transitions[structure.domain_of[structure.positions(family)]]

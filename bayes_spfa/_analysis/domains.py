@@ -15,7 +15,7 @@ from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, RESPONSES, Structure
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._likelihood.domain_priors import WHOLE, DomainPriors
+from bayes_spfa._likelihood.domain_priors import DomainPriors
 
 #: A pair is flagged if the structure misses its correlation by this much, and clearly so at this level for all pairs.
 LEAST_MISFIT, _LEVEL = 0.05, 0.05
@@ -39,13 +39,8 @@ class Pairs(NamedTuple):
 
 def correlations(structure: Structure, coefficients: Array) -> Array:
     """Of each pair of domains in the whole population: the first with each later one, then the second, and so on."""
-    matrix = DomainPriors(structure, structure.tables(coefficients)).correlations
+    matrix = DomainPriors(structure, structure.latent_tables(coefficients)).correlations
     return matrix[np.triu_indices(len(matrix), 1)]
-
-
-def with_general(structure: Structure, coefficients: Array) -> Array:
-    """Each domain's correlation with the general ability."""
-    return np.sqrt(1 - DomainPriors(structure, structure.tables(coefficients)).lines.sd[WHOLE] ** 2)
 
 
 def pairs(structure: Structure, coefficients: Array, sample: Sample) -> Pairs:

@@ -123,7 +123,7 @@ def _log_posteriors(
     structure: Structure, coefficients: Array, sample: Sample, factor: Factor
 ) -> tuple[Array, Array]:
     """A factor's table, and the log of each person's posterior from that factor's variables, up to a constant."""
-    kind, prior = factor.kind, structure.tables(coefficients).margins[factor.axis]
+    kind, prior = factor.kind, structure.latent_tables(coefficients).margins[factor.axis]
     table = whole_table(structure, kind, structure.table(coefficients, kind, factor.rule))
     return table, sample.reading(structure, kind).matrix(len(table)) @ table + np.log(prior + 1e-300)
 

@@ -47,7 +47,7 @@ def difficulties(structure: Structure, coefficients: Array) -> Array:
     if RESPONSES not in structure.kinds:
         return np.full(len(structure.time_names), np.nan)
     margin, timed = (
-        structure.tables(coefficients).margins[structure.curve_axes(RESPONSES)[0]],
+        structure.latent_tables(coefficients).margins[structure.curve_axes(RESPONSES)[0]],
         owners(structure),
     )
     means = structure.moments(coefficients, RESPONSES, structure.grid[ABILITY])[0] @ margin

@@ -74,7 +74,7 @@ def group_measures(structure: Structure, coefficients: Array, shape: Array | Non
 
     Those of a factor that is not fitted are NaN.
     """
-    tables = modelled = structure.tables(coefficients)
+    tables = modelled = structure.latent_tables(coefficients)
     if shape is not None:
         tables = tables._replace(nodes=tables.nodes * shape / np.vdot(tables.nodes, shape))
     priors = GroupPriors(structure, tables)
@@ -105,7 +105,7 @@ def _domain_moments(structure: Structure, tables: Tables, priors: GroupPriors) -
     margins = priors.densities.reshape(-1, *tables.nodes.shape).sum(axis=1)
     mean, square = (margins @ nodes[:, None] ** power for power in (1, 2))
     intercept, slope, sd = (own[:WHOLE] for own in found.lines[:3])
-    crossed = priors.with_ability[len(margins) :] @ found.effects
+    crossed = priors.with_background(ABILITY)[len(margins) :] @ found.effects
     variance = slope**2 * (square - mean**2) + 2 * slope * crossed + (found.effects**2).sum(axis=0) + sd**2
     return np.dstack([intercept + slope * mean, np.sqrt(variance)]).reshape(len(margins), -1).T
 
@@ -154,7 +154,7 @@ def regression_slopes(structure: Structure, sample: Sample) -> Callable[[Array],
     )
 
     def slopes(coefficients: Array) -> Array:
-        tables, axes = structure.tables(coefficients), len(structure.rules)
+        tables, axes = structure.latent_tables(coefficients), len(structure.rules)
         means = np.empty((len(groups), axes + len(structure.domains)))
         scores = [structure.node_scores(coefficients, axis)[0] for axis in (SLOWNESS, ABILITY)]
         tilts = whitened @ tables.slopes

@@ -121,7 +121,10 @@ def _prior_nodes(
 def _domain_nodes(
     structure: Structure, coefficients: Array, pattern: Sample, ability: Array, rng: np.random.Generator
 ) -> Nodes:
-    priors, points = DomainPriors(structure, structure.tables(coefficients)), structure.grid[RESPONSES].normal
+    priors, points = (
+        DomainPriors(structure, structure.latent_tables(coefficients)),
+        structure.grid[RESPONSES].normal,
+    )
     shares = rng.random((len(structure.domains), len(ability)))
     nodes = np.empty(shares.shape, dtype=np.int64)
     for group, members, covariates in pattern.backgrounds(structure):

@@ -180,6 +180,7 @@ def simulate(
     items: Annotated[int, typer.Option(min=1)] = 12,
     relation: Annotated[str, typer.Option(help="inverted-u, normal or independent.")] = "inverted-u",
     pacing: Annotated[bool, typer.Option("--pacing", help="Give the times a second factor.")] = False,
+    domains: Annotated[int, typer.Option(min=1, help="The number of abilities.")] = 1,
     fit: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Simulate from this saved fit instead.")
     ] = None,
@@ -194,15 +195,18 @@ def simulate(
         )
     if fit is None:
         frame, columns = (
-            bs.simulate(persons, items, relation=relation, pacing=pacing, seed=seed),
+            bs.simulate(persons, items, relation=relation, pacing=pacing, domains=domains, seed=seed),
             ("y_*", "t_*"),
         )
     else:
         frame, columns = _opened(fit).simulate(persons, seed=seed), ("*:response", "*:time")
     write_csv(frame, out)
+    named = ", ".join(f"{name}={','.join(own)}" for name, own in frame.attrs.get("domains", {}).items())
     print(
         f"Simulated {persons:,} persons into {out}. "
         f"Read it with --id id --responses '{columns[0]}' --times '{columns[1]}'"
+        + f" --domains '{named}'"
+        * bool(named)
     )
 
 

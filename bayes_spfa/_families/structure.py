@@ -28,12 +28,16 @@ class Structure(Layout):
 
     def tables(self, coefficients: Array) -> Tables:
         times, responses = (self.table(coefficients, kind, rule) for kind, rule in enumerate(self.grid))
+        return self.latent_tables(coefficients)._replace(times=times, responses=responses)
+
+    def latent_tables(self, coefficients: Array) -> Tables:
+        """Without the items' own, which take most of the work."""
         further = {
             family.part: family.table(values, self.grid_of(family))
             for family, values in self.split(coefficients)
             if family in self.further
         }
-        return self._with_further(times, responses, self.node_weights(coefficients), further)
+        return self._with_further(np.zeros(0), np.zeros(0), self.node_weights(coefficients), further)
 
     def tables_of(self, found: Mapping[Family, Evaluation]) -> Tables:
         """The same from each family's evaluation."""

@@ -17,6 +17,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._fit.populations import PopulationResults
+from bayes_spfa._likelihood.domain_priors import DomainPriors
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.subsample import subsample
 
@@ -98,7 +99,7 @@ class DomainResults(PopulationResults):
             {
                 "domain": list(self.data.domains),
                 "items": [len(items) for items in self.data.domains.values()],
-                "with_general": domains.with_general(structure, point),
+                "with_general": DomainPriors(structure, structure.latent_tables(point)).with_general,
                 "prmse_own": own,
                 "prmse_general": general,
                 "prmse_all": both,

@@ -49,14 +49,14 @@ class DomainPriors:
         if shifts:
             self._spread, self._groups = shifts.covariance, len(shifts.shares)
             self._background = np.vstack([shifts.background(k, None) for k in range(self._groups or 1)])
-            with_ability = (groups or GroupPriors(structure, tables)).with_ability
+            with_ability = (groups or GroupPriors(structure, tables)).with_background(ABILITY)
         self._inputs = tables.domain_links, tables.domain_shifts.ravel(), powers, with_ability
         self.lines, correlations = self._derived(np.concatenate(self._inputs))
         #: Of the domains' abilities in the whole population.
         self.correlations = np.where(np.eye(len(correlations)), 1.0, correlations)
 
     def backward(self, by: Lines) -> tuple[Array, Array, Array, Array]:
-        """The derivatives by the links, the shifts, the margin of ability, and `GroupPriors.with_ability`."""
+        """The derivatives by the links, the shifts, the margin of ability, and its covariances with the background."""
 
         def weighted(rows: Array) -> Array:
             pairs = zip(self._derived(rows)[0], by, strict=True)
@@ -66,6 +66,11 @@ class DomainPriors:
         links, shifts, powers, with_ability = self._split(slopes)
         by_margin = powers @ self._powers * self._structure.latent.OWN_SCALE
         return links, shifts.reshape(-1, len(links)), by_margin, with_ability
+
+    @property
+    def with_general(self) -> Array:
+        """Each domain's correlation with the general ability, in the whole population."""
+        return np.sqrt(1 - self.lines.sd[WHOLE] ** 2)
 
     def transitions(self, population: int, ability: Rule | None = None) -> Array:
         """Before any tilt, (domains, own nodes, nodes of the general ability)."""
@@ -93,6 +98,11 @@ class DomainPriors:
     def effects(self) -> Array:
         """Of the whitened covariates on the domains, at the same general ability: (covariates, domains)."""
         return self.lines.tilts * self.lines.sd[0] ** 2
+
+    @property
+    def shifts(self) -> Array:
+        """The same for every term of the background, up to a constant for the groups."""
+        return np.vstack([self.lines.intercept[: self._groups], self.effects])
 
     @cached_property
     def _powers(self) -> Array:

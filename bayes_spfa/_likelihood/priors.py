@@ -42,23 +42,22 @@ class GroupPriors:
         """What a person's tilt multiplies, (groups, slowness nodes, ability nodes)."""
         return (self.densities * self._narrowing).reshape(-1, *self._tables.nodes.shape)
 
-    @property
-    def with_ability(self) -> Array:
-        """The covariance of ability with each group's indicator, and then with each whitened covariate.
+    def with_background(self, axis: int) -> Array:
+        """The covariance of a factor with each group's indicator, and then with each whitened covariate.
 
         The latter is βΣ, which like the narrowing is exact for a normal density.
         """
-        means = self._means[:, ABILITY]
+        means = self._means[:, axis]
         by_group = self.shares * (means - self.shares @ means) if self._structure.groups else []
         return np.r_[
-            by_group, self._tables.slopes @ self._residual[:, ABILITY] if self._structure.slopes else []
+            by_group, self._tables.slopes @ self._residual[:, axis] if self._structure.slopes else []
         ]
 
     def backward(
         self, by_weights: Array, by_log_mass: Array, by_covariances: Array | None = None
     ) -> tuple[Array, Array, Array]:
-        """From derivatives by `node_weights`, `log_mass` and `with_ability` to those by the tables' nodes, groups and
-        slopes."""
+        """From derivatives by `node_weights`, `log_mass` and ability's `with_background` to those by the tables' nodes,
+        groups and slopes."""
         by_densities = by_weights.reshape(self.densities.shape) * self._narrowing
         by_logs = by_densities * self.densities
         by_slopes: Array = np.zeros(self._tables.slopes.shape)

@@ -116,7 +116,7 @@ def test_timss(timss, scale, tmp_path, key):
 def test_timss_never_guesses_a_key(timss):
     with pytest.warns(DataWarning, match="do not mark the key.*2 items, 'ME72004', 'ME72005'"):
         assert len(bs.read_data(timss, preset="timss", domain="math").response_items) == 4
-    with pytest.raises(InputError, match="several domains"):
+    with pytest.raises(InputError, match=r"'science' has 1 usable response.*Choose the others with domain"):
         bs.read_data(timss, preset="timss")
 
 

@@ -10,7 +10,7 @@ DOMAINS = {"<b>$x_": "Q0[1-3]", "second": ["Q04", "Q05", "Q06"], "=third": "y_Q0
 @pytest.fixture(scope="session")
 def varied():
     """Simulated: three domains of awkward names, with all else that a model can have. Some persons lack a domain."""
-    frame, rng = bs.simulate(400, 9, pacing=True, domains=3), np.random.default_rng(0)
+    frame, rng = bs.simulate(400, 9, pacing=True, domains=3), np.random.default_rng(1)
     frame["y_Q02"] += (frame["true_ability_A"] + rng.normal(size=400) > 0.5).astype(int)
     frame["g"] = np.digitize(frame["true_ability_A"] + 2 * rng.normal(size=400), [-1, 1])
     frame["x"] = frame["true_ability_B"] + 2 * rng.normal(size=400)

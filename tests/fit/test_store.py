@@ -115,6 +115,14 @@ def test_pacing_in_format_3_still_opens():
     assert (fit.pacing, fit.n_draws, list(expected)[-1]) == (True, 10, "pacing_sd")
 
 
+def test_domains_in_format_3_still_open():
+    """It has three domains, groups, a covariate and Laplace draws."""
+    fit = bs.load(FORMAT_3 / "domains")
+    expected = pd.read_csv(FORMAT_3 / "domains_scores.csv", index_col="id")
+    np.testing.assert_allclose(fit.scores(conditioned=True)[:10][expected.columns], expected, atol=1e-7)
+    assert (list(fit.data.domains), fit.n_draws, "ability_C_sd" in expected) == (["A", "B", "C"], 10, True)
+
+
 def test_the_rules_of_format_3_still_apply():
     """It scores omissions and time-outs as wrong, leaves out items not reached, and counts trimmed times for effort."""
     fit = bs.load(FORMAT_3 / "rules")

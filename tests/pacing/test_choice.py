@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_spfa as bs
+from bayes_spfa._analysis.dimensions import booklet_contrasts
 from bayes_spfa._api.simulate import Truth
 from bayes_spfa._fit.pacing import with_pacing
 from benchmarks.truths import Graded, PartialCredit, in_booklets
@@ -28,6 +29,20 @@ def test_it_is_found_if_and_only_if_it_is_there(pacing):
     frames = [truth.draw(size, rng) for truth in truths for size in (500, 1000)]
     frames.append(in_booklets(Truth(30, "normal", pacing=pacing).draw(1500, rng), 5))
     assert [is_found(frame) for frame in frames] == [bool(pacing)] * 7
+
+
+def test_if_slowness_loses_the_mean_time_the_loadings_are_centred_in_every_booklet(monkeypatch):
+    """No simulated test that we know loses it, as TIMSS's two subjects do, so here every one is taken to."""
+    rng = np.random.default_rng(0)
+    model = bs.Model(read(in_booklets(Truth(30, "normal", pacing=0.07).draw(1000, rng), 5)), basis=5)
+    seen, levels = ~np.isnan(model._sample.times.dense()), []
+    for least in (0, 2):
+        monkeypatch.setattr("bayes_spfa._fit.pacing._LEAST_KEPT", least)
+        structure = with_pacing(model._structure, model._sample, always=True)
+        effects = (structure.loadings.neutral * structure.pacing.effect)[structure.sorted_times]
+        levels.append(np.abs(seen @ effects / seen.sum(axis=1)).max() / effects.std())
+    assert levels[1] < 0.1 < levels[0]
+    assert not len(booklet_contrasts(bs.Model(read(Truth(30, "normal").draw(1000, rng, 0.6)))._sample))
 
 
 def test_a_test_without_it_gives_what_it_did():
