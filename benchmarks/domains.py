@@ -2,8 +2,8 @@
 
     python -m benchmarks.domains [--method pml|laplace|nuts] [--designs "2;3;6"] [--replicates 100]
 
-Each sample has 1,000 persons with times, and 8 items a domain. Two groups differ by 0.4 SD in the first domain and not in
-the last. No setting is given to the model. The design "6 misfit" adds a correlation between two domains' residuals.
+Each sample has 1,000 persons with times, and 8 items a domain. Two groups differ by 0.4 SD in the first domain and
+not in the last. No setting is given to the model. In the design "6 misfit" two domains' residuals correlate.
 """
 
 from __future__ import annotations
