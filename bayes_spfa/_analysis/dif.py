@@ -16,7 +16,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 from scipy.special import softmax
 
 from bayes_spfa._analysis.correlations import score_matrix
@@ -213,9 +213,10 @@ def _in_group(sums: _Sums, group: int, released: Array) -> tuple[Array, Array, A
             @ information[np.ix_(free, columns[variables].ravel())]
         )
         adjusted[np.ix_(free, variables)] -= shares.reshape(len(free), -1, 2)
-    adjusted = adjusted.transpose(1, 2, 0)
+    adjusted = np.ascontiguousarray(adjusted.transpose(1, 2, 0))
+    rows = sparse.csr_array(adjusted.reshape(2 * count, -1))
     precision, spread = (
-        adjusted @ own @ adjusted.transpose(0, 2, 1) + 1e-12 * np.eye(2)
+        (rows @ own).reshape(adjusted.shape) @ adjusted.transpose(0, 2, 1) + 1e-12 * np.eye(2)
         for own in (information, sums.variance[group])
     )
     inverse = np.linalg.inv(precision)

@@ -13,12 +13,10 @@ from bayes_spfa._likelihood import Sample
 from bayes_spfa._likelihood.domain_priors import WHOLE, DomainPriors
 from bayes_spfa._likelihood.pacing import tilted_links
 from bayes_spfa._likelihood.priors import GroupPriors
-from bayes_spfa._pml.resampling import Refit
 
 GROUP_MEASURES = ("ability_mean", "ability_sd", "slowness_mean", "slowness_sd", "eta2")
 #: The regression is summarised over so many persons, and the most extreme few on each term.
 _PERSONS, _EXTREMES = 4000, 20
-_SWEEPS = 50
 
 
 def measure_names(structure: Structure) -> tuple[str, ...]:
@@ -53,30 +51,9 @@ def whole_weights(structure: Structure, coefficients: Array) -> Array:
     )
 
 
-def sample_shape(refit: Refit) -> Array:
-    """What the whole's node weights are multiplied by to have the margins of the persons' pooled posterior.
-
-    A group's density is the whole's times the group's chance at each node. If the sample is skewed where the model is
-    normal, a group that is merely wider then seems to differ in its mean. Under these margins it does not, and the
-    groups' means are those of their plausible values. They are found by iterative proportional fitting.
-    """
-    tables = refit.structure.tables(refit.start)
-    slow, able = (own / own.sum() for own in refit.objective().under_tilt(tables).pooled[:PACING])
-    rows, columns = np.ones(len(slow)), np.ones(len(able))
-    for _ in range(_SWEEPS):
-        rows = slow / (tables.nodes @ columns + 1e-300)
-        columns = able / (rows @ tables.nodes + 1e-300)
-    return np.outer(rows, columns)
-
-
-def group_measures(structure: Structure, coefficients: Array, shape: Array | None = None) -> Array:
-    """(groups, `measure_names`), on the scale of the whole, with its `sample_shape` if that is given.
-
-    Those of a factor that is not fitted are NaN.
-    """
-    tables = modelled = structure.latent_tables(coefficients)
-    if shape is not None:
-        tables = tables._replace(nodes=tables.nodes * shape / np.vdot(tables.nodes, shape))
+def group_measures(structure: Structure, coefficients: Array) -> Array:
+    """(groups, `measure_names`), on the scale of the whole. Those of a factor that is not fitted are NaN."""
+    tables = structure.latent_tables(coefficients)
     priors = GroupPriors(structure, tables)
     densities = priors.densities.reshape(-1, *tables.nodes.shape)
     found = {}
@@ -95,13 +72,13 @@ def group_measures(structure: Structure, coefficients: Array, shape: Array | Non
             [scores @ link @ own.sum(axis=0) / own.sum() for own, link in group_weights(structure, tables)]
         )
     if structure.domains:
-        columns += list(_domain_moments(structure, modelled, priors))
+        columns += list(_domain_moments(structure, tables, priors))
     return np.column_stack(columns)
 
 
 def _domain_moments(structure: Structure, tables: Tables, priors: GroupPriors) -> Array:
     """Each domain's mean and then its SD in the groups, (2 × domains, groups)."""
-    found, nodes = DomainPriors(structure, tables), structure.grid[ABILITY].normal
+    found, nodes = DomainPriors(structure, tables, priors), structure.grid[ABILITY].normal
     margins = priors.densities.reshape(-1, *tables.nodes.shape).sum(axis=1)
     mean, square = (margins @ nodes[:, None] ** power for power in (1, 2))
     intercept, slope, sd = (own[:WHOLE] for own in found.lines[:3])

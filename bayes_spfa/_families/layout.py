@@ -277,7 +277,7 @@ class Layout:
     def held_axes(self) -> tuple[int, ...]:
         """Of the factors whose items are splines on the normal scale. An estimate holds their mean and variance.
 
-        Domains are held through the general ability, as the penalties pull on all of them alike.
+        With domains, the axis of ability stands for all of theirs.
         """
         axes = sorted({family.kind for family in self.items if family.prior_is_penalty})
         # Groups and covariates spread pacing out, so its variance is then not 1.

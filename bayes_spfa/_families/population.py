@@ -30,7 +30,7 @@ _TERMS = {
     "slowness^3": (3, 0),
     "slowness^4": (4, 0),
 }
-#: The SDs of the weak priors: of a group's level, around the log of its share, and of a covariate's tilt per SD.
+#: The SDs of the weak priors: of a group's unshrunk terms, such as its level, and of a covariate's tilt per SD.
 _LEVEL_SD, _TILT_SD = 2.0, 5.0
 
 
@@ -51,6 +51,9 @@ class Groups(_OfPopulation):
 
     labels: tuple[str, ...]
     shares: tuple[float, ...]
+    #: Domains' own shifts are not shrunk. If the one that they share were, a gap in one domain would give the others
+    #: gaps of the opposite sign.
+    shrinks_ability: bool = True
 
     @cached_property
     def _terms(self) -> dict[str, tuple[int, int]]:
@@ -69,11 +72,17 @@ class Groups(_OfPopulation):
     @cached_property
     def penalties(self) -> dict[str, Array]:
         degrees = self._degrees.sum(axis=1)
-        return dict(zip(GROUPS, (np.diag(1.0 * (degrees == 1)), np.diag(1.0 * (degrees > 1))), strict=True))
+        shrunk = zip(GROUPS, ((degrees == 1) & ~self._unshrunk, degrees > 1), strict=True)
+        return {name: np.diag(1.0 * own) for name, own in shrunk if own.any()}
 
     @cached_property
     def weak_precision(self) -> Array:
-        return np.diag((self._degrees.sum(axis=1) == 0) / _LEVEL_SD**2)
+        return np.diag(self._unshrunk / _LEVEL_SD**2)
+
+    @cached_property
+    def _unshrunk(self) -> Array:
+        slowness, ability = self._degrees.T
+        return (slowness == 0) & (ability <= (0 if self.shrinks_ability else 1))
 
     def _features(self, grid: Grid) -> Array:
         return _hermite_products(grid, tuple(self._terms.values()))

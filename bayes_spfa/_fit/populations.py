@@ -13,6 +13,7 @@ import xarray as xr
 from bayes_spfa._analysis import curves, populations
 from bayes_spfa._analysis.design import SurveyDesign
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
+from bayes_spfa._analysis.posterior_populations import PosteriorPopulation
 from bayes_spfa._analysis.survey import Linearisation
 from bayes_spfa._analysis.uncertainty import Estimates, Spread
 from bayes_spfa._basics.errors import InputError
@@ -229,11 +230,16 @@ class PopulationResults(Results):
 
     @cached_property
     def _group_measures(self) -> Callable[[Array], Array]:
-        """A fit with one ability keeps the normal shape, and so the values that its saved results have."""
-        structure = self._ensemble.structure
+        statistic = partial(populations.group_measures, self._ensemble.structure)
+        return self._posterior_population.of_groups(statistic) if self._posterior_population else statistic
+
+    @cached_property
+    def _posterior_population(self) -> PosteriorPopulation | None:
+        """Only with domains. One ability has the model's own values."""
+        ensemble = self._ensemble
         with using_threads():
-            shape = populations.sample_shape(self._refit) if structure.domains else None
-        return partial(populations.group_measures, structure, shape=shape)
+            arguments = ensemble.structure, ensemble.point, ensemble.sample
+            return PosteriorPopulation(*arguments) if ensemble.structure.domains else None
 
     @property
     def _group_labels(self) -> Array:
@@ -258,8 +264,9 @@ class PopulationResults(Results):
         sample = self._ensemble.sample
         assert sample.covariates is not None
         corrections = self._design.of_slopes(sample.covariates[sample.weights > 0])
+        statistic = populations.regression_slopes(self._ensemble.structure, sample)
         estimates, spread = self._values(
-            populations.regression_slopes(self._ensemble.structure, sample),
+            self._posterior_population.of_regression(statistic) if self._posterior_population else statistic,
             [own.rows.__matmul__ for own in corrections],
         )
         return self._estimates(estimates, spread, np.array([own.freedom for own in corrections]))

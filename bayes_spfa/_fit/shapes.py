@@ -11,7 +11,7 @@ from bayes_spfa._analysis.correlations import variable_labels
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import PACING, Structure
+from bayes_spfa._families import Structure
 from bayes_spfa._pml.resampling import Refit
 
 _MOST_BENT = 0.15
@@ -57,11 +57,9 @@ def _bends(refit: Refit, posterior_mean: Array | None) -> list[str]:
         where, cause = "posterior mean", "priors"
         advice = "Compare with the penalized fit and a parametric family."
     point = refit.start if posterior_mean is None else posterior_mean
-    level = [np.zeros(len(rule)) for rule in structure.rules]
+    level = [np.zeros(len(margin)) for margin in structure.latent_tables(point).margins]
     pooled = objective.likelihood.evaluate(structure.tables(point), level).pooled
-    for factor in (
-        each for each in structure.factors if each.axis < PACING
-    ):  # pacing's scale affects no result
+    for factor in (factor for kind in reversed(structure.kinds) for factor in structure.curve_factors(kind)):
         mean, square = structure.node_scores(point, factor.axis) @ pooled[factor.axis] / objective.n
         sd = np.sqrt(abs(square - mean**2))
         if max(abs(mean), abs(sd - 1)) > _MOST_BENT:

@@ -237,7 +237,8 @@ def _population(data: Data, sample: Sample) -> dict[str, Any]:
             raise InputError(
                 "The persons with data are not of the data's groups. Read this part with read_data."
             )
-        found["groups"] = Groups("group_coefficients", "groups", ("groups",), kinds, labels, tuple(shares))
+        names = "group_coefficients", "groups", ("groups",)
+        found["groups"] = Groups(*names, kinds, labels, tuple(shares), shrinks_ability=not data.domains)
     if data.covariates is not None:
         found["slopes"] = Slopes.learn(
             kinds, data.recipe.term_names, data.covariates, data.groups, sample.weights

@@ -14,6 +14,7 @@ from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.lanes import (
     NO_SUBNORMALS,
     WIDTH,
+    add,
     exp,
     float_mode,
     load,
@@ -75,6 +76,7 @@ def _tilted(out: Array, tilts: Array, first: int, nodes: Array) -> None:
 @compiled
 def to_ability(
     table: Array,
+    offsets: Array,
     transitions: Array,
     nodes: Array,
     tilts: Array,
@@ -85,6 +87,7 @@ def to_ability(
 ) -> tuple[Array, Array, Array, Array]:
     """Each person's likelihood of all their responses at the nodes of the general ability.
 
+    ``offsets``, (domains, own nodes), are added to every person's log L.
     ``transitions`` is T, (domains, own nodes, nodes of the general ability). ``tilts`` is (domains, persons), and has
     no columns without covariates. ``runs`` and ``person`` are as in ``SortedCells``, and the runs of block b and domain
     d begin at ``edges[b * domains + d]``.
@@ -94,7 +97,7 @@ def to_ability(
     """
     domains, size, blocks = len(transitions), len(nodes), -(-n // BLOCK)
     responses, places = padded(table, True, table), padded(nodes.reshape(1, -1), True, table)
-    forward = padded(transitions.reshape(-1, size), True, table)
+    forward, first_rows = padded(transitions.reshape(-1, size), True, table), padded(offsets, True, table)
     own, lifted = (
         aligned(domains * blocks * BLOCK, size, table),
         aligned(domains * blocks * BLOCK, size, table),
@@ -114,6 +117,9 @@ def to_ability(
             start, k = (domain * blocks + block) * BLOCK, block * domains + domain
             mine, above = own[start : start + BLOCK], lifted[start : start + BLOCK]
             transition = forward[domain * size : (domain + 1) * size]
+            for at in range(0, mine.size, mine.shape[1]):
+                for lane in range(0, mine.shape[1], WIDTH):
+                    store(mine, at + lane, load(first_rows, domain * mine.shape[1] + lane))
             add_responses(mine, responses, runs[edges[k] : edges[k + 1]], person)
             exponentiate_rows(mine, shift)
             for row in range(BLOCK):
@@ -143,17 +149,18 @@ def from_ability(
     edges: Array,
     runs: Array,
     person: Array,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """The way back, from each person's weight times their posterior over the general ability.
 
-    Returns the derivatives of the weighted log-likelihood by the table, which has so many ``rows``, by
-    ``transitions`` and by ``tilts``.
+    Returns the derivatives of the weighted log-likelihood by the table, which has so many ``rows``, by the
+    offsets, by ``transitions`` and by ``tilts``.
     """
     (n, size), domains, width = posterior.shape, len(transitions), own.shape[1]
     blocks, places = -(-n // BLOCK), padded(nodes.reshape(1, -1), True, own)
     forward = padded(transitions.reshape(-1, size), True, own)
     backward = padded(transitions.transpose(0, 2, 1).copy().reshape(-1, size), False, own)
     counts, by_transitions = aligned(rows, size, own), aligned(domains * width, size, own)
+    pooled = aligned(domains, size, own)
     able, shares, margin = aligned(BLOCK, size, own), aligned(BLOCK, size, own), aligned(BLOCK, size, own)
     tilted, sums, by_tilts = aligned(BLOCK, size, own), aligned(BLOCK, size, own), np.zeros(tilts.shape)
     usual = float_mode()
@@ -173,6 +180,11 @@ def from_ability(
             _product(margin, shares, transposed)
             _times(margin, margin, mine)
             count_responses(counts, margin, runs[edges[k] : edges[k + 1]], person)
+            for lane in range(0, width, WIDTH):
+                running = load(pooled, domain * width + lane)
+                for row in range(BLOCK):
+                    running = add(running, load(margin, row * width + lane))
+                store(pooled, domain * width + lane, running)
             if not tilts.shape[1]:
                 continue
             # The same for TᵀE, with the other sign.
@@ -188,4 +200,9 @@ def from_ability(
                     slope += nodes[node] * (margin[row, node] + sums[row, node] * tilted[row, node])
                 by_tilts[domain, first + row] = slope
     set_float_mode(usual)
-    return trimmed(counts, size), trimmed(by_transitions, size).reshape(domains, width, size), by_tilts
+    return (
+        trimmed(counts, size),
+        trimmed(pooled, size),
+        trimmed(by_transitions, size).reshape(domains, width, size),
+        by_tilts,
+    )

@@ -51,11 +51,11 @@ def own_terms(
 def tilt(values: Values) -> Back:
     """Every person's integrand is multiplied by the exponential of ``tilts``, a vector over the nodes of each axis.
 
-    The derivatives by those are the persons' pooled posteriors.
+    The derivatives by those are the persons' pooled posteriors. The domains' term applies the tilts of their axes.
     """
     factors = np.outer(np.exp(values["tilts"][SLOWNESS]), np.exp(values["tilts"][ABILITY]))
     nodes = values["nodes"] = values["nodes"] * factors
-    if paced := len(values["tilts"]) > PACING:
+    if paced := values["link"].size:
         on_pacing = np.exp(values["tilts"][PACING])[:, None]
         link = values["link"] = values["link"] * on_pacing
 

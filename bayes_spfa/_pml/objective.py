@@ -13,7 +13,7 @@ from scipy.linalg import null_space
 
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._execution.parallel import available_threads
-from bayes_spfa._families import FACTORS, Family, Items, Structure
+from bayes_spfa._families import ABILITY, FACTORS, Family, Items, Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._likelihood.marginal import Evaluated
@@ -130,11 +130,24 @@ class Objective:
             value, counts = self.likelihood(tables)
             return value, counts, np.zeros(len(NO_TILT))
         found = self.under_tilt(tables)
-        return found.value, found.counts, np.concatenate(list(map(np.matmul, self._powers, found.pooled)))
+        pooled, axes = found.pooled, len(self.structure.rules)
+        if self.structure.domains:
+            pooled[ABILITY] = self._domain_shares @ np.array(pooled[axes:])
+        return found.value, found.counts, np.concatenate(list(map(np.matmul, self._powers, pooled[:axes])))
 
     def under_tilt(self, tables: Tables) -> Evaluated:
+        """The likelihood, with the persons' pooled posteriors."""
         tilts = [self.tilt[2 * axis : 2 * axis + 2] @ own for axis, own in enumerate(self._powers)]
+        if self.structure.domains:
+            tilts += list(np.outer(self._domain_shares, tilts[ABILITY]))
+            tilts[ABILITY] = np.zeros(len(tilts[ABILITY]))
         return self.likelihood.evaluate(tables, tilts)
+
+    @cached_property
+    def _domain_shares(self) -> Array:
+        """The penalties pull on the domains' scales, each about as hard as it has items. So the tilt of ability is
+        shared out among them, and holds the mean of their moments."""
+        return np.bincount(self.structure.domain_of) / len(self.structure.domain_of)
 
     @cached_property
     def _powers(self) -> list[Array]:

@@ -96,6 +96,18 @@ def test_the_gradient_by_every_family(domains, family, keys, conditioned):
         assert gradient @ direction == pytest.approx(expected, rel=1e-4, abs=1e-4)
 
 
+def test_the_estimate_holds_the_domains_scale(varied):
+    refit, rng = varied._refit, np.random.default_rng(0)
+    objective, nodes = refit.objective(), refit.structure.grid[ABILITY].normal
+    pooled = objective.under_tilt(refit.structure.tables(refit.start)).pooled[3:]
+    np.testing.assert_allclose(
+        np.mean(pooled, axis=0) @ np.vander(nodes, 3) / objective.n, [1, 0, 1], atol=1e-4
+    )
+    tilt, direction = rng.normal(size=(2, 6)) / 10
+    expected = slope(lambda own: objective.tilted(tuple(own))(refit.start).value, tilt, direction)
+    assert objective.tilted(tuple(tilt))(refit.start).surplus @ direction == pytest.approx(expected, rel=1e-5)
+
+
 def test_each_domain_has_a_variance_of_1_and_the_stated_moments_whatever_its_shifts():
     model = bs.Model(surveyed(3, group="g", covariates=["x", "z"]), family="baseline")
     (structure, coefficients), n = somewhere(model, 0.5), 60_000
