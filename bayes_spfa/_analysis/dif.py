@@ -24,8 +24,9 @@ from bayes_spfa._analysis.design import SurveyDesign
 from bayes_spfa._analysis.outcomes import Outcomes, bounded_score
 from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import TIMES, Structure
+from bayes_spfa._families import ABILITY, TIMES, Structure
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._likelihood.domain_priors import DomainPriors
 
 #: A flag needs an RMSD of this, in shares of the top score or in natural logs of the time, and a p-value below that.
 LEAST_RMSD, LEVEL = 0.1, 0.01
@@ -108,7 +109,7 @@ def dif(
                 nodes,
                 released,
                 np.isnan(freedom),
-                _shift(sums, released, axes),
+                _shift(sums, released, _moves(structure, coefficients)),
             )
         released |= clearest
 
@@ -139,6 +140,8 @@ def _persons(outcomes: Outcomes, coefficients: Array, persons: Sample) -> _Perso
         part = persons.take(np.arange(len(persons.weights))[place])
         changes = zip(after.margins, before.margins, scores, strict=True)
         nuisances = np.column_stack([(new - old) @ z**power for new, old, z in changes for power in (1, 2)])
+        if structure.domains:  # the general ability's slopes are next to a sum of theirs
+            nuisances[:, 2 * ABILITY : 2 * ABILITY + 2] = 0
         values = score_matrix(structure, part, np.arange(len(part.weights)))
         values = np.column_stack([bounded_score(structure, k, own) for k, own in enumerate(values.T)])
         seen, levels, means = ~np.isnan(values), np.empty(values.shape), np.zeros((4, *values.shape))
@@ -227,13 +230,21 @@ def _in_group(sums: _Sums, group: int, released: Array) -> tuple[Array, Array, A
     )
 
 
-def _shift(sums: _Sums, released: Array, axes: Array) -> float:
+def _moves(structure: Structure, coefficients: Array) -> Array:
+    """From the tilts of all axes to the means of the factors that have curves. A domain's tilt moves the others too."""
+    moves, axes = np.eye(len(structure.rules) + len(structure.domains)), len(structure.rules)
+    if structure.domains:
+        moves[axes:, axes:] = DomainPriors(structure, structure.latent_tables(coefficients)).correlations
+    return moves[[factor.axis for kind in structure.kinds for factor in structure.curve_factors(kind)]]
+
+
+def _shift(sums: _Sums, released: Array, moves: Array) -> float:
     """The Newton step of the groups' means, once the released variables have their δs."""
     shifts = []
     for information, slopes, own in zip(sums.information, sums.slopes, released.T, strict=True):
         free = np.flatnonzero(np.r_[np.ones(len(slopes) - 2 * len(own)), own.repeat(2)])
         step = np.linalg.pinv(information[np.ix_(free, free)], 1e-10, hermitian=True) @ slopes[free]
-        shifts.append(np.abs(step[2 * np.unique(axes)]).max() * own.any())
+        shifts.append(np.abs(moves @ step[: 2 * moves.shape[1] : 2]).max() * own.any())
     return float(max(shifts))
 
 

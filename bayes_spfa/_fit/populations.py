@@ -224,14 +224,10 @@ class PopulationResults(Results):
         )
 
     @property
-    def _group_estimates(self) -> Array:
-        """Those of `groups`, without the work of their errors."""
-        return self._group_measures(self._ensemble.point)
-
-    @cached_property
-    def _group_measures(self) -> Callable[[Array], Array]:
-        statistic = partial(populations.group_measures, self._ensemble.structure)
-        return self._posterior_population.of_groups(statistic) if self._posterior_population else statistic
+    def _group_eta2(self) -> Array:
+        """That of `groups`, without the work of its errors."""
+        measures = populations.group_measures(self._ensemble.structure, self._ensemble.point)
+        return measures[:, populations.GROUP_MEASURES.index("eta2")]
 
     @cached_property
     def _posterior_population(self) -> PosteriorPopulation | None:
@@ -255,9 +251,10 @@ class PopulationResults(Results):
 
     @cached_property
     def _group_values(self) -> tuple[Array, Spread]:
-        return self._values(
-            self._group_measures, [self._design.deviations_by_group] * len(self._group_labels)
-        )
+        statistic: Callable[[Array], Array] = partial(populations.group_measures, self._ensemble.structure)
+        if self._posterior_population:
+            statistic = self._posterior_population.of_groups(statistic)
+        return self._values(statistic, [self._design.deviations_by_group] * len(self._group_labels))
 
     @cached_property
     def _regression_values(self) -> Estimates:

@@ -111,6 +111,8 @@ def _design_notes(fit: Fitted) -> list[str]:
     note = "These intervals ignore the design effect of sampling weights and clusters. The bootstrap includes it."
     if data.groups is not None or data.covariates is not None:
         note += " So do the errors of the groups, the regression and DIF in this fit."
+    if data.domains:
+        note += " The intervals of the domains' correlations include it too."
     return [note]
 
 

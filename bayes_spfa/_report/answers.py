@@ -90,8 +90,9 @@ def _domains(fit: Fitted) -> list[str]:
     return [
         *found,
         verdict,
-        f"The largest gap is for {worst['first']} with {worst['second']}, which by themselves give "
-        f"{_signed(worst['pairwise'], 2)} where the model has {_signed(worst['estimate'], 2)}.",
+        f"By themselves {worst['first']} and {worst['second']} give {_signed(worst['pairwise'], 2)}, where the "
+        f"model has {_signed(worst['estimate'], 2)}"
+        + ("." if len(table) == 1 else "; no pair differs more."),
     ]
 
 
@@ -102,8 +103,7 @@ def _subscores(fit: Fitted) -> list[str]:
         "Yes, all do." if len(worth) == len(table) else f"Only for {listing(worth)}." if worth else "No."
     )
     shares = (
-        f"{row.domain} {_share(row.prmse_own)} against {_share(row.prmse_general)}"
-        for row in table.itertuples()
+        f"{row.domain} {row.prmse_own:.1%} against {row.prmse_general:.1%}" for row in table.itertuples()
     )
     return [
         verdict,

@@ -42,7 +42,7 @@ def side_by_side(fit: Fitted, groups: Items, page: int, level: float, ax: Any) -
     names, notes = page_of(groups, page, labels, "group")
     panels, eta2 = (
         Panels(ax, len(names), (2.9, 2.7) if len(names) < 7 else (2.4, 2.1)),
-        fit._group_estimates[:, -1],
+        fit._group_eta2,
     )
     for panel, position in zip(panels.axes, map(labels.index, names), strict=True):
         own = curves.isel(group=position)

@@ -148,7 +148,7 @@ def test_pisa_preset(oecd, frame):
 
 def test_pisa_domains_are_not_mixed(oecd):
     oecd["CR100Q01S"] = oecd["CM002Q01S"]
-    with pytest.raises(InputError, match=r"several domains.*'M', 'R'"):
+    with pytest.raises(InputError, match=r"'reading' has 1 usable response.*with domain"):
         read_data(oecd, preset="pisa")
     assert len(read_data(oecd, preset="pisa", domain="math").response_items) == 4
     assert len(read_data(oecd, preset="pisa", responses="CM00[1-3]*").response_items) == 3

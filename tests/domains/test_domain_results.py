@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -107,11 +108,10 @@ def test_dif_is_judged_within_the_domain():
     for k in range(8):
         ability = frame["true_ability_A"] + frame["g"] * (1.5 - 1.2 * (k == 0))
         frame[f"y_Q0{k + 1}"] = 1 * (rng.logistic(size=3000) < 1.5 * (ability - k / 5))
-    table = (
-        bs.Model(read(frame, times=None, domains=frame.attrs["domains"], group="g"), family="baseline")
-        .fit()
-        .dif()
-    )
+    data = read(frame, times=None, domains=frame.attrs["domains"], group="g")
+    fit = bs.Model(data, family="baseline").fit()
+    table = fit.dif()
+    assert fit._dif.shift < 0.2  # the item is one of eight, and 1.2 SD harder
     assert set(table["variable"][table["flagged"]]) == {"Q01:response"}
 
 
@@ -175,6 +175,14 @@ def test_every_result_and_the_saved_fit(varied, tmp_path):
     assert "Do the subscores add anything" in page
     assert "&lt;b&gt;$x_ with " in page
     assert "<b>$x_" not in page
+
+
+def test_the_plots_show_each_groups_eta2_and_each_domains_information(varied):
+    shown = [text.get_text() for panel in bs.plots.latent_density(varied) for text in panel.texts]
+    assert shown == [f"η² = {own:.2f}" for own in varied.groups()["eta2"]]
+    curves = [line.get_ydata() for line in bs.plots.information(varied)[0].lines]
+    np.testing.assert_allclose(curves, varied.information()["test_estimate"])
+    plt.close("all")
 
 
 def test_a_fit_without_domains_says_how_to_get_them(default):
