@@ -2,7 +2,7 @@
 
     θ_d ∝ λ_d · ability + √(1 − λ_d²) · (backgroundᵀδ_d + e_d)
 
-The e_d are standard normal and independent of all else, as in a higher-order model (de la Torre & Song, 2009). The
+The e_d are standard normal and independent of all else, as in a second-order model (Rijmen, 2010). The
 background holds the group and the covariates, and θ_d is scaled to a variance of 1 in the whole population.
 ``_likelihood.domains`` turns these families' tables into each person's prior.
 """

@@ -55,21 +55,18 @@ class DomainResults(PopulationResults):
         [['A', 'B']]
         """
         self._needs_domains("domains")
-        (estimates, draws), table = self._correlation_values, self._pair_table
-        source, freedom = self._error_source, np.zeros(len(table))
-        if source in ("bootstrap", "posterior") or (self.method == "laplace" and not self._has_design):
-            bounds = self._ensemble.bounds(estimates, draws, level)
+        (estimates, draws), pairs = self._correlation_values, self._pair_table
+        by_laplace = self.method == "laplace" and not self._has_design
+        if by_laplace or self._error_source in ("bootstrap", "posterior"):
+            bounds, freedom = self._ensemble.bounds(estimates, draws, level), np.inf
         else:
-            freedom = self._fisher_z.freedom
             bounds = np.vstack([estimates, np.tanh(self._fisher_z.interval(level)[:, 0])])
-        table = (
-            table[["first", "second"]]
-            .assign(**dict(zip(BOUNDS, bounds, strict=True)))
-            .join(table.iloc[:, 2:])
+            freedom = self._fisher_z.freedom.item()
+        table = pd.concat(
+            [pairs.iloc[:, :2], pd.DataFrame(bounds.T, columns=BOUNDS), pairs.iloc[:, 2:]], axis=1
         )
-        table = self._with_source(table, freedom[:1].repeat(len(table)))
-        if source == "sandwich" and not freedom.any():
-            table.attrs["errors"] = "laplace"
+        table = self._with_source(table, np.full(len(table), freedom))
+        table.attrs |= {"errors": "laplace"} if by_laplace else {}
         return table
 
     def subscores(self) -> pd.DataFrame:

@@ -59,6 +59,7 @@ class Refit:
             structure.bounded,
             structure.truncated,
             structure.limits,
+            structure.domains,
             dict(self.smoothing),
         )
         persons = (sample.times.marks, sample.groups, sample.covariates, sample.weights)

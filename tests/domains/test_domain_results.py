@@ -185,6 +185,14 @@ def test_the_plots_show_each_groups_eta2_and_each_domains_information(varied):
     plt.close("all")
 
 
+def test_other_domains_do_not_resume_a_checkpoint(tmp_path):
+    frame, fits = bs.simulate(300, 8, domains=2), []
+    for first, second in (("Q0[1-4]", "Q0[5-8]"), ("Q0[1357]", "Q0[2468]")):
+        model = bs.Model(read(frame, times=None, domains={"a": first, "b": second}), basis=5)
+        fits.append(model.fit(checkpoint=tmp_path))
+    assert fits[1].coefficients.identical(model.fit().coefficients)
+
+
 def test_a_fit_without_domains_says_how_to_get_them(default):
     with pytest.raises(bs.InputError, match="domains needs several domains"):
         default.domains()
