@@ -17,7 +17,8 @@ def measures(structure: Structure, coefficients: Array) -> Array:
     """Var E(ability | slowness), ability being standard normal, and the linear correlation."""
     structure = structure.fine
     weights = structure.node_weights(coefficients)
-    slowness, ability = (structure.node_scores(coefficients, axis)[0] for axis in (SLOWNESS, ABILITY))
+    latent = structure.latent_coefficients(coefficients)
+    slowness, ability = (structure.latent.to_normal(latent, *own)[0] for own in enumerate(structure.grid))
     margin, sums = weights.sum(axis=1), weights @ ability
     means = sums / (margin + 1e-300)
     return np.array([margin @ (means - margin @ means) ** 2, slowness @ sums])
@@ -29,7 +30,10 @@ def eta2(structure: Structure, coefficients: Array) -> float:
 
 def rule_for(structure: Structure, coefficients: Array, axis: int, points: Array) -> Rule:
     """Nodes at given points of the reported scale."""
-    own = structure.latent.from_normal(structure.latent_coefficients(coefficients), axis, points)
+    mean, sd = structure.location(coefficients, axis)
+    own = structure.latent.from_normal(
+        structure.latent_coefficients(coefficients), axis, (points - mean) / sd
+    )
     return _kept_rule(np.asarray(own, dtype=float).tobytes())
 
 
@@ -62,7 +66,12 @@ def ability_given_slowness(structure: Structure, coefficients: Array, points: Ar
 
 
 def joint_density(structure: Structure, coefficients: Array, points: Array) -> Array:
-    """On standard normal margins, (slowness, ability)."""
+    """On the reported scale, whose margins are normal: (slowness, ability)."""
     slowness, ability = (rule_for(structure, coefficients, axis, points) for axis in (SLOWNESS, ABILITY))
     dependence = structure.latent.dependence(structure.latent_coefficients(coefficients), (slowness, ability))
-    return dependence * np.exp(-(points[:, None] ** 2 + points**2) / 2) / (2 * np.pi)
+    locations = (structure.location(coefficients, axis) for axis in (SLOWNESS, ABILITY))
+    return (
+        dependence
+        * np.outer(*(np.exp(-(((points - m) / sd) ** 2) / 2) / sd for m, sd in locations))
+        / (2 * np.pi)
+    )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy.special import expit
+from scipy.special import softmax
 
 from bayes_spfa._analysis import association
 from bayes_spfa._analysis.correlations import cell_scores
@@ -12,12 +14,14 @@ from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import RESPONSES, SLOWNESS, TIMES, Structure
+from bayes_spfa._families.anchors import on_other_scale
 from bayes_spfa._likelihood import Sample, Slots
 
 RESPONSE_PARAMETERS = ("discrimination", "difficulty", "lower_asymptote", "upper_asymptote")
 TIME_PARAMETERS = ("typical_time", "time_discrimination", "time_residual_sd")
 
 _POPULATION = normal_rule(41, 5.0)
+_LINE = np.vander(_POPULATION.normal, 2, increasing=True)
 _AT_ZERO, _AT_THREES = 20, [8, 32]  # among its nodes
 _NEWTON_STEPS = 12
 _FIT_GROUPS = 10
@@ -32,12 +36,16 @@ def response_parameters(structure: Structure, coefficients: Array) -> Array:
     shares = (structure.moments(coefficients, RESPONSES, rule)[0] - lowest) / np.where(
         highest > lowest, highest - lowest, 1
     )
-    result = np.column_stack([*_nearest_2pl(shares), shares[:, _AT_THREES]])
+    intercepts, slopes = _nearest_lines(np.stack([1 - shares, shares], axis=1))[:, 1].T
+    result = np.column_stack([slopes, -intercepts / slopes, shares[:, _AT_THREES]])
     stretch = np.gradient(
         rule.normal, _POPULATION.normal
     )  # 1, unless the latent family has a scale of its own
     for family, values in structure.items_of(coefficients, RESPONSES):
-        if (usual := family.usual_parameters(values)) is not None:
+        if (usual := family.usual_parameters(values)) is not None and structure.anchors:
+            location = structure.location(coefficients, RESPONSES)
+            result[structure.positions(family)] = on_other_scale(usual, RESPONSES, *location)
+        elif usual is not None:
             own_stretch = np.interp(usual[:, 1], rule.normal, stretch)
             shift = np.interp(usual[:, 1], rule.normal, _POPULATION.normal - rule.normal)
             result[structure.positions(family)] = np.column_stack(
@@ -46,15 +54,45 @@ def response_parameters(structure: Structure, coefficients: Array) -> Array:
     return result
 
 
-def _nearest_2pl(shares: Array) -> tuple[Array, Array]:
-    """The slopes and difficulties of the logistic regressions of the curves on ability, over the population."""
-    design, lines = np.vander(_POPULATION.normal, 2, increasing=True), np.zeros((len(shares), 2))
+class Parametric(NamedTuple):
+    """A nominal item, or with two categories a 4PL."""
+
+    lines: Array  # (categories, 2): the intercept and the slope of each one's log-odds against the first
+    asymptotes: tuple[float, float]
+    rmsd: float  # of its chances from the fit's
+
+
+def nearest_parametric(structure: Structure, coefficients: Array) -> list[Parametric]:
+    """For each response, on the reported scale."""
+    rule, found = association.curve_rule(structure, coefficients, RESPONSES, _POPULATION.normal), {}
+    usual = response_parameters(structure, coefficients)
+    for family, values in structure.items_of(coefficients, RESPONSES):
+        chances, is_usual = family.probabilities(values, rule), family.usual_parameters(values) is not None
+        for k, own, lines in zip(structure.positions(family), chances, _nearest_lines(chances), strict=True):
+            slope, difficulty, lower, upper = usual[k] if is_usual else (0, 0, 0, 1)
+            if upper - lower < 1 and slope:
+                lines[1] = -slope * difficulty, slope
+            fitted = softmax(lines @ _LINE.T, axis=0) * (upper - lower)
+            fitted[:2] += [[1 - upper], [lower]]
+            rmsd = np.sqrt(((fitted - own) ** 2).mean(axis=0) @ _POPULATION.weights)
+            found[k] = Parametric(lines, (float(lower), float(upper)), float(rmsd))
+    return [found[k] for k in sorted(found)]
+
+
+def _nearest_lines(chances: Array) -> Array:
+    """The multinomial logistic regressions of chances (items, categories, nodes) on ability, over the population.
+
+    They are (items, categories, 2), as in `Parametric`.
+    """
+    count, steps = len(chances), chances.shape[1] - 1
+    lines = np.zeros((count, steps + 1, 2))
     for _ in range(_NEWTON_STEPS):
-        fitted = expit(lines @ design.T)
-        information = np.einsum("jq,qa,qb->jab", _POPULATION.weights * fitted * (1 - fitted), design, design)
-        slopes = (_POPULATION.weights * (shares - fitted)) @ design
-        lines += np.linalg.solve(information + 1e-12 * np.eye(2), slopes[:, :, None])[:, :, 0]
-    return lines[:, 1], -lines[:, 0] / lines[:, 1]
+        fitted = softmax(lines @ _LINE.T, axis=1)[:, 1:]
+        spread = fitted[:, :, None] * (np.eye(steps)[:, :, None] - fitted[:, None]) * _POPULATION.weights
+        information = np.einsum("jcdq,qa,qb->jcadb", spread, _LINE, _LINE).reshape(count, 2 * steps, -1)
+        slopes = ((_POPULATION.weights * (chances[:, 1:] - fitted)) @ _LINE).reshape(count, -1, 1)
+        lines[:, 1:] += np.linalg.solve(information + 1e-12 * np.eye(2 * steps), slopes).reshape(count, -1, 2)
+    return lines
 
 
 def time_parameters(structure: Structure, coefficients: Array, lows: Array) -> Array:
@@ -67,10 +105,9 @@ def time_parameters(structure: Structure, coefficients: Array, lows: Array) -> A
     )
     rescaled = np.column_stack([means[:, _AT_ZERO], slopes, np.sqrt(variances)])
     for family, values in structure.items_of(coefficients, TIMES):
-        if (usual := family.usual_parameters(values)) is not None and np.allclose(
-            rule.normal, _POPULATION.normal
-        ):
-            rescaled[structure.positions(family)] = usual
+        if (usual := family.usual_parameters(values)) is not None and not structure.latent.OWN_SCALE:
+            location = structure.location(coefficients, SLOWNESS)
+            rescaled[structure.positions(family)] = on_other_scale(usual, TIMES, *location)
     logs = rescaled * np.array(structure.decades)[:, None]
     return np.column_stack([10 ** (lows + logs[:, 0]), np.log(10) * logs[:, 1:]])
 

@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_spfa._analysis.association import rule_for
 from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, PACING, RESPONSES, TIMES, Structure
+from bayes_spfa._families import ABILITY, PACING, RESPONSES, SLOWNESS, TIMES, Structure
 from bayes_spfa._likelihood import Sample
 
 #: A slope over a standard normal variable is exact for a cubic between these points.
@@ -19,8 +20,10 @@ _PERSONS = 2000
 
 
 def loadings(structure: Structure, coefficients: Array) -> Array:
-    """The rise in each time's mean natural log for an SD of pacing, over the population."""
+    """The rise in each time's mean natural log for an SD of pacing, over a standard normal slowness."""
     rule, result = normal_rule(17, 4.0), np.empty(len(structure.time_names))
+    if structure.anchors:
+        rule = replace(rule_for(structure, coefficients, SLOWNESS, rule.normal), weights=rule.weights)
     centre, sd = structure.pacing_scale(coefficients)
     for family, values in structure.items_of(coefficients, TIMES):
         chances = family.probabilities(values, rule)
@@ -64,7 +67,7 @@ def with_ability(structure: Structure, coefficients: Array) -> float:
     assert structure.link is not None
     link = structure.of_family(structure.link, coefficients)
     if not structure.latent.OWN_SCALE:
-        return float(np.tanh(link.item()))
+        return float(np.tanh(link[0, 0]))
     joint = structure.link.table(link, structure.grid_of(structure.link))[0] * structure.node_weights(
         coefficients
     ).sum(0)

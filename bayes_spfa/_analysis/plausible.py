@@ -34,7 +34,9 @@ def plausible_values(
                 found = likelihood.posteriors(tables, joint=True)
             shares = (_mixed(keys[place] + salts[number]) >> np.uint64(11)) / 2.0**53
             for axis, picked in enumerate(found.draw(shares[:axes])):
-                values[axis, number, place] = within_nodes(tables.margins[axis], picked, shares[axes + axis])
+                mean, sd = fine.location(ensemble.draws[draw], axis)
+                standard = within_nodes(tables.margins[axis], picked, shares[axes + axis])
+                values[axis, number, place] = mean + sd * standard
     return pd.DataFrame(
         {
             f"{factor.name}_{k + 1}": values[factor.axis, k]

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_spfa._basics.compiled import compiled
-from bayes_spfa._basics.quadrature import rule_at
 from bayes_spfa._basics.splines import basis
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells
@@ -52,13 +51,7 @@ def new_persons(
         pattern = replace(pattern, groups=donors.groups, covariates=donors.covariates)
     nodes = _prior_nodes(fine, coefficients, pattern, rng)
     sample = _simulate(fine, coefficients, pattern, nodes, limit_table(structure, fitted), rng)
-    latent = structure.latent_coefficients(coefficients)
-    scales = [
-        fine.latent.to_normal(latent, axis, rule_at(rule.normal))[0] for axis, rule in enumerate(fine.grid)
-    ]
-    scales += [fine.node_scores(coefficients, PACING)[0]] if fine.pacing else []
-    scales += [factor.rule.normal for factor in fine.domain_factors]
-    return sample, np.array([scale[own] for scale, own in zip(scales, nodes, strict=True)])
+    return sample, np.array([fine.node_points(coefficients, axis)[own] for axis, own in enumerate(nodes)])
 
 
 def posterior_nodes(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -9,16 +10,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from bayes_spfa._analysis.residuals import flagged_items, times_to_drop
 from bayes_spfa._api.fit import Fit
 from bayes_spfa._basics.arguments import seed_of, whole
+from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data import Data
 from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.parallel import Executor
-from bayes_spfa._families import Structure
+from bayes_spfa._families import TIMES, Structure
+from bayes_spfa._families.anchors import Anchors
+from bayes_spfa._fit import Fitted, store
+from bayes_spfa._fit.anchor_tables import anchors_of_table
 from bayes_spfa._fit.draws import from_idata, laplace
 from bayes_spfa._fit.idata import prior_only
-from bayes_spfa._fit.pacing import rising_with_ability, with_pacing
+from bayes_spfa._fit.pacing import rising_with_ability, with_anchored_pacing, with_pacing
 from bayes_spfa._fit.setup import Setup
 from bayes_spfa._fit.spec import FLAGGED, item_of_variables, with_categories
 from bayes_spfa._pml.em import MAX_ITERATIONS
@@ -48,9 +55,9 @@ class Model(Setup):
     smoothing : {"auto", "cv", "bayes"} or dict
         How the smoothing parameters are found. A dictionary gives a number or a rule for each of "times",
         "responses" and "copula". It may also give the normal scale's further ones, as `Fit.smoothing` does.
-    family : {"spline", "baseline", "updated"} or dict
+    family : {"auto", "spline", "baseline", "updated"} or dict
         A dictionary mixes "times" (spline, lognormal, quintic), "responses" (spline, 2pl, 4pl) and "latent"
-        (copula, normal, mixture).
+        (copula, normal, mixture). "auto" is "spline", or the families of the anchors.
     penalty : {"software", "printed"}
         The roughness of a time: that of the authors' software, or the formula in their paper.
     prior : {"default", "paper"}
@@ -71,6 +78,12 @@ class Model(Setup):
     pacing : "auto" or bool
         Whether the times have a second factor: on which items a person spends them. "auto" adds it if the data show
         it, to a model with splines on the normal scale. The paper's models get it only if it is True.
+    anchors : Fit, path or DataFrame, optional
+        An earlier fit, its folder, or a table of 2PL and log-normal parameters. Items of the same name keep their
+        curves, and so fix the scale; the other items and the population's means and SDs are estimated on it. See
+        `Fit.population` and `Fit.drift`. The basis, the scale and pacing are those of the anchors.
+    anchors_except : list of str, optional
+        Items, or sides of them, that are calibrated anew although ``anchors`` has them.
 
     Examples
     --------
@@ -89,7 +102,7 @@ class Model(Setup):
         quadrature: str | int = "auto",
         monotone: str | Iterable[str] | None = "auto",
         smoothing: str | float | Mapping[str, str | float] = "auto",
-        family: str | Mapping[str, str] = "spline",
+        family: str | Mapping[str, str] = "auto",
         penalty: str = "software",
         prior: str = "default",
         scale: str = "auto",
@@ -97,9 +110,16 @@ class Model(Setup):
         free: str | Iterable[str] | None = None,
         monotone_except: str | Iterable[str] | None = None,
         pacing: str | bool = "auto",
+        anchors: Any = None,
+        anchors_except: str | Iterable[str] | None = None,
         **unknown: Any,
     ) -> None:
-        keys = {"basis": basis, "quadrature": quadrature, "monotone": monotone, "smoothing": smoothing}
+        keys: dict[str, Any] = {
+            "basis": basis,
+            "quadrature": quadrature,
+            "monotone": monotone,
+            "smoothing": smoothing,
+        }
         keys |= {
             "copula_basis": copula_basis,
             "family": family,
@@ -108,6 +128,9 @@ class Model(Setup):
             "scale": scale,
         }
         keys |= {"dependent": dependent, "free": free, "monotone_except": monotone_except, "pacing": pacing}
+        if anchors is not None and isinstance(data, Data):
+            keys["anchors"] = _anchors(anchors, data)
+        keys["anchors_except"] = anchors_except
         super().__init__(data, **keys, **unknown)
         self._penalized: Fit | None = None
 
@@ -171,7 +194,7 @@ class Model(Setup):
                 draws = laplace(Fit(self, found, seed, {})._refit, (), _FLAG_DRAWS, 0)
                 if not (
                     more := flagged_items(Fit(self, found, seed, {}, draws).residual_correlations())
-                    - have.keys()
+                    - {*have, *found.structure.anchored(TIMES)}
                 ):
                     break
                 found = self._estimated(
@@ -257,6 +280,7 @@ class Model(Setup):
             fitted = data.time_items + data.response_items
             sides = (*fitted, *item_of_variables(data))
             left = {"monotone": sides, "monotone_except": sides, "free": fitted, "dependent": data.time_items}
+            left["anchors_except"] = sides
             lists = {key: own for key, own in model.settings.items() if isinstance(own, list)}
             kept: dict[str, Any] = {
                 key: [name for name in own if name in left[key]] for key, own in lists.items()
@@ -347,8 +371,24 @@ class Model(Setup):
         if spec.looks_for_pacing(structure):
             options = {"always": spec.pacing is True, "auto_quadrature": spec.quadrature == "auto"}
             structure = with_pacing(structure, self._sample, checkpoint=steps, **options)
+        elif spec.anchors and spec.anchors.have_pacing:
+            structure = with_anchored_pacing(structure, self._sample, spec.quadrature == "auto")
         rules = {name: "auto" if rule == "bayes" else rule for name, rule in spec.rules(structure).items()}
         return rising_with_ability(run(structure, smoothing=rules, checkpoint=steps))
 
     def _start(self, **options: Any) -> Fit:
         return self._penalized or self.fit(**options)
+
+
+def _anchors(given: Any, data: Data) -> Anchors:
+    if isinstance(given, Anchors):  # from `Model.settings`
+        return given
+    if isinstance(given, Fitted):
+        return given._warned()._as_anchors(data, "the earlier fit")
+    if isinstance(given, str | os.PathLike) and (path := Path(given).expanduser()).is_dir():
+        return store.load(path, Setup, Fitted)._warned()._as_anchors(data, f"the fit {path.resolve().name!r}")
+    if isinstance(given, str | os.PathLike | pd.DataFrame):
+        return anchors_of_table(given)
+    raise InputError(
+        f"anchors must be a fit, the folder of a saved fit, or a table of parameters, not a {type(given).__name__}."
+    )

@@ -13,8 +13,9 @@ import pytensor.tensor as pt
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.compat import quiet_import
-from bayes_spfa._bayes.ops import Compiled, MarginalLoglik
+from bayes_spfa._bayes.ops import Compiled, FamilyTable, MarginalLoglik
 from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, NO_FOLDS, Posterior
+from bayes_spfa._families import Family
 from bayes_spfa._families.layout import PARTS
 from bayes_spfa._families.priors import Prior
 
@@ -46,7 +47,7 @@ def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_lik
                 _random_walk(
                     prior, values, factors[family.part] if posterior.has_random_weight(prior) else None
                 )
-        tables = [_table(family, model, structure.grid_of(family), "") for family in structure.items]
+        tables = [_table(family, model, structure.grid_of(family), "") for family in structure.of_rows]
         if structure.held_axes:
             pm.Potential(NO_FOLDS, pt.zeros(()))
         if with_likelihood:
@@ -58,7 +59,7 @@ def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_lik
 def person_loglik(posterior: Posterior, model: Any) -> Any:
     """Every person's unweighted log-likelihood, as a differentiable tensor."""
     structure, persons = posterior.structure, np.arange(len(posterior.sample.weights))
-    tables = [_table(family, model, structure.grid_of(family), "person_") for family in structure.items]
+    tables = [_table(family, model, structure.grid_of(family), "person_") for family in structure.of_rows]
     return _loglik(posterior, model, tables, persons, "person_")[1]
 
 
@@ -78,7 +79,7 @@ def _loglik(
     structure = posterior.structure
     tables = {"nodes": _table(structure.latent, model, structure.grid, prefix)}
     for kind in structure.kinds:
-        own = [table for table, f in zip(item_tables, structure.items, strict=True) if f.kind == kind]
+        own = [table for table, f in zip(item_tables, structure.of_rows, strict=True) if f.kind == kind]
         tables[PARTS[kind]] = pt.concatenate(own)
     tables |= {
         family.part: _table(family, model, structure.grid_of(family), prefix) for family in structure.further
@@ -103,6 +104,9 @@ class _Backend:
 
     def call(self, function: str, shapes: list[tuple[int | None, ...]], values: Any, *constants: Any) -> Any:
         return Compiled(function, *shapes).outputs(values, *map(self.constant, constants))[0]
+
+    def evaluated(self, family: Family, values: Any, grid: Any, shape: tuple[int, int]) -> Any:
+        return FamilyTable(family, grid, shape)(values)
 
 
 def _table(family: Any, model: Any, grid: Any, prefix: str) -> Any:

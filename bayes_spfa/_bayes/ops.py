@@ -1,4 +1,4 @@
-"""The PyTensor Ops: one for all compiled functions and one for the likelihood, with analytic gradients."""
+"""The PyTensor Ops, with their gradients: for compiled functions, for the likelihood, and for tables made in Python."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from bayes_spfa._basics.types import Tables
 from bayes_spfa._bayes import kernels
 from bayes_spfa._bayes.compat import with_gradient
 from bayes_spfa._execution.checkpoint import fingerprint
+from bayes_spfa._families import Family
 from bayes_spfa._likelihood import Likelihood
 
 
@@ -120,6 +121,35 @@ class MarginalLoglik(Op):
             cell[0] = found
 
 
+def _table_pullback(op: FamilyTable, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    if len(inputs) > 1:
+        return [grad_not_implemented(op, k, each) for k, each in enumerate(inputs)]
+    return [op(*inputs, *cotangents)]
+
+
+@with_gradient(_table_pullback)
+class FamilyTable(Op):
+    """From a family's coefficients to its table, as a matrix; or from those and the counts to its gradient."""
+
+    def __init__(self, family: Family, grid: Any, shape: tuple[int, int]) -> None:
+        self.family, self.grid, self.shape = family, grid, shape
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor_variable(value) for value in inputs]
+        shape = self.shape if len(tensors) == 1 else tensors[0].type.shape
+        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape)])
+
+    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+        values, *counts = inputs
+        with np.errstate(all="ignore"):
+            table, gradient = self.family.evaluate(values.reshape(1, -1), self.grid)
+            found = gradient(counts[0].reshape(table.shape)) if counts else table
+        output_storage[0][0] = np.ascontiguousarray(found).reshape(values.shape if counts else self.shape)
+
+
 @cache
 def _source_digest() -> str:
     """PyTensor's cache would otherwise serve machine code that an older release compiled."""
@@ -141,8 +171,9 @@ def _numba_dispatch(op: Compiled, node: Any, **options: Any) -> tuple[Any, str]:
     return numba_njit(several if len(node.outputs) > 1 else single), f"{op.function}_{_source_digest()}"
 
 
+@register_funcify_and_cache_key(FamilyTable)
 @register_funcify_and_cache_key(MarginalLoglik)
-def _numba_callback(op: MarginalLoglik, node: Any, **options: Any) -> tuple[Any, None]:
+def _numba_callback(op: Op, node: Any, **options: Any) -> tuple[Any, None]:
     """The terms run in Python, around a kernel that is compiled already. So object mode is no cause for a warning."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")

@@ -77,6 +77,8 @@ def fit(
 
     out = check_target(out)
     data_keys, model_keys = settings(spec, flags)
+    if isinstance(anchors := model_keys.get("anchors"), str):
+        _protect(out, Path(anchors).expanduser())
     model = bs.Model(bs.read_data(data, **data_keys), **model_keys)
     job = Job(method.value, seed, draws, chains, starts, max_iterations, drop_flagged, workers, scheduler)
     with bs.show_progress():

@@ -107,6 +107,8 @@ def _further_tables(fit: Fit) -> dict[str, Callable[[], pd.DataFrame]]:
         "dependence": structure.dependent,
         "domains": structure.domains,
         "subscores": structure.domains,
+        "population": structure.anchors,
+        "drift": structure.anchors,
     }
     return {name: getattr(fit, name) for name, own in {"items": True, **applies}.items() if own}
 
@@ -146,6 +148,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         "version": __version__,
     }
     found |= {"domains": fit.domains().to_dict("records")} if data.domains else {}
+    found |= {"population": fit.population().to_dict("records")} if fit._structure.anchors else {}
     return found | ({"sampler": fit.sampler} if fit.sampler else {})
 
 
@@ -163,7 +166,8 @@ def _key(model: Model, job: Job) -> str:
     values = [own.to_numpy() for own in arrays.variables.values()]
     plain = [array.tolist() if array.dtype == object else array for array in values]
     steps = job.seed, job.starts, job.max_iterations, job.drop_flagged
-    return fingerprint(__version__, meta, *plain, model.settings, steps)
+    anchors = model._spec.anchors.parts if model._spec.anchors else []
+    return fingerprint(__version__, meta, *plain, model.settings, steps, *anchors)
 
 
 def _resumed(out: Path, marker: Path) -> Fit | None:

@@ -72,6 +72,9 @@ class Backend(Protocol):
     def call(self, function: str, shapes: list[tuple[int | None, ...]], values: Any, *constants: Any) -> Any:
         """The first output of the compiled function of that name in ``_bayes.kernels``."""
 
+    def evaluated(self, family: Family, values: Any, grid: Any, shape: tuple[int, int]) -> Any:
+        """The family's own `Family.table` as a matrix, with its own `Family.gradient`."""
+
 
 @dataclass(frozen=True, eq=False)
 class Family(ABC):

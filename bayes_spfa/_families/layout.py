@@ -20,12 +20,13 @@ from bayes_spfa._basics.quadrature import (
     uniform_rule,
 )
 from bayes_spfa._basics.types import Array
+from bayes_spfa._families.anchors import Anchor, Anchored, Anchors, Population
 from bayes_spfa._families.base import Family, Items, Latent, Request
 from bayes_spfa._families.by_score import OrderedByScore
 from bayes_spfa._families.domains import DomainLinks, DomainShifts
 from bayes_spfa._families.factors import ABILITY, FACTORS, KIND_NAMES, KINDS, PACING, RESPONSES, TIMES, Factor
 from bayes_spfa._families.latent import OneFactor
-from bayes_spfa._families.pacing import Link, Loadings, Pacing, Shifts
+from bayes_spfa._families.pacing import AnchoredLink, AnchoredLoadings, Link, Loadings, Pacing, Shifts
 from bayes_spfa._families.population import Groups, Slopes
 from bayes_spfa._families.registry import FAMILIES
 from bayes_spfa._families.versions import Versions
@@ -90,6 +91,7 @@ class Layout:
     slopes: Slopes | None = None
     pacing: Pacing | None = None
     domains: tuple[tuple[str, tuple[str, ...]], ...] = ()  # each with its responses, if there are several
+    anchors: Anchors | None = None
 
     def with_quadrature(self, **changes: Any) -> Self:
         return replace(self, quadrature=replace(self.quadrature, **changes))
@@ -172,16 +174,42 @@ class Layout:
     def factors_of(self, kind: int) -> tuple[Factor, ...]:
         return tuple(factor for factor in self.factors if factor.kind == kind)
 
+    def anchored(self, kind: int) -> dict[str, Anchor]:
+        """The variables of a kind that keep their curves."""
+        known = self.anchors.of(kind) if self.anchors else {}
+        return {name: known[name] for name in self.names(kind) if name in known and name not in self.free}
+
     @cached_property
     def items(self) -> tuple[Items, ...]:
-        """Batches of like variables, each sorted by name so that the order of the columns changes nothing."""
+        """All batches of like variables, in the order of their tables' rows. A kind's anchors come last."""
+        anchored = (batch for population in self.populations.values() for batch in population.batches)
+        return tuple(sorted((*self._fitted_items, *anchored), key=lambda family: family.kind))
+
+    @cached_property
+    def populations(self) -> dict[int, Population]:
+        """By kind, for those that have anchors."""
+        batches = {kind: tuple(self._anchored_batches(kind)) for kind in self.kinds}
+        return {kind: Population.of(kind, own) for kind, own in batches.items() if own}
+
+    @cached_property
+    def of_rows(self) -> tuple[Items | Population, ...]:
+        """The families whose tables hold the variables' rows, in their order."""
+        found: list[Items | Population] = [*self._fitted_items, *self.populations.values()]
+        return tuple(sorted(found, key=lambda family: family.kind))
+
+    @cached_property
+    def _fitted_items(self) -> tuple[Items, ...]:
+        """Each batch is sorted by name, so that the order of the columns changes nothing."""
         batches: dict[_Traits, list[str]] = {}
-        for name in self.time_names:
+        times, responses = (self.anchored(kind) for kind in KINDS)
+        for name in (name for name in self.time_names if name not in times):
             categories = dict(self.dependent).get(name, 0)
             monotone = variable_label(name, TIMES) in self.monotone
             traits = _Traits(TIMES, self.basis_size, monotone, (), categories, name in self.free)
             batches.setdefault(traits, []).append(name)
         for name, scores in zip(self.response_names, self.category_scores, strict=True):
+            if name in responses:
+                continue
             monotone = variable_label(name, RESPONSES) in self.monotone
             apart = (
                 monotone and self.by_score and not (self.monotone_by_default and self._can_rise(RESPONSES))
@@ -205,7 +233,7 @@ class Layout:
     @cached_property
     def families(self) -> tuple[Family, ...]:
         """Every family that has coefficients, in the order of the coefficient vector."""
-        return *self.items, *self.further, *[self.latent] * bool(self.latent.size)
+        return *self.of_rows, *self.further, *[self.latent] * bool(self.latent.size)
 
     @cached_property
     def further(self) -> tuple[Family, ...]:
@@ -214,17 +242,21 @@ class Layout:
             (self.loadings, self.link, self.shifts),
             (self.domain_links, self.domain_shifts),
         )
-        return tuple(filter(None, (self.groups, self.slopes, *of_pacing, *of_domains)))
+        return tuple(own for own in (self.groups, self.slopes, *of_pacing, *of_domains) if own and own.size)
 
     @cached_property
     def loadings(self) -> Loadings | None:
         times = tuple(sorted(self.time_names, key=_natural))
         labels = "pacing_coefficients", "loadings", ("pacing",)
+        if self.pacing and (anchored := self.anchored(TIMES)):
+            return AnchoredLoadings(*labels, times, self.pacing, self.basis_size, frozenset(anchored))
         return Loadings(*labels, times, self.pacing, self.basis_size) if self.pacing else None
 
     @cached_property
     def link(self) -> Link | None:
         labels = "pacing_link", "link", ("pacing link",)
+        if self.pacing and TIMES in self.populations:
+            return AnchoredLink(*labels, self.pacing.link, self.is_joint)
         return Link(*labels, self.pacing.link) if self.pacing and self.is_joint else None
 
     @cached_property
@@ -280,8 +312,9 @@ class Layout:
         With domains, the axis of ability stands for all of theirs.
         """
         axes = sorted({family.kind for family in self.items if family.prior_is_penalty})
-        # Groups and covariates spread pacing out, so its variance is then not 1.
-        return (*axes, PACING) if axes and self.pacing and not self.shifts else tuple(axes)
+        # Groups and covariates spread pacing out, so its variance is then not 1. Nor is it on an anchors' scale.
+        is_standard = self.pacing and not self.shifts and TIMES not in self.populations
+        return (*axes, PACING) if axes and is_standard else tuple(axes)
 
     def rises(self, kind: int) -> bool:
         """Whether all variables of a kind are monotone."""
@@ -309,7 +342,7 @@ class Layout:
     def grid_of(self, family: Family) -> Any:
         if family is self.link:
             return self.rules[PACING], self.grid[ABILITY]
-        return self.grid[family.kind] if isinstance(family, Items) else self.grid
+        return self.grid[family.kind] if isinstance(family, Items | Population) else self.grid
 
     @cached_property
     def slices(self) -> tuple[slice, ...]:
@@ -327,9 +360,11 @@ class Layout:
             yield family, coefficients[..., place].reshape(shape)
 
     def items_of(self, coefficients: Array, kind: int) -> Iterator[tuple[Items, Array]]:
+        """Each batch of a kind, with what its methods take as coefficients."""
         for family, values in self.split(coefficients):
-            if isinstance(family, Items) and family.kind == kind:
-                yield family, values
+            if isinstance(family, Items | Population) and family.kind == kind:
+                batches = family.batches if isinstance(family, Population) else (family,)
+                yield from ((batch, values) for batch in batches)
 
     def latent_coefficients(self, coefficients: Array) -> Array:
         return coefficients[None, self.size - self.latent.size :]
@@ -377,6 +412,29 @@ class Layout:
         base = OrderedByScore.of(build, request, ranks) if in_stages else cast(Items, build(request))
         groups = len(self.groups.labels) if free and self.groups else 0
         return Versions.of(base, categories, groups) if categories or groups else base
+
+    def _anchored_batches(self, kind: int) -> Iterator[Anchored]:
+        """Their families are those of a model of these variables alone, with the settings of their calibration."""
+        anchors = self.anchored(kind)
+        for number, calibration in enumerate(sorted({own.calibration for own in anchors.values()})):
+            own = {name: each for name, each in anchors.items() if each.calibration == calibration}
+            scores = dict(zip(self.response_names, self.category_scores, strict=True))
+            settings = {name: value for name, value in calibration._asdict().items() if hasattr(self, name)}
+            settings |= {"basis_size": self.basis_size} if kind == TIMES else {}  # the kernel has one for all
+            earlier = replace(
+                self,
+                **settings | {"family": {**self.family, PARTS[kind]: calibration.family}},
+                time_names=tuple(own) if kind == TIMES else (),
+                response_names=tuple(own) if kind == RESPONSES else (),
+                category_scores=tuple(scores[name] for name in own if kind == RESPONSES),
+                monotone=frozenset(variable_label(name, kind) for name in own if own[name].monotone),
+                dependent=tuple((name, each.categories) for name, each in own.items() if each.categories),
+                anchors=None,
+            )
+            for base in earlier.items:
+                fixed = np.array([own[name].coefficients for name in base.names])
+                batch = f"anchored_{number}_{base.label}", base.part, base.names, base.rows, base.monotone
+                yield Anchored(*batch, base, fixed, calibration)
 
     def _can_rise(self, kind: int) -> bool:
         return self.family_class(PARTS[kind]).CAN_RISE and not self.bounded

@@ -7,6 +7,8 @@ Here x is the time on its splines' axis, in residual SDs. So a loading is about 
 pacing moves the time, and for a log-normal time that is all it does. The loadings are centred, so that pacing leaves
 the mean log time alone. That identifies it, and makes slowness the level. Unlike loadings on ability itself
 (Bolsinova & Tijmstra, 2018), the one correlation ρ bounds what any number of times can say about ability.
+
+Anchored times keep their loadings, which identifies pacing without any centring. Its mean and SD are then free.
 """
 
 from __future__ import annotations
@@ -19,6 +21,7 @@ import numpy as np
 
 from bayes_spfa._basics.splines import monomials
 from bayes_spfa._basics.types import Array
+from bayes_spfa._families.anchors import LOG_SD_SD, MEAN_SD
 from bayes_spfa._families.base import LOADINGS, Backend, Evaluation, Further
 from bayes_spfa._families.factors import ABILITY
 from bayes_spfa._families.formula import Formula, fisher_information, jacobian
@@ -95,8 +98,12 @@ class Loadings(_OfPacing):
     def centred(self, values: Array) -> Array:
         return values - values @ self._excluded.T @ self._excluded
 
+    def of_times(self, coefficients: Array) -> Array:
+        """The loadings, (1, times)."""
+        return self.centred(coefficients)
+
     def table(self, coefficients: Array, grid: Grid) -> Array:
-        return self.centred(coefficients).T * self._standard_times
+        return self.of_times(coefficients).T * self._standard_times
 
     def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
         excluded = backend.constant(self._excluded)
@@ -109,6 +116,33 @@ class Loadings(_OfPacing):
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         """Both x and pacing have a variance of about 1."""
         return self.centred(self.centred(np.diag(self.learnt.share)).T)[None]
+
+
+@dataclass(frozen=True, eq=False)
+class AnchoredLoadings(Loadings):
+    """The anchors' loadings are the learnt ones, and the coefficients are those of the other times."""
+
+    anchors: frozenset[str]
+
+    @cached_property
+    def _is_new(self) -> Array:
+        return np.array([name not in self.anchors for name in self.times])
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        return {"pacing_item": [name for name in self.times if name not in self.anchors]}
+
+    def centred(self, values: Array) -> Array:
+        """From a value for each time to one for each coefficient."""
+        return values[..., self._is_new]
+
+    def of_times(self, coefficients: Array) -> Array:
+        found = self.learnt.loadings[None].copy()
+        found[:, self._is_new] = coefficients
+        return found
+
+    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
+        return backend.evaluated(self, coefficients, grid, (len(self.times), self.basis_size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,13 +166,17 @@ class Link(Formula, _OfPacing):
         return np.eye(1) / _LINK_SD**2
 
     def formula(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
-        (pacing, ability), link = grid, coefficients[:, :, None]
-        residual = pacing.normal[:, None] * xp.cosh(link) - ability.normal * xp.sinh(link)
+        pacing, residual = grid[0], self._residual(xp, coefficients[:, :, None, None], grid)
         logs = (np.log(pacing.weights) + pacing.normal**2 / 2)[:, None] - residual * residual / 2
         mass = xp.exp(
             logs - logs.max(axis=1, keepdims=True)
         )  # the maximum cancels, so the whole stays analytic
         return mass / mass.sum(axis=1, keepdims=True) + _LEAST_WEIGHT
+
+    def _residual(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
+        """Of pacing given ability, in its SDs."""
+        link = coefficients[:, 0]
+        return grid[0].normal[:, None] * xp.cosh(link) - grid[1].normal * xp.sinh(link)
 
     def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
         """The gradient of a softmax, which is several times as fast as the formula's."""
@@ -158,6 +196,36 @@ class Link(Formula, _OfPacing):
 
     def mirrored(self, coefficients: Array, axis: int) -> Array:
         return -coefficients if axis == ABILITY else coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class AnchoredLink(Link):
+    """Its last coefficients are the mean and the log SD of pacing. Without ability it has no others."""
+
+    is_joint: bool
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        return {"link_parameter": ["atanh_correlation"] * self.is_joint + ["mean", "log_sd"]}
+
+    @property
+    def neutral(self) -> Array:
+        return np.array([self.start, 0, 0])[-self.size :]
+
+    @property
+    def weak_precision(self) -> Array:
+        return np.diag(np.array([_LINK_SD, MEAN_SD, LOG_SD_SD])[-self.size :] ** -2.0)
+
+    def _residual(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
+        standard = (grid[0].normal[:, None] - coefficients[:, -2]) * xp.exp(-coefficients[:, -1])
+        link = coefficients[:, 0] * self.is_joint
+        return standard * xp.cosh(link) - grid[1].normal * xp.sinh(link)
+
+    def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
+        return Formula.evaluate(self, coefficients, grid)
+
+    def mirrored(self, coefficients: Array, axis: int) -> Array:
+        return coefficients * np.array([-1 if axis == ABILITY else 1, 1, 1])[-self.size :]
 
 
 @dataclass(frozen=True, eq=False)

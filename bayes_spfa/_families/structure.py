@@ -8,11 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_spfa._basics.quadrature import Rule
+from bayes_spfa._basics.quadrature import Rule, rule_at
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._families.base import Evaluation, Family, Items
 from bayes_spfa._families.factors import PACING, RESPONSES, TIMES
 from bayes_spfa._families.layout import Layout
+from bayes_spfa._families.pacing import AnchoredLink
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class Structure(Layout):
         """The same from each family's evaluation."""
         stacked = []
         for kind, rule in enumerate(self.grid):
-            own = [found[f].table.reshape(-1, len(rule)) for f in self.items if f.kind == kind]
+            own = [found[f].table.reshape(-1, len(rule)) for f in self.of_rows if f.kind == kind]
             stacked.append(own[0] if len(own) == 1 else np.concatenate([np.zeros((0, len(rule))), *own]))
         nodes = found[self.latent].table[0] if self.latent.size else self.node_weights(np.zeros(self.size))
         further = {family.part: found[family].table for family in self.further}
@@ -54,6 +55,8 @@ class Structure(Layout):
     ) -> Tables:
         if self.pacing and not self.link:  # without ability, pacing is standard normal
             further = {**further, "link": self.rules[PACING].weights[None, :, None]}
+        if self.loadings and not self.loadings.size:  # all times are anchors
+            further = {**further, "loadings": self.loadings.table(np.zeros((1, 0)), self.grid)}
         return Tables(times, responses, nodes, grid=self.rules, **further)
 
     def carried_over(self, other: Layout, coefficients: Array) -> Array:
@@ -64,17 +67,35 @@ class Structure(Layout):
 
     def of_family(self, family: Family | None, coefficients: Array) -> Array:
         """Its coefficients, (…, variables, size)."""
-        return next(values for own, values in self.split(coefficients) if own is family)
+        return next((values for own, values in self.split(coefficients) if own is family), np.zeros((1, 0)))
+
+    def location(self, coefficients: Array, axis: int) -> tuple[float, float]:
+        """A factor's mean and SD on the reported scale. They are 0 and 1, unless anchors fix that scale."""
+        paced = axis == PACING and isinstance(self.link, AnchoredLink)
+        if (family := self.link if paced else self.populations.get(axis)) is None:
+            return 0.0, 1.0
+        mean, log_sd = self.of_family(family, coefficients)[0, -2:]
+        return float(mean), float(np.exp(log_sd))
 
     def node_scores(self, coefficients: Array, axis: int) -> tuple[Array, Array]:
-        """What a factor's nodes count as in a mean, and in a mean square, on the normal scale."""
+        """What a factor's nodes count as in a mean, and in a mean square, on the reported scale."""
         if axis >= len(self.rules):  # a domain's
             return self.grid[RESPONSES].score, self.grid[RESPONSES].square
         if axis == PACING:
             mean, sd = self.pacing_scale(coefficients)
             scores = (self.rules[axis].normal - mean) / sd
             return scores, scores**2
-        return self.latent.to_normal(self.latent_coefficients(coefficients), axis, self.grid[axis])
+        scores, squares = self.latent.to_normal(self.latent_coefficients(coefficients), axis, self.grid[axis])
+        mean, sd = self.location(coefficients, axis)
+        return mean + sd * scores, mean**2 + 2 * mean * sd * scores + sd**2 * squares
+
+    def node_points(self, coefficients: Array, axis: int) -> Array:
+        """Where a factor's nodes lie on the reported scale. On the uniform scale `node_scores` differ from that."""
+        if axis >= len(self.grid):
+            is_pacing = axis < len(self.rules)
+            return self.node_scores(coefficients, axis)[0] if is_pacing else self.grid[RESPONSES].normal
+        latent, (mean, sd) = self.latent_coefficients(coefficients), self.location(coefficients, axis)
+        return mean + sd * self.latent.to_normal(latent, axis, rule_at(self.grid[axis].normal))[0]
 
     def pacing_scale(self, coefficients: Array) -> tuple[float, float]:
         """The mean and the SD of pacing on its nodes' scale, which follows that of ability."""
@@ -83,6 +104,11 @@ class Structure(Layout):
         given = self.link.table(self.of_family(self.link, coefficients), self.grid_of(self.link))[0]
         margin, nodes = given @ self.node_weights(coefficients).sum(axis=0), self.rules[PACING].normal
         return margin @ nodes, np.sqrt(margin @ nodes**2 - (margin @ nodes) ** 2)
+
+    def pacing_loadings(self, coefficients: Array) -> Array:
+        """Of each time, in residual SDs on its splines' axis."""
+        assert self.loadings is not None
+        return self.loadings.of_times(self.of_family(self.loadings, coefficients))[0, self.sorted_times]
 
     def pacing_rows(self, coefficients: Array) -> Array:
         """What pacing multiplies in each time's log-density, as B-spline coefficients: (times, basis)."""
@@ -109,7 +135,7 @@ class Structure(Layout):
     def split_counts(self, counts: Tables) -> Iterator[Array]:
         """The counts of each family, in the shape of its table."""
         starts = [0, 0]
-        for family in self.items:
+        for family in self.of_rows:
             first, table = starts[family.kind], (counts.times, counts.responses)[family.kind]
             starts[family.kind] += family.rows * len(family.names)
             yield table[first : starts[family.kind]].reshape(len(family.names), family.rows, -1)
@@ -162,14 +188,15 @@ class Structure(Layout):
     def oriented(self, coefficients: Array) -> Array:
         """The mirror image, if need be, in which slowness rises with the times and ability with the scores.
 
-        Pacing runs as it did where the fit began.
+        Pacing runs as it did where the fit began. Anchors leave no choice.
         """
         for kind in self.kinds:
             if not self.rises(kind) and self.runs_backwards(coefficients, kind):
                 parts = [family.mirrored(values, kind) for family, values in self.split(coefficients)]
                 if all(part is not None for part in parts):
                     coefficients = np.concatenate([part.ravel() for part in parts])
-        if self.loadings and self.of_family(self.loadings, coefficients)[0] @ self.loadings.neutral < 0:
+        loadings = None if TIMES in self.populations else self.loadings
+        if loadings and self.of_family(loadings, coefficients)[0] @ loadings.neutral < 0:
             coefficients = self.with_pacing_reversed(coefficients)
         return coefficients
 

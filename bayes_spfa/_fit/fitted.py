@@ -28,6 +28,7 @@ from bayes_spfa._fit.items import ItemResults
 from bayes_spfa._fit.observed import ObservedResults
 from bayes_spfa._fit.pacing import note_on_twins
 from bayes_spfa._fit.persons import PersonResults
+from bayes_spfa._fit.scale import ScaleResults
 from bayes_spfa._fit.setup import Setup
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.estimate import Estimate
@@ -35,7 +36,9 @@ from bayes_spfa._pml.resampling import Refit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fitted(CurveResults, ItemResults, PersonResults, ObservedResults, DifResults, DomainResults):
+class Fitted(
+    CurveResults, ItemResults, PersonResults, ObservedResults, DifResults, DomainResults, ScaleResults
+):
     """An estimate and its draws, if it has any. Plots, the report and the store need no more than this."""
 
     model: Setup

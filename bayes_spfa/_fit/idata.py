@@ -131,7 +131,7 @@ def _parameters(structure: Structure, coefficients: Array, variables: dict[str, 
         coords[f"{word}_item"] = list(structure.names(kind))
     if structure.pacing:
         arrays["pacing_loading"] = ("time_item",), each(pacing.loadings)
-    if structure.link:
+    if structure.pacing and structure.is_joint:
         arrays["pacing_correlation"] = (), each(pacing.with_ability)
     if structure.domains:
         arrays["domain_correlation"] = ("domain_pair",), each(domains.correlations)

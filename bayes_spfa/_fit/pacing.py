@@ -93,6 +93,22 @@ def with_pacing(
     return replace(structure, pacing=Pacing(**fields))
 
 
+def with_anchored_pacing(structure: Structure, sample: Sample, auto_quadrature: bool) -> Structure:
+    """The anchors tell which dimension it is. The other times start without a loading."""
+    sample = without_strays(subsample(sample), structure)
+    plain = refinement.first_guess(structure, sample) if auto_quadrature else structure
+    coefficients = begun(_objective(plain, sample), sample, None).climb(*_ROUGH).point.coefficients
+    nothing = np.zeros((1, len(structure.time_names)))
+    learnt, anchors = (
+        _learnt(plain, coefficients, sample, nothing[0], _LINK, nothing[:0]),
+        plain.anchored(TIMES),
+    )
+    for name, place in zip(structure.time_names, structure.sorted_times, strict=True):
+        if name in anchors:
+            learnt.loadings[place], learnt.mean[place], learnt.sd[place] = anchors[name].pacing
+    return replace(structure, pacing=learnt)
+
+
 def _search(structure: Structure, sample: Sample, always: bool, auto_quadrature: bool) -> Result:
     """The fields of `Pacing`, or nothing."""
     plain = structure.without_domains  # which hardly change what the times leave
@@ -148,7 +164,11 @@ def _rough_fit(
 def rising_with_ability(found: Estimate) -> Estimate:
     """The same fit, with pacing reversed if it has come to fall with ability."""
     structure = found.structure
-    if structure.pacing is None or _link(structure, found.best.coefficients) >= 0:
+    if (
+        structure.pacing is None
+        or TIMES in structure.populations
+        or _link(structure, found.best.coefficients) >= 0
+    ):
         return found
     optima = []
     for optimum in found.optima:

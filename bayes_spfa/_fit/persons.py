@@ -18,7 +18,9 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._data.cells import RAPID
 from bayes_spfa._data.contents import effort_counts
+from bayes_spfa._data.ranges import on_ranges
 from bayes_spfa._families import RESPONSES
+from bayes_spfa._fit.anchoring import time_ranges
 from bayes_spfa._fit.results import Results
 from bayes_spfa._likelihood import Sample
 
@@ -228,6 +230,8 @@ class PersonResults(Results):
         return persons
 
     def _persons(self, new: Any, overrides: dict[str, Any]) -> tuple[Data, Sample]:
+        if isinstance(new, Data) and (anchors := self._ensemble.structure.anchors):
+            new = on_ranges(new, time_ranges(anchors))
         data = new if isinstance(new, Data) else self.data
         if isinstance(new, Data):
             parts = ("responses", "times", "groups", "terms")

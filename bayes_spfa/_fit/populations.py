@@ -20,7 +20,9 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
+from bayes_spfa._fit.draws import CURVATURE_STEPS
 from bayes_spfa._fit.results import Results
+from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.resampling import Refit
 
 _DRAWS = 400
@@ -59,6 +61,8 @@ class PopulationResults(Results):
 
     def groups(self, level: float = LEVEL) -> pd.DataFrame:
         """Each group's latent distribution, on the scale on which the weighted whole is standard normal.
+
+        With ``anchors`` it is on their scale, and the errors leave out the link error that `population` gives.
 
         Parameters
         ----------
@@ -247,7 +251,11 @@ class PopulationResults(Results):
 
     @cached_property
     def _linearisation(self) -> Linearisation:
-        return Linearisation(self._refit)
+        """Under anchors a mean's error includes that of the whole, which new items absorb if their curves are held."""
+        refit = self._refit
+        if not refit.structure.anchors:
+            return Linearisation(refit)
+        return Linearisation(refit, Curvature(refit.objective(), refit.start, CURVATURE_STEPS))
 
     @cached_property
     def _group_values(self) -> tuple[Array, Spread]:

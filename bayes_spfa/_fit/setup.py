@@ -8,7 +8,9 @@ from typing import Any
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data import Data
 from bayes_spfa._data.labels import listing
+from bayes_spfa._data.ranges import on_ranges
 from bayes_spfa._families import Structure
+from bayes_spfa._fit.anchoring import time_ranges
 from bayes_spfa._fit.spec import ModelSpec
 from bayes_spfa._likelihood import Sample
 
@@ -17,7 +19,8 @@ class Setup:
     def __init__(self, data: Data, **keys: Any) -> None:
         if not isinstance(data, Data):
             raise InputError(f"Model takes the result of read_data, not a {type(data).__name__}.")
-        self._data, self._spec = data, ModelSpec.checked(data, **keys)
+        self._spec = ModelSpec.checked(data, **keys)
+        self._data = data = on_ranges(data, time_ranges(self._spec.anchors)) if self._spec.anchors else data
         self._sample = Sample.of(
             data.times, data.responses, data.weights, groups=data.groups, covariates=data.covariates
         )
@@ -25,7 +28,7 @@ class Setup:
 
     @property
     def data(self) -> Data:
-        """What the model is fitted to."""
+        """What the model is fitted to. An anchor's times are on the range of its calibration."""
         return self._data
 
     @property
@@ -47,6 +50,7 @@ class Setup:
         parts += [f"regression on {listing(structure.slopes.terms, 3)}"] if structure.slopes else []
         parts += [f"dependent times of {listing(dict(structure.dependent), 3)}"] * bool(structure.dependent)
         parts += [f"free {listing(sorted(structure.free), 3)}"] * bool(structure.free)
+        parts += [f"{len(spec.anchors.variables)} of the variables anchored"] if spec.anchors else []
         smoothing = ", ".join(f"{part} {spec.smoothing[part]}" for part in structure.smoothed_parts)
         return [
             f"Model: {', '.join(parts)}; {structure.size:,} coefficients; {self.data.n_persons:,} persons"

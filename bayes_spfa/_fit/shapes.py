@@ -24,14 +24,17 @@ def shape_notes(refit: Refit, posterior_mean: Array | None) -> list[str]:
 
 
 def by_variable(structure: Structure, batches: list[Array]) -> pd.Series:
-    """A value per variable from an array per family: times, responses, and then the latent density."""
+    """A value per variable from an array per family: times, responses, and then the latent density.
+
+    An anchor has no coefficients, and gets 0.
+    """
     found: dict[str, Any] = {}
     for family, values in zip(structure.families, batches, strict=True):
         suffix = f":{family.part[:-1]}" if family in structure.items else ""
         found |= {name + suffix: value for name, value in zip(family.names, values, strict=True)}
     others = [family.names[0] for family in structure.families if family not in structure.items]
     order = [*variable_labels(structure), *others]
-    return pd.Series(found)[order].rename_axis("variable")
+    return pd.Series(found).reindex(order, fill_value=values.dtype.type(0)).rename_axis("variable")
 
 
 def _unbounded(refit: Refit) -> list[str]:
@@ -61,7 +64,8 @@ def _bends(refit: Refit, posterior_mean: Array | None) -> list[str]:
     pooled = objective.likelihood.evaluate(structure.tables(point), level).pooled
     for factor in (factor for kind in reversed(structure.kinds) for factor in structure.curve_factors(kind)):
         mean, square = structure.node_scores(point, factor.axis) @ pooled[factor.axis] / objective.n
-        sd = np.sqrt(abs(square - mean**2))
+        centre, unit = structure.location(point, factor.axis)
+        mean, sd = (mean - centre) / unit, np.sqrt(abs(square - mean**2)) / unit
         if max(abs(mean), abs(sd - 1)) > _MOST_BENT:
             found.append(
                 f"At the {where} {factor.name} has mean {mean:.2f} and SD {sd:.2f} in this sample, not 0 "

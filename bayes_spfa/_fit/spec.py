@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from copy import copy
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -15,13 +16,15 @@ from bayes_spfa._basics.errors import InputError, warn_user
 from bayes_spfa._data import Data
 from bayes_spfa._data.keys import check_keys
 from bayes_spfa._data.labels import listing, suggestion
-from bayes_spfa._families import FAMILIES, Quadrature, Structure
+from bayes_spfa._families import FAMILIES, TIMES, Quadrature, Structure
+from bayes_spfa._families.anchors import Anchors
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
 from bayes_spfa._families.layout import PARTS, variable_label
 from bayes_spfa._families.pacing import FEWEST_TIMES, MOST_PACING_NODES
 from bayes_spfa._families.population import Groups, Slopes
 from bayes_spfa._families.registry import SCALES, weight_names
 from bayes_spfa._families.warp import Warp
+from bayes_spfa._fit import anchoring
 from bayes_spfa._likelihood import Sample
 
 NAMED_FAMILIES = {
@@ -42,7 +45,7 @@ MOST_HESSIAN_BYTES = 8e9
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """Checked settings, in forms that JSON holds. ``docs/specification.md`` describes each."""
+    """Checked settings, in forms that JSON holds, but for the anchors. ``docs/specification.md`` describes each."""
 
     basis: int
     copula_basis: int | None  # None if it is ``basis``
@@ -57,6 +60,8 @@ class ModelSpec:
     free: tuple[str, ...]
     monotone_except: tuple[str, ...]
     pacing: bool | str
+    anchors_except: tuple[str, ...] = ()
+    anchors: Anchors | None = None  # those that the model uses
 
     @classmethod
     def checked(cls, data: Data, **keys: Any) -> ModelSpec:
@@ -69,23 +74,42 @@ class ModelSpec:
                 "quadrature", int(quadrature) if isinstance(quadrature, str) else quadrature, *NODES_RANGE
             )
         basis, copula_basis = (_given_basis(key, keys.get(key, "auto")) for key in ("basis", "copula_basis"))
+        free, excepted = _free(keys.get("free"), data), keys.get("anchors_except")
+        excepted, anchors = _items_or_sides("anchors_except", excepted, data), keys.get("anchors")
+        if anchors is not None:
+            anchors = anchoring.checked(
+                anchoring.matched(anchors, data, _variables(free + excepted, data)), data
+            )
+        elif excepted:
+            raise InputError(
+                "anchors_except releases some of the anchors, but there are none. Give anchors too."
+            )
         spec = cls(
             basis or PAPERS_BASIS,
             copula_basis or basis or PAPERS_BASIS,
             quadrature,
             _monotone(keys.get("monotone"), data),
             _smoothing(keys.get("smoothing", "auto")),
-            _family(keys.get("family", "spline")),
+            _family(keys.get("family", "auto"), anchoring.inherited(anchors)),
             choice("penalty", keys.get("penalty", "software"), ("software", "printed")),
             choice("prior", keys.get("prior", "default"), ("default", "paper")),
             choice("scale", keys.get("scale", "auto"), ("auto", *SCALES)),
             _dependent(keys.get("dependent"), data),
-            _free(keys.get("free"), data),
+            free,
             _items_or_sides("monotone_except", keys.get("monotone_except"), data),
-            _pacing(keys.get("pacing", "auto"), data),
+            _pacing(keys.get("pacing", "auto"), data, anchors),
+            excepted,
+            anchors,
         )
-        if basis is None and spec.resolved_scale == "normal":
-            spec = replace(spec, basis=_basis_for(data))
+        splines = (
+            [own.calibration for own in anchors.variables if own.calibration.family == "spline"]
+            if anchors
+            else []
+        )
+        if splines and spec.scale == "auto" and splines[0].scale != spec.resolved_scale:
+            spec = replace(spec, scale="uniform" if splines[0].scale == "uniform" else "auto")
+        if basis is None and (splines or spec.resolved_scale == "normal"):
+            spec = replace(spec, basis=splines[0].basis_size if splines else _basis_for(data))
         if spec.copula_basis == spec.basis:
             spec = replace(spec, copula_basis=None)
         return spec._on_one_scale()
@@ -137,7 +161,9 @@ class ModelSpec:
         return {name: self.smoothing.get(name, "auto") for name in structure.weight_names}
 
     def looks_for_pacing(self, structure: Structure) -> bool:
-        """The rule "auto" leaves the paper's models as they are."""
+        """The rule "auto" leaves the paper's models as they are. Anchored times bring their own, or none."""
+        if TIMES in structure.populations:
+            return False
         if self.pacing == "auto":
             return structure.on_normal_scale and len(structure.time_names) >= FEWEST_TIMES
         return bool(self.pacing)
@@ -145,9 +171,14 @@ class ModelSpec:
     def to_dict(self) -> dict[str, Any]:
         """The optional keys are there only if they are set."""
         keys = {
-            name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()
+            name: list(value)
+            if isinstance(value, tuple)
+            else copy(value)
+            if isinstance(value, dict)
+            else value
+            for name, value in vars(self).items()
         }
-        optional = ("copula_basis", "dependent", "free", "monotone_except")
+        optional = ("copula_basis", "dependent", "free", "monotone_except", "anchors_except", "anchors")
         return {name: value for name, value in keys.items() if value or name not in optional}
 
     def structure(self, data: Data, sample: Sample) -> Structure:
@@ -194,7 +225,7 @@ class ModelSpec:
         if data.time_items and structure.family_class("times").WARPED:
             weights = np.ones(data.n_persons) if data.weights is None else data.weights
             structure = replace(structure, warp=Warp.learn(data.times, weights))
-        return structure
+        return anchoring.with_anchors(structure, self.anchors) if self.anchors else structure
 
     def _with_monotone(self, free: Structure, data: Data) -> Structure:
         by_default = self.monotone == "auto" and free.on_normal_scale
@@ -318,11 +349,17 @@ def _free(value: Any, data: Data) -> tuple[str, ...]:
     return names
 
 
-def _pacing(value: Any, data: Data) -> bool | str:
+def _pacing(value: Any, data: Data, anchors: Anchors | None) -> bool | str:
     value = {"true": True, "false": False}.get(value.lower(), value) if isinstance(value, str) else value
     if not (isinstance(value, bool | np.bool_) or (isinstance(value, str) and value == "auto")):
         raise InputError(f'pacing must be "auto", True or False, not {value!r}.')
-    if value != "auto" and value and len(data.time_items) < FEWEST_TIMES - 1:
+    if anchors and anchors.of(TIMES):
+        if value != "auto" and bool(value) != anchors.have_pacing:
+            raise InputError(
+                f"The times of {anchors.source} were calibrated {'with' if anchors.have_pacing else 'without'} "
+                f"pacing, and keep their curves, so pacing cannot be {value}. Leave it out."
+            )
+    elif value != "auto" and value and len(data.time_items) < FEWEST_TIMES - 1:
         raise InputError(
             f"pacing is a second factor of the times, and needs at least {FEWEST_TIMES - 1} of them; these data have "
             f"{len(data.time_items)}. Leave it out."
@@ -351,9 +388,10 @@ def _smoothing(value: Any) -> dict[str, float | str]:
     return result
 
 
-def _family(value: Any) -> dict[str, str]:
+def _family(value: Any, inherited: dict[str, str]) -> dict[str, str]:
+    """What is not named is a spline, or the anchors' family."""
     if not isinstance(value, Mapping):
-        return dict(NAMED_FAMILIES[choice("family (unless a table)", value, tuple(NAMED_FAMILIES))])
+        value = NAMED_FAMILIES.get(choice("family (unless a table)", value, ("auto", *NAMED_FAMILIES)), {})
     check_keys(value, list(FAMILIES), "family key")
-    chosen = {**NAMED_FAMILIES["spline"], **value}
+    chosen = {**NAMED_FAMILIES["spline"], **inherited, **value}
     return {key: choice(f"family.{key}", chosen[key], tuple(names)) for key, names in FAMILIES.items()}

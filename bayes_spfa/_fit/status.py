@@ -62,7 +62,8 @@ def problems(estimate: Estimate, draws: Draws | None) -> list[str]:
 def notes(fit: Fitted) -> list[str]:
     """First those on what the factors mean."""
     support = [fit._support_note] * bool(fit._support_note)
-    return fit._order_warnings + fall_notes(fit._falls) + fit._domain_notes + support + estimation_notes(fit)
+    meaning = fit._order_warnings + fall_notes(fit._falls) + fit._domain_notes + fit._anchor_notes
+    return meaning + support + estimation_notes(fit)
 
 
 def estimation_notes(fit: Fitted) -> list[str]:
@@ -185,6 +186,12 @@ def lines(fit: Fitted) -> list[str]:
         estimate, lower, upper = fit.eta2()
         found.append(
             f"eta2 {estimate:.3f}" + (f", 90% interval [{lower:.3f}, {upper:.3f}]" if fit.n_draws else "")
+        )
+    if fit._structure.anchors:
+        point, structure = fit._ensemble.point, fit._structure
+        each = ((own.name, *structure.location(point, own.axis)) for own in structure.factors)
+        found.append(
+            "Population: " + ", ".join(f"{name} {mean:.2f} (SD {sd:.2f})" for name, mean, sd in each)
         )
     return found + list(dict.fromkeys(fit.problems + fit.notes + fit.shortcuts))
 

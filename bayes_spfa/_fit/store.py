@@ -14,7 +14,7 @@ import secrets
 from dataclasses import asdict, replace
 from io import BufferedReader
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -22,10 +22,12 @@ import xarray as xr
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.files import is_litter, open_own, replacing, write_text
 from bayes_spfa._basics.netcdf import read_groups
+from bayes_spfa._data import Data
 from bayes_spfa._families import Quadrature
 from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._families.pacing import Pacing
 from bayes_spfa._families.warp import Warp
+from bayes_spfa._fit import anchor_storage
 from bayes_spfa._fit.draws import Draws, labelled, unlabelled
 from bayes_spfa._fit.fitted import Fitted
 from bayes_spfa._fit.setup import Setup
@@ -53,6 +55,8 @@ OUTPUTS = (
     "items.csv",
     "domains.csv",
     "subscores.csv",
+    "population.csv",
+    "drift.csv",
 )
 
 _KIND = "bayes_spfa fit"
@@ -63,6 +67,8 @@ _ARRAYS = re.compile(r"fit-[0-9a-f]{12}\.nc")
 _PARTIAL = re.compile(r"\..*\.partial")
 _SAMPLE_DIMS = ("chain", "draw")
 _DRAW_GROUPS = ("variables", "log_prior", "statistics")
+
+AnyFit = TypeVar("AnyFit", bound=Fitted)
 
 
 def check_target(folder: str | os.PathLike[str]) -> Path:
@@ -96,7 +102,7 @@ def save(fit: Fitted, folder: str | os.PathLike[str]) -> None:
         "format": FORMAT,
         "written_by": __version__,
         "data": data,
-        "model": fit.model.settings,
+        "model": {key: own for key, own in fit.model.settings.items() if key != "anchors"},
         "scale": structure.scale,
         "time_transform": structure.warp
         and {name: own.tolist() for name, own in structure.warp._asdict().items()},
@@ -126,6 +132,8 @@ def save(fit: Fitted, folder: str | os.PathLike[str]) -> None:
         "draws": draws
         and {name: getattr(draws, name) for name in ("method", "seed", "failed", "sampler", "clipped")},
     }
+    if structure.anchors:
+        index["anchors"], groups["anchors"] = anchor_storage.pack(structure.anchors)
     if draws is not None:
         short = draws.coefficients.astype(np.float32)
         exact = short if np.array_equal(short, draws.coefficients) else draws.coefficients
@@ -142,6 +150,24 @@ def save(fit: Fitted, folder: str | os.PathLike[str]) -> None:
     for entry in path.iterdir():
         if entry.name in OUTPUTS or (_ARRAYS.fullmatch(entry.name) and entry != arrays):
             entry.unlink()
+
+
+def load(folder: str | os.PathLike[str], model_class: type[Setup], fit_class: type[AnyFit]) -> AnyFit:
+    path = Path(folder).expanduser()
+    index = read_index(path)
+    try:
+        index, groups = read(path, index)
+        # Only anchors that the fit holds itself are read, never a path.
+        anchors = anchor_storage.unpack(index["anchors"], groups["anchors"]) if "anchors" in index else None
+        data = Data._from_storage(index["data"], groups["data"])
+        model = model_class(data, **index["model"], anchors=anchors)
+        estimate, draws = rebuild(model, index, groups)
+        return fit_class(model, estimate, index["seed"], index["seconds"], draws, tuple(index["dropped"]))
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, OSError, RuntimeError) as error:
+        reason = f"fit.json or the arrays lack {error}" if isinstance(error, KeyError) else error
+        raise InputError(
+            f"The fit in {folder} is damaged: {reason}. Restore the whole folder, or fit again."
+        ) from None
 
 
 def read(path: Path, index: dict[str, Any]) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:

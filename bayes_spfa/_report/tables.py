@@ -115,7 +115,9 @@ def provenance(fit: Fitted) -> list[Table]:
 
 
 def _settings(title: str, values: dict[str, Any]) -> Table:
-    texts = [v if isinstance(v, str) else json.dumps(v, ensure_ascii=False) for v in values.values()]
+    texts = [
+        v if isinstance(v, str) else json.dumps(v, ensure_ascii=False, default=repr) for v in values.values()
+    ]
     return Table.of(title, pd.DataFrame({"key": list(values), "value": texts}))
 
 

@@ -1,0 +1,239 @@
+"""A fit's scale: its population there, its anchors' drift, and its items for other fits and programs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_spfa._analysis import items, linking
+from bayes_spfa._analysis.correlations import variable_labels
+from bayes_spfa._analysis.ensemble import LEVEL, central_interval
+from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.types import Array
+from bayes_spfa._data import Data
+from bayes_spfa._data.labels import listing
+from bayes_spfa._execution.parallel import using_threads
+from bayes_spfa._families import FACTORS, RESPONSES, TIMES
+from bayes_spfa._families.anchors import Anchor, Anchors, Calibration
+from bayes_spfa._families.layout import PARTS, variable_label
+from bayes_spfa._fit import anchoring, draws
+from bayes_spfa._fit.anchor_tables import mirt_row
+from bayes_spfa._fit.populations import PopulationResults, with_note
+
+_EXACT_ANCHORS = "The anchors came from a table and count as exact, so their calibration error is left out."
+
+
+class ScaleResults(PopulationResults):
+    @property
+    def _chosen_weights(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    def population(self, level: float = LEVEL) -> pd.DataFrame:
+        """The mean and the SD of each factor in the population, on the fit's scale.
+
+        Without ``anchors`` they are 0 and 1, as that defines the scale. `eta2` and `correlation` give the relation.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals. A penalized fit has them too.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per ``factor``: ``mean`` and ``sd``, each with its ``_se``, ``_lower`` and ``_upper``. These include
+            the ``_link_se``, which comes from the anchors' own calibration; and ``anchors``, their number.
+
+        Examples
+        --------
+        >>> import bayes_spfa as bs
+        >>> frame, columns = bs.simulate(900, 8), {"responses": "y_*", "times": "t_*"}
+        >>> first = bs.Model(bs.read_data(frame, **columns), family="baseline").fit()
+        >>> able = bs.read_data(frame[frame["true_ability"] > -0.5], **columns)
+        >>> bool(bs.Model(able, anchors=first).fit().population()["mean"][0] > 0.3)
+        True
+        """
+        central_interval(np.zeros(1), level)  # it checks the level
+        structure, (values, sampling, link) = self._ensemble.structure, self._population_values
+        errors = np.hypot(sampling, link)
+        reach = errors * stats.t.ppf((1 + level) / 2, self._design.freedom)
+        columns = {
+            "factor": [own.name for own in structure.factors],
+            "mean": values[:, 0],
+            "sd": values[:, 1],
+        }
+        for k, name in enumerate(("mean", "sd")):
+            ends = {"se": errors, "link_se": link, "lower": values - reach, "upper": values + reach}
+            columns |= {f"{name}_{end}": own[:, k] for end, own in ends.items()}
+        anchors = [structure.anchored(own.kind).values() for own in structure.factors]
+        table = pd.DataFrame(columns).assign(anchors=list(map(len, anchors)))
+        return with_note(
+            table, np.array([any(a.errors is None for a in own) for own in anchors]), _EXACT_ANCHORS
+        )
+
+    def drift(self) -> pd.DataFrame:
+        """Whether each anchor still works as it did, at the same level of its factor.
+
+        The test is that of `dif`, against the fixed curve, and allows for that curve's calibration error. A change
+        that all anchors share cannot be told from a change of the population.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per anchored ``variable`` (``ITEM:response`` or ``ITEM:time``). ``rmsd`` and ``mean_difference``
+            are of its curve in these data less the fixed one: in shares of the top score, where above 0 is easier
+            now, or in natural logs of the time. ``flagged`` needs an ``rmsd`` of 0.05 for a response or 0.10 for a
+            time, and a ``p_value`` that passes at a false discovery rate of 5%. With ``n`` below 10 they are NaN.
+        """
+        if not self._ensemble.structure.anchors:
+            raise InputError("drift needs anchors. Give Model an earlier fit with anchors.")
+        found, labels = self._drift, variable_labels(self._ensemble.structure)
+        columns = {name: getattr(found, name) for name in ("rmsd", "mean_difference", "p_value", "flagged")}
+        return pd.DataFrame({"variable": [labels[k] for k in found.variables], **columns, "n": found.persons})
+
+    def to_mirt(self) -> pd.DataFrame:
+        """The responses' parameters, as the R package mirt names them in ``coef(simplify = TRUE)``.
+
+        A spline is replaced by the nearest 2PL or nominal item, which ``attrs["note"]`` then says.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per ``item``, with its ``itemtype``: ``a1``, ``d``, ``g`` and ``u`` for two categories, and
+            otherwise ``a1``, ``ak0``, … and ``d0``, …. ``rmsd`` is how far that item's chances are from the fit's,
+            over a standard normal ability.
+
+        Examples
+        --------
+        >>> import bayes_spfa as bs
+        >>> data = bs.read_data(bs.simulate(300, 6), id="id", responses="y_*")
+        >>> list(bs.Model(data, family="baseline").fit().to_mirt().columns[:4])
+        ['item', 'itemtype', 'a1', 'd']
+        """
+        self._needs("to_mirt", RESPONSES)
+        structure, rows = self._ensemble.structure, []
+        nearest = items.nearest_parametric(structure, self._ensemble.point)
+        for name, own in zip(structure.response_names, nearest, strict=True):
+            kind = "nominal" if len(own.lines) > 2 else "2PL" if own.asymptotes == (0, 1) else "4PL"
+            rows.append({"item": name, "itemtype": kind, **mirt_row(own.lines, own.asymptotes)})
+        table = pd.DataFrame(rows).assign(rmsd=[own.rmsd for own in nearest])
+        if (worst := table["rmsd"].max()) > 1e-6:
+            table.attrs["note"] = (
+                f"These are the nearest parametric items. Their chances are off by up to {worst:.3f}."
+            )
+        return table
+
+    @cached_property
+    def _links(self) -> dict[int, linking.LinkErrors]:
+        structure, point, sample = self._ensemble.structure, self._ensemble.point, self._ensemble.sample
+        return {kind: linking.link_errors(structure, point, sample, kind) for kind in structure.populations}
+
+    @cached_property
+    def _population_values(self) -> tuple[Array, Array, Array]:
+        """The means and SDs, their sampling errors and their link errors: each (factors, 2)."""
+        structure, point = self._ensemble.structure, self._ensemble.point
+
+        def statistic(coefficients: Array) -> Array:
+            return np.ravel([structure.location(coefficients, own.axis) for own in structure.factors])[None]
+
+        values, errors = statistic(point), np.zeros(2 * len(structure.factors))
+        if structure.anchors:
+            values, spread = self._values(statistic, [self._design.deviations_by_group])
+            errors = self._estimates(values, spread, np.array([self._design.freedom])).errors
+        return (
+            values.reshape(-1, 2),
+            errors.reshape(-1, 2),
+            linking.population_errors(structure, point, self._links),
+        )
+
+    @cached_property
+    def _drift(self) -> linking.Drift:
+        ensemble = self._ensemble
+        with using_threads():
+            return linking.drift(
+                ensemble.structure, ensemble.point, ensemble.sample, self._design, self._links
+            )
+
+    @property
+    def _anchor_notes(self) -> list[str]:
+        structure = self._ensemble.structure
+        if not structure.anchors:
+            return []
+        found = [
+            f"No {PARTS[kind]} are anchored, so {FACTORS[kind]} is standard normal in this population, and cannot be "
+            "compared with another's."
+            for kind in structure.kinds
+            if kind not in structure.populations
+        ]
+        if drifted := list((table := self.drift())["variable"][table["flagged"]]):
+            found.append(
+                f"The anchors {listing(drifted)} have drifted, and bend the scale. See drift(), and release them with "
+                "anchors_except."
+            )
+        return found
+
+    def _as_anchors(self, data: Data, source: str) -> Anchors:
+        """Its variables, for a model of those data. Those that differ between groups have no curve to give."""
+        structure, point = self._ensemble.structure, self._ensemble.point
+        if structure.latent.OWN_SCALE:
+            raise InputError(
+                f'{source} has the latent family "mixture", whose factors are not normal. Fit another.'
+            )
+        owners = {
+            structure.domain_of[k]
+            for k, name in enumerate(structure.response_names)
+            if name in data.response_items
+        }
+        if len(owners) > 1:
+            raise InputError(
+                f"The data's items belong to several domains of {source}, each with a scale of its own. Read one "
+                "domain's items at a time."
+            )
+        own = [anchor for kind in structure.kinds for anchor in self._own_anchors(point, kind)]
+        latent = structure.family["latent"] if structure.is_joint else "copula"
+        kept = [anchor for kind in structure.kinds for anchor in structure.anchored(kind).values()]
+        anchoring.matched(found := Anchors(source, (*kept, *own), structure.kinds, latent), data)
+        errors = self._calibration_errors if own else {}  # which take the time, and so come after the check
+        return replace(
+            found, variables=(*kept, *(replace(each, errors=errors[each.kind, each.name]) for each in own))
+        )
+
+    def _own_anchors(self, point: Array, kind: int) -> list[Anchor]:
+        structure, recipe, found = self._ensemble.structure, self.data.recipe, []
+        settings = {name: getattr(structure, name) for name in Calibration._fields[1:-2]}
+        mean, sd = structure.location(point, kind)
+        calibration = Calibration(structure.family[PARTS[kind]], **settings, mean=mean, sd=sd)
+        for family, values in structure.items_of(point, kind):
+            for name, k, coefficients in zip(family.names, structure.positions(family), values, strict=False):
+                if not family.size or name in structure.free:
+                    continue
+                variable = recipe.times[k] if kind == TIMES else recipe.responses[k]
+                monotone = variable_label(name, kind) in structure.monotone
+                anchor = Anchor(variable, kind, calibration, coefficients.copy(), monotone)
+                found.append(self._with_timing(anchor, point, k) if kind == TIMES else anchor)
+        return found
+
+    def _with_timing(self, anchor: Anchor, point: Array, position: int) -> Anchor:
+        structure, place = self._ensemble.structure, self._ensemble.structure.sorted_times[position]
+        if learnt := structure.pacing:
+            pacing = structure.pacing_loadings(point)[position], learnt.mean[place], learnt.sd[place]
+            anchor = replace(anchor, pacing=tuple(map(float, pacing)))
+        warp = tuple(float(own[position]) for own in structure.warp or ())
+        return replace(anchor, warp=warp, categories=dict(structure.dependent).get(anchor.name, 0))
+
+    @cached_property
+    def _calibration_errors(self) -> dict[tuple[int, str], Array]:
+        """From the fit's draws or, if it has none, from Laplace draws."""
+        ensemble, found = self._ensemble.thinned(linking.DRAWS), {}
+        structure, drawn = ensemble.structure, ensemble.draws
+        if not ensemble.has_draws:
+            drawn = draws.laplace(self._refit, self._chosen_weights, linking.DRAWS, 0).coefficients[0]
+        with using_threads():
+            for kind in structure.kinds:
+                errors = linking.calibration_errors(structure, ensemble.point, drawn, ensemble.sample, kind)
+                found |= {(kind, name): own for name, own in zip(structure.names(kind), errors, strict=True)}
+        return found
