@@ -71,14 +71,14 @@ def dif(
     """The ``free`` items are released from the start. All are compared at their central curves."""
     sample = replace(sample.take(np.flatnonzero(sample.weights)), own_curves=False)
     outcomes = Outcomes(structure, coefficients, limit_table(structure, sample))
-    sums, count = group_sums(outcomes, coefficients, sample, design), len(outcomes.chances)
+    sums, count = _sums(outcomes, coefficients, sample, design), len(outcomes.chances)
     axes, judged = np.array([outcomes.axis(k) for k in range(count)]), sums.persons >= FEWEST_PERSONS
     judged &= judged.sum(axis=1, keepdims=True) > 1
     names = (*structure.time_names, *structure.response_names)
     released = judged & np.array([name in free for name in names])[:, None]
     freedom = _freedom(design)
     while True:
-        estimates = [in_group(sums, group, released[:, group]) for group in range(judged.shape[1])]
+        estimates = [_in_group(sums, group, released[:, group]) for group in range(judged.shape[1])]
         tilts, precisions, variances = (np.stack(part, axis=1) for part in zip(*estimates, strict=True))
         own, others, statistics = _contrasts(tilts, precisions, variances, judged, released)
         curves = [
@@ -92,7 +92,7 @@ def dif(
         )
         p_value = stats.f.sf(statistics * (freedom - 1) / (2 * freedom), 2, freedom - 1)
         flagged = judged & (np.sqrt(square) >= LEAST_RMSD) & (p_value <= LEVEL)
-        clearest = clearest_flags(np.where(flagged & ~released, statistics, 0), released, judged, axes)
+        clearest = _clearest(np.where(flagged & ~released, statistics, 0), released, judged, axes)
         if not clearest.any():
             rmsd, mean, p_value = (
                 np.where(judged, each, np.nan) for each in (np.sqrt(square), mean, p_value)
@@ -121,7 +121,7 @@ class _Persons(NamedTuple):
     moments: Array  # (3, persons, variables): the error, its square, and the square that the model expects
 
 
-def _persons(outcomes: Outcomes, coefficients: Array, persons: Sample) -> _Persons:
+def person_slopes(outcomes: Outcomes, coefficients: Array, persons: Sample) -> _Persons:
     structure = outcomes.structure
     tables, parts = structure.tables(coefficients), []
     scores = [structure.node_scores(coefficients, axis)[0] for axis in range(len(tables.margins))]
@@ -163,11 +163,11 @@ def _persons(outcomes: Outcomes, coefficients: Array, persons: Sample) -> _Perso
     return _Persons(slopes, seen, margins, moments.swapaxes(0, 1))
 
 
-def group_sums(outcomes: Outcomes, coefficients: Array, sample: Sample, design: SurveyDesign) -> _Sums:
+def _sums(outcomes: Outcomes, coefficients: Array, sample: Sample, design: SurveyDesign) -> _Sums:
     parts, sizes = [], np.bincount(design.groups)
     within, modelled = np.zeros((2, len(outcomes.chances)))
     for group, members in enumerate(design.members):
-        slopes, seen, posteriors, moments = _persons(outcomes, coefficients, sample.take(members))
+        slopes, seen, posteriors, moments = person_slopes(outcomes, coefficients, sample.take(members))
         weights = sample.weights[members, None] / sample.weights[members].mean()
         centred = slopes - (weights * slopes).mean(axis=0)
         deviations = design.deviations_within(group, weights * centred)
@@ -203,7 +203,7 @@ def _freedom(design: SurveyDesign) -> Array:
     return np.where(known & (freedom > 1 + 1e-6), freedom, np.nan)
 
 
-def in_group(sums: _Sums, group: int, released: Array) -> tuple[Array, Array, Array]:
+def _in_group(sums: _Sums, group: int, released: Array) -> tuple[Array, Array, Array]:
     """Each variable's δ (variables, 2), with its information and its variance, (variables, 2, 2)."""
     information, count = sums.information[group], len(released)
     nuisances = len(information) - 2 * count
@@ -278,7 +278,7 @@ def tilted_curves(outcomes: Outcomes, coefficients: Array, variable: int, deltas
     ) @ chances
 
 
-def clearest_flags(statistics: Array, released: Array, judged: Array, axes: Array) -> Array:
+def _clearest(statistics: Array, released: Array, judged: Array, axes: Array) -> Array:
     """The new flags that are the largest of their variable, and of their group's factor. Half the variables stay."""
     chosen = np.zeros(statistics.shape, dtype=bool)
     for own in (axes == axis for axis in np.unique(axes)):

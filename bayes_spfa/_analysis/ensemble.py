@@ -35,6 +35,11 @@ class Ensemble:
     def has_draws(self) -> bool:
         return len(self.draws) > 1
 
+    @property
+    def at_point(self) -> Ensemble:
+        """With `point` as its only draw."""
+        return replace(self, draws=self.point[None], repeats=None)
+
     def thinned(self, most: int) -> Ensemble:
         """At most so many draws, evenly spaced."""
         if len(self.draws) <= most:

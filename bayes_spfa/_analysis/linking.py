@@ -1,4 +1,4 @@
-"""What the anchors' own calibration error does to a new population, and whether an anchor has drifted.
+"""What the anchors' own calibration error does to a new population.
 
 An error of a curve is measured as ``dif`` measures a difference: by the tilt exp(score · (δ₀ + δ₁ x)) that changes the
 mean score alike. A third value is the error of a time's loading on pacing. Each draw of the earlier fit gives a set.
@@ -9,27 +9,20 @@ error (cf. Monseur & Berezner, 2007). The rest widens the test of each anchor.
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import stats
 
-from bayes_spfa._analysis import dif
 from bayes_spfa._analysis.association import curve_rule
-from bayes_spfa._analysis.design import SurveyDesign
-from bayes_spfa._analysis.outcomes import Outcomes, bounded_score
-from bayes_spfa._analysis.simulation import limit_table
+from bayes_spfa._analysis.outcomes import bounded_score
 from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import KINDS, PACING, TIMES, Structure
+from bayes_spfa._families import PACING, TIMES, Structure
 from bayes_spfa._likelihood import Sample
 
 #: The draws of the errors that an anchor keeps.
 DRAWS = 200
-#: A flag needs this RMSD, in natural logs of a time and in shares of the top score. Both are about a quarter of a
-#: usual item's residual SD or logit. The rate is the expected share of false flags.
-LEAST_RMSD, FALSE_DISCOVERY_RATE = (0.1, 0.05), 0.05
 _POPULATION = normal_rule(21, 3.5)
 _NUDGE = 1e-3
 
@@ -90,31 +83,40 @@ class _Curves:
         return found
 
 
-class LinkErrors(NamedTuple):
-    """Of one kind's anchors."""
+@dataclass(frozen=True, eq=False)
+class Link:
+    """The weighted least squares that part errors (…, variables, 3) of one kind into moves of the scale, and a rest."""
 
-    moves: Array  # (draws, 4): of the scale, in the order of `_Curves.directions`
-    variances: Array  # (variables, 2, 2): of what is left of each anchor's δ, measured against the others
+    directions: Array  # of `_Curves`
+    information: Array  # (variables, 3, 3), of all persons
+    used: Array  # whether each variable holds the scale
+    errors: Array  # (draws, variables, 3), of the anchors' calibration
 
+    @classmethod
+    def of(cls, structure: Structure, coefficients: Array, sample: Sample, kind: int) -> Link:
+        anchors, names, cells = structure.anchored(kind), structure.names(kind), sample.cells(kind)
+        errors, information = np.zeros((DRAWS, len(names), 3)), np.zeros((len(names), 3, 3))
+        curves = _Curves(structure, coefficients, kind)
+        information[:, :2, :2], information[:, 2, 2] = curves.information, 1
+        information *= np.bincount(cells.variable, sample.weights[cells.person], len(names))[:, None, None]
+        for k, name in enumerate(names):
+            if name in anchors and (own := anchors[name].errors) is not None:
+                errors[:, k] = own
+        return cls(curves.directions(), information, np.array([name in anchors for name in names]), errors)
 
-def link_errors(structure: Structure, coefficients: Array, sample: Sample, kind: int) -> LinkErrors:
-    """By weighted least squares over the anchors."""
-    anchors, names, cells = structure.anchored(kind), structure.names(kind), sample.cells(kind)
-    errors, weights = np.zeros((DRAWS, len(names), 3)), np.zeros((len(names), 3, 3))
-    curves = _Curves(structure, coefficients, kind)
-    weights[:, :2, :2], weights[:, 2, 2] = curves.information, 1
-    persons = np.bincount(cells.variable, sample.weights[cells.person], len(names))
-    weights *= (persons * [name in anchors for name in names])[:, None, None]
-    for k, name in enumerate(names):
-        if name in anchors and (own := anchors[name].errors) is not None:
-            errors[:, k] = own
-    directions = curves.directions()
-    loaded = directions.swapaxes(1, 2) @ weights
-    solver = np.linalg.pinv((loaded @ directions).sum(axis=0), hermitian=True) @ loaded
-    moves = np.einsum("jma,kja->km", solver, errors)
-    left = errors - np.einsum("jam,km->kja", directions, moves)
-    left = np.einsum("jab,kjb->kja", np.linalg.pinv(np.eye(3) - directions @ solver), left)[:, :, :2]
-    return LinkErrors(moves, np.einsum("kja,kjb->jab", left, left) / (DRAWS - 1))
+    def moves(self, errors: Array) -> Array:
+        """(…, 4), in the order of the directions."""
+        return np.tensordot(errors, self._solver, ([-2, -1], [0, 2]))
+
+    def rest(self, errors: Array) -> Array:
+        """Each variable's δ, measured against the scale that the others hold: (…, variables, 2)."""
+        left = errors - np.tensordot(self.moves(errors), self.directions, (-1, -1))
+        return (np.linalg.pinv(np.eye(3) - self.directions @ self._solver) @ left[..., None])[..., :2, 0]
+
+    @cached_property
+    def _solver(self) -> Array:
+        loaded = self.directions.swapaxes(1, 2) @ self.information * self.used[:, None, None]
+        return np.linalg.pinv((loaded @ self.directions).sum(axis=0), hermitian=True) @ loaded
 
 
 def calibration_errors(structure: Structure, point: Array, draws: Array, sample: Sample, kind: int) -> Array:
@@ -122,85 +124,17 @@ def calibration_errors(structure: Structure, point: Array, draws: Array, sample:
     curves = _Curves(structure, point, kind)
     errors = curves.errors(draws)[np.arange(DRAWS) % len(draws)]
     if kind in structure.populations:
-        moves = link_errors(structure, point, sample, kind).moves
-        errors += np.einsum("jam,km->kja", curves.directions(), moves)
+        link = Link.of(structure, point, sample, kind)
+        errors += np.tensordot(link.moves(link.errors), link.directions, (-1, -1))
     return errors.swapaxes(0, 1).astype(np.float32)
 
 
-def population_errors(structure: Structure, coefficients: Array, links: dict[int, LinkErrors]) -> Array:
+def population_errors(structure: Structure, coefficients: Array, links: dict[int, Link]) -> Array:
     """The link's standard errors of each factor's mean and SD, (factors, 2)."""
     found = np.zeros((len(structure.factors), 2))
     for row, factor in zip(found, structure.factors, strict=True):
-        if factor.kind in links:
-            shifts, stretches = np.split(links[factor.kind].moves.T, 2)[factor.axis == PACING]
+        if link := links.get(factor.kind):
+            shifts, stretches = np.split(link.moves(link.errors).T, 2)[factor.axis == PACING]
             mean, sd = structure.location(coefficients, factor.axis)
             row[:] = np.std([shifts + stretches * mean, stretches * sd], axis=1, ddof=1)
     return found
-
-
-class Drift(NamedTuple):
-    """Arrays and lists over the anchors, times first."""
-
-    variables: Array
-    persons: Array
-    rmsd: Array
-    mean_difference: Array
-    p_value: Array
-    flagged: Array
-    #: The nodes, and there the curve in these data and the fixed one, as `dif.tilted_curves` gives them.
-    curves: list[tuple[Array, Array, Array]]
-
-
-def drift(
-    structure: Structure,
-    coefficients: Array,
-    sample: Sample,
-    design: SurveyDesign,
-    links: dict[int, LinkErrors],
-) -> Drift:
-    """The test of ``dif``, for one group against the fixed curves. New items cannot show the scale, and are left out.
-
-    The clearest flags are released in turn, so that the scale which they bent does not accuse the others.
-    """
-    sample = sample.take(np.flatnonzero(sample.weights))
-    outcomes = Outcomes(structure, coefficients, limit_table(structure, sample))
-    kept = [
-        np.array([name in structure.anchored(kind) for name in structure.names(kind)], bool) for kind in KINDS
-    ]
-    times, responses = (sample.cells(kind).select(kept[kind][sample.cells(kind).variable]) for kind in KINDS)
-    sample, design = (
-        replace(sample, times=times, responses=responses),
-        replace(design, groups=0 * design.groups),
-    )
-    sums, variables = (
-        dif.group_sums(outcomes, coefficients, sample, design),
-        np.flatnonzero(np.concatenate(kept)),
-    )
-    earlier = np.concatenate(
-        [links[kind].variances if kind in links else np.zeros((len(kept[kind]), 2, 2)) for kind in KINDS]
-    )
-    earlier /= np.maximum(sums.narrowing, 1e-12)[:, None, None] ** 2
-    kinds = np.array([outcomes.kind(k) for k in range(len(earlier))])
-    judged, freedom = sums.persons >= dif.FEWEST_PERSONS, max(design.group_freedom[0], 2)
-    released = np.zeros(judged.shape, dtype=bool)
-    while True:
-        deltas, _, variances = dif.in_group(sums, 0, released[:, 0])
-        statistics = (deltas * np.linalg.solve(variances + earlier, deltas[:, :, None])[:, :, 0]).sum(axis=1)
-        p_value = stats.f.sf(statistics * (freedom - 1) / (2 * freedom), 2, freedom - 1)
-        mean, rmsd, curves = np.full(len(kinds), np.nan), np.full(len(kinds), np.nan), []
-        for k in variables.tolist():
-            tilts = np.array([sums.narrowing[k] * deltas[k] * judged[k], np.zeros(2)])
-            own, fixed = dif.tilted_curves(outcomes, coefficients, k, tilts)
-            curves.append((structure.node_points(coefficients, outcomes.axis(k)), own, fixed))
-            if judged[k]:
-                mass = sums.densities[k][0]
-                mean[k], rmsd[k] = mass @ (own - fixed), np.sqrt(mass @ (own - fixed) ** 2)
-        flagged = np.zeros(judged.shape, dtype=bool)
-        flagged[judged] = stats.false_discovery_control(p_value[judged[:, 0]]) <= FALSE_DISCOVERY_RATE
-        flagged[:, 0] &= rmsd >= np.array(LEAST_RMSD)[kinds]
-        clearest = dif.clearest_flags(statistics[:, None] * (flagged & ~released), released, judged, kinds)
-        if not clearest.any():
-            found = sums.persons[:, 0], rmsd, mean, np.where(judged[:, 0], p_value, np.nan), flagged[:, 0]
-            persons, rmsd, mean, p_value, flagged = (own[variables] for own in found)
-            return Drift(variables, persons, rmsd, mean, p_value, flagged, curves)
-        released |= clearest

@@ -46,7 +46,7 @@ def person_fit(structure: Structure, coefficients: Array, persons: Sample) -> pd
             continue
         rule, factors = structure.grid[kind], 1 + (kind == TIMES and bool(structure.pacing))
         below, table, above = (
-            _tables(structure, coefficients, kind, own)
+            tables_of_kind(structure, coefficients, kind, own)
             for own in (rule_at(rule.normal - _NUDGE), rule, rule_at(rule.normal + _NUDGE))
         )
         slopes = (above - below) / (2 * _NUDGE)
@@ -139,12 +139,12 @@ def _of_sum(domains: Array) -> tuple[Array, Array]:
     excess, variance, third, posterior = domains.swapaxes(0, 1)
     mean, square, variance, third = (posterior * [excess, excess**2, variance, third]).sum(axis=3)
     total, sd = mean.sum(axis=0), np.sqrt((variance + np.abs(square - mean**2)).sum(axis=0))
-    return total / np.sqrt(variance.sum(axis=0)), _lower_tail(total / sd, third.sum(axis=0) / sd**3)
+    return total / np.sqrt(variance.sum(axis=0)), lower_tail(total / sd, third.sum(axis=0) / sd**3)
 
 
 def _averaged(standard: Array, skew: Array, posterior: Array) -> Array:
     """The posterior means of a statistic (persons, nodes), and of the chance of a lower one."""
-    return (posterior * [standard, _lower_tail(standard, skew)]).sum(axis=2)
+    return (posterior * [standard, lower_tail(standard, skew)]).sum(axis=2)
 
 
 def _of_mean(standard: Array, skew: Array, posterior: Array, counts: Array) -> tuple[Array, Array]:
@@ -154,10 +154,10 @@ def _of_mean(standard: Array, skew: Array, posterior: Array, counts: Array) -> t
     most = _MOST_LOST / counts
     third = third * np.minimum(most / (second + 1e-300), 1) ** 1.5
     sd = np.sqrt(1 - np.minimum(second, most))
-    return mean / sd, _lower_tail(mean / sd, ((posterior * skew).sum(axis=1) - third) / sd**3)
+    return mean / sd, lower_tail(mean / sd, ((posterior * skew).sum(axis=1) - third) / sd**3)
 
 
-def _tables(structure: Structure, coefficients: Array, kind: int, rule: Rule) -> Array:
+def tables_of_kind(structure: Structure, coefficients: Array, kind: int, rule: Rule) -> Array:
     """A kind's whole table on a rule: one for each node of pacing, or else one."""
     tables = structure.table(coefficients, kind, rule)[None]
     if structure.pacing and kind == TIMES:
@@ -216,7 +216,7 @@ def _with_time_outs(layout: Slots, family: Items, slots: slice, chances: Array) 
     return np.hstack([chances - beyond, beyond.sum(axis=1, keepdims=True)]), last
 
 
-def _lower_tail(standard: Array, skew: Array) -> Array:
+def lower_tail(standard: Array, skew: Array) -> Array:
     """The Wilson–Hilferty form of the gamma distribution function."""
     skew = np.where(np.abs(skew) < 1e-4, 1e-4, skew)
     return ndtr(6 / skew * (np.cbrt(1 + skew * standard / 2) - 1) + skew / 6)

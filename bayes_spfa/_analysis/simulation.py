@@ -20,7 +20,7 @@ from bayes_spfa._likelihood.sample import CHUNK
 
 #: A time's density is taken as constant within bins, so many to the observed range.
 _BINS, _STRETCHES = 200, 20
-_FINE_NODES = 384
+FINE_NODES = 384
 _LIMITS = 200
 
 
@@ -33,7 +33,7 @@ def replicate(
 ) -> Sample:
     """New persons in the cells, and with the weights and backgrounds, of ``pattern``; at its ``nodes``, if given."""
     nodes = _prior_nodes(structure, coefficients, pattern, rng) if nodes is None else nodes
-    return _simulate(structure, coefficients, pattern, nodes, limit_table(structure, pattern), rng)
+    return simulated(structure, coefficients, pattern, nodes, limit_table(structure, pattern), rng)
 
 
 def new_persons(
@@ -43,14 +43,14 @@ def new_persons(
 
     Groups and covariates are those of persons drawn from the ``fitted`` sample, which also sets the time limits.
     """
-    fine = structure.with_quadrature(nodes=(_FINE_NODES, _FINE_NODES), pacing_nodes=_FINE_NODES, paper=False)
+    fine = structure.with_quadrature(nodes=(FINE_NODES, FINE_NODES), pacing_nodes=FINE_NODES, paper=False)
     times, responses = (Cells.from_dense(np.zeros((n, len(structure.names(kind))))) for kind in KINDS)
     pattern = Sample.of(times, responses)
     if structure.groups or structure.slopes:
         donors = fitted.take(rng.choice(len(fitted.weights), n, p=fitted.weights / fitted.n))
         pattern = replace(pattern, groups=donors.groups, covariates=donors.covariates)
     nodes = _prior_nodes(fine, coefficients, pattern, rng)
-    sample = _simulate(fine, coefficients, pattern, nodes, limit_table(structure, fitted), rng)
+    sample = simulated(fine, coefficients, pattern, nodes, limit_table(structure, fitted), rng)
     return sample, np.array([fine.node_points(coefficients, axis)[own] for axis, own in enumerate(nodes)])
 
 
@@ -66,6 +66,24 @@ def posterior_nodes(
     for place, found in persons.posteriors(structure, tables, joint=True):
         nodes[:, place] = found.draw(shares[:, place])
     return nodes
+
+
+def like_these(
+    structure: Structure, coefficients: Array, sample: Sample, count: int, rng: np.random.Generator
+) -> tuple[Array, Nodes]:
+    """About so many of the sample's persons, each equally often, with a draw from their posterior every time.
+
+    With their weights they stand for the population, and keep whatever shape it has that the model's own lacks.
+    """
+    persons = np.flatnonzero(sample.weights)
+    persons = np.sort(rng.choice(persons, count, replace=False)) if len(persons) > count else persons
+    shares = rng.random((count // len(persons), len(structure.rules) + len(structure.domains), len(persons)))
+    nodes = np.empty(shares.shape, dtype=np.int64)
+    for place, found in sample.take(persons).posteriors(
+        structure, structure.tables(coefficients), joint=True
+    ):
+        nodes[:, :, place] = [found.draw(own[:, place]) for own in shares]
+    return np.tile(persons, len(nodes)), np.hstack(list(nodes))
 
 
 def limit_table(structure: Structure, sample: Sample) -> Array:
@@ -131,7 +149,7 @@ def _domain_nodes(
     return nodes
 
 
-def _simulate(
+def simulated(
     structure: Structure,
     coefficients: Array,
     pattern: Sample,

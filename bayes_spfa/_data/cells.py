@@ -67,6 +67,10 @@ class Cells:
         """The cells that a boolean mask selects."""
         return self._chosen(_starts(kept)[self.starts], kept)
 
+    def of_variables(self, marked: Array) -> Cells:
+        """The cells of the variables that a boolean mask selects. All variables keep their numbers."""
+        return self.select(marked[self.variable])
+
     def joined(self, other: Cells | None) -> Cells:
         """These cells and others of the same persons and variables."""
         if other is None:

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from bayes_spfa._basics.types import Array
+from bayes_spfa._data.cells import Cells
 from bayes_spfa._data.labels import Label
 from bayes_spfa._data.spec import DataSpec
 
@@ -85,6 +89,11 @@ class Recipe:
     @property
     def term_names(self) -> tuple[str, ...]:
         return tuple(term.name for term in self.terms if term.kind != "reference")
+
+    def seconds(self, times: Cells) -> Array:
+        """Those of each cell."""
+        low, high = np.reshape([(time.low, time.high) for time in self.times], (-1, 2))[times.variable].T
+        return 10 ** (low + times.value * (high - low))
 
     def members(self, name: str) -> tuple[str, ...]:
         """The items that a variable is made of."""

@@ -36,8 +36,8 @@ def anchors_of_table(source: pd.DataFrame | str | os.PathLike[str]) -> Anchors:
         for item, row in table.iterrows() if form else ():
             values = {key: _number(name, str(item), key, row.get(key)) for key in (*form, *_OPTIONAL)}
             if lacking := [key for key in form if np.isnan(values[key])]:
-                if (
-                    len(lacking) == len(form) or lacking == ["d"] and "d1" in table
+                if len(lacking) == len(form) or (
+                    lacking == ["d"] and "d1" in table
                 ):  # mirt's several categories
                     continue
                 raise InputError(

@@ -20,16 +20,18 @@ from bayes_spfa._families import Structure
 from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._fit import draws as drawing
 from bayes_spfa._fit import idata, shapes, status
+from bayes_spfa._fit.conduct import ConductResults
 from bayes_spfa._fit.curves import CurveResults
+from bayes_spfa._fit.decisions import DecisionResults
 from bayes_spfa._fit.dif import DifResults
 from bayes_spfa._fit.domains import DomainResults
 from bayes_spfa._fit.draws import Draws
 from bayes_spfa._fit.items import ItemResults
 from bayes_spfa._fit.observed import ObservedResults
 from bayes_spfa._fit.pacing import note_on_twins
-from bayes_spfa._fit.persons import PersonResults
 from bayes_spfa._fit.scale import ScaleResults
 from bayes_spfa._fit.setup import Setup
+from bayes_spfa._fit.time_limits import TimeLimitResults
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.estimate import Estimate
 from bayes_spfa._pml.resampling import Refit
@@ -37,7 +39,15 @@ from bayes_spfa._pml.resampling import Refit
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fitted(
-    CurveResults, ItemResults, PersonResults, ObservedResults, DifResults, DomainResults, ScaleResults
+    CurveResults,
+    ItemResults,
+    DecisionResults,
+    ConductResults,
+    TimeLimitResults,
+    ObservedResults,
+    DifResults,
+    DomainResults,
+    ScaleResults,
 ):
     """An estimate and its draws, if it has any. Plots, the report and the store need no more than this."""
 

@@ -208,7 +208,9 @@ class PersonResults(Results):
         return pd.DataFrame(columns, data.ids)
 
     def _of_persons(self, scores: pd.DataFrame, data: Data) -> pd.DataFrame:
-        table = scores.set_axis(data.ids)
+        return self._with_order_note(scores.set_axis(data.ids))
+
+    def _with_order_note(self, table: Any) -> Any:
         if self._order_warnings:
             table.attrs["note"] = " ".join(self._order_warnings)
         return table

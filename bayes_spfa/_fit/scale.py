@@ -11,6 +11,7 @@ from scipy import stats
 
 from bayes_spfa._analysis import items, linking
 from bayes_spfa._analysis.correlations import variable_labels
+from bayes_spfa._analysis.drift import Drift, drift
 from bayes_spfa._analysis.ensemble import LEVEL, central_interval
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
@@ -78,7 +79,7 @@ class ScaleResults(PopulationResults):
     def drift(self) -> pd.DataFrame:
         """Whether each anchor still works as it did, at the same level of its factor.
 
-        The test is that of `dif`, against the fixed curve, and allows for that curve's calibration error. A change
+        It is tested against its fixed curve, allowing for that curve's calibration error. A change
         that all anchors share cannot be told from a change of the population.
 
         Returns
@@ -91,9 +92,11 @@ class ScaleResults(PopulationResults):
         """
         if not self._ensemble.structure.anchors:
             raise InputError("drift needs anchors. Give Model an earlier fit with anchors.")
-        found, labels = self._drift, variable_labels(self._ensemble.structure)
-        columns = {name: getattr(found, name) for name in ("rmsd", "mean_difference", "p_value", "flagged")}
-        return pd.DataFrame({"variable": [labels[k] for k in found.variables], **columns, "n": found.persons})
+        table, labels = (
+            pd.DataFrame(self._drift).drop(columns="curves"),
+            variable_labels(self._ensemble.structure),
+        )
+        return table.assign(variable=[labels[k] for k in table["variable"]])
 
     def to_mirt(self) -> pd.DataFrame:
         """The responses' parameters, as the R package mirt names them in ``coef(simplify = TRUE)``.
@@ -128,9 +131,9 @@ class ScaleResults(PopulationResults):
         return table
 
     @cached_property
-    def _links(self) -> dict[int, linking.LinkErrors]:
+    def _links(self) -> dict[int, linking.Link]:
         structure, point, sample = self._ensemble.structure, self._ensemble.point, self._ensemble.sample
-        return {kind: linking.link_errors(structure, point, sample, kind) for kind in structure.populations}
+        return {kind: linking.Link.of(structure, point, sample, kind) for kind in structure.populations}
 
     @cached_property
     def _population_values(self) -> tuple[Array, Array, Array]:
@@ -151,12 +154,10 @@ class ScaleResults(PopulationResults):
         )
 
     @cached_property
-    def _drift(self) -> linking.Drift:
+    def _drift(self) -> list[Drift]:
         ensemble = self._ensemble
         with using_threads():
-            return linking.drift(
-                ensemble.structure, ensemble.point, ensemble.sample, self._design, self._links
-            )
+            return list(drift(ensemble.structure, ensemble.point, ensemble.sample, self._design, self._links))
 
     @property
     def _anchor_notes(self) -> list[str]:

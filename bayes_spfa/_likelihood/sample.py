@@ -63,6 +63,14 @@ class Sample:
         cells = self.times.take(persons), self.responses.take(persons)
         return Sample(*cells, self.weights[persons], groups, covariates, self.conditioned, self.own_curves)
 
+    def selected(self, times: Array, responses: Array) -> Sample:
+        """With the cells that two boolean masks select."""
+        return replace(self, times=self.times.select(times), responses=self.responses.select(responses))
+
+    def having(self, times: Array, responses: Array) -> Sample:
+        """The same by masks of the variables."""
+        return self.selected(times[self.times.variable], responses[self.responses.variable])
+
     def without_cells(self) -> Sample:
         """Persons whose posterior is their prior."""
         times, responses = (

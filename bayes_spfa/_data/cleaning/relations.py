@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
+from scipy.special import bdtr
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import Cells
@@ -14,6 +15,7 @@ from bayes_spfa._data.report import Notes
 
 KINDS = frozenset(
     {"reversed_response", "reversed_time", "twin_responses", "twin_times", "total_response", "total_time"}
+    | {"piled_totals"}
 )
 _CELLS = 2_000_000  # of the sample that is looked at
 _TWIN_CORRELATION = 0.98
@@ -21,6 +23,9 @@ _NEARLY = 0.9
 _FEWEST_PAIRS = 20
 _STANDARD_ERRORS = 2.0
 _FALSE_ALARMS = 0.01
+#: Total times pile up at a limit if this share of the persons lie within a quarter of the interquartile range below
+#: it, and clearly over so many times as many as lie that far above. For a normal total that ratio stays below 2.5.
+_LEAST_PILE, _LEAST_CLIFF, _CLIFF_LEVEL = 0.05, 3.0, 1e-4
 _ADVICE = {
     "response": "Check its key, or name it in reverse if it is worded the other way.",
     "time": "Check that the column holds the time spent, or leave it out with drop_times.",
@@ -33,6 +38,7 @@ _TWIN_ADVICE = {
 
 
 def note_relations(recipe: Recipe, responses: Cells, times: Cells, notes: Notes) -> None:
+    _note_piled_totals(recipe, times, notes)
     for kind, variables, cells in (("response", recipe.responses, responses), ("time", recipe.times, times)):
         if len(variables) < 2:
             continue
@@ -53,6 +59,30 @@ def note_relations(recipe: Recipe, responses: Cells, times: Cells, notes: Notes)
         for k, correlation in _reversed(standard, seen).items():
             message = f"Its {kind} correlates {correlation:.2f} with the other {kind}s. {_ADVICE[kind]}"
             notes.add(f"reversed_{kind}", names[k], seen[:, k].sum(), message, warning=True)
+
+
+def _note_piled_totals(recipe: Recipe, times: Cells, notes: Notes) -> None:
+    """A limit need not be the longest total, as some persons get extra time."""
+    times = times.take(np.arange(0, times.n_persons, 1 + len(times.value) // _CELLS))
+    totals = np.sort(np.bincount(times.person, recipe.seconds(times), times.n_persons)[times.per_person > 0])
+    if not len(totals):
+        return
+    width, edges = np.ptp(np.quantile(totals, [0.25, 0.75])) / 4, np.quantile(totals, np.linspace(0.8, 1, 41))
+    width = max(width, 1e-3 * edges[0])
+    below, above = np.diff(
+        np.searchsorted(totals, np.add.outer([-width, 1e-6, width], edges), side="right"), axis=0
+    )
+    chances = bdtr(above, below + above, 1 / (1 + _LEAST_CLIFF))
+    best = np.where(below >= _LEAST_PILE * len(totals), chances, 1).argmin()
+    if below[best] >= _LEAST_PILE * len(totals) and chances[best] < _CLIFF_LEVEL:
+        unit, word = (60, "minutes") if edges[best] >= 600 else (1, "seconds")
+        message = (
+            f"The total times pile up below {edges[best] / unit:.0f} {word}, as at a limit for the whole test: "
+            f"{below[best] / len(totals):.0%} of the persons end within {width / unit:.2g} {word} before that, and "
+            f"{above[best] / len(totals):.1%} within as many after. Slow persons may have hurried, so the times may "
+            "understate what they need. See speededness and testing_time."
+        )
+        notes.add("piled_totals", "", below[best], message)
 
 
 def _seconds(table: Array, recipe: Recipe) -> Array:

@@ -1,0 +1,194 @@
+"""How a person did on some items, against what their other items predict.
+
+For a set of items the statistic is a weighted sum: of the scores, each by its discrimination, or of the log times on
+their splines' axis, each by its precision. Under the 2PL and the log-normal model these are the sufficient statistics
+for a change of ability or speed, on which the likelihood ratios of Sinharay (2017, 2020) rest too. At a node the sum's
+cumulants are known, and give the chance of a lower value. That chance is averaged over the posterior from the other
+items. So it needs no estimate of the person's level, and holds for a perfect score and for a short set.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, softmax
+from scipy.stats import chi2, norm, qmc
+
+from bayes_spfa._analysis.correlations import cell_scores
+from bayes_spfa._analysis.outcomes import Outcomes, bounded_score
+from bayes_spfa._analysis.person_fit import lower_tail, tables_of_kind
+from bayes_spfa._analysis.simulation import limit_table
+from bayes_spfa._basics.types import Array
+from bayes_spfa._families import KINDS, TIMES, Structure
+from bayes_spfa._likelihood import Posteriors, Sample, Slots
+
+#: With domains a set spans several abilities, whose joint posterior is taken at 2 to this power points.
+_POINTS = 8
+_LEAST_CHANCE = 1e-15
+
+
+class Surprise(NamedTuple):
+    """Of each person's set of one kind. All are NaN without a cell in the set, or without one outside."""
+
+    z: Array  # the normal score of the statistic: above 0 for a higher score or a longer time than predicted
+    excess: Array  # over the prediction: in points, or in the mean natural log of the times
+
+
+class Predictions:
+    """Under one set of coefficients. Groups and covariates do not count."""
+
+    def __init__(self, structure: Structure, coefficients: Array, fitted: Sample) -> None:
+        self.structure, self._coefficients = structure, coefficients
+        self._tables = structure.tables(coefficients)
+        self._outcomes = Outcomes(structure, coefficients, limit_table(structure, fitted))
+        self._weights = {kind: self._item_weights(kind) for kind in structure.kinds}
+        self._cumulants = {kind: self._item_cumulants(kind) for kind in structure.kinds}
+
+    def surprises(self, persons: Sample, chosen: list[Array]) -> list[Surprise]:
+        """For each kind. ``chosen`` marks the cells of the set."""
+        persons, found = replace(persons, conditioned=False), np.full((2, 2, len(persons.weights)), np.nan)
+        within, rest = persons.selected(*chosen), persons.selected(*(~own for own in chosen))
+        for place, posteriors in rest.posteriors(self.structure, self._tables, joint=True):
+            rows = np.arange(len(persons.weights))[place]
+            for kind in self.structure.kinds:
+                known = (within.cells(kind).per_person[rows] > 0) & (rest.cells(kind).per_person[rows] > 0)
+                found[kind, :, place] = np.where(
+                    known, self._surprise(within.take(rows), kind, posteriors), np.nan
+                )
+        return [Surprise(*own) for own in found]
+
+    def residuals(self, persons: Sample) -> Array:
+        """Each score or log time less its prediction from all the other cells, in SDs: (persons, variables).
+
+        The posterior without a cell is the whole one, divided by that cell's likelihood.
+        """
+        structure, persons = self.structure, replace(persons, conditioned=False)
+        found = np.full((len(persons.weights), len(self._outcomes.chances)), np.nan)
+        tables, moments = {}, {}
+        for kind in structure.kinds:
+            tables[kind] = np.hstack(
+                list(tables_of_kind(structure, self._coefficients, kind, structure.grid[kind]))
+            )
+            moments[kind] = np.dstack([self._outcomes.by_slot(kind, partial(_power, k)) for k in (1, 2)])
+        for place, posteriors in persons.posteriors(structure, self._tables, joint=True):
+            rows = np.arange(len(persons.weights))[place]
+            for factor in (own for kind in structure.kinds for own in structure.curve_factors(kind)):
+                kind, part = factor.kind, persons.take(rows).measuring(factor)
+                cells, slots, reading = (
+                    part.cells(kind),
+                    part.slots(structure, kind),
+                    part.reading(structure, kind),
+                )
+                scores, owners = cells.value if kind == TIMES else cell_scores(structure, cells), cells.person
+                with np.errstate(divide="ignore"):
+                    logs = np.log(posteriors.of_variables(factor))
+                for own in (np.flatnonzero(slots == slot) for slot in np.unique(slots)):
+                    loglik = reading.of_cells(own).matrix(len(tables[kind])) @ tables[kind]
+                    mean, square = (
+                        softmax(logs[owners[own]] - loglik, axis=1) @ moments[kind][slots[own[0]]]
+                    ).T
+                    variable = cells.variable[own[0]] + kind * len(structure.time_names)
+                    sd = np.sqrt(np.maximum(square - mean**2, 1e-300))
+                    found[rows[owners[own]], variable] = (scores[own] - mean) / sd
+        return found
+
+    def _surprise(self, within: Sample, kind: int, posteriors: Posteriors) -> Array:
+        structure, cells = self.structure, within.cells(kind)
+        scores, bounded = (
+            cells.value if kind == TIMES else cell_scores(structure, cells),
+            np.empty(len(cells.value)),
+        )
+        for k in np.unique(cells.variable).tolist():
+            own = cells.variable == k
+            bounded[own] = bounded_score(structure, k + kind * len(structure.time_names), scores[own])
+        statistic, plain = (
+            np.bincount(cells.person, own, cells.n_persons)
+            for own in (
+                self._weights[kind][cells.variable] * bounded,
+                self._units(kind)[cells.variable] * scores,
+            )
+        )
+        (mean, variance, third, expected), mass = self._sums(within, kind, posteriors)
+        sd = np.sqrt(np.maximum(variance, 1e-100))
+        standard, skew = (statistic[:, None] - mean) / sd, third / sd**3
+        below = (mass * lower_tail(standard, skew)).sum(axis=1).clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
+        excess = plain - (mass * expected).sum(axis=1)
+        return np.array([ndtri(below), excess / np.maximum(cells.per_person, 1) if kind == TIMES else excess])
+
+    def _sums(self, within: Sample, kind: int, posteriors: Posteriors) -> tuple[Array, Array]:
+        """Those of `_item_cumulants` over each person's set, (4, persons, points), and the points' posterior mass."""
+        structure, factors, sums = self.structure, self.structure.curve_factors(kind), []
+        for part in (within.measuring(factor) for factor in factors):
+            seen = part.by_slot(structure, kind, np.ones(len(part.cells(kind).value)))
+            sums.append(np.array([seen @ own for own in self._cumulants[kind]]))
+        if len(factors) == 1:
+            return sums[0], posteriors.of_variables(factors[0])
+        shares = qmc.Sobol(len(posteriors.margins), scramble=False).random_base2(_POINTS) + 0.5**_POINTS / 2
+        nodes = np.dstack([posteriors.draw(np.outer(own, np.ones(len(within.weights)))) for own in shares])
+        drawn = [
+            np.take_along_axis(own, nodes[None, factor.axis], 2)
+            for own, factor in zip(sums, factors, strict=True)
+        ]
+        return np.sum(drawn, axis=0), np.full(len(shares), 1 / len(shares))
+
+    def _units(self, kind: int) -> Array:
+        """From a variable's score to natural logs of the time, or to points."""
+        return (
+            np.log(10) * np.array(self.structure.decades)
+            if kind == TIMES
+            else np.ones(len(self._weights[kind]))
+        )
+
+    def _item_weights(self, kind: int) -> Array:
+        """The mean rise of each `bounded_score`, with ability or with the log time, over its variance."""
+        structure, rule, found = self.structure, self.structure.grid[kind], []
+        for k in range(len(structure.names(kind))):
+            variable = k + kind * len(structure.time_names)
+            chances, recorded = (
+                self._outcomes.chances[variable][0],
+                partial(self._outcomes.recorded, variable),
+            )
+            mean, square = (
+                recorded(partial(bounded_score, structure, variable, power=p)) @ chances for p in (1, 2)
+            )
+            rise = np.maximum(
+                (mean * rule.score) @ rule.weights, 1e-3
+            )  # a flat or falling item hardly counts
+            if kind == TIMES:
+                slopes = np.exp(structure.to_spline_axis(np.array(k), recorded())[1])
+                rise = slopes @ chances @ rule.weights / structure.decades[k]
+            found.append(rise / ((square - mean**2) @ rule.weights + 1e-12))
+        return np.array(found)
+
+    def _item_cumulants(self, kind: int) -> Array:
+        """The first three of each slot's weighted score, and its plain mean in `_units`: (4, slots, nodes)."""
+        variables = Slots.of(self.structure, kind).variable
+        first, second, third = (
+            self._outcomes.by_slot(kind, partial(bounded_score, self.structure, power=power))
+            * self._weights[kind][variables, None] ** power
+            for power in (1, 2, 3)
+        )
+        plain = self._outcomes.by_slot(kind) * self._units(kind)[variables, None]
+        return np.array([first, second - first**2, third - 3 * first * second + 2 * first**3, plain])
+
+
+def _power(power: int, variable: int, values: Array) -> Array:
+    return values**power
+
+
+def joint_p_value(first: Array, second: Array) -> Array:
+    """Of two independent normal scores that are both expected to be high (Sinharay & Johnson, 2020).
+
+    The sum of their positive parts' squares has a chi-bar-square distribution. If one is NaN, the other is used.
+    """
+    square = np.nansum(np.clip([first, second], 0, None) ** 2, axis=0)
+    both = np.where(square > 0, chi2.sf(square, 1) / 2 + chi2.sf(square, 2) / 4, 1.0)
+    return np.where(np.isnan(first) | np.isnan(second), norm.sf(np.fmax(first, second)), both)
+
+
+def cells_of(persons: Sample, variables: list[Array]) -> list[Array]:
+    """For each kind, whether each cell is of a marked variable."""
+    return [variables[kind][persons.cells(kind).variable] for kind in KINDS]

@@ -1,0 +1,224 @@
+"""A fit's tables on how persons did on some items, against what their other items predict."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_spfa._analysis import speededness
+from bayes_spfa._analysis.correlations import variable_labels
+from bayes_spfa._analysis.predictions import Predictions, Surprise, cells_of, joint_p_value
+from bayes_spfa._analysis.scores import score_table
+from bayes_spfa._basics.arguments import number
+from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.types import Array
+from bayes_spfa._data import Data
+from bayes_spfa._execution.parallel import using_threads
+from bayes_spfa._families import KINDS, RESPONSES, TIMES
+from bayes_spfa._fit.persons import PersonResults
+from bayes_spfa._fit.selection import chosen_variables, named_items, ranks_of
+from bayes_spfa._likelihood import Sample
+
+LATE = 0.2
+#: Flags are counted at this level, and at this false discovery rate.
+FLAG_LEVEL, FALSE_DISCOVERY_RATE = 0.01, 0.05
+_FIFTHS = 5
+
+
+class ConductResults(PersonResults):
+    """They are made at the estimate, and a person's group and covariates never count."""
+
+    def residuals(self, new: Any = None, **overrides: Any) -> pd.DataFrame:
+        """Each score and log time, less what all the person's other responses and times predict, in SDs.
+
+        Parameters
+        ----------
+        new : path or DataFrame, optional
+            Other persons, read by the fitted data's recipe.
+        **overrides
+            How ``new`` differs from the fitted source; see `Data.read_new`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By id, a column for each ``ITEM:time`` and ``ITEM:response``, with mean 0 and SD 1 under the model. Below 0
+            is faster, or worse. A missing cell is NaN.
+
+        Examples
+        --------
+        >>> import bayes_spfa as bs
+        >>> data = bs.read_data(bs.simulate(300, 6), id="id", responses="y_*", times="t_*")
+        >>> bs.Model(data, family="baseline").fit().residuals().shape
+        (300, 12)
+        """
+        data, persons = self._persons(new, overrides)
+        with using_threads():
+            found = self._predictions.residuals(persons)
+        return pd.DataFrame(found, data.ids, variable_labels(self._ensemble.structure))
+
+    def preknowledge(self, items: Any, new: Any = None, **overrides: Any) -> pd.DataFrame:
+        """Whether each person did better, and went faster, on suspected items than their other items predict.
+
+        A small p-value is a reason to look into a case. It is no proof.
+
+        Parameters
+        ----------
+        items : str, list or path
+            The suspected ones, as in `score_table`.
+        new : path or DataFrame, optional
+            Other persons, read by the fitted data's recipe.
+        **overrides
+            How ``new`` differs from the fitted source; see `Data.read_new`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By id: the one-sided ``responses_p_value`` and ``times_p_value``; ``p_value``, of both together (Sinharay &
+            Johnson, 2020); and ``q_value``, the least false discovery rate at which the person is flagged among these
+            persons. ``responses_z`` and ``times_z`` are the tests' normal scores, ``extra_points`` the score over the
+            predicted one, and ``time_ratio`` the times over the predicted ones. They are NaN for a person who lacks
+            suspected items or others. ``attrs["note"]`` counts the flags.
+
+        Examples
+        --------
+        >>> import bayes_spfa as bs
+        >>> data = bs.read_data(bs.simulate(300, 8), id="id", responses="y_*", times="t_*")
+        >>> list(bs.Model(data, family="baseline").fit().preknowledge("Q01..Q03").columns[:4])
+        ['responses_p_value', 'times_p_value', 'p_value', 'q_value']
+        """
+        if items is None:
+            raise InputError("preknowledge needs the suspected items. Name them with items.")
+        suspected = chosen_variables("items", items, self.data.recipe, self._ensemble.structure)
+        if all(own.all() for own in suspected):
+            raise InputError("items names all the items, which leaves none to predict them from. Name fewer.")
+        data, persons = self._persons(new, overrides)
+        with using_threads():
+            found = self._predictions.surprises(persons, cells_of(persons, suspected))
+        return _by_person(found, 1, data)
+
+    def speededness(self, order: Any = None, late: Any = LATE) -> pd.DataFrame:
+        """Whether the late items went faster and worse than the early ones predict, and for whom.
+
+        What all persons share is a part of the late items' curves, unless those are anchored from a test with enough
+        time. So this finds persons who rushed more than others did. An item that was not reached does not count.
+
+        Parameters
+        ----------
+        order : str, list or path, optional
+            The items as they were given, as in `score_table`. By default the order of the columns.
+        late : float, or str, list or path
+            The share of each person's items that counts as late; or those items.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for all; for each fifth of the time spent on the early items, and of ability by them, from the
+            lowest; and for each group: named by ``by`` and ``level``. Of its ``n`` persons, the share ``rushed`` have a
+            p-value of at most 0.01 in `rushing`. The share ``expected`` is 0.01, or that of earlier stretches of the
+            test if it is more. ``p_value`` tests the excess, unadjusted for the number of rows, and takes persons as
+            independent. ``extra_points`` and ``time_ratio`` are their means, unweighted.
+
+        Examples
+        --------
+        >>> import bayes_spfa as bs
+        >>> data = bs.read_data(bs.simulate(300, 10), id="id", responses="y_*", times="t_*")
+        >>> bool(bs.Model(data).fit().speededness()["p_value"][0] > 0.01)
+        True
+        """
+        ensemble = self._ensemble
+        found = self._rushing(ensemble.sample, order, late)
+        tested, labels = (ensemble.sample.weights > 0) & ~np.isnan(found.p_value), [("all", "all")]
+        if not tested.any():
+            raise InputError("No person has both early and late items. Check order and late.")
+        members = [tested]
+        for by, values in self._early_levels(found.early).items():
+            known = tested & ~np.isnan(values)
+            fifths = np.searchsorted(np.quantile(values[known], np.arange(1, _FIFTHS) / _FIFTHS), values)
+            members += [known & (fifths == k) for k in range(_FIFTHS)]
+            labels += [(by, f"fifth {k + 1}") for k in range(_FIFTHS)]
+        members += [tested & (self.data.groups == k) for k in range(len(self.data.recipe.groups))]
+        labels += [("group", label) for label in self.data.recipe.groups]
+        points, logs = (pd.Series(found.late[kind].excess) for kind in (RESPONSES, TIMES))
+        rows = [
+            (*label, own.sum(), *found.tested(own), points[own].mean(), np.exp(logs[own].mean()))
+            for label, own in zip(labels, members, strict=True)
+            if own.any()
+        ]
+        columns = ["by", "level", "n", "rushed", "expected", "p_value", "extra_points", "time_ratio"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def rushing(self, order: Any = None, late: Any = LATE, new: Any = None, **overrides: Any) -> pd.DataFrame:
+        """Whether each person did worse, and went faster, on the late items than their early ones predict.
+
+        Parameters
+        ----------
+        order, late
+            As in `speededness`.
+        new : path or DataFrame, optional
+            Other persons, read by the fitted data's recipe.
+        **overrides
+            How ``new`` differs from the fitted source; see `Data.read_new`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By id, the columns of `preknowledge`. Here a low score is the suspicious one.
+        """
+        data, persons = self._persons(new, overrides)
+        return _by_person(self._rushing(persons, order, late).late, -1, data)
+
+    @cached_property
+    def _predictions(self) -> Predictions:
+        return Predictions(self._ensemble.structure, self._ensemble.point, self._ensemble.sample)
+
+    @using_threads()
+    def _rushing(self, persons: Sample, order: Any, late: Any) -> speededness.Rushing:
+        structure, recipe = self._ensemble.structure, self.data.recipe
+        ranks = [np.arange(len(structure.names(kind))) for kind in KINDS]
+        if order is not None:
+            ranks = ranks_of(named_items("order", order, recipe), structure)
+        if isinstance(late, Real):
+            late = number("late (unless a list of items)", late, 0, 1)
+        else:
+            late = chosen_variables("late", late, recipe, structure)
+            ranks = [np.where(marks, np.maximum(own, 0), own) for own, marks in zip(ranks, late, strict=True)]
+        return speededness.rushing(self._predictions, persons, ranks, late)
+
+    def _early_levels(self, early: Sample) -> dict[str, Array]:
+        """Each person's seconds on the early items, and their ability by those responses."""
+        ensemble, found = self._ensemble, {}
+        if (cells := early.times).n_variables:
+            found["time"] = np.bincount(cells.person, self.data.recipe.seconds(cells), cells.n_persons)
+        if early.responses.n_variables:
+            found["ability"] = score_table(ensemble.at_point, early)["ability_responses_only"].to_numpy()
+        return found
+
+
+def _by_person(found: list[Surprise], sign: int, data: Data) -> pd.DataFrame:
+    """``sign`` is that of a suspicious score. A suspicious time is always short."""
+    times, responses = found
+    p_value = joint_p_value(sign * responses.z, -times.z)
+    tested, q_value = ~np.isnan(p_value), p_value.copy()
+    q_value[tested] = stats.false_discovery_control(p_value[tested])
+    columns = {
+        "responses_p_value": stats.norm.sf(sign * responses.z),
+        "times_p_value": stats.norm.cdf(times.z),
+        "p_value": p_value,
+        "q_value": q_value,
+        "responses_z": responses.z,
+        "times_z": times.z,
+        "extra_points": responses.excess,
+        "time_ratio": np.exp(times.excess),
+    }
+    table = pd.DataFrame(columns, data.ids)
+    table.attrs["note"] = (
+        f"At the {FLAG_LEVEL:.0%} level the joint test flags {(p_value <= FLAG_LEVEL).sum():,} of {tested.sum():,} "
+        f"persons, where chance would flag {FLAG_LEVEL * tested.sum():,.0f}. At a false discovery rate of "
+        f"{FALSE_DISCOVERY_RATE:.0%} it flags {(q_value <= FALSE_DISCOVERY_RATE).sum():,}. A flag is no proof."
+    )
+    return table

@@ -1,0 +1,111 @@
+"""A fit's table of the total time on a form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_spfa._analysis.ensemble import LEVEL, central_interval
+from bayes_spfa._analysis.testing_time import FIFTHS, Form
+from bayes_spfa._basics.arguments import number, seed_of
+from bayes_spfa._basics.errors import InputError
+from bayes_spfa._execution.parallel import using_threads
+from bayes_spfa._families import TIMES
+from bayes_spfa._fit.results import Results
+from bayes_spfa._fit.selection import chosen_variables
+
+SHARES = (0.05, 0.5, 0.95)
+#: An interval takes so many draws, each with this share of the simulated persons.
+_DRAWS, _DRAW_EFFORT = 39, 0.05
+
+
+class TimeLimitResults(Results):
+    def testing_time(
+        self,
+        items: Any = None,
+        limit: float | None = None,
+        *,
+        shares: float | Iterable[float] = SHARES,
+        level: float = LEVEL,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """The total time that the population would spend on a form, and who would run out at a limit.
+
+        Persons are taken to work as they did in the data. Times that were given under a tight limit cannot tell how
+        long they would take without one.
+
+        Parameters
+        ----------
+        items : str, list or path, optional
+            The form, as in `score_table`. By default each person's own items, as they were given.
+        limit : float, optional
+            In seconds.
+        shares : float or list of float
+            For each, the table gives the limit that this share of the persons would meet.
+        level : float
+            Of the intervals, which are NaN without draws.
+        seed : int or None
+            The persons are simulated. The same seed gives the same result; None takes a fresh one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for all, for each fifth of true ability from the lowest, and for each group, named by ``by`` and
+            ``level``. In seconds: the ``mean``, the ``sd``, and for a share of 0.95 the column ``time_95``. With a
+            limit, the share ``out_of_time``. The last two kinds have a ``_lower``, an ``_upper``, and the value
+            ``_observed`` among the persons who have all the times.
+
+        Examples
+        --------
+        >>> import bayes_spfa as bs
+        >>> data = bs.read_data(bs.simulate(300, 6), id="id", responses="y_*", times="t_*")
+        >>> everyone = bs.Model(data, family="baseline").fit().testing_time("Q01..Q04", limit=600).iloc[0]
+        >>> bool(everyone["time_50"] < 600 and everyone["out_of_time"] < 0.5)
+        True
+        """
+        return self._time_table(self._timed_form(items), limit, shares, level, seed_of(seed))
+
+    def _timed_form(self, items: Any) -> Form:
+        self._needs("testing_time", TIMES)
+        ensemble = self._ensemble
+        times = chosen_variables("items", items, self.data.recipe, ensemble.structure)[TIMES]
+        if not times.any():
+            raise InputError("testing_time needs times, and none of these items has one. Name others.")
+        return Form(ensemble.structure, ensemble.sample, self.data.recipe, None if items is None else times)
+
+    @using_threads()
+    def _time_table(self, form: Form, limit: Any, shares: Any, level: float, seed: int) -> pd.DataFrame:
+        ensemble, groups = self._ensemble, list(self.data.recipe.groups)
+        shares = list(dict.fromkeys(shares)) if isinstance(shares, Iterable) else [shares]
+        shares = np.array([number("shares", own, 0, 1) for own in shares])
+        arguments = np.inf if limit is None else number("limit (in seconds)", limit, 0), shares, len(groups)
+        estimate = form.predicted(ensemble.point, seed).measures(*arguments)
+        ends = central_interval(estimate[None], level)
+        if ensemble.has_draws:
+            drawn = [form.of_model(own, seed, _DRAW_EFFORT) for own in ensemble.thinned(_DRAWS).draws]
+            values = np.array([own.measures(*arguments) for own in drawn])
+            ends = (estimate + central_interval(values - values.mean(axis=0), level)).clip(0)
+            ends[:, :, 2] = ends[:, :, 2].clip(None, 1)
+        table = pd.DataFrame(
+            {
+                "by": ["all", *["ability"] * FIFTHS, *["group"] * len(groups)],
+                "level": ["all", *(f"fifth {k + 1}" for k in range(FIFTHS)), *groups],
+                "mean": estimate[:, 0],
+                "sd": estimate[:, 1],
+            }
+        )
+        kinds = {
+            "": estimate,
+            "_lower": ends[0],
+            "_upper": ends[1],
+            "_observed": form.observed().measures(*arguments),
+        }
+        names = {2: "out_of_time"} if limit is not None else {}
+        names |= {k: f"time_{100 * share:g}" for k, share in enumerate(shares, 3)}
+        table = table.assign(
+            **{name + end: own[:, k] for end, own in kinds.items() for k, name in names.items()}
+        )
+        return self._noted(table.dropna(subset="mean").reset_index(drop=True))
