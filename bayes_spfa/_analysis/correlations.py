@@ -14,7 +14,7 @@ from bayes_spfa._analysis.populations import group_weights, whole_weights
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells
 from bayes_spfa._families import ABILITY, KINDS, RESPONSES, SLOWNESS, TIMES, Structure
-from bayes_spfa._families.layout import variable_label
+from bayes_spfa._families.batches import variable_label
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.domain_priors import WHOLE, DomainPriors
 from bayes_spfa._likelihood.priors import GroupPriors

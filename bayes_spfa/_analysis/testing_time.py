@@ -40,7 +40,7 @@ class Totals(NamedTuple):
     fifths: Array | None  # of true ability, from 0
 
     def measures(self, limit: float, shares: Array, groups: int) -> Array:
-        """The mean, the SD, the share beyond the limit and the quantiles, in a row for all, each fifth and each group."""
+        """The mean, the SD, the share beyond the limit and the quantiles: for all, each fifth and each group."""
         rows = [np.ones(len(self.seconds), dtype=bool)]
         rows += [rows[0] & (self.fifths == fifth) for fifth in range(FIFTHS)]
         rows += [rows[0] & (self.groups == group) for group in range(groups)]

@@ -193,22 +193,42 @@ class Fit(Fitted):
         """
         store.save(self, folder)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        cut: float | None = None,
+        total: float | None = None,
+        items: Any = None,
+        limit: float | None = None,
+        order: Any = None,
+        suspected: Any = None,
+    ) -> None:
         """Write a self-contained HTML report of the main findings, plots and tables.
 
         Parameters
         ----------
         path : path
             The file to write.
+        cut, total : float, optional
+            Either adds the score table and the decisions, as in `classify`.
+        items : str, list or path, optional
+            The form, for those and for the testing time.
+        limit : float, optional
+            In seconds. It adds `testing_time` and `speededness`, as does a pile of total times in the data.
+        order : str, list or path, optional
+            As in `speededness`.
+        suspected : str, list or path, optional
+            The items of `preknowledge`.
 
         Returns
         -------
         None
             The file has no scripts, and needs no network.
         """
-        from bayes_spfa._report import write_report  # and with it Matplotlib
+        from bayes_spfa._report import Jobs, write_report  # and with it Matplotlib
 
-        write_report(self, path)
+        write_report(self, path, Jobs(cut, total, items, limit, order, suspected))
 
     def _at_an_optimum(self) -> Fit:
         """Draws start from an optimum. This fit, unless it leant on the penalty that only release 0.2 had."""

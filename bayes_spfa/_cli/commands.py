@@ -9,6 +9,22 @@ from typing import Annotated, Any
 import typer
 
 import bayes_spfa as bs
+from bayes_spfa._cli import programme
+from bayes_spfa._cli.arguments import (
+    Cut,
+    DataFile,
+    Folder,
+    Form,
+    Limit,
+    Order,
+    Scheduler,
+    Seed,
+    Spec,
+    Total,
+    Workers,
+    opened,
+    protect,
+)
 from bayes_spfa._cli.options import DATA_FLAGS, MODEL_FLAGS, SOURCE_FLAGS, given, settings, with_flags
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -19,19 +35,6 @@ class Method(StrEnum):
     pml = "pml"
     bootstrap = "bootstrap"
     laplace = "laplace"
-
-
-DataFile = Annotated[
-    list[Path],
-    typer.Argument(
-        metavar="DATA...", help="The data file; or a folder, or several files.", show_default=False
-    ),
-]
-Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A saved fit.", show_default=False)]
-Spec = Annotated[Path | None, typer.Option(help="A TOML specification. Flags win over it.")]
-Seed = Annotated[int, typer.Option(min=0)]
-Workers = Annotated[int | None, typer.Option(min=1, help="Local cores to use.", show_default="all")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
 
 
 def _version(wanted: bool) -> None:
@@ -78,7 +81,7 @@ def fit(
     out = check_target(out)
     data_keys, model_keys = settings(spec, flags)
     if isinstance(anchors := model_keys.get("anchors"), str):
-        _protect(out, Path(anchors).expanduser())
+        protect(out, Path(anchors).expanduser())
     model = bs.Model(bs.read_data(data, **data_keys), **model_keys)
     job = Job(method.value, seed, draws, chains, starts, max_iterations, drop_flagged, workers, scheduler)
     with bs.show_progress():
@@ -104,8 +107,8 @@ def score(
     from bayes_spfa._data import write_csv
     from bayes_spfa._data.files.stacking import files_of
 
-    _protect(out, *files_of(data), *map(Path, flags["join"] or ()), *folder.glob("fit*"))
-    saved = _opened(folder)
+    protect(out, *files_of(data), *map(Path, flags["join"] or ()), *folder.glob("fit*"))
+    saved = opened(folder)
     new = saved.data.read_new(data, **given(flags, SOURCE_FLAGS))
     tables = [saved.scores(new)]
     tables += [saved.plausible_values(plausible_values, new, seed=seed)] if plausible_values else []
@@ -119,12 +122,20 @@ def score(
 def report(
     folder: Folder,
     out: Annotated[Path | None, typer.Option(metavar="FILE", show_default="DIR/report.html")] = None,
+    cut: Cut = None,
+    total: Total = None,
+    items: Form = None,
+    limit: Limit = None,
+    order: Order = None,
+    suspected: Annotated[str | None, typer.Option(help="Items that may have leaked, likewise.")] = None,
 ) -> None:
     """Write the HTML report of a saved fit."""
     out = out or folder / "report.html"
-    _protect(out, *folder.glob("fit*"))
+    protect(out, *folder.glob("fit*"), *(Path(own) for own in (items, order, suspected) if own))
     with bs.show_progress():
-        _opened(folder).report(out)
+        opened(folder).report(
+            out, cut=cut, total=total, items=items, limit=limit, order=order, suspected=suspected
+        )
     print(f"Written to {out}")
 
 
@@ -143,7 +154,7 @@ def compare(
 
     fits = {str(folder): bs.load(folder) for folder in folders}
     if out:
-        _protect(out, *(file for folder in folders for file in folder.glob("fit*")))
+        protect(out, *(file for folder in folders for file in folder.glob("fit*")))
     with bs.show_progress():
         table = bs.compare(
             fits, criterion=criterion, folds=folds, seed=seed, workers=workers, scheduler=scheduler
@@ -201,7 +212,7 @@ def simulate(
             ("y_*", "t_*"),
         )
     else:
-        frame, columns = _opened(fit).simulate(persons, seed=seed), ("*:response", "*:time")
+        frame, columns = opened(fit).simulate(persons, seed=seed), ("*:response", "*:time")
     write_csv(frame, out)
     named = ", ".join(f"{name}={','.join(own)}" for name, own in frame.attrs.get("domains", {}).items())
     print(
@@ -224,10 +235,4 @@ def demo(
     run_demo(out, seed, workers)
 
 
-def _opened(folder: Path) -> bs.Fit:
-    return bs.load(folder)._warned()
-
-
-def _protect(out: Path, *inputs: Path) -> None:
-    if out.exists() and any(path.exists() and out.samefile(path) for path in inputs):
-        raise bs.InputError(f"--out {out} is one of the inputs, which would be lost. Choose another file.")
+app.add_typer(programme.app)

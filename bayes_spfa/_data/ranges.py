@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_spfa._basics.errors import InputError
+from bayes_spfa._data.cells import CENSORED, RAPID
 from bayes_spfa._data.contents import AnyContents
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._data.recipe import TimeVariable
@@ -20,6 +21,7 @@ _USUAL_SHARE, _USUAL_COUNT = 0.05, 5
 def on_ranges(data: AnyContents, ranges: Mapping[str, TimeVariable]) -> AnyContents:
     """A time outside its range counts as the nearest end, as a new person's does. The data report says how many."""
     times, notes, values = list(data.recipe.times), Notes(), data.times.value.copy()
+    marks = None if data.times.marks is None else data.times.marks.copy()
     for k, own in enumerate(times):
         other = ranges.get(own.name, own)
         if (other.low, other.high) == (own.low, own.high):
@@ -33,6 +35,10 @@ def on_ranges(data: AnyContents, ranges: Mapping[str, TimeVariable]) -> AnyConte
                 f"Most times of the anchor {own.name!r} lie outside the range that it was calibrated on, {span}. Check "
                 f'time_unit, or release it with anchors_except=["{own.name}:time"].'
             )
+        if marks is not None and len(own.limits) == 1 and longest >= 1:
+            message = "The anchor was calibrated without time-outs, so these count as its longest time."
+            notes.add("unseen_timeout", own.name, (mine & (marks & CENSORED > 0)).sum(), message, warning=True)
+            own, longest, marks[mine] = replace(own, limits=()), 1.0, marks[mine] & RAPID
         if own.limits and not 0 < longest < 1:
             raise InputError(
                 f"The time limit of the anchor {own.name!r} lies outside the range that it was calibrated on, {span}. "
@@ -53,4 +59,4 @@ def on_ranges(data: AnyContents, ranges: Mapping[str, TimeVariable]) -> AnyConte
         return data
     warn(notes)
     recipe = replace(data.recipe, times=tuple(times))
-    return replace(data, times=replace(data.times, value=values), recipe=recipe, notes=(*data.notes, *notes))
+    return replace(data, times=replace(data.times, value=values, marks=marks), recipe=recipe, notes=(*data.notes, *notes))

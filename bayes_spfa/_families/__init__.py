@@ -5,6 +5,7 @@ Importing a module registers its families.
 
 from bayes_spfa._families import latent, normal_copula, normal_items, parametric_items, spline_items  # noqa: F401
 from bayes_spfa._families.base import Family, Items
+from bayes_spfa._families.batches import Quadrature
 from bayes_spfa._families.factors import (
     ABILITY,
     FACTORS,
@@ -16,7 +17,6 @@ from bayes_spfa._families.factors import (
     TIMES,
     Factor,
 )
-from bayes_spfa._families.layout import Quadrature
 from bayes_spfa._families.registry import FAMILIES
 from bayes_spfa._families.structure import Structure
 

@@ -12,7 +12,7 @@ from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.limits import MIN_VARIABLES
 from bayes_spfa._families import FACTORS, RESPONSES, TIMES, Structure
 from bayes_spfa._families.anchors import Anchor, Anchors
-from bayes_spfa._families.layout import PARTS, variable_label
+from bayes_spfa._families.batches import PARTS, variable_label
 from bayes_spfa._families.warp import Warp
 
 
@@ -36,9 +36,9 @@ def matched(anchors: Anchors, data: Data, released: frozenset[str] = frozenset()
         if names and kind in anchors.kinds and len(found) < MIN_VARIABLES:
             raise InputError(
                 f"{FACTORS[kind].capitalize()} has {how_many(len(found), 'anchor')} ({listing(found)}), and needs at "
-                f"least {MIN_VARIABLES}. An anchor has the same name in {anchors.source} ({listing(anchors.of(kind), 5)}) "
-                f"and in the data ({listing(names, 5)}), and is not in anchors_except or free. Rename the columns, "
-                f"add common items, or leave the {PARTS[kind]} out."
+                f"least {MIN_VARIABLES}. An anchor has the same name in {anchors.source} "
+                f"({listing(anchors.of(kind), 5)}) and in the data ({listing(names, 5)}), and is not in "
+                f"anchors_except or free. Rename the columns, add common items, or leave the {PARTS[kind]} out."
             )
     if not kept:
         raise InputError(
@@ -50,7 +50,8 @@ def matched(anchors: Anchors, data: Data, released: frozenset[str] = frozenset()
 def checked(anchors: Anchors, data: Data) -> Anchors:
     """They must be coded as the data are. A table's times have no range, and take that of the data."""
     responses, times = (
-        {each.name: each for each in own} for own in (data.recipe.responses, data.recipe.times)
+        {own.name: own for own in data.recipe.responses},
+        {own.name: own for own in data.recipe.times},
     )
     found = []
     for anchor in anchors.variables:
@@ -114,7 +115,7 @@ def with_anchors(structure: Structure, anchors: Anchors) -> Structure:
     if not times:
         return structure
     theirs = next(iter(times.values())).calibration
-    pairs = {"family": (structure.family["times"], theirs.family)}
+    pairs: dict[str, tuple[object, object]] = {"family": (structure.family["times"], theirs.family)}
     if theirs.family == "spline":
         pairs |= {
             "scale": (structure.scale, theirs.scale),

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_spfa._analysis import speededness
 from bayes_spfa._analysis.correlations import variable_labels
 from bayes_spfa._analysis.predictions import Predictions, Surprise, cells_of, joint_p_value
 from bayes_spfa._analysis.scores import score_table
+from bayes_spfa._analysis.speededness import Rushing, rushing
 from bayes_spfa._basics.arguments import number
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
@@ -132,7 +132,8 @@ class ConductResults(PersonResults):
         """
         ensemble = self._ensemble
         found = self._rushing(ensemble.sample, order, late)
-        tested, labels = (ensemble.sample.weights > 0) & ~np.isnan(found.p_value), [("all", "all")]
+        tested = (ensemble.sample.weights > 0) & ~np.isnan(found.p_value)
+        labels: list[tuple[str, Any]] = [("all", "all")]
         if not tested.any():
             raise InputError("No person has both early and late items. Check order and late.")
         members = [tested]
@@ -150,7 +151,10 @@ class ConductResults(PersonResults):
             if own.any()
         ]
         columns = ["by", "level", "n", "rushed", "expected", "p_value", "extra_points", "time_ratio"]
-        return pd.DataFrame(rows, columns=columns)
+        table = pd.DataFrame(rows, columns=columns)
+        if order is None and isinstance(late, Real):
+            table.attrs["note"] = "This takes the order of the columns as that of the items; if it is not, give order."
+        return table
 
     def rushing(self, order: Any = None, late: Any = LATE, new: Any = None, **overrides: Any) -> pd.DataFrame:
         """Whether each person did worse, and went faster, on the late items than their early ones predict.
@@ -177,7 +181,7 @@ class ConductResults(PersonResults):
         return Predictions(self._ensemble.structure, self._ensemble.point, self._ensemble.sample)
 
     @using_threads()
-    def _rushing(self, persons: Sample, order: Any, late: Any) -> speededness.Rushing:
+    def _rushing(self, persons: Sample, order: Any, late: Any) -> Rushing:
         structure, recipe = self._ensemble.structure, self.data.recipe
         ranks = [np.arange(len(structure.names(kind))) for kind in KINDS]
         if order is not None:
@@ -187,7 +191,7 @@ class ConductResults(PersonResults):
         else:
             late = chosen_variables("late", late, recipe, structure)
             ranks = [np.where(marks, np.maximum(own, 0), own) for own, marks in zip(ranks, late, strict=True)]
-        return speededness.rushing(self._predictions, persons, ranks, late)
+        return rushing(self._predictions, persons, ranks, late)
 
     def _early_levels(self, early: Sample) -> dict[str, Array]:
         """Each person's seconds on the early items, and their ability by those responses."""

@@ -13,7 +13,7 @@ from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
-from bayes_spfa._families.layout import variable_label
+from bayes_spfa._families.batches import variable_label
 from bayes_spfa._fit.monotonicity import fall_table
 from bayes_spfa._fit.results import Results
 

@@ -20,7 +20,7 @@ from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import FACTORS, RESPONSES, TIMES
 from bayes_spfa._families.anchors import Anchor, Anchors, Calibration
-from bayes_spfa._families.layout import PARTS, variable_label
+from bayes_spfa._families.batches import PARTS, variable_label
 from bayes_spfa._fit import anchoring, draws
 from bayes_spfa._fit.anchor_tables import mirt_row
 from bayes_spfa._fit.populations import PopulationResults, with_note
@@ -229,7 +229,8 @@ class ScaleResults(PopulationResults):
     @cached_property
     def _calibration_errors(self) -> dict[tuple[int, str], Array]:
         """From the fit's draws or, if it has none, from Laplace draws."""
-        ensemble, found = self._ensemble.thinned(linking.DRAWS), {}
+        ensemble = self._ensemble.thinned(linking.DRAWS)
+        found: dict[tuple[int, str], Array] = {}
         structure, drawn = ensemble.structure, ensemble.draws
         if not ensemble.has_draws:
             drawn = draws.laplace(self._refit, self._chosen_weights, linking.DRAWS, 0).coefficients[0]

@@ -19,7 +19,7 @@ from bayes_spfa._data.labels import listing, suggestion
 from bayes_spfa._families import FAMILIES, TIMES, Quadrature, Structure
 from bayes_spfa._families.anchors import Anchors
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
-from bayes_spfa._families.layout import PARTS, variable_label
+from bayes_spfa._families.batches import PARTS, variable_label
 from bayes_spfa._families.pacing import FEWEST_TIMES, MOST_PACING_NODES
 from bayes_spfa._families.population import Groups, Slopes
 from bayes_spfa._families.registry import SCALES, weight_names

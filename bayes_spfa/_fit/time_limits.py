@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_spfa._analysis.ensemble import LEVEL, central_interval
-from bayes_spfa._analysis.testing_time import FIFTHS, Form
+from bayes_spfa._analysis.testing_time import FIFTHS, Form, Totals
 from bayes_spfa._basics.arguments import number, seed_of
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._execution.parallel import using_threads
@@ -77,12 +78,25 @@ class TimeLimitResults(Results):
         return Form(ensemble.structure, ensemble.sample, self.data.recipe, None if items is None else times)
 
     @using_threads()
+    def _predicted_totals(self, form: Form, seed: int) -> Totals:
+        """The latest are kept, as a table and its plot ask for the same."""
+        key = seed, None if form.times is None else form.times.tobytes()
+        if key not in self._latest_totals:
+            self._latest_totals.clear()
+            self._latest_totals[key] = form.predicted(self._ensemble.point, seed)
+        return self._latest_totals[key]
+
+    @cached_property
+    def _latest_totals(self) -> dict[Any, Totals]:
+        return {}
+
+    @using_threads()
     def _time_table(self, form: Form, limit: Any, shares: Any, level: float, seed: int) -> pd.DataFrame:
         ensemble, groups = self._ensemble, list(self.data.recipe.groups)
         shares = list(dict.fromkeys(shares)) if isinstance(shares, Iterable) else [shares]
         shares = np.array([number("shares", own, 0, 1) for own in shares])
         arguments = np.inf if limit is None else number("limit (in seconds)", limit, 0), shares, len(groups)
-        estimate = form.predicted(ensemble.point, seed).measures(*arguments)
+        estimate = self._predicted_totals(form, seed).measures(*arguments)
         ends = central_interval(estimate[None], level)
         if ensemble.has_draws:
             drawn = [form.of_model(own, seed, _DRAW_EFFORT) for own in ensemble.thinned(_DRAWS).draws]

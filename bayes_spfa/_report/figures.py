@@ -36,7 +36,7 @@ class Picture:
 
 
 def pictures(evidence: Evidence) -> list[Picture]:
-    return [_drawn(*plan) for plans in (_persons, _groups, _items, _diagnostics) for plan in plans(evidence)]
+    return [drawn(*plan) for plans in (_persons, _groups, _items, _diagnostics) for plan in plans(evidence)]
 
 
 def _persons(evidence: Evidence) -> Iterator[Plan]:
@@ -46,7 +46,7 @@ def _persons(evidence: Evidence) -> Iterator[Plan]:
         return
     yield (
         "Ability and slowness",
-        "The model's population, with both factors standard normal. η² is the variance of the curve.",
+        "The model's population. η² is the share of the variance of ability that the curve has.",
         partial(plots.latent_density, fit, groups=False),
     )
     yield (
@@ -72,7 +72,9 @@ def _groups(evidence: Evidence) -> Iterator[Plan]:
         return
     yield (
         "Groups",
-        "On the scale of the whole population, which is standard normal.",
+        "On the anchors' scale."
+        if fit._structure.anchors
+        else "On the scale of the whole population, which is standard normal.",
         partial(plots.groups, fit),
     )
     if evidence.joint:
@@ -162,7 +164,7 @@ def _selection(evidence: Evidence, kind: str, names: tuple[str, ...], most: int)
     return [name for name in names if name in kept], sentence
 
 
-def _drawn(title: str, caption: str, plot: Callable[..., Any]) -> Picture:
+def drawn(title: str, caption: str, plot: Callable[..., Any]) -> Picture:
     figure, buffer = Figure(dpi=_DPI), io.BytesIO()
     canvas = FigureCanvasAgg(figure)
     with warnings.catch_warnings(record=True) as caught:

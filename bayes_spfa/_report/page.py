@@ -16,14 +16,15 @@ from bayes_spfa._report.answers import answers
 from bayes_spfa._report.cautions import cautions
 from bayes_spfa._report.evidence import Evidence
 from bayes_spfa._report.figures import pictures
+from bayes_spfa._report.programme import Jobs, parts
 
 
-def write_report(fit: Fitted, path: str | os.PathLike[str]) -> None:
+def write_report(fit: Fitted, path: str | os.PathLike[str], jobs: Jobs) -> None:
     with Executor():
-        write_text(path, _page(fit))
+        write_text(path, _page(fit, jobs))
 
 
-def _page(fit: Fitted) -> str:
+def _page(fit: Fitted, jobs: Jobs) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayes_spfa._report", "."),
         autoescape=True,
@@ -31,10 +32,13 @@ def _page(fit: Fitted) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    programme = parts(fit, jobs)  # first, so that a wrong argument fails at once
     evidence = Evidence.of(fit)
     return environment.get_template("template.html").render(
         converged=fit.converged,
         pacing=fit.pacing,
+        anchored=bool(fit._structure.anchors),
+        programme=programme,
         domains=bool(fit.data.domains),
         order_warnings=fit._order_warnings,
         headline=_headline(fit),

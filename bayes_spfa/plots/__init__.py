@@ -12,12 +12,15 @@ from bayes_spfa.plots._items import information, response_curves, time_curves, t
 from bayes_spfa.plots._methods import compare_methods, risks
 from bayes_spfa.plots._pacing import pacing
 from bayes_spfa.plots._persons import latent_density, observed_association, precision, scores
+from bayes_spfa.plots._programme import classify, drift, preknowledge, rushing, score_table, testing_time
 
 __all__ = [
     "checks",
+    "classify",
     "compare_methods",
     "dependence",
     "dif",
+    "drift",
     "groups",
     "information",
     "item_fit",
@@ -25,10 +28,14 @@ __all__ = [
     "observed_association",
     "pacing",
     "precision",
+    "preknowledge",
     "residual_correlations",
     "response_curves",
     "risks",
+    "rushing",
+    "score_table",
     "scores",
+    "testing_time",
     "time_curves",
     "times_by_ability",
 ]

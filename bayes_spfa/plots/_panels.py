@@ -88,6 +88,9 @@ class Panels:
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if self._figure else {}
         _add_legend(ax, key, fontsize=8, **place)
 
+    def legend_within(self, ax: Axes, key: Key) -> None:
+        _add_legend(ax, key, fontsize=8, loc="best", frameon=False)
+
     def _legend(self, key: Key) -> None:
         if self._figure is None:
             _add_legend(self.axes[0], key, fontsize=7, loc="upper left")

@@ -1,0 +1,153 @@
+"""The commands of a testing programme. Each takes a saved fit, and writes or prints one table."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import bayes_spfa as bs
+from bayes_spfa._cli.arguments import Cut, Folder, Form, Limit, Order, Seed, Total, opened, protect
+from bayes_spfa._cli.options import SOURCE_FLAGS, given, with_flags
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+app = typer.Typer()
+
+Out = Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")]
+AlsoOut = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the table as CSV.")]
+Persons = Annotated[
+    list[Path] | None,
+    typer.Argument(
+        metavar="[DATA...]", help="Other persons. By default those of the fit.", show_default=False
+    ),
+]
+Ability = Annotated[str, typer.Option(help="With domains: ability, or ability_<domain>.")]
+
+
+@app.command()
+def score_table(folder: Folder, items: Form = None, factor: Ability = "ability", out: AlsoOut = None) -> None:
+    """Give the scale score of each total."""
+    _check(out, folder, items)
+    _show(opened(folder).score_table(items, factor=factor), out)
+
+
+@app.command()
+@with_flags(Data=SOURCE_FLAGS)
+def classify(
+    folder: Folder,
+    out: Out,
+    data: Persons = None,
+    cut: Cut = None,
+    total: Total = None,
+    items: Form = None,
+    use_times: Annotated[bool, typer.Option("--use-times", help="Let the times count too.")] = False,
+    factor: Ability = "ability",
+    seed: Seed = 0,
+    **flags: Any,
+) -> None:
+    """Write the pass list with each person's probability, and print the decisions' accuracy and consistency."""
+    fit, new = _with_persons(folder, data, flags, out, items)
+    rule: dict[str, Any] = {"total": total, "items": items, "use_times": use_times, "factor": factor}
+    table, quality = fit.classify(cut, new, **rule), fit.classification(cut, seed=seed, **rule)
+    print(f"In the fit's population:\n{quality.to_string(float_format='{:.3f}'.format)}")
+    print(f"{table['above'].sum():,} of {table['above'].count():,} persons are above the cut.")
+    _write(table, out)
+
+
+@app.command()
+def testing_time(
+    folder: Folder,
+    items: Form = None,
+    limit: Limit = None,
+    share: Annotated[
+        list[float] | None, typer.Option(help="Give the limit that this share would meet. May be repeated.")
+    ] = None,
+    seed: Seed = 0,
+    out: AlsoOut = None,
+) -> None:
+    """Give the total time on a form, in seconds, and who would run out at a limit."""
+    _check(out, folder, items)
+    options: dict[str, Any] = {"shares": share} if share else {}
+    _show(opened(folder).testing_time(items, limit, seed=seed, **options), out)
+
+
+@app.command()
+def speededness(
+    folder: Folder,
+    order: Order = None,
+    late: Annotated[str, typer.Option(help="The share of the items that are late, or those items.")] = "0.2",
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write each person's test as CSV.")] = None,
+) -> None:
+    """Test whether the late items were rushed, and by whom."""
+    _check(out, folder, order, late)
+    is_share = late.startswith(("0.", ".")) and late.replace(".", "", 1).isdecimal()
+    fit, last = opened(folder), float(late) if is_share else late
+    _show(fit.speededness(order, last), None)
+    if out:
+        _write(fit.rushing(order, last), out)
+
+
+@app.command()
+@with_flags(Data=SOURCE_FLAGS)
+def preknowledge(
+    folder: Folder,
+    items: Annotated[str, typer.Option(help="The suspected items, with commas; or a file that lists them.")],
+    out: Out,
+    data: Persons = None,
+    **flags: Any,
+) -> None:
+    """Test whether each person did better and went faster on suspected items."""
+    fit, new = _with_persons(folder, data, flags, out, items)
+    _write(fit.preknowledge(items, new), out)
+
+
+@app.command()
+@with_flags(Data=SOURCE_FLAGS)
+def residuals(folder: Folder, out: Out, data: Persons = None, **flags: Any) -> None:
+    """Write the standardised residual of every response and time."""
+    fit, new = _with_persons(folder, data, flags, out)
+    _write(fit.residuals(new), out)
+
+
+@app.command()
+def to_mirt(folder: Folder, out: Out) -> None:
+    """Write the responses' parameters for the R package mirt."""
+    _check(out, folder)
+    _write(opened(folder).to_mirt(), out)
+
+
+def _check(out: Path | None, folder: Path, *inputs: Any) -> None:
+    if out:
+        protect(out, *folder.glob("fit*"), *(Path(own) for own in inputs if own))
+
+
+def _with_persons(
+    folder: Path, data: list[Path] | None, flags: dict[str, Any], out: Path, *inputs: Any
+) -> tuple[bs.Fit, bs.Data]:
+    from bayes_spfa._data.files.stacking import files_of
+
+    _check(out, folder, *files_of(data or []), *flags["join"] or (), *inputs)
+    fit, keys = opened(folder), given(flags, SOURCE_FLAGS)
+    if keys and not data:
+        raise bs.InputError(
+            f"--{next(iter(keys)).replace('_', '-')} describes a data file. Name one after the fit."
+        )
+    return fit, fit.data.read_new(data, **keys) if data else fit.data
+
+
+def _show(table: pd.DataFrame, out: Path | None) -> None:
+    print(table.dropna(axis=1, how="all").to_string(index=False, float_format="{:.3f}".format, na_rep=""))
+    _write(table, out)
+
+
+def _write(table: pd.DataFrame, out: Path | None) -> None:
+    from bayes_spfa._data import write_csv
+
+    if note := table.attrs.get("note"):
+        print(note)
+    if out:
+        write_csv(table, out)
+        print(f"Written to {out}")

@@ -1,0 +1,188 @@
+"""The report's parts on the jobs of a testing programme."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from bayes_spfa import plots
+from bayes_spfa._data.labels import how_many, listing
+from bayes_spfa._fit import Fitted
+from bayes_spfa._fit.conduct import FLAG_LEVEL, LATE
+from bayes_spfa._report.answers import Answer
+from bayes_spfa._report.figures import Picture, drawn
+from bayes_spfa._report.tables import Table
+
+_SPEEDED_LEVEL = 0.01
+_DOUBTFUL = 0.05, 0.95
+
+
+@dataclass(frozen=True)
+class Jobs:
+    """The arguments of `Fit.report`."""
+
+    cut: float | None = None
+    total: float | None = None
+    items: Any = None
+    limit: float | None = None
+    order: Any = None
+    suspected: Any = None
+
+
+class Part(NamedTuple):
+    answer: Answer
+    picture: Picture
+    tables: list[Table]
+
+
+def parts(fit: Fitted, jobs: Jobs) -> list[Part]:
+    """Those that are asked for, and those that the model or the data call for."""
+    piled = any(note.kind == "piled_totals" for note in fit.data.notes)
+    has_form, has_cut = jobs.items is not None, jobs.cut is not None or jobs.total is not None
+    wanted: dict[Callable[[Fitted, Jobs], Part], Any] = {
+        _scale: fit._structure.anchors,
+        _score_table: has_cut or (has_form and fit.data.response_items),
+        _decisions: has_cut,
+        _testing_time: jobs.limit is not None or piled or (has_form and fit.data.time_items),
+        _speededness: jobs.limit is not None or piled or jobs.order is not None,
+        _preknowledge: jobs.suspected is not None,
+    }
+    return [part(fit, jobs) for part, asked in wanted.items() if asked]
+
+
+def _scale(fit: Fitted, jobs: Jobs) -> Part:
+    population, drift = fit.population(), fit.drift()
+    first, *others = (
+        f"{row.factor.capitalize()} has the mean {row.mean:.2f} (SE {row.mean_se:.2f}) and the SD {row.sd:.2f}."
+        for row in population[population["anchors"] > 0].itertuples()
+    )
+    notes = fit._anchor_notes + (
+        [] if drift["flagged"].any() else [f"None of the {len(drift)} anchors has drifted."]
+    )
+    details = [
+        *others,
+        *notes,
+        population.attrs.get("note", "The errors include those of the anchors' calibration."),
+    ]
+    worst = drift.sort_values(["flagged", "rmsd"], ascending=False)
+    return Part(
+        Answer("Where does this population lie on the anchors' scale?", first, details),
+        drawn("Drift of the anchors", "Without drift they scatter about 0.", partial(plots.drift, fit)),
+        [
+            Table.of("The population", population.drop(columns="note", errors="ignore"), "fit.population()"),
+            Table.of("Drift, the largest first", worst, "fit.drift()"),
+        ],
+    )
+
+
+def _score_table(fit: Fitted, jobs: Jobs) -> Part:
+    table = fit.score_table(jobs.items)
+    low, high = (table.iloc[table["share"].cumsum().searchsorted(share)] for share in (0.05, 0.95))
+    verdict = (
+        f"Nine in ten persons would get a total from {low['total']:g} to {high['total']:g}, which is an ability from "
+        f"{low['ability']:.2f} to {high['ability']:.2f}."
+    )
+    details = [
+        f"A total there has an SD of {low['ability_sd']:.2f} and of {high['ability_sd']:.2f} on that scale."
+    ]
+    return Part(
+        Answer("What does a total score mean?", verdict, details),
+        drawn("Totals on the scale", "From the total alone.", partial(plots.score_table, fit, jobs.items)),
+        [Table.of("From total to scale score", table, "fit.score_table(items)")],
+    )
+
+
+def _decisions(fit: Fitted, jobs: Jobs) -> Part:
+    rule = {"cut": jobs.cut, "total": jobs.total, "items": jobs.items}
+    quality, persons = fit.classification(**rule), fit.classify(**rule)
+    place = f"an ability of {quality['cut']:.2f}"
+    place = place if jobs.total is None else f"a total of {jobs.total:g}, which stands for {place}"
+    verdict = (
+        f"{quality['accuracy']:.1%} of the decisions are right, and {quality['consistency']:.1%} would be the same in "
+        "a second sitting."
+    )
+    doubtful = (persons["probability"].between(*_DOUBTFUL) & persons["above"].notna()).sum()
+    details = [
+        f"At {place}, {persons['above'].sum():,} of {persons['above'].count():,} persons are above.",
+        f"Of all persons, {quality['false_positives']:.1%} pass wrongly and {quality['false_negatives']:.1%} fail "
+        "wrongly.",
+        f"For {doubtful:,} the probability of lying above is between {_DOUBTFUL[0]:.0%} and {_DOUBTFUL[1]:.0%}.",
+        "Times do not count.",
+        persons.attrs.get("note", ""),
+    ]
+    return Part(
+        Answer("How sure are the decisions?", verdict, details),
+        drawn(
+            "Decisions",
+            "Each person's pattern of responses counts here.",
+            partial(plots.classify, fit, **rule),
+        ),
+        [Table.of("The decisions' quality", quality.to_frame().T, "fit.classification(cut)")],
+    )
+
+
+def _testing_time(fit: Fitted, jobs: Jobs) -> Part:
+    table = fit.testing_time(jobs.items, jobs.limit)
+    row = table.iloc[0]
+    unit, word = (60, "minutes") if row["time_95"] > 600 else (1, "seconds")
+    verdict = f"Half the persons need {row['time_50'] / unit:.0f} {word}, and 95% at most {row['time_95'] / unit:.0f}."
+    details = []
+    if table["time_50_observed"].notna().any():
+        observed = (f"{row[name] / unit:.0f}" for name in ("time_50_observed", "time_95_observed"))
+        details.append(f"The observed totals give {' and '.join(observed)}.")
+    if jobs.limit is not None:
+        worst = table.loc[table["out_of_time"].idxmax()]
+        details.append(
+            f"At a limit of {jobs.limit / unit:.4g} {word}, {row['out_of_time']:.1%} would run out."
+        )
+        details += [f"The most are in {worst['by']} {worst['level']}: {worst['out_of_time']:.1%}."] * bool(
+            worst.name
+        )
+    details += [note.message for note in fit.data.notes if note.kind == "piled_totals"]
+    plot = partial(plots.testing_time, fit, jobs.items, jobs.limit)
+    return Part(
+        Answer("How long does the test take?", verdict, details),
+        drawn("Testing time", "The height at a limit is the share who would run out.", plot),
+        [Table.of("Total time, in seconds", table.astype({"level": str}), "fit.testing_time(items, limit)")],
+    )
+
+
+def _speededness(fit: Fitted, jobs: Jobs) -> Part:
+    table = fit.speededness(jobs.order)
+    row, rows = table.iloc[0], table[table["p_value"] <= _SPEEDED_LEVEL / len(table)]
+    names = (rows["by"] + " " + rows["level"].astype(str)).replace("all all", "all")
+    verdict = "Some persons rushed them." if len(rows) else "Not more than other parts of the test."
+    details = [
+        f"{row['rushed']:.1%} of the persons did clearly worse or went clearly faster on the last {LATE:.0%} of their "
+        f"items than their earlier ones predict, where {row['expected']:.1%} are to be expected "
+        f"(p = {row['p_value']:.2g}).",
+        *[f"The excess is clear for: {listing(names)}."] * bool(len(rows)),
+        table.attrs.get("note", ""),
+        "Haste that all persons share cannot be told from harder and shorter items.",
+    ]
+    return Part(
+        Answer("Were the late items rushed?", verdict, details),
+        drawn("Rushing", "Worse and faster is at the lower left.", partial(plots.rushing, fit, jobs.order)),
+        [Table.of("Speededness", table.astype({"level": str}), "fit.speededness(order)")],
+    )
+
+
+def _preknowledge(fit: Fitted, jobs: Jobs) -> Part:
+    table = fit.preknowledge(jobs.suspected)
+    flagged = table[table["p_value"] <= FLAG_LEVEL].sort_values("p_value")
+    verdict = (
+        f"{how_many(len(flagged), 'person did', 'persons did')} better or went faster on them than predicted."
+    )
+    details = [
+        table.attrs["note"],
+        "Someone who knows the topic of those items, or who was trained on items like them, is flagged too. Look for "
+        "other evidence before you act.",
+    ]
+    plot = partial(plots.preknowledge, fit, jobs.suspected)
+    return Part(
+        Answer("Did anyone seem to know the suspected items?", verdict, details),
+        drawn("Suspected items", "Better and faster is at the upper left.", plot),
+        [Table.of("Flagged persons", flagged, "fit.preknowledge(items)")] * bool(len(flagged)),
+    )
