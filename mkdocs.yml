@@ -72,6 +72,7 @@ nav:
       - Adaptive tests, time limits and guesses: timing.md
       - Several abilities: domains.md
       - Groups, covariates and DIF: groups.md
+      - Running a testing programme: testing-programme.md
       - Plots and the report: plots.md
       - PyMC and ArviZ: pymc.md
   - Notebooks:

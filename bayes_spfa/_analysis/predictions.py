@@ -5,6 +5,10 @@ their splines' axis, each by its precision. Under the 2PL and the log-normal mod
 for a change of ability or speed, on which the likelihood ratios of Sinharay (2017, 2020) rest too. At a node the sum's
 cumulants are known, and give the chance of a lower value. That chance is averaged over the posterior from the other
 items. So it needs no estimate of the person's level, and holds for a perfect score and for a short set.
+
+Responses are coarse: for an able person no pattern on a few items is unlikely, so fewer are flagged than the level
+allows. `Predictions.calibrated` therefore refers their statistic to its distribution in the population (Hjort, Dahl &
+Steinbakk, 2006).
 """
 
 from __future__ import annotations
@@ -20,14 +24,17 @@ from scipy.stats import chi2, norm, qmc
 from bayes_spfa._analysis.correlations import cell_scores
 from bayes_spfa._analysis.outcomes import Outcomes, bounded_score
 from bayes_spfa._analysis.person_fit import lower_tail, tables_of_kind
-from bayes_spfa._analysis.simulation import limit_table
+from bayes_spfa._analysis.simulation import limit_table, replicate
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import KINDS, TIMES, Structure
+from bayes_spfa._families import KINDS, RESPONSES, TIMES, Structure
 from bayes_spfa._likelihood import Posteriors, Sample, Slots
 
 #: With domains a set spans several abilities, whose joint posterior is taken at 2 to this power points.
 _POINTS = 8
 _LEAST_CHANCE = 1e-15
+#: The simulated persons of a calibration, unless they would have more responses than this; and the fewest beyond its
+#: last point.
+_PERSONS, _MOST_CELLS, _FEWEST_BEYOND = 60_000, 8_000_000, 50
 
 
 class Surprise(NamedTuple):
@@ -41,7 +48,8 @@ class Predictions:
     """Under one set of coefficients. Groups and covariates do not count."""
 
     def __init__(self, structure: Structure, coefficients: Array, fitted: Sample) -> None:
-        self.structure, self._coefficients = structure, coefficients
+        self.structure, self._coefficients, self._fitted = structure, coefficients, fitted
+        self._references: dict[bytes, Array] = {}
         self._tables = structure.tables(coefficients)
         self._outcomes = Outcomes(structure, coefficients, limit_table(structure, fitted))
         self._weights = {kind: self._item_weights(kind) for kind in structure.kinds}
@@ -53,12 +61,40 @@ class Predictions:
         within, rest = persons.selected(*chosen), persons.selected(*(~own for own in chosen))
         for place, posteriors in rest.posteriors(self.structure, self._tables, joint=True):
             rows = np.arange(len(persons.weights))[place]
-            for kind in self.structure.kinds:
+            for kind in (kind for kind in KINDS if chosen[kind].any()):
                 known = (within.cells(kind).per_person[rows] > 0) & (rest.cells(kind).per_person[rows] > 0)
                 found[kind, :, place] = np.where(
                     known, self._surprise(within.take(rows), kind, posteriors), np.nan
                 )
         return [Surprise(*own) for own in found]
+
+    def calibrated(self, z: Array, responses: Array) -> Array:
+        """The normal scores of the marked responses' ``z``, among simulated persons with the fitted ones' items.
+
+        Beyond the simulated range the last correction holds.
+        """
+        if (key := responses.tobytes()) not in self._references:
+            self._references[key] = self._reference(responses)
+        if len(reference := self._references[key]) < 4 * _FEWEST_BEYOND:
+            return z
+        scores = np.linspace(-1, 1, 41) * ndtri(1 - _FEWEST_BEYOND / len(reference))
+        points = np.quantile(reference, norm.cdf(scores))
+        return z + np.interp(z, points, scores - points)
+
+    def _reference(self, responses: Array) -> Array:
+        """The times are left out, as they would take most of the work and hardly change the coarseness."""
+        structure, fitted, rng = self.structure.without_pacing, self._fitted, np.random.default_rng(0)
+        inside = fitted.responses.of_variables(responses).per_person
+        if not (weights := fitted.weights * (inside > 0) * (inside < fitted.responses.per_person)).any():
+            return np.zeros(0)
+        count = int(min(_PERSONS, _MOST_CELLS / np.average(fitted.responses.per_person, weights=weights)))
+        count //= 4 if structure.domains else 1  # each takes far longer
+        donors = replace(fitted, times=fitted.without_cells().times, conditioned=False)
+        coefficients = structure.carried_over(self.structure, self._coefficients)
+        pattern = donors.take(rng.choice(len(weights), count, p=weights / weights.sum()))
+        persons = replicate(structure, coefficients, pattern, rng)
+        chosen = [np.zeros(0, dtype=bool), responses[persons.responses.variable]]
+        return Predictions(structure, coefficients, fitted).surprises(persons, chosen)[RESPONSES].z
 
     def residuals(self, persons: Sample) -> Array:
         """Each score or log time less its prediction from all the other cells, in SDs: (persons, variables).

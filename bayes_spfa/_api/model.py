@@ -23,6 +23,7 @@ from bayes_spfa._families import TIMES, Structure
 from bayes_spfa._families.anchors import Anchors
 from bayes_spfa._fit import Fitted, store
 from bayes_spfa._fit.anchor_tables import anchors_of_table
+from bayes_spfa._fit.anchoring import renamed
 from bayes_spfa._fit.draws import from_idata, laplace
 from bayes_spfa._fit.idata import prior_only
 from bayes_spfa._fit.pacing import rising_with_ability, with_anchored_pacing, with_pacing
@@ -388,7 +389,7 @@ def _anchors(given: Any, data: Data) -> Anchors:
     if isinstance(given, str | os.PathLike) and (path := Path(given).expanduser()).is_dir():
         return store.load(path, Setup, Fitted)._warned()._as_anchors(data, f"the fit {path.resolve().name!r}")
     if isinstance(given, str | os.PathLike | pd.DataFrame):
-        return anchors_of_table(given)
+        return renamed(anchors_of_table(given), data)
     raise InputError(
         f"anchors must be a fit, the folder of a saved fit, or a table of parameters, not a {type(given).__name__}."
     )

@@ -37,7 +37,9 @@ def on_ranges(data: AnyContents, ranges: Mapping[str, TimeVariable]) -> AnyConte
             )
         if marks is not None and len(own.limits) == 1 and longest >= 1:
             message = "The anchor was calibrated without time-outs, so these count as its longest time."
-            notes.add("unseen_timeout", own.name, (mine & (marks & CENSORED > 0)).sum(), message, warning=True)
+            notes.add(
+                "unseen_timeout", own.name, (mine & (marks & CENSORED > 0)).sum(), message, warning=True
+            )
             own, longest, marks[mine] = replace(own, limits=()), 1.0, marks[mine] & RAPID
         if own.limits and not 0 < longest < 1:
             raise InputError(
@@ -59,4 +61,6 @@ def on_ranges(data: AnyContents, ranges: Mapping[str, TimeVariable]) -> AnyConte
         return data
     warn(notes)
     recipe = replace(data.recipe, times=tuple(times))
-    return replace(data, times=replace(data.times, value=values, marks=marks), recipe=recipe, notes=(*data.notes, *notes))
+    return replace(
+        data, times=replace(data.times, value=values, marks=marks), recipe=recipe, notes=(*data.notes, *notes)
+    )

@@ -68,6 +68,7 @@ class Anchors:
     variables: tuple[Anchor, ...]
     kinds: tuple[int, ...]  # of which the source has variables, here or not
     latent: str  # the source's latent family
+    caveats: tuple[str, ...] = ()  # what their errors leave out
 
     def of(self, kind: int) -> dict[str, Anchor]:
         return {own.name: own for own in self.variables if own.kind == kind}

@@ -218,7 +218,7 @@ class AnchoredLink(Link):
 
     def _residual(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
         standard = (grid[0].normal[:, None] - coefficients[:, -2]) * xp.exp(-coefficients[:, -1])
-        link = coefficients[:, 0] * self.is_joint
+        link = coefficients[:, 0] * float(self.is_joint)
         return standard * xp.cosh(link) - grid[1].normal * xp.sinh(link)
 
     def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:

@@ -30,7 +30,7 @@ def pack(anchors: Anchors) -> tuple[dict[str, Any], xr.Dataset]:
         "coefficients": ("coefficient", np.concatenate([own.coefficients for own in anchors.variables])),
         "errors": (("anchor", "draw", "error"), np.array(errors, dtype=np.float32)),
     }
-    facts = {"source": anchors.source, "kinds": anchors.kinds, "latent": anchors.latent, "variables": plain}
+    facts = vars(anchors) | {"variables": plain}
     return facts, xr.Dataset(arrays)
 
 
@@ -51,7 +51,7 @@ def unpack(facts: dict[str, Any], arrays: xr.Dataset) -> Anchors:
         found.append(
             Anchor(**own, coefficients=coefficients, errors=None if np.isnan(errors).all() else errors)
         )
-    return Anchors(str(facts["source"]), tuple(found), tuple(facts["kinds"]), facts["latent"])
+    return Anchors(**_with_tuples(facts) | {"variables": tuple(found)})
 
 
 def _with_tuples(value: Any) -> Any:

@@ -24,6 +24,7 @@ _FORMS = {
 }
 _OPTIONAL = {"g": 0.0, "u": 1.0, "phi": 1.0}
 _POSITIVE = ("typical_time", "time_residual_sd", "alpha")
+_EXACT = "Anchors from a table count as exact, so their calibration error is left out."
 _KNOWN = {"item", *_OPTIONAL, *(name for forms in _FORMS.values() for form in forms for name in form)}
 
 
@@ -50,7 +51,7 @@ def anchors_of_table(source: pd.DataFrame | str | os.PathLike[str]) -> Anchors:
         raise InputError(
             f"{name} holds no item parameters. It needs a row for each item, and the columns {forms}."
         )
-    return Anchors(name, tuple(found), tuple(sorted({own.kind for own in found})), "normal")
+    return Anchors(name, tuple(found), tuple(sorted({own.kind for own in found})), "normal", (_EXACT,))
 
 
 def _opened(source: Any) -> tuple[str, pd.DataFrame]:

@@ -7,13 +7,34 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._data import Data, ResponseVariable, TimeVariable
+from bayes_spfa._data import Data, Recipe, ResponseVariable, TimeVariable
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.limits import MIN_VARIABLES
 from bayes_spfa._families import FACTORS, RESPONSES, TIMES, Structure
 from bayes_spfa._families.anchors import Anchor, Anchors
 from bayes_spfa._families.batches import PARTS, variable_label
 from bayes_spfa._families.warp import Warp
+
+
+def renamed(anchors: Anchors, data: Data, earlier: Recipe | None = None) -> Anchors:
+    """An item's name depends on how its file was read, and other programs name it by its column. So an anchor whose
+    name the data lack takes that of the item with its column."""
+    theirs = (
+        {item.name: (item.response_column, item.time_column) for item in earlier.items} if earlier else {}
+    )
+    ours, taken = {item.name for item in data.recipe.items}, {own.name for own in anchors.variables}
+    by_column = {
+        column: item.name
+        for item in data.recipe.items
+        for column in (item.response_column, item.time_column)
+        if column and item.name not in taken and not data.recipe.spec.item
+    }
+    found = {}
+    for own in anchors.variables:
+        columns = () if own.name in ours else (own.name, *theirs.get(own.name, ()))
+        name = next((by_column[each] for each in columns if each in by_column), own.name)
+        found[own.kind, name] = replace(own, variable=replace(own.variable, name=name))
+    return replace(anchors, variables=tuple(found.values()))
 
 
 def matched(anchors: Anchors, data: Data, released: frozenset[str] = frozenset()) -> Anchors:
@@ -36,7 +57,7 @@ def matched(anchors: Anchors, data: Data, released: frozenset[str] = frozenset()
         if names and kind in anchors.kinds and len(found) < MIN_VARIABLES:
             raise InputError(
                 f"{FACTORS[kind].capitalize()} has {how_many(len(found), 'anchor')} ({listing(found)}), and needs at "
-                f"least {MIN_VARIABLES}. An anchor has the same name in {anchors.source} "
+                f"least {MIN_VARIABLES}. An anchor has the same name or column in {anchors.source} "
                 f"({listing(anchors.of(kind), 5)}) and in the data ({listing(names, 5)}), and is not in "
                 f"anchors_except or free. Rename the columns, add common items, or leave the {PARTS[kind]} out."
             )

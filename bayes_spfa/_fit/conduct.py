@@ -99,7 +99,8 @@ class ConductResults(PersonResults):
         data, persons = self._persons(new, overrides)
         with using_threads():
             found = self._predictions.surprises(persons, cells_of(persons, suspected))
-        return _by_person(found, 1, data)
+            z = self._predictions.calibrated(found[RESPONSES].z, suspected[RESPONSES])
+        return _by_person([found[TIMES], found[RESPONSES]._replace(z=z)], 1, data)
 
     def speededness(self, order: Any = None, late: Any = LATE) -> pd.DataFrame:
         """Whether the late items went faster and worse than the early ones predict, and for whom.
@@ -110,7 +111,8 @@ class ConductResults(PersonResults):
         Parameters
         ----------
         order : str, list or path, optional
-            The items as they were given, as in `score_table`. By default the order of the columns.
+            The items as they were given, as in `score_table`. By default the order of the columns, except in
+            a booklet design.
         late : float, or str, list or path
             The share of each person's items that counts as late; or those items.
 
@@ -153,7 +155,9 @@ class ConductResults(PersonResults):
         columns = ["by", "level", "n", "rushed", "expected", "p_value", "extra_points", "time_ratio"]
         table = pd.DataFrame(rows, columns=columns)
         if order is None and isinstance(late, Real):
-            table.attrs["note"] = "This takes the order of the columns as that of the items; if it is not, give order."
+            table.attrs["note"] = (
+                "This takes the order of the columns as that of the items; if it is not, give order."
+            )
         return table
 
     def rushing(self, order: Any = None, late: Any = LATE, new: Any = None, **overrides: Any) -> pd.DataFrame:
@@ -176,6 +180,17 @@ class ConductResults(PersonResults):
         data, persons = self._persons(new, overrides)
         return _by_person(self._rushing(persons, order, late).late, -1, data)
 
+    @property
+    def _has_booklets(self) -> bool:
+        cells, inside = (
+            [self._ensemble.sample.cells(kind) for kind in KINDS],
+            self._ensemble.sample.weights > 0,
+        )
+        return bool(
+            2 * np.median(sum(own.per_person[inside] for own in cells))
+            < sum(own.n_variables for own in cells)
+        )
+
     @cached_property
     def _predictions(self) -> Predictions:
         return Predictions(self._ensemble.structure, self._ensemble.point, self._ensemble.sample)
@@ -186,6 +201,11 @@ class ConductResults(PersonResults):
         ranks = [np.arange(len(structure.names(kind))) for kind in KINDS]
         if order is not None:
             ranks = ranks_of(named_items("order", order, recipe), structure)
+        elif isinstance(late, Real) and self._has_booklets:
+            raise InputError(
+                "Most persons have under half of the items, so the columns hardly tell the order in which those were "
+                'given. Give order, or the late items; order="*" takes that of the columns.'
+            )
         if isinstance(late, Real):
             late = number("late (unless a list of items)", late, 0, 1)
         else:

@@ -25,7 +25,10 @@ from bayes_spfa._fit import anchoring, draws
 from bayes_spfa._fit.anchor_tables import mirt_row
 from bayes_spfa._fit.populations import PopulationResults, with_note
 
-_EXACT_ANCHORS = "The anchors came from a table and count as exact, so their calibration error is left out."
+_WITHOUT_DESIGN = (
+    "The link error ignores the design effect of the earlier sample's weights and clusters. Anchors from its bootstrap "
+    "include that."
+)
 
 
 class ScaleResults(PopulationResults):
@@ -70,11 +73,11 @@ class ScaleResults(PopulationResults):
         for k, name in enumerate(("mean", "sd")):
             ends = {"se": errors, "link_se": link, "lower": values - reach, "upper": values + reach}
             columns |= {f"{name}_{end}": own[:, k] for end, own in ends.items()}
-        anchors = [structure.anchored(own.kind).values() for own in structure.factors]
-        table = pd.DataFrame(columns).assign(anchors=list(map(len, anchors)))
-        return with_note(
-            table, np.array([any(a.errors is None for a in own) for own in anchors]), _EXACT_ANCHORS
+        table = pd.DataFrame(columns).assign(
+            anchors=[len(structure.anchored(own.kind)) for own in structure.factors]
         )
+        caveats = " ".join(structure.anchors.caveats if structure.anchors else ())
+        return with_note(table, table["anchors"].to_numpy() * len(caveats) > 0, caveats)
 
     def drift(self) -> pd.DataFrame:
         """Whether each anchor still works as it did, at the same level of its factor.
@@ -106,23 +109,35 @@ class ScaleResults(PopulationResults):
         Returns
         -------
         pandas.DataFrame
-            A row per ``item``, with its ``itemtype``: ``a1``, ``d``, ``g`` and ``u`` for two categories, and
-            otherwise ``a1``, ``ak0``, … and ``d0``, …. ``rmsd`` is how far that item's chances are from the fit's,
-            over a standard normal ability.
+            A row per ``item``, with its ``column`` in the data and its ``itemtype``: ``a1``, ``d``, ``g`` and ``u``
+            for two categories, and otherwise ``a1``, ``ak0``, … and ``d0``, …. ``rmsd`` is how far that item's
+            chances are from the fit's, over a standard normal ability.
 
         Examples
         --------
         >>> import bayes_spfa as bs
         >>> data = bs.read_data(bs.simulate(300, 6), id="id", responses="y_*")
         >>> list(bs.Model(data, family="baseline").fit().to_mirt().columns[:4])
-        ['item', 'itemtype', 'a1', 'd']
+        ['item', 'column', 'itemtype', 'a1']
         """
         self._needs("to_mirt", RESPONSES)
         structure, rows = self._ensemble.structure, []
+        columns = (
+            {}
+            if self.data.recipe.spec.item
+            else {own.name: own.response_column for own in self.data.recipe.items}
+        )
         nearest = items.nearest_parametric(structure, self._ensemble.point)
         for name, own in zip(structure.response_names, nearest, strict=True):
             kind = "nominal" if len(own.lines) > 2 else "2PL" if own.asymptotes == (0, 1) else "4PL"
-            rows.append({"item": name, "itemtype": kind, **mirt_row(own.lines, own.asymptotes)})
+            rows.append(
+                {
+                    "item": name,
+                    "column": columns.get(name, name),
+                    "itemtype": kind,
+                    **mirt_row(own.lines, own.asymptotes),
+                }
+            )
         table = pd.DataFrame(rows).assign(rmsd=[own.rmsd for own in nearest])
         if (worst := table["rmsd"].max()) > 1e-6:
             table.attrs["note"] = (
@@ -184,23 +199,25 @@ class ScaleResults(PopulationResults):
             raise InputError(
                 f'{source} has the latent family "mixture", whose factors are not normal. Fit another.'
             )
-        owners = {
-            structure.domain_of[k]
-            for k, name in enumerate(structure.response_names)
-            if name in data.response_items
-        }
-        if len(owners) > 1:
+        own = [anchor for kind in structure.kinds for anchor in self._own_anchors(point, kind)]
+        kept = [anchor for kind in structure.kinds for anchor in structure.anchored(kind).values()]
+        latent = structure.family["latent"] if structure.is_joint else "copula"
+        caveats = [*(structure.anchors.caveats if structure.anchors else ())]
+        caveats += [_WITHOUT_DESIGN] * (bool(own) and self._has_design and self.method != "bootstrap")
+
+        def of(variables: list[Anchor]) -> Anchors:
+            found = Anchors(source, tuple(variables), structure.kinds, latent, tuple(dict.fromkeys(caveats)))
+            return anchoring.renamed(found, data, self.data.recipe)
+
+        anchoring.matched(of(kept + own), data)  # before the errors, which take the time
+        by_domain = (of([a for a in own if a.name in names]).of(RESPONSES) for _, names in structure.domains)
+        if sum(not each.keys().isdisjoint(data.response_items) for each in by_domain) > 1:
             raise InputError(
                 f"The data's items belong to several domains of {source}, each with a scale of its own. Read one "
                 "domain's items at a time."
             )
-        own = [anchor for kind in structure.kinds for anchor in self._own_anchors(point, kind)]
-        latent = structure.family["latent"] if structure.is_joint else "copula"
-        kept = [anchor for kind in structure.kinds for anchor in structure.anchored(kind).values()]
-        anchoring.matched(found := Anchors(source, (*kept, *own), structure.kinds, latent), data)
-        errors = self._calibration_errors if own else {}  # which take the time, and so come after the check
-        return replace(
-            found, variables=(*kept, *(replace(each, errors=errors[each.kind, each.name]) for each in own))
+        return of(
+            kept + [replace(each, errors=self._calibration_errors[each.kind, each.name]) for each in own]
         )
 
     def _own_anchors(self, point: Array, kind: int) -> list[Anchor]:

@@ -191,7 +191,7 @@ def lines(fit: Fitted) -> list[str]:
         point, structure = fit._ensemble.point, fit._structure
         each = ((own.name, *structure.location(point, own.axis)) for own in structure.factors)
         found.append(
-            "Population: " + ", ".join(f"{name} {mean:.2f} (SD {sd:.2f})" for name, mean, sd in each)
+            "Population: " + ", ".join(f"{name} {mean:z.2f} (SD {sd:.2f})" for name, mean, sd in each)
         )
     return found + list(dict.fromkeys(fit.problems + fit.notes + fit.shortcuts))
 

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from bayes_spfa import plots
-from bayes_spfa._data.labels import how_many, listing
+from bayes_spfa._data.labels import how_many
 from bayes_spfa._fit import Fitted
 from bayes_spfa._fit.conduct import FLAG_LEVEL, LATE
 from bayes_spfa._report.answers import Answer
@@ -16,6 +18,7 @@ from bayes_spfa._report.figures import Picture, drawn
 from bayes_spfa._report.tables import Table
 
 _SPEEDED_LEVEL = 0.01
+_MOST_NAMED = 6
 _DOUBTFUL = 0.05, 0.95
 
 
@@ -46,7 +49,7 @@ def parts(fit: Fitted, jobs: Jobs) -> list[Part]:
         _score_table: has_cut or (has_form and fit.data.response_items),
         _decisions: has_cut,
         _testing_time: jobs.limit is not None or piled or (has_form and fit.data.time_items),
-        _speededness: jobs.limit is not None or piled or jobs.order is not None,
+        _speededness: jobs.order is not None or ((jobs.limit is not None or piled) and not fit._has_booklets),
         _preknowledge: jobs.suspected is not None,
     }
     return [part(fit, jobs) for part, asked in wanted.items() if asked]
@@ -55,7 +58,7 @@ def parts(fit: Fitted, jobs: Jobs) -> list[Part]:
 def _scale(fit: Fitted, jobs: Jobs) -> Part:
     population, drift = fit.population(), fit.drift()
     first, *others = (
-        f"{row.factor.capitalize()} has the mean {row.mean:.2f} (SE {row.mean_se:.2f}) and the SD {row.sd:.2f}."
+        f"{row.factor.capitalize()} has the mean {row.mean:z.2f} (SE {row.mean_se:.2f}) and the SD {row.sd:.2f}."
         for row in population[population["anchors"] > 0].itertuples()
     )
     notes = fit._anchor_notes + (
@@ -85,7 +88,7 @@ def _score_table(fit: Fitted, jobs: Jobs) -> Part:
         f"{low['ability']:.2f} to {high['ability']:.2f}."
     )
     details = [
-        f"A total there has an SD of {low['ability_sd']:.2f} and of {high['ability_sd']:.2f} on that scale."
+        f"The standard error of the score is {low['ability_sd']:.2f} and {high['ability_sd']:.2f} at those totals."
     ]
     return Part(
         Answer("What does a total score mean?", verdict, details),
@@ -137,28 +140,29 @@ def _testing_time(fit: Fitted, jobs: Jobs) -> Part:
         details.append(
             f"At a limit of {jobs.limit / unit:.4g} {word}, {row['out_of_time']:.1%} would run out."
         )
-        details += [f"The most are in {worst['by']} {worst['level']}: {worst['out_of_time']:.1%}."] * bool(
+        details += [f"The share is highest in {_whose(worst)}, at {worst['out_of_time']:.1%}."] * bool(
             worst.name
         )
     details += [note.message for note in fit.data.notes if note.kind == "piled_totals"]
+    shown = table.assign(**table.filter(regex="^(mean|sd|time_)") / unit).astype({"level": str})
     plot = partial(plots.testing_time, fit, jobs.items, jobs.limit)
     return Part(
         Answer("How long does the test take?", verdict, details),
         drawn("Testing time", "The height at a limit is the share who would run out.", plot),
-        [Table.of("Total time, in seconds", table.astype({"level": str}), "fit.testing_time(items, limit)")],
+        [Table.of(f"Total time, in {word}", shown, "fit.testing_time(items, limit)")],
     )
 
 
 def _speededness(fit: Fitted, jobs: Jobs) -> Part:
     table = fit.speededness(jobs.order)
     row, rows = table.iloc[0], table[table["p_value"] <= _SPEEDED_LEVEL / len(table)]
-    names = (rows["by"] + " " + rows["level"].astype(str)).replace("all all", "all")
+    names = "; ".join(_whose(own) for _, own in rows.head(_MOST_NAMED).iterrows())
     verdict = "Some persons rushed them." if len(rows) else "Not more than other parts of the test."
     details = [
         f"{row['rushed']:.1%} of the persons did clearly worse or went clearly faster on the last {LATE:.0%} of their "
         f"items than their earlier ones predict, where {row['expected']:.1%} are to be expected "
         f"(p = {row['p_value']:.2g}).",
-        *[f"The excess is clear for: {listing(names)}."] * bool(len(rows)),
+        *[f"The excess is clear in {names}."] * bool(len(rows)),
         table.attrs.get("note", ""),
         "Haste that all persons share cannot be told from harder and shorter items.",
     ]
@@ -169,12 +173,23 @@ def _speededness(fit: Fitted, jobs: Jobs) -> Part:
     )
 
 
+def _whose(row: Any) -> str:
+    """The persons of a row with ``by`` and ``level``."""
+    if row["by"] in ("all", "group"):
+        return "the whole" if row["by"] == "all" else f"the group {row['level']}"
+    place = ("lowest", "second", "middle", "fourth", "highest")[int(row["level"][-1]) - 1]
+    return f"the {place} fifth by {row['by']}"
+
+
 def _preknowledge(fit: Fitted, jobs: Jobs) -> Part:
     table = fit.preknowledge(jobs.suspected)
-    flagged = table[table["p_value"] <= FLAG_LEVEL].sort_values("p_value")
-    verdict = (
-        f"{how_many(len(flagged), 'person did', 'persons did')} better or went faster on them than predicted."
+    p_values = table[["responses_p_value", "times_p_value", "p_value"]].set_axis(
+        ["responses", "times", "both"], axis=1
     )
+    counts = pd.DataFrame(
+        {"tested": p_values.count(), "flagged": (p_values <= FLAG_LEVEL).sum()}
+    ).rename_axis("test")
+    verdict = f"{how_many(counts['flagged']['both'], 'person did', 'persons did')} better or went faster on them than predicted."
     details = [
         table.attrs["note"],
         "Someone who knows the topic of those items, or who was trained on items like them, is flagged too. Look for "
@@ -184,5 +199,5 @@ def _preknowledge(fit: Fitted, jobs: Jobs) -> Part:
     return Part(
         Answer("Did anyone seem to know the suspected items?", verdict, details),
         drawn("Suspected items", "Better and faster is at the upper left.", plot),
-        [Table.of("Flagged persons", flagged, "fit.preknowledge(items)")] * bool(len(flagged)),
+        [Table.of(f"Persons with p ≤ {FLAG_LEVEL}", counts, "fit.preknowledge(items)")],
     )

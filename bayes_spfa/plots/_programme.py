@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.stats import norm
 
+from bayes_spfa._analysis.drift import LEAST_RMSD
 from bayes_spfa._analysis.testing_time import FIFTHS, Totals
 from bayes_spfa._basics.arguments import number
 from bayes_spfa._families import KIND_NAMES
@@ -17,6 +18,7 @@ from bayes_spfa._fit.conduct import FLAG_LEVEL, LATE
 from bayes_spfa.plots._arguments import single
 from bayes_spfa.plots._panels import Panels
 from bayes_spfa.plots._style import (
+    BAND,
     BLUE,
     DOT,
     FLAG,
@@ -58,13 +60,16 @@ def drift(fit: Fitted, *, ax: Any = None) -> np.ndarray:
     for panel, kind in zip(panels.axes, kinds, strict=True):
         own = table[names[2] == kind].reset_index(drop=True)
         panel.axhline(0, **REFERENCE)
+        panel.axhspan(-(least := LEAST_RMSD[KIND_NAMES.index(kind)]), least, **{**BAND, "alpha": 0.12})
         for rows, style in ((~own["flagged"], DOT), (own["flagged"], FLAG)):
             panel.plot(own.index[rows], own["mean_difference"][rows], **style)
         panel.set(xlabel="Anchor", ylabel=_DRIFTS[kind])
         notes += name_ticks(panel.xaxis, list(names[0][names[2] == kind]))
     if table["flagged"].any():
-        notes.append("A flagged anchor near 0 has changed its slope.")
-    panels.finish(fits, {"An anchor": sample(DOT), "Flagged": sample(FLAG)}, notes)
+        notes.append("A flagged anchor within the band has changed its slope.")
+    panels.finish(
+        fits, {"An anchor": sample(DOT), "Flagged": sample(FLAG), "Too small to matter": swatch()}, notes
+    )
     return panels.axes
 
 

@@ -125,6 +125,20 @@ def test_on_real_files_eight_starts_agree_and_slowness_is_speed(shared, name):
     assert name != "paper" or fit.eta2()["estimate"] <= 0.25
     if name == "licensure":
         assert_the_perfect_paper_is_best(fit, pd.read_csv(shared / "data" / "licensure.csv.gz"))
+        assert_it_does_the_programmes_jobs(fit, shared)
+
+
+def assert_it_does_the_programmes_jobs(fit, shared):
+    """They stand here because the fit takes long."""
+    frame = pd.read_csv(shared / "data" / "licensure.csv.gz")
+    flagged = fit.preknowledge(shared / "data" / "licensure_compromised.txt")["p_value"].to_numpy() <= 0.01
+    assert flagged[frame["flagged"] == 1].sum() >= 13
+    assert flagged[frame["flagged"] == 0].sum() <= 44
+    observed = frame[[f"idur.{k}" for k in range(1, 171)]].sum(axis=1).quantile([0.05, 0.5, 0.95])
+    np.testing.assert_allclose(
+        fit.testing_time()[["time_5", "time_50", "time_95"]].iloc[0], observed, atol=300
+    )
+    assert "piled_totals" in set(fit.data.report["kind"])
 
 
 def assert_the_perfect_paper_is_best(fit, frame):

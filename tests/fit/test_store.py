@@ -123,6 +123,15 @@ def test_domains_in_format_3_still_open():
     assert (list(fit.data.domains), fit.n_draws, "ability_C_sd" in expected) == (["A", "B", "C"], 10, True)
 
 
+def test_anchors_in_format_3_still_open():
+    """It has pacing, a new item, anchors from two calibrations, and Laplace draws."""
+    fit = bs.load(FORMAT_3 / "anchors")
+    expected = pd.read_csv(FORMAT_3 / "anchors_scores.csv", index_col="id")
+    np.testing.assert_allclose(fit.scores()[:10], expected, atol=1e-7)
+    expected = pd.read_csv(FORMAT_3 / "anchors_population.csv")
+    pd.testing.assert_frame_equal(fit.population(), expected, atol=1e-4)
+
+
 def test_the_rules_of_format_3_still_apply():
     """It scores omissions and time-outs as wrong, leaves out items not reached, and counts trimmed times for effort."""
     fit = bs.load(FORMAT_3 / "rules")
