@@ -210,8 +210,10 @@ class Fit(Fitted):
         ----------
         path : path
             The file to write.
-        cut, total : float, optional
-            Either adds the score table and the decisions, as in `classify`.
+        cut : float, optional
+            It adds the score table and the decisions, as in `classify`.
+        total : float, optional
+            The least total that passes, in place of ``cut``.
         items : str, list or path, optional
             The form, for those and for the testing time.
         limit : float, optional

@@ -151,8 +151,6 @@ class Link(Formula, _OfPacing):
 
     start: float
 
-    PER_PERSON = False
-
     @property
     def axes(self) -> dict[str, list[Any]]:
         return {"link_parameter": ["atanh_correlation"]}
@@ -190,9 +188,9 @@ class Link(Formula, _OfPacing):
         return Evaluation(table, gradient)
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        weights = self.table(coefficients, grid)
+        """Over a standard normal ability. The counts would not do: under `Shifts` they sum to 0 at each node."""
         slopes = jacobian(lambda shifted: self.table(shifted, grid), coefficients)
-        return fisher_information(slopes, np.abs((counts * weights).sum(axis=1, keepdims=True)) / weights)
+        return fisher_information(slopes, grid[1].weights / self.table(coefficients, grid))
 
     def mirrored(self, coefficients: Array, axis: int) -> Array:
         return -coefficients if axis == ABILITY else coefficients

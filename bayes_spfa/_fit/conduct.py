@@ -165,8 +165,10 @@ class ConductResults(PersonResults):
 
         Parameters
         ----------
-        order, late
-            As in `speededness`.
+        order : str, list or path, optional
+            The items as they were given, as in `speededness`.
+        late : float, or str, list or path
+            The share of each person's items that counts as late; or those items.
         new : path or DataFrame, optional
             Other persons, read by the fitted data's recipe.
         **overrides

@@ -124,8 +124,16 @@ class DecisionResults(PersonResults):
 
         Parameters
         ----------
-        cut, total, items, use_times, factor
-            As in `classify`.
+        cut : float, optional
+            On the ability scale.
+        total : float, optional
+            The least total that passes, in place of ``cut``.
+        items : str, list or path, optional
+            Those that count. By default all.
+        use_times : bool
+            Whether the times count too.
+        factor : str
+            As in `score_table`.
         seed : int or None
             The same seed gives the same result, and another moves it by about 0.002. None takes a fresh one.
 

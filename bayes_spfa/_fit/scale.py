@@ -10,10 +10,12 @@ import pandas as pd
 from scipy import stats
 
 from bayes_spfa._analysis import items, linking
+from bayes_spfa._analysis.association import curve_rule
 from bayes_spfa._analysis.correlations import variable_labels
 from bayes_spfa._analysis.drift import Drift, drift
 from bayes_spfa._analysis.ensemble import LEVEL, central_interval
 from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._data.labels import listing
@@ -24,7 +26,9 @@ from bayes_spfa._families.batches import PARTS, variable_label
 from bayes_spfa._fit import anchoring, draws
 from bayes_spfa._fit.anchor_tables import mirt_row
 from bayes_spfa._fit.populations import PopulationResults, with_note
+from bayes_spfa._pml.projection import projected
 
+_CURVE_DRAWS = 400
 _WITHOUT_DESIGN = (
     "The link error ignores the design effect of the earlier sample's weights and clusters. Anchors from its bootstrap "
     "include that."
@@ -127,7 +131,7 @@ class ScaleResults(PopulationResults):
             if self.data.recipe.spec.item
             else {own.name: own.response_column for own in self.data.recipe.items}
         )
-        nearest = items.nearest_parametric(structure, self._ensemble.point)
+        nearest = items.nearest_parametric(structure, self._curve_point)
         for name, own in zip(structure.response_names, nearest, strict=True):
             kind = "nominal" if len(own.lines) > 2 else "2PL" if own.asymptotes == (0, 1) else "4PL"
             rows.append(
@@ -144,6 +148,19 @@ class ScaleResults(PopulationResults):
                 f"These are the nearest parametric items. Their chances are off by up to {worst:.3f}."
             )
         return table
+
+    @cached_property
+    def _curve_point(self) -> Array:
+        """Coefficients whose curves are the fit's estimates, as nearly as one set can give a posterior's."""
+        structure, point = self._ensemble.structure, self._ensemble.point
+        if self._ensemble.estimate is not None or structure.latent.OWN_SCALE:
+            return point
+
+        def nodes_of(draw: Array, kind: int) -> Rule:
+            return curve_rule(structure, draw, kind, structure.node_points(point, kind))
+
+        with using_threads():
+            return projected(self._refit, self._ensemble.thinned(_CURVE_DRAWS).draws, nodes_of)
 
     @cached_property
     def _links(self) -> dict[int, linking.Link]:
@@ -194,12 +211,12 @@ class ScaleResults(PopulationResults):
 
     def _as_anchors(self, data: Data, source: str) -> Anchors:
         """Its variables, for a model of those data. Those that differ between groups have no curve to give."""
-        structure, point = self._ensemble.structure, self._ensemble.point
+        structure = self._ensemble.structure
         if structure.latent.OWN_SCALE:
             raise InputError(
                 f'{source} has the latent family "mixture", whose factors are not normal. Fit another.'
             )
-        own = [anchor for kind in structure.kinds for anchor in self._own_anchors(point, kind)]
+        own = [anchor for kind in structure.kinds for anchor in self._own_anchors(self._curve_point, kind)]
         kept = [anchor for kind in structure.kinds for anchor in structure.anchored(kind).values()]
         latent = structure.family["latent"] if structure.is_joint else "copula"
         caveats = [*(structure.anchors.caveats if structure.anchors else ())]

@@ -106,8 +106,8 @@ class ModelSpec:
             if anchors
             else []
         )
-        if splines and spec.scale == "auto" and splines[0].scale != spec.resolved_scale:
-            spec = replace(spec, scale="uniform" if splines[0].scale == "uniform" else "auto")
+        if splines and spec.scale == "auto":
+            spec = replace(spec, scale=splines[0].scale)
         if basis is None and (splines or spec.resolved_scale == "normal"):
             spec = replace(spec, basis=splines[0].basis_size if splines else _basis_for(data))
         if spec.copula_basis == spec.basis:

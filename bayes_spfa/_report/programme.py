@@ -189,7 +189,8 @@ def _preknowledge(fit: Fitted, jobs: Jobs) -> Part:
     counts = pd.DataFrame(
         {"tested": p_values.count(), "flagged": (p_values <= FLAG_LEVEL).sum()}
     ).rename_axis("test")
-    verdict = f"{how_many(counts['flagged']['both'], 'person did', 'persons did')} better or went faster on them than predicted."
+    persons = how_many(counts["flagged"]["both"], "person")
+    verdict = f"{persons} did better or went faster on them than predicted."
     details = [
         table.attrs["note"],
         "Someone who knows the topic of those items, or who was trained on items like them, is flagged too. Look for "

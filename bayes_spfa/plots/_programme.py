@@ -80,8 +80,10 @@ def score_table(fit: Fitted, items: Any = None, *, factor: str = "ability", ax: 
     ----------
     fit : Fit
         With responses.
-    items, factor
-        As in `Fit.score_table`.
+    items : str, list or path, optional
+        The form, as in `Fit.score_table`.
+    factor : str
+        With domains, which ability.
     ax : Figure or axes, optional
         Where to draw.
 
@@ -136,8 +138,10 @@ def testing_time(fit: Fitted, items: Any = None, limit: float | None = None, *, 
     ----------
     fit : Fit
         With times.
-    items, limit
-        As in `Fit.testing_time`.
+    items : str, list or path, optional
+        The form, as in `Fit.testing_time`.
+    limit : float, optional
+        In seconds.
     ax : Figure or axes, optional
         Where to draw.
 
@@ -193,8 +197,10 @@ def rushing(fit: Fitted, order: Any = None, late: Any = LATE, *, ax: Any = None)
     ----------
     fit : Fit
         With responses, times or both.
-    order, late
-        As in `Fit.speededness`.
+    order : str, list or path, optional
+        The items as they were given, as in `Fit.speededness`.
+    late : float, or str, list or path
+        The share of the items that are late, or those items.
     ax : Figure or axes, optional
         Where to draw.
 

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.special import expit, softmax
 
 import bayes_spfa as bs
+from bayes_spfa._analysis.curves import response_curves
 from bayes_spfa._bayes.density import LogDensity
 from benchmarks.programme import read
 from tests import helpers
@@ -90,6 +91,27 @@ def test_the_link_error_is_the_spread_over_earlier_samples():
     table = pd.concat(rows)
     for name in ("mean", "sd"):
         assert table[name].std() == pytest.approx(table[f"{name}_link_se"].mean(), rel=0.4)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_spfa.DataWarning")  # so fast a population leaves the ranges
+def test_refits_with_groups_and_pacing_stay_near_the_estimate(paced):
+    """A group's shift of pacing must not take the information on pacing's mean out of the M-step."""
+    frame = sitting(PACED, 300, 1, 2.0).assign(half=np.arange(300) % 2)
+    fit = bs.Model(bs.read_data(frame, responses="y_*", times="t_*", group="half"), anchors=paced).fit()
+    replicates = fit.bootstrap(6)
+    assert (replicates.n_draws, replicates.population()["mean_se"].max() < 0.3) == (6, True)
+    assert fit.groups()["ability_mean"].tolist() == pytest.approx([2, 2], abs=0.4)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_spfa.ConvergenceWarning")
+def test_a_posterior_anchors_by_its_mean_curves():
+    """Those of its mean coefficients are several times as far off."""
+    earlier = bs.load(helpers.ROOT / "tests" / "fit" / "format3" / "nuts")
+    fit, mean = bs.Model(earlier.data, anchors=earlier).fit(), earlier._ensemble.at_point
+    target = earlier.response_curves()["estimate"]
+    of_mean = response_curves(mean, earlier.data.recipe, target["ability"].to_numpy(), 0.9)
+    ours, theirs = (float(abs(own["estimate"] - target).max()) for own in (fit.response_curves(), of_mean))
+    assert ours < min(0.02, theirs / 4)
 
 
 def test_a_link_error_that_ignores_a_design_says_so():
