@@ -20,6 +20,8 @@ from bayes_spfa._likelihood import Reading, Slots
 from bayes_spfa._likelihood.domain_priors import WHOLE, DomainPriors
 from bayes_spfa._likelihood.pacing import tables_by_node
 
+#: Of the points at which curves are given.
+FARTHEST = 6
 _CURVE_DRAWS = 400
 _SURFACE_VALUES = 20_000_000  # a band over a surface uses fewer draws rather than more memory than this
 _TIME_POINTS = np.linspace(0, 1, 61)
@@ -33,7 +35,7 @@ def as_grid(grid: Any) -> Array:
         points = np.atleast_1d(np.asarray(grid, dtype=float))
     except (TypeError, ValueError):
         points = np.array([np.nan])
-    if points.ndim != 1 or not len(points) or not np.all(np.abs(points) <= 6):
+    if points.ndim != 1 or not len(points) or not np.all(np.abs(points) <= FARTHEST):
         raise InputError(f"grid must be a list of normal scores from −6 to 6, not {grid!r}.")
     return points
 

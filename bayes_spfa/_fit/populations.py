@@ -62,7 +62,8 @@ class PopulationResults(Results):
     def groups(self, level: float = LEVEL) -> pd.DataFrame:
         """Each group's latent distribution, on the scale on which the weighted whole is standard normal.
 
-        With ``anchors`` it is on their scale, and the errors leave out the link error that `population` gives.
+        With ``anchors`` it is on their scale, as are `contrasts` and `regression`. The errors then leave out the link
+        error that `population` gives.
 
         Parameters
         ----------

@@ -12,6 +12,7 @@ from scipy import stats
 from bayes_spfa._analysis import items, linking
 from bayes_spfa._analysis.association import curve_rule
 from bayes_spfa._analysis.correlations import variable_labels
+from bayes_spfa._analysis.curves import FARTHEST
 from bayes_spfa._analysis.drift import Drift, drift
 from bayes_spfa._analysis.ensemble import LEVEL, central_interval
 from bayes_spfa._basics.errors import InputError
@@ -148,6 +149,13 @@ class ScaleResults(PopulationResults):
                 f"These are the nearest parametric items. Their chances are off by up to {worst:.3f}."
             )
         return table
+
+    def _span(self, reach: float, *axes: int) -> tuple[float, float]:
+        """The stretch of the scale within so many SDs of the population's means, as far as curves are given."""
+        means, sds = np.transpose(
+            [self._ensemble.structure.location(self._ensemble.point, own) for own in axes]
+        )
+        return max((means - reach * sds).min(), -FARTHEST), min((means + reach * sds).max(), FARTHEST)
 
     @cached_property
     def _curve_point(self) -> Array:

@@ -13,6 +13,7 @@ from bayes_spfa._analysis.ensemble import LEVEL, central_interval
 from bayes_spfa._analysis.testing_time import FIFTHS, Form, Totals
 from bayes_spfa._basics.arguments import number, seed_of
 from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import TIMES
 from bayes_spfa._fit.results import Results
@@ -21,6 +22,7 @@ from bayes_spfa._fit.selection import chosen_variables
 SHARES = (0.05, 0.5, 0.95)
 #: An interval takes so many draws, each with this share of the simulated persons.
 _DRAWS, _DRAW_EFFORT = 39, 0.05
+_OUT_OF_TIME = 2  # its place among `Totals.measures`
 
 
 class TimeLimitResults(Results):
@@ -101,8 +103,7 @@ class TimeLimitResults(Results):
         if ensemble.has_draws:
             drawn = [form.of_model(own, seed, _DRAW_EFFORT) for own in ensemble.thinned(_DRAWS).draws]
             values = np.array([own.measures(*arguments) for own in drawn])
-            ends = (estimate + central_interval(values - values.mean(axis=0), level)).clip(0)
-            ends[:, :, 2] = ends[:, :, 2].clip(None, 1)
+            ends = _ends(estimate, values, level)
         table = pd.DataFrame(
             {
                 "by": ["all", *["ability"] * FIFTHS, *["group"] * len(groups)],
@@ -117,9 +118,20 @@ class TimeLimitResults(Results):
             "_upper": ends[1],
             "_observed": form.observed().measures(*arguments),
         }
-        names = {2: "out_of_time"} if limit is not None else {}
-        names |= {k: f"time_{100 * share:g}" for k, share in enumerate(shares, 3)}
+        names = {_OUT_OF_TIME: "out_of_time"} if limit is not None else {}
+        names |= {k: f"time_{100 * share:g}" for k, share in enumerate(shares, _OUT_OF_TIME + 1)}
         table = table.assign(
-            **{name + end: own[:, k] for end, own in kinds.items() for k, name in names.items()}
+            **{name + end: own[:, k] for k, name in names.items() for end, own in kinds.items()}
         )
         return self._noted(table.dropna(subset="mean").reset_index(drop=True))
+
+
+def _ends(estimate: Array, values: Array, level: float) -> Array:
+    """The draws' spread about their own mean, around the estimate: of the seconds' logs, and of the share's arcsine."""
+
+    def steadied(own: Array) -> Array:
+        return np.where(is_share, np.arcsin(np.sqrt(own.clip(0, 1))), np.log(own + 1e-300))
+
+    is_share = np.arange(estimate.shape[1]) == _OUT_OF_TIME
+    ends = steadied(estimate) + central_interval(steadied(values) - steadied(values).mean(axis=0), level)
+    return np.where(is_share, np.sin(ends.clip(0, np.pi / 2)) ** 2, np.exp(ends))

@@ -10,6 +10,7 @@ from scipy.stats import pearsonr
 from bayes_spfa._analysis.ensemble import LEVEL
 from bayes_spfa._analysis.residuals import THRESHOLD
 from bayes_spfa._data.labels import how_many, listing
+from bayes_spfa._families import SLOWNESS
 from bayes_spfa._fit import Fitted
 from bayes_spfa._report.evidence import Evidence
 
@@ -18,7 +19,7 @@ NO_INTERVALS = "A penalized fit has no intervals and so flags nothing"
 _STRENGTHS = ((0.25, "Strongly"), (0.09, "Moderately"), (0.01, "Weakly"), (-1.0, "Hardly at all"))
 #: In SDs of ability: a rise or fall of its mean below this is not described.
 _NOTICEABLE = 0.2
-#: The mean is described within ± this of slowness.
+#: The mean is described within so many SDs of slowness.
 REACH = 2.0
 #: What it means if the loadings on pacing rise, or fall, with a property of the items. It is said at this level.
 _PATTERNS = {
@@ -187,11 +188,11 @@ def _association(fit: Fitted) -> list[str]:
 
 
 def _shape(fit: Fitted) -> str:
-    grid = np.linspace(-REACH, REACH, 41)
+    grid = np.linspace(*fit._span(REACH, SLOWNESS), 41)
     means = fit.ability_given_slowness(grid)["estimate"].to_numpy()
     fast, slow, top, low = means[0], means[-1], means.argmax(), means.argmin()
-    ends = f"{_signed(fast)} among the fast (slowness −{REACH:g}) and {_signed(slow)} among the slow"
-    ends += f" (+{REACH:g})"
+    ends = f"{_signed(fast)} among the fast (slowness {_short(grid[0])}) and {_signed(slow)} among the slow"
+    ends += f" ({_short(grid[-1])})"
     if means[top] - max(fast, slow) > _NOTICEABLE:
         return (
             f"Mean ability peaks at {_signed(means[top])} near slowness {_signed(grid[top])}; it is {ends}."
@@ -199,6 +200,10 @@ def _shape(fit: Fitted) -> str:
     if min(fast, slow) - means[low] > _NOTICEABLE:
         return f"Mean ability dips to {_signed(means[low])} near slowness {_signed(grid[low])}; it is {ends}."
     return f"Mean ability is {ends}."
+
+
+def _short(value: float) -> str:
+    return f"{value:+.2g}".replace("-", "−")
 
 
 def _pacing(evidence: Evidence) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
+from bayes_spfa._families import ABILITY, SLOWNESS
 from bayes_spfa._fit import Fitted
 from bayes_spfa.plots import _clouds
 from bayes_spfa.plots._arguments import Items, chosen_items, page_of, single
@@ -36,7 +37,10 @@ _MOST_COLOURS = 6
 
 def side_by_side(fit: Fitted, groups: Items, page: int, level: float, ax: Any) -> np.ndarray:
     """The panels of `latent_density` for a fit with groups."""
-    fits, grid = single("latent_density", fit, "times", "responses"), np.linspace(-3.5, 3.5, 57)
+    fits, grid = (
+        single("latent_density", fit, "times", "responses"),
+        np.linspace(*(span := fit._span(3.5, SLOWNESS, ABILITY)), 57),
+    )
     curves, whole = fit.group_curves(grid, level), fit.ability_given_slowness(grid)["estimate"]
     labels = list(map(str, fit.data.recipe.groups))
     names, notes = page_of(groups, page, labels, "group")
@@ -50,7 +54,7 @@ def side_by_side(fit: Fitted, groups: Items, page: int, level: float, ax: Any) -
         panel.plot(grid, whole, **REFERENCE | {"color": RED})
         banded_line(panel, grid, [own[bound].to_numpy() for bound in BOUNDS], line_style(0))
         panel.text(0.04, 0.96, f"η² = {eta2[position]:.2f}", transform=panel.transAxes, va="top", size=8)
-        panel.set(xlim=(-3.5, 3.5), ylim=(-3.5, 3.5), xticks=(-2, 0, 2), yticks=(-2, 0, 2))
+        panel.set(xticks=(-2, 0, 2), yticks=(-2, 0, 2), xlim=span, ylim=span)
     panels.label_items(names, "Slowness", "Ability")
     key = fits_key(fits, "The group's mean ability", level) | {
         "The whole's": sample(REFERENCE | {"color": RED})
@@ -88,7 +92,8 @@ def groups(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -> np.ndarray:
         panel.hlines(places, table[f"{factor}_mean_lower"], table[f"{factor}_mean_upper"], BLUE, linewidth=1)
         panel.plot(table[f"{factor}_mean"], places, **DOT)
         notes += name_ticks(panel.yaxis, list(map(str, table["group"])), 70)
-        panel.set_xlabel(f"Mean {factor}, in SDs of the whole", **VERBATIM)
+        unit = "on the anchors' scale" if fit._structure.anchors else "in SDs of the whole"
+        panel.set_xlabel(f"Mean {factor}, {unit}", **VERBATIM)
         panel.set_ylim(-0.7, len(table) - 0.3)
     key = {"Group": sample(DOT), f"{percent(level)} interval": sample({"color": BLUE, "linewidth": 1})}
     panels.finish(fits, key, filter(None, notes))

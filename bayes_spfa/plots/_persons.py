@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
+from bayes_spfa._families import ABILITY, SLOWNESS
 from bayes_spfa._fit import Fitted
 from bayes_spfa.plots import _clouds
 from bayes_spfa.plots._arguments import Fits, Items, named, single
@@ -62,9 +63,12 @@ def latent_density(
     ):
         return side_by_side(fits, None if groups is True else groups, page, level, ax)
     fits = named(fits)
-    grid = np.linspace(-3.5, 3.5, 71)
+    spans = np.array([fit._span(3.5, SLOWNESS, ABILITY) for fit in fits.values()])
+    grid = np.linspace(spans.min(), spans.max(), 71)
     densities = [fit.latent_density(grid)["estimate"].to_numpy() for fit in fits.values()]
-    curves = [fit.ability_given_slowness(level=level) for fit in fits.values()]
+    curves = [
+        fit.ability_given_slowness(np.linspace(*fit._span(3, SLOWNESS), 61), level) for fit in fits.values()
+    ]
     panels = Panels(ax, 1, _SQUARE)
     (panel,) = panels.axes
     for number, (density, curve) in enumerate(zip(densities, curves, strict=True)):

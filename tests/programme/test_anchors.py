@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from scipy.special import expit, softmax
 
 import bayes_spfa as bs
@@ -100,6 +101,7 @@ def test_refits_with_groups_and_pacing_stay_near_the_estimate(paced):
     fit = bs.Model(bs.read_data(frame, responses="y_*", times="t_*", group="half"), anchors=paced).fit()
     replicates = fit.bootstrap(6)
     assert (replicates.n_draws, replicates.population()["mean_se"].max() < 0.3) == (6, True)
+    assert bs.plots.latent_density(fit, groups=False, ax=Figure()).get_ylim()[1] > 4.5
     assert fit.groups()["ability_mean"].tolist() == pytest.approx([2, 2], abs=0.4)
 
 
