@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import ResponseVariable, TimeVariable
 from bayes_spfa._data.files.opening import open_file
@@ -31,15 +31,16 @@ _KNOWN = {"item", *_OPTIONAL, *(name for forms in _FORMS.values() for form in fo
 def anchors_of_table(source: pd.DataFrame | str | os.PathLike[str]) -> Anchors:
     """``docs/testing-programme.md`` describes the columns. An item whose cells of a kind are all empty lacks it."""
     name, table = _opened(source)
+    table = table if "g" in table else table.rename(columns={"c": "g"})
+    _check_unread(name, table)
     found = []
     for kind in KINDS:
         form = next((own for own in _FORMS[kind] if set(own) <= set(table)), ())
         for item, row in table.iterrows() if form else ():
             values = {key: _number(name, str(item), key, row.get(key)) for key in (*form, *_OPTIONAL)}
             if lacking := [key for key in form if np.isnan(values[key])]:
-                if len(lacking) == len(form) or (
-                    lacking == ["d"] and "d1" in table
-                ):  # mirt's several categories
+                is_polytomous = lacking == ["d"] and "d1" in table  # as mirt writes it
+                if is_polytomous or len(lacking) == len(form):
                     continue
                 raise InputError(
                     f"In {name}, item {item!r} has no {lacking[0]}. Fill it in, or remove the row."
@@ -52,6 +53,22 @@ def anchors_of_table(source: pd.DataFrame | str | os.PathLike[str]) -> Anchors:
             f"{name} holds no item parameters. It needs a row for each item, and the columns {forms}."
         )
     return Anchors(name, tuple(found), tuple(sorted({own.kind for own in found})), "normal", (_EXACT,))
+
+
+def _check_unread(name: str, table: pd.DataFrame) -> None:
+    """Columns that would change the curves, and are not read."""
+    if {"a1", "a2", "d"} <= set(table):
+        raise InputError(
+            f"{name} has the slopes a1 and a2, but anchors fix one ability. Give those of one factor."
+        )
+    for column, usual in (("lower_asymptote", 0), ("upper_asymptote", 1)):
+        if column in table and (pd.to_numeric(table[column], errors="coerce").dropna() != usual).any():
+            warn_user(
+                f"The items of {name} are read as 2PL items, without their {column}. If the asymptotes are "
+                "parameters, name their columns g and u. To keep a fit's curves exactly, give the fit itself.",
+                DataWarning,
+            )
+            return
 
 
 def _opened(source: Any) -> tuple[str, pd.DataFrame]:

@@ -33,10 +33,11 @@ def projected(refit: Refit, draws: Array, nodes_of: Callable[[Array, int], Rule]
     like = structure.tables(mean)
     counts = like._replace(**{name: 0 * own for name, own in like._asdict().items() if name != "grid"})
     for kind in structure.kinds:
+        own = (counts.times, counts.responses)[kind]
         weights = np.sqrt(structure.grid[kind].weights)  # the tails count too
         for draw in draws:
-            counts[kind][:] += _expected_rows(structure, draw, kind, nodes_of(draw, kind))
-        counts[kind][:] *= _ENDLESS * refit.sample.n / len(draws) * weights / weights.sum()
+            own += _expected_rows(structure, draw, kind, nodes_of(draw, kind))
+        own *= _ENDLESS * refit.sample.n / len(draws) * weights / weights.sum()
 
     def expected_loglik(tables: Tables) -> tuple[float, Tables]:
         return float(

@@ -37,10 +37,8 @@ _MOST_COLOURS = 6
 
 def side_by_side(fit: Fitted, groups: Items, page: int, level: float, ax: Any) -> np.ndarray:
     """The panels of `latent_density` for a fit with groups."""
-    fits, grid = (
-        single("latent_density", fit, "times", "responses"),
-        np.linspace(*(span := fit._span(3.5, SLOWNESS, ABILITY)), 57),
-    )
+    fits, span = single("latent_density", fit, "times", "responses"), fit._span(3.5, SLOWNESS, ABILITY)
+    grid = np.linspace(*span, 57)
     curves, whole = fit.group_curves(grid, level), fit.ability_given_slowness(grid)["estimate"]
     labels = list(map(str, fit.data.recipe.groups))
     names, notes = page_of(groups, page, labels, "group")

@@ -257,6 +257,17 @@ def test_a_table_of_responses_leaves_slowness_free_and_may_have_asymptotes(usual
     pd.testing.assert_frame_equal(fit.to_mirt()[:5].iloc[:, 3:7], table.iloc[:, 3:7], rtol=1e-9)
 
 
+def test_no_column_that_changes_a_curve_is_passed_over(usual, paced):
+    data, table = read(sitting(USUAL, 300, 5), USUAL.names[:4]), tables(usual)[1].assign(c=0.2)
+    assert bs.Model(data, anchors=table).fit(starts=1).items()["lower_asymptote"].tolist() == pytest.approx(
+        [0.2] * 4
+    )
+    with pytest.warns(bs.DataWarning, match="without their lower_asymptote"):
+        bs.Model(data, anchors=paced.items())
+    with pytest.raises(bs.InputError, match="a1 and a2"):
+        bs.Model(data, anchors=usual.to_mirt().assign(a2=0.5))
+
+
 def test_an_anchor_is_also_found_by_its_column(usual):
     frame = sitting(USUAL, 300, 5)
     data, table = read(frame, USUAL.names[:4]), usual.to_mirt().drop(columns="item").set_index("column")
