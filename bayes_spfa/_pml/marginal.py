@@ -67,7 +67,10 @@ def choose_weights(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, fl
         slope, wanted = _newton(ascent, names, shares * blockwise, precision)
         moved = np.abs(logs - measured_at).max()
         if (np.abs(wanted).max() < _NEARBY < moved) or _FAR < moved < np.inf:
-            curvature = Curvature(ascent.objective, ascent.point.coefficients, _LANCZOS_STEPS)
+            try:
+                curvature = Curvature(ascent.objective, ascent.point.coefficients, _LANCZOS_STEPS)
+            except np.linalg.LinAlgError:  # the fit has left the range of the numbers
+                break
             measured = np.maximum(whole - curvature.traces(penalties, _PROBES), 0) / blockwise
             # A weight that two measurements in a row send back would go to and fro. Its root lies between them.
             turned = _newton(ascent, names, measured * blockwise, precision)[1] * (logs - measured_at) < 0
