@@ -39,7 +39,6 @@ class Drift(NamedTuple):
     p_value: float
     flagged: bool
     n: int
-    curves: Array  # (2, nodes): in these data, and the fixed one; as `tilted_curves` gives them
 
 
 def drift(
@@ -76,7 +75,7 @@ def drift(
                 break
             link = replace(link, used=link.used & (np.arange(len(variables)) != anchors[new.argmax()]))
         values = np.where(judged, [np.sqrt(square), mean, p_value], np.nan)
-        yield from map(Drift, variables[anchors], *values, flagged, seen.sum(axis=0)[anchors], curves)
+        yield from map(Drift, variables[anchors], *values, flagged, seen.sum(axis=0)[anchors])
 
 
 def _tests(link: Link, steps: Array, freedom: float) -> tuple[Array, Array, Array]:

@@ -69,7 +69,7 @@ class Form:
         """Of the persons who have it all."""
         cells = self.sample.times if self.times is None else self.sample.times.of_variables(self.times)
         whole = cells.per_person > 0 if self.times is None else cells.per_person == self.times.sum()
-        return Totals(self._seconds(cells), self.sample.weights * whole, self.sample.groups, None)
+        return Totals(self.recipe.total_seconds(cells), self.sample.weights * whole, self.sample.groups, None)
 
     def predicted(self, coefficients: Array, seed: int) -> Totals:
         """Of simulated persons like those in the data."""
@@ -105,7 +105,7 @@ class Form:
         ):
             pattern = self._pattern(sample.take(donors[own]))
             persons = simulated(structure, coefficients, pattern, nodes[:, own], self._limits, rng)
-            parts.append(self._seconds(persons.times))
+            parts.append(self.recipe.total_seconds(persons.times))
         ability, weights, fifths = nodes[ABILITY] + rng.random(len(donors)), weights[donors], None
         if structure.is_joint:
             fifths = np.searchsorted(weighted_quantiles(ability, weights, [0.2, 0.4, 0.6, 0.8]), ability)
@@ -118,7 +118,7 @@ class Form:
         expected = Outcomes(structure, coefficients, self._limits).by_slot(
             TIMES, lambda k, values: 10 ** (times[k].low + values * (times[k].high - times[k].low))
         )
-        totals, sums = self._seconds(sample.times), np.zeros((2, structure.kind_size(TIMES)))
+        totals, sums = self.recipe.total_seconds(sample.times), np.zeros((2, structure.kind_size(TIMES)))
         for place, found in sample.posteriors(structure, structure.tables(coefficients), joint=True):
             part = sample.take(np.arange(len(totals))[place])
             mass = part.weights[:, None] * found.of_variables(structure.curve_factors(TIMES)[0])
@@ -138,6 +138,3 @@ class Form:
             for own in (self.times, needed)
         )
         return replace(donors, times=times, responses=responses)
-
-    def _seconds(self, cells: Cells) -> Array:
-        return np.bincount(cells.person, self.recipe.seconds(cells), cells.n_persons)

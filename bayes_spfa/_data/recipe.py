@@ -90,10 +90,10 @@ class Recipe:
     def term_names(self) -> tuple[str, ...]:
         return tuple(term.name for term in self.terms if term.kind != "reference")
 
-    def seconds(self, times: Cells) -> Array:
-        """Those of each cell."""
+    def total_seconds(self, times: Cells) -> Array:
+        """Each person's, over their cells."""
         low, high = np.reshape([(time.low, time.high) for time in self.times], (-1, 2))[times.variable].T
-        return 10 ** (low + times.value * (high - low))
+        return np.bincount(times.person, 10 ** (low + times.value * (high - low)), times.n_persons)
 
     def members(self, name: str) -> tuple[str, ...]:
         """The items that a variable is made of."""

@@ -218,8 +218,8 @@ class ConductResults(PersonResults):
     def _early_levels(self, early: Sample) -> dict[str, Array]:
         """Each person's seconds on the early items, and their ability by those responses."""
         ensemble, found = self._ensemble, {}
-        if (cells := early.times).n_variables:
-            found["time"] = np.bincount(cells.person, self.data.recipe.seconds(cells), cells.n_persons)
+        if early.times.n_variables:
+            found["time"] = self.data.recipe.total_seconds(early.times)
         if early.responses.n_variables:
             found["ability"] = score_table(ensemble.at_point, early)["ability_responses_only"].to_numpy()
         return found

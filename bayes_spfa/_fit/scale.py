@@ -100,10 +100,7 @@ class ScaleResults(PopulationResults):
         """
         if not self._ensemble.structure.anchors:
             raise InputError("drift needs anchors. Give Model an earlier fit with anchors.")
-        table, labels = (
-            pd.DataFrame(self._drift).drop(columns="curves"),
-            variable_labels(self._ensemble.structure),
-        )
+        table, labels = pd.DataFrame(self._drift), variable_labels(self._ensemble.structure)
         return table.assign(variable=[labels[k] for k in table["variable"]])
 
     def to_mirt(self) -> pd.DataFrame:

@@ -64,7 +64,7 @@ def note_relations(recipe: Recipe, responses: Cells, times: Cells, notes: Notes)
 def _note_piled_totals(recipe: Recipe, times: Cells, notes: Notes) -> None:
     """A limit need not be the longest total, as some persons get extra time."""
     times = times.take(np.arange(0, times.n_persons, 1 + len(times.value) // _CELLS))
-    totals = np.sort(np.bincount(times.person, recipe.seconds(times), times.n_persons)[times.per_person > 0])
+    totals = np.sort(recipe.total_seconds(times)[times.per_person > 0])
     if not len(totals):
         return
     width, edges = np.ptp(np.quantile(totals, [0.25, 0.75])) / 4, np.quantile(totals, np.linspace(0.8, 1, 41))
