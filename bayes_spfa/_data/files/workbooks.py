@@ -54,7 +54,10 @@ def _laid_out(path: Path) -> Iterator[dict[str, Sheet]]:
         return lambda count: sheet.to_python(False, nrows=count) if sheet.height else []
 
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-        yield {title: reader(book.get_sheet_by_name(title)) for title in book.sheet_names}
+        yield {
+            title: reader(book.get_sheet_by_name(title, load_merged_cells=False))
+            for title in book.sheet_names
+        }
 
 
 @contextmanager
