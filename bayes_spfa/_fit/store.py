@@ -37,7 +37,7 @@ from bayes_spfa._pml.estimate import Estimate
 from bayes_spfa._pml.objective import NO_MULTIPLIERS
 from bayes_spfa._version import __version__
 
-FORMAT = 3
+FORMAT = 4
 CHECKPOINTS = "checkpoints"
 #: What the command line derives from a fit. A new fit in the folder outdates them.
 OUTPUTS = (

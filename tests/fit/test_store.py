@@ -218,7 +218,7 @@ def edit_index(folder, change):
         (lambda folder: (folder / "fit.json").unlink(), "not a saved fit"),
         (lambda folder: edit_index(folder, lambda index: index.pop("smoothing")), "lack 'smoothing'"),
         (lambda folder: edit_index(folder, lambda index: index["model"].update(basis=9)), "is damaged"),
-        (lambda folder: edit_index(folder, lambda index: index.update(format=4)), "format 4.*Upgrade"),
+        (lambda folder: edit_index(folder, lambda index: index.update(format=5)), "format 5.*Upgrade"),
     ],
 )
 def test_damage_and_newer_formats_get_a_clear_error(tmp_path, damage, message):
