@@ -1,5 +1,7 @@
 import gc
 import os
+import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -13,6 +15,7 @@ os.environ.setdefault("BAYES_SPFA_WORKERS", "1")
 gc.set_threshold(20_000)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+DEPRECATIONS = DeprecationWarning, PendingDeprecationWarning, FutureWarning
 
 
 @pytest.fixture(scope="session")
@@ -21,6 +24,24 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("the folder ../shared with real data and reference fits is absent")
     return SHARED
+
+
+@pytest.fixture(autouse=True)
+def our_deprecations_fail(monkeypatch):
+    """No filter can do this: it sees the line that a warning blames, and a dependency blames its caller."""
+
+    def show(message, category, filename, lineno, file=None, line=None):
+        frame = sys._getframe(1)
+        while frame.f_globals["__name__"].endswith("warnings"):
+            frame = frame.f_back
+        is_ours = frame.f_globals["__name__"].partition(".")[0] == "bayes_spfa"
+        # A compiled dependency has no frame of its own, so ours must also be one that warns.
+        if is_ours and "warn" in frame.f_code.co_names and issubclass(category, DEPRECATIONS):
+            raise message
+        usual(message, category, filename, lineno, file, line)
+
+    usual = warnings.showwarning
+    monkeypatch.setattr(warnings, "showwarning", show)
 
 
 @pytest.hookimpl(wrapper=True)

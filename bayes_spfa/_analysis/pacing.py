@@ -38,24 +38,14 @@ def loadings(structure: Structure, coefficients: Array) -> Array:
     return np.log(10) * np.array(structure.decades) * result
 
 
-def owners(structure: Structure) -> Array:
-    """For each response, the time of its item, or else that of its screen, whose name begins its own; or −1."""
-    places = {name: k for k, name in enumerate(structure.time_names)}
-    found = []
-    for name in structure.response_names:
-        ends = [end for end in range(len(name) - 1, 0, -1) if not name[end - 1 : end + 1].isdigit()]
-        found.append(next((places[name[:end]] for end in (len(name), *ends) if name[:end] in places), -1))
-    return np.array(found, dtype=np.int64)
+def difficulties(structure: Structure, coefficients: Array, timed: Array) -> Array:
+    """For each time, the share of its responses' points that the population misses; NaN if it has no response.
 
-
-def difficulties(structure: Structure, coefficients: Array) -> Array:
-    """For each time, the share of its responses' points that the population misses; NaN if it has no response."""
+    ``timed`` is `Recipe.time_of_responses`.
+    """
     if RESPONSES not in structure.kinds:
         return np.full(len(structure.time_names), np.nan)
-    margin, timed = (
-        structure.latent_tables(coefficients).margins[structure.curve_axes(RESPONSES)[0]],
-        owners(structure),
-    )
+    margin = structure.latent_tables(coefficients).margins[structure.curve_axes(RESPONSES)[0]]
     means = structure.moments(coefficients, RESPONSES, structure.grid[ABILITY])[0] @ margin
     lowest, highest = (np.array([end(own) for own in structure.category_scores]) for end in (min, max))
     missed, points = (

@@ -41,6 +41,8 @@ class Contents:
     _trimmed: Cells | None = None  # the responses that went with a trimmed time
     #: (persons, 2): their rapid items and their timed ones, before any is set aside.
     _effort: Array | None = None
+    #: The scores of the responses that lie in no fitted category, by `Recipe.scored_names`.
+    _unfitted_points: Cells | None = None
 
 
 AnyContents = TypeVar("AnyContents", bound=Contents)
@@ -52,6 +54,20 @@ def effort_counts(data: Contents) -> Array:
         return data._effort.astype(np.int64)
     parts = [own for own in (data.times, data._trimmed) if own is not None]
     return np.sum([[own.select(own.marked(RAPID)).per_person, own.per_person] for own in parts], axis=0).T
+
+
+def total_scores(data: Contents, counted: Array) -> Array:
+    """Each person's total on those of `Recipe.scored_names` that a mask selects; NaN if they lack a response."""
+    scores = [response.scores for response in data.recipe.responses]
+    firsts, points = np.cumsum([0, *map(len, scores)]), np.concatenate(scores)
+    totals, answered = np.zeros((2, len(data.ids)))
+    for cells in filter(None, (data.responses, data._trimmed, data._unfitted_points)):
+        chosen = cells.of_variables(counted)
+        is_points = cells is data._unfitted_points
+        values = chosen.value if is_points else points[firsts[chosen.variable] + chosen.value.astype(int)]
+        totals += np.bincount(chosen.person, values, len(totals))
+        answered += chosen.per_person
+    return np.where(answered == counted.sum(), totals.round(9), np.nan)
 
 
 def only(data: AnyContents, kind: str) -> AnyContents:
@@ -68,9 +84,8 @@ def only(data: AnyContents, kind: str) -> AnyContents:
     notes.add("left_out", "", count, f"All {count} {other} are left out, as asked.")
     none = getattr(data, other).keep(np.zeros(count, dtype=bool))
     if kind == "times":
-        data = replace(
-            data, recipe=replace(data.recipe, responses=(), domains={}), responses=none, _trimmed=None
-        )
+        recipe = replace(data.recipe, responses=(), domains={}, constants=(), full_responses=())
+        data = replace(data, recipe=recipe, responses=none, _trimmed=None, _unfitted_points=None)
     else:
         data = replace(data, recipe=replace(data.recipe, times=()), times=none)
     return _reviewed(data, notes)

@@ -89,11 +89,10 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
     counted = np.ones(len(ids), dtype=bool) if weights is None else weights > 0
     recipe, cells = variables.learn(found, replace(spec, drop_times=()), counted, notes)
     recipe = replace(recipe, domains=domains.learn(members, recipe, cells.responses, counted, notes))
+    recipe = domains.with_constants(members, recipe)
     if recipe.rapid_seconds:
         note_rapid(recipe, cells.responses.joined(cells.trimmed), notes)
-    data = Contents(
-        ids, *cells[:2], weights, clusters, recipe, tuple(notes), _trimmed=cells.trimmed, _effort=cells.effort
-    )
+    data = Contents(ids, *cells[:2], weights, clusters, recipe, tuple(notes), **_beside_the_fit(cells))
     return _with_background(restrict(data, drop_times=spec.drop_times, source=name), background, layout)
 
 
@@ -171,18 +170,12 @@ def read_new(recipe: Recipe, source: Any, overrides: dict[str, Any]) -> Contents
         notes.add("absent_covariate", "", len(absent), message, warning=True)
         covariates = terms.design_matrix(named, recipe.terms, notes)
     return Contents(
-        ids,
-        *cells[:2],
-        None,
-        None,
-        recipe,
-        tuple(notes),
-        groups,
-        covariates,
-        None,
-        cells.trimmed,
-        cells.effort,
+        ids, *cells[:2], None, None, recipe, tuple(notes), groups, covariates, **_beside_the_fit(cells)
     )
+
+
+def _beside_the_fit(cells: variables.Variables) -> dict[str, Any]:
+    return {"_trimmed": cells.trimmed, "_effort": cells.effort, "_unfitted_points": cells.unfitted_points}
 
 
 def _with_joined(keys: dict[str, Any]) -> tuple[DataSpec, list[Any]]:
@@ -242,8 +235,8 @@ def _keep_complete(found: Observations, n: int, source: str, notes: Notes) -> Ar
 
 
 def _needed_items(recipe: Recipe) -> list[Item]:
-    """The items with only the columns that bear on a fitted variable."""
-    answered = {member for each in recipe.responses for member in recipe.members(each.name)}
+    """The items with only the columns that bear on a fitted variable or on a total."""
+    answered = {member for name in recipe.scored_names for member in recipe.members(name)}
     timed = [each.name for each in recipe.times]
     timed += [each.name for each in recipe.responses if each.name in recipe.trim_bounds]
     members = {member for name in timed for member in recipe.members(name)}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,6 +40,15 @@ class ResponseVariable:
     categories: tuple[Label, ...]
     scores: tuple[float, ...]
     member_categories: tuple[tuple[Label, ...], ...] = ()
+
+
+@dataclass(frozen=True)
+class ConstantResponse:
+    """A response that everyone gave alike. It is not fitted, but counts in a total."""
+
+    name: str
+    score: float
+    domain: str = ""
 
 
 def to_seconds(values: Any, low: Any, high: Any) -> Any:
@@ -94,6 +104,24 @@ class Recipe:
     #: Whether everyone was given the same items, so that their order shows who stopped early.
     one_form: bool = False
     domains: dict[str, tuple[str, ...]] = field(default_factory=dict)  # their responses, if there are several
+    constants: tuple[ConstantResponse, ...] = ()
+    #: With all their categories: the constant responses, and those that have a category which is not fitted.
+    full_responses: tuple[ResponseVariable, ...] = ()
+
+    @property
+    def scored_names(self) -> tuple[str, ...]:
+        """The responses that can count in a total: the fitted ones, and then the constant ones."""
+        return tuple(response.name for response in (*self.responses, *self.constants))
+
+    @property
+    def time_of_responses(self) -> Array:
+        """For each response, the position of its item's time or of its screen's; or −1."""
+        places = {time.name: k for k, time in enumerate(self.times)}
+        screens = {item.name: item.screen for item in self.items}
+        holders = (
+            screens.get(self.members(response.name)[0]) or response.name for response in self.responses
+        )
+        return np.array([places.get(name, -1) for name in holders], dtype=np.int64)
 
     @property
     def term_names(self) -> tuple[str, ...]:
@@ -107,3 +135,8 @@ class Recipe:
     def members(self, name: str) -> tuple[str, ...]:
         """The items that a variable is made of."""
         return self.spec.testlets.get(name, (name,))
+
+    def variables_of(self, items: Iterable[str]) -> list[str]:
+        """The variables that some items are part of."""
+        testlets = {member: name for name, members in self.spec.testlets.items() for member in members}
+        return list(dict.fromkeys(testlets.get(item, item) for item in items))

@@ -6,7 +6,7 @@ Saved fits hold this form, so a change must keep reading what earlier versions w
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import pandas as pd
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data.cells import CENSORED, Cells
 from bayes_spfa._data.contents import Contents
-from bayes_spfa._data.recipe import Item, Recipe, ResponseVariable, Term, TimeVariable
+from bayes_spfa._data.recipe import ConstantResponse, Item, Recipe, ResponseVariable, Term, TimeVariable
 from bayes_spfa._data.report import Note
 from bayes_spfa._data.spec import DataSpec
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-FORMAT = 3
+FORMAT = 4
 
 
 def pack(data: Contents) -> tuple[dict[str, Any], xr.Dataset]:
@@ -34,15 +34,9 @@ def pack(data: Contents) -> tuple[dict[str, Any], xr.Dataset]:
         "format": FORMAT,
         "spec": recipe.spec.to_dict(),
         "items": [{**asdict(item), "credit": list(map(list, item.credit))} for item in recipe.items],
-        "responses": [
-            {
-                "name": each.name,
-                "categories": list(each.categories),
-                "scores": list(each.scores),
-                "member_categories": [list(labels) for labels in each.member_categories],
-            }
-            for each in recipe.responses
-        ],
+        "responses": list(map(_plain_response, recipe.responses)),
+        "full_responses": list(map(_plain_response, recipe.full_responses)),
+        "constants": list(map(asdict, recipe.constants)),
         "times": [{**asdict(each), "limits": list(each.limits)} for each in recipe.times],
         "trim_bounds": {name: list(bounds) for name, bounds in recipe.trim_bounds.items()},
         "one_time": list(recipe.one_time),
@@ -68,10 +62,16 @@ def pack(data: Contents) -> tuple[dict[str, Any], xr.Dataset]:
     ):
         if values is not None:
             arrays[f"{name}s"] = (("person", name), values)
-    for kind, cells in (("response", data.responses), ("time", data.times), ("trimmed", data._trimmed)):
+    kinds = {
+        "response": data.responses,
+        "time": data.times,
+        "trimmed": data._trimmed,
+        "points": data._unfitted_points,
+    }
+    for kind, cells in kinds.items():
         if cells is None:
             continue
-        dtype = np.float64 if kind == "time" else np.int16
+        dtype = np.float64 if kind in ("time", "points") else np.int16
         arrays[f"{kind}_count"] = ("person", cells.per_person.astype(np.int32))
         if len(cells.value):  # netCDF reads a dimension of length 0 as unlimited
             arrays[f"{kind}_variable"] = (f"{kind}_cell", cells.variable)
@@ -98,15 +98,7 @@ def unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
-    responses = tuple(
-        ResponseVariable(
-            each["name"],
-            tuple(each["categories"]),
-            tuple(map(float, each["scores"])),
-            tuple(map(tuple, each["member_categories"])),
-        )
-        for each in meta["responses"]
-    )
+    responses = tuple(map(_response, meta["responses"]))
     times = tuple(
         TimeVariable(each["name"], float(each["low"]), float(each["high"]), tuple(each.get("limits", ())))
         for each in meta["times"]
@@ -114,9 +106,7 @@ def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
     _require(all(len(each.categories) == len(each.scores) > 1 for each in responses), "categories")
     _require(all(-np.inf < each.low < each.high < np.inf for each in times), "time ranges")
     bounds = {name: (float(lower), float(upper)) for name, (lower, upper) in meta["trim_bounds"].items()}
-    items = tuple(
-        Item(**{**each, "credit": tuple(map(tuple, each.get("credit", ())))}) for each in meta["items"]
-    )
+    items = _items(meta["items"])
     ids = dataset["id"].to_numpy()
     answers, seconds = _cells(dataset, "response", len(responses)), _cells(dataset, "time", len(times))
     sizes = np.array([len(each.categories) for each in responses], dtype=np.int16)
@@ -146,7 +136,11 @@ def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
         dict(meta.get("wrong", {})),
         bool(meta.get("one_form", False)),
         {name: tuple(own) for name, own in meta.get("domains", ())},
+        constants=tuple(ConstantResponse(**each) for each in meta.get("constants", ())),
+        full_responses=tuple(map(_response, meta.get("full_responses", ()))),
     )
+    points = _cells(dataset, "points", len(recipe.scored_names)) if "points_count" in dataset else None
+    _require(points is None or np.isfinite(points.value).all(), "points")
     members = sorted(name for own in recipe.domains.values() for name in own)
     _require(not recipe.domains or members == sorted(each.name for each in responses), "domains")
     groups, covariates, replicates, effort = (
@@ -162,6 +156,7 @@ def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
         "replicate_weights": replicates,
         "_trimmed": trimmed,
         "_effort": effort,
+        "_unfitted_points": points,
         "ids": pd.Index(ids if ids.dtype.kind in "if" else ids.tolist(), name="id"),
         "responses": answers,
         "times": seconds,
@@ -172,6 +167,33 @@ def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
             Note(**{**each, "persons": tuple(each.get("persons", ()))}) for each in meta["report"]
         ),
     }
+
+
+def _plain_response(response: ResponseVariable) -> dict[str, Any]:
+    return {
+        "name": response.name,
+        "categories": list(response.categories),
+        "scores": list(response.scores),
+        "member_categories": [list(labels) for labels in response.member_categories],
+    }
+
+
+def _response(plain: Mapping[str, Any]) -> ResponseVariable:
+    categories, members = tuple(plain["categories"]), tuple(map(tuple, plain["member_categories"]))
+    return ResponseVariable(plain["name"], categories, tuple(map(float, plain["scores"])), members)
+
+
+def _items(plain: list[dict[str, Any]]) -> tuple[Item, ...]:
+    """Format 2 did not name an item's screen, which is the next shared time among the items."""
+    items, screen = [], None
+    for stored in reversed(plain):
+        item = Item(**{**stored, "credit": tuple(map(tuple, stored.get("credit", ())))})
+        if item.shared_time and item.time_column:
+            screen = item.name
+        elif item.shared_time and "screen" not in stored:
+            item = replace(item, screen=screen)
+        items.append(item)
+    return tuple(reversed(items))
 
 
 def _cells(dataset: xr.Dataset, kind: str, n_variables: int) -> Cells:

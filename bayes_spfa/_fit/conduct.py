@@ -202,7 +202,7 @@ class ConductResults(PersonResults):
         structure, recipe = self._ensemble.structure, self.data.recipe
         ranks = [np.arange(len(structure.names(kind))) for kind in KINDS]
         if order is not None:
-            ranks = ranks_of(named_items("order", order, recipe), structure)
+            ranks = ranks_of(named_items("order", order, recipe), recipe, structure)
         elif isinstance(late, Real) and self._has_booklets:
             raise InputError(
                 "Most persons have under half of the items, so the columns hardly tell the order in which those were "

@@ -92,9 +92,8 @@ class ItemResults(Results):
         structure = self._ensemble.structure
         index = pd.Index(structure.time_names, dtype=object)
         table = pd.DataFrame(self._ensemble.bounds(*self._loadings, level).T, index, BOUNDS)
-        return table.assign(
-            difficulty=pacing.difficulties(structure, self._ensemble.point), position=range(len(table))
-        )
+        difficulty = pacing.difficulties(structure, self._ensemble.point, self.data.recipe.time_of_responses)
+        return table.assign(difficulty=difficulty, position=range(len(table)))
 
     @cached_property
     def _falls(self) -> pd.DataFrame:

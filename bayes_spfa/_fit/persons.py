@@ -252,7 +252,7 @@ class PersonResults(Results):
             new = on_ranges(new, time_ranges(anchors))
         data = new if isinstance(new, Data) else self.data
         if isinstance(new, Data):
-            parts = ("responses", "times", "groups", "terms")
+            parts = ("responses", "constants", "times", "groups", "terms")
             if overrides or any(
                 getattr(self.data.recipe, part) != getattr(new.recipe, part) for part in parts
             ):

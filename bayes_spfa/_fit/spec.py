@@ -15,7 +15,6 @@ from bayes_spfa._basics.arguments import choice, whole
 from bayes_spfa._basics.errors import InputError, warn_user
 from bayes_spfa._data import Data
 from bayes_spfa._data.keys import check_keys
-from bayes_spfa._data.labels import listing, suggestion
 from bayes_spfa._families import FAMILIES, TIMES, Quadrature, Structure
 from bayes_spfa._families.anchors import Anchors
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
@@ -25,6 +24,7 @@ from bayes_spfa._families.population import Groups, Slopes
 from bayes_spfa._families.registry import SCALES, smoothing_names
 from bayes_spfa._families.warp import Warp
 from bayes_spfa._fit import anchoring
+from bayes_spfa._fit.selection import items_of_setting
 from bayes_spfa._likelihood import Sample
 
 NAMED_FAMILIES = {
@@ -281,24 +281,6 @@ def _all_items(data: Data) -> tuple[str, ...]:
     return tuple(dict.fromkeys(data.response_items + data.time_items))
 
 
-def _items(key: str, value: Any, valid: tuple[str, ...], what: str) -> tuple[str, ...]:
-    if isinstance(value, str):
-        if value == "all":
-            return valid
-        value = [value] if value in valid else [name.strip() for name in value.split(",")]
-    if value is None:
-        return ()
-    if not isinstance(value, Iterable) or isinstance(value, Mapping):
-        raise InputError(f'{key} must be "all" or a list of item names, not {value!r}.')
-    names = tuple(dict.fromkeys(map(str, value)))
-    for name in names:
-        if name not in valid:
-            raise InputError(
-                f"{key} names {name!r}, which is not {what}.{suggestion(name, valid)} Fitted: {listing(valid, 20)}."
-            )
-    return names
-
-
 def item_of_variables(data: Data) -> dict[str, str]:
     """The item of each ``ITEM:time`` and ``ITEM:response``."""
     sides = enumerate((data.time_items, data.response_items))
@@ -312,11 +294,8 @@ def _variables(names: tuple[str, ...], data: Data) -> frozenset[str]:
 
 
 def _items_or_sides(key: str, value: Any, data: Data) -> tuple[str, ...]:
-    if isinstance(value, str) and value == "all":
-        return _all_items(data)
-    return _items(
-        key, value, (*_all_items(data), *item_of_variables(data)), "a fitted item, or one side of it"
-    )
+    valid = dict.fromkeys((*_all_items(data), *item_of_variables(data)))
+    return items_of_setting(key, value, data.recipe, valid, "a fitted item, or one side of it")
 
 
 def _monotone(value: Any, data: Data) -> tuple[str, ...] | str:
@@ -331,11 +310,13 @@ def _dependent(value: Any, data: Data) -> tuple[str, ...] | str:
         raise InputError("dependent needs items that have both a response and a time. Leave it out.")
     if isinstance(value, str) and value == FLAGGED:
         return FLAGGED
-    return _items("dependent", value, paired, "an item with both a response and a time")
+    return items_of_setting(
+        "dependent", value, data.recipe, paired, "an item with both a response and a time"
+    )
 
 
 def _free(value: Any, data: Data) -> tuple[str, ...]:
-    names = _items("free", value, _all_items(data), "a fitted item")
+    names = items_of_setting("free", value, data.recipe, _all_items(data), "a fitted item")
     if names and data.groups is None:
         raise InputError(
             "free gives items curves of their own in each group. Name the groups' column with group."

@@ -282,7 +282,7 @@ def test_rarely_answered_and_one_sided_items_still_converge(scale):
         ({"basis": 3}, "from 4 to 30, not 3"),
         ({"basis": 1000}, "not 1000"),
         ({"quadrature": "fine"}, "'auto', 'paper', not 'fine'"),
-        ({"monotone": ["Q9"]}, "'Q9', which is not a fitted item"),
+        ({"monotone": ["Q9"]}, "'Q9', which is not one of the items"),
         ({"smoothing": {"time": 1}}, "Unknown smoothing key 'time'"),
         ({"smoothing": {"times": -1}}, "positive number, not -1"),
         ({"smoothing": float("nan")}, "positive number, not nan"),

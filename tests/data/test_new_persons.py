@@ -46,7 +46,7 @@ def test_absent_columns(frame, read):
 def test_outside_the_range_and_unseen_categories(frame, read, counts):
     data = read(frame, testlets={"T": "4,5"})
     new = frame[:3].assign(RT_1=[0.1, 1e4, frame["RT_1"][2]], y_2=[7, "what", 1], y_4=[0, 0, 2])
-    with pytest.warns(DataWarning, match=r"(?s)nearest end.*never saw") as caught:
+    with pytest.warns(DataWarning, match=r"(?s)never saw.*nearest end") as caught:
         new = data.read_new(new)
     assert caught[0].filename == __file__
     np.testing.assert_array_equal(new.times.dense()[:, 0], [0, 1, data.times.dense()[2, 0]])

@@ -138,4 +138,6 @@ def test_the_pymc_model_has_the_samplers_density(varied):
     assert value == pytest.approx(expected, rel=1e-10)
     np.testing.assert_allclose(gradient, expected_gradient, atol=1e-7)
     direction = rng.normal(size=len(free))
-    assert gradient @ direction == pytest.approx(slope(lambda x: density(x)[0], free, direction), rel=1e-4)
+    # Where a node enters a person's window of pacing, the density jumps by about exp(−18). The step must dwarf that.
+    numerical = slope(lambda x: density(x)[0], free, direction, step=1e-4)
+    assert gradient @ direction == pytest.approx(numerical, rel=1e-4)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,11 +14,11 @@ from bayes_spfa._data.cells import Cells
 from bayes_spfa._data.cleaning.design import HANDFUL
 from bayes_spfa._data.cleaning.source import Source, row_names
 from bayes_spfa._data.columns.presets import PRESETS
-from bayes_spfa._data.columns.references import find_items
+from bayes_spfa._data.columns.references import select_items
 from bayes_spfa._data.columns.surveys import wanted_domains
 from bayes_spfa._data.labels import NA_SPELLINGS, caseless, how_many, listing, tidy
 from bayes_spfa._data.limits import MIN_VARIABLES
-from bayes_spfa._data.recipe import Item, Recipe
+from bayes_spfa._data.recipe import Recipe
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
 
@@ -33,15 +34,9 @@ def members(source: Source, spec: DataSpec, column: str | None, notes: Notes) ->
     if column:
         return _from_column(source, column, notes)
     if isinstance(spec.domains, dict):
-        named = answered + [Item(name, None, None) for name in spec.testlets]
         return {
-            domain: [
-                member
-                for reference in references
-                for name in find_items(reference, named, f"The domain {domain!r}")
-                for member in spec.testlets.get(name, (name,))
-            ]
-            for domain, references in spec.domains.items()
+            domain: select_items(f"The domain {domain!r}", listed, answered, spec.testlets)
+            for domain, listed in spec.domains.items()
         }
     if not spec.preset:
         return {}
@@ -98,6 +93,16 @@ def learn(
     taken[responses.person, np.array(numbers)[responses.variable]] = True
     _note(found, taken[counted], notes)
     return {domain: tuple(own) for domain, own in found.items()}
+
+
+def with_constants(members: dict[str, list[str]], recipe: Recipe) -> Recipe:
+    """With the domain in whose total each constant response counts."""
+    domain_of = {item: domain for domain in recipe.domains for item in members[domain]}
+    constants = (
+        replace(constant, domain=domain_of.get(recipe.members(constant.name)[0], ""))
+        for constant in recipe.constants
+    )
+    return replace(recipe, constants=tuple(constants))
 
 
 def _from_column(source: Source, column: str, notes: Notes) -> dict[str, list[str]]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import CENSORED, RAPID, Cells
-from bayes_spfa._data.cleaning import timing
+from bayes_spfa._data.cleaning import points, timing
 from bayes_spfa._data.cleaning.categories import known_only, learn_categories, patterns, summed
 from bayes_spfa._data.cleaning.design import note_unpaired
 from bayes_spfa._data.cleaning.observations import NOTHING, Observations, Observed
@@ -25,6 +25,7 @@ class Variables(NamedTuple):
     times: Cells
     trimmed: Cells | None  # the responses that went with a trimmed time
     effort: Array | None  # as that of `Contents`
+    unfitted_points: Cells | None  # likewise
 
 
 def learn(found: Observations, spec: DataSpec, counted: Array, notes: Notes) -> tuple[Recipe, Variables]:
@@ -46,6 +47,7 @@ def learn(found: Observations, spec: DataSpec, counted: Array, notes: Notes) -> 
     responses: dict[ResponseVariable, Observed] = {}
     times: dict[TimeVariable, Observed] = {}
     bounds, one_time, trimmed = {}, [], []
+    given: dict[ResponseVariable, Observed] = {}  # by the variable with all its categories
     for variable in variables(found.items, spec.testlets):
         name = variable.name
         members = spec.testlets.get(name, (name,))
@@ -53,6 +55,8 @@ def learn(found: Observations, spec: DataSpec, counted: Array, notes: Notes) -> 
         if variable.response_column:
             parts = [found.responses.pop(each) for each in members]
             answers, full = learn_categories(name, parts, spec, counted, notes)
+            if counted[answers.persons].any():
+                given[full] = answers if full.member_categories else parts[0]
         if variable.time_column:
             if _share_a_time([found.times[member] for member in members]):
                 one_time.append(name)
@@ -81,9 +85,10 @@ def learn(found: Observations, spec: DataSpec, counted: Array, notes: Notes) -> 
             times[time] = _rescaled(seconds, time, notes, warning=False)
     learnt = tuple(responses), tuple(times), bounds, tuple(one_time), timeout_seconds, rapid_seconds
     cells = _cells(list(responses.values()), n), _cells(list(times.values()), n)
-    return Recipe(spec, tuple(found.items), *learnt, wrong=found.wrong, one_form=found.one_form), Variables(
-        *cells, _cells(trimmed, n) if bounds else None, effort
-    )
+    recipe = Recipe(spec, tuple(found.items), *learnt, wrong=found.wrong, one_form=found.one_form)
+    recipe = points.with_constants(recipe, given)
+    unfitted = _unfitted_points(recipe, {full.name: answers for full, answers in given.items()}, n, notes)
+    return recipe, Variables(*cells, _cells(trimmed, n) if bounds else None, effort, unfitted)
 
 
 def apply(found: Observations, recipe: Recipe, n: int, notes: Notes) -> Variables:
@@ -92,28 +97,36 @@ def apply(found: Observations, recipe: Recipe, n: int, notes: Notes) -> Variable
     effort = timing.mark_rapid(found, recipe.rapid_seconds, n)
     fitted = {variable.name: variable for variable in recipe.responses}
     ranges = {variable.name: variable for variable in recipe.times}
-    responses, times, trimmed = {}, {}, []
+    responses, times, trimmed, given = {}, {}, [], {}
+    for variable in {**fitted, **{full.name: full for full in recipe.full_responses}}.values():
+        members = recipe.members(variable.name)
+        parts = [found.responses.pop(each, NOTHING) for each in members]
+        if variable.member_categories:
+            known = zip(members, parts, variable.member_categories, strict=True)
+            parts = [known_only(member, part, labels, notes) for member, part, labels in known]
+        given[variable.name] = (
+            patterns(variable.name, parts, n, notes) if variable.member_categories else parts[0]
+        )
     for name in {**fitted, **ranges}:
-        members = recipe.members(name)
-        answers, cut = NOTHING, NOTHING
-        if variable := fitted.get(name):
-            parts = [found.responses.pop(each, NOTHING) for each in members]
-            if variable.member_categories:
-                known = zip(members, parts, variable.member_categories, strict=True)
-                parts = [known_only(member, part, labels, notes) for member, part, labels in known]
-            answers = patterns(name, parts, n, notes) if variable.member_categories else parts[0]
+        answers, cut = given[name] if name in fitted else NOTHING, NOTHING
         seconds = _seconds(name, recipe.spec, found, n, notes, once=name in recipe.one_time)
         if name in recipe.trim_bounds:
             answers, seconds, cut = _trim(
                 name, answers, seconds, recipe.trim_bounds[name], notes, warning=True
             )
-        if variable:
-            responses[name] = known_only(name, answers, variable.categories, notes)
-            trimmed.append(known_only(name, cut, variable.categories, notes))
+        if response := fitted.get(name):
+            responses[name] = known_only(name, answers, response.categories, notes)
+            trimmed.append(known_only(name, cut, response.categories, notes))
         if time := ranges.get(name):
             times[name] = _rescaled(seconds, time, notes, warning=True)
     cells = _cells([responses[name] for name in fitted], n), _cells([times[name] for name in ranges], n)
-    return Variables(*cells, _cells(trimmed, n) if recipe.trim_bounds else None, effort)
+    unfitted = _unfitted_points(recipe, given, n, notes)
+    return Variables(*cells, _cells(trimmed, n) if recipe.trim_bounds else None, effort, unfitted)
+
+
+def _unfitted_points(recipe: Recipe, given: dict[str, Observed], n: int, notes: Notes) -> Cells | None:
+    columns = points.unfitted_points(recipe, given, notes)
+    return _cells(columns, n) if any(map(len, columns)) else None
 
 
 def _share_a_time(parts: list[Observed]) -> bool:
@@ -179,6 +192,7 @@ def _usable(name: str, kind: str, observed: Observed, counted: Array, notes: Not
     if values.max() - values.min() < 1e-9:
         value = repr(observed.labels[values[0]]) if observed.labels else f"{10 ** values[0]:.4g} s"
         message = f"Every {kind} is {value}, which carries no information; the {kind} is set aside."
+        message += " It still counts in totals." * (kind == "response")
         notes.add(f"constant_{kind}", name, len(observed), message, warning=True)
         return False
     return True
