@@ -69,6 +69,11 @@ class Anchors:
     kinds: tuple[int, ...]  # of which the source has variables, here or not
     latent: str  # the source's latent family
     caveats: tuple[str, ...] = ()  # what their errors leave out
+    #: How ability went with the times in the population that defined the scale, if that is known: the coefficients of
+    #: the latent family, its basis, and atanh of the correlation with pacing.
+    base_relation: tuple[float, ...] = ()
+    base_copula_basis: int | None = None
+    base_link: float = 0.0
 
     def of(self, kind: int) -> dict[str, Anchor]:
         return {own.name: own for own in self.variables if own.kind == kind}

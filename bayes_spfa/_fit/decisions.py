@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._analysis import decisions
+from bayes_spfa._analysis.classification import pass_rates, quality
+from bayes_spfa._analysis.decisions import TABLE_DRAWS, Decision, base_scorings, by_pattern, classified
+from bayes_spfa._analysis.scoring import for_decisions, knows_base_relation
+from bayes_spfa._analysis.totals import Form, by_total, cut_of_total
 from bayes_spfa._basics.arguments import choice, number, seed_of
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._basics.types import Array
+from bayes_spfa._data import Data
+from bayes_spfa._data.contents import total_scores
 from bayes_spfa._data.labels import how_many, listing
-from bayes_spfa._families import RESPONSES, TIMES, Factor
-from bayes_spfa._fit.persons import PersonResults
-from bayes_spfa._fit.selection import chosen_variables
+from bayes_spfa._execution.parallel import using_threads
+from bayes_spfa._families import RESPONSES, TIMES
+from bayes_spfa._fit.persons import PersonResults, add_note, with_every_response
+from bayes_spfa._fit.selection import chosen_variables, named_items
+from bayes_spfa._likelihood import Sample
 
 #: In SDs of the population. A cut beyond is most likely a total.
 _FARTHEST_CUT = 4.5
+_MOST_NAMED = 4
 
 
 class DecisionResults(PersonResults):
@@ -38,7 +45,8 @@ class DecisionResults(PersonResults):
         -------
         pandas.DataFrame
             A row per ``total`` of the category scores: ``ability``, the mean among those who get that total (the
-            summed-score EAP), its ``ability_sd``, and the ``share`` of the population who would get it.
+            summed-score EAP), its ``ability_sd``, and the ``share`` of the population who would get it. With
+            ``anchors`` that is the population which defined the scale, so a form's table is the same in every year.
 
         Examples
         --------
@@ -47,8 +55,10 @@ class DecisionResults(PersonResults):
         >>> bs.Model(data, family="baseline").fit().score_table("Q01..Q04")["total"].tolist()
         [0, 1, 2, 3, 4]
         """
-        own, (_, responses) = self._form("score_table", items, factor)
-        return self._with_order_note(decisions.by_total(self._ensemble, np.flatnonzero(responses), own))
+        form = self._form("score_table", items, factor, needs_totals=True)
+        with using_threads():
+            table = by_total(base_scorings(self._ensemble, form, TABLE_DRAWS), form)
+        return self._with_order_note(table.drop(columns="probability"))
 
     def classify(
         self,
@@ -61,7 +71,10 @@ class DecisionResults(PersonResults):
         factor: str = "ability",
         **overrides: Any,
     ) -> pd.DataFrame:
-        """Each person's side of a cut, and how sure that is. Groups and covariates never count.
+        """Each person's side of a cut, and how sure that is.
+
+        It is a function of the person's answers and the scale. Groups and covariates never count, nor, with
+        ``anchors``, how the rest of the cohort did.
 
         Parameters
         ----------
@@ -70,7 +83,8 @@ class DecisionResults(PersonResults):
         new : path or DataFrame, optional
             Other persons, read by the fitted data's recipe.
         total : float, optional
-            The least total that passes, in place of ``cut``. The cut is then the ability at which it is expected.
+            The least total that passes, in place of ``cut``. The cut is then the ability at which it is expected. An
+            item that everyone answered alike counts too.
         items : str, list or path, optional
             Those that count. By default all.
         use_times : bool
@@ -83,10 +97,11 @@ class DecisionResults(PersonResults):
         Returns
         -------
         pandas.DataFrame
-            By id: ``ability`` and ``ability_sd``, from those items; the ``probability`` that the person's true ability
-            lies above the cut; and ``above``, the decision: whether ``ability``, or else the column ``total``, reaches
-            it. That is missing for a person without a response or, for a total, without all of them.
-            ``attrs["cut"]`` is the cut on the scale.
+            By id: ``ability`` and ``ability_sd``; the ``probability`` that the person's true ability lies above the
+            cut; and ``above``, the decision: whether ``ability``, or else the column ``total``, reaches it. With
+            ``total`` all these come from the total alone, as in `score_table`. They are missing for a person without a
+            response or, for a total, without all of them. ``attrs["cut"]`` is the cut on the scale. ``attrs["note"]``
+            says if a group would fare otherwise by patterns than by totals.
 
         Examples
         --------
@@ -97,16 +112,9 @@ class DecisionResults(PersonResults):
         """
         decision = self._decision("classify", cut, total, items, use_times, factor)
         data, persons = self._persons(new, overrides)
-        if not use_times:  # as in ability_responses_only, a trimmed time does not take its response along
-            persons = replace(persons, responses=data.responses.joined(data._trimmed))
-        table = self._of_persons(decisions.classified(self._ensemble, persons, decision), data)
-        if lacking := int(table["above"].isna().sum()):
-            cause = "any response" if total is None else "a response to one of the items"
-            note = (
-                f"{how_many(lacking, 'person has', 'persons have')} no decision, for want of {cause}. Name the items "
-                'that count with items, or read the data with omitted="wrong" and not_reached="wrong".'
-            )
-            table.attrs["note"] = f"{table.attrs.get('note', '')} {note}".strip()
+        table = self._decided(decision, data, persons)
+        notes = self._decision_notes(decision, table, self._pass_rates(decision, table, data, persons))
+        table = add_note(self._of_persons(table, data), *notes)
         table.attrs["cut"] = decision.cut
         return table
 
@@ -120,7 +128,10 @@ class DecisionResults(PersonResults):
         factor: str = "ability",
         seed: int | None = 0,
     ) -> pd.Series:
-        """How good the decisions of `classify` are in the population, by simulation from the estimate.
+        """How good the decisions of `classify` are on the fitted persons, and how many of them pass.
+
+        Each actual decision is set against the person's true ability, and against a second sitting. The cohort's
+        distribution is estimated for this, and need not be normal. Sampling weights count.
 
         Parameters
         ----------
@@ -135,14 +146,16 @@ class DecisionResults(PersonResults):
         factor : str
             As in `score_table`.
         seed : int or None
-            The same seed gives the same result, and another moves it by about 0.002. None takes a fresh one.
+            With ``cut`` the second sittings are simulated, and another seed moves ``consistency`` by about 0.002. None
+            takes a fresh one.
 
         Returns
         -------
         pandas.Series
             ``accuracy``, the share whose decision is that of their true ability; ``consistency``, the share who would
             get the same decision twice, and its ``kappa``; the shares of all persons who are ``false_positives`` and
-            ``false_negatives``; the ``share_above``; and the ``cut`` on the scale.
+            ``false_negatives``; the ``share_above``, which is the pass rate; and the ``cut`` on the scale. With groups,
+            ``share_above[<group>]`` follows for each. ``attrs["note"]`` is that of `classify`.
 
         Examples
         --------
@@ -153,30 +166,66 @@ class DecisionResults(PersonResults):
         True
         """
         decision = self._decision("classification", cut, total, items, use_times, factor)
-        found = decisions.quality(self._ensemble, decision, seed_of(seed))
-        return self._with_order_note(pd.Series(found, name="classification"))
+        persons = self._ensemble.sample
+        table = self._decided(decision, self.data, persons)
+        counted = np.flatnonzero(table["above"].notna().to_numpy() & (persons.weights > 0))
+        if not len(counted):
+            raise InputError(
+                "No person in the data has all of these items. Name those of one form with items."
+            )
+        given = self._deciding_cells(decision, self.data, persons).take(counted)
+        values = quality(self._ensemble, given, table.iloc[counted], decision, seed_of(seed))
+        rates = self._pass_rates(decision, table, self.data, persons)
+        values |= {f"share_above[{row.group}]": row.share_above for row in rates.itertuples()}
+        result = self._with_order_note(pd.Series(values, name="classification"))
+        return add_note(result, *self._decision_notes(decision, table, rates))
 
-    def _form(self, name: str, items: Any, factor: str) -> tuple[Factor, list[Array]]:
+    def _rates_by_group(self, cut: float | None, total: float | None, items: Any) -> pd.DataFrame:
+        """Those behind `classification`, with their counts."""
+        decision, persons = (
+            self._decision("classification", cut, total, items, False, "ability"),
+            self._ensemble.sample,
+        )
+        return self._pass_rates(decision, self._decided(decision, self.data, persons), self.data, persons)
+
+    def _form(
+        self, name: str, items: Any, factor: str, *, needs_totals: bool, use_times: bool = False
+    ) -> Form:
         self._needs(name, RESPONSES)
-        structure = self._ensemble.structure
-        factors = {own.name: own for own in structure.factors_of(RESPONSES)}
-        own = factors[choice("factor", factor, tuple(factors))]
-        times, responses = chosen_variables("items", items, self.data.recipe, structure)
-        inside = np.isin(np.arange(len(responses)), own.positions)
-        if items is not None and (foreign := np.flatnonzero(responses & ~inside)).size:
-            names = listing(structure.response_names[k] for k in foreign)
+        structure, recipe = self._ensemble.structure, self.data.recipe
+        factors = {ability.name: ability for ability in structure.factors_of(RESPONSES)}
+        ability = factors[choice("factor", factor, tuple(factors))]
+        times, responses = chosen_variables("items", items, recipe, structure)
+        named = recipe.variables_of(item.name for item in recipe.items)
+        named = named if items is None else named_items("items", items, recipe)
+        chosen = np.r_[responses, [constant.name in named for constant in recipe.constants]].astype(bool)
+        inside = np.r_[
+            np.isin(np.arange(len(responses)), ability.positions),
+            [factor in ("ability", f"ability_{constant.domain}") for constant in recipe.constants],
+        ].astype(bool)
+        if items is not None and (foreign := np.flatnonzero(chosen & ~inside)).size:
+            names = listing(recipe.scored_names[k] for k in foreign)
             raise InputError(
                 f'The items {names} do not measure {factor}. Leave them out, or use factor="ability".'
             )
+        responses, constants = np.split(chosen & inside, [len(responses)])
         if not responses.any():
-            raise InputError(f"{name} needs responses, and none of these items has one. Name others.")
-        return own, [times, responses & inside]
+            raise InputError(f"{name} needs fitted responses, and none of these items has one. Name others.")
+        constant_items = {note.item for note in self.data.notes if note.kind == "constant_response"}
+        if needs_totals and (
+            lost := sorted(constant_items.intersection(named).difference(recipe.scored_names))
+        ):
+            raise InputError(
+                f"This fit was saved without the responses to {listing(lost)}, which everyone answered alike, so a "
+                "total would lack their points. Read the data and fit again, or name the other items with items."
+            )
+        points = sum(recipe.constants[k].score for k in np.flatnonzero(constants))
+        return Form(factor, times & use_times, responses, constants, points)
 
     def _decision(
         self, name: str, cut: Any, total: Any, items: Any, use_times: bool, factor: str
-    ) -> decisions.Decision:
-        own, (times, responses) = self._form(name, items, factor)
-        structure, point = self._ensemble.structure, self._ensemble.point
+    ) -> Decision:
+        form = self._form(name, items, factor, needs_totals=total is not None, use_times=bool(use_times))
         if (cut is None) == (total is None):
             raise InputError(
                 f"{name} needs either cut, on the ability scale, or total, the least total that passes."
@@ -186,12 +235,80 @@ class DecisionResults(PersonResults):
         if total is not None:
             if use_times:
                 raise InputError("A total has no times in it. Give cut, or leave out use_times.")
-            total = number("total", total)
-            cut = decisions.cut_of_total(structure, point, np.flatnonzero(responses), own, total)
-        mean, sd = structure.location(point, own.axis)
-        if total is None and abs(number("cut", cut) - mean) > _FARTHEST_CUT * sd:
+            (scoring,), total = base_scorings(self._ensemble.at_point, form, 1), number("total", total)
+            return Decision(form, cut_of_total(scoring, form, total), total)
+        if abs(number("cut", cut)) > _FARTHEST_CUT:
             raise InputError(
-                f"The cut {cut:g} lies beyond all abilities, whose mean is {mean:.2f} and whose SD is {sd:.2f}. If it "
-                f"is a total score, give it as total={cut:g}."
+                f"The cut {cut:g} lies beyond all abilities, as the scale has a mean of 0 and an SD of 1. If it is a "
+                f"total score, give it as total={cut:g}."
             )
-        return decisions.Decision(own, float(cut), total, times & bool(use_times), responses)
+        return Decision(form, float(cut), None)
+
+    def _deciding_cells(self, decision: Decision, data: Data, persons: Sample) -> Sample:
+        return persons if decision.form.times.any() else with_every_response(persons, data)
+
+    def _decided(self, decision: Decision, data: Data, persons: Sample) -> pd.DataFrame:
+        """The fitted persons' latest table is kept, as the pass list, its quality and its plot all need it."""
+        form, kept = decision.form, self._latest_decisions if data is self.data else {}
+        key = form.factor, form.scored.tobytes(), form.times.tobytes(), str((decision.cut, decision.total))
+        if key not in kept:
+            kept.clear()
+            given = self._deciding_cells(decision, data, persons)
+            kept[key] = classified(self._ensemble, given, total_scores(data, form.scored), decision)
+        return kept[key].copy()
+
+    @cached_property
+    def _latest_decisions(self) -> dict[Any, pd.DataFrame]:
+        return {}
+
+    @using_threads()
+    def _pass_rates(
+        self, decision: Decision, table: pd.DataFrame, data: Data, persons: Sample
+    ) -> pd.DataFrame:
+        """By group, with what scoring the other way would change. It is empty without groups."""
+        form, rival = decision.form, total_scores(data, decision.form.scored)
+        groups = np.full(data.n_persons, -1) if data.groups is None else data.groups
+        if decision.total is not None and data.groups is not None:
+            counted = decision.counted(with_every_response(persons, data))
+            rival = by_pattern(base_scorings(self._ensemble.at_point, form, 1), form, counted)[
+                "ability"
+            ].to_numpy()
+        weights = np.ones(data.n_persons) if data.weights is None else data.weights
+        kept = table["above"].notna().to_numpy() & (weights > 0)
+        return pass_rates(table[kept], rival[kept], groups[kept], weights[kept], data.recipe.groups)
+
+    def _decision_notes(self, decision: Decision, table: pd.DataFrame, rates: pd.DataFrame) -> list[str]:
+        notes, structure = [], self._ensemble.structure
+        if lacking := int(table["above"].isna().sum()):
+            cause = "any response" if decision.total is None else "a response to one of the items"
+            notes.append(
+                f"{how_many(lacking, 'person has', 'persons have')} no decision, for want of {cause}. Name the items "
+                'that count with items, or read the data with omitted="wrong" and not_reached="wrong".'
+            )
+        if np.isnan(decision.cut):
+            notes.append(
+                f"At no ability is a total of {decision.total:g} expected, so the decisions have no probability and no "
+                "accuracy."
+            )
+        if rates["parting"].any():
+            parting = rates[rates["parting"]].sort_values("change", key=abs, ascending=False)
+            shares = "; ".join(
+                f"of {row.group!r}, {row.share_above + row.change:.1%} would pass and not {row.share_above:.1%}"
+                for row in parting.head(_MOST_NAMED).itertuples()
+            )
+            rival = (
+                "totals"
+                if decision.total is None
+                else "patterns, in which a discriminating item counts for more"
+            )
+            notes.append(
+                f"Scoring by pattern and by total part ways by group. Were as many passed by their {rival}: {shares}. "
+                "So at the same total the groups get different items right; see dif()."
+            )
+        uses_relation = decision.form.times.any() and structure.anchors
+        if uses_relation and not knows_base_relation(for_decisions(structure, with_times=True)):
+            notes.append(
+                "The anchors do not say how ability goes with the times, so that is taken from this cohort, and the "
+                "decisions depend on it. Leave out use_times for decisions that do not."
+            )
+        return notes

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_spfa._analysis.decisions import base_scorings, by_pattern
 from bayes_spfa._analysis.person_fit import flag_counts, flag_note, person_fit
 from bayes_spfa._analysis.plausible import plausible_values
-from bayes_spfa._analysis.scores import predictive_loglik, score_table
+from bayes_spfa._analysis.scores import SCORE_DRAWS, predictive_loglik, score_table
+from bayes_spfa._analysis.totals import Form
 from bayes_spfa._basics.arguments import formerly, seed_of, whole
 from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
 from bayes_spfa._basics.types import Array
@@ -21,6 +23,7 @@ from bayes_spfa._data import Data
 from bayes_spfa._data.cells import RAPID
 from bayes_spfa._data.contents import effort_counts
 from bayes_spfa._data.ranges import on_ranges
+from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES
 from bayes_spfa._fit.anchoring import time_ranges
 from bayes_spfa._fit.results import Results
@@ -29,6 +32,18 @@ from bayes_spfa._likelihood import Sample
 
 def _with_sds(scores: Iterable[str]) -> list[str]:
     return [name + end for name in scores for end in ("", "_sd")]
+
+
+def add_note(result: Any, *sentences: str) -> Any:
+    """To a table's ``attrs["note"]``."""
+    if sentences:
+        result.attrs["note"] = " ".join([result.attrs.get("note", ""), *sentences]).strip()
+    return result
+
+
+def with_every_response(persons: Sample, data: Data) -> Sample:
+    """Where no time counts, a trimmed time does not take its response along."""
+    return replace(persons, responses=data.responses.joined(data._trimmed))
 
 
 def _also_with_the_number_first(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
@@ -50,7 +65,8 @@ class PersonResults(Results):
         """Each person's EAP scores, the means of their posterior, with its SDs, on the normal scale.
 
         With draws, a person's posterior is mixed over them, so the SDs carry the model's uncertainty too. A person
-        without data gets the prior.
+        without data gets the prior. With ``anchors``, the prior of ``ability_responses_only`` is the population that
+        defined the scale, so the same answers get the same score in every year; the other scores take this cohort's.
 
         Parameters
         ----------
@@ -85,8 +101,12 @@ class PersonResults(Results):
         if conditioned:
             own = _with_sds(factor.name for factor in self._ensemble.structure.factors)
             table[own] = score_table(self._ensemble, self._with_background(persons))[own]
-        if data._trimmed is not None:
-            given = replace(plain, responses=data.responses.joined(data._trimmed))
+        if RESPONSES in self._ensemble.structure.populations:
+            table[_with_sds(["ability_responses_only"])] = self._in_base_population(
+                with_every_response(plain, data)
+            )
+        elif data._trimmed is not None:
+            given = with_every_response(plain, data)
             alone = [
                 f"{factor.name}_responses_only" for factor in self._ensemble.structure.factors_of(RESPONSES)
             ]
@@ -222,6 +242,19 @@ class PersonResults(Results):
             "n_answers": answers,
         }
         return pd.DataFrame(columns, data.ids)
+
+    @using_threads()
+    def _in_base_population(self, persons: Sample) -> Array:
+        """Ability and its SD by the responses alone, (persons, 2)."""
+        times, responses = (
+            np.zeros(persons.times.n_variables, bool),
+            np.ones(persons.responses.n_variables, bool),
+        )
+        form = Form("ability", times, responses, np.zeros(0, bool), 0.0)
+        table = by_pattern(
+            base_scorings(self._ensemble, form, SCORE_DRAWS), form, persons.having(times, responses)
+        )
+        return table[["ability", "ability_sd"]].to_numpy()
 
     def _of_persons(self, scores: pd.DataFrame, data: Data) -> pd.DataFrame:
         return self._with_order_note(scores.set_axis(data.ids))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import FACTORS, RESPONSES, TIMES
+from bayes_spfa._families import FACTORS, KINDS, RESPONSES, TIMES
 from bayes_spfa._families.anchors import Anchor, Anchors, Calibration
 from bayes_spfa._families.batches import PARTS, variable_label
 from bayes_spfa._fit import anchoring, draws
@@ -239,7 +240,7 @@ class ScaleResults(PopulationResults):
 
         def of(variables: list[Anchor]) -> Anchors:
             found = Anchors(source, tuple(variables), structure.kinds, latent, tuple(dict.fromkeys(caveats)))
-            return anchoring.renamed(found, data, self.data.recipe)
+            return anchoring.renamed(replace(found, **self._base_relation), data, self.data.recipe)
 
         anchoring.matched(of(kept + own), data)  # before the errors, which take the time
         by_domain = (of([a for a in own if a.name in names]).of(RESPONSES) for _, names in structure.domains)
@@ -251,6 +252,20 @@ class ScaleResults(PopulationResults):
         return of(
             kept + [replace(each, errors=self._calibration_errors[each.kind, each.name]) for each in own]
         )
+
+    @property
+    def _base_relation(self) -> dict[str, Any]:
+        """The fields of `Anchors` that pass down a chain from its first fit."""
+        structure, point = self._ensemble.structure, self._ensemble.point
+        if anchors := structure.anchors:
+            names = "latent", "base_relation", "base_copula_basis", "base_link"
+            is_fixed = anchors.base_relation and len(structure.populations) == len(KINDS)
+            return {name: getattr(anchors, name) for name in names} if is_fixed else {}
+        return {
+            "base_relation": tuple(structure.latent_coefficients(point)[0].tolist()),
+            "base_copula_basis": structure.copula_basis_size or structure.basis_size,
+            "base_link": float(structure.of_family(structure.link, point)[0, 0]) if structure.link else 0.0,
+        }
 
     def _own_anchors(self, point: Array, kind: int) -> list[Anchor]:
         structure, recipe, found = self._ensemble.structure, self.data.recipe, []

@@ -129,7 +129,7 @@ def test_items_may_be_named_in_many_ways(usual, tmp_path):
         ({"cut": 12}, "give it as total=12"),
         ({"cut": "high"}, "cut must be a number"),
         ({"cut": np.nan}, "cut must be a number"),
-        ({"total": 21}, "expected total runs from"),
+        ({"total": 21}, "the total runs from 0 to 20"),
         ({"total": 5, "use_times": True}, "A total has no times"),
         ({"cut": 0, "items": "Q1"}, "items names 'Q1'.*Did you mean"),
         ({"cut": 0, "items": []}, "items is empty"),
