@@ -38,16 +38,18 @@ NA_SPELLINGS = frozenset(
 INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d+,(\d{1,2}|0+)|0,\d+)")
+_LINE_BREAK = re.compile(r"[ \t]*[\r\n]\s*")
 _BOOLEANS = {"true": 1, "false": 0}
 
 
 def tidy(value: Any) -> str:
-    """A name as text: no stray spaces, one Unicode form, and 3.0 as "3"."""
+    """A name as text: one line, no stray spaces, one Unicode form, and 3.0 as "3"."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
-    return unicodedata.normalize("NFC", str(value)).strip().strip(INVISIBLE).strip()
+    text = unicodedata.normalize("NFC", str(value)).strip().strip(INVISIBLE).strip()
+    return _LINE_BREAK.sub(" ", text) if "\n" in text or "\r" in text else text
 
 
 def to_label(value: Any) -> Label:

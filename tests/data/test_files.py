@@ -152,6 +152,20 @@ WRITERS = {
 }
 
 
+@pytest.mark.parametrize("form", ["\n", "\r\n", "xlsx", "frame"])
+def test_a_line_break_in_a_column_name_is_a_space(frame, read, same, counts, save, tmp_path, form):
+    broken = frame.rename(columns={"y_2": "y_2\n(revised)", "RT_2": "RT_2 \n(revised)"})
+    if form == "xlsx":
+        broken.to_excel(source := tmp_path / "data.xlsx", index=False, startrow=1)
+    else:
+        text = "A title\n" + broken.to_csv(index=False, lineterminator="\n")
+        source = broken if form == "frame" else save(text.replace("\n", form))
+    data = read(source)
+    same(data, read(frame.rename(columns={"y_2": "y_2 (revised)", "RT_2": "RT_2 (revised)"})), 1e-14)
+    assert counts(data, "above_header") == ({} if form == "frame" else {"": 1})
+    assert read(source, skip_rows=1 + (form != "frame")).n_persons == 59
+
+
 @pytest.mark.parametrize("suffix", WRITERS)
 def test_formats(frame, read, same, tmp_path, suffix):
     path = tmp_path / f"data.{suffix}"

@@ -105,7 +105,7 @@ def _read(open_text: Callable[[], IO[str]], name: str, request: Request, guess: 
         for k in wanted
     }
     table = Table(name, dialect.header, n_rows, loaded.__getitem__, locate, separator=dialect.separator)
-    table.typed, table.above, table.numbers = False, max(dialect.skip - 1, 0), numbers
+    table.typed, table.above, table.numbers = False, dialect.above, numbers
     note_skipped(table, dialect.found, skipped, "line")
     notes = table.notes
     message = "Each row has one field more than the header; the first is read as a row name, as R writes it."

@@ -21,7 +21,8 @@ _MOST_FIELDS = 100_000
 class Dialect:
     separator: str
     found: Header
-    skip: int  # lines up to and including the header
+    above: int  # lines before the header
+    skip: int  # lines up to and including the header, whose names may hold line breaks
     row_names: bool  # whether each row begins with a field that has no heading
 
     @property
@@ -54,12 +55,13 @@ def sniff(file: IO[str], name: str, request: Request) -> Dialect:
             continue
         header = find_header(rows, request, None if given is None else 0)
         end = ends[header.row] if header.row >= 0 else int(bool(declared))
+        start = [0, *ends][max(header.row, 0)]
         below = [row for row in rows[header.row + 1 :] if any(row)]
         row_names = _has_row_names(header.names, below, lines[max(end - 1, 0) :], separator)
         width = len(header.names)
         rank = (header.score, width if separator not in " :" else min(width, 2))
         if best is None or rank > best[0]:
-            best = rank, Dialect(separator, header, above + end, row_names)
+            best = rank, Dialect(separator, header, above + start, above + end, row_names)
     if best is None:
         raise InputError(
             f"{name} has no readable row of column names. Check its first lines and their quotes."
