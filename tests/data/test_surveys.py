@@ -74,6 +74,55 @@ def test_pisa_credit_follows_the_labels(pisa, scale, tmp_path):
 
 
 @pytest.fixture
+def pisa2025(scale):
+    """Scores as text, with the codes for not reached, a technical issue and not applicable; and the times apart."""
+    stems = ["CACERS001Q01", "CMEXS002Q03", "CS256Q01", "CM00GQ01", "CMA133Q01z", "CM919Q02"]
+    scores = {f"{stem}S": scale[f"y_{k}"].map("{:.0f}".format) for k, stem in enumerate(stems, 1)}
+    times = {f"{stem}TT": scale[f"RT_{k}"] * 1000 for k, stem in enumerate(stems, 1)}
+    answers = pd.DataFrame({"CNTSTUID": scale["id"]} | scores)
+    for row, code in enumerate("rt7"):
+        answers.iloc[row, 1:] = code
+    return answers, pd.DataFrame({"CNTSTUID": scale["id"]} | times)
+
+
+@pytest.mark.parametrize("form", ["codes", "labels", "declared", "another declared code"])
+def test_pisa_2025(pisa2025, scale, tmp_path, form):
+    answers, times = pisa2025
+    if form == "labels":
+        answers = answers.replace({"r": "Not Reached", "t": "Technical Issue", "7": "Not Applicable"})
+    elif form != "codes":
+        code = "t" if form == "declared" else "x"
+        declared = {name: ["r", code, "7"] for name in answers.columns[1:]}
+        pyreadstat.write_sav(
+            answers.replace("t", code), answers := tmp_path / "a.sav", missing_ranges=declared
+        )
+    data = bs.read_data(answers, preset="pisa", join=times)
+    assert data.recipe.domains == {
+        "math": ("CM00GQ01", "CMA133Q01Z", "CM919Q02"),
+        "science": ("CACERS001Q01", "CMEXS002Q03", "CS256Q01"),
+    }
+    expected = scale.iloc[:, 1:].to_numpy(copy=True)
+    expected[:3, :6] = np.nan
+    np.testing.assert_allclose(data.to_frame(), expected)
+    assert "process file" not in " ".join(data.report["message"])
+
+
+def test_pisa_2025_says_where_the_times_are(pisa2025):
+    report = bs.read_data(pisa2025[0], preset="pisa", domain="science").report.set_index("kind")
+    assert "process file" in report.loc["pisa_times", "message"]
+    assert "3 columns of other domains" in report.loc["preset_left", "message"]
+
+
+def test_a_column_like_an_item_is_never_left_without_a_line(pisa, timss, counts):
+    odd = ["CR101Q01XS", "CR102Q01S.1", "CR103Q01S_new", "CNEWUNITR001Q01S", "XR104Q1"]
+    with pytest.warns(DataWarning, match="5 columns are named like an item.*" + ".*".join(odd)):
+        data = bs.read_data(pisa.assign(**dict.fromkeys([*odd, "ST001Q01TA", "ESCS"], 1)), preset="pisa")
+    assert counts(data, "preset_left") == {"": 1}
+    with pytest.warns(DataWarning, match="2 columns are named like an item.*'ME72001ABC', 'ME7209'"):
+        bs.read_data(timss.assign(ME72001ABC=1, ME7209=1, SENWGT=1), preset="timss", domain="math")
+
+
+@pytest.fixture
 def timss(scale):
     y = {k: scale[f"y_{k}"] for k in range(1, 7)}
     columns = {

@@ -29,6 +29,7 @@ _SPELT_REASONS: dict[Label, int] = {
     "not applicable": 7,
     "invalid": 8,
     "not administered": 8,
+    "technical issue": 8,
     "no response": 9,
     "omitted or invalid": 9,
 }
@@ -120,6 +121,8 @@ class Coder:
             return NO_RULE
         if self._preset and (reason := REASONS.get(code, _SPELT_REASONS.get(code))):
             return NO_RULE if reason in self._by_reason else _RULES.get(reason, NO_RULE)
+        if self._preset and code in self._absent:  # the surveys code omissions, so another code is not one
+            return NO_RULE
         return None
 
     def _recoded(self, label: Label) -> Label | None:

@@ -40,7 +40,7 @@ def members(source: Source, spec: DataSpec, column: str | None, notes: Notes) ->
         }
     if not spec.preset:
         return {}
-    letters = {item.name: item.name[PRESETS[spec.preset].letter] for item in answered}
+    letters = {item.name: PRESETS[spec.preset].domain_letter(item.name) for item in answered}
     return {
         domain: [name for name, own in letters.items() if own == letter]
         for letter, domain in wanted_domains(letters.values(), spec.domain, source.table.name).items()

@@ -2,6 +2,10 @@
 
 A name is C (computer) or D (coder, or raw answer), a domain's letter, a unit, a question, perhaps a part, and a
 suffix that says what the column holds. The sources are the OECD's codebook of 2015 and format file of 2022.
+
+The science units that are new in 2025 have ACER or a country's code before the domain's letter: CACERS001Q01S,
+CBELS001Q03S. Those names are from a list of the 2025 file's scored columns that one of its users published
+(github.com/badrelkhalyly-etu-alt/ability-adjusted-mcq-profiling), not from the OECD's codebook.
 """
 
 from __future__ import annotations
@@ -19,18 +23,27 @@ from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
 
-_QUESTION = r"[A-Z][0-9A-Z]{3,4}Q\d\d"
-#: Parts run from A to E. A later letter is the start of a suffix: …RC is a raw answer, and …VS counts visits.
-_COLUMN = re.compile(rf"([CD])({_QUESTION}[A-E]??)(S|C|TT|T)", re.I)
-_ROLES = {"CS": "scores", "DC": "scores", "CTT": "times", "CT": "times"}
+_AUTHOR = r"[A-Z]{3,4}(?=[A-Z]\d{3}Q)"
+_QUESTION = rf"(?:{_AUTHOR})?[A-Z][0-9A-Z]{{3,4}}Q\d\d"
+#: Any other letter is the start of a suffix: …RC is a raw answer, and …VS counts visits.
+_PARTS = "ABCDEZ"
+_PART = f"[{_PARTS}]?"
+_COLUMN = re.compile(rf"([CD])({_QUESTION}{_PART}?)(S|C|TT|T)", re.I)
+_ROLES = ("CS", "DC", "CTT", "CT")  # a column's first letter and suffix: two kinds of score, and two of time
+_QUESTIONNAIRES = "questionnaires"
+#: The first pattern that a column meets says what it holds.
 _LEFT = {
-    "raw answers": rf"D{_QUESTION}[A-E]?R[A-Z]?",
-    "numbers of actions": rf"C{_QUESTION}[A-E]?A",
-    "numbers of visits": rf"C{_QUESTION}[A-E]?VS?",
-    "times to the first action": rf"C{_QUESTION}[A-E]?F",
-    "scores of parts of an answer": rf"C{_QUESTION}[A-E]?S[A-Z]",
-    "paper-based items": r"P[A-Z][0-9A-Z]{3,4}Q\d\w*",
-    "other data on items": rf"[CD]{_QUESTION}\w*",
+    "scores that are not selected or not needed": rf"C{_QUESTION}{_PART}S|D{_QUESTION}{_PART}C",
+    "times that are not selected or not needed": rf"C{_QUESTION}{_PART}TT?",
+    "raw answers": rf"D{_QUESTION}{_PART}R[A-Z]?",
+    "numbers of actions": rf"C{_QUESTION}{_PART}A",
+    "numbers of visits": rf"C{_QUESTION}{_PART}VS?",
+    "times to the first action": rf"C{_QUESTION}{_PART}F",
+    "scores of parts of an answer": rf"C{_QUESTION}{_PART}S[A-Z]",
+    _QUESTIONNAIRES: r"(ST|IC|EC|WB|FL|PA|SC)\d{3}Q\d\w*",
+    "paper-based items": rf"P(?:{_AUTHOR})?[A-Z][0-9A-Z]{{3,4}}Q\d\w*",
+    "other data on items": rf"[CD]{_QUESTION}[A-Z]*(?<![SC])",
+    surveys.UNKNOWN: r"[A-Z]+\d\w*Q\d.*",
 }
 _FLUENCY = "CR590"  # sentences to be judged at speed, which the OECD reports apart
 
@@ -45,7 +58,7 @@ def _items(spec: DataSpec, header: Sequence[str], source: str, notes: Notes) -> 
     for name, columns in found.items():
         scores = [columns[kind] for kind in ("CS", "DC") if kind in columns]
         scores = [column for column in scores if surveys.selects(spec.responses, name, column)]
-        screen = name if {"CTT", "CT"} & columns.keys() else name.rstrip("ABCDE")
+        screen = name if {"CTT", "CT"} & columns.keys() else name.rstrip(_PARTS)
         times = [found[screen][kind] for kind in ("CTT", "CT") if kind in found.get(screen, ())]
         times = [column for column in times if surveys.selects(spec.times, name, screen, column)]
         own = screen == name or not {"CS", "DC"} & found.get(screen, {}).keys()
@@ -60,12 +73,17 @@ def _items(spec: DataSpec, header: Sequence[str], source: str, notes: Notes) -> 
             f"{listing(header, 12)}. Use the cognitive item file, or leave out the preset."
         )
     surveys.check_selection(spec, items, source)
-    letters = surveys.wanted_domains((item.name[1] for item in items), spec.domain, source)
-    items = _without_fluency([item for item in items if item.name[1] in letters], spec, notes)
+    letters = surveys.wanted_domains((_domain_letter(item.name) for item in items), spec.domain, source)
+    items = _without_fluency([item for item in items if _domain_letter(item.name) in letters], spec, notes)
     items = surveys.with_screen_times(items, notes)
-    _note_times(items, notes)
+    _note_times(items, spec, notes)
     surveys.note_left(_left(header, items, letters), notes)
     return items
+
+
+def _domain_letter(name: str) -> str:
+    """Of an item or a column."""
+    return re.sub(f"^{_AUTHOR}", "", name[1:].upper())[0]
 
 
 def _without_fluency(items: list[Item], spec: DataSpec, notes: Notes) -> list[Item]:
@@ -81,8 +99,13 @@ def _without_fluency(items: list[Item], spec: DataSpec, notes: Notes) -> list[It
     return others
 
 
-def _note_times(items: list[Item], notes: Notes) -> None:
+def _note_times(items: list[Item], spec: DataSpec, notes: Notes) -> None:
     timed = [item.time_column.upper() for item in items if item.time_column]
+    message = (
+        "The file has no times (…TT or …T) of these items. From 2025 on they are in the cognitive process file "
+        "(…COG_PROCESS…): add it with join."
+    )
+    notes.add("pisa_times", "", not timed and spec.times is None, message)
     total = sum(column.endswith("TT") for column in timed)
     notes.add("pisa_times", "", total, f"{how_many(total, 'item uses', 'items use')} the total time (…TT).")
     message = (
@@ -100,10 +123,8 @@ def _left(header: Sequence[str], items: list[Item], letters: Container[str]) -> 
         kind = next((kind for kind, form in _LEFT.items() if re.fullmatch(form, column, re.I)), None)
         if kind is None or column in used:
             continue
-        if column[1].upper() not in letters:
+        if kind not in (surveys.UNKNOWN, _QUESTIONNAIRES) and _domain_letter(column) not in letters:
             kind = "other domains"
-        elif (match := _COLUMN.fullmatch(column)) and (role := _ROLES.get((match[1] + match[3]).upper())):
-            kind = f"{role} that are not selected or not needed"
         left.setdefault(kind, []).append(column)
     return left
 
@@ -122,5 +143,5 @@ PISA = surveys.Preset(
     items=_items,
     learn=_learn,
     credit=lambda code: code // 10,
-    letter=1,
+    domain_letter=_domain_letter,
 )

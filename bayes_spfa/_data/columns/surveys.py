@@ -23,7 +23,13 @@ REASONS: dict[Label, int] = {
     for digit, letter in zip(range(5, 10), "vrnim", strict=True)
     for spelling in (digit, 90 + digit, letter, f".{letter}")
 }
+REASONS |= {
+    "t": 8,
+    ".t": 8,
+}  # PISA 2025's technical issue, which says as little of the student as an invalid answer
 SPECIAL_MISSING = tuple(code for code in REASONS if isinstance(code, str))
+#: The kind of a column that is named like an item, but in no way that the preset knows.
+UNKNOWN = "unknown"
 _NAMES = {"M": "math", "R": "reading", "S": "science", "F": "financial"}
 _LETTERS = {"mathematics": "M", "maths": "M"} | {name: letter for letter, name in _NAMES.items()}
 _NO_CREDIT = re.compile(r"no credit|incorrect", re.I)
@@ -45,7 +51,7 @@ class Preset:
     items: Callable[[DataSpec, Sequence[str], str, Notes], list[Item]]
     learn: Callable[[Item, list[Label], Codebook, tuple[Label, ...]], Item | str]
     credit: Callable[[int], int]
-    letter: int  # the place in an item's name of its domain's letter
+    domain_letter: Callable[[str], str]  # from an item's name
 
 
 def value_labels(codes: list[Label], book: Codebook) -> dict[Label, str]:
@@ -133,5 +139,15 @@ def with_screen_times(items: list[Item], notes: Notes) -> list[Item]:
 
 def note_left(left: dict[str, list[str]], notes: Notes) -> None:
     for kind, columns in left.items():
-        message = f"The preset leaves {how_many(len(columns), 'column')} of {kind}: {listing(columns, 3)}."
-        notes.add("preset_left", "", len(columns), message)
+        if kind == UNKNOWN:
+            message = (
+                f"{how_many(len(columns), 'column is', 'columns are')} named like an item, but not as the preset "
+                f"expects, and not read: {listing(columns)}. To fit such a column, rename it like the survey's other "
+                "items, or leave out the preset and name the columns with responses and times."
+            )
+            notes.add("preset_unknown", "", len(columns), message, warning=True)
+        else:
+            message = (
+                f"The preset leaves {how_many(len(columns), 'column')} of {kind}: {listing(columns, 3)}."
+            )
+            notes.add("preset_left", "", len(columns), message)

@@ -25,6 +25,7 @@ _LEFT = {
     "times of the first visit": r"[MS]\w{5,8}_R",
     "times of screens whose name matches no item that is read": r"[MS]\w{5,8}_S",
     "items that are not selected": _ITEM.pattern,
+    surveys.UNKNOWN: r"[MS][A-Z]{0,3}\d\d\w{2}.*",
 }
 _OPTIONS = "ABCDEFGH"
 NO_KEY = (
@@ -59,7 +60,8 @@ def _items(spec: DataSpec, header: Sequence[str], source: str, notes: Notes) -> 
     items = surveys.with_screen_times([item for item in items if item.name in names - set(parts)], notes)
     used = {column for item in items for column in (item.response_column, item.time_column)}
     left = {"parts of items that the IEA scores as a whole": parts}
-    for name, column in columns.items():
+    for column in header:
+        name = column.upper()
         kind = next((kind for kind, form in _LEFT.items() if re.fullmatch(form, name)), None)
         if kind and column not in used and name not in parts:
             left.setdefault(kind if name[0] in letters else "other domains", []).append(column)
@@ -120,5 +122,5 @@ TIMSS = surveys.Preset(
     items=_items,
     learn=_learn,
     credit=_credit,
-    letter=0,
+    domain_letter=lambda name: name[0],
 )
