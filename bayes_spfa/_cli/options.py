@@ -23,7 +23,7 @@ SOURCE_FLAGS: dict[str, tuple[type, str]] = {
         str,
         "s (default), ms, min; ln or log10 for logged seconds, and likewise ln_ms or log10_min.",
     ),
-    "id": (str, "The column of person ids."),
+    "id": (str, "The column of person ids; or several, with commas."),
     "item": (str, "The column of item names, for long data; or several, with commas."),
     "repeats": (str, "first or last: which to keep of several attempts or key presses."),
     "missing": (dict, "Missing codes, as in 'responses=[9], times=[10000]'."),

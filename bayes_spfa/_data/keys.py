@@ -326,5 +326,6 @@ CHECKS: dict[str, Any] = {
     "separator": _separator,
     "decimal": lambda name, value: _choice(name, value, (".", ",")),
     "sheet": _sheet,
-    **dict.fromkeys(("id", "weight", "cluster", "group", "object"), _name),
+    "id": _selector,
+    **dict.fromkeys(("weight", "cluster", "group", "object"), _name),
 }

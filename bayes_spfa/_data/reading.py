@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from bayes_spfa._data.columns.references import resolve, resolve_coding
 from bayes_spfa._data.contents import Contents, restrict
 from bayes_spfa._data.describe import note_rapid
 from bayes_spfa._data.files.arrays import join_arrays
-from bayes_spfa._data.files.joining import open_joined
+from bayes_spfa._data.files.joining import JoinKey, open_joined
 from bayes_spfa._data.files.stacking import open_table
 from bayes_spfa._data.keys import check_keys
 from bayes_spfa._data.labels import caseless, how_many, listing
@@ -196,7 +197,8 @@ def _open(
 ) -> tuple[Source, NumberReader, Notes]:
     request = layout.request(usual)
     if joined:
-        table = open_joined(source, joined, request, str(layout.spec.id), long=bool(layout.spec.item))
+        key = JoinKey(partial(entries, layout.spec.id), layout.country)
+        table = open_joined(source, joined, request, key, long=bool(layout.spec.item))
     else:
         table = open_table(source, request, "The array data" if from_arrays else "The DataFrame")
     notes = Notes(layout.notes)

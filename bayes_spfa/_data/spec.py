@@ -31,7 +31,7 @@ class DataSpec:
     trim: float = 0.0
     drop_times: tuple[str, ...] = ()
     testlets: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    id: str | None = None
+    id: Selector | None = None
     item: Selector | None = None
     weight: str | None = None
     cluster: str | None = None

@@ -17,7 +17,7 @@ from bayes_spfa._data import DataSpec, read_spec
         ({"omitted": "zero"}, "'wrong', 'missing'"),
         ({"complete_cases": "perhaps"}, "true or false"),
         ({"responses": ["a", "a"]}, "more than once"),
-        ({"id": ["a"]}, "one name"),
+        ({"weight": ["a"]}, "one name"),
         ({"preset": "naep"}, "one of 'pisa', 'timss'"),
         ({"header": 0}, "counted from 1, or false"),
         ({"skip_rows": [0, 1]}, "counted from 1"),

@@ -190,6 +190,57 @@ def test_total_times_and_weights_from_other_files(pisa, scale, counts, tmp_path)
     np.testing.assert_allclose(new["CR101Q01:time"], scale["RT_4"][5:9])
 
 
+@pytest.fixture
+def countries(scale):
+    """TIMSS's achievement and process files for two countries, which number their students alike."""
+    who = pd.DataFrame({"IDCNTRY": np.repeat([36, 554], 150), "IDSTUD": np.tile(np.arange(1001, 1151), 2)})
+    answers = who.assign(**{f"ME7200{k}": coded(scale[f"y_{k}"], [79], [10]) for k in range(1, 7)})
+    return answers, who.assign(**{f"ME7200{k}_S": scale[f"RT_{k}"] for k in range(1, 7)})[::-1]
+
+
+@pytest.mark.parametrize("ids", [None, "IDSTUD", ["IDCNTRY", "IDSTUD"], "idcntry, idstud"])
+@pytest.mark.parametrize("files", ["one", "a list", "a pattern"])
+def test_timss_joins_within_countries(countries, scale, tmp_path, ids, files):
+    answers, process = countries
+    if files != "one":
+        for country in (36, 554):
+            pyreadstat.write_sav(answers[answers["IDCNTRY"] == country], tmp_path / f"asa{country}.sav")
+            part = process[process["IDCNTRY"] == country].assign(IDCNTRY=f"{country:03d}")
+            part.to_csv(tmp_path / f"asp{country}.csv", index=False)
+        answers = tmp_path / "asa*.sav"
+        process = sorted(tmp_path.glob("asp*")) if files == "a list" else tmp_path / "asp*"
+    data = bs.read_data(answers, preset="timss", join=process, id=ids, group="IDCNTRY")
+    assert (data.ids[0], data.ids[150], data.recipe.groups) == ("36/1001", "554/1001", (36, 554))
+    stored = bs.Data._from_storage(*data._to_storage())
+    for read in (data, stored.read_new(answers, join=process)):
+        np.testing.assert_allclose(read.to_frame().iloc[:, :12], scale.iloc[:, 1:])
+
+
+def test_one_country_keeps_its_ids_and_takes_no_times_of_another(countries, scale):
+    answers, process = countries
+    for times in (process, process[:150].drop(columns="IDCNTRY")):
+        data = bs.read_data(answers[150:], preset="timss", join=times)
+        assert data.ids.tolist() == list(range(1001, 1151))
+        np.testing.assert_allclose(data.to_frame(), scale.iloc[150:, 1:])
+    with pytest.raises(InputError, match=r"No id of The DataFrame \('36/1001'"):
+        bs.read_data(answers[:150], preset="timss", join=process[:150])
+    with pytest.raises(InputError, match="the id 1001 is repeated"):
+        bs.read_data(answers, preset="timss", join=process[:150].drop(columns="IDCNTRY"))
+
+
+def test_an_id_in_several_columns(frame, long, read):
+    def split(table):
+        return table.assign(school=table["id"].str[:2], id=table["id"].str[2])
+
+    keys = {"id": ["school", "id"], "weight": "w", "join": split(frame[["id"]].assign(w=range(1, 61)))[::-1]}
+    for data in (read(split(frame), **keys), read(split(long), item="item", **keys)):
+        assert data.ids.tolist() == [f"p{k // 10}/{k % 10}" for k in range(60)]
+        np.testing.assert_array_equal(data.weights, range(1, 61))
+        np.testing.assert_allclose(data.to_frame().iloc[:, :10], frame.iloc[:, 1:])
+    with pytest.raises(InputError, match="labelled 0, column 'school': the cell is empty"):
+        read(split(frame).assign(school=[None] + ["a"] * 59), id=["school", "id"])
+
+
 def test_joining_to_long_data_and_in_parts(frame, long, read):
     persons = pd.DataFrame({"id": frame["id"], "w": np.arange(1.0, 61), "year": np.resize([1, 2], 60)})
     data = read(long, item="item", join=persons[::-1], weight="w", where="year=1")

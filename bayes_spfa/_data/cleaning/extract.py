@@ -15,10 +15,9 @@ from bayes_spfa._data.cleaning.rows import person_rows
 from bayes_spfa._data.cleaning.source import (
     Source,
     as_given,
-    drop_nameless,
     kept_cells,
+    named_persons,
     one_attempt,
-    row_names,
 )
 from bayes_spfa._data.columns.layout import Layout
 from bayes_spfa._data.files.table import Column, Table
@@ -76,9 +75,8 @@ def _filter_rows(table: Table, layout: Layout, kept: Array, notes: Notes) -> Arr
 
 
 def _wide(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source:
-    if name := layout.roles.get("id"):
-        codes, names = row_names(table, name, kept)
-        drop_nameless(table, name, kept & (codes < 0), sorted(layout.measures()), notes)
+    if layout.id_parts:
+        codes, names = named_persons(table, layout, kept, notes)
         kept = (codes >= 0) & (
             one_attempt(codes, layout.spec.repeats, notes) if layout.spec.repeats else True
         )
@@ -93,7 +91,7 @@ def _wide(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source:
         ids = table.index[kept]
     if not len(ids):
         raise InputError(f"{table.name} has no row with an id or data. Check that it was saved in full.")
-    ids = as_given(ids, table, name)
+    ids = ids if layout.id_parts else as_given(ids, table, None)
     if not ids.is_unique:
         repeated = ids[ids.duplicated()]
         message = (

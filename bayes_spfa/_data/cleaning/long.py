@@ -13,8 +13,9 @@ from bayes_spfa._data import limits
 from bayes_spfa._data.cleaning.parsing import factorize
 from bayes_spfa._data.cleaning.source import (
     Source,
-    as_given,
+    combined_names,
     drop_nameless,
+    named_persons,
     one_attempt,
     row_names,
 )
@@ -33,8 +34,8 @@ def from_long(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source
     heading = "/".join(layout.item_parts)
     if table.events and "responses" in roles:
         kept = _only_trials(table, kept, layout.item_parts[0], roles, notes)
-    person, ids = _persons(table, roles.get("id"), kept, list(columns), notes)
-    item, labels = _items(table, layout.item_parts, person >= 0)
+    person, ids = _persons(table, layout, kept, notes)
+    item, labels = combined_names(table, layout.item_parts, person >= 0)
     drop_nameless(table, heading, (person >= 0) & (item < 0), list(columns), notes)
     if table.events and "responses" in roles and not layout.where:
         item, labels = _without_screens(table, layout, item, labels, notes)
@@ -75,14 +76,10 @@ def from_long(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source
     return Source(table, ids, person, items, cells, given, given, long=True)
 
 
-def _persons(
-    table: Table, name: str | None, kept: Array, measures: list[str], notes: Notes
-) -> tuple[Array, pd.Index]:
+def _persons(table: Table, layout: Layout, kept: Array, notes: Notes) -> tuple[Array, pd.Index]:
     """Each row's person in long data, and their ids."""
-    if name:
-        person, ids = row_names(table, name, kept)
-        drop_nameless(table, name, kept & (person < 0), measures, notes)
-        return person, as_given(ids, table, name)
+    if layout.id_parts:
+        return named_persons(table, layout, kept, notes)
     if table.owners is None:
         raise InputError(
             f"Long data (item is given) needs id, the column that names the person. Those of {table.name} are "
@@ -95,19 +92,6 @@ def _persons(
     )
     notes.add("no_id", "", len(owners), message)
     return person, pd.Index(owners.tolist(), name="id")
-
-
-def _items(table: Table, columns: list[str], kept: Array) -> tuple[Array, pd.Index]:
-    """As `row_names`. An item in several columns is named by their values, with a slash between."""
-    item, labels = row_names(table, columns[0], kept)
-    for name in columns[1:]:
-        part, names = row_names(table, name, kept)
-        named = np.flatnonzero((item >= 0) | (part >= 0))
-        codes, pairs = pd.MultiIndex.from_arrays([item[named], part[named]]).factorize()
-        item[named] = codes
-        first, second = ([*map(tidy, own), ""] for own in (labels, names))
-        labels = pd.Index([f"{first[a]}/{second[b]}".strip("/") for a, b in pairs])
-    return item, labels
 
 
 def _only_trials(table: Table, kept: Array, item: str, roles: dict[str, str], notes: Notes) -> Array:

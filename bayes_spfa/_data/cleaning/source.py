@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cleaning.parsing import as_names, factorize
+from bayes_spfa._data.columns.layout import Layout
 from bayes_spfa._data.files.table import Column, Table
 from bayes_spfa._data.labels import NA_SPELLINGS, caseless, how_many, tidy
 from bayes_spfa._data.recipe import Item
@@ -56,6 +57,34 @@ def row_names(table: Table, name: str, kept: Array) -> tuple[Array, pd.Index]:
     position = np.full(table.n_rows, -1, dtype=np.int32)
     position[column.rows] = merged[codes]
     return position, names
+
+
+def combined_names(table: Table, columns: Sequence[str], kept: Array) -> tuple[Array, pd.Index]:
+    """As `row_names`. What several columns name is called by their values, with a slash between."""
+    position, labels = row_names(table, columns[0], kept)
+    for name in columns[1:]:
+        part, names = row_names(table, name, kept)
+        named = np.flatnonzero((position >= 0) | (part >= 0))
+        codes, pairs = pd.MultiIndex.from_arrays([position[named], part[named]]).factorize()
+        position[named] = codes
+        first, second = ([*map(tidy, own), ""] for own in (labels, names))
+        labels = pd.Index([f"{first[a]}/{second[b]}".strip("/") for a, b in pairs])
+    return position, labels
+
+
+def named_persons(table: Table, layout: Layout, kept: Array, notes: Notes) -> tuple[Array, pd.Index]:
+    """Each row's position among the ids (-1 for none), and the ids. Of several countries, they begin with it."""
+    columns = layout.id_parts
+    for name in columns:
+        position, ids = row_names(table, name, kept)
+        drop_nameless(table, name, kept & (position < 0), sorted(layout.measures()), notes)
+        kept = position >= 0
+    if (country := layout.roles.get("country")) and len(row_names(table, country, kept)[1]) > 1:
+        columns = [country, *columns]
+    if len(columns) == 1:
+        return position, as_given(ids, table, columns[0])
+    position, ids = combined_names(table, columns, kept)
+    return position, ids.rename("id")
 
 
 def drop_nameless(table: Table, name: str, nameless: Array, columns: list[str], notes: Notes) -> None:

@@ -40,24 +40,33 @@ class Layout:
         self.spec = spec
         self.fitted = fitted
         self.required = {"responses", "times", "id"} if fitted is None else set(given)
-        #: id, weight, cluster and group; for long data also responses, times, key and domains.
+        #: id (the last of its parts), country, weight, cluster and group; for long data also responses,
+        #: times, key and domains.
         self.roles: dict[str, str] = {}
+        self.id_parts: list[str] = []  # the columns that together name the person
         self.item_parts: list[str] = []  # in long data, the columns that together name the item
         self.where: dict[str, str] = {}
         self.items: list[Item] = []  # of wide data
         self.lists: dict[str, list[str]] = {}  # covariates, replicate_weights, and the flags of time_limit
         self.chosen: list[str] = []
         self.notes = Notes()
-        names = [spec.id, spec.weight, spec.cluster, spec.group, self._key_column, *spec.where]
+        names = [self.country, spec.weight, spec.cluster, spec.group, self._key_column, *spec.where]
         names += [self._domain_column]
         lists = spec.covariates, spec.replicate_weights, spec.timeout_flags
-        for selector in (spec.item, spec.responses, spec.times, *lists):
+        for selector in (spec.id, spec.item, spec.responses, spec.times, *lists):
             names += [*entries(selector), selector if isinstance(selector, str) else None]
         for item in fitted or ():
             names += [item.response_column, item.time_column]
         self._names = {caseless(name) for name in names if name}
         self._patterns = [glob_pattern(name) for name in names if name and is_glob(name)]
         self._patterns += [PRESETS[spec.preset].column] if spec.preset else []
+
+    @property
+    def country(self) -> str | None:
+        """The name of the countries' column, if the persons go by a survey's id that each country uses anew."""
+        preset = PRESETS.get(self.spec.preset)
+        ids = [caseless(name) for name in entries(self.spec.id)]
+        return preset.country if preset and ids == [caseless(preset.id)] else None
 
     @property
     def _key_column(self) -> str | None:
@@ -118,21 +127,16 @@ class Layout:
         self.notes = Notes()
         self.where = {name: need_column(name, header, source, "where") for name in spec.where}
         self.roles = {}
-        for key in ("id", "weight", "cluster"):
-            name = getattr(spec, key)
-            optional = key == "id" and key not in self.required
-            if name and optional and find_column(name, header, source) is None:
-                self.notes.add(
-                    "no_id", "", 1, f"There is no column {name!r}; persons are named by their row or file."
-                )
-            elif name:
+        self._choose_id(header, source)
+        for key in ("weight", "cluster"):
+            if name := getattr(spec, key):
                 self.roles[key] = need_column(name, header, source, key)
         self.item_parts = [need_column(name, header, source, "item") for name in entries(spec.item, header)]
         self._choose_further(header, source)
         reserved = {
             *self.roles.values(),
             *self.where.values(),
-            *itertools.chain(self.item_parts, *self.lists.values()),
+            *itertools.chain(self.id_parts, self.item_parts, *self.lists.values()),
         }
         if spec.item:
             self._choose_long(header, source)
@@ -143,6 +147,19 @@ class Layout:
         wanted = {*self.roles.values(), *reserved, *self.measures()}
         self.chosen = [name for name in dict.fromkeys(header) if name in wanted]
         return self.chosen
+
+    def _choose_id(self, header: Sequence[str], source: str) -> None:
+        names = entries(self.spec.id, header)
+        absent = [name for name in names if find_column(name, header, source) is None]
+        if absent and "id" not in self.required:
+            message = f"There is no column {listing(absent)}; persons are named by their row or file."
+            self.notes.add("no_id", "", 1, message)
+            names = ()
+        self.id_parts = [need_column(name, header, source, "id") for name in names]
+        if self.id_parts:
+            self.roles["id"] = self.id_parts[-1]
+            if self.country and (column := find_column(self.country, header, source)):
+                self.roles["country"] = column
 
     def _choose_further(self, header: Sequence[str], source: str) -> None:
         """New persons need not have these columns."""
@@ -173,9 +190,8 @@ class Layout:
             self.roles["key"] = column
         if self._domain_column:
             self.roles["domains"] = need_column(self._domain_column, header, source, "domains")
-        columns = self.item_parts + [
-            self.roles[key] for key in ("id", "responses", "times") if key in self.roles
-        ]
+        columns = self.item_parts + self.id_parts
+        columns += [self.roles[key] for key in ("responses", "times") if key in self.roles]
         if len(set(columns)) < len(columns):
             raise InputError(
                 f"id, item, responses and times must be different columns, not {listing(columns)}."

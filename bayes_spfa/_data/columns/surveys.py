@@ -52,6 +52,7 @@ class Preset:
     learn: Callable[[Item, list[Label], Codebook, tuple[Label, ...]], Item | str]
     credit: Callable[[int], int]
     domain_letter: Callable[[str], str]  # from an item's name
+    country: str | None = None  # its column, if ``id`` tells persons apart only within a country
 
 
 def value_labels(codes: list[Label], book: Codebook) -> dict[Label, str]:

@@ -117,6 +117,7 @@ def _keyed(key: tuple[Label, ...], options: dict[Label, str], numbers: list[int]
 
 TIMSS = surveys.Preset(
     id="IDSTUD",
+    country="IDCNTRY",
     column=re.compile(rf"{_ITEM.pattern}(_S)?", re.I),
     missing_times=tuple(10**digits - below for digits in range(4, 11) for below in (4, 1)),
     items=_items,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +22,31 @@ class _HeaderFound(Exception):
     """Stops a reader that has found the column names."""
 
 
-def open_joined(source: Any, others: Sequence[Any], request: Request, key: str, *, long: bool) -> Table:
-    """The main table with the wanted columns of the ``others``. ``key`` names the column of ids in all of them."""
+@dataclass(frozen=True)
+class JoinKey:
+    """The columns by which persons are matched."""
+
+    names: Callable[[Sequence[str]], Sequence[str]]  # of those that every file needs, given its header
+    country: str | None = None  # a further one, used where both files have it
+
+    def columns(self, header: Sequence[str], source: str, *, with_country: bool = False) -> list[str]:
+        """As a file spells them."""
+        columns = [self.country_column(header, source)] if with_country else []
+        for name in self.names(header):
+            columns.append(find_column(name, header, source))
+            if columns[-1] is None:
+                raise InputError(
+                    f"{source} has no column {name!r}, by which join matches persons. Set id to a column that "
+                    f"every file has. Its columns are {listing(header, 12)}."
+                )
+        return [column for column in columns if column]
+
+    def country_column(self, header: Sequence[str], source: str) -> str | None:
+        return find_column(self.country, header, source) if self.country else None
+
+
+def open_joined(source: Any, others: Sequence[Any], request: Request, key: JoinKey, *, long: bool) -> Table:
+    """The main table with the wanted columns of the ``others``."""
     others = [_beside(source, other) for other in others]
     names = [f"Joined DataFrame {k + 1}" for k in range(len(others))]
     side = replace(request, options={}, usual=request.usual | request.options, measures=set)
@@ -32,20 +55,36 @@ def open_joined(source: Any, others: Sequence[Any], request: Request, key: str, 
     chosen: set[str] = set()
 
     def choose(own: Sequence[str], name: str) -> list[str]:
-        main_key = _key_column(key, own, name)
-        extra = (column for names in headers for column in names if caseless(column) != caseless(key))
+        main_key = key.columns(own, name, with_country=True)
+        matched_on = set(map(caseless, main_key))
+        extra = (column for names in headers for column in names if caseless(column) not in matched_on)
         header[:] = [*own, *(column for column in dict.fromkeys(extra) if column not in own)]
-        chosen.update(request.choose(header, name), [main_key])
+        chosen.update(request.choose(header, name), main_key)
         return [column for column in own if column in chosen]
 
     main = open_table(source, replace(request, choose=choose))
-    ids = _ids(main, key, once=not long)
     table = replace(main, header=header, codebooks=dict(main.codebooks))
     parts = {name: [main.column(name)] for name in main.header if name in chosen}
+    #: Files with the same columns are parts of one, as when each country has its own. By those columns: the files'
+    #: names, and the ids that none of them has.
+    unmatched: dict[frozenset[str], tuple[list[str], pd.Series]] = {}
     for other, name in zip(others, names, strict=True):
         joined = open_table(other, replace(side, choose=_chooser(key, chosen)), name)
         table.notes += [replace(note, message=f"{joined.name}: {note.message}") for note in joined.notes]
-        _add_columns(table, parts, joined, _match(table, ids, joined, key), chosen, key)
+        with_country = all(key.country_column(file.header, file.name) for file in (main, joined))
+        ours, theirs = (
+            key.columns(file.header, file.name, with_country=with_country) for file in (main, joined)
+        )
+        ids = _ids(main, ours, once=not long)
+        rows = _match(table, ids, joined, _ids(joined, theirs, once=True))
+        added = [
+            column for column in dict.fromkeys(joined.header) if column in chosen and column not in theirs
+        ]
+        _add_columns(table, parts, joined, rows, added)
+        files, alone = unmatched.get(frozenset(added), ([], ids))
+        unmatched[frozenset(added)] = [*files, joined.name], alone[rows[alone.index] < 0]
+    for files, alone in unmatched.values():
+        _note_unmatched(table, alone.unique(), files)
     columns = {name: merged(own) for name, own in parts.items()}
     table.load = lambda k: columns[header[k]]
     return table
@@ -61,24 +100,21 @@ def _beside(source: Any, other: Any) -> Any:
     return other
 
 
-def _key_column(key: str, header: Sequence[str], name: str) -> str:
-    if (column := find_column(key, header, name)) is None:
-        raise InputError(
-            f"{name} has no column {key!r}, by which join matches persons. Set id to a column that every "
-            f"file has. Its columns are {listing(header, 12)}."
-        )
-    return column
+def _chooser(key: JoinKey, chosen: set[str]) -> Callable[[Sequence[str], str], list[str]]:
+    def choose(header: Sequence[str], name: str) -> list[str]:
+        return [
+            *key.columns(header, name, with_country=True),
+            *(column for column in header if column in chosen),
+        ]
+
+    return choose
 
 
-def _chooser(key: str, chosen: set[str]) -> Callable[[Sequence[str], str], list[str]]:
-    return lambda header, name: [_key_column(key, header, name), *(each for each in header if each in chosen)]
-
-
-def _header(source: Any, request: Request, key: str, frame_name: str) -> list[str]:
+def _header(source: Any, request: Request, key: JoinKey, frame_name: str) -> list[str]:
     found: list[str] = []
 
     def stop(header: Sequence[str], name: str) -> list[str]:
-        _key_column(key, header, name)
+        key.columns(header, name)
         found.extend(header)
         raise _HeaderFound
 
@@ -90,45 +126,42 @@ def _header(source: Any, request: Request, key: str, frame_name: str) -> list[st
     return found
 
 
-def _ids(table: Table, key: str, *, once: bool) -> pd.Series:
-    """The ids as text, by row."""
-    name = _key_column(key, table.header, table.name)
-    column = table.column(name)
+def _spelt(column: Column) -> pd.Series:
     codes, values = pd.factorize(column.values)
     spelt = [tidy(value).removesuffix(".0") for value in values]
-    ids = pd.Series(np.array(spelt, dtype=object)[codes], column.rows)
-    ids = ids[ids != ""]
+    text = pd.Series(np.array(spelt, dtype=object)[codes], column.rows, dtype=object)
+    return text[text != ""]
+
+
+def _ids(table: Table, columns: list[str], *, once: bool) -> pd.Series:
+    """The ids as text, by row, with a slash between their parts. A row that lacks a part has none."""
+    ids = _spelt(table.column(columns[0]))
+    for name in columns[1:]:
+        ids = (ids + "/" + _spelt(table.column(name))).dropna()
     if once and (repeats := ids[ids.duplicated()]).size:
         first = ids.index[ids == repeats.iloc[0]][0]
         problem = (
             f"the id {repeats.iloc[0]} is repeated (also {table.locate(int(first))}), so join cannot tell which "
-            "row is meant. Keep one row for each person, or set id to a column that tells them apart. Files of "
-            "different persons are not joined: give them as the data, in a list or a folder."
+            "row is meant. Keep one row for each person, or set id to the columns that together tell them apart. "
+            "Files of different persons are not joined: give them as the data, in a list or a folder."
         )
-        raise table.error(name, repeats.index[0], problem)
+        raise table.error(columns[-1], repeats.index[0], problem)
     return ids
 
 
-def _match(table: Table, ids: pd.Series, joined: Table, key: str) -> Array:
+def _match(table: Table, ids: pd.Series, joined: Table, theirs: pd.Series) -> Array:
     """The joined table's row for each row of the main one, or -1."""
-    theirs = _ids(joined, key, once=True)
     found = pd.Index(theirs).get_indexer(ids)
     if (found < 0).any():  # one of the files may have lost the ids' leading zeros
-        bare = pd.Index(theirs.str.lstrip("0"))
-        if bare.is_unique and ids.str.lstrip("0").nunique() == ids.nunique():
-            found = bare.get_indexer(ids.str.lstrip("0"))
+        our_bare, their_bare = (text.str.replace(r"(^|/)0+", r"\1", regex=True) for text in (ids, theirs))
+        if their_bare.is_unique and our_bare.nunique() == ids.nunique():
+            found = pd.Index(their_bare).get_indexer(our_bare)
     if (found < 0).all():
         raise InputError(
             f"No id of {table.name} ({listing(ids, 3)}) is in {joined.name} ({listing(theirs, 3)}). "
             "Check that id names the same number in both. Files of different persons are not joined: give them as the "
             "data, in a list or a folder."
         )
-    alone = ids[found < 0].unique()
-    message = (
-        f"{how_many(len(alone), 'person has', 'persons have')} no row in {joined.name} ({listing(alone, 3)}); "
-        "its columns are missing for them."
-    )
-    table.notes.add("join_unmatched", "", len(alone), message, warning=True)
     unused = joined.n_rows - len(np.unique(found[found >= 0]))
     message = f"{how_many(unused, 'row', 'rows')} of {joined.name} matched no person, and went unused."
     table.notes.add("join_unused", "", unused, message)
@@ -137,8 +170,17 @@ def _match(table: Table, ids: pd.Series, joined: Table, key: str) -> Array:
     return rows
 
 
+def _note_unmatched(table: Table, ids: Sequence[str], files: list[str]) -> None:
+    place = files[0] if len(files) == 1 else f"any of {listing(files, 3)}"
+    message = (
+        f"{how_many(len(ids), 'person has', 'persons have')} no row in {place} ({listing(ids, 3)}); "
+        "its columns are missing for them."
+    )
+    table.notes.add("join_unmatched", "", len(ids), message, warning=True)
+
+
 def _add_columns(
-    table: Table, parts: dict[str, list[Column]], joined: Table, rows: Array, chosen: set[str], key: str
+    table: Table, parts: dict[str, list[Column]], joined: Table, rows: Array, names: list[str]
 ) -> None:
     def moved(column: Column) -> Column:
         position = np.full(joined.n_rows + 1, -1)  # the last stands for no row
@@ -146,15 +188,16 @@ def _add_columns(
         own = np.flatnonzero(position[rows] >= 0).astype(np.int32)
         return Column(own, column.values.take(position[rows[own]]).reset_index(drop=True))
 
-    names = [
-        name for name in dict.fromkeys(joined.header) if name in chosen and caseless(name) != caseless(key)
-    ]
     message = f"No column of {joined.name} is used. Name one, such as weight, or leave the file out of join."
     table.notes.add("join_idle", "", not names, message)
     for name in names:
         column, book = moved(joined.column(name)), joined.codebook(name)
         if name in parts:
             _note_conflict(table, name, merged(parts[name]), column, joined.name)
+            if book.absent:
+                earlier = table.codebook(name)
+                absent = merged([*filter(None, [earlier.absent]), moved(book.absent)])
+                table.codebooks[name] = replace(earlier, absent=absent)
         else:
             table.origins[name] = joined, rows
             table.codebooks[name] = replace(book, absent=book.absent and moved(book.absent))
