@@ -170,6 +170,11 @@ class Items(Family):
         """Directions (count, size) in which a version may differ: by a shift, and in shape. A step of 1 is large."""
         return np.eye(self.size)[~self.nonnegative], np.zeros((0, self.size))
 
+    @property
+    def step_contrasts(self) -> Array:
+        """A quadratic form (size, size) that is 0 where the steps between a response's categories move together."""
+        return np.zeros((self.size, self.size))
+
     def usual_parameters(self, coefficients: Array) -> Array | None:
         """Those of the literature, (variables, k), if the family has them.
 

@@ -77,10 +77,18 @@ class NormalScaleResponses(_OnNormalScale, SplineResponses):
             "responses_slope": np.kron(each, block_diag(0, np.outer(ability.mean_slope, ability.mean_slope))),
         }
         if self.partial_credit:
-            steps = np.diff(self.partial_credit)
-            others = each - np.outer(steps, steps) / max(int(steps @ steps), 1)
-            found[PARTIAL_CREDIT] = np.kron(others, block_diag(0, ability.roughness(0)))
+            found[PARTIAL_CREDIT] = np.kron(self._out_of_proportion, block_diag(0, ability.roughness(0)))
         return found
+
+    @property
+    def step_contrasts(self) -> Array:
+        return np.kron(self._out_of_proportion, np.eye(self.basis_size))
+
+    @property
+    def _out_of_proportion(self) -> Array:
+        """Projects a value for each step on what is not in proportion to the steps in score, or else to equal ones."""
+        steps = np.diff(self.partial_credit or range(self.rows))
+        return np.eye(self.rows - 1) - np.outer(steps, steps) / max(int(steps @ steps), 1)
 
     @cached_property
     def weak_precision(self) -> Array:

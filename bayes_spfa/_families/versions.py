@@ -101,6 +101,10 @@ class Versions(Items):
         return self._widened(self.base.weak_precision)
 
     @property
+    def step_contrasts(self) -> Array:
+        return self._widened(self.base.step_contrasts)
+
+    @property
     def support(self) -> tuple[int, int]:
         return self.base.support
 

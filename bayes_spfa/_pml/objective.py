@@ -184,7 +184,8 @@ class Objective:
         """For each family, the variables that the data do not bound: the fence, or the prior, holds them back.
 
         Where items are alike the prior of their slopes is narrow, whatever the data. So it counts as at least as wide
-        as a usual slope, which is 1.
+        as a usual slope, which is 1. A response is judged by the level and the slope of the whole item. The more
+        categories it has, the less the data tell one step from the next, and the less that matters to its curve.
         """
         slopes = {
             name: min(own, 1 / self.n) for name, own in self.smoothing.items() if name.endswith("_slope")
@@ -193,14 +194,16 @@ class Objective:
         for family, values, counts, penalty in self.with_smoothing(slopes)._batches(
             point.coefficients, point.counts
         ):
-            if family.prior_is_penalty and family in self.structure.items:
+            if family.prior_is_penalty and isinstance(family, Items) and family in self.structure.items:
                 hessians = family.free_information(values, self.structure.grid_of(family), counts) + penalty
                 bends = [
                     name
                     for name in family.penalties
                     if name in (*family.roughness_names, PARTIAL_CREDIT, *SHRINKAGE)
                 ]
-                lines = null_space(sum(family.penalties[name] for name in bends), 1e-11)
+                lines = null_space(
+                    sum((family.penalties[name] for name in bends), family.step_contrasts), 1e-11
+                )
                 shares = np.linalg.eigvals(
                     np.linalg.solve(lines.T @ hessians @ lines, lines.T @ penalty @ lines)
                 )
