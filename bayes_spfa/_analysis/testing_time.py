@@ -7,6 +7,10 @@ Each item's penalty straightens its own curve, and so also a slight bend that al
 whole test, slower persons take no longer. That hardly matters to an item, but adds up in a total. So the total at each
 node of slowness is scaled by the ratio of the observed to the expected seconds there, as an M-step would set it
 (cf. Deville & Särndal, 1992). If the model holds, that ratio is 1.
+
+A *stray* time, as of a session that was left open overnight, would outweigh hundreds of persons in such a sum. It is
+one that lies beyond the reach of its item's other times, and alone is longer than most persons' whole form. Stray times
+count in neither sum, and nor do the simulated persons who get one. Shorter breaks are a part of the testing time.
 """
 
 from __future__ import annotations
@@ -23,6 +27,7 @@ from bayes_spfa._analysis.simulation import like_these, limit_table, simulated
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells, Recipe
 from bayes_spfa._families import ABILITY, SLOWNESS, TIMES, Structure
+from bayes_spfa._families.warp import Warp
 from bayes_spfa._likelihood import Sample
 
 FIFTHS = 5
@@ -71,6 +76,11 @@ class Form:
         whole = cells.per_person > 0 if self.times is None else cells.per_person == self.times.sum()
         return Totals(self.recipe.total_seconds(cells), self.sample.weights * whole, self.sample.groups, None)
 
+    @cached_property
+    def strays(self) -> Array:
+        """Whether each of the data's times is stray."""
+        return self._is_stray(self.sample.times.variable, self.sample.times.value)
+
     def predicted(self, coefficients: Array, seed: int) -> Totals:
         """Of simulated persons like those in the data."""
         return self._simulated(coefficients, self.sample, self._ratios(coefficients), seed, 1.0)
@@ -90,6 +100,29 @@ class Form:
     def _limits(self) -> Array:
         return limit_table(self.structure, self.sample)
 
+    @cached_property
+    def _warp(self) -> Warp:
+        """Of these data, whatever the family."""
+        return Warp.learn(self.sample.times, self.sample.weights)
+
+    @cached_property
+    def _usual_total(self) -> Array:
+        """The sum of the median seconds of a form's items, on each time's own [0, 1] scale."""
+        times, cells, weights = self.recipe.times, self.sample.times, self.sample.weights
+        medians = np.array(
+            [time.seconds(median) for time, median in zip(times, self._warp.median, strict=True)]
+        )
+        if self.times is None:
+            total = weights[cells.person] @ medians[cells.variable] / weights[cells.per_person > 0].sum()
+        else:
+            total = medians[self.times].sum()
+        return np.array([(np.log10(total) - time.low) / (time.high - time.low) for time in times])
+
+    def _is_stray(self, variables: Array, values: Array) -> Array:
+        stray = values > np.maximum(self._usual_total, self._warp.median)[variables]
+        stray[stray] = self._warp.take(variables[stray]).is_outlying(values[stray])
+        return stray
+
     def _simulated(
         self, coefficients: Array, known: Sample, ratios: Array, seed: int, effort: float
     ) -> Totals:
@@ -100,13 +133,15 @@ class Form:
         )
         count = int(effort * min(_PERSONS, _MOST_CELLS / length))
         donors, nodes = like_these(structure, coefficients, replace(known, weights=weights), count, rng)
+        weights = weights[donors]
         for own in np.array_split(
             np.arange(len(donors)), int(np.ceil(len(donors) * length / _CELLS_AT_ONCE))
         ):
             pattern = self._pattern(sample.take(donors[own]))
-            persons = simulated(structure, coefficients, pattern, nodes[:, own], self._limits, rng)
-            parts.append(self.recipe.total_seconds(persons.times))
-        ability, weights, fifths = nodes[ABILITY] + rng.random(len(donors)), weights[donors], None
+            times = simulated(structure, coefficients, pattern, nodes[:, own], self._limits, rng).times
+            parts.append(self.recipe.total_seconds(times))
+            weights[own[times.person[self._is_stray(times.variable, times.value)]]] = 0
+        ability, fifths = nodes[ABILITY] + rng.random(len(donors)), None
         if structure.is_joint:
             fifths = np.searchsorted(weighted_quantiles(ability, weights, [0.2, 0.4, 0.6, 0.8]), ability)
         groups = None if sample.groups is None else sample.groups[donors]
@@ -116,9 +151,11 @@ class Form:
         """Over all the times in the data. Each node also counts one person for whom the model is right."""
         structure, sample, times = self._fine, self.sample, self.recipe.times
         expected = Outcomes(structure, coefficients, self._limits).by_slot(
-            TIMES, lambda k, values: times[k].seconds(values)
+            TIMES,
+            lambda k, values: times[k].seconds(values) * ~self._is_stray(np.full(values.shape, k), values),
         )
-        totals, sums = self.recipe.total_seconds(sample.times), np.zeros((2, structure.kind_size(TIMES)))
+        totals = self.recipe.total_seconds(sample.times.select(~self.strays))
+        sums = np.zeros((2, structure.kind_size(TIMES)))
         for place, found in sample.posteriors(structure, structure.tables(coefficients), joint=True):
             part = sample.take(np.arange(len(totals))[place])
             mass = part.weights[:, None] * found.of_variables(structure.curve_factors(TIMES)[0])

@@ -14,6 +14,7 @@ from bayes_spfa._analysis.testing_time import FIFTHS, Form, Totals
 from bayes_spfa._basics.arguments import number, seed_of
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
+from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import TIMES
 from bayes_spfa._fit.results import Results
@@ -38,7 +39,8 @@ class TimeLimitResults(Results):
         """The total time that the population would spend on a form, and who would run out at a limit.
 
         Persons are taken to work as they did in the data. Times that were given under a tight limit cannot tell how
-        long they would take without one.
+        long they would take without one. A stray time, far beyond its item's others and longer than a usual total,
+        counts only in the observed values, and ``attrs["note"]`` then says so.
 
         Parameters
         ----------
@@ -123,7 +125,21 @@ class TimeLimitResults(Results):
         table = table.assign(
             **{name + end: own[:, k] for k, name in names.items() for end, own in kinds.items()}
         )
-        return self._noted(table.dropna(subset="mean").reset_index(drop=True))
+        table = self._noted(table.dropna(subset="mean").reset_index(drop=True))
+        if strays := self._note_on_strays(form):
+            table.attrs["note"] = f"{strays} {table.attrs.get('note', '')}".strip()
+        return table
+
+    def _note_on_strays(self, form: Form) -> str:
+        cells = form.sample.times.select(form.strays)
+        variables = cells.variable if form.times is None else cells.variable[form.times[cells.variable]]
+        if not len(variables):
+            return ""
+        names = listing(form.recipe.times[k].name for k in np.unique(variables))
+        return (
+            f"{how_many(len(variables), 'time')} of {names}, far beyond the item's others and longer than a usual "
+            f"total, {'counts' if len(variables) == 1 else 'count'} only in the observed values."
+        )
 
 
 def _ends(estimate: Array, values: Array, level: float) -> Array:

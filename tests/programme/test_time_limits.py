@@ -44,6 +44,24 @@ def test_groups_limits_and_dependence_count():
     assert fit.residuals().std().tolist() == pytest.approx([1] * 8, abs=0.1)
 
 
+@pytest.mark.parametrize("family", ["auto", "baseline"])
+def test_an_overnight_time_moves_no_total_time(family):
+    """One person of 500 may move a share by 0.002, and the others' figures by about as much of themselves. The rest
+    of each tolerance is four Monte Carlo errors of a difference between two runs of 200,000 persons."""
+    frame, names = sitting(USUAL, 500, 0), USUAL.names[:8]
+    limit = frame[[f"t_{name}" for name in names]].sum(axis=1).quantile(0.85)
+    overnight = frame.assign(t_Q02=frame["t_Q02"].mask(frame.index == 3, 86_400))
+    clean, stray = (
+        bs.Model(read(times, names), family=family, pacing=False).fit(starts=1).testing_time(limit=limit)
+        for times in (frame, overnight)
+    )
+    assert stray["out_of_time"][0] == pytest.approx(clean["out_of_time"][0], abs=0.002 + 0.0045)
+    seconds = ["mean", "time_5", "time_50", "time_95"]
+    np.testing.assert_allclose(stray[seconds][:1], clean[seconds][:1], rtol=0.002 + 0.01)
+    assert stray["sd"][0] == pytest.approx(clean["sd"][0], rel=0.03)  # one person at 4 SDs adds 1.6%
+    assert ("1 time of 'Q02'" in stray.attrs["note"], "note" in clean.attrs) == (True, False)
+
+
 @pytest.mark.parametrize(
     ("keys", "message"), [({"limit": -1}, "in seconds"), ({"shares": 95}, "between 0 and 1")]
 )
@@ -101,4 +119,6 @@ def test_the_data_report_notices_a_pile_of_total_times():
     times = frame.filter(like="t_")
     limits = np.where(np.arange(1000) < 20, np.inf, 1800)  # a few have extra time
     frame[times.columns] = times.mul(np.minimum(limits / times.sum(axis=1), 1), axis=0)
+    assert "pile up below 30 minutes" in piles(frame)[0]
+    frame.loc[30, "t_Q02"] = 86_400
     assert "pile up below 30 minutes" in piles(frame)[0]
