@@ -286,7 +286,8 @@ def read_data(source: Any = None, **keys: Any) -> Data:
     time_unit : str
         "s" (the default), "ms" or "min"; "ln" or "log10" for logs of seconds; "ln_ms", "log10_min" and so on.
     id : str or list of str
-        The columns that name the person. By default a DataFrame's index, the row's number from 1, or a stacked file's name.
+        The columns that name the person. By default a DataFrame's index, the row's number from 1, or a stacked file's
+        name.
     item : str or list of str
         In long data, the columns that name the item. Items follow their numbers, or else their first appearance.
     preset : {"pisa", "timss"}
