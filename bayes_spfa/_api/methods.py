@@ -195,7 +195,7 @@ class Methods(Fitted):
         path : path
             The file to write.
         cut : float, optional
-            It adds the score table and the decisions, as in `classify`.
+            The report then opens with the decisions of `classify`, and has the score table.
         total : float, optional
             The least total that passes, in place of ``cut``.
         items : str, list or path, optional

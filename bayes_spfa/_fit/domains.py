@@ -7,6 +7,8 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import squareform
 
 from bayes_spfa._analysis import domains
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
@@ -16,7 +18,7 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._fit.populations import PopulationResults
+from bayes_spfa._fit.populations import PopulationResults, with_note
 from bayes_spfa._likelihood.domain_priors import DomainPriors
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.subsample import subsample
@@ -24,6 +26,16 @@ from bayes_spfa._pml.subsample import subsample
 #: Lanczos steps. The correlations lie along the directions that lose most information, which are found first.
 _CURVATURE_STEPS = 100
 _DRAWS = 1000
+_UNLINKED = (
+    "No chain of persons who took several domains links these two, so their correlation is not estimated."
+)
+
+
+def _are_linked(pairs: pd.DataFrame) -> Array:
+    """Whether persons link each pair of domains, directly or through others."""
+    _, components = connected_components(squareform(pairs["n"].to_numpy()) > 0)
+    first, second = np.triu_indices(len(components), 1)
+    return components[first] == components[second]
 
 
 class DomainResults(PopulationResults):
@@ -67,7 +79,9 @@ class DomainResults(PopulationResults):
         )
         table = self._with_source(table, np.full(len(table), freedom))
         table.attrs |= {"errors": "laplace"} if by_laplace else {}
-        return table
+        joined = _are_linked(pairs)
+        table.loc[~joined, list(BOUNDS)] = np.nan
+        return with_note(table, ~joined, _UNLINKED)
 
     def subscores(self) -> pd.DataFrame:
         """Whether each domain's score tells more about its ability than the general score does (Haberman, 2008).

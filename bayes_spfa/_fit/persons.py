@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_spfa._analysis.decisions import base_scorings, by_pattern
+from bayes_spfa._analysis.measured import has_data
 from bayes_spfa._analysis.person_fit import flag_counts, flag_note, person_fit
 from bayes_spfa._analysis.plausible import plausible_values
 from bayes_spfa._analysis.scores import SCORE_DRAWS, predictive_loglik, score_table
@@ -22,6 +23,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._data.cells import RAPID
 from bayes_spfa._data.contents import effort_counts
+from bayes_spfa._data.labels import how_many
 from bayes_spfa._data.ranges import on_ranges
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES
@@ -121,7 +123,8 @@ class PersonResults(Results):
             }
             table[_with_sds(moderated)] = table[_with_sds(moderated.values())]
             self._rescore(table, moderated, replace(source, times=times, responses=responses), lost)
-        return self._of_persons(table, data)
+        table = add_note(self._of_persons(table, data), *self._notes_on_predictions(persons))
+        return self._without_guesses(table, persons, ("", "_sd")) if conditioned else table
 
     def log_likelihood(self, new: Any = None, **overrides: Any) -> pd.Series:
         """Each person's marginal log-likelihood: of their responses and times, given their group and covariates.
@@ -189,7 +192,8 @@ class PersonResults(Results):
         """
         data, persons = self._persons(new, overrides)
         arguments = self._with_background(persons), data.ids, whole("draws", draws, 1), seed_of(seed)
-        return self._of_persons(plausible_values(self._ensemble, *arguments), data)
+        table = self._of_persons(plausible_values(self._ensemble, *arguments), data)
+        return self._without_guesses(table, persons, [f"_{k + 1}" for k in range(arguments[2])])
 
     def person_fit(self, new: Any = None, **overrides: Any) -> pd.DataFrame:
         """Whether each person's responses, and their times, are unlikely at their own level.
@@ -242,6 +246,34 @@ class PersonResults(Results):
             "n_answers": answers,
         }
         return pd.DataFrame(columns, data.ids)
+
+    def _notes_on_predictions(self, persons: Sample) -> list[str]:
+        lacking = {
+            factor.name: (~has_data(persons, factor)).sum() for factor in self._ensemble.structure.factors
+        }
+        counts = ", ".join(f"{count:,} on {name}" for name, count in lacking.items() if count)
+        note = (
+            f"Some persons have no data on a factor: {counts}. Their score on it is no measurement, but what the "
+            "population and their other factors predict, and its SD says how little that is."
+        )
+        return [note] * bool(counts)
+
+    def _without_guesses(self, table: pd.DataFrame, persons: Sample, endings: Iterable[str]) -> pd.DataFrame:
+        """NaN where a value would be conditioned on a group or a covariate of which the factor has no data."""
+        for factor in self._ensemble.structure.factors:
+            unknown = np.zeros(len(table), dtype=bool)
+            if persons.groups is not None:
+                unknown |= (persons.groups >= 0) & ~self._measured[factor.name].groups[persons.groups]
+            if persons.covariates is not None:
+                unknown |= not all(known for _, known in self._terms_known(factor.name))
+            if (unknown := unknown & ~has_data(persons, factor)).any():
+                table.loc[unknown, [factor.name + ending for ending in endings]] = np.nan
+                add_note(
+                    table,
+                    f"For {how_many(unknown.sum(), 'person')} {factor.name} is NaN: they have no data on it, and the "
+                    "fit has next to none for their group or a covariate.",
+                )
+        return table
 
     @using_threads()
     def _in_base_population(self, persons: Sample) -> Array:

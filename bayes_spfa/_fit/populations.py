@@ -18,6 +18,7 @@ from bayes_spfa._analysis.survey import Linearisation
 from bayes_spfa._analysis.uncertainty import Estimates, Spread
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
+from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._fit.draws import CURVATURE_STEPS
@@ -34,6 +35,10 @@ ONE_CLUSTER = (
     "Too few clusters: what rests on a single cluster or person cannot be told from chance, so it has no standard "
     "error and no test. Merge groups or levels, or name smaller clusters."
 )
+NO_DATA = (
+    "Nothing is estimated for a group, or a covariate's level, with next to no data on a factor. The zero of that "
+    "factor's scale then rests on a guess at them, but differences among the others do not."
+)
 
 
 def with_note(table: pd.DataFrame, rows: Array, note: str) -> pd.DataFrame:
@@ -44,11 +49,20 @@ def with_note(table: pd.DataFrame, rows: Array, note: str) -> pd.DataFrame:
     return table
 
 
+def _without_numbers(table: pd.DataFrame, rows: Array) -> pd.DataFrame:
+    """For rows that rest on no data."""
+    table.loc[rows, table.columns.intersection(["estimate", "se", "lower", "upper", "p_value", "df"])] = (
+        np.nan
+    )
+    return with_note(table, rows, NO_DATA)
+
+
 class PopulationResults(Results):
     """The errors of `groups`, `contrasts` and `regression` come from the replicate weights if there are any.
 
     Otherwise a bootstrap uses its draws, as does a posterior of data without weights and clusters. The other fits use a
-    sandwich estimate. ``attrs["errors"]`` says which. Where an error is NaN, a column ``note`` says why.
+    sandwich estimate. ``attrs["errors"]`` says which. Where a value is NaN, as for a group without data on a factor, a
+    column ``note`` says why.
     """
 
     @property
@@ -110,7 +124,10 @@ class PopulationResults(Results):
                 f"{name}_lower": lower[:, k],
                 f"{name}_upper": upper[:, k],
             }
-        return self._with_source(pd.DataFrame(columns), found.freedom)
+        table = self._with_source(pd.DataFrame(columns), found.freedom)
+        for name, unknown in zip(names, (lacking := ~self._known_measures).T, strict=True):
+            table.loc[unknown, [name + end for end in ("", "_se", "_lower", "_upper")]] = np.nan
+        return with_note(table, lacking.any(axis=1), NO_DATA)
 
     def contrasts(self, level: float = LEVEL) -> pd.DataFrame:
         """The difference in means between each pair of groups, in SDs of the whole population.
@@ -148,14 +165,16 @@ class PopulationResults(Results):
         )
         lower, upper = found.interval(level)
         values = {"estimate": found.values, "se": found.errors, "p_value": found.p_values}
-        tables = []
+        tables, lacking = [], []
         for factor in self._ensemble.structure.factors:
             k = populations.measure_names(self._ensemble.structure).index(f"{factor.name}_mean")
             columns = {name: own[:, k] for name, own in (values | {"lower": lower, "upper": upper}).items()}
             keys = {"first": labels[first], "second": labels[second], "factor": factor.name}
             tables.append(pd.DataFrame(keys | columns | {"df": found.freedom}))
+            measured = self._measured[factor.name].groups
+            lacking.append(~(measured[first] & measured[second]))
         table = pd.concat(tables, ignore_index=True)
-        return self._with_source(table, table["df"].to_numpy())
+        return _without_numbers(self._with_source(table, table["df"].to_numpy()), np.concatenate(lacking))
 
     def regression(self, level: float = LEVEL) -> pd.DataFrame:
         """The latent regression of the factors on the covariates; within the groups, if there are any.
@@ -189,13 +208,16 @@ class PopulationResults(Results):
         values = found.values, found.errors, *found.interval(level)
         terms = [term for term in self.data.recipe.terms if term.kind != "reference"]
         rows = [
-            (factor.name, term.name, *(own[k, factor.axis] for own in values), found.freedom[k])
+            (factor.name, term.name, *(own[k, factor.axis] for own in values), found.freedom[k], known)
             for factor in self._ensemble.structure.factors
-            for k, term in enumerate(terms)
+            for k, (term, known) in enumerate(zip(terms, self._measured[factor.name].terms, strict=True))
             if term.kind != "missing"
         ]
-        table = pd.DataFrame(rows, columns=["factor", "term", "estimate", "se", "lower", "upper", "df"])
-        return self._with_source(table, table.pop("df").to_numpy())
+        table = pd.DataFrame(
+            rows, columns=["factor", "term", "estimate", "se", "lower", "upper", "df", "known"]
+        )
+        freedom, known = table.pop("df").to_numpy(), table.pop("known").to_numpy()
+        return _without_numbers(self._with_source(table, freedom), ~known)
 
     def group_curves(self, grid: Any = None, level: float = LEVEL) -> xr.Dataset:
         """Each group's joint density, and its regression of ability on slowness.
@@ -226,15 +248,39 @@ class PopulationResults(Results):
             ("group", "slowness", "ability"),
             populations.group_densities(structure, self._ensemble.point, points),
         )
-        return self._noted(
-            xr.Dataset(arrays, {"group": self._group_labels, "slowness": points, "ability": points})
-        )
+        dataset = xr.Dataset(arrays, {"group": self._group_labels, "slowness": points, "ability": points})
+        known = self._known_measures[:, populations.GROUP_MEASURES.index("eta2")]
+        return self._noted(dataset.where(xr.DataArray(known, dims="group")))
 
     @property
     def _group_eta2(self) -> Array:
         """That of `groups`, without the work of its errors."""
         measures = populations.group_measures(self._ensemble.structure, self._ensemble.point)
-        return measures[:, populations.GROUP_MEASURES.index("eta2")]
+        return np.where(self._known_measures, measures, np.nan)[:, populations.GROUP_MEASURES.index("eta2")]
+
+    @property
+    def _known_measures(self) -> Array:
+        """Whether each group has data for each of `populations.measure_names`, as far as the model has its factors."""
+        structure, everyone = self._ensemble.structure, np.ones(len(self._group_labels), dtype=bool)
+        by_factor = {name: measured.groups for name, measured in self._measured.items()}
+        known = {
+            f"{name}_{moment}": groups for name, groups in by_factor.items() for moment in ("mean", "sd")
+        }
+        known["eta2"] = by_factor.get("ability", everyone) & by_factor.get("slowness", everyone)
+        return np.column_stack([known.get(name, everyone) for name in populations.measure_names(structure)])
+
+    @property
+    def _no_data_notes(self) -> list[str]:
+        recipe, notes = self.data.recipe, []
+        for factor, measured in self._measured.items():
+            groups = [
+                label for label, known in zip(recipe.groups, measured.groups, strict=False) if not known
+            ]
+            terms = [term.name for term, known in self._terms_known(factor) if not known]
+            for what, names in (("groups", groups), ("terms", terms)):
+                note = f"The data say next to nothing on {factor} for the {what} {listing(names)}, so those get NaN."
+                notes += [note] * bool(names)
+        return notes
 
     @cached_property
     def _posterior_population(self) -> PosteriorPopulation | None:

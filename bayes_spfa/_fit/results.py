@@ -12,11 +12,13 @@ import pandas as pd
 from bayes_spfa._analysis import association, pacing, residuals, scores
 from bayes_spfa._analysis.checks import predictive_checks
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL, Ensemble
+from bayes_spfa._analysis.measured import Measured
 from bayes_spfa._analysis.simulation import new_persons
 from bayes_spfa._basics.arguments import formerly, seed_of, whole
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
+from bayes_spfa._data.recipe import Term
 from bayes_spfa._families import KIND_NAMES, RESPONSES, TIMES
 from bayes_spfa._fit.monotonicity import order_warnings
 
@@ -249,6 +251,20 @@ class Results:
     @cached_property
     def _scores(self) -> pd.DataFrame:
         return scores.score_table(self._ensemble, replace(self._ensemble.sample, conditioned=False))
+
+    @cached_property
+    def _measured(self) -> dict[str, Measured]:
+        """By the factor's name."""
+        return {
+            factor.name: Measured.of(self._ensemble.sample, factor)
+            for factor in self._ensemble.structure.factors
+        }
+
+    def _terms_known(self, factor: str) -> list[tuple[Term, bool]]:
+        """Each term of the regression, and whether it has data on the factor. That of a missing value needs none."""
+        terms = (term for term in self.data.recipe.terms if term.kind != "reference")
+        pairs = zip(terms, self._measured[factor].terms, strict=True)
+        return [(term, bool(known) or term.kind == "missing") for term, known in pairs]
 
     @cached_property
     def _order_warnings(self) -> list[str]:

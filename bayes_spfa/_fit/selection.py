@@ -37,8 +37,11 @@ def items_of_setting(
     meant: dict[str, list[str]] = {}  # by side, so that a list can name a testlet by its members
     known = {*valid, *(item.name for item in recipe.items), *testlets}
     for entry in references(key, given, known):
+        if entry in valid:
+            selected.append(entry)
+            continue
         stem, _, side = entry.rpartition(":")
-        is_side = bool(stem) and side in KIND_NAMES and (entry in valid or entry not in known)
+        is_side = bool(stem) and side in KIND_NAMES and entry not in known
         reference, ending = (stem, f":{side}") if is_side else (entry, "")
         names = find_items(reference, recipe.items, key, testlets)
         covered = [name + ending for name in recipe.variables_of(names) if name + ending in valid]

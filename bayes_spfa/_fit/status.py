@@ -65,6 +65,7 @@ def notes(fit: Estimated) -> list[str]:
     """First those on what the factors mean."""
     support = [fit._support_note] * bool(fit._support_note)
     meaning = fit._order_warnings + fall_notes(fit._falls) + fit._domain_notes + fit._anchor_notes
+    meaning += fit._no_data_notes
     return meaning + support + estimation_notes(fit)
 
 

@@ -64,7 +64,8 @@ def answers(evidence: Evidence) -> list[Answer]:
 
 
 def _domains(fit: Fitted) -> list[str]:
-    table = fit.domains()
+    if (table := fit.domains().dropna(subset="estimate")).empty:
+        return ["This fit cannot say: nobody took two domains."]
     low, high = (table.loc[row] for row in (table["estimate"].idxmin(), table["estimate"].idxmax()))
     if len(table) == 1:
         found = [

@@ -33,7 +33,7 @@ def cautions(evidence: Evidence) -> list[Caution]:
         found.append(Caution("η² against the data", True, [fit._support_note]))
     if fit.data.groups is not None:
         found.append(_dif(fit))
-    if notes := estimation_notes(fit) + _lopsided_interval(evidence):
+    if notes := fit._no_data_notes + estimation_notes(fit) + _lopsided_interval(evidence):
         found.append(Caution("Other notes", True, notes))
     return found
 

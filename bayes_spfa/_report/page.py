@@ -17,7 +17,7 @@ from bayes_spfa._report.answers import answers
 from bayes_spfa._report.cautions import cautions
 from bayes_spfa._report.evidence import Evidence
 from bayes_spfa._report.figures import pictures
-from bayes_spfa._report.programme import Jobs, parts
+from bayes_spfa._report.programme import Jobs, decision, parts
 
 
 def write_report(fit: Fitted, path: str | os.PathLike[str], jobs: Jobs) -> None:
@@ -35,12 +35,14 @@ def _page(fit: Fitted, jobs: Jobs) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    programme = parts(fit, jobs)  # first, so that a wrong argument fails at once
+    # These come first, so that a wrong argument fails at once.
+    opening, programme = decision(fit, jobs) if jobs.has_cut else None, parts(fit, jobs)
     evidence = Evidence.of(fit)
     return environment.get_template("template.html").render(
         converged=fit.converged,
         pacing=fit.pacing,
         anchored=bool(fit._structure.anchors),
+        decision=opening,
         programme=programme,
         domains=bool(fit.data.domains),
         order_warnings=fit._order_warnings,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from bayes_spfa import plots
@@ -33,6 +34,10 @@ class Jobs:
     order: Any = None
     suspected: Any = None
 
+    @property
+    def has_cut(self) -> bool:
+        return self.cut is not None or self.total is not None
+
 
 class Part(NamedTuple):
     answer: Answer
@@ -43,11 +48,10 @@ class Part(NamedTuple):
 def parts(fit: Fitted, jobs: Jobs) -> list[Part]:
     """Those that are asked for, and those that the model or the data call for."""
     piled = any(note.kind == "piled_totals" for note in fit.data.notes)
-    has_form, has_cut = jobs.items is not None, jobs.cut is not None or jobs.total is not None
+    has_form = jobs.items is not None
     wanted: dict[Callable[[Fitted, Jobs], Part], Any] = {
         _scale: fit._structure.anchors,
-        _score_table: has_cut or (has_form and fit.data.response_items),
-        _decisions: has_cut,
+        _score_table: jobs.has_cut or (has_form and fit.data.response_items),
         _testing_time: jobs.limit is not None or piled or (has_form and fit.data.time_items),
         _speededness: jobs.order is not None or ((jobs.limit is not None or piled) and not fit._has_booklets),
         _preknowledge: jobs.suspected is not None,
@@ -83,8 +87,9 @@ def _scale(fit: Fitted, jobs: Jobs) -> Part:
 def _score_table(fit: Fitted, jobs: Jobs) -> Part:
     table = fit.score_table(jobs.items)
     low, high = (table.iloc[table["share"].cumsum().searchsorted(share)] for share in (0.05, 0.95))
+    whose = " of the population that set the scale" * bool(fit._structure.anchors)
     verdict = (
-        f"Nine in ten persons would get a total from {low['total']:g} to {high['total']:g}, which is an ability from "
+        f"Nine in ten persons{whose} would get a total from {low['total']:g} to {high['total']:g}, which is an ability from "
         f"{low['ability']:.2f} to {high['ability']:.2f}."
     )
     details = [
@@ -97,32 +102,47 @@ def _score_table(fit: Fitted, jobs: Jobs) -> Part:
     )
 
 
-def _decisions(fit: Fitted, jobs: Jobs) -> Part:
+def decision(fit: Fitted, jobs: Jobs) -> Part:
+    """The part with which the report opens, if it has a cut."""
     rule = {"cut": jobs.cut, "total": jobs.total, "items": jobs.items}
-    quality, persons = fit.classification(**rule), fit.classify(**rule)
-    place = f"an ability of {quality['cut']:.2f}"
-    place = place if jobs.total is None else f"a total of {jobs.total:g}, which stands for {place}"
-    verdict = (
-        f"{quality['accuracy']:.1%} of the decisions are right, and {quality['consistency']:.1%} would be the same in "
-        "a second sitting."
+    persons, quality, rates = fit.classify(**rule), fit.classification(**rule), fit._rates_by_group(**rule)
+    passed, decided = persons["above"].sum(), persons["above"].count()
+    place = f"an ability of {jobs.cut:g}" if jobs.total is None else f"a total of {jobs.total:g}"
+    verdict = f"{passed:,} of {how_many(decided, 'person')} ({passed / decided:.1%}) reach {place}, and pass."
+    details = [f"With the sampling weights that is {quality['share_above']:.1%}."] * (
+        fit.data.weights is not None
     )
-    doubtful = (persons["probability"].between(*_DOUBTFUL) & persons["above"].notna()).sum()
-    details = [
-        f"At {place}, {persons['above'].sum():,} of {persons['above'].count():,} persons are above.",
-        f"Of all persons, {quality['false_positives']:.1%} pass wrongly and {quality['false_negatives']:.1%} fail "
-        "wrongly.",
-        f"For {doubtful:,} the probability of lying above is between {_DOUBTFUL[0]:.0%} and {_DOUBTFUL[1]:.0%}.",
+    if not np.isnan(quality["accuracy"]):
+        truth = "true ability" if jobs.total is None else "true score, the mean total of many sittings"
+        doubtful = persons["probability"].between(*_DOUBTFUL).sum()
+        details += [
+            f"{quality['accuracy']:.1%} of the decisions are right, judged by the person's {truth}: "
+            f"{quality['false_positives']:.1%} of all persons pass wrongly, and {quality['false_negatives']:.1%} fail "
+            "wrongly.",
+            f"For {doubtful:,} the probability of truly reaching the cut is between {_DOUBTFUL[0]:.0%} and "
+            f"{_DOUBTFUL[1]:.0%}.",
+        ]
+    details += [
+        f"{quality['consistency']:.1%} would get the same decision in a second sitting.",
         "Times do not count.",
-        persons.attrs.get("note", ""),
     ]
+    overall = quality[["accuracy", "consistency", "kappa", "false_positives", "false_negatives"]].to_frame().T
+    tables = [Table.of("The decisions' quality", overall, "fit.classification(...)")]
+    if len(rates):
+        lowest, highest = (
+            rates.loc[row] for row in (rates["share_above"].idxmin(), rates["share_above"].idxmax())
+        )
+        details.append(
+            f"By group the pass rate runs from {lowest['share_above']:.1%} ({lowest['group']}) to "
+            f"{highest['share_above']:.1%} ({highest['group']})."
+        )
+        shown = rates[["group", "n", "above", "share_above"]].astype({"group": str})
+        tables.insert(0, Table.of("Who passes, by group", shown, "fit.classification(...)"))
+    caption = "From the total alone." if jobs.cut is None else "From each person's pattern of responses."
     return Part(
-        Answer("How sure are the decisions?", verdict, details),
-        drawn(
-            "Decisions",
-            "Each person's pattern of responses counts here.",
-            partial(plots.classify, fit, **rule),
-        ),
-        [Table.of("The decisions' quality", quality.to_frame().T, "fit.classification(cut)")],
+        Answer("How many pass, and how surely?", verdict, [*details, persons.attrs.get("note", "")]),
+        drawn("How sure each decision is", caption, partial(plots.classify, fit, **rule)),
+        tables,
     )
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayes_spfa._fit import Fitted
 from bayes_spfa._report.evidence import Evidence
+from bayes_spfa._report.headings import heading
 from bayes_spfa._version import __version__
 
 MOST_ROWS = 400
@@ -37,7 +38,7 @@ class Table:
         flat = (frame.reset_index() if frame.index.names[0] else frame).dropna(axis=1, how="all")
         rows = [[_text(value) for value in row] for row in flat.head(MOST_ROWS).itertuples(index=False)]
         numeric = [dtype.kind in "iuf" for dtype in flat.dtypes]
-        return cls(title, source, [str(name) for name in flat], numeric, rows, len(flat))
+        return cls(title, source, [heading(str(name)) for name in flat], numeric, rows, len(flat))
 
     @property
     def is_short(self) -> bool:
@@ -46,7 +47,7 @@ class Table:
 
 def results(evidence: Evidence) -> list[Table]:
     fit, described = evidence.fit, evidence.fit.data.describe()
-    found = [("Summary", fit.summary().drop(columns="converged"), "fit.summary()")]
+    found = [("Summary", fit.summary().drop(columns="converged").rename(index=heading), "fit.summary()")]
     if fit.data.domains:
         found.append(("Latent correlations of the domains", fit.domains(), "fit.domains()"))
         found.append(("The value of the subscores", fit.subscores(), "fit.subscores()"))
@@ -71,7 +72,7 @@ def results(evidence: Evidence) -> list[Table]:
                 fit.variance_explained(),
                 "fit.variance_explained()",
             ),
-            ("Precision of ability scores", fit.precision(), "fit.precision()"),
+            ("Precision of ability scores", fit.precision().rename(index=heading), "fit.precision()"),
             (
                 "Mean precision in fifths of the persons",
                 fit.precision_by_quintile(),
@@ -93,7 +94,10 @@ def _compact(groups: pd.DataFrame) -> pd.DataFrame:
     table = groups[["group", "n"]].astype({"group": str})
     for name in (name for name in groups if f"{name}_se" in groups and groups[name].notna().any()):
         pairs = zip(groups[name], groups[f"{name}_se"], strict=True)
-        table[name] = [f"{estimate:.2f} ({error:.2f})".replace("nan", "none") for estimate, error in pairs]
+        table[name] = [
+            f"{estimate:.2f} ({error:.2f})".replace("nan (nan)", "").replace("nan", "none")
+            for estimate, error in pairs
+        ]
     return table.join(groups.filter(["note"]))
 
 

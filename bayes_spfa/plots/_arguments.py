@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 from collections.abc import Iterable, Mapping
 from numbers import Integral
 
 from bayes_spfa._basics.errors import InputError
+from bayes_spfa._data.labels import listing, suggestion
 from bayes_spfa._fit import Fitted
+from bayes_spfa._fit.selection import items_of_setting
 from bayes_spfa._fit.status import METHOD_NAMES
 
 PAGE = 24
@@ -39,28 +40,36 @@ def single(plot: str, fit: Fitted, *needs: str) -> dict[str, Fitted]:
     return named(fit)
 
 
-def chosen_items(items: Items, known: Iterable[str], what: str = "item") -> list[str]:
-    """The items asked for, or all."""
-    names = list(dict.fromkeys(known))
+def chosen_items(items: Items, known: Iterable[str], fits: dict[str, Fitted]) -> list[str]:
+    """The items asked for, as anywhere else, or all."""
+    names = dict.fromkeys(known)
     if items is None:
-        return names
-    asked = [str(items)] if isinstance(items, str) or not isinstance(items, Iterable) else map(str, items)
-    chosen = list(dict.fromkeys(asked))
+        return list(names)
+    recipe = max((fit.data.recipe for fit in fits.values()), key=lambda recipe: len(recipe.items))
+    if chosen := items_of_setting("items", items, recipe, names, "an item of this plot"):
+        return list(chosen)
+    raise InputError("items is empty. Name at least one item, or leave it out.")
+
+
+def chosen_groups(groups: Items, labels: list[str]) -> list[str]:
+    """The groups asked for, or all."""
+    if groups is None:
+        return labels
+    asked = [groups] if isinstance(groups, str) or not isinstance(groups, Iterable) else groups
+    chosen = list(dict.fromkeys(map(str, asked)))
     if not chosen:
-        raise InputError(f"{what}s is empty. Name at least one {what}, or leave it out.")
+        raise InputError("groups is empty. Name at least one group, or leave it out.")
     for name in chosen:
-        if name not in names:
-            near = difflib.get_close_matches(name, names, 5) or names[:5]
+        if name not in labels:
             raise InputError(
-                f"This plot has no {what} {name!r}. Choose from its {len(names)}, such as {near}."
+                f"This plot has no group {name!r}.{suggestion(name, labels)} It has {listing(labels)}."
             )
     return chosen
 
 
-def page_of(items: Items, page: int, known: Iterable[str], what: str = "item") -> tuple[list[str], list[str]]:
-    """The items that get a panel, and a note if others do not. Items that are named make one page."""
-    names = chosen_items(items, known, what)
-    size = PAGE if items is None else len(names)
+def page_of(names: list[str], asked: Items, page: int, what: str = "item") -> tuple[list[str], list[str]]:
+    """Those of the names that get a panel, and a note if others do not. Names that were ``asked`` for make one page."""
+    size = PAGE if asked is None else len(names)
     pages = math.ceil(len(names) / size)
     if not isinstance(page, Integral) or not 1 <= page <= pages:
         raise InputError(f"page must be a whole number from 1 to {pages}, not {page!r}.")

@@ -63,7 +63,7 @@ def residual_correlations(
         The axes, among times, among responses and between them; one map for a model of one factor.
     """
     fits, data = single("residual_correlations", fit), fit.data
-    chosen = chosen_items(items, data.response_items + data.time_items)
+    chosen = chosen_items(items, data.response_items + data.time_items, fits)
     names = {
         kind: [name for name in (own if items is None else chosen) if name in own]
         for kind, own in (("time", data.time_items), ("response", data.response_items))
@@ -168,7 +168,7 @@ def item_fit(
         The axes, one for each item.
     """
     fits = single("item_fit", fit, "responses")
-    names, notes = page_of(items, page, fit.data.response_items)
+    names, notes = page_of(chosen_items(items, fit.data.response_items, fits), items, page)
     if (table := _tables(fit, tables).get("item_fit")) is None:
         raise InputError("tables has no entry 'item_fit'. Pass the whole result of fit.checks().")
     panels = Panels(ax, len(names))

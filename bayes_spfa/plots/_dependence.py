@@ -9,7 +9,7 @@ import numpy as np
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._fit import Fitted
-from bayes_spfa.plots._arguments import Items, page_of, single
+from bayes_spfa.plots._arguments import Items, chosen_items, page_of, single
 from bayes_spfa.plots._panels import Panels
 from bayes_spfa.plots._style import REFERENCE, banded_line, coverage_notes, fits_key, line_style, sample
 
@@ -45,7 +45,7 @@ def dependence(
         raise InputError(
             'No time of this fit depends on its response. Fit a model with dependent="all", or a list.'
         )
-    names, notes = page_of(items, page, curves["item"].to_numpy().tolist())
+    names, notes = page_of(chosen_items(items, curves["item"].to_numpy().tolist(), fits), items, page)
     panels = Panels(ax, len(names))
     for panel, name in zip(panels.axes, names, strict=True):
         panel.axhline(1, **REFERENCE)

@@ -11,7 +11,7 @@ from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
 from bayes_spfa._families import ABILITY, SLOWNESS
 from bayes_spfa._fit import Fitted
 from bayes_spfa.plots import _clouds
-from bayes_spfa.plots._arguments import Items, chosen_items, page_of, single
+from bayes_spfa.plots._arguments import Items, chosen_groups, chosen_items, page_of, single
 from bayes_spfa.plots._items import time_axis
 from bayes_spfa.plots._panels import Panels
 from bayes_spfa.plots._style import (
@@ -44,12 +44,16 @@ def side_by_side(fit: Fitted, groups: Items, page: int, level: float, ax: Any) -
     grid = np.linspace(*span, 57)
     curves, whole = fit.group_curves(grid, level), fit.ability_given_slowness(grid)["estimate"]
     labels = list(map(str, fit.data.recipe.groups))
-    names, notes = page_of(groups, page, labels, "group")
+    names, notes = page_of(chosen_groups(groups, labels), groups, page, "group")
     panels, eta2 = (
         Panels(ax, len(names), (2.9, 2.7) if len(names) < 7 else (2.4, 2.1)),
         fit._group_eta2,
     )
     for panel, position in zip(panels.axes, map(labels.index, names), strict=True):
+        if np.isnan(eta2[position]):
+            panel.text(0.5, 0.5, "No data on a factor", transform=panel.transAxes, ha="center", size=8)
+            panel.set(xticks=(-2, 0, 2), yticks=(-2, 0, 2), xlim=span, ylim=span)
+            continue
         own = curves.isel(group=position)
         _clouds.contours(panel, grid, grid, own["density"].to_numpy(), colors=GREY)
         panel.plot(grid, whole, **REFERENCE | {"color": RED})
@@ -90,7 +94,7 @@ def groups(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -> np.ndarray:
     fits = single("groups", fit)
     table = fit.groups(level)
     abilities = [f"ability_{domain}" for domain in fit.data.domains] or ["ability"]
-    factors = [name for name in (*abilities, "slowness") if table[f"{name}_mean"].notna().all()]
+    factors = [name for name in (*abilities, "slowness") if table[f"{name}_mean"].notna().any()]
     notes, table = [table.attrs.get("note", "")], table.sort_values(f"{factors[0]}_mean")
     panels, places = Panels(ax, len(factors), (3.8, min(1.2 + 0.16 * len(table), 11))), np.arange(len(table))
     for panel, factor in zip(panels.axes, factors, strict=True):
@@ -135,10 +139,11 @@ def dif(
         .sort_values(["flagged", "rmsd"], ascending=False)
         .index
     )
+    names = list(order)
     if variables is not None:
-        asked = chosen_items(variables, [*order, *(name.rpartition(":")[0] for name in order)])
-        variables = [name for each in asked for name in order if each in (name, name.rpartition(":")[0])]
-    names, notes = page_of(variables, page, order, "variable")
+        asked = chosen_items(variables, [*order, *(name.rpartition(":")[0] for name in order)], fits)
+        names = [name for each in asked for name in order if each in (name, name.rpartition(":")[0])]
+    names, notes = page_of(list(dict.fromkeys(names)), variables, page, "variable")
     labels, panels = list(map(str, fit.data.recipe.groups)), Panels(ax, len(names))
     few = len(labels) <= _MOST_COLOURS
     for panel, name in zip(panels.axes, names, strict=True):

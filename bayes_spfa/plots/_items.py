@@ -86,7 +86,11 @@ def time_curves(
     fits = named(fits)
     choice("scale", scale, tuple(_SCALES))
     curves = [fit.time_curves(level=level, factor=factor, scale=scale) for fit in fits.values()]
-    names, notes = page_of(items, page, (name for fit in fits.values() for name in fit.data.time_items))
+    names, notes = page_of(
+        chosen_items(items, (name for fit in fits.values() for name in fit.data.time_items), fits),
+        items,
+        page,
+    )
     panels, key = Panels(ax, len(names)), fits_key(fits, "Mean log time", level)
     unshaded = set(names if density else ())
     shown: dict[Axes, tuple[float, float]] = {}
@@ -146,7 +150,7 @@ def times_by_ability(
     """
     fits = single("times_by_ability", fit, "times", "responses")
     choice("scale", scale, tuple(_SCALES))
-    names, notes = page_of(items, page, fit.data.time_items)
+    names, notes = page_of(chosen_items(items, fit.data.time_items, fits), items, page)
     cells, ability, weights = fit.data.times, fit.scores()["ability"].to_numpy(), _clouds.weights_of(fit)
     panels, owners = Panels(ax, len(names)), cells.person
     counted, outlying = weights[owners] > 0, 0
@@ -206,7 +210,11 @@ def response_curves(
     """
     fits = named(fits)
     curves = [fit.response_curves(level=level) for fit in fits.values()]
-    names, notes = page_of(items, page, (name for fit in fits.values() for name in fit.data.response_items))
+    names, notes = page_of(
+        chosen_items(items, (name for fit in fits.values() for name in fit.data.response_items), fits),
+        items,
+        page,
+    )
     panels, key = Panels(ax, len(names)), fits_key(fits, "Probability of the marked category", level)
     unmarked = set(names)
     for number, ((label, fit), curve) in enumerate(zip(fits.items(), curves, strict=True)):
@@ -262,7 +270,7 @@ def information(
     curves = [fit.information(level=level, factor=factor) for fit in fits.values()]
     grid, by_item = curves[0][factor].to_numpy(), curves[0]["estimate"].to_pandas()
     best = by_item.max(axis=1).nlargest(_NAMED_LINES).index
-    picked = list(best) if items is None else chosen_items(items, by_item.index)
+    picked = list(best) if items is None else chosen_items(items, by_item.index, fits)
     panels = Panels(ax, 2, (4.6, 3.2))
     test, each = panels.axes
     tests: Key = {}

@@ -132,13 +132,13 @@ def test_many_items_come_in_pages_that_say_so(long_test):
 @pytest.mark.parametrize(
     ("name", "keys", "message"),
     [
-        ("time_curves", {"items": ["Q1"]}, "no item 'Q1'.*'Q01'"),
+        ("time_curves", {"items": ["Q1"]}, "names 'Q1'.*'Q01'"),
         ("time_curves", {"items": []}, "items is empty"),
         ("time_curves", {"page": 2}, "from 1 to 1, not 2"),
         ("time_curves", {"scale": "ms"}, "'seconds', 'rescaled', not 'ms'"),
         ("time_curves", {"factor": "speed"}, "speed"),
         ("response_curves", {"level": 90}, "level must lie between 0 and 1"),
-        ("information", {"items": "Q09"}, "no item 'Q09'"),
+        ("information", {"items": "Q09"}, "names 'Q09'"),
         ("precision", {"ax": Figure().subplots()}, "2 panels, and ax holds 1"),
         ("scores", {"ax": "left"}, "not 'left'"),
         ("scores", {"ax": Figure().subplots().figure}, "already has axes"),

@@ -111,7 +111,7 @@ def test_the_commands(capsys, tmp_path):
     for question in (
         "anchors&#39; scale?",
         "total score mean?",
-        "the decisions?",
+        "how surely?",
         "test take?",
         "rushed?",
         "suspected items?",
