@@ -224,6 +224,10 @@ class Further(Family):
     def roughness_names(self) -> tuple[str, ...]:
         return ()
 
+    def unlabelled_axes(self, coefficients: Array) -> Array | None:
+        """Its coefficients belong to items, groups or domains, and are taken in the order of their values."""
+        return np.eye(self.size)[np.argsort(coefficients[0])]
+
 
 @dataclass(frozen=True, eq=False)
 class Latent(Family):

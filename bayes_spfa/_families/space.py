@@ -65,6 +65,13 @@ class Space(ABC):
         """Independent rows A and values b with A θ = b."""
         return np.zeros((0, self.size)), np.zeros(0)
 
+    def unlabelled_axes(self, coefficients: Array) -> Array | None:
+        """Orthonormal rows, (size, size), that follow the coefficients when items or groups get other names.
+
+        None if no name has a say in the layout of a variable's coefficients.
+        """
+        return None
+
     @property
     def penalties(self) -> dict[str, Array]:
         """For each of ``SMOOTHING``, the matrix S of a roughness θᵀ S θ."""

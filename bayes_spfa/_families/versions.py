@@ -113,6 +113,15 @@ class Versions(Items):
         values, masses, features = self.base.outcomes
         return OutcomeRule(values, masses, np.pad(features, ((0, 0), (0, self.rows - self.base.rows))))
 
+    def unlabelled_axes(self, coefficients: Array) -> Array | None:
+        """The contrasts of the groups, were those in the order of their first deviations."""
+        if not self.groups:
+            return None
+        contrasts, width = helmert(self.groups), len(self._directions)
+        first = self.size - len(contrasts) * width
+        ranks = np.argsort(np.argsort(coefficients[:, first::width].sum(axis=0) @ contrasts))
+        return block_diag(np.eye(first), np.kron(contrasts[:, ranks] @ contrasts.T, np.eye(width)))
+
     def table(self, coefficients: Array, grid: Rule) -> Array:
         return self.base.table(self._spread(coefficients), grid).reshape(len(coefficients), self.rows, -1)
 

@@ -180,7 +180,9 @@ def lines(fit: Estimated) -> list[str]:
     found = [f"{METHOD_NAMES[fit.method]}{draws}: {'converged' if converged(fit) else 'NOT CONVERGED'}"]
     found += [fit.model._lines(fit._structure)[0], f"Penalized log-likelihood {fit.penalized_loglik:.2f}"]
     if fit.smoothing:
-        found.append("Smoothing: " + ", ".join(f"{part} {value:g}" for part, value in fit.smoothing.items()))
+        found.append(
+            "Smoothing: " + ", ".join(f"{part} {value:.3g}" for part, value in fit.smoothing.items())
+        )
     if fit._structure.is_joint:
         estimate, lower, upper = fit.eta2()
         found.append(

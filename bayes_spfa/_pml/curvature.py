@@ -12,23 +12,28 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._pml.metric import Blocks, LowRank, Metric
+from bayes_spfa._pml.noise import NoisePlacement
 from bayes_spfa._pml.objective import NO_MULTIPLIERS, Objective
 
 #: A direction's share of lost information is held below this, as 1 would make its variance infinite.
 _MOST_LOST = 0.998
 _LEAST_LOST = 0.02
-#: The length of the steps that measure the curvature, in SDs: in double precision, and in single.
-_NUDGE, _NUDGE_SINGLE = 1e-5, 0.03
+#: The length of the steps that measure the curvature, in SDs: as a rule, and under pacing.
+_NUDGE, _NUDGE_PACED = 1e-5, 0.03
 #: The length of the steps that measure third derivatives, as a share of a draw's.
 _SHORT = 0.1
 
 
 def leading_eigenpairs(
-    operator: Callable[[Array], Array], size: int, steps: int, confine: Callable[[Array], Array] = np.asarray
+    operator: Callable[[Array], Array],
+    size: int,
+    steps: int,
+    confine: Callable[[Array], Array] = np.asarray,
+    place: Callable[[Array], Array] = np.asarray,
 ) -> tuple[Array, Array]:
     """Ritz values and vectors (as rows) of a symmetric operator, within the range of ``confine``.
 
-    This is the Lanczos method with full reorthogonalisation (Golub & Van Loan, 2013):
+    Its random starts pass through ``place``. This is the Lanczos method with full reorthogonalisation (Golub & Van Loan, 2013):
 
     1. Make the last image orthogonal to the vectors so far, twice, and add it to them.
     2. Apply the operator to it, and repeat.
@@ -38,8 +43,8 @@ def leading_eigenpairs(
     vectors, images = np.empty((2, min(steps, size), size))
     found, candidate = 0, np.zeros(size)
     while found < len(vectors):
-        for attempt in (candidate, rng.standard_normal(size)):  # start anew when a subspace is exhausted
-            vector = attempt
+        for attempt in (candidate, None):  # start anew when a subspace is exhausted
+            vector = place(rng.standard_normal(size)) if attempt is None else attempt
             for _ in range(2):
                 vector = confine(vector - (vectors[:found] @ vector) @ vectors[:found])
             if (length := np.linalg.norm(vector)) > 1e-4:
@@ -55,14 +60,17 @@ def leading_eigenpairs(
 
 
 class Curvature(LowRank):
-    """The curvature at an optimum, among the directions that its active constraints leave free."""
+    """The curvature at an optimum, among the directions that its active constraints leave free.
 
-    def __init__(self, objective: Objective, coefficients: Array, steps: int) -> None:
+    Under pacing, ``single`` precision halves the work, and errs by a few percent in a trace.
+    """
+
+    def __init__(self, objective: Objective, coefficients: Array, steps: int, *, single: bool = True) -> None:
         structure = objective.structure
         self.objective, self.point = objective, objective(coefficients)
-        self._rough = objective.roughly()
+        self._rough = objective.roughly(single=single)
         self._rough_slope = (self.point if self._rough is objective else self._rough(coefficients)).gradient
-        self._nudge = _NUDGE_SINGLE if structure.pacing else _NUDGE
+        self._nudge = _NUDGE_PACED if structure.pacing else _NUDGE
         self.metric = metric = Metric(structure, coefficients)
         metric.refresh(objective.information(self.point))
         self._normals = {}  # of the active constraints: orthonormal rows, where the M-step's metric is I
@@ -70,7 +78,8 @@ class Curvature(LowRank):
             rows = projector.rows[projector.active] @ metric.root.batches[batch][variable].T
             self._normals[batch, variable] = np.linalg.qr(rows.T)[0].T
         self._damping = Blocks.repeating(objective.dampings, structure.families)
-        shares, vectors = leading_eigenpairs(self._lost, structure.size, steps, self._confine)
+        self._placed = NoisePlacement(structure, coefficients, metric.root)
+        shares, vectors = leading_eigenpairs(self._lost, structure.size, steps, self._confine, self._placed)
         kept = np.abs(shares) > _LEAST_LOST
         self._vectors = vectors[kept]
         self.solved = metric.root(self._vectors)
@@ -95,7 +104,8 @@ class Curvature(LowRank):
         def outside(rows: Array) -> Array:
             return np.array([self._confine(row) for row in rows - (rows @ self._vectors.T) @ self._vectors])
 
-        noise = outside(np.random.default_rng(1).choice([-1.0, 1.0], (probes, len(self.point.coefficients))))
+        signs = np.random.default_rng(1).choice([-1.0, 1.0], (probes, len(self.point.coefficients)))
+        noise = outside(self._placed(signs))
         once = self.metric.root(outside(np.array([self._lost(row) for row in noise])))
         both = self.metric.root(noise) + once
         return np.array(
@@ -132,6 +142,7 @@ class Curvature(LowRank):
         Each row of standard normal ``noise`` gives one, and its row of ``pushes`` is added to the gradient. Where no
         bound is met they are draws from N(estimate, inverse Hessian).
         """
+        noise = self._placed(noise)
         noise = noise + ((np.sqrt(1 - self.shares) - 1) * (noise @ self._vectors.T)) @ self._vectors
         start, metric = self.point.coefficients, self.metric
         free_steps = metric.solve(self.point.gradient + pushes) + metric.root(noise)

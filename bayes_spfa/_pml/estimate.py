@@ -89,9 +89,8 @@ def estimate(
     facts = unpacked(choice)[1]
     parameters, risks, settled = facts["parameters"], facts["risks"], facts["settled"]
     if structure.on_normal_scale:
-        chosen = {
-            name: rounded(parameters[name] / growth) for name, rule in smoothing.items() if rule == "auto"
-        }
+        # They are not rounded, as the least numerical error could then decide between two different fits.
+        chosen = {name: parameters[name] / growth for name, rule in smoothing.items() if rule == "auto"}
         given = {name: rule for name, rule in smoothing.items() if not isinstance(rule, str)}
         parameters = {**parameters, **chosen, **given}
         refit = Refit(structure, trial, {name: own * growth for name, own in parameters.items()}, np.zeros(0))
@@ -138,7 +137,7 @@ def _choose_smoothing(
         if structure.pacing and structure.on_normal_scale:
             ascent.switch(replace(objective, structure=refinement.rough(objective.structure)))
         chosen, settled = choose_smoothing(ascent, automatic + validated)
-        if validated or not structure.on_normal_scale:
+        if not structure.on_normal_scale:
             chosen = {name: rounded(parameter) for name, parameter in chosen.items()}
         objective = objective.with_multipliers(ascent.point.multipliers).with_smoothing(chosen)
     coefficients = ascent.point.coefficients

@@ -68,7 +68,9 @@ def choose_smoothing(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, 
         moved = np.abs(logs - measured_at).max()
         if (np.abs(wanted).max() < _NEARBY < moved) or _FAR < moved < np.inf:
             try:
-                curvature = Curvature(ascent.objective, ascent.point.coefficients, _LANCZOS_STEPS)
+                curvature = Curvature(
+                    ascent.objective, ascent.point.coefficients, _LANCZOS_STEPS, single=False
+                )
             except np.linalg.LinAlgError:  # the fit has left the range of the numbers
                 break
             measured = np.maximum(whole - curvature.traces(penalties, _PROBES), 0) / blockwise

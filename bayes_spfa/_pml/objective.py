@@ -86,13 +86,12 @@ class Objective:
         """The other families' weak precisions, which damp the steps that the data hardly determine."""
         return [family.weak_precision * (not family.prior_is_penalty) for family in self.structure.families]
 
-    def roughly(self) -> Objective:
-        """For measuring the curvature: under pacing, on the `rough` grid and in single precision."""
+    def roughly(self, *, single: bool) -> Objective:
+        """For measuring the curvature: under pacing, on the `rough` grid, and in ``single`` precision if asked."""
         if not self.structure.pacing:
             return self
-        return replace(
-            self, structure=rough(self.structure), likelihood=self.likelihood.in_single_precision()
-        )
+        likelihood = self.likelihood.in_single_precision() if single else self.likelihood
+        return replace(self, structure=rough(self.structure), likelihood=likelihood)
 
     def with_smoothing(self, changes: Smoothing) -> Objective:
         return replace(self, smoothing={**self.smoothing, **changes})

@@ -51,11 +51,19 @@ def begun(objective: Objective, sample: Sample, rng: np.random.Generator | None)
     return Ascent(objective, start)
 
 
-def _loadings(names: tuple[str, ...], rng: np.random.Generator | None) -> Array:
-    """Random loadings go to the items in the order of their names, whatever the order of the columns."""
+def _loadings(sample: Sample, kind: int, rng: np.random.Generator | None) -> Array:
+    """Random loadings go to the variables in an order that their values set, and not their names or columns."""
+    cells = sample.cells(kind)
     if rng is None:
-        return np.full(len(names), 0.55)
-    return (0.9 * rng.beta(0.5, 0.5, len(names)))[np.argsort(np.argsort(names))]
+        return np.full(cells.n_variables, 0.55)
+    # Equally easy items still differ in who got them right.
+    totals = sum(
+        np.bincount(own.person, own.value, own.n_persons) for own in (sample.times, sample.responses)
+    )
+    keys = np.bincount(
+        cells.variable, cells.value * (sample.weights * totals**2)[cells.person], cells.n_variables
+    )
+    return (0.9 * rng.beta(0.5, 0.5, cells.n_variables))[np.argsort(np.argsort(keys))]
 
 
 def _mean_and_sd(sample: Sample, kind: int, values: Array) -> tuple[Array, Array]:
@@ -75,7 +83,7 @@ def _time_table(structure: Structure, sample: Sample, rng: np.random.Generator |
     moments = _mean_and_sd(
         sample, TIMES, structure.to_spline_axis(sample.times.variable, sample.times.value)[0]
     )
-    loadings = _loadings(structure.time_names, rng)
+    loadings = _loadings(sample, TIMES, rng)
     for row, mean, sd, loading in zip(size * np.arange(len(loadings)), *moments, loadings, strict=True):
         centre = mean + sd * loading * nodes
         table[row : row + size] = -(quadratic - 2 * linear * centre + centre**2) / (
@@ -91,7 +99,7 @@ def _response_table(structure: Structure, sample: Sample, rng: np.random.Generat
     for row, own in zip(rows, structure.category_scores, strict=True):
         scores[row : row + len(own)] = own
     moments = _mean_and_sd(sample, RESPONSES, scores[rows[cells.variable] + cells.value.astype(int)])
-    loadings = _loadings(structure.response_names, rng)
+    loadings = _loadings(sample, RESPONSES, rng)
     tables = []
     for own, mean, sd, loading in zip(structure.category_scores, *moments, loadings, strict=True):
         standard = (np.array(own)[:, None] - mean) / sd

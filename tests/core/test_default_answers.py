@@ -72,7 +72,7 @@ def test_outlying_times_are_fitted_but_do_not_choose_the_smoothing():
     chosen = unpacked(_choose_smoothing(refit.structure, rules, climber, None, 0, Executor(1), 1.0))[1][
         "parameters"
     ]
-    assert fit.smoothing == pytest.approx(chosen, rel=0.06)  # they are rounded to two digits
+    assert fit.smoothing == pytest.approx(chosen, rel=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ def test_the_order_of_rows_and_columns_changes_nothing(smoothing):
     frame = frame_of()
     shuffled = frame.sample(frac=1, random_state=0).sample(frac=1, axis=1, random_state=0)
     one, other = (small_model(read(f), smoothing=smoothing).fit(starts=2) for f in (frame, shuffled))
-    assert other.smoothing == one.smoothing
+    assert other.smoothing == pytest.approx(one.smoothing, rel=1e-6)
     assert other.penalized_loglik == pytest.approx(one.penalized_loglik, abs=1e-6)
     pd.testing.assert_frame_equal(other.scores().loc[one.scores().index], one.scores(), atol=1e-5)
 
