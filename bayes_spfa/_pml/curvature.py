@@ -33,7 +33,9 @@ def leading_eigenpairs(
 ) -> tuple[Array, Array]:
     """Ritz values and vectors (as rows) of a symmetric operator, within the range of ``confine``.
 
-    Its random starts pass through ``place``. This is the Lanczos method with full reorthogonalisation (Golub & Van Loan, 2013):
+    Its random starts pass through ``place``.
+
+    This is the Lanczos method with full reorthogonalisation (Golub & Van Loan, 2013):
 
     1. Make the last image orthogonal to the vectors so far, twice, and add it to them.
     2. Apply the operator to it, and repeat.
