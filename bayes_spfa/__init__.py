@@ -17,6 +17,7 @@ __all__ = [
     "Fit",
     "InputError",
     "Model",
+    "WorkerError",
     "compare",
     "compare_methods",
     "load",
@@ -32,7 +33,7 @@ _HOMES = {
     "_api.loading": ("load",),
     "_api.model": ("Fit", "Model"),
     "_api.simulate": ("simulate",),
-    "_basics.errors": ("ConvergenceWarning", "DataWarning", "InputError"),
+    "_basics.errors": ("ConvergenceWarning", "DataWarning", "InputError", "WorkerError"),
     "_data": ("Data", "read_data", "read_spec"),
     "_execution.progress": ("show_progress",),
 }
@@ -43,7 +44,7 @@ if _TYPE_CHECKING:
     from bayes_spfa._api.loading import load
     from bayes_spfa._api.model import Fit, Model
     from bayes_spfa._api.simulate import simulate
-    from bayes_spfa._basics.errors import ConvergenceWarning, DataWarning, InputError
+    from bayes_spfa._basics.errors import ConvergenceWarning, DataWarning, InputError, WorkerError
     from bayes_spfa._data import Data, read_data, read_spec
     from bayes_spfa._execution.progress import show_progress
 

@@ -6,6 +6,7 @@ import shlex
 import shutil
 from dataclasses import fields
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -141,9 +142,10 @@ def test_every_key_is_described():
 
 
 def test_every_output_file_is_described():
-    from bayes_spfa._fit.store import OUTPUTS
+    from bayes_spfa._cli.fitting import output_names
 
-    assert [name for name in OUTPUTS if f"`{name}`" not in read(DOCS / "cli.md")] == []
+    names = output_names(MagicMock(), report=True)  # a model that has every part
+    assert [name for name in names if f"`{name}`" not in read(DOCS / "cli.md")] == []
 
 
 def test_the_manual_stays_short():

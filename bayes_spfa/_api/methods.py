@@ -11,11 +11,13 @@ from typing import Any, Self
 
 from bayes_spfa._basics.arguments import formerly, seed_of, whole
 from bayes_spfa._basics.errors import InputError, warn_user
+from bayes_spfa._basics.files import write_text
 from bayes_spfa._bayes.sampling import Settings
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._fit import Fitted, store
 from bayes_spfa._fit import draws as drawing
 from bayes_spfa._fit.draws import Draws
+from bayes_spfa._fit.folder import check_output
 from bayes_spfa._pml.em import Ascent
 
 #: An estimate is still an optimum if so many iterations raise its penalized log-likelihood by less than this.
@@ -157,12 +159,18 @@ class Methods(Fitted):
         Parameters
         ----------
         folder : path
-            A new or empty folder, or that of an earlier fit, which is replaced.
+            A new or empty folder, or that of an earlier fit, which is replaced. The tables and the report that the
+            command line wrote for that one are removed, unless you changed them. Your own files stay.
 
         Returns
         -------
         None
             The folder then holds ``fit.json`` and a netCDF file.
+
+        Raises
+        ------
+        InputError
+            If the disk is full, a file is locked, or an input of this fit would be lost. The folder is then as it was.
 
         Examples
         --------
@@ -193,7 +201,7 @@ class Methods(Fitted):
         Parameters
         ----------
         path : path
-            The file to write.
+            The file to write. One of the fit's inputs is refused.
         cut : float, optional
             The report then opens with the decisions of `classify`, and has the score table.
         total : float, optional
@@ -212,9 +220,11 @@ class Methods(Fitted):
         None
             The file has no scripts, and needs no network.
         """
-        from bayes_spfa._report import Jobs, write_report  # and with it Matplotlib
+        from bayes_spfa._report import Jobs, report_html  # and with it Matplotlib
 
-        write_report(self, path, Jobs(cut, total, items, limit, order, suspected))
+        lists = [given for given in (items, order, suspected) if isinstance(given, str | os.PathLike)]
+        check_output(Path(path), [*self.model._inputs, *lists])
+        write_text(path, report_html(self, Jobs(cut, total, items, limit, order, suspected)))
 
     def _at_an_optimum(self) -> Self:
         """Draws start from an optimum. This fit, unless it leant on the penalty that only release 0.2 had."""

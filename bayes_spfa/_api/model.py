@@ -16,6 +16,7 @@ from bayes_spfa._analysis.residuals import flagged_items, times_to_drop
 from bayes_spfa._api.methods import Methods
 from bayes_spfa._basics.arguments import formerly, seed_of, whole
 from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.files import resolved
 from bayes_spfa._data import Data
 from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.parallel import Executor
@@ -25,6 +26,7 @@ from bayes_spfa._fit import Fitted, store
 from bayes_spfa._fit.anchor_tables import anchors_of_table
 from bayes_spfa._fit.anchoring import renamed
 from bayes_spfa._fit.draws import from_idata, laplace
+from bayes_spfa._fit.folder import INDEX
 from bayes_spfa._fit.idata import prior_only
 from bayes_spfa._fit.pacing import rising_with_ability, with_anchored_pacing, with_pacing
 from bayes_spfa._fit.setup import Setup
@@ -136,6 +138,8 @@ class Model(Setup):
         keys["anchors_except"] = anchors_except
         super().__init__(data, **keys, **unknown)
         self._penalized: Fit | None = None
+        if isinstance(anchors, str | os.PathLike):
+            self._inputs += (resolved(anchors) / INDEX if resolved(anchors).is_dir() else resolved(anchors),)
 
     def fit(
         self,

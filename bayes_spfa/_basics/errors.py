@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A file, value or setting cannot be used. The message names it and says what to do."""
 
 
+class WorkerError(RuntimeError):
+    """Parallel work was lost, or has no worker to run on. The message says what to do."""
+
+
 class DataWarning(UserWarning):
     """Data was set aside, or looks wrong. ``data.report`` has the details."""
 

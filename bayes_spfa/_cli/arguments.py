@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import bayes_spfa as bs
+from bayes_spfa._basics.files import resolved
 
 _LISTED = "with commas, globs or ranges such as 1..170; or a file that lists them"
 
@@ -34,6 +35,28 @@ def opened(folder: Path) -> bs.Fit:
     return bs.load(folder)._warned()
 
 
-def protect(out: Path, *inputs: Path) -> None:
-    if out.exists() and any(os.path.exists(path) and out.samefile(path) for path in inputs):
-        raise bs.InputError(f"--out {out} is one of the inputs, which would be lost. Choose another file.")
+def named_files(*arguments: Any) -> list[Path]:
+    """Wherever items are selected a file may list them, so any text that names a file counts as an input."""
+    files = []
+    for argument in arguments:
+        if isinstance(argument, dict | list | tuple):
+            files += named_files(*(argument.values() if isinstance(argument, dict) else argument))
+        elif isinstance(argument, str | Path) and os.path.isfile(os.path.expanduser(argument)):
+            files.append(resolved(argument))
+    return files
+
+
+def check_out(out: Path | None, folder: Path, *arguments: Any) -> None:
+    """Before any work, refuse an ``--out`` that would cost a file of the saved fit, or one that an argument names."""
+    from bayes_spfa._fit.folder import check_output
+
+    if out:
+        check_output(out, named_files(*arguments), [folder])
+
+
+def check_out_with_data(
+    out: Path, folder: Path, data: list[Path] | None, flags: dict[str, Any], *arguments: Any
+) -> None:
+    from bayes_spfa._data.files.sources import source_files
+
+    check_out(out, folder, source_files(data, flags["join"]), flags, *arguments)

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import bayes_spfa as bs
+from bayes_spfa._basics.files import resolved
 from bayes_spfa._cli import programme
 from bayes_spfa._cli.arguments import (
     Cut,
@@ -22,8 +23,10 @@ from bayes_spfa._cli.arguments import (
     Spec,
     Total,
     Workers,
+    check_out,
+    check_out_with_data,
+    named_files,
     opened,
-    protect,
 )
 from bayes_spfa._cli.options import DATA_FLAGS, MODEL_FLAGS, SOURCE_FLAGS, given, settings, with_flags
 
@@ -77,18 +80,19 @@ def fit(
     **flags: Any,
 ) -> None:
     """Fit a model, and write it with its summary, scores, residuals and report. A rerun resumes."""
-    from bayes_spfa._cli.fitting import Job, run, write_outputs
-    from bayes_spfa._fit.store import check_target
+    from bayes_spfa._cli.fitting import Job, output_names, run, write_outputs
+    from bayes_spfa._data.files.sources import source_files
+    from bayes_spfa._fit.folder import check_target
 
-    out = check_target(out)
     data_keys, model_keys = settings(spec, flags)
-    if isinstance(anchors := model_keys.get("anchors"), str):
-        protect(out, Path(anchors).expanduser())
+    inputs = [*source_files(data, data_keys.get("join")), *named_files(spec, data_keys, model_keys)]
+    out = check_target(out, inputs=inputs)
     model = bs.Model(bs.read_data(data, **data_keys), **model_keys)
+    check_target(out, output_names(model, report=report), [*inputs, *model._inputs])
     job = Job(method.value, seed, draws, chains, starts, max_iterations, drop_flagged, workers, scheduler)
     with bs.show_progress():
         result = run(model, job, out)
-        write_outputs(result, out, report=report, workers=workers)
+        write_outputs(result, out, report=report, workers=workers, inputs=inputs)
     print(f"{result!r}\nWritten to {out}")
 
 
@@ -107,9 +111,8 @@ def score(
     import pandas as pd
 
     from bayes_spfa._data import write_csv
-    from bayes_spfa._data.files.stacking import files_of
 
-    protect(out, *files_of(data), *map(Path, flags["join"] or ()), *folder.glob("fit*"))
+    check_out_with_data(out, folder, data, flags)
     saved = opened(folder)
     new = saved.data.read_new(data, **given(flags, SOURCE_FLAGS))
     tables = [saved.scores(new)]
@@ -132,12 +135,20 @@ def report(
     suspected: Annotated[str | None, typer.Option(help="Items that may have leaked, likewise.")] = None,
 ) -> None:
     """Write the HTML report of a saved fit."""
-    out = out or folder / "report.html"
-    protect(out, *folder.glob("fit*"), *(Path(own) for own in (items, order, suspected) if own))
+    from bayes_spfa._basics.folders import SharedFolder
+    from bayes_spfa._cli.fitting import REPORT
+
+    shared = SharedFolder.at(folder.expanduser())
+    out = out or shared.path / REPORT
+    check_out(out, folder, items, order, suspected)
+    if is_the_fits := resolved(out) == resolved(shared.path / REPORT):
+        shared.check_free([REPORT])
     with bs.show_progress():
         opened(folder).report(
             out, cut=cut, total=total, items=items, limit=limit, order=order, suspected=suspected
         )
+    if is_the_fits:
+        shared.record(REPORT)
     print(f"Written to {out}")
 
 
@@ -154,9 +165,9 @@ def compare(
     """Rank saved fits by their held-out risk."""
     from bayes_spfa._data import write_csv
 
+    for folder in folders:
+        check_out(out, folder)
     fits = {str(folder): bs.load(folder) for folder in folders}
-    if out:
-        protect(out, *(file for folder in folders for file in folder.glob("fit*")))
     with bs.show_progress():
         table = bs.compare(
             fits, criterion=criterion, folds=folds, seed=seed, workers=workers, scheduler=scheduler
@@ -204,7 +215,7 @@ def simulate(
     """Write simulated responses and times, with the true scores."""
     from bayes_spfa._data import write_csv
 
-    if out.is_file():
+    if resolved(out).is_file():
         raise bs.InputError(
             f"{out} exists, and simulated data never replaces a file. Choose another with --out."
         )

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from bayes_spfa._api.loading import load
 from bayes_spfa._api.model import Fit, Model
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._basics.files import open_own, write_text
-from bayes_spfa._data import write_csv
-from bayes_spfa._execution.checkpoint import fingerprint
+from bayes_spfa._data.output import csv_bytes
+from bayes_spfa._execution.checkpoint import fingerprint, remove_checkpoints
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._execution.progress import advance
-from bayes_spfa._fit.store import CHECKPOINTS
+from bayes_spfa._families import Structure
+from bayes_spfa._fit import store
+from bayes_spfa._fit.folder import CHECKPOINTS, SUMMARY, holds_fit, remove_fit
 from bayes_spfa._version import __version__
 
+REPORT = "report.html"
+_USUAL_TABLES = ("scores", "residuals", "data_report", "data_report_details")
+_PENALIZED = ".penalized"
 _RESIDUAL_COLUMNS = ["first", "second", "residual", "lower", "upper", "flagged"]
 
 
@@ -39,14 +41,17 @@ class Job:
 
 
 def run(model: Model, job: Job, out: Path) -> Fit:
-    """Steps and draws are checkpointed as they finish, and the penalized fit is saved before any draws are made."""
+    """Steps, the penalized fit and the draws are checkpointed as they finish.
+
+    A fit that the folder holds already is left for `write_outputs` to replace. Otherwise it gets each as it is ready.
+    """
     if job.method == "nuts" and job.draws is not None and job.draws < 10:
         raise InputError(f"--draws must be at least 10 for NUTS, not {job.draws}.")
-    checkpoints = out / CHECKPOINTS
+    checkpoints, is_new = out / CHECKPOINTS, not holds_fit(out)
     shared: dict[str, Any] = {"seed": job.seed, "workers": job.workers, "scheduler": job.scheduler}
     shared["checkpoint"] = checkpoints
-    marker = checkpoints / f"{_key(model, job)}.penalized"
-    if (fit := _resumed(out, marker)) is None:
+    penalized = checkpoints / f"{_key(model, job)}{_PENALIZED}"
+    if (fit := _resumed(penalized)) is None:
         options = {"starts": job.starts, "max_iterations": job.max_iterations, **shared}
         if job.drop_flagged:
             draws = job.draws if job.method == "bootstrap" and job.draws else 100
@@ -54,8 +59,9 @@ def run(model: Model, job: Job, out: Path) -> Fit:
         else:
             fit = model.fit(**options)
         if job.method != "pml":
-            fit.save(out)
-            write_text(marker, fit._refit.key)
+            fit.save(penalized)
+            if is_new:
+                fit.save(out)
     counts = () if job.draws is None else (job.draws,)
     if job.method == "nuts":
         fit = fit.sample(*counts, chains=job.chains, **shared)
@@ -65,12 +71,15 @@ def run(model: Model, job: Job, out: Path) -> Fit:
         fit = fit.penalized
     elif fit.method != "bootstrap" or (job.draws or 100) != fit.n_draws:
         fit = fit.bootstrap(*counts, **shared)
-    fit.save(out)
-    _clear(checkpoints)
+    if is_new:
+        fit.save(out)
     return fit
 
 
-def write_outputs(fit: Fit, out: Path, *, report: bool, workers: int | None = None) -> None:
+def write_outputs(
+    fit: Fit, out: Path, *, report: bool, workers: int | None = None, inputs: Sequence[Path] = ()
+) -> None:
+    """The fit and all its outputs take the place of an earlier result together. Then its checkpoints go."""
     with Executor(workers) as executor:
         advance("Scores and residuals", 0, 1)
         scores, residuals, *_ = executor.together(
@@ -81,22 +90,34 @@ def write_outputs(fit: Fit, out: Path, *, report: bool, workers: int | None = No
             if fit.data.recipe.rapid_seconds
             else scores
         )
-        write_csv(scores, out / "scores.csv")
-        write_csv(residuals[_RESIDUAL_COLUMNS], out / "residuals.csv")
-        for name, table in _further_tables(fit).items():
-            write_csv(table(), out / f"{name}.csv")
-        write_csv(fit.data.report, out / "data_report.csv")
-        write_csv(fit.data.report_details, out / "data_report_details.csv")
-        write_text(out / "summary.json", json.dumps(_finite(summary(fit)), indent=1, allow_nan=False))
+        tables = scores, residuals[_RESIDUAL_COLUMNS], fit.data.report, fit.data.report_details
+        named = dict(zip(_USUAL_TABLES, tables, strict=True))
+        named |= {name: getattr(fit, name)() for name in _further_tables(fit._structure)}
+        outputs = {f"{name}.csv": csv_bytes(table) for name, table in named.items()}
+        outputs[SUMMARY] = json.dumps(_finite(summary(fit)), indent=1, allow_nan=False).encode()
         advance("Scores and residuals", 1, 1)
         if report:
-            fit.report(out / "report.html")
+            from bayes_spfa._report import Jobs, report_html  # and with it Matplotlib
+
+            outputs[REPORT] = report_html(fit, Jobs()).encode()
+    store.save(fit, out, outputs, inputs)
+    for penalized in (out / CHECKPOINTS).glob("[0-9a-f]" * 20 + _PENALIZED):
+        if not penalized.is_symlink():
+            remove_fit(penalized)
+    remove_checkpoints(out / CHECKPOINTS)
 
 
-def _further_tables(fit: Fit) -> dict[str, Callable[[], pd.DataFrame]]:
-    """Those that apply to this fit."""
-    structure = fit._structure
+def output_names(model: Model, *, report: bool) -> list[str]:
+    """Those that a fit of this model may get, so that whatever is in their way is found before the work."""
+    tables = [*_USUAL_TABLES, *_further_tables(model._structure)]
+    tables += ["dependence"] * bool(model.settings.get("dependent"))  # the fit may yet choose the items
+    return [*(f"{name}.csv" for name in dict.fromkeys(tables)), SUMMARY, *[REPORT] * report]
+
+
+def _further_tables(structure: Structure) -> list[str]:
+    """The methods of a fit that apply to it."""
     applies = {
+        "items": True,
         "groups": structure.groups,
         "contrasts": structure.groups,
         "dif": structure.groups,
@@ -107,7 +128,7 @@ def _further_tables(fit: Fit) -> dict[str, Callable[[], pd.DataFrame]]:
         "population": structure.anchors,
         "drift": structure.anchors,
     }
-    return {name: getattr(fit, name) for name, own in {"items": True, **applies}.items() if own}
+    return [name for name, part in applies.items() if part]
 
 
 def summary(fit: Fit) -> dict[str, Any]:
@@ -167,21 +188,9 @@ def _key(model: Model, job: Job) -> str:
     return fingerprint(__version__, meta, *plain, model.settings, steps, *anchors)
 
 
-def _resumed(out: Path, marker: Path) -> Fit | None:
+def _resumed(penalized: Path) -> Fit | None:
     """The fit that an interrupted run of this very job saved, if it is still there."""
     try:
-        with open_own(marker) as file:
-            key, fit = file.read().decode(), load(out)
-    except (OSError, ValueError):
+        return load(penalized)._warned()
+    except InputError:
         return None
-    return fit._warned() if fit._refit.key == key else None
-
-
-def _clear(checkpoints: Path) -> None:
-    """Remove our own files only."""
-    ours = "[0-9a-f]" * 20
-    for pattern in (f"{ours}-*.npz", f"{ours}.penalized", ".*.partial"):
-        for file in checkpoints.glob(pattern):
-            file.unlink()
-    if checkpoints.is_dir() and not any(checkpoints.iterdir()):
-        checkpoints.rmdir()

@@ -8,7 +8,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import bayes_spfa as bs
-from bayes_spfa._cli.arguments import Cut, Folder, Form, Limit, Order, Seed, Total, opened, protect
+from bayes_spfa._cli.arguments import (
+    Cut,
+    Folder,
+    Form,
+    Limit,
+    Order,
+    Seed,
+    Total,
+    check_out,
+    check_out_with_data,
+    opened,
+)
 from bayes_spfa._cli.options import SOURCE_FLAGS, given, with_flags
 
 if TYPE_CHECKING:
@@ -30,7 +41,7 @@ Ability = Annotated[str, typer.Option(help="With domains: ability, or ability_<d
 @app.command()
 def score_table(folder: Folder, items: Form = None, factor: Ability = "ability", out: AlsoOut = None) -> None:
     """Give the scale score of each total."""
-    _check(out, folder, items)
+    check_out(out, folder, items)
     _show(opened(folder).score_table(items, factor=factor), out)
 
 
@@ -69,7 +80,7 @@ def testing_time(
     out: AlsoOut = None,
 ) -> None:
     """Give the total time on a form, in seconds, and who would run out at a limit."""
-    _check(out, folder, items)
+    check_out(out, folder, items)
     options: dict[str, Any] = {"shares": share} if share else {}
     _show(opened(folder).testing_time(items, limit, seed=seed, **options), out)
 
@@ -82,7 +93,7 @@ def speededness(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write each person's test as CSV.")] = None,
 ) -> None:
     """Test whether the late items were rushed, and by whom."""
-    _check(out, folder, order, late)
+    check_out(out, folder, order, late)
     is_share = late.startswith(("0.", ".")) and late.replace(".", "", 1).isdecimal()
     fit, last = opened(folder), float(late) if is_share else late
     _show(fit.speededness(order, last), None)
@@ -115,21 +126,14 @@ def residuals(folder: Folder, out: Out, data: Persons = None, **flags: Any) -> N
 @app.command()
 def to_mirt(folder: Folder, out: Out) -> None:
     """Write the responses' parameters for the R package mirt."""
-    _check(out, folder)
+    check_out(out, folder)
     _write(opened(folder).to_mirt(), out)
-
-
-def _check(out: Path | None, folder: Path, *inputs: Any) -> None:
-    if out:
-        protect(out, *folder.glob("fit*"), *(Path(own) for own in inputs if own))
 
 
 def _with_persons(
     folder: Path, data: list[Path] | None, flags: dict[str, Any], out: Path, *inputs: Any
 ) -> tuple[bs.Fit, bs.Data]:
-    from bayes_spfa._data.files.stacking import files_of
-
-    _check(out, folder, *files_of(data or []), *flags["join"] or (), *inputs)
+    check_out_with_data(out, folder, data, flags, *inputs)
     fit, keys = opened(folder), given(flags, SOURCE_FLAGS)
     if keys and not data:
         raise bs.InputError(

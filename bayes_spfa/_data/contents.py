@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -41,6 +42,7 @@ class Contents:
     _trimmed: Cells | None = None  # the responses that went with a trimmed time
     #: (persons, 2): their rapid items and their timed ones, before any is set aside.
     _effort: Array | None = None
+    _files: tuple[Path, ...] = ()  # that it was read from; they are not saved with it
     #: The scores of the responses that lie in no fitted category, by `Recipe.scored_names`.
     _unfitted_points: Cells | None = None
 

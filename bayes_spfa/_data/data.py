@@ -16,6 +16,7 @@ from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._data.columns.references import find_times
 from bayes_spfa._data.contents import Contents, only, restrict
 from bayes_spfa._data.describe import by_variable, describe_rapid, describe_responses, describe_times
+from bayes_spfa._data.files.sources import source_files
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.report import by_cause, report_frame, warn
 from bayes_spfa._data.spec import DataSpec
@@ -388,6 +389,8 @@ def read_data(source: Any = None, **keys: Any) -> Data:
     >>> data.n_persons, data.time_items[:2]
     (300, ('Q01', 'Q02'))
     """
-    data = Data(**vars(reading.read_fitted(source, keys)))
+    data = Data(
+        **vars(reading.read_fitted(source, keys)) | {"_files": source_files(source, keys.get("join"))}
+    )
     warn(data.notes)
     return data

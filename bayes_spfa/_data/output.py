@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 from typing import Any
@@ -12,20 +13,31 @@ from bayes_spfa._basics.files import replacing
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _NEGATIVE = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_DIALECT: dict[str, Any] = {"index": False, "lineterminator": "\n", "encoding": "utf-8", "compression": None}
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a frame as UTF-8 CSV, whole or not at all. Its index is written if it has a name.
+    """Write a frame as UTF-8 CSV, whole or not at all."""
+    with replacing(path) as partial:
+        _spreadsheet_safe(frame).to_csv(partial, **_DIALECT)
+
+
+def csv_bytes(frame: pd.DataFrame) -> bytes:
+    buffer = io.BytesIO()
+    _spreadsheet_safe(frame).to_csv(buffer, **_DIALECT)
+    return buffer.getvalue()
+
+
+def _spreadsheet_safe(frame: pd.DataFrame) -> pd.DataFrame:
+    """The index becomes a column if it has a name.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
     named = [name for name in frame.index.names if name is not None]
     flat = frame.reset_index(level=named, allow_duplicates=True) if named else frame
-    safe = pd.DataFrame(
+    return pd.DataFrame(
         {k: _as_text(flat.iloc[:, k]).array for k in range(flat.shape[1])}, copy=False
     ).set_axis([_guard(name) for name in flat.columns], axis=1)
-    with replacing(path) as partial:
-        safe.to_csv(partial, index=False, lineterminator="\n", encoding="utf-8", compression=None)
 
 
 def _as_text(column: pd.Series) -> pd.Series:

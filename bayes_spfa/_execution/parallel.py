@@ -7,6 +7,7 @@ thread. So the number and kind of workers change nothing.
 from __future__ import annotations
 
 import os
+import queue
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -15,13 +16,16 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.errors import InputError, WorkerError, warn_user
 from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.progress import advance
 
 #: Work of fewer seconds than this is done before new processes would have started.
 _WORTH_SPAWNING = 5.0
 _CONNECT_SECONDS = 15
+#: A cluster without workers gets a warning after the first so many seconds, and is given up after the second.
+_QUIET_SECONDS, _PATIENT_SECONDS = 5.0, 60.0
+_RESUME = "The command line, or a call with a checkpoint, then does only the rest."
 
 _local = threading.local()
 
@@ -182,7 +186,13 @@ class Executor:
             # Memory maps are off because read-only arrays would make Numba compile the kernel again.
             options = {"return_as": "generator_unordered", "max_nbytes": None, "batch_size": 1}
             pool = Parallel(min(self.workers, len(waiting)), **options)
-            yield from pool(delayed(_in_worker)(function, shared, *entry) for entry in waiting)
+            try:
+                yield from pool(delayed(_in_worker)(function, shared, *entry) for entry in waiting)
+            except futures.BrokenExecutor as error:
+                raise WorkerError(
+                    "A worker process was killed, most often because memory ran out. Run again with fewer workers "
+                    f"than {pool.n_jobs} (--workers, or workers=). {_RESUME}"
+                ) from error
 
     def _in_threads(self, function: Any, shared: Any, waiting: list[Any]) -> Iterator[Any]:
         count = min(self.workers, len(waiting))
@@ -206,7 +216,7 @@ class Executor:
                 pool.shutdown(cancel_futures=True)
 
     def _on_cluster(self, function: Any, shared: Any, waiting: list[Any]) -> Iterator[Any]:
-        from distributed import as_completed
+        from distributed import KilledWorker
 
         if not waiting:
             return
@@ -219,10 +229,43 @@ class Executor:
             for entry in waiting
         ]
         try:
-            for future in as_completed(submitted, loop=self._client.loop):
+            for future in _as_completed(self._client, submitted):
                 yield future.result()
+        except KilledWorker as error:
+            raise WorkerError(
+                "Dask's workers died each time they tried one task, most often because memory ran out. See their "
+                f"logs, give each more memory or fewer threads, and run again. {_RESUME}"
+            ) from error
+        except (futures.CancelledError, ConnectionError) as error:
+            raise WorkerError(
+                f"The Dask scheduler was lost, or cancelled the work. Check that it is up, and run again. {_RESUME}"
+            ) from error
         finally:
-            self._client.cancel([future for future in submitted if not future.done()])
+            if self._client.status == "running":
+                self._client.cancel([future for future in submitted if not future.done()])
+
+
+def _as_completed(client: Any, submitted: list[Any]) -> Iterator[Any]:
+    """Dask itself waits for ever for a worker. Here only a cluster that has asked for some, as from a queue, may."""
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for future in submitted:
+        future.add_done_callback(finished.put)
+    left, unstaffed = len(submitted), 0.0
+    advice = "Start some with: dask worker {}. Or leave out the scheduler, to use this machine's cores."
+    while left:
+        try:
+            future = finished.get(timeout=_QUIET_SECONDS)
+        except queue.Empty:
+            unstaffed = 0.0 if client.nthreads() else unstaffed + _QUIET_SECONDS
+            if unstaffed == _QUIET_SECONDS:
+                message = f"The Dask cluster has no workers, so the work is waiting. {advice}"
+                warn_user(message.format(client.scheduler.address), UserWarning)
+            if unstaffed >= _PATIENT_SECONDS and not getattr(client.cluster, "plan", None):
+                message = f"The Dask cluster has had no workers for {unstaffed:.0f} s. {advice} {_RESUME}"
+                raise WorkerError(message.format(client.scheduler.address)) from None
+        else:
+            left, unstaffed = left - 1, 0.0
+            yield future
 
 
 class _Parcel:

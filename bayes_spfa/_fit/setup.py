@@ -19,6 +19,7 @@ class Setup:
     def __init__(self, data: Data, **keys: Any) -> None:
         if not isinstance(data, Data):
             raise InputError(f"Model takes the result of read_data, not a {type(data).__name__}.")
+        self._inputs = data._files  # which no output may replace
         self._spec = ModelSpec.checked(data, **keys)
         self._data = data = on_ranges(data, time_ranges(self._spec.anchors)) if self._spec.anchors else data
         self._sample = Sample.of(

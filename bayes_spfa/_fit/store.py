@@ -1,18 +1,14 @@
 """Saved fits: ``fit.json`` and the netCDF file that it names. ``docs/saved-fits.md`` describes the format.
 
-The arrays are written first under a new name, and ``fit.json`` is then replaced in one
-step. So whenever a save is cut off, the folder holds the old fit or the new one, whole.
+This module turns a fit into those two and back. ``folder`` puts them on the disk.
 """
 
 from __future__ import annotations
 
 import hashlib
-import json
 import os
-import re
-import secrets
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
-from io import BufferedReader
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._basics.files import is_litter, open_own, replacing, write_text
+from bayes_spfa._basics.files import open_own
 from bayes_spfa._basics.netcdf import read_groups
 from bayes_spfa._data import Data
 from bayes_spfa._families import Quadrature
@@ -30,6 +26,7 @@ from bayes_spfa._families.warp import Warp
 from bayes_spfa._fit import anchor_storage
 from bayes_spfa._fit.draws import Draws, labelled, unlabelled
 from bayes_spfa._fit.fitted import Fitted
+from bayes_spfa._fit.folder import ARRAYS, FORMAT, KIND, put_fit, read_index
 from bayes_spfa._fit.setup import Setup
 from bayes_spfa._fit.spec import with_categories
 from bayes_spfa._pml.em import Optimum
@@ -37,70 +34,31 @@ from bayes_spfa._pml.estimate import Estimate
 from bayes_spfa._pml.objective import NO_MULTIPLIERS
 from bayes_spfa._version import __version__
 
-FORMAT = 4
-CHECKPOINTS = "checkpoints"
-#: What the command line derives from a fit. A new fit in the folder outdates them.
-OUTPUTS = (
-    "summary.json",
-    "scores.csv",
-    "residuals.csv",
-    "data_report.csv",
-    "report.html",
-    "data_report_details.csv",
-    "groups.csv",
-    "contrasts.csv",
-    "regression.csv",
-    "dif.csv",
-    "dependence.csv",
-    "items.csv",
-    "domains.csv",
-    "subscores.csv",
-    "population.csv",
-    "drift.csv",
-)
-
-_KIND = "bayes_spfa fit"
-_INDEX = "fit.json"
 #: The fields of an `Optimum` that have another name in the file.
 _STORED_AS = {"multipliers": "tilt"}
 #: The prior of posteriors in format 1 whose smoothing parameters were chosen. No model has it now.
 _RETIRED_PRIOR = "release 0.1"
-_ARRAYS = re.compile(r"fit-[0-9a-f]{12}\.nc")
-_PARTIAL = re.compile(r"\..*\.partial")
 _SAMPLE_DIMS = ("chain", "draw")
 _DRAW_GROUPS = ("variables", "log_prior", "statistics")
 
 AnyFit = TypeVar("AnyFit", bound=Fitted)
 
 
-def check_target(folder: str | os.PathLike[str]) -> Path:
-    """Refuse a folder that holds anything but a fit, what an interrupted one left, or what a file manager did."""
-    path = Path(folder).expanduser()
-    try:
-        names = [e.name for e in path.iterdir() if not is_litter(e.name)] if path.exists() else []
-    except OSError as error:
-        raise InputError(f"Cannot use {folder} as a folder: {error.strerror}. Choose another.") from None
-    if _INDEX in names:
-        try:
-            read_index(path)
-        except InputError as error:
-            raise InputError(f"Not writing over {folder}. {error}") from None
-    elif foreign := [
-        n for n in names if not (n == CHECKPOINTS or _ARRAYS.fullmatch(n) or _PARTIAL.fullmatch(n))
-    ]:
-        raise InputError(f"{folder} holds {min(foreign)!r} and no saved fit. Choose a new or empty folder.")
-    return path
-
-
-def save(fit: Fitted, folder: str | os.PathLike[str]) -> None:
-    path, estimate, draws = check_target(folder), fit._estimate, fit._draws
+def save(
+    fit: Fitted,
+    folder: str | os.PathLike[str],
+    outputs: Mapping[str, bytes] | None = None,
+    inputs: Iterable[Path] = (),
+) -> None:
+    """With the ``outputs`` that were derived from it, by name, and any ``inputs`` that its model does not know of."""
+    estimate, draws = fit._estimate, fit._draws
     structure, paper = estimate.structure, fit.model.settings["prior"] == "paper"
     prior = "penalty" if structure.scale == "normal" else "paper" if paper else "field"
     data, data_arrays = fit.data._to_storage()
     optima = np.array([optimum.coefficients for optimum in estimate.optima])
     groups = {"data": data_arrays, "optima": labelled(structure, optima, ("optimum",))}
     index = {
-        "kind": _KIND,
+        "kind": KIND,
         "format": FORMAT,
         "written_by": __version__,
         "data": data,
@@ -143,15 +101,9 @@ def save(fit: Fitted, folder: str | os.PathLike[str]) -> None:
         groups |= {name: _plain_group(getattr(draws, name)) for name in _DRAW_GROUPS}
         if draws.repeats is not None:
             groups["resamples"] = xr.Dataset({"repeats": (("draw", "person"), draws.repeats)})
-    arrays = path / f"fit-{secrets.token_hex(6)}.nc"
-    with replacing(arrays) as partial:
-        xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf")
-    with arrays.open("rb") as file:
-        index |= {"arrays": arrays.name, "sha256": _checksum(file)}
-    write_text(path / _INDEX, json.dumps(index, indent=1))
-    for entry in path.iterdir():
-        if entry.name in OUTPUTS or (_ARRAYS.fullmatch(entry.name) and entry != arrays):
-            entry.unlink()
+    # In memory, because HDF5 crashes the process when a disk is full.
+    arrays = xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf")
+    put_fit(folder, index, arrays, outputs or {}, [*fit.model._inputs, *inputs])
 
 
 def load(folder: str | os.PathLike[str], model_class: type[Setup], fit_class: type[AnyFit]) -> AnyFit:
@@ -174,10 +126,10 @@ def load(folder: str | os.PathLike[str], model_class: type[Setup], fit_class: ty
 
 def read(path: Path, index: dict[str, Any]) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     """The index in today's format, and the arrays that it names."""
-    if not _ARRAYS.fullmatch(index["arrays"]) or not (path / index["arrays"]).is_file():
+    if not ARRAYS.fullmatch(index["arrays"]) or not (path / index["arrays"]).is_file():
         raise ValueError(f"its arrays, {index['arrays']}, are missing")
     with open_own(path / index["arrays"]) as file:
-        if _checksum(file) != index["sha256"]:
+        if hashlib.file_digest(file, "sha256").hexdigest() != index["sha256"]:
             raise ValueError(f"{index['arrays']} has changed since it was written")
         for migrate in (_from_format_1, _from_format_2)[index["format"] - 1 :]:
             index = migrate(index)
@@ -279,28 +231,6 @@ def _pacing(stored: dict[str, Any] | None, times: int) -> Pacing | None:
     return pacing._replace(avoided=pacing.avoided.reshape(-1, times))
 
 
-def read_index(path: Path) -> dict[str, Any]:
-    try:
-        with open_own(path / _INDEX) as file:
-            index = json.load(file)
-    except OSError:
-        raise InputError(
-            f"{path} is not a saved fit: it has no readable {_INDEX}. Name the folder that fit wrote."
-        ) from None
-    except ValueError as error:
-        raise InputError(
-            f"{path / _INDEX} is damaged ({error}). Restore it, or fit again into another folder."
-        ) from None
-    if not isinstance(index, dict) or index.get("kind") != _KIND or not isinstance(index.get("format"), int):
-        raise InputError(f"{path / _INDEX} does not describe a bayes_spfa fit. Choose another folder.")
-    if index["format"] > FORMAT:
-        raise InputError(
-            f"The fit in {path} has format {index['format']}, from bayes_spfa {index.get('written_by')}; this "
-            f"release reads formats up to {FORMAT}. Upgrade bayes_spfa."
-        )
-    return index
-
-
 def _plain_group(arrays: dict[str, Any]) -> xr.Dataset:
     return xr.Dataset(
         {
@@ -308,7 +238,3 @@ def _plain_group(arrays: dict[str, Any]) -> xr.Dataset:
             for name, values in arrays.items()
         }
     )
-
-
-def _checksum(file: BufferedReader) -> str:
-    return hashlib.file_digest(file, "sha256").hexdigest()

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import os
-
 import jinja2
 
-from bayes_spfa._basics.files import write_text
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._execution.progress import advance
@@ -20,11 +17,12 @@ from bayes_spfa._report.figures import pictures
 from bayes_spfa._report.programme import Jobs, decision, parts
 
 
-def write_report(fit: Fitted, path: str | os.PathLike[str], jobs: Jobs) -> None:
+def report_html(fit: Fitted, jobs: Jobs) -> str:
     advance("Report", 0, 1)
     with Executor():
-        write_text(path, _page(fit, jobs))
+        page = _page(fit, jobs)
     advance("Report", 1, 1)
+    return page
 
 
 def _page(fit: Fitted, jobs: Jobs) -> str:

@@ -166,6 +166,38 @@ def test_data_is_sent_once_and_a_killed_worker_loses_nothing(cluster, tmp_path):
     assert counts[1] == 2 * counts[0]  # as often for 30 tasks and a loss as for 2
 
 
+def test_a_killed_process_gives_advice_and_the_next_run_works():
+    with _parallel.Executor(2) as executor:
+        with pytest.raises(bs.WorkerError, match="fewer workers than 2"):
+            executor.map(lambda *_: os._exit(9), None, range(2), stage="", long=True)
+        assert executor.map(lambda _, task: task, None, range(2), stage="", long=True) == [0, 1]
+
+
+@pytest.mark.parametrize("cluster", [(0, 1)], indirect=True)
+def test_a_cluster_without_workers_says_so_and_is_given_up(cluster, monkeypatch):
+    monkeypatch.setattr(_parallel, "_QUIET_SECONDS", 0.05)
+    monkeypatch.setattr(_parallel, "_PATIENT_SECONDS", 0.2)
+    address = cluster.scheduler.address
+    for scheduler in (cluster, address):
+        with (
+            _parallel.Executor(scheduler=scheduler) as executor,
+            pytest.warns(UserWarning, match="has no workers"),
+            pytest.raises(bs.WorkerError, match=f"dask worker {address}"),
+        ):
+            executor.map(max, 0, range(2), stage="")
+
+
+@pytest.mark.parametrize("cluster", [(1, 1)], indirect=True)
+@pytest.mark.slow
+def test_a_task_that_kills_every_worker_gives_advice(cluster):
+    cluster.cluster.scheduler.allowed_failures = 0
+    with (
+        _parallel.Executor(scheduler=cluster) as executor,
+        pytest.raises(bs.WorkerError, match="more memory"),
+    ):
+        executor.map(lambda *_: os._exit(9), None, range(1), stage="")
+
+
 def test_finished_replicates_are_reused(pml, fits, tmp_path, monkeypatch):
     real, calls = _draws.replicate, []
 

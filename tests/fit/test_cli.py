@@ -40,7 +40,9 @@ def data(tmp_path):
 @pytest.mark.parametrize("method", ["pml", "bootstrap", "laplace", "nuts"])
 def test_fit_writes_its_files(run, data, tmp_path, method):
     out = tmp_path / "out"
-    output = run("fit", data, *SMALL, "--method", method, "--draws", 20, "--chains", 2, "--out", out)
+    status = 3 if method == "nuts" else 0  # so few draws do not mix
+    flags = "--method", method, "--draws", 20, "--chains", 2
+    output = run("fit", data, *SMALL, *flags, "--out", out, status=status)
     summary = json.loads((out / "summary.json").read_text())
     assert [summary[key] for key in ("n_persons", "n_responses", "n_times")] == [300, 4, 4]
     assert summary["converged"] == (method != "nuts") == ("NOT CONVERGED" not in output.out)
@@ -60,7 +62,17 @@ def test_fit_writes_its_files(run, data, tmp_path, method):
     assert ",".join(residuals) == "first,second,residual,lower,upper,flagged"
     assert residuals["first"][0] == "'=1+1:time"
     assert not (out / "checkpoints").exists()
-    run("score", out, data, "--out", tmp_path / "again.csv", "--plausible-values", 2, "--person-fit")
+    run(
+        "score",
+        out,
+        data,
+        "--out",
+        tmp_path / "again.csv",
+        "--plausible-values",
+        2,
+        "--person-fit",
+        status=status,
+    )
     again = pd.read_csv(tmp_path / "again.csv", dtype={"id": str})
     pd.testing.assert_frame_equal(again[list(scores)], scores, atol=1e-10)
     assert {"ability_2", "times_p_value"} < set(again)
@@ -177,7 +189,7 @@ def test_a_short_demo_recovers_the_inverted_u(run, tmp_path, monkeypatch):
     for name in ("FIRST_DRAWS", "MOST_DRAWS"):
         monkeypatch.setattr(f"bayes_spfa._bayes.sampling.{name}", 15)
     monkeypatch.setattr(demo, "Job", lambda *arguments, **more: Job(*arguments, chains=1, starts=1))
-    output = run("demo", "--out", tmp_path / "demo").out
+    output = run("demo", "--out", tmp_path / "demo", status=3).out  # so few draws do not mix
     assert re.search(r"truth +penalized +posterior.*\neta2 +0.49 ", output)
     assert "simulated data" in (tmp_path / "demo" / "report.html").read_text(encoding="utf-8")
     curve = bs.load(tmp_path / "demo").ability_given_slowness(demo._POINTS)["estimate"].to_numpy()

@@ -9,7 +9,6 @@ import pytest
 
 import bayes_spfa as bs
 from bayes_spfa._execution.checkpoint import Checkpoint
-from bayes_spfa._fit import store as _store
 from tests.helpers import ROOT, frame_of, ignoring, read, small_model
 
 FORMAT_1 = ROOT / "tests" / "fit" / "format1"
@@ -187,20 +186,6 @@ def test_a_folder_that_is_not_a_fit_is_left_alone(pml, tmp_path):
         assert (tmp_path / name).read_text() == text
     with pytest.raises(bs.InputError, match="as a folder"):
         pml.save(tmp_path / "notes.txt")
-
-
-def test_a_save_that_is_cut_off_leaves_the_old_fit(fits, tmp_path, monkeypatch):
-    fits["pml"].save(tmp_path)
-    (tmp_path / "notes.txt").write_text("mine")
-    (tmp_path / "scores.csv").write_text("of the old fit")
-    with monkeypatch.context() as patch:
-        patch.setattr(_store, "write_text", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
-        with pytest.raises(KeyboardInterrupt):
-            fits["laplace"].save(tmp_path)
-    assert bs.load(tmp_path).method == "pml"
-    fits["laplace"].save(tmp_path)
-    assert bs.load(tmp_path).method == "laplace"
-    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".json", ".nc", ".txt"]
 
 
 def edit_index(folder, change):

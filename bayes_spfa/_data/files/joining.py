@@ -47,7 +47,7 @@ class JoinKey:
 
 def open_joined(source: Any, others: Sequence[Any], request: Request, key: JoinKey, *, long: bool) -> Table:
     """The main table with the wanted columns of the ``others``."""
-    others = [_beside(source, other) for other in others]
+    others = [beside(source, other) for other in others]
     names = [f"Joined DataFrame {k + 1}" for k in range(len(others))]
     side = replace(request, options={}, usual=request.usual | request.options, measures=set)
     headers = [_header(other, side, key, name) for other, name in zip(others, names, strict=True)]
@@ -90,7 +90,7 @@ def open_joined(source: Any, others: Sequence[Any], request: Request, key: JoinK
     return table
 
 
-def _beside(source: Any, other: Any) -> Any:
+def beside(source: Any, other: Any) -> Any:
     """A file that is not found as named is looked for in the folder of the main one."""
     source = source[0] if isinstance(source, list | tuple) and source else source
     if all(isinstance(each, str | os.PathLike) for each in (source, other)):
