@@ -35,7 +35,9 @@ NA_SPELLINGS = frozenset(
     }
     | {".", "-", "--", "–", "—", "?"}
 )
-INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
+INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a\x00"
+#: A run of spaces of any kind, for Python's and for Arrow's regular expressions.
+SPACES = "[ \t\r\n\xa0\u2007\u2009\u202f\u3000]+"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d+,(\d{1,2}|0+)|0,\d+)")
 _LINE_BREAK = re.compile(r"[ \t]*[\r\n]\s*")

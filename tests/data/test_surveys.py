@@ -241,6 +241,27 @@ def test_an_id_in_several_columns(frame, long, read):
         read(split(frame).assign(school=[None] + ["a"] * 59), id=["school", "id"])
 
 
+@pytest.mark.parametrize("space", ["\xa0", "\u202f", "  ", "\t", "\n"])
+def test_another_kind_of_space_makes_no_other_person_item_or_group(long, read, same, save, space):
+    typed = long.assign(id="Jo " + long["id"], item="Task " + long["item"].astype(str))
+    typed["site"] = np.where(long["id"] < "p30", "New York", "San José")
+    pasted = typed.copy()
+    for row, name in enumerate(["id", "item", "site"], 61):
+        pasted.loc[row, name] = pasted.loc[row, name].replace(" ", space)
+    weights = pd.DataFrame({"id": typed["id"][:60].str.replace(" ", space), "w": range(1, 61)})
+    data = read(save(pasted.to_csv(index=False)), item="item", group="site", join=weights, weight="w")
+    same(data, read(typed, item="item"), 1e-14)
+    assert data.recipe.groups == ("New York", "San José")
+    np.testing.assert_array_equal(data.weights, range(1, 61))
+
+
+def test_zero_bytes_that_pad_an_id_make_no_other_person(long, read, same):
+    same(
+        read(long.assign(id=long["id"].where(long.index != 7, "p07\0\0")), item="item"),
+        read(long, item="item"),
+    )
+
+
 def test_joining_to_long_data_and_in_parts(frame, long, read):
     persons = pd.DataFrame({"id": frame["id"], "w": np.arange(1.0, 61), "year": np.resize([1, 2], 60)})
     data = read(long, item="item", join=persons[::-1], weight="w", where="year=1")

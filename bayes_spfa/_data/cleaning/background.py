@@ -180,7 +180,8 @@ def _per_person(
     differs = result[source.person[rows]] != values
     if differs.any():
         row = rows[differs][0]
-        problem = f"person {source.ids[source.person[row]]} has a second {what}. Give each person one."
+        first = source.table.locate(int(rows[source.person[rows] == source.person[row]][0]))
+        problem = f"person {source.ids[source.person[row]]} has a second {what} (also {first}). Give each person one."
         raise source.table.error(name, row, problem)
     if required and np.isnan(result).any():
         row = np.flatnonzero(source.person == np.isnan(result).argmax())[0]

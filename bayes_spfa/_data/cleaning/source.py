@@ -12,7 +12,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cleaning.parsing import as_names, factorize
 from bayes_spfa._data.columns.layout import Layout
 from bayes_spfa._data.files.table import Column, Table
-from bayes_spfa._data.labels import NA_SPELLINGS, caseless, how_many, tidy
+from bayes_spfa._data.labels import NA_SPELLINGS, SPACES, caseless, how_many, tidy
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
 
@@ -53,10 +53,20 @@ def row_names(table: Table, name: str, kept: Array) -> tuple[Array, pd.Index]:
     names = as_names(values)
     blank = np.asarray(names == "") if names.dtype.kind not in "if" else np.zeros(len(names), dtype=bool)
     merged = np.full(len(names), -1, dtype=np.int32)
-    merged[~blank], names = pd.factorize(as_names(names[~blank]) if blank.any() else names)
+    merged[~blank], names = _distinct_names(as_names(names[~blank]) if blank.any() else names)
     position = np.full(table.n_rows, -1, dtype=np.int32)
     position[column.rows] = merged[codes]
     return position, names
+
+
+def _distinct_names(names: pd.Index) -> tuple[Array, pd.Index]:
+    """Pasted text may have other spaces than typed text. Names that differ only so are one, with plain spaces."""
+    codes, spellings = pd.factorize(names)
+    if names.dtype.kind in "if" or not len(names):
+        return codes, spellings
+    merged, plain = pd.factorize(spellings.str.replace(SPACES, " ", regex=True))
+    first = spellings[np.unique(merged, return_index=True)[1]]
+    return merged[codes], first.where(np.bincount(merged) == 1, plain)
 
 
 def combined_names(table: Table, columns: Sequence[str], kept: Array) -> tuple[Array, pd.Index]:

@@ -128,7 +128,7 @@ def _header(source: Any, request: Request, key: JoinKey, frame_name: str) -> lis
 
 def _spelt(column: Column) -> pd.Series:
     codes, values = pd.factorize(column.values)
-    spelt = [tidy(value).removesuffix(".0") for value in values]
+    spelt = [" ".join(tidy(value).split()).removesuffix(".0") for value in values]
     text = pd.Series(np.array(spelt, dtype=object)[codes], column.rows, dtype=object)
     return text[text != ""]
 
