@@ -64,6 +64,8 @@ DATA_FLAGS: dict[str, tuple[type, str]] = {
     "trim": (float, "The share of each item's times to set aside at each end."),
     "reverse": (str, "Items that are scored the other way round, with commas."),
     "drop_times": (str, "Items whose times are left out, with commas."),
+    "bins": (dict, "Categories for shares: how many, cut points as in '[0.5, 0.8]', or a table by item."),
+    "drop_all_zero": (bool, "Leave out the persons whose every response is 0, as absentees."),
     "complete_cases": (bool, "Keep only persons with nothing missing."),
 }
 MODEL_FLAGS: dict[str, tuple[type, str]] = {

@@ -309,6 +309,8 @@ def read_data(source: Any = None, **keys: Any) -> Data:
         Which to keep of a person's several rows, or of several values in a cell.
     complete_cases : bool
         Keep only the persons who have every selected column that is not wholly empty.
+    drop_all_zero : bool
+        Leave out the persons whose every response is 0, as absentees. New persons are scored as they stand.
     missing : dict
         Codes for no value, as the file writes them, under "responses", "times", "covariates", "omitted" and
         "not_reached".
@@ -319,6 +321,9 @@ def read_data(source: Any = None, **keys: Any) -> Data:
         empty cell.
     key : dict, list or str
         The right answers, which score 1: by item, or in order as in "BADC"; in long data also their column.
+    bins : int, list of float or dict
+        For shares and other fine scales, for all items or by item: so many categories of like size, where an item has
+        more, or the cut points. A response scores the number of cuts that it reaches. New persons get the same cuts.
     category_scores : dict
         By item or testlet, a list of its categories' scores, or a score for each label. That also orders text.
     reverse : list of str
@@ -379,8 +384,9 @@ def read_data(source: Any = None, **keys: Any) -> Data:
     Notes
     -----
     The keys apply in this order: ``join``; ``skip_rows``, ``where`` and ``repeats``; ``missing``, ``recode`` or the
-    preset, ``key`` and ``reverse``; ``omitted`` and ``not_reached``; ``complete_cases``; ``time_limit`` and ``rapid``;
-    ``testlets``; ``trim``; and last ``drop_times``, so a dropped time still trims its response.
+    preset, and ``key``; ``drop_all_zero``; ``bins`` and ``reverse``; ``omitted`` and ``not_reached``;
+    ``complete_cases``; ``time_limit`` and ``rapid``; ``testlets``; ``trim``; and last ``drop_times``, so a dropped time
+    still trims its response.
 
     Examples
     --------

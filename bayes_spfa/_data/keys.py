@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data.labels import Label, caseless, listing, suggestion, tidy, to_label
+from bayes_spfa._data.limits import MAX_CATEGORIES
 
 TIME_UNITS = ("s", "ms", "min", "ln", "log10", "ln_ms", "ln_min", "log10_ms", "log10_min")
 PRESET_UNITS = {"pisa": "ms", "timss": "s"}
@@ -210,6 +211,26 @@ def _category_scores(name: str, value: Any) -> dict[str, dict[Label, float] | tu
     }
 
 
+def _bins_of_item(name: str, value: Any) -> int | tuple[float, ...]:
+    given = _labels(name, value.strip("[] ") if isinstance(value, str) else value)
+    if _is_scalar(value) and not set(str(value)) & set(",["):
+        if not (given and isinstance(given[0], int) and 2 <= given[0] <= MAX_CATEGORIES):
+            raise _wrong(
+                name, value, f"2 to {MAX_CATEGORIES} categories, or a list of cut points such as [0.5]"
+            )
+        return given[0]
+    cuts = tuple(_score(name, cut) for cut in given)
+    if not 0 < len(cuts) < MAX_CATEGORIES or list(cuts) != sorted(set(cuts)):
+        raise _wrong(name, value, f"1 to {MAX_CATEGORIES - 1} rising cut points, or a number of categories")
+    return cuts
+
+
+def _bins(name: str, value: Any) -> dict[str, int | tuple[float, ...]]:
+    if not hasattr(value, "items"):
+        return {EVERY_ITEM: _bins_of_item(name, value)}
+    return {_name(name, item): _bins_of_item(f"{name}.{item}", bins) for item, bins in value.items()}
+
+
 def _encoding(name: str, value: Any) -> str:
     try:
         "a".encode(value)
@@ -301,6 +322,8 @@ CHECKS: dict[str, Any] = {
     "domains": _domains,
     "where": _where,
     "complete_cases": _flag,
+    "drop_all_zero": _flag,
+    "bins": _bins,
     "missing": _missing,
     "recode": _recode,
     "key": _key,

@@ -12,7 +12,17 @@ import pandas as pd
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
-from bayes_spfa._data.cleaning import design, domains, omissions, relations, suspects, terms, variables
+from bayes_spfa._data.cleaning import (
+    absentees,
+    bins,
+    design,
+    domains,
+    omissions,
+    relations,
+    suspects,
+    terms,
+    variables,
+)
 from bayes_spfa._data.cleaning.background import Background, read_background, replicate_factor
 from bayes_spfa._data.cleaning.coding import learn_codes, with_key_column
 from bayes_spfa._data.cleaning.extract import extract
@@ -50,7 +60,7 @@ _NEW_KEYS = [
     *_OF_THE_FILE,
 ]
 _OF_THE_DESIGN = ("weight", "cluster", "replicate_weights", "replication", "fay_factor")
-_FITTING_ONLY = (*_OF_THE_DESIGN, "where", "complete_cases", "domains", *_OF_THE_FILE)
+_FITTING_ONLY = (*_OF_THE_DESIGN, "where", "complete_cases", "drop_all_zero", "domains", *_OF_THE_FILE)
 
 
 def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
@@ -67,16 +77,25 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
         opened.items = learn_codes(opened, spec, notes)
     spec = resolve(spec, opened.items)
     found = observe(opened, spec, reader, notes)
+    ids, background = opened.ids, read_background(opened, layout, reader, notes)
+    counted = np.ones(len(ids), dtype=bool) if background.weights is None else background.weights > 0
+    kept = np.ones(len(ids), dtype=bool)
+    if spec.drop_all_zero:
+        kept &= ~absentees.clear_all_zero(found, ids, notes)
+    absentees.note_pile(found, ids, counted, notes)
+    spec = bins.learn_cuts(found, spec, counted, notes)
+    bins.apply_cuts(found, spec, notes)
     omissions.learn_rules(found, opened, spec)
     omissions.apply_rules(found, opened, spec, notes)
-    ids, background = opened.ids, read_background(opened, layout, reader, notes)
     name, members = opened.table.name, domains.members(opened, spec, layout.roles.get("domains"), notes)
     notes[:0] = opened.table.notes
     del opened, reader  # a file's text is no longer needed
 
     if spec.complete_cases:
-        complete = _keep_complete(found, len(ids), name, notes)
-        ids, background = ids[complete], background.take(complete)
+        kept = _complete(found, kept, name, notes)
+    if not kept.all():
+        _keep_persons(found, kept)
+        ids, background, counted = ids[kept], background.take(kept), counted[kept]
     weights, clusters = background.weights, background.clusters
     if clusters is not None:
         clusters = pd.factorize(clusters)[0]
@@ -87,7 +106,6 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
             )
     suspects.note_items(found, spec, notes)
     relations.note_running_clock(found.first_times, notes)
-    counted = np.ones(len(ids), dtype=bool) if weights is None else weights > 0
     recipe, cells = variables.learn(found, replace(spec, drop_times=()), counted, notes)
     recipe = replace(recipe, domains=domains.learn(members, recipe, cells.responses, counted, notes))
     recipe = domains.with_constants(members, recipe)
@@ -153,6 +171,7 @@ def read_new(recipe: Recipe, source: Any, overrides: dict[str, Any]) -> Contents
     _note_absent(found, recipe, opened, notes, long=bool(spec.item))
     if not spec.item and not layout.required & {"responses", "times"}:
         _note_unknown_columns(opened.table.header, recipe, layout, notes)
+    bins.apply_cuts(found, recipe.spec, notes)
     found.wrong, found.one_form = recipe.wrong, recipe.one_form
     omissions.apply_rules(found, opened, recipe.spec, notes)
     ids, background = opened.ids, read_background(opened, layout, reader, notes)
@@ -208,25 +227,19 @@ def _open(
     return opened, NumberReader(table, request, dict.fromkeys(name for name in numeric if name)), notes
 
 
-def _keep_complete(found: Observations, n: int, source: str, notes: Notes) -> Array:
-    """Keep the persons who have every column that anyone has, and say who they are."""
+def _complete(found: Observations, kept: Array, source: str, notes: Notes) -> Array:
+    """Those of the kept persons who have every column that anyone has."""
     columns = [each for kind in (found.responses, found.times) for each in kind.values() if len(each)]
-    count = np.zeros(n, dtype=np.int32)
+    count = np.zeros(len(kept), dtype=np.int32)
     for column in columns:
         count[column.persons] += 1
-    complete = count == len(columns)
+    complete = kept & (count == len(columns))
     if not complete.any():
         raise InputError(
             f"No person in {source} has all {len(columns)} responses and times (the most is {count.max()}). "
             "Leave out complete_cases, as missing values are handled, or select one booklet with where."
         )
-    position = (np.cumsum(complete) - 1).astype(np.int32)
-    for kind in (found.responses, found.times):
-        for name, column in kind.items():
-            kept = column.select(complete[column.persons])
-            kind[name] = replace(kept, persons=position[kept.persons])
-    found.timed_out = {name: position[own[complete[own]]] for name, own in found.timed_out.items()}
-    lost = n - int(complete.sum())
+    lost = int(kept.sum() - complete.sum())
     notes.add(
         "complete_cases",
         "",
@@ -234,6 +247,15 @@ def _keep_complete(found: Observations, n: int, source: str, notes: Notes) -> Ar
         f"{how_many(lost, 'person is', 'persons are')} left out for a missing value.",
     )
     return complete
+
+
+def _keep_persons(found: Observations, kept: Array) -> None:
+    position = (np.cumsum(kept) - 1).astype(np.int32)
+    for kind in (found.responses, found.times):
+        for name, column in kind.items():
+            selected = column.select(kept[column.persons])
+            kind[name] = replace(selected, persons=position[selected.persons])
+    found.timed_out = {name: position[persons[kept[persons]]] for name, persons in found.timed_out.items()}
 
 
 def _needed_items(recipe: Recipe) -> list[Item]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._data.keys import CHECKS, PRESET_UNITS, Selector, check_keys
+from bayes_spfa._data.keys import CHECKS, EVERY_ITEM, PRESET_UNITS, Selector, check_keys
 from bayes_spfa._data.labels import Label
 
 FILE_OPTIONS = ("encoding", "separator", "decimal", "sheet", "object", "header")
@@ -66,6 +66,8 @@ class DataSpec:
     repeats: str | None = None
     rapid_cap: float | None = None
     domains: dict[str, tuple[str, ...]] | str | None = None
+    bins: dict[str, int | tuple[float, ...]] = field(default_factory=dict)  # in a recipe, always cut points
+    drop_all_zero: bool = False
 
     def __post_init__(self) -> None:
         for name, check in CHECKS.items():
@@ -108,6 +110,9 @@ class DataSpec:
             raise InputError("replicate_weights needs weight, the column of the full sample's weights.")
         if self.fay_factor is not None and self.replication != "fay":
             raise InputError('fay_factor belongs to replication = "fay". Leave it out.')
+
+    def bins_of(self, item: str) -> int | tuple[float, ...] | None:
+        return self.bins.get(item, self.bins.get(EVERY_ITEM))
 
     @property
     def timeout_flags(self) -> Selector | None:

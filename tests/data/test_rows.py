@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.errors import DataWarning, InputError
 
 
 def with_rows(frame, rows, at=None):
@@ -113,7 +113,8 @@ def test_a_first_person_with_words_is_not_a_header(frame, read):
     for name in frame.columns[1:6]:
         frame[name] = [f"word{rng.integers(10**6)}" if k % 2 == 0 else "paris" for k in range(60)]
     frame.iloc[1::4, 1] = frame.iloc[1::6, 2] = frame.iloc[3::8, 3] = frame.iloc[5::10, 4] = "rome"
-    assert read(frame, times=None, key=["paris"] * 5).n_persons == 60
+    with pytest.warns(DataWarning, match="30 of the 60 persons have 0 on every item"):
+        assert read(frame, times=None, key=["paris"] * 5).n_persons == 60
 
 
 def test_header_and_skip_rows(frame, read, same, save, tmp_path):

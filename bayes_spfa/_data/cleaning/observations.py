@@ -29,6 +29,10 @@ LOGARITHM_ADVICE = (
     'If the times are logarithms, set time_unit = "ln" or "log10" for those of seconds, '
     'and likewise "ln_ms" or "ln_min".'
 )
+BINS_ADVICE = (
+    "If these are shares or other scores on a fine scale, set bins = 5 for so many categories of like size, or list "
+    "cut points, as in bins = [0.5, 0.8]."
+)
 _FIRST_PERSONS = 1000
 _TRUE: tuple[Label, ...] = (1, "yes", "y", "t")
 _FALSE: tuple[Label, ...] = (0, "no", "n", "f")
@@ -105,7 +109,7 @@ def observe(
 ) -> Observations:
     """Read every item. ``fitted`` maps the source's items to a recipe's, which say what is needed."""
     result = Observations(per_second=_PER_SECOND[spec.time_scale[1]])
-    if fitted is None:
+    if fitted is None and not spec.bins:
         _refuse_swapped(source)
     cells, used = 0, {}
     for item in source.items:
@@ -176,7 +180,8 @@ def _read_response(
         column = merged([column, Column(rows, pd.Series("", range(len(rows)), dtype=object))])
         column = column.in_order(source.person)
     codes, values = distinct(column, source.table, name)
-    if learn and len(values) > 1000:
+    limited = learn and not spec.bins_of(known.name)
+    if limited and len(values) > 1000:
         raise _too_many_categories(source, item, len(values))
     written = [to_label(value) for value in values]
     coded = coder.code(written, np.bincount(codes, minlength=len(written)), notes, learn=learn)
@@ -202,7 +207,7 @@ def _read_response(
         codes
     ]
     observed = Observed(source.person[column.rows], new, tuple(labels.values())).select(new >= 0)
-    if learn and len(labels) > limits.MAX_CATEGORIES:
+    if limited and len(labels) > limits.MAX_CATEGORIES:
         raise _too_many_categories(source, item, len(labels))
     result.responses[known.name] = observed
     rules = [coder.rule(old) if new is None else None for old, new in zip(written, coded, strict=True)]
@@ -216,9 +221,8 @@ def _read_response(
 def _too_many_categories(source: Source, item: Item, count: int) -> InputError:
     return InputError(
         f"{source.table.name}, column {item.response_column!r}: item {item.name!r} has {count:,} different "
-        f"responses; the limit is {limits.MAX_CATEGORIES} categories. If these are times, responses and "
-        "times may be swapped; if they are totals, leave the column out; otherwise merge categories "
-        "with recode."
+        f"responses; the limit is {limits.MAX_CATEGORIES} categories. {BINS_ADVICE} If they are times, "
+        "responses and times may be swapped; if they are totals, leave the column out."
     )
 
 

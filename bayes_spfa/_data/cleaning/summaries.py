@@ -71,7 +71,8 @@ def find(
         return {}
     numbers = [_numbers(column, kept, name in responses) for name, column in columns.items()]
     unlike = _unlike(numbers, len(kept))
-    persons = kept & ~unlike
+    is_fine_scale = _is_fine_scale(numbers, unlike)
+    persons = kept.copy() if is_fine_scale else kept & ~unlike
     found: dict[int, str] = {}
     edge = min(_EDGE, len(rows) - _FEWEST_PERSONS)
     for run, side in ((rows[-edge:], 1), (rows[:edge][::-1], -1)):  # each from the inside out
@@ -79,9 +80,11 @@ def find(
             inward = persons & (side * (np.arange(len(kept)) - row) < 0)
             if row not in found and (statistic := _statistic(numbers, row, inward, _name(label, row))):
                 found[row], persons[row] = statistic, False
-    _add_subtotals(numbers, unlike, persons, found)
+    _add_subtotals(numbers, unlike, persons & ~unlike, found)
     _add_by_name(label, rows[[0, -1]].tolist(), unlike, found)
     _add_neighbours(numbers, label, persons, found)
+    if is_fine_scale:
+        return found
     return {row: UNLIKE for row in np.flatnonzero(unlike).tolist() if _is_unique(numbers, row)} | found
 
 
@@ -128,6 +131,17 @@ def _unlike(numbers: list[_Numbers], n_rows: int) -> Array:
         cells = [(own.values[k], own.odd[k]) for own in numbers if (k := own.place(row)) is not None]
         unlike[row] = not all(_CODE.fullmatch(f"{value:g}") for value, is_odd in cells if is_odd)
     return unlike if unlike.sum() < _MOST_INNER else np.zeros(n_rows, dtype=bool)
+
+
+def _is_fine_scale(numbers: list[_Numbers], unlike: Array) -> bool:
+    """Whether ordinary rows have rare values too, as with shares. A row of several is then a person like others."""
+    scattered = sum(
+        not _CODE.fullmatch(f"{value:g}")
+        for column in numbers
+        for value in column.values[column.odd & ~unlike[column.rows]][:_MOST_INNER]
+    )
+    gathered = sum(int((column.odd & unlike[column.rows]).sum()) for column in numbers)
+    return scattered >= max(_FEWEST_PERSONS, gathered / 4)
 
 
 def _is_unique(numbers: list[_Numbers], row: int) -> bool:

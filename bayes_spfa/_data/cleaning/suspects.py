@@ -10,7 +10,7 @@ from collections import Counter
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._data.cleaning.observations import LOGARITHM_ADVICE, Observations
+from bayes_spfa._data.cleaning.observations import BINS_ADVICE, LOGARITHM_ADVICE, Observations
 from bayes_spfa._data.labels import Label, how_many, listing
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
@@ -109,7 +109,7 @@ def _note_categories(
     if len(counts) > 12:
         message = (
             f"It has {len(counts)} different responses, and each is fitted as a category. Check that the "
-            "column holds neither times nor totals."
+            f"column holds neither times nor totals. {BINS_ADVICE}"
         )
         notes.add("many_categories", name, len(counts), message, warning=True)
         return

@@ -138,6 +138,7 @@ def resolve(spec: DataSpec, items: Sequence[Item]) -> DataSpec:
         drop_times=find_times(spec.drop_times, items, spec),
         time_limit=_per_time(spec.time_limit, timed + testlets, "time_limit"),
         rapid=_per_time(spec.rapid, timed, "rapid"),
+        bins=_by_item(spec.bins, answered, "bins"),
         category_scores=_by_item(spec.category_scores, answered + testlets, "category_scores"),
     )
 
