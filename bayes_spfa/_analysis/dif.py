@@ -216,13 +216,17 @@ def _in_group(sums: _Sums, group: int, released: Array) -> _Deltas:
     nuisances = len(information) - 2 * count
     columns = nuisances + np.arange(2 * count).reshape(count, 2)
     adjusted = np.eye(len(information))[:, columns]  # what is left of each δ's slope after the nuisances'
-    for variables in (np.flatnonzero(~released), *np.flatnonzero(released)[:, None]):
-        free = np.r_[np.arange(nuisances), columns[released & ~np.isin(np.arange(count), variables)].ravel()]
-        shares = (
-            np.linalg.pinv(information[np.ix_(free, free)], 1e-10, hermitian=True)
-            @ information[np.ix_(free, columns[variables].ravel())]
+    free = np.r_[np.arange(nuisances), columns[released].ravel()]
+    inverse = np.linalg.pinv(information[np.ix_(free, free)], 1e-10, hermitian=True)
+    shares = inverse @ information[np.ix_(free, columns[~released].ravel())]
+    adjusted[np.ix_(free, ~released)] -= shares.reshape(len(free), -1, 2)
+    # A released δ is adjusted for all the other free columns. The partitioned inverse gives that without a new one.
+    for variable, pair in zip(
+        np.flatnonzero(released), np.arange(nuisances, len(free)).reshape(-1, 2), strict=True
+    ):
+        adjusted[free, variable] = inverse[:, pair] @ np.linalg.pinv(
+            inverse[np.ix_(pair, pair)], hermitian=True
         )
-        adjusted[np.ix_(free, variables)] -= shares.reshape(len(free), -1, 2)
     adjusted = np.ascontiguousarray(adjusted.transpose(1, 2, 0))
     rows = sparse.csr_array(adjusted.reshape(2 * count, -1))
     precision, spread = (

@@ -89,8 +89,8 @@ def _score_table(fit: Fitted, jobs: Jobs) -> Part:
     low, high = (table.iloc[table["share"].cumsum().searchsorted(share)] for share in (0.05, 0.95))
     whose = " of the population that set the scale" * bool(fit._structure.anchors)
     verdict = (
-        f"Nine in ten persons{whose} would get a total from {low['total']:g} to {high['total']:g}, which is an ability from "
-        f"{low['ability']:.2f} to {high['ability']:.2f}."
+        f"Nine in ten persons{whose} would get a total from {low['total']:g} to {high['total']:g}, which is an "
+        f"ability from {low['ability']:.2f} to {high['ability']:.2f}."
     )
     details = [
         f"The standard error of the score is {low['ability_sd']:.2f} and {high['ability_sd']:.2f} at those totals."
