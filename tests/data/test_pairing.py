@@ -159,3 +159,10 @@ def test_pisa_domains_are_not_mixed(oecd):
 def test_a_column_that_matches_only_in_another_case_is_reported(frame, read):
     with pytest.warns(DataWarning, match="'Y_sum' is not read"):
         assert read(frame.assign(Y_sum=3)).response_items == NUMBERS
+
+
+@pytest.mark.parametrize("untimed", ["y_01", "y_1b", "y_10"])
+def test_an_item_with_a_like_name_takes_no_time_of_another(frame, read, untimed):
+    frame.insert(1, untimed, frame["y_2"][::-1].to_numpy())
+    times = {item.response_column: item.time_column for item in read(frame).recipe.items}
+    assert times == {untimed: None} | {f"y_{k}": f"RT_{k}" for k in range(1, 6)}

@@ -212,7 +212,8 @@ def _pair_families(responses: _Family, times: _Family) -> list[Item]:
         prefix = _up_to_last_mark(_common([prefix, times.prefix]))
     waiting = dict(times.stems)
     exact = {stem: column for column, stem in waiting.items()}
-    loose = {_loosely(stem): column for column, stem in waiting.items()}
+    spoken_for = set(responses.stems.values())
+    loose = {_loosely(stem): column for column, stem in waiting.items() if stem not in spoken_for}
     items = []
     for column, stem in responses.stems.items():
         partner = exact.get(stem) or loose.get(_loosely(stem), "")
