@@ -181,7 +181,7 @@ def _testlets(spec: DataSpec, items: Sequence[Item]) -> dict[str, tuple[str, ...
     owner: dict[Label, str] = {}
     testlets = {}
     for name, listed in spec.testlets.items():
-        members = tuple(each for given in listed for each in find_items(given, items, f"Testlet {name!r}"))
+        members = tuple(select_items(f"Testlet {name!r}", listed, items))
         if len(members) < 2:
             raise InputError(f"Testlet {name!r} has only {list(members)}. List two or more items.")
         for member in members:
