@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -395,8 +395,7 @@ def read_data(source: Any = None, **keys: Any) -> Data:
     >>> data.n_persons, data.time_items[:2]
     (300, ('Q01', 'Q02'))
     """
-    data = Data(
-        **vars(reading.read_fitted(source, keys)) | {"_files": source_files(source, keys.get("join"))}
-    )
+    contents = reading.read_fitted(source, keys)
+    data = Data(**vars(replace(contents, _files=source_files(source, keys.get("join")))))
     warn(data.notes)
     return data
