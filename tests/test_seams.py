@@ -42,7 +42,8 @@ CASES = np.random.default_rng(0).permuted(np.arange(14)[:, None].repeat(len(FEAT
 
 def exam(features, seed):
     """A simulated file, the keys that read it, and the points and seconds that it stands for."""
-    rng, simulated = np.random.default_rng(seed), bs.simulate(PERSONS, 10, relation="normal", seed=seed)
+    rng = np.random.default_rng(seed)
+    simulated = bs.simulate(PERSONS, 10, relation="normal", domains=1 + ("domains" in features), seed=seed)
     points, seconds = (
         simulated.filter(like=kind).set_axis(NAMES, axis=1).astype(float) for kind in ("y_Q", "t_Q")
     )
@@ -73,7 +74,7 @@ def exam(features, seed):
         written["Q03"] = written["Q03"].mask(skipped := rng.random(PERSONS) < 0.1, 9)
         points["Q03"] = points["Q03"].mask(skipped, 0)
         points = points.fillna(0)
-        written = written.fillna(9)
+        written = written.astype(object).where(written.notna(), 9)
         keys |= {"missing": {"omitted": [9]}, "omitted": "wrong"}
     if "weights" in features:
         weights, keys["weight"] = pd.Series(rng.uniform(0.5, 2, PERSONS) * (np.arange(PERSONS) > 4)), "w"

@@ -40,7 +40,7 @@ def quality(
     """``decided`` has the decisions on those ``persons``, of whom each has one and a weight."""
     above, weights = decided["above"].to_numpy(bool), persons.weights
     share_above = float(np.average(above, weights=weights))
-    model = for_decisions(ensemble.structure, with_times=decision.form.times.any())
+    model = for_decisions(ensemble.structure, with_times=decision.form.has_times)
     cohort = Scoring.in_cohort(model, model.carried_over(ensemble.structure, ensemble.point))
     if decision.total is None:
         rng = np.random.default_rng(seed)

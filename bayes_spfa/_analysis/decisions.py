@@ -39,7 +39,7 @@ class Decision:
 def base_scorings(ensemble: Ensemble, form: Form, most: int) -> list[Scoring]:
     """Of at most so many draws."""
     structure = ensemble.structure
-    model = for_decisions(structure, with_times=form.times.any())
+    model = for_decisions(structure, with_times=form.has_times)
     draws = (model.carried_over(structure, draw) for draw in ensemble.thinned(most).draws)
     return [Scoring.in_base_population(model, draw) for draw in draws]
 

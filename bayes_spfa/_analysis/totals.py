@@ -34,6 +34,10 @@ class Form:
         """A mask of `Recipe.scored_names`."""
         return np.r_[self.responses, self.constants]
 
+    @property
+    def has_times(self) -> bool:
+        return bool(self.times.any())
+
     def axis(self, model: Structure) -> int:
         return next(factor.axis for factor in model.factors if factor.name == self.factor)
 

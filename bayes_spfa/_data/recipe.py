@@ -111,7 +111,10 @@ class Recipe:
     @property
     def scored_names(self) -> tuple[str, ...]:
         """The responses that can count in a total: the fitted ones, and then the constant ones."""
-        return tuple(response.name for response in (*self.responses, *self.constants))
+        return (
+            *(response.name for response in self.responses),
+            *(constant.name for constant in self.constants),
+        )
 
     @property
     def time_of_responses(self) -> Array:

@@ -245,7 +245,7 @@ class DecisionResults(PersonResults):
         return Decision(form, float(cut), None)
 
     def _deciding_cells(self, decision: Decision, data: Data, persons: Sample) -> Sample:
-        return persons if decision.form.times.any() else with_every_response(persons, data)
+        return persons if decision.form.has_times else with_every_response(persons, data)
 
     def _decided(self, decision: Decision, data: Data, persons: Sample) -> pd.DataFrame:
         """The fitted persons' latest table is kept, as the pass list, its quality and its plot all need it."""
@@ -305,7 +305,7 @@ class DecisionResults(PersonResults):
                 f"Scoring by pattern and by total part ways by group. Were as many passed by their {rival}: {shares}. "
                 "So at the same total the groups get different items right; see dif()."
             )
-        uses_relation = decision.form.times.any() and structure.anchors
+        uses_relation = decision.form.has_times and structure.anchors
         if uses_relation and not knows_base_relation(for_decisions(structure, with_times=True)):
             notes.append(
                 "The anchors do not say how ability goes with the times, so that is taken from this cohort, and the "

@@ -127,7 +127,7 @@ class PopulationResults(Results):
         table = self._with_source(pd.DataFrame(columns), found.freedom)
         for name, unknown in zip(names, (lacking := ~self._known_measures).T, strict=True):
             table.loc[unknown, [name + end for end in ("", "_se", "_lower", "_upper")]] = np.nan
-        return with_note(table, lacking.any(axis=1), NO_DATA)
+        return with_note(table, lacking.sum(axis=1) > 0, NO_DATA)
 
     def contrasts(self, level: float = LEVEL) -> pd.DataFrame:
         """The difference in means between each pair of groups, in SDs of the whole population.

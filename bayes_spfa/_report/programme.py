@@ -164,6 +164,7 @@ def _testing_time(fit: Fitted, jobs: Jobs) -> Part:
             worst.name
         )
     details += [note.message for note in fit.data.notes if note.kind == "piled_totals"]
+    details.append(table.attrs.get("note", ""))
     shown = table.assign(**table.filter(regex="^(mean|sd|time_)") / unit).astype({"level": str})
     plot = partial(plots.testing_time, fit, jobs.items, jobs.limit)
     return Part(

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 import bayes_spfa as bs
 from benchmarks.programme import factors, read, taken
@@ -13,8 +14,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayes_spfa.DataWarning")
 
 def cohort(truth, persons, seed, shape):
     """Simulated factors of persons who are picked by their ability."""
-    at = factors(truth, 12 * persons, np.random.default_rng(seed))
-    kept = {"weak": at[0] < -0.4, "able": at[0] > 0.3, "two kinds": abs(at[0] - 0.2) > 0.9}[shape]
+    rng = np.random.default_rng(seed)
+    at = factors(truth, 20 * persons, rng)
+    mixture = 0.3 * norm.pdf(at[0], -1.4, 0.5) + 0.7 * norm.pdf(at[0], 0.9, 0.5)
+    in_mixture = rng.random(20 * persons) < mixture / norm.pdf(at[0]) / 3
+    kept = {"weak": at[0] < -0.4, "able": at[0] > 0.3, "two kinds": in_mixture}[shape]
     return at[:, kept][:, :persons]
 
 

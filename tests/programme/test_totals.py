@@ -25,7 +25,7 @@ def test_new_persons_get_the_points_of_answers_that_the_fit_never_saw():
     fit = baseline(frame)
     new = frame[:5].assign(y_Q01=[1, 0, 1, 1, 9], y_Q02=[0, 0, 1, 0, 0], y_Q04=[2, 0, 2, 2, 2])
     new[["y_Q05", "y_Q06"]] = 1
-    table = fit.classify(new=new, total=5, items="Q01,Q02,Q04..Q06")
+    table = fit.classify(new=new, total=4, items="Q01,Q02,Q04..Q06")
     np.testing.assert_array_equal(table["total"], [5, 2, 6, 5, np.nan])  # a 9 is no item's score
     assert table["above"].tolist() == [True, False, True, True, pd.NA]
     assert table["probability"].iloc[1] < table["probability"].iloc[0] <= table["probability"].iloc[2]

@@ -64,7 +64,7 @@ def find_items(
 ) -> list[str]:
     """Those of one entry."""
     names = [item.name for item in items]
-    members = {name: (name,) for name in names}
+    members: dict[str, tuple[str, ...]] = {name: (name,) for name in names}
     members |= {name: parts for name, parts in (testlets or {}).items() if parts[0] in members}
     candidates = [*items, *(Item(name, None, None) for name in list(members)[len(names) :])]
 
