@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from bayes_spfa._analysis import association
 from bayes_spfa._analysis.correlations import cell_scores
@@ -55,28 +55,72 @@ def response_parameters(structure: Structure, coefficients: Array) -> Array:
 
 
 class Parametric(NamedTuple):
-    """A nominal item, or with two categories a 4PL."""
+    """A nominal or a graded item, or with two categories a 4PL."""
 
-    lines: Array  # (categories, 2): the intercept and the slope of each one's log-odds against the first
-    asymptotes: tuple[float, float]
-    rmsd: float  # of its chances from the fit's
+    #: (categories, 2): the intercept and the slope of each one's log-odds against the first, whose own are 0. For a
+    #: graded item they are the log-odds of reaching it.
+    lines: Array
+    asymptotes: tuple[float, float] = (0.0, 1.0)
+    graded: bool = False
+    rmsd: float = 0.0  # of its chances from those of the fit that it stands for
+
+    @property
+    def model(self) -> str:
+        """The narrowest that holds it, by mirt's name."""
+        if len(self.lines) == 2:
+            return "4PL" if self.asymptotes[1] < 1 else "3PL" if self.asymptotes[0] else "2PL"
+        steps = np.diff(self.lines[:, 1])
+        return "graded" if self.graded else "gpcm" if np.allclose(steps, steps[0], 1e-6) else "nominal"
+
+    def chances(self, abilities: Array) -> Array:
+        """(categories, abilities)."""
+        logits, (lower, upper) = self.lines[:, :1] + self.lines[:, 1:] * abilities, self.asymptotes
+        if self.graded:
+            return -np.diff(expit(logits[1:]), axis=0, prepend=1, append=0)
+        chances = softmax(logits, axis=0) * (upper - lower)
+        chances[:2] += [[1 - upper], [lower]]
+        return chances
+
+    def reversed(self) -> Parametric:
+        """The same item with its categories in the opposite order."""
+        lines = -np.roll(self.lines[::-1], 1, axis=0) if self.graded else self.lines[::-1] - self.lines[-1]
+        return self._replace(lines=lines, asymptotes=(1 - self.asymptotes[1], 1 - self.asymptotes[0]))
 
 
 def nearest_parametric(structure: Structure, coefficients: Array) -> list[Parametric]:
-    """For each response, on the reported scale."""
-    rule, found = association.curve_rule(structure, coefficients, RESPONSES, _POPULATION.normal), {}
-    usual = response_parameters(structure, coefficients)
+    """For each response, on the reported scale, with its categories in the order of their scores."""
+    rule, curves = association.curve_rule(structure, coefficients, RESPONSES, _POPULATION.normal), {}
+    usual, families = response_parameters(structure, coefficients), response_families(structure)
     for family, values in structure.items_of(coefficients, RESPONSES):
-        chances, is_usual = family.probabilities(values, rule), family.usual_parameters(values) is not None
-        for k, own, lines in zip(structure.positions(family), chances, _nearest_lines(chances), strict=True):
-            slope, difficulty, lower, upper = usual[k] if is_usual else (0, 0, 0, 1)
-            if upper - lower < 1 and slope:
-                lines[1] = -slope * difficulty, slope
-            fitted = softmax(lines @ _LINE.T, axis=0) * (upper - lower)
-            fitted[:2] += [[1 - upper], [lower]]
-            rmsd = np.sqrt(((fitted - own) ** 2).mean(axis=0) @ _POPULATION.masses)
-            found[k] = Parametric(lines, (float(lower), float(upper)), float(rmsd))
-    return [found[k] for k in sorted(found)]
+        positions, is_usual = structure.positions(family), family.usual_parameters(values) is not None
+        scores = np.array([structure.category_scores[k] for k in positions])
+        orders = np.argsort(scores, axis=1, kind="stable")
+        chances = np.take_along_axis(family.probabilities(values, rule), orders[:, :, None], axis=1)
+        for row, (k, lines) in enumerate(zip(positions, _nearest_lines(chances), strict=True)):
+            curve, (slope, difficulty, lower, upper) = Parametric(lines), usual[k]
+            if families[k] == "graded" and len(set(scores[row])) == len(lines) > 2:
+                curve = _nearest_graded(chances[row])
+            elif is_usual and upper - lower < 1 and slope:
+                curve = Parametric(np.array([[0, 0], [-slope * difficulty, slope]]), (lower, upper))
+                curve = (
+                    curve.reversed() if orders[row, 0] and families[k] == "4pl" else curve
+                )  # it goes by the codes
+            gaps = curve.chances(_POPULATION.normal) - chances[row]
+            curves[k] = curve._replace(rmsd=float(np.sqrt((gaps**2).mean(axis=0) @ _POPULATION.masses)))
+    return [curves[k] for k in sorted(curves)]
+
+
+def response_families(structure: Structure) -> list[str]:
+    """Each response's. An anchor keeps that of its calibration."""
+    anchored = {name: anchor.calibration.family for name, anchor in structure.anchored(RESPONSES).items()}
+    return [anchored.get(name, structure.family["responses"]) for name in structure.response_names]
+
+
+def _nearest_graded(chances: Array) -> Parametric:
+    below = chances.cumsum(axis=0)[:-1]
+    intercepts, slopes = _nearest_lines(np.stack([below, 1 - below], axis=1))[:, 1].T
+    lines = np.column_stack([intercepts, np.full(len(slopes), slopes.mean())])
+    return Parametric(np.vstack([np.zeros(2), lines]), graded=True)
 
 
 def _nearest_lines(chances: Array) -> Array:

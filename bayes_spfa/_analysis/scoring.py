@@ -55,7 +55,7 @@ class Scoring:
         """Without anchors that is the cohort."""
         population = coefficients.copy()
         for family in model.populations.values():
-            model.of_family(family, population)[:] = 0  # the mean and the log SD
+            model.of_family(family, population)[:, -2:] = 0  # the mean and the log SD
         if isinstance(model.link, AnchoredLink):
             model.of_family(model.link, population)[:, -2:] = 0
         if model.anchors and knows_base_relation(model):

@@ -24,7 +24,6 @@ from bayes_spfa._families import TIMES, Structure
 from bayes_spfa._families.anchors import Anchors
 from bayes_spfa._fit import Fitted, store
 from bayes_spfa._fit.anchor_tables import anchors_of_table
-from bayes_spfa._fit.anchoring import renamed
 from bayes_spfa._fit.draws import from_idata, laplace
 from bayes_spfa._fit.folder import INDEX
 from bayes_spfa._fit.idata import prior_only
@@ -61,8 +60,11 @@ class Model(Setup):
         "responses" and "copula". It may also give the normal scale's further ones, as `Fit.smoothing` does; one that
         is left out is "auto". With ``scale="normal"``, "cv" multiplies each part's automatic values by 1000 to 0.1.
     family : {"auto", "spline", "baseline", "updated"} or dict
-        A dictionary mixes "times" (spline, lognormal, quintic), "responses" (spline, 2pl, 4pl) and "latent"
-        (copula, normal, mixture). "auto" is "spline", or the families of the anchors.
+        A dictionary mixes "times" (spline, lognormal, quintic), "responses" (spline, rasch, 2pl, 3pl, 4pl, gpcm,
+        graded) and "latent" (copula, normal, mixture). "auto" is "spline", or the families of the anchors. With more
+        than two categories, "rasch" is the partial credit model, "3pl" is "gpcm", and "2pl" and "4pl" are nominal.
+    guessing : float, optional
+        Fixes the lower asymptote of all "3pl" items, as 0.25 for four options. By default each item's is estimated.
     penalty : {"software", "printed"}
         The roughness of a time: that of the authors' software, or the formula in their paper.
     prior : {"default", "paper"}
@@ -84,11 +86,13 @@ class Model(Setup):
         Whether the times have a second factor: on which items a person spends them. "auto" adds it if the data show
         it, to a model with splines on the normal scale. The paper's models get it only if it is True.
     anchors : Fit, path or DataFrame, optional
-        An earlier fit, its folder, or a table of 2PL and log-normal parameters. Items of the same name keep their
+        An earlier fit, its folder, or a table of item parameters. Items of the same name keep their
         curves, and so fix the scale; the other items and the population's means and SDs are estimated on it. See
         `Fit.population` and `Fit.drift`. The basis, the scale and pacing are those of the anchors.
     anchors_except : list of str, optional
         Items, or sides of them, that are calibrated anew although ``anchors`` has them.
+    anchors_ignore : list of str, optional
+        Columns of a table of anchors to pass over, by name or pattern. Any other numbers must be understood.
 
     Examples
     --------
@@ -108,6 +112,7 @@ class Model(Setup):
         monotone: str | Iterable[str] | None = "auto",
         smoothing: str | float | Mapping[str, str | float] = "auto",
         family: str | Mapping[str, str] = "auto",
+        guessing: float | None = None,
         penalty: str = "software",
         prior: str = "default",
         scale: str = "auto",
@@ -117,6 +122,7 @@ class Model(Setup):
         pacing: str | bool = "auto",
         anchors: Any = None,
         anchors_except: str | Iterable[str] | None = None,
+        anchors_ignore: str | Iterable[str] | None = None,
         **unknown: Any,
     ) -> None:
         keys: dict[str, Any] = {
@@ -128,13 +134,14 @@ class Model(Setup):
         keys |= {
             "copula_basis": copula_basis,
             "family": family,
+            "guessing": guessing,
             "penalty": penalty,
             "prior": prior,
             "scale": scale,
         }
         keys |= {"dependent": dependent, "free": free, "monotone_except": monotone_except, "pacing": pacing}
-        if anchors is not None and isinstance(data, Data):
-            keys["anchors"] = _anchors(anchors, data)
+        if isinstance(data, Data):
+            keys["anchors"] = _anchors(anchors, data, anchors_ignore)
         keys["anchors_except"] = anchors_except
         super().__init__(data, **keys, **unknown)
         self._penalized: Fit | None = None
@@ -330,6 +337,8 @@ class Model(Setup):
         - ``group_coefficients`` and ``slopes`` belong to the groups and the covariates.
         - With anchors, which have no variable, ``ability_population`` and ``slowness_population`` are the mean and the
           log SD. Those of pacing are in ``pacing_link``.
+        - ``rasch_coefficients`` holds all Rasch items: their intercepts, and the log of their slope; or, after those,
+          the two values of ``ability_population`` if the anchors are Rasch items too.
         - ``no_folds`` is a Potential that is always 0, for programs that read it.
         """
         from bayes_spfa._bayes.graph import build_model
@@ -425,15 +434,20 @@ class Fit(Methods):
         return Model(self.data, **self.model.settings | changes).fit(seed=self._seed)
 
 
-def _anchors(given: Any, data: Data) -> Anchors:
-    if isinstance(given, Anchors):  # from `Model.settings`
+def _anchors(given: Any, data: Data, ignored_columns: str | Iterable[str] | None) -> Anchors | None:
+    path = Path(given).expanduser() if isinstance(given, str | os.PathLike) else None
+    if isinstance(given, pd.DataFrame) or (path and not path.is_dir()):
+        return anchors_of_table(given, data, ignored_columns)
+    if ignored_columns:
+        raise InputError(
+            "anchors_ignore names columns of a table of anchors, and there is none. Leave it out."
+        )
+    if given is None or isinstance(given, Anchors):  # from `Model.settings`
         return given
     if isinstance(given, Fitted):
         return given._warned()._as_anchors(data, "the earlier fit")
-    if isinstance(given, str | os.PathLike) and (path := Path(given).expanduser()).is_dir():
+    if path:
         return store.load(path, Setup, Fitted)._warned()._as_anchors(data, f"the fit {path.resolve().name!r}")
-    if isinstance(given, str | os.PathLike | pd.DataFrame):
-        return renamed(anchors_of_table(given), data)
     raise InputError(
         f"anchors must be a fit, the folder of a saved fit, or a table of parameters, not a {type(given).__name__}."
     )

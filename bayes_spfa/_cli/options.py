@@ -76,7 +76,8 @@ MODEL_FLAGS: dict[str, tuple[type, str]] = {
     "monotone": (str, "auto (default), all, none, or items with commas; Q01:time names one side."),
     "monotone_except": (str, "Items, or sides of them, whose curves may fall, with commas."),
     "smoothing": (dict, "auto (default), cv, bayes, or as in 'times=1e-4, responses=0.1, copula=1e-3'."),
-    "family": (dict, "auto (default), spline, baseline, updated, or as in 'responses=2pl'."),
+    "family": (dict, "auto (default), spline, baseline, updated, or as in 'responses=rasch'."),
+    "guessing": (float, "A fixed lower asymptote for the family responses=3pl, such as 0.25."),
     "penalty": (str, "software (default) or printed."),
     "prior": (str, "default or paper."),
     "dependent": (str, "Items whose time depends on their response, with commas; all; or flagged."),
@@ -84,6 +85,7 @@ MODEL_FLAGS: dict[str, tuple[type, str]] = {
     "pacing": (str, "auto (default), true or false: a second factor of the times."),
     "anchors": (str, "A saved fit, or a table of parameters. Items of the same name keep their curves."),
     "anchors_except": (str, "Items, or sides of them, to calibrate anew, with commas."),
+    "anchors_ignore": (str, "Columns of a table of anchors that are no parameters, with commas."),
 }
 
 

@@ -124,10 +124,20 @@ def residuals(folder: Folder, out: Out, data: Persons = None, **flags: Any) -> N
 
 
 @app.command()
-def to_mirt(folder: Folder, out: Out) -> None:
+def to_mirt(
+    folder: Folder,
+    out: Out,
+    responses: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the scored responses that they describe.")
+    ] = None,
+) -> None:
     """Write the responses' parameters for the R package mirt."""
-    check_out(out, folder)
-    _write(opened(folder).to_mirt(), out)
+    check_out(out, folder, responses)
+    check_out(responses, folder)
+    fit = opened(folder)
+    _write(fit.to_mirt(), out)
+    if responses:
+        _write(fit.mirt_responses().reset_index(), responses)
 
 
 def _with_persons(

@@ -3,7 +3,15 @@
 Importing a module registers its families.
 """
 
-from bayes_spfa._families import latent, normal_copula, normal_items, parametric_items, spline_items  # noqa: F401
+from bayes_spfa._families import (  # noqa: F401
+    latent,
+    normal_copula,
+    normal_items,
+    parametric_items,
+    rasch,
+    scored_items,
+    spline_items,
+)
 from bayes_spfa._families.base import Family, Items
 from bayes_spfa._families.batches import Quadrature
 from bayes_spfa._families.factors import (

@@ -10,6 +10,7 @@ population. Pacing does have its nodes there, as every time's curve is stated at
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,6 +40,7 @@ class Calibration(NamedTuple):
     monotone_by_default: bool = False
     partial_credit: bool = False
     truncated: bool = False
+    guessing: float = 0.0
     #: Of that fit's population, on the fixed scale.
     mean: float = 0.0
     sd: float = 1.0
@@ -92,12 +94,18 @@ class Anchors:
 
 
 @dataclass(frozen=True, eq=False)
-class Anchored(Items):
-    """A batch of anchors. It has no coefficients, and takes those of its kind's `Population` in their place."""
+class Borrowing(Items):
+    """A batch that has no coefficients, and takes those of the `Population` that holds its rows in their place."""
 
     base: Items
-    fixed: Array  # the base's coefficients
-    calibration: Calibration
+
+    @abstractmethod
+    def base_coefficients(self, coefficients: Array) -> Array:
+        """(variables, the base's size)."""
+
+    def base_rule(self, coefficients: Array, rule: Rule) -> Rule:
+        """Where the base's curves are read."""
+        return rule
 
     @property
     def axes(self) -> dict[str, list[Any]]:
@@ -120,20 +128,16 @@ class Anchored(Items):
         return self.base.outcomes
 
     def table(self, coefficients: Array, grid: Rule) -> Array:
-        return self.base.table(self.fixed, self._own(coefficients, grid))
+        return self.base.table(*self._for_base(coefficients, grid))
 
     def probabilities(self, coefficients: Array, rule: Rule) -> Array:
-        return self.base.probabilities(self.fixed, self._own(coefficients, rule))
+        return self.base.probabilities(*self._for_base(coefficients, rule))
 
     def all_probabilities(self, coefficients: Array, rule: Rule) -> Array:
-        return self.base.all_probabilities(self.fixed, self._own(coefficients, rule))
+        return self.base.all_probabilities(*self._for_base(coefficients, rule))
 
     def means(self, coefficients: Array, rule: Rule, scores: Array) -> Array:
-        return self.base.means(self.fixed, self._own(coefficients, rule), scores)
-
-    def usual_parameters(self, coefficients: Array) -> Array | None:
-        usual, (mean, sd) = self.base.usual_parameters(self.fixed), self._line(coefficients)
-        return None if usual is None else on_other_scale(usual, self.kind, -mean / sd, 1 / sd)
+        return self.base.means(*self._for_base(coefficients, rule), scores)
 
     def symbolic(self, backend: Backend, coefficients: Any, grid: Rule) -> Any:
         raise NotImplementedError("Its table is a part of its population's.")
@@ -147,15 +151,33 @@ class Anchored(Items):
     def mirrored(self, coefficients: Array, axis: int) -> None:
         return None
 
-    def _line(self, coefficients: Array) -> tuple[float, float]:
-        """The population's mean and SD on the scale of the base's own nodes."""
-        (mean, log_sd), own = coefficients[0], self.calibration
-        return (mean - own.mean) / own.sd, np.exp(log_sd) / own.sd
+    def _for_base(self, coefficients: Array, rule: Rule) -> tuple[Array, Rule]:
+        return self.base_coefficients(coefficients), self.base_rule(coefficients, rule)
 
-    def _own(self, coefficients: Array, rule: Rule) -> Rule:
+
+@dataclass(frozen=True, eq=False)
+class Anchored(Borrowing):
+    """A batch of anchors."""
+
+    fixed: Array  # the base's coefficients
+    calibration: Calibration
+
+    def base_coefficients(self, coefficients: Array) -> Array:
+        return self.fixed
+
+    def base_rule(self, coefficients: Array, rule: Rule) -> Rule:
         mean, sd = self._line(coefficients)
         with np.errstate(invalid="ignore"):  # far out the masses underflow, and no table reads them
             return rule_at(mean + sd * rule.normal)
+
+    def usual_parameters(self, coefficients: Array) -> Array | None:
+        usual, (mean, sd) = self.base.usual_parameters(self.fixed), self._line(coefficients)
+        return None if usual is None else on_other_scale(usual, self.kind, -mean / sd, 1 / sd)
+
+    def _line(self, coefficients: Array) -> tuple[float, float]:
+        """The population's mean and SD on the scale of the base's own nodes."""
+        (mean, log_sd), own = coefficients[0, -2:], self.calibration
+        return (mean - own.mean) / own.sd, np.exp(log_sd) / own.sd
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,12 +185,17 @@ class Population(Further):
     """The mean and the log SD of a factor on the fixed scale. Its table holds the rows of that factor's anchors."""
 
     kind: int
-    batches: tuple[Anchored, ...]
+    anchored: tuple[Anchored, ...]
 
     @classmethod
     def of(cls, kind: int, batches: tuple[Anchored, ...]) -> Population:
         label = f"{FACTORS[kind]}_population"
         return cls(label, label, (label.replace("_", " "),), kind, batches)
+
+    @property
+    def batches(self) -> tuple[Borrowing, ...]:
+        """In the order of their rows."""
+        return self.anchored
 
     @property
     def axes(self) -> dict[str, list[Any]]:
@@ -214,7 +241,7 @@ class Population(Further):
     def mirrored(self, coefficients: Array, axis: int) -> Array | None:
         return None if axis == self.kind else coefficients
 
-    def _with_counts(self, counts: Array) -> Iterator[tuple[Anchored, Array]]:
+    def _with_counts(self, counts: Array) -> Iterator[tuple[Borrowing, Array]]:
         ends = np.cumsum([batch.rows * len(batch.names) for batch in self.batches])
         return zip(self.batches, np.split(counts, ends[:-1]), strict=True)
 

@@ -52,6 +52,7 @@ class Request:
     truncated: bool = False  # whether times outside their range were trimmed away
     #: If monotone splines are to rise without bounds, each variable's categories' places among its distinct scores.
     rising: tuple[tuple[int, ...], ...] | None = None
+    guessing: float = 0.0  # a fixed lower asymptote
 
 
 class Evaluation(NamedTuple):
@@ -94,6 +95,8 @@ class Family(Space):
     WARPED: ClassVar[bool] = False
     #: Whether it takes `Request.rising`.
     CAN_RISE: ClassVar[bool] = False
+    #: Whether it orders its categories itself, and so always needs `Request.partial_credit`.
+    BY_SCORE: ClassVar[bool] = False
     #: Whether `information` is that of one person, as its counts do not tell how many there are.
     PER_PERSON: ClassVar[bool] = False
 

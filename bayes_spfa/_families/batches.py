@@ -20,6 +20,7 @@ from bayes_spfa._families.by_score import OrderedByScore
 from bayes_spfa._families.factors import KIND_NAMES, KINDS, RESPONSES, TIMES
 from bayes_spfa._families.pacing import Pacing
 from bayes_spfa._families.population import Groups, Slopes
+from bayes_spfa._families.rasch import Rasch, RaschScale
 from bayes_spfa._families.registry import FAMILIES
 from bayes_spfa._families.versions import Versions
 from bayes_spfa._families.warp import Warp
@@ -84,6 +85,7 @@ class Batches:
     pacing: Pacing | None = None
     domains: tuple[tuple[str, tuple[str, ...]], ...] = ()  # each with its responses, if there are several
     anchors: Anchors | None = None
+    guessing: float = 0.0  # the fixed lower asymptote of 3PL items, or 0 if each has its own
 
     def names(self, kind: int) -> tuple[str, ...]:
         return self.time_names if kind == TIMES else self.response_names
@@ -106,20 +108,29 @@ class Batches:
     @cached_property
     def items(self) -> tuple[Items, ...]:
         """All batches of like variables, in the order of their tables' rows. A kind's anchors come last."""
-        anchored = (batch for population in self.populations.values() for batch in population.batches)
-        return tuple(sorted((*self._fitted_items, *anchored), key=lambda family: family.kind))
+        held = (family.batches if isinstance(family, Population) else [family] for family in self.of_rows)
+        return tuple(batch for batches in held for batch in batches)
 
     @cached_property
     def populations(self) -> dict[int, Population]:
         """By kind, for those that have anchors."""
-        batches = {kind: tuple(self._anchored_batches(kind)) for kind in self.kinds}
-        return {kind: Population.of(kind, own) for kind, own in batches.items() if own}
+        return {own.kind: own for own in self.of_rows if isinstance(own, Population) and own.anchored}
 
     @cached_property
     def of_rows(self) -> tuple[Items | Population, ...]:
         """The families whose tables hold the variables' rows, in their order."""
-        found: list[Items | Population] = [*self._fitted_items, *self.populations.values()]
-        return tuple(sorted(found, key=lambda family: family.kind))
+        families: list[Items | Population] = []
+        for kind in self.kinds:
+            fitted = [batch for batch in self._fitted_items if batch.kind == kind]
+            anchored = tuple(self._anchored_batches(kind))
+            population = Population.of(kind, anchored) if anchored else None
+            if fitted and self.family_class(PARTS[kind]) is Rasch:
+                families.append(scale := RaschScale.holding(fitted, self.domains, population))
+                population = None if scale.anchors else population
+            else:
+                families += fitted
+            families += [population] if population else []
+        return tuple(families)
 
     @cached_property
     def _fitted_items(self) -> tuple[Items, ...]:
@@ -138,7 +149,7 @@ class Batches:
             apart = (
                 monotone and self.by_score and not (self.monotone_by_default and self._can_rise(RESPONSES))
             )
-            ranks = _unusual_ranks(scores) if self.partial_credit or apart else ()
+            ranks = _unusual_ranks(scores) if self._needs_ranks(RESPONSES) or apart else ()
             traits = _Traits(RESPONSES, len(scores), monotone, ranks, 0, name in self.free)
             batches.setdefault(traits, []).append(name)
         return tuple(
@@ -188,14 +199,16 @@ class Batches:
             self._request(PARTS[kind], label, names, rows, monotone),
             self.family_class(PARTS[kind]).build,
         )
-        if self.partial_credit:
+        if self._needs_ranks(kind):
             request = replace(request, partial_credit=ranks or tuple(range(rows)))
         if monotone and self._can_rise(kind):
             scores = dict(zip(self.response_names, self.category_scores, strict=True))
             request = replace(
                 request, rising=tuple(_ranks(scores[name]) for name in names if kind == RESPONSES)
             )
-        in_stages = ranks and monotone and request.rising is None
+        in_stages = (
+            ranks and monotone and request.rising is None and not self.family_class(PARTS[kind]).BY_SCORE
+        )
         base = OrderedByScore.of(build, request, ranks) if in_stages else cast(Items, build(request))
         groups = len(self.groups.labels) if free and self.groups else 0
         return Versions.of(base, categories, groups) if categories or groups else base
@@ -219,10 +232,13 @@ class Batches:
                 dependent=tuple((name, each.categories) for name, each in own.items() if each.categories),
                 anchors=None,
             )
-            for base in earlier.items:
+            for base in earlier._fitted_items:
                 fixed = np.array([own[name].coefficients for name in base.names])
                 batch = f"anchored_{number}_{base.label}", base.part, base.names, base.rows, base.monotone
                 yield Anchored(*batch, base, fixed, calibration)
+
+    def _needs_ranks(self, kind: int) -> bool:
+        return self.partial_credit or self.family_class(PARTS[kind]).BY_SCORE
 
     def _can_rise(self, kind: int) -> bool:
         return self.family_class(PARTS[kind]).CAN_RISE and not self.bounded
@@ -232,7 +248,17 @@ class Batches:
         rule = (PAPER_NODES, 1) if self.quadrature.paper else (self.quadrature.time_points, spans)
         size = self.copula_basis_size if key == "latent" and self.copula_basis_size else self.basis_size
         return Request(
-            label, key, names, rows, monotone, size, rule, self.printed_penalty, (), self.truncated
+            label,
+            key,
+            names,
+            rows,
+            monotone,
+            size,
+            rule,
+            self.printed_penalty,
+            (),
+            self.truncated,
+            guessing=self.guessing,
         )
 
     def family_class(self, key: str) -> type[Family]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data import Data, Recipe, ResponseVariable, TimeVariable
+from bayes_spfa._data.anchor_categories import shared_codings
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.limits import MIN_VARIABLES
 from bayes_spfa._families import FACTORS, RESPONSES, TIMES, Structure
@@ -16,25 +18,37 @@ from bayes_spfa._families.batches import PARTS, variable_label
 from bayes_spfa._families.warp import Warp
 
 
-def renamed(anchors: Anchors, data: Data, earlier: Recipe | None = None) -> Anchors:
-    """An item's name depends on how its file was read, and other programs name it by its column. So an anchor whose
-    name the data lack takes that of the item with its column."""
-    theirs = (
-        {item.name: (item.response_column, item.time_column) for item in earlier.items} if earlier else {}
-    )
-    ours, taken = {item.name for item in data.recipe.items}, {own.name for own in anchors.variables}
+def names_in(data: Data, columns: Mapping[str, Iterable[str | None]]) -> dict[str, str]:
+    """The data's name for each of the anchors' items, which come with their columns in the earlier file, if any.
+
+    An item's name depends on how its file was read, and other programs name it by its column. So an anchor whose name
+    the data lack takes that of the item with its column.
+    """
+    ours = {item.name for item in data.recipe.items}
     by_column = {
         column: item.name
         for item in data.recipe.items
         for column in (item.response_column, item.time_column)
-        if column and item.name not in taken and not data.recipe.spec.item
+        if column and item.name not in columns and not data.recipe.spec.item
     }
-    found = {}
-    for own in anchors.variables:
-        columns = () if own.name in ours else (own.name, *theirs.get(own.name, ()))
-        name = next((by_column[each] for each in columns if each in by_column), own.name)
-        found[own.kind, name] = replace(own, variable=replace(own.variable, name=name))
-    return replace(anchors, variables=tuple(found.values()))
+    return {
+        name: name
+        if name in ours
+        else next((by_column[key] for key in (name, *theirs) if key in by_column), name)
+        for name, theirs in columns.items()
+    }
+
+
+def renamed(anchors: Anchors, data: Data, earlier: Recipe) -> Anchors:
+    columns = {item.name: (item.response_column, item.time_column) for item in earlier.items}
+    names = names_in(data, {anchor.name: columns.get(anchor.name, ()) for anchor in anchors.variables})
+    by_name = {
+        (anchor.kind, names[anchor.name]): replace(
+            anchor, variable=replace(anchor.variable, name=names[anchor.name])
+        )
+        for anchor in anchors.variables
+    }
+    return replace(anchors, variables=tuple(by_name.values()))
 
 
 def matched(anchors: Anchors, data: Data, released: frozenset[str] = frozenset()) -> Anchors:
@@ -69,23 +83,26 @@ def matched(anchors: Anchors, data: Data, released: frozenset[str] = frozenset()
 
 
 def checked(anchors: Anchors, data: Data) -> Anchors:
-    """They must be coded as the data are. A table's times have no range, and take that of the data."""
+    """They must be coded as the data are, which need not use every category. A table's times have no range, and take
+    that of the data."""
     responses, times = (
         {own.name: own for own in data.recipe.responses},
         {own.name: own for own in data.recipe.times},
     )
+    codings = shared_codings(response_codings(anchors).values(), data.recipe)
+    responses |= codings
     found = []
     for anchor in anchors.variables:
         variable, release = anchor.variable, f'anchors_except=["{variable_label(anchor.name, anchor.kind)}"]'
         if isinstance(variable, ResponseVariable):
             own = responses[anchor.name]
-            if not variable.categories and len(own.scores) == 2 and own.scores[0] < own.scores[1]:
-                anchor = replace(anchor, variable=own)
-            elif variable != own:
+            is_nominal = bool(variable.categories) or anchor.calibration.family in ("2pl", "4pl")
+            if anchor.name not in codings or not (is_nominal or len(set(own.scores)) == len(own.scores)):
                 raise InputError(
                     f"The anchor {anchor.name!r} has {_coding(variable)} in {anchors.source}, but {_coding(own)} in "
                     f"the data. Code it alike, with recode or reverse, or release it with {release}."
                 )
+            anchor = replace(anchor, variable=own)
         elif (
             anchor.categories and len(getattr(responses.get(anchor.name), "scores", ())) != anchor.categories
         ):
@@ -101,7 +118,7 @@ def checked(anchors: Anchors, data: Data) -> Anchors:
 
 def _coding(variable: ResponseVariable) -> str:
     if not variable.categories:
-        return "a wrong and a right answer"
+        return f"the scores {listing(range(len(variable.scores)))}"
     members = f" (patterns of {variable.member_categories})" * bool(variable.member_categories)
     return (
         f"the categories {listing(variable.categories)}{members} with the scores {listing(variable.scores)}"
@@ -117,6 +134,16 @@ def _on_range(anchor: Anchor, time: TimeVariable) -> Anchor:
 
 def time_ranges(anchors: Anchors) -> dict[str, TimeVariable]:
     return {own.name: own.variable for own in anchors.variables if isinstance(own.variable, TimeVariable)}
+
+
+def response_codings(anchors: Anchors) -> dict[str, ResponseVariable]:
+    return {own.name: own.variable for own in anchors.variables if isinstance(own.variable, ResponseVariable)}
+
+
+def inherited_guessing(anchors: Anchors | None) -> float | None:
+    """The fixed guessing level that goes with the `inherited` family."""
+    levels = [anchor.calibration.guessing for anchor in anchors.of(RESPONSES).values()] if anchors else []
+    return levels[-1] or None if levels else None
 
 
 def inherited(anchors: Anchors | None) -> dict[str, str]:

@@ -14,6 +14,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._families.batches import variable_label
+from bayes_spfa._families.rasch import Tied
 from bayes_spfa._fit.monotonicity import fall_table
 from bayes_spfa._fit.results import Results
 
@@ -27,9 +28,12 @@ class ItemResults(Results):
     def items(self, level: float = LEVEL) -> pd.DataFrame:
         """Each item's parameters, with the factors standard normal.
 
-        For the 2PL, the 4PL and the log-normal these are the usual parameters. For other curves they are summaries:
-        the 2PL that is nearest to the expected share of the top score, that share at abilities −3 and +3, and the
-        straight line that is nearest to the mean log time.
+        For the logistic families and the log-normal these are the usual parameters. A partial credit or graded item
+        has its slope and the mean of its steps, which `to_mirt` gives singly. Rasch items share one discrimination,
+        which is the SD of ability in logits; times a difficulty, it gives that in logits.
+
+        For splines and nominal items they are summaries: the 2PL that is nearest to the expected share of the top
+        score, that share at abilities −3 and +3, and the straight line that is nearest to the mean log time.
 
         Parameters
         ----------
@@ -48,7 +52,7 @@ class ItemResults(Results):
             degrees of freedom. ``response_rmsd`` and ``time_rmsd`` measure misfit over tenths of the factor, in
             shares of the top score and in natural logs. What an item lacks is NaN. ``falls`` is True if, in the data,
             the response or the time clearly falls somewhere along the scale that the other items hold. With domains,
-            a response's ability is that of its ``domain``.
+            a response's ability is that of its ``domain``. ``response_family`` names each item's family.
 
         Examples
         --------
@@ -82,6 +86,13 @@ class ItemResults(Results):
             )
         table = pd.concat(parts, axis=1, sort=False)
         table["falls"] = table.index.isin([label.rpartition(":")[0] for label in self._falls["variable"]])
+        for batch in (batch for batch in structure.items if isinstance(batch, Tied)):
+            table.loc[list(batch.names), "response_edf"] = (
+                batch.slope_place
+            )  # the Rasch scale counts them too
+        table["response_family"] = table.index.map(
+            dict(zip(structure.response_names, items.response_families(structure), strict=True))
+        )
         if structure.domains:
             owners = {item: domain for domain, own in structure.domains for item in own}
             table.insert(0, "domain", table.index.map(owners))

@@ -16,17 +16,16 @@ from bayes_spfa._analysis.correlations import variable_labels
 from bayes_spfa._analysis.curves import FARTHEST
 from bayes_spfa._analysis.drift import Drift, drift
 from bayes_spfa._analysis.ensemble import LEVEL, central_interval
-from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import FACTORS, KINDS, RESPONSES, TIMES
-from bayes_spfa._families.anchors import Anchor, Anchors, Calibration
+from bayes_spfa._families.anchors import Anchor, Anchored, Anchors, Borrowing, Calibration
 from bayes_spfa._families.batches import PARTS, variable_label
-from bayes_spfa._fit import anchoring, draws
-from bayes_spfa._fit.anchor_tables import mirt_row
+from bayes_spfa._fit import anchoring, draws, mirt
 from bayes_spfa._fit.populations import PopulationResults, with_note
 from bayes_spfa._pml.projection import projected
 
@@ -107,20 +106,24 @@ class ScaleResults(PopulationResults):
     def to_mirt(self) -> pd.DataFrame:
         """The responses' parameters, as the R package mirt names them in ``coef(simplify = TRUE)``.
 
-        A spline is replaced by the nearest 2PL or nominal item, which ``attrs["note"]`` then says.
+        A spline is replaced by the nearest 2PL or nominal item, which ``attrs["note"]`` then says. An item is stated
+        for the codes in its ``column``. That is the file's own if it holds the responses as they were fitted.
+        After a key, missing codes, a preset, testlets and the like it is one of `mirt_responses`, with a warning.
 
         Returns
         -------
         pandas.DataFrame
-            A row per ``item``, with its ``column`` in the data and its ``itemtype``: ``a1``, ``d``, ``g`` and ``u``
-            for two categories, and otherwise ``a1``, ``ak0``, … and ``d0``, …. ``rmsd`` is how far that item's
-            chances are from the fit's, over a standard normal ability.
+            A row per ``item``, with its ``column`` and its ``itemtype``: ``a1``, ``d``, ``g`` and ``u`` for two
+            categories, and otherwise ``a1``, ``ak0``, … and ``d0``, …, or for a graded item ``a1`` and ``d1``, ….
+            ``rmsd`` is how far that item's chances are from the fit's, over a standard normal ability. If some column's
+            codes fall as the score rises, ``reversed`` marks those.
 
         Notes
         -----
-        In R, once the table is written to ``mirt.csv``:
+        In R, once the table is written to ``mirt.csv``, and with those columns in ``responses.csv``:
 
-            bank <- read.csv("mirt.csv", row.names = "column")[names(responses), ]
+            bank <- read.csv("mirt.csv", row.names = "column")
+            responses <- read.csv("responses.csv", check.names = FALSE)[rownames(bank)]
             pars <- mirt(responses, 1, itemtype = bank$itemtype, pars = "values")
             given <- pars$name %in% names(bank)
             pars$value[given] <- data.matrix(bank)[cbind(pars$item[given], pars$name[given])]
@@ -134,29 +137,29 @@ class ScaleResults(PopulationResults):
         ['item', 'column', 'itemtype', 'a1']
         """
         self._needs("to_mirt", RESPONSES)
-        structure, rows = self._ensemble.structure, []
-        columns = (
-            {}
-            if self.data.recipe.spec.item
-            else {own.name: own.response_column for own in self.data.recipe.items}
+        table = mirt.item_table(
+            self.data, items.nearest_parametric(self._ensemble.structure, self._curve_point)
         )
-        nearest = items.nearest_parametric(structure, self._curve_point)
-        for name, own in zip(structure.response_names, nearest, strict=True):
-            kind = "nominal" if len(own.lines) > 2 else "2PL" if own.asymptotes == (0, 1) else "4PL"
-            rows.append(
-                {
-                    "item": name,
-                    "column": columns.get(name, name),
-                    "itemtype": kind,
-                    **mirt_row(own.lines, own.asymptotes),
-                }
-            )
-        table = pd.DataFrame(rows).assign(rmsd=[own.rmsd for own in nearest])
+        if notes := mirt.obstacles(self.data):
+            warn_user(" ".join(notes), DataWarning)
         if (worst := table["rmsd"].max()) > 1e-6:
-            table.attrs["note"] = (
+            notes.append(
                 f"These are the nearest parametric items. Their chances are off by up to {worst:.3f}."
             )
+        if notes:
+            table.attrs["note"] = " ".join(notes)
         return table
+
+    def mirt_responses(self) -> pd.DataFrame:
+        """The fitted responses, for mirt to score with the items of `to_mirt`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per person, and for each item the ``column`` that `to_mirt` names, with categories numbered from 0.
+        """
+        self._needs("mirt_responses", RESPONSES)
+        return mirt.scored_responses(self.data)
 
     def _span(self, reach: float, *axes: int) -> tuple[float, float]:
         """The stretch of the scale within so many SDs of the population's means, as far as curves are given."""
@@ -273,8 +276,9 @@ class ScaleResults(PopulationResults):
         mean, sd = structure.location(point, kind)
         calibration = Calibration(structure.family[PARTS[kind]], **settings, mean=mean, sd=sd)
         for family, values in structure.items_of(point, kind):
-            for name, k, coefficients in zip(family.names, structure.positions(family), values, strict=False):
-                if not family.size or name in structure.free:
+            rows = family.base_coefficients(values) if isinstance(family, Borrowing) else values
+            for name, k, coefficients in zip(family.names, structure.positions(family), rows, strict=True):
+                if isinstance(family, Anchored) or name in structure.free:
                     continue
                 variable = recipe.times[k] if kind == TIMES else recipe.responses[k]
                 monotone = variable_label(name, kind) in structure.monotone

@@ -7,10 +7,11 @@ from typing import Any
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data import Data
+from bayes_spfa._data.anchor_categories import on_categories
 from bayes_spfa._data.labels import listing
 from bayes_spfa._data.ranges import on_ranges
 from bayes_spfa._families import Structure
-from bayes_spfa._fit.anchoring import time_ranges
+from bayes_spfa._fit.anchoring import response_codings, time_ranges
 from bayes_spfa._fit.spec import ModelSpec
 from bayes_spfa._likelihood import Sample
 
@@ -21,7 +22,9 @@ class Setup:
             raise InputError(f"Model takes the result of read_data, not a {type(data).__name__}.")
         self._inputs = data._files  # which no output may replace
         self._spec = ModelSpec.checked(data, **keys)
-        self._data = data = on_ranges(data, time_ranges(self._spec.anchors)) if self._spec.anchors else data
+        if anchors := self._spec.anchors:
+            data = on_categories(on_ranges(data, time_ranges(anchors)), response_codings(anchors))
+        self._data = data
         self._sample = Sample.of(
             data.times, data.responses, data.weights, groups=data.groups, covariates=data.covariates
         )
@@ -29,7 +32,7 @@ class Setup:
 
     @property
     def data(self) -> Data:
-        """What the model is fitted to. An anchor's times are on the range of its calibration."""
+        """What the model is fitted to. An anchor has the range and the categories of its calibration."""
         return self._data
 
     @property
@@ -44,6 +47,7 @@ class Setup:
             for k, part in enumerate(("times", "responses"))
             if structure.names(k)
         ]
+        parts += [f"guessing fixed at {spec.guessing:g}"] if spec.guessing else []
         parts += [spec.family["latent"]] * structure.is_joint
         parts += ["pacing"] * bool(structure.pacing)
         parts += [f"domains {listing(dict(structure.domains))}"] * bool(structure.domains)

@@ -62,10 +62,11 @@ class ModelSpec:
     pacing: bool | str
     anchors_except: tuple[str, ...] = ()
     anchors: Anchors | None = None  # those that the model uses
+    guessing: float | None = None
 
     @classmethod
     def checked(cls, data: Data, **keys: Any) -> ModelSpec:
-        check_keys(keys, [each.name for each in fields(cls)], "model key")
+        check_keys(keys, [*(each.name for each in fields(cls)), "anchors_ignore"], "model key")
         quadrature = keys.get("quadrature", "auto")
         if isinstance(quadrature, str) and not quadrature.isdecimal():
             quadrature = choice("quadrature (unless a number of nodes)", quadrature, ("auto", "paper"))
@@ -101,6 +102,7 @@ class ModelSpec:
             excepted,
             anchors,
         )
+        spec = replace(spec, guessing=_guessing(keys, spec.family["responses"], anchors))
         splines = (
             [own.calibration for own in anchors.variables if own.calibration.family == "spline"]
             if anchors
@@ -178,7 +180,15 @@ class ModelSpec:
             else value
             for name, value in vars(self).items()
         }
-        optional = ("copula_basis", "dependent", "free", "monotone_except", "anchors_except", "anchors")
+        optional = (
+            "copula_basis",
+            "dependent",
+            "free",
+            "monotone_except",
+            "anchors_except",
+            "anchors",
+            "guessing",
+        )
         return {name: value for name, value in keys.items() if value or name not in optional}
 
     def structure(self, data: Data, sample: Sample) -> Structure:
@@ -212,6 +222,7 @@ class ModelSpec:
             dependent=with_categories(() if isinstance(self.dependent, str) else self.dependent, data),
             free=frozenset(self.free),
             domains=tuple(data.domains.items()),
+            guessing=self.guessing or 0.0,
             **_population(data, sample),
         )
         structure = self._with_monotone(structure, data)
@@ -367,6 +378,24 @@ def _smoothing(value: Any) -> dict[str, float | str]:
                 f"The smoothing parameter of the {part} must be a positive number, not {given!r}."
             )
     return result
+
+
+def _guessing(keys: Mapping[str, Any], family: str, anchors: Anchors | None) -> float | None:
+    """A model that takes its anchors' family takes their fixed level too."""
+    value, named = keys.get("guessing"), keys.get("family", "auto")
+    if value is None:
+        is_inherited = "responses" not in named if isinstance(named, Mapping) else named not in NAMED_FAMILIES
+        return anchoring.inherited_guessing(anchors) if is_inherited else None
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(
+            f"guessing must be a chance between 0 and 1, such as 0.25 for four options, not {value!r}."
+        )
+    if family != "3pl":
+        raise InputError(
+            f"guessing fixes the lower asymptote of the 3PL, but the responses are {family!r}. "
+            'Add family={"responses": "3pl"}.'
+        )
+    return float(value)
 
 
 def _family(value: Any, inherited: dict[str, str]) -> dict[str, str]:

@@ -58,6 +58,7 @@ class Refit:
             sorted(structure.monotone),
             structure.bounded,
             structure.truncated,
+            structure.guessing,
             structure.limits,
             structure.domains,
             dict(self.smoothing),

@@ -42,6 +42,9 @@ def point_of(pymc_model, free):
         {"family": "baseline", "monotone": ["Q01"]},
         {"family": "updated", "monotone": ["Q01"]},
         {"family": {"responses": "2pl"}},
+        {"family": {"responses": "rasch"}},
+        {"family": {"responses": "3pl"}, "monotone": ["Q01", "Q02"]},
+        {"family": {"responses": "graded"}},
         {"data": read(frame_of()).only("times")},
         {"data": read(frame_of().assign(w=np.arange(300) % 3), weight="w").only("responses")},
         {"smoothing": "bayes", "scale": "uniform", "monotone": ["Q01"]},
@@ -52,7 +55,7 @@ def point_of(pymc_model, free):
             "monotone": ["Q02"],
         },
     ],
-    ids=range(11),
+    ids=range(14),
 )
 def test_log_density_and_gradient(settings):
     """Against the sampler's density, the plain NumPy priors and likelihood, and against finite differences."""

@@ -286,7 +286,7 @@ def test_rarely_answered_and_one_sided_items_still_converge(scale):
         ({"smoothing": {"time": 1}}, "Unknown smoothing key 'time'"),
         ({"smoothing": {"times": -1}}, "positive number, not -1"),
         ({"smoothing": float("nan")}, "positive number, not nan"),
-        ({"family": {"responses": "3pl"}}, "'2pl', '4pl', not '3pl'"),
+        ({"family": {"responses": "5pl"}}, "'2pl', '4pl', .* not '5pl'"),
         ({"knots": 3}, "Unknown model key 'knots'"),
     ],
 )

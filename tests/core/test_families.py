@@ -9,6 +9,7 @@ from bayes_spfa._pml.objective import Objective
 from tests.helpers import SMOOTHING, frame_of, read, slope, small_model
 
 FAMILIES = ["spline", "baseline", "updated", {"responses": "2pl"}, {"times": "lognormal", "latent": "normal"}]
+FAMILIES += [{"responses": name} for name in ("rasch", "3pl", "gpcm", "graded")]
 
 
 def somewhere(structure, seed):

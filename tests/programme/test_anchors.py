@@ -317,7 +317,7 @@ def test_the_export_has_the_curves_in_mirts_terms(paced):
         (None, {"anchors": 3}, "not a int"),
         (None, {"anchors": "nowhere"}, "nowhere"),
         (None, {"anchors": pd.DataFrame({"a": [1], "b": [0]})}, "does not name its items"),
-        (None, {"anchors": pd.DataFrame({"item": ["Q01"], "x": [0]})}, "holds no item parameters"),
+        (None, {"anchors": pd.DataFrame({"item": ["Q01"], "x": ["sums"]})}, "holds no item parameters"),
         (None, {"anchors": pd.DataFrame({"item": ["Q01"] * 2, "a": 1, "b": 0})}, "'Q01' has several rows"),
         (
             None,
@@ -325,7 +325,11 @@ def test_the_export_has_the_curves_in_mirts_terms(paced):
             "the a of item 'Q01' is 'high'",
         ),
         (None, {"anchors": pd.DataFrame({"item": ["Q01"], "a": 1, "b": np.nan})}, "'Q01' has no b"),
-        (None, {"anchors": pd.DataFrame({"item": ["Q01"], "beta": 4, "alpha": 0})}, "a positive number"),
+        (
+            None,
+            {"anchors": pd.DataFrame({"item": ["Q01"], "beta": 4, "alpha": 0, "phi": 1})},
+            "a positive number",
+        ),
         (
             None,
             {"anchors": pd.DataFrame({"item": list("ABC"), "a": 1, "b": 0})},
