@@ -118,11 +118,12 @@ def refined(structure: Structure, errors: dict[str, float], sample: Sample, coef
     """More nodes or points wherever the check failed, up to the limits."""
     axes, growth = range(len(structure.rules)), 1.5
     coarse = [errors[FACTORS[axis]] > SCORE_TOLERANCE for axis in axes]
-    if (structure.on_normal_scale or structure.pacing) and any(coarse):
+    if any(coarse):
         # Too few nodes of one factor move the others' scores too, so each is doubled alone.
         alone = [_score_changes(structure, (axis,), sample, coefficients).max() for axis in axes]
         coarse = [change > SCORE_TOLERANCE or change == max(alone) for change in alone]
-        growth = 2.0 if max(alone) > 10 * SCORE_TOLERANCE else 1.25
+        if structure.on_normal_scale or structure.pacing:
+            growth = 2.0 if max(alone) > 10 * SCORE_TOLERANCE else 1.25
     nodes = tuple(
         _whole_lanes(growth * count) if failed else count
         for failed, count in zip(coarse, structure.quadrature.nodes, strict=False)
