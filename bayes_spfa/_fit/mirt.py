@@ -115,6 +115,7 @@ def _written_codes(data: Data, response: ResponseVariable) -> list[Label] | None
     if (
         is_rescored
         or item in spec.testlets
+        or item in spec.bins
         or kinds & {"answer_key", "trimmed", "unseen_category"}
         or ("missing_response" in kinds and has_missing_codes)
     ):

@@ -7,6 +7,7 @@ import pytest
 import bayes_spfa as bs
 from bayes_spfa._basics.errors import DataWarning, InputError
 from bayes_spfa._cli.options import DATA_FLAGS, given
+from bayes_spfa._fit.mirt import scored_responses
 
 
 def simulate_shares(persons, steps):
@@ -83,6 +84,12 @@ def test_bins_by_item_and_among_the_other_keys(shares):
         (0, 1),
     ]
     assert list(data.recipe.spec.bins) == list("abc")
+
+
+def test_mirt_is_given_the_bins_and_not_the_shares(shares):
+    scored = scored_responses(bs.read_data(shares, responses="y_*", bins=[0.4, 0.6]))
+    assert scored.columns.tolist() == [f"{name}_scored" for name in "abcd"]
+    np.testing.assert_array_equal(scored.astype(int), np.digitize(shares, [0.4, 0.6]))
 
 
 def test_persons_of_weight_zero_move_no_cut(shares):
