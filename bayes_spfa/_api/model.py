@@ -40,6 +40,8 @@ _FLAG_DRAWS = 200
 class Model(Setup):
     """A factor model for responses, response times, or both.
 
+    Items are named as everywhere: by names, columns, patterns, ranges such as "Q01..Q12", or a text file of them.
+
     Parameters
     ----------
     data : Data

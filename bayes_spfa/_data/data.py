@@ -277,7 +277,8 @@ def read_data(source: Any = None, **keys: Any) -> Data:
         arrays.
     **keys
         Those below, which are also the keys of a specification's ``[data]`` section. An item is referred to by its
-        name, one of its columns or a pattern, in any letter case. Text with commas serves as a list.
+        name, one of its columns, a pattern or a range such as "Q01..Q12", in any letter case. Text with commas serves
+        as a list.
 
     Other Parameters
     ----------------
