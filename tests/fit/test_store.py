@@ -126,7 +126,7 @@ def test_anchors_in_format_3_still_open():
     """It has pacing, a new item, anchors from two calibrations, and Laplace draws."""
     fit = bs.load(FORMAT_3 / "anchors")
     expected = pd.read_csv(FORMAT_3 / "anchors_scores.csv", index_col="id")
-    # That release scored the responses alone in the cohort, as reliability() still does, and not in the base population.
+    # That release scored the responses alone in the cohort, as reliability() does, and not in the base population.
     np.testing.assert_allclose(fit._scores[:10], expected, atol=1e-7)
     unchanged = expected.columns[~expected.columns.str.contains("responses_only")]
     np.testing.assert_allclose(fit.scores()[:10][unchanged], expected[unchanged], atol=1e-7)
