@@ -23,8 +23,10 @@ _NODES = 192
 def for_decisions(structure: Structure, *, with_times: bool) -> Structure:
     """On a finer grid, and with the latent family of the base population."""
     nodes = len(structure.grid[SLOWNESS]), max(len(structure.grid[ABILITY]), _NODES)
-    model = (structure if with_times else structure.without_pacing).with_quadrature(nodes=nodes, paper=False)
-    if with_times and (anchors := model.anchors) and anchors.base_relation:
+    model = structure.with_quadrature(nodes=nodes, paper=False)
+    if not with_times:  # then every fit on a scale has the same nodes
+        return model.without_pacing.with_quadrature(tapered=False, midpoints=True)
+    if (anchors := model.anchors) and anchors.base_relation:
         family = {**model.family, "latent": anchors.latent}
         model = replace(model, family=family, copula_basis_size=anchors.base_copula_basis)
     return model

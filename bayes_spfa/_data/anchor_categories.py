@@ -67,6 +67,50 @@ def on_categories(data: AnyContents, codings: Mapping[str, ResponseVariable]) ->
     )
 
 
+def with_constants_fitted(data: AnyContents, anchors: Mapping[str, ResponseVariable]) -> AnyContents:
+    """With the constant responses that agree with an anchor among the fitted ones, ready for `on_categories`.
+
+    An item that a whole cohort got right says as much about each of them as it did on the anchors' scale.
+    """
+    recipe, full = data.recipe, {response.name: response for response in data.recipe.full_responses}
+    lone = tuple(
+        replace(full[constant.name], categories=(constant.category,), scores=(constant.score,))
+        for constant in recipe.constants
+    )
+    agreeing = shared_codings(anchors.values(), replace(recipe, responses=recipe.responses + lone))
+    added = {response.name: response for response in lone if response.name in agreeing}
+    if not added or data._unfitted_points is None:
+        return data
+    by_name = {response.name: response for response in recipe.responses} | added
+    after = replace(
+        recipe,
+        responses=tuple(
+            by_name[name]
+            for name in recipe.variables_of(item.name for item in recipe.items)
+            if name in by_name
+        ),
+        constants=tuple(constant for constant in recipe.constants if constant.name not in added),
+        full_responses=tuple(
+            each for each in full.values() if each.name not in added or each.member_categories
+        ),
+    )
+    numbers, count = np.array(list(map(after.scored_names.index, recipe.scored_names))), len(after.responses)
+    usual = np.array([added[name].scores[0] if name in added else np.nan for name in recipe.scored_names])
+    points = data._unfitted_points
+    is_usual = points.value == usual[points.variable]
+    answers = replace(points.select(is_usual), value=np.zeros(is_usual.sum()))
+    return replace(
+        data,
+        recipe=after,
+        responses=data.responses.renumbered(numbers, count).joined(answers.renumbered(numbers, count)),
+        _trimmed=data._trimmed and data._trimmed.renumbered(numbers, count),
+        _unfitted_points=points.select(~is_usual).renumbered(numbers, len(numbers)),
+        notes=tuple(
+            note for note in data.notes if not (note.kind == "constant_response" and note.item in added)
+        ),
+    )
+
+
 def _answers(response: ResponseVariable) -> list[tuple[Label, ...]]:
     """What each category stands for. The number of a testlet's pattern depends on which answers anyone gave."""
     if not response.member_categories:

@@ -89,6 +89,11 @@ class Cells:
         kept, position = self.select(variables[self.variable]), (np.cumsum(variables) - 1).astype(np.int32)
         return replace(kept, variable=position[kept.variable], n_variables=int(variables.sum()))
 
+    def renumbered(self, numbers: Array, n_variables: int) -> Cells:
+        """With each variable under its new number."""
+        moved = replace(self, variable=numbers[self.variable].astype(np.int32), n_variables=n_variables)
+        return moved._chosen(self.starts, np.lexsort((moved.variable, self.person)))
+
     def _chosen(self, starts: Array, cells: Array) -> Cells:
         marks = None if self.marks is None else self.marks[cells]
         return Cells(starts, self.variable[cells], self.value[cells], self.n_variables, marks)

@@ -47,6 +47,7 @@ class ConstantResponse:
     """A response that everyone gave alike. It is not fitted, but counts in a total."""
 
     name: str
+    category: Label
     score: float
     domain: str = ""
 

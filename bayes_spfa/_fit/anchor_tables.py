@@ -66,7 +66,7 @@ def anchors_of_table(
         warn_user(f"{name} has no parameters for {listing(empty)}, so they are no anchors.", DataWarning)
     responses, caveats = likelier_reading(name, readings, data)
     caveats += [_LNIRT] * (rows[0].greek == "lnirt")
-    fitted = {*data.response_items, *data.time_items}
+    fitted = {*data.recipe.scored_names, *data.time_items}
     if unused := [item for item, ours in names.items() if ours not in fitted]:
         caveats.append(
             f"Of {name}, {how_many(len(unused), 'item is', 'items are')} not in the fit: {listing(unused)}."

@@ -21,13 +21,14 @@ from bayes_spfa._basics.arguments import formerly, seed_of, whole
 from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
+from bayes_spfa._data.anchor_categories import on_categories, shared_codings, with_constants_fitted
 from bayes_spfa._data.cells import RAPID
 from bayes_spfa._data.contents import effort_counts
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._data.ranges import on_ranges
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES
-from bayes_spfa._fit.anchoring import time_ranges
+from bayes_spfa._fit.anchoring import response_codings, time_ranges
 from bayes_spfa._fit.results import Results
 from bayes_spfa._likelihood import Sample
 
@@ -314,7 +315,9 @@ class PersonResults(Results):
 
     def _persons(self, new: Any, overrides: dict[str, Any]) -> tuple[Data, Sample]:
         if isinstance(new, Data) and (anchors := self._ensemble.structure.anchors):
-            new = on_ranges(new, time_ranges(anchors))
+            codings = response_codings(anchors)
+            new = with_constants_fitted(on_ranges(new, time_ranges(anchors)), codings)
+            new = on_categories(new, shared_codings(codings.values(), new.recipe))
         data = new if isinstance(new, Data) else self.data
         if isinstance(new, Data):
             parts = ("responses", "constants", "times", "groups", "terms")

@@ -12,7 +12,7 @@ from bayes_spfa._data.labels import listing
 from bayes_spfa._data.ranges import on_ranges
 from bayes_spfa._families import Structure
 from bayes_spfa._fit.anchoring import response_codings, time_ranges
-from bayes_spfa._fit.spec import ModelSpec
+from bayes_spfa._fit.spec import ModelSpec, with_constant_anchors
 from bayes_spfa._likelihood import Sample
 
 
@@ -21,6 +21,7 @@ class Setup:
         if not isinstance(data, Data):
             raise InputError(f"Model takes the result of read_data, not a {type(data).__name__}.")
         self._inputs = data._files  # which no output may replace
+        data, keys = with_constant_anchors(data, keys)
         self._spec = ModelSpec.checked(data, **keys)
         if anchors := self._spec.anchors:
             data = on_categories(on_ranges(data, time_ranges(anchors)), response_codings(anchors))

@@ -14,8 +14,9 @@ import numpy as np
 from bayes_spfa._basics.arguments import choice, whole
 from bayes_spfa._basics.errors import InputError, warn_user
 from bayes_spfa._data import Data
+from bayes_spfa._data.anchor_categories import with_constants_fitted
 from bayes_spfa._data.keys import check_keys
-from bayes_spfa._families import FAMILIES, TIMES, Quadrature, Structure
+from bayes_spfa._families import FAMILIES, RESPONSES, TIMES, Quadrature, Structure
 from bayes_spfa._families.anchors import Anchors
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
 from bayes_spfa._families.batches import PARTS, variable_label
@@ -76,7 +77,7 @@ class ModelSpec:
             )
         basis, copula_basis = (_given_basis(key, keys.get(key, "auto")) for key in ("basis", "copula_basis"))
         free, excepted = _free(keys.get("free"), data), keys.get("anchors_except")
-        excepted, anchors = _items_or_sides("anchors_except", excepted, data), keys.get("anchors")
+        excepted, anchors = _anchors_except(excepted, data), keys.get("anchors")
         if anchors is not None:
             anchors = anchoring.checked(
                 anchoring.matched(anchors, data, _variables(free + excepted, data)), data
@@ -245,6 +246,19 @@ class ModelSpec:
         return replace(free, monotone=variables, monotone_by_default=by_default)
 
 
+def with_constant_anchors(data: Data, keys: dict[str, Any]) -> tuple[Data, dict[str, Any]]:
+    """An anchor is fitted even if everyone answered it alike. One that is released stays aside, as it has no curve."""
+    if keys.get("anchors") is None or not data.recipe.constants:
+        return data, keys
+    free, excepted = _free(keys.get("free"), data), _anchors_except(keys.get("anchors_except"), data)
+    codings = {
+        name: coding
+        for name, coding in anchoring.response_codings(keys["anchors"]).items()
+        if {name, variable_label(name, RESPONSES)}.isdisjoint(free + excepted)
+    }
+    return with_constants_fitted(data, codings), keys | {"free": free, "anchors_except": excepted}
+
+
 def with_categories(names: Iterable[str], data: Data) -> tuple[tuple[str, int], ...]:
     """The items, in the data's order, each with the number of its response's categories."""
     return tuple((each.name, len(each.categories)) for each in data.recipe.responses if each.name in names)
@@ -304,9 +318,15 @@ def _variables(names: tuple[str, ...], data: Data) -> frozenset[str]:
     return frozenset(label for label, item in item_of_variables(data).items() if {label, item} & named)
 
 
-def _items_or_sides(key: str, value: Any, data: Data) -> tuple[str, ...]:
-    valid = dict.fromkeys((*_all_items(data), *item_of_variables(data)))
+def _items_or_sides(key: str, value: Any, data: Data, further: Iterable[str] = ()) -> tuple[str, ...]:
+    valid = dict.fromkeys((*_all_items(data), *item_of_variables(data), *further))
     return items_of_setting(key, value, data.recipe, valid, "a fitted item, or one side of it")
+
+
+def _anchors_except(value: Any, data: Data) -> tuple[str, ...]:
+    constants = [constant.name for constant in data.recipe.constants]
+    sides = [variable_label(name, RESPONSES) for name in constants]
+    return _items_or_sides("anchors_except", value, data, constants + sides)
 
 
 def _monotone(value: Any, data: Data) -> tuple[str, ...] | str:

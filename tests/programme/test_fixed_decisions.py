@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import norm
 
 import bayes_spfa as bs
+from bayes_spfa._report import page
 from benchmarks.programme import factors, read, taken
 from tests.programme.conftest import PACED, USUAL, sitting
 
@@ -42,6 +43,26 @@ def test_a_chain_of_anchored_fits_scores_the_same_paper_alike(paced, tmp_path):
     scores = [fit.scores(papers) for fit in (second, third)]
     np.testing.assert_allclose(*(table["ability_responses_only"] for table in scores), atol=1e-4)
     assert (scores[1]["ability"] - scores[0]["ability"]).mean() > 0.2  # which describes, and takes the cohort
+
+
+@pytest.mark.parametrize("source", ["fit", "table"])
+def test_an_anchor_that_a_whole_cohort_got_right_keeps_its_curve(usual, source, tmp_path, monkeypatch):
+    frame = sitting(USUAL, 200, 6, 1.5).assign(y_Q03=1, y_Q07=1, y_New=1, t_New=60 + np.arange(200))
+    anchors = usual if source == "fit" else usual.items()[["item", "discrimination", "difficulty"]]
+    data, form = bs.read_data(frame, responses="y_*", times="t_*", trim=0.01), "Q01..Q20"
+    bs.Model(data, anchors=anchors).fit(starts=1).save(tmp_path)
+    fit, papers = bs.load(tmp_path), sitting(USUAL, 30, 7).assign(y_New=0)
+    pd.testing.assert_frame_equal(fit.score_table(form), usual.score_table(), atol=1e-4)
+    for new, same in ((None, frame), (data, frame), (papers, papers)):
+        expected = usual.classify(0.5, same).astype(float).to_numpy()
+        np.testing.assert_allclose(fit.classify(0.5, new, items=form).astype(float), expected, atol=1e-4)
+        np.testing.assert_array_equal(
+            fit.classify(new=new, total=15)["total"], same.filter(like="y_").sum(axis=1)
+        )
+    monkeypatch.setattr(page, "pictures", lambda _: [])
+    fit.laplace(10).report(tmp_path / "report.html")
+    released = bs.Model(data, anchors=anchors, anchors_except="Q03").data.response_items
+    assert ("Q03" in released, "Q07" in released) == (False, True)
 
 
 def test_times_under_a_tables_anchors_are_said_to_lean_on_the_cohort(usual):

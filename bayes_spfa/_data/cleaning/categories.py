@@ -122,7 +122,8 @@ def known_only(name: str, answers: Observed, categories: Sequence[Label], notes:
         unseen = [label for label in answers.counts() if caseless(label) not in known]
         message = (
             f"{how_many(lost, 'response is', 'responses are')} set missing, in a category that the fit never saw "
-            f"({listing(unseen)}). The fitted categories are {listing(categories)}."
+            f"({listing(unseen)}). The fitted categories are {listing(categories)}. A score that another item has "
+            "still counts in totals."
         )
         notes.add("unseen_category", name, lost, message, warning=True)
     return kept

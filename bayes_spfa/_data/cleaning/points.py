@@ -24,9 +24,9 @@ def with_constants(recipe: Recipe, given: dict[ResponseVariable, Observed]) -> R
     for full, answers in given.items():
         if full.name not in fitted:
             points = _points_of_labels(full, recipe.spec, usual)
-            counts = {caseless(label): count for label, count in answers.counts().items()}
-            commonest = max(points, key=lambda label: counts.get(label, 0))
-            constants.append(ConstantResponse(full.name, float(points[commonest])))
+            counts = {label: count for label, count in answers.counts().items() if caseless(label) in points}
+            commonest = max(counts, key=counts.__getitem__)
+            constants.append(ConstantResponse(full.name, commonest, float(points[caseless(commonest)])))
     differing = tuple(full for full in given if fitted.get(full.name) != full)
     return replace(recipe, constants=tuple(constants), full_responses=differing)
 
@@ -38,7 +38,7 @@ def unfitted_points(recipe: Recipe, given: dict[str, Observed], notes: Notes) ->
     for name in recipe.scored_names:
         answers, points = given[name], _points_of_labels(full[name], recipe.spec, usual)
         for label in fitted[name].categories if name in fitted else ():
-            del points[caseless(label)]
+            points.pop(caseless(label), None)
         by_label = np.array([points.get(caseless(label), np.nan) for label in answers.labels], dtype=float)
         scores = by_label[answers.values]
         columns.append(Observed(answers.persons, scores).select(~np.isnan(scores)))
