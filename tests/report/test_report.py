@@ -89,7 +89,7 @@ def test_flagged_pairs_and_dropped_times_are_listed(words):
     model = small_model(read(frame), family="baseline")
     text = words(model.fit(starts=1).bootstrap(20))
     assert "Not entirely." in text
-    assert re.search(r"Flagged pairs first second .*? implied n Q03:time Q03:response", text)
+    assert re.search(r"Flagged pairs First Second .*? Implied Persons Q03:time Q03:response", text)
     assert "In 1 item the time goes with the item's own response" in text
     assert "joining them in a testlet" not in text
     assert "This model allows only a straight line" in text
