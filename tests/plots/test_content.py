@@ -118,7 +118,7 @@ def test_persons_who_are_not_drawn_are_counted(monkeypatch):
 def test_heat_maps_place_each_pair_and_mark_the_flagged():
     frame = frame_of(1000, 6, relation="normal")
     frame["t_Q03"] *= 1 + 0.6 * frame["y_Q01"]
-    fit = small_model(read(frame), family="baseline").fit(starts=1).laplace(20)
+    fit = small_model(read(frame), family="baseline").fit(starts=1).laplace(200)
     table = fit.residual_correlations().set_index(["first", "second"])
     times, _, mixed = bs.plots.residual_correlations(fit, ax=Figure())
     assert mixed.images[0].get_array()[2, 0] == table.loc[("Q03:time", "Q01:response"), "residual"]
