@@ -107,7 +107,7 @@ def time_densities(ensemble: Ensemble, recipe: Recipe, given: int, points: Array
     cells = Cells(
         np.arange(len(slots) + 1), layout.variable[slots], np.tile(_TIME_POINTS, count), len(layout.first)
     )
-    reading = Reading.of(structure, TIMES, cells, slots)
+    reading = Reading.of(structure, TIMES, cells, slots, exact=True)
     multipliers = reading.matrix(count * structure.basis_size)
 
     def at_nodes(coefficients: Array, rule: Rule, paced: bool) -> Array:

@@ -1,4 +1,4 @@
-"""What each variable is expected to show at each node, as it is recorded: a time stops at its limit."""
+"""What each variable is expected to show at each node, as it is recorded: a time is rounded, and stops at its limit."""
 
 from __future__ import annotations
 
@@ -42,7 +42,15 @@ class Outcomes:
         """A function of the recorded score, at each of the variable's values."""
         if self.kind(variable) == RESPONSES:
             return function(self._scores[variable])
-        return function(np.minimum(self._scores[variable][:, None], self._limits[variable])).mean(axis=1)
+        exact = self._stopped(variable, self._scores[variable], function)
+        if (rounding := self.structure.rounding_of(variable)) is None:
+            return exact
+        edges = self.structure.rounding_edges(variable)
+        shares = self.structure.outcome_shares(edges[:-1], edges[1:])
+        return self._stopped(variable, rounding.values, function) @ shares + (1 - shares.sum(axis=0)) * exact
+
+    def _stopped(self, variable: int, times: Array, function: Callable[[Array], Array]) -> Array:
+        return function(np.minimum(times[:, None], self._limits[variable])).mean(axis=1)
 
     def expected(self, variable: int, function: Callable[[Array], Array] = np.asarray) -> Array:
         """The mean of that function, (versions, nodes of the variable's kind)."""

@@ -25,8 +25,9 @@ from scipy.stats import binom
 from bayes_spfa._basics.quadrature import Rule, rule_at
 from bayes_spfa._basics.splines import basis
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import PACING, RESPONSES, TIMES, Items, Structure
+from bayes_spfa._families import PACING, RESPONSES, TIMES, Structure
 from bayes_spfa._likelihood import Sample, Slots
+from bayes_spfa._likelihood.intervals import Intervals
 from bayes_spfa._likelihood.pacing import tables_by_node
 from bayes_spfa._likelihood.slots import whole_table
 
@@ -196,10 +197,10 @@ def _moments(
             exp_tilts = structure.exp_tilts(coefficients, family, structure.rules[PACING].normal[[pacing]])
             chances = chances * exp_tilts.repeat(family.versions, axis=0).swapaxes(1, 2)
             chances /= chances.sum(axis=1, keepdims=True)
-        if layout.survival is not None:
-            chances, last = _with_time_outs(layout, family, slots, chances)
+        if layout.intervals:
+            chances, further = _with_intervals(layout.intervals, slots, chances)
             logs, slope = (
-                np.hstack([own, whole[last, None]]) for own, whole in ((logs, table), (slope, slopes))
+                np.hstack([own, whole[further]]) for own, whole in ((logs, table), (slope, slopes))
             )
         mean = (chances * logs).sum(axis=1)
         logs = logs - mean[:, None]
@@ -212,18 +213,15 @@ def _moments(
     return result
 
 
-def _with_time_outs(layout: Slots, family: Items, slots: slice, chances: Array) -> tuple[Array, Array]:
-    """The chances with one more outcome, that of outlasting the longest limit, and the row that holds its log."""
-    assert layout.survival is not None
-    variables, masses = layout.variable[slots], family.outcomes.masses
-    limits = [layout.structure.limits[variable] for variable in variables]
-    places = layout.structure.to_spline_axis(
-        variables, np.array([own[-1] if own else 1.0 for own in limits])
-    )[0]
-    beyond = np.clip((family.support[0] + np.cumsum(masses) - places[:, None]) / masses, 0, 1)
-    beyond = (beyond * np.array([bool(own) for own in limits])[:, None])[:, :, None] * chances
-    last = layout.survival.first[slots] + [max(len(own) - 1, 0) for own in limits]
-    return np.hstack([chances - beyond, beyond.sum(axis=1, keepdims=True)]), last
+def _with_intervals(intervals: Intervals, slots: slice, chances: Array) -> tuple[Array, Array]:
+    """The chances with the intervals as further outcomes, and the rows that those read, (slots, intervals)."""
+    outcomes = [intervals.outcomes(slot) for slot in range(slots.start, slots.stop)]
+    rows = np.zeros((len(outcomes), max(len(further) for further, _, _ in outcomes)), dtype=np.int64)
+    shares = np.zeros((*rows.shape, chances.shape[1]))
+    for k, (further, starts, ends) in enumerate(outcomes):
+        rows[k, : len(further)] = further
+        shares[k, : len(further)] = intervals.structure.outcome_shares(starts, ends)
+    return np.hstack([chances * (1 - shares.sum(axis=1))[:, :, None], shares @ chances]), rows
 
 
 def lower_tail(standard: Array, skew: Array) -> Array:

@@ -166,9 +166,12 @@ def simulated(
         pattern.times.variable,
     )
     times, marks = structure.from_spline_axis(variables, places), None
+    for k, rounding in enumerate(structure.rounding):
+        if rounding:
+            times[variables == k] = rounding.recorded(times[variables == k])
     if any(structure.limits):
         own = limits[variables, rng.integers(limits.shape[1], size=len(times))]
-        times, marks = np.minimum(times, own), (CENSORED * (times >= own)).astype(np.uint8)
+        times, marks = np.minimum(times, own), (CENSORED * (times >= own - 1e-12)).astype(np.uint8)
     return replace(sample, times=replace(pattern.times, value=times, marks=marks))
 
 

@@ -103,7 +103,7 @@ class Form:
     @cached_property
     def _warp(self) -> Warp:
         """Of these data, whatever the family."""
-        return Warp.learn(self.sample.times, self.sample.weights)
+        return Warp.learn(self.sample.times, self.sample.weights, self.structure.rounding)
 
     @cached_property
     def _usual_total(self) -> Array:

@@ -207,7 +207,7 @@ class Data(Contents):
             column[persons] = labels[values.astype(np.intp)]
         for time, (persons, values) in zip(self.recipe.times, by_variable(self.times), strict=True):
             columns[f"{time.name}:time"] = column = np.full(self.n_persons, np.nan)
-            column[persons] = time.seconds(values)
+            column[persons] = time.recorded_seconds(values)
             if len(time.limits) > 1:
                 flagged = self.times.marked(CENSORED) & (
                     self.times.variable == self.time_items.index(time.name)

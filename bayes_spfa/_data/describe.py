@@ -35,7 +35,7 @@ def describe_times(cells: Cells, variables: Sequence[TimeVariable]) -> pd.DataFr
     for row, time, (persons, values) in zip(table, variables, by_variable(cells), strict=True):
         row[5] = len(values)
         if len(values):
-            row[0], row[6] = values.mean(), np.median(time.seconds(values))
+            row[0], row[6] = values.mean(), np.median(time.recorded_seconds(values))
         if len(values) and np.ptp(values):
             standard = (values - values.mean()) / values.std()
             square = standard * standard

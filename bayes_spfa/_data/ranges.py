@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data.cells import CENSORED, RAPID
+from bayes_spfa._data.censoring import time_bounds
 from bayes_spfa._data.contents import AnyContents
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._data.recipe import TimeVariable
@@ -29,7 +30,11 @@ def on_ranges(data: AnyContents, ranges: Mapping[str, TimeVariable]) -> AnyConte
         start, length = np.array([own.low - other.low, own.high - own.low]) / (other.high - other.low)
         mine, span = data.times.variable == k, f"{10**other.low:.4g} to {10**other.high:.4g} s"
         moved, longest = start + length * values[mine], start + length * own.limits[-1] if own.limits else 1.0
-        outside = int(((moved < -1e-12) | (moved > 1 + 1e-12)).sum())
+        lower, upper = (
+            start + length * bound
+            for bound in time_bounds(values[mine], np.zeros(len(moved), bool), own.rounding)
+        )
+        outside = int(((upper < -1e-12) | (lower > 1 + 1e-12)).sum())
         if 2 * outside > len(moved):
             raise InputError(
                 f"Most times of the anchor {own.name!r} lie outside the range that it was calibrated on, {span}. Check "
@@ -50,7 +55,8 @@ def on_ranges(data: AnyContents, ranges: Mapping[str, TimeVariable]) -> AnyConte
         limits = (
             np.linspace(0, longest, len(own.limits)).tolist() if len(own.limits) > 1 else [float(longest)]
         )
-        times[k] = replace(other, limits=tuple(limits) * bool(own.limits))
+        times[k] = replace(other, limits=tuple(limits) * bool(own.limits), clock=own.clock)
+        times[k] = times[k] if times[k].rounding else replace(times[k], clock=())
         message = (
             f"{how_many(outside, 'time lies', 'times lie')} outside the range that the anchor was calibrated on, "
             f"{span}; its nearest end is used instead."

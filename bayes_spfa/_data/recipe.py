@@ -11,6 +11,7 @@ import numpy as np
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import Cells
 from bayes_spfa._data.labels import Label
+from bayes_spfa._data.rounding import Clock, Rounding
 from bayes_spfa._data.spec import DataSpec
 
 
@@ -26,6 +27,7 @@ class Item:
     shared_time: bool = False  # the time of a screen that holds several items
     flag_column: str | None = None  # of time-outs
     screen: str | None = None  # the item that holds the time which this one shares
+    zero_is_time: bool = False  # whether a time of 0 is one that was rounded down, and not a missing one
 
 
 @dataclass(frozen=True)
@@ -62,16 +64,27 @@ class TimeVariable:
     """A fitted time. A cell holds (log10 seconds − low) / (high − low).
 
     If any time is censored, ``high`` lies beyond the longest. ``limits`` then holds the limit on the same scale or,
-    if it varies from person to person, an even grid that covers the limits.
+    if it varies from person to person, an even grid that covers the limits. If the times are rounded, the range holds
+    their whole intervals.
     """
 
     name: str
     low: float
     high: float
     limits: tuple[float, ...] = ()
+    clock: tuple[float, ...] = ()  # the fields of a `Clock`, if it is coarse
+
+    @property
+    def rounding(self) -> Rounding | None:
+        return Clock(*self.clock).rounding(self.low, self.high) if self.clock else None
 
     def seconds(self, values: Any) -> Any:
         return to_seconds(values, self.low, self.high)
+
+    def recorded_seconds(self, values: Array) -> Array:
+        """The same for cells, with a 0 where the clock showed one."""
+        seconds = self.seconds(values)
+        return np.where(np.isclose(seconds, Clock(*self.clock).zero), 0.0, seconds) if self.clock else seconds
 
 
 @dataclass(frozen=True)

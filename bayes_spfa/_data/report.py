@@ -25,6 +25,7 @@ _SUMMARIES = {
     "no_time_column": "There is no time column for {items}; the responses are used alone.",
     "no_response_column": "There is no response column for {items}; the times are used alone.",
     "nonpositive_time": "{count} zero or negative times are set missing in {items}; the responses are kept.",
+    "rounded_times": "The times of {items} are coarse, so each is read as rounded to the nearest step.",
     "response_without_time": "{count} responses are used without a time in {items}.",
     "time_without_response": "{count} times are used without a response in {items}.",
 }

@@ -17,6 +17,7 @@ from bayes_spfa._data.cells import CENSORED, Cells
 from bayes_spfa._data.contents import Contents
 from bayes_spfa._data.recipe import ConstantResponse, Item, Recipe, ResponseVariable, Term, TimeVariable
 from bayes_spfa._data.report import Note
+from bayes_spfa._data.rounding import Clock
 from bayes_spfa._data.spec import DataSpec
 
 if TYPE_CHECKING:
@@ -37,7 +38,9 @@ def pack(data: Contents) -> tuple[dict[str, Any], xr.Dataset]:
         "responses": list(map(_plain_response, recipe.responses)),
         "full_responses": list(map(_plain_response, recipe.full_responses)),
         "constants": list(map(asdict, recipe.constants)),
-        "times": [{**asdict(each), "limits": list(each.limits)} for each in recipe.times],
+        "times": [
+            {**asdict(each), "limits": list(each.limits), "clock": list(each.clock)} for each in recipe.times
+        ],
         "trim_bounds": {name: list(bounds) for name, bounds in recipe.trim_bounds.items()},
         "one_time": list(recipe.one_time),
         "timeout_seconds": recipe.timeout_seconds,
@@ -100,11 +103,18 @@ def unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
 def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
     responses = tuple(map(_response, meta["responses"]))
     times = tuple(
-        TimeVariable(each["name"], float(each["low"]), float(each["high"]), tuple(each.get("limits", ())))
+        TimeVariable(
+            each["name"],
+            float(each["low"]),
+            float(each["high"]),
+            tuple(each.get("limits", ())),
+            tuple(each.get("clock", ())),
+        )
         for each in meta["times"]
     )
     _require(all(len(each.categories) == len(each.scores) > 1 for each in responses), "categories")
     _require(all(-np.inf < each.low < each.high < np.inf for each in times), "time ranges")
+    _require(all(Clock(*each.clock).step > 0 and each.rounding for each in times if each.clock), "clocks")
     bounds = {name: (float(lower), float(upper)) for name, (lower, upper) in meta["trim_bounds"].items()}
     items = _items(meta["items"])
     ids = dataset["id"].to_numpy()

@@ -14,6 +14,7 @@ from bayes_spfa._basics.quadrature import (
     PAPER_NODES,
 )
 from bayes_spfa._basics.types import Array
+from bayes_spfa._data.rounding import Rounding
 from bayes_spfa._families.anchors import Anchor, Anchored, Anchors, Population
 from bayes_spfa._families.base import Family, Items, Request
 from bayes_spfa._families.by_score import OrderedByScore
@@ -78,6 +79,7 @@ class Batches:
     partial_credit: bool = False  # whether responses have the penalty towards partial credit items
     truncated: bool = False  # whether parametric times allow for trimming
     limits: tuple[tuple[float, ...], ...] = ()  # those of `TimeVariable`, if any time is censored
+    rounding: tuple[Rounding | None, ...] = ()  # of each time, or nothing
     dependent: tuple[tuple[str, int], ...] = ()  # times that depend on their response, with its categories
     free: frozenset[str] = frozenset()  # the items with curves of their own in each group
     groups: Groups | None = None

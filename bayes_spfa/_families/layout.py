@@ -55,7 +55,15 @@ class Layout(Batches):
                 self, response_names=(), category_scores=(), groups=groups, slopes=slopes, domains=()
             )
         return replace(
-            self, time_names=(), warp=None, decades=(), limits=(), groups=groups, slopes=slopes, pacing=None
+            self,
+            time_names=(),
+            warp=None,
+            decades=(),
+            limits=(),
+            rounding=(),
+            groups=groups,
+            slopes=slopes,
+            pacing=None,
         )
 
     @cached_property

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_spfa._basics.quadrature import Rule, rule_at
 from bayes_spfa._basics.types import Array, Tables
+from bayes_spfa._data.rounding import Rounding
 from bayes_spfa._families.base import Evaluation, Family, Items
 from bayes_spfa._families.factors import PACING, RESPONSES, TIMES
 from bayes_spfa._families.layout import Layout
@@ -154,6 +155,28 @@ class Structure(Layout):
         if self.warp is None:
             return places + np.zeros(variables.shape)
         return self.warp.take(variables).inverse(places)
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether any time is censored or rounded."""
+        return any(self.limits) or any(self.rounding)
+
+    def rounding_of(self, variable: int) -> Rounding | None:
+        return self.rounding[variable] if self.rounding else None
+
+    def rounding_edges(self, variable: int) -> Array:
+        """Those of a rounded time on its splines' axis, where an open interval ends with the density."""
+        rounding = self.rounding[variable]
+        assert rounding is not None
+        places = self.to_spline_axis(np.array(variable), rounding.edges.clip(0, 1))[0]
+        return np.where(np.isinf(rounding.edges), rounding.edges.clip(*self.items[0].support), places)
+
+    def outcome_shares(self, starts: Array, ends: Array) -> Array:
+        """How much of what each point of the times' rule stands for lies in each interval, (intervals, points)."""
+        masses = self.items[0].outcomes.masses
+        tops = self.items[0].support[0] + np.cumsum(masses)
+        above_start, above_end = (np.clip((tops - edge[:, None]) / masses, 0, 1) for edge in (starts, ends))
+        return above_start - above_end
 
     def outcome_scores(self, family: Items) -> Array:
         """The score of each outcome, (variables, values): the rescaled log time, or the category's score."""

@@ -9,14 +9,17 @@ With d the distance from the median and R the reach on that side, it is d / (1 +
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
+from scipy.stats import truncnorm
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import CENSORED, Cells
-from bayes_spfa._data.censoring import censored_normal
+from bayes_spfa._data.censoring import interval_normal, time_bounds
+from bayes_spfa._data.rounding import Rounding
 
 _POWER = 4  # which the code takes as two squares, or two roots, for speed
 #: The reach in SDs, were the times log-normal, and the share of them in each tail from which it is measured.
@@ -33,12 +36,12 @@ class Warp(NamedTuple):
     reach_above: Array
 
     @classmethod
-    def learn(cls, times: Cells, weights: Array) -> Warp:
+    def learn(cls, times: Cells, weights: Array, rounding: Sequence[Rounding | None]) -> Warp:
         """From the weighted quantiles of each variable."""
         order = np.argsort(times.variable, kind="stable")
         ends = np.cumsum(np.bincount(times.variable, minlength=times.n_variables))[:-1]
         cells = times.value, weights[times.person], times.marked(CENSORED)
-        columns = zip(*(np.split(own[order], ends) for own in cells), strict=True)
+        columns = zip(*(np.split(own[order], ends) for own in cells), rounding, strict=True)
         low, median, high = np.array([_quantiles(*column) for column in columns]).T
         # Times that pile up at a limit, or on one value, leave a side without any spread of its own.
         width = np.where(high > low, high - low, 1.0)
@@ -80,13 +83,25 @@ class Warp(NamedTuple):
         return np.square(np.square(distance / np.where(distance < 0, self.reach_below, self.reach_above)))
 
 
-def _quantiles(values: Array, weights: Array, censored: Array) -> Array:
-    """Those that a limit hides are taken from a normal distribution."""
+def _quantiles(values: Array, weights: Array, censored: Array, rounding: Rounding | None) -> Array:
+    """Those that a limit or the rounding hides are taken from a normal distribution."""
     # The nudge keeps a share off the steps of the distribution function, where rounding would decide.
     shares = np.array([_TAIL, 0.5, 1 - _TAIL]) + 1e-9
     given = weights if weights.any() else None
     found = np.quantile(values, shares, weights=given, method="inverted_cdf")
-    if not censored.any():
+    if not (censored.any() or rounding):
         return found
-    mean, sd = censored_normal(values, censored, given)
-    return np.where(found < values[censored].min(), found, np.maximum(found, mean + sd * ndtri(shares)))
+    lower, upper = time_bounds(values, censored, rounding)
+    hidden = found >= values.min(where=censored, initial=np.inf)
+    if rounding:
+        starts, ends = rounding.bounds(found)
+        # Times beyond the outer quantiles count as censored there, so that no outlier has a say.
+        short, long = upper <= starts[0], lower >= ends[-1]
+        lower = np.select([short, long], [-np.inf, ends[-1]], lower)
+        upper = np.select([short, long], [starts[0], np.inf], upper)
+    mean, sd = interval_normal(values, lower, upper, given)
+    for k in np.flatnonzero((starts < ends) & ~hidden) if rounding else ():
+        below, through = (np.average(values < edge, weights=given) for edge in (starts[k], ends[k]))
+        ends_in_sds = (starts[k] - mean) / sd, (ends[k] - mean) / sd
+        found[k] = truncnorm.ppf((shares[k] - below) / (through - below), *ends_in_sds, mean, sd).clip(0, 1)
+    return np.where(hidden, np.maximum(found, mean + sd * ndtri(shares)), found)

@@ -220,6 +220,7 @@ class ModelSpec:
             truncated=not quadrature.paper
             and any(name in data.recipe.trim_bounds for name in data.time_items),
             limits=tuple(time.limits for time in data.recipe.times),
+            rounding=tuple(time.rounding for time in data.recipe.times),
             dependent=with_categories(() if isinstance(self.dependent, str) else self.dependent, data),
             free=frozenset(self.free),
             domains=tuple(data.domains.items()),
@@ -236,7 +237,7 @@ class ModelSpec:
             )
         if data.time_items and structure.family_class("times").WARPED:
             weights = np.ones(data.n_persons) if data.weights is None else data.weights
-            structure = replace(structure, warp=Warp.learn(data.times, weights))
+            structure = replace(structure, warp=Warp.learn(data.times, weights, structure.rounding))
         return anchoring.with_anchors(structure, self.anchors) if self.anchors else structure
 
     def _with_monotone(self, free: Structure, data: Data) -> Structure:

@@ -1,7 +1,7 @@
 """The terms that pacing adds to the likelihood. ``_families.pacing`` has the model.
 
 Tilting a density by exp(d(t) · pacing) divides it by E exp(d(t) · pacing), whose log is the cumulant generating
-function of d. Every time reads that of its slot, with the sign −. A censored time also reads that of its tail.
+function of d. Every time reads that of its slot, with the sign −. A censored or rounded one also reads its interval's.
 """
 
 from __future__ import annotations
@@ -13,11 +13,12 @@ from scipy import sparse
 
 from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.types import Array
-from bayes_spfa._data.cells import CENSORED, Cells
+from bayes_spfa._data.cells import Cells
 from bayes_spfa._families import ABILITY, PACING
 from bayes_spfa._families.spline_items import exponentiate
+from bayes_spfa._likelihood.intervals import ROWS_READ, add_by_slot
 from bayes_spfa._likelihood.reading import Reading
-from bayes_spfa._likelihood.slots import ROWS_READ, Slots
+from bayes_spfa._likelihood.slots import Slots
 from bayes_spfa._likelihood.values import Back, Values
 
 #: The exponent stops rising here, as `exponentiate` cannot overflow. Only a wild trial step gets there.
@@ -29,43 +30,44 @@ def normaliser_reading(layout: Slots, cells: Cells, slots: Array, reading: Readi
     own = sparse.csr_array(
         (-np.ones(len(slots)), slots, cells.starts), (cells.n_persons, len(layout.variable))
     )
-    if layout.survival is None:
+    if layout.intervals is None:
         return own
-    censored = cells.marked(CENSORED)
-    tails = Reading(
-        cells.select(censored).starts,
-        reading.rows[censored] - layout.row[-1],
-        reading.multipliers[censored],
+    vague = reading.rows >= layout.row[-1]
+    further = Reading(
+        cells.select(vague).starts,
+        reading.rows[vague] - layout.row[-1],
+        reading.multipliers[vague],
         reading.constants,
-    ).matrix(len(layout.survival.sources) + ROWS_READ - 1)
-    both = sparse.hstack([own, tails], format="csr")
+    ).matrix(len(layout.intervals) + ROWS_READ - 1)
+    both = sparse.hstack([own, further], format="csr")
     both.eliminate_zeros()
     return both
 
 
 def normalisers(layout: Slots, values: Values) -> Back:
     """Adds ``pace``, the B-spline coefficients of each slot's d, and ``normalisers``, (rows, pacing, slowness)."""
-    structure, survival, nodes = layout.structure, layout.survival, values["grid"][PACING].normal
+    structure, intervals, nodes = layout.structure, layout.intervals, values["grid"][PACING].normal
     owners, shape = structure.sorted_times[layout.variable], values["loadings"].shape
     pace = values["loadings"][owners]
     table, (_, masses, features) = values["times"].reshape(*pace.shape, -1), structure.items[0].outcomes
     found, whole_back = _cumulants(table, pace, features[:, : shape[1]], masses, nodes)
     values["pace"], values["normalisers"] = pace.ravel(), found
-    if survival is not None:
-        slots = survival.sources[:, 0] // shape[1]
-        tails, tail_back = _cumulants(
-            table[slots], pace[slots], survival.features, np.exp(survival.log_masses[:, :, 0]), nodes
-        )
-        values["pace"] = np.r_[pace.ravel(), np.zeros(len(tails) + ROWS_READ - 1)]
-        values["normalisers"] = np.concatenate([found, tails])
+    backs = []
+    if intervals:
+        values["pace"] = np.r_[pace.ravel(), np.zeros(len(intervals) + ROWS_READ - 1)]
+        values["normalisers"] = np.concatenate([found, np.empty((len(intervals), *found.shape[1:]))])
+        for bundle in intervals.bundles:
+            values["normalisers"][len(found) + bundle.rows], bundle_back = _cumulants(
+                table[bundle.slots], pace[bundle.slots], bundle.features, bundle.masses, nodes
+            )
+            backs.append((bundle, bundle_back))
 
     def back(by: Values) -> None:
         by_table, by_pace = whole_back(by["normalisers"][: len(found)])
-        if survival is not None:
-            for whole, own in zip(
-                (by_table, by_pace), tail_back(by["normalisers"][len(found) :]), strict=True
-            ):
-                np.add.at(whole, slots, own)
+        for bundle, bundle_back in backs:
+            parts = bundle_back(by["normalisers"][len(found) + bundle.rows])
+            for total, part in zip((by_table, by_pace), parts, strict=True):
+                add_by_slot(total, bundle.slots, part)
         by["times"], by["loadings"] = by["times"] + by_table.reshape(pace.size, -1), np.zeros(shape)
         np.add.at(by["loadings"], owners, by_pace + by["pace"][: pace.size].reshape(pace.shape))
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from bayes_spfa._basics.splines import local_basis
 from bayes_spfa._basics.types import Array
-from bayes_spfa._data.cells import CENSORED, Cells
+from bayes_spfa._data.cells import Cells
 from bayes_spfa._families import TIMES, Structure
 from bayes_spfa._likelihood.slots import Slots
 
@@ -30,10 +30,13 @@ class Reading(NamedTuple):
     constants: Array  # (persons,): the sum of each person's constants
 
     @classmethod
-    def of(cls, structure: Structure, kind: int, cells: Cells, slots: Array | None = None) -> Reading:
+    def of(
+        cls, structure: Structure, kind: int, cells: Cells, slots: Array | None = None, *, exact: bool = False
+    ) -> Reading:
         """A time reads the four B-splines that are not zero at it, and a response its category's row.
 
-        A censored time reads the chance of outlasting its limit. ``slots`` are the central ones by default.
+        A censored or rounded time reads its interval's row, unless all are ``exact``. ``slots`` are the central ones by
+        default.
         """
         layout = Slots.of(structure, kind)
         slots = layout.first[cells.variable] if slots is None else slots
@@ -45,12 +48,11 @@ class Reading(NamedTuple):
             )
         places, log_jacobians = structure.to_spline_axis(cells.variable, cells.value)
         spans, splines = local_basis(places, structure.basis_size)
-        rows, censored = first_rows + spans, cells.marked(CENSORED)
-        if layout.survival is not None:
-            rows[censored], splines[censored] = layout.survival.reading(
-                slots[censored], cells.value[censored]
-            )
-            log_jacobians = log_jacobians * ~censored
+        rows = first_rows + spans
+        if layout.intervals and not exact:
+            further, log_jacobians = layout.intervals.reading(cells, slots), log_jacobians.copy()
+            rows[further.cells], splines[further.cells] = further.rows, further.multipliers
+            log_jacobians[further.cells] = further.constants
         return cls(
             cells.starts,
             rows,

@@ -1,25 +1,21 @@
 """Where each distribution of the times, or of the responses, stands in their table.
 
-A *slot* is one version of one variable; most variables have only one. A censored time's slots have further rows
-below the families' own, which hold the log of the chance of outlasting the limit.
+A *slot* is one version of one variable; most variables have only one. Censored and rounded times have further
+rows below the families' own: see ``intervals``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from bayes_spfa._basics.quadrature import gauss_legendre
-from bayes_spfa._basics.splines import basis
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import Cells
 from bayes_spfa._families import TIMES, Items, Structure
-
-TAIL_POINTS = 32
-ROWS_READ = 4  # by the kernel, for each time
+from bayes_spfa._likelihood.intervals import Intervals
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,68 +82,13 @@ class Slots:
         return self.number(cells.variable, categories, -1 if groups is None else groups[cells.person])
 
     @cached_property
-    def survival(self) -> Survival | None:
-        return Survival.of(self) if self.kind == TIMES and any(self.structure.limits) else None
-
-
-@dataclass(frozen=True, eq=False)
-class Survival:
-    """The further rows: for each slot and each of its variable's limits, the log of the density's integral beyond."""
-
-    slots: Slots
-    first: Array  # each slot's first further row
-    sources: Array  # (further rows, basis): the rows that hold the log-density
-    features: Array  # (further rows, points, basis): the B-splines at the points of the tail's rule
-    log_masses: Array  # (further rows, points, 1)
-
-    @classmethod
-    def of(cls, slots: Slots) -> Survival:
-        structure = slots.structure
-        limits = [structure.limits[variable] for variable in slots.variable]
-        owners = np.repeat(np.arange(len(limits)), [len(own) for own in limits])
-        starts = structure.to_spline_axis(slots.variable[owners], np.concatenate(limits))[0][:, None]
-        lengths, (points, masses) = structure.items[0].support[1] - starts, gauss_legendre(TAIL_POINTS)
-        features = basis((starts + lengths * points).ravel(), structure.basis_size)
-        return cls(
-            slots,
-            slots.row[-1] + np.searchsorted(owners, np.arange(len(limits))),
-            slots.row[owners, None] + np.arange(structure.basis_size),
-            features.reshape(len(owners), TAIL_POINTS, -1),
-            np.log(lengths * masses)[:, :, None],
-        )
-
-    def reading(self, slots: Array, times: Array) -> tuple[Array, Array]:
-        """The first rows and the multipliers of censored cells. On a grid of limits they interpolate by a cubic."""
-        limits = [self.slots.structure.limits[variable] for variable in self.slots.variable]
-        steps = np.array([len(own) - 1 for own in limits])[slots]
-        places = times * steps / np.array([own[-1] if own else 1.0 for own in limits])[slots]
-        first = np.clip(np.floor(places) - 1, 0, np.maximum(steps - 3, 0)).astype(np.int64)
-        nodes = np.arange(ROWS_READ)
-        lagrange = np.vander(places - first, ROWS_READ) @ np.linalg.inv(np.vander(nodes))
-        return self.first[slots] + first, np.where(steps[:, None] > 0, lagrange, nodes == 0)
-
-    def extended(self, table: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """The table with the further rows, and the way back for its counts.
-
-        That way shares a censored cell out over the times that it could have been, as EM would.
-        """
-        logs = self.features @ table[self.sources] + self.log_masses
-        tops = logs.max(axis=1, keepdims=True)
-        mass = np.exp(logs - tops)
-        sums = mass.sum(axis=1)
-
-        def gathered(counts: Array) -> Array:
-            own, further = counts[: len(table)].copy(), counts[len(table) : len(table) + len(sums)]
-            np.add.at(
-                own, self.sources, self.features.transpose(0, 2, 1) @ (mass * (further / sums)[:, None])
-            )
-            return own
-
-        padding = np.zeros((ROWS_READ - 1, table.shape[1]))
-        return np.vstack([table, tops[:, 0] + np.log(sums), padding]), gathered
+    def intervals(self) -> Intervals | None:
+        if self.kind != TIMES or not self.structure.has_intervals:
+            return None
+        return Intervals.of(self.structure, self.variable, int(self.row[-1]))
 
 
 def whole_table(structure: Structure, kind: int, table: Array) -> Array:
     """With every row that a cell can read."""
-    survival = Slots.of(structure, kind).survival
-    return table if survival is None else survival.extended(table)[0]
+    intervals = Slots.of(structure, kind).intervals
+    return table if intervals is None else intervals.extended(table)[0]

@@ -1,4 +1,4 @@
-"""Which terms a likelihood has, and those of time limits, groups and covariates. ``values`` says what a term is."""
+"""Which terms a likelihood has, and those of intervals, groups and covariates. ``values`` says what a term is."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ import numpy as np
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._families import ABILITY, PACING, SLOWNESS, TIMES, Structure
 from bayes_spfa._likelihood import domains, pacing
+from bayes_spfa._likelihood.intervals import Intervals
 from bayes_spfa._likelihood.priors import GroupPriors
-from bayes_spfa._likelihood.slots import Slots, Survival
+from bayes_spfa._likelihood.slots import Slots
 from bayes_spfa._likelihood.values import Back, Term, Values
 
 
@@ -19,8 +20,8 @@ def shared_terms(structure: Structure) -> tuple[Term, ...]:
     terms: list[Term] = []
     if structure.pacing:
         terms.append(partial(pacing.normalisers, Slots.of(structure, TIMES)))
-    if survival := Slots.of(structure, TIMES).survival:
-        terms.append(partial(_limits, survival))
+    if intervals := Slots.of(structure, TIMES).intervals:
+        terms.append(partial(_intervals, intervals))
     if structure.groups or structure.slopes:
         terms.append(partial(_populations, structure))
     if structure.domains:
@@ -70,9 +71,9 @@ def hold(values: Values) -> Back:
     return back
 
 
-def _limits(survival: Survival, values: Values) -> Back:
-    """Censored times get their rows."""
-    values["times"], gathered = survival.extended(values["times"])
+def _intervals(intervals: Intervals, values: Values) -> Back:
+    """Censored and rounded times get their rows."""
+    values["times"], gathered = intervals.extended(values["times"])
     return lambda by: by.update(times=gathered(by["times"]))
 
 

@@ -12,8 +12,8 @@ from bayes_spfa._execution.parallel import available_threads
 from bayes_spfa._families import ABILITY, FACTORS, KINDS, PACING, RESPONSES, SLOWNESS, TIMES, Structure
 from bayes_spfa._families.pacing import MOST_PACING_NODES
 from bayes_spfa._likelihood import Sample, Slots
+from bayes_spfa._likelihood.intervals import TAIL_POINTS
 from bayes_spfa._likelihood.pacing import tables_by_node
-from bayes_spfa._likelihood.slots import TAIL_POINTS
 
 #: Doubling the nodes may move no score, and doubling the points for a time no log-density, by more.
 SCORE_TOLERANCE = 0.005
@@ -41,9 +41,9 @@ def first_guess(structure: Structure, sample: Sample) -> Structure:
             max(count, _whole_lanes(_NODES_PER_SPAN * (structure.basis_size - 3))) for count in nodes
         )
     points = structure.quadrature.time_points
-    # A censored time's tail is summed by a rule of its own. If the normaliser's were coarser, mass could hide from
-    # it between its points, and the tail's chance could pass 1.
-    while any(structure.limits) and points * (structure.basis_size - 3) < TAIL_POINTS:
+    # A censored or rounded time is summed by a rule of its own. If the normaliser's were coarser, mass could hide from
+    # it between its points, and an interval's chance could pass 1.
+    while structure.has_intervals and points * (structure.basis_size - 3) < TAIL_POINTS:
         points *= 2
     if structure.pacing:
         structure = structure.with_quadrature(

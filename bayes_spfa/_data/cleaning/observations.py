@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import limits
+from bayes_spfa._data.cleaning.clocks import zeros_are_times
 from bayes_spfa._data.cleaning.coding import Coder, note_unmatched
 from bayes_spfa._data.cleaning.parsing import SEVERAL, SEVERAL_ADVICE, NumberReader, distinct, factorize
 from bayes_spfa._data.cleaning.source import Source
@@ -122,6 +123,15 @@ def observe(
         if item.time_column and known.time_column:
             result.timed_out[known.name] = _timed_out(source, item, spec)
             times, rows = _read_time(source, item, known.name, spec, reader, notes)
+            if fitted is None:
+                seconds = (
+                    times.values[~_is_no_time(times, result, known.name, zero_is_time=True)]
+                    / result.per_second
+                )
+                known = replace(known, zero_is_time=zeros_are_times(seconds))
+            unusable = _is_no_time(times, result, known.name, zero_is_time=known.zero_is_time)
+            _note_nonpositive(known.name, times.select(unusable), source, notes)
+            times, rows = times.select(~unusable), rows[~unusable]
             result.times[known.name] = times
             first = np.searchsorted(times.persons, _FIRST_PERSONS)
             result.first_times.append(
@@ -283,14 +293,24 @@ def _read_time(
             f"{written[huge][0]:g} is not a possible time.{advice} Correct it, or list it under missing."
         )
         raise source.table.error(heading, column.rows[huge][0], problem)
-    unusable = values <= 1e-100
-    count = int(unusable.sum())
-    logged = f" {LOGARITHM_ADVICE}" * bool((written < 0).any())
+    given = ~np.isnan(values)
+    return Observed(source.person[column.rows], values).select(given), column.rows[given]
+
+
+def _is_no_time(times: Observed, read: Observations, name: str, *, zero_is_time: bool) -> Array:
+    """Even where zeros are times, one without its response stands for an item that was not reached."""
+    unusable = times.values <= 1e-100
+    if zero_is_time and len(zeros := np.flatnonzero(times.values == 0)):
+        unusable[zeros] = name in read.responses and ~np.isin(
+            times.persons[zeros], read.responses[name].persons
+        )
+    return unusable
+
+
+def _note_nonpositive(name: str, times: Observed, source: Source, notes: Notes) -> None:
+    logged = f" {LOGARITHM_ADVICE}" * bool((times.values < 0).any())
     message = (
-        f"{how_many(count, 'zero or negative time is', 'zero or negative times are')} set missing; "
+        f"{how_many(len(times), 'zero or negative time is', 'zero or negative times are')} set missing; "
         f"the responses are kept.{logged}"
     )
-    persons = source.ids[source.person[column.rows[unusable]]]
-    notes.add("nonpositive_time", name, count, message, warning=True, persons=persons)
-    usable = ~np.isnan(values) & ~unusable
-    return Observed(source.person[column.rows], values).select(usable), column.rows[usable]
+    notes.add("nonpositive_time", name, len(times), message, warning=True, persons=source.ids[times.persons])

@@ -8,19 +8,22 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import CENSORED, RAPID
-from bayes_spfa._data.censoring import censored_normal
+from bayes_spfa._data.censoring import interval_normal, time_bounds
+from bayes_spfa._data.cleaning.clocks import coarse_clock
 from bayes_spfa._data.cleaning.observations import Observations, Observed
 from bayes_spfa._data.cleaning.omissions import scored_wrong
 from bayes_spfa._data.keys import EVERY_ITEM
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._data.recipe import TimeVariable
 from bayes_spfa._data.report import Notes
+from bayes_spfa._data.rounding import Clock
 from bayes_spfa._data.spec import DataSpec
 
 _LATE = 1.1  # a clock may run so far past a limit before that is worth a warning
-#: A censored time's range ends so many SDs above its mean, and at least so many above the longest time.
+#: Where a time has no bound, its range ends so many SDs from its mean, and at least so many above the longest time.
 _REACH, _LEAST_REACH = 3.5, 1.0
 _LIMIT_POINTS = 13
+_WIDE = 200.0  # decades
 _RESPONSES = {"keep": "stay as given", "wrong": "are scored as wrong", "missing": "are set missing"}
 
 
@@ -108,18 +111,47 @@ def _capped(name: str, times: Observed, limit: float, per_second: float, notes: 
     )
 
 
-def time_variable(name: str, logs: Observed, spec: DataSpec) -> TimeVariable:
-    """The range of the log times. It leaves room for how long the censored ones would have taken."""
-    low, high, censored = float(logs.values.min()), float(logs.values.max()), logs.marked(CENSORED)
-    if not censored.any():
+def time_variable(name: str, seconds: Observed, spec: DataSpec, notes: Notes) -> TimeVariable:
+    """The range of the log times. It leaves room for how long the censored and the rounded ones may have taken."""
+    censored = seconds.marked(CENSORED)
+    clock = coarse_clock(seconds.values[~censored], seconds.values.max())
+    logs = log_seconds(seconds.values, clock)
+    low, high = float(logs.min()), float(logs.max())
+    if clock is None and not censored.any():
         return TimeVariable(name, low, high)
-    mean, sd = censored_normal(logs.values, censored)
+    longest, lower, upper = high, logs, np.where(censored, np.inf, logs)
+    if clock:
+        # On this wide a range no interval is open but one that reaches 0.
+        bounds = time_bounds((logs + _WIDE) / (2 * _WIDE), censored, clock.rounding(-_WIDE, _WIDE))
+        lower, upper = (2 * _WIDE * bound - _WIDE for bound in bounds)
+        low, high = float(lower.min()), max(high, float(upper[~censored].max()))
+        _note_rounded(name, seconds, clock, notes)
+    mean, sd = interval_normal(logs, lower, upper)
+    if clock and clock.reaches_zero:
+        low = min(mean - _REACH * sd, float(np.log10(clock.zero)))
+    if not censored.any():
+        return TimeVariable(name, low, high, (), tuple(clock or ()))
     top = max(mean + _REACH * sd, high + _LEAST_REACH * sd)
-    longest = (high - low) / (top - low)
-    fixed = not spec.timeout_flags and np.ptp(logs.values[censored]) == 0 and logs.values[censored][0] == high
-    return TimeVariable(
-        name, low, top, (longest,) if fixed else tuple(np.linspace(0, longest, _LIMIT_POINTS).tolist())
+    fixed = not spec.timeout_flags and np.ptp(logs[censored]) == 0 and logs[censored][0] == longest
+    longest = (longest - low) / (top - low)
+    limits = (longest,) if fixed else tuple(np.linspace(0, longest, _LIMIT_POINTS).tolist())
+    return TimeVariable(name, low, top, limits, tuple(clock or ()))
+
+
+def log_seconds(seconds: Array, clock: Clock | None) -> Array:
+    """To the base 10. Without a clock, a testlet whose members all show 0 gets its shortest other time."""
+    zero = clock.zero if clock else seconds.min(where=seconds > 0, initial=1.0)
+    return np.log10(np.where(seconds > 0, seconds, zero))
+
+
+def _note_rounded(name: str, seconds: Observed, clock: Clock, notes: Notes) -> None:
+    zeros = np.count_nonzero(seconds.values == 0)
+    message = (
+        f"The times come in steps of {clock.step:g} s, so each is read as rounded to the nearest step."
+        + f" {how_many(zeros, 'time of 0 is', 'times of 0 are')} read as under {clock.step / 2:g} s."
+        * bool(zeros)
     )
+    notes.add("rounded_times", name, np.count_nonzero(~seconds.marked(CENSORED)), message)
 
 
 def learn_rapid_seconds(found: Observations, spec: DataSpec, counted: Array) -> dict[str, float]:

@@ -17,6 +17,7 @@ from bayes_spfa._data.columns.references import variables
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.recipe import Recipe, ResponseVariable, TimeVariable
 from bayes_spfa._data.report import Notes
+from bayes_spfa._data.rounding import Clock
 from bayes_spfa._data.spec import DataSpec
 
 
@@ -79,9 +80,8 @@ def learn(found: Observations, spec: DataSpec, counted: Array, notes: Notes) -> 
             fitted = replace(full, categories=tuple(chosen), scores=scores)
             responses[fitted] = known_only(name, answers, fitted.categories, notes)
             trimmed.append(cut.relabel(fitted.categories))
-        logs = replace(seconds, values=np.log10(seconds.values))
-        if variable.time_column and _usable(name, "time", logs, counted, notes):
-            time = timing.time_variable(name, logs.select(counted[logs.persons]), spec)
+        if variable.time_column and _usable(name, "time", seconds, counted, notes):
+            time = timing.time_variable(name, seconds.select(counted[seconds.persons]), spec, notes)
             times[time] = _rescaled(seconds, time, notes, warning=False)
     learnt = tuple(responses), tuple(times), bounds, tuple(one_time), timeout_seconds, rapid_seconds
     cells = _cells(list(responses.values()), n), _cells(list(times.values()), n)
@@ -189,8 +189,8 @@ def _usable(name: str, kind: str, observed: Observed, counted: Array, notes: Not
     if not len(values):
         notes.add(f"empty_{kind}", name, 1, f"No {kind} is observed; the {kind} is set aside.", warning=True)
         return False
-    if values.max() - values.min() < 1e-9:
-        value = repr(observed.labels[values[0]]) if observed.labels else f"{10 ** values[0]:.4g} s"
+    if values.max() - values.min() <= 1e-9 * values.max():
+        value = repr(observed.labels[values[0]]) if observed.labels else f"{values[0]:.4g} s"
         message = f"Every {kind} is {value}, which carries no information; the {kind} is set aside."
         message += " It still counts in totals." * (kind == "response")
         notes.add(f"constant_{kind}", name, len(observed), message, warning=True)
@@ -200,7 +200,8 @@ def _usable(name: str, kind: str, observed: Observed, counted: Array, notes: Not
 
 def _rescaled(seconds: Observed, time: TimeVariable, notes: Notes, *, warning: bool) -> Observed:
     """On the variable's [0, 1] scale. Only persons who had no part in its range can lie outside."""
-    scaled = (np.log10(seconds.values) - time.low) / (time.high - time.low)
+    logs = timing.log_seconds(seconds.values, Clock(*time.clock) if time.clock else None)
+    scaled = (logs - time.low) / (time.high - time.low)
     longest = time.limits[-1] if time.limits else 1.0
     outside = int(((scaled < -1e-12) | (scaled > longest + 1e-12)).sum())
     message = (
