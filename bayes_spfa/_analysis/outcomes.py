@@ -45,8 +45,7 @@ class Outcomes:
         exact = self._stopped(variable, self._scores[variable], function)
         if (rounding := self.structure.rounding_of(variable)) is None:
             return exact
-        edges = self.structure.rounding_edges(variable)
-        shares = self.structure.outcome_shares(edges[:-1], edges[1:])
+        shares = self.structure.outcome_shares(*self.structure.rounding_edges(variable))
         return self._stopped(variable, rounding.values, function) @ shares + (1 - shares.sum(axis=0)) * exact
 
     def _stopped(self, variable: int, times: Array, function: Callable[[Array], Array]) -> Array:

@@ -55,8 +55,7 @@ def on_ranges(data: AnyContents, ranges: Mapping[str, TimeVariable]) -> AnyConte
         limits = (
             np.linspace(0, longest, len(own.limits)).tolist() if len(own.limits) > 1 else [float(longest)]
         )
-        times[k] = replace(other, limits=tuple(limits) * bool(own.limits), clock=own.clock)
-        times[k] = times[k] if times[k].rounding else replace(times[k], clock=())
+        times[k] = replace(other, limits=tuple(limits) * bool(own.limits), clock=own.clock, piles=own.piles)
         message = (
             f"{how_many(outside, 'time lies', 'times lie')} outside the range that the anchor was calibrated on, "
             f"{span}; its nearest end is used instead."

@@ -106,7 +106,9 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
             )
     suspects.note_items(found, spec, notes)
     relations.note_running_clock(found.first_times, notes)
-    recipe, cells = variables.learn(found, replace(spec, drop_times=()), counted, notes)
+    recipe, cells = variables.learn(
+        found, replace(spec, drop_times=()), counted * 1.0 if weights is None else weights, notes
+    )
     recipe = replace(recipe, domains=domains.learn(members, recipe, cells.responses, counted, notes))
     recipe = domains.with_constants(members, recipe)
     if recipe.rapid_seconds:

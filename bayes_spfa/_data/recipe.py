@@ -11,7 +11,7 @@ import numpy as np
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import Cells
 from bayes_spfa._data.labels import Label
-from bayes_spfa._data.rounding import Clock, Rounding
+from bayes_spfa._data.rounding import Clock, Pile, Rounding
 from bayes_spfa._data.spec import DataSpec
 
 
@@ -64,8 +64,8 @@ class TimeVariable:
     """A fitted time. A cell holds (log10 seconds − low) / (high − low).
 
     If any time is censored, ``high`` lies beyond the longest. ``limits`` then holds the limit on the same scale or,
-    if it varies from person to person, an even grid that covers the limits. If the times are rounded, the range holds
-    their whole intervals.
+    if it varies from person to person, an even grid that covers the limits. If times are rounded or piled, the
+    range holds their whole intervals.
     """
 
     name: str
@@ -73,10 +73,12 @@ class TimeVariable:
     high: float
     limits: tuple[float, ...] = ()
     clock: tuple[float, ...] = ()  # the fields of a `Clock`, if it is coarse
+    piles: tuple[tuple[float, ...], ...] = ()  # those of each `Pile`
 
     @property
     def rounding(self) -> Rounding | None:
-        return Clock(*self.clock).rounding(self.low, self.high) if self.clock else None
+        logs = Rounding.of(Clock(*self.clock) if self.clock else None, [Pile(*pile) for pile in self.piles])
+        return logs and logs.rescaled(self.low, self.high)
 
     def seconds(self, values: Any) -> Any:
         return to_seconds(values, self.low, self.high)

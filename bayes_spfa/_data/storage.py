@@ -17,7 +17,7 @@ from bayes_spfa._data.cells import CENSORED, Cells
 from bayes_spfa._data.contents import Contents
 from bayes_spfa._data.recipe import ConstantResponse, Item, Recipe, ResponseVariable, Term, TimeVariable
 from bayes_spfa._data.report import Note
-from bayes_spfa._data.rounding import Clock
+from bayes_spfa._data.rounding import Clock, Pile
 from bayes_spfa._data.spec import DataSpec
 
 if TYPE_CHECKING:
@@ -38,9 +38,7 @@ def pack(data: Contents) -> tuple[dict[str, Any], xr.Dataset]:
         "responses": list(map(_plain_response, recipe.responses)),
         "full_responses": list(map(_plain_response, recipe.full_responses)),
         "constants": list(map(asdict, recipe.constants)),
-        "times": [
-            {**asdict(each), "limits": list(each.limits), "clock": list(each.clock)} for each in recipe.times
-        ],
+        "times": list(map(_plain_time, recipe.times)),
         "trim_bounds": {name: list(bounds) for name, bounds in recipe.trim_bounds.items()},
         "one_time": list(recipe.one_time),
         "timeout_seconds": recipe.timeout_seconds,
@@ -102,19 +100,10 @@ def unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
 
 def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
     responses = tuple(map(_response, meta["responses"]))
-    times = tuple(
-        TimeVariable(
-            each["name"],
-            float(each["low"]),
-            float(each["high"]),
-            tuple(each.get("limits", ())),
-            tuple(each.get("clock", ())),
-        )
-        for each in meta["times"]
-    )
+    times = tuple(map(_time, meta["times"]))
     _require(all(len(each.categories) == len(each.scores) > 1 for each in responses), "categories")
     _require(all(-np.inf < each.low < each.high < np.inf for each in times), "time ranges")
-    _require(all(Clock(*each.clock).step > 0 and each.rounding for each in times if each.clock), "clocks")
+    _require(all(Clock(*each.clock).step > 0 for each in times if each.clock), "clocks")
     bounds = {name: (float(lower), float(upper)) for name, (lower, upper) in meta["trim_bounds"].items()}
     items = _items(meta["items"])
     ids = dataset["id"].to_numpy()
@@ -191,6 +180,17 @@ def _plain_response(response: ResponseVariable) -> dict[str, Any]:
 def _response(plain: Mapping[str, Any]) -> ResponseVariable:
     categories, members = tuple(plain["categories"]), tuple(map(tuple, plain["member_categories"]))
     return ResponseVariable(plain["name"], categories, tuple(map(float, plain["scores"])), members)
+
+
+def _plain_time(time: TimeVariable) -> dict[str, Any]:
+    lists = {"limits": list(time.limits), "clock": list(time.clock), "piles": list(map(list, time.piles))}
+    return asdict(time) | lists
+
+
+def _time(plain: Mapping[str, Any]) -> TimeVariable:
+    limits, clock = (tuple(map(float, plain.get(key, ()))) for key in ("limits", "clock"))
+    piles = tuple(tuple(map(float, Pile(*pile))) for pile in plain.get("piles", ()))
+    return TimeVariable(plain["name"], float(plain["low"]), float(plain["high"]), limits, clock, piles)
 
 
 def _items(plain: list[dict[str, Any]]) -> tuple[Item, ...]:

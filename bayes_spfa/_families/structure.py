@@ -165,11 +165,12 @@ class Structure(Layout):
         return self.rounding[variable] if self.rounding else None
 
     def rounding_edges(self, variable: int) -> Array:
-        """Those of a rounded time on its splines' axis, where an open interval ends with the density."""
+        """The starts and the ends of a time's intervals on its splines' axis. An open one ends with the density."""
         rounding = self.rounding[variable]
         assert rounding is not None
-        places = self.to_spline_axis(np.array(variable), rounding.edges.clip(0, 1))[0]
-        return np.where(np.isinf(rounding.edges), rounding.edges.clip(*self.items[0].support), places)
+        edges = np.array([rounding.starts, rounding.ends])
+        places = self.to_spline_axis(np.array(variable), edges.clip(0, 1))[0]
+        return np.where(np.isinf(edges), edges.clip(*self.items[0].support), places)
 
     def outcome_shares(self, starts: Array, ends: Array) -> Array:
         """How much of what each point of the times' rule stands for lies in each interval, (intervals, points)."""

@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayes_spfa._analysis.association import eta2
 from bayes_spfa._analysis.ensemble import BOUNDS
+from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes import diagnostics
-from bayes_spfa._data import Data
-from bayes_spfa._data.labels import how_many, listing
+from bayes_spfa._data.labels import how_many
 from bayes_spfa._families import Items, Structure
 from bayes_spfa._fit.draws import Draws
 from bayes_spfa._fit.estimated import Estimated
@@ -26,6 +26,7 @@ METHOD_NAMES = {
     "nuts": "Posterior",
 }
 _MOST_FAILED = 0.05
+_LEAST_EFFECTIVE = 0.2  # of the persons; the weights of a survey seldom leave under half
 #: Gradients a draw from which the sampler is said to struggle. It seldom reaches its greatest depth even then.
 _MANY_STEPS = 50
 
@@ -70,7 +71,7 @@ def notes(fit: Estimated) -> list[str]:
 
 
 def estimation_notes(fit: Estimated) -> list[str]:
-    estimate, draws, data, found = fit._estimate, fit._draws, fit.data, []
+    estimate, draws, found = fit._estimate, fit._draws, []
     if len(estimate.optima) > 1:
         gap = estimate.best.value - estimate.optima[1].value
         searched = "" if all(estimate.starts) else ", and a search from their optima,"
@@ -104,7 +105,7 @@ def estimation_notes(fit: Estimated) -> list[str]:
             f"The smoothing parameter of {' and '.join(fixed)} is fixed, not sampled, so the intervals "
             "leave out its uncertainty."
         )
-    found += _limit_notes(data) + ([] if draws is None else _draw_notes(draws))
+    found += _weight_notes(fit.model._sample.weights) + ([] if draws is None else _draw_notes(draws))
     return found + _design_notes(fit)
 
 
@@ -118,13 +119,15 @@ def _design_notes(fit: Estimated) -> list[str]:
     return [note + f" The errors of {', and those of '.join(tables)} do respect the design." * bool(tables)]
 
 
-def _limit_notes(data: Data) -> list[str]:
-    piled = [note for note in data.notes if note.kind == "piled_times" and "time_limit" in note.message]
+def _weight_notes(weights: Array) -> list[str]:
+    """By the effective sample size of Kish (1965)."""
+    persons, effective = np.count_nonzero(weights), weights.sum() ** 2 / (weights @ weights)
     note = (
-        f"The times of {listing(each.item for each in piled)} pile up at a time limit, but are fitted as exact. That "
-        "bends their curves and the slowness scale. Give the limit with time_limit, as the data report does."
+        f"The weights make these {persons:,} persons count as only {effective:,.0f}, and the greatest is "
+        f"{weights.max() / weights.sum():.0%} of their sum. So the results hang on a few persons, and only the "
+        "bootstrap's intervals show that. Check the weights, or trim them."
     )
-    return [note] * bool(piled)
+    return [note] if effective < _LEAST_EFFECTIVE * persons else []
 
 
 def _draw_notes(draws: Draws) -> list[str]:

@@ -1,4 +1,4 @@
-"""Times that are known only to lie in an interval: beyond a limit, or between the edges of a rounded reading.
+"""Times that are known only to lie in an interval: beyond a limit, or about a rounded or piled reading.
 
 Each interval of each slot has a further row below the families' own in the time table (Heitjan, 1989). A limit's holds
 the log of the chance of outlasting it. A reading's holds the log of the *mean* density in its interval, which differs
@@ -84,8 +84,8 @@ class Intervals:
                 chosen = np.flatnonzero((cells.variable == k) & ~censored)
                 places = rounding.interval_of(cells.value[chosen])
                 chosen, places = chosen[places >= 0], places[places >= 0]
-                edges = rounding.edges.clip(0, 1)
-                mean_slopes = np.diff(self.structure.to_spline_axis(np.array(k), edges)[0]) / np.diff(edges)
+                lengths = np.diff(self.structure.rounding_edges(k).clip(0, 1), axis=0)[0]
+                mean_slopes = lengths / (rounding.ends.clip(0, 1) - rounding.starts.clip(0, 1))
                 rows[chosen] = len(self.structure.limits[k]) + places
                 constants[chosen] = np.log(np.maximum(mean_slopes, 1e-300))[places]
         chosen = np.flatnonzero((rows >= 0) | censored)
@@ -156,10 +156,12 @@ def _intervals(structure: Structure, variable: int) -> Array:
     if rounding and len(limits) == 1:  # a time that is rounded up to the limit counts as having reached it
         place = rounding.interval_of(limits).item()
         if place >= 0:
-            limits = rounding.edges[[place + (rounding.values[place] < limits[0] - 1e-9)]]
+            limits = (rounding.ends if rounding.values[place] < limits[0] - 1e-9 else rounding.starts)[
+                [place]
+            ]
     starts = structure.to_spline_axis(np.array(variable), limits)[0]
     tails = np.array([starts, np.full(len(starts), structure.items[0].support[1]), np.ones(len(starts))])
     if rounding is None:
         return tails
     edges = structure.rounding_edges(variable)
-    return np.hstack([tails, [edges[:-1], edges[1:], np.maximum(np.diff(edges.clip(0, 1)), 1e-300)]])
+    return np.hstack([tails, [*edges, np.maximum(np.diff(edges.clip(0, 1), axis=0)[0], 1e-300)]])

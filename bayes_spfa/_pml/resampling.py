@@ -65,7 +65,7 @@ class Refit:
         )
         persons = (sample.times.marks, sample.groups, sample.covariates, sample.weights)
         learnt = (*(structure.warp or ()), *(structure.pacing or ()))
-        learnt += tuple(rounding.edges for rounding in structure.rounding if rounding)
+        learnt += tuple(np.array(rounding) for rounding in structure.rounding if rounding)
         learnt += tuple(structure.anchors.parts if structure.anchors else ())
         return fingerprint(*cells, *persons, *learnt, self.start, names, settings)
 

@@ -12,6 +12,8 @@ from bayes_spfa._likelihood import Sample
 
 #: A subsample has at least so many persons, and so many values of the median variable.
 LEAST_PERSONS, LEAST_CELLS = 20_000, 4_000
+#: A weight is outlying above both this multiple of the median one, and this share of all.
+_MOST_WEIGHT, _MOST_SHARE = 5.0, 0.005
 
 
 def subsample(sample: Sample) -> Sample:
@@ -30,7 +32,14 @@ def subsample(sample: Sample) -> Sample:
 
 
 def without_outliers(sample: Sample, structure: Structure) -> Sample:
-    """For choosing the smoothing. All items share it, and a few outlying times would make every curve rougher."""
+    """For choosing the smoothing. All items share it, and a few outlying times would make every curve rougher.
+
+    So would a person of outlying weight, who seems to be many persons who agree in everything.
+    """
+    most = max(_MOST_WEIGHT * np.median(sample.weights[sample.weights > 0]), _MOST_SHARE * sample.n)
+    if sample.weights.max() > most:
+        weights = np.minimum(sample.weights, most)
+        sample = replace(sample, weights=weights * (sample.n / weights.sum()))
     if structure.warp is None:
         return sample
     times = sample.times

@@ -11,6 +11,7 @@ from bayes_spfa._data.rounding import Clock
 
 #: So many of the times besides the commonest lie so many steps or fewer from a reading. A few may be imputed.
 _ON_GRID, _SLACK = 0.9, 0.05
+_DECIMALS = 5  # of a second; a difference of two time stamps has noise beyond them
 #: In SDs of the log time. Rounding to a width w adds w² / 12 to the variance (Sheppard, 1898). So it is ignored if the
 #: intervals' root mean square is below the first, which adds 0.3%. Otherwise those below the second count as points.
 _NEGLIGIBLE, _POINT = 0.2, 0.1
@@ -25,7 +26,7 @@ _ZERO_MULTIPLE, _ZERO_SHARE, _ZERO_COUNT = 3.0, 0.1, 2
 
 def coarse_clock(seconds: Array, longest: float = 0.0) -> Clock | None:
     """The clock of times that are not negative, if it is coarse. Its readings go on to a limit at ``longest``."""
-    readings, counts = np.unique(seconds, return_counts=True)
+    readings, counts = np.unique(seconds.round(_DECIMALS), return_counts=True)
     if not 2 <= len(readings) <= len(seconds) / 2 or not (step := _step(readings, counts)):
         return None
     positive = np.where(seconds, seconds, step / 4)
@@ -70,7 +71,9 @@ def _step(readings: Array, counts: Array) -> float:
     others = np.delete(readings, usual) - readings[usual]
     for gap in sorted({*gaps[max(usual - 1, 0) : usual + 1], gaps.min(), np.median(gaps)}, reverse=True):
         step = float(f"{gap:.4g}")
-        if np.average(_is_whole(others / step), weights=np.delete(counts, usual)) >= _ON_GRID:
+        on_grid = _is_whole(others / step)
+        is_apart = 2 * len(np.unique(np.rint(others[on_grid] / step))) > on_grid.sum()  # not one far cluster
+        if is_apart and np.average(on_grid, weights=np.delete(counts, usual)) >= _ON_GRID:
             return step
     return 0.0
 

@@ -12,6 +12,7 @@ from bayes_spfa._data.cells import Cells
 from bayes_spfa._data.labels import listing
 from bayes_spfa._data.recipe import Recipe, to_seconds
 from bayes_spfa._data.report import Notes
+from bayes_spfa._data.rounding import Clock
 
 KINDS = frozenset(
     {"reversed_response", "reversed_time", "twin_responses", "twin_times", "total_response", "total_time"}
@@ -68,7 +69,7 @@ def _note_piled_totals(recipe: Recipe, times: Cells, notes: Notes) -> None:
     if not len(totals):
         return
     width, edges = np.ptp(np.quantile(totals, [0.25, 0.75])) / 4, np.quantile(totals, np.linspace(0.8, 1, 41))
-    width = max(width, 1e-3 * edges[0])
+    width = max(width, 1e-3 * edges[0], *(2 * Clock(*time.clock).step for time in recipe.times if time.clock))
     below, above = np.diff(
         np.searchsorted(totals, np.add.outer([-width, 1e-6, width], edges), side="right"), axis=0
     )

@@ -39,7 +39,7 @@ def note_items(found: Observations, spec: DataSpec, notes: Notes) -> None:
     medians = []
     for name, observed in found.times.items():
         if len(observed):
-            _note_times(name, observed.values, found.per_second, spec.time_limit is not None, notes)
+            _note_times(name, observed.values, notes)
             medians.append(np.median(observed.values) / found.per_second)
     if medians:
         _note_unit(float(np.median(medians)), len(medians), spec, notes)
@@ -210,14 +210,15 @@ def _note_logarithms(found: Observations, notes: Notes) -> None:
         return
     standard = np.concatenate([(own - own.mean()) / (own.std() or 1) for own in times.values()])
     at_a_limit = np.mean([np.mean(own == own.max()) for own in times.values()]) > 0.02
-    symmetric = len(standard) >= 200 and np.mean(standard**3) < 0.25 and not at_a_limit
+    whole = all((own == np.rint(own)).all() for own in times.values())
+    symmetric = len(standard) >= 200 and np.mean(standard**3) < 0.25 and not (at_a_limit or whole)
     named = all(_LOG_NAME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", column)) for column in times)
     sign = "are named like logarithms" if named else "are small and not skewed, as logarithms are"
     message = f"The times {sign}, but are read as times. {LOGARITHM_ADVICE}"
     notes.add("logged_times", "", (named or symmetric) * len(times), message, warning=True)
 
 
-def _note_times(name: str, times: Array, per_second: float, limited: bool, notes: Notes) -> None:
+def _note_times(name: str, times: Array, notes: Notes) -> None:
     while (top := times.max()).is_integer() and _TIME_CODE.fullmatch(f"{top:.0f}"):
         rest = times[times < top]
         if (
@@ -233,18 +234,3 @@ def _note_times(name: str, times: Array, per_second: float, limited: bool, notes
         )
         notes.add("suspect_time_code", name, count, message, warning=True)
         times = rest
-    if times.min() == times.max():
-        return
-    for end, word in ((times.max(), "longest"), (times.min(), "shortest"))[limited:]:
-        count = int((times == end).sum())
-        if count >= max(5, 0.02 * len(times)):
-            others = times[times != end]
-            neighbour = others[np.abs(others - end).argmin()]
-            if count > 2 * (others == neighbour).sum():  # more than coarse rounding explains
-                message = (
-                    f"{count:,} times ({count / len(times):.0%}) equal the {word}, {end:g}, as at a time "
-                    "limit. They are fitted as exact times."
-                )
-                if word == "longest":
-                    message += f" To fit them as censored, set time_limit = {end / per_second:g}, or a table by item."
-                notes.add("piled_times", name, count, message, warning=True)

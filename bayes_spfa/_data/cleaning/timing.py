@@ -1,7 +1,8 @@
-"""Mark the times that ran into a limit, and the answers that came too fast to be attempts."""
+"""Mark the times that ran into a limit and the answers that came too fast to be attempts; learn a time's range."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,18 +13,20 @@ from bayes_spfa._data.censoring import interval_normal, time_bounds
 from bayes_spfa._data.cleaning.clocks import coarse_clock
 from bayes_spfa._data.cleaning.observations import Observations, Observed
 from bayes_spfa._data.cleaning.omissions import scored_wrong
+from bayes_spfa._data.cleaning.piles import find_piles
 from bayes_spfa._data.keys import EVERY_ITEM
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._data.recipe import TimeVariable
 from bayes_spfa._data.report import Notes
-from bayes_spfa._data.rounding import Clock
+from bayes_spfa._data.rounding import FOREVER, Clock, Pile, Rounding
 from bayes_spfa._data.spec import DataSpec
 
 _LATE = 1.1  # a clock may run so far past a limit before that is worth a warning
 #: Where a time has no bound, its range ends so many SDs from its mean, and at least so many above the longest time.
 _REACH, _LEAST_REACH = 3.5, 1.0
 _LIMIT_POINTS = 13
-_WIDE = 200.0  # decades
+_FEWEST_TIES = 5  # a pile of fewer is one of weight
+_MOST_ALIKE = 0.9  # of a coarse clock's readings, before that is worth a warning
 _RESPONSES = {"keep": "stay as given", "wrong": "are scored as wrong", "missing": "are set missing"}
 
 
@@ -111,31 +114,36 @@ def _capped(name: str, times: Observed, limit: float, per_second: float, notes: 
     )
 
 
-def time_variable(name: str, seconds: Observed, spec: DataSpec, notes: Notes) -> TimeVariable:
-    """The range of the log times. It leaves room for how long the censored and the rounded ones may have taken."""
+def time_variable(name: str, seconds: Observed, weights: Array, spec: DataSpec, notes: Notes) -> TimeVariable:
+    """The range of the log times. It leaves room for how long those that stand for an interval may have taken."""
     censored = seconds.marked(CENSORED)
-    clock = coarse_clock(seconds.values[~censored], seconds.values.max())
-    logs = log_seconds(seconds.values, clock)
-    low, high = float(logs.min()), float(logs.max())
-    if clock is None and not censored.any():
-        return TimeVariable(name, low, high)
-    longest, lower, upper = high, logs, np.where(censored, np.inf, logs)
-    if clock:
-        # On this wide a range no interval is open but one that reaches 0.
-        bounds = time_bounds((logs + _WIDE) / (2 * _WIDE), censored, clock.rounding(-_WIDE, _WIDE))
-        lower, upper = (2 * _WIDE * bound - _WIDE for bound in bounds)
-        low, high = float(lower.min()), max(high, float(upper[~censored].max()))
-        _note_rounded(name, seconds, clock, notes)
+    finished, weights = seconds.values[~censored], weights[~censored] / weights.mean()
+    clock = coarse_clock(finished, seconds.values.max())
+    piles = find_piles(finished, weights, clock, limited=bool(censored.any()))
+    _note_intervals(name, finished, clock, piles, notes)
+    logs, rounding = log_seconds(seconds.values, clock), Rounding.of(clock, piles)
+    low, longest = float(logs.min()), float(logs.max())
+    if not (rounding or censored.any()):
+        return TimeVariable(name, low, longest)
+    lower, upper = time_bounds(logs, censored, rounding)
     mean, sd = interval_normal(logs, lower, upper)
-    if clock and clock.reaches_zero:
-        low = min(mean - _REACH * sd, float(np.log10(clock.zero)))
-    if not censored.any():
-        return TimeVariable(name, low, high, (), tuple(clock or ()))
-    top = max(mean + _REACH * sd, high + _LEAST_REACH * sd)
-    fixed = not spec.timeout_flags and np.ptp(logs[censored]) == 0 and logs[censored][0] == longest
-    longest = (longest - low) / (top - low)
-    limits = (longest,) if fixed else tuple(np.linspace(0, longest, _LIMIT_POINTS).tolist())
-    return TimeVariable(name, low, top, limits, tuple(clock or ()))
+    low, high = (
+        float(lower.min(where=lower > -np.inf, initial=low)),
+        float(upper.max(where=upper < np.inf, initial=longest)),
+    )
+    if np.isinf(lower).any():
+        low = min(
+            mean - _REACH * sd,
+            float(np.log10(clock.zero)) if clock and clock.reaches_zero else low - _LEAST_REACH * sd,
+        )
+    if np.isinf(upper).any():
+        high = max(mean + _REACH * sd, high + _LEAST_REACH * sd)
+    limits: tuple[float, ...] = ()
+    if censored.any():
+        fixed = not spec.timeout_flags and np.ptp(logs[censored]) == 0 and logs[censored][0] == longest
+        limit = (longest - low) / (high - low)
+        limits = (limit,) if fixed else tuple(np.linspace(0, limit, _LIMIT_POINTS).tolist())
+    return TimeVariable(name, low, high, limits, tuple(clock or ()), tuple(map(tuple, piles)))
 
 
 def log_seconds(seconds: Array, clock: Clock | None) -> Array:
@@ -144,14 +152,51 @@ def log_seconds(seconds: Array, clock: Clock | None) -> Array:
     return np.log10(np.where(seconds > 0, seconds, zero))
 
 
-def _note_rounded(name: str, seconds: Observed, clock: Clock, notes: Notes) -> None:
-    zeros = np.count_nonzero(seconds.values == 0)
-    message = (
-        f"The times come in steps of {clock.step:g} s, so each is read as rounded to the nearest step."
-        + f" {how_many(zeros, 'time of 0 is', 'times of 0 are')} read as under {clock.step / 2:g} s."
-        * bool(zeros)
-    )
-    notes.add("rounded_times", name, np.count_nonzero(~seconds.marked(CENSORED)), message)
+def _note_intervals(
+    name: str, seconds: Array, clock: Clock | None, piles: Sequence[Pile], notes: Notes
+) -> None:
+    if clock:
+        zeros, commonest = np.count_nonzero(seconds == 0), np.unique(seconds, return_counts=True)[1].max()
+        message = (
+            f"The times come in steps of {clock.step:g} s, so each is read as rounded to the nearest step."
+        )
+        if zeros:
+            message += (
+                f" {how_many(zeros, 'time of 0 is', 'times of 0 are')} read as under {clock.step / 2:g} s."
+            )
+        notes.add("rounded_times", name, len(seconds), message)
+        message = (
+            f"{commonest / len(seconds):.0%} of the times are the same, so the item's typical time and spread are "
+            "mostly extrapolated. Its times still rank the persons."
+        )
+        notes.add(
+            "one_reading",
+            name,
+            commonest * (commonest > _MOST_ALIKE * len(seconds) and not piles),
+            message,
+            warning=True,
+        )
+    for start, end, value in piles:
+        if end == FOREVER:
+            reading = "longer than all others"
+        else:
+            reading = f"from {start:.3g} to {end:.3g} s" if start else "shorter than all others"
+        if (count := np.count_nonzero(seconds == value)) < _FEWEST_TIES:
+            message = f"The time of {value:g} s has so great a weight that it is read as {reading}."
+            notes.add("weighty_time", name, count, message)
+            continue
+        message = (
+            f"{count:,} times ({count / len(seconds):.0%}) equal {value:g} s, and are read as {reading}."
+        )
+        if end == FOREVER:
+            message += f" If that is a time limit, set time_limit = {value:g}, or a table by item."
+        notes.add(
+            "piled_times",
+            name,
+            count,
+            f"{message} If it stands for no time, list it under missing.",
+            warning=True,
+        )
 
 
 def learn_rapid_seconds(found: Observations, spec: DataSpec, counted: Array) -> dict[str, float]:

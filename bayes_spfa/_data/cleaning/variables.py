@@ -29,12 +29,12 @@ class Variables(NamedTuple):
     unfitted_points: Cells | None  # likewise
 
 
-def learn(found: Observations, spec: DataSpec, counted: Array, notes: Notes) -> tuple[Recipe, Variables]:
+def learn(found: Observations, spec: DataSpec, weights: Array, notes: Notes) -> tuple[Recipe, Variables]:
     """Learn the recipe, and make the cells.
 
-    ``counted`` marks the persons whose weight is not zero. The others have no part in the recipe.
+    Persons whose weight is zero have no part in the recipe.
     """
-    n = len(counted)
+    n, counted = len(weights), weights > 0
     ordered = {
         name: levels
         for name, levels in found.ordered.items()
@@ -81,7 +81,8 @@ def learn(found: Observations, spec: DataSpec, counted: Array, notes: Notes) -> 
             responses[fitted] = known_only(name, answers, fitted.categories, notes)
             trimmed.append(cut.relabel(fitted.categories))
         if variable.time_column and _usable(name, "time", seconds, counted, notes):
-            time = timing.time_variable(name, seconds.select(counted[seconds.persons]), spec, notes)
+            weighted = seconds.select(counted[seconds.persons])
+            time = timing.time_variable(name, weighted, weights[weighted.persons], spec, notes)
             times[time] = _rescaled(seconds, time, notes, warning=False)
     learnt = tuple(responses), tuple(times), bounds, tuple(one_time), timeout_seconds, rapid_seconds
     cells = _cells(list(responses.values()), n), _cells(list(times.values()), n)
