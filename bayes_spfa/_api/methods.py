@@ -18,6 +18,7 @@ from bayes_spfa._fit import Fitted, store
 from bayes_spfa._fit import draws as drawing
 from bayes_spfa._fit.draws import Draws
 from bayes_spfa._fit.folder import check_output
+from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.em import Ascent
 
 #: An estimate is still an optimum if so many iterations raise its penalized log-likelihood by less than this.
@@ -69,7 +70,7 @@ class Methods(Fitted):
         """
         arguments, fit = (whole("draws", draws, 2), seed_of(seed)), self._at_an_optimum()
         began = time.perf_counter()
-        with Executor(workers, scheduler) as executor:
+        with Executor(workers, scheduler) as executor, explaining_breakdown(self._structure):
             return fit._with(
                 drawing.bootstrap(fit._refit, self.data.clusters, *arguments, executor, checkpoint), began
             )
@@ -150,7 +151,7 @@ class Methods(Fitted):
         counts = whole("chains", chains, 1), draws, whole("tune", tune, 20)
         fit, began = self._at_an_optimum(), time.perf_counter()
         settings = Settings(fit._estimate.optima, *counts, target_accept, seed_of(seed))
-        with Executor(workers, scheduler) as executor:
+        with Executor(workers, scheduler) as executor, explaining_breakdown(self._structure):
             return fit._with(drawing.nuts(fit._posterior, settings, executor, checkpoint), began)
 
     def save(self, folder: str | os.PathLike[str]) -> None:

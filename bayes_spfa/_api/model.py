@@ -30,6 +30,7 @@ from bayes_spfa._fit.idata import prior_only
 from bayes_spfa._fit.pacing import rising_with_ability, with_anchored_pacing, with_pacing
 from bayes_spfa._fit.setup import Setup
 from bayes_spfa._fit.spec import FLAGGED, item_of_variables, with_categories
+from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.em import MAX_ITERATIONS
 from bayes_spfa._pml.estimate import Estimate, estimate
 
@@ -193,7 +194,7 @@ class Model(Setup):
         (True, 'normal')
         """
         began, seed, steps = time.perf_counter(), seed_of(seed), Checkpoint.of(checkpoint, "fit")
-        with Executor(workers, scheduler) as executor:
+        with Executor(workers, scheduler) as executor, explaining_breakdown(self._structure):
             run = partial(
                 estimate,
                 sample=self._sample,
@@ -409,7 +410,8 @@ class Model(Setup):
         elif spec.anchors and spec.anchors.have_pacing:
             structure = with_anchored_pacing(structure, self._sample, spec.quadrature == "auto")
         rules = {name: "auto" if rule == "bayes" else rule for name, rule in spec.rules(structure).items()}
-        return rising_with_ability(run(structure, smoothing=rules, checkpoint=steps))
+        with explaining_breakdown(structure):  # which now may have pacing
+            return rising_with_ability(run(structure, smoothing=rules, checkpoint=steps))
 
     def _start(self, **options: Any) -> Fit:
         return self._penalized or self.fit(**options)

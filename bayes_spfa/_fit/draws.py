@@ -20,6 +20,7 @@ from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.parallel import Executor, using_threads
 from bayes_spfa._execution.progress import advance, announce, duration, logger
 from bayes_spfa._families import Structure
+from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.marginal import pulls, smoothing_precision
 from bayes_spfa._pml.resampling import Bootstrap, Refit, replicate, sampling_units
@@ -97,7 +98,7 @@ def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Dra
     On the normal scale the posterior is skewed, and draws around its mode would give too low an η² and too steep
     time curves. So they are centred on its mean.
     """
-    with Executor():
+    with Executor(), explaining_breakdown(refit.structure):
         curvature = Curvature(refit.objective(), refit.start, CURVATURE_STEPS)
         rng, found = np.random.default_rng(seed), []
         pushes: Array = np.zeros((0, len(refit.start)))

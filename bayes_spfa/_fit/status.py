@@ -17,6 +17,8 @@ from bayes_spfa._fit.draws import Draws
 from bayes_spfa._fit.estimated import Estimated
 from bayes_spfa._fit.monotonicity import fall_notes
 from bayes_spfa._pml import refinement
+from bayes_spfa._pml.breakdown import remedies
+from bayes_spfa._pml.em import MAX_ITERATIONS
 from bayes_spfa._pml.estimate import Estimate
 
 METHOD_NAMES = {
@@ -34,12 +36,16 @@ _MANY_STEPS = 50
 def problems(estimate: Estimate, draws: Draws | None) -> list[str]:
     found, best = [], estimate.best
     if not best.converged:
+        # A density with spikes gains without bound, so its climb has no end.
+        advice = "Raise max_iterations, smooth more, or leave out items that few persons answered."
+        if best.stalled or estimate.leaks or best.iterations >= MAX_ITERATIONS:
+            advice = remedies(estimate.structure)
+        elif estimate.structure.pacing:
+            advice += " If pacing leaves one time almost no residual SD in items(), set pacing=False."
         found.append(
             f"EM did not converge in {best.iterations} iterations (projected gradient {best.projected_gradient:.2g}). "
-            "Raise max_iterations, smooth more, or leave out items that few persons answered."
+            + advice
         )
-        if estimate.structure.pacing:
-            found[-1] += " If pacing leaves one time almost no residual SD in items(), set pacing=False."
     elif (errors := estimate.quadrature_errors) and not refinement.is_fine(errors):
         found.append(
             "The quadrature is too coarse even at its limit: doubling it moves scores by "

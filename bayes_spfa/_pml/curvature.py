@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayes_spfa._basics.types import Array
+from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.metric import Blocks, LowRank, Metric
 from bayes_spfa._pml.noise import NoisePlacement
 from bayes_spfa._pml.objective import NO_MULTIPLIERS, Objective
@@ -74,14 +75,18 @@ class Curvature(LowRank):
         self._rough_slope = (self.point if self._rough is objective else self._rough(coefficients)).gradient
         self._nudge = _NUDGE_PACED if structure.pacing else _NUDGE
         self.metric = metric = Metric(structure, coefficients)
-        metric.refresh(objective.information(self.point))
+        with explaining_breakdown(structure):
+            metric.refresh(objective.information(self.point))
         self._normals = {}  # of the active constraints: orthonormal rows, where the M-step's metric is I
         for (batch, variable), projector in metric.projectors.items():
             rows = projector.rows[projector.active] @ metric.root.batches[batch][variable].T
             self._normals[batch, variable] = np.linalg.qr(rows.T)[0].T
         self._damping = Blocks.repeating(objective.dampings, structure.families)
         self._placed = NoisePlacement(structure, coefficients, metric.root)
-        shares, vectors = leading_eigenpairs(self._lost, structure.size, steps, self._confine, self._placed)
+        with explaining_breakdown(structure):
+            shares, vectors = leading_eigenpairs(
+                self._lost, structure.size, steps, self._confine, self._placed
+            )
         kept = np.abs(shares) > _LEAST_LOST
         self._vectors = vectors[kept]
         self.solved = metric.root(self._vectors)

@@ -50,6 +50,7 @@ class Optimum:
     multipliers: Multipliers = NO_MULTIPLIERS  # that held the scale; ``value`` and ``loglik`` leave them out
     #: The value with the multipliers. Unlike ``value`` it is level at the optimum, so it tells two optima apart.
     height: float = np.nan
+    stalled: bool = False  # whether it stopped short with iterations to spare
 
 
 def maximise(
@@ -72,7 +73,7 @@ class Ascent:
         self.metric, self._secants = Metric(objective.structure, start), Secants(len(start))
         self._renewed_value, self._age = -np.inf, _STALE_ITERATIONS
         self._slope, self._iterations, self.converged = np.inf, 0, False
-        self.all_iterations = 0
+        self.all_iterations, self._stalled = 0, False
         self.after_step: Callable[[], None] = lambda: None
 
     @property
@@ -96,6 +97,7 @@ class Ascent:
         except np.linalg.LinAlgError:
             pass
         self.converged = self._slope < tolerance
+        self._stalled = not self.converged and self._iterations < max_iterations
         self.all_iterations += self._iterations
         return self
 
@@ -111,7 +113,7 @@ class Ascent:
         plain = (
             objective.with_multipliers(NO_MULTIPLIERS)(point.coefficients) if objective.holds_scale else point
         )
-        facts = self.converged, self._iterations, self._slope, point.multipliers, point.value
+        facts = self.converged, self._iterations, self._slope, point.multipliers, point.value, self._stalled
         return Optimum(point.coefficients, plain.value, plain.loglik, *facts)
 
     def _iterate(self, tolerance: float, max_iterations: int) -> bool:

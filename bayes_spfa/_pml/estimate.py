@@ -100,9 +100,20 @@ def estimate(
         objective = Objective.of(on_grid(structure, facts["grid"]), sample, parameters)
         outcome = first_and_further(objective, choice.get("start"), climber, starts or STARTS, seed, executor)
     structure, optima, counts, errors = outcome
+    if not optima[0].converged:
+        _require_finite(Objective.of(structure, sample, parameters, optima[0].multipliers), optima[0])
     oriented = tuple(replace(o, coefficients=structure.oriented(o.coefficients)) for o in optima)
     persons = None if trial is sample else len(trial.weights)
     return Estimate(structure, parameters, oriented, tuple(counts), errors, risks, settled, persons)
+
+
+def _require_finite(objective: Objective, optimum: Optimum) -> None:
+    """An unfinished fit is still shown, but one that is not finite has nothing to show."""
+    point = objective(optimum.coefficients)
+    with np.errstate(all="ignore"):
+        sums = optimum.value, point.value, point.gradient.sum(), *map(np.sum, objective.information(point))
+    if not np.isfinite(sums).all():
+        raise np.linalg.LinAlgError("the estimate is not finite")
 
 
 def _choose_smoothing(

@@ -19,6 +19,7 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.progress import advance
+from bayes_spfa._pml.breakdown import BreakdownError
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.em import Ascent
 from bayes_spfa._pml.metric import Blocks
@@ -71,7 +72,7 @@ def choose_smoothing(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, 
                 curvature = Curvature(
                     ascent.objective, ascent.point.coefficients, _LANCZOS_STEPS, single=False
                 )
-            except np.linalg.LinAlgError:  # the fit has left the range of the numbers
+            except BreakdownError:
                 break
             measured = np.maximum(whole - curvature.traces(penalties, _PROBES), 0) / blockwise
             # A parameter that two measurements in a row send back would go to and fro. Its root lies between them.

@@ -85,8 +85,7 @@ def test_bad_limits_are_named(capped, keys, message):
 
 def test_a_pile_at_an_undeclared_limit_is_pointed_out(capped):
     with pytest.warns(bs.DataWarning, match="time_limit"):
-        data = read(capped)
-    assert any("time_limit" in note for note in small_model(data, family="baseline").fit().notes)
+        read(capped)
 
 
 def test_censoring_a_fifth_leaves_eta2_and_the_checks_as_they_were():

@@ -19,7 +19,25 @@ _AT_AN_END, _WITHIN, _MORE = (0.02, 2), (0.1, 4), 5
 _WIDE_READINGS = 3
 #: Across a gap, an interval ends so many SDs from the nearest other time.
 _GAP = 0.25
+#: A cluster's times differ by at most this share. So many are looked for.
+_JITTER, _MOST_CLUSTERS = 0.01, 3
 _LEAST_SD = 0.1  # of the natural log
+
+
+def with_clusters_tied(seconds: Array) -> Array:
+    """A limit's times often differ by the clock's delay. Those of such a cluster all get its median."""
+    ordered = np.sort(seconds[seconds > 0])
+    logs, least = np.log(ordered), _AT_AN_END[0] * len(seconds)
+    sizes = np.searchsorted(logs, logs + _JITTER) - np.arange(len(logs))
+    for _ in range(_MOST_CLUSTERS if len(logs) else 0):
+        first = sizes.argmax()
+        flanks = np.diff(np.searchsorted(logs, logs[first] + _JITTER * np.arange(-3, 5)))[[0, 1, 5, 6]]
+        if sizes[first] >= max(least, _WITHIN[1] * flanks.max() + 2 * _MORE):
+            members = ordered[first : first + sizes[first]]
+            inside = (seconds >= members[0]) & (seconds <= members[-1])
+            seconds = np.where(inside, members[len(members) // 2], seconds)
+        sizes[np.abs(logs - logs[first]) < 2 * _JITTER] = 0
+    return seconds
 
 
 def find_piles(seconds: Array, weights: Array, clock: Clock | None, *, limited: bool) -> tuple[Pile, ...]:

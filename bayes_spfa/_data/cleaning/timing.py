@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from bayes_spfa._data.censoring import interval_normal, time_bounds
 from bayes_spfa._data.cleaning.clocks import coarse_clock
 from bayes_spfa._data.cleaning.observations import Observations, Observed
 from bayes_spfa._data.cleaning.omissions import scored_wrong
-from bayes_spfa._data.cleaning.piles import find_piles
+from bayes_spfa._data.cleaning.piles import find_piles, with_clusters_tied
 from bayes_spfa._data.keys import EVERY_ITEM
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._data.recipe import TimeVariable
@@ -119,8 +118,12 @@ def time_variable(name: str, seconds: Observed, weights: Array, spec: DataSpec, 
     censored = seconds.marked(CENSORED)
     finished, weights = seconds.values[~censored], weights[~censored] / weights.mean()
     clock = coarse_clock(finished, seconds.values.max())
-    piles = find_piles(finished, weights, clock, limited=bool(censored.any()))
-    _note_intervals(name, finished, clock, piles, notes)
+    tied = with_clusters_tied(finished)
+    piles = find_piles(tied, weights, clock, limited=bool(censored.any()))
+    if clock:
+        _note_clock(name, finished, clock, notes, piled=bool(piles))
+    for pile in piles:
+        _note_pile(name, pile, finished[tied == pile.value], len(finished), notes)
     logs, rounding = log_seconds(seconds.values, clock), Rounding.of(clock, piles)
     low, longest = float(logs.min()), float(logs.max())
     if not (rounding or censored.any()):
@@ -152,51 +155,34 @@ def log_seconds(seconds: Array, clock: Clock | None) -> Array:
     return np.log10(np.where(seconds > 0, seconds, zero))
 
 
-def _note_intervals(
-    name: str, seconds: Array, clock: Clock | None, piles: Sequence[Pile], notes: Notes
-) -> None:
-    if clock:
-        zeros, commonest = np.count_nonzero(seconds == 0), np.unique(seconds, return_counts=True)[1].max()
-        message = (
-            f"The times come in steps of {clock.step:g} s, so each is read as rounded to the nearest step."
-        )
-        if zeros:
-            message += (
-                f" {how_many(zeros, 'time of 0 is', 'times of 0 are')} read as under {clock.step / 2:g} s."
-            )
-        notes.add("rounded_times", name, len(seconds), message)
+def _note_clock(name: str, seconds: Array, clock: Clock, notes: Notes, *, piled: bool) -> None:
+    message = f"The times come in steps of {clock.step:g} s, so each is read as rounded to the nearest step."
+    if zeros := int(np.count_nonzero(seconds == 0)):
+        message += f" {how_many(zeros, 'time of 0 is', 'times of 0 are')} read as under {clock.step / 2:g} s."
+    notes.add("rounded_times", name, len(seconds), message)
+    commonest = np.unique(seconds, return_counts=True)[1].max()
+    if commonest > _MOST_ALIKE * len(seconds) and not piled:
         message = (
             f"{commonest / len(seconds):.0%} of the times are the same, so the item's typical time and spread are "
             "mostly extrapolated. Its times still rank the persons."
         )
-        notes.add(
-            "one_reading",
-            name,
-            commonest * (commonest > _MOST_ALIKE * len(seconds) and not piles),
-            message,
-            warning=True,
-        )
-    for start, end, value in piles:
-        if end == FOREVER:
-            reading = "longer than all others"
-        else:
-            reading = f"from {start:.3g} to {end:.3g} s" if start else "shorter than all others"
-        if (count := np.count_nonzero(seconds == value)) < _FEWEST_TIES:
-            message = f"The time of {value:g} s has so great a weight that it is read as {reading}."
-            notes.add("weighty_time", name, count, message)
-            continue
-        message = (
-            f"{count:,} times ({count / len(seconds):.0%}) equal {value:g} s, and are read as {reading}."
-        )
-        if end == FOREVER:
-            message += f" If that is a time limit, set time_limit = {value:g}, or a table by item."
-        notes.add(
-            "piled_times",
-            name,
-            count,
-            f"{message} If it stands for no time, list it under missing.",
-            warning=True,
-        )
+        notes.add("one_reading", name, commonest, message, warning=True)
+
+
+def _note_pile(name: str, pile: Pile, members: Array, total: int, notes: Notes) -> None:
+    if pile.end == FOREVER:
+        reading = "longer than all others"
+    else:
+        reading = f"from {pile.start:,.4g} to {pile.end:,.4g} s" if pile.start else "shorter than all others"
+    if len(members) < _FEWEST_TIES:
+        message = f"The time of {pile.value:g} s has so great a weight that it is read as {reading}."
+        notes.add("weighty_time", name, len(members), message)
+        return
+    message = f"{len(members):,} times ({len(members) / total:.0%}) lie at about {pile.value:g} s, and are read as {reading}."
+    if pile.end == FOREVER:
+        message += f" If that is a time limit, set time_limit = {members.min():.10g}, or a table by item."
+    message += " If the value stands for no time, list it under missing."
+    notes.add("piled_times", name, len(members), message, warning=True)
 
 
 def learn_rapid_seconds(found: Observations, spec: DataSpec, counted: Array) -> dict[str, float]:
