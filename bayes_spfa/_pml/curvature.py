@@ -83,10 +83,10 @@ class Curvature(LowRank):
             self._normals[batch, variable] = np.linalg.qr(rows.T)[0].T
         self._damping = Blocks.repeating(objective.dampings, structure.families)
         self._placed = NoisePlacement(structure, coefficients, metric.root)
+        # Where the steps span all directions, their start has no say.
+        place = self._placed if steps < structure.size else np.asarray
         with explaining_breakdown(structure):
-            shares, vectors = leading_eigenpairs(
-                self._lost, structure.size, steps, self._confine, self._placed
-            )
+            shares, vectors = leading_eigenpairs(self._lost, structure.size, steps, self._confine, place)
         kept = np.abs(shares) > _LEAST_LOST
         self._vectors = vectors[kept]
         self.solved = metric.root(self._vectors)

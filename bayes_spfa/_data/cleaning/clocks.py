@@ -56,7 +56,7 @@ def zeros_are_times(seconds: Array) -> bool:
     if not ones or 2 * np.count_nonzero(steps <= 1) > len(
         steps
     ):  # too few readings are left to extrapolate from
-        return ones >= _ZERO_SHARE * np.count_nonzero(steps) and ones > 0
+        return bool(ones > _ZERO_SHARE * np.count_nonzero(steps))
     # Zeros and ones are pooled, so that their split has no say in what is expected.
     readings, counts = np.unique(np.maximum(steps, 1), return_counts=True)
     lower = np.where(readings > 1, np.log(readings - 0.5), -np.inf)

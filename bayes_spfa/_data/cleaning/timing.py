@@ -178,7 +178,8 @@ def _note_pile(name: str, pile: Pile, members: Array, total: int, notes: Notes) 
         message = f"The time of {pile.value:g} s has so great a weight that it is read as {reading}."
         notes.add("weighty_time", name, len(members), message)
         return
-    message = f"{len(members):,} times ({len(members) / total:.0%}) lie at about {pile.value:g} s, and are read as {reading}."
+    piled = f"{len(members):,} times ({len(members) / total:.0%})"
+    message = f"{piled} lie at about {pile.value:g} s, and are read as {reading}."
     if pile.end == FOREVER:
         message += f" If that is a time limit, set time_limit = {members.min():.10g}, or a table by item."
     message += " If the value stands for no time, list it under missing."
