@@ -123,7 +123,7 @@ def decision(fit: Fitted, jobs: Jobs) -> Part:
             f"{_DOUBTFUL[1]:.0%}.",
         ]
     details += [
-        f"{quality['consistency']:.1%} would get the same decision in a second sitting.",
+        f"In a second sitting {quality['consistency']:.1%} would get the same decision.",
         "Times do not count.",
     ]
     overall = quality[["accuracy", "consistency", "kappa", "false_positives", "false_negatives"]].to_frame().T
@@ -163,7 +163,8 @@ def _testing_time(fit: Fitted, jobs: Jobs) -> Part:
         details += [f"The share is highest in {_whose(worst)}, at {worst['out_of_time']:.1%}."] * bool(
             worst.name
         )
-    details += [note.message for note in fit.data.notes if note.kind == "piled_totals"]
+    scope = "" if jobs.items is None else "Over all items, and not only these: "
+    details += [scope + note.message for note in fit.data.notes if note.kind == "piled_totals"]
     details.append(table.attrs.get("note", ""))
     shown = table.assign(**table.filter(regex="^(mean|sd|time_)") / unit).astype({"level": str})
     plot = partial(plots.testing_time, fit, jobs.items, jobs.limit)
