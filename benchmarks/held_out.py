@@ -22,7 +22,6 @@ from scipy.stats import spearmanr
 
 import bayes_spfa as bs
 from bayes_spfa._analysis.correlations import score_matrix
-from bayes_spfa._analysis.pacing import owners
 from bayes_spfa._analysis.scores import predictive_loglik
 from bayes_spfa._likelihood import Sample
 from benchmarks.common import markdown
@@ -39,7 +38,7 @@ MODELS: dict[str, dict[str, Any]] = {
 
 def times_add(fit: bs.Fit, persons: Sample) -> np.ndarray:
     """For each person. Times alternate between the halves, and a response goes with its own."""
-    halves, screens = np.arange(len(fit.data.time_items)) % 2, owners(fit._structure)
+    halves, screens = np.arange(len(fit.data.time_items)) % 2, fit.data.recipe.time_of_responses
     sides = np.where(screens >= 0, screens, np.arange(len(screens))) % 2
 
     def loglik(timed: np.ndarray, answered: np.ndarray) -> np.ndarray:

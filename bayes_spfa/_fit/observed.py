@@ -105,7 +105,7 @@ class ObservedResults(Results):
     @property
     def _support_note(self) -> str:
         """That η² is far above what the data show, or nothing."""
-        if not self._ensemble.structure.is_joint or not (support := self._support).falls_short:
+        if not self._relates_factors or not (support := self._support).falls_short:
             return ""
         return (
             f"eta2 is {support.eta2:.2f}, far above the {support.supported:.2f} that the observed mean log time "

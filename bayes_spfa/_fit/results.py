@@ -108,7 +108,7 @@ class Results:
         self._needs("variance_explained", TIMES, RESPONSES)
         rows = [("slowness", *self.eta2(level))]
         rows += [(source, *self._ensemble.bounds(*own, level)) for source, own in self._explained.items()]
-        return self._noted(pd.DataFrame(rows, columns=["source", *BOUNDS]))
+        return self._if_related(pd.DataFrame(rows, columns=["source", *BOUNDS]))
 
     def reliability(self) -> pd.Series:
         """The empirical reliability of the EAP scores: their variance over itself plus the mean posterior variance.
@@ -289,7 +289,21 @@ class Results:
     def _association(self, name: str, level: float) -> pd.Series:
         self._needs(name, TIMES, RESPONSES)
         bounds = self._ensemble.bounds(*self._associations, level)[:, association.MEASURES.index(name)]
-        return self._noted(pd.Series(bounds, BOUNDS, name=name))
+        return self._if_related(pd.Series(bounds, BOUNDS, name=name))
+
+    @property
+    def _relates_factors(self) -> bool:
+        """Whether any person has both a response and a time."""
+        sample = self._ensemble.sample
+        return bool((sample.weights * sample.times.per_person * sample.responses.per_person).any())
+
+    def _if_related(self, result: Any) -> Any:
+        """A result on how ability goes with the times, which without such a person would be the prior's."""
+        if self._relates_factors:
+            return self._noted(result)
+        result[list(BOUNDS)] = np.nan
+        result.attrs["note"] = "Nobody has both a response and a time, so their relation is not estimated."
+        return result
 
     def _noted(self, result: Any) -> Any:
         if self._interval_note:

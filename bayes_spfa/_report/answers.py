@@ -45,6 +45,7 @@ class Answer:
 def answers(evidence: Evidence) -> list[Answer]:
     fit = evidence.fit
     lacking = "responses" if fit.data.time_items else "times"
+    lacking = "person with both responses and times" if fit._structure.is_joint else lacking
     unknown = f"This fit cannot say: it has no {lacking}."
     association = _association(fit) if evidence.joint else [unknown]
     precision = _precision(fit) if evidence.joint else [unknown, _lone_reliability(fit)]

@@ -39,7 +39,7 @@ class Evidence:
 
     @property
     def joint(self) -> bool:
-        return bool(self.fit.data.time_items and self.fit.data.response_items)
+        return self.fit._relates_factors
 
     @property
     def flagged(self) -> pd.DataFrame:

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import read
 
 import bayes_spfa as bs
+from tests.helpers import read
 
 ITEMS = [f"Q{k:02d}" for k in range(1, 7)]
 #: EM stops within about √1e-6 of a standard error of the optimum, and so of itself under other names.

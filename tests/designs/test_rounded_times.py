@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import ignoring, read, slope
 from scipy.stats import norm
 
 import bayes_spfa as bs
 from bayes_spfa._likelihood import Slots
 from bayes_spfa._likelihood.pacing import tables_by_node
 from bayes_spfa._likelihood.slots import whole_table
+from tests.helpers import ignoring, read, slope
 
 PARAMETERS = ["typical_time", "time_discrimination", "time_residual_sd"]
 

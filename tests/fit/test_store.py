@@ -131,12 +131,7 @@ def test_anchors_in_format_3_still_open():
     unchanged = expected.columns[~expected.columns.str.contains("responses_only")]
     np.testing.assert_allclose(fit.scores()[:10][unchanged], expected[unchanged], atol=1e-7)
     expected = pd.read_csv(FORMAT_3 / "anchors_population.csv")
-    table = fit.population()
-    # The sampling errors are measured anew, in single precision. The intervals' ends multiply them.
-    ends = table.columns.str.endswith(("_lower", "_upper"))
-    pd.testing.assert_frame_equal(table.loc[:, ~ends], expected.loc[:, ~ends], atol=1e-4)
-    reach, saved = ((each["mean_upper"] - each["mean"]) / each["mean_se"] for each in (table, expected))
-    np.testing.assert_allclose(reach, saved, rtol=1e-6)
+    pd.testing.assert_frame_equal(fit.population(), expected, atol=1e-4)
 
 
 def test_the_rules_of_format_3_still_apply():

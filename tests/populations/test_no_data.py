@@ -71,6 +71,17 @@ def test_a_covariates_level_without_times():
     assert table["estimate"].isna().sum() == 1
 
 
+def test_factors_that_nobody_has_both_of_have_no_relation(tmp_path):
+    frame = bs.simulate(400, 5).astype(float)
+    frame.loc[:199, frame.columns.str.startswith("y_")] = frame.loc[
+        200:, frame.columns.str.startswith("t_")
+    ] = np.nan
+    fit = baseline(frame)
+    assert np.isnan([*fit.eta2(), *fit.correlation(), *fit.variance_explained()["estimate"]]).all()
+    fit.report(tmp_path / "report.html")
+    assert "no person with both responses and times" in (tmp_path / "report.html").read_text()
+
+
 def test_domains_that_nobody_took_together_have_no_correlation(tmp_path, monkeypatch):
     frame = bs.simulate(400, 8, domains=2).astype(float)
     frame.loc[:199, "y_Q01":"y_Q04"] = frame.loc[200:, "y_Q05":"y_Q08"] = np.nan
