@@ -46,7 +46,13 @@ class Warp(NamedTuple):
         # Times that pile up at a limit, or on one value, leave a side without any spread of its own.
         width = np.where(high > low, high - low, 1.0)
         sides = (np.maximum(side, width / 4) for side in (median - low, high - median))
-        return cls(median, *(side * _REACH / ndtri(1 - _TAIL) for side in sides))
+        below, above = (side * _REACH / ndtri(1 - _TAIL) for side in sides)
+        # Where an open interval holds just the short tail, there is no outlier to bound. And the density within the
+        # wide intervals there is whatever the penalties make it, which is normal on this axis. So it hardly bends.
+        open_to = [r.ends[0] if r and np.isinf(r.starts[0]) else np.inf for r in rounding]
+        return cls(
+            median, np.where(open_to < (low + median) / 2, np.maximum(below, 2 * median), below), above
+        )
 
     @property
     def spread(self) -> Array:

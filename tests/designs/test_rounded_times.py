@@ -62,6 +62,16 @@ def test_rounded_times_give_the_estimates_of_the_exact_ones(frame, clock):
     assert np.mean(((scores["slowness"] - exact.scores()["slowness"]) / scores["slowness_sd"]) ** 2) < 1
 
 
+def test_the_wide_interval_of_one_second_does_not_shrink_the_spread():
+    rng, persons, items = np.random.default_rng(0), 8000, 8
+    frame = bs.simulate(persons, items)
+    logs = 0.35 * frame[["true_slowness"]].to_numpy() + 0.4 * rng.normal(size=(persons, items))
+    frame[[f"t_Q0{k + 1}" for k in range(items)]] = np.round(2 * np.exp(logs))
+    found = bs.Model(read(frame).only("times")).fit().items()["time_residual_sd"].mean()
+    # An SD's relative error is 1 / √(2 n), and the rounding leaves about half of the information.
+    assert found == pytest.approx(0.4, rel=3 / np.sqrt(persons * items))
+
+
 def test_a_log_normal_time_has_the_chance_of_its_interval():
     fit = bs.Model(read(with_times(quick(300, 4), np.round)).only("times"), family="baseline").fit()
     structure, (item, *_) = fit._structure, fit.items().itertuples()

@@ -69,7 +69,9 @@ def _note_piled_totals(recipe: Recipe, times: Cells, notes: Notes) -> None:
     if not len(totals):
         return
     width, edges = np.ptp(np.quantile(totals, [0.25, 0.75])) / 4, np.quantile(totals, np.linspace(0.8, 1, 41))
-    width = max(width, 1e-3 * edges[0], *(2 * Clock(*time.clock).step for time in recipe.times if time.clock))
+    width = max(width, 1e-3 * edges[0])
+    if any(2 * Clock(*time.clock).step > width for time in recipe.times if time.clock):
+        return  # every reading of so coarse a clock looks like a pile
     below, above = np.diff(
         np.searchsorted(totals, np.add.outer([-width, 1e-6, width], edges), side="right"), axis=0
     )
