@@ -176,7 +176,7 @@ def test_the_plot_and_the_report_say_what_it_is(paced, tmp_path):
     for words in (
         "be quick on easy items and dwell on hard ones",
         "should use ability_responses_only",
-        "pacing_loading",
+        "Pacing loading",
     ):
         assert words in text
 
