@@ -14,6 +14,7 @@ from tests.helpers import ROOT, frame_of, ignoring, read, small_model
 FORMAT_1 = ROOT / "tests" / "fit" / "format1"
 FORMAT_2 = FORMAT_1.with_name("format2")
 FORMAT_3 = FORMAT_1.with_name("format3")
+FORMAT_4 = FORMAT_1.with_name("format4")
 
 
 @pytest.mark.parametrize("method", ["pml", "bootstrap", "laplace", "nuts"])
@@ -143,6 +144,19 @@ def test_the_rules_of_format_3_still_apply():
             found = fit.scores(new).join(fit.effort(new))
         np.testing.assert_allclose(found[:10], expected, atol=1e-9)
     assert "from 2 persons" in " ".join(fit.data.report["message"])
+
+
+@pytest.mark.parametrize("name", ["rounded", "anchors", "rasch", "guessing"])
+def test_format_4_still_opens(name):
+    """Nor do these change. The first two have a constant item, a binned one, a coarse clock and a pile."""
+    fit, expected = bs.load(FORMAT_4 / name), pd.read_csv(FORMAT_4 / f"{name}_scores.csv", index_col="id")
+    assert json.loads((FORMAT_4 / name / "fit.json").read_bytes())["format"] == 4
+    with ignoring(bs.DataWarning):
+        new = fit.data.read_new(FORMAT_4 / "new.csv")
+    table = fit.scores(new).join(fit.classify(new=new, total=4)[["total", "probability"]])
+    np.testing.assert_allclose(table, expected, atol=1e-7)
+    assert fit.log_likelihood().sum() == pytest.approx(fit.loglik)
+    assert fit.classify(total=4)["total"].notna().all()
 
 
 def test_a_survey_of_format_2_still_opens():
