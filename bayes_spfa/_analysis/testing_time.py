@@ -8,7 +8,7 @@ whole test, slower persons take no longer. That hardly matters to an item, but a
 node of slowness is scaled by the ratio of the observed to the expected seconds there, as an M-step would set it
 (cf. Deville & Särndal, 1992). If the model holds, that ratio is 1.
 
-A *stray* time, as of a session that was left open overnight, would outweigh hundreds of persons in such a sum. It is
+A *stray* time, as of a test that was left open overnight, would outweigh hundreds of persons in such a sum. It is
 one that lies beyond the reach of its item's other times, and alone is longer than most persons' whole form. Stray times
 count in neither sum, and nor do the simulated persons who get one. Shorter breaks are a part of the testing time.
 """
