@@ -40,7 +40,7 @@ def test_a_group_without_times(shared):
 
 @pytest.fixture(scope="module")
 def exam(shared):
-    frame = pd.read_csv(shared / "data" / "licensure.csv.gz")
+    frame = pd.read_csv(shared / "data" / "licensure.csv.gz").copy()  # in few blocks, or pandas warns
     return frame.assign(total=frame[[f"iraw.{k}" for k in range(1, 171)]].sum(axis=1))
 
 
