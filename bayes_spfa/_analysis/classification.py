@@ -31,6 +31,7 @@ _SITTINGS_EACH = 5
 _MOMENTS = 4
 #: Two ways of scoring part in a group if a test says so at this level, over all groups.
 _PARTING_LEVEL = 0.01
+RATE_COLUMNS = ["group", "n", "above", "share_above", "change", "parting"]
 
 
 @using_threads()
@@ -150,4 +151,4 @@ def pass_rates(
             share, change = np.average([above[members], changes[members]], axis=1, weights=weights[members])
             parting = p_value <= _PARTING_LEVEL / len(labels)
             rows.append((label, members.sum(), above[members].sum(), share, change, parting))
-    return pd.DataFrame(rows, columns=["group", "n", "above", "share_above", "change", "parting"])
+    return pd.DataFrame(rows, columns=RATE_COLUMNS)

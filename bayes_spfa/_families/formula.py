@@ -46,3 +46,10 @@ def fisher_information(slopes: Array, mass: Array) -> Array:
     """Σ mass · slope slopeᵀ, from slopes (variables, size, …) and mass (variables, …)."""
     flat = slopes.reshape(*slopes.shape[:2], -1)
     return (flat * mass.reshape(len(mass), 1, -1)) @ flat.transpose(0, 2, 1)
+
+
+def category_information(family: Family, coefficients: Array, grid: Any, counts: Array) -> Array:
+    """That of responses whose table holds their categories' log-chances, for the persons at each node."""
+    slopes = jacobian(lambda shifted: family.table(shifted, grid), coefficients)
+    expected = np.exp(family.table(coefficients, grid)) * counts.sum(axis=1, keepdims=True)
+    return fisher_information(slopes, expected)

@@ -12,7 +12,7 @@ from bayes_spfa._basics.quadrature import Rule, gauss_legendre, simpson
 from bayes_spfa._basics.splines import basis, cumulator, monomials
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import Evaluation, Items, OutcomeRule, Request
-from bayes_spfa._families.formula import Formula, fisher_information, jacobian
+from bayes_spfa._families.formula import Formula, category_information, fisher_information, jacobian
 from bayes_spfa._families.registry import register
 from bayes_spfa._families.spline_items import spline_gradient, spline_table
 
@@ -232,9 +232,7 @@ class NominalResponses(Formula, Items):
         return np.exp(self.evaluate(coefficients, rule).table)
 
     def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        slopes = jacobian(lambda shifted: self.table(shifted, grid), coefficients)
-        expected = np.exp(self.table(coefficients, grid)) * counts.sum(axis=1, keepdims=True)
-        return fisher_information(slopes, expected)
+        return category_information(self, coefficients, grid, counts)
 
     def mirrored(self, coefficients: Array, axis: int) -> Array | None:
         if axis != self.kind:

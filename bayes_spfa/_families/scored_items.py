@@ -14,7 +14,7 @@ import numpy as np
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import Evaluation, Items, Request
-from bayes_spfa._families.formula import Formula, fisher_information, jacobian
+from bayes_spfa._families.formula import Formula, category_information
 from bayes_spfa._families.parametric_items import NominalResponses
 from bayes_spfa._families.registry import register
 
@@ -63,9 +63,7 @@ class OneSlope(Formula, Items):
         return directions[: self.slope_place], directions[[self.slope_place]]
 
     def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        slopes = jacobian(lambda shifted: self.table(shifted, grid), coefficients)
-        expected = np.exp(self.table(coefficients, grid)) * counts.sum(axis=1, keepdims=True)
-        return fisher_information(slopes, expected)
+        return category_information(self, coefficients, grid, counts)
 
     def mirrored(self, coefficients: Array, axis: int) -> Array | None:
         if axis != self.kind:

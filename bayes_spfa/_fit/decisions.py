@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._analysis.classification import pass_rates, quality
+from bayes_spfa._analysis.classification import RATE_COLUMNS, pass_rates, quality
 from bayes_spfa._analysis.decisions import TABLE_DRAWS, Decision, base_scorings, by_pattern, classified
 from bayes_spfa._analysis.scoring import for_decisions, knows_base_relation
 from bayes_spfa._analysis.totals import Form, by_total, cut_of_total
@@ -19,7 +19,8 @@ from bayes_spfa._data.contents import total_scores
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
-from bayes_spfa._fit.persons import PersonResults, add_note, with_every_response
+from bayes_spfa._fit.persons import PersonResults, with_every_response
+from bayes_spfa._fit.results import add_note
 from bayes_spfa._fit.selection import chosen_variables, named_items
 from bayes_spfa._likelihood import Sample
 
@@ -266,16 +267,17 @@ class DecisionResults(PersonResults):
         self, decision: Decision, table: pd.DataFrame, data: Data, persons: Sample
     ) -> pd.DataFrame:
         """By group, with what scoring the other way would change. It is empty without groups."""
-        form, rival = decision.form, total_scores(data, decision.form.scored)
-        groups = np.full(data.n_persons, -1) if data.groups is None else data.groups
-        if decision.total is not None and data.groups is not None:
+        if data.groups is None:
+            return pd.DataFrame(columns=RATE_COLUMNS)
+        if decision.total is None:
+            rival = total_scores(data, decision.form.scored)
+        else:
+            scorings = base_scorings(self._ensemble.at_point, decision.form, 1)
             counted = decision.counted(with_every_response(persons, data))
-            rival = by_pattern(base_scorings(self._ensemble.at_point, form, 1), form, counted)[
-                "ability"
-            ].to_numpy()
+            rival = by_pattern(scorings, decision.form, counted)["ability"].to_numpy()
         weights = np.ones(data.n_persons) if data.weights is None else data.weights
         kept = table["above"].notna().to_numpy() & (weights > 0)
-        return pass_rates(table[kept], rival[kept], groups[kept], weights[kept], data.recipe.groups)
+        return pass_rates(table[kept], rival[kept], data.groups[kept], weights[kept], data.recipe.groups)
 
     def _decision_notes(self, decision: Decision, table: pd.DataFrame, rates: pd.DataFrame) -> list[str]:
         notes, structure = [], self._ensemble.structure

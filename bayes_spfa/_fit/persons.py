@@ -29,19 +29,12 @@ from bayes_spfa._data.ranges import on_ranges
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES
 from bayes_spfa._fit.anchoring import response_codings, time_ranges
-from bayes_spfa._fit.results import Results
+from bayes_spfa._fit.results import Results, add_note
 from bayes_spfa._likelihood import Sample
 
 
 def _with_sds(scores: Iterable[str]) -> list[str]:
     return [name + end for name in scores for end in ("", "_sd")]
-
-
-def add_note(result: Any, *sentences: str) -> Any:
-    """To a table's ``attrs["note"]``."""
-    if sentences:
-        result.attrs["note"] = " ".join([result.attrs.get("note", ""), *sentences]).strip()
-    return result
 
 
 def with_every_response(persons: Sample, data: Data) -> Sample:

@@ -22,7 +22,7 @@ from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._fit.draws import CURVATURE_STEPS
-from bayes_spfa._fit.results import Results
+from bayes_spfa._fit.results import Results, add_note
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.resampling import Refit
 
@@ -45,7 +45,7 @@ def with_note(table: pd.DataFrame, rows: Array, note: str) -> pd.DataFrame:
     """Add a sentence to ``attrs["note"]``, and for those rows to a column ``note``."""
     if rows.any():
         table["note"] = (table.get("note", "") + pd.Series(np.where(rows, f" {note}", ""))).str.strip()
-        table.attrs["note"] = f"{table.attrs.get('note', '')} {note}".strip()
+        add_note(table, note)
     return table
 
 

@@ -25,6 +25,13 @@ from bayes_spfa._fit.monotonicity import order_warnings
 _PREDICTION_DRAWS = 200
 
 
+def add_note(result: Any, *sentences: str) -> Any:
+    """To a table's ``attrs["note"]``."""
+    if sentences:
+        result.attrs["note"] = " ".join([result.attrs.get("note", ""), *sentences]).strip()
+    return result
+
+
 class Results:
     """What a `Fit` can tell. Its subclasses add the curves, and the tables of items, persons and populations."""
 

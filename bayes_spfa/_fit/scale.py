@@ -27,6 +27,7 @@ from bayes_spfa._families.anchors import Anchor, Anchored, Anchors, Borrowing, C
 from bayes_spfa._families.batches import PARTS, variable_label
 from bayes_spfa._fit import anchoring, draws, mirt
 from bayes_spfa._fit.populations import PopulationResults, with_note
+from bayes_spfa._fit.results import add_note
 from bayes_spfa._pml.projection import projected
 
 _CURVE_DRAWS = 400
@@ -146,9 +147,7 @@ class ScaleResults(PopulationResults):
             notes.append(
                 f"These are the nearest parametric items. Their chances are off by up to {worst:.3f}."
             )
-        if notes:
-            table.attrs["note"] = " ".join(notes)
-        return table
+        return add_note(table, *notes)
 
     def mirt_responses(self) -> pd.DataFrame:
         """The fitted responses, for mirt to score with the items of `to_mirt`.
