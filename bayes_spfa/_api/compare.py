@@ -176,6 +176,8 @@ def _difference(first: Fit, second: Fit) -> str | None:
     one, other = first.data, second.data
     if one.n_persons != other.n_persons:
         return f"{one.n_persons:,} and {other.n_persons:,} persons"
+    if one.recipe.thresholds != other.recipe.thresholds and len(one.times.value) != len(other.times.value):
+        return "rapid sets different cells aside"
     for kind, ours, theirs in (
         ("times", one.time_items, other.time_items),
         ("responses", one.response_items, other.response_items),

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array
 
-#: The bits of a cell's mark: a time that ran into a limit, and an answer or a time that counts as a rapid guess.
-CENSORED, RAPID = 1, 2
+#: The bits of a cell's mark.
+CENSORED = 1  # a time that ran into a limit
+RAPID = 2  # a time under its item's threshold for guesses, and an answer given in such a time
+SHORT = 4  # a time that is too short to be fitted, though its answer is
+UNANSWERED = 8  # a response that a rule scored as wrong, for want of an answer
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,12 @@ class Cells:
         """Whether each cell has that mark."""
         return np.zeros(len(self.value), dtype=bool) if self.marks is None else self.marks & mark > 0
 
+    def places(self) -> list[Array]:
+        """For each variable, the positions of its cells."""
+        order = np.argsort(self.variable.astype(np.int16), kind="stable")
+        ends = _starts(np.bincount(self.variable, minlength=self.n_variables))
+        return [order[start:end] for start, end in pairwise(ends)]
+
     def dense(self) -> Array:
         """The (persons, variables) array, NaN where nothing was observed."""
         table = np.full((self.n_persons, self.n_variables), np.nan)
@@ -82,7 +92,9 @@ class Cells:
         marks = np.concatenate(parts)
         starts = self.starts + other.starts
         both = Cells(starts, variable, value, self.n_variables, marks)
-        return both._chosen(starts, np.lexsort((variable, np.r_[self.person, other.person])))
+        # The keys are two rising runs, which a stable sort merges in one pass.
+        keys = np.r_[self.person, other.person].astype(np.int64) * self.n_variables + variable
+        return both._chosen(starts, np.argsort(keys, kind="stable"))
 
     def keep(self, variables: Array) -> Cells:
         """The variables that a boolean mask selects, renumbered."""

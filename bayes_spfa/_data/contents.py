@@ -39,7 +39,10 @@ class Contents:
     groups: Array | None = None
     covariates: Array | None = None
     replicate_weights: Array | None = None
-    _trimmed: Cells | None = None  # the responses that went with a trimmed time
+    _trimmed: Cells | None = (
+        None  # the responses that went with their time: a trimmed one, or that of a guess
+    )
+    _short_times: Cells | None = None  # in seconds, the times that are marked as rapid or short
     #: (persons, 2): their rapid items and their timed ones, before any is set aside.
     _effort: Array | None = None
     _files: tuple[Path, ...] = ()  # that it was read from; they are not saved with it
@@ -48,6 +51,24 @@ class Contents:
 
 
 AnyContents = TypeVar("AnyContents", bound=Contents)
+
+
+def every_response(data: Contents) -> Cells:
+    """The fitted responses, and those that their times took out of the fit."""
+    return data.responses.joined(data._trimmed)
+
+
+def with_guesses(data: Contents) -> Cells:
+    """The fitted responses and the guesses."""
+    return data.responses.joined(data._trimmed and data._trimmed.select(data._trimmed.marked(RAPID)))
+
+
+def every_time(data: Contents) -> Cells:
+    """In seconds: the fitted times, and those that are too short for that."""
+    seconds = np.empty(len(data.times.value))
+    for time, cells in zip(data.recipe.times, data.times.places(), strict=True):
+        seconds[cells] = time.recorded_seconds(data.times.value[cells])
+    return replace(data.times, value=seconds).joined(data._short_times)
 
 
 def effort_counts(data: Contents) -> Array:
@@ -89,7 +110,7 @@ def only(data: AnyContents, kind: str) -> AnyContents:
         recipe = replace(data.recipe, responses=(), domains={}, constants=(), full_responses=())
         data = replace(data, recipe=recipe, responses=none, _trimmed=None, _unfitted_points=None)
     else:
-        data = replace(data, recipe=replace(data.recipe, times=()), times=none)
+        data = replace(data, recipe=replace(data.recipe, times=()), times=none, _short_times=None)
     return _reviewed(data, notes)
 
 
@@ -115,10 +136,11 @@ def restrict(data: AnyContents, *, drop_times: tuple[str, ...], source: str = "T
             )
     kept = np.array([name not in dropped for name in timed], dtype=bool)
     times = data.times if kept.all() else data.times.keep(kept)
+    short_times = data._short_times and data._short_times.keep(kept)
     remaining = tuple(variable for variable in recipe.times if variable.name not in dropped)
     recipe = replace(recipe, spec=replace(recipe.spec, drop_times=dropped), times=remaining)
     _check_identified(recipe, notes, source)
-    return _reviewed(replace(data, times=times, recipe=recipe), notes)
+    return _reviewed(replace(data, times=times, _short_times=short_times, recipe=recipe), notes)
 
 
 def _reviewed(data: AnyContents, notes: Notes) -> AnyContents:
@@ -139,6 +161,10 @@ def _check_identified(recipe: Recipe, notes: Notes, source: str) -> None:
             names = f" ({listing(variable.name for variable in fitted)})" if fitted else ""
             reason = f" Set aside as empty or constant: {listing(aside)}." if aside else ""
             advice = f"Add items or persons, or leave out {kind}s altogether."
+            if any(note.kind == f"all_rapid_{kind}" for note in notes):
+                advice = (
+                    "All the times of some items are under the threshold of rapid, in seconds. Shorten it."
+                )
             if len(fitted) == 1 and any(note.kind == "duplicate_id" for note in notes):
                 advice = "Its ids repeat. If it has a row for each person and item, name the items' column with item."
             raise InputError(

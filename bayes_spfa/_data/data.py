@@ -14,7 +14,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import pooling, reading, storage
 from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._data.columns.references import find_times
-from bayes_spfa._data.contents import Contents, only, restrict
+from bayes_spfa._data.contents import Contents, every_response, only, restrict, with_guesses
 from bayes_spfa._data.describe import by_variable, describe_rapid, describe_responses, describe_times
 from bayes_spfa._data.files.sources import source_files
 from bayes_spfa._data.labels import how_many, listing
@@ -73,7 +73,7 @@ class Data(Contents):
 
     @property
     def has_data(self) -> Array:
-        """Whether each person has any response or time."""
+        """Whether each person has any response or time that is fitted."""
         return self.responses.per_person + self.times.per_person > 0
 
     @property
@@ -102,10 +102,10 @@ class Data(Contents):
         """
         tables = {
             "times": describe_times(self.times, self.recipe.times),
-            "responses": describe_responses(self.responses, self.recipe.responses),
+            "responses": describe_responses(with_guesses(self), self.recipe.responses),
         }
         if self.recipe.rapid_seconds:
-            tables["rapid"] = describe_rapid(self.responses.joined(self._trimmed), self.recipe)
+            tables["rapid"] = describe_rapid(every_response(self), self.recipe)
         return tables
 
     def pool(

@@ -20,12 +20,9 @@ _USUAL_CAP = 10  # seconds
 
 def by_variable(cells: Cells) -> Iterator[tuple[Array, Array]]:
     """Each variable's persons and values."""
-    order = np.argsort(cells.variable.astype(np.int16), kind="stable")
-    person, start = cells.person, 0
-    for count in np.bincount(cells.variable, minlength=cells.n_variables):
-        own = order[start : start + count]
-        yield person[own], cells.value[own]
-        start += count
+    person = cells.person
+    for places in cells.places():
+        yield person[places], cells.value[places]
 
 
 def describe_times(cells: Cells, variables: Sequence[TimeVariable]) -> pd.DataFrame:

@@ -40,7 +40,7 @@ from bayes_spfa._data.files.joining import JoinKey, open_joined
 from bayes_spfa._data.files.stacking import open_table
 from bayes_spfa._data.keys import check_keys
 from bayes_spfa._data.labels import caseless, how_many, listing
-from bayes_spfa._data.recipe import Item, Recipe
+from bayes_spfa._data.recipe import Item, Recipe, Thresholds
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import FILE_OPTIONS, DataSpec
 
@@ -197,7 +197,12 @@ def read_new(recipe: Recipe, source: Any, overrides: dict[str, Any]) -> Contents
 
 
 def _beside_the_fit(cells: variables.Variables) -> dict[str, Any]:
-    return {"_trimmed": cells.trimmed, "_effort": cells.effort, "_unfitted_points": cells.unfitted_points}
+    return {
+        "_trimmed": cells.trimmed,
+        "_short_times": cells.short_times,
+        "_effort": cells.effort,
+        "_unfitted_points": cells.unfitted_points,
+    }
 
 
 def _with_joined(keys: dict[str, Any]) -> tuple[DataSpec, list[Any]]:
@@ -267,7 +272,8 @@ def _needed_items(recipe: Recipe) -> list[Item]:
     timed += [each.name for each in recipe.responses if each.name in recipe.trim_bounds]
     members = {member for name in timed for member in recipe.members(name)}
     spec = recipe.spec
-    if spec.rapid or spec.omitted or spec.not_reached or spec.timeout_response:  # these look at every time
+    # These look at every time.
+    if recipe.thresholds != Thresholds() or spec.omitted or spec.not_reached or spec.timeout_response:
         members = {item.name for item in recipe.items}
     return [
         replace(

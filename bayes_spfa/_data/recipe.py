@@ -100,6 +100,17 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Thresholds:
+    """In seconds, for the items that have one."""
+
+    rapid: dict[str, float] = field(default_factory=dict)  # a quicker answer is a guess
+    short: dict[str, float] = field(
+        default_factory=dict
+    )  # a shorter time is not fitted, though its answer is
+    only_mark: bool = False  # fits saved before format 4 were calibrated with their guesses
+
+
+@dataclass(frozen=True)
 class Recipe:
     """Everything needed to turn a source into cells."""
 
@@ -112,7 +123,7 @@ class Recipe:
     timeout_seconds: dict[str, float] = field(
         default_factory=dict
     )  # for an item's time-outs that have no time
-    rapid_seconds: dict[str, float] = field(default_factory=dict)  # each item's threshold
+    thresholds: Thresholds = field(default_factory=Thresholds)
     groups: tuple[Label, ...] = ()
     terms: tuple[Term, ...] = ()
     replicate_factor: float = 0.0  # a variance is this times the replicates' sum of squared deviations
@@ -123,6 +134,10 @@ class Recipe:
     constants: tuple[ConstantResponse, ...] = ()
     #: With all their categories: the constant responses, and those that have a category which is not fitted.
     full_responses: tuple[ResponseVariable, ...] = ()
+
+    @property
+    def rapid_seconds(self) -> dict[str, float]:
+        return self.thresholds.rapid
 
     @property
     def scored_names(self) -> tuple[str, ...]:

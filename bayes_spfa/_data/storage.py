@@ -15,7 +15,15 @@ import pandas as pd
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data.cells import CENSORED, Cells
 from bayes_spfa._data.contents import Contents
-from bayes_spfa._data.recipe import ConstantResponse, Item, Recipe, ResponseVariable, Term, TimeVariable
+from bayes_spfa._data.recipe import (
+    ConstantResponse,
+    Item,
+    Recipe,
+    ResponseVariable,
+    Term,
+    Thresholds,
+    TimeVariable,
+)
 from bayes_spfa._data.report import Note
 from bayes_spfa._data.rounding import Clock, Pile
 from bayes_spfa._data.spec import DataSpec
@@ -42,7 +50,9 @@ def pack(data: Contents) -> tuple[dict[str, Any], xr.Dataset]:
         "trim_bounds": {name: list(bounds) for name, bounds in recipe.trim_bounds.items()},
         "one_time": list(recipe.one_time),
         "timeout_seconds": recipe.timeout_seconds,
-        "rapid_seconds": recipe.rapid_seconds,
+        "rapid_seconds": recipe.thresholds.rapid,
+        "short_seconds": recipe.thresholds.short,
+        "rapid_only_marks": recipe.thresholds.only_mark,
         "groups": list(recipe.groups),
         "terms": [asdict(term) for term in recipe.terms],
         "replicate_factor": recipe.replicate_factor,
@@ -67,12 +77,13 @@ def pack(data: Contents) -> tuple[dict[str, Any], xr.Dataset]:
         "response": data.responses,
         "time": data.times,
         "trimmed": data._trimmed,
+        "short": data._short_times,
         "points": data._unfitted_points,
     }
     for kind, cells in kinds.items():
         if cells is None:
             continue
-        dtype = np.float64 if kind in ("time", "points") else np.int16
+        dtype = np.float64 if kind in ("time", "short", "points") else np.int16
         arrays[f"{kind}_count"] = ("person", cells.per_person.astype(np.int32))
         if len(cells.value):  # netCDF reads a dimension of length 0 as unlimited
             arrays[f"{kind}_variable"] = (f"{kind}_cell", cells.variable)
@@ -128,7 +139,7 @@ def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
         bounds,
         tuple(meta.get("one_time", ())),
         dict(meta.get("timeout_seconds", {})),
-        dict(meta.get("rapid_seconds", {})),
+        _thresholds(meta),
         tuple(meta.get("groups", ())),
         tuple(Term(**each) for each in meta.get("terms", ())),
         float(meta.get("replicate_factor", 0)),
@@ -138,6 +149,7 @@ def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
         constants=tuple(ConstantResponse(**each) for each in meta.get("constants", ())),
         full_responses=tuple(map(_response, meta.get("full_responses", ()))),
     )
+    short_times = _cells(dataset, "short", len(times)) if "short_count" in dataset else None
     points = _cells(dataset, "points", len(recipe.scored_names)) if "points_count" in dataset else None
     _require(points is None or np.isfinite(points.value).all(), "points")
     members = sorted(name for own in recipe.domains.values() for name in own)
@@ -154,6 +166,7 @@ def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
         "covariates": covariates,
         "replicate_weights": replicates,
         "_trimmed": trimmed,
+        "_short_times": short_times,
         "_effort": effort,
         "_unfitted_points": points,
         "ids": pd.Index(ids if ids.dtype.kind in "if" else ids.tolist(), name="id"),
@@ -166,6 +179,11 @@ def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
             Note(**{**each, "persons": tuple(each.get("persons", ()))}) for each in meta["report"]
         ),
     }
+
+
+def _thresholds(meta: Mapping[str, Any]) -> Thresholds:
+    rapid, short = (dict(meta.get(key, {})) for key in ("rapid_seconds", "short_seconds"))
+    return Thresholds(rapid, short, bool(meta.get("rapid_only_marks", rapid)))
 
 
 def _plain_response(response: ResponseVariable) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,7 @@ from bayes_spfa._analysis.totals import Form, by_total, cut_of_total
 from bayes_spfa._basics.arguments import choice, number, seed_of
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data import Data
-from bayes_spfa._data.contents import total_scores
+from bayes_spfa._data.contents import total_scores, with_guesses
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
@@ -169,13 +170,14 @@ class DecisionResults(PersonResults):
         decision = self._decision("classification", cut, total, items, use_times, factor)
         persons = self._ensemble.sample
         table = self._decided(decision, self.data, persons)
-        counted = np.flatnonzero(table["above"].notna().to_numpy() & (persons.weights > 0))
+        given = self._deciding_cells(decision, self.data, persons)
+        given = replace(given, weights=Sample.of(given.times, given.responses, self.data.weights).weights)
+        counted = np.flatnonzero(table["above"].notna().to_numpy() & (given.weights > 0))
         if not len(counted):
             raise InputError(
                 "No person in the data has all of these items. Name those of one form with items."
             )
-        given = self._deciding_cells(decision, self.data, persons).take(counted)
-        values = quality(self._ensemble, given, table.iloc[counted], decision, seed_of(seed))
+        values = quality(self._ensemble, given.take(counted), table.iloc[counted], decision, seed_of(seed))
         rates = self._pass_rates(decision, table, self.data, persons)
         values |= {f"share_above[{row.group}]": row.share_above for row in rates.itertuples()}
         result = self._with_order_note(pd.Series(values, name="classification"))
@@ -246,7 +248,10 @@ class DecisionResults(PersonResults):
         return Decision(form, float(cut), None)
 
     def _deciding_cells(self, decision: Decision, data: Data, persons: Sample) -> Sample:
-        return persons if decision.form.has_times else with_every_response(persons, data)
+        """A guess is an answer given, and so counts."""
+        if decision.form.has_times:
+            return replace(persons, responses=with_guesses(data))
+        return with_every_response(persons, data)
 
     def _decided(self, decision: Decision, data: Data, persons: Sample) -> pd.DataFrame:
         """The fitted persons' latest table is kept, as the pass list, its quality and its plot all need it."""

@@ -109,6 +109,8 @@ def _written_codes(data: Data, response: ResponseVariable) -> list[Label] | None
     kinds = {note.kind for note in data.notes if note.item == item}
     rules = spec.recode.get(EVERY_ITEM, {}) | spec.recode.get(item, {})
     has_missing_codes = spec.missing.keys() - {"times"} or None in rules.values()
+    aside = data._trimmed
+    has_guesses = aside is not None and (aside.variable == data.response_items.index(item)).any()
     is_rescored = (
         spec.preset or spec.omitted or spec.not_reached or spec.timeout_response not in (None, "keep")
     )
@@ -116,6 +118,7 @@ def _written_codes(data: Data, response: ResponseVariable) -> list[Label] | None
         is_rescored
         or item in spec.testlets
         or item in spec.bins
+        or has_guesses
         or kinds & {"answer_key", "trimmed", "unseen_category"}
         or ("missing_response" in kinds and has_missing_codes)
     ):

@@ -23,7 +23,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._data.anchor_categories import on_categories, shared_codings, with_constants_fitted
 from bayes_spfa._data.cells import RAPID
-from bayes_spfa._data.contents import effort_counts
+from bayes_spfa._data.contents import effort_counts, every_response
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._data.ranges import on_ranges
 from bayes_spfa._execution.parallel import using_threads
@@ -38,8 +38,8 @@ def _with_sds(scores: Iterable[str]) -> list[str]:
 
 
 def with_every_response(persons: Sample, data: Data) -> Sample:
-    """Where no time counts, a trimmed time does not take its response along."""
-    return replace(persons, responses=data.responses.joined(data._trimmed))
+    """Where no time counts, neither a trimmed time nor a rapid one takes its response along."""
+    return replace(persons, responses=every_response(data))
 
 
 def _also_with_the_number_first(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
@@ -78,10 +78,10 @@ class PersonResults(Results):
         -------
         pandas.DataFrame
             By id: ``ability``, which uses the times too, and ``slowness``; ``ability_responses_only``, which uses no
-            time, from every response given, even one whose time was trimmed; ``pacing``, if the model has it;
-            with ``rapid``, ``ability_effort_moderated``, which leaves out the marked answers
-            and their times; and for each its ``_sd``. With domains, ``ability`` is the general one, and each
-            ``ability_<domain>`` has the same columns. It draws on the other domains' responses too.
+            time, from every response given, even a rapid guess or one whose time was trimmed; ``pacing``, if the
+            model has it; with thresholds of your own for ``rapid``, ``ability_effort_moderated``, which like
+            ``ability`` leaves out the guesses; and for each its ``_sd``. With domains, ``ability`` is the general one,
+            and each ``ability_<domain>`` has the same columns. It draws on the other domains' responses too.
 
         Examples
         --------
@@ -107,7 +107,7 @@ class PersonResults(Results):
                 f"{factor.name}_responses_only" for factor in self._ensemble.structure.factors_of(RESPONSES)
             ]
             self._rescore(table, dict(zip(alone, alone, strict=True)), given, data._trimmed.per_person)
-        if data.recipe.rapid_seconds and data.recipe.responses:
+        if data.recipe.rapid_seconds and data.recipe.responses and data.recipe.spec.rapid != "auto":
             source = self._with_background(persons) if conditioned else plain
             times, responses = (own.select(~own.marked(RAPID)) for own in (data.times, data.responses))
             lost = data.times.per_person + data.responses.per_person - times.per_person - responses.per_person

@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import limits
+from bayes_spfa._data.cells import UNANSWERED
 from bayes_spfa._data.cleaning.clocks import zeros_are_times
 from bayes_spfa._data.cleaning.coding import Coder, note_unmatched
 from bayes_spfa._data.cleaning.parsing import SEVERAL, SEVERAL_ADVICE, NumberReader, distinct, factorize
@@ -216,7 +217,10 @@ def _read_response(
     new = np.array([-1 if label is None else position[caseless(label)] for label in coded], dtype=np.int32)[
         codes
     ]
-    observed = Observed(source.person[column.rows], new, tuple(labels.values())).select(new >= 0)
+    observed = Observed(source.person[column.rows], new, tuple(labels.values()))
+    if coder.scores_empty:
+        observed = observed.with_mark(UNANSWERED, np.array([label == "" for label in written], bool)[codes])
+    observed = observed.select(new >= 0)
     if limited and len(labels) > limits.MAX_CATEGORIES:
         raise _too_many_categories(source, item, len(labels))
     result.responses[known.name] = observed

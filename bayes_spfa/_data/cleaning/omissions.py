@@ -14,6 +14,7 @@ import numpy as np
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
+from bayes_spfa._data.cells import UNANSWERED
 from bayes_spfa._data.cleaning.categories import levels
 from bayes_spfa._data.cleaning.observations import NOTHING, Observations, Observed
 from bayes_spfa._data.cleaning.source import Source
@@ -67,7 +68,8 @@ def scored_wrong(answers: Observed, persons: Array, wrong: Label) -> Observed:
     values = np.empty(len(everyone), dtype=np.int32)
     values[np.searchsorted(everyone, answers.persons)] = answers.values
     values[np.searchsorted(everyone, persons)] = list(map(caseless, labels)).index(caseless(wrong))
-    return Observed(everyone, values, labels)
+    ruled = np.isin(everyone, np.r_[persons, answers.persons[answers.marked(UNANSWERED)]], kind="table")
+    return Observed(everyone, values, labels).with_mark(UNANSWERED, ruled)
 
 
 def apply_rules(found: Observations, source: Source, spec: DataSpec, notes: Notes) -> None:

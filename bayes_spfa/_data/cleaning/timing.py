@@ -1,4 +1,4 @@
-"""Mark the times that ran into a limit and the answers that came too fast to be attempts; learn a time's range."""
+"""Mark the times that ran into a limit, and learn a time's range."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._data.cells import CENSORED, RAPID
+from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._data.censoring import interval_normal, time_bounds
 from bayes_spfa._data.cleaning.clocks import coarse_clock
 from bayes_spfa._data.cleaning.observations import Observations, Observed
@@ -29,7 +29,7 @@ _MOST_ALIKE = 0.9  # of a coarse clock's readings, before that is worth a warnin
 _RESPONSES = {"keep": "stay as given", "wrong": "are scored as wrong", "missing": "are set missing"}
 
 
-def _given(setting: object, name: str, *, testlet: bool = False) -> float | None:
+def given_seconds(setting: object, name: str, *, testlet: bool = False) -> float | None:
     """An item's seconds in a setting that is one number or a table. A testlet has only its own entry."""
     if isinstance(setting, dict):
         return setting.get(name, None if testlet else setting.get(EVERY_ITEM))
@@ -54,7 +54,7 @@ def censor(found: Observations, spec: DataSpec, timeout_seconds: dict[str, float
         return
     total = 0
     for name, times in found.times.items():
-        limit, flagged = _given(spec.time_limit, name), found.timed_out[name]
+        limit, flagged = given_seconds(spec.time_limit, name), found.timed_out[name]
         if (lasted := limit or timeout_seconds.get(name)) is None:
             message = (
                 f"{how_many(len(flagged), 'time-out has', 'time-outs have')} no known limit, and so no time."
@@ -90,7 +90,7 @@ def censor(found: Observations, spec: DataSpec, timeout_seconds: dict[str, float
 
 def censor_testlet(name: str, seconds: Observed, spec: DataSpec, notes: Notes) -> Observed:
     """A limit that names a testlet applies to its total time."""
-    limit = _given(spec.time_limit, name, testlet=True) if name in spec.testlets else None
+    limit = given_seconds(spec.time_limit, name, testlet=True) if name in spec.testlets else None
     if limit is not None:
         seconds = _capped(name, seconds, limit, 1.0, notes)
         count = int(seconds.marked(CENSORED).sum())
@@ -184,29 +184,3 @@ def _note_pile(name: str, pile: Pile, members: Array, total: int, notes: Notes) 
         message += f" If that is a time limit, set time_limit = {members.min():.10g}, or a table by item."
     message += " If the value stands for no time, list it under missing."
     notes.add("piled_times", name, len(members), message, warning=True)
-
-
-def learn_rapid_seconds(found: Observations, spec: DataSpec, counted: Array) -> dict[str, float]:
-    """Each item's threshold. "nt10" is 10% of its mean time, which Wise & Ma (2012) also cap at 10 s."""
-    seconds = {}
-    for name, times in found.times.items() if spec.rapid else ():
-        own = times.values[counted[times.persons]] / found.per_second
-        if isinstance(spec.rapid, str) and len(own):
-            seconds[name] = float(own.mean()) * int(spec.rapid[2:]) / 100
-        elif (given := _given(spec.rapid, name)) is not None:
-            seconds[name] = given
-    return {name: min(own, spec.rapid_cap or np.inf) for name, own in seconds.items()}
-
-
-def mark_rapid(found: Observations, thresholds: dict[str, float], n: int) -> Array | None:
-    """Mark the times below their thresholds, and their responses. Returns each person's rapid and timed items."""
-    if not thresholds:
-        return None
-    counts = np.zeros((n, 2), dtype=np.int32)
-    for name, times in found.times.items():
-        fast = (times.values / found.per_second < thresholds.get(name, 0)) & ~times.marked(CENSORED)
-        found.times[name] = times.with_mark(RAPID, fast)
-        counts[times.persons] += np.column_stack([fast, np.ones_like(fast)])
-        if answers := found.responses.get(name):
-            found.responses[name] = answers.with_mark(RAPID, np.isin(answers.persons, times.persons[fast]))
-    return counts

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import CENSORED, RAPID, Cells
-from bayes_spfa._data.cleaning import points, timing
+from bayes_spfa._data.cleaning import points, rapid, timing
 from bayes_spfa._data.cleaning.categories import known_only, learn_categories, patterns, summed
 from bayes_spfa._data.cleaning.design import note_unpaired
 from bayes_spfa._data.cleaning.observations import NOTHING, Observations, Observed
@@ -24,9 +24,11 @@ from bayes_spfa._data.spec import DataSpec
 class Variables(NamedTuple):
     responses: Cells
     times: Cells
-    trimmed: Cells | None  # the responses that went with a trimmed time
-    effort: Array | None  # as that of `Contents`
-    unfitted_points: Cells | None  # likewise
+    # as those of `Contents`:
+    trimmed: Cells | None
+    short_times: Cells | None
+    effort: Array | None
+    unfitted_points: Cells | None
 
 
 def learn(found: Observations, spec: DataSpec, weights: Array, notes: Notes) -> tuple[Recipe, Variables]:
@@ -43,11 +45,11 @@ def learn(found: Observations, spec: DataSpec, weights: Array, notes: Notes) -> 
     spec = replace(spec, category_scores={**ordered, **spec.category_scores})
     timeout_seconds = timing.learn_timeout_seconds(found, spec, counted)
     timing.censor(found, spec, timeout_seconds, notes)
-    rapid_seconds = timing.learn_rapid_seconds(found, spec, counted)
-    effort = timing.mark_rapid(found, rapid_seconds, n)
+    thresholds = rapid.learn_thresholds(found, spec, counted)
+    effort = rapid.mark(found, thresholds, n)
     responses: dict[ResponseVariable, Observed] = {}
     times: dict[TimeVariable, Observed] = {}
-    bounds, one_time, trimmed = {}, [], []
+    bounds, one_time, trimmed, guesses, short_times = {}, [], [], [], []
     given: dict[ResponseVariable, Observed] = {}  # by the variable with all its categories
     for variable in variables(found.items, spec.testlets):
         name = variable.name
@@ -70,8 +72,10 @@ def learn(found: Observations, spec: DataSpec, weights: Array, notes: Notes) -> 
             own := _trim_bounds(name, seconds.values[counted[seconds.persons]], spec.trim, notes)
         ):
             bounds[name] = own
-            answers, seconds, cut = _trim(name, answers, seconds, own, notes, warning=False)
-        if variable.response_column and _usable(name, "response", answers, counted, notes):
+        answers, seconds, guessed, short = rapid.set_aside(answers, seconds)
+        if name in bounds:
+            answers, seconds, cut = _trim(name, answers, seconds, bounds[name], notes, warning=False)
+        if variable.response_column and _usable(name, "response", answers, guessed, counted, notes):
             chosen = answers.select(counted[answers.persons]).counts()
             unused = [label for label in full.categories if label not in chosen]
             message = f"Nobody is left in category {listing(unused)}; it is not modelled."
@@ -80,25 +84,27 @@ def learn(found: Observations, spec: DataSpec, weights: Array, notes: Notes) -> 
             fitted = replace(full, categories=tuple(chosen), scores=scores)
             responses[fitted] = known_only(name, answers, fitted.categories, notes)
             trimmed.append(cut.relabel(fitted.categories))
-        if variable.time_column and _usable(name, "time", seconds, counted, notes):
+            guesses.append(guessed.relabel(fitted.categories))
+        if variable.time_column and _usable(name, "time", seconds, short, counted, notes):
             weighted = seconds.select(counted[seconds.persons])
             time = timing.time_variable(name, weighted, weights[weighted.persons], spec, notes)
             times[time] = _rescaled(seconds, time, notes, warning=False)
-    learnt = tuple(responses), tuple(times), bounds, tuple(one_time), timeout_seconds, rapid_seconds
+            short_times.append(short)
+    learnt = tuple(responses), tuple(times), bounds, tuple(one_time), timeout_seconds, thresholds
     cells = _cells(list(responses.values()), n), _cells(list(times.values()), n)
     recipe = Recipe(spec, tuple(found.items), *learnt, wrong=found.wrong, one_form=found.one_form)
     recipe = points.with_constants(recipe, given)
     unfitted = _unfitted_points(recipe, {full.name: answers for full, answers in given.items()}, n, notes)
-    return recipe, Variables(*cells, _cells(trimmed, n) if bounds else None, effort, unfitted)
+    return recipe, Variables(*cells, _aside(n, trimmed, guesses), _aside(n, short_times), effort, unfitted)
 
 
 def apply(found: Observations, recipe: Recipe, n: int, notes: Notes) -> Variables:
     """Make new persons' cells. Nothing here depends on the other persons."""
     timing.censor(found, recipe.spec, recipe.timeout_seconds, notes)
-    effort = timing.mark_rapid(found, recipe.rapid_seconds, n)
+    effort = rapid.mark(found, recipe.thresholds, n)
     fitted = {variable.name: variable for variable in recipe.responses}
     ranges = {variable.name: variable for variable in recipe.times}
-    responses, times, trimmed, given = {}, {}, [], {}
+    responses, times, trimmed, guesses, short_times, given = {}, {}, [], [], {}, {}
     for variable in {**fitted, **{full.name: full for full in recipe.full_responses}}.values():
         members = recipe.members(variable.name)
         parts = [found.responses.pop(each, NOTHING) for each in members]
@@ -109,8 +115,10 @@ def apply(found: Observations, recipe: Recipe, n: int, notes: Notes) -> Variable
             patterns(variable.name, parts, n, notes) if variable.member_categories else parts[0]
         )
     for name in {**fitted, **ranges}:
-        answers, cut = given[name] if name in fitted else NOTHING, NOTHING
+        answers, cut, guessed, short = given[name] if name in fitted else NOTHING, NOTHING, NOTHING, NOTHING
         seconds = _seconds(name, recipe.spec, found, n, notes, once=name in recipe.one_time)
+        if not recipe.thresholds.only_mark:
+            answers, seconds, guessed, short = rapid.set_aside(answers, seconds)
         if name in recipe.trim_bounds:
             answers, seconds, cut = _trim(
                 name, answers, seconds, recipe.trim_bounds[name], notes, warning=True
@@ -118,16 +126,27 @@ def apply(found: Observations, recipe: Recipe, n: int, notes: Notes) -> Variable
         if response := fitted.get(name):
             responses[name] = known_only(name, answers, response.categories, notes)
             trimmed.append(known_only(name, cut, response.categories, notes))
+            guesses.append(known_only(name, guessed, response.categories, notes))
         if time := ranges.get(name):
             times[name] = _rescaled(seconds, time, notes, warning=True)
+            short_times[name] = short
     cells = _cells([responses[name] for name in fitted], n), _cells([times[name] for name in ranges], n)
     unfitted = _unfitted_points(recipe, given, n, notes)
-    return Variables(*cells, _cells(trimmed, n) if recipe.trim_bounds else None, effort, unfitted)
+    aside = _aside(n, trimmed, guesses), _aside(n, [short_times[name] for name in ranges])
+    return Variables(*cells, *aside, effort, unfitted)
+
+
+def _aside(n: int, *causes: list[Observed]) -> Cells | None:
+    """The cells that are set aside for any of some causes, each of which has a column for every variable."""
+    cells = None
+    for columns in causes:
+        if any(map(len, columns)):
+            cells = _cells(columns, n).joined(cells)
+    return cells
 
 
 def _unfitted_points(recipe: Recipe, given: dict[str, Observed], n: int, notes: Notes) -> Cells | None:
-    columns = points.unfitted_points(recipe, given, notes)
-    return _cells(columns, n) if any(map(len, columns)) else None
+    return _aside(n, points.unfitted_points(recipe, given, notes))
 
 
 def _share_a_time(parts: list[Observed]) -> bool:
@@ -185,14 +204,21 @@ def _unit_hint(outside: int, total: int) -> str:
     return " Check that time_unit fits the new data." if 2 * outside > total else ""
 
 
-def _usable(name: str, kind: str, observed: Observed, counted: Array, notes: Notes) -> bool:
+def _usable(
+    name: str, kind: str, observed: Observed, too_quick: Observed, counted: Array, notes: Notes
+) -> bool:
     values = observed.values[counted[observed.persons]]
+    if not len(values) and len(too_quick):
+        message = f"Every {kind} is under the threshold of rapid, so the {kind} is set aside. Shorten the threshold."
+        notes.add(f"all_rapid_{kind}", name, len(too_quick), message, warning=True)
+        return False
     if not len(values):
         notes.add(f"empty_{kind}", name, 1, f"No {kind} is observed; the {kind} is set aside.", warning=True)
         return False
     if values.max() - values.min() <= 1e-9 * values.max():
         value = repr(observed.labels[values[0]]) if observed.labels else f"{values[0]:.4g} s"
-        message = f"Every {kind} is {value}, which carries no information; the {kind} is set aside."
+        but = " but the rapid ones" * bool(len(too_quick))
+        message = f"Every {kind}{but} is {value}, which carries no information; the {kind} is set aside."
         message += " It still counts in totals." * (kind == "response")
         notes.add(f"constant_{kind}", name, len(observed), message, warning=True)
         return False
