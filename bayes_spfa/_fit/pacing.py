@@ -151,7 +151,7 @@ def _rough_fit(
 ) -> _RoughFit:
     """With pacing, from a fit without it."""
     paced = replace(plain, pacing=_learnt(plain, coefficients, sample, loadings, _LINK, avoided))
-    paced = refinement.first_guess(paced, sample) if auto_quadrature else paced
+    paced = refinement.rough(refinement.first_guess(paced, sample)) if auto_quadrature else paced
     ascent = Ascent(_objective(paced, sample), paced.carried_over(plain, coefficients))
     point = ascent.climb(*_ROUGH_PACED).point
     link, residuals = _link(paced, point.coefficients), Residuals(paced, point.coefficients, sample)

@@ -10,6 +10,7 @@ from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, PACING, SLOWNESS
 from bayes_spfa._likelihood.kernel import BLOCK, NO_OFFSETS, sweep
+from bayes_spfa._likelihood.normaliser_reading import NormaliserReading
 from bayes_spfa._likelihood.paced_kernel import paced_sweep
 from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._likelihood.values import Values
@@ -28,15 +29,6 @@ class Pass(NamedTuple):
         """Of the weighted sum, by all that the kernel read."""
         offsets = {f"offsets {axis}": margin for axis, margin in enumerate(self.margins)}
         return self.counts | offsets | {"constants": weights}
-
-
-class Normalisers(NamedTuple):
-    """`pacing.normaliser_reading` in compressed rows, and its `paced_kernel.repeats_pattern`."""
-
-    starts: Array
-    rows: Array
-    multipliers: Array
-    repeats: Array
 
 
 class Sorted(NamedTuple):
@@ -63,7 +55,7 @@ class SortedCells(NamedTuple):
     response_runs: Array
     response_person: Array
     constants: Array  # per person: the part of the log-likelihood that no table holds
-    normalisers: Normalisers | None = None  # under pacing
+    normalisers: NormaliserReading | None = None  # under pacing
 
     @classmethod
     def build(cls, times: Reading, responses: Reading) -> SortedCells:
@@ -104,17 +96,24 @@ class SortedCells(NamedTuple):
         }
         del arguments["normalisers"]
         if self.normalisers:
+            combinations, patterns, repeats, departures = self.normalisers
+            rows, *nodes = values["normalisers"].shape
             found = paced_sweep(
                 **arguments,
-                **self.normalisers._asdict(),
+                patterns=patterns,
+                repeats=repeats,
+                departures=departures,
                 link=values["link"][0],
                 pace_rows=values["pace"],
-                normaliser_table=values["normalisers"],
+                normaliser_table=(combinations @ values["normalisers"].reshape(rows, -1)).reshape(-1, *nodes),
                 pacing_nodes=values["grid"][PACING].normal,
                 pace_offsets=pace,
                 with_pairs=with_pairs,
             )
-            counts = {"link": found.by_link[None], "pace": found.by_pace, "normalisers": found.by_normalisers}
+            counts = {"link": found.by_link[None], "pace": found.by_pace}
+            if with_counts:
+                by_combination = found.by_normalisers.reshape(-1, nodes[0] * nodes[1])
+                counts["normalisers"] = (combinations.T @ by_combination).reshape(rows, *nodes)
             margins, pairs = [found.slowness, found.ability, found.pacing], found.pairs
         else:
             found = sweep(**arguments)

@@ -3,15 +3,14 @@
 A person's likelihood is Σ E(p, s) W(s, a) G(p, a) a₂(a) over the nodes of pacing, slowness and ability, where G is the
 distribution of pacing given ability. The log of E is a sum of three things: the log-likelihood of the times at
 pacing 0, as in ``kernel``; the node of pacing times one number, which is a weighted sum of the times; and the times'
-normalisers. Those depend on which times a person has and not on their values, so a person who has the same ones as
-the person before takes them over.
+normalisers. Those do not depend on the times' values, so persons share most of their sum: see ``normaliser_reading``.
 
 The sum runs only over the person's *window*: the nodes whose prior mass times likelihood could add more than a
 small share to it. The likelihood's bound on the other axes is 1, so that is known before the sum is taken.
 
 For each person:
 
-1. Add up the normalisers, unless they are those of the person before.
+1. Add up the normalisers of their pattern, unless it is that of the person before, and then their departures.
 2. Find the log of E, and guess the largest term of the sum.
 3. Find the window, and sum over slowness and then over pacing. That leaves the posterior of ability, and its sum is
    the likelihood. If the times and the responses conflict, the guess was too high, and this step is taken again.
@@ -61,6 +60,7 @@ from bayes_spfa._likelihood.kernel import (
     product,
     trimmed,
 )
+from bayes_spfa._likelihood.normaliser_reading import SparseRows
 
 #: The log of the share of a person's largest term below which a node is left out, in double and in single precision.
 _LEFT_OUT, _LEFT_OUT_SINGLE = -18.0, -11.0
@@ -100,41 +100,33 @@ def _covering(window: Span, multiple: int, size: int) -> Span:
 
 
 @compiled
-def repeats_pattern(starts: Array, rows: Array, multipliers: Array) -> Array:
-    """For each person, and one after the last, whether they read the normalisers as the one before does."""
-    found = np.zeros(len(starts), np.bool_)
-    for person in range(1, len(starts) - 1):
-        first, count = starts[person], starts[person + 1] - starts[person]
-        if count == first - starts[person - 1]:
-            differences = 0
-            for entry in range(np.uint64(first), np.uint64(first + count)):
-                before = entry - np.uint64(count)
-                differences += (rows[entry] != rows[before]) | (multipliers[entry] != multipliers[before])
-            found[person] = differences == 0
-    return found
-
-
-@compiled
-def _add_normalisers(own: Array, table: Array, rows: Array, multipliers: Array, entries: Span) -> None:
-    clear(own)
-    for entry in range(entries[0], entries[1]):
-        factor, first = filled(own, multipliers[entry]), rows[entry] * own.size
-        for at in range(0, own.size, WIDTH):
-            store(own, at, fma(factor, load(table, first + at), load(own, at)))
+def _add_normalisers(out: Array, start: Array, table: Array, reading: SparseRows, person: int) -> None:
+    """``start`` plus the rows that the person reads. Four go at a time, as the stores would take longest."""
+    starts, rows, multipliers = reading
+    last, size = starts[person + 1] - 1, out.size
+    for entry in range(starts[person], last + 1, 4):
+        second, third, fourth = min(entry + 1, last), min(entry + 2, last), min(entry + 3, last)
+        r0, r1, r2, r3 = rows[entry] * size, rows[second] * size, rows[third] * size, rows[fourth] * size
+        m0, m1 = filled(out, multipliers[entry]), filled(out, multipliers[second] * (second > entry))
+        m2 = filled(out, multipliers[third] * (third > second))
+        m3 = filled(out, multipliers[fourth] * (fourth > third))
+        for at in range(0, size, WIDTH):
+            value = fma(m1, load(table, r1 + at), fma(m0, load(table, r0 + at), load(start, at)))
+            store(out, at, fma(m3, load(table, r3 + at), fma(m2, load(table, r2 + at), value)))
+        start = out
 
 
 @compiled
 def _count_normalisers(
-    counts: Array, own: Array, rows: Array, multipliers: Array, entries: Span, used: Span
+    counts: Array, posterior: Array, reading: SparseRows, person: int, on_pacing: Span, lanes: Span
 ) -> None:
-    """Pass on the rows of ``own`` that were used, and clear them."""
-    first, end = used[0] * own.shape[1], used[1] * own.shape[1]
-    for entry in range(entries[0], entries[1]):
-        factor, start = filled(own, multipliers[entry]), rows[entry] * own.size
-        for at in range(first, end, WIDTH):
-            store(counts, start + at, fma(factor, load(own, at), load(counts, start + at)))
-    for at in range(first, end, WIDTH):
-        store(own, at, zeros(own))
+    """Pass a window of a posterior over the pairs to the rows that the person reads."""
+    (starts, rows, multipliers), width = reading, posterior.shape[1]
+    for entry in range(starts[person], starts[person + 1]):
+        factor, start = filled(posterior, multipliers[entry]), rows[entry] * posterior.size
+        for lane in range(lanes[0], lanes[1], WIDTH):
+            for at in range(on_pacing[0] * width + lane, on_pacing[1] * width, width):
+                store(counts, start + at, fma(factor, load(posterior, at), load(counts, start + at)))
 
 
 @inlined
@@ -213,10 +205,9 @@ def paced_sweep(
     response_runs: Array,
     response_person: Array,
     constants: Array,
-    starts: Array,
-    rows: Array,
-    multipliers: Array,
+    patterns: SparseRows,
     repeats: Array,
+    departures: SparseRows,
     weights: Array,
     slow_offsets: Array,
     able_offsets: Array,
@@ -228,8 +219,7 @@ def paced_sweep(
     """As `kernel.sweep`, with three more tables and a third axis.
 
     ``pace_rows`` has a number for each row of the time table. ``normaliser_table`` is (rows, pacing nodes, slowness
-    nodes), and ``starts``, ``rows`` and ``multipliers`` are the sparse matrix by which the persons read it.
-    ``repeats`` is their `repeats_pattern`.
+    nodes), and the persons read it by ``patterns``, ``repeats`` and ``departures``, those of a `NormaliserReading`.
     """
     n, like = len(weights), time_basis
     (slow_nodes, able_nodes), pace_nodes = node_masses.shape, len(link)
@@ -256,9 +246,10 @@ def paced_sweep(
     normaliser_counts, pace_counts = aligned(len(normalisers), slow_nodes, like), np.zeros(len(pace_rows))
     slow, slow_posterior = aligned(BLOCK, slow_nodes, like), aligned(BLOCK, slow_nodes, like)
     able, able_posterior = aligned(BLOCK, able_nodes, like), aligned(BLOCK, able_nodes, like)
-    # One person's: the normalisers and their counts; log E, E, and the sum of the rest of each term; Σ E W, and G a₂.
-    # Those that take part in products have spare rows, whose values are never used.
-    own, own_counts = aligned(pace_nodes, slow_nodes, like), aligned(pace_nodes, slow_nodes, like)
+    # One pattern's normalisers and their counts. One person's normalisers and posterior over the pairs; log E, E, and
+    # the sum of the rest of each term; Σ E W, and G a₂. Those in products have spare rows, whose values are never used.
+    pattern, pattern_counts = aligned(pace_nodes, slow_nodes, like), aligned(pace_nodes, slow_nodes, like)
+    departed, pair_posterior = aligned(pace_nodes, slow_nodes, like), aligned(pace_nodes, slow_nodes, like)
     logs = aligned(pace_nodes, slow_nodes, like)
     pairs, rest = aligned(height, slow_nodes, like), aligned(height, slow_nodes, like)
     sums, scaled_given = aligned(height, able_nodes, like), aligned(height, able_nodes, like)
@@ -270,7 +261,7 @@ def paced_sweep(
     pacing, alone = np.zeros((kept, pace_nodes)), np.empty((kept, able_nodes))
     joint = np.zeros((n if with_pairs else 0, pace_nodes * slow_nodes))
     left_out = _LEFT_OUT if like.itemsize == 8 else _LEFT_OUT_SINGLE
-    used = (pace_nodes, 0)  # the rows of the normalisers' counts
+    used = (pace_nodes, 0)  # the rows of the pattern's counts
 
     usual = float_mode()
     set_float_mode(usual | NO_SUBNORMALS)
@@ -289,9 +280,13 @@ def paced_sweep(
         clear(able_posterior)
         for person in range(persons):
             place = first + person
-            entries = starts[place], starts[place + 1]
             if not repeats[place]:  # 1
-                _add_normalisers(own, normalisers, rows, multipliers, entries)
+                clear(pattern)
+                _add_normalisers(pattern, pattern, normalisers, patterns, place)
+            departs = departures.starts[place + 1] > departures.starts[place]
+            if departs:
+                _add_normalisers(departed, pattern, normalisers, departures, place)
+            own = departed if departs else pattern
             for p in range(pace_nodes):  # 2
                 pace[p] = pacing_nodes[p] * pace_sums[person]
             for p in range(pace_offsets.shape[1]):
@@ -349,7 +344,8 @@ def paced_sweep(
                 for p in range(on_p[0], on_p[1]):
                     at = p * slow_width + lane
                     value = multiply(load(pairs, at), load(rest, at))
-                    store(own_counts, at, add(load(own_counts, at), value))
+                    store(pattern_counts, at, add(load(pattern_counts, at), value))
+                    store(pair_posterior, at, value)
                     running, mean = add(running, value), fma(filled(rest, pacing_nodes[p]), value, mean)
                     if with_posteriors:
                         pacing[place, p] += total(value)
@@ -359,8 +355,11 @@ def paced_sweep(
                 for s in range(s_lanes[0], min(s_lanes[1], slow_nodes)):
                     joint[place, p * slow_nodes + s] = pairs[p, s] * rest[p, s]
             used = min(used[0], on_p[0]), max(used[1], on_p[1])
+            if with_counts and departs:
+                _count_normalisers(normaliser_counts, pair_posterior, departures, place, on_p, s_lanes)
             if with_counts and not repeats[place + 1]:
-                _count_normalisers(normaliser_counts, own_counts, rows, multipliers, entries, used)
+                _count_normalisers(normaliser_counts, pattern_counts, patterns, place, used, (0, slow_width))
+                clear(pattern_counts)
                 used = (pace_nodes, 0)
         if with_counts:
             count_responses(response_counts, able_posterior, these_responses, response_person)

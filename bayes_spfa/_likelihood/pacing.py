@@ -9,39 +9,17 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
 from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.types import Array
-from bayes_spfa._data.cells import Cells
 from bayes_spfa._families import ABILITY, PACING
 from bayes_spfa._families.spline_items import exponentiate
 from bayes_spfa._likelihood.intervals import ROWS_READ, add_by_slot
-from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._likelihood.slots import Slots
 from bayes_spfa._likelihood.values import Back, Values
 
 #: The exponent stops rising here, as `exponentiate` cannot overflow. Only a wild trial step gets there.
 _MOST_EXPONENT = 700.0
-
-
-def normaliser_reading(layout: Slots, cells: Cells, slots: Array, reading: Reading) -> sparse.csr_array:
-    """(persons, rows of the normalisers), from the cells' slots and their reading of the time table."""
-    own = sparse.csr_array(
-        (-np.ones(len(slots)), slots, cells.starts), (cells.n_persons, len(layout.variable))
-    )
-    if layout.intervals is None:
-        return own
-    vague = reading.rows >= layout.row[-1]
-    further = Reading(
-        cells.select(vague).starts,
-        reading.rows[vague] - layout.row[-1],
-        reading.multipliers[vague],
-        reading.constants,
-    ).matrix(len(layout.intervals) + ROWS_READ - 1)
-    both = sparse.hstack([own, further], format="csr")
-    both.eliminate_zeros()
-    return both
 
 
 def normalisers(layout: Slots, values: Values) -> Back:
@@ -156,16 +134,19 @@ def tilted_links(link: Array, nodes: Array, tilts: Array) -> Array:
     return mass / mass.sum(axis=1, keepdims=True)
 
 
-def tables_by_node(layout: Slots, table: Array, rows: Array, nodes: Array | None = None) -> Array:
-    """The time table at each node of pacing, (nodes, rows, slowness nodes), from `Structure.pacing_rows`."""
-    structure, pace = layout.structure, rows[layout.variable]
-    nodes = structure.rules[PACING].normal if nodes is None else nodes
-    _, masses, features = structure.items[0].outcomes
+def log_normalisers(layout: Slots, table: Array, rows: Array, nodes: Array) -> Array:
+    """(nodes of pacing, slots, slowness nodes), from the time table and `Structure.pacing_rows`."""
+    pace, (_, masses, features) = rows[layout.variable], layout.structure.items[0].outcomes
     boxed = table.reshape(*pace.shape, -1)
-    logs = _cumulants(boxed, pace, features[:, : pace.shape[1]], masses, nodes)[0].swapaxes(0, 1)
-    return (boxed + np.multiply.outer(nodes, pace)[..., None] - logs[:, :, None]).reshape(
-        len(nodes), *table.shape
-    )
+    return _cumulants(boxed, pace, features[:, : pace.shape[1]], masses, nodes)[0].swapaxes(0, 1)
+
+
+def tables_by_node(layout: Slots, table: Array, rows: Array, nodes: Array | None = None) -> Array:
+    """The time table at each node of pacing, (nodes, rows, slowness nodes), from the same."""
+    nodes = layout.structure.rules[PACING].normal if nodes is None else nodes
+    pace, logs = rows[layout.variable], log_normalisers(layout, table, rows, nodes)
+    tilted = table.reshape(*pace.shape, -1) + np.multiply.outer(nodes, pace)[..., None]
+    return (tilted - logs[:, :, None]).reshape(len(nodes), *table.shape)
 
 
 def shifts(background: Array, persons: int, values: Values) -> Back:

@@ -10,14 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._data.cells import CENSORED, Cells
+from bayes_spfa._data.cells import Cells
 from bayes_spfa._families import KINDS, RESPONSES, TIMES, Factor, Structure
-from bayes_spfa._likelihood.cells import Normalisers, SortedCells
+from bayes_spfa._likelihood.cells import SortedCells
 from bayes_spfa._likelihood.domains import DomainCells
 from bayes_spfa._likelihood.kernel import BLOCK
 from bayes_spfa._likelihood.marginal import Likelihood, Part
-from bayes_spfa._likelihood.paced_kernel import repeats_pattern
-from bayes_spfa._likelihood.pacing import normaliser_reading
+from bayes_spfa._likelihood.normaliser_reading import NormaliserReading
 from bayes_spfa._likelihood.posteriors import Posteriors
 from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._likelihood.slots import Slots
@@ -143,9 +142,9 @@ class Sample:
         """Under pacing, persons who have the same times go together, and share their normalisers."""
         if not structure.pacing:
             return places
-        own = self.take(persons[places])
-        keys = np.sqrt(own.slots(structure, TIMES) + 0.5 * own.times.marked(CENSORED) + np.pi)
-        return places[np.argsort(np.bincount(own.times.person, keys, len(places)), kind="stable")]
+        times = self.times.take(persons[places])
+        keys = np.sqrt(Slots.of(structure, TIMES).first[times.variable] + np.pi)
+        return places[np.argsort(np.bincount(times.person, keys, len(places)), kind="stable")]
 
     def _sorted_cells(self, structure: Structure) -> tuple[SortedCells, DomainCells | None]:
         """The kernel's cells, and the responses if domains take those over."""
@@ -156,9 +155,9 @@ class Sample:
         cells = SortedCells.build(times, responses)
         if not structure.pacing:
             return cells, by_domain
-        read = normaliser_reading(Slots.of(structure, TIMES), self.times, self.slots(structure, TIMES), times)
-        starts, rows = read.indptr.astype(np.int64), read.indices.astype(np.int32)
-        normalisers = Normalisers(starts, rows, read.data, repeats_pattern(starts, rows, read.data))
+        normalisers = NormaliserReading.of(
+            Slots.of(structure, TIMES), self.times, self.slots(structure, TIMES), times
+        )
         return cells._replace(normalisers=normalisers), by_domain
 
     def _populations(self, structure: Structure) -> Array:

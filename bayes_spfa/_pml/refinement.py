@@ -13,7 +13,7 @@ from bayes_spfa._families import ABILITY, FACTORS, KINDS, PACING, RESPONSES, SLO
 from bayes_spfa._families.pacing import MOST_PACING_NODES
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.intervals import TAIL_POINTS
-from bayes_spfa._likelihood.pacing import tables_by_node
+from bayes_spfa._likelihood.pacing import log_normalisers
 
 #: Doubling the nodes may move no score, and doubling the points for a time no log-density, by more.
 SCORE_TOLERANCE = 0.005
@@ -97,11 +97,12 @@ def _density_change(structure: Structure, finer: Structure, coefficients: Array)
     """The largest of any row, averaged over the factors."""
     rule, tables = structure.grid[SLOWNESS], []
     for model in (structure, finer):
-        table = model.table(coefficients, TIMES, rule)
+        table, layout = model.table(coefficients, TIMES, rule), Slots.of(model, TIMES)
+        firsts = table[layout.row[:-1]]  # the rows of a slot have one normaliser
         if structure.pacing:
             rows, nodes = model.pacing_rows(coefficients), structure.rules[PACING].normal
-            table = tables_by_node(Slots.of(model, TIMES), table, rows, nodes)
-        tables.append(table)
+            firsts = firsts - log_normalisers(layout, table, rows, nodes)
+        tables.append(firsts)
     changes = np.abs(tables[1] - tables[0]) @ rule.masses
     return float((structure.rules[PACING].masses @ changes if structure.pacing else changes).max(initial=0))
 
