@@ -64,14 +64,19 @@ class Ensemble:
         return np.array([centre, *central_interval(values, level)])
 
 
+def checked_level(level: float) -> float:
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    return level
+
+
 def central_interval(values: Array, level: float = LEVEL) -> Array:
     """Over the first axis, (2, …).
 
     The quantiles are those that a further draw falls beyond with the stated chance; the usual linear ones
     would make the 90% interval of 100 replicates an 88% one.
     """
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    level = checked_level(level)
     if len(values) < 2:
         return np.full((2, *values.shape[1:]), np.nan)
     # A statistic that some draws lack, such as a correlation in a resample without spread, uses the others.

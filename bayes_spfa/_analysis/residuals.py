@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from bayes_spfa._analysis import routing
-from bayes_spfa._analysis.correlations import (
-    implied_correlations,
-    observed_correlations,
-    pair_sizes,
-    variable_labels,
-)
-from bayes_spfa._analysis.ensemble import Ensemble, central_interval
+from bayes_spfa._analysis.correlation_intervals import CorrelationErrors
+from bayes_spfa._analysis.correlations import observed_correlations, pair_sizes, variable_labels
+from bayes_spfa._analysis.ensemble import LEVEL, Ensemble, central_interval, checked_level
+from bayes_spfa._analysis.implied import implied_correlations
 from bayes_spfa._analysis.outcomes import Outcomes
 from bayes_spfa._analysis.simulation import limit_table, posterior_nodes, replicate
 from bayes_spfa._basics.types import Array
@@ -29,6 +28,8 @@ _REPLICATES = 200
 _IMPUTATIONS, _REPLICATE_IMPUTATIONS = 24, 3
 #: A pair seen together in fewer persons has no correlation to speak of.
 FEWEST_PERSONS = 10
+#: The chance that a test without a dependent pair has one among its `clear_pairs` is at most about this.
+_FALSE_ALARMS = 0.01
 
 
 class _Marginal:
@@ -41,8 +42,10 @@ class _Marginal:
         self.pairs, self.observed, self.rng = pairs, observed, rng
         self.limits = limit_table(self.structure, self.sample)
 
-    def implied(self) -> Array:
-        return self.ensemble.thinned(_REPLICATES).interval(self._implied)[0]
+    def implied(self, imputations: int) -> Array:
+        if self.ensemble.estimate is not None:
+            return self._implied(self.ensemble.estimate)
+        return self.ensemble.thinned(_REPLICATES).values(self._implied)[0]
 
     def draws(self) -> Iterator[Array]:
         if self.ensemble.repeats is None:
@@ -63,8 +66,8 @@ class _Marginal:
 class _Conditional(_Marginal):
     """They do not, so the residuals are those of ``routing``."""
 
-    def implied(self) -> Array:
-        return self.observed - self._mean(self.ensemble.point, self.sample, _IMPUTATIONS)
+    def implied(self, imputations: int) -> Array:
+        return self.observed - self._mean(self.ensemble.point, self.sample, imputations)
 
     def _resampled(self, draw: Array, sample: Sample) -> Array:
         return self._mean(draw, sample, _REPLICATE_IMPUTATIONS)
@@ -90,26 +93,79 @@ class _Conditional(_Marginal):
         )
 
 
-@using_threads()
-def residual_table(ensemble: Ensemble, level: float, threshold: float, seed: int) -> pd.DataFrame:
-    """A bootstrap replicate has its own observed correlations. Other draws have none, so each simulates a data
-    set and the interval is that of observed minus simulated, which carries the sampling noise too."""
+def _method(ensemble: Ensemble, seed: int) -> tuple[_Marginal, Array]:
+    """That which suits the design, and the persons who have each pair."""
     structure, sample = ensemble.structure, ensemble.sample
     pairs = np.triu_indices(len(variable_labels(structure)), 1)
     persons = pair_sizes(structure, sample)[pairs]
     observed = np.where(persons >= FEWEST_PERSONS, observed_correlations(structure, sample)[pairs], np.nan)
-    selective = routing.is_selective(structure, ensemble.point, sample)
-    method = (_Conditional if selective else _Marginal)(
-        ensemble, pairs, observed, np.random.default_rng(seed)
-    )
-    implied = method.implied()
-    residuals = list(method.draws()) if ensemble.has_draws else [observed - implied]
-    lower, upper = np.where(np.isnan(observed), np.nan, central_interval(np.array(residuals), level))
+    method = _Conditional if routing.is_selective(structure, ensemble.point, sample) else _Marginal
+    return method(ensemble, pairs, observed, np.random.default_rng(seed)), persons
+
+
+@using_threads()
+def residual_table(
+    ensemble: Ensemble, clusters: Array | None, level: float, threshold: float, seed: int
+) -> pd.DataFrame:
+    """A bootstrap replicate has its own observed correlations. Other draws have none, so each simulates a data
+    set and the interval is that of observed minus simulated, which carries the sampling noise too.
+
+    Without draws the interval is that of the observed correlation, less the implied one. The implied one follows the
+    observed a little, so this is somewhat wider than the bootstrap's.
+    """
+    level, structure = checked_level(level), ensemble.structure
+    method, persons = _method(ensemble, seed)
+    pairs, observed, implied = method.pairs, method.observed, method.implied(_IMPUTATIONS)
+    if ensemble.has_draws:
+        ends = central_interval(np.array(list(method.draws())), level)
+    else:
+        errors = CorrelationErrors.of(structure, ensemble.sample, clusters, pairs, observed)
+        ends = errors.interval(level) - implied
+    lower, upper = np.where(np.isnan(observed), np.nan, ends)
     labels = variable_labels(structure)
     columns = {"first": labels[pairs[0]], "second": labels[pairs[1]], "residual": observed - implied}
-    columns |= {"lower": lower, "upper": upper, "flagged": (lower > threshold) | (upper < -threshold)}
+    columns |= {"lower": lower, "upper": upper, "flagged": _is_beyond(lower, upper, threshold)}
     counts = {"persons": persons, "n": persons}  # the first is the name in releases 0.1 and 0.2
     return pd.DataFrame(columns | {"observed": observed, "implied": implied} | counts)
+
+
+class Pair(NamedTuple):
+    """Two variables, counted times first."""
+
+    first: int
+    second: int
+    residual: float
+
+
+@using_threads()
+def clear_pairs(ensemble: Ensemble, clusters: Array | None) -> list[Pair]:
+    """Those that are flagged without draws, and that chance does not explain among so many (Bonferroni's bound).
+
+    The largest residual comes first. One draw of the factors serves an adaptive design: if the model holds it is as
+    good as the true ones.
+    """
+    method, persons = _method(ensemble.at_point, 0)
+    implied = method.implied(1)
+    residuals = method.observed - implied
+    level = 1 - _FALSE_ALARMS / max(np.isfinite(residuals).sum(), 1)
+    # No interval is narrower than that of normal variables with equal weights, which rules out most pairs at once.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gaps = np.arctanh(method.observed.clip(-1, 1)) - np.arctanh(implied.clip(-1, 1))
+    is_possible = np.abs(gaps) * np.sqrt(persons.clip(1)) > -ndtri((1 - level) / 2)
+    if not len(chosen := np.flatnonzero(is_possible & (np.abs(residuals) > THRESHOLD))):
+        return []
+    first, second = (variables[chosen] for variables in method.pairs)
+    errors = CorrelationErrors.of(
+        ensemble.structure, ensemble.sample, clusters, (first, second), method.observed[chosen]
+    )
+    usual, strict = (errors.interval(each) - implied[chosen] for each in (LEVEL, level))
+    is_clear = _is_beyond(usual[0], usual[1], THRESHOLD) & _is_beyond(strict[0], strict[1], 0)
+    pairs = map(Pair, *(column[is_clear].tolist() for column in (first, second, residuals[chosen])))
+    return sorted(pairs, key=lambda pair: -abs(pair.residual))
+
+
+def _is_beyond(lower: Array, upper: Array, threshold: float) -> Array:
+    return (lower > threshold) | (upper < -threshold)
 
 
 def flagged_items(table: pd.DataFrame) -> set[str]:

@@ -24,7 +24,7 @@ from bayes_spfa._families import TIMES, Structure
 from bayes_spfa._families.anchors import Anchors
 from bayes_spfa._fit import Fitted, store
 from bayes_spfa._fit.anchor_tables import anchors_of_table
-from bayes_spfa._fit.draws import from_idata, laplace
+from bayes_spfa._fit.draws import from_idata
 from bayes_spfa._fit.folder import INDEX
 from bayes_spfa._fit.idata import prior_only
 from bayes_spfa._fit.pacing import rising_with_ability, with_anchored_pacing, with_pacing
@@ -33,9 +33,6 @@ from bayes_spfa._fit.spec import FLAGGED, item_of_variables, with_categories
 from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.em import MAX_ITERATIONS
 from bayes_spfa._pml.estimate import Estimate, estimate
-
-#: Laplace draws behind the residuals' intervals, when the flags choose the dependent items.
-_FLAG_DRAWS = 200
 
 
 class Model(Setup):
@@ -208,11 +205,8 @@ class Model(Setup):
             found = self._estimated(self._structure, run, steps)
             while self._spec.dependent == FLAGGED:
                 have = dict(found.structure.dependent)
-                draws = laplace(Fit(self, found, seed, {})._refit, (), _FLAG_DRAWS, 0)
-                if not (
-                    more := flagged_items(Fit(self, found, seed, {}, draws).residual_correlations())
-                    - {*have, *found.structure.anchored(TIMES)}
-                ):
+                flagged = flagged_items(Fit(self, found, seed, {}).residual_correlations())
+                if not (more := flagged - {*have, *found.structure.anchored(TIMES)}):
                     break
                 found = self._estimated(
                     replace(self._structure, dependent=with_categories({*have, *more}, self.data)), run, steps
@@ -422,9 +416,9 @@ class Fit(Methods):
 
     `Model.fit`, `Model.sample` and `load` make one. Every table and curve works for every method.
 
-    Intervals are central, at ``level``, and NaN for a penalized fit, which has no draws. An estimate is the statistic
-    at the penalized estimate or, for a posterior, its mean. Where intervals are known not to cover, ``attrs["note"]``
-    says so.
+    Intervals are central, at ``level``, and mostly NaN for a penalized fit, which has no draws. An estimate is the
+    statistic at the penalized estimate or, for a posterior, its mean. Where intervals are known not to cover,
+    ``attrs["note"]`` says so.
 
     Attributes
     ----------

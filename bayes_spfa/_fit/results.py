@@ -21,6 +21,7 @@ from bayes_spfa._data import Data
 from bayes_spfa._data.recipe import Term
 from bayes_spfa._families import KIND_NAMES, RESPONSES, TIMES
 from bayes_spfa._fit.monotonicity import order_warnings
+from bayes_spfa._fit.pairs import pairs_note
 
 _PREDICTION_DRAWS = 200
 
@@ -161,9 +162,10 @@ class Results:
         Parameters
         ----------
         level : float
-            Of the intervals, which are NaN without draws.
+            Of the intervals. Without draws they are those of the observed correlations, by a formula that respects
+            weights and clusters, and are somewhat wider than the bootstrap's.
         threshold : float
-            A pair is flagged if its interval lies wholly beyond ± this, so a fit without draws flags none.
+            A pair is flagged if its interval lies wholly beyond ± this.
         seed : int or None
             The same seed gives the same result. None takes a fresh one.
 
@@ -171,11 +173,12 @@ class Results:
         -------
         pandas.DataFrame
             A row per pair of variables: ``first``, ``second``, ``residual``, ``lower``, ``upper``, ``flagged``,
-            ``observed``, ``implied`` and ``n``, the persons who have both. With fewer than 10 a pair is NaN.
+            ``observed``, ``implied`` and ``n``, the persons who have both. With fewer than 10 a pair is NaN. So is
+            an interval without draws if the correlation rests on one or two persons.
         """
         key = level, threshold, seed_of(seed)
         if key not in self._residuals:
-            self._residuals[key] = residuals.residual_table(self._ensemble, *key)
+            self._residuals[key] = residuals.residual_table(self._ensemble, self.data.clusters, *key)
         return self._residuals[key].copy()
 
     @formerly(draws="replicates")
@@ -276,6 +279,10 @@ class Results:
     @cached_property
     def _order_warnings(self) -> list[str]:
         return order_warnings(self._ensemble)
+
+    @cached_property
+    def _pairs_note(self) -> str:
+        return pairs_note(self._ensemble, self.data)
 
     @cached_property
     def _residuals(self) -> dict[Any, pd.DataFrame]:

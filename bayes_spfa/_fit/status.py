@@ -70,10 +70,10 @@ def converged(fit: Estimated) -> bool:
 
 def notes(fit: Estimated) -> list[str]:
     """First those on what the factors mean."""
-    support = [fit._support_note] * bool(fit._support_note)
+    misfit = list(filter(None, [fit._support_note, fit._pairs_note]))
     meaning = fit._order_warnings + fall_notes(fit._falls) + fit._domain_notes + fit._anchor_notes
     meaning += fit._no_data_notes
-    return meaning + support + estimation_notes(fit)
+    return meaning + misfit + estimation_notes(fit)
 
 
 def estimation_notes(fit: Estimated) -> list[str]:

@@ -14,7 +14,6 @@ from bayes_spfa._families import SLOWNESS
 from bayes_spfa._fit import Fitted
 from bayes_spfa._report.evidence import Evidence
 
-NO_INTERVALS = "A penalized fit has no intervals and so flags nothing"
 #: Words for η², by its least value. They are the usual ones for correlations of 0.5, 0.3 and 0.1.
 _STRENGTHS = ((0.25, "Strongly"), (0.09, "Moderately"), (0.01, "Weakly"), (-1.0, "Hardly at all"))
 #: In SDs of ability: a rise or fall of its mean below this is not described.
@@ -132,7 +131,7 @@ def _structure(evidence: Evidence) -> list[str]:
     ]
     if evidence.untested_pairs:
         found.append(f"Too little data is shared to judge {how_many(evidence.untested_pairs, 'other pair')}.")
-    if evidence.fit.n_draws and (bare := int(evidence.pairs["lower"].isna().sum())):
+    if bare := int(evidence.pairs["lower"].isna().sum()):
         found.append(f"No interval could be found for {how_many(bare, 'pair')}, so no flag either.")
     if "nonlinear" in evidence.checks:
         tests, flags = evidence.check_counts.loc["nonlinear"]
@@ -148,9 +147,6 @@ def _correlations(evidence: Evidence) -> tuple[str, str]:
     flagged, large = len(evidence.flagged), int((evidence.pairs["residual"].abs() > THRESHOLD).sum())
     among, beyond = f"Of {how_many(len(evidence.pairs), 'pair')} of variables,", f"beyond ±{THRESHOLD}"
     leave = f"{large or 'none'} {'leave' if large > 1 else 'leaves'} a residual correlation {beyond}"
-    if not evidence.fit.n_draws:
-        verdict = "This is untested." if large else "It looks so, but this is untested."
-        return verdict, f"{NO_INTERVALS}. {among} {leave}."
     if flagged:
         return "Not entirely.", (
             f"{among} {flagged:,} {'is' if flagged == 1 else 'are'} flagged: the 90% interval of the "

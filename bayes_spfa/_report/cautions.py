@@ -5,13 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from bayes_spfa._analysis.person_fit import flag_counts, flag_note, is_excessive
-from bayes_spfa._analysis.residuals import flagged_items
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._fit import Fitted
 from bayes_spfa._fit.monotonicity import fall_notes
 from bayes_spfa._fit.status import estimation_notes
 from bayes_spfa._pml.multistart import has_one_optimum
-from bayes_spfa._report.answers import NO_INTERVALS
 from bayes_spfa._report.evidence import MANY_FLAGS, Evidence
 from bayes_spfa._report.tables import Table
 
@@ -65,23 +63,14 @@ def _optima(fit: Fitted) -> Caution:
 
 
 def _pairs(evidence: Evidence) -> Caution:
-    flagged, topic = evidence.flagged, "Flagged pairs"
-    if not evidence.fit.n_draws:
-        return Caution(topic, True, [f"{NO_INTERVALS}. Use the bootstrap, Laplace draws or the posterior."])
+    flagged, note, topic = evidence.flagged, evidence.fit._pairs_note, "Flagged pairs"
     if flagged.empty:
-        return Caution(topic, False, ["No pair is flagged."])
-    own = len(flagged_items(flagged))
+        return Caution(topic, bool(note), [note or "No pair is flagged."])
     text = [
-        f"The model misses the correlation of {how_many(len(flagged), 'pair')}, which can make scores look "
-        "more precise than they are."
+        f"The model misses the correlation of {how_many(len(flagged), 'pair')} of {len(evidence.pairs):,}.",
+        "Allowing for chance among so many:" if note else "Among so many pairs, chance may explain that.",
+        *[note] * bool(note),
     ]
-    if own:
-        text.append(
-            f"In {how_many(own, 'item')} the time goes with the item's own response, as when wrong answers take "
-            'longer than right ones. Model that with dependent="flagged".'
-        )
-    if own < len(flagged):
-        text.append("Where a pair is of two items, consider joining them in a testlet, or dropping a time.")
     table = Table.of(topic, flagged.drop(columns="flagged"), "fit.residual_correlations()")
     return Caution(topic, True, text, [table])
 

@@ -79,7 +79,7 @@ def results(evidence: Evidence) -> list[Table]:
                 "fit.precision_by_quintile()",
             ),
         ]
-    largest = evidence.pairs.head(_LARGEST_PAIRS).drop(columns=[] if fit.n_draws else "flagged")
+    largest = evidence.pairs.head(_LARGEST_PAIRS)
     found += [
         (f"The {len(largest)} largest residual correlations", largest, "fit.residual_correlations()"),
         ("Predictive checks", evidence.check_counts, "fit.checks()"),

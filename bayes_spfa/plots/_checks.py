@@ -85,11 +85,7 @@ def residual_correlations(
     roomy = len(blocks) == 1 or max(map(len, names.values())) > _FEW_ITEMS
     panels = Panels(ax, len(blocks), (5.2, 4.8), 2) if roomy else Panels(ax, len(blocks), (3.8, 3.3))
     key: Key = {}
-    notes = [
-        f"A pair is flagged only if its {percent(level)} interval lies wholly beyond ±{THRESHOLD:g}."
-        if fit.n_draws
-        else "A penalized fit has no intervals, so no pair is flagged."
-    ]
+    notes = [f"A pair is flagged only if its {percent(level)} interval lies wholly beyond ±{THRESHOLD:g}."]
     colours = colormaps["RdBu_r"].with_extremes(bad=_EMPTY)
     for panel, ((rows, columns), (values, flagged)) in zip(panels.axes, blocks.items(), strict=True):
         image = panel.imshow(values, colours, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")

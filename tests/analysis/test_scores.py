@@ -137,12 +137,12 @@ def test_observed_proportions_add_up_to_the_data(pml):
     np.testing.assert_allclose(counts, frame_of()["y_Q02"].value_counts().sort_index())
 
 
-def test_intervals_exist_exactly_where_there_are_draws(fits):
+def test_intervals_but_the_residuals_exist_exactly_where_there_are_draws(fits):
     for name, fit in fits.items():
         estimate, lower, upper = fit.eta2()
         assert np.isnan([lower, upper]).all() if name == "pml" else lower < estimate < upper
         assert bool(fit.time_curves()["upper"].notnull().all()) == (name != "pml")
-        assert fit.residual_correlations()["lower"].notna().all() == (name != "pml")
+        assert fit.residual_correlations()["lower"].notna().all()
     table = bs.compare_methods(fits)
     assert table["draws"].tolist() == [0, 20, 40, 300]
     assert (table["ability_agreement"] > 0.98).all()

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.correlations import implied_correlations, observed_correlations
+from bayes_spfa._analysis.correlations import observed_correlations
+from bayes_spfa._analysis.implied import implied_correlations
 from bayes_spfa._analysis.simulation import limit_table, new_persons
 from bayes_spfa._cli import main
 from benchmarks.domains import drawn

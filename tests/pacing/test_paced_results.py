@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.correlations import implied_correlations, observed_correlations
+from bayes_spfa._analysis.correlations import observed_correlations
+from bayes_spfa._analysis.implied import implied_correlations
 from bayes_spfa._analysis.person_fit import person_fit
 from bayes_spfa._analysis.simulation import limit_table, new_persons
 from bayes_spfa._api.simulate import Truth

@@ -130,8 +130,8 @@ def test_heat_maps_place_each_pair_and_mark_the_flagged():
     ].get_array().shape == (2, 2)
 
 
-def test_a_penalized_heat_map_says_that_it_flags_nothing(pml):
-    assert "no pair is flagged" in bs.plots.residual_correlations(pml, ax=Figure())[0].figure.get_suptitle()
+def test_a_penalized_heat_map_says_what_it_flags(pml):
+    assert "wholly beyond ±0.1" in bs.plots.residual_correlations(pml, ax=Figure())[0].figure.get_suptitle()
 
 
 def test_checks_draw_every_statistic_and_cross_the_flagged(banded, tables):

@@ -56,11 +56,11 @@ def test_a_whole_report(words, tmp_path):
     assert dict(matplotlib.rcParams.copy().items()) == settings
 
 
-def test_a_penalized_fit_says_that_it_flags_nothing(pml, words):
+def test_a_penalized_fit_flags_pairs_but_has_no_other_intervals(pml, words):
     text = words(pml)
-    assert "A penalized fit has no intervals and so flags nothing" in text
+    assert f"The model misses the correlation of {pml.residual_correlations()['flagged'].sum()} pairs" in text
     assert "Predictive checks are left out, as a penalized fit has no draws" in text
-    assert not re.search(r"90% interval|\bnan\b", text)
+    assert not re.search(r"90% interval [-−\d]|\bnan\b", text)
 
 
 def test_an_unconverged_posterior_says_so_before_any_answer(posterior, words):
@@ -90,8 +90,8 @@ def test_flagged_pairs_and_dropped_times_are_listed(words):
     text = words(model.fit(starts=1).bootstrap(20))
     assert "Not entirely." in text
     assert re.search(r"Flagged pairs First Second .*? Implied Persons Q03:time Q03:response", text)
-    assert "In 1 item the time goes with the item's own response" in text
-    assert "joining them in a testlet" not in text
+    assert "A time goes with its own response" in text
+    assert "testlet" not in text
     assert "This model allows only a straight line" in text
     text = words(model.drop_flagged_times(20, starts=1))
     assert "Dropped because of flagged pairs: 1 time." in text
