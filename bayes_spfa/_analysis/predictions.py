@@ -9,12 +9,16 @@ items. So it needs no estimate of the person's level, and holds for a perfect sc
 Responses are coarse: for an able person no pattern on a few items is unlikely, so fewer are flagged than the level
 allows. `Predictions.calibrated` therefore refers their statistic to its distribution in the population (Hjort, Dahl &
 Steinbakk, 2006).
+
+Times are judged by the person's own spread, as their other times show it: see ``spreads``. A time that was too short
+to be fitted has a value below 0. The model reads it as its shortest, and a residual takes it as it is.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,11 +27,16 @@ from scipy.stats import chi2, norm, qmc
 
 from bayes_spfa._analysis.correlations import cell_scores
 from bayes_spfa._analysis.outcomes import Outcomes, bounded_score
-from bayes_spfa._analysis.person_fit import lower_tail, tables_of_kind
+from bayes_spfa._analysis.person_fit import lower_tail
 from bayes_spfa._analysis.simulation import limit_table, replicate
+from bayes_spfa._analysis.spreads import Residuals, Spreads
+from bayes_spfa._analysis.time_fit import honest_spreads
 from bayes_spfa._basics.types import Array
+from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._families import KINDS, RESPONSES, TIMES, Structure
 from bayes_spfa._likelihood import Posteriors, Sample, Slots
+from bayes_spfa._likelihood.pacing import tables_by_node
+from bayes_spfa._likelihood.slots import whole_table
 
 #: With domains a set spans several abilities, whose joint posterior is taken at 2 to this power points.
 _POINTS = 8
@@ -35,6 +44,10 @@ _LEAST_CHANCE = 1e-15
 #: The simulated persons of a calibration, unless they would have more responses than this; and the fewest beyond its
 #: last point.
 _PERSONS, _MOST_CELLS, _FEWEST_BEYOND = 60_000, 8_000_000, 50
+#: What is usual among persons is learnt from at most so many of the fitted ones.
+_MOST_LEARNT_FROM = 5000
+#: The prior SD of a habit's bias, and the most that a z counts for in learning it, lest aberrant persons decide it.
+_BIAS_SD, _MOST_Z = 0.5, 4.0
 
 
 class Surprise(NamedTuple):
@@ -51,22 +64,82 @@ class Predictions:
         self.structure, self._coefficients, self._fitted = structure, coefficients, fitted
         self._references: dict[bytes, Array] = {}
         self._tables = structure.tables(coefficients)
-        self._outcomes = Outcomes(structure, coefficients, limit_table(structure, fitted))
-        self._in_sum = {kind: self._item_coefficients(kind) for kind in structure.kinds}
-        self._cumulants = {kind: self._item_cumulants(kind) for kind in structure.kinds}
+        self._limits = limit_table(structure, fitted)
+        self._outcomes = Outcomes(structure, coefficients, self._limits)
+
+    @cached_property
+    def _in_sum(self) -> dict[int, Array]:
+        return {kind: self._item_coefficients(kind) for kind in self.structure.kinds}
+
+    @cached_property
+    def _cumulants(self) -> dict[int, Array]:
+        return {kind: self._item_cumulants(kind) for kind in self.structure.kinds}
+
+    @cached_property
+    def _moments_in_time(self) -> Array:
+        """The mean and the variance of each slot's time, given that it is within its limit: (2, nodes, slots)."""
+
+        def power_in_time(power: int, variable: int, values: Array) -> Array:
+            return values**power * (values < self._limits[variable])
+
+        chance, first, second = (self._outcomes.by_slot(TIMES, partial(power_in_time, k)).T for k in range(3))
+        mean, square = np.array([first, second]) / np.maximum(chance, 1e-300)
+        return np.array([mean, np.maximum(square - mean**2, 1e-12)])
+
+    @cached_property
+    def spreads(self) -> Spreads:
+        """Among the fitted persons."""
+        fitted = some_with(self._fitted, TIMES)
+        counts = [residuals.counts() for residuals in self.time_residuals(fitted)]
+        return honest_spreads(np.vstack(counts), fitted.weights) if counts else Spreads()
+
+    def time_residuals(self, persons: Sample) -> Iterator[Residuals]:
+        """Of all persons, in order, a chunk at a time."""
+        return (self._time_residuals(persons.take(rows), own) for rows, own in self._posteriors(persons))
 
     def surprises(self, persons: Sample, chosen: list[Array]) -> list[Surprise]:
         """For each kind. ``chosen`` marks the cells of the set."""
-        persons, found = replace(persons, conditioned=False), np.full((2, 2, len(persons.weights)), np.nan)
-        within, rest = persons.selected(*chosen), persons.selected(*(~own for own in chosen))
-        for place, posteriors in rest.posteriors(self.structure, self._tables, joint=True):
-            rows = np.arange(len(persons.weights))[place]
+        found = np.full((2, 2, len(persons.weights)), np.nan)
+        for rows, within, rest, posteriors in self._divided(persons, chosen):
             for kind in (kind for kind in KINDS if chosen[kind].any()):
-                known = (within.cells(kind).per_person[rows] > 0) & (rest.cells(kind).per_person[rows] > 0)
-                found[kind, :, place] = np.where(
-                    known, self._surprise(within.take(rows), kind, posteriors), np.nan
-                )
+                z, excess = self._surprise(within, kind, posteriors)
+                if kind == TIMES:
+                    counts = self._time_residuals(rest, posteriors).counts()
+                    z = z - self._habits(within, rest, counts) @ self._bias_of_habits
+                    z = self.spreads.allowed_for(z, counts)
+                known = (within.cells(kind).per_person > 0) & (rest.cells(kind).per_person > 0)
+                found[kind][:, rows] = np.where(known, [z, excess], np.nan)
         return [Surprise(*own) for own in found]
+
+    def _divided(
+        self, persons: Sample, chosen: list[Array]
+    ) -> Iterator[tuple[Array, Sample, Sample, Posteriors]]:
+        """Each chunk's rows, their cells within the set, the rest, and the posteriors from the rest."""
+        within, rest = persons.selected(*chosen), persons.selected(*(~own for own in chosen))
+        return ((rows, within.take(rows), rest.take(rows), own) for rows, own in self._posteriors(rest))
+
+    def _habits(self, within: Sample, rest: Sample, counts: Array) -> Array:
+        """Each person's log spread and lean, times what a shift of 1 SD in every time of the set would add to z."""
+        inside, outside = within.times.per_person, rest.times.per_person
+        gain = np.sqrt(inside * outside / np.maximum(inside + outside, 1))
+        return gain[:, None] * self.spreads.estimates(counts)
+
+    @cached_property
+    def _bias_of_habits(self) -> Array:
+        """The regression of z on `_habits`, in random halves of the fitted persons' times.
+
+        Where times are skewed, the model takes someone whose times spread widely for faster or slower than they are.
+        Their times on any set then miss the prediction, all to one side.
+        """
+        fitted, rng = some_with(self._fitted, TIMES), np.random.default_rng(0)
+        halves = [rng.random(len(fitted.times.value)) < 0.5, np.zeros(len(fitted.responses.value), bool)]
+        products, moments = np.eye(2) / _BIAS_SD**2, np.zeros(2)
+        for _, within, rest, posteriors in self._divided(fitted, halves):
+            habits = self._habits(within, rest, self._time_residuals(rest, posteriors).counts())
+            z = self._surprise(within, TIMES, posteriors)[0].clip(-_MOST_Z, _MOST_Z)
+            products += (habits.T * within.weights) @ habits
+            moments += (habits.T * within.weights) @ z
+        return np.linalg.solve(products, moments)
 
     def calibrated(self, z: Array, responses: Array) -> Array:
         """The normal scores of the marked responses' ``z``, among simulated persons with the fitted ones' items.
@@ -101,45 +174,71 @@ class Predictions:
 
         The posterior without a cell is the whole one, divided by that cell's likelihood.
         """
-        structure, persons = self.structure, replace(persons, conditioned=False)
+        structure = self.structure
         found = np.full((len(persons.weights), len(self._outcomes.chances)), np.nan)
         tables, moments = {}, {}
         for kind in structure.kinds:
-            tables[kind] = np.hstack(
-                list(tables_of_kind(structure, self._coefficients, kind, structure.grid[kind]))
-            )
+            tables[kind] = self._whole_table(kind)
             moments[kind] = np.dstack([self._outcomes.by_slot(kind, partial(_power, k)) for k in (1, 2)])
-        for place, posteriors in persons.posteriors(structure, self._tables, joint=True):
-            rows = np.arange(len(persons.weights))[place]
+        for rows, posteriors in self._posteriors(persons):
             for factor in (own for kind in structure.kinds for own in structure.curve_factors(kind)):
                 kind, part = factor.kind, persons.take(rows).measuring(factor)
-                cells, slots, reading = (
-                    part.cells(kind),
-                    part.slots(structure, kind),
-                    part.reading(structure, kind),
-                )
+                cells, slots = part.cells(kind), part.slots(structure, kind)
+                reading = within_range(part).reading(structure, kind)
                 scores, owners = cells.value if kind == TIMES else cell_scores(structure, cells), cells.person
                 with np.errstate(divide="ignore"):
                     logs = np.log(posteriors.of_variables(factor))
+                z = np.empty(len(slots))
                 for own in (np.flatnonzero(slots == slot) for slot in np.unique(slots)):
                     loglik = reading.of_cells(own).matrix(len(tables[kind])) @ tables[kind]
                     mean, square = (
                         softmax(logs[owners[own]] - loglik, axis=1) @ moments[kind][slots[own[0]]]
                     ).T
-                    variable = cells.variable[own[0]] + kind * len(structure.time_names)
-                    sd = np.sqrt(np.maximum(square - mean**2, 1e-300))
-                    found[rows[owners[own]], variable] = (scores[own] - mean) / sd
+                    z[own] = (scores[own] - mean) / np.sqrt(np.maximum(square - mean**2, 1e-300))
+                if kind == TIMES:
+                    widths = self.spreads.widths_of_cells(self._time_residuals(part, posteriors))
+                    z[~cells.marked(CENSORED)] /= widths
+                found[rows[owners], cells.variable + kind * len(structure.time_names)] = z
         return found
+
+    def _posteriors(self, persons: Sample) -> Iterator[tuple[Array, Posteriors]]:
+        """Each chunk's rows, with their posteriors."""
+        rows, plain = np.arange(len(persons.weights)), replace(within_range(persons), conditioned=False)
+        for place, posteriors in plain.posteriors(self.structure, self._tables, joint=True):
+            yield rows[place], posteriors
+
+    def _whole_table(self, kind: int) -> Array:
+        """With every row that a cell can read, at all the nodes of a kind."""
+        structure = self.structure
+        tables = structure.table(self._coefficients, kind, structure.grid[kind])[None]
+        if structure.pacing and kind == TIMES:
+            pacing_rows = structure.pacing_rows(self._coefficients)
+            tables = tables_by_node(Slots.of(structure, kind), tables[0], pacing_rows)
+        return np.hstack([whole_table(structure, kind, own) for own in tables])
+
+    def _time_residuals(self, persons: Sample, posteriors: Posteriors) -> Residuals:
+        """Time-outs are left out: they are all alike, and would make a slow person look even.
+
+        A time's leverage is the posterior variance of its mean, over its own variance. The leverages sum to the
+        degrees of freedom that the factors take up, of which centring takes the first in full.
+        """
+        structure, (means, variances) = self.structure, self._moments_in_time
+        persons = replace(persons, times=persons.times.select(~persons.times.marked(CENSORED)))
+        cells, owners, slots = persons.times, persons.times.person, persons.slots(structure, TIMES)
+        mass = posteriors.of_variables(structure.curve_factors(TIMES)[0])
+        mean, square_of_mean, variance = ((mass @ own)[owners, slots] for own in (means, means**2, variances))
+        leverage = np.bincount(owners, (square_of_mean - mean**2) / variance, cells.n_persons)
+        freedom = cells.per_person - leverage.clip(1, 1 + bool(structure.pacing))
+        freedom = np.where(cells.per_person > 1, np.maximum(freedom, 1.0), 0.0)
+        return Residuals.of((cells.value - mean) / np.sqrt(variance), owners, freedom)
 
     def _surprise(self, within: Sample, kind: int, posteriors: Posteriors) -> Array:
         structure, cells = self.structure, within.cells(kind)
-        scores, bounded = (
-            cells.value if kind == TIMES else cell_scores(structure, cells),
-            np.empty(len(cells.value)),
-        )
+        scores = cells.value if kind == TIMES else cell_scores(structure, cells)
+        readable, bounded = np.maximum(scores, 0) if kind == TIMES else scores, np.empty(len(scores))
         for k in np.unique(cells.variable).tolist():
             own = cells.variable == k
-            bounded[own] = bounded_score(structure, k + kind * len(structure.time_names), scores[own])
+            bounded[own] = bounded_score(structure, k + kind * len(structure.time_names), readable[own])
         statistic, plain = (
             np.bincount(cells.person, own, cells.n_persons)
             for own in (
@@ -207,6 +306,17 @@ class Predictions:
         )
         plain = self._outcomes.by_slot(kind) * self._units(kind)[variables, None]
         return np.array([first, second - first**2, third - 3 * first * second + 2 * first**3, plain])
+
+
+def within_range(persons: Sample) -> Sample:
+    """With the times that were too short to be fitted as the shortest that the model can read."""
+    return replace(persons, times=replace(persons.times, value=np.maximum(persons.times.value, 0)))
+
+
+def some_with(fitted: Sample, kind: int) -> Sample:
+    """The fitted persons who have cells of a kind, or a random part if they are many."""
+    rows = np.flatnonzero(fitted.weights * fitted.cells(kind).per_person)
+    return fitted.take(np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_LEARNT_FROM]))
 
 
 def _power(power: int, variable: int, values: Array) -> Array:

@@ -1,7 +1,7 @@
 """Whether persons rushed the late items of a test.
 
 A person *rushed* if their late items went worse and faster than their early ones predict, by ``predictions``. Real
-persons are more uneven than any model, so some of them seem to rush any stretch of a test. The late items are
+persons change their speed as they go, so some of them seem to rush any stretch of a test. The late items are
 therefore set beside earlier stretches of the same length, and the test is called speeded only if more persons rushed
 them than chance gives, and than rushed those.
 """

@@ -1,7 +1,8 @@
-"""A fit's tables on how persons did on some items, against what their other items predict."""
+"""A fit's tests of persons: of their whole pattern, and of some items against what their other items predict."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -11,16 +12,28 @@ import pandas as pd
 from scipy import stats
 
 from bayes_spfa._analysis.correlations import variable_labels
-from bayes_spfa._analysis.predictions import Predictions, Surprise, cells_of, joint_p_value
+from bayes_spfa._analysis.person_fit import excess_variance, flag_counts, flag_note, response_fit
+from bayes_spfa._analysis.predictions import (
+    Predictions,
+    Surprise,
+    cells_of,
+    joint_p_value,
+    some_with,
+    within_range,
+)
 from bayes_spfa._analysis.scores import score_table
 from bayes_spfa._analysis.speededness import Rushing, rushing
+from bayes_spfa._analysis.time_fit import TimeFit
 from bayes_spfa._basics.arguments import number
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
+from bayes_spfa._data.contents import with_guesses
+from bayes_spfa._data.rounding import Clock
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import KINDS, RESPONSES, TIMES
 from bayes_spfa._fit.persons import PersonResults
+from bayes_spfa._fit.results import add_note
 from bayes_spfa._fit.selection import chosen_variables, named_items, ranks_of
 from bayes_spfa._likelihood import Sample
 
@@ -31,7 +44,61 @@ _FIFTHS = 5
 
 
 class ConductResults(PersonResults):
-    """They are made at the estimate, and a person's group and covariates never count."""
+    """They are made at the estimate, and a person's group and covariates never count.
+
+    Guesses and very short times do count, though they were not fitted.
+    """
+
+    def person_fit(self, new: Any = None, **overrides: Any) -> pd.DataFrame:
+        """Whether each person's responses, and their times, are unlikely at their own level.
+
+        Persons differ in how evenly they work, and the tests allow for as much of that as the fitted persons show.
+        Times are flagged if a part of them is far shorter or longer than the rest, or if they scatter beyond that.
+        Guesses and very short times count, though they were not fitted.
+
+        Parameters
+        ----------
+        new : path or DataFrame, optional
+            Other persons, read by the fitted data's recipe.
+        **overrides
+            How ``new`` differs from the fitted source; see `Data.read_new`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By id: the one-sided ``responses_p_value`` and ``times_p_value``; ``responses_z``, a standardised
+            log-likelihood like l_z; ``times_z``, the normal score of its p-value; and ``time_spread``, the SD of the
+            person's residual log times as a multiple of the median person's, shrunk towards 1. Those of the times
+            need two times that are no time-outs.
+            ``attrs["spread_log_sd"]`` is the SD of the log spread among the fitted persons, and ``attrs["note"]``
+            says how many persons are flagged, and how many chance would flag.
+
+        Examples
+        --------
+        >>> import bayes_spfa as bs
+        >>> data = bs.read_data(bs.simulate(300, 6), id="id", responses="y_*", times="t_*")
+        >>> list(bs.Model(data, family="baseline").fit().person_fit())
+        ['responses_z', 'responses_p_value', 'times_z', 'times_p_value', 'time_spread']
+        """
+        data, persons = self._with_all_cells(new, overrides)
+        structure, table = self._ensemble.structure, pd.DataFrame(index=data.ids)
+        if RESPONSES in structure.kinds:
+            found = response_fit(structure, self._ensemble.point, persons, self._excess_variance)
+            table[["responses_z", "responses_p_value"]] = found.T
+        if TIMES in structure.kinds:
+            with using_threads():
+                chunks = [self._time_fit.columns(own) for own in self._predictions.time_residuals(persons)]
+            table[["times_z", "times_p_value", "time_spread"]] = np.hstack(chunks).T
+        add_note(table, flag_note(flag_counts(table)))
+        if "time_spread" in table and table["time_spread"].count():
+            table.attrs["spread_log_sd"] = log_sd = self._predictions.spreads.log_sd
+            low, high = np.exp(log_sd * stats.norm.ppf([0.05, 0.95]))
+            add_note(
+                table,
+                f"The test allows for uneven work: the times of 90% of the fitted persons spread {low:.2f} to "
+                f"{high:.2f} times as widely as the median person's (a log SD of {log_sd:.2f}).",
+            )
+        return table
 
     def residuals(self, new: Any = None, **overrides: Any) -> pd.DataFrame:
         """Each score and log time, less what all the person's other responses and times predict, in SDs.
@@ -47,7 +114,7 @@ class ConductResults(PersonResults):
         -------
         pandas.DataFrame
             By id, a column for each ``ITEM:time`` and ``ITEM:response``, with mean 0 and SD 1 under the model. Below 0
-            is faster, or worse. A missing cell is NaN.
+            is faster, or worse. A time's SD is the person's own, as their other times show it. A missing cell is NaN.
 
         Examples
         --------
@@ -56,7 +123,7 @@ class ConductResults(PersonResults):
         >>> bs.Model(data, family="baseline").fit().residuals().shape
         (300, 12)
         """
-        data, persons = self._persons(new, overrides)
+        data, persons = self._with_all_cells(new, overrides)
         with using_threads():
             found = self._predictions.residuals(persons)
         return pd.DataFrame(found, data.ids, variable_labels(self._ensemble.structure))
@@ -64,7 +131,8 @@ class ConductResults(PersonResults):
     def preknowledge(self, items: Any, new: Any = None, **overrides: Any) -> pd.DataFrame:
         """Whether each person did better, and went faster, on suspected items than their other items predict.
 
-        A small p-value is a reason to look into a case. It is no proof.
+        A small p-value is a reason to look into a case. It is no proof. Times are judged by the person's own spread,
+        as their other items show it.
 
         Parameters
         ----------
@@ -96,7 +164,7 @@ class ConductResults(PersonResults):
         suspected = chosen_variables("items", items, self.data.recipe, self._ensemble.structure)
         if all(own.all() for own in suspected):
             raise InputError("items names all the items, which leaves none to predict them from. Name fewer.")
-        data, persons = self._persons(new, overrides)
+        data, persons = self._with_all_cells(new, overrides)
         with using_threads():
             found = self._predictions.surprises(persons, cells_of(persons, suspected))
             z = self._predictions.calibrated(found[RESPONSES].z, suspected[RESPONSES])
@@ -133,7 +201,7 @@ class ConductResults(PersonResults):
         True
         """
         ensemble = self._ensemble
-        found = self._rushing(ensemble.sample, order, late)
+        found = self._rushing(self._fitted_in_full, order, late)
         tested = (ensemble.sample.weights > 0) & ~np.isnan(found.p_value)
         labels: list[tuple[str, Any]] = [("all", "all")]
         if not tested.any():
@@ -179,7 +247,7 @@ class ConductResults(PersonResults):
         pandas.DataFrame
             By id, the columns of `preknowledge`. Here a low score is the suspicious one.
         """
-        data, persons = self._persons(new, overrides)
+        data, persons = self._with_all_cells(new, overrides)
         return _by_person(self._rushing(persons, order, late).late, -1, data)
 
     @property
@@ -193,9 +261,34 @@ class ConductResults(PersonResults):
             < sum(own.n_variables for own in cells)
         )
 
+    def _with_all_cells(self, new: Any, overrides: dict[str, Any]) -> tuple[Data, Sample]:
+        """A time that was too short to be fitted lies below its range, by at most the range's length."""
+        data, persons = self._persons(new, overrides)
+        if (short := data._short_times) is not None:
+            ranges = [
+                (own.low, own.high, Clock(*own.clock).zero if own.clock else 0) for own in data.recipe.times
+            ]
+            low, high, zero = np.reshape(ranges, (-1, 3))[short.variable].T
+            logs = np.log10(np.maximum(np.where(short.value > 0, short.value, zero), 10 ** (2 * low - high)))
+            short = replace(short, value=np.minimum((logs - low) / (high - low), 1))
+        return data, replace(persons, times=data.times.joined(short), responses=with_guesses(data))
+
+    @cached_property
+    def _fitted_in_full(self) -> Sample:
+        return replace(self._with_all_cells(None, {})[1], weights=self._ensemble.sample.weights)
+
     @cached_property
     def _predictions(self) -> Predictions:
-        return Predictions(self._ensemble.structure, self._ensemble.point, self._ensemble.sample)
+        return Predictions(self._ensemble.structure, self._ensemble.point, self._fitted_in_full)
+
+    @cached_property
+    def _time_fit(self) -> TimeFit:
+        return TimeFit(self._predictions.spreads)
+
+    @cached_property
+    def _excess_variance(self) -> float:
+        fitted = some_with(self._fitted_in_full, RESPONSES)
+        return excess_variance(self._ensemble.structure, self._ensemble.point, fitted)
 
     @using_threads()
     def _rushing(self, persons: Sample, order: Any, late: Any) -> Rushing:
@@ -221,7 +314,9 @@ class ConductResults(PersonResults):
         if early.times.n_variables:
             found["time"] = self.data.recipe.total_seconds(early.times)
         if early.responses.n_variables:
-            found["ability"] = score_table(ensemble.at_point, early)["ability_responses_only"].to_numpy()
+            found["ability"] = score_table(ensemble.at_point, within_range(early))[
+                "ability_responses_only"
+            ].to_numpy()
         return found
 
 

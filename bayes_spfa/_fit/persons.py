@@ -13,7 +13,6 @@ import pandas as pd
 
 from bayes_spfa._analysis.decisions import base_scorings, by_pattern
 from bayes_spfa._analysis.measured import has_data
-from bayes_spfa._analysis.person_fit import flag_counts, flag_note, person_fit
 from bayes_spfa._analysis.plausible import plausible_values
 from bayes_spfa._analysis.scores import SCORE_DRAWS, predictive_loglik, score_table
 from bayes_spfa._analysis.totals import Form
@@ -188,28 +187,6 @@ class PersonResults(Results):
         arguments = self._with_background(persons), data.ids, whole("draws", draws, 1), seed_of(seed)
         table = self._of_persons(plausible_values(self._ensemble, *arguments), data)
         return self._without_guesses(table, persons, [f"_{k + 1}" for k in range(arguments[2])])
-
-    def person_fit(self, new: Any = None, **overrides: Any) -> pd.DataFrame:
-        """Whether each person's responses, and their times, are unlikely at their own level.
-
-        Parameters
-        ----------
-        new : path or DataFrame, optional
-            Other persons, read by the fitted data's recipe.
-        **overrides
-            How ``new`` differs from the fitted source; see `Data.read_new`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            By id: ``responses_z`` and ``times_z``, standardised log-likelihoods like l_z, and the one-sided
-            ``responses_p_value`` and ``times_p_value``. ``attrs["note"]`` says how many persons are flagged, and how
-            many chance would flag.
-        """
-        data, persons = self._persons(new, overrides)
-        table = person_fit(self._ensemble.structure, self._ensemble.point, persons).set_axis(data.ids)
-        table.attrs["note"] = flag_note(flag_counts(table))
-        return table
 
     def effort(self, new: Any = None, **overrides: Any) -> pd.DataFrame:
         """Each person's response time effort: the share of their timed items that were not rapid (Wise & Kong, 2005).

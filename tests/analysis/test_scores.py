@@ -4,7 +4,6 @@ import pytest
 
 import bayes_spfa as bs
 from bayes_spfa._analysis.ensemble import central_interval
-from benchmarks.person_fit import from_the_model
 from tests.helpers import frame_of, ignoring, read, small_model
 
 
@@ -78,13 +77,14 @@ def test_person_fit_keeps_its_level_and_finds_aberrant_persons(fit, population):
 
 @pytest.mark.parametrize(("items", "family"), [(4, "baseline"), (6, "spline")])
 def test_person_fit_of_times_is_nominal_on_a_short_test(items, family):
-    """There the posterior predictive p-value flags 3.5% at the 5% level."""
+    """The null is learnt from the 1,000 fitted persons, so their sampling error counts beside the new persons'."""
     fit = bs.Model(read(bs.simulate(1000, items)), family=family).fit()
-    table = from_the_model(fit, 20_000, seed=1)
+    with ignoring(bs.DataWarning):
+        table = fit.person_fit(bs.simulate(20_000, items, seed=1))
     for level in (0.01, 0.05, 0.2):
-        error = 3 * np.sqrt(level * (1 - level) / 20_000)
+        error = 2 * np.sqrt(level * (1 - level) * (1 / 1000 + 1 / 20_000))
         assert (table["times_p_value"] <= level).mean() == pytest.approx(level, abs=error)
-    assert "persons differ" not in table.attrs["note"]
+    assert "unlike the rest" not in table.attrs["note"]
 
 
 def test_person_fit_says_how_many_it_flags_against_chance(fit, population):
@@ -94,7 +94,7 @@ def test_person_fit_says_how_many_it_flags_against_chance(fit, population):
         table = fit.person_fit(uneven)
     count = (table["times_p_value"] <= 0.01).sum()
     assert (
-        f"times flag {count} of 6,000 persons, where chance would flag 60. So persons differ"
+        f"times flag {count} of 6,000 persons, where chance would flag 60. So some persons work unlike the rest"
         in table.attrs["note"]
     )
 

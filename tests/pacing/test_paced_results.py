@@ -11,7 +11,6 @@ from typer.testing import CliRunner
 import bayes_spfa as bs
 from bayes_spfa._analysis.correlations import observed_correlations
 from bayes_spfa._analysis.implied import implied_correlations
-from bayes_spfa._analysis.person_fit import person_fit
 from bayes_spfa._analysis.simulation import limit_table, new_persons
 from bayes_spfa._api.simulate import Truth
 from bayes_spfa._cli.commands import app
@@ -108,7 +107,8 @@ def test_simulated_persons_have_the_implied_correlations_and_a_nominal_person_fi
     pairs = np.triu_indices(len(structure.time_names + structure.response_names), 1)
     implied = implied_correlations(structure, coefficients, limit_table(structure, fitted))
     np.testing.assert_allclose(observed_correlations(structure, sample)[pairs], implied[pairs], atol=0.03)
-    flagged = (person_fit(structure, coefficients, sample)["times_p_value"] < 0.05).mean()
+    chunks = [fit._time_fit.columns(own) for own in fit._predictions.time_residuals(sample)]
+    flagged = (np.hstack(chunks)[1] < 0.05).mean()
     assert (0.04 if kind == "plain" else 0.005) < flagged < 0.06  # with four times it is conservative
 
 
