@@ -112,19 +112,21 @@ def _ratios(structure: Structure, coefficients: Array, *grid: object) -> Array:
 def regression_slopes(structure: Structure, sample: Sample) -> Callable[[Array], Array]:
     """A function from coefficients to the slopes (terms, axes), in SDs of the whole per unit of each term.
 
-    They are the least-squares slopes, within groups, of the persons' prior means on their covariates.
+    They are the least-squares slopes, within groups, of the persons' prior means on their covariates. So what a
+    covariate does by way of guessing is a part of its slope.
     """
     assert structure.slopes is not None
     sample = sample.take(np.flatnonzero(sample.weights))
     assert sample.covariates is not None
     groups = np.zeros(len(sample.weights), dtype=int) if sample.groups is None else sample.groups
-    centred = sample.covariates - structure.slopes.centres[groups]
+    centred = sample.covariates - structure.slopes.centres[groups, : structure.slopes.stated]
     extremes = np.argsort(-np.abs(centred), axis=0)[:_EXTREMES]
     chosen = np.union1d(np.arange(0, len(groups), -(-len(groups) // _PERSONS)), extremes)
     groups, centred, weights = groups[chosen], centred[chosen], sample.weights[chosen]
     persons = sample.take(chosen)
     members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
-    whitened = centred @ structure.slopes.whitening
+    whitened = structure.slopes.whitened(persons.covariates, persons.guessed, groups)
+    assert whitened is not None
     design = np.column_stack([centred, groups[:, None] == np.unique(groups)]) * np.sqrt(weights)[:, None]
     solver = (np.linalg.pinv(design / np.abs(design).max(axis=0)).T / np.abs(design).max(axis=0)).T * np.sqrt(
         weights

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
@@ -22,8 +24,17 @@ SCORES = ("ability", "slowness", "ability_responses_only")
 def score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
     """Means and SDs of each person's posterior, mixed over the draws. A factor that is not fitted is NaN.
 
-    The persons must not be conditioned on their backgrounds.
+    For the scores from the responses alone, the persons must not be conditioned on their backgrounds. The other
+    scores always take account of a person's share of guesses, which is a part of their own record.
     """
+    table, structure = _score_table(ensemble, persons), ensemble.structure
+    if structure.allows_for_guesses and not persons.conditioned:
+        columns = [factor.name + ending for factor in structure.factors for ending in ("", "_sd")]
+        table[columns] = _score_table(ensemble, replace(persons, by_guesses=True))[columns]
+    return table
+
+
+def _score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
     structure, draws = ensemble.structure, ensemble.thinned(SCORE_DRAWS).draws
     moments = {name: np.full((len(persons.weights), 2), np.nan) for name in SCORES}
     alone = {f"{factor.name}_responses_only": factor for factor in structure.factors_of(RESPONSES)}

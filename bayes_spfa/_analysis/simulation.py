@@ -48,7 +48,7 @@ def new_persons(
     pattern = Sample.of(times, responses)
     if structure.groups or structure.slopes:
         donors = fitted.take(rng.choice(len(fitted.weights), n, p=fitted.weights / fitted.n))
-        pattern = replace(pattern, groups=donors.groups, covariates=donors.covariates)
+        pattern = replace(pattern, groups=donors.groups, covariates=donors.covariates, guessed=donors.guessed)
     nodes = _prior_nodes(fine, coefficients, pattern, rng)
     sample = simulated(fine, coefficients, pattern, nodes, limit_table(structure, fitted), rng)
     return sample, np.array([fine.node_points(coefficients, axis)[own] for axis, own in enumerate(nodes)])

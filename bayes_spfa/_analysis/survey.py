@@ -23,6 +23,8 @@ from bayes_spfa._pml.metric import Blocks
 from bayes_spfa._pml.resampling import Refit
 
 _NUDGE = 1e-5
+#: From a statistic's row and column to each person's influence on it.
+Influences = Callable[[int, int], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +65,15 @@ class Linearisation:
         return (vectors * np.maximum(values, 1e-9)) @ vectors.T + prior
 
     def covariances(
-        self, statistic: Callable[[Array], Array], deviations: Sequence[Callable[[Array], Array]]
+        self,
+        statistic: Callable[[Array], Array],
+        deviations: Sequence[Callable[[Array], Array]],
+        direct: Influences | None = None,
     ) -> Array:
         """For a statistic of the shape (rows, columns), those within each column: (columns, rows, rows).
 
         ``deviations`` has a function for each row, from the persons' influences to independent deviations.
+        ``direct`` influences do not pass through the coefficients.
         """
         structure, sample, start = self.refit.structure, self.refit.sample, self.refit.start
         persons, places = np.flatnonzero(sample.weights), self._moving[0]
@@ -88,9 +94,25 @@ class Linearisation:
         solved[places] = gradients if self.curvature else np.linalg.solve(self._hessian, gradients)
         solved = self.curvature.solve(solved.T).T if self.curvature else solved
         found = []
-        for directions in solved.reshape(-1, *estimates.shape).T:
+        for column, directions in enumerate(solved.reshape(-1, *estimates.shape).T):
             spread = np.array(
-                [own(influences(each)) for own, each in zip(deviations, directions, strict=True)]
+                [
+                    deviate(influences(directions[row]) + (direct(row, column) if direct else 0))
+                    for row, deviate in enumerate(deviations)
+                ]
             )
             found.append(spread @ spread.T + prior(directions) @ directions.T)
         return np.array(found) + 0 * estimates.T[:, :, None]
+
+
+def with_direct_influences(
+    draws: Array, deviations: Sequence[Callable[[Array], Array]], direct: Influences, rng: np.random.Generator
+) -> Array:
+    """A statistic's draws (draws, rows, columns), plus normal errors for what its coefficients' draws leave out."""
+    errors = []
+    for column in range(draws.shape[2]):
+        spread = np.nan_to_num([deviate(direct(row, column)) for row, deviate in enumerate(deviations)])
+        errors.append(
+            rng.multivariate_normal(np.zeros(len(spread)), spread @ spread.T, len(draws), method="eigh")
+        )
+    return draws + np.dstack(errors)

@@ -12,6 +12,7 @@ from typing import Any
 from bayes_spfa._api.loading import load
 from bayes_spfa._api.model import Fit, Model
 from bayes_spfa._basics.errors import InputError
+from bayes_spfa._data import Data
 from bayes_spfa._data.output import csv_bytes
 from bayes_spfa._execution.checkpoint import fingerprint, remove_checkpoints
 from bayes_spfa._execution.parallel import Executor
@@ -93,6 +94,7 @@ def write_outputs(
         tables = scores, residuals[_RESIDUAL_COLUMNS], fit.data.report, fit.data.report_details
         named = dict(zip(_USUAL_TABLES, tables, strict=True))
         named |= {name: getattr(fit, name)() for name in _further_tables(fit._structure)}
+        named |= {name: fit.effort(by=by) for name, by in _effort_tables(fit.data).items()}
         outputs = {f"{name}.csv": csv_bytes(table) for name, table in named.items()}
         outputs[SUMMARY] = json.dumps(_finite(summary(fit)), indent=1, allow_nan=False).encode()
         advance("Scores and residuals", 1, 1)
@@ -109,7 +111,7 @@ def write_outputs(
 
 def output_names(model: Model, *, report: bool) -> list[str]:
     """Those that a fit of this model may get, so that whatever is in their way is found before the work."""
-    tables = [*_USUAL_TABLES, *_further_tables(model._structure)]
+    tables = [*_USUAL_TABLES, *_further_tables(model._structure), *_effort_tables(model.data)]
     tables += ["dependence"] * bool(model.settings.get("dependent"))  # the fit may yet choose the items
     return [*(f"{name}.csv" for name in dict.fromkeys(tables)), SUMMARY, *[REPORT] * report]
 
@@ -121,7 +123,7 @@ def _further_tables(structure: Structure) -> list[str]:
         "groups": structure.groups,
         "contrasts": structure.groups,
         "dif": structure.groups,
-        "regression": structure.slopes,
+        "regression": structure.slopes and structure.slopes.stated,
         "dependence": structure.dependent,
         "domains": structure.domains,
         "subscores": structure.domains,
@@ -129,6 +131,12 @@ def _further_tables(structure: Structure) -> list[str]:
         "drift": structure.anchors,
     }
     return [name for name, part in applies.items() if part]
+
+
+def _effort_tables(data: Data) -> dict[str, str]:
+    """Their names, and what each is by."""
+    splits = ["item", *["group"] * (data.groups is not None)] if data.recipe.rapid_seconds else []
+    return {f"effort_by_{by}": by for by in splits}
 
 
 def summary(fit: Fit) -> dict[str, Any]:

@@ -79,6 +79,14 @@ def effort_counts(data: Contents) -> Array:
     return np.sum([[own.select(own.marked(RAPID)).per_person, own.per_person] for own in parts], axis=0).T
 
 
+def guessed_shares(data: Contents) -> Array | None:
+    """The share of each person's timed items that were rapid; NaN without any. None if no guess leaves the fit."""
+    if not data.recipe.rapid_seconds or data.recipe.thresholds.only_mark:
+        return None
+    rapid, timed = effort_counts(data).T
+    return rapid / np.where(timed, timed, np.nan)
+
+
 def total_scores(data: Contents, counted: Array) -> Array:
     """Each person's total on those of `Recipe.scored_names` that a mask selects; NaN if they lack a response."""
     scores = [response.scores for response in data.recipe.responses]

@@ -163,6 +163,10 @@ class Layout(Batches):
         )
 
     @property
+    def allows_for_guesses(self) -> bool:
+        return bool(self.slopes and self.slopes.guess_terms)
+
+    @property
     def _background(self) -> tuple[tuple[str, ...], tuple[float, ...]]:
         """The terms of the groups and of the covariates, and the groups' shares."""
         terms = [f"group {label}" for label in self.groups.labels] if self.groups else []

@@ -16,6 +16,7 @@ from scipy.special import factorial
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import GROUPS, Backend, Evaluation, Further
 from bayes_spfa._families.factors import FACTORS
+from bayes_spfa._families.guess_terms import GuessTerm, group_means, guess_terms
 from bayes_spfa._families.latent import Grid
 
 #: The terms of a group's log-odds, as degrees of Hermite polynomials in slowness and in ability.
@@ -131,9 +132,10 @@ class Slopes(_OfPopulation):
     density this is the usual latent regression (Mislevy, 1985).
     """
 
-    terms: tuple[str, ...]
+    terms: tuple[str, ...]  # the stated covariates', and then the names of ``guess_terms``
     centres: Array  # (groups, terms), or one row
     whitening: Array  # (terms, terms)
+    guess_terms: tuple[GuessTerm, ...] = ()
 
     PER_PERSON = True
 
@@ -142,22 +144,45 @@ class Slopes(_OfPopulation):
         cls,
         factor_axes: tuple[int, ...],
         terms: tuple[str, ...],
-        values: Array,
+        values: Array | None,
         groups: Array | None,
         weights: Array,
-    ) -> Slopes:
-        """``weights`` are 0 outside the fit, and otherwise have a mean of 1."""
+        guessed: Array | None = None,
+        labels: tuple[str, ...] = (),
+    ) -> Slopes | None:
+        """None if there is nothing to regress on. ``weights`` are 0 outside the fit, and otherwise have a mean of 1."""
         inside = weights > 0
-        values, weights = values[inside], weights[inside]
+        values, weights = np.zeros((inside.sum(), 0)) if values is None else values[inside], weights[inside]
         groups = np.zeros(len(values), dtype=int) if groups is None else groups[inside]
-        centres = np.array([np.bincount(groups, weights * own) for own in values.T]).T
-        centres = centres / np.bincount(groups, weights)[:, None]
-        centred = values - centres[groups]
+        of_guesses: tuple[GuessTerm, ...] = ()
+        if guessed is not None:
+            of_guesses = guess_terms(guessed[inside], values, groups, labels)
+            values = np.column_stack([values, *(term.values(guessed[inside], groups) for term in of_guesses)])
+        if not values.size:
+            return None
+        terms += tuple(term.name for term in of_guesses)
+        centres = group_means(values, groups, weights)
+        centred = np.nan_to_num(values - centres[groups])
         root = np.linalg.cholesky((centred.T * weights) @ centred / weights.sum())
-        return cls("slopes", "slopes", ("regression",), factor_axes, terms, centres, np.linalg.inv(root).T)
+        names = "slopes", "slopes", ("regression",)
+        return cls(*names, factor_axes, terms, centres, np.linalg.inv(root).T, of_guesses)
 
-    def whitened(self, values: Array, group: int) -> Array:
-        return (values - self.centres[group]) @ self.whitening
+    @property
+    def stated(self) -> int:
+        """The number of terms that come from the data's covariates."""
+        return len(self.terms) - len(self.guess_terms)
+
+    def whitened(self, covariates: Array | None, guessed: Array | None, groups: Array | int) -> Array | None:
+        """Of persons who have either. What they lack is taken to be their group's mean."""
+        guessed = guessed if self.guess_terms else None
+        if (known := guessed if covariates is None else covariates) is None:
+            return None
+        values = np.full((len(known), len(self.terms)), np.nan)
+        if covariates is not None:
+            values[:, : self.stated] = covariates
+        for k, term in enumerate(self.guess_terms, self.stated):
+            values[:, k] = np.nan if guessed is None else term.values(guessed, groups)
+        return np.nan_to_num(values - self.centres[groups]) @ self.whitening
 
     @property
     def axes(self) -> dict[str, list[Any]]:

@@ -22,12 +22,13 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._data.anchor_categories import on_categories, shared_codings, with_constants_fitted
 from bayes_spfa._data.cells import RAPID
-from bayes_spfa._data.contents import effort_counts, every_response
+from bayes_spfa._data.contents import every_response
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._data.ranges import on_ranges
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import RESPONSES
+from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._fit.anchoring import response_codings, time_ranges
+from bayes_spfa._fit.effort import effort_table
 from bayes_spfa._fit.results import Results, add_note
 from bayes_spfa._likelihood import Sample
 
@@ -69,7 +70,8 @@ class PersonResults(Results):
             Other persons, read by the fitted data's recipe. By default those of the fit.
         conditioned : bool
             Whether a person's group and covariates count. By default they do not, so that the same answers get the
-            same score. ``ability_responses_only`` never uses them.
+            same score. Their share of rapid guesses counts either way, as far as it goes with the factors in the fit.
+            ``ability_responses_only`` uses none of these.
         **overrides
             How ``new`` differs from the fitted source; see `Data.read_new`.
 
@@ -155,7 +157,7 @@ class PersonResults(Results):
     def plausible_values(
         self, new: Any = None, draws: int = 10, *, seed: int | None = 0, **overrides: Any
     ) -> pd.DataFrame:
-        """Draws from each person's joint posterior, given their answers, their group and their covariates.
+        """Draws from each person's joint posterior, given their answers, group, covariates and share of guesses.
 
         Parameters
         ----------
@@ -188,35 +190,45 @@ class PersonResults(Results):
         table = self._of_persons(plausible_values(self._ensemble, *arguments), data)
         return self._without_guesses(table, persons, [f"_{k + 1}" for k in range(arguments[2])])
 
-    def effort(self, new: Any = None, **overrides: Any) -> pd.DataFrame:
-        """Each person's response time effort: the share of their timed items that were not rapid (Wise & Kong, 2005).
+    def effort(self, new: Any = None, *, by: str | list[str] = "person", **overrides: Any) -> pd.DataFrame:
+        """Response time effort: the share of the timed items that were not rapid (Wise & Kong, 2005).
 
-        An item counts if it has a time, answered or not, and even if that time is trimmed or dropped from the fit.
+        A person's item counts if it has a time, answered or not, and even if that time is trimmed or dropped from the
+        fit. The tables by item are of the times that are neither.
 
         Parameters
         ----------
         new : path or DataFrame, optional
             Other persons, marked by the fitted data's thresholds.
+        by : {"person", "group", "item"} or ["group", "item"]
+            What the rows are. The shares of groups and items use the sampling weights.
         **overrides
             How ``new`` differs from the fitted source; see `Data.read_new`.
 
         Returns
         -------
         pandas.DataFrame
-            By id: ``effort``, which is NaN for a person without times; ``n_rapid``; and ``n_answers``, the timed items.
+            ``effort``, which is NaN without times; ``n_rapid``; and ``n_answers``, the timed items. By group, it is
+            the mean of ``n`` persons, of whom ``share_guessers`` guessed at all and ``share_low_effort`` have under
+            0.9. Items have their ``position`` among the columns and, if not by group, ``threshold_seconds``,
+            ``accuracy_rapid`` and ``accuracy_others``.
+
+        Examples
+        --------
+        >>> import bayes_spfa as bs
+        >>> frame = bs.simulate(300, 6)
+        >>> frame.loc[:14, "t_Q06"] = 1.0
+        >>> data = bs.read_data(frame, responses="y_*", times="t_*", rapid=2)
+        >>> bs.Model(data, family="baseline").fit().effort(by="item")["n_rapid"].tolist()
+        [0, 0, 0, 0, 0, 15]
         """
-        if not self.data.recipe.rapid_seconds:
+        if self.data.recipe.spec.rapid in (None, "none"):
             raise InputError(
-                'effort needs thresholds for rapid guesses. Read the data with rapid="nt10", or seconds.'
+                'effort needs a rule for rapid guesses. Read the data with rapid="auto", or seconds.'
             )
-        data, _ = self._persons(new, overrides)
-        rapid, answers = effort_counts(data).T
-        columns = {
-            "effort": 1 - rapid / np.where(answers, answers, np.nan),
-            "n_rapid": rapid,
-            "n_answers": answers,
-        }
-        return pd.DataFrame(columns, data.ids)
+        if not self.data.recipe.rapid_seconds:
+            self._needs("effort", TIMES)
+        return effort_table(self._persons(new, overrides)[0], by)
 
     def _notes_on_predictions(self, persons: Sample) -> list[str]:
         lacking = {
@@ -274,8 +286,8 @@ class PersonResults(Results):
             table.loc[rows, _with_sds(sources)] = found[_with_sds(sources.values())].to_numpy()
 
     def _with_background(self, persons: Sample) -> Sample:
-        structure = self._ensemble.structure
-        if (structure.groups and persons.groups is None) or (structure.slopes and persons.covariates is None):
+        recipe = self.data.recipe
+        if (recipe.groups and persons.groups is None) or (recipe.terms and persons.covariates is None):
             warn_user(
                 "The new persons lack the fit's group or covariates, so their values are not conditioned on those, "
                 "and differences by them will be too small. Add the columns.",
@@ -299,4 +311,4 @@ class PersonResults(Results):
                 )
         elif new is not None or overrides:
             data = self.data.read_new(new, **overrides)
-        return data, Sample.of(data.times, data.responses, groups=data.groups, covariates=data.covariates)
+        return data, Sample.of_data(data)

@@ -13,8 +13,8 @@ import xarray as xr
 from bayes_spfa._analysis import curves, populations
 from bayes_spfa._analysis.design import SurveyDesign
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
-from bayes_spfa._analysis.posterior_populations import PosteriorPopulation
-from bayes_spfa._analysis.survey import Linearisation
+from bayes_spfa._analysis.posterior_populations import Composition, PosteriorPopulation
+from bayes_spfa._analysis.survey import Influences, Linearisation, with_direct_influences
 from bayes_spfa._analysis.uncertainty import Estimates, Spread
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
@@ -179,6 +179,8 @@ class PopulationResults(Results):
     def regression(self, level: float = LEVEL) -> pd.DataFrame:
         """The latent regression of the factors on the covariates; within the groups, if there are any.
 
+        The slopes are those of everybody. They allow for rapid guesses, but are not adjusted for the share of them.
+
         Parameters
         ----------
         level : float
@@ -200,7 +202,7 @@ class PopulationResults(Results):
         >>> fit.regression()["term"].tolist()
         ['half[second]', 'half[second]']
         """
-        if not self._ensemble.structure.slopes:
+        if self.data.covariates is None:
             raise InputError(
                 "regression needs covariates. Name their columns with covariates when reading the data."
             )
@@ -284,11 +286,17 @@ class PopulationResults(Results):
 
     @cached_property
     def _posterior_population(self) -> PosteriorPopulation | None:
-        """Only with domains. One ability has the model's own values."""
-        ensemble = self._ensemble
+        """Only with domains or guesses. The other fits have the model's own values."""
+        ensemble, structure = self._ensemble, self._ensemble.structure
+        if not (structure.domains or structure.allows_for_guesses):
+            return None
         with using_threads():
-            arguments = ensemble.structure, ensemble.point, ensemble.sample
-            return PosteriorPopulation(*arguments) if ensemble.structure.domains else None
+            return PosteriorPopulation(structure, ensemble.point, ensemble.sample)
+
+    @cached_property
+    def _composition(self) -> Composition:
+        with using_threads():
+            return Composition(self._ensemble.structure, self._ensemble.point, self._ensemble.sample)
 
     @property
     def _group_labels(self) -> Array:
@@ -311,7 +319,8 @@ class PopulationResults(Results):
         statistic: Callable[[Array], Array] = partial(populations.group_measures, self._ensemble.structure)
         if self._posterior_population:
             statistic = self._posterior_population.of_groups(statistic)
-        return self._values(statistic, [self._design.deviations_by_group] * len(self._group_labels))
+        direct = self._composition.of_groups() if self._ensemble.structure.allows_for_guesses else None
+        return self._values(statistic, [self._design.deviations_by_group] * len(self._group_labels), direct)
 
     @cached_property
     def _regression_values(self) -> Estimates:
@@ -322,6 +331,7 @@ class PopulationResults(Results):
         estimates, spread = self._values(
             self._posterior_population.of_regression(statistic) if self._posterior_population else statistic,
             [own.rows.__matmul__ for own in corrections],
+            self._composition.of_regression() if self._ensemble.structure.allows_for_guesses else None,
         )
         return self._estimates(estimates, spread, np.array([own.freedom for own in corrections]))
 
@@ -360,14 +370,19 @@ class PopulationResults(Results):
 
     @using_threads()
     def _values(
-        self, statistic: Callable[[Array], Array], deviations: list[Callable[[Array], Array]]
+        self,
+        statistic: Callable[[Array], Array],
+        deviations: list[Callable[[Array], Array]],
+        direct: Influences | None,
     ) -> tuple[Array, Spread]:
         estimates, draws = statistic(self._ensemble.point), None
         if self.method in ("bootstrap", "nuts"):
             estimates, draws = self._ensemble.thinned(_DRAWS).values(statistic)
         if self._error_source in ("bootstrap", "posterior"):
+            if direct and draws is not None:
+                draws = with_direct_influences(draws, deviations, direct, np.random.default_rng(0))
             return estimates, Spread(draws=draws)
-        return estimates, Spread(covariances=self._linearisation.covariances(statistic, deviations))
+        return estimates, Spread(covariances=self._linearisation.covariances(statistic, deviations, direct))
 
     def _with_source(self, table: pd.DataFrame, freedom: Array) -> pd.DataFrame:
         table.attrs["errors"] = self._error_source

@@ -195,7 +195,8 @@ class ScaleResults(PopulationResults):
 
         values, errors = statistic(point), np.zeros(2 * len(structure.factors))
         if structure.anchors:
-            values, spread = self._values(statistic, [self._design.deviations_by_group])
+            direct = self._composition.of_whole() if structure.allows_for_guesses else None
+            values, spread = self._values(statistic, [self._design.deviations_by_group], direct)
             errors = self._estimates(values, spread, np.array([self._design.freedom])).errors
         return (
             values.reshape(-1, 2),

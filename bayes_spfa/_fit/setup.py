@@ -26,9 +26,7 @@ class Setup:
         if anchors := self._spec.anchors:
             data = on_categories(on_ranges(data, time_ranges(anchors)), response_codings(anchors))
         self._data = data
-        self._sample = Sample.of(
-            data.times, data.responses, data.weights, groups=data.groups, covariates=data.covariates
-        )
+        self._sample = Sample.of_data(data, data.weights)
         self._structure = self._spec.structure(data, self._sample)
 
     @property
@@ -53,7 +51,8 @@ class Setup:
         parts += ["pacing"] * bool(structure.pacing)
         parts += [f"domains {listing(dict(structure.domains))}"] * bool(structure.domains)
         parts += [f"{len(structure.groups.labels)} groups"] if structure.groups else []
-        parts += [f"regression on {listing(structure.slopes.terms, 3)}"] if structure.slopes else []
+        parts += [f"regression on {listing(terms, 3)}"] if (terms := self.data.recipe.term_names) else []
+        parts += ["allowing for who guessed"] * structure.allows_for_guesses
         parts += [f"dependent times of {listing(dict(structure.dependent), 3)}"] * bool(structure.dependent)
         parts += [f"free {listing(sorted(structure.free), 3)}"] * bool(structure.free)
         parts += [f"{len(spec.anchors.variables)} of the variables anchored"] if spec.anchors else []

@@ -284,11 +284,11 @@ def _basis_for(data: Data) -> int:
 
 
 def _population(data: Data, sample: Sample) -> dict[str, Any]:
-    """The families of the groups and of the covariates, where the data has them."""
+    """The families of the groups and of the covariates and the guesses, where the data has them."""
     kinds = tuple(kind for kind, names in enumerate((data.time_items, data.response_items)) if names)
     found: dict[str, Any] = {}
+    inside, labels = sample.weights > 0, tuple(map(str, data.recipe.groups))
     if data.groups is not None:
-        inside, labels = sample.weights > 0, tuple(map(str, data.recipe.groups))
         shares = np.bincount(data.groups[inside], sample.weights[inside], len(labels)) / sample.n
         if not shares.all() or (data.groups[inside] < 0).any():
             raise InputError(
@@ -296,10 +296,9 @@ def _population(data: Data, sample: Sample) -> dict[str, Any]:
             )
         names = "group_coefficients", "groups", ("groups",)
         found["groups"] = Groups(*names, kinds, labels, tuple(shares), shrinks_ability=not data.domains)
-    if data.covariates is not None:
-        found["slopes"] = Slopes.learn(
-            kinds, data.recipe.term_names, data.covariates, data.groups, sample.weights
-        )
+    found["slopes"] = Slopes.learn(
+        kinds, data.recipe.term_names, data.covariates, data.groups, sample.weights, sample.guessed, labels
+    )
     return found
 
 

@@ -10,11 +10,12 @@ For a normal density with the covariance R within groups, and tilts with the cov
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._families import ABILITY, Structure
 from bayes_spfa._families.formula import jacobian
@@ -36,6 +37,7 @@ class GroupPriors:
 
     def __init__(self, structure: Structure, tables: Tables) -> None:
         self._structure, self._tables, self._whole = structure, tables, tables.nodes.ravel()
+        self.points, self._products = _points_and_products(tables.grid[:2])
         self.shares = np.array(structure.groups.shares if structure.groups else [1.0])
         chances = np.exp(tables.groups) if structure.groups else np.ones(tables.nodes.shape)
         ratios = chances.reshape(len(self.shares), -1) / self.shares[:, None]
@@ -71,7 +73,7 @@ class GroupPriors:
         by_slopes: Array = np.zeros(self._tables.slopes.shape)
         if by_covariances is not None and self._structure.groups:
             own = by_covariances[: len(self.shares)]
-            by_densities += np.outer(self.shares * (own - self.shares @ own), self._points[:, ABILITY])
+            by_densities += np.outer(self.shares * (own - self.shares @ own), self.points[:, ABILITY])
         if self._structure.slopes:
             by_inverse = np.zeros((2, 2))  # by Σ⁻¹ = R⁻¹ + Q
             if by_covariances is not None:
@@ -82,9 +84,9 @@ class GroupPriors:
             by_within, by_tilts = (slopes * by_precision).sum(axis=(1, 2)).reshape(2, 2, 2)
             by_within -= self._inverse_within @ by_inverse @ self._inverse_within
             by_means = (
-                by_logs @ self._points - by_logs.sum(axis=1, keepdims=True) * self._means
+                by_logs @ self.points - by_logs.sum(axis=1, keepdims=True) * self._means
             ) @ self._precision
-            by_densities += by_means @ self._points.T + self.shares[:, None] * self._quadratic(by_within)
+            by_densities += by_means @ self.points.T + self.shares[:, None] * self._quadratic(by_within)
             by_slopes += self._tables.slopes @ (by_tilts + by_tilts.T)
         by_densities += (by_log_mass - (by_densities * self.densities).sum(axis=1))[:, None]
         by_nodes = by_densities * self._ratios
@@ -93,15 +95,8 @@ class GroupPriors:
         return Derivatives(by_nodes.sum(axis=0).reshape(shape), by_groups, by_slopes)
 
     @cached_property
-    def _points(self) -> Array:
-        """(pairs of nodes, 2)."""
-        return np.stack(
-            np.meshgrid(*(rule.normal for rule in self._tables.grid[:2]), indexing="ij"), -1
-        ).reshape(-1, 2)
-
-    @cached_property
     def _means(self) -> Array:
-        return self.densities @ self._points
+        return self.densities @ self.points
 
     @cached_property
     def _covariances(self) -> Array:
@@ -125,17 +120,24 @@ class GroupPriors:
 
     def _second_moments(self, mass: Array) -> Array:
         """Σ mass · (z − m)(z − m)ᵀ for each group, (groups, 2, 2)."""
-        points, means = self._points, self._means
-        squares = (mass @ (points[:, :, None] * points[:, None]).reshape(-1, 4)).reshape(-1, 2, 2)
+        points, means = self.points, self._means
+        squares = (mass @ self._products).reshape(-1, 2, 2)
         crossed = (mass @ points)[:, :, None] * means[:, None]
         centres = mass.sum(axis=1)[:, None, None] * means[:, :, None] * means[:, None]
         return squares - crossed - crossed.transpose(0, 2, 1) + centres
 
     def _quadratic(self, matrix: Array) -> Array:
         """(z − m)ᵀ matrix (z − m)."""
-        points, means = self._points, self._means
-        own = ((points @ matrix) * points).sum(axis=1) + ((means @ matrix) * means).sum(axis=1)[:, None]
+        points, means = self.points, self._means
+        own = self._products @ matrix.ravel() + ((means @ matrix) * means).sum(axis=1)[:, None]
         return own - means @ (matrix + matrix.T) @ points.T
+
+
+@lru_cache(maxsize=16)
+def _points_and_products(grid: tuple[Rule, ...]) -> tuple[Array, Array]:
+    """z and z zᵀ at the pairs of nodes: (pairs, 2) and (pairs, 4)."""
+    points = np.stack(np.meshgrid(*(rule.normal for rule in grid), indexing="ij"), -1).reshape(-1, 2)
+    return points, (points[:, :, None] * points[:, None]).reshape(-1, 4)
 
 
 def _residual_precision(covariances: Array) -> Array:

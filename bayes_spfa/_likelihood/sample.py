@@ -11,6 +11,7 @@ from scipy import sparse
 
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._data.cells import Cells
+from bayes_spfa._data.contents import Contents, guessed_shares
 from bayes_spfa._families import KINDS, RESPONSES, TIMES, Factor, Structure
 from bayes_spfa._likelihood.cells import SortedCells
 from bayes_spfa._likelihood.domains import DomainCells
@@ -28,6 +29,8 @@ CHUNK = 36 * BLOCK
 _THREAD_PERSONS, _THREAD_PACED, _THREAD_TIMES, _THREAD_DOMAINS = 1000, 200, 25_000, 5000
 #: A chunk has fewer persons if their posteriors would hold more numbers than this.
 _MOST_VALUES = 8_000_000
+#: In place of a group's number, for persons of none whose guesses set their prior.
+_BY_GUESSES = -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,26 +44,41 @@ class Sample:
     covariates: Array | None = None
     conditioned: bool = True  # whether these two set the persons' priors
     own_curves: bool = True  # whether a free item is read by the group's own curves
+    guessed: Array | None = None  # each person's share of rapid guesses, which is a part of their background
+    by_guesses: bool = False  # whether it sets their prior even if they are not ``conditioned``
 
     @classmethod
     def of(cls, times: Cells, responses: Cells, weights: Array | None = None, **background: Any) -> Sample:
-        """Persons without data are left out, and the weights of the others scaled to a mean of 1."""
+        """Persons without data are left out, and the weights of the others scaled to a mean of 1.
+
+        Those who only guessed stay, as their group would look better without them.
+        """
         has_data = times.per_person + responses.per_person > 0
+        if (guessed := background.get("guessed")) is not None:
+            has_data |= guessed > 0
         weights = has_data * (1.0 if weights is None else weights)
         return cls(
             times, responses, weights * (np.count_nonzero(weights) / (weights.sum() or 1)), **background
         )
 
+    @classmethod
+    def of_data(cls, data: Contents, weights: Array | None = None) -> Sample:
+        """With the persons' backgrounds."""
+        background = {"groups": data.groups, "covariates": data.covariates, "guessed": guessed_shares(data)}
+        return cls.of(data.times, data.responses, weights, **background)
+
     def _like(self, times: Cells, responses: Cells, weights: Array) -> Sample:
-        return replace(
-            self, times=times, responses=responses, weights=Sample.of(times, responses, weights).weights
-        )
+        weights = Sample.of(times, responses, weights, guessed=self.guessed).weights
+        return replace(self, times=times, responses=responses, weights=weights)
 
     def take(self, persons: Array) -> Sample:
         """The given persons, with their weights as they are."""
-        groups, covariates = (None if own is None else own[persons] for own in (self.groups, self.covariates))
-        cells = self.times.take(persons), self.responses.take(persons)
-        return Sample(*cells, self.weights[persons], groups, covariates, self.conditioned, self.own_curves)
+        rows = {
+            name: values[persons]
+            for name in ("weights", "groups", "covariates", "guessed")
+            if (values := getattr(self, name)) is not None
+        }
+        return replace(self, times=self.times.take(persons), responses=self.responses.take(persons), **rows)
 
     def selected(self, times: Array, responses: Array) -> Sample:
         """With the cells that two boolean masks select."""
@@ -122,21 +140,44 @@ class Sample:
         """
         persons = np.flatnonzero(self.weights) if persons is None else persons
         groups, parts = self._populations(structure)[persons], []
+        if (
+            structure.allows_for_guesses
+            and self.guessed is not None
+            and (self.conditioned or self.by_guesses)
+        ):
+            groups = np.where((groups < 0) & ~np.isnan(self.guessed[persons]), _BY_GUESSES, groups)
         # The work, in threads that are worth waking; and whether it is enough to halve a lone part.
         by_times = self.times.per_person[persons].sum() / _THREAD_TIMES
         by_persons = len(persons) / (_THREAD_PACED if structure.pacing else _THREAD_PERSONS)
         by_domains = len(persons) * len(structure.domains) / _THREAD_DOMAINS
         work = max(by_times, by_persons, by_domains)
         halved = shareable and max(by_times, by_domains, by_persons * bool(structure.pacing)) > 2
-        for group in np.unique(groups).tolist():
-            members = self._by_pattern(structure, persons, np.flatnonzero(groups == group))
+        for group, members in self._alike(structure, persons, groups):
+            members = self._by_pattern(structure, persons, members)
             count = max(-(-len(members) // CHUNK), 2 if halved and len(members) == len(persons) > 1 else 1)
             for places in np.array_split(members, count):
                 own = self.take(persons[places])
                 cells, by_domain = own._sorted_cells(structure)
-                terms = own_terms(structure, group, len(places), own.covariates, by_domain)
+                guessed = None if group == -1 else own.guessed
+                terms = own_terms(structure, max(group, -1), len(places), own.covariates, guessed, by_domain)
                 parts.append(Part(places, cells, own.weights, terms))
         return Likelihood(tuple(parts), shared_terms(structure), threads if work >= len(parts) > 1 else 1)
+
+    def _alike(self, structure: Structure, persons: Array, groups: Array) -> Iterator[tuple[int, Array]]:
+        """Each group's places. Its persons who never guessed come apart if they share one prior, which is quicker."""
+        for group in np.unique(groups).tolist():
+            members = np.flatnonzero(groups == group)
+            if (
+                structure.allows_for_guesses
+                and self.guessed is not None
+                and self.covariates is None
+                and group >= 0
+            ):
+                earnest = self.guessed[persons[members]] == 0
+                if BLOCK <= earnest.sum() < len(members):
+                    yield group, members[earnest]
+                    members = members[~earnest]
+            yield group, members
 
     def _by_pattern(self, structure: Structure, persons: Array, places: Array) -> Array:
         """Under pacing, persons who have the same times go together, and share their normalisers."""
@@ -164,16 +205,21 @@ class Sample:
         """Each person's group. Those who lack the group or the covariates that the model has belong to none, −1."""
         if self.conditioned and structure.groups and self.groups is not None:
             return self.groups
-        regressed = self.conditioned and structure.slopes and not structure.groups
-        return np.full(len(self.weights), 0 if regressed and self.covariates is not None else -1)
+        slopes, regressed = structure.slopes, False
+        if self.conditioned and slopes and not structure.groups:
+            regressed = (self.covariates if slopes.stated else self.guessed) is not None
+        return np.full(len(self.weights), 0 if regressed else -1)
 
     def backgrounds(self, structure: Structure) -> Iterator[tuple[int, Array, Array | None]]:
         """Each group, or −1 for none, with the places of its persons and their whitened covariates, if those count."""
         groups = self._populations(structure)
         for group in np.unique(groups).tolist():
             own, whitened = np.flatnonzero(groups == group), None
-            if group >= 0 and structure.slopes and self.covariates is not None:
-                whitened = structure.slopes.whitened(self.covariates[own], group)
+            if group >= 0 and structure.slopes:
+                covariates, guessed = (
+                    None if rows is None else rows[own] for rows in (self.covariates, self.guessed)
+                )
+                whitened = structure.slopes.whitened(covariates, guessed, group)
             yield group, own, whitened
 
     def pacing_tilts(self, structure: Structure, tables: Tables) -> Array:

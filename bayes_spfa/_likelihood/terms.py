@@ -9,6 +9,7 @@ import numpy as np
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._families import ABILITY, PACING, SLOWNESS, TIMES, Structure
 from bayes_spfa._likelihood import domains, pacing
+from bayes_spfa._likelihood.guessers import Projection
 from bayes_spfa._likelihood.intervals import Intervals
 from bayes_spfa._likelihood.priors import GroupPriors
 from bayes_spfa._likelihood.slots import Slots
@@ -34,16 +35,31 @@ def own_terms(
     group: int,
     persons: int,
     covariates: Array | None,
+    guessed: Array | None,
     responses: domains.DomainCells | None,
 ) -> tuple[Term, ...]:
-    """Those of some persons of one group. Persons of none (−1) have the prior of the whole population."""
+    """Those of some persons of one group. Persons of none (−1) have the prior of the whole population, given
+    their share of guesses if that is passed."""
     terms: list[Term] = [partial(_population, group)] if group >= 0 else []
-    whitened = None
-    if group >= 0 and structure.slopes and covariates is not None:
-        whitened = structure.slopes.whitened(covariates, group)
-        terms.append(partial(_covariates, whitened))
+    whitened, rows = None, np.arange(persons)
+    if guessed is not None and structure.allows_for_guesses and (covariates is None or group < 0):
+        guessed, rows = np.unique(guessed, return_inverse=True)  # those who guessed alike share their prior
+    if group >= 0 and structure.slopes:
+        whitened = structure.slopes.whitened(covariates, guessed, group)
+    if whitened is not None:
+        terms.append(_tilt(whitened, rows))
+        whitened = whitened[rows]
     if group >= 0 and structure.shifts:
-        terms.append(partial(pacing.shifts, structure.shifts.background(group, whitened), persons))
+        alike = whitened is not None and not rows.any()
+        terms.append(
+            partial(
+                pacing.shifts, structure.shifts.background(group, whitened)[: 1 if alike else None], persons
+            )
+        )
+    if group < 0 and guessed is not None:
+        projection = Projection(structure, guessed)
+        terms += [projection.narrow, _tilt(projection.whitened, rows)]
+        terms += [partial(pacing.shifts, projection.background[rows], persons)] * bool(structure.shifts)
     if responses:
         terms.append(partial(domains.responses, responses, group, persons, whitened))
     return tuple(terms)
@@ -104,7 +120,33 @@ def _population(group: int, values: Values) -> Back:
     return lambda by: by.update({f"nodes {group}": by.pop("nodes"), f"mass {group}": by["constants"].sum()})
 
 
-def _covariates(covariates: Array, values: Values) -> Back:
+def _tilt(covariates: Array, rows: Array) -> Term:
+    """Each person has one of the ``rows`` of the whitened covariates."""
+    return (
+        partial(_covariates, covariates, rows)
+        if len(covariates) > 1
+        else partial(_same_covariates, covariates[0])
+    )
+
+
+def _same_covariates(covariates: Array, values: Values) -> Back:
+    """The persons share their tilt, so it goes into the node masses, and the kernel needs no offsets."""
+    scores = [rule.normal for rule in values["grid"]]
+    tilts = covariates @ values["slopes"]
+    ratios = np.outer(*(np.exp(tilts[axis] * scores[axis]) for axis in (SLOWNESS, ABILITY)))
+    ratios /= (values["nodes"] * ratios).sum()
+    prior = values["nodes"] = values["nodes"] * ratios
+
+    def back(by: Values) -> None:
+        surplus = by["nodes"] - (by["nodes"] * prior).sum()
+        gains = surplus * prior
+        by["slopes"] = np.outer(covariates, [gains.sum(axis=1) @ scores[0], gains.sum(axis=0) @ scores[1]])
+        by["nodes"] = surplus * ratios
+
+    return back
+
+
+def _covariates(covariates: Array, rows: Array, values: Values) -> Back:
     """Each person's prior is tilted. It then no longer sums to 1, so their likelihood is divided by its sum.
 
     A tilt and the narrowed node masses offset each other by more than single precision's range. So the masses'
@@ -116,19 +158,21 @@ def _covariates(covariates: Array, values: Values) -> Back:
     slow, able = map(np.exp, offsets)
     able_prior = (slow @ prior) * able
     sums = able_prior.sum(axis=1)
-    rows = prior.max(axis=1, keepdims=True) + 1e-150
-    columns = (prior / rows).max(axis=0) + 1e-150
-    values["nodes"], values["constants"] = prior / (rows * columns), values["constants"] - np.log(sums)
-    values[f"offsets {SLOWNESS}"] = offsets[SLOWNESS] + np.log(rows.T)
-    values[f"offsets {ABILITY}"] = offsets[ABILITY] + np.log(columns)
+    by_slowness = prior.max(axis=1, keepdims=True) + 1e-150
+    by_ability = (prior / by_slowness).max(axis=0) + 1e-150
+    values["nodes"] = prior / (by_slowness * by_ability)
+    values["constants"] = values["constants"] - np.log(sums)[rows]
+    values[f"offsets {SLOWNESS}"] = (offsets[SLOWNESS] + np.log(by_slowness.T))[rows]
+    values[f"offsets {ABILITY}"] = (offsets[ABILITY] + np.log(by_ability))[rows]
 
     def back(by: Values) -> None:
-        shares = (by["constants"] / sums)[:, None]
-        gains = (
-            by[f"offsets {SLOWNESS}"] - (able @ prior.T) * slow * shares,
-            by[f"offsets {ABILITY}"] - able_prior * shares,
-        )
-        by["slopes"] = covariates.T @ np.column_stack([gains[0] @ scores[0], gains[1] @ scores[1]])
-        by["nodes"] = by["nodes"] / (rows * columns) - slow.T @ (able * shares)
+        shares = np.bincount(rows, by["constants"]) / sums
+        expected = (able @ prior.T) * slow, able_prior
+        gains = [
+            np.bincount(rows, by[f"offsets {axis}"] @ scores[axis]) - shares * (expected[axis] @ scores[axis])
+            for axis in (SLOWNESS, ABILITY)
+        ]
+        by["slopes"] = covariates.T @ np.column_stack(gains)
+        by["nodes"] = by["nodes"] / (by_slowness * by_ability) - slow.T @ (able * shares[:, None])
 
     return back

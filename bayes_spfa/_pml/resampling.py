@@ -63,7 +63,7 @@ class Refit:
             structure.domains,
             dict(self.smoothing),
         )
-        persons = (sample.times.marks, sample.groups, sample.covariates, sample.weights)
+        persons = (sample.times.marks, sample.groups, sample.covariates, sample.guessed, sample.weights)
         learnt = (*(structure.warp or ()), *(structure.pacing or ()))
         learnt += tuple(np.array(rounding) for rounding in structure.rounding if rounding)
         learnt += tuple(structure.anchors.parts if structure.anchors else ())

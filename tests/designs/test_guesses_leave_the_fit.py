@@ -34,9 +34,11 @@ def fit(frame):
     return fitted(quietly(frame))
 
 
-def test_the_fit_is_that_of_a_file_without_the_guesses(frame, fit):
-    without = frame.copy()
-    without.loc[: GUESSERS - 1, COLUMNS] = without.loc[599, list(frame.filter(regex="^[yt]_Q"))] = np.nan
+def test_the_fit_is_that_of_a_file_without_the_guesses(frame):
+    """Of a handful. More of them would enter the population's model by their share."""
+    frame = frame.drop(index=[*range(10, GUESSERS), 599])
+    fit, without = fitted(quietly(frame)), frame.copy()
+    without.loc[: GUESSERS - 1, COLUMNS] = np.nan
     other = fitted(read(without))
     assert (fit.data.recipe.times, fit.loglik) == (other.data.recipe.times, other.loglik)
     columns = ["ability", "ability_sd", "slowness", "slowness_sd"]

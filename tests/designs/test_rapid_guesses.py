@@ -65,10 +65,10 @@ def test_the_moderated_ability_leaves_marked_answers_out():
     frame = guessing(0.1)
     with ignoring(bs.DataWarning):
         fit = small_model(read(frame, rapid=2), family="baseline").fit(starts=1)
-    without = frame.copy()
-    without.loc[: GUESSERS - 1, [f"{kind}_{item}" for kind in "yt" for item in GUESSED]] = np.nan
+    unanswered = frame.copy()
+    unanswered.loc[: GUESSERS - 1, [f"y_{item}" for item in GUESSED]] = np.nan
     np.testing.assert_allclose(
-        fit.scores()["ability_effort_moderated"], fit.scores(without)["ability"], atol=1e-9
+        fit.scores()["ability_effort_moderated"], fit.scores(unanswered)["ability"], atol=1e-9
     )
 
 
