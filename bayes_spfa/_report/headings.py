@@ -27,6 +27,13 @@ _WORDS = {
     "out_of_time": "share out of time",
     "false_positives": "share who pass wrongly",
     "false_negatives": "share who fail wrongly",
+    "n_rapid": "rapid",
+    "n_answers": "timed",
+    "share_guessers": "share who guessed",
+    "share_low_effort": "share with effort under 0.9",
+    "threshold_seconds": "threshold, in seconds",
+    "accuracy_rapid": "accuracy of the guesses",
+    "accuracy_others": "accuracy of the others",
     "above": "pass",
     "share_above": "pass rate",
 }

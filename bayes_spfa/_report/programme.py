@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_spfa import plots
+from bayes_spfa._data.contents import effort_counts
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._fit import Fitted
 from bayes_spfa._fit.conduct import FLAG_LEVEL, LATE
+from bayes_spfa._fit.effort import LOW_EFFORT
 from bayes_spfa._report.answers import Answer
 from bayes_spfa._report.figures import Picture, drawn
 from bayes_spfa._report.tables import Table
@@ -41,7 +43,7 @@ class Jobs:
 
 class Part(NamedTuple):
     answer: Answer
-    picture: Picture
+    picture: Picture | None
     tables: list[Table]
 
 
@@ -51,6 +53,7 @@ def parts(fit: Fitted, jobs: Jobs) -> list[Part]:
     has_form = jobs.items is not None
     wanted: dict[Callable[[Fitted, Jobs], Part], Any] = {
         _scale: fit._structure.anchors,
+        _guesses: fit.data.time_items and effort_counts(fit.data)[:, 0].any(),
         _score_table: jobs.has_cut or (has_form and fit.data.response_items),
         _testing_time: jobs.limit is not None or piled or (has_form and fit.data.time_items),
         _speededness: jobs.order is not None or ((jobs.limit is not None or piled) and not fit._has_booklets),
@@ -82,6 +85,43 @@ def _scale(fit: Fitted, jobs: Jobs) -> Part:
             Table.of("Drift, the largest first", worst, "fit.drift()"),
         ],
     )
+
+
+def _guesses(fit: Fitted, jobs: Jobs) -> Part:
+    persons, items = fit.effort(), fit.effort(by="item")
+    guessers, low = (persons["n_rapid"] > 0).sum(), (persons["effort"].round(9) < LOW_EFFORT).sum()
+    verdict = (
+        f"{persons['n_rapid'].sum() / persons['n_answers'].sum():.1%} of the times are too short for an attempt. They "
+        f"are those of {how_many(guessers, 'person')}, of whom {low:,} hurried through more than "
+        f"{1 - LOW_EFFORT:.0%} of their items."
+    )
+    details, tables = [], []
+    if fit.data.groups is not None:
+        groups = fit.effort(by="group").sort_values("effort")
+        shares = 1 - groups["effort"].dropna()
+        details.append(
+            f"By group the share runs from {shares.iloc[-1]:.1%} ({shares.index[-1]}) to {shares.iloc[0]:.1%} "
+            f"({shares.index[0]})."
+        )
+        tables.append(Table.of("Effort by group", groups.rename(index=str), 'fit.effort(by="group")'))
+    third = -(-len(items) // 3)
+    early, late = (
+        rows["n_rapid"].sum() / rows["n_answers"].sum() for rows in (items.head(third), items.tail(third))
+    )
+    details.append(
+        f"In the order of the columns, it is {early:.1%} on the first third of the items and {late:.1%} on the last."
+    )
+    if fit._structure.allows_for_guesses:
+        details.append(
+            "Guesses are not fitted. Scores, groups' means, slopes and plausible values allow for how the share of "
+            "them goes with ability. Totals and decisions count them as answers."
+        )
+    tables.append(Table.of("Effort by item", items, 'fit.effort(by="item")'))
+    picture = None
+    if items[["accuracy_rapid", "accuracy_others"]].notna().any(axis=None):
+        caption = "Below a sound threshold the answers carry no information on the person."
+        picture = drawn("Answers by their time", caption, partial(plots.effort, fit))
+    return Part(Answer("Who guessed, and where?", verdict, details), picture, tables)
 
 
 def _score_table(fit: Fitted, jobs: Jobs) -> Part:

@@ -63,8 +63,6 @@ def results(evidence: Evidence) -> list[Table]:
         found.append((title, items.loc[:, columns].dropna(how="all"), "fit.items()"))
     if evidence.joint:
         found.append(("Time ratios of right to wrong answers", fit.dependence(), "fit.dependence()"))
-    if "rapid" in described:
-        found.append(("Rapid guesses", described["rapid"], 'fit.data.describe()["rapid"]'))
     if evidence.joint:
         found += [
             (

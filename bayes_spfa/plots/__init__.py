@@ -21,6 +21,7 @@ read as mathtext. For a script that Matplotlib's font lacks, set ``rcParams["fon
 
 from bayes_spfa.plots._checks import checks, item_fit, residual_correlations
 from bayes_spfa.plots._dependence import dependence
+from bayes_spfa.plots._effort import effort
 from bayes_spfa.plots._groups import dif, groups
 from bayes_spfa.plots._items import information, response_curves, time_curves, times_by_ability
 from bayes_spfa.plots._methods import compare_methods, risks
@@ -35,6 +36,7 @@ __all__ = [
     "dependence",
     "dif",
     "drift",
+    "effort",
     "groups",
     "information",
     "item_fit",
