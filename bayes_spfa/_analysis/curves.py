@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -43,8 +43,19 @@ def as_grid(grid: Any) -> Array:
 
 def mean_curves(structure: Structure, coefficients: Array, kind: int, points: Array) -> Array:
     """Each variable's expected score, (variables, points)."""
+    if kind == TIMES:
+        return time_moments(structure, coefficients, points)[:, 0]
     rule = association.curve_rule(structure, coefficients, kind, points)
     return structure.moments(coefficients, kind, rule)[0]
+
+
+def time_moments(structure: Structure, coefficients: Array, points: Array) -> Array:
+    """The mean and the mean square of each rescaled log time along slowness, at pacing 0: (times, 2, points)."""
+    rule, parts = association.rule_for(structure, coefficients, SLOWNESS, points), []
+    for family, values, _ in Slots.of(structure, TIMES).batches(coefficients):
+        scores = structure.outcome_scores(family).repeat(family.versions, axis=0)
+        parts.append(np.stack([scores, scores**2], axis=1) @ family.all_probabilities(values, rule))
+    return over_responses(structure, coefficients, SLOWNESS, points, np.vstack(parts))
 
 
 def response_curves(ensemble: Ensemble, recipe: Recipe, points: Array, level: float) -> xr.Dataset:
@@ -93,7 +104,13 @@ def observed_proportions(ensemble: Ensemble, groups: int) -> xr.Dataset:
 def time_curves(ensemble: Ensemble, recipe: Recipe, given: int, points: Array, level: float) -> xr.Dataset:
     """The mean of each rescaled log time, given slowness at pacing 0, or given ability over the other factors."""
     structure = ensemble.structure
-    means = _given(structure, given, points, partial(_slot_means, structure))
+
+    def means(coefficients: Array) -> Array:
+        by_slot = _given(
+            structure, coefficients, given, points, partial(_slot_means, structure, coefficients)
+        )
+        return over_responses(structure, coefficients, given, points, by_slot)
+
     coords = {"item": list(structure.time_names), FACTORS[given]: points}
     return _with_ranges(_banded(ensemble, means, coords, level), recipe)
 
@@ -110,23 +127,25 @@ def time_densities(ensemble: Ensemble, recipe: Recipe, given: int, points: Array
     reading = Reading.of(structure, TIMES, cells, slots, exact=True)
     multipliers = reading.matrix(count * structure.basis_size)
 
-    def at_nodes(coefficients: Array, rule: Rule, paced: bool) -> Array:
+    def at_nodes(coefficients: Array, rule: Rule, paced: bool) -> Iterator[Array]:
         table = structure.table(coefficients, TIMES, rule)
-        table = (
-            np.hstack(list(tables_by_node(layout, table, structure.pacing_rows(coefficients))))
-            if paced
-            else table
-        )
-        return np.exp(multipliers @ table + reading.constants[:, None]).reshape(count, len(_TIME_POINTS), -1)
+        for part in tables_by_node(layout, table, structure.pacing_rows(coefficients)) if paced else [table]:
+            logs = multipliers @ part
+            logs += reading.constants[:, None]
+            yield np.exp(logs, out=logs)
 
-    densities = _given(structure, given, points, at_nodes)
+    def densities(coefficients: Array) -> Array:
+        by_slot = _given(structure, coefficients, given, points, partial(at_nodes, coefficients))
+        by_slot = by_slot.reshape(count, len(_TIME_POINTS), -1)
+        return over_responses(structure, coefficients, given, points, by_slot)
+
     coords = {"item": list(structure.time_names), "time": _TIME_POINTS, FACTORS[given]: points}
     result = _with_ranges(_banded(ensemble, densities, coords, level), recipe)
     return result.assign_coords(seconds=to_seconds(result["time"], result["low"], result["high"]))
 
 
 def _slot_means(structure: Structure, coefficients: Array, rule: Rule, paced: bool = False) -> Array:
-    """The mean rescaled log time, (slots, nodes): at pacing 0, or if ``paced`` at each of its nodes in turn."""
+    """The mean rescaled log time, (nodes of pacing, slots, nodes). Unless ``paced``, the only such node is 0."""
     parts = []
     for family, values, _ in Slots.of(structure, TIMES).batches(coefficients):
         scores = structure.outcome_scores(family).repeat(family.versions, axis=0)
@@ -135,15 +154,13 @@ def _slot_means(structure: Structure, coefficients: Array, rule: Rule, paced: bo
             exp_tilts = structure.exp_tilts(coefficients, family, structure.rules[PACING].normal).repeat(
                 family.versions, axis=0
             )
-        parts.append(
-            ((exp_tilts * scores[:, None]) @ chances / (exp_tilts @ chances)).reshape(len(chances), -1)
-        )
-    return np.vstack(parts)
+        parts.append((exp_tilts * scores[:, None]) @ chances / (exp_tilts @ chances))
+    return np.vstack(parts).swapaxes(0, 1)
 
 
 def log_time_ratios(structure: Structure, coefficients: Array, rule: Rule) -> Array:
     """The mean log10 time of each dependent item's best response less that of its worst, (items, nodes)."""
-    layout, means, rows = Slots.of(structure, TIMES), _slot_means(structure, coefficients, rule), []
+    layout, means, rows = Slots.of(structure, TIMES), _slot_means(structure, coefficients, rule)[0], []
     for name, _ in structure.dependent:
         position = structure.time_names.index(name)
         scores = np.array(structure.category_scores[layout.partners[position]])
@@ -194,17 +211,19 @@ def ability_given_slowness(ensemble: Ensemble, points: Array, level: float) -> x
 def information(ensemble: Ensemble, kind: int, points: Array, level: float) -> xr.Dataset:
     """Fisher information about the factor on the normal scale, Σ_y (∂p/∂z)² / p, per item and for the test.
 
-    With domains, each has a test of its own.
+    With domains, each has a test of its own. That of a dependent time is given its response, as in a score.
     """
     structure = ensemble.structure
 
     def per_item(coefficients: Array) -> Array:
-        result = np.empty((len(structure.names(kind)), len(points)))
         rules = [association.curve_rule(structure, coefficients, kind, points + h) for h in (-_NUDGE, _NUDGE)]
-        for family, values in structure.items_of(coefficients, kind):
-            below, above = (np.sqrt(family.probabilities(values, rule)) for rule in rules)
-            result[structure.positions(family)] = (((above - below) / _NUDGE) ** 2).sum(axis=1)
-        return result
+        layout, parts = Slots.of(structure, kind), []
+        for family, values, _ in layout.batches(coefficients):
+            below, above = (np.sqrt(family.all_probabilities(values, rule)) for rule in rules)
+            parts.append((((above - below) / _NUDGE) ** 2).sum(axis=1))
+        if kind == TIMES:
+            return over_responses(structure, coefficients, SLOWNESS, points, np.vstack(parts))
+        return np.vstack(parts)[layout.first]
 
     axis = {FACTORS[kind]: points}
     items = _banded(ensemble, per_item, {"item": list(structure.names(kind)), **axis}, level)
@@ -221,49 +240,55 @@ def information(ensemble: Ensemble, kind: int, points: Array, level: float) -> x
 
 
 def _given(
-    structure: Structure, given: int, points: Array, at_nodes: Callable[[Array, Rule, bool], Array]
-) -> Callable[[Array], Array]:
-    """A quantity of the times' slots at the slowness nodes, as one of the variables along either factor.
+    structure: Structure,
+    coefficients: Array,
+    given: int,
+    points: Array,
+    at_nodes: Callable[[Rule, bool], Iterable[Array]],
+) -> Array:
+    """Rows of a quantity of the times, along either factor: (rows, points).
 
-    A dependent time is mixed over its responses.
+    ``at_nodes`` gives them at a rule for slowness: for pacing 0, or if asked for each node of pacing in turn.
+    """
+    rule = association.rule_for(structure, coefficients, given, points)
+    if given == SLOWNESS:
+        return next(iter(at_nodes(rule, False)))
+    slowness, pacing = association.conditional_masses(structure, coefficients, given, points).T, np.ones(1)
+    if link := structure.link:
+        pacing = link.table(structure.of_family(link, coefficients), (structure.rules[PACING], rule))[0]
+    parts = zip(at_nodes(structure.grid[SLOWNESS], bool(link)), pacing, strict=True)
+    return np.asarray(sum(part @ (slowness * share) for part, share in parts))
+
+
+def over_responses(
+    structure: Structure, coefficients: Array, given: int, points: Array, by_slot: Array
+) -> Array:
+    """From the times' slots to the times, (times, …, points), at points of slowness or of ability.
+
+    A dependent time is mixed over its responses by their chances there. Its central version would not do: that lies
+    midway between the answers, however rare one of them is.
     """
     layout = Slots.of(structure, TIMES)
-
-    def along(coefficients: Array) -> Array:
-        rule = association.rule_for(structure, coefficients, given, points)
-        if given == SLOWNESS and not structure.dependent:
-            return at_nodes(coefficients, rule, False)[layout.first]
-        others = association.conditional_masses(structure, coefficients, given, points).T
-        if given == SLOWNESS:
-            by_slot = at_nodes(coefficients, rule, False)
-        else:
-            if link := structure.link:
-                pacing = link.table(structure.of_family(link, coefficients), (structure.rules[PACING], rule))[
-                    0
-                ]
-                others = (pacing[:, None] * others).reshape(-1, len(points))
-            by_slot = at_nodes(coefficients, structure.grid[SLOWNESS], bool(link)) @ others
-        result = by_slot[layout.first]
-        for family, values in structure.items_of(coefficients, RESPONSES) if structure.dependent else ():
-            ability = structure.grid[ABILITY] if given == SLOWNESS else rule
-            chances = family.probabilities(
-                values, structure.grid[RESPONSES] if structure.domains else ability
-            )
-            if structure.domains:
-                transitions = DomainPriors(structure, structure.latent_tables(coefficients)).transitions(
-                    WHOLE, ability
-                )
-                chances = chances @ transitions[structure.domain_of[structure.positions(family)]]
-            for partner, own in zip(
-                structure.positions(family), chances @ others if given == SLOWNESS else chances, strict=True
-            ):
-                for position in np.flatnonzero(layout.partners == partner):
-                    result[position] = np.einsum(
-                        "c...p,cp->...p", by_slot[layout.number(np.array(position), np.arange(len(own)))], own
-                    )
+    result = by_slot[layout.first]
+    if not structure.dependent:
         return result
-
-    return along
+    if given == SLOWNESS:
+        ability = structure.grid[ABILITY]
+        at_points = association.conditional_masses(structure, coefficients, given, points).T
+    else:
+        ability, at_points = association.rule_for(structure, coefficients, given, points), np.eye(len(points))
+    chances = {}
+    for family, values in structure.items_of(coefficients, RESPONSES):
+        positions = structure.positions(family)
+        batch = family.probabilities(values, structure.grid[RESPONSES] if structure.domains else ability)
+        if structure.domains:
+            priors = DomainPriors(structure, structure.latent_tables(coefficients))
+            batch = batch @ priors.transitions(WHOLE, ability)[structure.domain_of[positions]]
+        chances |= dict(zip(positions.tolist(), batch @ at_points, strict=True))
+    for time in np.flatnonzero(layout.partners >= 0):
+        shares, first = chances[layout.partners[time]], layout.first[time] + 1
+        result[time] = np.einsum("c...p,cp->...p", by_slot[first : first + len(shares)], shares)
+    return result
 
 
 def _banded(

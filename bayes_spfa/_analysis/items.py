@@ -9,6 +9,7 @@ from scipy.special import expit, softmax
 
 from bayes_spfa._analysis import association
 from bayes_spfa._analysis.correlations import cell_scores
+from bayes_spfa._analysis.curves import time_moments
 from bayes_spfa._analysis.outcomes import Outcomes
 from bayes_spfa._analysis.simulation import limit_table
 from bayes_spfa._basics.quadrature import normal_rule
@@ -141,17 +142,17 @@ def _nearest_lines(chances: Array) -> Array:
 
 def time_parameters(structure: Structure, coefficients: Array, lows: Array) -> Array:
     """(times, `TIME_PARAMETERS`): seconds, and natural logs of the time. ``lows`` are the ranges' lower ends."""
-    rule = association.rule_for(structure, coefficients, SLOWNESS, _POPULATION.normal)
-    means, squares = structure.moments(coefficients, TIMES, rule)
+    means, squares = time_moments(structure, coefficients, _POPULATION.normal).swapaxes(0, 1)
+    is_plain = Slots.of(structure, TIMES).partners < 0  # a mixture over responses has no usual parameters
     slopes, variances = (
         means @ (_POPULATION.masses * _POPULATION.normal),
         (squares - means**2) @ _POPULATION.masses,
     )
     rescaled = np.column_stack([means[:, _AT_ZERO], slopes, np.sqrt(variances)])
     for family, values in structure.items_of(coefficients, TIMES):
-        if (usual := family.usual_parameters(values)) is not None and not structure.latent.OWN_SCALE:
-            location = structure.location(coefficients, SLOWNESS)
-            rescaled[structure.positions(family)] = on_other_scale(usual, TIMES, *location)
+        usual, positions = family.usual_parameters(values), structure.positions(family)
+        if usual is not None and is_plain[positions].all() and not structure.latent.OWN_SCALE:
+            rescaled[positions] = on_other_scale(usual, TIMES, *structure.location(coefficients, SLOWNESS))
     logs = rescaled * np.array(structure.decades)[:, None]
     return np.column_stack([10 ** (lows + logs[:, 0]), np.log(10) * logs[:, 1:]])
 

@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_spfa._analysis.association import rule_for
+from bayes_spfa._analysis.curves import over_responses
 from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, PACING, RESPONSES, SLOWNESS, TIMES, Structure
-from bayes_spfa._likelihood import Sample
+from bayes_spfa._likelihood import Sample, Slots
 
 #: A slope over a standard normal variable is exact for a cubic between these points.
 _ENDS = np.array([-1, 1]) * 3**0.5
@@ -21,21 +22,21 @@ _PERSONS = 2000
 
 def loadings(structure: Structure, coefficients: Array) -> Array:
     """The rise in each time's mean natural log for an SD of pacing, over a standard normal slowness."""
-    rule, result = normal_rule(17, 4.0), np.empty(len(structure.time_names))
+    rule = population = normal_rule(17, 4.0)
     if structure.anchors:
         rule = replace(rule_for(structure, coefficients, SLOWNESS, rule.normal), masses=rule.masses)
     centre, sd = structure.pacing_scale(coefficients)
-    for family, values in structure.items_of(coefficients, TIMES):
-        chances = family.probabilities(values, rule)
-        exp_tilts = structure.exp_tilts(coefficients, family, centre + sd * _ENDS)
-        means = (
-            (exp_tilts * structure.outcome_scores(family)[:, None])
-            @ chances
-            / (exp_tilts @ chances)
-            @ rule.masses
+    slopes = []
+    for family, values, _ in Slots.of(structure, TIMES).batches(coefficients):
+        chances = family.all_probabilities(values, rule)
+        exp_tilts = structure.exp_tilts(coefficients, family, centre + sd * _ENDS).repeat(
+            family.versions, axis=0
         )
-        result[structure.positions(family)] = (means[:, 1] - means[:, 0]) / np.ptp(_ENDS)
-    return np.log(10) * np.array(structure.decades) * result
+        scores = structure.outcome_scores(family).repeat(family.versions, axis=0)
+        means = (exp_tilts * scores[:, None]) @ chances / (exp_tilts @ chances)
+        slopes.append((means[:, 1] - means[:, 0]) / np.ptp(_ENDS))
+    by_time = over_responses(structure, coefficients, SLOWNESS, population.normal, np.vstack(slopes))
+    return np.log(10) * np.array(structure.decades) * (by_time @ rule.masses)
 
 
 def difficulties(structure: Structure, coefficients: Array, timed: Array) -> Array:
@@ -72,17 +73,18 @@ def predicted_by_times(structure: Structure, sample: Sample) -> Callable[[Array]
     """A function from coefficients to the share of the variance of ability that the persons' own times predict.
 
     It is the reliability of the scores that they would get from their times alone. Groups and covariates do not
-    count, and a time that depends on its response is read without it.
+    count. A time that depends on its response is read given that response, whose own evidence is left out. So what
+    the time gives away about its answer neither adds to the share nor blurs it.
     """
     timed, plain = np.flatnonzero(sample.weights * sample.times.per_person), structure.without_domains
     persons = sample.take(timed[:: -(-len(timed) // _PERSONS)])
-    likelihood = replace(persons, responses=persons.without_cells().responses, conditioned=False).likelihood(
-        plain
-    )
+    likelihood = replace(persons, conditioned=False).likelihood(plain)
 
     def share(coefficients: Array) -> float:
         scores = np.array(structure.node_scores(coefficients, ABILITY))
-        means, squares = likelihood.posteriors(structure.tables(coefficients)).means(ABILITY, scores).T
+        tables = structure.tables(coefficients)
+        posteriors = likelihood.posteriors(tables._replace(responses=np.zeros_like(tables.responses)))
+        means, squares = posteriors.means(ABILITY, scores).T
         between = np.cov(means, aweights=persons.weights, ddof=0)
         return float(between / (between + np.average(squares - means**2, weights=persons.weights)))
 

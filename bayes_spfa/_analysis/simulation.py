@@ -183,30 +183,39 @@ def _drawn(
     at = nodes[structure.curve_axes(kind)[sample.cells(kind).variable], persons]
     values, rule, layout = np.empty(len(slots)), structure.grid[kind], Slots.of(structure, kind)
     for family, batch, own in layout.batches(coefficients):
-        logs = family.table(batch, rule).reshape(own.stop - own.start, -1, len(rule)).transpose(0, 2, 1)
-        low, high = family.support
+        mine = np.flatnonzero((slots >= own.start) & (slots < own.stop))
+        # In the order of the slots, whose masses then stay in the cache. Short integers sort in linear time.
+        mine = mine[np.argsort(slots[mine].astype(np.uint16), kind="stable")]
+        # Only the pairs of a slot and a node that some cell has get a row of masses.
+        pairs, count = (slots[mine] - own.start) * len(rule) + at[mine], own.stop - own.start
+        is_used = np.bincount(pairs, minlength=count * len(rule)) > 0
+        used_slots, used_nodes = np.divmod(np.flatnonzero(is_used), len(rule))
+        logs = family.table(batch, rule).reshape(count, -1, len(rule))[used_slots, :, used_nodes]
+        rows, (low, high) = (np.cumsum(is_used) - 1)[pairs], family.support
         if kind == TIMES:
             bins = basis(low + (np.arange((high - low) * _BINS) + 0.5) / _BINS, structure.basis_size).T
             logs = logs @ bins
-        mass = np.ascontiguousarray(np.exp(logs - logs.max(axis=2, keepdims=True)))
-        mine = np.flatnonzero((slots >= own.start) & (slots < own.stop))
-        cells = slots[mine] - own.start, at[mine], shares[mine]
+        logs -= logs.max(axis=1, keepdims=True)
+        mass = np.ascontiguousarray(np.exp(logs, out=logs))
         if kind == TIMES and structure.pacing:
-            slopes = structure.pacing_rows(coefficients)[layout.variable[own]] @ bins
+            slopes = structure.pacing_rows(coefficients)[structure.positions(family)] @ bins
             exp_tilts = np.exp(structure.rules[PACING].normal[:, None] * slopes[:, None])
-            drawn = _invert_tilted(mass, exp_tilts, nodes[PACING, persons[mine]], *cells)
+            variables = (slots[mine] - own.start) // family.versions
+            drawn = _invert_tilted(
+                mass, rows, exp_tilts, variables, nodes[PACING, persons[mine]], shares[mine]
+            )
         else:
-            drawn = _invert(np.cumsum(mass, axis=2), *cells)
+            drawn = _invert(np.cumsum(mass, axis=1), rows, shares[mine])
         values[mine] = low + drawn / _BINS if kind == TIMES else drawn
     return values
 
 
 @compiled
-def _invert(cumulative: Array, variable: Array, node: Array, shares: Array) -> Array:
+def _invert(cumulative: Array, rows: Array, shares: Array) -> Array:
     """The bin that holds each share, plus how far into that bin it lies."""
     result = np.empty(len(shares))
     for cell in range(len(shares)):
-        own = cumulative[variable[cell], node[cell]]
+        own = cumulative[rows[cell]]
         target, found, span = shares[cell] * own[-1], 0, len(own)
         while span > 1:
             half = span // 2
@@ -219,23 +228,23 @@ def _invert(cumulative: Array, variable: Array, node: Array, shares: Array) -> A
 
 @compiled
 def _invert_tilted(
-    mass: Array, exp_tilts: Array, pacing: Array, variable: Array, node: Array, shares: Array
+    mass: Array, rows: Array, exp_tilts: Array, variables: Array, pacing: Array, shares: Array
 ) -> Array:
     """The same for the product of two rows, first among stretches of bins, whose sums run side by side."""
-    result, length = np.empty(len(shares)), mass.shape[2] // _STRETCHES
+    result, length = np.empty(len(shares)), mass.shape[1] // _STRETCHES
     sums = np.empty(_STRETCHES)
     for cell in range(len(shares)):
-        row, at, by, whole = variable[cell], node[cell], pacing[cell], 0.0
+        row, variable, by, whole = rows[cell], variables[cell], pacing[cell], 0.0
         for stretch in range(_STRETCHES):
             own = 0.0
             for k in range(np.uint64(stretch * length), np.uint64((stretch + 1) * length)):
-                own += mass[row, at, k] * exp_tilts[row, by, k]
+                own += mass[row, k] * exp_tilts[variable, by, k]
             sums[stretch], whole = own, whole + own
         target, stretch = shares[cell] * whole, 0
         while stretch < _STRETCHES - 1 and target >= sums[stretch]:
             target, stretch = target - sums[stretch], stretch + 1
         for found in range(stretch * length, (stretch + 1) * length):
-            own = mass[row, at, found] * exp_tilts[row, by, found]
+            own = mass[row, found] * exp_tilts[variable, by, found]
             result[cell] = found + min(target / own, 1 - 1e-9)
             if (target := target - own) < 0:
                 break

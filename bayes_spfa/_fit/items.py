@@ -33,7 +33,8 @@ class ItemResults(Results):
         which is the SD of ability in logits; times a difficulty, it gives that in logits.
 
         For splines and nominal items they are summaries: the 2PL that is nearest to the expected share of the top
-        score, that share at abilities −3 and +3, and the straight line that is nearest to the mean log time.
+        score, that share at abilities −3 and +3, and the straight line that is nearest to the mean log time. A time
+        that depends on its response is summarised so too, over right and wrong answers as often as they are given.
 
         Parameters
         ----------

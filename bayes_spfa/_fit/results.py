@@ -104,7 +104,8 @@ class Results:
         pandas.DataFrame
             ``estimate``, ``lower`` and ``upper`` for each ``source``. That of "slowness" is `eta2`. That of "pacing",
             if the model has it, is its squared correlation with ability. Both are of the factors, which no test
-            measures exactly; "times" is what a person's own observed times predict.
+            measures exactly; "times" is what a person's own observed times predict, apart from what a dependent time
+            gives away about its own response.
 
         Examples
         --------

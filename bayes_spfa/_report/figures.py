@@ -120,8 +120,8 @@ def _items(evidence: Evidence) -> Iterator[Plan]:
     if fit._structure.dependent:
         yield (
             "Times of right and wrong answers",
-            "Above 1, right answers take longer.",
-            partial(plots.dependence, fit),
+            "A point for each item. Above 1, right answers take longer than wrong ones at the same slowness.",
+            partial(plots.dependence, fit, against="difficulty"),
         )
     source = "responses measure ability" if data.response_items else "times measure slowness"
     yield "Information", f"Where on its scale the {source} best.", partial(plots.information, fit)

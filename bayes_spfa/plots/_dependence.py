@@ -2,24 +2,47 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
+from bayes_spfa._analysis.pacing import difficulties
+from bayes_spfa._basics.arguments import choice
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._fit import Fitted
 from bayes_spfa.plots._arguments import Items, chosen_items, page_of, single
 from bayes_spfa.plots._panels import Panels
-from bayes_spfa.plots._style import REFERENCE, banded_line, coverage_notes, fits_key, line_style, sample
+from bayes_spfa.plots._style import (
+    BLUE,
+    DOT,
+    REFERENCE,
+    VERBATIM,
+    banded_line,
+    coverage_notes,
+    fits_key,
+    line_style,
+    percent,
+    sample,
+    shorten,
+)
 
 _REACH = 2.5  # beyond it few persons give both answers
+_NAMED = 3
+_BAR: dict[str, Any] = {"color": BLUE, "alpha": 0.4, "linewidth": 1}
 
 
 def dependence(
-    fit: Fitted, *, items: Items = None, page: int = 1, level: float = LEVEL, ax: Any = None
+    fit: Fitted,
+    *,
+    items: Items = None,
+    against: str = "slowness",
+    page: int = 1,
+    level: float = LEVEL,
+    ax: Any = None,
 ) -> np.ndarray:
-    """The time of a right answer over that of a wrong one, along slowness.
+    """The time of a right answer over that of a wrong one.
 
     Parameters
     ----------
@@ -27,25 +50,30 @@ def dependence(
         Of a model with ``dependent`` items.
     items : str or list of str, optional
         The items to draw. By default all dependent ones, 24 to a ``page``.
+    against : {"slowness", "difficulty"}
+        A curve for each item; or one panel with a point for each, however many they are, and the farthest named.
     page : int
         Counted from 1.
     level : float
-        Of the pointwise bands.
+        Of the pointwise bands, or of the intervals.
     ax : Figure or axes, optional
         Where to draw.
 
     Returns
     -------
     numpy.ndarray
-        The axes, one for each item.
+        The axes: one for each item, or one in all.
     """
     fits, grid = single("dependence", fit, "times", "responses"), np.linspace(-_REACH, _REACH, 51)
-    curves = fit.dependence_curves(grid, level)
-    if not curves.sizes["item"]:
+    against = choice("against", against, ("slowness", "difficulty"))
+    if not fit._structure.dependent:
         raise InputError(
             'No time of this fit depends on its response. Fit a model with dependent="all", or a list.'
         )
-    names, notes = page_of(chosen_items(items, curves["item"].to_numpy().tolist(), fits), items, page)
+    names = chosen_items(items, [name for name, _ in fit._structure.dependent], fits)
+    if against == "difficulty":
+        return _against_difficulty(fits, names, level, ax)
+    curves, (names, notes) = fit.dependence_curves(grid, level), page_of(names, items, page)
     panels = Panels(ax, len(names))
     for panel, name in zip(panels.axes, names, strict=True):
         panel.axhline(1, **REFERENCE)
@@ -54,4 +82,24 @@ def dependence(
     panels.label_items(names, "Slowness", "Time ratio")
     key = fits_key(fits, "Right over wrong", level) | {"No dependence": sample(REFERENCE)}
     panels.finish(fits, key, notes + coverage_notes(fits))
+    return panels.axes
+
+
+def _against_difficulty(fits: Mapping[str, Fitted], names: list[str], level: float, ax: Any) -> np.ndarray:
+    (fit,) = fits.values()
+    structure, table = fit._structure, fit.dependence(level).set_index("item").loc[names]
+    missed = difficulties(structure, fit._ensemble.point, fit.data.recipe.time_of_responses)
+    table["difficulty"] = [missed[structure.time_names.index(name)] for name in names]
+    panels = Panels(ax, 1, (5.6, 3.4))
+    panel, key = panels.axes[0], {"Right over wrong": sample(DOT), "No dependence": sample(REFERENCE)}
+    panel.axhline(1, **REFERENCE)
+    if fit.n_draws:
+        panel.vlines(table["difficulty"], table["lower"], table["upper"], **_BAR)
+        key[f"{percent(level)} interval"] = sample(_BAR)
+    panel.plot(table["difficulty"], table["estimate"], **DOT)
+    for name in np.log(table["estimate"]).abs().nlargest(_NAMED).index:
+        place = table.loc[name, "difficulty"], table.loc[name, "estimate"]
+        panel.annotate(shorten(name), place, (4, 2), textcoords="offset points", fontsize=7, **VERBATIM)
+    panel.set(xlabel="Difficulty (share of the points that are missed)", ylabel="Time ratio")
+    panels.finish(fits, key, coverage_notes(fits))
     return panels.axes
