@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayes_spfa import plots
 from bayes_spfa._data.contents import effort_counts
+from bayes_spfa._data.guess_places import where_guessed
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._fit import Fitted
 from bayes_spfa._fit.conduct import FLAG_LEVEL, LATE
@@ -95,22 +96,10 @@ def _guesses(fit: Fitted, jobs: Jobs) -> Part:
         f"are those of {how_many(guessers, 'person')}, of whom {low:,} hurried through more than "
         f"{1 - LOW_EFFORT:.0%} of their items."
     )
-    details, tables = [], []
+    details, tables = where_guessed(fit.data), []
     if fit.data.groups is not None:
-        groups = fit.effort(by="group").sort_values("effort")
-        shares = 1 - groups["effort"].dropna()
-        details.append(
-            f"By group the share runs from {shares.iloc[-1]:.1%} ({shares.index[-1]}) to {shares.iloc[0]:.1%} "
-            f"({shares.index[0]})."
-        )
-        tables.append(Table.of("Effort by group", groups.rename(index=str), 'fit.effort(by="group")'))
-    third = -(-len(items) // 3)
-    early, late = (
-        rows["n_rapid"].sum() / rows["n_answers"].sum() for rows in (items.head(third), items.tail(third))
-    )
-    details.append(
-        f"In the order of the columns, it is {early:.1%} on the first third of the items and {late:.1%} on the last."
-    )
+        groups = fit.effort(by="group").sort_values("effort").rename(index=str)
+        tables.append(Table.of("Effort by group", groups, 'fit.effort(by="group")'))
     if fit._structure.allows_for_guesses:
         details.append(
             "Guesses are not fitted. Scores, groups' means, slopes and plausible values allow for how the share of "

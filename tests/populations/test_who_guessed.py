@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import bayes_spfa as bs
 from bayes_spfa._analysis.effort import TimedAnswers
 from bayes_spfa._cli import main
+from bayes_spfa._data.guess_places import where_guessed
 from bayes_spfa._report.programme import Jobs, parts
 from tests.helpers import ignoring, read
 from tests.populations.guessers import THRESHOLD, with_guessers
@@ -44,6 +45,14 @@ def test_effort_by_group_and_item_is_the_weighted_share(frame, fit):
     assert fit.effort(frame[in_b], by="group")["n"].tolist() == [0, in_b.sum()]
 
 
+def test_who_guessed_and_where_in_words(frame, fit):
+    shares, rapid = frame.groupby("g")["share"].mean(), frame.filter(regex="^t_").to_numpy() < THRESHOLD
+    groups, positions = where_guessed(fit.data)
+    assert f"from {shares['a']:.1%} (a) to {shares['b']:.1%} (b)" in groups
+    assert f"{rapid[:, :2].mean():.1%} of the times are rapid on the first" in positions
+    assert f"{rapid[:, -2:].mean():.1%} on the last" in positions
+
+
 def test_what_effort_cannot_be_by(frame, fit):
     with pytest.raises(bs.InputError, match="by must be"):
         fit.effort(by="school")
@@ -67,7 +76,7 @@ def test_the_plot_draws_the_threshold_and_the_groups(fit):
     assert len(axes[3].lines) == 3
 
 
-def test_a_fit_without_guesses_has_the_plot_and_full_effort_but_no_part_in_the_report(pml):
+def test_a_fit_without_guesses_has_the_plot_but_no_part_in_the_report(pml):
     assert [ax.has_data() for ax in bs.plots.effort(pml, ax=Figure())] == [True] * 3
     assert parts(pml, Jobs()) == []
 
