@@ -30,7 +30,7 @@ from bayes_spfa._analysis.outcomes import Outcomes, bounded_score
 from bayes_spfa._analysis.person_fit import lower_tail
 from bayes_spfa._analysis.simulation import limit_table, replicate
 from bayes_spfa._analysis.spreads import Residuals, Spreads
-from bayes_spfa._analysis.time_fit import honest_spreads
+from bayes_spfa._analysis.time_fit import TimeFit
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._families import KINDS, RESPONSES, TIMES, Structure
@@ -87,11 +87,15 @@ class Predictions:
         return np.array([mean, np.maximum(square - mean**2, 1e-12)])
 
     @cached_property
-    def spreads(self) -> Spreads:
-        """Among the fitted persons."""
+    def time_fit(self) -> TimeFit:
+        """As it is learnt from the fitted persons."""
         fitted = some_with(self._fitted, TIMES)
         counts = [residuals.counts() for residuals in self.time_residuals(fitted)]
-        return honest_spreads(np.vstack(counts), fitted.weights) if counts else Spreads()
+        return TimeFit(np.vstack(counts or [np.zeros((0, 0))]), fitted.weights)
+
+    @property
+    def spreads(self) -> Spreads:
+        return self.time_fit.spreads
 
     def time_residuals(self, persons: Sample) -> Iterator[Residuals]:
         """Of all persons, in order, a chunk at a time."""

@@ -186,14 +186,15 @@ class Spreads:
             variances[cells] = softmax(others, axis=1) @ self._widths**2
         return np.sqrt(variances)
 
-    def drawn(self, persons: int, times: int, rng: np.random.Generator) -> Residuals:
-        """Those of simulated persons."""
+    def drawn(self, persons: int, times: int, rng: np.random.Generator) -> Array:
+        """Simulated residuals, (persons, times)."""
         points, errors = np.sinh(np.linspace(-1, 1, 2001) * _STEP * _EACH_SIDE), []
         for leaning, count in zip(self._by_lean, rng.multinomial(persons, np.exp(_LEAN_MASSES)), strict=True):
             chances = softmax(leaning.log_chances(np.ones(1), points=points)[:, 0])
             errors.append(rng.permutation(points.repeat(rng.multinomial(count * times, chances))))
-        person, spreads = np.arange(persons).repeat(times), np.exp(rng.normal(0, self.log_sd, persons))
-        return Residuals.of(spreads[person] * np.concatenate(errors), person, np.full(persons, times - 1.0))
+        return np.exp(rng.normal(0, self.log_sd, (persons, 1))) * np.concatenate(errors).reshape(
+            persons, times
+        )
 
 
 def _over_leans(logs: Array) -> Array:

@@ -23,7 +23,6 @@ from bayes_spfa._analysis.predictions import (
 )
 from bayes_spfa._analysis.scores import score_table
 from bayes_spfa._analysis.speededness import Rushing, rushing
-from bayes_spfa._analysis.time_fit import TimeFit
 from bayes_spfa._basics.arguments import number
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
@@ -87,7 +86,8 @@ class ConductResults(PersonResults):
             table[["responses_z", "responses_p_value"]] = found.T
         if TIMES in structure.kinds:
             with using_threads():
-                chunks = [self._time_fit.columns(own) for own in self._predictions.time_residuals(persons)]
+                test = self._predictions.time_fit
+                chunks = [test.columns(chunk) for chunk in self._predictions.time_residuals(persons)]
             table[["times_z", "times_p_value", "time_spread"]] = np.hstack(chunks).T
         add_note(table, flag_note(flag_counts(table)))
         if "time_spread" in table and table["time_spread"].count():
@@ -280,10 +280,6 @@ class ConductResults(PersonResults):
     @cached_property
     def _predictions(self) -> Predictions:
         return Predictions(self._ensemble.structure, self._ensemble.point, self._fitted_in_full)
-
-    @cached_property
-    def _time_fit(self) -> TimeFit:
-        return TimeFit(self._predictions.spreads)
 
     @cached_property
     def _excess_variance(self) -> float:

@@ -102,6 +102,21 @@ def test_times_that_were_too_short_to_be_fitted_still_count():
     np.testing.assert_allclose(fit.person_fit(frame[:30]), fit.person_fit()[:30], atol=1e-8)
 
 
+def test_a_few_strays_are_flagged_only_where_they_are_rare(fit):
+    def skipping(persons, share, seed):
+        rng = np.random.default_rng(seed)
+        frame = unevenly(HEAVY, persons, rng, 0.2)
+        skips = (rng.random((persons, 24)) < 0.1) & (np.arange(persons) < share * persons)[:, None]
+        frame[[f"t_{name}" for name in HEAVY.names]] /= np.where(skips, 10, 1)
+        return frame
+
+    common, new = fitted(skipping(FITTED, 0.2, 0)), skipping(NEW, 0.2, 1)
+    assert_level(common.person_fit(new)["times_p_value"], 0.01)
+    assert (fit.person_fit(new)["times_p_value"] <= 0.01).mean() > 0.04
+    hasty = unevenly(HEAVY, 300, np.random.default_rng(2), 0.2, hasty=1)
+    assert (common.person_fit(hasty)["times_p_value"] <= 0.01).mean() > 0.5
+
+
 def test_time_outs_are_not_taken_for_even_work():
     """A third of the times reach the limit."""
     frames = [bs.simulate(persons, 12, seed=seed) for seed, persons in enumerate((FITTED, NEW))]
