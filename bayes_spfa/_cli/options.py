@@ -58,7 +58,10 @@ DATA_FLAGS: dict[str, tuple[type, str]] = {
     "timeout_response": (str, "keep (default), wrong or missing: the response of a time-out."),
     "omitted": (str, "wrong or missing: an item that was seen and not answered."),
     "not_reached": (str, "wrong or missing: the items that a person never got to."),
-    "rapid": (dict, "nt10, seconds, or a table by item: below this an answer is a rapid guess."),
+    "rapid": (
+        dict,
+        "auto (default), none, nt10, seconds, or a table by item: the threshold of a rapid guess.",
+    ),
     "rapid_cap": (float, "The longest threshold, in seconds; Wise and Ma's is 10."),
     "where": (str, "Keep matching rows, as in BOOKID=43."),
     "trim": (float, "The share of each item's times to set aside at each end."),

@@ -13,10 +13,12 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import RAPID, Cells
 from bayes_spfa._data.cleaning import design, relations
+from bayes_spfa._data.cleaning.timing import log_seconds
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.limits import MIN_VARIABLES
 from bayes_spfa._data.recipe import Recipe
 from bayes_spfa._data.report import Note, Notes
+from bayes_spfa._data.rounding import Clock
 
 #: The report lines that are written anew whenever variables are left out.
 _OF_THE_WHOLE = design.KINDS | relations.KINDS
@@ -69,6 +71,17 @@ def every_time(data: Contents) -> Cells:
     for time, cells in zip(data.recipe.times, data.times.places(), strict=True):
         seconds[cells] = time.recorded_seconds(data.times.value[cells])
     return replace(data.times, value=seconds).joined(data._short_times)
+
+
+def rescaled_times(data: Contents) -> Cells:
+    """The cells of `every_time` on the scale of the fitted ones, on which the others lie below 0."""
+    if (short := data._short_times) is None:
+        return data.times
+    values = np.empty(len(short.value))
+    for time, cells in zip(data.recipe.times, short.places(), strict=True):
+        logs = log_seconds(short.value[cells], Clock(*time.clock) if time.clock else None)
+        values[cells] = (logs - time.low) / (time.high - time.low)
+    return data.times.joined(replace(short, value=values))
 
 
 def effort_counts(data: Contents) -> Array:

@@ -14,12 +14,13 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import pooling, reading, storage
 from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._data.columns.references import find_times
-from bayes_spfa._data.contents import Contents, every_response, only, restrict, with_guesses
-from bayes_spfa._data.describe import by_variable, describe_rapid, describe_responses, describe_times
+from bayes_spfa._data.contents import Contents, only, rescaled_times, restrict, with_guesses
+from bayes_spfa._data.describe import by_variable, describe_responses, describe_times
 from bayes_spfa._data.files.sources import source_files
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.report import by_cause, report_frame, warn
 from bayes_spfa._data.spec import DataSpec
+from bayes_spfa._data.too_quick import describe_rapid
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,9 +35,9 @@ class Data(Contents):
     ids : pandas.Index
         The persons, in input order.
     responses : Cells
-        Positions among each variable's ``recipe.responses[j].categories``.
+        The fitted ones, as positions among each variable's ``recipe.responses[j].categories``.
     times : Cells
-        log10 seconds, rescaled to [0, 1] by ``recipe.times[j].low`` and ``high``.
+        The fitted ones, as log10 seconds rescaled to [0, 1] by ``recipe.times[j].low`` and ``high``.
     weights : ndarray or None
         Sampling weights as given.
     clusters : ndarray or None
@@ -90,22 +91,23 @@ class Data(Contents):
         return report_frame(self.notes).assign(persons=[", ".join(note.persons) for note in self.notes])
 
     def describe(self) -> dict[str, pd.DataFrame]:
-        """Unweighted descriptive statistics of the fitted variables.
+        """Unweighted descriptive statistics of the fitted variables, with the cells that ``rapid`` sets aside.
 
         Returns
         -------
         dict of pandas.DataFrame
-            A row per item, under "times", "responses" and, if rapid guesses are marked, "rapid". Moments are of the
+            A row per item, under "times", "responses" and, if ``rapid`` has thresholds, "rapid". Moments are of the
             rescaled log times, and a normal variable has kurtosis 3. ``corr_total`` is the correlation with the sum
-            of the times, or of the category scores, that a person has. "rapid" sets the accuracy of the marked
-            answers beside the others'.
+            of the times, or of the category scores, that a person has. "rapid" has the guesses' threshold, count
+            and accuracy beside the others'; and, if there are any, the thresholds and counts of the ``short`` times,
+            whose answers are kept, and of quick skips (``skip``).
         """
         tables = {
-            "times": describe_times(self.times, self.recipe.times),
+            "times": describe_times(rescaled_times(self), self.recipe.times),
             "responses": describe_responses(with_guesses(self), self.recipe.responses),
         }
-        if self.recipe.rapid_seconds:
-            tables["rapid"] = describe_rapid(every_response(self), self.recipe)
+        if self.recipe.thresholds.exist:
+            tables["rapid"] = describe_rapid(self)
         return tables
 
     def pool(
@@ -345,9 +347,13 @@ def read_data(source: Any = None, **keys: Any) -> Data:
     timeout_response : {"keep", "wrong", "missing"}
         The response of a time-out.
     rapid : str, float or dict
-        Below this an answer is marked as rapid: "nt5" to "nt45" percent of the item's mean time, or seconds.
+        Which cells are too quick to be fitted. "auto", the default, finds the times under which answers say nothing
+        of ability, and sets those guesses aside; they still count in totals, decisions and ``ability_responses_only``.
+        Unless ``trim`` is given, it also sets aside the times of quick skips, and short times that are far too many for
+        the others, whose answers stay. "none" keeps all. Or give the thresholds of guesses: seconds, for all or by
+        item, or "nt5" to "nt45" percent of the item's mean time, without the times over ten times its ninth decile.
     rapid_cap : float
-        The longest such threshold, in seconds.
+        The longest threshold of a guess, in seconds.
     weight, cluster, group : str
         The columns of sampling weights, of primary sampling units, and of the groups to compare. Persons of weight 0
         have no part in any quantile, range or list of categories.

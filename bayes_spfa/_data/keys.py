@@ -298,8 +298,10 @@ def _time_limit(name: str, value: Any) -> float | dict[str, float] | Selector | 
 
 def _rapid(name: str, value: Any) -> float | dict[str, float] | str:
     if isinstance(value, str) and isinstance(to_label(value), str):
-        if not re.fullmatch(r"nt[1-4]?[05]", value.lower()) or value[2] == "0":
-            raise _wrong(name, value, '"nt10" (or nt5 to nt45), seconds, or a table of item = seconds')
+        if not re.fullmatch(r"auto|none|nt[1-4]?[05]", value.lower()) or value[2] == "0":
+            raise _wrong(
+                name, value, '"auto", "none", "nt10" (or nt5 to nt45), seconds, or a table of item = seconds'
+            )
         return value.lower()
     return _seconds_by_item(name, value)
 

@@ -34,15 +34,15 @@ from bayes_spfa._data.columns.pairing import common_glob, entries, glob_pattern,
 from bayes_spfa._data.columns.presets import PRESETS
 from bayes_spfa._data.columns.references import resolve, resolve_coding
 from bayes_spfa._data.contents import Contents, restrict
-from bayes_spfa._data.describe import note_rapid
 from bayes_spfa._data.files.arrays import join_arrays
 from bayes_spfa._data.files.joining import JoinKey, open_joined
 from bayes_spfa._data.files.stacking import open_table
 from bayes_spfa._data.keys import check_keys
 from bayes_spfa._data.labels import caseless, how_many, listing
-from bayes_spfa._data.recipe import Item, Recipe, Thresholds
+from bayes_spfa._data.recipe import Item, Recipe
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import FILE_OPTIONS, DataSpec
+from bayes_spfa._data.too_quick import notes_on_rapid
 
 _OF_THE_FILE = ("join", "skip_rows", *FILE_OPTIONS)
 _NEW_KEYS = [
@@ -77,6 +77,8 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
         opened.items = learn_codes(opened, spec, notes)
     spec = resolve(spec, opened.items)
     found = observe(opened, spec, reader, notes)
+    if unasked := spec.rapid is None and bool(found.times):
+        spec = replace(spec, rapid="auto")
     ids, background = opened.ids, read_background(opened, layout, reader, notes)
     counted = np.ones(len(ids), dtype=bool) if background.weights is None else background.weights > 0
     kept = np.ones(len(ids), dtype=bool)
@@ -111,10 +113,10 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
     )
     recipe = replace(recipe, domains=domains.learn(members, recipe, cells.responses, counted, notes))
     recipe = domains.with_constants(members, recipe)
-    if recipe.rapid_seconds:
-        note_rapid(recipe, cells.responses.joined(cells.trimmed), notes)
     data = Contents(ids, *cells[:2], weights, clusters, recipe, tuple(notes), **_beside_the_fit(cells))
-    return _with_background(restrict(data, drop_times=spec.drop_times, source=name), background, layout)
+    data = restrict(data, drop_times=spec.drop_times, source=name)
+    data = replace(data, notes=(*data.notes, *notes_on_rapid(data, fitting=True, warning=unasked)))
+    return _with_background(data, background, layout)
 
 
 def _with_background(data: Contents, background: Background, layout: Layout) -> Contents:
@@ -191,9 +193,8 @@ def read_new(recipe: Recipe, source: Any, overrides: dict[str, Any]) -> Contents
         message = f"The new data lacks the covariates {listing(absent)}, which count as missing."
         notes.add("absent_covariate", "", len(absent), message, warning=True)
         covariates = terms.design_matrix(named, recipe.terms, notes)
-    return Contents(
-        ids, *cells[:2], None, None, recipe, tuple(notes), groups, covariates, **_beside_the_fit(cells)
-    )
+    data = Contents(ids, *cells[:2], None, None, recipe, (), groups, covariates, **_beside_the_fit(cells))
+    return replace(data, notes=(*notes, *notes_on_rapid(data, fitting=False)))
 
 
 def _beside_the_fit(cells: variables.Variables) -> dict[str, Any]:
@@ -273,7 +274,7 @@ def _needed_items(recipe: Recipe) -> list[Item]:
     members = {member for name in timed for member in recipe.members(name)}
     spec = recipe.spec
     # These look at every time.
-    if recipe.thresholds != Thresholds() or spec.omitted or spec.not_reached or spec.timeout_response:
+    if recipe.thresholds.exist or spec.omitted or spec.not_reached or spec.timeout_response:
         members = {item.name for item in recipe.items}
     return [
         replace(

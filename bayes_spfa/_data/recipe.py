@@ -107,7 +107,12 @@ class Thresholds:
     short: dict[str, float] = field(
         default_factory=dict
     )  # a shorter time is not fitted, though its answer is
+    skip: dict[str, float] = field(default_factory=dict)  # nor is a shorter time that has no answer
     only_mark: bool = False  # fits saved before format 4 were calibrated with their guesses
+
+    @property
+    def exist(self) -> bool:
+        return bool(self.rapid or self.short or self.skip)
 
 
 @dataclass(frozen=True)

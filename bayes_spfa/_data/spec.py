@@ -54,7 +54,7 @@ class DataSpec:
     time_limit: float | dict[str, float] | Selector | None = None
     timeouts: tuple[Label, ...] = ()
     timeout_response: str | None = None
-    rapid: float | dict[str, float] | str | None = None
+    rapid: float | dict[str, float] | str | None = None  # which reading makes "auto"; in a recipe, "none"
     group: str | None = None
     covariates: Selector | None = None
     replicate_weights: Selector | None = None
@@ -90,7 +90,7 @@ class DataSpec:
             raise InputError(
                 f'preset = "{self.preset}" reads wide files as they are published. Leave out item.'
             )
-        if self.rapid_cap and not self.rapid:
+        if self.rapid_cap and self.rapid in (None, "none"):
             raise InputError('rapid_cap shortens the thresholds of rapid. Add rapid = "nt10".')
         if (self.timeouts or self.timeout_response) and self.time_limit is None:
             raise InputError("timeouts and timeout_response need time_limit. Give the limit in seconds.")

@@ -52,6 +52,7 @@ def pack(data: Contents) -> tuple[dict[str, Any], xr.Dataset]:
         "timeout_seconds": recipe.timeout_seconds,
         "rapid_seconds": recipe.thresholds.rapid,
         "short_seconds": recipe.thresholds.short,
+        "skip_seconds": recipe.thresholds.skip,
         "rapid_only_marks": recipe.thresholds.only_mark,
         "groups": list(recipe.groups),
         "terms": [asdict(term) for term in recipe.terms],
@@ -182,8 +183,8 @@ def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def _thresholds(meta: Mapping[str, Any]) -> Thresholds:
-    rapid, short = (dict(meta.get(key, {})) for key in ("rapid_seconds", "short_seconds"))
-    return Thresholds(rapid, short, bool(meta.get("rapid_only_marks", rapid)))
+    rapid, short, skip = (dict(meta.get(f"{kind}_seconds", {})) for kind in ("rapid", "short", "skip"))
+    return Thresholds(rapid, short, skip, bool(meta.get("rapid_only_marks", rapid)))
 
 
 def _plain_response(response: ResponseVariable) -> dict[str, Any]:

@@ -58,7 +58,7 @@ def test_turkey(shared):
     with ignoring(bs.DataWarning):
         data = bs.read_data(shared / "data" / "pisa2015_turkey_math.csv", preset="pisa", rapid="nt10")
     rapid, timed = effort_counts(data).T
-    assert (10 * rapid > timed).sum() == 401
+    assert (10 * rapid > timed).sum() == 395
 
 
 def test_the_moderated_ability_leaves_marked_answers_out():
@@ -81,9 +81,11 @@ def test_marked_answers_that_are_no_guesses_are_warned_of(right, warned):
     assert len(data.describe()["rapid"]) >= 6
 
 
-def test_effort_needs_thresholds(pml):
+def test_effort_needs_a_rule(pml):
+    assert (pml.effort()["n_rapid"] == 0).all()
+    fit = small_model(read(guessing(0.1), rapid="none"), family="baseline").fit(starts=1)
     with pytest.raises(bs.InputError, match="rapid="):
-        pml.effort()
+        fit.effort()
 
 
 def test_canada(shared):

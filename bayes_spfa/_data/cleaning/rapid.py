@@ -2,38 +2,130 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import CENSORED, RAPID, SHORT, UNANSWERED
-from bayes_spfa._data.cleaning.observations import Observations, Observed
+from bayes_spfa._data.cleaning import haste
+from bayes_spfa._data.cleaning.categories import levels
+from bayes_spfa._data.cleaning.clocks import coarse_clock
+from bayes_spfa._data.cleaning.observations import NOTHING, Observations, Observed
 from bayes_spfa._data.cleaning.timing import given_seconds
 from bayes_spfa._data.recipe import Thresholds
 from bayes_spfa._data.spec import DataSpec
 
+#: Thresholds are learnt from a random part of the persons, if there are more cells than this.
+_MOST_CELLS = 500_000
+_LEFT_OPEN = 10  # times the ninth decile
+_FEWEST_TIMES = 10  # of an item that gets a threshold from the data
+
 
 def learn_thresholds(found: Observations, spec: DataSpec, counted: Array) -> Thresholds:
-    """Each item's threshold. "nt10" is 10% of its mean time, which Wise & Ma (2012) also cap at 10 s."""
-    seconds = {}
-    for name, times in found.times.items() if spec.rapid else ():
-        own = times.values[counted[times.persons]] / found.per_second
-        if isinstance(spec.rapid, str) and len(own):
-            seconds[name] = float(own.mean()) * int(spec.rapid[2:]) / 100
-        elif (given := given_seconds(spec.rapid, name)) is not None:
-            seconds[name] = given
-    return Thresholds({name: min(own, spec.rapid_cap or np.inf) for name, own in seconds.items()}, {})
+    """Those of the rule, or the given ones. Wise & Ma (2012) take 10% of an item's mean time, and cap it at 10 s."""
+    if spec.rapid in (None, "none"):
+        return Thresholds()
+    if spec.rapid == "auto":
+        thresholds = _from_evidence(found, spec, counted)
+    else:
+        given = {name: _given_threshold(name, found, spec, counted) for name in found.times}
+        thresholds = Thresholds({name: seconds for name, seconds in given.items() if seconds is not None})
+    capped = {name: min(seconds, spec.rapid_cap or np.inf) for name, seconds in thresholds.rapid.items()}
+    return replace(thresholds, rapid=capped)
+
+
+def _given_threshold(name: str, found: Observations, spec: DataSpec, counted: Array) -> float | None:
+    times = found.times[name]
+    seconds = times.values[counted[times.persons]] / found.per_second
+    if not isinstance(spec.rapid, str) or not len(seconds):
+        return given_seconds(spec.rapid, name)
+    # A session left open overnight is no time on task, and one such would move the mean.
+    plausible = seconds <= _LEFT_OPEN * (np.quantile(seconds, 0.9, method="lower") or np.inf)
+    return float(seconds[plausible].mean()) * int(spec.rapid[2:]) / 100
+
+
+def _from_evidence(found: Observations, spec: DataSpec, counted: Array) -> Thresholds:
+    share = _MOST_CELLS / max(sum(map(len, found.times.values())), 1)
+    sampled = counted & (np.random.default_rng(0).random(len(counted)) < share)
+    columns = {name: times.select(sampled[times.persons]) for name, times in found.times.items()}
+    columns = {name: times for name, times in columns.items() if len(times) >= _FEWEST_TIMES}
+    if not columns:
+        return Thresholds()
+    seconds = [times.values / found.per_second for times in columns.values()]
+    times = haste.Times(
+        np.concatenate([column.persons for column in columns.values()]),
+        np.repeat(np.arange(len(columns)), list(map(len, seconds))),
+        np.concatenate(seconds),
+        np.array([clock.step if clock else 0.0 for clock in map(coarse_clock, seconds)]),
+    )
+    answers = _answers(found, spec, columns, sampled)
+    guesses = haste.guess_rungs(times, answers) if answers else np.zeros(len(columns), dtype=np.intp)
+    strays = skips = np.zeros_like(guesses)
+    if not spec.trim:  # which is the user's own rule for extreme times
+        strays = haste.stray_rungs(times, guesses)
+        skips = haste.skip_rungs(
+            times, np.concatenate(list(_unanswered(found, columns, len(counted)).values()))
+        )
+
+    def in_seconds(rungs: Array) -> dict[str, float]:
+        pairs = zip(columns, times.seconds_at(rungs), strict=True)
+        return {name: float(f"{value:.3g}") for name, value in pairs if value}
+
+    return Thresholds(*map(in_seconds, (guesses, strays, skips * (skips > np.maximum(guesses, strays)))))
+
+
+def _answers(
+    found: Observations, spec: DataSpec, columns: dict[str, Observed], sampled: Array
+) -> haste.Answers | None:
+    """The sampled persons' scores, each with its place among the cells of the ``columns`` of times."""
+    firsts = dict(zip(columns, np.cumsum([0, *map(len, columns.values())]), strict=False))
+    parts: list[tuple[Array, ...]] = []
+    for item in found.items:
+        answers, holder = found.responses.get(item.name, NOTHING), item.screen or item.name
+        if not len(answers := answers.select(sampled[answers.persons])):
+            continue
+        labels, scores = levels(item.name, found.responses[item.name], spec, member=False)
+        if not np.ptp(scores):
+            continue
+        answers, cell = answers.relabel(labels), np.full(len(answers), -1)
+        if times := columns.get(holder):
+            places = np.searchsorted(times.persons, answers.persons).clip(None, len(times) - 1)
+            timed = (times.persons[places] == answers.persons) & ~answers.marked(UNANSWERED)
+            cell[timed] = firsts[holder] + places[timed]
+        shares = (np.array(scores) - min(scores)) / np.ptp(scores)
+        parts.append((answers.persons, np.full(len(answers), len(parts)), shares[answers.values], cell))
+    return haste.Answers(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+
+
+def _unanswered(found: Observations, columns: dict[str, Observed], n: int) -> dict[str, Array]:
+    """For each column of times, which came with no answer, though the item or its screen has a column for one."""
+    held: dict[str, list[Observed]] = {}
+    for item in found.items:
+        if item.name in found.responses:
+            held.setdefault(item.screen or item.name, []).append(found.responses[item.name])
+    unanswered = {}
+    for name, times in columns.items():
+        lacking = np.full(n, name in held)
+        for answers in held.get(name, ()):
+            lacking[answers.persons[~answers.marked(UNANSWERED)]] = False
+        unanswered[name] = lacking[times.persons]
+    return unanswered
 
 
 def mark(found: Observations, thresholds: Thresholds, n: int) -> Array | None:
     """Mark the times below their thresholds, and the guesses. Returns each person's rapid and timed items."""
-    if not (thresholds.rapid or thresholds.short):
+    if not thresholds.exist:
         return None
     counts = np.zeros((n, 2), dtype=np.int32)
+    unanswered = _unanswered(found, found.times, n)
     for name, times in found.times.items():
         seconds = np.where(times.marked(CENSORED), np.inf, times.values / found.per_second)
         fast = seconds < thresholds.rapid.get(name, 0)
-        short = ~fast & (seconds < thresholds.short.get(name, 0))
-        found.times[name] = times.with_mark(RAPID, fast).with_mark(SHORT, short)
+        skipped = unanswered[name] & (seconds < thresholds.skip.get(name, 0))
+        short = ~fast & (skipped | (seconds < thresholds.short.get(name, 0)))
+        times = times.with_mark(RAPID, fast).with_mark(SHORT, short)
+        found.times[name] = times.with_mark(UNANSWERED, unanswered[name] & (fast | short))
         counts[times.persons] += np.column_stack([fast, np.ones_like(fast)])
     for item in found.items:
         times, answers = found.times.get(item.screen or item.name), found.responses.get(item.name)

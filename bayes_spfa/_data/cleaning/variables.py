@@ -66,13 +66,13 @@ def learn(found: Observations, spec: DataSpec, weights: Array, notes: Notes) -> 
                 message = "The members carry the same time, which is taken once, not summed."
                 notes.add("shared_time", name, len(members), message)
             seconds = _seconds(name, spec, found, n, notes, once=name in one_time)
-        if len(answers) and len(seconds):
-            note_unpaired(name, answers, seconds, notes)
         if spec.trim and (
             own := _trim_bounds(name, seconds.values[counted[seconds.persons]], spec.trim, notes)
         ):
             bounds[name] = own
         answers, seconds, guessed, short = rapid.set_aside(answers, seconds)
+        if len(answers) and len(seconds):
+            note_unpaired(name, answers, seconds, notes)
         if name in bounds:
             answers, seconds, cut = _trim(name, answers, seconds, bounds[name], notes, warning=False)
         if variable.response_column and _usable(name, "response", answers, guessed, counted, notes):

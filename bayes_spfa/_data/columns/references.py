@@ -126,7 +126,7 @@ def resolve(spec: DataSpec, items: Sequence[Item]) -> DataSpec:
     """The same settings with every item spelt as its name."""
     answered = [item for item in items if item.response_column]
     timed = [item for item in items if item.time_column]
-    if not timed and (spec.time_limit or spec.rapid):
+    if not timed and (spec.time_limit or spec.rapid not in (None, "auto", "none")):
         raise InputError(
             "time_limit and rapid need times. Name their columns with times, or leave those keys out."
         )
