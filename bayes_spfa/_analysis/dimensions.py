@@ -96,35 +96,35 @@ class Residuals:
     """
 
     def __init__(self, structure: Structure, coefficients: Array, sample: Sample) -> None:
-        sample = sample.take(np.flatnonzero(sample.weights * sample.times.per_person))
-        self._weights, self._seen = sample.weights[:, None], 1.0 * ~np.isnan(sample.times.dense())
+        self.sample = sample = sample.take(np.flatnonzero(sample.weights * sample.times.per_person))
+        self._weights, self.seen = sample.weights[:, None], 1.0 * ~np.isnan(sample.times.dense())
         found = _posterior_moments(structure, coefficients, sample)
-        self._means, self._slopes, self._ability = found.means, found.slopes, found.ability
-        places = structure.to_spline_axis(np.arange(self._seen.shape[1]), sample.times.dense())[0]
+        self.means, self._slopes, self.ability = found.means, found.slopes, found.ability
+        places = structure.to_spline_axis(np.arange(self.seen.shape[1]), sample.times.dense())[0]
         standard = (frame := pd.DataFrame(places)).sub(frame.mean()) / frame.std()
         #: The correlation of slowness with the mean of a person's standardised times.
         self.agreement = float(pd.Series(found.slowness).corr(standard.mean(axis=1)))
-        self._take_off(self._seen * found.slowness[:, None], self._seen * found.slowness_sd[:, None])
+        self._take_off(self.seen * found.slowness[:, None], self.seen * found.slowness_sd[:, None])
         for group in () if sample.groups is None else np.unique(sample.groups):
-            own = self._weights * self._seen * (sample.groups == group)[:, None]
-            self._means -= (own > 0) * (own * self._means).sum(axis=0) / (own.sum(axis=0) + 1e-300)
-        self._squares = self._weights * (self._means**2 + self._slopes**2)
-        self._mass = (self._weights * self._seen).sum(axis=0) + 1e-300
+            own = self._weights * self.seen * (sample.groups == group)[:, None]
+            self.means -= (own > 0) * (own * self.means).sum(axis=0) / (own.sum(axis=0) + 1e-300)
+        self._squares = self._weights * (self.means**2 + self._slopes**2)
+        self._mass = (self._weights * self.seen).sum(axis=0) + 1e-300
         self._sds = np.sqrt(self._squares.sum(axis=0) / self._mass) + 1e-150
 
     def _take_off(self, slowness: Array, spread: Array) -> None:
         """Each residual's regression on slowness, whose posterior has these means and SDs."""
-        products = (self._weights * (self._means * slowness - self._slopes * spread)).sum(axis=0)
+        products = (self._weights * (self.means * slowness - self._slopes * spread)).sum(axis=0)
         misfit = products / ((self._weights * (slowness**2 + spread**2)).sum(axis=0) + 1e-300)
-        self._means -= misfit * slowness
+        self.means -= misfit * slowness
         self._slopes += misfit * spread
 
     @cached_property
     def _pairs(self) -> _Pairs:
         products, changes, mass = (
-            own.T @ (self._weights * own) for own in (self._means, self._slopes, self._seen)
+            own.T @ (self._weights * own) for own in (self.means, self._slopes, self.seen)
         )
-        sums, persons = products + changes, self._seen.T @ self._seen
+        sums, persons = products + changes, self.seen.T @ self.seen
         usable = (persons >= FEWEST_PERSONS) & ~np.eye(len(sums), dtype=bool)
         return _Pairs(
             sums, mass, persons, usable, usable * sums / np.sqrt(self._squares.T @ self._squares + 1e-300)
@@ -155,8 +155,8 @@ class Residuals:
         return Dimension(stands_out, is_spread, float(information), float(with_score), loadings)
 
     def relation(self) -> Relation:
-        ability = self._ability - np.average(self._ability, weights=self._weights[:, 0])
-        terms = ability[:, None] * self._weights * self._means
+        ability = self.ability - np.average(self.ability, weights=self._weights[:, 0])
+        terms = ability[:, None] * self._weights * self.means
         sums, freedom = terms.sum(axis=0), terms.shape[1] - 1
         statistic = (sums**2 / ((terms**2).sum(axis=0) + 1e-300)).sum()
         excess = float(statistic - freedom) if statistic > chi2.isf(_LEVEL, freedom) else 0.0

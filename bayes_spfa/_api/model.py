@@ -28,6 +28,7 @@ from bayes_spfa._fit.draws import from_idata
 from bayes_spfa._fit.folder import INDEX
 from bayes_spfa._fit.idata import prior_only
 from bayes_spfa._fit.pacing import rising_with_ability, with_anchored_pacing, with_pacing
+from bayes_spfa._fit.rough import RoughFit
 from bayes_spfa._fit.setup import Setup
 from bayes_spfa._fit.spec import FLAGGED, item_of_variables, with_categories
 from bayes_spfa._pml.breakdown import explaining_breakdown
@@ -75,9 +76,11 @@ class Model(Setup):
         scale is the paper's. "auto" is normal unless one of the paper's settings is given: numbers for no other
         parameters than "times", "responses" and "copula"; "cv"; ``quadrature="paper"``; ``penalty="printed"``; or
         ``prior="paper"``.
-    dependent : {"all", "flagged"} or list of str, optional
-        Items whose time depends on their own response. "flagged" fits without, takes the items whose time and
-        response leave a flagged residual correlation, and repeats until there are no more.
+    dependent : {"auto", "none", "all", "flagged"} or list of str
+        Items whose time depends on their own response; the differences are shrunk as the data say. "auto" is all of
+        them if the model has splines on the normal scale and a test shows any such dependence, and otherwise none.
+        "flagged" fits without, takes the items whose time and response leave a flagged residual correlation, and
+        repeats until there are no more.
     free : list of str, optional
         Items whose response and time have curves of their own in each group.
     monotone_except : list of str, optional
@@ -116,7 +119,7 @@ class Model(Setup):
         penalty: str = "software",
         prior: str = "default",
         scale: str = "auto",
-        dependent: str | Iterable[str] | None = None,
+        dependent: str | Iterable[str] | None = "auto",
         free: str | Iterable[str] | None = None,
         monotone_except: str | Iterable[str] | None = None,
         pacing: str | bool = "auto",
@@ -398,11 +401,13 @@ class Model(Setup):
         self, structure: Structure, run: Callable[..., Estimate], steps: Checkpoint | None
     ) -> Estimate:
         spec = self._spec
+        rough = RoughFit.of(structure, self._sample, spec.quadrature == "auto", steps)
+        rough = rough.with_dependence_if_shown(spec.may_depend(structure, self.data))
+        structure = rough.model
         if spec.looks_for_pacing(structure):
-            options = {"always": spec.pacing is True, "auto_quadrature": spec.quadrature == "auto"}
-            structure = with_pacing(structure, self._sample, checkpoint=steps, **options)
+            structure = with_pacing(rough, always=spec.pacing is True)
         elif spec.anchors and spec.anchors.have_pacing:
-            structure = with_anchored_pacing(structure, self._sample, spec.quadrature == "auto")
+            structure = with_anchored_pacing(rough)
         rules = {name: "auto" if rule == "bayes" else rule for name, rule in spec.rules(structure).items()}
         with explaining_breakdown(structure):  # which now may have pacing
             return rising_with_ability(run(structure, smoothing=rules, checkpoint=steps))

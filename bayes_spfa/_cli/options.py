@@ -83,7 +83,10 @@ MODEL_FLAGS: dict[str, tuple[type, str]] = {
     "guessing": (float, "A fixed lower asymptote for the family responses=3pl, such as 0.25."),
     "penalty": (str, "software (default) or printed."),
     "prior": (str, "default or paper."),
-    "dependent": (str, "Items whose time depends on their response, with commas; all; or flagged."),
+    "dependent": (
+        str,
+        "Items whose time depends on their response, with commas; auto; none; all; or flagged.",
+    ),
     "free": (str, "Items with curves of their own in each group, with commas."),
     "pacing": (str, "auto (default), true or false: a second factor of the times."),
     "anchors": (str, "A saved fit, or a table of parameters. Items of the same name keep their curves."),

@@ -1,6 +1,7 @@
 """Whether a model gets the factor pacing, and which dimension of the times that takes.
 
-1. Fit the model roughly without it. Go on if the residual times show a further dimension.
+1. Take the `RoughFit`, which has any dependence of the times on their answers. Go on if its residuals show a further
+   dimension.
 2. Fit it roughly from that dimension, and from the one that goes with the score, and keep the better fit.
 3. The loadings are centred over all times, but need not be within each booklet. So pacing can become the speed, with
    a sign that changes from booklet to booklet. If slowness has lost the mean time so, centre them in every booklet.
@@ -23,23 +24,18 @@ import numpy as np
 from bayes_spfa._analysis.dimensions import Residuals, booklet_contrasts, twins
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
-from bayes_spfa._execution.checkpoint import Checkpoint, Result, kept
-from bayes_spfa._execution.progress import advance
+from bayes_spfa._execution.checkpoint import Result
 from bayes_spfa._families import PACING, SLOWNESS, TIMES, Structure
 from bayes_spfa._families.pacing import Pacing
+from bayes_spfa._fit.rough import RoughFit, at_one_strength
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.em import Ascent
 from bayes_spfa._pml.estimate import Estimate
-from bayes_spfa._pml.marginal import FIRST_STRENGTH
-from bayes_spfa._pml.objective import Objective
-from bayes_spfa._pml.resuming import for_fit
-from bayes_spfa._pml.starts import begun
 from bayes_spfa._pml.subsample import subsample, without_outliers
 
-#: The tolerance and the most iterations of the rough fits: without pacing, and with it. A climb with it can pause at a
-#: saddle between two dimensions.
-_ROUGH, _ROUGH_PACED = (0.1, 100), (1e-3, 200)
+#: The tolerance and the most iterations of the rough fits with pacing, which can pause at a saddle between dimensions.
+_ROUGH_PACED = 1e-3, 200
 #: The n λ of the rough fits with pacing. It is about what gets chosen, so that the final fit keeps their dimension.
 _PACED_STRENGTH = 0.3
 #: Starts whose cosine is above this would end in the same place.
@@ -55,49 +51,34 @@ _LEAST_START, _LINK = 0.5, 0.5
 _FOR_TWINS = "Leave one out with drop_times, or join the items with testlets."
 
 
-class _RoughFit(NamedTuple):
+class _PacedFit(NamedTuple):
     value: float  # the penalized log-likelihood
     left: float  # `Relation.excess`
     agreement: float  # `Residuals.agreement`
     learnt: Pacing
 
-    def improves_on(self, other: _RoughFit) -> bool:
+    def improves_on(self, other: _PacedFit) -> bool:
         """In what it is for. A dimension that is set aside may be so large that it takes over slowness."""
         return self.left < (1 - _MOST_LEFT) * other.left and self.agreement > other.agreement - _SLACK
 
 
-def with_pacing(
-    structure: Structure,
-    sample: Sample,
-    *,
-    always: bool,
-    auto_quadrature: bool = True,
-    checkpoint: Checkpoint | None = None,
-) -> Structure:
+def with_pacing(rough: RoughFit, *, always: bool) -> Structure:
     """The model with pacing, if the times show it or ``always``; otherwise the model as it is."""
-    sample = without_outliers(subsample(sample), structure)
-    if (same := twins(structure, sample)) and always:
+    structure = rough.model
+    if (same := twins(structure, rough.sample)) and always:
         raise InputError(
             f"The times of {same[0]!r} and {same[1]!r} are nearly the same, and pacing would be just that pair. "
             f"{_FOR_TWINS}"
         )
-    if same:
-        return structure
-    advance("Looking for pacing", 0, 1)
-    checkpoint = for_fit(checkpoint, structure, sample, always, auto_quadrature)
-    found = kept(checkpoint, "pacing", partial(_search, structure, sample, always, auto_quadrature))
-    advance("Looking for pacing", 1, 1)
-    if not found:
+    if same or not (found := rough.looked_for("pacing", partial(_search, rough, always), always)):
         return structure
     fields: dict[str, Any] = {**found, "link": float(found["link"])}
     return replace(structure, pacing=Pacing(**fields))
 
 
-def with_anchored_pacing(structure: Structure, sample: Sample, auto_quadrature: bool) -> Structure:
+def with_anchored_pacing(rough: RoughFit) -> Structure:
     """The anchors tell which dimension it is. The other times start without a loading."""
-    sample = without_outliers(subsample(sample), structure)
-    plain = refinement.first_guess(structure, sample) if auto_quadrature else structure
-    coefficients = begun(_objective(plain, sample), sample, None).climb(*_ROUGH).point.coefficients
+    structure, plain, coefficients, sample = rough.model, rough.structure, rough.coefficients, rough.sample
     nothing = np.zeros((1, len(structure.time_names)))
     learnt, anchors = (
         _learnt(plain, coefficients, sample, nothing[0], _LINK, nothing[:0]),
@@ -109,15 +90,17 @@ def with_anchored_pacing(structure: Structure, sample: Sample, auto_quadrature: 
     return replace(structure, pacing=learnt)
 
 
-def _search(structure: Structure, sample: Sample, always: bool, auto_quadrature: bool) -> Result:
+def _search(rough: RoughFit, always: bool) -> Result:
     """The fields of `Pacing`, or nothing."""
-    plain = structure.without_domains  # which hardly change what the times leave
-    plain = refinement.first_guess(plain, sample) if auto_quadrature else plain
-    coefficients = begun(_objective(plain, sample), sample, None).climb(*_ROUGH).point.coefficients  # 1
-    residuals = Residuals(plain, coefficients, sample)
+    plain, coefficients, sample, residuals = (
+        rough.structure,
+        rough.coefficients,
+        rough.sample,
+        rough.residuals,
+    )  # 1
     if not ((dimension := residuals.dimension()).is_shown or always):
         return {}
-    fit = partial(_rough_fit, plain, coefficients, sample, auto_quadrature)
+    fit = partial(_paced_fit, rough)
     related, whole = residuals.relation()
     starts, levels = _starts(dimension.loadings, related), np.zeros((0, len(related)))
     best = max((fit(start, levels) for start in starts), key=lambda found: found.value)  # 2
@@ -141,24 +124,17 @@ def note_on_twins(structure: Structure, sample: Sample) -> str:
     )
 
 
-def _rough_fit(
-    plain: Structure,
-    coefficients: Array,
-    sample: Sample,
-    auto_quadrature: bool,
-    loadings: Array,
-    avoided: Array,
-) -> _RoughFit:
-    """With pacing, from a fit without it."""
+def _paced_fit(rough: RoughFit, loadings: Array, avoided: Array) -> _PacedFit:
+    plain, coefficients, sample = rough.structure, rough.coefficients, rough.sample
     paced = replace(plain, pacing=_learnt(plain, coefficients, sample, loadings, _LINK, avoided))
-    paced = refinement.rough(refinement.first_guess(paced, sample)) if auto_quadrature else paced
-    ascent = Ascent(_objective(paced, sample), paced.carried_over(plain, coefficients))
+    paced = refinement.rough(refinement.first_guess(paced, sample)) if rough.auto_quadrature else paced
+    ascent = Ascent(at_one_strength(paced, sample, _PACED_STRENGTH), paced.carried_over(plain, coefficients))
     point = ascent.climb(*_ROUGH_PACED).point
     link, residuals = _link(paced, point.coefficients), Residuals(paced, point.coefficients, sample)
     loadings = np.copysign(1, link) * paced.of_family(paced.loadings, point.coefficients)[0]
     loadings = loadings[paced.sorted_times]
     learnt = _learnt(paced, point.coefficients, sample, loadings, abs(link), avoided)
-    return _RoughFit(point.value, residuals.relation().excess, residuals.agreement, learnt)
+    return _PacedFit(point.value, residuals.relation().excess, residuals.agreement, learnt)
 
 
 def rising_with_ability(found: Estimate) -> Estimate:
@@ -186,11 +162,6 @@ def rising_with_ability(found: Estimate) -> Estimate:
 
 def _link(structure: Structure, coefficients: Array) -> float:
     return structure.of_family(structure.link, coefficients).item() if structure.link else 0.0
-
-
-def _objective(structure: Structure, sample: Sample) -> Objective:
-    strength = _PACED_STRENGTH if structure.pacing else FIRST_STRENGTH
-    return Objective.of(structure, sample, dict.fromkeys(structure.smoothing_names, strength / sample.n))
 
 
 def _starts(largest: Array, related: Array) -> list[Array]:

@@ -96,7 +96,7 @@ class ModelSpec:
             choice("penalty", keys.get("penalty", "software"), ("software", "printed")),
             choice("prior", keys.get("prior", "default"), ("default", "paper")),
             choice("scale", keys.get("scale", "auto"), ("auto", *SCALES)),
-            _dependent(keys.get("dependent"), data),
+            _dependent(keys.get("dependent", "auto"), data),
             free,
             _items_or_sides("monotone_except", keys.get("monotone_except"), data),
             _pacing(keys.get("pacing", "auto"), data, anchors),
@@ -171,6 +171,14 @@ class ModelSpec:
             return structure.on_normal_scale and len(structure.time_names) >= FEWEST_TIMES
         return bool(self.pacing)
 
+    def may_depend(self, structure: Structure, data: Data) -> tuple[tuple[str, int], ...]:
+        """What `Structure.dependent` becomes if the data show the need. The rule "auto" leaves the paper's models as
+        they are, and anchored times as they were calibrated."""
+        if self.dependent != "auto" or not structure.on_normal_scale:
+            return structure.dependent
+        estimated = set(structure.time_names) - set(structure.anchored(TIMES))
+        return with_categories(estimated | set(dict(structure.dependent)), data)
+
     def to_dict(self) -> dict[str, Any]:
         """The optional keys are there only if they are set."""
         keys = {
@@ -183,7 +191,6 @@ class ModelSpec:
         }
         optional = (
             "copula_basis",
-            "dependent",
             "free",
             "monotone_except",
             "anchors_except",
@@ -336,6 +343,8 @@ def _monotone(value: Any, data: Data) -> tuple[str, ...] | str:
 
 
 def _dependent(value: Any, data: Data) -> tuple[str, ...] | str:
+    if isinstance(value, str) and value in ("auto", "none"):
+        return () if value == "none" else value
     paired = tuple(name for name in data.time_items if name in data.response_items)
     if isinstance(value, str) and not paired:
         raise InputError("dependent needs items that have both a response and a time. Leave it out.")

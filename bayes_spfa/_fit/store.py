@@ -114,7 +114,7 @@ def load(folder: str | os.PathLike[str], model_class: type[Setup], fit_class: ty
         # Only anchors that the fit holds itself are read, never a path.
         anchors = anchor_storage.unpack(index["anchors"], groups["anchors"]) if "anchors" in index else None
         data = Data._from_storage(index["data"], groups["data"])
-        model = model_class(data, **index["model"], anchors=anchors)
+        model = model_class(data, **{"dependent": "none", **index["model"]}, anchors=anchors)
         estimate, draws = rebuild(model, index, groups)
         return fit_class(model, estimate, index["seed"], index["seconds"], draws, tuple(index["dropped"]))
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, OSError, RuntimeError) as error:

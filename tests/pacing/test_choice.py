@@ -8,6 +8,7 @@ import bayes_spfa as bs
 from bayes_spfa._analysis.dimensions import booklet_contrasts
 from bayes_spfa._api.simulate import Truth
 from bayes_spfa._fit.pacing import with_pacing
+from bayes_spfa._fit.rough import RoughFit
 from benchmarks.truths import Graded, PartialCredit, in_booklets
 from tests.helpers import ignoring, read
 
@@ -15,7 +16,7 @@ from tests.helpers import ignoring, read
 def is_found(frame, **keys):
     with ignoring(bs.DataWarning):
         model = bs.Model(bs.read_data(frame, responses="y_*", times="t_*", **keys))
-    return with_pacing(model._structure, model._sample, always=False).pacing is not None
+    return with_pacing(RoughFit.of(model._structure, model._sample), always=False).pacing is not None
 
 
 @pytest.mark.parametrize("pacing", [0.0, 0.07])
@@ -38,7 +39,7 @@ def test_if_slowness_loses_the_mean_time_the_loadings_are_centred_in_every_bookl
     seen, levels = ~np.isnan(model._sample.times.dense()), []
     for least in (0, 2):
         monkeypatch.setattr("bayes_spfa._fit.pacing._LEAST_KEPT", least)
-        structure = with_pacing(model._structure, model._sample, always=True)
+        structure = with_pacing(RoughFit.of(model._structure, model._sample), always=True)
         effects = (structure.loadings.neutral * structure.pacing.effect)[structure.sorted_times]
         levels.append(np.abs(seen @ effects / seen.sum(axis=1)).max() / effects.std())
     assert levels[1] < 0.1 < levels[0]
