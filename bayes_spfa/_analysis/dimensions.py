@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 from scipy.stats import chi2
 
 from bayes_spfa._analysis.correlations import pairwise_correlations
@@ -51,7 +52,9 @@ class Dimension(NamedTuple):
 
 class Relation(NamedTuple):
     correlations: Array  # of each time's residual with the score from the responses; 0 if there are none
-    excess: float  # of their χ² over its mean; 0 unless it is significant
+    #: Whether they are significant, and have twice the χ² from their truth that they have from noise. Then the true
+    #: direction is no rival of their own.
+    points_the_way: bool
 
 
 class _Pairs(NamedTuple):
@@ -130,12 +133,12 @@ class Residuals:
             sums, mass, persons, usable, usable * sums / np.sqrt(self._squares.T @ self._squares + 1e-300)
         )
 
-    def dimensions_apart_from(self, direction: Array) -> Array:
-        """All that stand out and are orthogonal to it, as shifts on the splines' axis: (dimensions, times)."""
-        pairs = self._pairs
-        apart = np.eye(len(direction)) - np.outer(direction, direction) / (direction @ direction)
-        values, vectors = np.linalg.eigh(apart @ pairs.standard @ apart)
-        return vectors.T[values > _noise(pairs.usable, pairs.persons)] * self._sds
+    def rivals_of(self, direction: Array) -> Array:
+        """The larger dimensions that are orthogonal to it, as shifts on the splines' axis: (dimensions, times)."""
+        standard, unit = self._pairs.standard, direction / np.linalg.norm(direction)
+        others = null_space(unit[None])
+        values, vectors = np.linalg.eigh(others.T @ standard @ others)
+        return (others @ vectors).T[values > max(unit @ standard @ unit, 0)] * self._sds
 
     def dimension(self) -> Dimension:
         """The largest. The fit must be one without pacing."""
@@ -159,8 +162,8 @@ class Residuals:
         terms = ability[:, None] * self._weights * self.means
         sums, freedom = terms.sum(axis=0), terms.shape[1] - 1
         statistic = (sums**2 / ((terms**2).sum(axis=0) + 1e-300)).sum()
-        excess = float(statistic - freedom) if statistic > chi2.isf(_LEVEL, freedom) else 0.0
-        return Relation(sums / (self._mass * self._sds * (ability.std() + 1e-12)), excess)
+        is_clear = bool(statistic > max(chi2.isf(_LEVEL, freedom), 3 * freedom))
+        return Relation(sums / (self._mass * self._sds * (ability.std() + 1e-12)), is_clear)
 
 
 def _noise(usable: Array, persons: Array) -> float:

@@ -2,13 +2,13 @@
 
 1. Take the `RoughFit`, which has any dependence of the times on their answers. Go on if its residuals show a further
    dimension.
-2. Fit it roughly from that dimension, and from the one that goes with the score, and keep the better fit.
-3. The loadings are centred over all times, but need not be within each booklet. So pacing can become the speed, with
+2. Pacing is the dimension that goes with ability. A test may have larger ones, such as the speed in one cluster of
+   items. If pacing took one of those, slowness would go on absorbing the other, and η² with it. So start from the
+   residuals' relation to the score, and set its rivals aside. If that relation is too weak to point the way, start
+   from the largest dimension.
+3. Fit the model roughly from there.
+4. The loadings are centred over all times, but need not be within each booklet. So pacing can become the speed, with
    a sign that changes from booklet to booklet. If slowness has lost the mean time so, centre them in every booklet.
-4. A test may have larger dimensions that have nothing to do with ability, such as the speed in one cluster of items.
-   If pacing took one, slowness would go on absorbing the other, and η² with it. So if the residuals keep much of their
-   relation to the score, set the unrelated dimensions aside and fit again; unless slowness then follows the mean time
-   less well.
 
 The rough fits have fixed smoothing parameters, so the outcome depends on the data and the families alone.
 """
@@ -21,45 +21,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_spfa._analysis.dimensions import Residuals, booklet_contrasts, twins
+from bayes_spfa._analysis.dimensions import Relation, Residuals, booklet_contrasts, twins
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.checkpoint import Result
 from bayes_spfa._families import PACING, SLOWNESS, TIMES, Structure
+from bayes_spfa._families.base import DEPENDENCE
 from bayes_spfa._families.pacing import Pacing
 from bayes_spfa._fit.rough import RoughFit, at_one_strength
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.em import Ascent
 from bayes_spfa._pml.estimate import Estimate
+from bayes_spfa._pml.marginal import FIRST_STRENGTH
 from bayes_spfa._pml.subsample import subsample, without_outliers
 
-#: The tolerance and the most iterations of the rough fits with pacing, which can pause at a saddle between dimensions.
-_ROUGH_PACED = 1e-3, 200
-#: The n λ of the rough fits with pacing. It is about what gets chosen, so that the final fit keeps their dimension.
+#: The tolerance and the most iterations of a rough fit with pacing.
+_ROUGH_PACED = 1e-2, 100
+#: Its n λ, which is about what gets chosen, so that the final fit keeps its dimension.
 _PACED_STRENGTH = 0.3
-#: Starts whose cosine is above this would end in the same place.
-_ALIKE = 0.9
-#: The share of the residuals' relation to the score that pacing may leave, as a long test always has some more of it.
-#: Dimensions are set aside only if that lowers the rest by this share too, and costs slowness at most so much of its
-#: correlation with the mean time.
-_MOST_LEFT, _SLACK = 0.25, 0.01
 #: Slowness has lost the mean time if it keeps less than this share of the correlation that it has without pacing.
 _LEAST_KEPT = 0.8
 #: At the start, the least that the squared loadings sum to, and atanh ρ.
-_LEAST_START, _LINK = 0.5, 0.5
+_LEAST_START, _LINK = 0.5, 0.8
 _FOR_TWINS = "Leave one out with drop_times, or join the items with testlets."
 
 
 class _PacedFit(NamedTuple):
-    value: float  # the penalized log-likelihood
-    left: float  # `Relation.excess`
     agreement: float  # `Residuals.agreement`
     learnt: Pacing
-
-    def improves_on(self, other: _PacedFit) -> bool:
-        """In what it is for. A dimension that is set aside may be so large that it takes over slowness."""
-        return self.left < (1 - _MOST_LEFT) * other.left and self.agreement > other.agreement - _SLACK
 
 
 def with_pacing(rough: RoughFit, *, always: bool) -> Structure:
@@ -100,17 +90,15 @@ def _search(rough: RoughFit, always: bool) -> Result:
     )  # 1
     if not ((dimension := residuals.dimension()).is_shown or always):
         return {}
-    fit = partial(_paced_fit, rough)
-    related, whole = residuals.relation()
-    starts, levels = _starts(dimension.loadings, related), np.zeros((0, len(related)))
-    best = max((fit(start, levels) for start in starts), key=lambda found: found.value)  # 2
-    if best.agreement < _LEAST_KEPT * residuals.agreement and len(blocks := booklet_contrasts(sample)):  # 3
-        known = _learnt(plain, coefficients, sample, related, _LINK, levels)
+    relation = residuals.relation()
+    start, avoided = _start(dimension.loadings, relation), np.zeros((0, len(plain.time_names)))  # 2
+    if relation.points_the_way:
+        avoided = residuals.rivals_of(relation.correlations)
+    best = _paced_fit(rough, start, avoided)  # 3
+    if best.agreement < _LEAST_KEPT * residuals.agreement and len(blocks := booklet_contrasts(sample)):  # 4
+        known = _learnt(plain, coefficients, sample, start, _LINK, avoided)
         levels = blocks * (known.share * known.effect * known.sd)[plain.sorted_times]
-        best = max((fit(start, levels) for start in starts), key=lambda found: found.value)
-    if best.left > _MOST_LEFT * whole > 0 and len(avoided := residuals.dimensions_apart_from(related)):  # 4
-        other = fit(starts[-1], np.vstack([levels, avoided]))
-        best = other if other.improves_on(best) else best
+        best = _paced_fit(rough, start, np.vstack([levels, avoided]))
     return {name: np.asarray(own) for name, own in best.learnt._asdict().items()}
 
 
@@ -128,13 +116,15 @@ def _paced_fit(rough: RoughFit, loadings: Array, avoided: Array) -> _PacedFit:
     plain, coefficients, sample = rough.structure, rough.coefficients, rough.sample
     paced = replace(plain, pacing=_learnt(plain, coefficients, sample, loadings, _LINK, avoided))
     paced = refinement.rough(refinement.first_guess(paced, sample)) if rough.auto_quadrature else paced
-    ascent = Ascent(at_one_strength(paced, sample, _PACED_STRENGTH), paced.carried_over(plain, coefficients))
+    objective = at_one_strength(paced, sample, _PACED_STRENGTH)
+    objective = objective.with_smoothing(dict.fromkeys(DEPENDENCE, FIRST_STRENGTH / sample.n))
+    ascent = Ascent(objective, paced.carried_over(plain, coefficients))
     point = ascent.climb(*_ROUGH_PACED).point
     link, residuals = _link(paced, point.coefficients), Residuals(paced, point.coefficients, sample)
     loadings = np.copysign(1, link) * paced.of_family(paced.loadings, point.coefficients)[0]
     loadings = loadings[paced.sorted_times]
     learnt = _learnt(paced, point.coefficients, sample, loadings, abs(link), avoided)
-    return _PacedFit(point.value, residuals.relation().excess, residuals.agreement, learnt)
+    return _PacedFit(residuals.agreement, learnt)
 
 
 def rising_with_ability(found: Estimate) -> Estimate:
@@ -164,16 +154,15 @@ def _link(structure: Structure, coefficients: Array) -> float:
     return structure.of_family(structure.link, coefficients).item() if structure.link else 0.0
 
 
-def _starts(largest: Array, related: Array) -> list[Array]:
-    """Loadings along the residuals' largest dimension, and along their relation to the score if that differs."""
+def _start(largest: Array, relation: Relation) -> Array:
+    """Loadings that rise with ability; or without one, with the time that has the largest loading."""
+    related = relation.correlations
+    if relation.points_the_way:
+        return related / np.tanh(_LINK)
     if not largest.any():
         largest = np.cos(np.pi * np.arange(len(largest)))
-    length = max(np.linalg.norm(largest), _LEAST_START**0.5)
-    largest, related = (length * own / (np.linalg.norm(own) + 1e-300) for own in (largest, related))
-    cosine = largest @ related / length**2
-    if not related.any():  # then pacing rises with the time that has the largest loading
-        return [largest * np.sign(largest[np.abs(largest).argmax()])]
-    return [largest * np.copysign(1, cosine), related][: 1 if abs(cosine) > _ALIKE else 2]
+    sign = np.copysign(1, largest @ related if related.any() else largest[np.abs(largest).argmax()])
+    return sign * largest * max(1, _LEAST_START**0.5 / np.linalg.norm(largest))
 
 
 def _learnt(
