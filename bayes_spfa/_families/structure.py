@@ -15,6 +15,7 @@ from bayes_spfa._families.base import Evaluation, Family, Items
 from bayes_spfa._families.factors import PACING, RESPONSES, TIMES
 from bayes_spfa._families.layout import Layout
 from bayes_spfa._families.pacing import AnchoredLink
+from bayes_spfa._families.versions import Versions
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +63,22 @@ class Structure(Layout):
 
     def carried_over(self, other: Layout, coefficients: Array) -> Array:
         """Another model's coefficients for the families that it has too, and neutral ones for the rest."""
-        known = {(family.label, family.size): values.ravel() for family, values in other.split(coefficients)}
-        own = (known.get((f.label, f.size), np.tile(f.neutral, len(f.names))) for f in self.families)
-        return np.concatenate(list(own))
+        known = {(f.label, f.names, f.size): values for f, values in other.split(coefficients)}
+        times = {  # which are in other batches if only one of the models has them depend on their answers
+            name: row
+            for family, values in other.split(coefficients)
+            if family in other.items and family.kind == TIMES
+            for name, row in zip(family.names, values, strict=True)
+        }
+        parts = []
+        for family in self.families:
+            if (values := known.get((family.label, family.names, family.size))) is None:
+                values = np.tile(family.neutral, (len(family.names), 1))
+                if isinstance(family, Items) and family.kind == TIMES and times:
+                    central = family.base.size if isinstance(family, Versions) else family.size
+                    values[:, :central] = [times[name][:central] for name in family.names]
+            parts.append(values.ravel())
+        return np.concatenate(parts)
 
     def of_family(self, family: Family | None, coefficients: Array) -> Array:
         """Its coefficients, (…, variables, size)."""

@@ -18,6 +18,7 @@ from scipy.linalg import block_diag, helmert
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import DEPENDENCE, FREE, Backend, Evaluation, Items, OutcomeRule
+from bayes_spfa._families.factors import RESPONSES
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +157,13 @@ class Versions(Items):
         return self.base.probabilities(self._spread(coefficients), rule)
 
     def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        return self._joined(self.base.information(self._spread(coefficients), grid, self._by_version(counts)))
+        """A time's version that nobody reads, as is usual for the central one, adds nothing and is passed over."""
+        counts, spread = self._by_version(counts), self._spread(coefficients)
+        if self.kind == RESPONSES or not (read := counts.any(axis=(1, 2))).any():
+            return self._joined(self.base.information(spread, grid, counts))
+        each = np.zeros((len(spread), self.base.size, self.base.size))
+        each[read] = self.base.information(spread[read], grid, counts[read])
+        return self._joined(each)
 
     def free_information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
         each = self.base.free_information(self._spread(coefficients), grid, self._by_version(counts))

@@ -82,12 +82,7 @@ def with_anchored_pacing(rough: RoughFit) -> Structure:
 
 def _search(rough: RoughFit, always: bool) -> Result:
     """The fields of `Pacing`, or nothing."""
-    plain, coefficients, sample, residuals = (
-        rough.structure,
-        rough.coefficients,
-        rough.sample,
-        rough.residuals,
-    )  # 1
+    plain, sample, residuals = rough.structure, rough.sample, rough.residuals  # 1
     if not ((dimension := residuals.dimension()).is_shown or always):
         return {}
     relation = residuals.relation()
@@ -96,7 +91,7 @@ def _search(rough: RoughFit, always: bool) -> Result:
         avoided = residuals.rivals_of(relation.correlations)
     best = _paced_fit(rough, start, avoided)  # 3
     if best.agreement < _LEAST_KEPT * residuals.agreement and len(blocks := booklet_contrasts(sample)):  # 4
-        known = _learnt(plain, coefficients, sample, start, _LINK, avoided)
+        known = _learnt(plain, rough.coefficients, sample, start, _LINK, avoided)
         levels = blocks * (known.share * known.effect * known.sd)[plain.sorted_times]
         best = _paced_fit(rough, start, np.vstack([levels, avoided]))
     return {name: np.asarray(own) for name, own in best.learnt._asdict().items()}

@@ -21,6 +21,7 @@ from bayes_spfa._execution.progress import advance
 from bayes_spfa._families import Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml import refinement
+from bayes_spfa._pml.em import Ascent
 from bayes_spfa._pml.marginal import FIRST_STRENGTH
 from bayes_spfa._pml.objective import Objective
 from bayes_spfa._pml.resuming import for_fit
@@ -39,6 +40,7 @@ class RoughFit:
     sample: Sample  # without outliers, and of a large file only a part
     auto_quadrature: bool = True
     checkpoint: Checkpoint | None = None
+    simpler: RoughFit | None = None  # where it starts
 
     @classmethod
     def of(
@@ -59,7 +61,11 @@ class RoughFit:
     @cached_property
     def coefficients(self) -> Array:
         objective = at_one_strength(self.structure, self.sample, FIRST_STRENGTH)
-        return begun(objective, self.sample, None).climb(*_ROUGH).point.coefficients
+        if (simpler := self.simpler) is None:
+            ascent = begun(objective, self.sample, None)
+        else:
+            ascent = Ascent(objective, self.structure.carried_over(simpler.structure, simpler.coefficients))
+        return ascent.climb(*_ROUGH).point.coefficients
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -82,7 +88,9 @@ class RoughFit:
             return {"shown": np.array(shows_dependence(self.structure, self.residuals, items))}
 
         is_shown = self.looked_for("dependence", test)["shown"]
-        return replace(self, model=replace(self.model, dependent=dependent)) if is_shown else self
+        return (
+            replace(self, model=replace(self.model, dependent=dependent), simpler=self) if is_shown else self
+        )
 
 
 def at_one_strength(structure: Structure, sample: Sample, strength: float) -> Objective:

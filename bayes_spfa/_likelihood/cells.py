@@ -98,6 +98,8 @@ class SortedCells(NamedTuple):
         if self.normalisers:
             combinations, patterns, repeats, departures = self.normalisers
             rows, *nodes = values["normalisers"].shape
+            n_pairs = nodes[0] * nodes[1]
+            combined = combinations @ values["normalisers"].reshape(rows, n_pairs)
             found = paced_sweep(
                 **arguments,
                 patterns=patterns,
@@ -105,14 +107,14 @@ class SortedCells(NamedTuple):
                 departures=departures,
                 link=values["link"][0],
                 pace_rows=values["pace"],
-                normaliser_table=(combinations @ values["normalisers"].reshape(rows, -1)).reshape(-1, *nodes),
+                normaliser_table=combined.reshape(-1, *nodes),
                 pacing_nodes=values["grid"][PACING].normal,
                 pace_offsets=pace,
                 with_pairs=with_pairs,
             )
             counts = {"link": found.by_link[None], "pace": found.by_pace}
             if with_counts:
-                by_combination = found.by_normalisers.reshape(-1, nodes[0] * nodes[1])
+                by_combination = found.by_normalisers.reshape(-1, n_pairs)
                 counts["normalisers"] = (combinations.T @ by_combination).reshape(rows, *nodes)
             margins, pairs = [found.slowness, found.ability, found.pacing], found.pairs
         else:

@@ -65,6 +65,8 @@ def padded(table: Array, repeat_last: bool, like: Array) -> Array:
 
 @compiled
 def trimmed(table: Array, nodes: int) -> Array:
+    if table.itemsize == 8 and table.shape[1] == nodes:
+        return table.view(np.float64)
     result = np.empty((table.shape[0], nodes))
     for row in range(table.shape[0]):
         for node in range(nodes):

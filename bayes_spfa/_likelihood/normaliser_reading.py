@@ -45,8 +45,10 @@ class NormaliserReading(NamedTuple):
     departures: SparseRows
 
     @classmethod
-    def of(cls, layout: Slots, cells: Cells, slots: Array, reading: Reading) -> NormaliserReading:
-        """From the cells' slots, and their reading of the time table."""
+    def of(
+        cls, layout: Slots, cells: Cells, slots: Array, reading: Reading, tabled: Array
+    ) -> NormaliserReading:
+        """From the cells' slots, their reading of the time table, and the slots that have normalisers."""
         n, n_slots = cells.n_persons, len(layout.variable)
         n_rows = n_slots + len(layout.intervals or ())
         by_readers = np.lexsort((-np.bincount(slots, minlength=n_slots), layout.variable))
@@ -72,7 +74,7 @@ class NormaliserReading(NamedTuple):
         read = np.union1d(patterns.indices, departures.indices)
         in_patterns = SparseRows.of(patterns[:, read].sorted_indices())
         return cls(
-            (sparse.csr_array(sparse.identity(n_rows)) - less_usual)[read],
+            (sparse.csr_array(sparse.identity(n_rows)) - less_usual)[read][:, np.r_[tabled, n_slots:n_rows]],
             in_patterns,
             _repeats(in_patterns.starts, in_patterns.rows),
             SparseRows.of(departures[:, read]),

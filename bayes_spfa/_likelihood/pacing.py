@@ -22,13 +22,16 @@ from bayes_spfa._likelihood.values import Back, Values
 _MOST_EXPONENT = 700.0
 
 
-def normalisers(layout: Slots, values: Values) -> Back:
-    """Adds ``pace``, the B-spline coefficients of each slot's d, and ``normalisers``, (rows, pacing, slowness)."""
+def normalisers(layout: Slots, read: Array, values: Values) -> Back:
+    """Adds ``pace``, the B-spline coefficients of each slot's d, and ``normalisers``, (rows, pacing, slowness).
+
+    Their rows are the slots that are ``read``, and then the intervals.
+    """
     structure, intervals, nodes = layout.structure, layout.intervals, values["grid"][PACING].normal
     owners, shape = structure.sorted_times[layout.variable], values["loadings"].shape
     pace = values["loadings"][owners]
     table, (_, masses, features) = values["times"].reshape(*pace.shape, -1), structure.items[0].outcomes
-    found, whole_back = _cumulants(table, pace, features[:, : shape[1]], masses, nodes)
+    found, whole_back = _cumulants(table[read], pace[read], features[:, : shape[1]], masses, nodes)
     values["pace"], values["normalisers"] = pace.ravel(), found
     backs = []
     if intervals:
@@ -41,12 +44,14 @@ def normalisers(layout: Slots, values: Values) -> Back:
             backs.append((bundle, bundle_back))
 
     def back(by: Values) -> None:
-        by_table, by_pace = whole_back(by["normalisers"][: len(found)])
+        by_table, by_pace = by["times"].reshape(table.shape).copy(), np.zeros(pace.shape)
+        of_table, by_pace[read] = whole_back(by["normalisers"][: len(found)])
+        by_table[read] += of_table
         for bundle, bundle_back in backs:
             parts = bundle_back(by["normalisers"][len(found) + bundle.rows])
             for total, part in zip((by_table, by_pace), parts, strict=True):
                 add_by_slot(total, bundle.slots, part)
-        by["times"], by["loadings"] = by["times"] + by_table.reshape(pace.size, -1), np.zeros(shape)
+        by["times"], by["loadings"] = by_table.reshape(pace.size, -1), np.zeros(shape)
         np.add.at(by["loadings"], owners, by_pace + by["pace"][: pace.size].reshape(pace.shape))
 
     return back

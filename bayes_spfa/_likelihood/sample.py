@@ -152,16 +152,19 @@ class Sample:
         by_domains = len(persons) * len(structure.domains) / _THREAD_DOMAINS
         work = max(by_times, by_persons, by_domains)
         halved = shareable and max(by_times, by_domains, by_persons * bool(structure.pacing)) > 2
+        time_slots = np.unique(self.take(persons).slots(structure, TIMES) if structure.pacing else 0)
         for group, members in self._alike(structure, persons, groups):
             members = self._by_pattern(structure, persons, members)
             count = max(-(-len(members) // CHUNK), 2 if halved and len(members) == len(persons) > 1 else 1)
             for places in np.array_split(members, count):
                 own = self.take(persons[places])
-                cells, by_domain = own._sorted_cells(structure)
+                cells, by_domain = own._sorted_cells(structure, time_slots)
                 guessed = None if group == -1 else own.guessed
                 terms = own_terms(structure, max(group, -1), len(places), own.covariates, guessed, by_domain)
                 parts.append(Part(places, cells, own.weights, terms))
-        return Likelihood(tuple(parts), shared_terms(structure), threads if work >= len(parts) > 1 else 1)
+        return Likelihood(
+            tuple(parts), shared_terms(structure, time_slots), threads if work >= len(parts) > 1 else 1
+        )
 
     def _alike(self, structure: Structure, persons: Array, groups: Array) -> Iterator[tuple[int, Array]]:
         """Each group's places. Its persons who never guessed come apart if they share one prior, which is quicker."""
@@ -187,7 +190,9 @@ class Sample:
         keys = np.sqrt(Slots.of(structure, TIMES).first[times.variable] + np.pi)
         return places[np.argsort(np.bincount(times.person, keys, len(places)), kind="stable")]
 
-    def _sorted_cells(self, structure: Structure) -> tuple[SortedCells, DomainCells | None]:
+    def _sorted_cells(
+        self, structure: Structure, time_slots: Array
+    ) -> tuple[SortedCells, DomainCells | None]:
         """The kernel's cells, and the responses if domains take those over."""
         (times, responses), by_domain = (self.reading(structure, kind) for kind in KINDS), None
         if structure.domains:
@@ -197,7 +202,7 @@ class Sample:
         if not structure.pacing:
             return cells, by_domain
         normalisers = NormaliserReading.of(
-            Slots.of(structure, TIMES), self.times, self.slots(structure, TIMES), times
+            Slots.of(structure, TIMES), self.times, self.slots(structure, TIMES), times, time_slots
         )
         return cells._replace(normalisers=normalisers), by_domain
 

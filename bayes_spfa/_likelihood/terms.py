@@ -16,11 +16,11 @@ from bayes_spfa._likelihood.slots import Slots
 from bayes_spfa._likelihood.values import Back, Term, Values
 
 
-def shared_terms(structure: Structure) -> tuple[Term, ...]:
-    """Those that serve all persons."""
+def shared_terms(structure: Structure, time_slots: Array) -> tuple[Term, ...]:
+    """Those that serve all persons, who read these slots of the times."""
     terms: list[Term] = []
     if structure.pacing:
-        terms.append(partial(pacing.normalisers, Slots.of(structure, TIMES)))
+        terms.append(partial(pacing.normalisers, Slots.of(structure, TIMES), time_slots))
     if intervals := Slots.of(structure, TIMES).intervals:
         terms.append(partial(_intervals, intervals))
     if structure.groups or structure.slopes:

@@ -137,15 +137,19 @@ def _choose_smoothing(
     automatic, validated = (tuple(name for name in rules if rules[name] == rule) for rule in ("auto", "cv"))
     if not (automatic or validated):
         return packed(parameters=parameters, risks=risks, settled=settled, grid=vars(structure.quadrature))
-    objective = Objective.of(structure, sample, parameters)
+    # A grid that cross-validation or the estimate goes on with must be fine. The search alone needs only a rough one.
+    is_rough = bool(structure.pacing) and structure.on_normal_scale and not validated
+    objective = Objective.of(refinement.rough(structure) if is_rough else structure, sample, parameters)
     ascent = begun(objective, sample, None)
     if logger.isEnabledFor(logging.INFO):
         evaluations = np.add(_EVALUATIONS, np.multiply(_FINISHING, growth))
         announce("The penalized fit", *(evaluations * objective.seconds(ascent.point.coefficients)))
-    climber.climb(ascent, 1e-2 if papers else 1.0)
+    replace(climber, auto_quadrature=climber.auto_quadrature and not is_rough).climb(
+        ascent, 1e-2 if papers else 1.0
+    )
     objective = ascent.objective
     if not papers:  # cross-validation starts from the automatic parameters
-        if structure.pacing and structure.on_normal_scale:
+        if structure.pacing and structure.on_normal_scale and not is_rough:
             ascent.switch(replace(objective, structure=refinement.rough(objective.structure)))
         chosen, settled = choose_smoothing(ascent, automatic + validated)
         if not structure.on_normal_scale:

@@ -52,7 +52,7 @@ def choose_smoothing(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, 
     logs = np.log([ascent.objective.smoothing[name] for name in names])
     limits, step = np.full(len(names), _LONGEST_STEP), np.zeros(len(names))
     shares, measured_at = np.ones(len(names)), np.full(len(names), np.inf)
-    had_turned = np.zeros(len(names), dtype=bool)
+    had_turned, bracketed = np.zeros((2, len(names)), dtype=bool)
     chosen, settled = {name: ascent.objective.smoothing[name] for name in names}, False
     for done in range(_ROUNDS):
         advance("Choosing smoothing", done, _ROUNDS)
@@ -66,6 +66,7 @@ def choose_smoothing(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, 
         )
         precision = smoothing_precision(ascent, names, prior)
         slope, wanted = _newton(ascent, names, shares * blockwise, precision)
+        wanted[bracketed] = 0
         moved = np.abs(logs - measured_at).max()
         if (np.abs(wanted).max() < _NEARBY < moved) or _FAR < moved < np.inf:
             try:
@@ -75,12 +76,14 @@ def choose_smoothing(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, 
             except BreakdownError:
                 break
             measured = np.maximum(whole - curvature.traces(penalties, _PROBES), 0) / blockwise
-            # A parameter that two measurements in a row send back would go to and fro. Its root lies between them.
+            # A parameter that two measurements in a row send back would go to and fro. Its root lies between them,
+            # so it takes one last step.
             turned = _newton(ascent, names, measured * blockwise, precision)[1] * (logs - measured_at) < 0
             turned &= np.isfinite(measured_at) & (np.abs(logs - measured_at) > _NEARBY)
             shares = np.where(turned & had_turned, (shares + measured) / 2, measured)
-            measured_at, had_turned = logs, turned
             slope, wanted = _newton(ascent, names, shares * blockwise, precision)
+            wanted[bracketed] = 0
+            measured_at, had_turned, bracketed = logs, turned, bracketed | (turned & had_turned)
             limits, step = np.full(len(names), _LONGEST_STEP), np.zeros(len(names))
         if not np.isfinite(wanted).all():  # the fit is at the edge of the range of the numbers
             break

@@ -20,8 +20,11 @@ _CRUDE, _CRUDE_ITERATIONS = 1e-2, 20
 def starting_values(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Array:
     """Equal loadings, or random ones if a generator is given."""
     structure = objective.structure
-    if structure.pacing or structure.domains:  # which know their own starts
-        plain = Objective.of(structure.without_pacing.without_domains, sample, objective.smoothing)
+    # Pacing and domains know their own starts, and a dependence that is estimated starts from none.
+    anchored = tuple(pair for pair in structure.dependent if pair[0] in structure.anchored(TIMES))
+    if structure.pacing or structure.domains or anchored != structure.dependent:
+        simpler = replace(structure, pacing=None, domains=(), dependent=anchored)
+        plain = Objective.of(simpler, sample, objective.smoothing)
         return structure.carried_over(plain.structure, starting_values(plain, sample, rng))
     neutral = np.concatenate([np.tile(family.neutral, len(family.names)) for family in structure.families])
     crude = structure.tables(neutral)._replace(
