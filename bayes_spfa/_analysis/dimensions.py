@@ -52,9 +52,12 @@ class Dimension(NamedTuple):
 
 class Relation(NamedTuple):
     correlations: Array  # of each time's residual with the score from the responses; 0 if there are none
-    #: Whether they are significant, and have twice the χ² from their truth that they have from noise. Then the true
-    #: direction is no rival of their own.
-    points_the_way: bool
+    excess: float  # of their χ² over its mean; 0 unless it is significant
+
+    @property
+    def points_the_way(self) -> bool:
+        """Whether they hold twice as much truth as noise, so that the true direction is no rival of their own."""
+        return self.excess > 2 * len(self.correlations)
 
 
 class _Pairs(NamedTuple):
@@ -162,8 +165,8 @@ class Residuals:
         terms = ability[:, None] * self._weights * self.means
         sums, freedom = terms.sum(axis=0), terms.shape[1] - 1
         statistic = (sums**2 / ((terms**2).sum(axis=0) + 1e-300)).sum()
-        is_clear = bool(statistic > max(chi2.isf(_LEVEL, freedom), 3 * freedom))
-        return Relation(sums / (self._mass * self._sds * (ability.std() + 1e-12)), is_clear)
+        excess = float(statistic - freedom) if statistic > chi2.isf(_LEVEL, freedom) else 0.0
+        return Relation(sums / (self._mass * self._sds * (ability.std() + 1e-12)), excess)
 
 
 def _noise(usable: Array, persons: Array) -> float:

@@ -2,13 +2,13 @@
 
 1. Take the `RoughFit`, which has any dependence of the times on their answers. Go on if its residuals show a further
    dimension.
-2. Pacing is the dimension that goes with ability. A test may have larger ones, such as the speed in one cluster of
-   items. If pacing took one of those, slowness would go on absorbing the other, and η² with it. So start from the
-   residuals' relation to the score, and set its rivals aside. If that relation is too weak to point the way, start
-   from the largest dimension.
-3. Fit the model roughly from there.
-4. The loadings are centred over all times, but need not be within each booklet. So pacing can become the speed, with
+2. Fit it roughly from the residuals' relation to the score or, if that is too weak to point the way, from their
+   largest dimension.
+3. The loadings are centred over all times, but need not be within each booklet. So pacing can become the speed, with
    a sign that changes from booklet to booklet. If slowness has lost the mean time so, centre them in every booklet.
+4. A test may have larger dimensions that have little to do with ability, such as the speed in one cluster of items.
+   If pacing took one, or a blend, slowness would go on absorbing the rest, and η² with it. So if the residuals are
+   still related to the score, set those rivals aside and fit again; unless slowness then takes a rival for itself.
 
 The rough fits have fixed smoothing parameters, so the outcome depends on the data and the families alone.
 """
@@ -40,6 +40,9 @@ from bayes_spfa._pml.subsample import subsample, without_outliers
 _ROUGH_PACED = 1e-2, 100
 #: Its n λ, which is about what gets chosen, so that the final fit keeps its dimension.
 _PACED_STRENGTH = 0.3
+#: Rivals are set aside if at most this share of the residuals' relation to the score is then left, and slowness loses
+#: at most so much of its correlation with the mean time.
+_MOST_LEFT, _SLACK = 0.5, 0.03
 #: Slowness has lost the mean time if it keeps less than this share of the correlation that it has without pacing.
 _LEAST_KEPT = 0.8
 #: At the start, the least that the squared loadings sum to, and atanh ρ.
@@ -48,8 +51,12 @@ _FOR_TWINS = "Leave one out with drop_times, or join the items with testlets."
 
 
 class _PacedFit(NamedTuple):
+    left: float  # `Relation.excess`
     agreement: float  # `Residuals.agreement`
     learnt: Pacing
+
+    def improves_on(self, other: _PacedFit) -> bool:
+        return self.left < _MOST_LEFT * other.left and self.agreement > other.agreement - _SLACK
 
 
 def with_pacing(rough: RoughFit, *, always: bool) -> Structure:
@@ -86,14 +93,17 @@ def _search(rough: RoughFit, always: bool) -> Result:
     if not ((dimension := residuals.dimension()).is_shown or always):
         return {}
     relation = residuals.relation()
-    start, avoided = _start(dimension.loadings, relation), np.zeros((0, len(plain.time_names)))  # 2
-    if relation.points_the_way:
-        avoided = residuals.rivals_of(relation.correlations)
-    best = _paced_fit(rough, start, avoided)  # 3
-    if best.agreement < _LEAST_KEPT * residuals.agreement and len(blocks := booklet_contrasts(sample)):  # 4
-        known = _learnt(plain, rough.coefficients, sample, start, _LINK, avoided)
+    start, levels = _start(dimension.loadings, relation), np.zeros((0, len(plain.time_names)))
+    best = _paced_fit(rough, start, levels)  # 2
+    if best.agreement < _LEAST_KEPT * residuals.agreement and len(blocks := booklet_contrasts(sample)):  # 3
+        known = _learnt(plain, rough.coefficients, sample, start, _LINK, levels)
         levels = blocks * (known.share * known.effect * known.sd)[plain.sorted_times]
-        best = _paced_fit(rough, start, np.vstack([levels, avoided]))
+        best = _paced_fit(rough, start, levels)
+    if (
+        best.left and relation.points_the_way and len(rivals := residuals.rivals_of(relation.correlations))
+    ):  # 4
+        other = _paced_fit(rough, start, np.vstack([levels, rivals]))
+        best = other if other.improves_on(best) else best
     return {name: np.asarray(own) for name, own in best.learnt._asdict().items()}
 
 
@@ -119,7 +129,7 @@ def _paced_fit(rough: RoughFit, loadings: Array, avoided: Array) -> _PacedFit:
     loadings = np.copysign(1, link) * paced.of_family(paced.loadings, point.coefficients)[0]
     loadings = loadings[paced.sorted_times]
     learnt = _learnt(paced, point.coefficients, sample, loadings, abs(link), avoided)
-    return _PacedFit(residuals.agreement, learnt)
+    return _PacedFit(residuals.relation().excess, residuals.agreement, learnt)
 
 
 def rising_with_ability(found: Estimate) -> Estimate:
