@@ -83,7 +83,7 @@ def test_a_fit_without_guesses_has_the_plot_but_no_part_in_the_report(pml):
 
 def test_the_report_and_the_command_lines_tables(frame, tmp_path):
     frame.head(400).replace({"g": {"b": "<b>"}}).to_csv(tmp_path / "data.csv", index=False)
-    flags = f"--responses y_* --times t_* --group g --rapid {THRESHOLD} --family baseline --starts 1"
+    flags = f"--responses y_* --times t_* --group g --rapid {THRESHOLD} --family baseline --method pml"
     with pytest.raises(SystemExit) as stop:
         main(["fit", str(tmp_path / "data.csv"), *flags.split(), "--out", str(out := tmp_path / "out")])
     assert stop.value.code == 0
