@@ -277,7 +277,7 @@ def over_responses(
         at_points = association.conditional_masses(structure, coefficients, given, points).T
     else:
         ability, at_points = association.rule_for(structure, coefficients, given, points), np.eye(len(points))
-    chances = {}
+    chances: dict[int, Array] = {}
     for family, values in structure.items_of(coefficients, RESPONSES):
         positions = structure.positions(family)
         batch = family.probabilities(values, structure.grid[RESPONSES] if structure.domains else ability)

@@ -42,7 +42,7 @@ def implied_correlations(structure: Structure, coefficients: Array, limits: Arra
     further = _lifted_to_ability(outcomes, coefficients) if structure.domains else None
     moments = [_slot_moments(outcomes, kind) for kind in KINDS]
     parts = [_sums(outcomes, moments, *population) for population in _populations(structure, coefficients)]
-    means, products, within = map(sum, zip(*parts, strict=True))
+    means, products, within = (np.sum(field, axis=0) for field in zip(*parts, strict=True))
     covariances = products + within - np.outer(means, means)
     sds = np.sqrt(np.maximum(covariances.diagonal(), 1e-300))
     if further is not None:

@@ -62,7 +62,8 @@ def remedies(structure: Structure, recipe: Recipe, pairs: list[Pair]) -> list[st
             "Too many responses go together for a testlet, so they may measure more than one ability. Name the "
             "items of each under domains in read_data, and see whether any pair is left."
         ]
-    testlets, renamed = {name: list(items) for name, items in recipe.spec.testlets.items()}, {}
+    testlets = {name: list(items) for name, items in recipe.spec.testlets.items()}
+    renamed: dict[str, str] = {}
     for members in joined:
         items = [item for member in members for item in testlets.pop(member.name, [member.name])]
         testlets["+".join(items)] = items
