@@ -12,10 +12,14 @@ import bayes_spfa as bs
 from bayes_spfa._analysis.correlation_intervals import CorrelationErrors
 from bayes_spfa._analysis.correlations import observed_correlations
 from bayes_spfa._analysis.implied import implied_correlations
+from bayes_spfa._analysis.outcomes import Outcomes
+from bayes_spfa._analysis.populations import group_masses
 from bayes_spfa._analysis.residuals import clear_pairs
-from bayes_spfa._analysis.simulation import limit_table, new_persons, replicate
+from bayes_spfa._analysis.simulation import limit_table, replicate
 from bayes_spfa._data import Cells
-from bayes_spfa._likelihood import Sample
+from bayes_spfa._families import KINDS
+from bayes_spfa._families.versions import Versions
+from bayes_spfa._likelihood import Sample, Slots
 from tests.helpers import everything, ignoring, read
 
 
@@ -130,18 +134,41 @@ def test_a_second_ability_is_not_taken_for_a_testlet():
     assert not pairs_note(baseline(frame, times=None, domains=domains))
 
 
+def plain_implied(structure, coefficients, limits):
+    """Every variable's mean at every combination of the factors' nodes, group by group."""
+    outcomes, times = Outcomes(structure, coefficients, limits), len(structure.time_names)
+    time_slots, response_slots = (Slots.of(structure, kind) for kind in KINDS)
+    means, products, total = 0, 0, 0
+    for group, (nodes, link) in enumerate(group_masses(structure, structure.tables(coefficients))):
+        masses = (link[:, None] * nodes).reshape(-1, nodes.shape[1])
+        curves, exact = np.empty((2 * times, *masses.shape)), np.full((2 * times,) * 2, np.nan)
+        for item in np.arange(times):
+            response = times + item
+            chances = outcomes.chances[response][
+                response_slots.number(item, -1, group) - response_slots.first[item]
+            ]
+            versions = time_slots.number(item, np.arange(len(chances)), group) - time_slots.first[item]
+            mean, square = (outcomes.expected(item, power)[versions].T for power in (np.asarray, np.square))
+            scores = outcomes.recorded(response)
+            curves[item], curves[response] = mean @ chances, scores @ chances
+            exact[item, item] = np.sum(masses * (square @ chances))
+            exact[response, response] = np.sum(masses * (scores**2 @ chances))
+            exact[item, response] = exact[response, item] = np.sum(masses * ((mean * scores) @ chances))
+        products += np.where(np.isnan(exact), np.einsum("jxa,kxa,xa->jk", curves, curves, masses), exact)
+        means, total = means + (curves * masses).sum(axis=(1, 2)), total + masses.sum()
+    covariances = products / total - np.outer(means, means) / total**2
+    return covariances / np.sqrt(np.outer(covariances.diagonal(), covariances.diagonal()))
+
+
 @pytest.mark.parametrize("pacing", [False, True])
-def test_implied_correlations_of_dependent_and_free_items_are_those_of_simulated_persons(pacing):
-    fit = everything(pacing=pacing, dependent="all").fit(starts=1)
-    structure, sample, rng = fit._structure, fit.model._sample, np.random.default_rng(0)
-    coefficients = fit._ensemble.point.copy()
+def test_implied_correlations_are_the_plain_sums_over_all_nodes(pacing):
+    """With groups, a free item, one of three categories, and versions that lie far apart."""
+    fit = everything(pacing=pacing, dependent=["Q01", "Q02", "Q04"], family="baseline").fit(starts=1)
+    structure, limits = fit._structure, limit_table(fit._structure, fit.model._sample)
+    coefficients, rng = fit._ensemble.point.copy(), np.random.default_rng(0)
     for family, values in structure.split(coefficients):
-        if getattr(family, "categories", 0) and family.versions > 1:
-            values[:, family.base.size :] += 0.5 * rng.normal(size=values[:, family.base.size :].shape)
-    many = new_persons(structure, coefficients, sample, 100_000, rng)[0]
-    implied = implied_correlations(structure, coefficients, limit_table(structure, sample))
-    assert (
-        np.abs(implied[:4, 4:].diagonal() - fit.residual_correlations()["implied"][[3, 10, 16, 21]]).max()
-        > 0.1
-    )
-    np.testing.assert_allclose(implied, observed_correlations(structure, many), atol=4.5 / np.sqrt(100_000))
+        if isinstance(family, Versions):
+            values[:, family.base.size :] += 0.3 * rng.normal(size=values[:, family.base.size :].shape)
+    implied = implied_correlations(structure, coefficients, limits)
+    assert np.abs(implied - implied_correlations(structure, fit._ensemble.point, limits)).max() > 0.1
+    np.testing.assert_allclose(implied, plain_implied(structure, coefficients, limits), atol=1e-5)
