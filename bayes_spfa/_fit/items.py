@@ -16,6 +16,7 @@ from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._families.batches import variable_label
 from bayes_spfa._families.rasch import Tied
 from bayes_spfa._fit.monotonicity import fall_table
+from bayes_spfa._fit.pairs import pairs_note
 from bayes_spfa._fit.results import Results
 
 _DRAWS = 400
@@ -110,6 +111,11 @@ class ItemResults(Results):
     @cached_property
     def _falls(self) -> pd.DataFrame:
         return fall_table(self._ensemble)
+
+    @cached_property
+    def _pairs_note(self) -> str:
+        held = self._falls.loc[self._falls["monotone"], "variable"]
+        return pairs_note(self._ensemble, self.data, set(held))
 
     @cached_property
     def _item_values(self) -> dict[int, tuple[Array, Array]]:

@@ -23,13 +23,17 @@ from bayes_spfa._pml.subsample import subsample
 _MOST_NAMED, _MOST_SPELT = 3, 8
 
 
-def pairs_note(ensemble: Ensemble, data: Data) -> str:
-    """Nothing if no pair is clearly dependent. Large data are judged by a random part, as for the smoothing."""
-    sample = subsample(ensemble.sample)
+def pairs_note(ensemble: Ensemble, data: Data, falling: set[str]) -> str:
+    """Nothing if no pair is clearly dependent. Large data are judged by a random part, as for the smoothing.
+
+    The ``falling`` variables have a rising curve against their data. That puts all their pairs off, and has a note and
+    a remedy of its own.
+    """
+    sample, labels = subsample(ensemble.sample), variable_labels(ensemble.structure)
     clusters = data.clusters if sample is ensemble.sample else None
-    if not (pairs := clear_pairs(replace(ensemble, sample=sample), clusters)):
+    pairs = clear_pairs(replace(ensemble, sample=sample), clusters)
+    if not (pairs := [pair for pair in pairs if not falling & {labels[pair.first], labels[pair.second]}]):
         return ""
-    labels = variable_labels(ensemble.structure)
     named = ", ".join(
         f"{listing([labels[pair.first]])} with {listing([labels[pair.second]])} ({pair.residual:+.2f})"
         for pair in pairs[:_MOST_NAMED]

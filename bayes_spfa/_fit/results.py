@@ -21,7 +21,6 @@ from bayes_spfa._data import Data
 from bayes_spfa._data.recipe import Term
 from bayes_spfa._families import KIND_NAMES, RESPONSES, TIMES
 from bayes_spfa._fit.monotonicity import order_warnings
-from bayes_spfa._fit.pairs import pairs_note
 
 _PREDICTION_DRAWS = 200
 
@@ -280,10 +279,6 @@ class Results:
     @cached_property
     def _order_warnings(self) -> list[str]:
         return order_warnings(self._ensemble)
-
-    @cached_property
-    def _pairs_note(self) -> str:
-        return pairs_note(self._ensemble, self.data)
 
     @cached_property
     def _residuals(self) -> dict[Any, pd.DataFrame]:

@@ -67,10 +67,14 @@ def _pairs(evidence: Evidence) -> Caution:
     if flagged.empty:
         return Caution(topic, bool(note), [note or "No pair is flagged."])
     text = [
-        f"The model misses the correlation of {how_many(len(flagged), 'pair')} of {len(evidence.pairs):,}.",
-        "Allowing for chance among so many:" if note else "Among so many pairs, chance may explain that.",
-        *[note] * bool(note),
+        f"The model misses the correlation of {how_many(len(flagged), 'pair')} of {len(evidence.pairs):,}."
     ]
+    if note:
+        text.append(f"Beyond what chance explains among so many, {note}")
+    elif evidence.fit._falls["monotone"].any():
+        text.append("Deal with the items that fall first: they put all their pairs off.")
+    else:
+        text.append("Among so many pairs, chance may explain that.")
     table = Table.of(topic, flagged.drop(columns="flagged"), "fit.residual_correlations()")
     return Caution(topic, True, text, [table])
 

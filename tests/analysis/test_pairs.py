@@ -168,7 +168,7 @@ def test_implied_correlations_are_the_plain_sums_over_all_nodes(pacing):
     coefficients, rng = fit._ensemble.point.copy(), np.random.default_rng(0)
     for family, values in structure.split(coefficients):
         if isinstance(family, Versions):
-            values[:, family.base.size :] += 0.3 * rng.normal(size=values[:, family.base.size :].shape)
+            values[:, family.base.size :] += 2 * rng.normal(size=values[:, family.base.size :].shape)
     implied = implied_correlations(structure, coefficients, limits)
     assert np.abs(implied - implied_correlations(structure, fit._ensemble.point, limits)).max() > 0.1
     np.testing.assert_allclose(implied, plain_implied(structure, coefficients, limits), atol=1e-5)
