@@ -11,6 +11,7 @@ from bayes_spfa._basics.splines import basis
 from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._families import ABILITY, PACING, RESPONSES, SLOWNESS, TIMES
+from bayes_spfa._likelihood import Slots
 from tests.helpers import everything, frame_of, ignoring, read, slope
 from tests.interpreter import compile_density
 
@@ -26,15 +27,15 @@ def plain_joints(structure, coefficients, sample):
     ]
     cells, size = sample.times, structure.basis_size
     places, jacobians = structure.to_spline_axis(cells.variable, cells.value)
-    for k, (first, row) in enumerate(
-        zip(structure.first_rows(TIMES), structure.pacing_rows(coefficients), strict=True)
-    ):
+    layout, slots = Slots.of(structure, TIMES), sample.slots(structure, TIMES)
+    for slot, row in enumerate(structure.pacing_rows(coefficients)[layout.variable]):
+        first = layout.row[slot]
         table = (
             tables.times[first : first + size]
             + np.multiply.outer(structure.rules[PACING].normal, row)[..., None]
         )
         fine = np.exp(basis(points, size) @ table)
-        for cell in np.flatnonzero(cells.variable == k):
+        for cell in np.flatnonzero(slots == slot):
             if cells.marked(CENSORED)[cell]:
                 own = np.log(np.clip((points - places[cell]) * len(points) + 0.5, 0, 1) @ fine / len(points))
             else:
@@ -43,18 +44,18 @@ def plain_joints(structure, coefficients, sample):
     return logs
 
 
-@pytest.mark.parametrize("limit", [None, 90])
-def test_the_kernel_is_the_triple_integral(limit):
+@pytest.mark.parametrize(("limit", "dependent"), [(None, "none"), (90, "none"), (90, "all")])
+def test_the_kernel_is_the_triple_integral(limit, dependent):
     """The last persons are as quick as can be on some items and as slow on the others, and answer all or none."""
     frame = bs.simulate(300, 6, pacing=True).filter(regex="^(id|[yt]_)").astype(float)
     times = frame.filter(like="t_Q")
     frame.loc[298:, times.columns] = np.where([0, 1, 0, 1, 1, 0], times.min(), times.max())
     frame.loc[298:, frame.filter(like="y_").columns] = np.outer([0, 1], np.ones(6))
-    frame[times.columns] = (
-        frame[times.columns].clip(upper=limit).mask(np.random.default_rng(1).random(times.shape) < 0.1)
-    )
+    gaps = np.random.default_rng(1).random(times.shape) < [0.1, 0.1, 0.1, 0.1, 0.1, 0.6]
+    frame[times.columns] = frame[times.columns].clip(upper=limit).mask(gaps)
+    frame.loc[150:199, "y_Q01"] = np.nan
     with ignoring(bs.DataWarning):
-        fit = bs.Model(read(frame, time_limit=limit), basis=6, pacing=True).fit()
+        fit = bs.Model(read(frame, time_limit=limit), basis=6, pacing=True, dependent=dependent).fit()
     structure = fit._structure.with_quadrature(nodes=(53, 29), pacing_nodes=11, time_points=32)
     sample, coefficients = fit.model._sample.take(np.arange(160, 300)), fit._refit.start
     joints, tables = plain_joints(structure, coefficients, sample), structure.tables(coefficients)
