@@ -9,6 +9,7 @@ function of the responses.
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -97,8 +98,7 @@ def booklet_contrasts(sample: Sample) -> Array:
 class Residuals:
     """Of the times on their splines' axis. Arrays are (persons, times), and 0 where there is no time.
 
-    What differs by group is DIF, and what follows slowness is the misfit of a curve that is held from falling. Neither
-    is a further factor, so both are taken off.
+    What follows slowness is the misfit of a curve that is held from falling, and is taken off.
     """
 
     def __init__(self, structure: Structure, coefficients: Array, sample: Sample) -> None:
@@ -111,12 +111,28 @@ class Residuals:
         #: The correlation of slowness with the mean of a person's standardised times.
         self.agreement = float(pd.Series(found.slowness).corr(standard.mean(axis=1)))
         self._take_off(self.seen * found.slowness[:, None], self.seen * found.slowness_sd[:, None])
-        for group in () if sample.groups is None else np.unique(sample.groups):
-            own = self._weights * self.seen * (sample.groups == group)[:, None]
-            self.means -= (own > 0) * (own * self.means).sum(axis=0) / (own.sum(axis=0) + 1e-300)
-        self._squares = self._weights * (self.means**2 + self._slopes**2)
         self._mass = (self._weights * self.seen).sum(axis=0) + 1e-300
-        self._sds = np.sqrt(self._squares.sum(axis=0) / self._mass) + 1e-150
+
+    def within_groups(self) -> Residuals:
+        """What differs by group is DIF, and no evidence of a further factor or of dependence."""
+        if self.sample.groups is None:
+            return self
+        centred = copy(self)
+        centred.means = self.means.copy()
+        for name in ("_squares", "_sds", "_pairs"):
+            vars(centred).pop(name, None)
+        for group in np.unique(self.sample.groups):
+            own = self._weights * self.seen * (self.sample.groups == group)[:, None]
+            centred.means -= (own > 0) * (own * self.means).sum(axis=0) / (own.sum(axis=0) + 1e-300)
+        return centred
+
+    @cached_property
+    def _squares(self) -> Array:
+        return self._weights * (self.means**2 + self._slopes**2)
+
+    @cached_property
+    def _sds(self) -> Array:
+        return np.sqrt(self._squares.sum(axis=0) / self._mass) + 1e-150
 
     def _take_off(self, slowness: Array, spread: Array) -> None:
         """Each residual's regression on slowness, whose posterior has these means and SDs."""

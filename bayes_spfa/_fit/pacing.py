@@ -90,7 +90,7 @@ def with_anchored_pacing(rough: RoughFit) -> Structure:
 def _search(rough: RoughFit, always: bool) -> Result:
     """The fields of `Pacing`, or nothing."""
     plain, sample, residuals = rough.structure, rough.sample, rough.residuals  # 1
-    if not ((dimension := residuals.dimension()).is_shown or always):
+    if not ((dimension := residuals.within_groups().dimension()).is_shown or always):
         return {}
     relation = residuals.relation()
     start, levels = _start(dimension.loadings, relation), np.zeros((0, len(plain.time_names)))

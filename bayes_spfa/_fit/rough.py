@@ -85,7 +85,7 @@ class RoughFit:
             return self
 
         def test() -> Result:
-            return {"shown": np.array(shows_dependence(self.structure, self.residuals, items))}
+            return {"shown": np.array(shows_dependence(self.structure, self.residuals.within_groups(), items))}
 
         is_shown = self.looked_for("dependence", test)["shown"]
         return (
