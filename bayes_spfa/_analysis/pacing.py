@@ -13,6 +13,7 @@ from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, PACING, RESPONSES, SLOWNESS, TIMES, Structure
 from bayes_spfa._likelihood import Sample, Slots
+from bayes_spfa._likelihood.priors import GroupPriors
 
 #: A slope over a standard normal variable is exact for a cubic between these points.
 _ENDS = np.array([-1, 1]) * 3**0.5
@@ -57,16 +58,21 @@ def difficulties(structure: Structure, coefficients: Array, timed: Array) -> Arr
 
 
 def with_ability(structure: Structure, coefficients: Array) -> float:
-    """The correlation of pacing and ability."""
+    """The correlation of pacing and ability among all persons. The link's own is that within a background."""
     assert structure.link is not None
-    link = structure.of_family(structure.link, coefficients)
-    if not structure.latent.OWN_SCALE:
-        return float(np.tanh(link[0, 0]))
-    joint = structure.link.table(link, structure.grid_of(structure.link))[0] * structure.node_masses(
-        coefficients
-    ).sum(0)
-    pacing, ability = (structure.node_scores(coefficients, axis)[0] for axis in (PACING, ABILITY))
-    return float(pacing @ joint @ ability)
+    link, tables = structure.of_family(structure.link, coefficients), structure.latent_tables(coefficients)
+    within, sd = np.tanh(link[0, 0]), structure.location(coefficients, PACING)[1]
+    if structure.latent.OWN_SCALE:
+        pacing, ability = (structure.node_scores(coefficients, axis)[0] for axis in (PACING, ABILITY))
+        within = pacing @ (tables.link[0] * tables.nodes.sum(axis=0)) @ ability
+        sd = structure.pacing_scale(coefficients)[1]
+    if not structure.shifts:
+        return float(within)
+    # A tilt moves a normal variable by its variance, here in SDs of the untilted pacing.
+    moves = sd * (1 - within**2) * tables.shifts
+    with_moves = GroupPriors(structure, tables).with_background(ABILITY) @ moves
+    variance = 1 + 2 * within * with_moves + moves @ structure.shifts.covariance @ moves
+    return float((within + with_moves) / np.sqrt(variance))
 
 
 def predicted_by_times(structure: Structure, sample: Sample) -> Callable[[Array], float]:

@@ -85,7 +85,9 @@ class RoughFit:
             return self
 
         def test() -> Result:
-            return {"shown": np.array(shows_dependence(self.structure, self.residuals.within_groups(), items))}
+            return {
+                "shown": np.array(shows_dependence(self.structure, self.residuals.within_groups(), items))
+            }
 
         is_shown = self.looked_for("dependence", test)["shown"]
         return (

@@ -123,6 +123,9 @@ def test_a_difference_in_pacing_is_not_taken_for_one_in_ability(key):
     for name in ("ability", "slowness", "pacing"):
         own = frame.groupby("g")[f"true_{name}"].mean().diff().iloc[1] + (name == "pacing")
         assert gaps[name] == pytest.approx(own, abs=2 * table["se"][name])
+    # Its share is that among all persons, 0.39, and not the 0.49 within a group. The standard error is 0.025.
+    share = (frame["true_pacing"] + frame["g"]).corr(frame["true_ability"]) ** 2
+    assert fit.variance_explained()["estimate"][1] == pytest.approx(share, abs=2.5 * 0.025)
     if key == "group":
         assert not fit.dif()["flagged"].any()
         assert fit.groups()["pacing_mean_upper"][0] < -0.3
