@@ -28,8 +28,8 @@ _SHARES = {0.15: 0.25, 0.3: 0.35, 0.5: 0.2, 0.8: 0.1}
 _GAPS = (2.5, 3.5, 5.0, 8.0)
 #: The remaining prior chance is that of erratic times, with so many times the spread of a person 2 SDs up.
 _ERRATIC = np.geomspace(1.3, 5, 8)
-#: The share of the times that are strays, for someone with that habit.
-_STRAYS = 1 / 8
+#: The share of the times that are strays, for someone with that habit: the smallest cluster.
+_STRAYS = min(_SHARES)
 #: The logits between which the share of aberrant persons lies: next to none, and a quarter.
 _ABERRANT = (-12.0, -np.log(3))
 _ROUNDS, _ROUNDS_OF_SHARES = 4, 300  # of EM
@@ -102,8 +102,7 @@ def _stray_rates(spreads: Spreads, counts: Array, weights: Array) -> Array:
 
     The mixture has each larger cluster too, so that those who have one are not taken for persons with strays.
     """
-    shares = [_STRAYS, *(share for share in _SHARES if share > 2 * _STRAYS)]
-    patterns = [_Pattern.cluster(spreads, share, gap) for share, gap in product(shares, _GAPS)]
+    patterns = [_Pattern.cluster(spreads, share, gap) for share, gap in product(sorted(_SHARES), _GAPS)]
     logs = [pattern.loglik(counts) for pattern in (spreads, *patterns, _Pattern.erratic(spreads))]
     likelihoods, mixture = softmax(np.column_stack(logs), axis=1), np.full(len(logs), 1 / len(logs))
     for _ in range(_ROUNDS_OF_SHARES):
