@@ -33,11 +33,12 @@ _LEAN_MASSES, SPREAD_MASSES = log_softmax(-(_LEAN_NODES**2) / 2), log_softmax(-(
 _MASSES = np.add.outer(_LEAN_MASSES, SPREAD_MASSES).ravel()
 #: In a person's mean, a residual counts as at most so many of their SDs. Or one stray time would shift all the others.
 _FARTHEST = 2.0
-#: Of the two variances in `Spreads`, and of the `Errors`.
-_BOUNDS = [(0.0, 1.0), (0.0, 1.0), (-2.0, 2.0), (-3.0, 1.0), (-3.0, 1.0), (1e-4, 1.0), (1e-4, 1.0)]
+#: Of the two variances in `Spreads`, and of the `Errors`. At a variance of 0 all nodes coincide, so the gradient by way
+#: of the table would never lead away from it.
+_BOUNDS = [(1e-5, 1.0), (1e-5, 1.0), (-2.0, 2.0), (-3.0, 1.0), (-3.0, 1.0), (1e-4, 1.0), (1e-4, 1.0)]
 #: In a fit, a person counts for at most so many times, or their likelihood would fall between the nodes.
 _MOST_FREEDOM = 150
-_NUDGE = 1e-7
+_NUDGE = 1e-8
 _AT_ONCE = 20_000  # cells
 
 
@@ -120,7 +121,7 @@ class Spreads:
         """By weighted maximum likelihood, starting from these values."""
 
         def at(values: Array) -> Spreads:
-            log_sd, lean_sd = np.sqrt(np.abs(values[:2])).tolist()
+            log_sd, lean_sd = np.sqrt(values[:2]).tolist()
             return Spreads(log_sd, lean_sd, Errors(*values[2:].tolist()))
 
         def loss(values: Array) -> tuple[float, Array]:

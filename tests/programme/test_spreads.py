@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import bayes_spfa as bs
+from bayes_spfa._analysis.spreads import Residuals, Spreads
 from bayes_spfa._api.simulate import Truth
 from benchmarks.person_fit import unevenly
 from benchmarks.truths import Graded
@@ -52,6 +53,15 @@ def test_the_spread_is_reported_and_hasty_persons_do_not_widen_it(fit, honest):
     assert f"a log SD of {table.attrs['spread_log_sd']:.2f}" in table.attrs["note"]
     estimates, truths = np.log(table["time_spread"].to_numpy()), np.log(honest["true_spread"].to_numpy())
     assert np.std(estimates - truths) < (1 / LOG_SD**2 + 1 / sampling_variance) ** -0.5
+
+
+@pytest.mark.parametrize("start", [0.0, 0.2, 0.6])
+def test_the_search_for_the_log_sd_does_not_stick_at_zero(start):
+    rng = np.random.default_rng(0)
+    values = np.exp(rng.normal(0, 0.13, (1500, 1))) * rng.standard_t(3, (1500, 60)) / 3**0.5
+    counts = Residuals.of(values.ravel(), np.arange(1500).repeat(60), np.full(1500, 59.0)).counts()
+    error = 3 * (0.13**2 + 1 / 60) / (0.13 * np.sqrt(2 * 1500))
+    assert Spreads(start).refitted(counts, np.ones(1500)).log_sd == pytest.approx(0.13, abs=error)
 
 
 def test_a_persons_results_do_not_depend_on_their_batch(fit, honest):
