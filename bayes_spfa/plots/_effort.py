@@ -36,7 +36,7 @@ _EDGES = 2.0 ** np.arange(-7, 3.5, 0.5)
 _MIDDLES = np.sqrt(_EDGES[1:] * _EDGES[:-1])
 _OBSERVED: dict[str, Any] = {"color": BLUE, "marker": "o", "markersize": 3, "linewidth": 1.4}
 _THRESHOLD: dict[str, Any] = {"color": RED, "linewidth": 1.2}
-_MOST_GROUPS, _MOST_POSITIONS = 6, 20
+_MOST_GROUPS, _MOST_POSITIONS, _FEWEST_IN_GROUP = 6, 20, 20
 
 
 def effort(fit: Fitted, items: Items = None, *, ax: Any = None) -> np.ndarray:
@@ -130,13 +130,18 @@ def _by_position(panels: Panels, fit: Fitted, table: pd.DataFrame) -> list[str]:
     if fit.data.groups is not None:
         by_group, worst = (
             effort_table(fit.data, ["group", "item"]),
-            effort_table(fit.data, "group")["effort"].dropna().sort_values(),
+            effort_table(fit.data, "group")
+            .query(f"n >= {_FEWEST_IN_GROUP}")["effort"]
+            .dropna()
+            .sort_values(),
         )
         for number, label in enumerate(worst.index[:_MOST_GROUPS]):
             lines[f"Group {label}"] = by_group.loc[label], {**line_style(number), "linewidth": 1}
         notes += [f"The {_MOST_GROUPS} groups that guess most are drawn."] * (len(worst) > _MOST_GROUPS)
+        if len(worst) < len(fit.data.recipe.groups):
+            notes.append(f"Groups of under {_FEWEST_IN_GROUP} persons with times are not drawn.")
     length = -(-len(table) // _MOST_POSITIONS)
-    notes += [f"Every {length} are pooled."] * (length > 1)
+    notes += [f"Positions are pooled in runs of {length}."] * (length > 1)
     for rows, style in lines.values():
         stretches, timed = (rows["position"].to_numpy() - 1) // length, rows["n_answers"].to_numpy()
         totals = np.bincount(stretches, timed)
