@@ -30,7 +30,7 @@ _PRIOR_CELLS = 200  # and an item's slope, skips and tails as if by so many cell
 #: An excess is so many times the expected count. Evidence for it grows wherever there are over twice as many.
 _EXCESS = 4.0
 _FLANK = np.array([0.5, 1.25, 2.0])  # two bands, in SDs under the median, whose decline the tail must keep up
-_VERY_SHORT = int(np.searchsorted(RUNGS, np.log(0.25))) + 1  # the rungs of skips and strays, up to a quarter
+_VERY_SHORT = int(np.searchsorted(RUNGS, np.log(0.25))) + 1  # the rungs of stray times, up to a quarter
 _PARETO = 3.0  # the index of the heaviest tail that a time limit may hide
 
 
@@ -153,7 +153,7 @@ def skip_rungs(times: Times, unanswered: Array) -> Array:
     rates = (lacking + _PRIOR_CELLS * (lacking.sum() + 1) / (total.sum() + 1)) / (total + _PRIOR_CELLS)
     counts = times.below(unanswered)
     evidence = _excess(counts, rates[:, None] * times.below(~usual))
-    return cutoffs(evidence[:, :_VERY_SHORT], counts[:, :_VERY_SHORT], times.log_medians)
+    return cutoffs(evidence, counts, times.log_medians)
 
 
 def guess_rungs(times: Times, answers: Answers) -> Array:
