@@ -73,8 +73,9 @@ def notes_on_rapid(data: Contents, *, fitting: bool, warning: bool = False) -> N
         return f"{how_many(count, 'time')} ({count / max(total, 1):.1%}) {'is' if count == 1 else 'are'} set aside"
 
     message = (
-        f"{counted(short)} as too short, under {_span(recipe.thresholds.short.values())}: there are far more such "
-        f"times than the others account for, as when a clock holds a last visit. Their answers are kept.{advice}"
+        f"{counted(short)} as too short, under {_span(recipe.thresholds.short.values())}: such times are often "
+        "skips, or are far more than the others account for, as when a clock holds a last visit. Their answers are "
+        f"kept.{advice}"
     )
     notes.add("short_times", "", len(short.value), message, warning=warning and not notes)
     seconds = {**recipe.rapid_seconds, **recipe.thresholds.short, **recipe.thresholds.skip}

@@ -5,7 +5,7 @@ Three kinds of cell are looked for, each by its own evidence. `cutoffs` turns th
 1. A *guess* is an answer that says nothing of ability (the idea of Wise, 2019). Being mostly wrong is not enough.
 2. A *skip* is a time without an answer, where short times lack answers far more often than other times do.
 3. A *stray* time is one of far more short times than the rest of the item's distribution accounts for, as when a clock
-   holds the last visit only. Its answer may be as good as any.
+   holds the last visit only, or one among times that are often skips. Its answer may be as good as any.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ _PRIOR_CELLS = 200  # and an item's slope, skips and tails as if by so many cell
 _EXCESS = 4.0
 _FLANK = np.array([0.5, 1.25, 2.0])  # two bands, in SDs under the median, whose decline the tail must keep up
 _VERY_SHORT = int(np.searchsorted(RUNGS, np.log(0.25))) + 1  # the rungs of stray times, up to a quarter
+_RIFE = 0.1  # skips are rife where they are in excess of this share too, so over a fifth of the times
 _PARETO = 3.0  # the index of the heaviest tail that a time limit may hide
 
 
@@ -146,14 +147,20 @@ def stray_rungs(times: Times, guesses: Array) -> Array:
     return rungs * (rungs > guesses)
 
 
-def skip_rungs(times: Times, unanswered: Array) -> Array:
-    """Each item's rung for the times that a mask selects as having no answer."""
+def skip_rungs(times: Times, unanswered: Array) -> tuple[Array, Array]:
+    """Each item's rung for the times that a mask selects as having no answer, and its rung for all times.
+
+    Under the second, skipping is so common that a time is none spent on the task, even if an answer was left behind.
+    """
     usual = times.shares >= RUNGS[-1]
     lacking, total = (np.bincount(times.item, usual & chosen) for chosen in (unanswered, True))
     rates = (lacking + _PRIOR_CELLS * (lacking.sum() + 1) / (total.sum() + 1)) / (total + _PRIOR_CELLS)
-    counts = times.below(unanswered)
-    evidence = _excess(counts, rates[:, None] * times.below(~usual))
-    return cutoffs(evidence, counts, times.log_medians)
+    skips, counts = times.below(unanswered), times.below(~usual)
+    rife = _excess(skips, rates.clip(_RIFE)[:, None] * counts)[:, :_VERY_SHORT]
+    return (
+        cutoffs(_excess(skips, rates[:, None] * counts), skips, times.log_medians),
+        cutoffs(rife, counts[:, :_VERY_SHORT], times.log_medians),
+    )
 
 
 def guess_rungs(times: Times, answers: Answers) -> Array:

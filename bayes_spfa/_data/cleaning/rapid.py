@@ -63,10 +63,10 @@ def _from_evidence(found: Observations, spec: DataSpec, counted: Array) -> Thres
     guesses = haste.guess_rungs(times, answers) if answers else np.zeros(len(columns), dtype=np.intp)
     strays = skips = np.zeros_like(guesses)
     if not spec.trim:  # which is the user's own rule for extreme times
-        strays = haste.stray_rungs(times, guesses)
-        skips = haste.skip_rungs(
+        skips, among_skips = haste.skip_rungs(
             times, np.concatenate(list(_unanswered(found, columns, len(counted)).values()))
         )
+        strays = np.maximum(haste.stray_rungs(times, guesses), among_skips * (among_skips > guesses))
 
     def in_seconds(rungs: Array) -> dict[str, float]:
         pairs = zip(columns, times.seconds_at(rungs), strict=True)
