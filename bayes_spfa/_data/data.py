@@ -14,7 +14,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import pooling, reading, storage
 from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._data.columns.references import find_times
-from bayes_spfa._data.contents import Contents, only, rescaled_times, restrict, with_guesses
+from bayes_spfa._data.contents import Contents, every_time, only, rescaled_times, restrict, with_guesses
 from bayes_spfa._data.describe import by_variable, describe_responses, describe_times
 from bayes_spfa._data.files.sources import source_files
 from bayes_spfa._data.labels import how_many, listing
@@ -189,7 +189,7 @@ class Data(Contents):
         return data
 
     def to_frame(self) -> pd.DataFrame:
-        """The cleaned values that are fitted, a row per person.
+        """The cleaned values, a row per person: those that are fitted, and those that ``rapid`` sets aside.
 
         Returns
         -------
@@ -199,7 +199,7 @@ class Data(Contents):
         """
         columns = {}
         for response, (persons, values) in zip(
-            self.recipe.responses, by_variable(self.responses), strict=True
+            self.recipe.responses, by_variable(with_guesses(self)), strict=True
         ):
             text = any(isinstance(label, str) for label in response.categories)
             labels = np.array(response.categories, dtype=object if text else np.float64)
@@ -207,9 +207,9 @@ class Data(Contents):
                 self.n_persons, np.nan, dtype=labels.dtype
             )
             column[persons] = labels[values.astype(np.intp)]
-        for time, (persons, values) in zip(self.recipe.times, by_variable(self.times), strict=True):
+        for time, (persons, values) in zip(self.recipe.times, by_variable(every_time(self)), strict=True):
             columns[f"{time.name}:time"] = column = np.full(self.n_persons, np.nan)
-            column[persons] = time.recorded_seconds(values)
+            column[persons] = values
             if len(time.limits) > 1:
                 flagged = self.times.marked(CENSORED) & (
                     self.times.variable == self.time_items.index(time.name)

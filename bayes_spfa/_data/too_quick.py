@@ -59,7 +59,7 @@ def _unfitted(data: Contents) -> tuple[Cells, Cells]:
 
 
 def notes_on_rapid(data: Contents, *, fitting: bool, warning: bool = False) -> Notes:
-    """A line for each kind that is set aside, of which the first may warn. A fit's given thresholds are judged too."""
+    """A line for guesses and one for other times, of which the first may warn. Given thresholds are judged."""
     recipe, notes = data.recipe, Notes()
     if not recipe.thresholds.exist or recipe.thresholds.only_mark:
         return notes
@@ -72,18 +72,19 @@ def notes_on_rapid(data: Contents, *, fitting: bool, warning: bool = False) -> N
         count = len(times.value)
         return f"{how_many(count, 'time')} ({count / max(total, 1):.1%}) {'is' if count == 1 else 'are'} set aside"
 
-    message = (
+    seconds = {**recipe.rapid_seconds, **recipe.thresholds.short, **recipe.thresholds.skip}
+    of_short = (
         f"{counted(short)} as too short, under {_span(recipe.thresholds.short.values())}: such times are often "
         "skips, or are far more than the others account for, as when a clock holds a last visit. Their answers are "
-        f"kept.{advice}"
+        "kept."
     )
-    notes.add("short_times", "", len(short.value), message, warning=warning and not notes)
-    seconds = {**recipe.rapid_seconds, **recipe.thresholds.short, **recipe.thresholds.skip}
-    message = (
+    of_skips = (
         f"{counted(skipped)} as quick skips, under {_span(seconds.values())} and with no answer. An omission that is "
-        f"scored as wrong stays wrong.{advice}"
+        "scored as wrong stays wrong."
     )
-    notes.add("quick_skips", "", len(skipped.value), message, warning=warning and not notes)
+    message = " ".join(text for text, times in ((of_short, short), (of_skips, skipped)) if len(times.value))
+    count = len(short.value) + len(skipped.value)
+    notes.add("short_times", "", count, message + advice, warning=warning and not notes)
     return notes
 
 

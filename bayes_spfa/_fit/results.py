@@ -253,6 +253,8 @@ class Results:
             responses=sample.responses,
             groups=sample.groups,
             covariates=sample.covariates,
+            _trimmed=None,
+            _short_times=None,
         ).to_frame()
         factors = sorted(structure.factors, key=lambda factor: factor.axis)
         truths = pd.DataFrame({f"true_{factor.name}": truth[factor.axis] for factor in factors}, ids)

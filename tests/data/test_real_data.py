@@ -8,7 +8,6 @@ import pytest
 
 from bayes_spfa._basics.errors import DataWarning
 from bayes_spfa._data import read_data, read_spec
-from bayes_spfa._data.contents import every_time
 
 # Liu & Wang (2023). Table 1: mean, SD, skew, kurtosis, correlation with the total. Table 2: P1 to P3.
 TABLES = {
@@ -86,8 +85,7 @@ def test_turkey_with_the_preset_and_weights(shared, counts, same):
         omitted = raw[f"D{name}C"].isna() & raw[f"C{name}T"].notna()
         np.testing.assert_array_equal(table[f"C{name}:response"], (raw[f"D{name}C"] // tens).mask(omitted, 0))
     assert counts(data, "omitted") == {"": 3735}
-    seconds = every_time(data).dense()[:, data.time_items.index("CM462Q01")]
-    np.testing.assert_allclose(seconds, raw["CM462Q01T"] / 1000)
+    np.testing.assert_allclose(table["CM462Q01:time"], raw["CM462Q01T"] / 1000)
     assert counts(data, "no_data") == {"": raw.iloc[:, 2:].isna().all(axis=1).sum()}
     same(data, data.read_new(path))
 

@@ -157,13 +157,22 @@ def test_quick_skips_lose_their_times(omitted):
     _, answers, seconds, rng = drawn(FourParameter(ITEMS, "line", 3))
     skipped = rng.random(answers.shape) < 0.005
     frame = joined(
-        answers.mask(skipped), seconds.mask(skipped, np.ones(skipped.shape) * seconds.median().to_numpy() / 6)
+        answers.mask(skipped), seconds.mask(skipped, np.ones(skipped.shape) * seconds.median().to_numpy() / 3)
     )
     data = read(frame, rapid="auto", omitted=omitted)
     np.testing.assert_array_equal(lost(data)[1], skipped)
     np.testing.assert_array_equal(lost(data)[0], skipped & (omitted == "missing"))
     np.testing.assert_array_equal(lost(data.read_new(frame))[1], skipped)
-    assert data.report.set_index("kind").loc["quick_skips", "count"] == skipped.sum()
+    assert data.report.set_index("kind").loc["short_times", "count"] == skipped.sum()
+
+
+def test_the_times_among_many_skips_go_too_and_their_answers_stay():
+    _, answers, seconds, rng = drawn(FourParameter(ITEMS, "line", 3))
+    quick = (seconds < seconds.median() / 6).to_numpy()
+    skipped = quick & (rng.random(quick.shape) < 0.6)
+    lost_answers, lost_times = lost(read(joined(answers.mask(skipped), seconds), rapid="auto"))
+    np.testing.assert_array_equal(lost_answers, skipped)
+    assert lost_times[quick & ~skipped].mean() > 0.9 > 0.01 > lost_times[~quick].mean()
 
 
 def test_a_session_left_open_does_not_move_a_normative_threshold():

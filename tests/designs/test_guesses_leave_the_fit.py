@@ -75,6 +75,9 @@ def test_guesses_count_in_decisions(frame, fit, use_times):
 def test_the_frame_keeps_the_guesses_even_when_saved(frame, fit, tmp_path):
     fit.save(tmp_path)
     loaded = bs.load(tmp_path)
+    np.testing.assert_allclose(loaded.data.to_frame().filter(like=":time"), frame.filter(like="t_Q"))
+    np.testing.assert_array_equal(loaded.data.to_frame().filter(like=":response"), frame.filter(like="y_Q"))
+    assert len(loaded.simulate(5)) == 5
     pd.testing.assert_frame_equal(loaded.scores(frame), fit.scores(), atol=1e-9)
 
 
