@@ -114,9 +114,8 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
     recipe = replace(recipe, domains=domains.learn(members, recipe, cells.responses, counted, notes))
     recipe = domains.with_constants(members, recipe)
     data = Contents(ids, *cells[:2], weights, clusters, recipe, tuple(notes), **_beside_the_fit(cells))
-    data = restrict(data, drop_times=spec.drop_times, source=name)
-    data = replace(data, notes=(*data.notes, *notes_on_rapid(data, fitting=True, warning=unasked)))
-    return _with_background(data, background, layout)
+    data = _with_background(restrict(data, drop_times=spec.drop_times, source=name), background, layout)
+    return replace(data, notes=(*data.notes, *notes_on_rapid(data, fitting=True, warning=unasked)))
 
 
 def _with_background(data: Contents, background: Background, layout: Layout) -> Contents:

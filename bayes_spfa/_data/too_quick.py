@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_spfa._data.cells import RAPID, SHORT, UNANSWERED, Cells
 from bayes_spfa._data.contents import Contents, every_response
+from bayes_spfa._data.guess_places import where_guessed
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.report import Notes
 
@@ -109,6 +110,7 @@ def _note_guesses(data: Contents, notes: Notes, advice: str, *, judged: bool, wa
     if advice:
         message += " They say nothing of the person's other answers, and so are taken for guesses."
     message += f" They still count in totals, in decisions and in ability_responses_only.{advice}"
+    message += "".join(f" {sentence}" for sentence in where_guessed(data))
     if isinstance(recipe.spec.rapid, str) and judged and not recipe.spec.rapid_cap:
         longer = sum(seconds > _USUAL_CAP for seconds in recipe.rapid_seconds.values())
         cap = f" Wise and Ma's cap, rapid_cap = {_USUAL_CAP}, would shorten {how_many(longer, 'threshold')}."
@@ -131,7 +133,7 @@ def _doubts(table: pd.DataFrame) -> str:
     rest_doubted = surplus[~doubted].sum() > _ERRORS_OF_ALL * np.sqrt(marked[~doubted].sum() / 4)
     cause = 'The times may be those of a last visit, or the thresholds too long: try rapid = "auto".'
     if rest_doubted or (doubted.any() and doubted.all()):
-        return f" But they are not guesses. {cause}"
+        return f" But the answers are not guesses. {cause}"
     if not doubted.any():
         return ""
     return (

@@ -72,7 +72,8 @@ def _from_evidence(found: Observations, spec: DataSpec, counted: Array) -> Thres
         pairs = zip(columns, times.seconds_at(rungs), strict=True)
         return {name: float(f"{value:.3g}") for name, value in pairs if value}
 
-    return Thresholds(*map(in_seconds, (guesses, strays, skips * (skips > np.maximum(guesses, strays)))))
+    skips = skips * (skips > np.maximum(guesses, strays))
+    return Thresholds(in_seconds(guesses), in_seconds(strays), in_seconds(skips))
 
 
 def _answers(
@@ -128,7 +129,7 @@ def mark(found: Observations, thresholds: Thresholds, n: int) -> Array | None:
         found.times[name] = times.with_mark(UNANSWERED, unanswered[name] & (fast | short))
         counts[times.persons] += np.column_stack([fast, np.ones_like(fast)])
     for item in found.items:
-        times, answers = found.times.get(item.screen or item.name), found.responses.get(item.name)
+        times, answers = found.times.get(item.screen or item.name, NOTHING), found.responses.get(item.name)
         if times and answers:
             fast = np.isin(answers.persons, times.persons[times.marked(RAPID)], kind="table")
             given = ~answers.marked(UNANSWERED) | thresholds.only_mark
