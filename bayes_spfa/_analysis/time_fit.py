@@ -103,7 +103,8 @@ def _stray_rates(spreads: Spreads, counts: Array, weights: Array) -> Array:
     The mixture has each larger cluster too, so that those who have one are not taken for persons with strays.
     """
     patterns = [_Pattern.cluster(spreads, share, gap) for share, gap in product(sorted(_SHARES), _GAPS)]
-    logs = [pattern.loglik(counts) for pattern in (spreads, *patterns, _Pattern.erratic(spreads))]
+    patterns.append(_Pattern.erratic(spreads))
+    logs = [spreads.loglik(counts), *(pattern.loglik(counts) for pattern in patterns)]
     likelihoods, mixture = softmax(np.column_stack(logs), axis=1), np.full(len(logs), 1 / len(logs))
     for _ in range(_ROUNDS_OF_SHARES):
         mixture *= (weights / (likelihoods @ mixture)) @ likelihoods / weights.sum()
