@@ -88,7 +88,9 @@ def test_predictions_and_comparisons(drawn):
     assert idata["log_likelihood"]["loglik"].shape[-1] == 400
     assert set(drawn["pml"].simulate(200)["g"]) == set(surveyed()["g"])
     with ignoring(bs.DataWarning):
-        plain = bs.Model(bs.read_data(surveyed(), responses="y_*", times="t_*", time_limit=90), basis=5)
+        plain = bs.Model(
+            bs.read_data(surveyed(), responses="y_*", times="t_*", time_limit=90, rapid=12), basis=5
+        )
     table = bs.compare({"everything": drawn["pml"], "plain": plain.fit(starts=1)})
     assert (
         0 < table.loc["plain", "difference"] < 0.5
