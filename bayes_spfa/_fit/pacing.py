@@ -8,7 +8,8 @@
    a sign that changes from booklet to booklet. If slowness has lost the mean time so, centre them in every booklet.
 4. A test may have larger dimensions that have little to do with ability, such as the speed in one cluster of items.
    If pacing took one, or a blend, slowness would go on absorbing the rest, and η² with it. So if the residuals are
-   still related to the score, set those rivals aside and fit again; unless slowness then takes a rival for itself.
+   still related to the score, or slowness follows the mean time less well than before, set those rivals aside and fit
+   again. Keep that fit if it mends either.
 
 The rough fits have fixed smoothing parameters, so the outcome depends on the data and the families alone.
 """
@@ -41,8 +42,8 @@ _ROUGH_PACED = 1e-2, 100
 #: Its n λ, which is about what gets chosen, so that the final fit keeps its dimension.
 _PACED_STRENGTH = 0.3
 #: Rivals are set aside if at most this share of the residuals' relation to the score is then left, and slowness loses
-#: at most so much of its correlation with the mean time.
-_MOST_LEFT, _SLACK = 0.5, 0.03
+#: at most so much of its correlation with the mean time; or if no more is left, and that correlation rises by so much.
+_MOST_LEFT, _SLACK, _LEAST_RISE = 0.5, 0.03, 0.01
 #: Slowness has lost the mean time if it keeps less than this share of the correlation that it has without pacing.
 _LEAST_KEPT = 0.8
 #: At the start, the least that the squared loadings sum to, and atanh ρ.
@@ -56,7 +57,8 @@ class _PacedFit(NamedTuple):
     learnt: Pacing
 
     def improves_on(self, other: _PacedFit) -> bool:
-        return self.left < _MOST_LEFT * other.left and self.agreement > other.agreement - _SLACK
+        leaves_less = self.left < _MOST_LEFT * other.left and self.agreement > other.agreement - _SLACK
+        return leaves_less or (self.left <= other.left and self.agreement > other.agreement + _LEAST_RISE)
 
 
 def with_pacing(rough: RoughFit, *, always: bool) -> Structure:
@@ -99,9 +101,8 @@ def _search(rough: RoughFit, always: bool) -> Result:
         known = _learnt(plain, rough.coefficients, sample, start, _LINK, levels)
         levels = blocks * (known.share * known.effect * known.sd)[plain.sorted_times]
         best = _paced_fit(rough, start, levels)
-    if (
-        best.left and relation.points_the_way and len(rivals := residuals.rivals_of(relation.correlations))
-    ):  # 4
+    may_improve = best.left or best.agreement < residuals.agreement - _LEAST_RISE  # 4
+    if may_improve and relation.points_the_way and len(rivals := residuals.rivals_of(relation.correlations)):
         other = _paced_fit(rough, start, np.vstack([levels, rivals]))
         best = other if other.improves_on(best) else best
     return {name: np.asarray(own) for name, own in best.learnt._asdict().items()}
