@@ -32,8 +32,8 @@ FEWEST_TIMES = 5
 MOST_PACING_NODES = 96
 #: The SDs of the priors: of atanh ρ, and of the tilt of pacing by a group or by an SD of a covariate.
 _LINK_SD, _SHIFT_SD = 1.0, 2.0
-#: The least mass of a node, so that no person's likelihood underflows in single precision.
-_LEAST_MASS = 1e-12
+#: The least mass of a node. A person's shift multiplies it too, by e³⁵ for some guessers, so it must be far smaller.
+_LEAST_MASS = 1e-40
 
 
 class Pacing(NamedTuple):

@@ -15,6 +15,9 @@ from bayes_spfa._likelihood.paced_kernel import paced_sweep
 from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._likelihood.values import Values
 
+#: Added to the masses of pacing in single precision, so that no person's likelihood underflows.
+_LEAST_LINK_IN_SINGLE = 1e-12
+
 
 class Pass(NamedTuple):
     """What the kernel returns."""
@@ -105,7 +108,7 @@ class SortedCells(NamedTuple):
                 patterns=patterns,
                 repeats=repeats,
                 departures=departures,
-                link=values["link"][0],
+                link=values["link"][0] + _LEAST_LINK_IN_SINGLE * (self.time_basis.dtype == np.float32),
                 pace_rows=values["pace"],
                 normaliser_table=combined.reshape(-1, *nodes),
                 pacing_nodes=values["grid"][PACING].normal,

@@ -185,3 +185,15 @@ def test_with_domains_and_pacing_through_the_gradient_pymc_and_a_file(tmp_path):
     pd.testing.assert_frame_equal(loaded.scores(), fit.scores())
     pd.testing.assert_frame_equal(loaded.groups(), fit.groups())
     assert fit.scores()["ability_A"][(frame["share"] == 1).to_numpy()].mean() < -0.5
+
+
+def test_a_strong_shift_of_pacing_moves_its_prior_as_a_normal_one():
+    """A tilt t moves a normal mean by t times the variance, here (1 − ρ²) given ability, whatever the grid."""
+    data = read(with_guessers(300, 6, pacing=True), rapid=THRESHOLD)
+    fit = bs.Model(data, family="baseline", pacing=True).fit(starts=1)
+    structure, coefficients = fit._structure.with_quadrature(pacing_nodes=96), fit._refit.start.copy()
+    structure.of_family(structure.link, coefficients)[:] = np.arctanh(0.9)
+    link, nodes = structure.tables(coefficients).link[0], structure.rules[2].normal
+    middle = np.abs(structure.grid[1].normal).argmin()
+    tilted = link[:, middle] * np.exp(-7 * nodes)
+    assert tilted @ nodes / tilted.sum() - link[:, middle] @ nodes == pytest.approx(-7 * 0.19, abs=0.01)
