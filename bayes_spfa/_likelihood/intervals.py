@@ -131,18 +131,6 @@ class Intervals:
 
         return np.vstack([table, further]), gathered
 
-    def outcomes(self, slot: int) -> tuple[Array, Array, Array]:
-        """The further rows of a slot that exclude each other, with the starts and the ends of their intervals.
-
-        They are the longest limit's, and the readings' as far as they lie below it.
-        """
-        limits = len(self.structure.limits[self.variable[slot]])
-        rows = np.arange(self.first[slot] + max(limits - 1, 0), self.first[slot + 1])
-        starts, ends = self.starts[rows], self.ends[rows]
-        if limits:
-            starts[1:], ends[1:] = np.minimum(starts[1:], starts[0]), np.minimum(ends[1:], starts[0])
-        return self.own_rows + rows, starts, ends
-
 
 def add_by_slot(total: Array, slots: Array, values: Array) -> None:
     """``np.add.at`` for slots in rising order, which is several times as fast."""

@@ -72,11 +72,21 @@ def test_the_wide_interval_of_one_second_does_not_shrink_the_spread():
     assert found == pytest.approx(0.4, rel=3 / np.sqrt(persons * items))
 
 
+def exclusive_intervals(intervals, slot):
+    """The rows, starts and ends of a slot's longest limit, and of its readings as far as they lie below that."""
+    limits = len(intervals.structure.limits[intervals.variable[slot]])
+    rows = np.arange(intervals.first[slot] + max(limits - 1, 0), intervals.first[slot + 1])
+    starts, ends = intervals.starts[rows], intervals.ends[rows]
+    if limits:
+        starts[1:], ends[1:] = np.minimum(starts[1:], starts[0]), np.minimum(ends[1:], starts[0])
+    return intervals.own_rows + rows, starts, ends
+
+
 def test_a_log_normal_time_has_the_chance_of_its_interval():
     fit = bs.Model(read(with_times(quick(300, 4), np.round)).only("times"), family="baseline").fit()
     structure, (item, *_) = fit._structure, fit.items().itertuples()
     table = whole_table(structure, 0, structure.tables(fit._refit.start).times)
-    rows, starts, ends = Slots.of(structure, 0).intervals.outcomes(0)
+    rows, starts, ends = exclusive_intervals(Slots.of(structure, 0).intervals, 0)
     chances = np.exp(table[rows]) * (ends.clip(0, 1) - starts.clip(0, 1))[:, None]
     step, first, last = fit.data.recipe.times[0].clock
     edges = np.log(np.r_[1e-9, np.arange(first, last) + step / 2, 1e9])
@@ -93,7 +103,7 @@ def test_with_pacing_limits_and_dependence_the_chances_sum_to_one_and_the_gradie
     paced = tables_by_node(layout, structure.tables(point).times, structure.pacing_rows(point))[2]
     table = whole_table(structure, 0, paced)
     for slot in range(len(layout.variable)):
-        (tail, *rows), starts, ends = layout.intervals.outcomes(slot)
+        (tail, *rows), starts, ends = exclusive_intervals(layout.intervals, slot)
         total = np.exp(table[tail]) + (ends - starts)[1:] @ np.exp(table[rows])
         np.testing.assert_allclose(total @ structure.grid[0].masses, 1, atol=1e-4)
     objective, direction = fit._refit.objective(), np.random.default_rng(0).normal(size=len(point))
