@@ -138,10 +138,10 @@ class Layout(Batches):
 
     @cached_property
     def link(self) -> Link | None:
-        labels = "pacing_link", "link", ("pacing link",)
+        labels, least_mass = ("pacing_link", "link", ("pacing link",)), self.quadrature.least_mass
         if self.pacing and TIMES in self.populations:
-            return AnchoredLink(*labels, self.pacing.link, self.is_joint)
-        return Link(*labels, self.pacing.link) if self.pacing and self.is_joint else None
+            return AnchoredLink(*labels, self.pacing.link, least_mass, self.is_joint)
+        return Link(*labels, self.pacing.link, least_mass) if self.pacing and self.is_joint else None
 
     @cached_property
     def shifts(self) -> Shifts | None:

@@ -32,8 +32,6 @@ FEWEST_TIMES = 5
 MOST_PACING_NODES = 96
 #: The SDs of the priors: of atanh ρ, and of the tilt of pacing by a group or by an SD of a covariate.
 _LINK_SD, _SHIFT_SD = 1.0, 2.0
-#: The least mass of a node. A person's shift multiplies it too, by e³⁵ for some guessers, so it must be far smaller.
-_LEAST_MASS = 1e-40
 
 
 class Pacing(NamedTuple):
@@ -150,6 +148,7 @@ class Link(Formula, _OfPacing):
     """The table holds the distribution of pacing at each node of ability, (1, pacing nodes, ability nodes)."""
 
     start: float
+    least_mass: float  # of a node
 
     @property
     def axes(self) -> dict[str, list[Any]]:
@@ -169,7 +168,7 @@ class Link(Formula, _OfPacing):
         mass = xp.exp(
             logs - logs.max(axis=1, keepdims=True)
         )  # the maximum cancels, so the whole stays analytic
-        return mass / mass.sum(axis=1, keepdims=True) + _LEAST_MASS
+        return mass / mass.sum(axis=1, keepdims=True) + self.least_mass
 
     def _residual(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
         """Of pacing given ability, in its SDs."""
@@ -181,7 +180,7 @@ class Link(Formula, _OfPacing):
         table, link = self.table(coefficients, grid), coefficients.item()
 
         def gradient(counts: Array) -> Array:
-            chances = table[0] - _LEAST_MASS
+            chances = table[0] - self.least_mass
             mass, slopes = counts[0] * chances, link_slopes(link, grid[1].normal, grid[0].normal[:, None])
             return np.full((1, 1), np.vdot(mass - chances * mass.sum(axis=0), slopes))
 

@@ -37,8 +37,8 @@ from bayes_spfa._pml.estimate import Estimate
 from bayes_spfa._pml.marginal import FIRST_STRENGTH
 from bayes_spfa._pml.subsample import subsample, without_outliers
 
-#: The tolerance and the most iterations of a rough fit with pacing.
-_ROUGH_PACED = 1e-2, 100
+#: The tolerance and the most iterations of a rough fit with pacing, which can pause at a saddle between dimensions.
+_ROUGH_PACED = 1e-3, 200
 #: Its n λ, which is about what gets chosen, so that the final fit keeps its dimension.
 _PACED_STRENGTH = 0.3
 #: Rivals are set aside if at most this share of the residuals' relation to the score is then left, and slowness loses

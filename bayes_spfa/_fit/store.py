@@ -38,6 +38,8 @@ from bayes_spfa._version import __version__
 _STORED_AS = {"multipliers": "tilt"}
 #: The prior of posteriors in format 1 whose smoothing parameters were chosen. No model has it now.
 _RETIRED_PRIOR = "release 0.1"
+#: What a quadrature had before these fields were saved.
+_EARLIER_QUADRATURE = {"tapered": False, "least_mass": 1e-12}
 _SAMPLE_DIMS = ("chain", "draw")
 _DRAW_GROUPS = ("variables", "log_prior", "statistics")
 
@@ -173,7 +175,7 @@ def rebuild(
     structure = replace(
         model._structure,
         quadrature=Quadrature(
-            **{"tapered": False, **index["quadrature"], "nodes": tuple(index["quadrature"]["nodes"])}
+            **{**_EARLIER_QUADRATURE, **index["quadrature"], "nodes": tuple(index["quadrature"]["nodes"])}
         ),
         warp=_warp(index["time_transform"], model._structure.warp),
         by_score=bool(index["ordered_by_score"]),

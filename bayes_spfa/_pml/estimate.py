@@ -144,9 +144,9 @@ def _choose_smoothing(
     if logger.isEnabledFor(logging.INFO):
         evaluations = np.add(_EVALUATIONS, np.multiply(_FINISHING, growth))
         announce("The penalized fit", *(evaluations * objective.seconds(ascent.point.coefficients)))
-    replace(climber, auto_quadrature=climber.auto_quadrature and not is_rough).climb(
-        ascent, 1e-2 if papers else 1.0
-    )
+    if is_rough:
+        climber = replace(climber, auto_quadrature=False)
+    climber.climb(ascent, 1e-2 if papers else 1.0)
     objective = ascent.objective
     if not papers:  # cross-validation starts from the automatic parameters
         if structure.pacing and structure.on_normal_scale and not is_rough:

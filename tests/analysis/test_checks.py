@@ -11,7 +11,7 @@ PERSONS = 1500
 
 
 def checks_of(frame, **settings):
-    data = bs.read_data(frame, responses="*:response", times="*:time")
+    data = bs.read_data(frame, responses="*:response", times="*:time", rapid="none")
     return small_model(data, **{"family": "baseline", **settings}).fit(starts=1).laplace(100).checks()
 
 

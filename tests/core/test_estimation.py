@@ -239,7 +239,7 @@ def test_failed_replicates_are_counted_and_reported(pml, monkeypatch):
 def test_flagged_times_are_dropped_and_recorded():
     frame = bs.simulate(1500, 7)
     frame["t_Q03"] *= 2.5 ** frame["y_Q03"].astype(float)
-    fit = small_model(read(frame), smoothing="auto").drop_flagged_times(20, starts=1)
+    fit = small_model(read(frame), smoothing="auto", dependent="none").drop_flagged_times(20, starts=1)
     assert fit.dropped[["round", "item", "second"]].to_numpy().tolist() == [[1, "Q03", "Q03:response"]]
     assert "Q03" not in fit.data.time_items
     assert "Q03" in fit.data.response_items

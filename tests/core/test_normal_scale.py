@@ -221,10 +221,11 @@ def test_other_bases_and_mixed_families(default, settings):
 
 
 def test_weights_act_as_repeated_rows(default):
+    """In the likelihood. A test for dependence would take the copies for further evidence."""
     frame, weights = frame_of().assign(w=np.arange(300) % 3 + 1), default.smoothing
     repeated = frame.loc[frame.index.repeat(frame["w"])].reset_index(drop=True)
-    weighted = small_model(read(frame, weight="w"), smoothing=weights).fit(starts=1)
-    plain = small_model(read(repeated, id=None), smoothing=weights).fit(starts=1)
+    weighted = small_model(read(frame, weight="w"), smoothing=weights, dependent="none").fit(starts=1)
+    plain = small_model(read(repeated, id=None), smoothing=weights, dependent="none").fit(starts=1)
     np.testing.assert_array_equal(weighted._structure.warp, plain._structure.warp)
     # The weak prior does not grow with the number of rows, so the two are not quite the same.
     assert weighted.eta2()["estimate"] == pytest.approx(plain.eta2()["estimate"], abs=0.005)

@@ -49,7 +49,8 @@ def test_dependence_within_a_module_is_still_found():
     frame["t_Q10"] *= 1.8 ** frame["y_Q10"].astype(float)
     copied = np.random.default_rng(0).random(2000) < 0.4
     frame["y_Q06"] = frame["y_Q06"].mask(copied, frame["y_Q05"])
-    flagged = laplace_of(routed(frame), family={"responses": "2pl"}).residual_correlations().query("flagged")
+    fit = laplace_of(routed(frame), family={"responses": "2pl"}, dependent="none")
+    flagged = fit.residual_correlations().query("flagged")
     assert set(zip(flagged["first"], flagged["second"], strict=True)) == {
         ("Q10:time", "Q10:response"),
         ("Q05:response", "Q06:response"),

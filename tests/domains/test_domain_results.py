@@ -14,6 +14,7 @@ from bayes_spfa._analysis.implied import implied_correlations
 from bayes_spfa._analysis.simulation import limit_table, new_persons
 from bayes_spfa._cli import main
 from benchmarks.domains import drawn
+from tests.domains.conftest import varied_data
 from tests.helpers import ignoring, read
 
 N = 4000
@@ -136,7 +137,8 @@ def test_domains_that_are_one_ability_converge_near_1():
 
 
 def test_implied_correlations_are_those_of_simulated_persons(varied):
-    plain, n = bs.Model(varied.data, family="baseline").fit(), 40_000
+    """They take the covariates to be normal, which a share of guesses is far from. The plain fit leans on that."""
+    plain, n = bs.Model(varied_data(), family="baseline").fit(), 40_000
     for refit in (varied._refit, plain._refit):
         sample = new_persons(refit.structure, refit.start, refit.sample, n, np.random.default_rng(0))[0]
         implied = implied_correlations(refit.structure, refit.start, limit_table(refit.structure, sample))

@@ -159,6 +159,14 @@ def test_format_4_still_opens(name):
     assert fit.classify(total=4)["total"].notna().all()
 
 
+def test_guesses_and_dependence_in_format_4_still_open():
+    """It has pacing, two groups, and the terms of guessing, which are derived from the data anew."""
+    fit, expected = bs.load(FORMAT_4 / "habits"), pd.read_csv(FORMAT_4 / "habits_scores.csv", index_col="id")
+    np.testing.assert_allclose(fit.scores(conditioned=True).join(fit.effort())[:20], expected, atol=1e-7)
+    assert fit.log_likelihood().sum() == pytest.approx(fit.loglik)
+    assert (fit.pacing, fit._structure.allows_for_guesses, len(fit.dependence())) == (True, True, 8)
+
+
 def test_a_survey_of_format_2_still_opens():
     """It has a limit, rapid guesses, trimming, a dependent and a free item, groups, covariates and replicates."""
     fit = bs.load(FORMAT_2 / "survey")
