@@ -137,9 +137,10 @@ def test_domains_that_are_one_ability_converge_near_1():
 
 
 def test_implied_correlations_are_those_of_simulated_persons(varied):
-    """They take the covariates to be normal, which a share of guesses is far from. The plain fit leans on that."""
-    plain, n = bs.Model(varied_data(), family="baseline").fit(), 40_000
-    for refit in (varied._refit, plain._refit):
+    """They take the covariates to be normal. A share of guesses is far from that, so these data have none."""
+    data, n = varied_data(), 40_000
+    for settings in (varied.model.settings, {"family": "baseline"}):
+        refit = bs.Model(data, **settings).fit()._refit
         sample = new_persons(refit.structure, refit.start, refit.sample, n, np.random.default_rng(0))[0]
         implied = implied_correlations(refit.structure, refit.start, limit_table(refit.structure, sample))
         gaps = (observed_correlations(refit.structure, sample) - implied)[np.triu_indices(18, 1)]
