@@ -95,6 +95,25 @@ def test_guesses_are_found(span, chance, who, slower_if_right):
         assert cells[~guessed].mean() < 0.01
 
 
+@pytest.mark.parametrize("items", [20, 200])
+def test_a_few_very_fast_and_weak_persons_are_no_evidence_of_guesses(items):
+    """Some of these persons lie below −3 in slowness, and get nearly everything wrong."""
+    assert not read(bs.simulate(2000, items)).recipe.thresholds.exist
+
+
+@pytest.mark.parametrize("guess", [True, False])
+def test_those_who_hurry_throughout_guess_only_if_their_answers_say_nothing(guess):
+    """The honest ones are weaker than the others."""
+    frame, answers, seconds, rng = drawn(Truth(ITEMS, "independent"))
+    fast = (rng.random(len(frame)) < np.where(frame["true_ability"] < 0, 0.15, 0.03))[:, None].repeat(
+        ITEMS, 1
+    )
+    answers = answers.mask(fast & guess, 1.0 * (rng.random(fast.shape) < 0.25))
+    data = read(joined(answers, seconds.mask(fast, rng.uniform(1, 3, fast.shape))), rapid="auto")
+    assert lost(data)[0][fast].mean() == pytest.approx(float(guess), abs=0.01)
+    assert lost(data)[0][~fast].mean() < 0.001
+
+
 @pytest.fixture(scope="module")
 def with_guesses():
     frame, answers, seconds, rng = drawn()

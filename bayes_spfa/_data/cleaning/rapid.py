@@ -11,6 +11,7 @@ from bayes_spfa._data.cells import CENSORED, RAPID, SHORT, UNANSWERED
 from bayes_spfa._data.cleaning import haste
 from bayes_spfa._data.cleaning.categories import levels
 from bayes_spfa._data.cleaning.clocks import coarse_clock
+from bayes_spfa._data.cleaning.guesses import Answers, guess_rungs
 from bayes_spfa._data.cleaning.observations import NOTHING, Observations, Observed
 from bayes_spfa._data.cleaning.timing import given_seconds
 from bayes_spfa._data.recipe import Thresholds
@@ -60,7 +61,7 @@ def _from_evidence(found: Observations, spec: DataSpec, counted: Array) -> Thres
         np.array([clock.step if clock else 0.0 for clock in map(coarse_clock, seconds)]),
     )
     answers = _answers(found, spec, columns, sampled)
-    guesses = haste.guess_rungs(times, answers) if answers else np.zeros(len(columns), dtype=np.intp)
+    guesses = guess_rungs(times, answers) if answers else np.zeros(len(columns), dtype=np.intp)
     strays = skips = np.zeros_like(guesses)
     if not spec.trim:  # which is the user's own rule for extreme times
         skips, among_skips = haste.skip_rungs(
@@ -78,7 +79,7 @@ def _from_evidence(found: Observations, spec: DataSpec, counted: Array) -> Thres
 
 def _answers(
     found: Observations, spec: DataSpec, columns: dict[str, Observed], sampled: Array
-) -> haste.Answers | None:
+) -> Answers | None:
     """The sampled persons' scores, each with its place among the cells of the ``columns`` of times."""
     firsts = dict(zip(columns, np.cumsum([0, *map(len, columns.values())]), strict=False))
     parts: list[tuple[Array, ...]] = []
@@ -96,7 +97,7 @@ def _answers(
             cell[timed] = firsts[holder] + places[timed]
         shares = (np.array(scores) - min(scores)) / np.ptp(scores)
         parts.append((answers.persons, np.full(len(answers), len(parts)), shares[answers.values], cell))
-    return haste.Answers(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+    return Answers(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
 
 def _unanswered(found: Observations, columns: dict[str, Observed], n: int) -> dict[str, Array]:
