@@ -1,4 +1,4 @@
-"""What the times add on real files, and what pacing and the basis do there, judged on persons who were not fitted.
+"""What the times add on real files, and what pacing and dependence do there, judged on persons who were not fitted.
 
 python -m benchmarks.held_out [--data PISA.csv] [--canada CANADA.csv] [--chess CHESS.csv] [--turkey TURKEY.csv]
                               [--licensure LICENSURE.csv] [--timss TIMSS.rda] [--free]
@@ -31,7 +31,7 @@ FOLDS, SMALL = 4, 1000
 MODELS: dict[str, dict[str, Any]] = {
     "default": {},
     "no pacing": {"pacing": False},
-    "13 splines": {"basis": 13},
+    "no dependence": {"dependent": "none"},
     "free curves": {"pacing": False, "monotone": "none"},
 }
 
