@@ -70,7 +70,7 @@ def with_ability(structure: Structure, coefficients: Array) -> float:
         return float(within)
     # A tilt moves a normal variable by its variance, here in SDs of the untilted pacing.
     moves = sd * (1 - within**2) * tables.shifts
-    with_moves = GroupPriors(structure, tables).with_background(ABILITY) @ moves
+    with_moves = GroupPriors(structure, tables).with_background(ABILITY)[: len(moves)] @ moves
     variance = 1 + 2 * within * with_moves + moves @ structure.shifts.covariance @ moves
     return float((within + with_moves) / np.sqrt(variance))
 

@@ -46,7 +46,7 @@ class Quadrature:
         False  # whether a parametric factor's nodes lie midway in equal cells, or reach its ends
     )
     pacing_nodes: int = 12
-    #: Of a node of pacing. A person's shift multiplies it too, by e³⁵ for some guessers, so it must be far smaller.
+    #: Of a node of pacing. A person's shift multiplies it too, by e³⁰ at an extreme covariate, so it is far smaller.
     least_mass: float = 1e-40
 
 

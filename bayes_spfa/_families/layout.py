@@ -146,7 +146,11 @@ class Layout(Batches):
     @cached_property
     def shifts(self) -> Shifts | None:
         labels, (terms, shares) = ("pacing_shifts", "shifts", ("pacing shifts",)), self._background
-        return Shifts(*labels, terms, shares) if self.pacing and terms else None
+        terms = terms[: len(shares) + (self.slopes.stated if self.slopes else 0)]
+        dimension = (
+            "stated_term" if self.allows_for_guesses else "background_term"
+        )  # which the domains' shifts share
+        return Shifts(*labels, terms, shares, dimension) if self.pacing and terms else None
 
     @cached_property
     def domain_links(self) -> DomainLinks | None:

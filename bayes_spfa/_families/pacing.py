@@ -231,14 +231,18 @@ class Shifts(_OfPacing):
 
     Without that, groups who pace themselves differently would seem to differ in ability. The background is the
     indicator of the group less the groups' shares, and then the whitened covariates. The table is γ.
+
+    The terms of guessing, which come last among those, shift nothing. A tilt moves pacing by 1 − ρ² times itself, so
+    each further γ makes the posterior more of a funnel, and draws ρ towards 1.
     """
 
     terms: tuple[str, ...]
     shares: tuple[float, ...]  # of the groups, if there are any
+    dimension: str  # the name of the terms' axis
 
     @property
     def axes(self) -> dict[str, list[Any]]:
-        return {"background_term": list(self.terms)}
+        return {self.dimension: list(self.terms)}
 
     @property
     def weak_precision(self) -> Array:
@@ -249,7 +253,7 @@ class Shifts(_OfPacing):
         rows = np.zeros((1 if covariates is None else len(covariates), len(self.terms)))
         rows[:, : len(self.shares)] = (np.arange(len(self.shares)) == group) - np.array(self.shares)
         if covariates is not None:
-            rows[:, len(self.shares) :] = covariates
+            rows[:, len(self.shares) :] = covariates[:, : len(self.terms) - len(self.shares)]
         return rows
 
     @cached_property

@@ -59,7 +59,10 @@ def own_terms(
     if group < 0 and guessed is not None:
         projection = Projection(structure, guessed)
         terms += [projection.narrow, _tilt(projection.whitened, rows)]
-        terms += [partial(pacing.shifts, projection.background[rows], persons)] * bool(structure.shifts)
+        if structure.shifts:
+            terms.append(
+                partial(pacing.shifts, projection.background[rows, : structure.shifts.size], persons)
+            )
     if responses:
         terms.append(partial(domains.responses, responses, group, persons, whitened))
     return tuple(terms)
