@@ -146,11 +146,12 @@ class Layout(Batches):
     @cached_property
     def shifts(self) -> Shifts | None:
         labels, (terms, shares) = ("pacing_shifts", "shifts", ("pacing shifts",)), self._background
-        terms = terms[: len(shares) + (self.slopes.stated if self.slopes else 0)]
-        dimension = (
-            "stated_term" if self.allows_for_guesses else "background_term"
-        )  # which the domains' shifts share
-        return Shifts(*labels, terms, shares, dimension) if self.pacing and terms else None
+        shifts = Shifts(*labels, terms, shares)
+        if (
+            self.slopes and self.slopes.guess_terms
+        ):  # the domains' shifts keep those, on an axis of the usual name
+            shifts = replace(shifts, terms=terms[: len(shares) + self.slopes.stated], dimension="stated_term")
+        return shifts if self.pacing and shifts.terms else None
 
     @cached_property
     def domain_links(self) -> DomainLinks | None:

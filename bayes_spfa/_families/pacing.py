@@ -13,7 +13,7 @@ Anchored times keep their loadings, which identifies pacing without any centring
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -238,7 +238,7 @@ class Shifts(_OfPacing):
 
     terms: tuple[str, ...]
     shares: tuple[float, ...]  # of the groups, if there are any
-    dimension: str  # the name of the terms' axis
+    dimension: str = field(default="background_term", kw_only=True)  # the name of the terms' axis
 
     @property
     def axes(self) -> dict[str, list[Any]]:
