@@ -142,7 +142,8 @@ def clear_pairs(ensemble: Ensemble, clusters: Array | None) -> list[Pair]:
     """Those that are flagged without draws, and that chance does not explain among so many (Bonferroni's bound).
 
     The largest residual comes first. One draw of the factors serves an adaptive design: if the model holds it is as
-    good as the true ones.
+    good as the true ones. A pair must also stand out from the others of its kind, such as a time with a response: what
+    they all share is misfit of the factors, and no pair's own.
     """
     method, persons = _method(ensemble.at_point, 0)
     implied = method.implied(1)
@@ -160,6 +161,9 @@ def clear_pairs(ensemble: Ensemble, clusters: Array | None) -> list[Pair]:
     )
     usual, strict = (errors.interval(each) - implied[chosen] for each in (LEVEL, level))
     is_clear = _is_beyond(usual[0], usual[1], THRESHOLD) & _is_beyond(strict[0], strict[1], 0)
+    kinds = (np.array(method.pairs) >= len(ensemble.structure.time_names)).sum(axis=0)
+    shared = pd.Series(residuals).groupby(kinds).transform("median").to_numpy()[chosen]
+    is_clear &= _is_beyond(strict[0] - shared, strict[1] - shared, 0)
     pairs = map(Pair, *(column[is_clear].tolist() for column in (first, second, residuals[chosen])))
     return sorted(pairs, key=lambda pair: -abs(pair.residual))
 
