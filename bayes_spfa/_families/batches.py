@@ -175,15 +175,6 @@ class Batches:
         """Where a batch's variables stand among the times or the responses."""
         return self._positions[family.label]
 
-    def first_rows(self, kind: int) -> Array:
-        """Each variable's first row in its kind's table."""
-        rows, start = np.zeros(len(self.names(kind)), dtype=np.int64), 0
-        for family in self.items:
-            if family.kind == kind:
-                rows[self.positions(family)] = start + family.rows * np.arange(len(family.names))
-                start += family.rows * len(family.names)
-        return rows
-
     @cached_property
     def _positions(self) -> dict[str, Array]:
         lookup = [{name: k for k, name in enumerate(self.names(kind))} for kind in KINDS]

@@ -147,9 +147,8 @@ class Layout(Batches):
     def shifts(self) -> Shifts | None:
         labels, (terms, shares) = ("pacing_shifts", "shifts", ("pacing shifts",)), self._background
         shifts = Shifts(*labels, terms, shares)
-        if (
-            self.slopes and self.slopes.guess_terms
-        ):  # the domains' shifts keep those, on an axis of the usual name
+        # The domains' shifts keep the terms of guessing, on an axis of the usual name.
+        if self.slopes and self.slopes.guess_terms:
             shifts = replace(shifts, terms=terms[: len(shares) + self.slopes.stated], dimension="stated_term")
         return shifts if self.pacing and shifts.terms else None
 
