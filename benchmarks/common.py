@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 import bayes_spfa as bs
-from bayes_spfa._execution.checkpoint import fingerprint
-from bayes_spfa._execution.parallel import using_threads
+from bayes_spfa._execution.checkpoint import Checkpoint, Result, fingerprint
+from bayes_spfa._execution.parallel import Executor, using_threads
 
 MODELS = Path(__file__).resolve().parents[1] / "models"
+Task = TypeVar("Task")
 
 
 def paper_model(path: Path, name: str = "pisa2015", **changes: Any) -> bs.Model:
@@ -59,3 +60,14 @@ def study_parser(description: str | None, out: str, replicates: int) -> argparse
     parser.add_argument("--workers", type=int)
     parser.add_argument("--scheduler", help="a Dask scheduler's address")
     return parser
+
+
+def resumed_study(
+    run: Callable[[int, Task], Result], tasks: Sequence[Task], options: argparse.Namespace, *study: Path
+) -> dict[Task, Result]:
+    """The results of the finished tasks, after running the rest unless only the table is asked for."""
+    checkpoint = Checkpoint(options.out, code_fingerprint(options.seed, *study))
+    if not options.table_only:
+        with bs.show_progress(), Executor(options.workers, options.scheduler) as executor:
+            executor.map(run, options.seed, tasks, stage="Replicates", checkpoint=checkpoint, long=True)
+    return {task: result for task in tasks if (result := checkpoint.load(str(task)))}

@@ -17,9 +17,8 @@ import pandas as pd
 
 import bayes_spfa as bs
 from bayes_spfa._api.simulate import USUAL_PACING, WITH_ABILITY, Truth
-from bayes_spfa._execution.checkpoint import Checkpoint, Result
-from bayes_spfa._execution.parallel import Executor
-from benchmarks.common import code_fingerprint, markdown, study_parser
+from bayes_spfa._execution.checkpoint import Result
+from benchmarks.common import markdown, resumed_study, study_parser
 from benchmarks.truths import FourParameter, Graded, PartialCredit, in_booklets
 
 #: Persons, items, and the clusters of items of which a booklet has two.
@@ -125,11 +124,7 @@ def main() -> None:
         for paced in (True, False)
     ]
     here = Path(__file__)
-    checkpoint = Checkpoint(options.out, code_fingerprint(options.seed, here, here.with_name("truths.py")))
-    if not options.table_only:
-        with bs.show_progress(), Executor(options.workers, options.scheduler) as executor:
-            executor.map(run, options.seed, tasks, stage="Replicates", checkpoint=checkpoint, long=True)
-    results = {task: result for task in tasks if (result := checkpoint.load(str(task)))}
+    results = resumed_study(run, tasks, options, here, here.with_name("truths.py"))
     for by in (["paced", "design"], ["paced", "truth"], ["method"]):
         print(markdown(table(results, by)), end="\n\n")
 
