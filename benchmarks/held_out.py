@@ -21,9 +21,9 @@ import pandas as pd
 from scipy.stats import spearmanr
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.correlations import score_matrix
-from bayes_spfa._analysis.scores import predictive_loglik
+from bayes_spfa._analysis.scores.estimates import predictive_loglik
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._view.correlations import score_matrix
 from benchmarks.common import markdown
 from benchmarks.timing import Files
 

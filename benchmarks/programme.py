@@ -18,7 +18,7 @@ import pandas as pd
 from scipy.special import expit, log_expit
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.predictions import joint_p_value
+from bayes_spfa._analysis.conduct.predictions import joint_p_value
 from bayes_spfa._api.simulate import USUAL_PACING, WITH_ABILITY, Truth
 from bayes_spfa._execution.checkpoint import Checkpoint, Result
 from bayes_spfa._execution.parallel import Executor

@@ -18,8 +18,7 @@ import pandas as pd
 from scipy.stats import chisquare
 
 import bayes_spfa as bs
-from bayes_spfa._analysis import association, curves
-from bayes_spfa._analysis.simulation import replicate
+from bayes_spfa._analysis.items import curves
 from bayes_spfa._bayes.nuts import Stretch, prepare, run_stretch
 from bayes_spfa._bayes.orbits import FIRST_STEP
 from bayes_spfa._bayes.posterior import Posterior
@@ -28,6 +27,8 @@ from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families.priors import Prior
 from bayes_spfa._pml.em import maximise
 from bayes_spfa._pml.starts import starting_values
+from bayes_spfa._view import association
+from bayes_spfa._view.simulation import replicate
 from benchmarks.common import code_fingerprint, markdown, study_parser
 
 PERSONS, KEPT, THINNING, BINS = 60, 39, 5, 5

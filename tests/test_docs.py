@@ -134,7 +134,7 @@ def test_the_reference_shows_every_public_name():
 
 def test_every_key_is_described():
     from bayes_spfa._data import DataSpec
-    from bayes_spfa._fit.spec import ModelSpec
+    from bayes_spfa._settings.spec import ModelSpec
 
     for call, spec in ((bs.read_data, DataSpec), (bs.Model, ModelSpec)):
         described = ", ".join(re.findall(r"^([\w, ]+) : ", inspect.getdoc(call), re.M)).split(", ")

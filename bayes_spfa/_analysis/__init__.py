@@ -1,1 +1,1 @@
-"""Scores, association, curves, residuals and checks, each written once over draws of the coefficients."""
+"""Plain array code behind the results, in a folder for each job of a user."""

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_spfa._analysis.ensemble import LEVEL
 from bayes_spfa._api.model import Fit
 from bayes_spfa._basics.arguments import choice, seed_of, whole
 from bayes_spfa._basics.errors import ConvergenceWarning, InputError, warn_user
@@ -19,8 +18,9 @@ from bayes_spfa._bayes.compat import group_of, quiet_import
 from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import KIND_NAMES
-from bayes_spfa._fit.idata import check_loglik_size
 from bayes_spfa._pml.resampling import FOLDS, assign_folds, fold_risks, held_out_loglik, sampling_units
+from bayes_spfa._results.idata import check_loglik_size
+from bayes_spfa._view.ensemble import LEVEL
 
 
 def compare(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 
 from bayes_spfa._api.model import Fit, Model
-from bayes_spfa._fit import store
+from bayes_spfa._storage import store
 
 
 def load(folder: str | os.PathLike[str]) -> Fit:

@@ -14,12 +14,13 @@ from bayes_spfa._basics.errors import InputError, warn_user
 from bayes_spfa._basics.files import write_text
 from bayes_spfa._bayes.sampling import Settings
 from bayes_spfa._execution.parallel import Executor
-from bayes_spfa._fit import Fitted, store
-from bayes_spfa._fit import draws as drawing
-from bayes_spfa._fit.draws import Draws
-from bayes_spfa._fit.folder import check_output
 from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.em import Ascent
+from bayes_spfa._results import Fitted
+from bayes_spfa._results import draws as drawing
+from bayes_spfa._results.draws import Draws
+from bayes_spfa._storage import store
+from bayes_spfa._storage.folder import check_output
 
 #: An estimate is still an optimum if so many iterations raise its penalized log-likelihood by less than this.
 _TRIAL_ITERATIONS, _SLACK = 20, 0.1

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_spfa._analysis.residuals import flagged_items, times_to_drop
+from bayes_spfa._analysis.checks.residuals import flagged_items, times_to_drop
 from bayes_spfa._api.methods import Methods
 from bayes_spfa._basics.arguments import formerly, seed_of, whole
 from bayes_spfa._basics.errors import InputError
@@ -20,20 +20,22 @@ from bayes_spfa._basics.files import resolved
 from bayes_spfa._data import Data
 from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.parallel import Executor
-from bayes_spfa._families import TIMES, Structure
-from bayes_spfa._families.anchors import Anchors
-from bayes_spfa._fit import Fitted, store
-from bayes_spfa._fit.anchor_tables import anchors_of_table
-from bayes_spfa._fit.draws import from_idata
-from bayes_spfa._fit.folder import INDEX
-from bayes_spfa._fit.idata import prior_only
-from bayes_spfa._fit.pacing import rising_with_ability, with_anchored_pacing, with_pacing
-from bayes_spfa._fit.rough import RoughFit
-from bayes_spfa._fit.setup import Setup
-from bayes_spfa._fit.spec import FLAGGED, item_of_variables, with_categories
+from bayes_spfa._families import TIMES
+from bayes_spfa._families.borrowing import Anchors
+from bayes_spfa._parts.anchors.tables import anchors_of_table
+from bayes_spfa._parts.pacing.choice import rising_with_ability, with_anchored_pacing, with_pacing
+from bayes_spfa._parts.search.rough import RoughFit
 from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.em import MAX_ITERATIONS
 from bayes_spfa._pml.estimate import Estimate, estimate
+from bayes_spfa._results import Fitted
+from bayes_spfa._results.draws import from_idata
+from bayes_spfa._results.idata import prior_only
+from bayes_spfa._settings.setup import Setup
+from bayes_spfa._settings.spec import FLAGGED, item_of_variables, with_categories
+from bayes_spfa._storage import store
+from bayes_spfa._storage.folder import INDEX
+from bayes_spfa._structure import Structure
 
 
 class Model(Setup):

@@ -13,8 +13,8 @@ import numpy as np
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes import kernels
 from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, Posterior
-from bayes_spfa._families import Structure
 from bayes_spfa._likelihood import Likelihood
+from bayes_spfa._structure import Structure
 
 #: From a position to the log-density, up to a constant, and its gradient.
 Density = Callable[[Array], tuple[float, Array]]

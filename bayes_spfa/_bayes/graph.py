@@ -16,8 +16,8 @@ from bayes_spfa._bayes.compat import quiet_import
 from bayes_spfa._bayes.ops import Compiled, FamilyTable, MarginalLoglik
 from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, NO_FOLDS, Posterior
 from bayes_spfa._families import Family
-from bayes_spfa._families.batches import PARTS
 from bayes_spfa._families.priors import Prior
+from bayes_spfa._structure.batches import PARTS
 
 pm = quiet_import("pymc")
 

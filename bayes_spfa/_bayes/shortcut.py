@@ -16,7 +16,7 @@ import numpy as np
 from bayes_spfa._basics.lanes import WIDTH
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.density import Density, LogDensity
-from bayes_spfa._families import Quadrature
+from bayes_spfa._structure import Quadrature
 
 #: The greatest SD of the error in the log-density, and the number of draws that measure it. The divergence of the two
 #: posteriors is half its square, over all coefficients together.

@@ -48,7 +48,7 @@ def named_files(*arguments: Any) -> list[Path]:
 
 def check_out(out: Path | None, folder: Path, *arguments: Any) -> None:
     """Before any work, refuse an ``--out`` that would cost a file of the saved fit, or one that an argument names."""
-    from bayes_spfa._fit.folder import check_output
+    from bayes_spfa._storage.folder import check_output
 
     if out:
         check_output(out, named_files(*arguments), [folder])

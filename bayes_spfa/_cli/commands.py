@@ -82,7 +82,7 @@ def fit(
     """Fit a model, and write it with its summary, scores, residuals and report. A rerun resumes."""
     from bayes_spfa._cli.fitting import Job, output_names, run, write_outputs
     from bayes_spfa._data.files.sources import source_files
-    from bayes_spfa._fit.folder import check_target
+    from bayes_spfa._storage.folder import check_target
 
     data_keys, model_keys = settings(spec, flags)
     inputs = [*source_files(data, data_keys.get("join")), *named_files(spec, data_keys, model_keys)]

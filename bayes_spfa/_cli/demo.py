@@ -18,7 +18,7 @@ from bayes_spfa._cli.fitting import Job, output_names, run, write_outputs
 from bayes_spfa._data import write_csv
 from bayes_spfa._data.output import csv_bytes
 from bayes_spfa._data.report import Note
-from bayes_spfa._fit.folder import check_target
+from bayes_spfa._storage.folder import check_target
 
 PERSONS, ITEMS = 3000, 8
 _POINTS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])

@@ -17,9 +17,9 @@ from bayes_spfa._data.output import csv_bytes
 from bayes_spfa._execution.checkpoint import fingerprint, remove_checkpoints
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._execution.progress import advance
-from bayes_spfa._families import Structure
-from bayes_spfa._fit import store
-from bayes_spfa._fit.folder import CHECKPOINTS, SUMMARY, holds_fit, remove_fit
+from bayes_spfa._storage import store
+from bayes_spfa._storage.folder import CHECKPOINTS, SUMMARY, holds_fit, remove_fit
+from bayes_spfa._structure import Structure
 from bayes_spfa._version import __version__
 
 REPORT = "report.html"

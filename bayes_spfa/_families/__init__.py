@@ -13,7 +13,6 @@ from bayes_spfa._families import (  # noqa: F401
     spline_items,
 )
 from bayes_spfa._families.base import Family, Items
-from bayes_spfa._families.batches import Quadrature
 from bayes_spfa._families.factors import (
     ABILITY,
     FACTORS,
@@ -26,7 +25,6 @@ from bayes_spfa._families.factors import (
     Factor,
 )
 from bayes_spfa._families.registry import FAMILIES
-from bayes_spfa._families.structure import Structure
 
 __all__ = [
     "ABILITY",
@@ -41,6 +39,4 @@ __all__ = [
     "Factor",
     "Family",
     "Items",
-    "Quadrature",
-    "Structure",
 ]

@@ -19,8 +19,8 @@ import numpy as np
 
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.anchors import LOG_SD_SD, Borrowing, Population
 from bayes_spfa._families.base import Evaluation, Items
+from bayes_spfa._families.borrowing import LOG_SD_SD, Borrowing, Population
 from bayes_spfa._families.factors import RESPONSES
 from bayes_spfa._families.registry import register
 from bayes_spfa._families.scored_items import PartialCredit

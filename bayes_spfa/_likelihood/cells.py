@@ -10,10 +10,10 @@ from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, PACING, SLOWNESS
 from bayes_spfa._likelihood.kernel import BLOCK, NO_OFFSETS, sweep
-from bayes_spfa._likelihood.normaliser_reading import NormaliserReading
-from bayes_spfa._likelihood.paced_kernel import paced_sweep
 from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._likelihood.values import Values
+from bayes_spfa._parts.pacing.kernel import paced_sweep
+from bayes_spfa._parts.pacing.normaliser_reading import NormaliserReading
 
 #: Added to the masses of pacing in single precision, so that no person's likelihood underflows.
 _LEAST_LINK_IN_SINGLE = 1e-12

@@ -17,7 +17,7 @@ from bayes_spfa._basics.quadrature import gauss_legendre
 from bayes_spfa._basics.splines import basis
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import CENSORED, Cells
-from bayes_spfa._families import Structure
+from bayes_spfa._structure import Structure
 
 TAIL_POINTS = 32
 ROWS_READ = 4  # by the kernel, for each time

@@ -14,8 +14,9 @@ from scipy import sparse
 from bayes_spfa._basics.splines import local_basis
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import Cells
-from bayes_spfa._families import TIMES, Structure
+from bayes_spfa._families import TIMES
 from bayes_spfa._likelihood.slots import Slots
+from bayes_spfa._structure import Structure
 
 
 class Reading(NamedTuple):

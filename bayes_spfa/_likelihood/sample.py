@@ -12,16 +12,17 @@ from scipy import sparse
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._data.cells import Cells
 from bayes_spfa._data.contents import Contents, guessed_shares
-from bayes_spfa._families import KINDS, RESPONSES, TIMES, Factor, Structure
+from bayes_spfa._families import KINDS, RESPONSES, TIMES, Factor
 from bayes_spfa._likelihood.cells import SortedCells
-from bayes_spfa._likelihood.domains import DomainCells
 from bayes_spfa._likelihood.kernel import BLOCK
 from bayes_spfa._likelihood.marginal import Likelihood, Part
-from bayes_spfa._likelihood.normaliser_reading import NormaliserReading
 from bayes_spfa._likelihood.posteriors import Posteriors
 from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._likelihood.slots import Slots
 from bayes_spfa._likelihood.terms import own_terms, shared_terms
+from bayes_spfa._parts.domains.terms import DomainCells
+from bayes_spfa._parts.pacing.normaliser_reading import NormaliserReading
+from bayes_spfa._structure import Structure
 
 #: The most persons in a part. It is fixed so that sums do not depend on the number of threads.
 CHUNK = 36 * BLOCK

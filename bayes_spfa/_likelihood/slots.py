@@ -14,8 +14,9 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import Cells
-from bayes_spfa._families import TIMES, Items, Structure
+from bayes_spfa._families import TIMES, Items
 from bayes_spfa._likelihood.intervals import Intervals
+from bayes_spfa._structure import Structure
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,15 @@ from functools import partial
 import numpy as np
 
 from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._families import ABILITY, PACING, SLOWNESS, TIMES, Structure
-from bayes_spfa._likelihood import domains, pacing
-from bayes_spfa._likelihood.guessers import Projection
+from bayes_spfa._families import ABILITY, PACING, SLOWNESS, TIMES
 from bayes_spfa._likelihood.intervals import Intervals
-from bayes_spfa._likelihood.priors import GroupPriors
 from bayes_spfa._likelihood.slots import Slots
 from bayes_spfa._likelihood.values import Back, Term, Values
+from bayes_spfa._parts.background.guessers import Projection
+from bayes_spfa._parts.background.priors import GroupPriors
+from bayes_spfa._parts.domains import terms as domains
+from bayes_spfa._parts.pacing import terms as pacing
+from bayes_spfa._structure import Structure
 
 
 def shared_terms(structure: Structure, time_slots: Array) -> tuple[Term, ...]:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._families import Structure
+from bayes_spfa._structure import Structure
 
 
 class BreakdownError(InputError):

@@ -14,7 +14,6 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.checkpoint import Checkpoint, Result, kept
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._execution.progress import announce, logger
-from bayes_spfa._families import Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.em import Optimum, maximise
@@ -26,6 +25,7 @@ from bayes_spfa._pml.resuming import for_fit, on_grid, packed, unpacked
 from bayes_spfa._pml.smoothing import first_smoothing, optimise_smoothing, rounded
 from bayes_spfa._pml.starts import begun
 from bayes_spfa._pml.subsample import subsample, without_outliers
+from bayes_spfa._structure import Structure
 
 #: The least and the most time of a fit with chosen parameters, in evaluations of its objective: of the search and the
 #: starts, which a large file makes on a subsample, and of finishing them on all persons.

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import Family, Structure
+from bayes_spfa._families import Family
 from bayes_spfa._pml.constraints import Projector
+from bayes_spfa._structure import Structure
 
 #: Keeps a direction that neither data nor penalty determine from making a step infinite.
 _RIDGE = 1e-6

@@ -12,7 +12,6 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.checkpoint import Checkpoint, Result, kept
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._execution.progress import advance
-from bayes_spfa._families import Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.em import TOLERANCE, Ascent, Optimum, maximise
@@ -20,6 +19,7 @@ from bayes_spfa._pml.objective import Objective
 from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._pml.resuming import on_grid, packed, resumed, unpacked
 from bayes_spfa._pml.starts import begun, starting_values
+from bayes_spfa._structure import Structure
 
 #: By default so many starts run, unless one will do.
 STARTS = 4

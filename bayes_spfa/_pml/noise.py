@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import Structure
 from bayes_spfa._pml.metric import Blocks
+from bayes_spfa._structure import Structure
 
 
 class NoisePlacement:

@@ -13,12 +13,13 @@ from scipy.linalg import null_space
 
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._execution.parallel import available_threads
-from bayes_spfa._families import ABILITY, FACTORS, Family, Items, Structure
+from bayes_spfa._families import ABILITY, FACTORS, Family, Items
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._likelihood.marginal import Evaluated
 from bayes_spfa._pml.metric import Blocks
 from bayes_spfa._pml.refinement import rough
+from bayes_spfa._structure import Structure
 
 Smoothing = Mapping[str, float]
 #: The node masses are multiplied by exp(a z + b (z² − 1) / 2): a and b for each axis in turn.

@@ -14,10 +14,11 @@ import numpy as np
 
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._families import Items, Structure
+from bayes_spfa._families import Items
 from bayes_spfa._pml.em import maximise
 from bayes_spfa._pml.objective import NO_MULTIPLIERS
 from bayes_spfa._pml.resampling import Refit
+from bayes_spfa._structure import Structure
 
 #: The data count so many times the sample, so that the penalties only settle what no curve shows.
 _ENDLESS = 1000

@@ -9,11 +9,12 @@ import numpy as np
 from bayes_spfa._basics.lanes import WIDTH
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import available_threads
-from bayes_spfa._families import ABILITY, FACTORS, KINDS, PACING, RESPONSES, SLOWNESS, TIMES, Structure
-from bayes_spfa._families.pacing import MOST_PACING_NODES
+from bayes_spfa._families import ABILITY, FACTORS, KINDS, PACING, RESPONSES, SLOWNESS, TIMES
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.intervals import TAIL_POINTS
-from bayes_spfa._likelihood.pacing import log_normalisers
+from bayes_spfa._parts.pacing.families import MOST_PACING_NODES
+from bayes_spfa._parts.pacing.terms import log_normalisers
+from bayes_spfa._structure import Structure
 
 #: Doubling the nodes may move no score, and doubling the points for a time no log-density, by more.
 SCORE_TOLERANCE = 0.005

@@ -13,11 +13,11 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.checkpoint import Result, fingerprint
 from bayes_spfa._execution.parallel import Executor
-from bayes_spfa._families import Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml.em import maximise
 from bayes_spfa._pml.objective import NO_MULTIPLIERS, Multipliers, Objective, Smoothing
 from bayes_spfa._pml.refinement import exact_if_leaking
+from bayes_spfa._structure import Structure
 
 #: Refits stop earlier than the estimate itself: what remains is far below their sampling noise.
 _REFIT_TOLERANCE = 1e-3

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from bayes_spfa._execution.checkpoint import Checkpoint, Result, fingerprint
-from bayes_spfa._families import Quadrature, Structure
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml.em import Ascent, Optimum
 from bayes_spfa._pml.objective import Objective
 from bayes_spfa._pml.resampling import Refit
+from bayes_spfa._structure import Quadrature, Structure
 
 #: A climb keeps its place this often, in seconds.
 _INTERVAL = 10.0

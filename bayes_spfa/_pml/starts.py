@@ -8,10 +8,11 @@ import numpy as np
 
 from bayes_spfa._basics.splines import monomials
 from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS, TIMES, Structure
+from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS, TIMES
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._pml.em import Ascent, maximise
 from bayes_spfa._pml.objective import NO_MULTIPLIERS, Objective
+from bayes_spfa._structure import Structure
 
 #: The tolerance per person of a climb's first steps, and their most iterations.
 _CRUDE, _CRUDE_ITERATIONS = 1e-2, 20

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_spfa._data.cells import CENSORED
-from bayes_spfa._families import Structure
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._structure import Structure
 
 #: A subsample has at least so many persons, and so many values of the median variable.
 LEAST_PERSONS, LEAST_CELLS = 20_000, 4_000

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import pearsonr
 
-from bayes_spfa._analysis.ensemble import LEVEL
-from bayes_spfa._analysis.residuals import THRESHOLD
+from bayes_spfa._analysis.checks.residuals import THRESHOLD
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._families import SLOWNESS
-from bayes_spfa._fit import Fitted
 from bayes_spfa._report.evidence import Evidence
+from bayes_spfa._results import Fitted
+from bayes_spfa._view.ensemble import LEVEL
 
 #: Words for η², by its least value. They are the usual ones for correlations of 0.5, 0.3 and 0.1.
 _STRENGTHS = ((0.25, "Strongly"), (0.09, "Moderately"), (0.01, "Weakly"), (-1.0, "Hardly at all"))

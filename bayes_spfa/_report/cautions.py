@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from bayes_spfa._analysis.person_fit import flag_counts, flag_note, is_excessive
+from bayes_spfa._analysis.conduct.person_fit import flag_counts, flag_note, is_excessive
 from bayes_spfa._data.labels import how_many, listing
-from bayes_spfa._fit import Fitted
-from bayes_spfa._fit.monotonicity import fall_notes
-from bayes_spfa._fit.status import estimation_notes
 from bayes_spfa._pml.multistart import has_one_optimum
 from bayes_spfa._report.evidence import MANY_FLAGS, Evidence
 from bayes_spfa._report.tables import Table
+from bayes_spfa._results import Fitted
+from bayes_spfa._results.monotonicity import fall_notes
+from bayes_spfa._results.status import estimation_notes
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bayes_spfa._execution.parallel import Executor
-from bayes_spfa._fit import Fitted
+from bayes_spfa._results import Fitted
 
 #: A check counts as failed once it flags over this share of its tests: five times what chance gives.
 MANY_FLAGS = 0.05

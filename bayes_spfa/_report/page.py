@@ -7,14 +7,14 @@ import jinja2
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._execution.progress import advance
-from bayes_spfa._fit import Fitted
-from bayes_spfa._fit.status import METHOD_NAMES
 from bayes_spfa._report import tables
 from bayes_spfa._report.answers import answers
 from bayes_spfa._report.cautions import cautions
 from bayes_spfa._report.evidence import Evidence
 from bayes_spfa._report.figures import pictures
 from bayes_spfa._report.programme import Jobs, decision, parts
+from bayes_spfa._results import Fitted
+from bayes_spfa._results.status import METHOD_NAMES
 
 
 def report_html(fit: Fitted, jobs: Jobs) -> str:

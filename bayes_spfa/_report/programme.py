@@ -14,12 +14,12 @@ from bayes_spfa import plots
 from bayes_spfa._data.contents import effort_counts
 from bayes_spfa._data.guess_places import where_guessed
 from bayes_spfa._data.labels import how_many
-from bayes_spfa._fit import Fitted
-from bayes_spfa._fit.conduct import FLAG_LEVEL, LATE
-from bayes_spfa._fit.effort import LOW_EFFORT
 from bayes_spfa._report.answers import Answer
 from bayes_spfa._report.figures import Picture, drawn
 from bayes_spfa._report.tables import Table
+from bayes_spfa._results import Fitted
+from bayes_spfa._results.conduct import FLAG_LEVEL, LATE
+from bayes_spfa._results.effort import LOW_EFFORT
 
 _SPEEDED_LEVEL = 0.01
 _MOST_NAMED = 6

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._fit import Fitted
 from bayes_spfa._report.evidence import Evidence
 from bayes_spfa._report.headings import heading
+from bayes_spfa._results import Fitted
 from bayes_spfa._version import __version__
 
 MOST_ROWS = 400

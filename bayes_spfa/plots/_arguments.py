@@ -8,9 +8,9 @@ from numbers import Integral
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data.labels import listing, suggestion
-from bayes_spfa._fit import Fitted
-from bayes_spfa._fit.selection import items_of_setting
-from bayes_spfa._fit.status import METHOD_NAMES
+from bayes_spfa._results import Fitted
+from bayes_spfa._results.status import METHOD_NAMES
+from bayes_spfa._settings.selection import items_of_setting
 
 PAGE = 24
 

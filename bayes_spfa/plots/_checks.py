@@ -11,11 +11,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from bayes_spfa._analysis.checks import FLAG_LEVEL
-from bayes_spfa._analysis.ensemble import LEVEL
-from bayes_spfa._analysis.residuals import THRESHOLD
+from bayes_spfa._analysis.checks.predictive import FLAG_LEVEL
+from bayes_spfa._analysis.checks.residuals import THRESHOLD
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._fit import Fitted
+from bayes_spfa._results import Fitted
+from bayes_spfa._view.ensemble import LEVEL
 from bayes_spfa.plots._arguments import Items, chosen_items, page_of, single
 from bayes_spfa.plots._panels import Panels
 from bayes_spfa.plots._style import BAND, DOT, FLAG, GREY, REFERENCE, Key, name_ticks, percent, sample, swatch

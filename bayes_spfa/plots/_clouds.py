@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._fit import Fitted
+from bayes_spfa._results import Fitted
 from bayes_spfa.plots._style import GREY
 
 MOST_POINTS = 5000

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
-from bayes_spfa._analysis.pacing import difficulties
 from bayes_spfa._basics.arguments import choice
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._fit import Fitted
+from bayes_spfa._parts.pacing.summaries import difficulties
+from bayes_spfa._results import Fitted
+from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 from bayes_spfa.plots._arguments import Items, chosen_items, page_of, single
 from bayes_spfa.plots._panels import Panels
 from bayes_spfa.plots._style import (

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
 from bayes_spfa._families import ABILITY, SLOWNESS
-from bayes_spfa._fit import Fitted
+from bayes_spfa._results import Fitted
+from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 from bayes_spfa.plots import _clouds
 from bayes_spfa.plots._arguments import Items, chosen_groups, chosen_items, page_of, single
 from bayes_spfa.plots._items import time_axis

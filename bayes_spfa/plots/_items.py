@@ -12,10 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
-from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
 from bayes_spfa._basics.arguments import choice, formerly
 from bayes_spfa._data.recipe import TimeVariable
-from bayes_spfa._fit import Fitted
+from bayes_spfa._results import Fitted
+from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 from bayes_spfa.plots import _clouds
 from bayes_spfa.plots._arguments import Fits, Items, chosen_items, named, page_of, single
 from bayes_spfa.plots._panels import Panels

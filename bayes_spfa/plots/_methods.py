@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from bayes_spfa._analysis.ensemble import LEVEL
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._fit import Fitted
+from bayes_spfa._results import Fitted
+from bayes_spfa._view.ensemble import LEVEL
 from bayes_spfa.plots._arguments import named, single
 from bayes_spfa.plots._panels import Panels
 from bayes_spfa.plots._style import (

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._fit import Fitted
+from bayes_spfa._results import Fitted
 from bayes_spfa.plots._style import RED, VERBATIM, Key, shorten
 
 _ITEM_PANEL = (2.4, 1.9)

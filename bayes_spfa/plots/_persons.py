@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from bayes_spfa._analysis.ensemble import BOUNDS, LEVEL
 from bayes_spfa._families import ABILITY, SLOWNESS
-from bayes_spfa._fit import Fitted
+from bayes_spfa._results import Fitted
+from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 from bayes_spfa.plots import _clouds
 from bayes_spfa.plots._arguments import Fits, Items, named, single
 from bayes_spfa.plots._groups import side_by_side

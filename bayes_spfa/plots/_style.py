@@ -12,7 +12,7 @@ from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from bayes_spfa._fit import Fitted
+from bayes_spfa._results import Fitted
 
 #: Okabe and Ito's palette for colour-blind readers, without its yellow. Line styles repeat what colour says.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")

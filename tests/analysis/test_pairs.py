@@ -9,17 +9,17 @@ import pandas as pd
 import pytest
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.correlation_intervals import CorrelationErrors
-from bayes_spfa._analysis.correlations import observed_correlations
-from bayes_spfa._analysis.implied import implied_correlations
-from bayes_spfa._analysis.outcomes import Outcomes
-from bayes_spfa._analysis.populations import group_masses
-from bayes_spfa._analysis.residuals import clear_pairs
-from bayes_spfa._analysis.simulation import limit_table, replicate
+from bayes_spfa._analysis.checks.correlation_intervals import CorrelationErrors
+from bayes_spfa._analysis.checks.implied import implied_correlations
+from bayes_spfa._analysis.checks.residuals import clear_pairs
+from bayes_spfa._analysis.populations.moments import group_masses
 from bayes_spfa._data import Cells
 from bayes_spfa._families import KINDS
 from bayes_spfa._families.versions import Versions
 from bayes_spfa._likelihood import Sample, Slots
+from bayes_spfa._view.correlations import observed_correlations
+from bayes_spfa._view.outcomes import Outcomes
+from bayes_spfa._view.simulation import limit_table, replicate
 from tests.helpers import everything, ignoring, read
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.ensemble import central_interval
+from bayes_spfa._view.ensemble import central_interval
 from tests.helpers import frame_of, ignoring, read, small_model
 
 

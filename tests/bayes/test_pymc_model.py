@@ -5,12 +5,12 @@ import pytest
 from scipy.optimize import minimize
 
 import bayes_spfa as bs
-from bayes_spfa._analysis import association
 from bayes_spfa._api.simulate import Truth
 from bayes_spfa._bayes.compat import quiet_import
 from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._bayes.graph import pm
 from bayes_spfa._bayes.whitening import whiten
+from bayes_spfa._view import association
 from tests.helpers import assert_feasible, frame_of, ignoring, read, slope, small_model
 from tests.interpreter import compile_density
 

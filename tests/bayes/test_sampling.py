@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.association import eta2
 from bayes_spfa._api.compare import _leave_one_out
 from bayes_spfa._bayes import diagnostics, sampling
 from bayes_spfa._bayes.compat import group_of, quiet_import
 from bayes_spfa._execution.parallel import Executor
+from bayes_spfa._view.association import eta2
 from tests.helpers import SMOOTHING, assert_feasible, frame_of, ignoring, read, small_model
 
 az = quiet_import("arviz")
@@ -197,7 +197,7 @@ def test_compare_gives_loo_for_posteriors(posterior):
 
 
 def test_a_log_likelihood_too_large_for_memory_is_left_out_with_a_warning(posterior, monkeypatch):
-    monkeypatch.setattr("bayes_spfa._fit.idata.MOST_LOGLIK_BYTES", 1000)
+    monkeypatch.setattr("bayes_spfa._results.idata.MOST_LOGLIK_BYTES", 1000)
     with pytest.warns(bs.DataWarning, match="300 persons under 300 draws"):
         idata = posterior.to_idata()
     assert "eta2" in group_of(idata, "posterior")

@@ -226,7 +226,7 @@ def test_a_replicate_is_the_fit_to_its_resample(pml):
 
 
 def test_failed_replicates_are_counted_and_reported(pml, monkeypatch):
-    from bayes_spfa._fit import draws as _draws
+    from bayes_spfa._results import draws as _draws
 
     real = _draws.replicate
     monkeypatch.setattr(

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from bayes_spfa._analysis.association import eta2
 from bayes_spfa._basics.quadrature import gauss_legendre
 from bayes_spfa._basics.splines import basis, centred_cumulator, cumulator
 from bayes_spfa._families import ABILITY, SLOWNESS
 from bayes_spfa._pml.objective import Objective
+from bayes_spfa._view.association import eta2
 from tests.helpers import SMOOTHING, frame_of, read, slope, small_model
 
 FAMILIES = ["spline", "baseline", "updated", {"responses": "2pl"}, {"times": "lognormal", "latent": "normal"}]

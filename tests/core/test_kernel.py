@@ -7,9 +7,9 @@ from bayes_spfa._basics.quadrature import uniform_rule
 from bayes_spfa._basics.splines import basis, integrals, monomials
 from bayes_spfa._basics.types import Tables
 from bayes_spfa._data import Cells
-from bayes_spfa._families import Quadrature, Structure
-from bayes_spfa._fit.spec import NAMED_FAMILIES
 from bayes_spfa._likelihood import Likelihood, Sample
+from bayes_spfa._settings.spec import NAMED_FAMILIES
+from bayes_spfa._structure import Quadrature, Structure
 from tests.helpers import slope
 
 SIZE = 7

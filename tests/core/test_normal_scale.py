@@ -6,11 +6,11 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import bayes_spfa as bs
-from bayes_spfa._analysis import association
 from bayes_spfa._basics.quadrature import gauss_legendre
 from bayes_spfa._families.normal_basis import factor_basis
 from bayes_spfa._pml import marginal
 from bayes_spfa._pml.curvature import Curvature
+from bayes_spfa._view import association
 from benchmarks.truths import FourParameter
 from tests.helpers import SMOOTHING, assert_feasible, frame_of, ignoring, read, slope, small_model
 

@@ -11,7 +11,7 @@ import pytest
 
 import bayes_spfa as bs
 from bayes_spfa._execution import parallel as _parallel
-from bayes_spfa._fit import draws as _draws
+from bayes_spfa._results import draws as _draws
 from tests.helpers import ROOT, ignoring, small_model
 
 

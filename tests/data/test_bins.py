@@ -7,7 +7,7 @@ import pytest
 import bayes_spfa as bs
 from bayes_spfa._basics.errors import DataWarning, InputError
 from bayes_spfa._cli.options import DATA_FLAGS, given
-from bayes_spfa._fit.mirt import scored_responses
+from bayes_spfa._results.mirt import scored_responses
 
 
 def simulate_shares(persons, steps):

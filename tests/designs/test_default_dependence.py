@@ -7,7 +7,7 @@ import pytest
 
 import bayes_spfa as bs
 from bayes_spfa._api.simulate import WITH_ABILITY, Truth
-from bayes_spfa._fit.rough import RoughFit
+from bayes_spfa._parts.search.rough import RoughFit
 from benchmarks.habits import with_dependence
 from benchmarks.truths import Graded, in_booklets
 from tests.helpers import read

@@ -8,8 +8,8 @@ from scipy.stats import norm
 
 import bayes_spfa as bs
 from bayes_spfa._likelihood import Slots
-from bayes_spfa._likelihood.pacing import tables_by_node
 from bayes_spfa._likelihood.slots import whole_table
+from bayes_spfa._parts.pacing.terms import tables_by_node
 from tests.helpers import ignoring, read, slope
 
 PARAMETERS = ["typical_time", "time_discrimination", "time_residual_sd"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.routing import is_selective
+from bayes_spfa._analysis.checks.routing import is_selective
 from benchmarks.designs import routed
 from tests.helpers import ignoring, read, small_model
 

@@ -7,13 +7,13 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.populations import group_measures, measure_names
-from bayes_spfa._analysis.simulation import new_persons
+from bayes_spfa._analysis.populations.moments import group_measures, measure_names
 from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._families import ABILITY, RESPONSES
-from bayes_spfa._likelihood.domain_priors import DomainPriors
-from bayes_spfa._likelihood.priors import GroupPriors
+from bayes_spfa._parts.background.priors import GroupPriors
+from bayes_spfa._parts.domains.priors import DomainPriors
 from bayes_spfa._pml.objective import Objective
+from bayes_spfa._view.simulation import new_persons
 from tests.helpers import read, slope
 from tests.interpreter import compile_density
 

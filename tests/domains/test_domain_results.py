@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.correlations import observed_correlations
-from bayes_spfa._analysis.implied import implied_correlations
-from bayes_spfa._analysis.simulation import limit_table, new_persons
+from bayes_spfa._analysis.checks.implied import implied_correlations
 from bayes_spfa._cli import main
+from bayes_spfa._view.correlations import observed_correlations
+from bayes_spfa._view.simulation import limit_table, new_persons
 from benchmarks.domains import drawn
 from tests.domains.conftest import varied_data
 from tests.helpers import ignoring, read

@@ -15,7 +15,7 @@ from bayes_spfa._cli import main
 from bayes_spfa._cli.fitting import write_outputs
 from bayes_spfa._data import write_csv
 from bayes_spfa._execution.checkpoint import Checkpoint
-from bayes_spfa._fit import draws
+from bayes_spfa._results import draws
 from tests.fit.test_store import FORMAT_3, link
 from tests.helpers import frame_of
 

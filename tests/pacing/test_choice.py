@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.dimensions import booklet_contrasts
 from bayes_spfa._api.simulate import Truth
-from bayes_spfa._fit.pacing import with_pacing
-from bayes_spfa._fit.rough import RoughFit
+from bayes_spfa._parts.pacing.choice import with_pacing
+from bayes_spfa._parts.search.dimensions import booklet_contrasts
+from bayes_spfa._parts.search.rough import RoughFit
 from benchmarks.truths import Graded, PartialCredit, in_booklets
 from tests.helpers import ignoring, read
 
@@ -38,7 +38,7 @@ def test_if_slowness_loses_the_mean_time_the_loadings_are_centred_in_every_bookl
     model = bs.Model(read(in_booklets(Truth(30, "normal", pacing=0.07).draw(1000, rng), 5)), basis=5)
     seen, levels = ~np.isnan(model._sample.times.dense()), []
     for least in (0, 2):
-        monkeypatch.setattr("bayes_spfa._fit.pacing._LEAST_KEPT", least)
+        monkeypatch.setattr("bayes_spfa._parts.pacing.choice._LEAST_KEPT", least)
         structure = with_pacing(RoughFit.of(model._structure, model._sample), always=True)
         effects = (structure.loadings.neutral * structure.pacing.effect)[structure.sorted_times]
         levels.append(np.abs(seen @ effects / seen.sum(axis=1)).max() / effects.std())

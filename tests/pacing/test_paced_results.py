@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.correlations import observed_correlations
-from bayes_spfa._analysis.implied import implied_correlations
-from bayes_spfa._analysis.simulation import limit_table, new_persons
+from bayes_spfa._analysis.checks.implied import implied_correlations
 from bayes_spfa._api.simulate import Truth
 from bayes_spfa._cli.commands import app
+from bayes_spfa._view.correlations import observed_correlations
+from bayes_spfa._view.simulation import limit_table, new_persons
 from tests.helpers import everything, ignoring, read
 
 TRUTH = Truth(10, "normal", pacing=0.07)

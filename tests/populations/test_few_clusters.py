@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.design import SurveyDesign, _indicators
+from bayes_spfa._analysis.populations.design import SurveyDesign, _indicators
 from benchmarks.clusters import CASES, Case, fitted, outcomes, sample
 from benchmarks.populations import survey
 from tests.helpers import ignoring, read

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.scores import score_table
+from bayes_spfa._analysis.scores.estimates import score_table
 from tests.helpers import ignoring, read, slope
 from tests.interpreter import compile_density
 from tests.populations.guessers import THRESHOLD, with_guessers

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.effort import TimedAnswers
+from bayes_spfa._analysis.conduct.effort import TimedAnswers
 from bayes_spfa._cli import main
 from bayes_spfa._data.guess_places import where_guessed
 from bayes_spfa._report.programme import Jobs, parts

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy.special import expit, softmax
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.curves import response_curves
+from bayes_spfa._analysis.items.curves import response_curves
 from bayes_spfa._bayes.density import LogDensity
 from benchmarks.programme import read
 from tests import helpers

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.spreads import Residuals, Spreads
+from bayes_spfa._analysis.conduct.spreads import Residuals, Spreads
 from bayes_spfa._api.simulate import Truth
 from benchmarks.person_fit import unevenly
 from benchmarks.truths import Graded

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import bayes_spfa as bs
 from bayes_spfa._data import storage
-from bayes_spfa._fit.selection import chosen_variables
+from bayes_spfa._settings.selection import chosen_variables
 from tests.helpers import read
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_spfa.DataWarning")

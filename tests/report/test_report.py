@@ -127,7 +127,7 @@ def test_checks_that_would_be_slow_are_left_out_with_a_sentence(pml, words, monk
 
 
 def test_the_report_never_asks_for_checks_that_would_be_refused():
-    from bayes_spfa._analysis import checks
+    from bayes_spfa._analysis.checks import predictive as checks
 
     assert evidence._MOST_CHECK_WORK < checks._MOST_VALUES
 

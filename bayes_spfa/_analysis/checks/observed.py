@@ -1,0 +1,83 @@
+"""How the score goes with the mean log time in the data themselves, and in data simulated from a fit."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_spfa._analysis.checks.routing import is_selective
+from bayes_spfa._basics.types import Array
+from bayes_spfa._data import Cells
+from bayes_spfa._execution.parallel import using_threads
+from bayes_spfa._likelihood import Sample
+from bayes_spfa._structure import Structure
+from bayes_spfa._view.correlations import cell_scores
+from bayes_spfa._view.ensemble import Ensemble
+from bayes_spfa._view.simulation import posterior_nodes, replicate
+
+TENTHS = 10
+
+
+class Tenths(NamedTuple):
+    """Of the persons who have both a time and a response, by their mean log time."""
+
+    persons: Array
+    log_time: Array  # the mean log10 time, less the mean of the lower ends of the items' ranges
+    score: Array  # the mean share of the top score
+    explained: float  # the share of the scores' variance that lies between the tenths, less what chance gives
+    size: float  # Kish's effective number of persons
+
+
+def tenths(structure: Structure, sample: Sample) -> Tenths:
+    """A tenth that nobody is in, as with fewer than ten persons, is NaN."""
+    times, responses = sample.times, sample.responses
+    lowest, highest = (np.array([end(own) for own in structure.category_scores]) for end in (min, max))
+    points = cell_scores(structure, responses) - lowest[responses.variable]
+    logs = times.value * np.array(structure.decades)[times.variable]
+    inside = (sample.weights > 0) & (times.per_person > 0) & (responses.per_person > 0)
+    log_time = _levels(times, logs, np.ones(times.n_variables), sample.weights)[inside]
+    score = _levels(responses, points, np.maximum(highest - lowest, 1e-300), sample.weights)[inside]
+    weights, order = sample.weights[inside], np.argsort(log_time, kind="stable")
+    tenth = np.empty(len(order), dtype=np.int64)
+    tenth[order] = TENTHS * (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean_time, mean_score = (
+            np.bincount(tenth, weights * own, TENTHS) / np.bincount(tenth, weights, TENTHS)
+            for own in (log_time, score)
+        )
+        left = (
+            weights
+            @ (score - mean_score[tenth]) ** 2
+            / (weights @ (score - weights @ score / weights.sum()) ** 2)
+        )
+        size = weights.sum() ** 2 / (weights @ weights)
+        explained = 1 - left * (size - 1) / (size - TENTHS) if size > TENTHS else np.nan
+    return Tenths(np.bincount(tenth, minlength=TENTHS), mean_time, mean_score, float(explained), float(size))
+
+
+@using_threads()
+def simulated_tenths(ensemble: Ensemble, replicates: int, seed: int) -> list[Tenths]:
+    """Of data sets in the same cells, from evenly spaced draws.
+
+    Under routing the cells tell of the factors, so these are then drawn from the persons' posteriors.
+    """
+    structure, sample, rng = ensemble.structure, ensemble.sample, np.random.default_rng(seed)
+    routed, found = is_selective(structure, ensemble.point, sample), []
+    for draw in ensemble.draws[np.linspace(0, len(ensemble.draws) - 1, replicates).round().astype(int)]:
+        nodes = posterior_nodes(structure, draw, sample, rng) if routed else None
+        found.append(tenths(structure, replicate(structure, draw, sample, rng, nodes)))
+    return found
+
+
+def _levels(cells: Cells, values: Array, units: Array, weights: Array) -> Array:
+    """Each person's sum of values over their variables' sum of units, as if they had all the variables.
+
+    That is the overall level, plus how far they lie above the means of the variables that they have. For complete
+    data it is the plain ratio.
+    """
+    mass = np.bincount(cells.variable, weights[cells.person], cells.n_variables)
+    means = np.bincount(cells.variable, weights[cells.person] * values, cells.n_variables) / (mass + 1e-300)
+    above = np.bincount(cells.person, values - means[cells.variable], cells.n_persons)
+    own_units = np.bincount(cells.person, units[cells.variable], cells.n_persons)
+    return means.sum() / units.sum() + above / (own_units + 1e-300)

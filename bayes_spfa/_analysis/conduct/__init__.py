@@ -1,0 +1,1 @@
+"""Judging how persons took the test."""

@@ -1,0 +1,161 @@
+"""Whether a variable falls as its factor rises: in the data, and in a fit's own free curves.
+
+A fitted curve cannot tell, as a rising one goes flat and a free one bends the scale to suit itself. So a variable is
+regressed on the scale that the others hold, as in a check of manifest monotonicity (Junker & Sijtsma, 2000):
+
+1. Rank the persons who have the variable by their EAP score from the factor's other variables.
+2. Regress the variable on that rank among all of them, and within overlapping halves, quarters and eighths.
+3. It falls if a slope is clearly negative (cf. Hall & Heckman, 2000), and the fall is large enough to matter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, softmax
+
+from bayes_spfa._basics.types import Array
+from bayes_spfa._families import PACING, TIMES, Factor
+from bayes_spfa._likelihood import Sample, Slots
+from bayes_spfa._likelihood.slots import whole_table
+from bayes_spfa._structure import Structure
+from bayes_spfa._view.association import curve_rule
+from bayes_spfa._view.correlations import cell_scores
+from bayes_spfa._view.outcomes import Outcomes, bounded_score
+from bayes_spfa._view.simulation import limit_table
+
+#: The greatest chance that any variable of a test is accused, were all their curves flat.
+LEVEL = 0.05
+#: A fall counts from this many of the variable's SDs: 5 points of a share near a half, or about 5% of a time.
+LEAST_FALL = 0.1
+#: The stretches, as the shares of the persons below their ends. The first is the whole.
+_STRETCHES = np.array([(k / (2 * n), (k + 2) / (2 * n)) for n in (1, 2, 4, 8) for k in range(2 * n - 1)])
+#: Of the level. The whole gets half, as a wrong key is the usual fault.
+_SHARES = np.r_[0.5, np.full(len(_STRETCHES) - 1, 0.5 / (len(_STRETCHES) - 1))]
+_FEWEST_PERSONS = 20
+#: A test's curve is judged where 99% of the persons are, and falls if it loses this share of its range.
+_REACH, _LEAST_TEST_FALL = 2.5, 0.01
+#: By so much a score must pass the perfect paper's.
+_LEAST_LEAD = 0.01
+
+
+class Fall(NamedTuple):
+    """The clearest fall of one variable."""
+
+    variable: int  # counted times first
+    overall: bool  # whether it falls over all the persons
+    start: float  # the share of the persons below the stretch
+    end: float
+    size: float  # in the variable's SDs
+    z: float
+
+
+def falls(structure: Structure, coefficients: Array, sample: Sample) -> list[Fall]:
+    """One for each variable that clearly falls."""
+    outcomes, found = Outcomes(structure, coefficients, limit_table(structure, sample)), []
+    critical = ndtri(LEVEL * _SHARES / len(outcomes.chances))
+    for factor in (factor for kind in structure.kinds for factor in structure.curve_factors(kind)):
+        for variable, values, weights in _in_rest_order(
+            outcomes, coefficients, sample.measuring(factor), factor
+        ):
+            size, z = _local_falls(values, weights)
+            if (clear := (z < critical) & (size >= LEAST_FALL)).any():
+                worst = 0 if clear[0] else int(np.argmin(np.where(clear, z, 0)))
+                start, end = _STRETCHES[worst]
+                found.append(Fall(variable, bool(clear[0]), start, end, size[worst], z[worst]))
+    return found
+
+
+def _in_rest_order(
+    outcomes: Outcomes, coefficients: Array, sample: Sample, factor: Factor
+) -> Iterator[tuple[int, Array, Array]]:
+    """Each variable with its values and their weights, in the order of the persons' scores from the others."""
+    structure, kind = outcomes.structure, factor.kind
+    (table, log_posterior), cells = (
+        _log_posteriors(structure, coefficients, sample, factor),
+        sample.cells(kind),
+    )
+    reading, nodes = sample.reading(structure, kind), structure.node_scores(coefficients, factor.axis)[0]
+    versions = sample.slots(structure, kind) - Slots.of(structure, kind).first[cells.variable]
+    scores = cells.value if kind == TIMES else cell_scores(structure, cells)
+    pacing = None
+    if structure.pacing and kind == TIMES:
+        chunks = sample.posteriors(structure, structure.tables(coefficients))
+        pacing = np.vstack([found.margins[PACING] for _, found in chunks])
+    usable = np.flatnonzero(((sample.weights > 0) & (cells.per_person > 1))[cells.person])
+    usable = usable[np.argsort(cells.variable[usable], kind="stable")]
+    ends = np.cumsum(np.bincount(cells.variable[usable], minlength=cells.n_variables))
+    for position, own in enumerate(np.split(usable, ends[:-1])):
+        if len(own) < _FEWEST_PERSONS:
+            continue
+        variable, persons = position + kind * len(structure.time_names), cells.person[own]
+        rest = softmax(log_posterior[persons] - reading.of_cells(own).matrix(len(table)) @ table, axis=1)
+        score = partial(bounded_score, structure, variable)
+        # What a time owes to its own response or to pacing, or a free item to the group, is no part of its curve.
+        expected = outcomes.recorded(variable, score) @ outcomes.chances[variable]
+        shifts = (rest @ (expected - expected[0]).T)[np.arange(len(own)), versions[own]]
+        if pacing is not None:
+            by_pacing = outcomes.expected(variable, score)[0].reshape(-1, len(nodes)) - expected[0]
+            shifts += ((pacing[persons] @ by_pacing) * rest).sum(axis=1)
+        # Equal scores go in a random order, as the file's may be that of the variable itself.
+        order = np.lexsort((np.random.default_rng(0).random(len(own)), np.round(rest @ nodes, 9)))
+        yield variable, (score(scores[own]) - shifts)[order], sample.weights[persons][order]
+
+
+def _local_falls(values: Array, weights: Array) -> tuple[Array, Array]:
+    """For each stretch, how far its regression line falls in SDs, and the slope over its robust standard error."""
+    ranks, found = (np.cumsum(weights) - weights / 2) / weights.sum(), np.zeros((2, len(_STRETCHES)))
+    sd = np.sqrt(np.cov(values, aweights=weights, ddof=0))
+    for k, (first, last) in enumerate(np.searchsorted(ranks, _STRETCHES)):
+        if last - first >= _FEWEST_PERSONS:
+            mass = weights[first:last]
+            x, y = (own[first:last] - mass @ own[first:last] / mass.sum() for own in (ranks, values))
+            terms = mass * x * y
+            if (spread := np.sqrt(terms @ terms)) > 1e-9:
+                found[:, k] = -terms.sum() / (mass @ x**2) * np.ptp(x) / sd, terms.sum() / spread
+    return found[0], found[1]
+
+
+def _log_posteriors(
+    structure: Structure, coefficients: Array, sample: Sample, factor: Factor
+) -> tuple[Array, Array]:
+    """A factor's table, and the log of each person's posterior from that factor's variables, up to a constant."""
+    kind, prior = factor.kind, structure.latent_tables(coefficients).margins[factor.axis]
+    table = whole_table(structure, kind, structure.table(coefficients, kind, factor.rule))
+    return table, sample.reading(structure, kind).matrix(len(table)) @ table + np.log(prior + 1e-300)
+
+
+def deepest_fall(curve: Array) -> tuple[float, int, int]:
+    """The greatest drop from one point to a later one, and those points."""
+    end = int(np.argmax(np.maximum.accumulate(curve) - curve))
+    start = int(np.argmax(curve[: end + 1]))
+    return float(curve[start] - curve[end]), start, end
+
+
+def falling_stretch(structure: Structure, coefficients: Array, factor: Factor) -> tuple[float, float] | None:
+    """The normal scores between which the fit's expected total score, or its mean log time, falls the most."""
+    points, kind = np.linspace(-_REACH, _REACH, 51), factor.kind
+    curves = structure.moments(coefficients, kind, curve_rule(structure, coefficients, kind, points))[0]
+    curve = np.array(structure.decades) @ curves if kind == TIMES else curves[factor.positions].sum(axis=0)
+    fall, start, end = deepest_fall(curve)
+    return (points[start], points[end]) if fall > _LEAST_TEST_FALL * np.ptp(curve) else None
+
+
+def above_perfect(structure: Structure, coefficients: Array, sample: Sample, factor: Factor) -> int:
+    """How many persons' responses get a higher score than a perfect paper on the same items would."""
+    sample, scores = replace(sample.measuring(factor), own_curves=False), structure.category_scores
+    given = sample.responses
+    best = np.array([len(own) - 1 - np.argmax(own[::-1]) for own in scores], dtype=given.value.dtype)
+    tops = np.array([max(own) for own in scores])
+    is_top = cell_scores(structure, given) == tops[given.variable]
+    perfect = replace(given, value=np.where(is_top, given.value, best[given.variable]))
+    own, ideal = (
+        softmax(_log_posteriors(structure, coefficients, replace(sample, responses=cells), factor)[1], axis=1)
+        @ structure.node_scores(coefficients, factor.axis)[0]
+        for cells in (given, perfect)
+    )
+    return int(np.count_nonzero((own > ideal + _LEAST_LEAD) & (sample.weights > 0)))

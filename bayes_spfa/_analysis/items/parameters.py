@@ -1,0 +1,198 @@
+"""Each item's parameters, or summaries of its curves in their place, and how well the curves fit."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, softmax
+
+from bayes_spfa._analysis.items.curves import time_moments
+from bayes_spfa._basics.quadrature import normal_rule
+from bayes_spfa._basics.types import Array
+from bayes_spfa._families import RESPONSES, SLOWNESS, TIMES
+from bayes_spfa._families.borrowing import on_other_scale
+from bayes_spfa._likelihood import Sample, Slots
+from bayes_spfa._structure import Structure
+from bayes_spfa._view import association
+from bayes_spfa._view.correlations import cell_scores
+from bayes_spfa._view.outcomes import Outcomes
+from bayes_spfa._view.simulation import limit_table
+
+RESPONSE_PARAMETERS = ("discrimination", "difficulty", "lower_asymptote", "upper_asymptote")
+TIME_PARAMETERS = ("typical_time", "time_discrimination", "time_residual_sd")
+
+_POPULATION = normal_rule(41, 5.0)
+_LINE = np.vander(_POPULATION.normal, 2, increasing=True)
+_AT_ZERO, _AT_THREES = 20, [8, 32]  # among its nodes
+_NEWTON_STEPS = 12
+_FIT_GROUPS = 10
+
+
+def response_parameters(structure: Structure, coefficients: Array) -> Array:
+    """(responses, `RESPONSE_PARAMETERS`), on the reported scale."""
+    rule = association.curve_rule(structure, coefficients, RESPONSES, _POPULATION.normal)
+    lowest, highest = (
+        np.array([end(own) for own in structure.category_scores])[:, None] for end in (min, max)
+    )
+    shares = (structure.moments(coefficients, RESPONSES, rule)[0] - lowest) / np.where(
+        highest > lowest, highest - lowest, 1
+    )
+    intercepts, slopes = _nearest_lines(np.stack([1 - shares, shares], axis=1))[:, 1].T
+    result = np.column_stack([slopes, -intercepts / slopes, shares[:, _AT_THREES]])
+    stretch = np.gradient(
+        rule.normal, _POPULATION.normal
+    )  # 1, unless the latent family has a scale of its own
+    for family, values in structure.items_of(coefficients, RESPONSES):
+        if (usual := family.usual_parameters(values)) is not None and structure.anchors:
+            location = structure.location(coefficients, RESPONSES)
+            result[structure.positions(family)] = on_other_scale(usual, RESPONSES, *location)
+        elif usual is not None:
+            own_stretch = np.interp(usual[:, 1], rule.normal, stretch)
+            shift = np.interp(usual[:, 1], rule.normal, _POPULATION.normal - rule.normal)
+            result[structure.positions(family)] = np.column_stack(
+                [usual[:, 0] * own_stretch, usual[:, 1] + shift, usual[:, 2:]]
+            )
+    return result
+
+
+class Parametric(NamedTuple):
+    """A nominal or a graded item, or with two categories a 4PL."""
+
+    #: (categories, 2): the intercept and the slope of each one's log-odds against the first, whose own are 0. For a
+    #: graded item they are the log-odds of reaching it.
+    lines: Array
+    asymptotes: tuple[float, float] = (0.0, 1.0)
+    graded: bool = False
+    rmsd: float = 0.0  # of its chances from those of the fit that it stands for
+
+    @property
+    def model(self) -> str:
+        """The narrowest that holds it, by mirt's name."""
+        if len(self.lines) == 2:
+            return "4PL" if self.asymptotes[1] < 1 else "3PL" if self.asymptotes[0] else "2PL"
+        steps = np.diff(self.lines[:, 1])
+        return "graded" if self.graded else "gpcm" if np.allclose(steps, steps[0], 1e-6) else "nominal"
+
+    def chances(self, abilities: Array) -> Array:
+        """(categories, abilities)."""
+        logits, (lower, upper) = self.lines[:, :1] + self.lines[:, 1:] * abilities, self.asymptotes
+        if self.graded:
+            return -np.diff(expit(logits[1:]), axis=0, prepend=1, append=0)
+        chances = softmax(logits, axis=0) * (upper - lower)
+        chances[:2] += [[1 - upper], [lower]]
+        return chances
+
+    def reversed(self) -> Parametric:
+        """The same item with its categories in the opposite order."""
+        lines = -np.roll(self.lines[::-1], 1, axis=0) if self.graded else self.lines[::-1] - self.lines[-1]
+        return self._replace(lines=lines, asymptotes=(1 - self.asymptotes[1], 1 - self.asymptotes[0]))
+
+
+def nearest_parametric(structure: Structure, coefficients: Array) -> list[Parametric]:
+    """For each response, on the reported scale, with its categories in the order of their scores."""
+    rule, curves = association.curve_rule(structure, coefficients, RESPONSES, _POPULATION.normal), {}
+    usual, families = response_parameters(structure, coefficients), response_families(structure)
+    for family, values in structure.items_of(coefficients, RESPONSES):
+        positions, is_usual = structure.positions(family), family.usual_parameters(values) is not None
+        scores = np.array([structure.category_scores[k] for k in positions])
+        orders = np.argsort(scores, axis=1, kind="stable")
+        chances = np.take_along_axis(family.probabilities(values, rule), orders[:, :, None], axis=1)
+        for row, (k, lines) in enumerate(zip(positions, _nearest_lines(chances), strict=True)):
+            curve, (slope, difficulty, lower, upper) = Parametric(lines), usual[k]
+            if families[k] == "graded" and len(set(scores[row])) == len(lines) > 2:
+                curve = _nearest_graded(chances[row])
+            elif is_usual and upper - lower < 1 and slope:
+                curve = Parametric(np.array([[0, 0], [-slope * difficulty, slope]]), (lower, upper))
+                curve = (
+                    curve.reversed() if orders[row, 0] and families[k] == "4pl" else curve
+                )  # it goes by the codes
+            gaps = curve.chances(_POPULATION.normal) - chances[row]
+            curves[k] = curve._replace(rmsd=float(np.sqrt((gaps**2).mean(axis=0) @ _POPULATION.masses)))
+    return [curves[k] for k in sorted(curves)]
+
+
+def response_families(structure: Structure) -> list[str]:
+    """Each response's. An anchor keeps that of its calibration."""
+    anchored = {name: anchor.calibration.family for name, anchor in structure.anchored(RESPONSES).items()}
+    return [anchored.get(name, structure.family["responses"]) for name in structure.response_names]
+
+
+def _nearest_graded(chances: Array) -> Parametric:
+    below = chances.cumsum(axis=0)[:-1]
+    intercepts, slopes = _nearest_lines(np.stack([below, 1 - below], axis=1))[:, 1].T
+    lines = np.column_stack([intercepts, np.full(len(slopes), slopes.mean())])
+    return Parametric(np.vstack([np.zeros(2), lines]), graded=True)
+
+
+def _nearest_lines(chances: Array) -> Array:
+    """The multinomial logistic regressions of chances (items, categories, nodes) on ability, over the population.
+
+    They are (items, categories, 2), as in `Parametric`.
+    """
+    count, steps = len(chances), chances.shape[1] - 1
+    lines = np.zeros((count, steps + 1, 2))
+    for _ in range(_NEWTON_STEPS):
+        fitted = softmax(lines @ _LINE.T, axis=1)[:, 1:]
+        spread = fitted[:, :, None] * (np.eye(steps)[:, :, None] - fitted[:, None]) * _POPULATION.masses
+        information = np.einsum("jcdq,qa,qb->jcadb", spread, _LINE, _LINE).reshape(count, 2 * steps, -1)
+        slopes = ((_POPULATION.masses * (chances[:, 1:] - fitted)) @ _LINE).reshape(count, -1, 1)
+        lines[:, 1:] += np.linalg.solve(information + 1e-12 * np.eye(2 * steps), slopes).reshape(count, -1, 2)
+    return lines
+
+
+def time_parameters(structure: Structure, coefficients: Array, lows: Array) -> Array:
+    """(times, `TIME_PARAMETERS`): seconds, and natural logs of the time. ``lows`` are the ranges' lower ends."""
+    means, squares = time_moments(structure, coefficients, _POPULATION.normal).swapaxes(0, 1)
+    is_plain = Slots.of(structure, TIMES).partners < 0  # a mixture over responses has no usual parameters
+    slopes, variances = (
+        means @ (_POPULATION.masses * _POPULATION.normal),
+        (squares - means**2) @ _POPULATION.masses,
+    )
+    rescaled = np.column_stack([means[:, _AT_ZERO], slopes, np.sqrt(variances)])
+    for family, values in structure.items_of(coefficients, TIMES):
+        usual, positions = family.usual_parameters(values), structure.positions(family)
+        if usual is not None and is_plain[positions].all() and not structure.latent.OWN_SCALE:
+            rescaled[positions] = on_other_scale(usual, TIMES, *structure.location(coefficients, SLOWNESS))
+    logs = rescaled * np.array(structure.decades)[:, None]
+    return np.column_stack([10 ** (lows + logs[:, 0]), np.log(10) * logs[:, 1:]])
+
+
+def misfit(structure: Structure, coefficients: Array, sample: Sample) -> Array:
+    """Each variable's RMSD between its observed and expected mean score, over tenths of its factor.
+
+    Persons are shared out by their posteriors, as in PISA's item fit (OECD, 2017). The unit is the share of
+    the top score, or the natural log of the time.
+    """
+    outcomes, tables = (
+        Outcomes(structure, coefficients, limit_table(structure, sample)),
+        structure.tables(coefficients),
+    )
+    gaps, mass = np.zeros((2, len(outcomes.chances), _FIT_GROUPS))
+    expected = {kind: outcomes.by_slot(kind) for kind in structure.kinds}
+    for place, found in sample.posteriors(structure, tables, joint=True):
+        part = sample.take(np.arange(len(sample.weights))[place])
+        for factor in (factor for kind in structure.kinds for factor in structure.curve_factors(kind)):
+            kind, own_part = factor.kind, part.measuring(factor)
+            cells, margin = (
+                own_part.cells(kind),
+                tables.margins[factor.axis] / tables.margins[factor.axis].sum(),
+            )
+            tenth = ((margin.cumsum() - margin / 2) * _FIT_GROUPS).astype(int).clip(0, _FIT_GROUPS - 1)
+            tenths = np.eye(_FIT_GROUPS)[np.resize(tenth, structure.kind_size(kind))]
+            weights, scores = (
+                part.weights[cells.person],
+                cells.value if kind == TIMES else cell_scores(structure, cells),
+            )
+            shares, sums = (
+                own_part.by_slot(structure, kind, own).T @ found.of_variables(factor)
+                for own in (weights, weights * scores)
+            )
+            variables = Slots.of(structure, kind).variable + kind * len(structure.time_names)
+            np.add.at(gaps, variables, (sums - shares * expected[kind]) @ tenths)
+            np.add.at(mass, variables, shares @ tenths)
+    units = [
+        *np.log(10) * np.array(structure.decades),
+        *(1 / (np.ptp(own) or 1) for own in structure.category_scores),
+    ]
+    return units * np.sqrt((gaps**2 / (mass + 1e-300)).sum(axis=1) / (mass.sum(axis=1) + 1e-300))

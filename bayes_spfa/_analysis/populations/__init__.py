@@ -1,0 +1,1 @@
+"""Describing populations and their groups, with a survey's errors."""

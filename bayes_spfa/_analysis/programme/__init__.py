@@ -1,0 +1,1 @@
+"""Running a testing programme: totals, decisions and time limits."""

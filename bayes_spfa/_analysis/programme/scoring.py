@@ -1,0 +1,98 @@
+"""The population in which persons are scored.
+
+A fit with anchors estimates its own cohort's distribution on the fixed scale. Were that the prior of a score, the
+same answers would count for less in a weaker year. So decisions take the *base population* instead: the one that
+defined the scale, which is standard normal on it however many fits lie between.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_spfa._basics.quadrature import Rule, rule_at
+from bayes_spfa._basics.types import Array, Tables
+from bayes_spfa._families import ABILITY, KINDS, SLOWNESS
+from bayes_spfa._parts.pacing.families import AnchoredLink
+from bayes_spfa._structure import Structure
+
+#: The least nodes of ability. A probability beyond a cut needs more than a mean does.
+_NODES = 192
+
+
+def for_decisions(structure: Structure, *, with_times: bool) -> Structure:
+    """On a finer grid, and with the latent family of the base population."""
+    nodes = len(structure.grid[SLOWNESS]), max(len(structure.grid[ABILITY]), _NODES)
+    model = structure.with_quadrature(nodes=nodes, paper=False)
+    if not with_times:  # then every fit on a scale has the same nodes
+        return model.without_pacing.with_quadrature(tapered=False, midpoints=True)
+    if (anchors := model.anchors) and anchors.base_relation:
+        family = {**model.family, "latent": anchors.latent}
+        model = replace(model, family=family, copula_basis_size=anchors.base_copula_basis)
+    return model
+
+
+def knows_base_relation(model: Structure) -> bool:
+    """Whether the anchors say how ability went with the times in the base population. A table does not."""
+    anchors = model.anchors
+    return bool(
+        anchors and len(model.populations) == len(KINDS) and len(anchors.base_relation) == model.latent.size
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring:
+    """The curves of one set of coefficients, and the population of another, over whose nodes the sums run."""
+
+    model: Structure
+    curves: Array
+    population: Array
+
+    @classmethod
+    def in_cohort(cls, model: Structure, coefficients: Array) -> Scoring:
+        return cls(model, coefficients, coefficients)
+
+    @classmethod
+    def in_base_population(cls, model: Structure, coefficients: Array) -> Scoring:
+        """Without anchors that is the cohort."""
+        population = coefficients.copy()
+        for family in model.populations.values():
+            model.of_family(family, population)[:, -2:] = 0  # the mean and the log SD
+        if isinstance(model.link, AnchoredLink):
+            model.of_family(model.link, population)[:, -2:] = 0
+        if model.anchors and knows_base_relation(model):
+            model.latent_coefficients(population)[:] = model.anchors.base_relation
+            if model.link:
+                model.of_family(model.link, population)[:, 0] = model.anchors.base_link
+        return cls(model, coefficients, population)
+
+    def rule(self, kind: int) -> Rule:
+        """The population's nodes, as the curves take them: in SDs of the cohort."""
+        grid = self.model.grid[kind]
+        if kind not in self.model.populations:
+            return grid
+        mean, sd = self.model.location(self.population, kind)
+        cohort_mean, cohort_sd = self.model.location(self.curves, kind)
+        return rule_at((mean + sd * grid.normal - cohort_mean) / cohort_sd)
+
+    def tables(self) -> Tables:
+        times, responses = (self.model.table(self.curves, kind, self.rule(kind)) for kind in KINDS)
+        return self.model.latent_tables(self.population)._replace(times=times, responses=responses)
+
+    def prior(self, axis: int) -> Array:
+        masses = self.model.latent_tables(self.population).margins[axis]
+        return masses / masses.sum()
+
+    def points(self, axis: int) -> Array:
+        """Where a factor's nodes lie on the reported scale."""
+        return self.model.node_points(self.population, axis)
+
+    def beyond(self, axis: int, cut: float) -> Array:
+        """The share of each node's stretch of the scale that lies above a cut."""
+        points = self.points(axis)
+        return np.clip(0.5 + (points - cut) / np.gradient(points), 0, 1)
+
+    def summaries(self, axis: int, cut: float) -> Array:
+        """The functions whose posterior means give a score, its SD and the probability above a cut: (3, nodes)."""
+        return np.array([*self.model.node_scores(self.population, axis), self.beyond(axis, cut)])

@@ -1,0 +1,190 @@
+"""Which of an earlier calibration's variables anchor a new model, and what that asks of the model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_spfa._basics.errors import InputError
+from bayes_spfa._data import Data, Recipe, ResponseVariable, TimeVariable
+from bayes_spfa._data.anchor_categories import shared_codings
+from bayes_spfa._data.labels import how_many, listing
+from bayes_spfa._data.limits import MIN_VARIABLES
+from bayes_spfa._families import FACTORS, RESPONSES, TIMES
+from bayes_spfa._families.borrowing import Anchor, Anchors
+from bayes_spfa._families.warp import Warp
+from bayes_spfa._structure import Structure
+from bayes_spfa._structure.batches import PARTS, variable_label
+
+
+def names_in(data: Data, columns: Mapping[str, Iterable[str | None]]) -> dict[str, str]:
+    """The data's name for each of the anchors' items, which come with their columns in the earlier file, if any.
+
+    An item's name depends on how its file was read, and other programs name it by its column. So an anchor whose name
+    the data lack takes that of the item with its column.
+    """
+    ours = {item.name for item in data.recipe.items}
+    by_column = {
+        column: item.name
+        for item in data.recipe.items
+        for column in (item.response_column, item.time_column)
+        if column and item.name not in columns and not data.recipe.spec.item
+    }
+    return {
+        name: name
+        if name in ours
+        else next((by_column[key] for key in (name, *theirs) if key in by_column), name)
+        for name, theirs in columns.items()
+    }
+
+
+def renamed(anchors: Anchors, data: Data, earlier: Recipe) -> Anchors:
+    columns = {item.name: (item.response_column, item.time_column) for item in earlier.items}
+    names = names_in(data, {anchor.name: columns.get(anchor.name, ()) for anchor in anchors.variables})
+    by_name = {
+        (anchor.kind, names[anchor.name]): replace(
+            anchor, variable=replace(anchor.variable, name=names[anchor.name])
+        )
+        for anchor in anchors.variables
+    }
+    return replace(anchors, variables=tuple(by_name.values()))
+
+
+def matched(anchors: Anchors, data: Data, released: frozenset[str] = frozenset()) -> Anchors:
+    """Those that the data have, less the ``released`` variables."""
+    if data.domains:
+        raise InputError(
+            f"Anchors fix one ability, and these data have the domains {listing(data.domains)}. Read one domain's "
+            "items at a time; the earlier fit may have had them all."
+        )
+    own = {(TIMES, each.name) for each in data.recipe.times} | {
+        (RESPONSES, name) for name in data.response_items
+    }
+    kept = [
+        each
+        for each in anchors.variables
+        if (each.kind, each.name) in own and variable_label(each.name, each.kind) not in released
+    ]
+    for kind, names in enumerate((data.time_items, data.response_items)):
+        found = [each.name for each in kept if each.kind == kind]
+        if names and kind in anchors.kinds and len(found) < MIN_VARIABLES:
+            raise InputError(
+                f"{FACTORS[kind].capitalize()} has {how_many(len(found), 'anchor')} ({listing(found)}), and needs at "
+                f"least {MIN_VARIABLES}. An anchor has the same name or column in {anchors.source} "
+                f"({listing(anchors.of(kind), 5)}) and in the data ({listing(names, 5)}), and is not in "
+                f"anchors_except or free. Rename the columns, add common items, or leave the {PARTS[kind]} out."
+            )
+    if not kept:
+        raise InputError(
+            f"{anchors.source} has only {PARTS[anchors.kinds[0]]}, and the data have none. Leave out anchors."
+        )
+    return replace(anchors, variables=tuple(kept))
+
+
+def checked(anchors: Anchors, data: Data) -> Anchors:
+    """They must be coded as the data are, which need not use every category. A table's times have no range, and take
+    that of the data."""
+    responses, times = (
+        {own.name: own for own in data.recipe.responses},
+        {own.name: own for own in data.recipe.times},
+    )
+    codings = shared_codings(response_codings(anchors).values(), data.recipe)
+    responses |= codings
+    found = []
+    for anchor in anchors.variables:
+        variable, release = anchor.variable, f'anchors_except=["{variable_label(anchor.name, anchor.kind)}"]'
+        if isinstance(variable, ResponseVariable):
+            own = responses[anchor.name]
+            is_nominal = bool(variable.categories) or anchor.calibration.family in ("2pl", "4pl")
+            if anchor.name not in codings or not (is_nominal or len(set(own.scores)) == len(own.scores)):
+                raise InputError(
+                    f"The anchor {anchor.name!r} has {_coding(variable)} in {anchors.source}, but {_coding(own)} in "
+                    f"the data. Code it alike, with recode or reverse, or release it with {release}."
+                )
+            anchor = replace(anchor, variable=own)
+        elif (
+            anchor.categories and len(getattr(responses.get(anchor.name), "scores", ())) != anchor.categories
+        ):
+            raise InputError(
+                f"In {anchors.source} the time of {anchor.name!r} depends on its response, with {anchor.categories} "
+                f"categories, which the data lack. Add it, or release the time with {release}."
+            )
+        elif np.isnan(variable.low):
+            anchor = _on_range(anchor, times[anchor.name])
+        found.append(anchor)
+    return replace(anchors, variables=tuple(found))
+
+
+def _coding(variable: ResponseVariable) -> str:
+    if not variable.categories:
+        return f"the scores {listing(range(len(variable.scores)))}"
+    members = f" (patterns of {variable.member_categories})" * bool(variable.member_categories)
+    return (
+        f"the categories {listing(variable.categories)}{members} with the scores {listing(variable.scores)}"
+    )
+
+
+def _on_range(anchor: Anchor, time: TimeVariable) -> Anchor:
+    """From the coefficients of a normal log10 time to those of the rescaled one."""
+    (log_sd, mean, slope), length = anchor.coefficients, time.high - time.low
+    coefficients = np.array([log_sd - np.log(length), (mean - time.low) / length, slope / length])
+    return replace(anchor, variable=time, coefficients=coefficients)
+
+
+def time_ranges(anchors: Anchors) -> dict[str, TimeVariable]:
+    return {own.name: own.variable for own in anchors.variables if isinstance(own.variable, TimeVariable)}
+
+
+def response_codings(anchors: Anchors) -> dict[str, ResponseVariable]:
+    return {own.name: own.variable for own in anchors.variables if isinstance(own.variable, ResponseVariable)}
+
+
+def inherited_guessing(anchors: Anchors | None) -> float | None:
+    """The fixed guessing level that goes with the `inherited` family."""
+    levels = [anchor.calibration.guessing for anchor in anchors.of(RESPONSES).values()] if anchors else []
+    return levels[-1] or None if levels else None
+
+
+def inherited(anchors: Anchors | None) -> dict[str, str]:
+    """The families that a model takes from its anchors, unless it names others."""
+    if anchors is None:
+        return {}
+    return {PARTS[own.kind]: own.calibration.family for own in anchors.variables} | {"latent": anchors.latent}
+
+
+def with_anchors(structure: Structure, anchors: Anchors) -> Structure:
+    """The kernel has one family, basis and support for all times, so the new ones must have the anchors'."""
+    if structure.latent.OWN_SCALE:
+        raise InputError(
+            'Anchors need normal factors, which the mixture has not. Use family={"latent": "copula"}.'
+        )
+    structure, times = replace(structure, anchors=anchors), anchors.of(TIMES)
+    if not times:
+        return structure
+    theirs = next(iter(times.values())).calibration
+    pairs: dict[str, tuple[object, object]] = {"family": (structure.family["times"], theirs.family)}
+    if theirs.family == "spline":
+        pairs |= {
+            "scale": (structure.scale, theirs.scale),
+            "basis": (structure.basis_size, theirs.basis_size),
+        }
+    for key, (own, wanted) in pairs.items():
+        if own != wanted:
+            raise InputError(
+                f"The times of {anchors.source} have {key} {wanted!r}, and the new ones must too, not "
+                f"{own!r}. Leave {key} out, or set it to that."
+            )
+    dependent = {name: count for name, count in structure.dependent if name not in times}
+    dependent |= {name: own.categories for name, own in times.items() if own.categories}
+    warp = structure.warp and Warp(
+        *np.array(
+            [
+                times[name].warp if name in times else learnt
+                for name, learnt in zip(structure.time_names, np.transpose(structure.warp), strict=True)
+            ]
+        ).T
+    )
+    ordered = tuple((name, dependent[name]) for name in structure.response_names if name in dependent)
+    return replace(structure, warp=warp, dependent=ordered, truncated=theirs.truncated)

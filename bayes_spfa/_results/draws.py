@@ -1,0 +1,182 @@
+"""Draws of the coefficients, and the three ways of getting them from a penalized estimate."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.types import Array
+from bayes_spfa._bayes import sampling
+from bayes_spfa._bayes.compat import group_of
+from bayes_spfa._bayes.diagnostics import diagnose
+from bayes_spfa._bayes.posterior import Posterior
+from bayes_spfa._execution.checkpoint import Checkpoint
+from bayes_spfa._execution.parallel import Executor, using_threads
+from bayes_spfa._execution.progress import advance, announce, duration, logger
+from bayes_spfa._pml.breakdown import explaining_breakdown
+from bayes_spfa._pml.curvature import Curvature
+from bayes_spfa._pml.marginal import pulls, smoothing_precision
+from bayes_spfa._pml.resampling import Bootstrap, Refit, replicate, sampling_units
+from bayes_spfa._structure import Structure
+
+Folder = str | Path | None
+
+#: Lanczos steps for Laplace draws and for degrees of freedom.
+CURVATURE_STEPS = 300
+_DRAWS_AT_ONCE = 50
+_SKEW_PROBES = 40
+#: About the least and the most time of a bootstrap refit, in evaluations of its objective.
+_REFIT_EVALUATIONS = (40, 200)
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    method: str  # "bootstrap", "laplace" or "nuts"
+    coefficients: Array  # (chains, draws, coefficients)
+    seed: int | None
+    failed: int = 0  # bootstrap refits that did not converge, and are left out
+    repeats: Array | None = None  # (draws, persons), of the bootstrap
+    variables: dict[str, Array] = field(default_factory=dict)  # the posterior's others: (chains, draws, …)
+    log_prior: dict[str, Array] = field(default_factory=dict)
+    statistics: dict[str, Array] = field(default_factory=dict)
+    sampler: dict[str, Any] | None = None
+    clipped: int = 0  # of Laplace draws: the directions in which the curvature was too flat to be used
+    retired_prior: bool = (
+        False  # whether they were loaded from a posterior under a prior that no model has now
+    )
+
+
+def _announce(refit: Refit, work: str, tasks: int, evaluations: tuple[int, int], executor: Executor) -> None:
+    """The time of so many tasks, each of so many evaluations, on this machine."""
+    if not logger.isEnabledFor(logging.INFO) or executor.is_remote:
+        return
+    with using_threads():
+        seconds = refit.objective().seconds(refit.start)
+    quick = 2 * CURVATURE_STEPS * seconds
+    advice = f"--method laplace, or fit.laplace(), answers in {'seconds' if quick < 90 else duration(quick)}."
+    least, most = np.multiply(evaluations, seconds * np.ceil(tasks / executor.workers))
+    announce(work, least, most, advice)
+
+
+def bootstrap(
+    refit: Refit, clusters: Array | None, replicates: int, seed: int, executor: Executor, folder: Folder
+) -> Draws:
+    units = sampling_units(refit.sample, clusters)
+    if units.max() < 1:
+        raise InputError(
+            "All persons are in one cluster, so there is nothing to resample. Leave out cluster."
+        )
+    _announce(refit, "The bootstrap", replicates, _REFIT_EVALUATIONS, executor)
+    checkpoint = Checkpoint.of(folder, "bootstrap", refit.key, units, seed)
+    results = executor.map(
+        replicate, Bootstrap(refit, units, seed), range(replicates), stage="Bootstrap", checkpoint=checkpoint
+    )
+    good = [result for result in results if result["converged"]]
+    if len(good) < 2:
+        raise InputError(
+            f"Only {len(good)} of {replicates} bootstrap refits converged. Smooth more, or leave out items that "
+            "few persons answered."
+        )
+    coefficients, repeats = (
+        np.array([result[name] for result in good]) for name in ("coefficients", "repeats")
+    )
+    return Draws(
+        "bootstrap", refit.structure.as_stored(coefficients)[None], seed, replicates - len(good), repeats
+    )
+
+
+def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Draws:
+    """Each draw has its own logs of the ``chosen`` λ, from their normal approximation, and the estimate
+    follows them to first order (Kass & Steffey, 1989; Wood, Pya & Säfken, 2016).
+
+    On the normal scale the posterior is skewed, and draws around its mode would give too low an η² and too steep
+    time curves. So they are centred on its mean.
+    """
+    with Executor(), explaining_breakdown(refit.structure):
+        curvature = Curvature(refit.objective(), refit.start, CURVATURE_STEPS)
+        rng, found = np.random.default_rng(seed), []
+        pushes: Array = np.zeros((0, len(refit.start)))
+        if chosen:
+            pushes = np.linalg.solve(
+                np.linalg.cholesky(smoothing_precision(curvature, chosen)), pulls(curvature, chosen)
+            )
+        skew = curvature.skew_push(_SKEW_PROBES) if refit.structure.on_normal_scale else 0.0
+        for done in range(0, draws, _DRAWS_AT_ONCE):
+            noise = rng.standard_normal((min(_DRAWS_AT_ONCE, draws - done), len(pushes) + len(refit.start)))
+            found.append(curvature.draws(noise[:, len(pushes) :], skew + noise[:, : len(pushes)] @ pushes))
+            advance("Laplace draws", done + len(noise), draws)
+    return Draws(
+        "laplace", refit.structure.as_stored(np.concatenate(found))[None], seed, clipped=curvature.clipped
+    )
+
+
+def nuts(posterior: Posterior, settings: sampling.Settings, executor: Executor, folder: Folder) -> Draws:
+    _announce(posterior, "Sampling", settings.chains, sampling.expected_gradients(settings), executor)
+    chains = sampling.run_chains(posterior, settings, executor, Checkpoint.of(folder, "nuts", posterior.key))
+    variables, log_prior = posterior.other_variables(chains.coefficients, chains.log_smoothing)
+    return Draws(
+        "nuts",
+        chains.coefficients,
+        settings.seed,
+        0,
+        None,
+        variables,
+        log_prior,
+        chains.statistics,
+        chains.summary,
+    )
+
+
+def from_idata(structure: Structure, idata: Any) -> Draws:
+    """Draws from a user's own run."""
+    try:
+        posterior = group_of(idata, "posterior").transpose("chain", "draw", ...)
+    except (KeyError, TypeError, ValueError):
+        raise InputError("from_idata takes the result of pm.sample, which has a posterior group.") from None
+    found = unlabelled(structure, posterior, "The posterior")
+    coefficients = np.array([[structure.oriented(draw) for draw in chain] for chain in found])
+    variables = {
+        str(name): own.to_numpy() for name, own in posterior.items() if str(name).startswith("smoothing_")
+    }
+    try:
+        sampler = group_of(idata, "sample_stats")
+    except KeyError:
+        sampler = xr.Dataset()
+    statistics = {str(name): own.to_numpy() for name, own in sampler.items() if own.dims == ("chain", "draw")}
+    with Executor(1) as executor:
+        summary = diagnose(np.dstack([coefficients, *variables.values()]), statistics, executor)
+    return Draws("nuts", coefficients, None, variables=variables, statistics=statistics, sampler=summary)
+
+
+def labelled(structure: Structure, coefficients: Array, leading: tuple[str, ...]) -> xr.Dataset:
+    """Coefficient vectors (…, size) as a named array for each family."""
+    arrays = {}
+    coords: dict[str, Any] = {}
+    for family, values in structure.split(coefficients):
+        shape = (*coefficients.shape[:-1], *family.labelled_shape)
+        arrays[family.label] = (*leading, *family.coordinates), values.reshape(shape)
+        coords |= family.coordinates
+    return xr.Dataset(arrays, coords)
+
+
+def unlabelled(structure: Structure, dataset: xr.Dataset, source: str) -> Array:
+    """The reverse of ``labelled``. Items are found by name."""
+    parts = []
+    for family in structure.families:
+        try:
+            own = dataset[family.label].transpose(..., *family.coordinates)
+            if own.shape[own.ndim - len(family.coordinates) :] != family.labelled_shape:
+                raise ValueError
+            values = own.sel(family.coordinates).to_numpy()
+        except (KeyError, ValueError):
+            raise InputError(
+                f"{source} lacks {family.label!r} with the dimensions {list(family.coordinates)}."
+            ) from None
+        parts.append(values.reshape(*own.shape[: own.ndim - len(family.coordinates)], -1))
+    return np.concatenate(parts, axis=-1)

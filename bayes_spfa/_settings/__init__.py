@@ -1,0 +1,1 @@
+"""A model's settings, and the structure that they give to a data set."""

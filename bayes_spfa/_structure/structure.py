@@ -1,0 +1,256 @@
+"""A whole model as a function of its coefficients: its tables, its moments and its orientation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayes_spfa._basics.quadrature import Rule, rule_at
+from bayes_spfa._basics.types import Array, Tables
+from bayes_spfa._data.rounding import Rounding
+from bayes_spfa._families.base import Evaluation, Family, Items
+from bayes_spfa._families.factors import PACING, RESPONSES, TIMES
+from bayes_spfa._families.versions import Versions
+from bayes_spfa._parts.pacing.families import AnchoredLink
+from bayes_spfa._structure.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Structure(Layout):
+    def table(self, coefficients: Array, kind: int, rule: Rule) -> Array:
+        """One kind's table, (rows, nodes), on any rule."""
+        batches = self.items_of(coefficients, kind)
+        tables = [family.table(values, rule).reshape(-1, len(rule)) for family, values in batches]
+        return np.concatenate([np.zeros((0, len(rule))), *tables])
+
+    def node_masses(self, coefficients: Array) -> Array:
+        return self.latent.table(self.latent_coefficients(coefficients), self.grid)[0]
+
+    def tables(self, coefficients: Array) -> Tables:
+        times, responses = (self.table(coefficients, kind, rule) for kind, rule in enumerate(self.grid))
+        return self.latent_tables(coefficients)._replace(times=times, responses=responses)
+
+    def latent_tables(self, coefficients: Array) -> Tables:
+        """Without the items' own, which take most of the work."""
+        further = {
+            family.part: family.table(values, self.grid_of(family))
+            for family, values in self.split(coefficients)
+            if family in self.further
+        }
+        return self._with_further(np.zeros(0), np.zeros(0), self.node_masses(coefficients), further)
+
+    def tables_of(self, found: Mapping[Family, Evaluation]) -> Tables:
+        """The same from each family's evaluation."""
+        stacked = []
+        for kind, rule in enumerate(self.grid):
+            own = [found[f].table.reshape(-1, len(rule)) for f in self.of_rows if f.kind == kind]
+            stacked.append(own[0] if len(own) == 1 else np.concatenate([np.zeros((0, len(rule))), *own]))
+        nodes = found[self.latent].table[0] if self.latent.size else self.node_masses(np.zeros(self.size))
+        further = {family.part: found[family].table for family in self.further}
+        return self._with_further(stacked[0], stacked[1], nodes, further)
+
+    def _with_further(
+        self, times: Array, responses: Array, nodes: Array, further: dict[str, Array]
+    ) -> Tables:
+        if self.pacing and not self.link:  # without ability, pacing is standard normal
+            further = {**further, "link": self.rules[PACING].masses[None, :, None]}
+        if self.loadings and not self.loadings.size:  # all times are anchors
+            further = {**further, "loadings": self.loadings.table(np.zeros((1, 0)), self.grid)}
+        return Tables(times, responses, nodes, grid=self.rules, **further)
+
+    def carried_over(self, other: Layout, coefficients: Array) -> Array:
+        """Another model's coefficients for the families that it has too, and neutral ones for the rest."""
+        known = {(f.label, f.names, f.size): values for f, values in other.split(coefficients)}
+        times = {  # which are in other batches if only one of the models has them depend on their answers
+            name: row
+            for family, values in other.split(coefficients)
+            if family in other.items and family.kind == TIMES
+            for name, row in zip(family.names, values, strict=True)
+        }
+        parts = []
+        for family in self.families:
+            if (values := known.get((family.label, family.names, family.size))) is None:
+                values = np.tile(family.neutral, (len(family.names), 1))
+                if isinstance(family, Items) and family.kind == TIMES and times:
+                    central = family.base.size if isinstance(family, Versions) else family.size
+                    values[:, :central] = [times[name][:central] for name in family.names]
+            parts.append(values.ravel())
+        return np.concatenate(parts)
+
+    def of_family(self, family: Family | None, coefficients: Array) -> Array:
+        """Its coefficients, (…, variables, size)."""
+        return next((values for own, values in self.split(coefficients) if own is family), np.zeros((1, 0)))
+
+    def location(self, coefficients: Array, axis: int) -> tuple[float, float]:
+        """A factor's mean and SD on the reported scale. They are 0 and 1, unless anchors fix that scale."""
+        paced = axis == PACING and isinstance(self.link, AnchoredLink)
+        if (family := self.link if paced else self.populations.get(axis)) is None:
+            return 0.0, 1.0
+        mean, log_sd = self.of_family(family, coefficients)[0, -2:]
+        return float(mean), float(np.exp(log_sd))
+
+    def node_scores(self, coefficients: Array, axis: int) -> tuple[Array, Array]:
+        """What a factor's nodes count as in a mean, and in a mean square, on the reported scale."""
+        if axis >= len(self.rules):  # a domain's
+            return self.grid[RESPONSES].score, self.grid[RESPONSES].square
+        if axis == PACING:
+            mean, sd = self.pacing_scale(coefficients)
+            scores = (self.rules[axis].normal - mean) / sd
+            return scores, scores**2
+        scores, squares = self.latent.to_normal(self.latent_coefficients(coefficients), axis, self.grid[axis])
+        mean, sd = self.location(coefficients, axis)
+        return mean + sd * scores, mean**2 + 2 * mean * sd * scores + sd**2 * squares
+
+    def node_points(self, coefficients: Array, axis: int) -> Array:
+        """Where a factor's nodes lie on the reported scale. On the uniform scale `node_scores` differ from that."""
+        if axis >= len(self.grid):
+            is_pacing = axis < len(self.rules)
+            return self.node_scores(coefficients, axis)[0] if is_pacing else self.grid[RESPONSES].normal
+        latent, (mean, sd) = self.latent_coefficients(coefficients), self.location(coefficients, axis)
+        return mean + sd * self.latent.to_normal(latent, axis, rule_at(self.grid[axis].normal))[0]
+
+    def pacing_scale(self, coefficients: Array) -> tuple[float, float]:
+        """The mean and the SD of pacing on its nodes' scale, which follows that of ability."""
+        if not (self.link and self.latent.OWN_SCALE):
+            return 0.0, 1.0
+        given = self.link.table(self.of_family(self.link, coefficients), self.grid_of(self.link))[0]
+        margin, nodes = given @ self.node_masses(coefficients).sum(axis=0), self.rules[PACING].normal
+        return margin @ nodes, np.sqrt(margin @ nodes**2 - (margin @ nodes) ** 2)
+
+    def pacing_loadings(self, coefficients: Array) -> Array:
+        """Of each time, in residual SDs on its splines' axis."""
+        assert self.loadings is not None
+        return self.loadings.of_times(self.of_family(self.loadings, coefficients))[0, self.sorted_times]
+
+    def pacing_rows(self, coefficients: Array) -> Array:
+        """What pacing multiplies in each time's log-density, as B-spline coefficients: (times, basis)."""
+        assert self.loadings is not None
+        return self.loadings.table(self.of_family(self.loadings, coefficients), self.grid)[self.sorted_times]
+
+    def exp_tilts(self, coefficients: Array, family: Items, points: Array) -> Array:
+        """What the chances of a batch's outcomes are multiplied by at points of pacing, (variables, points, values).
+
+        They then need scaling to a sum of 1.
+        """
+        slopes = (
+            self.pacing_rows(coefficients)[self.positions(family)]
+            @ family.outcomes.features[:, : self.basis_size].T
+        )
+        return np.exp(points[:, None] * slopes[:, None])
+
+    def variable_nodes(self, nodes: Array, kind: int) -> Array:
+        """From each person's node on every axis, the one at which each of a kind's variables is read, (variables,
+        persons): see `kind_size`."""
+        own = nodes[self.curve_axes(kind)]
+        return nodes[PACING] * len(self.grid[kind]) + own if self.pacing and kind == TIMES else own
+
+    def split_counts(self, counts: Tables) -> Iterator[Array]:
+        """The counts of each family, in the shape of its table."""
+        starts = [0, 0]
+        for family in self.of_rows:
+            first, table = starts[family.kind], (counts.times, counts.responses)[family.kind]
+            starts[family.kind] += family.rows * len(family.names)
+            yield table[first : starts[family.kind]].reshape(len(family.names), family.rows, -1)
+        yield from (getattr(counts, family.part) for family in self.further)
+        if self.latent.size:
+            yield counts.nodes[None]
+
+    def to_spline_axis(self, variables: Array, times: Array) -> tuple[Array, Array]:
+        """Where rescaled log times lie among their variables' B-splines, and the log-Jacobian of that map."""
+        if self.warp is None:
+            shape = np.broadcast_shapes(variables.shape, times.shape)
+            return np.broadcast_to(times, shape), np.broadcast_to(0.0, shape)
+        return self.warp.take(variables).forward(times)
+
+    def from_spline_axis(self, variables: Array, places: Array) -> Array:
+        if self.warp is None:
+            return places + np.zeros(variables.shape)
+        return self.warp.take(variables).inverse(places)
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether any time is censored or rounded."""
+        return any(self.limits) or any(self.rounding)
+
+    def rounding_of(self, variable: int) -> Rounding | None:
+        return self.rounding[variable] if self.rounding else None
+
+    def rounding_edges(self, variable: int) -> Array:
+        """The starts and the ends of a time's intervals on its splines' axis. An open one ends with the density."""
+        rounding = self.rounding[variable]
+        assert rounding is not None
+        edges = np.array([rounding.starts, rounding.ends])
+        places = self.to_spline_axis(np.array(variable), edges.clip(0, 1))[0]
+        return np.where(np.isinf(edges), edges.clip(*self.items[0].support), places)
+
+    def outcome_shares(self, starts: Array, ends: Array) -> Array:
+        """How much of what each point of the times' rule stands for lies in each interval, (intervals, points)."""
+        masses = self.items[0].outcomes.masses
+        tops = self.items[0].support[0] + np.cumsum(masses)
+        above_start, above_end = (np.clip((tops - edge[:, None]) / masses, 0, 1) for edge in (starts, ends))
+        return above_start - above_end
+
+    def outcome_scores(self, family: Items) -> Array:
+        """The score of each outcome, (variables, values): the rescaled log time, or the category's score."""
+        return self._outcome_scores[family.label]
+
+    @cached_property
+    def _outcome_scores(self) -> dict[str, Array]:
+        return {
+            family.label: self.from_spline_axis(self.positions(family)[:, None], family.outcomes.values)
+            if family.kind == TIMES
+            else np.array([self.category_scores[position] for position in self.positions(family)])
+            for family in self.items
+        }
+
+    def moments(self, coefficients: Array, kind: int, rule: Rule) -> tuple[Array, Array]:
+        """The mean and the mean square of each variable's score, both (variables, nodes), at pacing 0."""
+        result = np.empty((2, len(self.names(kind)), len(rule)))
+        for family, values in self.items_of(coefficients, kind):
+            scores = self.outcome_scores(family)
+            moments = np.stack([scores, scores**2], axis=1) @ family.probabilities(values, rule)
+            result[:, self.positions(family)] = moments.transpose(1, 0, 2)
+        return result[0], result[1]
+
+    def runs_backwards(self, coefficients: Array, kind: int) -> bool:
+        rule = self.grid[kind]
+        batches = self.items_of(coefficients, kind)
+        means = sum(
+            family.means(own, rule, self.outcome_scores(family)).sum(axis=0) for family, own in batches
+        )
+        return bool(means @ (rule.masses * rule.score) < 0)
+
+    def oriented(self, coefficients: Array) -> Array:
+        """The mirror image, if need be, in which slowness rises with the times and ability with the scores.
+
+        Pacing runs as it did where the fit began. Anchors leave no choice.
+        """
+        for kind in self.kinds:
+            if not self.rises(kind) and self.runs_backwards(coefficients, kind):
+                parts = [family.mirrored(values, kind) for family, values in self.split(coefficients)]
+                if all(part is not None for part in parts):
+                    coefficients = np.concatenate([part.ravel() for part in parts])
+        loadings = None if TIMES in self.populations else self.loadings
+        if loadings and self.of_family(loadings, coefficients)[0] @ loadings.neutral < 0:
+            coefficients = self.with_pacing_reversed(coefficients)
+        return coefficients
+
+    def with_pacing_reversed(self, coefficients: Array) -> Array:
+        own = self.loadings, self.link, self.shifts
+        return np.concatenate(
+            [(-values if f in own else values).ravel() for f, values in self.split(coefficients)]
+        )
+
+    @property
+    def stored_type(self) -> type:
+        """Draws on the normal scale keep seven digits, so that a saved fit holds them exactly in half the space.
+
+        On the uniform scale that would break the copula's equalities.
+        """
+        return np.float32 if self.on_normal_scale else float
+
+    def as_stored(self, draws: Array) -> Array:
+        return draws.astype(self.stored_type).astype(float)

@@ -1,0 +1,1 @@
+"""A fit evaluated on some persons: what every analysis starts from."""
