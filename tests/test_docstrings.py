@@ -23,9 +23,10 @@ EXAMPLES = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_parameters_and_returns(name):
-    text = re.sub(r"Other Parameters\n.*?\n\n", "", inspect.getdoc(CALLS[name]), flags=re.S)
+    text = inspect.getdoc(CALLS[name])
     arguments = [each for each in inspect.signature(CALLS[name]).parameters if each != "self"]
-    assert re.findall(r"^(?:\*\*(?=\w+$)|(?=\w+ : ))(\w+)", text, re.M) == arguments
+    entries = re.findall(r"^(?:\*\*(?=\w+$)|(?=[\w, ]+ : ))(\w+(?:, \w+)*)", text, re.M)
+    assert [argument for entry in entries for argument in entry.split(", ")] == arguments
     assert "Returns\n-------" in text
 
 

@@ -1,7 +1,9 @@
 """The errors and warnings that users can catch."""
 
+import difflib
 import sys
 import warnings
+from collections.abc import Iterable
 
 
 class InputError(ValueError):
@@ -28,3 +30,9 @@ def warn_user(message: str, category: type[Warning]) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def suggestion(name: str, names: Iterable[str]) -> str:
+    """A sentence naming the closest valid name, or nothing."""
+    close = difflib.get_close_matches(name, list(names), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Callable, Iterable, Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -268,8 +269,58 @@ class Data(Contents):
         return f"<div><p><strong>Data</strong>: {self._headline()}{''.join(lines)}</p>{table}{more}</div>"
 
 
-def read_data(source: Any = None, **keys: Any) -> Data:
+def read_data(
+    source: str | os.PathLike[str] | pd.DataFrame | Sequence[Any] | None = None,
+    *,
+    responses: str | Iterable[Any] | None = None,
+    times: str | Iterable[Any] | None = None,
+    time_unit: str | None = None,
+    id: str | Iterable[Any] | None = None,
+    item: str | Iterable[str] | None = None,
+    preset: Literal["pisa", "timss"] | None = None,
+    domain: str | Iterable[str] | None = None,
+    domains: str | Mapping[str, str | Iterable[str]] | None = None,
+    join: str | os.PathLike[str] | pd.DataFrame | Sequence[Any] | None = None,
+    where: str | Mapping[str, Any] | None = None,
+    skip_rows: int | Iterable[int] | None = None,
+    repeats: Literal["first", "last"] | None = None,
+    complete_cases: bool = False,
+    drop_all_zero: bool = False,
+    missing: Mapping[str, Any] | None = None,
+    omitted: Literal["wrong", "missing"] | None = None,
+    not_reached: Literal["wrong", "missing"] | None = None,
+    recode: Mapping[Any, Any] | None = None,
+    key: str | Iterable[Any] | Mapping[str, Any] | None = None,
+    bins: int | Iterable[float] | Mapping[str, int | Iterable[float]] | None = None,
+    category_scores: Mapping[Any, Any] | None = None,
+    reverse: str | Iterable[str] | None = None,
+    testlets: Mapping[str, str | Iterable[str]] | None = None,
+    trim: float = 0.0,
+    drop_times: str | Iterable[str] | None = None,
+    time_limit: float | Mapping[str, float] | str | Sequence[str] | None = None,
+    timeouts: str | Iterable[float | str] | None = None,
+    timeout_response: Literal["keep", "wrong", "missing"] | None = None,
+    rapid: str | float | Mapping[str, float] | None = None,
+    rapid_cap: float | None = None,
+    weight: str | Iterable[float] | None = None,
+    cluster: str | Iterable[Any] | None = None,
+    group: str | Iterable[Any] | None = None,
+    covariates: str | Iterable[Any] | None = None,
+    replicate_weights: str | Iterable[Any] | None = None,
+    replication: Literal["fay", "brr", "jk1", "jk2"] | None = None,
+    fay_factor: float | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    sheet: str | int | None = None,
+    object: str | None = None,
+    header: int | bool | None = None,
+    **unknown: Any,
+) -> Data:
     """Read item responses and response times.
+
+    The keywords are also the keys of a specification's ``[data]`` section. An item is referred to by its name, one of
+    its columns, a pattern or a range such as "Q01..Q12", in any letter case. Text with commas serves as a list.
 
     Parameters
     ----------
@@ -277,13 +328,6 @@ def read_data(source: Any = None, **keys: Any) -> Data:
         A delimited text, Excel, Parquet, SPSS, Stata, SAS, R or JSON file, or a frame. The files of a folder, a glob
         or a list are stacked by column name. Leave it out to give ``responses`` and ``times`` as (persons, items)
         arrays.
-    **keys
-        Those below, which are also the keys of a specification's ``[data]`` section. An item is referred to by its
-        name, one of its columns, a pattern or a range such as "Q01..Q12", in any letter case. Text with commas serves
-        as a list.
-
-    Other Parameters
-    ----------------
     responses, times : str, list or array
         The columns, as a list or a pattern with ``*``, ``?`` or ``[1-8]``. Either may be left out. Lists of unequal
         length pair by name and, failing that, by position with a warning.
@@ -372,6 +416,8 @@ def read_data(source: Any = None, **keys: Any) -> Data:
         records in JSON. By default the one with the wanted columns.
     header : int or False
         The row of the column names, from 1. Without one the columns are V1, V2 and so on.
+    **unknown
+        A misspelt keyword is refused with the nearest valid one.
 
     Returns
     -------
@@ -402,7 +448,8 @@ def read_data(source: Any = None, **keys: Any) -> Data:
     >>> data.n_persons, data.time_items[:2]
     (300, ('Q01', 'Q02'))
     """
-    contents = reading.read_fitted(source, keys)
-    data = Data(**vars(replace(contents, _files=source_files(source, keys.get("join")))))
+    arguments = locals()
+    keys = {name: arguments[name] for name in DataSpec.declared()} | unknown
+    data = Data(**vars(replace(reading.read_fitted(source, keys), _files=source_files(source, join))))
     warn(data.notes)
     return data

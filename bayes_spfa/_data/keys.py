@@ -1,4 +1,4 @@
-"""Check the value of each [data] key, and bring it to one form."""
+"""The checks of the [data] keys. Each takes a key's name and value, and returns the value in its one form."""
 
 from __future__ import annotations
 
@@ -6,13 +6,12 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-import pandas as pd
-
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._data.labels import Label, caseless, listing, suggestion, tidy, to_label
+from bayes_spfa._basics.schema import Check, check_keys
+from bayes_spfa._data.labels import Label, caseless, listing, tidy, to_label
 from bayes_spfa._data.limits import MAX_CATEGORIES
 
 TIME_UNITS = ("s", "ms", "min", "ln", "log10", "ln_ms", "ln_min", "log10_ms", "log10_min")
@@ -25,14 +24,6 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 
 
 Selector = str | tuple[str, ...]
-
-
-def check_keys(keys: Iterable[str], valid: list[str], what: str = "data key") -> None:
-    for name in keys:
-        if name not in valid:
-            raise InputError(
-                f"Unknown {what} {name!r}.{suggestion(str(name), valid)} Valid: {', '.join(valid)}."
-            )
 
 
 def _wrong(name: str, value: Any, wanted: str) -> InputError:
@@ -62,29 +53,28 @@ def _table(name: str, value: Any, example: str) -> dict[Any, Any]:
     return dict(value.items())
 
 
-def _name(name: str, value: Any) -> str:
+def one_name(name: str, value: Any) -> str:
     if not _is_scalar(value) or isinstance(value, bool) or not tidy(value):
         raise _wrong(name, value, "one name")
     return tidy(value)
 
 
-def _names(name: str, value: Any) -> tuple[str, ...]:
-    names = tuple(_name(name, each) for each in _values(name, value))
-    repeated = [each for each in dict.fromkeys(names) if names.count(each) > 1]
-    if repeated:
+def name_list(name: str, value: Any) -> tuple[str, ...]:
+    names = tuple(one_name(name, entry) for entry in _values(name, value))
+    if repeated := [entry for entry in dict.fromkeys(names) if names.count(entry) > 1]:
         raise InputError(f"{name} lists {listing(repeated)} more than once. List each once.")
     return names
 
 
-def _labels(name: str, value: Any) -> tuple[Label, ...]:
-    labels = tuple(to_label(each) for each in _values(name, value))
+def label_list(name: str, value: Any) -> tuple[Label, ...]:
+    labels = tuple(map(to_label, _values(name, value)))
     if any(isinstance(label, float) and not math.isfinite(label) for label in labels):
         raise _wrong(name, value, "finite numbers or text (empty cells are always missing)")
     return labels
 
 
-def _selector(name: str, value: Any) -> Selector | None:
-    return _name(name, value) if isinstance(value, str) else _names(name, value) or None
+def selector(name: str, value: Any) -> Selector | None:
+    return one_name(name, value) if isinstance(value, str) else name_list(name, value) or None
 
 
 def _choice(name: str, value: Any, valid: tuple[str, ...]) -> str:
@@ -93,74 +83,82 @@ def _choice(name: str, value: Any, valid: tuple[str, ...]) -> str:
     return value
 
 
-def _time_unit(name: str, value: Any) -> str:
-    words = re.findall(r"[^\W_]+", _name(name, value).lower())
+def time_unit(name: str, value: Any) -> str:
+    words = re.findall(r"[^\W_]+", one_name(name, value).lower())
     return _choice(
         name, "_".join(_UNIT_NAMES.get(word, word) for word in words).removesuffix("_s"), TIME_UNITS
     )
 
 
-def _one_of(*valid: str) -> Callable[[str, Any], str]:
-    return lambda name, value: _choice(name, _name(name, value).lower(), valid)
+def one_of(*valid: str) -> Check:
+    return lambda name, value: _choice(name, one_name(name, value).lower(), valid)
 
 
-def _trim(name: str, value: Any) -> float:
+def decimal_mark(name: str, value: Any) -> str:
+    return _choice(name, value, (".", ","))
+
+
+def trim(name: str, value: Any) -> float:
     share = to_label(value)
     if isinstance(share, str) or not 0 <= share < 0.5:
         raise _wrong(name, value, "the share cut from each tail, at least 0 and below 0.5 (0.01 for 1%)")
     return float(share)
 
 
-def _flag(name: str, value: Any) -> bool:
+def switch(name: str, value: Any) -> bool:
     if to_label(value) not in (0, 1):
         raise _wrong(name, value, "true or false")
     return bool(to_label(value))
 
 
-def _testlets(name: str, value: Any) -> dict[str, tuple[str, ...]]:
+def testlets(name: str, value: Any) -> dict[str, tuple[str, ...]]:
     table = _table(name, value, '{ T1 = ["1", "2"] }')
-    return {_name(name, each): _names(f"Testlet {each!r}", members) for each, members in table.items()}
+    return {
+        one_name(name, testlet): name_list(f"Testlet {testlet!r}", members)
+        for testlet, members in table.items()
+    }
 
 
-def _domains(name: str, value: Any) -> dict[str, tuple[str, ...]] | str | None:
+def domains(name: str, value: Any) -> dict[str, tuple[str, ...]] | str | None:
     """A table, the same as text such as "a=A*, b=B1,B2,B3", or a column."""
     if isinstance(value, str) and "=" not in value:
-        return _name(name, value)
+        return one_name(name, value)
     if isinstance(value, str):
         first, *parts = re.split(r"(?:^|,)([^,=]*)=", re.sub("[\"']", "", value).strip("{} "))
         if first:
             raise _wrong(name, value, "a table such as algebra=A*, geometry=G1,G2,G3")
-        lists = (re.sub(r"^\[(.*)\]$", r"\1", own.strip()) for own in parts[1::2])
+        lists = (re.sub(r"^\[(.*)\]$", r"\1", part.strip()) for part in parts[1::2])
         pairs = list(zip(parts[::2], lists, strict=True))
     else:
         pairs = list(_table(name, value, '{ algebra = "A*", geometry = ["G1", "G2", "G3"] }').items())
-    names = _names(name, [domain for domain, _ in pairs])
-    return {
-        own: _names(f"Domain {own!r}", items) for own, (_, items) in zip(names, pairs, strict=True)
-    } or None
+    names = name_list(name, [domain for domain, _ in pairs])
+    members = (
+        name_list(f"Domain {domain!r}", items) for domain, (_, items) in zip(names, pairs, strict=True)
+    )
+    return dict(zip(names, members, strict=True)) or None
 
 
-def _where(name: str, value: Any) -> dict[str, tuple[Label, ...]]:
+def where(name: str, value: Any) -> dict[str, tuple[Label, ...]]:
     if isinstance(value, str) and "=" in value:
         column, _, wanted = value.partition("=")
         value = {column: _values(name, wanted)}
     return {
-        _name(name, column): _labels(f"where.{column}", [wanted] if isinstance(wanted, str) else wanted)
+        one_name(name, column): label_list(f"where.{column}", [wanted] if isinstance(wanted, str) else wanted)
         for column, wanted in _table(name, value, "{ BOOKID = 43 }").items()
     }
 
 
-def _missing(name: str, value: Any) -> dict[str, tuple[Label, ...]]:
+def missing(name: str, value: Any) -> dict[str, tuple[Label, ...]]:
     table = _table(name, value, "{ responses = [9], times = [10000] }")
     check_keys(table, ["responses", "times", "covariates", OMITTED, NOT_REACHED], "key of missing")
-    return {kind: _labels(f"missing.{kind}", codes) for kind, codes in table.items()}
+    return {kind: label_list(f"missing.{kind}", codes) for kind, codes in table.items()}
 
 
 def _per_item(table: dict[Any, Any]) -> dict[str, Any]:
     """Gather the entries that are plain ``label = value`` pairs under `EVERY_ITEM`."""
     shared = {label: value for label, value in table.items() if value is None or _is_scalar(value)}
-    own = {tidy(item): value for item, value in table.items() if item not in shared}
-    return {EVERY_ITEM: shared, **own} if shared else own
+    by_item = {tidy(item): value for item, value in table.items() if item not in shared}
+    return {EVERY_ITEM: shared, **by_item} if shared else by_item
 
 
 def _new_code(name: str, value: Any) -> Label | None:
@@ -173,10 +171,10 @@ def _new_code(name: str, value: Any) -> Label | None:
 
 def _written(value: Any) -> Label:
     """A response as a file has it. None and NaN stand for the empty cell."""
-    return "" if pd.isna(value) is True else to_label(value)
+    return "" if not isinstance(value, str) and str(value) in ("None", "nan", "<NA>") else to_label(value)
 
 
-def _recode(name: str, value: Any) -> dict[str, dict[Label, Label | None]]:
+def recode(name: str, value: Any) -> dict[str, dict[Label, Label | None]]:
     example = "{ wrong = 0, right = 1 }"
     return {
         item: {
@@ -186,11 +184,11 @@ def _recode(name: str, value: Any) -> dict[str, dict[Label, Label | None]]:
     }
 
 
-def _key(name: str, value: Any) -> dict[str, tuple[Label, ...]] | tuple[Label, ...]:
+def answer_key(name: str, value: Any) -> dict[str, tuple[Label, ...]] | tuple[Label, ...]:
     if not hasattr(value, "items"):
-        return _labels(name, value)
+        return label_list(name, value)
     return {
-        _name(name, item): _labels(f"key.{item}", [right] if isinstance(right, str) else right)
+        one_name(name, item): label_list(f"key.{item}", [right] if isinstance(right, str) else right)
         for item, right in value.items()
     }
 
@@ -202,7 +200,7 @@ def _score(name: str, value: Any) -> float:
     return float(score)
 
 
-def _category_scores(name: str, value: Any) -> dict[str, dict[Label, float] | tuple[float, ...]]:
+def category_scores(name: str, value: Any) -> dict[str, dict[Label, float] | tuple[float, ...]]:
     return {
         item: {_written(label): _score(name, score) for label, score in scores.items()}
         if hasattr(scores, "items")
@@ -212,7 +210,7 @@ def _category_scores(name: str, value: Any) -> dict[str, dict[Label, float] | tu
 
 
 def _bins_of_item(name: str, value: Any) -> int | tuple[float, ...]:
-    given = _labels(name, value.strip("[] ") if isinstance(value, str) else value)
+    given = label_list(name, value.strip("[] ") if isinstance(value, str) else value)
     if _is_scalar(value) and not set(str(value)) & set(",["):
         if not (given and isinstance(given[0], int) and 2 <= given[0] <= MAX_CATEGORIES):
             raise _wrong(
@@ -225,13 +223,13 @@ def _bins_of_item(name: str, value: Any) -> int | tuple[float, ...]:
     return cuts
 
 
-def _bins(name: str, value: Any) -> dict[str, int | tuple[float, ...]]:
+def bins(name: str, value: Any) -> dict[str, int | tuple[float, ...]]:
     if not hasattr(value, "items"):
         return {EVERY_ITEM: _bins_of_item(name, value)}
-    return {_name(name, item): _bins_of_item(f"{name}.{item}", bins) for item, bins in value.items()}
+    return {one_name(name, item): _bins_of_item(f"{name}.{item}", cuts) for item, cuts in value.items()}
 
 
-def _encoding(name: str, value: Any) -> str:
+def encoding(name: str, value: Any) -> str:
     try:
         "a".encode(value)
     except (LookupError, TypeError, ValueError):
@@ -239,20 +237,20 @@ def _encoding(name: str, value: Any) -> str:
     return str(value)
 
 
-def _separator(name: str, value: Any) -> str:
+def separator(name: str, value: Any) -> str:
     mark = _SEPARATOR_NAMES.get(value.lower(), value) if isinstance(value, str) else ""
     if len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0':
         raise _wrong(name, value, 'one character, "tab" or "space"')
     return mark
 
 
-def _sheet(name: str, value: Any) -> str | int:
+def sheet(name: str, value: Any) -> str | int:
     if isinstance(value, numbers.Integral) and int(value) < 1:
         raise _wrong(name, value, "a sheet's name, or its position counted from 1")
-    return int(value) if isinstance(value, numbers.Integral) else _name(name, value)
+    return int(value) if isinstance(value, numbers.Integral) else one_name(name, value)
 
 
-def _header(name: str, value: Any) -> bool | int:
+def header(name: str, value: Any) -> bool | int:
     if isinstance(value, bool) or caseless(str(value)) in ("true", "false"):
         return bool(to_label(value))
     if not isinstance(row := to_label(value), int) or row < 1:
@@ -260,23 +258,23 @@ def _header(name: str, value: Any) -> bool | int:
     return row
 
 
-def _skip_rows(name: str, value: Any) -> int | tuple[int, ...]:
+def skip_rows(name: str, value: Any) -> int | tuple[int, ...]:
     listed = not _is_scalar(value) or bool(set(str(value)) & set(",["))
-    rows = _labels(name, value.strip("[] ") if isinstance(value, str) else value)
+    rows = label_list(name, value.strip("[] ") if isinstance(value, str) else value)
     whole = tuple(row for row in rows if isinstance(row, int))
     if isinstance(value, bool) or len(whole) < len(rows) or (listed and 0 in whole) or not (listed or whole):
         raise _wrong(name, value, "how many rows to skip, or a list of rows counted from 1 (-1 is the last)")
     return whole if listed else whole[0]
 
 
-def _files(name: str, value: Any) -> tuple[str, ...]:
+def file_list(name: str, value: Any) -> tuple[str, ...]:
     files = [value] if isinstance(value, str | os.PathLike) else value
-    if not isinstance(files, list | tuple) or not all(isinstance(each, str | os.PathLike) for each in files):
+    if not isinstance(files, list | tuple) or not all(isinstance(file, str | os.PathLike) for file in files):
         raise _wrong(name, value, "a list of files or DataFrames")
     return tuple(map(os.fspath, files))
 
 
-def _seconds(name: str, value: Any) -> float:
+def positive_seconds(name: str, value: Any) -> float:
     seconds = to_label(value) if _is_scalar(value) and not isinstance(value, bool) else ""
     if isinstance(seconds, str) or not 0 < seconds < math.inf:
         raise _wrong(name, value, "a positive number of seconds")
@@ -285,18 +283,21 @@ def _seconds(name: str, value: Any) -> float:
 
 def _seconds_by_item(name: str, value: Any) -> float | dict[str, float]:
     if hasattr(value, "items"):
-        return {_name(name, item): _seconds(f"{name}.{item}", own) for item, own in value.items()}
-    return _seconds(name, value)
+        return {
+            one_name(name, item): positive_seconds(f"{name}.{item}", seconds)
+            for item, seconds in value.items()
+        }
+    return positive_seconds(name, value)
 
 
-def _time_limit(name: str, value: Any) -> float | dict[str, float] | Selector | None:
+def time_limit(name: str, value: Any) -> float | dict[str, float] | Selector | None:
     named = isinstance(value, list | tuple) or (isinstance(value, str) and isinstance(to_label(value), str))
-    if isinstance(value, list | tuple) and not all(isinstance(each, str) for each in value):
+    if isinstance(value, list | tuple) and not all(isinstance(column, str) for column in value):
         raise _wrong(name, value, "seconds, a table of item = seconds, or the columns that flag time-outs")
-    return _selector(name, value) if named else _seconds_by_item(name, value)
+    return selector(name, value) if named else _seconds_by_item(name, value)
 
 
-def _rapid(name: str, value: Any) -> float | dict[str, float] | str:
+def rapid(name: str, value: Any) -> float | dict[str, float] | str:
     if isinstance(value, str) and isinstance(to_label(value), str):
         if not re.fullmatch(r"auto|none|nt[1-4]?[05]", value.lower()) or value[2] == "0":
             raise _wrong(
@@ -306,51 +307,7 @@ def _rapid(name: str, value: Any) -> float | dict[str, float] | str:
     return _seconds_by_item(name, value)
 
 
-def _fay_factor(name: str, value: Any) -> float:
+def fay_factor(name: str, value: Any) -> float:
     if isinstance(factor := to_label(value), str) or not 0 < factor < 1:
         raise _wrong(name, value, "between 0 and 1, such as PISA's 0.5")
     return float(factor)
-
-
-CHECKS: dict[str, Any] = {
-    "responses": _selector,
-    "times": _selector,
-    "time_unit": _time_unit,
-    "trim": _trim,
-    "drop_times": _names,
-    "reverse": _names,
-    "testlets": _testlets,
-    "domain": _selector,
-    "domains": _domains,
-    "where": _where,
-    "complete_cases": _flag,
-    "drop_all_zero": _flag,
-    "bins": _bins,
-    "missing": _missing,
-    "recode": _recode,
-    "key": _key,
-    "category_scores": _category_scores,
-    "preset": _one_of(*PRESET_UNITS),
-    "header": _header,
-    "skip_rows": _skip_rows,
-    "join": _files,
-    "time_limit": _time_limit,
-    "timeouts": _labels,
-    "timeout_response": _one_of("keep", "wrong", "missing"),
-    OMITTED: _one_of("wrong", "missing"),
-    NOT_REACHED: _one_of("wrong", "missing"),
-    "repeats": _one_of("first", "last"),
-    "item": _selector,
-    "rapid_cap": _seconds,
-    "rapid": _rapid,
-    "covariates": _selector,
-    "replicate_weights": _selector,
-    "replication": _one_of("fay", "brr", "jk1", "jk2"),
-    "fay_factor": _fay_factor,
-    "encoding": _encoding,
-    "separator": _separator,
-    "decimal": lambda name, value: _choice(name, value, (".", ",")),
-    "sheet": _sheet,
-    "id": _selector,
-    **dict.fromkeys(("weight", "cluster", "group", "object"), _name),
-}

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from numbers import Integral, Rational, Real
 from typing import Any
-
-import numpy as np
 
 from bayes_spfa._basics.errors import InputError
 
@@ -44,9 +42,14 @@ _LINE_BREAK = re.compile(r"[ \t]*[\r\n]\s*")
 _BOOLEANS = {"true": 1, "false": 0}
 
 
+def _is_float(value: Any) -> bool:
+    """Python's or NumPy's, which the command line must not import for its flags."""
+    return not isinstance(value, str) and isinstance(value, Real) and not isinstance(value, Rational)
+
+
 def tidy(value: Any) -> str:
     """A name as text: one line, no stray spaces, one Unicode form, and 3.0 as "3"."""
-    if isinstance(value, float | np.floating) and float(value).is_integer():
+    if _is_float(value) and float(value).is_integer():
         return str(int(value))
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
@@ -56,9 +59,9 @@ def tidy(value: Any) -> str:
 
 def to_label(value: Any) -> Label:
     """A number wherever the value spells one (booleans are 0 and 1), else tidy text."""
-    if isinstance(value, bool | int | np.bool_ | np.integer):
+    if isinstance(value, Integral):
         return int(value)
-    if isinstance(value, float | np.floating | Decimal):
+    if _is_float(value) or isinstance(value, Decimal):
         number = float(str(value))  # through text, so that a float32 0.1 is 0.1
         return int(number) if number.is_integer() else number
     text = tidy(value)
@@ -91,12 +94,6 @@ def listing(values: Iterable[Any], most: int = 8) -> str:
 def how_many(count: int, one: str, several: str = "") -> str:
     """A count with the words that agree with it: "1 row is", "2 rows are"."""
     return f"{count:,} {one if count == 1 else several or one + 's'}"
-
-
-def suggestion(name: str, names: Iterable[str]) -> str:
-    """A sentence naming the closest valid name, or nothing."""
-    close = difflib.get_close_matches(name, list(names), n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
 
 
 def find_column(name: str, header: Sequence[str], source: str) -> str | None:

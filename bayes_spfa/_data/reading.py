@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.schema import check_keys
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cleaning import (
     absentees,
@@ -37,30 +38,11 @@ from bayes_spfa._data.contents import Contents, restrict
 from bayes_spfa._data.files.arrays import join_arrays
 from bayes_spfa._data.files.joining import JoinKey, open_joined
 from bayes_spfa._data.files.stacking import open_table
-from bayes_spfa._data.keys import check_keys
 from bayes_spfa._data.labels import caseless, how_many, listing
 from bayes_spfa._data.recipe import Item, Recipe
 from bayes_spfa._data.report import Notes
-from bayes_spfa._data.spec import FILE_OPTIONS, DataSpec
+from bayes_spfa._data.spec import COLUMNS, FILE, SAMPLE, DataSpec
 from bayes_spfa._data.too_quick import notes_on_rapid
-
-_OF_THE_FILE = ("join", "skip_rows", *FILE_OPTIONS)
-_NEW_KEYS = [
-    "responses",
-    "times",
-    "id",
-    "item",
-    "time_unit",
-    "missing",
-    "recode",
-    "key",
-    "repeats",
-    "group",
-    "covariates",
-    *_OF_THE_FILE,
-]
-_OF_THE_DESIGN = ("weight", "cluster", "replicate_weights", "replication", "fay_factor")
-_FITTING_ONLY = (*_OF_THE_DESIGN, "where", "complete_cases", "drop_all_zero", "domains", *_OF_THE_FILE)
 
 
 def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
@@ -146,12 +128,13 @@ def _with_background(data: Contents, background: Background, layout: Layout) -> 
 
 def read_new(recipe: Recipe, source: Any, overrides: dict[str, Any]) -> Contents:
     """Read new persons by a recipe; see `Data.read_new`."""
-    check_keys(overrides, _NEW_KEYS, "key for new data")
+    check_keys(overrides, list(DataSpec.declared(COLUMNS, FILE)), "key for new data")
     for key in ("group", "covariates"):
         if overrides.get(key) is not None and not getattr(recipe.spec, key):
             raise InputError(f"The fitted data has no {key}. Leave it out.")
     overrides = {key: value for key, value in overrides.items() if value is not None or key == "item"}
-    keys = {key: value for key, value in recipe.spec.to_dict().items() if key not in _FITTING_ONLY}
+    fitting_only = DataSpec.declared(FILE, SAMPLE)
+    keys = {key: value for key, value in recipe.spec.to_dict().items() if key not in fitting_only}
     from_arrays = source is None
     if from_arrays:
         source, overrides = join_arrays(overrides, recipe.items)

@@ -5,77 +5,134 @@ from __future__ import annotations
 import codecs
 import os
 import tomllib
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._data.keys import CHECKS, EVERY_ITEM, PRESET_UNITS, Selector, check_keys
+from bayes_spfa._basics.schema import Settings, check_keys, setting
+from bayes_spfa._data import keys
+from bayes_spfa._data.keys import EVERY_ITEM, PRESET_UNITS, Selector
 from bayes_spfa._data.labels import Label
 
-FILE_OPTIONS = ("encoding", "separator", "decimal", "sheet", "object", "header")
-_MEANT_IF_EMPTY = ("header", "skip_rows")
+#: A key's role says what becomes of it when new persons are read. A key without one holds for them unchanged.
+COLUMNS = "columns"  # it holds for them, unless they are given another value
+FILE = "file"  # it describes one source, so they start without it
+SAMPLE = "sample"  # it concerns the fitted persons alone
+_WRONG_OR_MISSING = keys.one_of("wrong", "missing")
 
 
 @dataclass(frozen=True)
-class DataSpec:
-    """How to read a data set. `read_data` describes each key.
+class DataSpec(Settings):
+    """How to read a data set. `read_data` describes each key in full."""
 
-    Values are checked and brought to one form, so that equal settings compare equal.
-    """
+    SECTION = "data"
 
-    responses: Selector | None = None
-    times: Selector | None = None
-    time_unit: str | None = None
-    trim: float = 0.0
-    drop_times: tuple[str, ...] = ()
-    testlets: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    id: Selector | None = None
-    item: Selector | None = None
-    weight: str | None = None
-    cluster: str | None = None
-    where: dict[str, tuple[Label, ...]] = field(default_factory=dict)
-    complete_cases: bool = False
-    missing: dict[str, tuple[Label, ...]] = field(default_factory=dict)
-    recode: dict[str, dict[Label, Label | None]] = field(default_factory=dict)
-    key: dict[str, tuple[Label, ...]] | tuple[Label, ...] = field(default_factory=dict)
-    category_scores: dict[str, dict[Label, float] | tuple[float, ...]] = field(default_factory=dict)
-    preset: str | None = None
-    domain: Selector | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    sheet: str | int | None = None
-    object: str | None = None
-    header: bool | int | None = None
-    skip_rows: int | tuple[int, ...] | None = None
-    join: tuple[str, ...] = ()
-    time_limit: float | dict[str, float] | Selector | None = None
-    timeouts: tuple[Label, ...] = ()
-    timeout_response: str | None = None
-    rapid: float | dict[str, float] | str | None = None  # which reading makes "auto"; in a recipe, "none"
-    group: str | None = None
-    covariates: Selector | None = None
-    replicate_weights: Selector | None = None
-    replication: str | None = None
-    fay_factor: float | None = None
-    reverse: tuple[str, ...] = ()
-    omitted: str | None = None
-    not_reached: str | None = None
-    repeats: str | None = None
-    rapid_cap: float | None = None
-    domains: dict[str, tuple[str, ...]] | str | None = None
-    bins: dict[str, int | tuple[float, ...]] = field(default_factory=dict)  # in a recipe, always cut points
-    drop_all_zero: bool = False
+    responses: Selector | None = setting(
+        keys.selector, "Response columns: a glob such as 'y_*', or names with commas.", role=COLUMNS
+    )
+    times: Selector | None = setting(keys.selector, "Time columns, likewise.", role=COLUMNS)
+    time_unit: str | None = setting(
+        keys.time_unit,
+        "s (default), ms, min; ln or log10 for logged seconds, and likewise ln_ms or log10_min.",
+        role=COLUMNS,
+    )
+    id: Selector | None = setting(keys.selector, "The column or columns of person ids.", role=COLUMNS)
+    item: Selector | None = setting(keys.selector, "In long data, those of item names.", role=COLUMNS)
+    repeats: str | None = setting(
+        keys.one_of("first", "last"), "first or last: which attempt or key press to keep.", role=COLUMNS
+    )
+    missing: dict[str, tuple[Label, ...]] = setting(
+        keys.missing, "Missing codes, as in 'responses=[9], times=[10000]'.", dict, {}, COLUMNS
+    )
+    key: dict[str, tuple[Label, ...]] | tuple[Label, ...] = setting(
+        keys.answer_key,
+        "The right answers: 'BADC', 'q1=B, q2=A', or a column of long data.",
+        dict,
+        {},
+        COLUMNS,
+    )
+    recode: dict[str, dict[Label, Label | None]] = setting(
+        keys.recode, "Old response = new response, as in '9=0'.", dict, {}, COLUMNS
+    )
+    group: str | None = setting(keys.one_name, "The column of groups, such as countries.", role=COLUMNS)
+    covariates: Selector | None = setting(keys.selector, "Columns for a latent regression.", role=COLUMNS)
+
+    encoding: str | None = setting(keys.encoding, "The file's encoding, if it cannot be told.", role=FILE)
+    separator: str | None = setting(keys.separator, "The file's separator, likewise.", role=FILE)
+    decimal: str | None = setting(keys.decimal_mark, "The decimal mark, likewise.", role=FILE)
+    sheet: str | int | None = setting(keys.sheet, "The sheet of a workbook.", role=FILE)
+    object: str | None = setting(keys.one_name, "The object in an R or JSON file.", role=FILE)
+    header: bool | int | None = setting(
+        keys.header, "The row of the column names, counted from 1, or false if there is none.", role=FILE
+    )
+    skip_rows: int | tuple[int, ...] | None = setting(
+        keys.skip_rows, "How many rows to skip at the top, or which, as in '[2, 3, -1]'.", role=FILE
+    )
+    join: tuple[str, ...] = setting(
+        keys.file_list,
+        "A further file with a row per person, matched on id. May be repeated.",
+        list,
+        (),
+        FILE,
+    )
+
+    preset: str | None = setting(keys.one_of(*PRESET_UNITS), "pisa or timss, for files as published.")
+    domain: Selector | None = setting(keys.selector, "The preset's domains. By default all in the file.")
+    testlets: dict[str, tuple[str, ...]] = setting(keys.testlets, "Items that are fitted as one.", None, {})
+    category_scores: dict[str, dict[Label, float] | tuple[float, ...]] = setting(
+        keys.category_scores, "The scores of an item's categories.", None, {}
+    )
+    reverse: tuple[str, ...] = setting(keys.name_list, "Items scored the other way round.", default=())
+    #: In a recipe, always cut points.
+    bins: dict[str, int | tuple[float, ...]] = setting(
+        keys.bins, "Categories for shares: how many, cuts as in '[0.5, 0.8]', or a table by item.", dict, {}
+    )
+    omitted: str | None = setting(_WRONG_OR_MISSING, "wrong or missing: an item seen and not answered.")
+    not_reached: str | None = setting(_WRONG_OR_MISSING, "wrong or missing: the items never got to.")
+    time_limit: float | dict[str, float] | Selector | None = setting(
+        keys.time_limit, "Seconds; a table as in 'q1=30, q2=60'; or the columns that flag time-outs.", dict
+    )
+    timeouts: tuple[Label, ...] = setting(
+        keys.label_list, "Codes that stand for a time-out in place of a time, or empty.", default=()
+    )
+    timeout_response: str | None = setting(
+        keys.one_of("keep", "wrong", "missing"), "keep (default), wrong or missing: a time-out's response."
+    )
+    #: Reading turns None into "auto". In a recipe it means "none".
+    rapid: float | dict[str, float] | str | None = setting(
+        keys.rapid, "auto (default), none, nt10, seconds, or a table by item: a guess's threshold.", dict
+    )
+    rapid_cap: float | None = setting(keys.positive_seconds, "The longest threshold, in seconds.", float)
+    trim: float = setting(keys.trim, "The share of each item's times to set aside at each end.", float, 0.0)
+    drop_times: tuple[str, ...] = setting(keys.name_list, "Items whose times are left out.", default=())
+
+    domains: dict[str, tuple[str, ...]] | str | None = setting(
+        keys.domains,
+        "Several abilities: 'algebra=A*, geometry=G1,G2', or a column of long data.",
+        role=SAMPLE,
+    )
+    weight: str | None = setting(keys.one_name, "The column of sampling weights.", role=SAMPLE)
+    cluster: str | None = setting(keys.one_name, "The column of clusters, such as schools.", role=SAMPLE)
+    replicate_weights: Selector | None = setting(
+        keys.selector, "The columns of replicate weights, as in 'W_FSTURWT*'.", role=SAMPLE
+    )
+    replication: str | None = setting(
+        keys.one_of("fay", "brr", "jk1", "jk2"), "fay, brr, jk1 or jk2.", role=SAMPLE
+    )
+    fay_factor: float | None = setting(keys.fay_factor, "Fay's factor (0.5).", float, role=SAMPLE)
+    where: dict[str, tuple[Label, ...]] = setting(
+        keys.where, "Keep matching rows, as in BOOKID=43.", str, {}, SAMPLE
+    )
+    drop_all_zero: bool = setting(
+        keys.switch, "Leave out the persons whose every response is 0, as absentees.", bool, False, SAMPLE
+    )
+    complete_cases: bool = setting(keys.switch, "Keep only persons who lack nothing.", bool, False, SAMPLE)
 
     def __post_init__(self) -> None:
-        for name, check in CHECKS.items():
-            value = getattr(self, name)
-            if value is not None:
-                self.__dict__[name] = check(name, value)
+        super().__post_init__()
         if self.time_unit is None:
-            self.__dict__["time_unit"] = PRESET_UNITS.get(self.preset or "", "s")
+            self._set("time_unit", PRESET_UNITS.get(self.preset or "", "s"))
         if self.domain and not self.preset:
             raise InputError(
                 'domain selects among the items of a preset. Add preset = "pisa" or "timss", or name your own with '
@@ -98,9 +155,9 @@ class DataSpec:
 
     def _check_replication(self) -> None:
         if self.preset == "timss" and self.replication == "jk2" and not self.replicate_weights:
-            self.__dict__["replicate_weights"] = ("JKZONE", "JKREP")
+            self._set("replicate_weights", ("JKZONE", "JKREP"))
         if self.replicate_weights and not self.replication and self.preset:
-            self.__dict__["replication"] = "fay" if self.preset == "pisa" else "jk2"
+            self._set("replication", "fay" if self.preset == "pisa" else "jk2")
         if bool(self.replicate_weights) != bool(self.replication):
             raise InputError(
                 'replicate_weights and replication go together, as in replicate_weights = "W_FSTURWT*" and '
@@ -124,21 +181,6 @@ class DataSpec:
         """The logarithm that the times are written in, if any, and their unit."""
         first, _, second = str(self.time_unit).partition("_")
         return (first, second or "s") if first in ("ln", "log10") else (None, first)
-
-    @classmethod
-    def from_keys(cls, keys: Mapping[str, Any]) -> DataSpec:
-        """Build from keywords, of which None means the default."""
-        check_keys(keys, [each.name for each in fields(cls)])
-        return cls(**{name: value for name, value in keys.items() if value is not None})
-
-    def to_dict(self) -> dict[str, Any]:
-        """The keys that are set, as plain JSON values that `from_keys` reads back."""
-        values = {each.name: _plain(getattr(self, each.name)) for each in fields(self)}
-        return {
-            name: value
-            for name, value in values.items()
-            if value or (name in _MEANT_IF_EMPTY and value is not None)
-        }
 
 
 def read_spec(path: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
@@ -176,13 +218,7 @@ def read_spec(path: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
                 "[model], and tables such as testlets under [data.testlets]."
             )
     try:
-        check_keys(content.get("data", {}), list(DataSpec.__dataclass_fields__))
+        check_keys(content.get("data", {}), list(DataSpec.declared()), "data key")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return {"data": content.get("data", {}), "model": content.get("model", {})}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {str(name): _plain(each) for name, each in value.items()}
-    return [_plain(each) for each in value] if isinstance(value, tuple) else value

@@ -13,9 +13,9 @@ import numpy as np
 
 from bayes_spfa._basics.arguments import choice, whole
 from bayes_spfa._basics.errors import InputError, warn_user
+from bayes_spfa._basics.schema import check_keys
 from bayes_spfa._data import Data
 from bayes_spfa._data.anchor_categories import with_constants_fitted
-from bayes_spfa._data.keys import check_keys
 from bayes_spfa._families import FAMILIES, RESPONSES, TIMES
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
 from bayes_spfa._families.borrowing import Anchors

@@ -6,8 +6,8 @@ import math
 from collections.abc import Iterable, Mapping
 from numbers import Integral
 
-from bayes_spfa._basics.errors import InputError
-from bayes_spfa._data.labels import listing, suggestion
+from bayes_spfa._basics.errors import InputError, suggestion
+from bayes_spfa._data.labels import listing
 from bayes_spfa._results import Fitted
 from bayes_spfa._results.status import METHOD_NAMES
 from bayes_spfa._settings.selection import items_of_setting

@@ -1,7 +1,11 @@
+import inspect
+import json
+import re
+
 import pytest
 
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._data import DataSpec, read_spec
+from bayes_spfa._data import DataSpec, read_data, read_spec
 
 
 @pytest.mark.parametrize(
@@ -33,6 +37,27 @@ from bayes_spfa._data import DataSpec, read_spec
 def test_bad_keys(keys, message):
     with pytest.raises(InputError, match=message):
         DataSpec.from_keys(keys)
+
+
+def test_the_signature_and_the_docstring_follow_the_schema():
+    parameters = inspect.signature(read_data).parameters.values()
+    defaults = {entry.name: entry.default for entry in parameters if entry.kind is entry.KEYWORD_ONLY}
+    described = ", ".join(re.findall(r"^([\w, ]+) : ", inspect.getdoc(read_data), re.M)).split(", ")
+    assert described == ["source", *defaults]
+    assert defaults.keys() == DataSpec.declared().keys()
+    assert DataSpec.from_keys(defaults) == DataSpec()
+
+
+def test_a_misspelt_keyword_gets_the_nearest_one(frame, read):
+    with pytest.raises(InputError, match=r"Unknown data key 'wieght'\. Did you mean 'weight'"):
+        read(frame, wieght="w")
+
+
+def test_saved_values_are_those_that_differ_from_the_default():
+    keys = {"header": False, "skip_rows": 0, "recode": {9: 0}, "reverse": "a, b", "trim": 0, "missing": {}}
+    spec = DataSpec.from_keys(keys)
+    assert spec.to_dict().keys() == {"header", "skip_rows", "recode", "reverse", "time_unit"}
+    assert DataSpec.from_keys(json.loads(json.dumps(spec.to_dict()))) == spec
 
 
 def test_flags_as_text_equal_typed_values():

@@ -22,7 +22,7 @@ from bayes_spfa._data.files.table import Request, holds_numbers
 from bayes_spfa._data.labels import caseless, find_column, listing, to_label
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
-from bayes_spfa._data.spec import FILE_OPTIONS, DataSpec
+from bayes_spfa._data.spec import FILE, DataSpec
 
 _MOST_MATCHES = 100_000  # in a row
 
@@ -81,7 +81,7 @@ class Layout:
 
     def request(self, usual: DataSpec | None = None) -> Request:
         options, fallback = (
-            {key: value for key in FILE_OPTIONS if (value := getattr(spec, key, None)) is not None}
+            {key: value for key in DataSpec.declared(FILE) if (value := getattr(spec, key, None)) is not None}
             for spec in (self.spec, usual)
         )
         return Request(self.score, self.choose, options, fallback, self.wants, self.measures)

@@ -8,9 +8,9 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.errors import InputError, suggestion
 from bayes_spfa._data.keys import Selector
-from bayes_spfa._data.labels import caseless, find_column, listing, suggestion, tidy
+from bayes_spfa._data.labels import caseless, find_column, listing, tidy
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
 

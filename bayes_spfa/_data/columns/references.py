@@ -9,10 +9,10 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.errors import InputError, suggestion
 from bayes_spfa._data.columns.pairing import glob_pattern, is_glob
 from bayes_spfa._data.keys import EVERY_ITEM
-from bayes_spfa._data.labels import Label, caseless, listing, suggestion, tidy
+from bayes_spfa._data.labels import Label, caseless, listing, tidy
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.spec import DataSpec
 

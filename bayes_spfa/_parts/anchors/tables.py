@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_spfa._analysis.items.parameters import Parametric
-from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
+from bayes_spfa._basics.errors import DataWarning, InputError, suggestion, warn_user
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data, ResponseVariable, TimeVariable
 from bayes_spfa._data.files.opening import open_file
@@ -22,7 +22,6 @@ from bayes_spfa._data.labels import (
     caseless,
     how_many,
     listing,
-    suggestion,
     tidy,
     to_label,
 )
