@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import bayes_spfa as bs
-from tests.helpers import small_model
+from tests.helpers import small_model, small_uniform_model
 
 # Tests run side by side; those about workers ask for them.
 os.environ.setdefault("BAYES_SPFA_WORKERS", "1")
@@ -34,9 +34,9 @@ def our_deprecations_fail(monkeypatch):
         frame = sys._getframe(1)
         while frame.f_globals["__name__"].endswith("warnings"):
             frame = frame.f_back
-        is_ours = frame.f_globals["__name__"].partition(".")[0] == "bayes_spfa"
+        in_package = frame.f_globals["__name__"].partition(".")[0] == "bayes_spfa"
         # A compiled dependency has no frame of its own, so ours must also be one that warns.
-        if is_ours and "warn" in frame.f_code.co_names and issubclass(category, DEPRECATIONS):
+        if in_package and "warn" in frame.f_code.co_names and issubclass(category, DEPRECATIONS):
             raise message
         usual(message, category, filename, lineno, file, line)
 
@@ -55,13 +55,8 @@ def pytest_runtest_makereport(item, call):
 
 @pytest.fixture(scope="session")
 def pml():
-    return small_model(monotone=["Q01"]).fit(starts=2)
-
-
-@pytest.fixture(scope="session")
-def default():
-    """On the normal scale, where `pml` has given weights and so the uniform one."""
-    return small_model(smoothing="auto").fit(starts=2)
+    """The penalized fit of the default model."""
+    return small_model().fit()
 
 
 @pytest.fixture(scope="session")
@@ -74,3 +69,17 @@ def posterior(pml):
 @pytest.fixture(scope="session")
 def fits(pml, posterior):
     return {"pml": pml, "bootstrap": pml.bootstrap(20), "laplace": pml.laplace(40), "nuts": posterior}
+
+
+@pytest.fixture(scope="session")
+def uniform_pml():
+    """On the paper's scale, where the copula and the monotone item have bounds."""
+    return small_uniform_model(monotone=["Q01"]).fit(starts=2)
+
+
+@pytest.fixture(scope="session")
+def uniform_fits(uniform_pml):
+    with pytest.warns(bs.ConvergenceWarning, match="effective size"):
+        posterior = uniform_pml.sample(20, chains=2, tune=20)
+    resampled = {"bootstrap": uniform_pml.bootstrap(5), "laplace": uniform_pml.laplace(20)}
+    return {"pml": uniform_pml, **resampled, "nuts": posterior}

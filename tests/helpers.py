@@ -9,7 +9,7 @@ import numpy as np
 import bayes_spfa as bs
 
 ROOT = Path(__file__).resolve().parents[1]
-SMOOTHING = {"times": 2e-3, "responses": 0.05, "copula": 2e-3}
+UNIFORM_SMOOTHING = {"times": 2e-3, "responses": 0.05, "copula": 2e-3}
 
 
 def frame_of(persons=300, items=4, seed=1, relation="inverted-u"):
@@ -27,7 +27,13 @@ def read(frame, **keys):
 
 
 def small_model(data=None, **settings):
-    return bs.Model(data or read(frame_of()), **{"basis": 6, "smoothing": SMOOTHING, **settings})
+    """The default model, on the normal scale, with a small basis."""
+    return bs.Model(data or read(frame_of()), **{"basis": 6, **settings})
+
+
+def small_uniform_model(data=None, **settings):
+    """On the paper's uniform scale, with given smoothing. For tests of that scale's constraints and priors."""
+    return small_model(data, **{"scale": "uniform", "smoothing": UNIFORM_SMOOTHING, **settings})
 
 
 def surveyed():

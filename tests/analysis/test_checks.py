@@ -72,7 +72,7 @@ def test_a_u_shaped_item_shows_in_item_fit_unless_splines_follow_it(frame):
         frame["true_ability"].abs() + np.random.default_rng(0).normal(0, 0.4, PERSONS) > 0.8
     ) * 1
     assert checks_of(frame)["item_fit"].query("item == 'Q04'")["flagged"].all()
-    splines = checks_of(frame, family={"times": "lognormal"}, smoothing="auto", monotone_except="Q04")
+    splines = checks_of(frame, family={"times": "lognormal"}, monotone_except="Q04")
     assert not splines["item_fit"].query("item == 'Q04'")["flagged"].any()
 
 

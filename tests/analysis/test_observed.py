@@ -63,19 +63,19 @@ def test_an_eta2_that_comes_from_where_the_time_is_spent_is_not_called_strong():
     assert "supports only about 0.0" in verdict
 
 
-def test_the_log_likelihood_sums_to_the_fits_and_new_persons_get_the_same(default):
-    found = default.log_likelihood()
-    assert found.index.equals(default.data.ids)
-    assert found.sum() == pytest.approx(default.loglik)
-    pd.testing.assert_series_equal(default.log_likelihood(frame_of()[:20]), found[:20])
-    pd.testing.assert_series_equal(default.laplace(5).log_likelihood(), found)
+def test_the_log_likelihood_sums_to_the_fits_and_new_persons_get_the_same(pml):
+    found = pml.log_likelihood()
+    assert found.index.equals(pml.data.ids)
+    assert found.sum() == pytest.approx(pml.loglik)
+    pd.testing.assert_series_equal(pml.log_likelihood(frame_of()[:20]), found[:20])
+    pd.testing.assert_series_equal(pml.laplace(5).log_likelihood(), found)
 
 
-def test_the_chances_of_all_response_patterns_sum_to_one(default):
+def test_the_chances_of_all_response_patterns_sum_to_one(pml):
     patterns = pd.MultiIndex.from_product([range(2), range(3), range(2), range(2)]).to_frame(index=False)
     patterns = patterns.set_axis([f"y_Q0{k}" for k in range(1, 5)], axis=1).assign(id=range(24))
     with ignoring(bs.DataWarning):
-        assert np.exp(default.log_likelihood(patterns)).sum() == pytest.approx(1)
+        assert np.exp(pml.log_likelihood(patterns)).sum() == pytest.approx(1)
 
 
 def test_a_posterior_averages_the_likelihood(posterior):

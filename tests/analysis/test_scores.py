@@ -9,7 +9,7 @@ from tests.helpers import frame_of, ignoring, read, small_model
 
 @pytest.fixture(scope="module")
 def fit():
-    return small_model(read(frame_of(2000, 12)), basis=8, smoothing="auto").fit(starts=1)
+    return small_model(read(frame_of(2000, 12)), basis=8).fit(starts=1)
 
 
 @pytest.fixture(scope="module")

@@ -11,11 +11,14 @@ from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._bayes.graph import pm
 from bayes_spfa._bayes.whitening import whiten
 from bayes_spfa._view import association
-from tests.helpers import assert_feasible, frame_of, ignoring, read, slope, small_model
+from tests.helpers import UNIFORM_SMOOTHING, assert_feasible, frame_of, ignoring, read, slope, small_model
 from tests.interpreter import compile_density
 
 pytensor = quiet_import("pytensor")
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
+
+UNIFORM = {"scale": "uniform", "smoothing": UNIFORM_SMOOTHING}
+PAPERS_PRIOR = {**UNIFORM, "prior": "paper"}
 
 
 def prepared(**settings):
@@ -37,23 +40,19 @@ def point_of(pymc_model, free):
     "settings",
     [
         {},
-        {"monotone": ["Q01", "Q02"], "prior": "paper"},
+        {**PAPERS_PRIOR, "monotone": ["Q01", "Q02"]},
         {"smoothing": "bayes", "monotone": ["Q01"]},
         {"family": "baseline", "monotone": ["Q01"]},
         {"family": "updated", "monotone": ["Q01"]},
         {"family": {"responses": "2pl"}},
         {"family": {"responses": "rasch"}},
-        {"family": {"responses": "3pl"}, "monotone": ["Q01", "Q02"]},
+        {**UNIFORM, "family": {"responses": "3pl"}, "monotone": ["Q01", "Q02"]},
         {"family": {"responses": "graded"}},
         {"data": read(frame_of()).only("times")},
         {"data": read(frame_of().assign(w=np.arange(300) % 3), weight="w").only("responses")},
         {"smoothing": "bayes", "scale": "uniform", "monotone": ["Q01"]},
-        {"smoothing": "auto"},
-        {
-            "smoothing": "auto",
-            "data": read(frame_of(), category_scores={"Q02": [1, 0, 1]}),
-            "monotone": ["Q02"],
-        },
+        UNIFORM,
+        {"data": read(frame_of(), category_scores={"Q02": [1, 0, 1]}), "monotone": ["Q02"]},
     ],
     ids=range(14),
 )
@@ -81,7 +80,7 @@ def test_log_density_and_gradient(settings):
 @pytest.fixture(scope="module")
 def penalized_density():
     """The PyMC log-density and gradient without Jacobians, less the weak proper prior."""
-    model, posterior, centre = prepared(prior="paper", monotone=["Q01"], basis=5)
+    model, posterior, centre = prepared(**PAPERS_PRIOR, monotone=["Q01"], basis=5)
     pymc_model = model.to_pymc()
     logp = pymc_model.logp(jacobian=False)
     for prior in posterior.priors:
@@ -108,7 +107,7 @@ def test_it_differs_from_the_penalized_loglik_by_a_constant(penalized_density):
 @pytest.mark.parametrize("testlets", [None, {"T": ["Q01", "Q03"]}], ids=["items", "testlet"])
 def test_on_the_normal_scale_the_penalty_is_the_prior(testlets):
     """Far enough from the estimate for many slopes to be nearly flat."""
-    fit = small_model(read(frame_of(), testlets=testlets), smoothing="auto").fit()
+    fit = small_model(read(frame_of(), testlets=testlets)).fit()
     density, objective = compile_density(fit.model.to_pymc()), fit._posterior.objective()
     points = -fit._refit.start / 2 + 0.3 * np.random.default_rng(0).normal(size=(4, fit._structure.size))
     for point in points:
@@ -117,18 +116,18 @@ def test_on_the_normal_scale_the_penalty_is_the_prior(testlets):
         np.testing.assert_allclose(gradient, expected.gradient, atol=1e-6)
 
 
-def test_a_random_weight_has_the_right_normalising_constant(default):
-    for prior in default._posterior.priors:
+def test_a_random_weight_has_the_right_normalising_constant(pml):
+    for prior in pml._posterior.priors:
         zero = np.zeros((len(prior.family.names), len(prior.penalty)))
         exact = [np.linalg.slogdet(factor * prior.penalty + prior.weak)[1] / 2 for factor in (1, 30)]
         ours = prior.log_density(zero, 30.0) - prior.log_density(zero, 1.0)
         assert ours == pytest.approx(len(zero) * (exact[1] - exact[0]), rel=1e-6)
 
 
-def test_prior_draws_on_the_normal_scale_rise(default):
-    structure, rng = default._structure, np.random.default_rng(0)
+def test_prior_draws_on_the_normal_scale_rise(pml):
+    structure, rng = pml._structure, np.random.default_rng(0)
     for _ in range(10):
-        draw = default._posterior.prior_draw(rng)[0]
+        draw = pml._posterior.prior_draw(rng)[0]
         for factor in (0, 1):
             assert (np.diff(structure.moments(draw, factor, structure.grid[factor])[0]) > -1e-12).all()
 
@@ -161,7 +160,7 @@ def test_whitening_with_random_weights_keeps_the_density():
 
 
 def test_the_priors_are_real_random_variables():
-    model, posterior, _ = prepared(monotone=["Q01"], prior="paper")
+    model, posterior, _ = prepared(**PAPERS_PRIOR, monotone=["Q01"])
     pymc_model = model.to_pymc()
     assert [potential.name for potential in pymc_model.potentials] == ["loglik"]
     assert pymc_model.coords["time_coefficients_item"] == ("Q02", "Q03", "Q04")
@@ -220,7 +219,7 @@ def test_priors_can_be_replaced():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", [{"prior": "paper"}, {"smoothing": "auto"}], ids=str)
+@pytest.mark.parametrize("settings", [PAPERS_PRIOR, {}], ids=["paper", "default"])
 def test_the_numba_backend_compiles_the_ops_and_agrees(settings):
     model, _, centre = prepared(data=read(frame_of().drop(columns=["y_Q02", "t_Q02"])), **settings)
     pymc_model = model.to_pymc()
@@ -237,7 +236,7 @@ def test_the_numba_backend_compiles_the_ops_and_agrees(settings):
 def test_plain_pm_sample_runs_and_comes_back_as_a_fit(sampler, varied):
     """nutpie compiles for minutes, and longer with each kind of item, so its items are all alike."""
     data = read(frame_of() if varied else bs.simulate(300, 4))
-    model, *_ = prepared(data=data, basis=4, monotone=["Q01"] * varied)
+    model, *_ = prepared(data=data, **UNIFORM, basis=4, monotone=["Q01"] * varied)
     with ignoring(Warning):
         with model.to_pymc():
             idata = pm.sample(

@@ -10,13 +10,13 @@ from bayes_spfa._bayes import diagnostics, sampling
 from bayes_spfa._bayes.compat import group_of, quiet_import
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._view.association import eta2
-from tests.helpers import SMOOTHING, assert_feasible, frame_of, ignoring, read, small_model
+from tests.helpers import UNIFORM_SMOOTHING, assert_feasible, frame_of, ignoring, read, small_model
 
 az = quiet_import("arviz")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("smoothing", [SMOOTHING, "auto"], ids=["uniform", "normal"])
+@pytest.mark.parametrize("smoothing", [UNIFORM_SMOOTHING, "auto"], ids=["uniform", "normal"])
 def test_default_sampling_needs_no_tuning(smoothing):
     fit = small_model(read(bs.simulate(500, 5)), basis=5, smoothing=smoothing).sample(seed=1)
     assert fit.converged
@@ -54,10 +54,10 @@ def test_idata_is_complete_and_arviz_reads_it(posterior):
     assert draws["response_curve"].dims == ("chain", "draw", "response_item", "ability")
     assert list(draws["time_item"]) == ["Q01", "Q02", "Q03", "Q04"]
     assert float(draws["eta2"].mean()) == pytest.approx(posterior.eta2()["estimate"])
-    assert "copula_field" in group_of(idata, "log_prior")
+    assert "copula" in group_of(idata, "log_prior")
     loglik = group_of(idata, "log_likelihood")["loglik"]
     assert float(loglik[1, 7].sum()) == pytest.approx(
-        posterior._refit.objective()(posterior._draws.coefficients[1, 7]).loglik
+        posterior._posterior.objective()(posterior._draws.coefficients[1, 7]).loglik
     )
     observed = group_of(idata, "observed_data")
     assert observed.sizes["time_cell"] == frame_of().filter(like="t_Q").count().sum()
@@ -71,6 +71,10 @@ def test_idata_is_complete_and_arviz_reads_it(posterior):
         assert list(az.compare({"a": idata, "b": idata}).index) == ["a", "b"]
     ours = _leave_one_out(posterior)[1]
     assert ours["elpd_loo"] == pytest.approx(getattr(loo, "elpd", None) or loo["elpd_loo"], abs=0.5)
+
+
+def test_on_the_uniform_scale_the_copulas_prior_is_that_of_its_field(uniform_fits):
+    assert "copula_field" in group_of(uniform_fits["nuts"].idata, "log_prior")
 
 
 def test_arviz_plots_and_prior_sensitivity(posterior):
@@ -206,18 +210,18 @@ def test_a_log_likelihood_too_large_for_memory_is_left_out_with_a_warning(poster
 
 
 def test_a_posterior_is_judged_by_its_own_scale(posterior):
-    """Tripled steps along ability crowd the persons into the middle of the scale."""
+    """Far steeper curves along ability crowd the persons into the middle of the scale."""
     steep = posterior._draws.coefficients.copy()
     for family, values in posterior._structure.split(steep):
         if family.part == "responses":
-            values[..., np.arange(family.size) % family.basis_size > 0] *= 3
+            values[..., np.arange(family.size) % family.basis_size > 0] += 5
     bent = replace(posterior, _draws=replace(posterior._draws, coefficients=steep))
     assert not any("bend the scale" in note for note in bent.penalized.notes)
     assert any("At the posterior mean ability has" in note for note in bent.notes)
 
 
 def test_workers_agree_on_the_default_models_chains():
-    pml = small_model(read(frame_of(150)), smoothing="auto", basis=5).fit(starts=1)
+    pml = small_model(read(frame_of(150)), basis=5).fit(starts=1)
     with ignoring(bs.ConvergenceWarning):
         one, two = (pml.sample(20, chains=2, tune=20, workers=workers) for workers in (1, 2))
     assert np.array_equal(one._ensemble.draws, two._ensemble.draws)

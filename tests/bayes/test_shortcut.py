@@ -9,7 +9,7 @@ import bayes_spfa as bs
 from bayes_spfa._bayes import shortcut
 from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._bayes.nuts import prepare
-from tests.helpers import read, small_model
+from tests.helpers import read, small_uniform_model
 
 
 def errors_of(found, fit):
@@ -56,5 +56,5 @@ def test_where_nothing_is_close_enough_it_is_the_density_itself(long_test, monke
 
 
 def test_the_papers_grid_is_kept():
-    fit = small_model(quadrature="paper").fit(starts=1)
+    fit = small_uniform_model(quadrature="paper").fit(starts=1)
     assert prepare(fit._posterior, fit._refit.start)[1].quadrature == fit._structure.quadrature

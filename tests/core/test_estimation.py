@@ -11,11 +11,11 @@ from bayes_spfa._api.simulate import Truth
 from bayes_spfa._pml import constraints
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.resampling import GRIDS, assign_folds, sampling_units
-from tests.helpers import SMOOTHING, assert_feasible, frame_of, ignoring, read, slope, small_model
+from tests.helpers import assert_feasible, frame_of, ignoring, read, slope, small_model, small_uniform_model
 
 
-def test_every_method_meets_the_constraints(fits):
-    for fit in fits.values():
+def test_every_method_meets_the_constraints(fits, uniform_fits):
+    for fit in (*fits.values(), *uniform_fits.values()):
         assert_feasible(fit)
         np.testing.assert_allclose(
             fit._structure.node_masses(fit._ensemble.draws[-1]).sum(axis=1),
@@ -25,9 +25,9 @@ def test_every_method_meets_the_constraints(fits):
 
 
 @pytest.mark.parametrize("exchanges", [12, 0], ids=["active set", "daqp"])
-def test_projection_is_the_quadratic_programme(pml, monkeypatch, exchanges):
+def test_projection_is_the_quadratic_programme(uniform_pml, monkeypatch, exchanges):
     monkeypatch.setattr(constraints, "_EXCHANGES", exchanges)
-    family, rng = pml._structure.latent, np.random.default_rng(0)
+    family, rng = uniform_pml._structure.latent, np.random.default_rng(0)
     root, wanted = rng.normal(size=(60, 36)) / 8, rng.normal(1, 2, 36)
     hessian, (rows, targets) = root.T @ root, family.equalities
     projector = constraints.Projector(family, slice(36), family.neutral)
@@ -45,21 +45,21 @@ def test_projection_is_the_quadratic_programme(pml, monkeypatch, exchanges):
     np.testing.assert_allclose(projector(wanted), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("smoothing", [SMOOTHING, "auto"], ids=["fixed", "auto"])
-def test_the_order_of_rows_and_columns_changes_nothing(smoothing):
+@pytest.mark.parametrize("model", [small_model, small_uniform_model])
+def test_the_order_of_rows_and_columns_changes_nothing(model):
     frame = frame_of()
     shuffled = frame.sample(frac=1, random_state=0).sample(frac=1, axis=1, random_state=0)
-    one, other = (small_model(read(f), smoothing=smoothing).fit(starts=2) for f in (frame, shuffled))
+    one, other = (model(read(f)).fit(starts=2) for f in (frame, shuffled))
     assert other.smoothing == pytest.approx(one.smoothing, rel=1e-6)
     assert other.penalized_loglik == pytest.approx(one.penalized_loglik, abs=1e-6)
     pd.testing.assert_frame_equal(other.scores().loc[one.scores().index], one.scores(), atol=1e-5)
 
 
-def test_weights_act_as_repeated_rows():
+def test_weights_act_as_repeated_rows_on_the_uniform_scale():
     frame = frame_of().assign(w=np.arange(300) % 3 + 1)
     repeated = frame.loc[frame.index.repeat(frame["w"])].reset_index(drop=True)
-    weighted = small_model(read(frame.assign(w=frame["w"] * 17.0), weight="w")).fit(starts=1)
-    plain = small_model(read(repeated, id=None)).fit(starts=1)
+    weighted = small_uniform_model(read(frame.assign(w=frame["w"] * 17.0), weight="w")).fit(starts=1)
+    plain = small_uniform_model(read(repeated, id=None)).fit(starts=1)
     assert weighted.penalized_loglik / 300 == pytest.approx(plain.penalized_loglik / 600, abs=1e-7)
     np.testing.assert_allclose(
         weighted.summary()["estimate"].iloc[[0, 1, 5, 6]],
@@ -73,7 +73,7 @@ def test_weights_act_as_repeated_rows():
 
 def test_a_person_without_data_gets_the_prior_and_changes_nothing(pml):
     frame = pd.concat([frame_of(), pd.DataFrame({"id": [999]})], ignore_index=True)
-    fit = small_model(read(frame), monotone=["Q01"]).fit(starts=2)
+    fit = small_model(read(frame)).fit()
     assert fit.penalized_loglik == pytest.approx(pml.penalized_loglik, abs=1e-9)
     np.testing.assert_allclose(fit.scores().iloc[-1], [0, 1] * 3, atol=1e-3)
     assert fit.laplace(4).idata["log_likelihood"]["loglik"].sizes["person"] == 300
@@ -84,7 +84,7 @@ def test_a_person_without_data_gets_the_prior_and_changes_nothing(pml):
 )
 def test_one_factor_models(kind, factor, absent):
     frame = frame_of(600, 8)
-    fit = small_model(read(frame).only(kind), smoothing="auto").fit(starts=2).bootstrap(5)
+    fit = small_model(read(frame).only(kind)).fit(starts=2).bootstrap(5)
     assert list(fit.smoothing) == [
         kind,
         *{"times": ["times_shape", "times_tilt"]}.get(kind, []),
@@ -97,9 +97,11 @@ def test_one_factor_models(kind, factor, absent):
         fit.eta2()
 
 
-def test_a_fit_cut_short_says_so_everywhere():
-    with pytest.warns(bs.ConvergenceWarning, match="did not converge in 2 iterations"):
-        fit = small_model().fit(max_iterations=2, starts=1)
+@pytest.mark.parametrize(("model", "iterations"), [(small_model, 4), (small_uniform_model, 2)])
+def test_a_fit_cut_short_says_so_everywhere(model, iterations):
+    """On the normal scale a start is climbed roughly and then finished, and the limit holds for each stage."""
+    with pytest.warns(bs.ConvergenceWarning, match=f"did not converge in {iterations} iterations"):
+        fit = model().fit(max_iterations=2, starts=1)
     assert not fit.converged
     assert "NOT CONVERGED" in repr(fit)
     assert "NOT CONVERGED" in fit._repr_html_()
@@ -132,7 +134,7 @@ def test_too_coarse_a_first_guess_is_refined(monkeypatch):
 
 
 def test_degrees_of_freedom_against_the_dense_hessian():
-    fit = small_model(read(frame_of()).only("times")).fit(starts=1)
+    fit = small_uniform_model(read(frame_of()).only("times")).fit(starts=1)
     objective, best = fit._refit.objective(), fit._refit.start
     family, identity = fit._structure.families[0], np.eye(len(best))
     hessian = -np.array([slope(lambda x: objective(x).gradient, best, row) for row in identity])
@@ -147,11 +149,11 @@ def test_degrees_of_freedom_against_the_dense_hessian():
     np.testing.assert_allclose(draws.std(axis=0), np.sqrt(covariance.diagonal()), rtol=0.075)
 
 
-def test_degrees_of_freedom_leave_out_active_constraints(pml):
-    curvature = Curvature(pml._refit.objective(), pml._refit.start, 0)
+def test_degrees_of_freedom_leave_out_active_constraints(uniform_pml):
+    curvature = Curvature(uniform_pml._refit.objective(), uniform_pml._refit.start, 0)
     *_, projector = curvature.metric.projectors.values()
     face, hessian = null_space(projector.rows[projector.active]), curvature.metric.multiply.batches[-1][0]
-    penalty = pml._refit.objective().penalties[-1]
+    penalty = uniform_pml._refit.objective().penalties[-1]
     expected = face.shape[1] - np.trace(np.linalg.solve(face.T @ hessian @ face, face.T @ penalty @ face))
     assert curvature.degrees_of_freedom()[0][-1][0] == pytest.approx(expected)
 
@@ -210,16 +212,16 @@ def test_clusters_stay_together_in_folds_and_resamples():
         assert (np.ptp(rows.reshape(len(rows), 30, 10), axis=2) == 0).all()
 
 
-def test_a_replicate_is_the_fit_to_its_resample(pml):
-    boot = pml.bootstrap(2, seed=5)
+def test_a_replicate_is_the_fit_to_its_resample(uniform_pml):
+    boot = uniform_pml.bootstrap(2, seed=5)
     frame = frame_of()
-    resample = pml.data.read_new(
+    resample = uniform_pml.data.read_new(
         frame.loc[frame.index.repeat(boot._draws.repeats[1])]
         .drop(columns="id")
         .reset_index(drop=True)
         .assign(id=range(300))
     )
-    refit = small_model(resample, monotone=["Q01"]).fit(starts=1)
+    refit = small_uniform_model(resample, monotone=["Q01"]).fit(starts=1)
     assert refit._refit.objective()(boot._ensemble.draws[1]).value == pytest.approx(
         refit.penalized_loglik, abs=0.05
     )
@@ -239,7 +241,7 @@ def test_failed_replicates_are_counted_and_reported(pml, monkeypatch):
 def test_flagged_times_are_dropped_and_recorded():
     frame = bs.simulate(1500, 7)
     frame["t_Q03"] *= 2.5 ** frame["y_Q03"].astype(float)
-    fit = small_model(read(frame), smoothing="auto", dependent="none").drop_flagged_times(20, starts=1)
+    fit = small_model(read(frame), dependent="none").drop_flagged_times(20, starts=1)
     assert fit.dropped[["round", "item", "second"]].to_numpy().tolist() == [[1, "Q03", "Q03:response"]]
     assert "Q03" not in fit.data.time_items
     assert "Q03" in fit.data.response_items
@@ -300,17 +302,18 @@ def test_a_model_too_large_for_memory_is_refused_at_once():
         bs.Model(read(bs.simulate(200, 400)), basis=30)
 
 
-def test_a_scale_that_runs_backwards_is_noted(pml):
+def test_a_scale_that_runs_backwards_is_noted(uniform_pml):
     """Its monotone item rules out the mirror image of a scale on which all other items fall."""
-    structure = pml._structure
-    turned = [f.mirrored(values, 1) for f, values in structure.split(pml._refit.start)]
+    structure = uniform_pml._structure
+    turned = [f.mirrored(values, 1) for f, values in structure.split(uniform_pml._refit.start)]
     parts = [
-        v if t is None else t for t, (_, v) in zip(turned, structure.split(pml._refit.start), strict=True)
+        v if t is None else t
+        for t, (_, v) in zip(turned, structure.split(uniform_pml._refit.start), strict=True)
     ]
-    optimum = replace(pml._estimate.best, coefficients=np.concatenate(parts, axis=None))
-    backwards = replace(pml, _estimate=replace(pml._estimate, optima=(optimum,), starts=(1,)))
+    optimum = replace(uniform_pml._estimate.best, coefficients=np.concatenate(parts, axis=None))
+    backwards = replace(uniform_pml, _estimate=replace(uniform_pml._estimate, optima=(optimum,), starts=(1,)))
     assert any("expected total score falls" in note for note in backwards.notes)
-    assert not any("expected total score falls" in note for note in pml.notes)
+    assert not any("expected total score falls" in note for note in uniform_pml.notes)
 
 
 def test_clipped_curvature_is_noted():

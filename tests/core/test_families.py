@@ -4,9 +4,9 @@ import pytest
 from bayes_spfa._basics.quadrature import gauss_legendre
 from bayes_spfa._basics.splines import basis, centred_cumulator, cumulator
 from bayes_spfa._families import ABILITY, SLOWNESS
-from bayes_spfa._pml.objective import Objective
+from bayes_spfa._pml.objective import NO_MULTIPLIERS, Objective
 from bayes_spfa._view.association import eta2
-from tests.helpers import SMOOTHING, frame_of, read, slope, small_model
+from tests.helpers import UNIFORM_SMOOTHING, frame_of, read, slope, small_model, small_uniform_model
 
 FAMILIES = ["spline", "baseline", "updated", {"responses": "2pl"}, {"times": "lognormal", "latent": "normal"}]
 FAMILIES += [{"responses": name} for name in ("rasch", "3pl", "gpcm", "graded")]
@@ -29,7 +29,7 @@ def somewhere(structure, seed):
 @pytest.mark.parametrize("family", FAMILIES, ids=str)
 def test_gradient_of_every_family(family, scale):
     model = small_model(family=family, monotone=["Q01", "Q02"], scale=scale)
-    weights = dict.fromkeys(model._structure.smoothing_names, 0.01) | SMOOTHING
+    weights = dict.fromkeys(model._structure.smoothing_names, 0.01) | UNIFORM_SMOOTHING
     objective = Objective.of(model._structure, model._sample, weights, (0.1, -0.05, 0.02, -0.1))
     rng = np.random.default_rng(0)
     point = somewhere(model._structure, 0)
@@ -73,7 +73,7 @@ def test_information_is_the_m_step_hessian_at_expected_counts(name, scale, trim)
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("family", FAMILIES[:3])
 def test_densities_integrate_to_one(family, seed):
-    structure = small_model(family=family, quadrature=96)._structure
+    structure = small_model(family=family, quadrature=96, scale="uniform")._structure
     point, (nodes, weights) = somewhere(structure, seed), gauss_legendre(8, 90)
     for items, values in structure.items_of(point, SLOWNESS):
         low, high = items.support
@@ -88,7 +88,7 @@ def test_densities_integrate_to_one(family, seed):
 
 @pytest.mark.parametrize("penalty", ["software", "printed"])
 def test_roughness_and_side_conditions_in_the_papers_coordinates(penalty):
-    structure = small_model(penalty=penalty)._structure
+    structure = small_uniform_model(penalty=penalty)._structure
     for family, values in structure.split(somewhere(structure, 2)):
         own = values[0].reshape(family.shape)
         if family.part == "copula":
@@ -108,13 +108,23 @@ def test_roughness_and_side_conditions_in_the_papers_coordinates(penalty):
 
 
 @pytest.mark.parametrize("factor", [SLOWNESS, ABILITY])
-@pytest.mark.parametrize("family", ["spline", "baseline"])
-def test_a_mirror_image_fits_as_well_and_is_turned_back(family, factor):
-    fit = small_model(family=family).fit(starts=1)
+@pytest.mark.parametrize(
+    ("model", "settings"),
+    [
+        (small_model, {"monotone": "none", "basis": 5}),
+        (small_model, {"family": "baseline"}),
+        (small_uniform_model, {}),
+    ],
+    ids=["normal", "baseline", "uniform"],
+)
+def test_a_mirror_image_fits_as_well_and_is_turned_back(model, settings, factor):
+    fit = model(**settings).fit(starts=1)
     structure, best = fit._structure, fit._refit.start
     image = np.concatenate([f.mirrored(values, factor) for f, values in structure.split(best)], axis=None)
     assert np.abs(image - best).max() > 0.1
-    assert fit._refit.objective()(image).value == pytest.approx(fit.penalized_loglik, abs=1e-8)
+    # The multiplier that holds a factor's mean would have to change its sign too.
+    objective = fit._refit.objective().with_multipliers(NO_MULTIPLIERS)
+    assert objective(image).value == pytest.approx(fit.penalized_loglik, abs=1e-8)
     np.testing.assert_allclose(structure.oriented(image), best, atol=1e-12)
 
 

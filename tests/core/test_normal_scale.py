@@ -12,7 +12,7 @@ from bayes_spfa._pml import marginal
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._view import association
 from benchmarks.truths import FourParameter
-from tests.helpers import SMOOTHING, assert_feasible, frame_of, ignoring, read, slope, small_model
+from tests.helpers import UNIFORM_SMOOTHING, assert_feasible, frame_of, ignoring, read, slope, small_model
 
 
 @pytest.mark.parametrize(
@@ -20,9 +20,9 @@ from tests.helpers import SMOOTHING, assert_feasible, frame_of, ignoring, read, 
     [
         ({}, "normal"),
         ({"smoothing": "bayes", "quadrature": 30, "monotone": "all", "basis": 5}, "normal"),
-        ({"smoothing": {**SMOOTHING, "times_shape": 0.1}}, "normal"),
-        ({"smoothing": SMOOTHING, "scale": "normal"}, "normal"),
-        ({"smoothing": SMOOTHING}, "uniform"),
+        ({"smoothing": {**UNIFORM_SMOOTHING, "times_shape": 0.1}}, "normal"),
+        ({"smoothing": UNIFORM_SMOOTHING, "scale": "normal"}, "normal"),
+        ({"smoothing": UNIFORM_SMOOTHING}, "uniform"),
         ({"smoothing": {"times": 0.1}}, "uniform"),
         ({"smoothing": 0.1}, "uniform"),
         ({"smoothing": {"copula": "cv"}}, "uniform"),
@@ -32,10 +32,10 @@ from tests.helpers import SMOOTHING, assert_feasible, frame_of, ignoring, read, 
         ({"scale": "uniform"}, "uniform"),
     ],
 )
-def test_the_scale_is_normal_unless_a_setting_of_the_papers_is_given(default, settings, scale):
-    model = bs.Model(default.data, **settings)
+def test_the_scale_is_normal_unless_a_setting_of_the_papers_is_given(pml, settings, scale):
+    model = bs.Model(pml.data, **settings)
     assert f"{scale} scale" in repr(model)
-    assert repr(bs.Model(default.data, **model.settings)) == repr(model)
+    assert repr(bs.Model(pml.data, **model.settings)) == repr(model)
 
 
 @pytest.mark.parametrize(
@@ -48,16 +48,16 @@ def test_the_scale_is_normal_unless_a_setting_of_the_papers_is_given(default, se
         ({"smoothing": {"times_tilt": "cv"}}, "smoothing.times_tilt"),
     ],
 )
-def test_settings_of_different_scales_are_refused(default, settings, message):
+def test_settings_of_different_scales_are_refused(pml, settings, message):
     with pytest.raises(bs.InputError, match=message):
-        bs.Model(default.data, **settings)
+        bs.Model(pml.data, **settings)
 
 
 @pytest.mark.parametrize("papers", [{"quadrature": "paper"}, {"penalty": "printed"}, {"prior": "paper"}])
-def test_a_default_fits_weights_with_a_setting_of_the_papers_work_as_in_the_first_release(default, papers):
+def test_a_default_fits_weights_with_a_setting_of_the_papers_work_as_in_the_first_release(pml, papers):
     with pytest.warns(UserWarning, match="are chosen anew"):
-        model = bs.Model(default.data, smoothing=default.smoothing, **papers)
-    assert model.settings == bs.Model(default.data, **papers).settings
+        model = bs.Model(pml.data, smoothing=pml.smoothing, **papers)
+    assert model.settings == bs.Model(pml.data, **papers).settings
 
 
 @pytest.mark.parametrize("size", [4, 5, 13, 30])
@@ -72,8 +72,8 @@ def test_the_basis_holds_lines_and_measures_integrals(size):
 
 
 @pytest.mark.parametrize("correlation", [-0.4, 0.0, 0.9])
-def test_a_constant_local_dependence_is_the_normal_copula(default, correlation):
-    structure, point = default._structure, default._refit.start.copy()
+def test_a_constant_local_dependence_is_the_normal_copula(pml, correlation):
+    structure, point = pml._structure, pml._refit.start.copy()
     point[structure.slices[-1]] = correlation / (1 - correlation**2)
     assert association.eta2(structure, point) == pytest.approx(correlation**2, abs=1e-4)
     grid = np.array([-2.2, 0.1, 1.0])
@@ -87,8 +87,8 @@ def test_a_constant_local_dependence_is_the_normal_copula(default, correlation):
 
 
 @pytest.mark.parametrize("spread", [0.3, 3, 30])
-def test_any_surface_gets_normal_margins(default, spread):
-    structure, rng = default._structure, np.random.default_rng(0)
+def test_any_surface_gets_normal_margins(pml, spread):
+    structure, rng = pml._structure, np.random.default_rng(0)
     for _ in range(10):
         weights = structure.latent.table(
             spread * rng.normal(size=(1, structure.latent.size)), structure.grid
@@ -97,30 +97,30 @@ def test_any_surface_gets_normal_margins(default, spread):
             np.testing.assert_allclose(weights.sum(axis=1 - factor), structure.grid[factor].masses, atol=1e-9)
 
 
-def test_the_time_transform_and_its_jacobian(default):
-    warp, (times, weights) = default._structure.warp.take(np.arange(4)[:, None]), gauss_legendre(8, 20)
+def test_the_time_transform_and_its_jacobian(pml):
+    warp, (times, weights) = pml._structure.warp.take(np.arange(4)[:, None]), gauss_legendre(8, 20)
     places, log_slopes = warp.forward(times)
     np.testing.assert_allclose(warp.inverse(places), np.tile(times, (4, 1)), atol=1e-10)
     np.testing.assert_allclose(np.exp(log_slopes), slope(lambda y: warp.forward(y)[0], times, 1.0), rtol=1e-6)
     np.testing.assert_allclose(np.exp(log_slopes) @ weights, 1, atol=1e-6)
 
 
-def test_the_likelihood_is_that_of_the_rescaled_log_times(default):
+def test_the_likelihood_is_that_of_the_rescaled_log_times(pml):
     """A person with one time has that time's marginal density, which must integrate to 1."""
-    time, (values, weights) = default.data.recipe.times[0], gauss_legendre(8, 20)
+    time, (values, weights) = pml.data.recipe.times[0], gauss_legendre(8, 20)
     frame = pd.DataFrame({"id": range(160), "t_Q01": 10 ** (time.low + values * (time.high - time.low))})
     with ignoring(bs.DataWarning):
-        persons = default._persons(frame, {})[1]
-    density = np.exp(persons.person_loglik(default._structure, default._ensemble.draws)[0])
+        persons = pml._persons(frame, {})[1]
+    density = np.exp(persons.person_loglik(pml._structure, pml._ensemble.draws)[0])
     assert density @ weights == pytest.approx(1, abs=1e-4)
-    assert default.loglik == pytest.approx(
-        default.model._sample.person_loglik(default._structure, default._ensemble.draws).sum()
+    assert pml.loglik == pytest.approx(
+        pml.model._sample.person_loglik(pml._structure, pml._ensemble.draws).sum()
     )
 
 
 @pytest.mark.parametrize("kind", [None, "times", "responses"])
-def test_the_weights_passed_back_give_the_same_fit(default, kind):
-    data = default.data.only(kind) if kind else default.data
+def test_the_weights_passed_back_give_the_same_fit(pml, kind):
+    data = pml.data.only(kind) if kind else pml.data
     fit = bs.Model(data, basis=6).fit(starts=2)
     assert set(fit.smoothing) > ({kind} if kind else {"times", "responses", "copula"})
     again = bs.Model(data, basis=6, smoothing=fit.smoothing).fit(starts=2)
@@ -128,16 +128,14 @@ def test_the_weights_passed_back_give_the_same_fit(default, kind):
     pd.testing.assert_frame_equal(again.scores(), fit.scores(), check_exact=True)
 
 
-def test_the_default_starts_ignore_the_seed(default):
-    one, other = (
-        bs.Model(default.data, basis=5, smoothing=default.smoothing).fit(seed=seed) for seed in (1, 2)
-    )
+def test_the_default_starts_ignore_the_seed(pml):
+    one, other = (bs.Model(pml.data, basis=5, smoothing=pml.smoothing).fit(seed=seed) for seed in (1, 2))
     pd.testing.assert_frame_equal(one.optima, other.optima, check_exact=True)
 
 
-def test_the_weights_balance_under_the_dense_hessian(default):
-    objective, best = default._refit.objective(), default._refit.start
-    identity, names = np.eye(len(best)), tuple(default.smoothing)
+def test_the_weights_balance_under_the_dense_hessian(pml):
+    objective, best = pml._refit.objective(), pml._refit.start
+    identity, names = np.eye(len(best)), tuple(pml.smoothing)
     covariance = np.linalg.inv(
         -np.array([slope(lambda x: objective(x).gradient, best, row) for row in identity])
     )
@@ -154,23 +152,23 @@ def test_the_weights_balance_under_the_dense_hessian(default):
     np.testing.assert_allclose(freedom, roughness, rtol=0.15)
 
 
-def test_no_direction_is_less_certain_than_under_the_prior(default):
+def test_no_direction_is_less_certain_than_under_the_prior(pml):
     """Flat curves are a saddle, at which the likelihood is convex along the items' slopes."""
-    objective = default._refit.objective().with_multipliers((0.0,) * 4)
-    curvature = Curvature(objective, 0.01 * default._refit.start, 40)
-    penalties = [marginal._penalty(objective, name)(curvature.solved) for name in default.smoothing]
+    objective = pml._refit.objective().with_multipliers((0.0,) * 4)
+    curvature = Curvature(objective, 0.01 * pml._refit.start, 40)
+    penalties = [marginal._penalty(objective, name)(curvature.solved) for name in pml.smoothing]
     spent = (sum(penalties) * curvature.solved).sum(axis=1) / (1 - curvature.shares)
     assert 0.9 < spent.max() <= 1 + 1e-9
 
 
-def test_laplace_draws_include_the_uncertainty_of_chosen_weights(default):
-    names = tuple(default.smoothing)
-    given = bs.Model(default.data, basis=6, smoothing=default.smoothing).fit(starts=2)
-    curvature = Curvature(default._refit.objective(), default._refit.start, 300)
+def test_laplace_draws_include_the_uncertainty_of_chosen_weights(pml):
+    names = tuple(pml.smoothing)
+    given = bs.Model(pml.data, basis=6, smoothing=pml.smoothing).fit(starts=2)
+    curvature = Curvature(pml._refit.objective(), pml._refit.start, 300)
     moves = curvature.solve(marginal.pulls(curvature, names))
     added = moves.T @ np.linalg.solve(marginal.smoothing_precision(curvature, names), moves)
     direction = marginal.pulls(curvature, ("copula",))[0]
-    wide, narrow = (np.var(fit.laplace(4000)._ensemble.draws @ direction) for fit in (default, given))
+    wide, narrow = (np.var(fit.laplace(4000)._ensemble.draws @ direction) for fit in (pml, given))
     error = np.hypot(wide, narrow) * np.sqrt(2 / 4000)
     assert direction @ added @ direction > 8 * error
     assert wide - narrow == pytest.approx(direction @ added @ direction, abs=4 * error)
@@ -195,10 +193,10 @@ def test_laplace_bands_of_rising_times_lie_around_the_estimate(family):
     assert ((curves["lower"] < curves["estimate"]) & (curves["estimate"] < curves["upper"])).all()
 
 
-def test_cross_validation_on_the_normal_scale_moves_a_parts_weights_together(default):
-    fit = bs.Model(default.data, basis=6, scale="normal", smoothing={"copula": "cv"}).fit(starts=1)
+def test_cross_validation_on_the_normal_scale_moves_a_parts_weights_together(pml):
+    fit = bs.Model(pml.data, basis=6, scale="normal", smoothing={"copula": "cv"}).fit(starts=1)
     assert fit.smoothing["copula"] == fit.risks.query("chosen")["smoothing"].item()
-    ratios = [fit.smoothing[name] / default.smoothing[name] for name in ("copula", "copula_ability")]
+    ratios = [fit.smoothing[name] / pml.smoothing[name] for name in ("copula", "copula_ability")]
     assert ratios[0] == pytest.approx(ratios[1], rel=0.1)  # each was rounded to two digits
 
 
@@ -213,16 +211,16 @@ def test_cross_validation_on_the_normal_scale_moves_a_parts_weights_together(def
     ],
     ids=str,
 )
-def test_other_bases_and_mixed_families(default, settings):
-    fit = bs.Model(default.data, **settings).fit(starts=1)
+def test_other_bases_and_mixed_families(pml, settings):
+    fit = bs.Model(pml.data, **settings).fit(starts=1)
     for other in (fit.laplace(10), fit.bootstrap(3)):
         assert_feasible(other)
-    assert np.corrcoef(fit.scores()["ability"], default.scores()["ability"])[0, 1] > 0.9
+    assert np.corrcoef(fit.scores()["ability"], pml.scores()["ability"])[0, 1] > 0.9
 
 
-def test_weights_act_as_repeated_rows(default):
+def test_weights_act_as_repeated_rows(pml):
     """In the likelihood. A test for dependence would take the copies for further evidence."""
-    frame, weights = frame_of().assign(w=np.arange(300) % 3 + 1), default.smoothing
+    frame, weights = frame_of().assign(w=np.arange(300) % 3 + 1), pml.smoothing
     repeated = frame.loc[frame.index.repeat(frame["w"])].reset_index(drop=True)
     weighted = small_model(read(frame, weight="w"), smoothing=weights, dependent="none").fit(starts=1)
     plain = small_model(read(repeated, id=None), smoothing=weights, dependent="none").fit(starts=1)
@@ -232,15 +230,15 @@ def test_weights_act_as_repeated_rows(default):
     assert weighted.loglik / 300 == pytest.approx(plain.loglik / 600, abs=1e-3)
 
 
-def test_intervals_that_do_not_cover_say_so_wherever_they_are_shown(fits, default):
-    for fit in (fits["bootstrap"], fits["laplace"], fits["nuts"]):
+def test_intervals_that_do_not_cover_say_so_wherever_they_are_shown(uniform_fits, fits):
+    for fit in (uniform_fits["bootstrap"], uniform_fits["laplace"], uniform_fits["nuts"]):
         note = fit.eta2().attrs["note"]
         assert "less often" in note
         assert note in fit.notes
         assert note in repr(fit)
         assert note == fit.summary().loc["eta2", "note"] == fit.time_curves([0]).attrs["note"]
         assert note == bs.compare_methods({"a": fit}).loc["a", "note"] == fit.idata["posterior"].attrs["note"]
-    for fit in (fits["pml"], default.laplace(5), default.bootstrap(5)):
+    for fit in (uniform_fits["pml"], *fits.values()):
         assert not any("less often" in note for note in fit.notes)
         assert "note" not in fit.summary()
 

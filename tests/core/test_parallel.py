@@ -12,7 +12,7 @@ import pytest
 import bayes_spfa as bs
 from bayes_spfa._execution import parallel as _parallel
 from bayes_spfa._results import draws as _draws
-from tests.helpers import ROOT, ignoring, small_model
+from tests.helpers import ROOT, ignoring, small_model, small_uniform_model
 
 
 @pytest.fixture
@@ -40,11 +40,10 @@ def cluster(request):
         yield client
 
 
-def test_workers_change_nothing(pml, fits, eager):
+def test_workers_change_nothing(pml, fits, uniform_pml, eager):
     assert np.array_equal(pml.bootstrap(20, workers=2)._ensemble.draws, fits["bootstrap"]._ensemble.draws)
-    assert np.array_equal(
-        small_model(monotone=["Q01"]).fit(starts=2, workers=2)._refit.start, pml._refit.start
-    )
+    in_workers = small_uniform_model(monotone=["Q01"]).fit(starts=2, workers=2)
+    assert np.array_equal(in_workers._refit.start, uniform_pml._refit.start)
 
 
 def test_tasks_in_workers_use_one_thread(eager):
@@ -73,7 +72,7 @@ def test_a_cluster_gives_the_local_result(pml, fits, cluster):
 
 @pytest.mark.parametrize("cluster", [(1, 3)], indirect=True)
 @pytest.mark.slow
-def test_a_worker_with_several_threads_gives_the_local_result_and_is_left_as_it_was(default, cluster):
+def test_a_worker_with_several_threads_gives_the_local_result_and_is_left_as_it_was(pml, cluster):
     def settings():
         import pytensor
 
@@ -87,7 +86,7 @@ def test_a_worker_with_several_threads_gives_the_local_result_and_is_left_as_it_
 
     cluster.run(unlimited)
     before = cluster.run(settings)
-    for work in (partial(default.bootstrap, 9), partial(default.sample, 20, chains=3, tune=20)):
+    for work in (partial(pml.bootstrap, 9), partial(pml.sample, 20, chains=3, tune=20)):
         with ignoring(bs.ConvergenceWarning):
             assert np.array_equal(work(scheduler=cluster)._ensemble.draws, work()._ensemble.draws)
     assert cluster.run(settings) == before
@@ -115,10 +114,9 @@ def test_the_blas_limit_holds_until_the_last_thread_leaves():
     assert (during, limits()) == ({1}, before)
 
 
-def test_starts_in_threads_change_nothing(default):
-    assert np.array_equal(
-        small_model(smoothing="auto").fit(starts=2, workers=2)._refit.start, default._refit.start
-    )
+def test_starts_in_threads_change_nothing():
+    one, two = (small_model().fit(starts=2, workers=workers) for workers in (1, 2))
+    assert np.array_equal(one._refit.start, two._refit.start)
 
 
 def test_tasks_in_threads_stop_when_the_caller_does():

@@ -33,10 +33,10 @@ def test_without_a_terminal_lines_come_while_the_work_runs(capsys, monkeypatch):
     assert stages == ["Chains: 0 of 4", "Chains: done"]
 
 
-def test_long_work_is_announced_before_it_begins(default, capsys, monkeypatch):
-    monkeypatch.setattr(type(default._refit.objective()), "seconds", lambda *_: 0.1)
+def test_long_work_is_announced_before_it_begins(pml, capsys, monkeypatch):
+    monkeypatch.setattr(type(pml._refit.objective()), "seconds", lambda *_: 0.1)
     with bs.show_progress(), ignoring(bs.ConvergenceWarning):
-        small_model(smoothing="auto").fit(starts=1).sample(20, chains=1, tune=20)
+        small_model().fit(starts=1).sample(20, chains=1, tune=20)
     text = capsys.readouterr().err
     assert text.index("The penalized fit is expected to take 25 seconds to 8 minutes.") < text.index(
         "Choosing"
@@ -47,10 +47,10 @@ def test_long_work_is_announced_before_it_begins(default, capsys, monkeypatch):
     )
 
 
-def test_short_work_is_not_announced(default, capsys, monkeypatch):
-    monkeypatch.setattr(type(default._refit.objective()), "seconds", lambda *_: 0.001)
+def test_short_work_is_not_announced(pml, capsys, monkeypatch):
+    monkeypatch.setattr(type(pml._refit.objective()), "seconds", lambda *_: 0.001)
     with bs.show_progress():
-        default.bootstrap(2)
+        pml.bootstrap(2)
     assert "expected" not in capsys.readouterr().err
 
 

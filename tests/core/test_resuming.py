@@ -11,7 +11,7 @@ from tests.helpers import frame_of, read, small_model
 
 MODELS = {
     "default": (lambda: bs.Model(read(bs.simulate(500, 8, pacing=True)), basis=5), None),
-    "uniform": (lambda: small_model(smoothing="auto", scale="uniform", basis=5), 3),
+    "uniform": (lambda: small_model(scale="uniform", basis=5), 3),
 }
 
 
@@ -56,7 +56,7 @@ def test_a_rerun_does_only_the_rest_and_gives_the_same_fit(name, passes, tmp_pat
 
 
 def test_a_long_last_climb_keeps_its_place(passes, tmp_path, monkeypatch):
-    model = small_model(smoothing="auto")
+    model = small_model()
     whole, all_passes = passes(model.fit)
     monkeypatch.setattr(resuming, "_INTERVAL", 0)
     passes(lambda: model.fit(checkpoint=tmp_path), all_passes - 1)
@@ -67,10 +67,10 @@ def test_a_long_last_climb_keeps_its_place(passes, tmp_path, monkeypatch):
 
 
 def test_other_data_and_other_settings_do_not_use_them(passes, tmp_path):
-    small_model(smoothing="auto").fit(checkpoint=tmp_path)
+    small_model().fit(checkpoint=tmp_path)
     for model in (
-        small_model(read(frame_of(seed=2)), smoothing="auto"),
-        small_model(smoothing="auto", basis=5),
+        small_model(read(frame_of(seed=2))),
+        small_model(basis=5),
     ):
         assert passes(lambda own=model: own.fit(checkpoint=tmp_path))[1] == passes(model.fit)[1]
 

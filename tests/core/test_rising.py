@@ -79,7 +79,7 @@ def test_each_side_of_an_item_is_monotone_by_itself(settings, response_falls, ti
 
 def test_the_gradient_of_rising_curves():
     fit, rng = (
-        small_model(read(frame_of(), testlets={"T": ["Q01", "Q02"]}), smoothing="auto").fit(),
+        small_model(read(frame_of(), testlets={"T": ["Q01", "Q02"]})).fit(),
         np.random.default_rng(0),
     )
     objective, (noise, direction) = fit._refit.objective(), rng.normal(size=(2, fit._structure.size))

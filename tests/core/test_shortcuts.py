@@ -12,24 +12,29 @@ from bayes_spfa._basics.quadrature import NORMAL_REACH, tapered_rule
 from bayes_spfa._pml import subsample
 from bayes_spfa._pml.em import maximise
 from bayes_spfa._pml.objective import Objective
-from tests.helpers import read, small_model
+from tests.helpers import UNIFORM_SMOOTHING, read, small_model
 
 
-def test_one_start_is_run_if_all_curves_rise_and_otherwise_four(default):
+def test_one_start_is_run_if_all_curves_rise_and_otherwise_four(pml):
     def starts(count=None, **settings):
         return small_model(**settings).fit(starts=count).optima["starts"].sum()
 
-    normal = {"smoothing": default.smoothing}
+    normal = {"smoothing": pml.smoothing}
     assert starts(**normal) == 1
-    assert starts(4, **normal) == starts(**normal, monotone_except="Q01:time") == starts() == 4
+    assert (
+        starts(4, **normal)
+        == starts(**normal, monotone_except="Q01:time")
+        == starts(smoothing=UNIFORM_SMOOTHING)
+        == 4
+    )
 
 
 def test_a_large_sample_is_searched_on_a_part_and_fitted_whole(monkeypatch, tmp_path):
     data = read(bs.simulate(3000, 6))
-    whole = small_model(data, smoothing="auto").fit()
+    whole = small_model(data).fit()
     monkeypatch.setattr(subsample, "LEAST_PERSONS", 1000)
     monkeypatch.setattr(subsample, "LEAST_CELLS", 100)
-    fit = small_model(data, smoothing="auto").fit()
+    fit = small_model(data).fit()
     assert fit.shortcuts[0].startswith(
         "The smoothing was chosen, and the starts were tried, on a random 1,000"
     )
@@ -61,10 +66,10 @@ def test_the_tapered_rule_resolves_a_posterior_at_the_end_of_the_range():
     assert rule.masses @ rule.square == pytest.approx(1, abs=1e-4)
 
 
-def test_draws_are_saved_exactly_in_four_bytes_each(default, tmp_path):
-    fit = default.laplace(2000)
+def test_draws_are_saved_exactly_in_four_bytes_each(pml, tmp_path):
+    fit = pml.laplace(2000)
     sizes = []
-    for name, own in (("draws", fit), ("alone", default)):
+    for name, own in (("draws", fit), ("alone", pml)):
         own.save(tmp_path / name)
         sizes.append(next((tmp_path / name).glob("*.nc")).stat().st_size)
     assert (sizes[0] - sizes[1]) / fit._ensemble.draws.size < 4.2
@@ -73,11 +78,11 @@ def test_draws_are_saved_exactly_in_four_bytes_each(default, tmp_path):
     assert np.array_equal(loaded, fit._ensemble.draws)
 
 
-def test_an_optimum_that_only_the_search_reached_is_named_so(default):
+def test_an_optimum_that_only_the_search_reached_is_named_so(pml):
     """As in a fit that release 0.2 saved."""
-    best = default._estimate.best
+    best = pml._estimate.best
     optima = best, replace(best, value=best.value - 3), replace(best, value=best.value - 9)
-    fit = replace(default, _estimate=replace(default._estimate, optima=optima, starts=(0, 3, 1)))
+    fit = replace(pml, _estimate=replace(pml._estimate, optima=optima, starts=(0, 3, 1)))
     assert fit.notes[-1].startswith(
         "The 4 starts, and a search from their optima, reached 3 different optima. The search reached the best"
     )

@@ -99,7 +99,7 @@ def test_censoring_a_fifth_leaves_eta2_and_the_checks_as_they_were():
 
 
 def test_new_persons_are_censored_as_the_fitted_ones(capped):
-    fit = small_model(read(capped, time_limit=LIMIT), smoothing="auto").fit(starts=1)
+    fit = small_model(read(capped, time_limit=LIMIT)).fit(starts=1)
     pd.testing.assert_frame_equal(fit.scores(capped[:20]), fit.scores()[:20])
 
 

@@ -45,22 +45,21 @@ def test_splines_do_not_beat_a_true_lognormal_after_trimming():
     assert table.loc["baseline", "difference"] <= 2 * table.loc["baseline", "difference_se"]
 
 
-def test_two_batches_share_no_random_numbers(default):
+def test_two_batches_share_no_random_numbers(pml):
     first, second = frame_of(600, seed=2)[:300], frame_of(600, seed=2)[300:]
     with ignoring(bs.DataWarning):
         errors = [
-            default.plausible_values(own, 1)["ability_1"].to_numpy()
-            - default.scores(own)["ability"].to_numpy()
+            pml.plausible_values(own, 1)["ability_1"].to_numpy() - pml.scores(own)["ability"].to_numpy()
             for own in (first, second)
         ]
     assert abs(np.corrcoef(*errors)[0, 1]) < 4 / np.sqrt(300)
 
 
-def test_a_persons_plausible_values_do_not_depend_on_the_batch(default):
-    whole = default.plausible_values(draws=3, seed=5)
-    part = default.plausible_values(frame_of()[40:10:-1], 3, seed=5)
+def test_a_persons_plausible_values_do_not_depend_on_the_batch(pml):
+    whole = pml.plausible_values(draws=3, seed=5)
+    part = pml.plausible_values(frame_of()[40:10:-1], 3, seed=5)
     pd.testing.assert_frame_equal(part, whole.loc[part.index], check_index_type=False)
-    assert (default.plausible_values(draws=3, seed=6) != whole).all(axis=None)
+    assert (pml.plausible_values(draws=3, seed=6) != whole).all(axis=None)
 
 
 def test_a_person_of_weight_0_changes_nothing():
@@ -69,7 +68,7 @@ def test_a_person_of_weight_0_changes_nothing():
     with ignoring(bs.DataWarning):
         plain, more = (read(own, weight="w", trim=0.02) for own in (frame, pd.concat([frame, odd])))
     assert (more.recipe.responses, more.recipe.times) == (plain.recipe.responses, plain.recipe.times)
-    first, second = (small_model(own, smoothing="auto").fit(starts=1).scores() for own in (plain, more))
+    first, second = (small_model(own).fit(starts=1).scores() for own in (plain, more))
     np.testing.assert_allclose(second[:300], first, atol=1e-4)
 
 

@@ -197,9 +197,9 @@ def test_other_domains_do_not_resume_a_checkpoint(tmp_path):
     assert fits[1].coefficients.identical(model.fit().coefficients)
 
 
-def test_a_fit_without_domains_says_how_to_get_them(default):
+def test_a_fit_without_domains_says_how_to_get_them(pml):
     with pytest.raises(bs.InputError, match="domains needs several domains"):
-        default.domains()
+        pml.domains()
 
 
 def test_the_command_line_simulates_fits_and_scores(tmp_path, monkeypatch):

@@ -23,10 +23,7 @@ def test_risk_is_the_held_out_loglik_on_shared_folds():
 
 def test_the_true_shape_wins():
     data = read(bs.simulate(1500, 6))
-    fits = {
-        name: small_model(data, family=name, smoothing="auto", basis=9).fit(starts=1)
-        for name in ("baseline", "spline")
-    }
+    fits = {name: small_model(data, family=name, basis=9).fit(starts=1) for name in ("baseline", "spline")}
     table = bs.compare(fits)
     assert list(table.index) == ["spline", "baseline"]
     assert table.loc["baseline", "difference"] > 3 * table.loc["baseline", "difference_se"] > 0
@@ -35,7 +32,7 @@ def test_the_true_shape_wins():
 def test_units_and_column_order_do_not_make_data_different(pml):
     frame = frame_of().iloc[:, ::-1].copy()
     frame[frame.filter(like="t_Q").columns] *= 1000
-    other = small_model(read(frame, time_unit="ms"), monotone=["Q01"]).fit(starts=2)
+    other = small_model(read(frame, time_unit="ms")).fit()
     assert bs.compare({"s": pml, "ms": other})["difference"].max() < 1e-4
 
 

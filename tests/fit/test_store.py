@@ -18,8 +18,9 @@ FORMAT_4 = FORMAT_1.with_name("format4")
 
 
 @pytest.mark.parametrize("method", ["pml", "bootstrap", "laplace", "nuts"])
-def test_a_loaded_fit_is_the_saved_one(fits, method, tmp_path):
-    fit = fits[method]
+@pytest.mark.parametrize("shared_fits", ["fits", "uniform_fits"])
+def test_a_loaded_fit_is_the_saved_one(shared_fits, method, tmp_path, request):
+    fit = request.getfixturevalue(shared_fits)[method]
     fit.save(tmp_path / "fit")
     loaded = bs.load(tmp_path / "fit")
     assert sorted(path.suffix for path in (tmp_path / "fit").iterdir()) == [".json", ".nc"]
@@ -198,9 +199,9 @@ def test_a_default_posterior_of_format_1_keeps_its_values_and_says_what_it_is(tm
         assert any("release 0.1" in note for note in fit.notes)
 
 
-def test_a_loaded_default_fit_gives_the_same_draws(default, tmp_path):
-    default.save(tmp_path)
-    assert np.array_equal(bs.load(tmp_path).laplace(5)._ensemble.draws, default.laplace(5)._ensemble.draws)
+def test_a_loaded_default_fit_gives_the_same_draws(pml, tmp_path):
+    pml.save(tmp_path)
+    assert np.array_equal(bs.load(tmp_path).laplace(5)._ensemble.draws, pml.laplace(5)._ensemble.draws)
 
 
 def test_a_folder_that_is_not_a_fit_is_left_alone(pml, tmp_path):

@@ -21,11 +21,18 @@ def baseline():
 
 @pytest.fixture(scope="session")
 def validated():
+    """On the paper's scale, with the risks of its cross-validation."""
     return small_model(smoothing="cv", basis=5, quadrature="paper").fit(starts=1).laplace(10)
 
 
 @pytest.fixture(scope="session")
 def unconverged():
+    with ignoring(bs.ConvergenceWarning):
+        return small_model().fit(max_iterations=1)
+
+
+@pytest.fixture(scope="session")
+def validated_unconverged():
     with ignoring(bs.ConvergenceWarning):
         return small_model(smoothing="cv", basis=5, quadrature="paper").fit(starts=1, max_iterations=1)
 

@@ -60,19 +60,21 @@ def test_the_public_names():
 
 
 @pytest.mark.parametrize("name", PANELS)
-def test_it_draws_on_the_axes_given_and_returns_them(name, validated):
+def test_it_draws_on_the_axes_given_and_returns_them(name, banded, validated):
+    fit = validated if name == "risks" else banded
     figure = Figure()
     given = figure.subplots(1, PANELS[name] + 1)
     size = tuple(figure.get_size_inches())
-    assert list(draw(name, validated, given)) == list(given[:-1])
+    assert list(draw(name, fit, given)) == list(given[:-1])
     assert [ax.has_data() for ax in given] == [True] * PANELS[name] + [False]
     assert tuple(figure.get_size_inches()) == size
     assert not any("NOT CONVERGED" in text for text in texts(figure))
 
 
 @pytest.mark.parametrize("name", PANELS)
-def test_every_panel_says_not_converged(name, unconverged):
-    assert ["NOT CONVERGED" in texts(ax) for ax in draw(name, unconverged, Figure())] == [True] * PANELS[name]
+def test_every_panel_says_not_converged(name, unconverged, validated_unconverged):
+    fit = validated_unconverged if name == "risks" else unconverged
+    assert ["NOT CONVERGED" in texts(ax) for ax in draw(name, fit, Figure())] == [True] * PANELS[name]
 
 
 def test_an_overlay_names_the_fit_that_did_not_converge(pml, unconverged):
@@ -179,8 +181,12 @@ def test_plots_and_report_import_neither_pyplot_nor_pymc_nor_arviz():
 
 
 @pytest.mark.parametrize("name", ["time_curves", "response_curves", "information", "latent_density"])
-def test_bands_that_do_not_cover_say_so(fits, default, name):
-    for fit, noted in ((fits["laplace"], True), (fits["pml"], False), (default.laplace(5), False)):
+def test_bands_that_do_not_cover_say_so(uniform_fits, fits, name):
+    for fit, noted in (
+        (uniform_fits["laplace"], True),
+        (uniform_fits["pml"], False),
+        (fits["laplace"], False),
+    ):
         figure = Figure()
         getattr(bs.plots, name)(fit, ax=figure)
         assert ("cover less often" in figure.get_suptitle()) == noted

@@ -11,7 +11,7 @@ from matplotlib.text import Text
 import bayes_spfa as bs
 from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._cli import main
-from tests.helpers import SMOOTHING, everything, ignoring, read, slope, surveyed
+from tests.helpers import UNIFORM_SMOOTHING, everything, ignoring, read, slope, surveyed
 from tests.interpreter import compile_density
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
@@ -40,7 +40,7 @@ def drawn(fit):
     return {"pml": fit, "laplace": fit.laplace(100), "bootstrap": fit.bootstrap(10), "nuts": posterior}
 
 
-@pytest.mark.parametrize("settings", [{}, {"family": "baseline"}, {"smoothing": SMOOTHING}], ids=str)
+@pytest.mark.parametrize("settings", [{}, {"family": "baseline"}, {"smoothing": UNIFORM_SMOOTHING}], ids=str)
 @pytest.mark.parametrize("pacing", [False, True])
 def test_the_gradient(settings, pacing):
     refit, rng = everything(**settings, pacing=pacing).fit(starts=1)._refit, np.random.default_rng(0)

@@ -12,7 +12,7 @@ from bayes_spfa._analysis.items.curves import response_curves
 from bayes_spfa._bayes.density import LogDensity
 from benchmarks.programme import read
 from tests import helpers
-from tests.helpers import everything, frame_of, ignoring, slope, small_model
+from tests.helpers import everything, frame_of, ignoring, slope, small_model, small_uniform_model
 from tests.interpreter import compile_density
 from tests.programme.conftest import PACED, USUAL, sitting
 
@@ -195,14 +195,12 @@ def test_every_method_gives_the_same_population(usual):
 @pytest.mark.parametrize(
     "model",
     [
-        lambda: small_model(monotone=["Q01"]),
-        lambda: small_model(
-            helpers.read(frame_of(items=5), testlets={"T": ["Q03", "Q04"]}), smoothing="auto"
-        ),
+        lambda: small_uniform_model(monotone=["Q01"]),
+        lambda: small_model(helpers.read(frame_of(items=5), testlets={"T": ["Q03", "Q04"]})),
         lambda: small_model(
             helpers.read(frame_of(), trim=0.01), family={"times": "quintic", "responses": "4pl"}
         ),
-        lambda: small_model(helpers.read(frame_of(items=5)).only("times"), smoothing="auto", pacing=True),
+        lambda: small_model(helpers.read(frame_of(items=5)).only("times"), pacing=True),
         everything,
     ],
     ids=["uniform scale", "testlet", "parametric, trimmed", "times alone", "limits, groups, dependence"],

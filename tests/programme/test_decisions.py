@@ -97,9 +97,9 @@ def taken_quietly(fit, frame):
         return fit.data.read_new(frame)
 
 
-def test_a_total_stands_for_the_ability_that_expects_it(default):
-    table = default.classify(total=3)
-    curves = default.response_curves([table.attrs["cut"]])["estimate"].fillna(0)
+def test_a_total_stands_for_the_ability_that_expects_it(pml):
+    table = pml.classify(total=3)
+    curves = pml.response_curves([table.attrs["cut"]])["estimate"].fillna(0)
     assert float((curves * curves["category"]).sum()) == pytest.approx(3, abs=1e-3)
     totals = frame_of().filter(like="y_").sum(axis=1, skipna=False).to_numpy()
     np.testing.assert_array_equal(table["total"], totals)
@@ -109,8 +109,8 @@ def test_a_total_stands_for_the_ability_that_expects_it(default):
     assert f"{np.isnan(totals).sum()} persons have no decision" in table.attrs["note"]
 
 
-def test_draws_widen_a_probability(default):
-    sure, unsure = (own.classify(0.0)["probability"] for own in (default, default.laplace(100)))
+def test_draws_widen_a_probability(pml):
+    sure, unsure = (own.classify(0.0)["probability"] for own in (pml, pml.laplace(100)))
     assert 0 < abs(sure - unsure).max() < 0.15
 
 

@@ -56,9 +56,12 @@ def test_a_whole_report(words, tmp_path):
     assert dict(matplotlib.rcParams.copy().items()) == settings
 
 
-def test_a_penalized_fit_flags_pairs_but_has_no_other_intervals(pml, words):
-    text = words(pml)
-    assert f"The model misses the correlation of {pml.residual_correlations()['flagged'].sum()} pairs" in text
+def test_a_penalized_fit_flags_pairs_but_has_no_other_intervals(words):
+    frame = frame_of(1000, 6, relation="normal")
+    frame[["t_Q03", "t_Q05"]] *= 1 + 0.6 * frame[["y_Q01", "y_Q04"]].to_numpy()
+    fit = small_model(read(frame)).fit()
+    text = words(fit)
+    assert f"The model misses the correlation of {fit.residual_correlations()['flagged'].sum()} pairs" in text
     assert "Predictive checks are left out, as a penalized fit has no draws" in text
     assert not re.search(r"90% interval [-−\d]|\bnan\b", text)
 
