@@ -34,10 +34,10 @@ def counted_fit(data: bs.Data) -> tuple[bs.Fit, float]:
 
     def counting(likelihood: Likelihood, tables: Tables, *others: Any) -> Any:
         persons, precision = (
-            sum(len(part.weights) for part in likelihood.parts),
-            likelihood.parts[0].cells.time_basis,
+            sum(len(task.weights) for task in likelihood.tasks),
+            likelihood.tasks[0].cells.cells.time_basis,
         )
-        kind = persons, precision.itemsize, *map(len, tables.margins)
+        kind = persons, precision.itemsize, *map(len, tables.grid)
         counts[kind] += 1
         examples[kind] = partial(real, replace(likelihood, threads=1), tables)
         return real(likelihood, tables, *others)

@@ -29,7 +29,7 @@ def plain_model(fit: bs.Fit) -> Any:
             filled = np.nan_to_num(values).ravel()
             rows = (
                 basis(filled, family.rows)
-                if family.part == "times"
+                if family.role == "times"
                 else np.eye(family.rows)[filled.astype(int)]
             )
             design = (rows * ~np.isnan(values).reshape(-1, 1)).reshape(len(values), -1)

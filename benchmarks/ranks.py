@@ -53,7 +53,7 @@ class Tame(Posterior):
     @cached_property
     def priors(self) -> tuple[Prior, ...]:
         return tuple(
-            p if p.family.part == "copula" else replace(p, weak=_TIGHTER[p.family.part] * p.weak)
+            p if p.family.role == "copula" else replace(p, weak=_TIGHTER[p.family.role] * p.weak)
             for p in super().priors
         )
 

@@ -21,7 +21,7 @@ from bayes_spfa._data import Data
 from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import TIMES
-from bayes_spfa._families.borrowing import Anchors
+from bayes_spfa._parts.anchors.part import Anchors
 from bayes_spfa._parts.anchors.tables import anchors_of_table
 from bayes_spfa._parts.pacing.choice import rising_with_ability, with_anchored_pacing, with_pacing
 from bayes_spfa._parts.search.rough import RoughFit

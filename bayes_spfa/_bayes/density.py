@@ -40,7 +40,7 @@ class LogDensity:
 
     def __call__(self, free: Array) -> tuple[float, Array]:
         """The value is NaN or −inf where a diverging path has left the range of the numbers."""
-        posterior, structure, parts = self.posterior, self.structure, self.posterior.random_parts
+        posterior, structure, parts = self.posterior, self.structure, self.posterior.random_roles
         with np.errstate(all="ignore"):
             batches = list(posterior.split_free(free))
             mapped = [prior.map.forward(own) if prior.is_mapped else (own, 0.0) for prior, own in batches]
@@ -61,7 +61,7 @@ class LogDensity:
                 else:
                     slope = prior.map.backward(values, slope, 0.0) + pull
                 if posterior.has_random_smoothing(prior):
-                    by_logs[parts.index(prior.family.part)] += by_factor * factor
+                    by_logs[parts.index(prior.family.role)] += by_factor * factor
                 value += logp
                 slopes.append(slope)
             for k, (part, log) in enumerate(zip(parts, free[len(free) - len(parts) :], strict=True)):

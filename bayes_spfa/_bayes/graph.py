@@ -17,7 +17,7 @@ from bayes_spfa._bayes.ops import Compiled, FamilyTable, MarginalLoglik
 from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, NO_FOLDS, Posterior
 from bayes_spfa._families import Family
 from bayes_spfa._families.priors import Prior
-from bayes_spfa._structure.batches import PARTS
+from bayes_spfa._structure.batches import ROLES
 
 pm = quiet_import("pymc")
 
@@ -34,7 +34,7 @@ def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_lik
     coords = {dim: labels for own in named for dim, labels in own.items()}
     with pm.Model(coords=coords) as model:
         factors = {}
-        for part in posterior.random_parts:
+        for part in posterior.random_roles:
             centre = posterior.smoothing[part]
             parameter = pm.LogNormal(
                 f"smoothing_{part}", _data(np.log(centre), f"log_centre_{part}"), HYPERPRIOR_SD
@@ -45,7 +45,7 @@ def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_lik
                 priors[family.label](family.label, tuple(family.coordinates))
             else:
                 _random_walk(
-                    prior, values, factors[family.part] if posterior.has_random_smoothing(prior) else None
+                    prior, values, factors[family.role] if posterior.has_random_smoothing(prior) else None
                 )
         tables = [_table(family, model, structure.grid_of(family), "") for family in structure.of_rows]
         if structure.held_axes:
@@ -80,9 +80,9 @@ def _loglik(
     tables = {"nodes": _table(structure.latent, model, structure.grid, prefix)}
     for kind in structure.kinds:
         own = [table for table, f in zip(item_tables, structure.of_rows, strict=True) if f.kind == kind]
-        tables[PARTS[kind]] = pt.concatenate(own)
+        tables[ROLES[kind]] = pt.concatenate(own)
     tables |= {
-        family.part: _table(family, model, structure.grid_of(family), prefix) for family in structure.further
+        family.role: _table(family, model, structure.grid_of(family), prefix) for family in structure.further
     }
     likelihood = posterior.sample.likelihood(structure, persons=persons)
     op = MarginalLoglik(likelihood, structure.tables(posterior.start), tuple(tables))
@@ -119,7 +119,7 @@ def _table(family: Any, model: Any, grid: Any, prefix: str) -> Any:
         )
     values, name = pt.specify_shape(model[family.label], family.labelled_shape), prefix + family.label
     table = family.symbolic(_Backend(name), values, grid)
-    if family.part not in PARTS:
+    if family.role not in ROLES:
         return table
     nodes = len(grid[-1] if isinstance(grid, tuple) else grid)
     return table if table.type.shape[1:] == (nodes,) else table.reshape((-1, nodes))

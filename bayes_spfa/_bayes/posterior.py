@@ -49,12 +49,12 @@ class Posterior(Refit):
         return tuple(family.prior(context(hessians=hessians)) for family, hessians in batches)
 
     def has_random_smoothing(self, prior: Prior) -> bool:
-        return prior.family.part in self.random_smoothing and prior.allows_random_smoothing
+        return prior.family.role in self.random_smoothing and prior.allows_random_smoothing
 
     @cached_property
-    def random_parts(self) -> tuple[str, ...]:
+    def random_roles(self) -> tuple[str, ...]:
         return tuple(
-            dict.fromkeys(prior.family.part for prior in self.priors if self.has_random_smoothing(prior))
+            dict.fromkeys(prior.family.role for prior in self.priors if self.has_random_smoothing(prior))
         )
 
     def split_free(self, free: Array) -> Iterator[tuple[Prior, Array]]:
@@ -76,15 +76,15 @@ class Posterior(Refit):
             prior.free(values).ravel()
             for prior, (_, values) in zip(self.priors, self.structure.split(coefficients), strict=True)
         ]
-        return np.concatenate([*parts, np.log([self.smoothing[part] for part in self.random_parts])])
+        return np.concatenate([*parts, np.log([self.smoothing[part] for part in self.random_roles])])
 
     def factors(self, free: Array) -> list[Array | float]:
         """What each prior's λ is multiplied by, from vectors (…, size) that end with the logs of the random λ."""
-        if not self.random_parts:
+        if not self.random_roles:
             return [1.0] * len(self.priors)
-        logs = dict(zip(self.random_parts[::-1], np.moveaxis(free, -1, 0)[::-1], strict=False))
+        logs = dict(zip(self.random_roles[::-1], np.moveaxis(free, -1, 0)[::-1], strict=False))
         return [
-            np.exp(logs[prior.family.part]) / self.smoothing[prior.family.part]
+            np.exp(logs[prior.family.role]) / self.smoothing[prior.family.role]
             if self.has_random_smoothing(prior)
             else 1.0
             for prior in self.priors
@@ -95,7 +95,7 @@ class Posterior(Refit):
     ) -> tuple[dict[str, Array], dict[str, Array]]:
         """The random variables that are not coefficients, and every random variable's log prior, per draw."""
         variables, log_prior = {}, {}
-        for part, logs in zip(self.random_parts, np.moveaxis(log_smoothing, -1, 0), strict=True):
+        for part, logs in zip(self.random_roles, np.moveaxis(log_smoothing, -1, 0), strict=True):
             standard = (logs - np.log(self.smoothing[part])) / HYPERPRIOR_SD
             variables[f"smoothing_{part}"] = np.exp(logs)
             log_prior[f"smoothing_{part}"] = (
@@ -118,7 +118,7 @@ class Posterior(Refit):
 
     def prior_draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Coefficients, and the logs of the random smoothing parameters."""
-        logs = rng.normal(np.log([self.smoothing[part] for part in self.random_parts]), HYPERPRIOR_SD)
+        logs = rng.normal(np.log([self.smoothing[part] for part in self.random_roles]), HYPERPRIOR_SD)
         parts = []
         for prior, factor in zip(self.priors, self.factors(logs), strict=True):
             values = prior.draw(rng, float(factor))

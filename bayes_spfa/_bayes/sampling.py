@@ -192,10 +192,10 @@ def _constrained_stretch(posterior: Posterior, stretch: Stretch) -> Result:
     """The ``values`` are the oriented coefficients, followed by the random smoothing parameters' logs."""
     result, structure = run_stretch(posterior, stretch), posterior.structure
     free = result.pop("free")
-    values: Array = np.empty((len(free), structure.size + len(posterior.random_parts)), structure.stored_type)
+    values: Array = np.empty((len(free), structure.size + len(posterior.random_roles)), structure.stored_type)
     for row, own in zip(values, free, strict=True):
         row[: structure.size] = structure.oriented(posterior.constrain(own))
-        row[structure.size :] = own[len(own) - len(posterior.random_parts) :]
+        row[structure.size :] = own[len(own) - len(posterior.random_roles) :]
     return result | {"values": values}
 
 

@@ -60,24 +60,24 @@ def shortcut_for(exact: LogDensity, centre: Array, probes: list[Array]) -> Short
 
     if (found := if_close(exact.structure.quadrature)) is None:
         return Shortcut(exact.structure.quadrature, False, 0.0, np.zeros(size))
-    for rule in () if found.quadrature.paper else ("slowness", "ability", "pacing", "time"):
-        for quadrature in _coarser(found.quadrature, rule, exact.structure.pacing is not None):
+    for rule in () if found.quadrature.paper else ("slowness", "ability", "tilt", "time"):
+        for quadrature in _coarser(found.quadrature, rule, bool(exact.structure.tilting)):
             if (closer := if_close(quadrature)) is None:
                 break
             found = closer
     return found
 
 
-def _coarser(quadrature: Quadrature, rule: str, paced: bool) -> Iterator[Quadrature]:
+def _coarser(quadrature: Quadrature, rule: str, is_tilted: bool) -> Iterator[Quadrature]:
     """Ever fewer nodes or points of one rule."""
     changed, (slow, able) = partial(replace, quadrature), quadrature.nodes
     if rule == "slowness":
         yield from (changed(nodes=(count, able)) for count in _fewer_lanes(slow))
     elif rule == "ability":
         yield from (changed(nodes=(slow, count)) for count in _fewer_lanes(able))
-    elif rule == "pacing" and paced:
-        counts = {round(quadrature.pacing_nodes * share) for share in (0.8, 0.7, 0.6)}
-        yield from (changed(pacing_nodes=count) for count in sorted(counts, reverse=True))
+    elif rule == "tilt" and is_tilted:
+        counts = {round(quadrature.tilt_nodes * share) for share in (0.8, 0.7, 0.6)}
+        yield from (changed(tilt_nodes=count) for count in sorted(counts, reverse=True))
     elif rule == "time":
         yield changed(time_points=-(-3 * quadrature.time_points // 4))
 

@@ -116,7 +116,7 @@ def whiten(posterior: Posterior, density: Density, coefficients: Array) -> White
     there are bounds or random smoothing.
     """
     free = posterior.unconstrain(coefficients)
-    plain = not (posterior.random_parts or any(prior.truncated for prior in posterior.priors))
+    plain = not (posterior.random_roles or any(prior.truncated for prior in posterior.priors))
     for iterations in () if plain and posterior.structure.held_axes else (10, 30, 60):
         whitening = _blockwise(posterior, free)
         options = {"maxiter": iterations, "maxcor": 30, "gtol": 1e-2, "ftol": 0}
@@ -143,7 +143,7 @@ def _loss(z: Array, density: Density) -> tuple[float, Array]:
 
 
 def _blockwise(posterior: Posterior, free: Array) -> Whitening:
-    structure, coefficients, parts = posterior.structure, posterior.constrain(free), posterior.random_parts
+    structure, coefficients, parts = posterior.structure, posterior.constrain(free), posterior.random_roles
     objective = posterior.objective()
     counts = structure.split_counts(objective(coefficients).counts)
     roots, shares, offsets, part, start = (
@@ -167,7 +167,7 @@ def _blockwise(posterior: Posterior, free: Array) -> Whitening:
         if posterior.has_random_smoothing(prior):
             found, rotation = np.linalg.eigh(root @ (factor * prior.penalty) @ root.transpose(0, 2, 1))
             root, place = rotation.transpose(0, 2, 1) @ root, slice(start, start + centre.size)
-            shares[place], part[place] = np.clip(found.ravel(), 0, 1), parts.index(family.part)
+            shares[place], part[place] = np.clip(found.ravel(), 0, 1), parts.index(family.role)
             offsets[place] = np.linalg.solve(root.transpose(0, 2, 1), centre[:, :, None]).ravel()
         roots.append(root)
         start += centre.size

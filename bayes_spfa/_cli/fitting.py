@@ -17,6 +17,7 @@ from bayes_spfa._data.output import csv_bytes
 from bayes_spfa._execution.checkpoint import fingerprint, remove_checkpoints
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._execution.progress import advance
+from bayes_spfa._parts import Anchors, Covariates
 from bayes_spfa._storage import store
 from bayes_spfa._storage.folder import CHECKPOINTS, SUMMARY, holds_fit, remove_fit
 from bayes_spfa._structure import Structure
@@ -120,15 +121,15 @@ def _further_tables(structure: Structure) -> list[str]:
     """The methods of a fit that apply to it."""
     applies = {
         "items": True,
-        "groups": structure.groups,
-        "contrasts": structure.groups,
-        "dif": structure.groups,
-        "regression": structure.slopes and structure.slopes.stated,
+        "groups": structure.n_groups,
+        "contrasts": structure.n_groups,
+        "dif": structure.n_groups,
+        "regression": (covariates := Covariates.of(structure)) and covariates.stated,
         "dependence": structure.dependent,
-        "domains": structure.domains,
-        "subscores": structure.domains,
-        "population": structure.anchors,
-        "drift": structure.anchors,
+        "domains": structure.specific_factors,
+        "subscores": structure.specific_factors,
+        "population": Anchors.of(structure),
+        "drift": Anchors.of(structure),
     }
     return [name for name, part in applies.items() if part]
 
@@ -174,7 +175,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         "version": __version__,
     }
     found |= {"domains": fit.domains().to_dict("records")} if data.domains else {}
-    found |= {"population": fit.population().to_dict("records")} if fit._structure.anchors else {}
+    found |= {"population": fit.population().to_dict("records")} if Anchors.of(fit._structure) else {}
     return found | ({"sampler": fit.sampler} if fit.sampler else {})
 
 
@@ -192,7 +193,7 @@ def _key(model: Model, job: Job) -> str:
     values = [own.to_numpy() for own in arrays.variables.values()]
     plain = [array.tolist() if array.dtype == object else array for array in values]
     steps = job.seed, job.starts, job.max_iterations, job.drop_flagged
-    anchors = model._spec.anchors.parts if model._spec.anchors else []
+    anchors = model._spec.anchors.identity if model._spec.anchors else []
     return fingerprint(__version__, meta, *plain, model.settings, steps, *anchors)
 
 

@@ -18,11 +18,9 @@ from bayes_spfa._families.factors import (
     FACTORS,
     KIND_NAMES,
     KINDS,
-    PACING,
     RESPONSES,
     SLOWNESS,
     TIMES,
-    Factor,
 )
 from bayes_spfa._families.registry import FAMILIES
 
@@ -32,11 +30,9 @@ __all__ = [
     "FAMILIES",
     "KINDS",
     "KIND_NAMES",
-    "PACING",
     "RESPONSES",
     "SLOWNESS",
     "TIMES",
-    "Factor",
     "Family",
     "Items",
 ]

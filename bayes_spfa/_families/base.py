@@ -23,16 +23,11 @@ from bayes_spfa._families.space import Space
 
 #: The one smoothing parameter that a model has only if it is given.
 PARTIAL_CREDIT = "responses_partial_credit"
-#: The parameters that shrink differences towards 0: of a time by its response, of an item's curves by group, and of
-#: the groups' latent densities. Each pair is for a shift, and for a change of shape. They belong to no scale.
-DEPENDENCE, FREE, GROUPS = (
-    ("dependence", "dependence_shape"),
-    ("free", "free_shape"),
-    ("groups", "groups_shape"),
-)
-#: The parameter that shrinks the loadings on pacing.
-LOADINGS = "pacing"
-SHRINKAGE = (*DEPENDENCE, *FREE, *GROUPS, LOADINGS)
+#: The parameters that shrink differences towards 0: of a time by its response, and of an item's curves by group. Each
+#: pair is for a shift, and for a change of shape. They belong to no scale.
+DEPENDENCE, FREE = ("dependence", "dependence_shape"), ("free", "free_shape")
+#: All that shrink. A part adds its own when it is registered.
+SHRINKAGE = {*DEPENDENCE, *FREE}
 
 
 @dataclass(frozen=True)
@@ -40,7 +35,7 @@ class Request:
     """What a model asks of a family: the fields of `Items`, and the settings that some families need."""
 
     label: str
-    part: str
+    role: str
     names: tuple[str, ...]
     rows: int
     monotone: bool
@@ -153,11 +148,11 @@ class Items(Family):
 
     @classmethod
     def build(cls, request: Request) -> Items:
-        return cls(request.label, request.part, request.names, request.rows, request.monotone)
+        return cls(request.label, request.role, request.names, request.rows, request.monotone)
 
     @property
     def kind(self) -> int:
-        return TIMES if self.part == "times" else RESPONSES
+        return TIMES if self.role == "times" else RESPONSES
 
     @property
     def coordinates(self) -> dict[str, list[Any]]:
@@ -213,7 +208,12 @@ class Items(Family):
 
 @dataclass(frozen=True, eq=False)
 class Further(Family):
-    """What only some data give a model: groups, covariates, pacing or domains. It has a prior, and no roughness."""
+    """A family of one of a model's parts. It has a prior, and no roughness."""
+
+    #: Whether its table holds log-chances, so that the E-step's counts alone give it an M-step.
+    HAS_COUNTS: ClassVar[bool] = False
+    #: Whether its coefficients belong to the items, and not to the population.
+    OF_ITEMS: ClassVar[bool] = False
 
     @classmethod
     def build(cls, request: Request) -> Family:

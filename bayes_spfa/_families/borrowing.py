@@ -1,11 +1,8 @@
-"""Anchors: variables that keep the curves of an earlier calibration, and so fix the factors' scale.
+"""Batches of variables whose coefficients are held elsewhere: those of anchors, and those of Rasch items.
 
-The model's own factors stay standard normal in the new population, so everything else is fitted as it always is. A
-node z stands for the point mean + SD · z of the fixed scale, and an anchor's curve is read there. That mean and that SD
-are the anchors' only coefficients. This is fixed-parameter calibration with a free population (Kim, 2006).
-
-Were the nodes on the fixed scale instead, the penalties of many new items would outweigh a few anchors, and stretch the
-population. Pacing does have its nodes there, as every time's curve is stated at pacing 0: see ``pacing``.
+Such a batch is among a model's items, but its rows come from the `Population` of its kind. With anchors a node z stands
+for the point mean + SD · z of the fixed scale, and an anchor's curve is read there. That mean and that SD are the
+anchors' only coefficients.
 """
 
 from __future__ import annotations
@@ -14,83 +11,18 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bayes_spfa._basics.quadrature import Rule, rule_at
 from bayes_spfa._basics.types import Array
-from bayes_spfa._data import ResponseVariable, TimeVariable
 from bayes_spfa._families.base import Backend, Evaluation, Further, Items, OutcomeRule
 from bayes_spfa._families.factors import FACTORS, TIMES
 
 #: The SDs of the weak priors of a population's mean, and of the log of its SD.
 MEAN_SD, LOG_SD_SD = 3.0, 1.0
 _NUDGE = 1e-5
-
-
-class Calibration(NamedTuple):
-    """What the variables of one kind had in common in the fit that made their curves. Most are fields of `Layout`."""
-
-    family: str
-    scale: str = "normal"
-    basis_size: int = 8
-    by_score: bool = True
-    bounded: bool = False
-    monotone_by_default: bool = False
-    partial_credit: bool = False
-    truncated: bool = False
-    guessing: float = 0.0
-    #: Of that fit's population, on the fixed scale.
-    mean: float = 0.0
-    sd: float = 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class Anchor:
-    variable: TimeVariable | ResponseVariable
-    kind: int
-    calibration: Calibration
-    coefficients: Array
-    monotone: bool = False
-    categories: int = 0  # of the response on which a time depends, or 0
-    warp: tuple[float, ...] = ()  # the fields of `Warp`, if the time has one
-    pacing: tuple[float, ...] = ()  # the time's ``loadings``, ``mean`` and ``sd`` in `Pacing`, if it has them
-    #: (draws, 3): how far the calibration may be off, as ``_analysis.linking`` measures it. None if that is not known.
-    errors: Array | None = None
-
-    @property
-    def name(self) -> str:
-        return self.variable.name
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Anchors:
-    source: str  # for messages
-    variables: tuple[Anchor, ...]
-    kinds: tuple[int, ...]  # of which the source has variables, here or not
-    latent: str  # the source's latent family
-    caveats: tuple[str, ...] = ()  # what their errors leave out
-    #: How ability went with the times in the population that defined the scale, if that is known: the coefficients of
-    #: the latent family, its basis, and atanh of the correlation with pacing.
-    base_relation: tuple[float, ...] = ()
-    base_copula_basis: int | None = None
-    base_link: float = 0.0
-
-    def of(self, kind: int) -> dict[str, Anchor]:
-        return {own.name: own for own in self.variables if own.kind == kind}
-
-    @property
-    def have_pacing(self) -> bool:
-        return any(own.pacing for own in self.variables)
-
-    @property
-    def parts(self) -> list[Any]:
-        """All that a fingerprint needs."""
-        return [part for own in self.variables for part in (own.name, own.calibration, own.coefficients)]
-
-    def __repr__(self) -> str:
-        return f"<{len(self.variables)} anchored variables from {self.source}>"
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +92,8 @@ class Anchored(Borrowing):
     """A batch of anchors."""
 
     fixed: Array  # the base's coefficients
-    calibration: Calibration
+    mean: float  # of the population in which they were calibrated, on the fixed scale
+    sd: float
 
     def base_coefficients(self, coefficients: Array) -> Array:
         return self.fixed
@@ -176,8 +109,8 @@ class Anchored(Borrowing):
 
     def _line(self, coefficients: Array) -> tuple[float, float]:
         """The population's mean and SD on the scale of the base's own nodes."""
-        (mean, log_sd), own = coefficients[0, -2:], self.calibration
-        return (mean - own.mean) / own.sd, np.exp(log_sd) / own.sd
+        mean, log_sd = coefficients[0, -2:]
+        return (mean - self.mean) / self.sd, np.exp(log_sd) / self.sd
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,7 +44,7 @@ class OrderedByScore(Items):
             )
             stages.append(build(tie))
         return cls(
-            request.label, request.part, request.names, request.rows, True, tuple(stages), tuple(members)
+            request.label, request.role, request.names, request.rows, True, tuple(stages), tuple(members)
         )
 
     @property

@@ -149,7 +149,7 @@ class MonotoneQuinticTimes(NormalTimes):
     def build(cls, request: Request) -> Items:
         kind = cls if request.monotone else NormalTimes
         return kind(
-            request.label, request.part, request.names, request.rows, request.monotone, 5, request.truncated
+            request.label, request.role, request.names, request.rows, request.monotone, 5, request.truncated
         )
 
     @property

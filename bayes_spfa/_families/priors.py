@@ -120,7 +120,7 @@ class Prior:
     def allows_random_smoothing(self) -> bool:
         """A truncated prior's normalising constant depends on λ in no closed form, and a copula does not mix
         together with its λ."""
-        return self.shares.size > 0 and not self.truncated and self.family.part != "copula"
+        return self.shares.size > 0 and not self.truncated and self.family.role != "copula"
 
     def variable(self, free: Array) -> Array:
         """The random variable's value, (variables, size), at given free values."""

@@ -76,7 +76,7 @@ class RaschScale(Population):
     ) -> RaschScale:
         """``population`` is that of the responses' anchors. It becomes a part of the scale if any is a Rasch item."""
         anchor_slopes = [
-            slope / batch.calibration.sd
+            slope / batch.sd
             for batch in (population.anchored if population else ())
             if isinstance(batch.base, Rasch)
             for slope in batch.fixed[:, batch.base.slope_place]
@@ -94,7 +94,7 @@ class RaschScale(Population):
             from_the_end = [domain_of.get(name, 0) - len(log_sds) for name in base.names]
             places = np.insert(places, slope_place, from_the_end, axis=1)
             parameters += [f"{name}: {label}" for name, label in product(base.names, others)]
-            batch = base.label, base.part, base.names, base.rows, base.monotone
+            batch = base.label, base.role, base.names, base.rows, base.monotone
             tied.append(Tied(*batch, base, places, slope_place, unit))
         parameters += ["mean"] * bool(anchors) + log_sds
         label, anchored = "rasch_coefficients", anchors.anchored if anchors else ()

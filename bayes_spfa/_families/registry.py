@@ -28,4 +28,4 @@ def register(key: str, name: str, scale: str | None = None) -> Callable[[FamilyC
 def smoothing_names() -> list[str]:
     """The smoothing parameters of all families."""
     classes = (family for names in FAMILIES.values() for own in names.values() for family in own.values())
-    return sorted({name for family in classes for name in family.SMOOTHING} | set(SHRINKAGE))
+    return sorted({name for family in classes for name in family.SMOOTHING} | SHRINKAGE)

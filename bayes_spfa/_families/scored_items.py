@@ -33,7 +33,7 @@ class OneSlope(Formula, Items):
     @classmethod
     def build(cls, request: Request) -> Items:
         ranks = request.partial_credit or tuple(range(request.rows))
-        return cls(request.label, request.part, request.names, request.rows, request.monotone, ranks)
+        return cls(request.label, request.role, request.names, request.rows, request.monotone, ranks)
 
     @property
     def slope_place(self) -> int:
@@ -79,7 +79,7 @@ class PartialCredit(OneSlope):
 
     @cached_property
     def _nominal(self) -> NominalResponses:
-        return NominalResponses(self.label, self.part, self.names, self.rows, self.monotone)
+        return NominalResponses(self.label, self.role, self.names, self.rows, self.monotone)
 
     @cached_property
     def _to_nominal(self) -> Array:

@@ -17,7 +17,7 @@ from bayes_spfa._basics.types import Array
 @dataclass(frozen=True, eq=False)
 class Space(ABC):
     label: str  # the coefficients' name in PyMC, ArviZ and saved fits
-    part: str  # "times", "responses", "copula", or the field of `Tables` that holds its table
+    role: str  # "times", "responses", "copula", or the key of its table in `Tables.further`
     names: tuple[str, ...]
 
     #: The keys of ``penalties``, which are those of the setting ``smoothing``.

@@ -130,7 +130,7 @@ class SplineResponses(SplineItems):
     @classmethod
     def build(cls, request: Request) -> Items:
         return cls(
-            request.label, request.part, request.names, request.rows, request.monotone, request.basis_size
+            request.label, request.role, request.names, request.rows, request.monotone, request.basis_size
         )
 
     @property
@@ -167,7 +167,7 @@ class SplineTimes(SplineItems):
 
     @classmethod
     def build(cls, request: Request) -> Items:
-        batch = request.label, request.part, request.names, request.rows, request.monotone
+        batch = request.label, request.role, request.names, request.rows, request.monotone
         return cls(*batch, request.basis_size, request.time_rule, request.printed_penalty)
 
     @property

@@ -35,7 +35,7 @@ class Versions(Items):
     @classmethod
     def of(cls, base: Items, categories: int, groups: int) -> Versions:
         rows = base.rows * (categories + 1) * (groups + 1)
-        return cls(base.label, base.part, base.names, rows, base.monotone, base, categories, groups)
+        return cls(base.label, base.role, base.names, rows, base.monotone, base, categories, groups)
 
     @property
     def versions(self) -> int:

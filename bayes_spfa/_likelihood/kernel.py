@@ -42,6 +42,23 @@ Span = tuple[int, int]
 NO_OFFSETS = np.zeros((0, 0))
 
 
+class KernelCells(NamedTuple):
+    """Cells sorted by block of persons and then by table row.
+
+    A run is (row, first cell, end cell): the cells of one block that use one row. ``*_blocks[b]`` is block
+    b's first run. ``*_person`` is a cell's person within the block.
+    """
+
+    time_blocks: Array
+    time_runs: Array
+    time_person: Array
+    time_basis: Array  # (cells, 4)
+    response_blocks: Array
+    response_runs: Array
+    response_person: Array
+    constants: Array  # per person: the part of the log-likelihood that no table holds
+
+
 @compiled
 def aligned(rows: int, nodes: int, like: Array) -> Array:
     """Zeros with padded columns that start on a cache line."""
@@ -137,6 +154,13 @@ def count_responses(counts: Array, posterior: Array, runs: Array, person: Array)
 def clear(values: Array) -> None:
     for at in range(0, values.size, WIDTH):
         store(values, at, zeros(values))
+
+
+@inlined
+def runs_of(cells: KernelCells, block: int) -> tuple[Array, Array]:
+    """A block's runs of times, and of responses."""
+    times = cells.time_runs[cells.time_blocks[block] : cells.time_blocks[block + 1]]
+    return times, cells.response_runs[cells.response_blocks[block] : cells.response_blocks[block + 1]]
 
 
 @compiled
@@ -238,41 +262,29 @@ def sweep(
     time_table: Array,
     response_table: Array,
     node_masses: Array,
-    time_blocks: Array,
-    time_runs: Array,
-    time_person: Array,
-    time_basis: Array,
-    response_blocks: Array,
-    response_runs: Array,
-    response_person: Array,
-    constants: Array,
+    cells: KernelCells,
     weights: Array,
     slow_offsets: Array,
     able_offsets: Array,
     with_counts: bool,
     with_posteriors: bool,
 ) -> Sweep:
-    """Integrate both factors out for ``len(weights)`` persons; ``SortedCells`` describes the arrays.
+    """Integrate both factors out for ``len(weights)`` persons.
 
     The offsets, (persons, nodes), are added to the persons' log-likelihoods. Without any they have no rows.
     """
-    n, like = len(weights), time_basis
+    n, like = len(weights), cells.time_basis
     slow_nodes, able_nodes = node_masses.shape
     times, responses = padded(time_table, True, like), padded(response_table, True, like)
     forward, backward = padded(node_masses, False, like), padded(node_masses.T.copy(), False, like)
-    time_counts, response_counts = (
-        aligned(len(times), slow_nodes, like),
-        aligned(len(responses), able_nodes, like),
-    )
+    time_counts = aligned(len(times), slow_nodes, like)
+    response_counts = aligned(len(responses), able_nodes, like)
     slow_width, able_width = times.shape[1], responses.shape[1]
     node_counts = aligned(slow_width, able_nodes, like)
     slow, slow_posterior = aligned(BLOCK, slow_nodes, like), aligned(BLOCK, slow_nodes, like)
     able, able_posterior = aligned(BLOCK, able_nodes, like), aligned(BLOCK, able_nodes, like)
-    slow_shift, able_shift, share = (
-        np.empty(BLOCK, like.dtype),
-        np.empty(BLOCK, like.dtype),
-        np.empty(BLOCK, like.dtype),
-    )
+    slow_shift, able_shift = np.empty(BLOCK, like.dtype), np.empty(BLOCK, like.dtype)
+    share = np.empty(BLOCK, like.dtype)
     loglik = np.empty(n)
     kept = n if with_posteriors else 0
     slowness, ability = np.empty((kept, slow_nodes)), np.empty((kept, able_nodes))
@@ -284,32 +296,31 @@ def sweep(
     for block in range(-(-n // BLOCK)):
         first = block * BLOCK
         persons = min(BLOCK, n - first)
-        these_times = time_runs[time_blocks[block] : time_blocks[block + 1]]
-        these_responses = response_runs[response_blocks[block] : response_blocks[block + 1]]
+        time_runs, response_runs = runs_of(cells, block)
         begin(slow, slow_offsets, first)
-        add_times(slow, times, these_times, time_person, time_basis)
+        add_times(slow, times, time_runs, cells.time_person, cells.time_basis)
         exponentiate_rows(slow, slow_shift)
         begin(able, able_offsets, first)
-        add_responses(able, responses, these_responses, response_person)
+        add_responses(able, responses, response_runs, cells.response_person)
         exponentiate_rows(able, able_shift)
         product(able_posterior, slow, forward, (0, BLOCK), (0, slow_nodes), (0, able_width), False)
         _multiply_and_sum(able_posterior, able, share)
         for person in range(persons):
             loglik[first + person] = (
                 np.float64(np.log(share[person])) + slow_shift[person] + able_shift[person]
-            ) + constants[first + person]
+            ) + cells.constants[first + person]
         if not (with_counts or with_posteriors):
             continue
         for person in range(BLOCK):
             share[person] = weights[first + person] / share[person] if person < persons else 0.0
         _scale(able_posterior, share)
         if with_counts:
-            count_responses(response_counts, able_posterior, these_responses, response_person)
+            count_responses(response_counts, able_posterior, response_runs, cells.response_person)
         _scale(slow, share)
         product(slow_posterior, able, backward, (0, BLOCK), (0, able_nodes), (0, slow_width), False)
         _multiply_and_sum(slow_posterior, slow, share)
         if with_counts:
-            count_times(time_counts, slow_posterior, these_times, time_person, time_basis)
+            count_times(time_counts, slow_posterior, time_runs, cells.time_person, cells.time_basis)
             product(node_counts, slow, able, (0, slow_width), (0, persons), (0, able_width), True)
         if with_posteriors:
             keep(slowness, first, slow_posterior, persons)

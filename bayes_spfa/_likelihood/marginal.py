@@ -13,14 +13,13 @@ import numpy as np
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._likelihood.cells import Pass, SortedCells
 from bayes_spfa._likelihood.posteriors import Posteriors
-from bayes_spfa._likelihood.terms import hold
-from bayes_spfa._likelihood.values import Back, Term, Values, through
+from bayes_spfa._likelihood.terms import Back, Derivatives, Inputs, Term, hold, through
 
-Found = TypeVar("Found")
+Outcome = TypeVar("Outcome")
 
 
-class Part(NamedTuple):
-    """Persons who share their terms. A part is the unit of threaded work."""
+class Task(NamedTuple):
+    """A cohort's cells and terms, the unit of threaded work."""
 
     places: Array  # among all the persons
     cells: SortedCells
@@ -39,14 +38,14 @@ class Evaluated(NamedTuple):
 class Likelihood:
     """It works on any quadrature grid. Sums do not depend on the number of threads."""
 
-    parts: tuple[Part, ...]
-    terms: tuple[Term, ...] = ()  # before the parts' own
+    tasks: tuple[Task, ...]
+    terms: tuple[Term, ...] = ()  # before the tasks' own
     threads: int = 1
 
     def in_single_precision(self) -> Likelihood:
         """About twice as fast, and a person's log-likelihood is off by some millionths."""
-        parts = (part._replace(cells=part.cells.in_single_precision()) for part in self.parts)
-        return replace(self, parts=tuple(parts))
+        tasks = (task._replace(cells=task.cells.in_single_precision()) for task in self.tasks)
+        return replace(self, tasks=tuple(tasks))
 
     def __call__(self, tables: Tables) -> tuple[float, Tables]:
         """The weighted log-likelihood, and its derivatives by the tables."""
@@ -55,82 +54,83 @@ class Likelihood:
     def evaluate(
         self, tables: Tables, holds: Sequence[Array] = (), weights: Array | None = None
     ) -> Evaluated:
-        """With the ``holds`` of `terms.hold`, and with other weights than the persons' own, if any are given."""
+        """With the ``holds`` of `Inputs`, and with other weights than the persons' own, if any are given."""
         shared, shared_back = self._shared(tables, holds)
 
-        def run(part: Part) -> tuple[float, Array, Values]:
-            own = part.weights if weights is None else weights[part.places]
+        def run(task: Task) -> tuple[Array, Derivatives]:
+            task_weights = task.weights if weights is None else weights[task.places]
             with np.errstate(all="ignore"):  # a trial step may leave the range of the numbers
-                back = through(part.terms + (hold,) * bool(holds), values := dict(shared))
-                found = part.cells.sweep(values, own, with_counts=True)
-                back(by := found.derivatives(own))
-            by = {name: each for name, each in by.items() if not name.startswith(("offsets", "constants"))}
-            return float((found.loglik * own).sum()), found.loglik, by
+                back = through(task.terms + (hold,) * bool(holds), inputs := shared.copy())
+                wanted = {"counts": True, "posteriors": bool(inputs.offsets), "pairs": False}
+                swept = task.cells.sweep(inputs, task_weights, **wanted)
+                back(swept.by)
+            swept.by.offsets = ()  # which would keep every person's posterior alive
+            return swept.loglik, swept.by
 
-        value, logliks = 0.0, []
-        by: Values = {}
-        for own_value, loglik, own_by in self._each(run):
-            value += own_value
+        outcomes = self._run(run)
+        loglik, by = next(outcomes)
+        value, logliks = float((loglik * by.constants).sum()), [loglik]
+        for loglik, more in outcomes:
+            value += float((loglik * more.constants).sum())
             logliks.append(loglik)
-            by |= {name: by[name] + each if name in by else each for name, each in own_by.items()}
+            by.add(more)
         shared_back(by)
-        counts = Tables(**{name: by[name] for name in Tables._fields if name in by})
-        pooled = [by[f"hold {axis}"] for axis in range(len(holds))]
+        further = {role: by.further[role] for role in tables.further if role in by.further}
+        counts = Tables(by.times, by.responses, by.nodes, further)
+        pooled = [by.holds[axis] for axis in range(len(holds))]
         return Evaluated(value, counts, self._in_order(logliks), pooled)
 
     def loglik(self, tables: Tables) -> Array:
         """Each person's log-likelihood, unweighted."""
-        return self._in_order([found.loglik for found, _ in self._passes(tables)])
+        passes = self._passes(tables, posteriors=False, pairs=False)
+        return self._in_order([swept.loglik for swept, _ in passes])
 
     def posteriors(self, tables: Tables, *, joint: bool = False) -> Posteriors:
         """Draws, and the posterior of all the factors of a kind, need ``joint``."""
-        passes, values = zip(*self._passes(tables, with_posteriors=True, with_pairs=joint), strict=True)
-        margins = zip(*(found.margins for found in passes), strict=True)
+        passes, inputs = zip(*self._passes(tables, posteriors=True, pairs=joint), strict=True)
+        margins = zip(*(swept.by.offsets for swept in passes), strict=True)
+        if (tilted := passes[0].tilted) and joint:
+            tilted = tilted._replace(pairs=self._in_order([swept.tilted.pairs for swept in passes]))
+        specific = zip((task.places for task in self.tasks), (read.specific for read in inputs), strict=True)
         return Posteriors(
             tuple(map(self._in_order, margins)),
-            self._in_order([found.response_likelihood for found in passes]),
-            np.array([own["nodes"] for own in values]),
-            self._in_order([np.full(len(part.places), k) for k, part in enumerate(self.parts)]),
-            tables.link,
-            self._in_order([found.pairs for found in passes]) if joint and tables.link.size else None,
-            tuple(
-                (part.places, own["domains"])
-                for part, own in zip(self.parts, values, strict=True)
-                if "domains" in own
-            ),
+            self._in_order([swept.response_likelihood for swept in passes]),
+            np.array([read.nodes for read in inputs]),
+            self._in_order([np.full(len(task.places), k) for k, task in enumerate(self.tasks)]),
+            tilted,
+            tuple(specific) if inputs[0].specific else (),
         )
 
-    def _shared(self, tables: Tables, holds: Sequence[Array] = ()) -> tuple[Values, Back]:
-        values = tables._asdict() | {"holds": holds, "constants": 0.0}
+    def _shared(self, tables: Tables, holds: Sequence[Array] = ()) -> tuple[Inputs, Back]:
+        inputs = Inputs.of(tables, holds)
         with np.errstate(all="ignore"):
-            return values, through(self.terms, values)
+            return inputs, through(self.terms, inputs)
 
-    def _passes(self, tables: Tables, **wanted: bool) -> Iterator[tuple[Pass, Values]]:
+    def _passes(self, tables: Tables, **wanted: bool) -> Iterator[tuple[Pass, Inputs]]:
         shared = self._shared(tables)[0]
 
-        def run(part: Part) -> tuple[Pass, Values]:
+        def run(task: Task) -> tuple[Pass, Inputs]:
             with np.errstate(all="ignore"):
-                through(part.terms, values := dict(shared))
-            ones = np.ones(len(part.places))
-            return part.cells.sweep(values, ones, **wanted), values
+                through(task.terms, inputs := shared.copy())
+            return task.cells.sweep(inputs, np.ones(len(task.places)), counts=False, **wanted), inputs
 
-        return self._each(run)
+        return self._run(run)
 
-    def _each(self, run: Callable[[Part], Found]) -> Iterator[Found]:
-        first, *others = self.parts
+    def _run(self, run: Callable[[Task], Outcome]) -> Iterator[Outcome]:
+        first, *others = self.tasks
         if self.threads == 1:
-            yield from map(run, self.parts)
+            yield from map(run, self.tasks)
         elif len(others) >= self.threads:
-            yield from _thread_pool(self.threads).map(run, self.parts)
-        else:  # with few parts the caller's thread takes one, which saves waking another
-            results = _thread_pool(self.threads).map(run, others)
+            yield from _thread_pool(self.threads).map(run, self.tasks)
+        else:  # with few tasks the caller's thread takes one, which saves waking another
+            outcomes = _thread_pool(self.threads).map(run, others)
             yield run(first)
-            yield from results
+            yield from outcomes
 
     @cached_property
     def _order(self) -> Array | None:
-        """Where each person stands among the parts' persons, unless that is their own place."""
-        places = np.concatenate([part.places for part in self.parts])
+        """Where each person stands among the tasks' persons, unless that is their own place."""
+        places = np.concatenate([task.places for task in self.tasks])
         return np.argsort(places) if (np.diff(places) < 0).any() else None
 
     def _in_order(self, values: Sequence[Array]) -> Array:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,26 +13,46 @@ from scipy import sparse
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._data.cells import Cells
 from bayes_spfa._data.contents import Contents, guessed_shares
-from bayes_spfa._families import KINDS, RESPONSES, TIMES, Factor
+from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._likelihood.cells import SortedCells
 from bayes_spfa._likelihood.kernel import BLOCK
-from bayes_spfa._likelihood.marginal import Likelihood, Part
+from bayes_spfa._likelihood.marginal import Likelihood, Task
 from bayes_spfa._likelihood.posteriors import Posteriors
 from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._likelihood.slots import Slots
-from bayes_spfa._likelihood.terms import own_terms, shared_terms
-from bayes_spfa._parts.domains.terms import DomainCells
-from bayes_spfa._parts.pacing.normaliser_reading import NormaliserReading
-from bayes_spfa._structure import Structure
+from bayes_spfa._likelihood.terms import Term, interval_rows
+from bayes_spfa._structure import Factor, Structure
 
-#: The most persons in a part. It is fixed so that sums do not depend on the number of threads.
+#: The most persons in a cohort. It is fixed so that sums do not depend on the number of threads.
 CHUNK = 36 * BLOCK
-#: A thread is worth waking for so many persons, so many under pacing, so many times, or so many persons' domains.
-_THREAD_PERSONS, _THREAD_PACED, _THREAD_TIMES, _THREAD_DOMAINS = 1000, 200, 25_000, 5000
+#: The population of persons whose background is not known, or does not count. Those of the groups count from 0.
+WHOLE = -1
+#: A thread is worth waking for so many persons, or so many times.
+_THREAD_PERSONS, _THREAD_TIMES = 1000, 25_000
 #: A chunk has fewer persons if their posteriors would hold more numbers than this.
 _MOST_VALUES = 8_000_000
-#: In place of a group's number, for persons of none whose guesses set their prior.
-_BY_GUESSES = -2
+
+
+class Division(NamedTuple):
+    """Persons who can share their terms."""
+
+    population: int
+    places: Array
+
+
+@dataclass(eq=False)
+class Cohort:
+    """At most `CHUNK` persons of a division, while the model's parts put their likelihood together."""
+
+    population: int
+    persons: Sample
+    everyone: Sample  # of the likelihood
+    times: Reading  # what the kernel is to read
+    responses: Reading
+    terms: list[Term] = field(default_factory=list)
+    sort: Callable[[Reading, Reading], SortedCells] = SortedCells.build  # which chooses the kernel
+    covariates: Array | None = None  # whitened, if they count; one row if all have the same
+    predicted_background: Array | None = None  # of persons who lack theirs, if anything predicts it
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,14 +112,16 @@ class Sample:
 
     def without_cells(self) -> Sample:
         """Persons whose posterior is their prior."""
-        times, responses = (
-            own.select(np.zeros(len(own.value), dtype=bool)) for own in (self.times, self.responses)
-        )
-        return replace(self, times=times, responses=responses)
+        return self.selected(np.zeros(len(self.times.value), bool), np.zeros(len(self.responses.value), bool))
 
     @property
     def n(self) -> float:
         return float(self.weights.sum())
+
+    @property
+    def kinds(self) -> tuple[int, ...]:
+        """Those of which it has variables."""
+        return tuple(kind for kind in (TIMES, RESPONSES) if self.cells(kind).n_variables)
 
     def cells(self, kind: int) -> Cells:
         return self.times if kind == TIMES else self.responses
@@ -111,13 +134,13 @@ class Sample:
         weights = self.weights * repeats
         return replace(self, weights=weights * (self.n / weights.sum()))
 
-    def only(self, part: str) -> Sample:
+    def only(self, kind: int) -> Sample:
         nothing = Cells.from_dense(np.zeros((len(self.weights), 0)))
-        times, responses = (self.times, nothing) if part == "times" else (nothing, self.responses)
+        times, responses = (self.times, nothing) if kind == TIMES else (nothing, self.responses)
         return self._like(times, responses, self.weights)
 
     def measuring(self, factor: Factor) -> Sample:
-        """Without the responses that belong to other domains, if it is a domain's ability."""
+        """Without the responses of the other specific factors, if it is one."""
         if len(factor.positions) == self.cells(factor.kind).n_variables:
             return self
         return replace(
@@ -137,104 +160,51 @@ class Sample:
     ) -> Likelihood:
         """Of the given persons, or else of those in the fit.
 
-        Its parts do not depend on ``threads``. Work that never gets a second thread need not be ``shareable``.
+        Its tasks do not depend on ``threads``. Work that never gets a second thread need not be ``shareable``.
         """
         persons = np.flatnonzero(self.weights) if persons is None else persons
-        groups, parts = self._populations(structure)[persons], []
-        if (
-            structure.allows_for_guesses
-            and self.guessed is not None
-            and (self.conditioned or self.by_guesses)
-        ):
-            groups = np.where((groups < 0) & ~np.isnan(self.guessed[persons]), _BY_GUESSES, groups)
-        # The work, in threads that are worth waking; and whether it is enough to halve a lone part.
-        by_times = self.times.per_person[persons].sum() / _THREAD_TIMES
-        by_persons = len(persons) / (_THREAD_PACED if structure.pacing else _THREAD_PERSONS)
-        by_domains = len(persons) * len(structure.domains) / _THREAD_DOMAINS
-        work = max(by_times, by_persons, by_domains)
-        halved = shareable and max(by_times, by_domains, by_persons * bool(structure.pacing)) > 2
-        time_slots = np.unique(self.take(persons).slots(structure, TIMES) if structure.pacing else 0)
-        for group, members in self._alike(structure, persons, groups):
-            members = self._by_pattern(structure, persons, members)
-            count = max(-(-len(members) // CHUNK), 2 if halved and len(members) == len(persons) > 1 else 1)
-            for places in np.array_split(members, count):
-                own = self.take(persons[places])
-                cells, by_domain = own._sorted_cells(structure, time_slots)
-                guessed = None if group == -1 else own.guessed
-                terms = own_terms(structure, max(group, -1), len(places), own.covariates, guessed, by_domain)
-                parts.append(Part(places, cells, own.weights, terms))
-        return Likelihood(
-            tuple(parts), shared_terms(structure, time_slots), threads if work >= len(parts) > 1 else 1
+        sample = (
+            replace(self) if np.array_equal(persons, np.arange(len(self.weights))) else self.take(persons)
         )
+        # The work, in threads that are worth waking. That of the plain kernel is never enough to halve a lone cohort.
+        of_parts = [part.threads_of_work(len(persons)) for part in structure.parts]
+        work = max([len(sample.times.value) / _THREAD_TIMES, *of_parts])
+        tasks = tuple(sample._tasks(structure, halved=shareable and work > 2))
+        shared = [term for part in structure.parts for term in part.shared_terms(structure, sample)]
+        if intervals := Slots.of(structure, TIMES).intervals:
+            shared.append(partial(interval_rows, intervals))
+        is_worth_threads = max(work, len(persons) / _THREAD_PERSONS) >= len(tasks) > 1
+        return Likelihood(tasks, tuple(shared), threads if is_worth_threads else 1)
 
-    def _alike(self, structure: Structure, persons: Array, groups: Array) -> Iterator[tuple[int, Array]]:
-        """Each group's places. Its persons who never guessed come apart if they share one prior, which is quicker."""
-        for group in np.unique(groups).tolist():
-            members = np.flatnonzero(groups == group)
-            if (
-                structure.allows_for_guesses
-                and self.guessed is not None
-                and self.covariates is None
-                and group >= 0
-            ):
-                earnest = self.guessed[persons[members]] == 0
-                if BLOCK <= earnest.sum() < len(members):
-                    yield group, members[earnest]
-                    members = members[~earnest]
-            yield group, members
+    def divisions(self, structure: Structure) -> list[Division]:
+        divisions = [Division(WHOLE, np.arange(len(self.weights)))]
+        for part in structure.parts:
+            divisions = [
+                division for division in part.divide(structure, self, divisions) if len(division.places)
+            ]
+        return divisions
 
-    def _by_pattern(self, structure: Structure, persons: Array, places: Array) -> Array:
-        """Under pacing, persons who have the same times go together, and share their normalisers."""
-        if not structure.pacing:
-            return places
-        times = self.times.take(persons[places])
-        keys = np.sqrt(Slots.of(structure, TIMES).first[times.variable] + np.pi)
-        return places[np.argsort(np.bincount(times.person, keys, len(places)), kind="stable")]
+    def _tasks(self, structure: Structure, *, halved: bool) -> Iterator[Task]:
+        for population, members in self.divisions(structure):
+            fewest = 2 if halved and len(members) == len(self.weights) > 1 else 1
+            for places in np.array_split(members, max(-(-len(members) // CHUNK), fewest)):
+                persons = self.take(places)
+                times, responses = persons.reading(structure, TIMES), persons.reading(structure, RESPONSES)
+                cohort = Cohort(population, persons, self, times, responses)
+                for part in structure.parts:
+                    part.extend(structure, cohort)
+                cells = cohort.sort(cohort.times, cohort.responses)
+                yield Task(places, cells, persons.weights, tuple(cohort.terms))
 
-    def _sorted_cells(
-        self, structure: Structure, time_slots: Array
-    ) -> tuple[SortedCells, DomainCells | None]:
-        """The kernel's cells, and the responses if domains take those over."""
-        (times, responses), by_domain = (self.reading(structure, kind) for kind in KINDS), None
-        if structure.domains:
-            by_domain = DomainCells.of(structure, responses)
-            responses = self.without_cells().reading(structure, RESPONSES)
-        cells = SortedCells.build(times, responses)
-        if not structure.pacing:
-            return cells, by_domain
-        normalisers = NormaliserReading.of(
-            Slots.of(structure, TIMES), self.times, self.slots(structure, TIMES), times, time_slots
-        )
-        return cells._replace(normalisers=normalisers), by_domain
+    def time_slots(self, structure: Structure) -> Array:
+        """Those that anyone reads."""
+        if structure not in self._time_slots:
+            self._time_slots[structure] = np.unique(self.slots(structure, TIMES))
+        return self._time_slots[structure]
 
-    def _populations(self, structure: Structure) -> Array:
-        """Each person's group. Those who lack the group or the covariates that the model has belong to none, −1."""
-        if self.conditioned and structure.groups and self.groups is not None:
-            return self.groups
-        slopes, regressed = structure.slopes, False
-        if self.conditioned and slopes and not structure.groups:
-            regressed = (self.covariates if slopes.stated else self.guessed) is not None
-        return np.full(len(self.weights), 0 if regressed else -1)
-
-    def backgrounds(self, structure: Structure) -> Iterator[tuple[int, Array, Array | None]]:
-        """Each group, or −1 for none, with the places of its persons and their whitened covariates, if those count."""
-        groups = self._populations(structure)
-        for group in np.unique(groups).tolist():
-            own, whitened = np.flatnonzero(groups == group), None
-            if group >= 0 and structure.slopes:
-                covariates, guessed = (
-                    None if rows is None else rows[own] for rows in (self.covariates, self.guessed)
-                )
-                whitened = structure.slopes.whitened(covariates, guessed, group)
-            yield group, own, whitened
-
-    def pacing_tilts(self, structure: Structure, tables: Tables) -> Array:
-        """By how much each person's group and covariates tilt their pacing."""
-        tilts = np.zeros(len(self.weights))
-        for group, own, whitened in self.backgrounds(structure):
-            if structure.shifts and group >= 0:
-                tilts[own] = structure.shifts.background(group, whitened) @ tables.shifts
-        return tilts
+    @cached_property
+    def _time_slots(self) -> dict[Structure, Array]:
+        return {}
 
     def by_slot(self, structure: Structure, kind: int, values: Array) -> sparse.csr_array:
         """A value for each of a kind's cells, as (persons, slots)."""
@@ -243,7 +213,8 @@ class Sample:
 
     def chunks(self, structure: Structure, threads: int = 1) -> Iterator[tuple[slice, Likelihood]]:
         """All persons, in order, a chunk at a time."""
-        values = max(structure.kind_size(TIMES), 3 * len(structure.domains) * structure.kind_size(RESPONSES))
+        specific = 3 * len(structure.specific_factors) * structure.kind_size(RESPONSES)
+        values = max(structure.kind_size(TIMES), specific)
         size = max(BLOCK, min(CHUNK, _MOST_VALUES // values))
         for first in range(0, len(self.weights), size):
             persons = np.arange(first, min(first + size, len(self.weights)))
@@ -253,7 +224,8 @@ class Sample:
         self, structure: Structure, tables: Tables, *, joint: bool = False
     ) -> Iterator[tuple[slice, Posteriors]]:
         """Of all persons, likewise."""
-        return ((place, own.posteriors(tables, joint=joint)) for place, own in self.chunks(structure))
+        for place, likelihood in self.chunks(structure):
+            yield place, likelihood.posteriors(tables, joint=joint)
 
     def person_loglik(self, structure: Structure, draws: Array) -> Array:
         """Unweighted, (draws, persons)."""

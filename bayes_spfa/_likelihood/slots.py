@@ -32,7 +32,7 @@ class Slots:
     def of(structure: Structure, kind: int) -> Slots:
         first, heights = np.zeros(len(structure.names(kind)), dtype=np.int64), [0]
         variables: list[int] = []
-        for family in (each for each in structure.items if each.kind == kind):
+        for family in (batch for batch in structure.items if batch.kind == kind):
             positions = structure.positions(family)
             first[positions] = len(variables) + family.versions * np.arange(len(positions))
             variables += positions.repeat(family.versions).tolist()
@@ -55,8 +55,8 @@ class Slots:
     def partners(self) -> Array:
         """For each variable, the position of the response on which it depends, or −1."""
         responses = {name: k for k, name in enumerate(self.structure.response_names)}
-        found = [responses.get(name, -1) for name in self.structure.names(self.kind)]
-        return np.where(self.categories > 0, np.array(found, dtype=np.int64), -1)
+        positions = [responses.get(name, -1) for name in self.structure.names(self.kind)]
+        return np.where(self.categories > 0, np.array(positions, dtype=np.int64), -1)
 
     @cached_property
     def _is_free(self) -> Array:

@@ -17,14 +17,15 @@ class BreakdownError(InputError):
 
 def remedies(structure: Structure) -> str:
     """For a fit that more iterations would not mend."""
-    advice = ["More iterations are unlikely to help."]
-    if structure.pacing:
-        advice.append("If pacing leaves one time almost no residual SD, set pacing=False.")
+    advice = [
+        "More iterations are unlikely to help.",
+        *(part.REMEDY for part in structure.parts if part.REMEDY),
+    ]
     if structure.time_names:
         advice.append(
             "Leave out times that are tied, or copies of others, with drop_times, and trim any huge weight."
         )
-    if structure.smoothed_parts:
+    if structure.smoothed_roles:
         advice.append(
             'Leave any smoothing to the default, or fit family="baseline", whose curves cannot spike.'
         )

@@ -19,8 +19,8 @@ from bayes_spfa._pml.objective import NO_MULTIPLIERS, Objective
 #: A direction's share of lost information is held below this, as 1 would make its variance infinite.
 _MOST_LOST = 0.998
 _LEAST_LOST = 0.02
-#: The length of the steps that measure the curvature, in SDs: as a rule, and under pacing.
-_NUDGE, _NUDGE_PACED = 1e-5, 0.03
+#: The length of the steps that measure the curvature, in SDs: as a rule, and on a rough grid.
+_NUDGE, _ROUGH_NUDGE = 1e-5, 0.03
 #: The length of the steps that measure third derivatives, as a share of a draw's.
 _SHORT = 0.1
 
@@ -65,7 +65,7 @@ def leading_eigenpairs(
 class Curvature(LowRank):
     """The curvature at an optimum, among the directions that its active constraints leave free.
 
-    Under pacing, ``single`` precision halves the work, and errs by a few percent in a trace.
+    With a third axis, ``single`` precision halves the work, and errs by a few percent in a trace.
     """
 
     def __init__(self, objective: Objective, coefficients: Array, steps: int, *, single: bool = True) -> None:
@@ -73,7 +73,7 @@ class Curvature(LowRank):
         self.objective, self.point = objective, objective(coefficients)
         self._rough = objective.roughly(single=single)
         self._rough_slope = (self.point if self._rough is objective else self._rough(coefficients)).gradient
-        self._nudge = _NUDGE_PACED if structure.pacing else _NUDGE
+        self._nudge = _ROUGH_NUDGE if structure.tilting else _NUDGE
         self.metric = metric = Metric(structure, coefficients)
         with explaining_breakdown(structure):
             metric.refresh(objective.information(self.point))

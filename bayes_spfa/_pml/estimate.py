@@ -26,6 +26,7 @@ from bayes_spfa._pml.smoothing import first_smoothing, optimise_smoothing, round
 from bayes_spfa._pml.starts import begun
 from bayes_spfa._pml.subsample import subsample, without_outliers
 from bayes_spfa._structure import Structure
+from bayes_spfa._structure.batches import ROLES
 
 #: The least and the most time of a fit with chosen parameters, in evaluations of its objective: of the search and the
 #: starts, which a large file makes on a subsample, and of finishing them on all persons.
@@ -129,7 +130,7 @@ def _choose_smoothing(
     near the optimum if any were found on the way. The whole sample is ``growth`` times the climber's."""
     sample, settled = climber.sample, True
     risks: list[dict[str, Any]] = []
-    papers = structure.scale == "uniform" and tuple(rules) == structure.smoothed_parts
+    papers = structure.scale == "uniform" and tuple(rules) == structure.smoothed_roles
     parameters = (
         first_smoothing(tuple(rules), sample.n) if papers else dict.fromkeys(rules, FIRST_STRENGTH / sample.n)
     )
@@ -138,7 +139,7 @@ def _choose_smoothing(
     if not (automatic or validated):
         return packed(parameters=parameters, risks=risks, settled=settled, grid=vars(structure.quadrature))
     # A grid that cross-validation or the estimate goes on with must be fine. The search alone needs only a rough one.
-    is_rough = bool(structure.pacing) and structure.on_normal_scale and not validated
+    is_rough = bool(structure.tilting) and structure.on_normal_scale and not validated
     objective = Objective.of(refinement.rough(structure) if is_rough else structure, sample, parameters)
     ascent = begun(objective, sample, None)
     if logger.isEnabledFor(logging.INFO):
@@ -149,7 +150,7 @@ def _choose_smoothing(
     climber.climb(ascent, 1e-2 if papers else 1.0)
     objective = ascent.objective
     if not papers:  # cross-validation starts from the automatic parameters
-        if structure.pacing and structure.on_normal_scale and not is_rough:
+        if structure.tilting and structure.on_normal_scale and not is_rough:
             ascent.switch(replace(objective, structure=refinement.rough(objective.structure)))
         chosen, settled = choose_smoothing(ascent, automatic + validated)
         if not structure.on_normal_scale:
@@ -179,5 +180,5 @@ def _stage(objective: Objective, sample: Sample, coefficients: Array, part: str)
     structure = objective.structure
     if part == "copula":
         return Refit(structure, sample, objective.smoothing, coefficients)
-    alone = structure.only(part)
-    return Refit(alone, sample.only(part), objective.smoothing, alone.carried_over(structure, coefficients))
+    alone = structure.only(kind := ROLES.index(part))
+    return Refit(alone, sample.only(kind), objective.smoothing, alone.carried_over(structure, coefficients))

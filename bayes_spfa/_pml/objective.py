@@ -13,18 +13,19 @@ from scipy.linalg import null_space
 
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._execution.parallel import available_threads
-from bayes_spfa._families import ABILITY, FACTORS, Family, Items
+from bayes_spfa._families import ABILITY, Family, Items
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._likelihood.marginal import Evaluated
 from bayes_spfa._pml.metric import Blocks
 from bayes_spfa._pml.refinement import rough
 from bayes_spfa._structure import Structure
+from bayes_spfa._structure.factors import KERNEL_AXES
 
 Smoothing = Mapping[str, float]
 #: The node masses are multiplied by exp(a z + b (z² − 1) / 2): a and b for each axis in turn.
 Multipliers = tuple[float, ...]
-NO_MULTIPLIERS: Multipliers = (0.0,) * 2 * len(FACTORS)
+NO_MULTIPLIERS: Multipliers = (0.0,) * 2 * KERNEL_AXES
 
 _FENCE_STIFFNESS = 25.0
 #: The prior holds a variable if it gives more than this share of the precision of a level or a slope.
@@ -88,8 +89,8 @@ class Objective:
         return [family.weak_precision * (not family.prior_is_penalty) for family in self.structure.families]
 
     def roughly(self, *, single: bool) -> Objective:
-        """For measuring the curvature: under pacing, on the `rough` grid, and in ``single`` precision if asked."""
-        if not self.structure.pacing:
+        """For measuring the curvature: with a third axis, on the `rough` grid, and in ``single`` precision if asked."""
+        if not self.structure.tilting:
             return self
         likelihood = self.likelihood.in_single_precision() if single else self.likelihood
         return replace(self, structure=rough(self.structure), likelihood=likelihood)
@@ -135,23 +136,23 @@ class Objective:
             return value, counts, np.zeros(len(NO_MULTIPLIERS))
         found = self.under_multipliers(tables)
         pooled, axes = found.pooled, len(self.structure.rules)
-        if self.structure.domains:
-            pooled[ABILITY] = self._domain_shares @ np.array(pooled[axes:])
+        if self.structure.specific_factors:
+            pooled[ABILITY] = self._specific_shares @ np.array(pooled[axes:])
         return found.value, found.counts, np.concatenate(list(map(np.matmul, self._powers, pooled[:axes])))
 
     def under_multipliers(self, tables: Tables) -> Evaluated:
         """The likelihood, with the persons' pooled posteriors."""
         holds = [self.multipliers[2 * axis : 2 * axis + 2] @ own for axis, own in enumerate(self._powers)]
-        if self.structure.domains:
-            holds += list(np.outer(self._domain_shares, holds[ABILITY]))
+        if self.structure.specific_factors:
+            holds += list(np.outer(self._specific_shares, holds[ABILITY]))
             holds[ABILITY] = np.zeros(len(holds[ABILITY]))
         return self.likelihood.evaluate(tables, holds)
 
     @cached_property
-    def _domain_shares(self) -> Array:
+    def _specific_shares(self) -> Array:
         """The penalties pull on the domains' scales, each about as hard as it has items. So ability's hold is
         shared out among them, and holds the mean of their moments."""
-        return np.bincount(self.structure.domain_of) / len(self.structure.domain_of)
+        return np.bincount(self.structure.specific_of) / len(self.structure.specific_of)
 
     @cached_property
     def _powers(self) -> list[Array]:

@@ -9,20 +9,18 @@ import numpy as np
 from bayes_spfa._basics.lanes import WIDTH
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import available_threads
-from bayes_spfa._families import ABILITY, FACTORS, KINDS, PACING, RESPONSES, SLOWNESS, TIMES
+from bayes_spfa._families import ABILITY, KINDS, RESPONSES, SLOWNESS, TIMES
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.intervals import TAIL_POINTS
-from bayes_spfa._parts.pacing.families import MOST_PACING_NODES
-from bayes_spfa._parts.pacing.terms import log_normalisers
-from bayes_spfa._structure import Structure
+from bayes_spfa._structure import Structure, Tilting
 
 #: Doubling the nodes may move no score, and doubling the points for a time no log-density, by more.
 SCORE_TOLERANCE = 0.005
 DENSITY_TOLERANCE = 1e-4
 MOST_NODES = 16 * WIDTH
 MOST_TIME_POINTS = 32
-#: The nodes of pacing for each unit of `_sharpness`: at first, and on a rough grid.
-_PACING_RATE, _ROUGH_PACING_RATE = 7.0, 5.5
+#: The nodes of a `Tilting` for each unit of its sharpness: at first, and on a rough grid.
+_TILT_RATE, _ROUGH_TILT_RATE = 7.0, 5.5
 #: The least number of nodes for each span between knots.
 _NODES_PER_SPAN = 4
 #: An error of a log-density that is no rounding: the paper's rule errs by thousandths, and a spike gains tens.
@@ -32,9 +30,9 @@ _LEAK = 0.1
 def first_guess(structure: Structure, sample: Sample) -> Structure:
     """Posteriors narrow with the root of the test's length, and a time tells more than a response."""
     longest = [sample.cells(kind).per_person.max() for kind in KINDS]
-    if structure.domains:
+    if structure.specific_factors:
         longest[RESPONSES] = max(
-            sample.measuring(own).responses.per_person.max() for own in structure.domain_factors
+            sample.measuring(f).responses.per_person.max() for f in structure.specific_factors
         )
     nodes = tuple(_whole_lanes(rate * np.sqrt(cells)) for rate, cells in zip((7, 5), longest, strict=True))
     if structure.on_normal_scale:  # equally spaced nodes must be closer than the knots
@@ -46,32 +44,24 @@ def first_guess(structure: Structure, sample: Sample) -> Structure:
     # it between its points, and an interval's chance could pass 1.
     while structure.has_intervals and points * (structure.basis_size - 3) < TAIL_POINTS:
         points *= 2
-    if structure.pacing:
+    if structure.tilting:
         structure = structure.with_quadrature(
-            pacing_nodes=_pacing_nodes(_PACING_RATE * _sharpness(structure))
+            tilt_nodes=_tilt_nodes(_TILT_RATE * structure.tilting.sharpness)
         )
     return structure.with_quadrature(nodes=nodes, time_points=points)
 
 
 def rough(structure: Structure) -> Structure:
-    """Enough nodes for a sum over persons, though not for the score of each. Without pacing a pass is cheap anyway."""
-    if not structure.pacing:
+    """Enough nodes for a sum over persons, though not for the score of each. On two axes a pass is cheap anyway."""
+    if not structure.tilting:
         return structure
     quadrature = structure.quadrature
     nodes = tuple(
         min(count, _whole_lanes(max(count / 2, least)))
         for count, least in zip(quadrature.nodes, (2 * WIDTH, WIDTH), strict=True)
     )
-    pacing_nodes = min(quadrature.pacing_nodes, _pacing_nodes(_ROUGH_PACING_RATE * _sharpness(structure)))
-    return structure.with_quadrature(nodes=nodes, pacing_nodes=pacing_nodes)
-
-
-def _sharpness(structure: Structure) -> float:
-    """The root of the posterior precision of pacing, given ability."""
-    assert structure.pacing is not None
-    return float(
-        np.sqrt(structure.pacing.share @ structure.pacing.loadings**2 + np.cosh(structure.pacing.link) ** 2)
-    )
+    tilt_nodes = min(quadrature.tilt_nodes, _tilt_nodes(_ROUGH_TILT_RATE * structure.tilting.sharpness))
+    return structure.with_quadrature(nodes=nodes, tilt_nodes=tilt_nodes)
 
 
 def quadrature_errors(structure: Structure, sample: Sample, coefficients: Array) -> dict[str, float]:
@@ -79,7 +69,7 @@ def quadrature_errors(structure: Structure, sample: Sample, coefficients: Array)
     changes = _score_changes(structure, range(len(structure.rules)), sample, coefficients)
     finer = structure.with_quadrature(time_points=2 * structure.quadrature.time_points)
     return {
-        **dict(zip(FACTORS, changes.tolist(), strict=False)),
+        **{factor.name: change for factor, change in zip(structure.axes, changes.tolist(), strict=False)},
         "density": _density_change(structure, finer, coefficients),
     }
 
@@ -100,16 +90,15 @@ def _density_change(structure: Structure, finer: Structure, coefficients: Array)
     for model in (structure, finer):
         table, layout = model.table(coefficients, TIMES, rule), Slots.of(model, TIMES)
         firsts = table[layout.row[:-1]]  # the rows of a slot have one normaliser
-        if structure.pacing:
-            rows, nodes = model.pacing_rows(coefficients), structure.rules[PACING].normal
-            firsts = firsts - log_normalisers(layout, table, rows, nodes)
-        tables.append(firsts)
+        tables.append(
+            firsts - model.tilting.log_normalisers(coefficients, table) if model.tilting else firsts
+        )
     changes = np.abs(tables[1] - tables[0]) @ rule.masses
-    return float((structure.rules[PACING].masses @ changes if structure.pacing else changes).max(initial=0))
+    return float((structure.tilting.rule.masses @ changes if structure.tilting else changes).max(initial=0))
 
 
 def score_error(errors: dict[str, float]) -> float:
-    return max(errors.get(name, 0.0) for name in FACTORS)
+    return max((error for name, error in errors.items() if name != "density"), default=0.0)
 
 
 def is_fine(errors: dict[str, float]) -> bool:
@@ -119,21 +108,19 @@ def is_fine(errors: dict[str, float]) -> bool:
 def refined(structure: Structure, errors: dict[str, float], sample: Sample, coefficients: Array) -> Structure:
     """More nodes or points wherever the check failed, up to the limits."""
     axes, growth = range(len(structure.rules)), 1.5
-    coarse = [errors[FACTORS[axis]] > SCORE_TOLERANCE for axis in axes]
+    coarse = [errors[structure.axes[axis].name] > SCORE_TOLERANCE for axis in axes]
     if any(coarse):
         # Too few nodes of one factor move the others' scores too, so each is doubled alone.
         alone = [_score_changes(structure, (axis,), sample, coefficients).max() for axis in axes]
         coarse = [change > SCORE_TOLERANCE or change == max(alone) for change in alone]
-        if structure.on_normal_scale or structure.pacing:
+        if structure.on_normal_scale or structure.tilting:
             growth = 2.0 if max(alone) > 10 * SCORE_TOLERANCE else 1.25
     nodes = tuple(
         _whole_lanes(growth * count) if failed else count
         for failed, count in zip(coarse, structure.quadrature.nodes, strict=False)
     )
-    if structure.pacing and coarse[PACING]:
-        structure = structure.with_quadrature(
-            pacing_nodes=_pacing_nodes(growth * len(structure.rules[PACING]))
-        )
+    if (tilting := structure.tilting) and coarse[tilting.axis]:
+        structure = structure.with_quadrature(tilt_nodes=_tilt_nodes(growth * len(tilting.rule)))
     points = structure.quadrature.time_points * (2 if errors["density"] > DENSITY_TOLERANCE else 1)
     return structure.with_quadrature(nodes=nodes, time_points=min(points, MOST_TIME_POINTS))
 
@@ -141,15 +128,17 @@ def refined(structure: Structure, errors: dict[str, float], sample: Sample, coef
 def _score_changes(structure: Structure, axes: Container[int], sample: Sample, coefficients: Array) -> Array:
     """The largest change in each factor's scores when the nodes on the given axes are doubled."""
     nodes = tuple(count * (1 + (axis in axes)) for axis, count in enumerate(structure.quadrature.nodes))
-    pacing_nodes = structure.quadrature.pacing_nodes * (1 + (PACING in axes))
-    finer = structure.with_quadrature(nodes=nodes, pacing_nodes=pacing_nodes)
+    tilt_nodes = structure.quadrature.tilt_nodes * (1 + (len(nodes) in axes))
+    finer = structure.with_quadrature(nodes=nodes, tilt_nodes=tilt_nodes)
     models = [(model, model.tables(coefficients)) for model in (structure, finer)]
-    changes = np.zeros(len(structure.rules) + len(structure.domains))
+    changes = np.zeros(len(structure.axes))
     for _, likelihood in sample.chunks(structure, available_threads()):
         means = []
         for model, tables in models:
             margins = likelihood.posteriors(tables).margins
-            means.append([own @ model.node_scores(coefficients, axis)[0] for axis, own in enumerate(margins)])
+            means.append(
+                [margin @ model.node_scores(coefficients, axis)[0] for axis, margin in enumerate(margins)]
+            )
         changes = np.maximum(changes, np.abs(np.array(means[0]) - means[1]).max(axis=1))
     changes[ABILITY] = changes[len(structure.rules) :].max(initial=changes[ABILITY])  # they share its nodes
     return changes[: len(structure.rules)]
@@ -160,5 +149,5 @@ def _whole_lanes(nodes: float) -> int:
     return int(np.clip(np.ceil(nodes / WIDTH) * WIDTH, WIDTH, MOST_NODES))
 
 
-def _pacing_nodes(nodes: float) -> int:
-    return int(min(np.ceil(nodes), MOST_PACING_NODES))
+def _tilt_nodes(nodes: float) -> int:
+    return int(min(np.ceil(nodes), Tilting.MOST_NODES))

@@ -60,13 +60,12 @@ class Refit:
             structure.truncated,
             structure.guessing,
             structure.limits,
-            structure.domains,
             dict(self.smoothing),
         )
         persons = (sample.times.marks, sample.groups, sample.covariates, sample.guessed, sample.weights)
-        learnt = (*(structure.warp or ()), *(structure.pacing or ()))
+        learnt = tuple(structure.warp or ())
         learnt += tuple(np.array(rounding) for rounding in structure.rounding if rounding)
-        learnt += tuple(structure.anchors.parts if structure.anchors else ())
+        learnt += tuple(fact for part in structure.parts for fact in part.identity)
         return fingerprint(*cells, *persons, *learnt, self.start, names, settings)
 
 

@@ -68,7 +68,7 @@ def _balance(objective: Objective, coefficients: Array, parts: tuple[str, ...]) 
     effective, unpenalized = Curvature(objective, coefficients, _LANCZOS_STEPS).degrees_of_freedom()
     sums = np.zeros((2, len(parts)))
     for batch, (family, values) in enumerate(objective.structure.split(coefficients)):
-        if family.part in parts:
+        if family.role in parts:
             penalty = np.vdot(values @ objective.penalties[batch], values)
-            sums[:, parts.index(family.part)] += (effective[batch] - unpenalized[batch]).sum(), penalty
+            sums[:, parts.index(family.role)] += (effective[batch] - unpenalized[batch]).sum(), penalty
     return np.maximum(sums, 1e-3)

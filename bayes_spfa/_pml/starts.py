@@ -21,23 +21,26 @@ _CRUDE, _CRUDE_ITERATIONS = 1e-2, 20
 def starting_values(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Array:
     """Equal loadings, or random ones if a generator is given."""
     structure = objective.structure
-    # Pacing and domains know their own starts, and a dependence that is estimated starts from none.
+    # Further factors know their own starts, and a dependence that is estimated starts from none.
     anchored = tuple(pair for pair in structure.dependent if pair[0] in structure.anchored(TIMES))
-    if structure.pacing or structure.domains or anchored != structure.dependent:
-        simpler = replace(structure, pacing=None, domains=(), dependent=anchored)
+    if structure.with_one_factor() is not structure or anchored != structure.dependent:
+        simpler = replace(structure.with_one_factor(), dependent=anchored)
         plain = Objective.of(simpler, sample, objective.smoothing)
         return structure.carried_over(plain.structure, starting_values(plain, sample, rng))
     neutral = np.concatenate([np.tile(family.neutral, len(family.names)) for family in structure.families])
     crude = structure.tables(neutral)._replace(
         times=_time_table(structure, sample, rng), responses=_response_table(structure, sample, rng)
     )
-    counts = objective.likelihood(crude)[1]._replace(slopes=np.zeros(crude.slopes.shape))
+    counts = objective.likelihood(crude)[1]
+    counts = counts._replace(
+        further={f.role: counts.further[f.role] * f.HAS_COUNTS for f in structure.further}
+    )
     mass = counts.nodes * crude.nodes
 
     def expected_loglik(tables: Tables) -> tuple[float, Tables]:
         nodes = tables.nodes + 1e-300
         items = np.vdot(counts.times, tables.times) + np.vdot(counts.responses, tables.responses)
-        items += np.vdot(counts.groups, tables.groups)
+        items += sum(np.vdot(counts.further[role], table) for role, table in tables.further.items())
         return float(items + np.vdot(mass, np.log(nodes))), counts._replace(nodes=mass / nodes)
 
     surrogate = replace(objective, likelihood=expected_loglik, multipliers=NO_MULTIPLIERS, holds_scale=False)

@@ -15,6 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from bayes_spfa import plots
+from bayes_spfa._parts import Anchors
 from bayes_spfa._report.evidence import Evidence
 
 MOST_PANELS = 40
@@ -73,7 +74,7 @@ def _groups(evidence: Evidence) -> Iterator[Plan]:
     yield (
         "Groups",
         "On the anchors' scale."
-        if fit._structure.anchors
+        if Anchors.of(fit._structure)
         else "On the scale of the whole population, which is standard normal.",
         partial(plots.groups, fit),
     )

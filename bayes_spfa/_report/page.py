@@ -7,6 +7,7 @@ import jinja2
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._execution.progress import advance
+from bayes_spfa._parts import Anchors
 from bayes_spfa._report import tables
 from bayes_spfa._report.answers import answers
 from bayes_spfa._report.cautions import cautions
@@ -39,7 +40,7 @@ def _page(fit: Fitted, jobs: Jobs) -> str:
     return environment.get_template("template.html").render(
         converged=fit.converged,
         pacing=fit.pacing,
-        anchored=bool(fit._structure.anchors),
+        anchored=bool(Anchors.of(fit._structure)),
         decision=opening,
         programme=programme,
         domains=bool(fit.data.domains),

@@ -14,6 +14,7 @@ from bayes_spfa import plots
 from bayes_spfa._data.contents import effort_counts
 from bayes_spfa._data.guess_places import where_guessed
 from bayes_spfa._data.labels import how_many
+from bayes_spfa._parts import Anchors, allows_for_guesses
 from bayes_spfa._report.answers import Answer
 from bayes_spfa._report.figures import Picture, drawn
 from bayes_spfa._report.tables import Table
@@ -53,7 +54,7 @@ def parts(fit: Fitted, jobs: Jobs) -> list[Part]:
     piled = any(note.kind == "piled_totals" for note in fit.data.notes)
     has_form = jobs.items is not None
     wanted: dict[Callable[[Fitted, Jobs], Part], Any] = {
-        _scale: fit._structure.anchors,
+        _scale: Anchors.of(fit._structure),
         _guesses: fit.data.time_items and effort_counts(fit.data)[:, 0].any(),
         _score_table: jobs.has_cut or (has_form and fit.data.response_items),
         _testing_time: jobs.limit is not None or piled or (has_form and fit.data.time_items),
@@ -100,7 +101,7 @@ def _guesses(fit: Fitted, jobs: Jobs) -> Part:
     if fit.data.groups is not None:
         groups = fit.effort(by="group").sort_values("effort").rename(index=str)
         tables.append(Table.of("Effort by group", groups, 'fit.effort(by="group")'))
-    if fit._structure.allows_for_guesses:
+    if allows_for_guesses(fit._structure):
         details.append(
             "Guesses are not fitted. Scores, groups' means, slopes and plausible values allow for how the share of "
             "them goes with ability. Totals and decisions count them as answers."
@@ -116,7 +117,7 @@ def _guesses(fit: Fitted, jobs: Jobs) -> Part:
 def _score_table(fit: Fitted, jobs: Jobs) -> Part:
     table = fit.score_table(jobs.items)
     low, high = (table.iloc[table["share"].cumsum().searchsorted(share)] for share in (0.05, 0.95))
-    whose = " of the population that set the scale" * bool(fit._structure.anchors)
+    whose = " of the population that set the scale" * bool(Anchors.of(fit._structure))
     verdict = (
         f"Nine in ten persons{whose} would get a total from {low['total']:g} to {high['total']:g}, which is an "
         f"ability from {low['ability']:.2f} to {high['ability']:.2f}."

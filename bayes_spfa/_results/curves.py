@@ -10,7 +10,7 @@ import xarray as xr
 from bayes_spfa._analysis.items import curves
 from bayes_spfa._basics.arguments import choice, formerly, whole
 from bayes_spfa._data.recipe import to_seconds
-from bayes_spfa._families import FACTORS, PACING, RESPONSES, TIMES
+from bayes_spfa._families import FACTORS, RESPONSES, TIMES
 from bayes_spfa._results.results import Results
 from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 
@@ -178,7 +178,7 @@ class CurveResults(Results):
             ``estimate``, ``lower`` and ``upper``, by (item, factor), and their sums over the items as
             ``test_estimate``, ``test_lower`` and ``test_upper``. With domains, those sums are by ``domain``.
         """
-        index = FACTORS.index(choice("factor", factor, FACTORS[:PACING]))
+        index = FACTORS.index(choice("factor", factor, FACTORS))
         self._needs("information", index)
         return self._noted(curves.information(self._ensemble, index, curves.as_grid(grid), level))
 
@@ -223,6 +223,6 @@ class CurveResults(Results):
         return self._noted(curves.dependence_curves(self._ensemble, curves.as_grid(grid), level))
 
     def _given(self, name: str, factor: str) -> int:
-        axis = FACTORS.index(choice("factor", factor, FACTORS[:PACING]))
+        axis = FACTORS.index(choice("factor", factor, FACTORS))
         self._needs(name, TIMES, axis)
         return axis

@@ -17,7 +17,6 @@ from bayes_spfa._analysis.programme.decisions import (
     by_pattern,
     classified,
 )
-from bayes_spfa._analysis.programme.scoring import for_decisions, knows_base_relation
 from bayes_spfa._analysis.programme.totals import Form, by_total, cut_of_total
 from bayes_spfa._basics.arguments import choice, number, seed_of
 from bayes_spfa._basics.errors import InputError
@@ -27,6 +26,8 @@ from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._parts import Anchors
+from bayes_spfa._parts.anchors.scoring import for_decisions, knows_base_relation
 from bayes_spfa._results.persons import PersonResults, with_every_response
 from bayes_spfa._results.results import add_note
 from bayes_spfa._settings.selection import chosen_variables, named_items
@@ -318,7 +319,7 @@ class DecisionResults(PersonResults):
                 f"Scoring by pattern and by total part ways by group. Were as many passed by their {rival}: {shares}. "
                 "So at the same total the groups get different items right; see dif()."
             )
-        uses_relation = decision.form.has_times and structure.anchors
+        uses_relation = decision.form.has_times and Anchors.of(structure)
         if uses_relation and not knows_base_relation(for_decisions(structure, with_times=True)):
             notes.append(
                 "The anchors do not say how ability goes with the times, so that is taken from this cohort, and the "

@@ -130,7 +130,7 @@ class DomainResults(PopulationResults):
         if sample is not ensemble.sample:
             taken = [
                 ensemble.sample.measuring(each).responses.per_person
-                for each in ensemble.structure.domain_factors
+                for each in ensemble.structure.specific_factors
             ]
             both = (ensemble.sample.weights * first * second for first, second in combinations(taken, 2))
             found = found._replace(persons=np.array(list(map(np.count_nonzero, both))))
@@ -154,7 +154,7 @@ class DomainResults(PopulationResults):
 
     @property
     def _domain_notes(self) -> list[str]:
-        if not self._ensemble.structure.domains or not (table := self._pair_table)["flagged"].any():
+        if not self._ensemble.structure.specific_factors or not (table := self._pair_table)["flagged"].any():
             return []
         pairs = [f"{row.first} with {row.second}" for row in table[table["flagged"]].itertuples()]
         return [
@@ -163,5 +163,5 @@ class DomainResults(PopulationResults):
         ]
 
     def _needs_domains(self, name: str) -> None:
-        if not self._ensemble.structure.domains:
+        if not self._ensemble.structure.specific_factors:
             raise InputError(f"{name} needs several domains. Name them with domains when reading the data.")

@@ -107,7 +107,7 @@ class Estimated(
     @property
     def pacing(self) -> bool:
         """Whether the fit has the second factor of the times."""
-        return self._structure.pacing is not None
+        return self._structure.tilting is not None
 
     @property
     def risks(self) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from bayes_spfa._bayes.compat import inference_data
 from bayes_spfa._data import Data
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import FACTORS, KIND_NAMES, RESPONSES
+from bayes_spfa._parts import Domains
 from bayes_spfa._parts.pacing import summaries as pacing
 from bayes_spfa._results.draws import Draws, labelled
 from bayes_spfa._results.estimated import Estimated
@@ -99,7 +100,7 @@ def _prior_groups(fit: Estimated, count: int, rng: np.random.Generator) -> dict[
     coefficients, logs = (
         np.array(part)[None] for part in zip(*(posterior.prior_draw(rng) for _ in range(count)), strict=True)
     )
-    variables = {f"smoothing_{part}": np.exp(logs[..., k]) for k, part in enumerate(posterior.random_parts)}
+    variables = {f"smoothing_{part}": np.exp(logs[..., k]) for k, part in enumerate(posterior.random_roles)}
     simulated = (replicate(posterior.structure, draw, posterior.sample, rng) for draw in coefficients[0])
     return {
         "prior": _parameters(posterior.structure, coefficients, variables),
@@ -132,13 +133,13 @@ def _parameters(structure: Structure, coefficients: Array, variables: dict[str, 
         word = KIND_NAMES[kind]
         arrays[f"{word}_curve"] = (f"{word}_item", FACTORS[kind]), each(curves.mean_curves, kind, _GRID)
         coords[f"{word}_item"] = list(structure.names(kind))
-    if structure.pacing:
+    if structure.tilting:
         arrays["pacing_loading"] = ("time_item",), each(pacing.loadings)
-    if structure.pacing and structure.is_joint:
+    if structure.tilting and structure.is_joint:
         arrays["pacing_correlation"] = (), each(pacing.with_ability)
-    if structure.domains:
+    if part := Domains.of(structure):
         arrays["domain_correlation"] = ("domain_pair",), each(domains.correlations)
-        coords["domain_pair"] = [", ".join(pair) for pair in combinations(dict(structure.domains), 2)]
+        coords["domain_pair"] = [", ".join(pair) for pair in combinations(part.responses, 2)]
     if structure.on_normal_scale and "copula" in named:  # whose coefficients are unconstrained
         variables = {"copula_field": named["copula"].to_numpy(), **variables}
     for name, values in variables.items():

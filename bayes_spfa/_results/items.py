@@ -82,7 +82,7 @@ class ItemResults(Results):
             labels = [variable_label(name, kind) for name in own]
             columns |= {f"{word}_edf": freedom[labels].to_numpy(), f"{word}_rmsd": misfit[labels].to_numpy()}
             parts.append(pd.DataFrame(columns, pd.Index(own, dtype=object)))
-        if structure.pacing:
+        if structure.tilting:
             loadings = self._loading_table(level)[list(BOUNDS)]
             parts.append(
                 loadings.set_axis([f"pacing_loading{end}" for end in ("", "_lower", "_upper")], axis=1)
@@ -96,8 +96,8 @@ class ItemResults(Results):
         table["response_family"] = table.index.map(
             dict(zip(structure.response_names, items.response_families(structure), strict=True))
         )
-        if structure.domains:
-            owners = {item: domain for domain, own in structure.domains for item in own}
+        if self.data.domains:
+            owners = {item: domain for domain, own in self.data.domains.items() for item in own}
             table.insert(0, "domain", table.index.map(owners))
         return self._noted(table.rename_axis("item").reset_index())
 
@@ -106,7 +106,7 @@ class ItemResults(Results):
         structure = self._ensemble.structure
         index = pd.Index(structure.time_names, dtype=object)
         table = pd.DataFrame(self._ensemble.bounds(*self._loadings, level).T, index, BOUNDS)
-        difficulty = pacing.difficulties(structure, self._ensemble.point, self.data.recipe.time_of_responses)
+        difficulty = items.difficulties(structure, self._ensemble.point, self.data.recipe.time_of_responses)
         return table.assign(difficulty=difficulty, position=range(len(table)))
 
     @cached_property

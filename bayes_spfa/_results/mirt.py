@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._analysis.items.parameters import Parametric
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data, ResponseVariable
 from bayes_spfa._data.keys import EVERY_ITEM
 from bayes_spfa._data.labels import Label, listing
+from bayes_spfa._parts.anchors.parametric import Parametric
 
 
 class Column(NamedTuple):

@@ -28,6 +28,7 @@ from bayes_spfa._data.ranges import on_ranges
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._parts import Anchors
 from bayes_spfa._parts.anchors.matching import response_codings, time_ranges
 from bayes_spfa._results.effort import effort_table
 from bayes_spfa._results.results import Results, add_note
@@ -296,7 +297,7 @@ class PersonResults(Results):
         return persons
 
     def _persons(self, new: Any, overrides: dict[str, Any]) -> tuple[Data, Sample]:
-        if isinstance(new, Data) and (anchors := self._ensemble.structure.anchors):
+        if isinstance(new, Data) and (anchors := Anchors.of(self._ensemble.structure)):
             codings = response_codings(anchors)
             new = with_constants_fitted(on_ranges(new, time_ranges(anchors)), codings)
             new = on_categories(new, shared_codings(codings.values(), new.recipe))

@@ -21,6 +21,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
+from bayes_spfa._parts import Anchors, allows_for_guesses
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._results.draws import CURVATURE_STEPS
@@ -289,7 +290,7 @@ class PopulationResults(Results):
     def _posterior_population(self) -> PosteriorPopulation | None:
         """Only with domains or guesses. The other fits have the model's own values."""
         ensemble, structure = self._ensemble, self._ensemble.structure
-        if not (structure.domains or structure.allows_for_guesses):
+        if not (structure.specific_factors or allows_for_guesses(structure)):
             return None
         with using_threads():
             return PosteriorPopulation(structure, ensemble.point, ensemble.sample)
@@ -311,7 +312,7 @@ class PopulationResults(Results):
     def _linearisation(self) -> Linearisation:
         """Under anchors a mean's error includes that of the whole, which new items absorb if their curves are held."""
         refit = self._refit
-        if not refit.structure.anchors:
+        if not Anchors.of(refit.structure):
             return Linearisation(refit)
         return Linearisation(refit, Curvature(refit.objective(), refit.start, CURVATURE_STEPS))
 
@@ -320,7 +321,7 @@ class PopulationResults(Results):
         statistic: Callable[[Array], Array] = partial(populations.group_measures, self._ensemble.structure)
         if self._posterior_population:
             statistic = self._posterior_population.of_groups(statistic)
-        direct = self._composition.of_groups() if self._ensemble.structure.allows_for_guesses else None
+        direct = self._composition.of_groups() if allows_for_guesses(self._ensemble.structure) else None
         return self._values(statistic, [self._design.deviations_by_group] * len(self._group_labels), direct)
 
     @cached_property
@@ -332,7 +333,7 @@ class PopulationResults(Results):
         estimates, spread = self._values(
             self._posterior_population.of_regression(statistic) if self._posterior_population else statistic,
             [own.rows.__matmul__ for own in corrections],
-            self._composition.of_regression() if self._ensemble.structure.allows_for_guesses else None,
+            self._composition.of_regression() if allows_for_guesses(self._ensemble.structure) else None,
         )
         return self._estimates(estimates, spread, np.array([own.freedom for own in corrections]))
 
@@ -392,5 +393,5 @@ class PopulationResults(Results):
         return with_note(table, np.isnan(freedom), ONE_CLUSTER)
 
     def _needs_groups(self, name: str) -> None:
-        if not self._ensemble.structure.groups:
+        if not self._ensemble.structure.n_groups:
             raise InputError(f"{name} needs groups. Name their column with group when reading the data.")

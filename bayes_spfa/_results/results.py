@@ -296,9 +296,9 @@ class Results:
     @cached_property
     def _explained(self) -> dict[str, tuple[Array, Array]]:
         ensemble, structure, found = self._ensemble, self._ensemble.structure, {}
-        if structure.pacing:
+        if structure.tilting:
             found["pacing"] = ensemble.values(lambda draw: pacing.with_ability(structure, draw) ** 2)
-        by_times = pacing.predicted_by_times(structure, ensemble.sample)
+        by_times = scores.predicted_by_times(structure, ensemble.sample)
         return found | {"times": ensemble.thinned(_PREDICTION_DRAWS).values(by_times)}
 
     def _association(self, name: str, level: float) -> pd.Series:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,15 +18,17 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import FACTORS, KINDS, RESPONSES, TIMES
-from bayes_spfa._families.borrowing import Anchor, Anchored, Anchors, Borrowing, Calibration
+from bayes_spfa._families import FACTORS, RESPONSES
+from bayes_spfa._parts import allows_for_guesses
 from bayes_spfa._parts.anchors import linking
 from bayes_spfa._parts.anchors import matching as anchoring
+from bayes_spfa._parts.anchors.calibration import base_relation, calibrated
+from bayes_spfa._parts.anchors.part import Anchor, Anchors
 from bayes_spfa._pml.projection import projected
 from bayes_spfa._results import draws, mirt
 from bayes_spfa._results.populations import PopulationResults, with_note
 from bayes_spfa._results.results import add_note
-from bayes_spfa._structure.batches import PARTS, variable_label
+from bayes_spfa._structure.batches import ROLES
 from bayes_spfa._view.association import curve_rule
 from bayes_spfa._view.correlations import variable_labels
 from bayes_spfa._view.ensemble import LEVEL, central_interval
@@ -84,7 +85,7 @@ class ScaleResults(PopulationResults):
         table = pd.DataFrame(columns).assign(
             anchors=[len(structure.anchored(own.kind)) for own in structure.factors]
         )
-        caveats = " ".join(structure.anchors.caveats if structure.anchors else ())
+        caveats = " ".join(anchors.caveats if (anchors := Anchors.of(structure)) else ())
         return with_note(table, table["anchors"].to_numpy() * len(caveats) > 0, caveats)
 
     def drift(self) -> pd.DataFrame:
@@ -101,7 +102,7 @@ class ScaleResults(PopulationResults):
             now, or in natural logs of the time. ``flagged`` needs an ``rmsd`` of 0.05 for a response or 0.10 for a
             time, and a ``p_value`` that passes at a false discovery rate of 5%. With ``n`` below 10 they are NaN.
         """
-        if not self._ensemble.structure.anchors:
+        if not Anchors.of(self._ensemble.structure):
             raise InputError("drift needs anchors. Give Model an earlier fit with anchors.")
         table, labels = pd.DataFrame(self._drift), variable_labels(self._ensemble.structure)
         return table.assign(variable=[labels[k] for k in table["variable"]])
@@ -196,8 +197,8 @@ class ScaleResults(PopulationResults):
             return np.ravel([structure.location(coefficients, own.axis) for own in structure.factors])[None]
 
         values, errors = statistic(point), np.zeros(2 * len(structure.factors))
-        if structure.anchors:
-            direct = self._composition.of_whole() if structure.allows_for_guesses else None
+        if Anchors.of(structure):
+            direct = self._composition.of_whole() if allows_for_guesses(structure) else None
             values, spread = self._values(statistic, [self._design.deviations_by_group], direct)
             errors = self._estimates(values, spread, np.array([self._design.freedom])).errors
         return (
@@ -215,10 +216,10 @@ class ScaleResults(PopulationResults):
     @property
     def _anchor_notes(self) -> list[str]:
         structure = self._ensemble.structure
-        if not structure.anchors:
+        if not Anchors.of(structure):
             return []
         found = [
-            f"No {PARTS[kind]} are anchored, so {FACTORS[kind]} is standard normal in this population, and cannot be "
+            f"No {ROLES[kind]} are anchored, so {FACTORS[kind]} is standard normal in this population, and cannot be "
             "compared with another's."
             for kind in structure.kinds
             if kind not in structure.populations
@@ -237,18 +238,22 @@ class ScaleResults(PopulationResults):
             raise InputError(
                 f'{source} has the latent family "mixture", whose factors are not normal. Fit another.'
             )
-        own = [anchor for kind in structure.kinds for anchor in self._own_anchors(self._curve_point, kind)]
+        point, recipe = self._curve_point, self.data.recipe
+        own = [anchor for kind in structure.kinds for anchor in calibrated(structure, point, recipe, kind)]
         kept = [anchor for kind in structure.kinds for anchor in structure.anchored(kind).values()]
         latent = structure.family["latent"] if structure.is_joint else "copula"
-        caveats = [*(structure.anchors.caveats if structure.anchors else ())]
+        caveats = [*(anchors.caveats if (anchors := Anchors.of(structure)) else ())]
         caveats += [_WITHOUT_DESIGN] * (bool(own) and self._has_design and self.method != "bootstrap")
 
         def of(variables: list[Anchor]) -> Anchors:
             found = Anchors(source, tuple(variables), structure.kinds, latent, tuple(dict.fromkeys(caveats)))
-            return anchoring.renamed(replace(found, **self._base_relation), data, self.data.recipe)
+            return anchoring.renamed(
+                replace(found, **base_relation(structure, self._ensemble.point)), data, self.data.recipe
+            )
 
         anchoring.matched(of(kept + own), data)  # before the errors, which take the time
-        by_domain = (of([a for a in own if a.name in names]).of(RESPONSES) for _, names in structure.domains)
+        domains = self.data.domains.values()
+        by_domain = (of([a for a in own if a.name in names]).of_kind(RESPONSES) for names in domains)
         if sum(not each.keys().isdisjoint(data.response_items) for each in by_domain) > 1:
             raise InputError(
                 f"The data's items belong to several domains of {source}, each with a scale of its own. Read one "
@@ -257,44 +262,6 @@ class ScaleResults(PopulationResults):
         return of(
             kept + [replace(each, errors=self._calibration_errors[each.kind, each.name]) for each in own]
         )
-
-    @property
-    def _base_relation(self) -> dict[str, Any]:
-        """The fields of `Anchors` that pass down a chain from its first fit."""
-        structure, point = self._ensemble.structure, self._ensemble.point
-        if anchors := structure.anchors:
-            names = "latent", "base_relation", "base_copula_basis", "base_link"
-            is_fixed = anchors.base_relation and len(structure.populations) == len(KINDS)
-            return {name: getattr(anchors, name) for name in names} if is_fixed else {}
-        return {
-            "base_relation": tuple(structure.latent_coefficients(point)[0].tolist()),
-            "base_copula_basis": structure.copula_basis_size or structure.basis_size,
-            "base_link": float(structure.of_family(structure.link, point)[0, 0]) if structure.link else 0.0,
-        }
-
-    def _own_anchors(self, point: Array, kind: int) -> list[Anchor]:
-        structure, recipe, found = self._ensemble.structure, self.data.recipe, []
-        settings = {name: getattr(structure, name) for name in Calibration._fields[1:-2]}
-        mean, sd = structure.location(point, kind)
-        calibration = Calibration(structure.family[PARTS[kind]], **settings, mean=mean, sd=sd)
-        for family, values in structure.items_of(point, kind):
-            rows = family.base_coefficients(values) if isinstance(family, Borrowing) else values
-            for name, k, coefficients in zip(family.names, structure.positions(family), rows, strict=True):
-                if isinstance(family, Anchored) or name in structure.free:
-                    continue
-                variable = recipe.times[k] if kind == TIMES else recipe.responses[k]
-                monotone = variable_label(name, kind) in structure.monotone
-                anchor = Anchor(variable, kind, calibration, coefficients.copy(), monotone)
-                found.append(self._with_timing(anchor, point, k) if kind == TIMES else anchor)
-        return found
-
-    def _with_timing(self, anchor: Anchor, point: Array, position: int) -> Anchor:
-        structure, place = self._ensemble.structure, self._ensemble.structure.sorted_times[position]
-        if learnt := structure.pacing:
-            pacing = structure.pacing_loadings(point)[position], learnt.mean[place], learnt.sd[place]
-            anchor = replace(anchor, pacing=tuple(map(float, pacing)))
-        warp = tuple(float(own[position]) for own in structure.warp or ())
-        return replace(anchor, warp=warp, categories=dict(structure.dependent).get(anchor.name, 0))
 
     @cached_property
     def _calibration_errors(self) -> dict[tuple[int, str], Array]:

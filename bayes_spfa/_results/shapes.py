@@ -30,7 +30,7 @@ def by_variable(structure: Structure, batches: list[Array]) -> pd.Series:
     """
     found: dict[str, Any] = {}
     for family, values in zip(structure.families, batches, strict=True):
-        suffix = f":{family.part[:-1]}" if family in structure.items else ""
+        suffix = f":{family.role[:-1]}" if family in structure.items else ""
         found |= {name + suffix: value for name, value in zip(family.names, values, strict=True)}
     others = [family.names[0] for family in structure.families if family not in structure.items]
     order = [*variable_labels(structure), *others]
@@ -60,7 +60,7 @@ def _bends(refit: Refit, posterior_mean: Array | None) -> list[str]:
         where, cause = "posterior mean", "priors"
         advice = "Compare with the penalized fit and a parametric family."
     point = refit.start if posterior_mean is None else posterior_mean
-    level = [np.zeros(len(margin)) for margin in structure.latent_tables(point).margins]
+    level = [np.zeros(len(factor.rule)) for factor in structure.axes]
     pooled = objective.likelihood.evaluate(structure.tables(point), level).pooled
     for factor in (factor for kind in reversed(structure.kinds) for factor in structure.curve_factors(kind)):
         mean, square = structure.node_scores(point, factor.axis) @ pooled[factor.axis] / objective.n
@@ -70,6 +70,6 @@ def _bends(refit: Refit, posterior_mean: Array | None) -> list[str]:
             found.append(
                 f"At the {where} {factor.name} has mean {mean:.2f} and SD {sd:.2f} in this sample, not 0 "
                 f"and 1: with many items for so few persons, the {cause} bend the scale. Ranks hold, but "
-                f"distrust the scores' spacing and eta2. {advice}"
+                f"distrust the scores' distances and eta2. {advice}"
             )
     return found

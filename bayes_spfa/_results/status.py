@@ -11,6 +11,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes import diagnostics
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._families import Items
+from bayes_spfa._parts import Anchors
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.breakdown import remedies
 from bayes_spfa._pml.em import MAX_ITERATIONS
@@ -41,8 +42,8 @@ def problems(estimate: Estimate, draws: Draws | None) -> list[str]:
         advice = "Raise max_iterations, smooth more, or leave out items that few persons answered."
         if best.stalled or estimate.leaks or best.iterations >= MAX_ITERATIONS:
             advice = remedies(estimate.structure)
-        elif estimate.structure.pacing:
-            advice += " If pacing leaves one time almost no residual SD in items(), set pacing=False."
+        else:
+            advice = " ".join([advice, *(part.REMEDY for part in estimate.structure.parts if part.REMEDY)])
         found.append(
             f"EM did not converge in {best.iterations} iterations (projected gradient {best.projected_gradient:.2g}). "
             + advice
@@ -176,7 +177,7 @@ def shortcuts(fit: Estimated) -> list[str]:
 
 def interval_note(structure: Structure, draws: Draws | None) -> str:
     """Why the intervals of eta2 and of the curves are known not to cover, or nothing."""
-    if draws is None or draws.retired_prior or structure.scale == "normal" or not structure.smoothed_parts:
+    if draws is None or draws.retired_prior or structure.scale == "normal" or not structure.smoothed_roles:
         return ""
     return (
         "On the uniform scale the intervals of eta2 and of the curves repeat the smoothing's bias, and cover "
@@ -198,7 +199,7 @@ def lines(fit: Estimated) -> list[str]:
         found.append(
             f"eta2 {estimate:.3f}" + (f", 90% interval [{lower:.3f}, {upper:.3f}]" if fit.n_draws else "")
         )
-    if fit._structure.anchors:
+    if Anchors.of(fit._structure):
         point, structure = fit._ensemble.point, fit._structure
         each = ((own.name, *structure.location(point, own.axis)) for own in structure.factors)
         found.append(
@@ -211,7 +212,7 @@ def summary(fit: Estimated, level: float) -> pd.DataFrame:
     rows: dict[str, Any] = {}
     if fit._structure.is_joint:
         rows |= {"eta2": fit.eta2(level), "correlation": fit.correlation(level)}
-    for pair in fit.domains(level).itertuples() if fit._structure.domains else ():
+    for pair in fit.domains(level).itertuples() if fit.data.domains else ():
         rows[f"correlation_{pair.first}_{pair.second}"] = pair.estimate, pair.lower, pair.upper
     plain = {f"reliability_{name}": value for name, value in fit.reliability().items()}
     if fit.data.response_items:
@@ -250,7 +251,7 @@ def quadrature(estimate: Estimate) -> dict[str, Any]:
     nodes = {
         f"{factor.name}_nodes": len(factor.rule)
         for factor in structure.factors
-        if factor not in structure.domain_factors
+        if factor not in structure.specific_factors
     }
     if structure.time_names and structure.family["times"] == "spline":
         nodes["time_points"] = len(structure.items[0].outcomes.values)
@@ -261,9 +262,9 @@ def _fixed_smoothing(fit: Estimated) -> list[str]:
     """What keeps a fixed smoothing parameter although a hyperprior was asked for."""
     spec = fit.model._spec
     found = (
-        "the copula" if family.part == "copula" else f"the monotone {family.part}"
+        "the copula" if family.role == "copula" else f"the monotone {family.role}"
         for family in fit._structure.families
-        if spec.smoothing.get(family.part) == "bayes" and family.penalties
+        if spec.smoothing.get(family.role) == "bayes" and family.penalties
         if not isinstance(family, Items) or family.nonnegative.any()
     )
     return list(dict.fromkeys(found))

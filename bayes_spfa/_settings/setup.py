@@ -48,18 +48,13 @@ class Setup:
         ]
         parts += [f"guessing fixed at {spec.guessing:g}"] if spec.guessing else []
         parts += [spec.family["latent"]] * structure.is_joint
-        parts += ["pacing"] * bool(structure.pacing)
-        parts += [f"domains {listing(dict(structure.domains))}"] * bool(structure.domains)
-        parts += [f"{len(structure.groups.labels)} groups"] if structure.groups else []
-        parts += [f"regression on {listing(terms, 3)}"] if (terms := self.data.recipe.term_names) else []
-        parts += ["allowing for who guessed"] * structure.allows_for_guesses
+        parts += [phrase for part in structure.parts for phrase in part.describe()]
         parts += [f"dependent times of {listing(dict(structure.dependent), 3)}"] * bool(structure.dependent)
         parts += [f"free {listing(sorted(structure.free), 3)}"] * bool(structure.free)
-        parts += [f"{len(spec.anchors.variables)} of the variables anchored"] if spec.anchors else []
-        smoothing = ", ".join(f"{part} {spec.smoothing[part]}" for part in structure.smoothed_parts)
+        smoothing = ", ".join(f"{part} {spec.smoothing[part]}" for part in structure.smoothed_roles)
         return [
             f"Model: {', '.join(parts)}; {structure.size:,} coefficients; {self.data.n_persons:,} persons"
-            + f"; {structure.scale} scale" * bool(structure.smoothed_parts),
+            + f"; {structure.scale} scale" * bool(structure.smoothed_roles),
             f"smoothing: {smoothing or 'none'}; quadrature: {spec.quadrature}; "
             f"monotone variables: {len(structure.monotone)}",
         ]

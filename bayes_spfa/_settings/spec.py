@@ -18,16 +18,15 @@ from bayes_spfa._data import Data
 from bayes_spfa._data.anchor_categories import with_constants_fitted
 from bayes_spfa._families import FAMILIES, RESPONSES, TIMES
 from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
-from bayes_spfa._families.borrowing import Anchors
 from bayes_spfa._families.registry import SCALES, smoothing_names
 from bayes_spfa._families.warp import Warp
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._parts import PARTS
 from bayes_spfa._parts.anchors import matching as anchoring
-from bayes_spfa._parts.background.groups import Groups, Slopes
-from bayes_spfa._parts.pacing.families import FEWEST_TIMES, MOST_PACING_NODES
+from bayes_spfa._parts.anchors.part import Anchors
 from bayes_spfa._settings.selection import items_of_setting
-from bayes_spfa._structure import Quadrature, Structure
-from bayes_spfa._structure.batches import PARTS, variable_label
+from bayes_spfa._structure import Quadrature, Structure, Tilting
+from bayes_spfa._structure.batches import ROLES, variable_label
 
 NAMED_FAMILIES = {
     "spline": {"times": "spline", "responses": "spline", "latent": "copula"},
@@ -35,6 +34,8 @@ NAMED_FAMILIES = {
     "updated": {"times": "quintic", "responses": "4pl", "latent": "mixture"},
 }
 FLAGGED = "flagged"
+#: With fewer times, the times alone cannot show a second factor. If it is asked for, one fewer will do.
+FEWEST_TIMES = 5
 BASIS_RANGE = (4, 30)
 #: The basis on the uniform scale, and the largest automatic one; and the smallest, which real times' shapes still need.
 PAPERS_BASIS, _LEAST_BASIS = 13, 8
@@ -124,7 +125,7 @@ class ModelSpec:
         if self.scale != "auto":
             return self.scale
         rules = [rule for name, rule in self.smoothing.items() if name not in SHRINKAGE]
-        papers_smoothing = len(rules) == len(PARTS) and not all(isinstance(rule, str) for rule in rules)
+        papers_smoothing = len(rules) == len(ROLES) and not all(isinstance(rule, str) for rule in rules)
         papers_settings = self.quadrature == "paper" or self.penalty == "printed" or self.prior == "paper"
         return "uniform" if papers_smoothing or papers_settings or "cv" in rules else "normal"
 
@@ -139,13 +140,13 @@ class ModelSpec:
                     )
             return self
         own = {name for key, each in self.family.items() for name in FAMILIES[key][each]["uniform"].SMOOTHING}
-        foreign = [name for name in self.smoothing if name not in (*PARTS, *SHRINKAGE, *own)]
+        foreign = [name for name in self.smoothing if name not in (*ROLES, *SHRINKAGE, *own)]
         if not foreign:
             return self
         if self.scale == "uniform":
             raise InputError(
                 f'The smoothing parameter {foreign[0]!r} belongs to the normal scale, but scale="uniform" is given. '
-                f'Give only {", ".join(PARTS)}, or set scale="normal".'
+                f'Give only {", ".join(ROLES)}, or set scale="normal".'
             )
         # A default fit's smoothing, passed on with a setting of the paper's. In release 0.1 it was the uniform
         # scale's automatic ones, so those are what such a program gets.
@@ -156,7 +157,7 @@ class ModelSpec:
             UserWarning,
         )
         rules = {
-            part: rule for part, rule in self.smoothing.items() if part in PARTS and isinstance(rule, str)
+            part: rule for part, rule in self.smoothing.items() if part in ROLES and isinstance(rule, str)
         }
         return replace(self, smoothing=_smoothing(rules))
 
@@ -203,7 +204,7 @@ class ModelSpec:
     def structure(self, data: Data, sample: Sample) -> Structure:
         if isinstance(self.quadrature, int):
             quadrature = Quadrature(
-                (self.quadrature, self.quadrature), pacing_nodes=min(self.quadrature, MOST_PACING_NODES)
+                (self.quadrature, self.quadrature), tilt_nodes=min(self.quadrature, Tilting.MOST_NODES)
             )
         else:
             quadrature = Quadrature(
@@ -231,10 +232,10 @@ class ModelSpec:
             rounding=tuple(time.rounding for time in data.recipe.times),
             dependent=with_categories(() if isinstance(self.dependent, str) else self.dependent, data),
             free=frozenset(self.free),
-            domains=tuple(data.domains.items()),
             guessing=self.guessing or 0.0,
-            **_population(data, sample),
         )
+        for part in filter(None, (kind.for_data(data, sample) for kind in PARTS)):
+            structure = structure.with_part(part)
         structure = self._with_monotone(structure, data)
         needed = 6 * 8 * sum(len(family.names) * family.size**2 for family in structure.families)
         if needed > MOST_HESSIAN_BYTES:
@@ -289,25 +290,6 @@ def _basis_for(data: Data) -> int:
     """
     counts = [np.bincount(own.variable, minlength=own.n_variables) for own in (data.times, data.responses)]
     return int(np.clip(round(2.1 * np.median(np.concatenate(counts)) ** 0.2), _LEAST_BASIS, PAPERS_BASIS))
-
-
-def _population(data: Data, sample: Sample) -> dict[str, Any]:
-    """The families of the groups and of the covariates and the guesses, where the data has them."""
-    kinds = tuple(kind for kind, names in enumerate((data.time_items, data.response_items)) if names)
-    found: dict[str, Any] = {}
-    inside, labels = sample.weights > 0, tuple(map(str, data.recipe.groups))
-    if data.groups is not None:
-        shares = np.bincount(data.groups[inside], sample.weights[inside], len(labels)) / sample.n
-        if not shares.all() or (data.groups[inside] < 0).any():
-            raise InputError(
-                "The persons with data are not of the data's groups. Read this part with read_data."
-            )
-        names = "group_coefficients", "groups", ("groups",)
-        found["groups"] = Groups(*names, kinds, labels, tuple(shares), shrinks_ability=not data.domains)
-    found["slopes"] = Slopes.learn(
-        kinds, data.recipe.term_names, data.covariates, data.groups, sample.weights, sample.guessed, labels
-    )
-    return found
 
 
 def _all_items(data: Data) -> tuple[str, ...]:
@@ -375,7 +357,7 @@ def _pacing(value: Any, data: Data, anchors: Anchors | None) -> bool | str:
     value = {"true": True, "false": False}.get(value.lower(), value) if isinstance(value, str) else value
     if not (isinstance(value, bool | np.bool_) or (isinstance(value, str) and value == "auto")):
         raise InputError(f'pacing must be "auto", True or False, not {value!r}.')
-    if anchors and anchors.of(TIMES):
+    if anchors and anchors.of_kind(TIMES):
         if value != "auto" and bool(value) != anchors.have_pacing:
             raise InputError(
                 f"The times of {anchors.source} were calibrated {'with' if anchors.have_pacing else 'without'} "
@@ -392,14 +374,14 @@ def _pacing(value: Any, data: Data, anchors: Anchors | None) -> bool | str:
 def _smoothing(value: Any) -> dict[str, float | str]:
     """A rule or number for all parts, or a table of them in which a parameter left out is "auto"."""
     if not isinstance(value, Mapping):
-        value = dict.fromkeys(PARTS, value)
-    further = [name for name in smoothing_names() if name not in PARTS]
-    check_keys(value, [*PARTS, *further], "smoothing key")
+        value = dict.fromkeys(ROLES, value)
+    further = [name for name in smoothing_names() if name not in ROLES]
+    check_keys(value, [*ROLES, *further], "smoothing key")
     result: dict[str, float | str] = {}
-    for part in (*PARTS, *(name for name in further if name in value)):
+    for part in (*ROLES, *(name for name in further if name in value)):
         given = value.get(part, "auto")
         if isinstance(given, str):
-            rules = ("auto", "cv", "bayes") if part in PARTS else ("auto",)
+            rules = ("auto", "cv", "bayes") if part in ROLES else ("auto",)
             result[part] = choice(f"smoothing.{part} (unless a positive number)", given, rules)
         elif isinstance(given, Real) and not isinstance(given, bool) and 0 < float(given) < math.inf:
             result[part] = float(given)

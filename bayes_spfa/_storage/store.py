@@ -8,7 +8,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,8 +21,8 @@ from bayes_spfa._basics.netcdf import read_groups
 from bayes_spfa._data import Data
 from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._families.warp import Warp
+from bayes_spfa._parts import PARTS, Anchors
 from bayes_spfa._parts.anchors import storage as anchor_storage
-from bayes_spfa._parts.pacing.families import Pacing
 from bayes_spfa._pml.em import Optimum
 from bayes_spfa._pml.estimate import Estimate
 from bayes_spfa._pml.objective import NO_MULTIPLIERS
@@ -34,8 +34,8 @@ from bayes_spfa._storage.folder import ARRAYS, FORMAT, KIND, put_fit, read_index
 from bayes_spfa._structure import Quadrature
 from bayes_spfa._version import __version__
 
-#: The fields of an `Optimum` that have another name in the file.
-_STORED_AS = {"multipliers": "tilt"}
+#: The fields of an `Optimum` and a `Quadrature` that have another name in the file.
+_STORED_AS = {"multipliers": "tilt", "tilt_nodes": "pacing_nodes"}
 #: The prior of posteriors in format 1 whose smoothing parameters were chosen. No model has it now.
 _RETIRED_PRIOR = "release 0.1"
 #: What a quadrature had before these fields were saved.
@@ -68,8 +68,6 @@ def save(
         "scale": structure.scale,
         "time_transform": structure.warp
         and {name: own.tolist() for name, own in structure.warp._asdict().items()},
-        "pacing": structure.pacing
-        and {name: np.asarray(own).tolist() for name, own in structure.pacing._asdict().items()},
         "ordered_by_score": structure.by_score,
         "bounded": structure.bounded,
         "outdated": estimate.outdated,
@@ -82,7 +80,7 @@ def save(
         "smoothing": fit.smoothing,
         "smoothing_settled": estimate.smoothing_settled,
         "risks": estimate.risks,
-        "quadrature": asdict(estimate.structure.quadrature),
+        "quadrature": {_STORED_AS.get(k, k): v for k, v in vars(structure.quadrature).items()},
         "quadrature_errors": estimate.quadrature_errors,
         "optima": [
             {_STORED_AS.get(k, k): v for k, v in vars(optimum).items() if k not in ("coefficients", "height")}
@@ -94,8 +92,9 @@ def save(
         "draws": draws
         and {name: getattr(draws, name) for name in ("method", "seed", "failed", "sampler", "clipped")},
     }
-    if structure.anchors:
-        index["anchors"], groups["anchors"] = anchor_storage.pack(structure.anchors)
+    index |= {part.NAME: state for part in structure.parts if (state := part.state()) is not None}
+    if anchors := Anchors.of(structure):
+        index["anchors"], groups["anchors"] = anchor_storage.pack(anchors)
     if draws is not None:
         short = draws.coefficients.astype(np.float32)
         exact = short if np.array_equal(short, draws.coefficients) else draws.coefficients
@@ -172,19 +171,23 @@ def rebuild(
 ) -> tuple[Estimate, Draws | None]:
     if model._structure.scale != index["scale"]:
         raise ValueError(f"its settings do not give its scale, {index['scale']!r}")
+    quadrature = {**_EARLIER_QUADRATURE, **index["quadrature"], "nodes": tuple(index["quadrature"]["nodes"])}
+    quadrature["tilt_nodes"] = quadrature.pop(_STORED_AS["tilt_nodes"], Quadrature.tilt_nodes)
     structure = replace(
         model._structure,
-        quadrature=Quadrature(
-            **{**_EARLIER_QUADRATURE, **index["quadrature"], "nodes": tuple(index["quadrature"]["nodes"])}
-        ),
+        quadrature=Quadrature(**quadrature),
         warp=_warp(index["time_transform"], model._structure.warp),
         by_score=bool(index["ordered_by_score"]),
         bounded=bool(index["bounded"]),
         partial_credit=PARTIAL_CREDIT in index["smoothing"],
         truncated=bool(index.get("truncated", False)),
         dependent=with_categories(index.get("dependent", ()), model.data),
-        pacing=_pacing(index.get("pacing"), len(model.data.time_items)),
     )
+    for kind in PARTS:
+        if kind is not Anchors and (
+            state := index.get(kind.NAME)
+        ):  # anchors are a setting, and came with the model
+            structure = structure.with_part(kind.restored(state, structure))
     found = unlabelled(structure, groups["optima"], "The file")
     estimate = Estimate(
         structure,
@@ -221,16 +224,6 @@ def _warp(stored: dict[str, list[float]] | None, learnt: Warp | None) -> Warp | 
     if np.shape(warp or ()) != np.shape(learnt or ()):
         raise ValueError("its time_transform does not match its times")
     return warp
-
-
-def _pacing(stored: dict[str, Any] | None, times: int) -> Pacing | None:
-    if stored is None:
-        return None
-    arrays: dict[str, Any] = {name: np.array(own, dtype=float) for name, own in stored.items()}
-    pacing = Pacing(**arrays)._replace(link=float(stored["link"]))
-    if any(np.shape(own) != (times,) for own in pacing[: Pacing._fields.index("link")]):
-        raise ValueError("its pacing does not match its times")
-    return pacing._replace(avoided=pacing.avoided.reshape(-1, times))
 
 
 def _plain_group(arrays: dict[str, Any]) -> xr.Dataset:

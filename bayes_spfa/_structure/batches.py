@@ -3,30 +3,27 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from bayes_spfa._basics.quadrature import (
-    PAPER_NODES,
-)
+from bayes_spfa._basics.quadrature import PAPER_NODES
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.rounding import Rounding
 from bayes_spfa._families.base import Family, Items, Request
-from bayes_spfa._families.borrowing import Anchor, Anchored, Anchors, Population
+from bayes_spfa._families.borrowing import Population
 from bayes_spfa._families.by_score import OrderedByScore
 from bayes_spfa._families.factors import KIND_NAMES, KINDS, RESPONSES, TIMES
 from bayes_spfa._families.rasch import Rasch, RaschScale
 from bayes_spfa._families.registry import FAMILIES
 from bayes_spfa._families.versions import Versions
 from bayes_spfa._families.warp import Warp
-from bayes_spfa._parts.background.groups import Groups, Slopes
-from bayes_spfa._parts.pacing.families import Pacing
+from bayes_spfa._structure.part import Part
 
-PARTS = ("times", "responses", "copula")
+ROLES = ("times", "responses", "copula")
 
 
 def variable_label(item: str, kind: int) -> str:
@@ -42,11 +39,10 @@ class Quadrature:
     time_points: int = 4
     paper: bool = False
     tapered: bool = True  # whether the outermost nodes of splines on the normal scale lie closer
-    midpoints: bool = (
-        False  # whether a parametric factor's nodes lie midway in equal cells, or reach its ends
-    )
-    pacing_nodes: int = 12
-    #: Of a node of pacing. A person's shift multiplies it too, by e³⁰ at an extreme covariate, so it is far smaller.
+    #: Whether a parametric factor's nodes lie midway in equal cells, or reach its ends.
+    midpoints: bool = False
+    tilt_nodes: int = 12  # of a `Tilting`
+    #: Of a node of that. A person's background multiplies it too, by e³⁰ at an extreme covariate, so it is far smaller.
     least_mass: float = 1e-40
 
 
@@ -84,11 +80,7 @@ class Batches:
     rounding: tuple[Rounding | None, ...] = ()  # of each time, or nothing
     dependent: tuple[tuple[str, int], ...] = ()  # times that depend on their response, with its categories
     free: frozenset[str] = frozenset()  # the items with curves of their own in each group
-    groups: Groups | None = None
-    slopes: Slopes | None = None
-    pacing: Pacing | None = None
-    domains: tuple[tuple[str, tuple[str, ...]], ...] = ()  # each with its responses, if there are several
-    anchors: Anchors | None = None
+    parts: tuple[Part, ...] = ()
     guessing: float = 0.0  # the fixed lower asymptote of 3PL items, or 0 if each has its own
 
     def names(self, kind: int) -> tuple[str, ...]:
@@ -104,10 +96,13 @@ class Batches:
         """Whether it has both times and responses."""
         return self.kinds == KINDS
 
-    def anchored(self, kind: int) -> dict[str, Anchor]:
-        """The variables of a kind that keep their curves."""
-        known = self.anchors.of(kind) if self.anchors else {}
-        return {name: known[name] for name in self.names(kind) if name in known and name not in self.free}
+    @property
+    def n_groups(self) -> int:
+        return sum(part.n_groups for part in self.parts)
+
+    def anchored(self, kind: int) -> dict[str, Any]:
+        """The variables of a kind that keep their curves, by name."""
+        return {name: anchor for part in self.parts for name, anchor in part.anchored(self, kind).items()}
 
     @cached_property
     def items(self) -> tuple[Items, ...]:
@@ -118,18 +113,19 @@ class Batches:
     @cached_property
     def populations(self) -> dict[int, Population]:
         """By kind, for those that have anchors."""
-        return {own.kind: own for own in self.of_rows if isinstance(own, Population) and own.anchored}
+        return {f.kind: f for f in self.of_rows if isinstance(f, Population) and f.anchored}
 
     @cached_property
     def of_rows(self) -> tuple[Items | Population, ...]:
         """The families whose tables hold the variables' rows, in their order."""
         families: list[Items | Population] = []
         for kind in self.kinds:
-            fitted = [batch for batch in self._fitted_items if batch.kind == kind]
-            anchored = tuple(self._anchored_batches(kind))
+            fitted = [batch for batch in self.fitted_items if batch.kind == kind]
+            anchored = tuple(batch for part in self.parts for batch in part.anchored_batches(self, kind))
             population = Population.of(kind, anchored) if anchored else None
-            if fitted and self.family_class(PARTS[kind]) is Rasch:
-                families.append(scale := RaschScale.holding(fitted, self.domains, population))
+            if fitted and self.family_class(ROLES[kind]) is Rasch:
+                subtests = tuple(subtest for part in self.parts for subtest in part.subtests())
+                families.append(scale := RaschScale.holding(fitted, subtests, population))
                 population = None if scale.anchors else population
             else:
                 families += fitted
@@ -137,7 +133,7 @@ class Batches:
         return tuple(families)
 
     @cached_property
-    def _fitted_items(self) -> tuple[Items, ...]:
+    def fitted_items(self) -> tuple[Items, ...]:
         """Each batch is sorted by name, so that the order of the columns changes nothing."""
         batches: dict[_Traits, list[str]] = {}
         times, responses = (self.anchored(kind) for kind in KINDS)
@@ -191,8 +187,8 @@ class Batches:
         label += "".join(f"_{rank}" for rank in ranks)
         label += f"_given_{categories}" * bool(categories) + "_free" * free
         request, build = (
-            self._request(PARTS[kind], label, names, rows, monotone),
-            self.family_class(PARTS[kind]).build,
+            self._request(ROLES[kind], label, names, rows, monotone),
+            self.family_class(ROLES[kind]).build,
         )
         if self._needs_ranks(kind):
             request = replace(request, partial_credit=ranks or tuple(range(rows)))
@@ -202,41 +198,17 @@ class Batches:
                 request, rising=tuple(_ranks(scores[name]) for name in names if kind == RESPONSES)
             )
         in_stages = (
-            ranks and monotone and request.rising is None and not self.family_class(PARTS[kind]).BY_SCORE
+            ranks and monotone and request.rising is None and not self.family_class(ROLES[kind]).BY_SCORE
         )
         base = OrderedByScore.of(build, request, ranks) if in_stages else cast(Items, build(request))
-        groups = len(self.groups.labels) if free and self.groups else 0
+        groups = self.n_groups * free
         return Versions.of(base, categories, groups) if categories or groups else base
 
-    def _anchored_batches(self, kind: int) -> Iterator[Anchored]:
-        """Their families are those of a model of these variables alone, with the settings of their calibration."""
-        anchors = self.anchored(kind)
-        for number, calibration in enumerate(sorted({own.calibration for own in anchors.values()})):
-            own = {name: each for name, each in anchors.items() if each.calibration == calibration}
-            scores = dict(zip(self.response_names, self.category_scores, strict=True))
-            settings = {name: value for name, value in calibration._asdict().items() if hasattr(self, name)}
-            settings |= {"basis_size": self.basis_size} if kind == TIMES else {}  # the kernel has one for all
-            settings["family"] = {**self.family, PARTS[kind]: calibration.family}
-            earlier = replace(
-                self,
-                **settings,
-                time_names=tuple(own) if kind == TIMES else (),
-                response_names=tuple(own) if kind == RESPONSES else (),
-                category_scores=tuple(scores[name] for name in own if kind == RESPONSES),
-                monotone=frozenset(variable_label(name, kind) for name in own if own[name].monotone),
-                dependent=tuple((name, each.categories) for name, each in own.items() if each.categories),
-                anchors=None,
-            )
-            for base in earlier._fitted_items:
-                fixed = np.array([own[name].coefficients for name in base.names])
-                batch = f"anchored_{number}_{base.label}", base.part, base.names, base.rows, base.monotone
-                yield Anchored(*batch, base, fixed, calibration)
-
     def _needs_ranks(self, kind: int) -> bool:
-        return self.partial_credit or self.family_class(PARTS[kind]).BY_SCORE
+        return self.partial_credit or self.family_class(ROLES[kind]).BY_SCORE
 
     def _can_rise(self, kind: int) -> bool:
-        return self.family_class(PARTS[kind]).CAN_RISE and not self.bounded
+        return self.family_class(ROLES[kind]).CAN_RISE and not self.bounded
 
     def _request(self, key: str, label: str, names: tuple[str, ...], rows: int, monotone: bool) -> Request:
         spans = self.basis_size - 3

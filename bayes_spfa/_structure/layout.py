@@ -19,13 +19,13 @@ from bayes_spfa._basics.quadrature import (
     uniform_rule,
 )
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Family, Items, Latent
+from bayes_spfa._families.base import Family, Further, Items, Latent
 from bayes_spfa._families.borrowing import Population
-from bayes_spfa._families.factors import ABILITY, FACTORS, PACING, RESPONSES, TIMES, Factor
+from bayes_spfa._families.factors import FACTORS, KINDS, RESPONSES, TIMES
 from bayes_spfa._families.latent import OneFactor
-from bayes_spfa._parts.domains.families import DomainLinks, DomainShifts
-from bayes_spfa._parts.pacing.families import AnchoredLink, AnchoredLoadings, Link, Loadings, Shifts
-from bayes_spfa._structure.batches import PARTS, Batches, natural_order
+from bayes_spfa._structure.batches import ROLES, Batches
+from bayes_spfa._structure.factors import Factor, Tilting
+from bayes_spfa._structure.part import Part
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,69 +38,87 @@ class Layout(Batches):
         """The same model on a grid fine enough for summaries of the latent density, whatever the fit used."""
         return self.with_quadrature(nodes=(96, 96), paper=False)
 
-    @cached_property
-    def without_pacing(self) -> Self:
-        return replace(self, pacing=None)
+    def with_part(self, part: Part) -> Self:
+        """In the place of any of its class. Parts with factors come last, in the order of their kinds."""
+        parts = {type(other): other for other in (*self.parts, part)}.values()
+        order = (None, *KINDS)
+        return replace(self, parts=tuple(sorted(parts, key=lambda other: order.index(other.FACTOR_KIND))))
+
+    def with_one_factor(self, *kinds: int) -> Self:
+        """Without the parts that give further factors to these kinds, or to any if none is named."""
+        parts = tuple(part for part in self.parts if part.FACTOR_KIND not in (kinds or KINDS))
+        if len(parts) < len(self.parts) and kinds not in self._simpler:
+            self._simpler[kinds] = replace(self, parts=parts)
+        return self._simpler.get(kinds, self)
 
     @cached_property
-    def without_domains(self) -> Self:
-        return replace(self, domains=())
+    def _simpler(self) -> dict[tuple[int, ...], Self]:
+        return {}
 
-    def only(self, part: str) -> Self:
+    def only(self, kind: int) -> Self:
         """The model of the times alone, or of the responses alone."""
-        groups = self.groups and replace(self.groups, factor_axes=(PARTS.index(part),))
-        slopes = self.slopes and replace(self.slopes, factor_axes=(PARTS.index(part),))
-        if part == "times":
-            return replace(
-                self, response_names=(), category_scores=(), groups=groups, slopes=slopes, domains=()
-            )
-        return replace(
-            self,
-            time_names=(),
-            warp=None,
-            decades=(),
-            limits=(),
-            rounding=(),
-            groups=groups,
-            slopes=slopes,
-            pacing=None,
-        )
+        parts = tuple(filter(None, (part.only(kind) for part in self.parts)))
+        if kind == TIMES:
+            return replace(self, parts=parts, response_names=(), category_scores=())
+        return replace(self, parts=parts, time_names=(), warp=None, decades=(), limits=(), rounding=())
+
+    @property
+    def parts_with_factors(self) -> list[Part]:
+        """In the order of their axes."""
+        return [part for part in self.parts if part.FACTOR_KIND is not None]
+
+    def part_with_factors(self, kind: int) -> Part | None:
+        """The one that gives a kind further factors."""
+        return next((part for part in self.parts if kind == part.FACTOR_KIND), None)
+
+    @property
+    def priors_differ(self) -> bool:
+        """Whether a person's background sets their prior."""
+        return any(part.SETS_PRIORS for part in self.parts)
+
+    @cached_property
+    def axes(self) -> tuple[Factor, ...]:
+        """The factor of each axis. That of a kind which the model lacks has one node, and no variables."""
+        factors = [
+            Factor(FACTORS[kind], kind, rule, kind, self.names(kind), np.arange(len(self.names(kind))))
+            for kind, rule in enumerate(self.grid)
+        ]
+        for part in self.parts:
+            factors += part.factors(self, len(factors))
+        return tuple(factors)
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
-        """In the order in which they are reported."""
-        axes = [(kind, kind) for kind in reversed(self.kinds)] + [(PACING, TIMES)] * bool(self.pacing)
-        general = (
-            Factor(FACTORS[axis], axis, self.rules[axis], kind, names, np.arange(len(names)))
-            for axis, kind in axes
-            for names in [self.names(kind)]
-        )
-        return *general, *self.domain_factors
+        """Those that it has, in the order in which they are reported."""
+        return *(self.axes[kind] for kind in reversed(self.kinds)), *self.axes[len(KINDS) :]
 
     @cached_property
-    def domain_factors(self) -> tuple[Factor, ...]:
-        found = []
-        for k, (domain, _) in enumerate(self.domains):
-            positions = np.flatnonzero(self.domain_of == k)
-            names = tuple(self.response_names[position] for position in positions)
-            axis = len(self.rules) + k
-            found.append(Factor(f"ability_{domain}", axis, self.grid[RESPONSES], RESPONSES, names, positions))
-        return tuple(found)
+    def tilting(self) -> Tilting | None:
+        return next((factor for factor in self.axes if isinstance(factor, Tilting)), None)
+
+    def tilting_of(self, kind: int) -> Tilting | None:
+        return self.tilting if kind == TIMES else None
+
+    @property
+    def specific_factors(self) -> tuple[Factor, ...]:
+        return self.axes[len(self.rules) :]
 
     @cached_property
-    def domain_of(self) -> Array:
-        """The number of each response's domain; 0 without domains."""
-        numbers = {name: k for k, (_, names) in enumerate(self.domains) for name in names}
-        return np.array([numbers.get(name, 0) for name in self.response_names], dtype=np.int64)
+    def specific_of(self) -> Array:
+        """The number of each response's specific factor; 0 if there are none."""
+        numbers = np.zeros(len(self.response_names), dtype=np.int64)
+        for number, factor in enumerate(self.specific_factors):
+            numbers[factor.positions] = number
+        return numbers
 
     def curve_factors(self, kind: int) -> tuple[Factor, ...]:
         """Those along which a kind's curves run. Each variable has one."""
-        return self.domain_factors if self.domains and kind == RESPONSES else self.factors_of(kind)[:1]
+        return tuple(f for f in self.specific_factors if f.kind == kind) or self.factors_of(kind)[:1]
 
     def curve_axes(self, kind: int) -> Array:
         """The axis of that factor, for each variable."""
-        if self.domains and kind == RESPONSES:
-            return len(self.rules) + self.domain_of
+        if self.specific_factors and kind == RESPONSES:
+            return len(self.rules) + self.specific_of
         return np.full(len(self.names(kind)), kind)
 
     def factors_of(self, kind: int) -> tuple[Factor, ...]:
@@ -120,66 +138,18 @@ class Layout(Batches):
         return *self.of_rows, *self.further, *[self.latent] * bool(self.latent.size)
 
     @cached_property
-    def further(self) -> tuple[Family, ...]:
-        """Those that only some models have. Each one's table is the field of `Tables` that its part names."""
-        of_pacing, of_domains = (
-            (self.loadings, self.link, self.shifts),
-            (self.domain_links, self.domain_shifts),
-        )
-        return tuple(own for own in (self.groups, self.slopes, *of_pacing, *of_domains) if own and own.size)
+    def further(self) -> tuple[Further, ...]:
+        """Those of the parts."""
+        return tuple(family for family in self.of_parts.values() if family.size)
 
     @cached_property
-    def loadings(self) -> Loadings | None:
-        times = tuple(sorted(self.time_names, key=natural_order))
-        labels = "pacing_coefficients", "loadings", ("pacing",)
-        if self.pacing and (anchored := self.anchored(TIMES)):
-            return AnchoredLoadings(*labels, times, self.pacing, self.basis_size, frozenset(anchored))
-        return Loadings(*labels, times, self.pacing, self.basis_size) if self.pacing else None
+    def of_parts(self) -> dict[str, Any]:
+        """The parts' families by their roles, also those without a coefficient."""
+        return {family.role: family for part in self.parts for family in part.families(self)}
 
     @cached_property
-    def link(self) -> Link | None:
-        labels, least_mass = ("pacing_link", "link", ("pacing link",)), self.quadrature.least_mass
-        if self.pacing and TIMES in self.populations:
-            return AnchoredLink(*labels, self.pacing.link, least_mass, self.is_joint)
-        return Link(*labels, self.pacing.link, least_mass) if self.pacing and self.is_joint else None
-
-    @cached_property
-    def shifts(self) -> Shifts | None:
-        labels, (terms, shares) = ("pacing_shifts", "shifts", ("pacing shifts",)), self._background
-        shifts = Shifts(*labels, terms, shares)
-        # The domains' shifts keep the terms of guessing, on an axis of the usual name.
-        if self.slopes and self.slopes.guess_terms:
-            shifts = replace(shifts, terms=terms[: len(shares) + self.slopes.stated], dimension="stated_term")
-        return shifts if self.pacing and shifts.terms else None
-
-    @cached_property
-    def domain_links(self) -> DomainLinks | None:
-        labels = "domain_links", "domain_links", ("domain links",)
-        return DomainLinks(*labels, tuple(dict(self.domains))) if self.domains else None
-
-    @cached_property
-    def domain_shifts(self) -> DomainShifts | None:
-        labels, (terms, shares) = ("domain_shifts", "domain_shifts", ("domain shifts",)), self._background
-        return (
-            DomainShifts(*labels, terms, shares, tuple(dict(self.domains)))
-            if self.domains and terms
-            else None
-        )
-
-    @property
-    def allows_for_guesses(self) -> bool:
-        return bool(self.slopes and self.slopes.guess_terms)
-
-    @property
-    def _background(self) -> tuple[tuple[str, ...], tuple[float, ...]]:
-        """The terms of the groups and of the covariates, and the groups' shares."""
-        terms = [f"group {label}" for label in self.groups.labels] if self.groups else []
-        terms += [f"whitened {term}" for term in self.slopes.terms] if self.slopes else []
-        return tuple(terms), self.groups.shares if self.groups else ()
-
-    @cached_property
-    def smoothed_parts(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(family.part for family in self.families if family.roughness_names))
+    def smoothed_roles(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(family.role for family in self.families if family.roughness_names))
 
     @cached_property
     def smoothing_names(self) -> tuple[str, ...]:
@@ -189,22 +159,21 @@ class Layout(Batches):
     @property
     def on_normal_scale(self) -> bool:
         """Whether it has any splines there. To a parametric model the scale makes no difference."""
-        return self.scale == "normal" and bool(self.smoothed_parts)
+        return self.scale == "normal" and bool(self.smoothed_roles)
 
     @cached_property
     def held_axes(self) -> tuple[int, ...]:
         """Of the factors whose items are splines on the normal scale. An estimate holds their mean and variance.
 
-        With domains, the axis of ability stands for all of theirs.
+        The axis of ability stands for its specific factors too.
         """
         axes = sorted({family.kind for family in self.items if family.prior_is_penalty})
-        # Groups and covariates spread pacing out, so its variance is then not 1. Nor is it on an anchors' scale.
-        is_standard = self.pacing and not self.shifts and TIMES not in self.populations
-        return (*axes, PACING) if axes and is_standard else tuple(axes)
+        tilting = self.tilting
+        return (*axes, tilting.axis) if axes and tilting and tilting.is_standard else tuple(axes)
 
-    def roughness_names(self, part: str) -> tuple[str, ...]:
+    def roughness_names(self, role: str) -> tuple[str, ...]:
         return tuple(
-            dict.fromkeys(name for f in self.families if f.part == part for name in f.roughness_names)
+            dict.fromkeys(name for f in self.families if f.role == role for name in f.roughness_names)
         )
 
     @cached_property
@@ -214,16 +183,14 @@ class Layout(Batches):
     @cached_property
     def rules(self) -> tuple[Rule, ...]:
         """The nodes of the kernel's axes. `grid` has the two of the latent family."""
-        nodes = PAPER_NODES if self.quadrature.paper else self.quadrature.pacing_nodes
-        return (*self.grid, tapered_rule(nodes)) if self.pacing else self.grid
+        return (*self.grid, self.tilting.rule) if self.tilting else self.grid
 
     def kind_size(self, kind: int) -> int:
         """The number of nodes of a kind: the combinations of its factors' nodes, with its first factor's innermost."""
-        return len(self.grid[kind]) * (len(self.rules[PACING]) if self.pacing and kind == TIMES else 1)
+        tilting = self.tilting_of(kind)
+        return len(self.grid[kind]) * (len(tilting.rule) if tilting else 1)
 
     def grid_of(self, family: Family) -> Any:
-        if family is self.link:
-            return self.rules[PACING], self.grid[ABILITY]
         return self.grid[family.kind] if isinstance(family, Items | Population) else self.grid
 
     @cached_property
@@ -255,7 +222,7 @@ class Layout(Batches):
         if kind not in self.kinds:
             return uniform_rule(1, paper=True)
         nodes = PAPER_NODES if self.quadrature.paper else self.quadrature.nodes[kind]
-        if self.family_class(PARTS[kind]).UNIFORM_NODES and self.latent.UNIFORM_NODES:
+        if self.family_class(ROLES[kind]).UNIFORM_NODES and self.latent.UNIFORM_NODES:
             return uniform_rule(nodes, paper=self.quadrature.paper)
         if self.on_normal_scale and self.quadrature.tapered:
             return tapered_rule(nodes)

@@ -12,9 +12,8 @@ from bayes_spfa._basics.quadrature import Rule, rule_at
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._data.rounding import Rounding
 from bayes_spfa._families.base import Evaluation, Family, Items
-from bayes_spfa._families.factors import PACING, RESPONSES, TIMES
+from bayes_spfa._families.factors import KINDS, SLOWNESS, TIMES
 from bayes_spfa._families.versions import Versions
-from bayes_spfa._parts.pacing.families import AnchoredLink
 from bayes_spfa._structure.layout import Layout
 
 
@@ -35,31 +34,30 @@ class Structure(Layout):
 
     def latent_tables(self, coefficients: Array) -> Tables:
         """Without the items' own, which take most of the work."""
-        further = {
-            family.part: family.table(values, self.grid_of(family))
-            for family, values in self.split(coefficients)
-            if family in self.further
-        }
-        return self._with_further(np.zeros(0), np.zeros(0), self.node_masses(coefficients), further)
+        further = {f.role: f.table(self.of_family(f, coefficients), self.grid) for f in self.further}
+        return Tables(np.zeros(0), np.zeros(0), self.node_masses(coefficients), further, self.rules)
 
-    def tables_of(self, found: Mapping[Family, Evaluation]) -> Tables:
+    def tables_of(self, evaluations: Mapping[Family, Evaluation]) -> Tables:
         """The same from each family's evaluation."""
         stacked = []
         for kind, rule in enumerate(self.grid):
-            own = [found[f].table.reshape(-1, len(rule)) for f in self.of_rows if f.kind == kind]
-            stacked.append(own[0] if len(own) == 1 else np.concatenate([np.zeros((0, len(rule))), *own]))
-        nodes = found[self.latent].table[0] if self.latent.size else self.node_masses(np.zeros(self.size))
-        further = {family.part: found[family].table for family in self.further}
-        return self._with_further(stacked[0], stacked[1], nodes, further)
+            rows = [evaluations[f].table.reshape(-1, len(rule)) for f in self.of_rows if f.kind == kind]
+            stacked.append(rows[0] if len(rows) == 1 else np.concatenate([np.zeros((0, len(rule))), *rows]))
+        latent = evaluations.get(self.latent)
+        nodes = latent.table[0] if latent else self.node_masses(np.zeros(self.size))
+        further = {family.role: evaluations[family].table for family in self.further}
+        return Tables(stacked[0], stacked[1], nodes, further, self.rules)
 
-    def _with_further(
-        self, times: Array, responses: Array, nodes: Array, further: dict[str, Array]
-    ) -> Tables:
-        if self.pacing and not self.link:  # without ability, pacing is standard normal
-            further = {**further, "link": self.rules[PACING].masses[None, :, None]}
-        if self.loadings and not self.loadings.size:  # all times are anchors
-            further = {**further, "loadings": self.loadings.table(np.zeros((1, 0)), self.grid)}
-        return Tables(times, responses, nodes, grid=self.rules, **further)
+    def margin(self, tables: Tables, axis: int) -> Array:
+        """The whole population's distribution along an axis."""
+        return tables.nodes.sum(axis=1 - axis) if axis in KINDS else self.axes[axis].margin(tables)
+
+    def kind_masses(self, tables: Tables, group: int | None = None) -> Array:
+        """The node masses as (nodes of the times, ability nodes): see `kind_size`. A group shifts a `Tilting`."""
+        if not self.tilting:
+            return tables.nodes
+        masses = self.tilting.given_ability(tables, group)[:, None] * tables.nodes
+        return masses.reshape(-1, tables.nodes.shape[1])
 
     def carried_over(self, other: Layout, coefficients: Array) -> Array:
         """Another model's coefficients for the families that it has too, and neutral ones for the rest."""
@@ -70,82 +68,48 @@ class Structure(Layout):
             if family in other.items and family.kind == TIMES
             for name, row in zip(family.names, values, strict=True)
         }
-        parts = []
+        batches = []
         for family in self.families:
             if (values := known.get((family.label, family.names, family.size))) is None:
                 values = np.tile(family.neutral, (len(family.names), 1))
                 if isinstance(family, Items) and family.kind == TIMES and times:
                     central = family.base.size if isinstance(family, Versions) else family.size
                     values[:, :central] = [times[name][:central] for name in family.names]
-            parts.append(values.ravel())
-        return np.concatenate(parts)
+            batches.append(values.ravel())
+        return np.concatenate(batches)
 
     def of_family(self, family: Family | None, coefficients: Array) -> Array:
         """Its coefficients, (…, variables, size)."""
-        return next((values for own, values in self.split(coefficients) if own is family), np.zeros((1, 0)))
+        places = (values for candidate, values in self.split(coefficients) if candidate is family)
+        return next(places, np.zeros((1, 0)))
 
     def location(self, coefficients: Array, axis: int) -> tuple[float, float]:
         """A factor's mean and SD on the reported scale. They are 0 and 1, unless anchors fix that scale."""
-        paced = axis == PACING and isinstance(self.link, AnchoredLink)
-        if (family := self.link if paced else self.populations.get(axis)) is None:
-            return 0.0, 1.0
-        mean, log_sd = self.of_family(family, coefficients)[0, -2:]
+        if axis not in self.populations:
+            return self.axes[axis].location(coefficients)
+        mean, log_sd = self.of_family(self.populations[axis], coefficients)[0, -2:]
         return float(mean), float(np.exp(log_sd))
 
     def node_scores(self, coefficients: Array, axis: int) -> tuple[Array, Array]:
         """What a factor's nodes count as in a mean, and in a mean square, on the reported scale."""
-        if axis >= len(self.rules):  # a domain's
-            return self.grid[RESPONSES].score, self.grid[RESPONSES].square
-        if axis == PACING:
-            mean, sd = self.pacing_scale(coefficients)
-            scores = (self.rules[axis].normal - mean) / sd
-            return scores, scores**2
+        if axis not in KINDS:
+            return self.axes[axis].scores(coefficients)
         scores, squares = self.latent.to_normal(self.latent_coefficients(coefficients), axis, self.grid[axis])
         mean, sd = self.location(coefficients, axis)
         return mean + sd * scores, mean**2 + 2 * mean * sd * scores + sd**2 * squares
 
     def node_points(self, coefficients: Array, axis: int) -> Array:
         """Where a factor's nodes lie on the reported scale. On the uniform scale `node_scores` differ from that."""
-        if axis >= len(self.grid):
-            is_pacing = axis < len(self.rules)
-            return self.node_scores(coefficients, axis)[0] if is_pacing else self.grid[RESPONSES].normal
+        if axis not in KINDS:
+            return self.axes[axis].points(coefficients)
         latent, (mean, sd) = self.latent_coefficients(coefficients), self.location(coefficients, axis)
         return mean + sd * self.latent.to_normal(latent, axis, rule_at(self.grid[axis].normal))[0]
-
-    def pacing_scale(self, coefficients: Array) -> tuple[float, float]:
-        """The mean and the SD of pacing on its nodes' scale, which follows that of ability."""
-        if not (self.link and self.latent.OWN_SCALE):
-            return 0.0, 1.0
-        given = self.link.table(self.of_family(self.link, coefficients), self.grid_of(self.link))[0]
-        margin, nodes = given @ self.node_masses(coefficients).sum(axis=0), self.rules[PACING].normal
-        return margin @ nodes, np.sqrt(margin @ nodes**2 - (margin @ nodes) ** 2)
-
-    def pacing_loadings(self, coefficients: Array) -> Array:
-        """Of each time, in residual SDs on its splines' axis."""
-        assert self.loadings is not None
-        return self.loadings.of_times(self.of_family(self.loadings, coefficients))[0, self.sorted_times]
-
-    def pacing_rows(self, coefficients: Array) -> Array:
-        """What pacing multiplies in each time's log-density, as B-spline coefficients: (times, basis)."""
-        assert self.loadings is not None
-        return self.loadings.table(self.of_family(self.loadings, coefficients), self.grid)[self.sorted_times]
-
-    def exp_tilts(self, coefficients: Array, family: Items, points: Array) -> Array:
-        """What the chances of a batch's outcomes are multiplied by at points of pacing, (variables, points, values).
-
-        They then need scaling to a sum of 1.
-        """
-        slopes = (
-            self.pacing_rows(coefficients)[self.positions(family)]
-            @ family.outcomes.features[:, : self.basis_size].T
-        )
-        return np.exp(points[:, None] * slopes[:, None])
 
     def variable_nodes(self, nodes: Array, kind: int) -> Array:
         """From each person's node on every axis, the one at which each of a kind's variables is read, (variables,
         persons): see `kind_size`."""
-        own = nodes[self.curve_axes(kind)]
-        return nodes[PACING] * len(self.grid[kind]) + own if self.pacing and kind == TIMES else own
+        on_curves, tilting = nodes[self.curve_axes(kind)], self.tilting_of(kind)
+        return nodes[tilting.axis] * len(self.grid[SLOWNESS]) + on_curves if tilting else on_curves
 
     def split_counts(self, counts: Tables) -> Iterator[Array]:
         """The counts of each family, in the shape of its table."""
@@ -154,7 +118,7 @@ class Structure(Layout):
             first, table = starts[family.kind], (counts.times, counts.responses)[family.kind]
             starts[family.kind] += family.rows * len(family.names)
             yield table[first : starts[family.kind]].reshape(len(family.names), family.rows, -1)
-        yield from (getattr(counts, family.part) for family in self.further)
+        yield from (counts.further[family.role] for family in self.further)
         if self.latent.size:
             yield counts.nodes[None]
 
@@ -207,7 +171,7 @@ class Structure(Layout):
         }
 
     def moments(self, coefficients: Array, kind: int, rule: Rule) -> tuple[Array, Array]:
-        """The mean and the mean square of each variable's score, both (variables, nodes), at pacing 0."""
+        """The mean and the mean square of each variable's score, both (variables, nodes), without any tilt."""
         result = np.empty((2, len(self.names(kind)), len(rule)))
         for family, values in self.items_of(coefficients, kind):
             scores = self.outcome_scores(family)
@@ -219,30 +183,23 @@ class Structure(Layout):
         rule = self.grid[kind]
         batches = self.items_of(coefficients, kind)
         means = sum(
-            family.means(own, rule, self.outcome_scores(family)).sum(axis=0) for family, own in batches
+            family.means(values, rule, self.outcome_scores(family)).sum(axis=0) for family, values in batches
         )
         return bool(means @ (rule.masses * rule.score) < 0)
 
     def oriented(self, coefficients: Array) -> Array:
         """The mirror image, if need be, in which slowness rises with the times and ability with the scores.
 
-        Pacing runs as it did where the fit began. Anchors leave no choice.
+        Anchors leave no choice.
         """
         for kind in self.kinds:
             if not self.rises(kind) and self.runs_backwards(coefficients, kind):
-                parts = [family.mirrored(values, kind) for family, values in self.split(coefficients)]
-                if all(part is not None for part in parts):
-                    coefficients = np.concatenate([part.ravel() for part in parts])
-        loadings = None if TIMES in self.populations else self.loadings
-        if loadings and self.of_family(loadings, coefficients)[0] @ loadings.neutral < 0:
-            coefficients = self.with_pacing_reversed(coefficients)
+                images = [family.mirrored(values, kind) for family, values in self.split(coefficients)]
+                if all(image is not None for image in images):
+                    coefficients = np.concatenate([image.ravel() for image in images])
+        for part in self.parts:
+            coefficients = part.oriented(self, coefficients)
         return coefficients
-
-    def with_pacing_reversed(self, coefficients: Array) -> Array:
-        own = self.loadings, self.link, self.shifts
-        return np.concatenate(
-            [(-values if f in own else values).ravel() for f, values in self.split(coefficients)]
-        )
 
     @property
     def stored_type(self) -> type:

@@ -40,7 +40,7 @@ def rule_for(structure: Structure, coefficients: Array, axis: int, points: Array
 
 def curve_rule(structure: Structure, coefficients: Array, kind: int, points: Array) -> Rule:
     """The same for the factors along which a kind's curves run. The domains' own scale is the reported one."""
-    if structure.domains and kind == RESPONSES:
+    if structure.specific_factors and kind == RESPONSES:
         return _kept_rule(np.asarray(points, dtype=float).tobytes())
     return rule_for(structure, coefficients, kind, points)
 

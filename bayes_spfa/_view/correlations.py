@@ -15,6 +15,8 @@ from bayes_spfa._likelihood import Sample
 from bayes_spfa._structure import Structure
 from bayes_spfa._structure.batches import variable_label
 
+#: A pair seen together in fewer persons has no correlation to speak of.
+FEWEST_PERSONS = 10
 ROWS = 8192  # persons at a time
 
 

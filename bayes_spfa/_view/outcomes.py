@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import KINDS, PACING, RESPONSES, TIMES
+from bayes_spfa._families import KINDS, RESPONSES, TIMES
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._structure import Structure
 
@@ -19,16 +19,18 @@ class Outcomes:
     def __init__(self, structure: Structure, coefficients: Array, limits: Array) -> None:
         self.structure, self._limits = structure, limits
         self._scores: dict[int, Array] = {}
-        self.chances: dict[int, Array] = {}  # (versions, values, nodes), at pacing 0
-        self.exp_tilts: dict[int, Array] = {}  # (nodes of pacing, values), for the variables that it moves
+        self.chances: dict[int, Array] = {}  # (versions, values, nodes), without any tilt
+        self.exp_tilts: dict[
+            int, Array
+        ] = {}  # (nodes of a `Tilting`, values), for the variables that it moves
         for kind in structure.kinds:
             for family, values in structure.items_of(coefficients, kind):
                 variables = (structure.positions(family) + kind * len(limits)).tolist()
                 chances = family.all_probabilities(values, structure.grid[kind])
                 self._scores |= dict(zip(variables, structure.outcome_scores(family), strict=True))
                 self.chances |= dict(zip(variables, np.split(chances, len(variables)), strict=True))
-                if structure.pacing and kind == TIMES:
-                    exp_tilts = structure.exp_tilts(coefficients, family, structure.rules[PACING].normal)
+                if tilting := structure.tilting_of(kind):
+                    exp_tilts = tilting.exp_tilts(coefficients, family)
                     self.exp_tilts |= dict(zip(variables, exp_tilts, strict=True))
 
     def kind(self, variable: int) -> int:

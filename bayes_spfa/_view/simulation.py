@@ -12,11 +12,8 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells
 from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._data.censoring import limit_quantiles
-from bayes_spfa._families import ABILITY, KINDS, PACING, RESPONSES, TIMES
+from bayes_spfa._families import ABILITY, KINDS, RESPONSES, TIMES
 from bayes_spfa._likelihood import Nodes, Sample, Slots
-from bayes_spfa._likelihood.posteriors import pick
-from bayes_spfa._likelihood.sample import CHUNK
-from bayes_spfa._parts.domains.priors import DomainPriors
 from bayes_spfa._structure import Structure
 
 #: A time's density is taken as constant within bins, so many to the observed range.
@@ -44,10 +41,10 @@ def new_persons(
 
     Groups and covariates are those of persons drawn from the ``fitted`` sample, which also sets the time limits.
     """
-    fine = structure.with_quadrature(nodes=(FINE_NODES, FINE_NODES), pacing_nodes=FINE_NODES, paper=False)
+    fine = structure.with_quadrature(nodes=(FINE_NODES, FINE_NODES), tilt_nodes=FINE_NODES, paper=False)
     times, responses = (Cells.from_dense(np.zeros((n, len(structure.names(kind))))) for kind in KINDS)
     pattern = Sample.of(times, responses)
-    if structure.groups or structure.slopes:
+    if structure.priors_differ:
         donors = fitted.take(rng.choice(len(fitted.weights), n, p=fitted.weights / fitted.n))
         pattern = replace(pattern, groups=donors.groups, covariates=donors.covariates, guessed=donors.guessed)
     nodes = _prior_nodes(fine, coefficients, pattern, rng)
@@ -61,7 +58,7 @@ def posterior_nodes(
     """Nodes for each person, drawn from their posterior."""
     tables, nodes = (
         structure.tables(coefficients),
-        np.empty((len(structure.rules) + len(structure.domains), len(persons.weights)), dtype=np.int64),
+        np.empty((len(structure.axes), len(persons.weights)), dtype=np.int64),
     )
     shares = rng.random(nodes.shape)
     for place, found in persons.posteriors(structure, tables, joint=True):
@@ -78,7 +75,7 @@ def like_these(
     """
     persons = np.flatnonzero(sample.weights)
     persons = np.sort(rng.choice(persons, count, replace=False)) if len(persons) > count else persons
-    shares = rng.random((count // len(persons), len(structure.rules) + len(structure.domains), len(persons)))
+    shares = rng.random((count // len(persons), len(structure.axes), len(persons)))
     nodes = np.empty(shares.shape, dtype=np.int64)
     for place, found in sample.take(persons).posteriors(
         structure, structure.tables(coefficients), joint=True
@@ -106,47 +103,18 @@ def limit_table(structure: Structure, sample: Sample) -> Array:
 def _prior_nodes(
     structure: Structure, coefficients: Array, pattern: Sample, rng: np.random.Generator
 ) -> Nodes:
-    if structure.domains:
-        plain = structure.without_domains
-        nodes = _prior_nodes(plain, plain.carried_over(structure, coefficients), pattern, rng)
-        return np.vstack([nodes, _domain_nodes(structure, coefficients, pattern, nodes[ABILITY], rng)])
-    if structure.pacing:  # which depends on the other factors through ability alone
-        plain, tables = structure.without_pacing, structure.tables(coefficients)
-        nodes = _prior_nodes(plain, plain.carried_over(structure, coefficients), pattern, rng)
-        tilts, shares = pattern.pacing_tilts(structure, tables), rng.random(len(pattern.weights))
-        pacing = [
-            pick(
-                tables.link[0].T[nodes[ABILITY, own]]
-                * np.exp(np.outer(tilts[own], structure.rules[PACING].normal)),
-                shares[own],
-            )
-            for own in np.array_split(np.arange(len(shares)), -(-len(shares) // CHUNK))
-        ]
-        return np.vstack([nodes, np.concatenate(pacing)])
-    if structure.groups or structure.slopes:
-        return posterior_nodes(structure, coefficients, pattern.without_cells(), rng)
-    masses = np.maximum(structure.node_masses(coefficients), 0)
-    pairs = rng.choice(masses.size, len(pattern.weights), p=masses.ravel() / masses.sum())
-    return np.array(np.divmod(pairs, masses.shape[1]))
-
-
-def _domain_nodes(
-    structure: Structure, coefficients: Array, pattern: Sample, ability: Array, rng: np.random.Generator
-) -> Nodes:
-    priors, points = (
-        DomainPriors(structure, structure.latent_tables(coefficients)),
-        structure.grid[RESPONSES].normal,
-    )
-    shares = rng.random((len(structure.domains), len(ability)))
-    nodes = np.empty(shares.shape, dtype=np.int64)
-    for group, members, covariates in pattern.backgrounds(structure):
-        for domain, (given, tilts) in enumerate(
-            zip(priors.transitions(group), priors.tilts(covariates), strict=True)
-        ):
-            for first in range(0, len(members), CHUNK):
-                own = members[first : first + CHUNK]
-                factors = np.exp(np.outer(tilts[first : first + CHUNK], points)) if len(tilts) else 1.0
-                nodes[domain, own] = pick(given.T[ability[own]] * factors, shares[domain, own])
+    """The general factors come first, and then each part's, given ability."""
+    plain = structure.with_one_factor()
+    if plain.priors_differ:
+        general = coefficients if plain is structure else plain.carried_over(structure, coefficients)
+        nodes = posterior_nodes(plain, general, pattern.without_cells(), rng)
+    else:
+        masses = np.maximum(structure.node_masses(coefficients), 0)
+        pairs = rng.choice(masses.size, len(pattern.weights), p=masses.ravel() / masses.sum())
+        nodes = np.array(np.divmod(pairs, masses.shape[1]))
+    for part in structure.parts_with_factors:
+        tables = structure.latent_tables(coefficients)
+        nodes = np.vstack([nodes, part.draw_nodes(structure, tables, pattern, nodes[ABILITY], rng)])
     return nodes
 
 
@@ -198,12 +166,12 @@ def _drawn(
             logs = logs @ bins
         logs -= logs.max(axis=1, keepdims=True)
         mass = np.ascontiguousarray(np.exp(logs, out=logs))
-        if kind == TIMES and structure.pacing:
-            slopes = structure.pacing_rows(coefficients)[structure.positions(family)] @ bins
-            exp_tilts = np.exp(structure.rules[PACING].normal[:, None] * slopes[:, None])
+        if tilting := structure.tilting_of(kind):
+            slopes = tilting.slopes(coefficients)[structure.positions(family)] @ bins
+            exp_tilts = np.exp(tilting.rule.normal[:, None] * slopes[:, None])
             variables = (slots[mine] - own.start) // family.versions
             drawn = _invert_tilted(
-                mass, rows, exp_tilts, variables, nodes[PACING, persons[mine]], shares[mine]
+                mass, rows, exp_tilts, variables, nodes[tilting.axis, persons[mine]], shares[mine]
             )
         else:
             drawn = _invert(np.cumsum(mass, axis=1), rows, shares[mine])
@@ -229,13 +197,13 @@ def _invert(cumulative: Array, rows: Array, shares: Array) -> Array:
 
 @compiled
 def _invert_tilted(
-    mass: Array, rows: Array, exp_tilts: Array, variables: Array, pacing: Array, shares: Array
+    mass: Array, rows: Array, exp_tilts: Array, variables: Array, tilt_nodes: Array, shares: Array
 ) -> Array:
     """The same for the product of two rows, first among stretches of bins, whose sums run side by side."""
     result, length = np.empty(len(shares)), mass.shape[1] // _STRETCHES
     sums = np.empty(_STRETCHES)
     for cell in range(len(shares)):
-        row, variable, by, whole = rows[cell], variables[cell], pacing[cell], 0.0
+        row, variable, by, whole = rows[cell], variables[cell], tilt_nodes[cell], 0.0
         for stretch in range(_STRETCHES):
             own = 0.0
             for k in range(np.uint64(stretch * length), np.uint64((stretch + 1) * length)):

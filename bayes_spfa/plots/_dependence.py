@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from bayes_spfa._analysis.items.parameters import difficulties
 from bayes_spfa._basics.arguments import choice
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._parts.pacing.summaries import difficulties
 from bayes_spfa._results import Fitted
 from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 from bayes_spfa.plots._arguments import Items, chosen_items, page_of, single

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayes_spfa._families import ABILITY, SLOWNESS
+from bayes_spfa._parts import Anchors
 from bayes_spfa._results import Fitted
 from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 from bayes_spfa.plots import _clouds
@@ -102,7 +103,7 @@ def groups(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -> np.ndarray:
         panel.hlines(places, table[f"{factor}_mean_lower"], table[f"{factor}_mean_upper"], BLUE, linewidth=1)
         panel.plot(table[f"{factor}_mean"], places, **DOT)
         notes += name_ticks(panel.yaxis, list(map(str, table["group"])), 70)
-        unit = "on the anchors' scale" if fit._structure.anchors else "in SDs of the whole"
+        unit = "on the anchors' scale" if Anchors.of(fit._structure) else "in SDs of the whole"
         panel.set_xlabel(f"Mean {factor}, {unit}", **VERBATIM)
         panel.set_ylim(-0.7, len(table) - 0.3)
     key = {"Group": sample(DOT), f"{percent(level)} interval": sample({"color": BLUE, "linewidth": 1})}

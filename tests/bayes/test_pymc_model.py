@@ -68,7 +68,7 @@ def test_log_density_and_gradient(settings):
         assert gradient @ direction == pytest.approx(
             slope(lambda x: density(x)[0], free, direction, 1e-7), rel=1e-4
         )
-        coefficients, logs = posterior.constrain(free), free[len(free) - len(posterior.random_parts) :]
+        coefficients, logs = posterior.constrain(free), free[len(free) - len(posterior.random_roles) :]
         log_prior = sum(posterior.other_variables(coefficients, logs)[1].values())
         jacobians = sum(
             prior.map.forward(own)[1] for prior, own in posterior.split_free(free) if prior.truncated

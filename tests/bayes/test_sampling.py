@@ -213,7 +213,7 @@ def test_a_posterior_is_judged_by_its_own_scale(posterior):
     """Far steeper curves along ability crowd the persons into the middle of the scale."""
     steep = posterior._draws.coefficients.copy()
     for family, values in posterior._structure.split(steep):
-        if family.part == "responses":
+        if family.role == "responses":
             values[..., np.arange(family.size) % family.basis_size > 0] += 5
     bent = replace(posterior, _draws=replace(posterior._draws, coefficients=steep))
     assert not any("bend the scale" in note for note in bent.penalized.notes)

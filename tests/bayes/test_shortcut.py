@@ -29,8 +29,7 @@ def test_it_is_coarser_and_stays_close(long_test):
     found, fine = prepare(long_test._posterior, long_test._refit.start)[1], long_test._structure.quadrature
     assert found.single
     assert (
-        np.prod(found.quadrature.nodes) * found.quadrature.pacing_nodes
-        < np.prod(fine.nodes) * fine.pacing_nodes
+        np.prod(found.quadrature.nodes) * found.quadrature.tilt_nodes < np.prod(fine.nodes) * fine.tilt_nodes
     )
     assert errors_of(found, long_test).std() < 1.5 * shortcut.MOST_ERROR
 

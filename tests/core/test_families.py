@@ -16,7 +16,7 @@ def somewhere(structure, seed):
     """Random feasible coefficients."""
     rng, parts = np.random.default_rng(seed), []
     for family in structure.families:
-        size = 0.3 if family.penalties else 1e-4 if family.part == "times" else 0.01
+        size = 0.3 if family.penalties else 1e-4 if family.role == "times" else 0.01
         values = family.neutral + size * rng.uniform(-1, 1, (len(family.names), family.size))
         rows, targets = family.equalities
         if len(rows):
@@ -91,20 +91,20 @@ def test_roughness_and_side_conditions_in_the_papers_coordinates(penalty):
     structure = small_uniform_model(penalty=penalty)._structure
     for family, values in structure.split(somewhere(structure, 2)):
         own = values[0].reshape(family.shape)
-        if family.part == "copula":
+        if family.role == "copula":
             expected = (np.diff(own, 2, 0) ** 2).sum() + (np.diff(own, 2, 1) ** 2).sum()
         else:
-            rows = (centred_cumulator if family.part == "times" else cumulator)(family.rows) @ own
+            rows = (centred_cumulator if family.role == "times" else cumulator)(family.rows) @ own
             alpha, b, middle = rows[:, 0], rows[:, 1:] @ centred_cumulator(6).T, basis(np.array([0.5]), 6)[0]
             np.testing.assert_allclose(b @ middle, 0, atol=1e-14)
             expected = (np.diff(b, 2, 1) ** 2).sum()
-            if family.part == "times":
+            if family.role == "times":
                 np.testing.assert_allclose([middle @ alpha, *(middle @ b)], 0, atol=1e-14)
                 down, across = np.diff(b, 2, 0), np.diff(b, 2, 1)
                 if penalty == "software":
                     down, across = np.diff(down, 1, 1), np.diff(across, 1, 0)
                 expected = (np.diff(alpha, 2) ** 2).sum() + (down**2).sum() + (across**2).sum()
-        assert values[0] @ family.penalties[family.part] @ values[0] == pytest.approx(expected)
+        assert values[0] @ family.penalties[family.role] @ values[0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("factor", [SLOWNESS, ABILITY])

@@ -104,10 +104,10 @@ def test_nan_in_a_table_is_not_swallowed():
 @pytest.mark.parametrize("chunks", [2, 5])
 def test_threads_change_no_bit(chunks):
     tables = problem(9, 4, (24, 24))[2]
-    parts = tuple(problem(150, 4, (24, 24), seed)[3].parts[0] for seed in range(chunks))
+    parts = tuple(problem(150, 4, (24, 24), seed)[3].tasks[0] for seed in range(chunks))
     (one, counts_one), (two, counts_two) = (Likelihood(parts, (), threads)(tables) for threads in (1, 2))
     assert one == two
-    assert all(map(np.array_equal, counts_one, counts_two))
+    np.testing.assert_equal(tuple(counts_one), tuple(counts_two))
 
 
 def test_basis_integrals_and_monomials():

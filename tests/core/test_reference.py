@@ -36,7 +36,7 @@ def at_reference(reference, fit):
     parts = []
     for family in fit._structure.items:
         for name in family.names:
-            item = reference["items"][column[family.part][name]]
+            item = reference["items"][column[family.role][name]]
             parts.append(np.diff(np.column_stack([item["alpha"], np.diff(item["B"], axis=1)]), axis=0))
     coefficients = np.concatenate([*parts, reference.get("xi") or []], axis=None)
     optimum = replace(fit._estimate.best, coefficients=coefficients)

@@ -9,7 +9,6 @@ from scipy.stats import norm
 import bayes_spfa as bs
 from bayes_spfa._likelihood import Slots
 from bayes_spfa._likelihood.slots import whole_table
-from bayes_spfa._parts.pacing.terms import tables_by_node
 from tests.helpers import ignoring, read, slope
 
 PARAMETERS = ["typical_time", "time_discrimination", "time_residual_sd"]
@@ -100,7 +99,7 @@ def test_with_pacing_limits_and_dependence_the_chances_sum_to_one_and_the_gradie
     data = read(frame, time_limit=4)
     fit = bs.Model(data, pacing=True, dependent=["Q02"]).fit()
     structure, point, layout = fit._structure, fit._refit.start, Slots.of(fit._structure, 0)
-    paced = tables_by_node(layout, structure.tables(point).times, structure.pacing_rows(point))[2]
+    paced = structure.tilting.tilted_tables(point, structure.tables(point).times)[2]
     table = whole_table(structure, 0, paced)
     for slot in range(len(layout.variable)):
         (tail, *rows), starts, ends = exclusive_intervals(layout.intervals, slot)

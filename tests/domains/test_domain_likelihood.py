@@ -10,6 +10,7 @@ import bayes_spfa as bs
 from bayes_spfa._analysis.populations.moments import group_measures, measure_names
 from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._families import ABILITY, RESPONSES
+from bayes_spfa._parts.background.covariates import backgrounds
 from bayes_spfa._parts.background.priors import GroupPriors
 from bayes_spfa._parts.domains.priors import DomainPriors
 from bayes_spfa._pml.objective import Objective
@@ -38,14 +39,14 @@ def test_the_likelihood_is_the_integral_over_all_abilities(keys):
     model = bs.Model(surveyed(2, times=None, **keys), family="baseline", quadrature=29)
     (structure, coefficients), sample = somewhere(model), model._sample
     tables, nodes = structure.tables(coefficients), structure.grid[ABILITY].normal
-    plain, priors = structure.without_domains, DomainPriors(structure, tables)
+    plain, priors = structure.with_one_factor(RESPONSES), DomainPriors(structure, tables)
     empty, plain_tables = (
         sample.without_cells().likelihood(plain),
         plain.tables(plain.carried_over(structure, coefficients)),
     )
     ability = empty.posteriors(plain_tables).margins[ABILITY] * np.exp(empty.loglik(plain_tables))[:, None]
     given = np.empty((2, 200, 29, 29))  # (domain, person, general node, own node)
-    for group, own, covariates in sample.backgrounds(structure):
+    for group, own, covariates in backgrounds(structure, sample):
         intercept, line, sd = (each[group][:, None, None, None] for each in priors.lines[:3])
         shift = 0 if covariates is None else (covariates @ priors.effects).T[:, :, None, None]
         given[:, own] = softmax(
@@ -53,7 +54,7 @@ def test_the_likelihood_is_the_integral_over_all_abilities(keys):
         )
     first, second = (
         np.log(prior) + (cells.matrix(len(tables.responses)) @ tables.responses)[:, None]
-        for prior, factor in zip(given, structure.domain_factors, strict=True)
+        for prior, factor in zip(given, structure.specific_factors, strict=True)
         for cells in [sample.measuring(factor).reading(structure, RESPONSES)]
     )
     joint = np.log(ability)[:, :, None, None] + first[:, :, :, None] + second[:, :, None]
@@ -115,7 +116,7 @@ def test_the_estimate_holds_the_domains_scale(varied):
 def test_each_domain_has_a_variance_of_1_and_the_stated_moments_whatever_its_shifts():
     model = bs.Model(surveyed(3, group="g", covariates=["x", "z"]), family="baseline")
     (structure, coefficients), n = somewhere(model, 0.5), 60_000
-    levels = structure.of_family(structure.groups, coefficients).reshape(3, -1)[:, 0]
+    levels = structure.of_family(structure.of_parts["groups"], coefficients).reshape(3, -1)[:, 0]
     for _ in range(30):  # as at an estimate, the groups then have their shares
         levels -= GroupPriors(structure, structure.tables(coefficients)).log_mass
     sample, truth = new_persons(structure, coefficients, model._sample, n, np.random.default_rng(0))

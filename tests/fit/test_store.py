@@ -9,6 +9,7 @@ import pytest
 
 import bayes_spfa as bs
 from bayes_spfa._execution.checkpoint import Checkpoint
+from bayes_spfa._parts import allows_for_guesses
 from tests.helpers import ROOT, frame_of, ignoring, read, small_model
 
 FORMAT_1 = ROOT / "tests" / "fit" / "format1"
@@ -165,7 +166,7 @@ def test_guesses_and_dependence_in_format_4_still_open():
     fit, expected = bs.load(FORMAT_4 / "habits"), pd.read_csv(FORMAT_4 / "habits_scores.csv", index_col="id")
     np.testing.assert_allclose(fit.scores(conditioned=True).join(fit.effort())[:20], expected, atol=1e-7)
     assert fit.log_likelihood().sum() == pytest.approx(fit.loglik)
-    assert (fit.pacing, fit._structure.allows_for_guesses, len(fit.dependence())) == (True, True, 8)
+    assert (fit.pacing, allows_for_guesses(fit._structure), len(fit.dependence())) == (True, True, 8)
 
 
 def test_a_survey_of_format_2_still_opens():

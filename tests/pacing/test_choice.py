@@ -6,6 +6,7 @@ import pytest
 
 import bayes_spfa as bs
 from bayes_spfa._api.simulate import Truth
+from bayes_spfa._parts import Pacing
 from bayes_spfa._parts.pacing.choice import with_pacing
 from bayes_spfa._parts.search.dimensions import booklet_contrasts
 from bayes_spfa._parts.search.rough import RoughFit
@@ -40,7 +41,9 @@ def test_if_slowness_loses_the_mean_time_the_loadings_are_centred_in_every_bookl
     for least in (0, 2):
         monkeypatch.setattr("bayes_spfa._parts.pacing.choice._LEAST_KEPT", least)
         structure = with_pacing(RoughFit.of(model._structure, model._sample), always=True)
-        effects = (structure.loadings.neutral * structure.pacing.effect)[structure.sorted_times]
+        effects = (structure.tilting.loadings.neutral * Pacing.of(structure).learnt.effect)[
+            structure.sorted_times
+        ]
         levels.append(np.abs(seen @ effects / seen.sum(axis=1)).max() / effects.std())
     assert levels[1] < 0.1 < levels[0]
     assert not len(booklet_contrasts(bs.Model(read(Truth(30, "normal").draw(1000, rng, 0.6)))._sample))
@@ -110,7 +113,7 @@ def test_a_larger_dimension_is_set_aside_unless_slowness_would_take_it(size, set
     )
     with ignoring(bs.DataWarning):
         fit = bs.Model(read(frame), basis=7).fit()
-    assert bool(len(fit._structure.pacing.avoided)) == set_aside
+    assert bool(len(Pacing.of(fit._structure).learnt.avoided)) == set_aside
     assert abs(np.corrcoef(fit.items()["pacing_loading"], truth.loadings if set_aside else other)[0, 1]) > 0.9
     assert np.corrcoef(fit.scores()["slowness"], np.log(frame.filter(like="t_Q")).mean(axis=1))[0, 1] > 0.93
     assert not set_aside or fit.eta2()["estimate"] == pytest.approx(truth.eta2, abs=0.06)

@@ -10,8 +10,9 @@ import bayes_spfa as bs
 from bayes_spfa._basics.splines import basis
 from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._data.cells import CENSORED
-from bayes_spfa._families import ABILITY, PACING, RESPONSES, SLOWNESS, TIMES
+from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS, TIMES
 from bayes_spfa._likelihood import Slots
+from bayes_spfa._parts.pacing.families import PACING
 from tests.helpers import everything, frame_of, ignoring, read, slope
 from tests.interpreter import compile_density
 
@@ -21,14 +22,16 @@ pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLA
 def plain_joints(structure, coefficients, sample):
     """Each person's log-integrand, (persons, pacing, slowness, ability), with a fine rule for every time."""
     tables, points = structure.tables(coefficients), (np.arange(4000) + 0.5) / 4000
-    logs = np.log(tables.link[0, :, None] * tables.nodes) + np.zeros((len(sample.weights), 1, 1, 1))
+    logs = np.log(tables.further["link"][0, :, None] * tables.nodes) + np.zeros(
+        (len(sample.weights), 1, 1, 1)
+    )
     logs += (sample.reading(structure, RESPONSES).matrix(len(tables.responses)) @ tables.responses)[
         :, None, None
     ]
     cells, size = sample.times, structure.basis_size
     places, jacobians = structure.to_spline_axis(cells.variable, cells.value)
     layout, slots = Slots.of(structure, TIMES), sample.slots(structure, TIMES)
-    for slot, row in enumerate(structure.pacing_rows(coefficients)[layout.variable]):
+    for slot, row in enumerate(structure.tilting.slopes(coefficients)[layout.variable]):
         first = layout.row[slot]
         table = (
             tables.times[first : first + size]
@@ -56,7 +59,7 @@ def test_the_kernel_is_the_triple_integral(limit, dependent):
     frame.loc[150:199, "y_Q01"] = np.nan
     with ignoring(bs.DataWarning):
         fit = bs.Model(read(frame, time_limit=limit), basis=6, pacing=True, dependent=dependent).fit()
-    structure = fit._structure.with_quadrature(nodes=(53, 29), pacing_nodes=11, time_points=32)
+    structure = fit._structure.with_quadrature(nodes=(53, 29), tilt_nodes=11, time_points=32)
     sample, coefficients = fit.model._sample.take(np.arange(160, 300)), fit._refit.start
     joints, tables = plain_joints(structure, coefficients, sample), structure.tables(coefficients)
     expected, likelihood = logsumexp(joints, axis=(1, 2, 3)), sample.likelihood(structure)
@@ -115,8 +118,8 @@ def test_the_pymc_model_is_the_penalized_likelihood(kinds):
 
 def test_without_loadings_pacing_changes_nothing(paced):
     structure, sample, coefficients = paced._structure, paced.model._sample, paced._refit.start.copy()
-    structure.of_family(structure.loadings, coefficients)[:] = 0
-    plain = structure.without_pacing
+    structure.of_family(structure.of_parts["loadings"], coefficients)[:] = 0
+    plain = structure.with_one_factor(TIMES)
     expected = sample.person_loglik(plain, plain.carried_over(structure, coefficients)[None])
     np.testing.assert_allclose(
         sample.person_loglik(structure, coefficients[None]), expected, rtol=0, atol=1e-6
@@ -131,5 +134,5 @@ def test_threads_change_no_bit(paced):
     (one, counts_one), (two, counts_two) = (
         replace(likelihood, threads=threads)(tables) for threads in (1, 2)
     )
-    assert (len(likelihood.parts), one) == (2, two)
-    assert all(map(np.array_equal, counts_one, counts_two))
+    assert (len(likelihood.tasks), one) == (2, two)
+    np.testing.assert_equal(tuple(counts_one), tuple(counts_two))

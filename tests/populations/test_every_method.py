@@ -147,6 +147,6 @@ def test_single_precision_serves_a_strong_covariate():
     frame["x"] = frame["true_ability"] + 0.3 * np.random.default_rng(1).normal(size=600)
     fit = bs.Model(read(frame, covariates="x"), family="baseline").fit()
     likelihood, tables = fit.model._sample.likelihood(fit._structure), fit._structure.tables(fit._refit.start)
-    assert np.abs(tables.slopes).max() > 5
+    assert np.abs(tables.further["slopes"]).max() > 5
     single = likelihood.in_single_precision()
     np.testing.assert_allclose(single.loglik(tables), likelihood.loglik(tables), rtol=0, atol=1e-4)

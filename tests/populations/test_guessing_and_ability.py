@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import bayes_spfa as bs
 from bayes_spfa._analysis.scores.estimates import score_table
+from bayes_spfa._parts import Covariates
 from tests.helpers import ignoring, read, slope
 from tests.interpreter import compile_density
 from tests.populations.guessers import THRESHOLD, with_guessers
@@ -131,7 +132,7 @@ def test_the_bootstrap_includes_it_too():
 def test_a_handful_of_guesses_adds_nothing():
     frame = with_guessers(400, 6)
     few = frame[(frame["share"] == 0) | ((frame["share"] > 0).cumsum() <= 10)]
-    assert bs.Model(read(few, rapid=THRESHOLD))._structure.slopes is None
+    assert Covariates.of(bs.Model(read(few, rapid=THRESHOLD))._structure) is None
 
 
 def test_a_few_persons_get_no_term_of_their_own_and_none_is_extrapolated():
@@ -140,7 +141,7 @@ def test_a_few_persons_get_no_term_of_their_own_and_none_is_extrapolated():
     frame.loc[:59, times[:1]] = frame.loc[60:61, times[:4]] = frame.loc[62:69, times] = 1.0
     frame.loc[60:61, list(frame.filter(regex="^y_"))] = 0
     fit = fitted(frame)
-    assert [term.most for term in fit._structure.slopes.guess_terms] == [0.1]
+    assert [term.most for term in Covariates.of(fit._structure).guess_terms] == [0.1]
     assert fit.scores()["ability"].iloc[62:70].abs().max() < 0.5
     assert fit.converged
 
@@ -191,9 +192,9 @@ def test_a_strong_shift_of_pacing_moves_its_prior_as_a_normal_one():
     """A tilt t moves a normal mean by t times the variance, here (1 − ρ²) given ability, whatever the grid."""
     data = read(with_guessers(300, 6, pacing=True), rapid=THRESHOLD)
     fit = bs.Model(data, family="baseline", pacing=True).fit(starts=1)
-    structure, coefficients = fit._structure.with_quadrature(pacing_nodes=96), fit._refit.start.copy()
-    structure.of_family(structure.link, coefficients)[:] = np.arctanh(0.9)
-    link, nodes = structure.tables(coefficients).link[0], structure.rules[2].normal
+    structure, coefficients = fit._structure.with_quadrature(tilt_nodes=96), fit._refit.start.copy()
+    structure.of_family(structure.of_parts["link"], coefficients)[:] = np.arctanh(0.9)
+    link, nodes = structure.tables(coefficients).further["link"][0], structure.rules[2].normal
     middle = np.abs(structure.grid[1].normal).argmin()
     tilted = link[:, middle] * np.exp(-7 * nodes)
     assert tilted @ nodes / tilted.sum() - link[:, middle] @ nodes == pytest.approx(-7 * 0.19, abs=0.01)

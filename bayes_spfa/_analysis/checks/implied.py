@@ -20,8 +20,9 @@ from bayes_spfa._analysis.populations.moments import group_masses, whole_masses
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, KINDS, RESPONSES, SLOWNESS
 from bayes_spfa._likelihood import Slots
+from bayes_spfa._likelihood.sample import WHOLE
 from bayes_spfa._parts.background.priors import GroupPriors
-from bayes_spfa._parts.domains.priors import WHOLE, DomainPriors
+from bayes_spfa._parts.domains.priors import DomainPriors
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.outcomes import Outcomes
 
@@ -40,7 +41,7 @@ class _Sums(NamedTuple):
 def implied_correlations(structure: Structure, coefficients: Array, limits: Array) -> Array:
     """``limits`` come from `limit_table`."""
     outcomes = Outcomes(structure, coefficients, limits)
-    further = _lifted_to_ability(outcomes, coefficients) if structure.domains else None
+    further = _lifted_to_ability(outcomes, coefficients) if structure.specific_factors else None
     moments = [_slot_moments(outcomes, kind) for kind in KINDS]
     parts = [_sums(outcomes, moments, *population) for population in _populations(structure, coefficients)]
     means, products, within = (np.sum(field, axis=0) for field in zip(*parts, strict=True))
@@ -56,14 +57,9 @@ def implied_correlations(structure: Structure, coefficients: Array, limits: Arra
 
 
 def _populations(structure: Structure, coefficients: Array) -> list[tuple[int, Array]]:
-    """Each group that has curves of its own, or −1 for all, with its masses as in `Tables.by_kind`. They sum to 1."""
+    """Each group that has curves of its own, or −1 for all, with its masses as in `kind_masses`. They sum to 1."""
     if structure.free:
-        parts = [
-            (group, (link[:, None] * nodes).reshape(-1, nodes.shape[1]))
-            for group, (nodes, link) in enumerate(
-                group_masses(structure, structure.latent_tables(coefficients))
-            )
-        ]
+        parts = list(enumerate(group_masses(structure, structure.latent_tables(coefficients))))
     else:
         parts = [(-1, whole_masses(structure, coefficients))]
     total = sum(masses.sum() for _, masses in parts)
@@ -140,8 +136,8 @@ def _lifted_to_ability(outcomes: Outcomes, coefficients: Array) -> Array:
     and covariates add to a domain, are small, and are taken to first order.
     """
     structure, first = outcomes.structure, len(outcomes.structure.time_names)
-    tables, domain = structure.tables(coefficients), structure.domain_of
-    priors, margin = DomainPriors(structure, tables), tables.margins[ABILITY] / tables.nodes.sum()
+    tables, domain = structure.tables(coefficients), structure.specific_of
+    priors, margin = DomainPriors(structure, tables), structure.margin(tables, ABILITY) / tables.nodes.sum()
     transitions, responses = priors.transitions(WHOLE), range(first, len(outcomes.chances))
     masses = (transitions @ margin)[domain]
     standard = _standard_curves(outcomes, responses, masses)
@@ -154,12 +150,12 @@ def _lifted_to_ability(outcomes: Outcomes, coefficients: Array) -> Array:
         (masses * standard) @ standard.T - (margin * lifted) @ lifted.T,
         np.outer(slopes, slopes) * left[np.ix_(domain, domain)],
     )
-    if first and structure.domain_shifts:
+    if first and "domain_shifts" in tables.further:
         groups, (slowness, ability) = GroupPriors(structure, tables), (rule.normal for rule in structure.grid)
         apart = groups.with_background(SLOWNESS) - slowness @ tables.nodes @ ability * groups.with_background(
             ABILITY
         )
-        mass = tables.by_kind.sum(axis=1)
+        mass = structure.kind_masses(tables).sum(axis=1)
         of_times = (mass * _standard_curves(outcomes, range(first), mass)) @ np.resize(slowness, len(mass))
         further[:first, first:] = np.outer(of_times, slopes * (apart @ priors.shifts)[domain])
     for k, own in zip(responses, transitions[domain], strict=True):

@@ -16,7 +16,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data.limits import MIN_VARIABLES
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._view.correlations import observed_correlations, pair_sizes, variable_labels
+from bayes_spfa._view.correlations import FEWEST_PERSONS, observed_correlations, pair_sizes, variable_labels
 from bayes_spfa._view.ensemble import LEVEL, Ensemble, central_interval, checked_level
 from bayes_spfa._view.outcomes import Outcomes
 from bayes_spfa._view.simulation import limit_table, posterior_nodes, replicate
@@ -26,8 +26,6 @@ THRESHOLD = 0.1
 _REPLICATES = 200
 #: Draws of the factors behind a conditional residual, and behind each of its bootstrap replicates.
 _IMPUTATIONS, _REPLICATE_IMPUTATIONS = 24, 3
-#: A pair seen together in fewer persons has no correlation to speak of.
-FEWEST_PERSONS = 10
 #: The chance that a test without a dependent pair has one among its `clear_pairs` is at most about this.
 _FALSE_ALARMS = 0.01
 

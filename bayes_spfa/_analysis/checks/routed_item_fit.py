@@ -13,12 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_spfa._analysis.checks.residuals import FEWEST_PERSONS
 from bayes_spfa._analysis.checks.statistics import ABILITY_GROUPS
 from bayes_spfa._basics.types import Array
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.correlations import score_matrix
+from bayes_spfa._view.correlations import FEWEST_PERSONS, score_matrix
 from bayes_spfa._view.outcomes import Outcomes, version_matrix
 from bayes_spfa._view.simulation import limit_table
 

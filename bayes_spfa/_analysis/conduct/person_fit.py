@@ -45,7 +45,11 @@ def response_fit(structure: Structure, coefficients: Array, persons: Sample, exc
     )
     slopes = (above - below) / (2 * _NUDGE)
     moments = _moments(structure, coefficients, table, slopes)
-    prior = rule.masses if len(factors) > 1 else structure.tables(coefficients).by_kind.sum(axis=TIMES)
+    prior = (
+        rule.masses
+        if len(factors) > 1
+        else structure.kind_masses(structure.tables(coefficients)).sum(axis=TIMES)
+    )
     found = np.empty((2, n))
     for rows in np.array_split(np.arange(n), min(n, -(-n * len(prior) * len(factors) // _VALUES))):
         part = persons.take(rows)

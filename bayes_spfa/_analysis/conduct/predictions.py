@@ -33,7 +33,6 @@ from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._families import KINDS, RESPONSES, TIMES
 from bayes_spfa._likelihood import Posteriors, Sample, Slots
 from bayes_spfa._likelihood.slots import whole_table
-from bayes_spfa._parts.pacing.terms import tables_by_node
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.correlations import cell_scores
 from bayes_spfa._view.outcomes import Outcomes, bounded_score
@@ -161,12 +160,12 @@ class Predictions:
 
     def _reference(self, responses: Array) -> Array:
         """The times are left out, as they would take most of the work and hardly change the coarseness."""
-        structure, fitted, rng = self.structure.without_pacing, self._fitted, np.random.default_rng(0)
+        structure, fitted, rng = self.structure.with_one_factor(TIMES), self._fitted, np.random.default_rng(0)
         inside = fitted.responses.of_variables(responses).per_person
         if not (weights := fitted.weights * (inside > 0) * (inside < fitted.responses.per_person)).any():
             return np.zeros(0)
         count = int(min(_PERSONS, _MOST_CELLS / np.average(fitted.responses.per_person, weights=weights)))
-        count //= 4 if structure.domains else 1  # each takes far longer
+        count //= 4 if structure.specific_factors else 1  # each takes far longer
         donors = replace(fitted, times=fitted.without_cells().times, conditioned=False)
         coefficients = structure.carried_over(self.structure, self._coefficients)
         pattern = donors.take(rng.choice(len(weights), count, p=weights / weights.sum()))
@@ -216,9 +215,8 @@ class Predictions:
         """With every row that a cell can read, at all the nodes of a kind."""
         structure = self.structure
         tables = structure.table(self._coefficients, kind, structure.grid[kind])[None]
-        if structure.pacing and kind == TIMES:
-            pacing_rows = structure.pacing_rows(self._coefficients)
-            tables = tables_by_node(Slots.of(structure, kind), tables[0], pacing_rows)
+        if tilting := structure.tilting_of(kind):
+            tables = tilting.tilted_tables(self._coefficients, tables[0])
         return np.hstack([whole_table(structure, kind, own) for own in tables])
 
     def _time_residuals(self, persons: Sample, posteriors: Posteriors) -> Residuals:
@@ -233,7 +231,7 @@ class Predictions:
         mass = posteriors.of_variables(structure.curve_factors(TIMES)[0])
         mean, square_of_mean, variance = ((mass @ own)[owners, slots] for own in (means, means**2, variances))
         leverage = np.bincount(owners, (square_of_mean - mean**2) / variance, cells.n_persons)
-        freedom = cells.per_person - leverage.clip(1, 1 + bool(structure.pacing))
+        freedom = cells.per_person - leverage.clip(1, len(structure.factors_of(TIMES)))
         freedom = np.where(cells.per_person > 1, np.maximum(freedom, 1.0), 0.0)
         return Residuals.of((cells.value - mean) / np.sqrt(variance), owners, freedom)
 

@@ -54,7 +54,7 @@ class Residuals(NamedTuple):
 
     bins: Array  # of each cell
     person: Array  # of each cell
-    freedom: Array  # of each person: the number of their times, less what their slowness and pacing take up
+    freedom: Array  # of each person: the number of their times, less what their factors take up
 
     @classmethod
     def of(cls, values: Array, person: Array, freedom: Array) -> Residuals:

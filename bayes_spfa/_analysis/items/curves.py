@@ -14,13 +14,13 @@ from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells, Recipe
 from bayes_spfa._data.recipe import to_seconds
-from bayes_spfa._families import ABILITY, FACTORS, PACING, RESPONSES, SLOWNESS, TIMES
+from bayes_spfa._families import FACTORS, RESPONSES, SLOWNESS, TIMES
 from bayes_spfa._likelihood import Reading, Slots
-from bayes_spfa._parts.domains.priors import WHOLE, DomainPriors
-from bayes_spfa._parts.pacing.terms import tables_by_node
-from bayes_spfa._structure import Structure
+from bayes_spfa._parts import Domains
+from bayes_spfa._structure import Structure, Tilting
 from bayes_spfa._view import association
 from bayes_spfa._view.ensemble import BOUNDS, Ensemble
+from bayes_spfa._view.times import over_responses, slot_means
 
 #: Of the points at which curves are given.
 FARTHEST = 6
@@ -51,7 +51,7 @@ def mean_curves(structure: Structure, coefficients: Array, kind: int, points: Ar
 
 
 def time_moments(structure: Structure, coefficients: Array, points: Array) -> Array:
-    """The mean and the mean square of each rescaled log time along slowness, at pacing 0: (times, 2, points)."""
+    """The mean and the mean square of each rescaled log time along slowness, without any tilt: (times, 2, points)."""
     rule, parts = association.rule_for(structure, coefficients, SLOWNESS, points), []
     for family, values, _ in Slots.of(structure, TIMES).batches(coefficients):
         scores = structure.outcome_scores(family).repeat(family.versions, axis=0)
@@ -82,7 +82,10 @@ def observed_proportions(ensemble: Ensemble, groups: int) -> xr.Dataset:
     structure, coefficients = ensemble.structure.fine, ensemble.point
     tables = structure.tables(coefficients)
     axis = structure.curve_factors(RESPONSES)[0].axis  # the domains have one margin, and the same nodes
-    counts, margin = ensemble.sample.likelihood(structure)(tables)[1].responses, tables.margins[axis]
+    counts, margin = (
+        ensemble.sample.likelihood(structure)(tables)[1].responses,
+        structure.margin(tables, axis),
+    )
     member = np.minimum((np.cumsum(margin) - margin / 2) * groups, groups - 1).astype(int)
     members = member[:, None] == np.unique(member)
     centres = (margin * structure.node_scores(coefficients, axis)[0]) @ members / (margin @ members)
@@ -103,13 +106,14 @@ def observed_proportions(ensemble: Ensemble, groups: int) -> xr.Dataset:
 
 
 def time_curves(ensemble: Ensemble, recipe: Recipe, given: int, points: Array, level: float) -> xr.Dataset:
-    """The mean of each rescaled log time, given slowness at pacing 0, or given ability over the other factors."""
+    """The mean of each rescaled log time, given slowness without any tilt, or given ability over the other factors."""
     structure = ensemble.structure
 
     def means(coefficients: Array) -> Array:
-        by_slot = _given(
-            structure, coefficients, given, points, partial(_slot_means, structure, coefficients)
-        )
+        def at_nodes(rule: Rule, tilting: Tilting | None) -> Array:
+            return slot_means(structure, coefficients, rule, tilting and tilting.rule.normal)
+
+        by_slot = _given(structure, coefficients, given, points, at_nodes)
         return over_responses(structure, coefficients, given, points, by_slot)
 
     coords = {"item": list(structure.time_names), FACTORS[given]: points}
@@ -128,9 +132,9 @@ def time_densities(ensemble: Ensemble, recipe: Recipe, given: int, points: Array
     reading = Reading.of(structure, TIMES, cells, slots, exact=True)
     multipliers = reading.matrix(count * structure.basis_size)
 
-    def at_nodes(coefficients: Array, rule: Rule, paced: bool) -> Iterator[Array]:
+    def at_nodes(coefficients: Array, rule: Rule, tilting: Tilting | None) -> Iterator[Array]:
         table = structure.table(coefficients, TIMES, rule)
-        for part in tables_by_node(layout, table, structure.pacing_rows(coefficients)) if paced else [table]:
+        for part in tilting.tilted_tables(coefficients, table) if tilting else [table]:
             logs = multipliers @ part
             logs += reading.constants[:, None]
             yield np.exp(logs, out=logs)
@@ -145,23 +149,9 @@ def time_densities(ensemble: Ensemble, recipe: Recipe, given: int, points: Array
     return result.assign_coords(seconds=to_seconds(result["time"], result["low"], result["high"]))
 
 
-def _slot_means(structure: Structure, coefficients: Array, rule: Rule, paced: bool = False) -> Array:
-    """The mean rescaled log time, (nodes of pacing, slots, nodes). Unless ``paced``, the only such node is 0."""
-    parts = []
-    for family, values, _ in Slots.of(structure, TIMES).batches(coefficients):
-        scores = structure.outcome_scores(family).repeat(family.versions, axis=0)
-        chances, exp_tilts = family.all_probabilities(values, rule), np.ones(scores[:, None].shape)
-        if paced:
-            exp_tilts = structure.exp_tilts(coefficients, family, structure.rules[PACING].normal).repeat(
-                family.versions, axis=0
-            )
-        parts.append((exp_tilts * scores[:, None]) @ chances / (exp_tilts @ chances))
-    return np.vstack(parts).swapaxes(0, 1)
-
-
 def log_time_ratios(structure: Structure, coefficients: Array, rule: Rule) -> Array:
     """The mean log10 time of each dependent item's best response less that of its worst, (items, nodes)."""
-    layout, means, rows = Slots.of(structure, TIMES), _slot_means(structure, coefficients, rule)[0], []
+    layout, means, rows = Slots.of(structure, TIMES), slot_means(structure, coefficients, rule)[0], []
     for name, _ in structure.dependent:
         position = structure.time_names.index(name)
         scores = np.array(structure.category_scores[layout.partners[position]])
@@ -228,12 +218,12 @@ def information(ensemble: Ensemble, kind: int, points: Array, level: float) -> x
 
     axis = {FACTORS[kind]: points}
     items = _banded(ensemble, per_item, {"item": list(structure.names(kind)), **axis}, level)
-    if structure.domains and kind == RESPONSES:
+    if (domains := Domains.of(structure)) and kind == RESPONSES:
         members, items = (
-            np.eye(len(structure.domains))[:, structure.domain_of],
+            np.eye(len(structure.specific_factors))[:, structure.specific_of],
             _with_domains(items, structure),
         )
-        axis = {"domain": np.array(list(dict(structure.domains)), dtype=object), **axis}
+        axis = {"domain": np.array(list(domains.responses), dtype=object), **axis}
     else:
         members = np.ones(len(structure.names(kind)))
     test = _banded(ensemble, lambda coefficients: members @ per_item(coefficients), axis, level)
@@ -245,51 +235,20 @@ def _given(
     coefficients: Array,
     given: int,
     points: Array,
-    at_nodes: Callable[[Rule, bool], Iterable[Array]],
+    at_nodes: Callable[[Rule, Tilting | None], Iterable[Array]],
 ) -> Array:
     """Rows of a quantity of the times, along either factor: (rows, points).
 
-    ``at_nodes`` gives them at a rule for slowness: for pacing 0, or if asked for each node of pacing in turn.
+    ``at_nodes`` gives them at a rule for slowness: without any tilt, or for each node of a `Tilting` in turn.
     """
     rule = association.rule_for(structure, coefficients, given, points)
     if given == SLOWNESS:
-        return next(iter(at_nodes(rule, False)))
-    slowness, pacing = association.conditional_masses(structure, coefficients, given, points).T, np.ones(1)
-    if link := structure.link:
-        pacing = link.table(structure.of_family(link, coefficients), (structure.rules[PACING], rule))[0]
-    parts = zip(at_nodes(structure.grid[SLOWNESS], bool(link)), pacing, strict=True)
+        return next(iter(at_nodes(rule, None)))
+    slowness = association.conditional_masses(structure, coefficients, given, points).T
+    further = structure.part_with_factors(TIMES)
+    shares = further.given_ability(structure, coefficients, rule)[0] if further else np.ones(1)
+    parts = zip(at_nodes(structure.grid[SLOWNESS], structure.tilting), shares, strict=True)
     return np.asarray(sum(part @ (slowness * share) for part, share in parts))
-
-
-def over_responses(
-    structure: Structure, coefficients: Array, given: int, points: Array, by_slot: Array
-) -> Array:
-    """From the times' slots to the times, (times, …, points), at points of slowness or of ability.
-
-    A dependent time is mixed over its responses by their chances there. Its central version would not do: that lies
-    midway between the answers, however rare one of them is.
-    """
-    layout = Slots.of(structure, TIMES)
-    result = by_slot[layout.first]
-    if not structure.dependent:
-        return result
-    if given == SLOWNESS:
-        ability = structure.grid[ABILITY]
-        at_points = association.conditional_masses(structure, coefficients, given, points).T
-    else:
-        ability, at_points = association.rule_for(structure, coefficients, given, points), np.eye(len(points))
-    chances: dict[int, Array] = {}
-    for family, values in structure.items_of(coefficients, RESPONSES):
-        positions = structure.positions(family)
-        batch = family.probabilities(values, structure.grid[RESPONSES] if structure.domains else ability)
-        if structure.domains:
-            priors = DomainPriors(structure, structure.latent_tables(coefficients))
-            batch = batch @ priors.transitions(WHOLE, ability)[structure.domain_of[positions]]
-        chances |= dict(zip(positions.tolist(), batch @ at_points, strict=True))
-    for time in np.flatnonzero(layout.partners >= 0):
-        shares, first = chances[layout.partners[time]], layout.first[time] + 1
-        result[time] = np.einsum("c...p,cp->...p", by_slot[first : first + len(shares)], shares)
-    return result
 
 
 def _banded(
@@ -306,7 +265,8 @@ def _banded(
 
 def _with_domains(curves: xr.Dataset, structure: Structure) -> xr.Dataset:
     """Each response's ``ability`` is that of its ``item_domain``, if there are several."""
-    names = [structure.domains[k][0] for k in structure.domain_of] if structure.domains else None
+    domains = Domains.of(structure)
+    names = [list(domains.responses)[k] for k in structure.specific_of] if domains else None
     return curves.assign_coords(item_domain=("item", names)) if names else curves
 
 

@@ -125,7 +125,7 @@ class _Persons(NamedTuple):
 def person_slopes(outcomes: Outcomes, coefficients: Array, persons: Sample) -> _Persons:
     structure = outcomes.structure
     tables, parts = structure.tables(coefficients), []
-    scores = [structure.node_scores(coefficients, axis)[0] for axis in range(len(tables.margins))]
+    scores = [structure.node_scores(coefficients, axis)[0] for axis in range(len(structure.axes))]
     curves = {}  # (4, slots, nodes): the mean, its square, the mean square, and the mean times the factor
     for kind in structure.kinds:
         mean, square = (
@@ -141,7 +141,7 @@ def person_slopes(outcomes: Outcomes, coefficients: Array, persons: Sample) -> _
         part = persons.take(np.arange(len(persons.weights))[place])
         changes = zip(after.margins, before.margins, scores, strict=True)
         nuisances = np.column_stack([(new - old) @ z**power for new, old, z in changes for power in (1, 2)])
-        if structure.domains:  # the general ability's slopes are next to a sum of theirs
+        if structure.specific_factors:  # the general ability's slopes are next to a sum of theirs
             nuisances[:, 2 * ABILITY : 2 * ABILITY + 2] = 0
         values = score_matrix(structure, part, np.arange(len(part.weights)))
         values = np.column_stack([bounded_score(structure, k, own) for k, own in enumerate(values.T)])
@@ -244,8 +244,8 @@ def _in_group(sums: _Sums, group: int, released: Array) -> _Deltas:
 
 def _moves(structure: Structure, coefficients: Array) -> Array:
     """From the tilts of all axes to the means of the factors that have curves. A domain's tilt moves the others too."""
-    moves, axes = np.eye(len(structure.rules) + len(structure.domains)), len(structure.rules)
-    if structure.domains:
+    moves, axes = np.eye(len(structure.axes)), len(structure.rules)
+    if structure.specific_factors:
         moves[axes:, axes:] = DomainPriors(structure, structure.latent_tables(coefficients)).correlations
     return moves[[factor.axis for kind in structure.kinds for factor in structure.curve_factors(kind)]]
 

@@ -19,10 +19,10 @@ import numpy as np
 from scipy.special import ndtri, softmax
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import PACING, TIMES, Factor
+from bayes_spfa._families import TIMES
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.slots import whole_table
-from bayes_spfa._structure import Structure
+from bayes_spfa._structure import Factor, Structure
 from bayes_spfa._view.association import curve_rule
 from bayes_spfa._view.correlations import cell_scores
 from bayes_spfa._view.outcomes import Outcomes, bounded_score
@@ -82,10 +82,10 @@ def _in_rest_order(
     reading, nodes = sample.reading(structure, kind), structure.node_scores(coefficients, factor.axis)[0]
     versions = sample.slots(structure, kind) - Slots.of(structure, kind).first[cells.variable]
     scores = cells.value if kind == TIMES else cell_scores(structure, cells)
-    pacing = None
-    if structure.pacing and kind == TIMES:
+    tilt_margins = None
+    if tilting := structure.tilting_of(kind):
         chunks = sample.posteriors(structure, structure.tables(coefficients))
-        pacing = np.vstack([found.margins[PACING] for _, found in chunks])
+        tilt_margins = np.vstack([found.margins[tilting.axis] for _, found in chunks])
     usable = np.flatnonzero(((sample.weights > 0) & (cells.per_person > 1))[cells.person])
     usable = usable[np.argsort(cells.variable[usable], kind="stable")]
     ends = np.cumsum(np.bincount(cells.variable[usable], minlength=cells.n_variables))
@@ -95,12 +95,12 @@ def _in_rest_order(
         variable, persons = position + kind * len(structure.time_names), cells.person[own]
         rest = softmax(log_posterior[persons] - reading.of_cells(own).matrix(len(table)) @ table, axis=1)
         score = partial(bounded_score, structure, variable)
-        # What a time owes to its own response or to pacing, or a free item to the group, is no part of its curve.
+        # What a time owes to its own response or to a tilt, or a free item to the group, is no part of its curve.
         expected = outcomes.recorded(variable, score) @ outcomes.chances[variable]
         shifts = (rest @ (expected - expected[0]).T)[np.arange(len(own)), versions[own]]
-        if pacing is not None:
-            by_pacing = outcomes.expected(variable, score)[0].reshape(-1, len(nodes)) - expected[0]
-            shifts += ((pacing[persons] @ by_pacing) * rest).sum(axis=1)
+        if tilt_margins is not None:
+            by_tilt = outcomes.expected(variable, score)[0].reshape(-1, len(nodes)) - expected[0]
+            shifts += ((tilt_margins[persons] @ by_tilt) * rest).sum(axis=1)
         # Equal scores go in a random order, as the file's may be that of the variable itself.
         order = np.lexsort((np.random.default_rng(0).random(len(own)), np.round(rest @ nodes, 9)))
         yield variable, (score(scores[own]) - shifts)[order], sample.weights[persons][order]
@@ -124,7 +124,7 @@ def _log_posteriors(
     structure: Structure, coefficients: Array, sample: Sample, factor: Factor
 ) -> tuple[Array, Array]:
     """A factor's table, and the log of each person's posterior from that factor's variables, up to a constant."""
-    kind, prior = factor.kind, structure.latent_tables(coefficients).margins[factor.axis]
+    kind, prior = factor.kind, structure.margin(structure.latent_tables(coefficients), factor.axis)
     table = whole_table(structure, kind, structure.table(coefficients, kind, factor.rule))
     return table, sample.reading(structure, kind).matrix(len(table)) @ table + np.log(prior + 1e-300)
 

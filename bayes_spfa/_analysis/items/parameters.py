@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import softmax
 
 from bayes_spfa._analysis.items.curves import time_moments
 from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import RESPONSES, SLOWNESS, TIMES
+from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS, TIMES
 from bayes_spfa._families.borrowing import on_other_scale
 from bayes_spfa._likelihood import Sample, Slots
+from bayes_spfa._parts import Anchors
+from bayes_spfa._parts.anchors.parametric import Parametric
 from bayes_spfa._structure import Structure
 from bayes_spfa._view import association
 from bayes_spfa._view.correlations import cell_scores
@@ -44,7 +44,7 @@ def response_parameters(structure: Structure, coefficients: Array) -> Array:
         rule.normal, _POPULATION.normal
     )  # 1, unless the latent family has a scale of its own
     for family, values in structure.items_of(coefficients, RESPONSES):
-        if (usual := family.usual_parameters(values)) is not None and structure.anchors:
+        if (usual := family.usual_parameters(values)) is not None and Anchors.of(structure):
             location = structure.location(coefficients, RESPONSES)
             result[structure.positions(family)] = on_other_scale(usual, RESPONSES, *location)
         elif usual is not None:
@@ -54,39 +54,6 @@ def response_parameters(structure: Structure, coefficients: Array) -> Array:
                 [usual[:, 0] * own_stretch, usual[:, 1] + shift, usual[:, 2:]]
             )
     return result
-
-
-class Parametric(NamedTuple):
-    """A nominal or a graded item, or with two categories a 4PL."""
-
-    #: (categories, 2): the intercept and the slope of each one's log-odds against the first, whose own are 0. For a
-    #: graded item they are the log-odds of reaching it.
-    lines: Array
-    asymptotes: tuple[float, float] = (0.0, 1.0)
-    graded: bool = False
-    rmsd: float = 0.0  # of its chances from those of the fit that it stands for
-
-    @property
-    def model(self) -> str:
-        """The narrowest that holds it, by mirt's name."""
-        if len(self.lines) == 2:
-            return "4PL" if self.asymptotes[1] < 1 else "3PL" if self.asymptotes[0] else "2PL"
-        steps = np.diff(self.lines[:, 1])
-        return "graded" if self.graded else "gpcm" if np.allclose(steps, steps[0], 1e-6) else "nominal"
-
-    def chances(self, abilities: Array) -> Array:
-        """(categories, abilities)."""
-        logits, (lower, upper) = self.lines[:, :1] + self.lines[:, 1:] * abilities, self.asymptotes
-        if self.graded:
-            return -np.diff(expit(logits[1:]), axis=0, prepend=1, append=0)
-        chances = softmax(logits, axis=0) * (upper - lower)
-        chances[:2] += [[1 - upper], [lower]]
-        return chances
-
-    def reversed(self) -> Parametric:
-        """The same item with its categories in the opposite order."""
-        lines = -np.roll(self.lines[::-1], 1, axis=0) if self.graded else self.lines[::-1] - self.lines[-1]
-        return self._replace(lines=lines, asymptotes=(1 - self.asymptotes[1], 1 - self.asymptotes[0]))
 
 
 def nearest_parametric(structure: Structure, coefficients: Array) -> list[Parametric]:
@@ -176,7 +143,7 @@ def misfit(structure: Structure, coefficients: Array, sample: Sample) -> Array:
             kind, own_part = factor.kind, part.measuring(factor)
             cells, margin = (
                 own_part.cells(kind),
-                tables.margins[factor.axis] / tables.margins[factor.axis].sum(),
+                structure.margin(tables, factor.axis) / structure.margin(tables, factor.axis).sum(),
             )
             tenth = ((margin.cumsum() - margin / 2) * _FIT_GROUPS).astype(int).clip(0, _FIT_GROUPS - 1)
             tenths = np.eye(_FIT_GROUPS)[np.resize(tenth, structure.kind_size(kind))]
@@ -196,3 +163,20 @@ def misfit(structure: Structure, coefficients: Array, sample: Sample) -> Array:
         *(1 / (np.ptp(own) or 1) for own in structure.category_scores),
     ]
     return units * np.sqrt((gaps**2 / (mass + 1e-300)).sum(axis=1) / (mass.sum(axis=1) + 1e-300))
+
+
+def difficulties(structure: Structure, coefficients: Array, timed: Array) -> Array:
+    """For each time, the share of its responses' points that the population misses; NaN if it has no response.
+
+    ``timed`` is `Recipe.time_of_responses`.
+    """
+    if RESPONSES not in structure.kinds:
+        return np.full(len(structure.time_names), np.nan)
+    margin = structure.margin(structure.latent_tables(coefficients), structure.curve_axes(RESPONSES)[0])
+    means = structure.moments(coefficients, RESPONSES, structure.grid[ABILITY])[0] @ margin
+    lowest, highest = (np.array([end(own) for own in structure.category_scores]) for end in (min, max))
+    missed, points = (
+        np.bincount(timed[timed >= 0], own[timed >= 0], len(structure.time_names))
+        for own in (highest - means, highest - lowest)
+    )
+    return missed / np.where(points > 0, points, np.nan)

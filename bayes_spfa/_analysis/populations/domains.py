@@ -10,13 +10,13 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import ndtri, softmax
 
-from bayes_spfa._analysis.checks.residuals import FEWEST_PERSONS
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, RESPONSES
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._parts.domains.priors import DomainPriors
 from bayes_spfa._structure import Structure
+from bayes_spfa._view.correlations import FEWEST_PERSONS
 
 #: A pair is flagged if the structure misses its correlation by this much, and clearly so at this level for all pairs.
 LEAST_MISFIT, _LEVEL = 0.05, 0.05
@@ -51,7 +51,7 @@ def pairs(structure: Structure, coefficients: Array, sample: Sample) -> Pairs:
     """
     fine, found = structure.fine, []
     likelihoods, taken = _own_likelihoods(fine, coefficients, sample)
-    for first, second in combinations(range(len(structure.domains)), 2):
+    for first, second in combinations(range(len(structure.specific_factors)), 2):
         both = taken[first] & taken[second]
         arguments = likelihoods[first][both], likelihoods[second][both], sample.weights[both]
         enough = both.sum() >= FEWEST_PERSONS
@@ -85,12 +85,12 @@ def prmse(structure: Structure, coefficients: Array, sample: Sample) -> Array:
     powers, scores = np.array([rule.score, rule.square]), structure.node_scores(coefficients, ABILITY)[0]
     general, moments = (
         np.empty(len(sample.weights)),
-        np.empty((len(structure.domains), len(sample.weights), 2)),
+        np.empty((len(structure.specific_factors), len(sample.weights), 2)),
     )
     for place, found in replace(sample, conditioned=False).posteriors(structure, tables):
-        alone = found.from_responses(tables.margins[ABILITY])
+        alone = found.from_responses(structure.margin(tables, ABILITY))
         general[place] = alone.margins[ABILITY] @ scores
-        moments[:, place] = [alone.means(factor.axis, powers) for factor in structure.domain_factors]
+        moments[:, place] = [alone.means(factor.axis, powers) for factor in structure.specific_factors]
     rows = []
     for (mean, square), own, taken in zip(
         moments.swapaxes(1, 2), *_own_likelihoods(structure, coefficients, sample), strict=True
@@ -111,7 +111,7 @@ def _own_likelihoods(
 ) -> tuple[list[Array], list[Array]]:
     """For each domain, the persons' likelihoods at its nodes up to constants, and who in the fit has a response."""
     table, likelihoods, taken = structure.table(coefficients, RESPONSES, structure.grid[RESPONSES]), [], []
-    for factor in structure.domain_factors:
+    for factor in structure.specific_factors:
         own = sample.measuring(factor)
         likelihoods.append(softmax(own.reading(structure, RESPONSES).matrix(len(table)) @ table, axis=1))
         taken.append(own.responses.per_person * sample.weights > 0)

@@ -137,7 +137,7 @@ class _Persons:
 def _moments(structure: Structure, coefficients: Array, sample: Sample) -> Array:
     """The means and the mean squares of the persons' posteriors, (2, persons, axes)."""
     tables = structure.tables(coefficients)
-    scores = [np.array(structure.node_scores(coefficients, axis)) for axis in range(len(tables.margins))]
+    scores = [np.array(structure.node_scores(coefficients, axis)) for axis in range(len(structure.axes))]
     chunks = (
         [found.means(axis, own) for axis, own in enumerate(scores)]
         for _, found in sample.posteriors(structure, tables)

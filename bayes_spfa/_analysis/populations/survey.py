@@ -40,7 +40,8 @@ class Linearisation:
         for family, place, penalty in zip(
             structure.families, structure.slices, objective.penalties, strict=True
         ):
-            if family not in (*structure.items, structure.loadings) and not family.nonnegative.any():
+            of_items = family in structure.items or (family in structure.further and family.OF_ITEMS)
+            if not of_items and not family.nonnegative.any():
                 places.append(np.arange(place.start, place.stop))
                 precisions.append(penalty)
         return np.concatenate(places), block_diag(*precisions)

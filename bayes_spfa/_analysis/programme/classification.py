@@ -14,12 +14,12 @@ from numpy.polynomial.hermite_e import hermevander
 from scipy import optimize, stats
 
 from bayes_spfa._analysis.programme.decisions import Decision, base_scorings, by_pattern
-from bayes_spfa._analysis.programme.scoring import Scoring, for_decisions
 from bayes_spfa._analysis.programme.totals import nearest_rows, total_chances
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._parts.anchors.scoring import Scoring, for_decisions
 from bayes_spfa._view.ensemble import Ensemble
 from bayes_spfa._view.simulation import like_these, replicate
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._analysis.programme.scoring import Scoring, for_decisions
 from bayes_spfa._analysis.programme.totals import Form, by_total, nearest_rows
 from bayes_spfa._analysis.scores.estimates import SCORE_DRAWS
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._parts.anchors.scoring import Scoring, for_decisions
 from bayes_spfa._view.ensemble import Ensemble
 
 #: A table of totals is mixed over so many draws.

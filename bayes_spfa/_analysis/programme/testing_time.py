@@ -1,7 +1,7 @@
 """The distribution of the total time on a form (van der Linden, 2011).
 
 It comes from simulated persons, and not from a log-normal approximation, so it keeps the shapes of the items' own
-distributions, their limits, pacing and the dependence on responses.
+distributions, their limits, their factors and the dependence on responses.
 
 Each item's penalty straightens its own curve, and so also a slight bend that all items share: near a limit for the
 whole test, slower persons take no longer. That hardly matters to an item, but adds up in a total. So the total at each

@@ -9,11 +9,12 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._analysis.programme.scoring import Scoring
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, RESPONSES
-from bayes_spfa._parts.domains.priors import WHOLE, DomainPriors
+from bayes_spfa._likelihood.sample import WHOLE
+from bayes_spfa._parts.anchors.scoring import Scoring
+from bayes_spfa._parts.domains.priors import DomainPriors
 from bayes_spfa._structure import Structure
 
 #: Category scores must be whole multiples of one over a number up to this.
@@ -56,12 +57,12 @@ def total_chances(scoring: Scoring, form: Form) -> tuple[Array, Array]:
     for family, values in model.items_of(scoring.curves, RESPONSES):
         for k, chances in zip(model.positions(family), family.probabilities(values, rule), strict=True):
             if form.responses[k]:
-                scores, domain = np.array(model.category_scores[k]), model.domain_of[k]
+                scores, domain = np.array(model.category_scores[k]), model.specific_of[k]
                 steps = np.rint(parts * (scores - scores.min())).astype(int)
                 added = np.zeros((steps.max() + 1, len(rule)))
                 np.add.at(added, steps, chances)
                 by_domain[domain] = _convolved(by_domain.get(domain, np.ones((1, len(rule)))), added)
-    if model.domains and form.axis(model) == ABILITY:
+    if model.specific_factors and form.axis(model) == ABILITY:
         transitions = DomainPriors(model, model.latent_tables(scoring.population)).transitions(WHOLE)
         by_domain = {domain: chances @ transitions[domain] for domain, chances in by_domain.items()}
     chances = reduce(_convolved, by_domain.values())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +11,17 @@ from scipy.special import logsumexp
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import ABILITY, FACTORS, PACING, RESPONSES
+from bayes_spfa._families import ABILITY, FACTORS, RESPONSES
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._parts import allows_for_guesses
+from bayes_spfa._structure import Structure
 from bayes_spfa._view.ensemble import Ensemble
 
 #: Scores average over at most this many draws, which leaves a Monte Carlo error far below their SDs.
 SCORE_DRAWS = 400
 #: The scores that every table has.
+#: What the times predict is taken over at most so many persons.
+_PREDICTED_PERSONS = 2000
 SCORES = ("ability", "slowness", "ability_responses_only")
 
 
@@ -28,7 +33,7 @@ def score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
     scores always take account of a person's share of guesses, which is a part of their own record.
     """
     table, structure = _score_table(ensemble, persons), ensemble.structure
-    if structure.allows_for_guesses and not persons.conditioned:
+    if allows_for_guesses(structure) and not persons.conditioned:
         columns = [factor.name + ending for factor in structure.factors for ending in ("", "_sd")]
         table[columns] = _score_table(ensemble, replace(persons, by_guesses=True))[columns]
     return table
@@ -49,7 +54,7 @@ def _score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
             }
             for factor, own in scores.items():
                 moments[factor.name][place] += found.means(factor.axis, own)
-            found = found.from_responses(tables.margins[ABILITY])
+            found = found.from_responses(structure.margin(tables, ABILITY))
             for name, factor in alone.items():
                 moments[name][place] += found.means(factor.axis, scores[factor])
     columns = {}
@@ -92,7 +97,7 @@ def precision_table(scores: pd.DataFrame, weights: Array) -> pd.DataFrame:
 def precision_by_quintile(scores: pd.DataFrame, weights: Array) -> pd.DataFrame:
     """Mean precisions in the fifths of the sample by slowness and by ability."""
     rows, precisions = {}, _precisions(scores)
-    for factor in FACTORS[:PACING]:
+    for factor in FACTORS:
         values = scores[factor].to_numpy()
         groups = np.searchsorted(weighted_quantiles(values, weights, [0.2, 0.4, 0.6, 0.8]), values)
         for group in np.unique(groups[weights > 0]):
@@ -109,3 +114,28 @@ def weighted_quantiles(values: Array, weights: Array, shares: list[float]) -> Ar
 def _precisions(scores: pd.DataFrame) -> dict[str, Array]:
     columns = {"responses_only": "ability_responses_only_sd", "with_times": "ability_sd"}
     return {name: scores[column].to_numpy() ** -2 for name, column in columns.items()}
+
+
+def predicted_by_times(structure: Structure, sample: Sample) -> Callable[[Array], float]:
+    """A function from coefficients to the share of the variance of ability that the persons' own times predict.
+
+    It is the reliability of the scores that they would get from their times alone. Groups and covariates do not
+    count. A time that depends on its response is read given that response, whose own evidence is left out. So what
+    the time gives away about its answer neither adds to the share nor blurs it.
+    """
+    timed, plain = (
+        np.flatnonzero(sample.weights * sample.times.per_person),
+        structure.with_one_factor(RESPONSES),
+    )
+    persons = sample.take(timed[:: -(-len(timed) // _PREDICTED_PERSONS)])
+    likelihood = replace(persons, conditioned=False).likelihood(plain)
+
+    def share(coefficients: Array) -> float:
+        scores = np.array(structure.node_scores(coefficients, ABILITY))
+        tables = structure.tables(coefficients)
+        posteriors = likelihood.posteriors(tables._replace(responses=np.zeros_like(tables.responses)))
+        means, squares = posteriors.means(ABILITY, scores).T
+        between = np.cov(means, aweights=persons.weights, ddof=0)
+        return float(between / (between + np.average(squares - means**2, weights=persons.weights)))
+
+    return share

@@ -11,16 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import PACING, Factor
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._structure import Factor
 
 #: A group is measured by so many persons with data, or else by half of its own.
 _ENOUGH = 10
 
 
 def has_data(persons: Sample, factor: Factor) -> Array:
-    """Whether each person has a value that measures the factor. Pacing, a contrast among times, takes two."""
-    return persons.measuring(factor).cells(factor.kind).per_person > (factor.axis == PACING)
+    """Whether each person has enough values to measure the factor."""
+    return persons.measuring(factor).cells(factor.kind).per_person >= factor.FEWEST_VALUES
 
 
 @dataclass(frozen=True, eq=False)

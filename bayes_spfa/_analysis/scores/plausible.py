@@ -21,9 +21,9 @@ def plausible_values(
     structure, rng = ensemble.structure, np.random.default_rng(seed)
     nodes = tuple(max(96, 2 * len(rule)) for rule in structure.grid)
     fine = structure.with_quadrature(
-        nodes=nodes, pacing_nodes=max(48, structure.quadrature.pacing_nodes), paper=False
+        nodes=nodes, tilt_nodes=max(48, structure.quadrature.tilt_nodes), paper=False
     )
-    axes = len(structure.rules) + len(structure.domains)
+    axes = len(structure.axes)
     chosen = rng.choice(len(ensemble.draws), count, replace=count > len(ensemble.draws))
     salts, keys = rng.integers(2**63, size=(count, 2 * axes, 1), dtype=np.uint64), _person_keys(persons, ids)
     values = np.empty((axes, count, len(persons.weights)))
@@ -35,7 +35,7 @@ def plausible_values(
             shares = (_mixed(keys[place] + salts[number]) >> np.uint64(11)) / 2.0**53
             for axis, picked in enumerate(found.draw(shares[:axes])):
                 mean, sd = fine.location(ensemble.draws[draw], axis)
-                standard = within_nodes(tables.margins[axis], picked, shares[axes + axis])
+                standard = within_nodes(structure.margin(tables, axis), picked, shares[axes + axis])
                 values[axis, number, place] = mean + sd * standard
     return pd.DataFrame(
         {

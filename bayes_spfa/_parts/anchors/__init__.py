@@ -1,1 +1,1 @@
-"""Anchors."""
+"""Variables that keep the curves of an earlier calibration."""

@@ -16,8 +16,9 @@ import numpy as np
 
 from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import PACING, TIMES
+from bayes_spfa._families import TIMES
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._parts.pacing.part import pacing_of
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.association import curve_rule
 from bayes_spfa._view.outcomes import bounded_score
@@ -52,9 +53,11 @@ class _Curves:
         below, above = (self._moments(self._coefficients, self._points + h)[0] for h in (-_NUDGE, _NUDGE))
         slopes, found = (above - below) / (2 * _NUDGE), np.zeros((len(below), 3, 4))
         found[:, :2, 0], found[:, :2, 1] = self._tilts(slopes), self._tilts(slopes * self._points)
-        if self._kind == TIMES and (pacing := self._structure.pacing):
+        if self._structure.tilting_of(self._kind):
             found[:, 2, 3] = self._loadings(self._coefficients)
-            found[:, 0, 2] = found[:, 2, 3] / pacing.sd[self._structure.sorted_times]
+            found[:, 0, 2] = (
+                found[:, 2, 3] / pacing_of(self._structure).loadings.learnt.sd[self._structure.sorted_times]
+            )
         return found
 
     def _tilts(self, changes: Array) -> Array:
@@ -62,8 +65,8 @@ class _Curves:
         return np.linalg.solve(self.information, sums[:, :, None])[:, :, 0]
 
     def _loadings(self, coefficients: Array) -> Array:
-        if self._kind == TIMES and self._structure.pacing:
-            return self._structure.pacing_loadings(coefficients)
+        if self._structure.tilting_of(self._kind):
+            return pacing_of(self._structure).of_times(coefficients)
         return np.zeros(len(self.information))
 
     def _moments(self, coefficients: Array, points: Array) -> Array:
@@ -135,7 +138,7 @@ def population_errors(structure: Structure, coefficients: Array, links: dict[int
     found = np.zeros((len(structure.factors), 2))
     for row, factor in zip(found, structure.factors, strict=True):
         if link := links.get(factor.kind):
-            shifts, stretches = np.split(link.moves(link.errors).T, 2)[factor.axis == PACING]
+            shifts, stretches = np.split(link.moves(link.errors).T, 2)[factor is structure.tilting]
             mean, sd = structure.location(coefficients, factor.axis)
             row[:] = np.std([shifts + stretches * mean, stretches * sd], axis=1, ddof=1)
     return found

@@ -13,10 +13,10 @@ from bayes_spfa._data.anchor_categories import shared_codings
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.limits import MIN_VARIABLES
 from bayes_spfa._families import FACTORS, RESPONSES, TIMES
-from bayes_spfa._families.borrowing import Anchor, Anchors
 from bayes_spfa._families.warp import Warp
+from bayes_spfa._parts.anchors.part import Anchor, Anchors
 from bayes_spfa._structure import Structure
-from bayes_spfa._structure.batches import PARTS, variable_label
+from bayes_spfa._structure.batches import ROLES, variable_label
 
 
 def names_in(data: Data, columns: Mapping[str, Iterable[str | None]]) -> dict[str, str]:
@@ -73,12 +73,12 @@ def matched(anchors: Anchors, data: Data, released: frozenset[str] = frozenset()
             raise InputError(
                 f"{FACTORS[kind].capitalize()} has {how_many(len(found), 'anchor')} ({listing(found)}), and needs at "
                 f"least {MIN_VARIABLES}. An anchor has the same name or column in {anchors.source} "
-                f"({listing(anchors.of(kind), 5)}) and in the data ({listing(names, 5)}), and is not in "
-                f"anchors_except or free. Rename the columns, add common items, or leave the {PARTS[kind]} out."
+                f"({listing(anchors.of_kind(kind), 5)}) and in the data ({listing(names, 5)}), and is not in "
+                f"anchors_except or free. Rename the columns, add common items, or leave the {ROLES[kind]} out."
             )
     if not kept:
         raise InputError(
-            f"{anchors.source} has only {PARTS[anchors.kinds[0]]}, and the data have none. Leave out anchors."
+            f"{anchors.source} has only {ROLES[anchors.kinds[0]]}, and the data have none. Leave out anchors."
         )
     return replace(anchors, variables=tuple(kept))
 
@@ -143,7 +143,9 @@ def response_codings(anchors: Anchors) -> dict[str, ResponseVariable]:
 
 def inherited_guessing(anchors: Anchors | None) -> float | None:
     """The fixed guessing level that goes with the `inherited` family."""
-    levels = [anchor.calibration.guessing for anchor in anchors.of(RESPONSES).values()] if anchors else []
+    levels = (
+        [anchor.calibration.guessing for anchor in anchors.of_kind(RESPONSES).values()] if anchors else []
+    )
     return levels[-1] or None if levels else None
 
 
@@ -151,7 +153,7 @@ def inherited(anchors: Anchors | None) -> dict[str, str]:
     """The families that a model takes from its anchors, unless it names others."""
     if anchors is None:
         return {}
-    return {PARTS[own.kind]: own.calibration.family for own in anchors.variables} | {"latent": anchors.latent}
+    return {ROLES[own.kind]: own.calibration.family for own in anchors.variables} | {"latent": anchors.latent}
 
 
 def with_anchors(structure: Structure, anchors: Anchors) -> Structure:
@@ -160,7 +162,7 @@ def with_anchors(structure: Structure, anchors: Anchors) -> Structure:
         raise InputError(
             'Anchors need normal factors, which the mixture has not. Use family={"latent": "copula"}.'
         )
-    structure, times = replace(structure, anchors=anchors), anchors.of(TIMES)
+    structure, times = structure.with_part(anchors), anchors.of_kind(TIMES)
     if not times:
         return structure
     theirs = next(iter(times.values())).calibration

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from bayes_spfa._analysis.items.parameters import Parametric
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data, ResponseVariable
 from bayes_spfa._data.anchor_categories import on_categories, shared_codings
 from bayes_spfa._data.labels import listing
+from bayes_spfa._parts.anchors.parametric import Parametric
 
 #: A reading must be this much likelier than the other, in logs.
 _DECISIVE = np.log(1000)

@@ -10,8 +10,8 @@ import xarray as xr
 
 from bayes_spfa._data import ResponseVariable, TimeVariable
 from bayes_spfa._families import TIMES
-from bayes_spfa._families.borrowing import Anchor, Anchors, Calibration
 from bayes_spfa._parts.anchors.linking import DRAWS
+from bayes_spfa._parts.anchors.part import Anchor, Anchors, Calibration
 
 
 def pack(anchors: Anchors) -> tuple[dict[str, Any], xr.Dataset]:

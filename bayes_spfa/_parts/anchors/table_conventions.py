@@ -14,10 +14,10 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 from scipy.special import expit
 
-from bayes_spfa._analysis.items.parameters import Parametric
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.labels import caseless, listing
+from bayes_spfa._parts.anchors.parametric import Parametric
 
 #: The factor on a normal ogive's parameters that gives the nearest logistic curve, which is within 0.01 of it.
 OGIVE_SCALE = 1.702

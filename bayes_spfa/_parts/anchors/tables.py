@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._analysis.items.parameters import Parametric
 from bayes_spfa._basics.errors import DataWarning, InputError, suggestion, warn_user
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data, ResponseVariable, TimeVariable
@@ -26,9 +25,10 @@ from bayes_spfa._data.labels import (
     to_label,
 )
 from bayes_spfa._families import RESPONSES, TIMES
-from bayes_spfa._families.borrowing import Anchor, Anchors, Calibration
 from bayes_spfa._parts.anchors import table_conventions as conventions
 from bayes_spfa._parts.anchors.matching import names_in
+from bayes_spfa._parts.anchors.parametric import Parametric
+from bayes_spfa._parts.anchors.part import Anchor, Anchors, Calibration
 from bayes_spfa._parts.anchors.step_models import likelier_reading
 from bayes_spfa._parts.anchors.table_conventions import LogTime, Row, spelling
 

@@ -1,1 +1,1 @@
-"""Background."""
+"""Groups and covariates, which give each person a prior of their own."""

@@ -1,7 +1,4 @@
-"""How groups and covariates move a person's latent density away from that of the whole population.
-
-``_likelihood.priors`` combines these families' tables with the whole's node masses.
-"""
+"""Groups: each has a latent density of its own. ``priors`` combines their table with the whole's node masses."""
 
 from __future__ import annotations
 
@@ -13,11 +10,15 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from scipy.special import factorial
 
+from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import GROUPS, Backend, Evaluation, Further
-from bayes_spfa._families.factors import FACTORS
+from bayes_spfa._data import Data
+from bayes_spfa._families.base import Backend, Evaluation
 from bayes_spfa._families.latent import Grid
-from bayes_spfa._parts.background.guess_terms import GuessTerm, group_means, guess_terms
+from bayes_spfa._likelihood import Sample
+from bayes_spfa._likelihood.sample import Division
+from bayes_spfa._parts.background.base import Background
+from bayes_spfa._structure import Structure
 
 #: The terms of a group's log-odds, as degrees of Hermite polynomials in slowness and in ability.
 _TERMS = {
@@ -31,17 +32,12 @@ _TERMS = {
     "slowness^3": (3, 0),
     "slowness^4": (4, 0),
 }
-#: The SDs of the weak priors: of a group's unshrunk terms, such as its level, and of a covariate's tilt per SD.
-_LEVEL_SD, _TILT_SD = 2.0, 5.0
+#: The SD of the weak prior of a group's unshrunk terms, such as its level.
+_LEVEL_SD = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class _OfPopulation(Further):
-    factor_axes: tuple[int, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Groups(_OfPopulation):
+class Groups(Background):
     """The chance of each group given the factors, as a multinomial logit.
 
     By Bayes' rule a group's density is the whole's times that chance, over the group's share. So the groups always
@@ -55,6 +51,38 @@ class Groups(_OfPopulation):
     #: Domains' own shifts are not shrunk. If the one that they share were, a gap in one domain would give the others
     #: gaps of the opposite sign.
     shrinks_ability: bool = True
+
+    NAME, HAS_COUNTS = "groups", True
+    SMOOTHING = "groups", "groups_shape"  # of a shift, and of a change of shape
+
+    @classmethod
+    def for_data(cls, data: Data, sample: Sample) -> Groups | None:
+        if data.groups is None:
+            return None
+        inside, labels = sample.weights > 0, tuple(map(str, data.recipe.groups))
+        shares = np.bincount(data.groups[inside], sample.weights[inside], len(labels)) / sample.n
+        if not shares.all() or (data.groups[inside] < 0).any():
+            raise InputError(
+                "The persons with data are not of the data's groups. Read this part with read_data."
+            )
+        names = "group_coefficients", "groups", ("groups",)
+        return cls(*names, sample.kinds, labels, tuple(shares), shrinks_ability=not data.domains)
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.labels)
+
+    def describe(self) -> list[str]:
+        return [f"{len(self.labels)} groups"]
+
+    def divide(self, structure: Structure, persons: Sample, divisions: list[Division]) -> list[Division]:
+        if not persons.conditioned or (groups := persons.groups) is None:
+            return divisions
+        return [
+            Division(group, places[groups[places] == group])
+            for _, places in divisions
+            for group in np.unique(groups[places]).tolist()
+        ]
 
     @cached_property
     def _terms(self) -> dict[str, tuple[int, int]]:
@@ -73,8 +101,8 @@ class Groups(_OfPopulation):
     @cached_property
     def penalties(self) -> dict[str, Array]:
         degrees = self._degrees.sum(axis=1)
-        shrunk = zip(GROUPS, ((degrees == 1) & ~self._unshrunk, degrees > 1), strict=True)
-        return {name: np.diag(1.0 * own) for name, own in shrunk if own.any()}
+        shrunk = zip(self.SMOOTHING, ((degrees == 1) & ~self._unshrunk, degrees > 1), strict=True)
+        return {name: np.diag(1.0 * terms) for name, terms in shrunk if terms.any()}
 
     @cached_property
     def weak_precision(self) -> Array:
@@ -116,110 +144,12 @@ class Groups(_OfPopulation):
         chances = np.exp(self.table(coefficients, grid)).reshape(len(self.labels), -1)
         scaled = (chances[:, None] * (features * np.sqrt(persons))).reshape(self.size, -1)
         information = -(scaled @ scaled.T).reshape(self.shape * 2)
-        for group, own in enumerate(chances):
-            information[group, :, group] += (features * (own * persons)) @ features.T
+        for group, chance in enumerate(chances):
+            information[group, :, group] += (features * (chance * persons)) @ features.T
         return information.reshape(1, self.size, self.size)
 
     def mirrored(self, coefficients: Array, axis: int) -> Array:
         return coefficients * (-1) ** self._degrees[:, axis]
-
-
-@dataclass(frozen=True, eq=False)
-class Slopes(_OfPopulation):
-    """The covariates' tilt: a person's node masses are multiplied by exp(xᵀβ₁ z₁ + xᵀβ₂ z₂).
-
-    Here x is centred within the groups and whitened, so that the coefficients are well scaled. For a normal
-    density this is the usual latent regression (Mislevy, 1985).
-    """
-
-    terms: tuple[str, ...]  # the stated covariates', and then the names of ``guess_terms``
-    centres: Array  # (groups, terms), or one row
-    whitening: Array  # (terms, terms)
-    guess_terms: tuple[GuessTerm, ...] = ()
-
-    PER_PERSON = True
-
-    @classmethod
-    def learn(
-        cls,
-        factor_axes: tuple[int, ...],
-        terms: tuple[str, ...],
-        values: Array | None,
-        groups: Array | None,
-        weights: Array,
-        guessed: Array | None = None,
-        labels: tuple[str, ...] = (),
-    ) -> Slopes | None:
-        """None if there is nothing to regress on. ``weights`` are 0 outside the fit, and otherwise have a mean of 1."""
-        inside = weights > 0
-        values, weights = np.zeros((inside.sum(), 0)) if values is None else values[inside], weights[inside]
-        groups = np.zeros(len(values), dtype=int) if groups is None else groups[inside]
-        of_guesses: tuple[GuessTerm, ...] = ()
-        if guessed is not None:
-            of_guesses = guess_terms(guessed[inside], values, groups, labels)
-            values = np.column_stack([values, *(term.values(guessed[inside], groups) for term in of_guesses)])
-        if not values.size:
-            return None
-        terms += tuple(term.name for term in of_guesses)
-        centres = group_means(values, groups, weights)
-        centred = np.nan_to_num(values - centres[groups])
-        root = np.linalg.cholesky((centred.T * weights) @ centred / weights.sum())
-        names = "slopes", "slopes", ("regression",)
-        return cls(*names, factor_axes, terms, centres, np.linalg.inv(root).T, of_guesses)
-
-    @property
-    def stated(self) -> int:
-        """The number of terms that come from the data's covariates."""
-        return len(self.terms) - len(self.guess_terms)
-
-    def whitened(self, covariates: Array | None, guessed: Array | None, groups: Array | int) -> Array | None:
-        """Of persons who have either. What they lack is taken to be their group's mean."""
-        guessed = guessed if self.guess_terms else None
-        if (known := guessed if covariates is None else covariates) is None:
-            return None
-        values = np.full((len(known), len(self.terms)), np.nan)
-        if covariates is not None:
-            values[:, : self.stated] = covariates
-        for k, term in enumerate(self.guess_terms, self.stated):
-            values[:, k] = np.nan if guessed is None else term.values(guessed, groups)
-        return np.nan_to_num(values - self.centres[groups]) @ self.whitening
-
-    @property
-    def axes(self) -> dict[str, list[Any]]:
-        return {"whitened_term": list(self.terms), "factor": [FACTORS[axis] for axis in self.factor_axes]}
-
-    @property
-    def weak_precision(self) -> Array:
-        return np.eye(self.size) / _TILT_SD**2
-
-    @cached_property
-    def _placed(self) -> Array:
-        """From a column for each factor of the model to one for each of the two."""
-        return np.eye(2)[list(self.factor_axes)]
-
-    def table(self, coefficients: Array, grid: Grid) -> Array:
-        return coefficients.reshape(self.shape) @ self._placed
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
-        return backend.xp.dot(coefficients, backend.constant(self._placed))
-
-    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        return (counts @ self._placed.T).reshape(1, -1)
-
-    def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        """That of uncorrelated normal factors. Along its tilt β, a factor's residual variance s has s + s²β² = 1."""
-        tilts = coefficients.reshape(self.shape)
-        information = np.zeros(self.shape * 2)
-        for k, tilt in enumerate(tilts.T):
-            root = np.sqrt(1 + 4 * tilt @ tilt)
-            along = np.outer(tilt, tilt) / (tilt @ tilt + 1e-12)
-            information[:, k, :, k] = 2 / (1 + root) * (np.eye(len(tilt)) - (1 - 1 / root) * along)
-        return information.reshape(1, self.size, self.size)
-
-    def mirrored(self, coefficients: Array, axis: int) -> Array:
-        return (coefficients.reshape(self.shape) * np.where(np.equal(self.factor_axes, axis), -1, 1)).reshape(
-            1, -1
-        )
 
 
 @lru_cache(maxsize=16)

@@ -11,7 +11,6 @@ For a normal density with the covariance R within groups, and tilts with the cov
 from __future__ import annotations
 
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,12 +21,8 @@ from bayes_spfa._families.formula import jacobian
 from bayes_spfa._structure import Structure
 
 
-class Derivatives(NamedTuple):
-    """By the fields of `Tables`."""
-
-    nodes: Array
-    groups: Array
-    slopes: Array
+def group_shares(structure: Structure) -> Array:
+    return np.array(structure.of_parts["groups"].shares if structure.n_groups else [1.0])
 
 
 class GroupPriors:
@@ -37,22 +32,30 @@ class GroupPriors:
     """
 
     def __init__(self, structure: Structure, tables: Tables) -> None:
-        self._structure, self._tables, self._whole = structure, tables, tables.nodes.ravel()
+        self._kinds, self._shape, self._whole = structure.kinds, tables.nodes.shape, tables.nodes.ravel()
+        self._has_groups, self._slopes = (
+            "groups" in tables.further,
+            tables.further.get("slopes", np.zeros((0, 2))),
+        )
         self.points, self._products = _points_and_products(tables.grid[:2])
-        self.shares = np.array(structure.groups.shares if structure.groups else [1.0])
-        chances = np.exp(tables.groups) if structure.groups else np.ones(tables.nodes.shape)
+        self.shares = group_shares(structure)
+        chances = np.exp(tables.further["groups"]) if self._has_groups else np.ones(self._shape)
         ratios = chances.reshape(len(self.shares), -1) / self.shares[:, None]
         self._mass = ratios @ self._whole  # near 1
         self._ratios = ratios / self._mass[:, None]
         self.log_mass = np.log(self._mass)
         #: The groups' densities, with the covariates averaged out.
         self.densities = self._ratios * self._whole
-        self._narrowing = np.exp(-self._quadratic(self._precision) / 2) if structure.slopes else 1.0
+        self._narrowing = np.exp(-self._quadratic(self._precision) / 2) if self._slopes.size else 1.0
 
     @property
+    def densities_on_grid(self) -> Array:
+        return self.densities.reshape(-1, *self._shape)
+
+    @cached_property
     def node_masses(self) -> Array:
         """What a person's tilt multiplies, (groups, slowness nodes, ability nodes)."""
-        return (self.densities * self._narrowing).reshape(-1, *self._tables.nodes.shape)
+        return (self.densities * self._narrowing).reshape(-1, *self._shape)
 
     def with_background(self, axis: int) -> Array:
         """The covariance of a factor with each group's indicator, and then with each whitened covariate.
@@ -60,26 +63,27 @@ class GroupPriors:
         The latter is βΣ, which like the narrowing is exact for a normal density.
         """
         means = self._means[:, axis]
-        by_group = self.shares * (means - self.shares @ means) if self._structure.groups else []
-        return np.r_[
-            by_group, self._tables.slopes @ self._residual[:, axis] if self._structure.slopes else []
-        ]
+        by_group = self.shares * (means - self.shares @ means) if self._has_groups else []
+        return np.r_[by_group, self._slopes @ self._residual[:, axis] if self._slopes.size else []]
 
     def backward(
         self, by_masses: Array, by_log_mass: Array, by_covariances: Array | None = None
-    ) -> Derivatives:
-        """From derivatives by `node_masses`, `log_mass` and ability's `with_background` to those by the tables."""
+    ) -> tuple[Array, Array, Array]:
+        """From derivatives by `node_masses`, `log_mass` and ability's `with_background` to those by the tables of
+        the nodes, the groups and the slopes."""
         by_densities = by_masses.reshape(self.densities.shape) * self._narrowing
         by_logs = by_densities * self.densities
-        by_slopes: Array = np.zeros(self._tables.slopes.shape)
-        if by_covariances is not None and self._structure.groups:
-            own = by_covariances[: len(self.shares)]
-            by_densities += np.outer(self.shares * (own - self.shares @ own), self.points[:, ABILITY])
-        if self._structure.slopes:
+        by_slopes: Array = np.zeros(self._slopes.shape)
+        if by_covariances is not None and self._has_groups:
+            by_groups = by_covariances[: len(self.shares)]
+            by_densities += np.outer(
+                self.shares * (by_groups - self.shares @ by_groups), self.points[:, ABILITY]
+            )
+        if self._slopes.size:
             by_inverse = np.zeros((2, 2))  # by Σ⁻¹ = R⁻¹ + Q
             if by_covariances is not None:
                 by_slopes = np.outer(by_covariances[-len(by_slopes) :], self._residual[ABILITY])
-                by_inverse = -self._residual @ self._tables.slopes.T @ by_slopes
+                by_inverse = -self._residual @ self._slopes.T @ by_slopes
             by_precision = by_inverse - self._second_moments(by_logs).sum(axis=0) / 2
             slopes = jacobian(_residual_precision, self._covariances.reshape(1, -1))[0]
             by_within, by_tilts = (slopes * by_precision).sum(axis=(1, 2)).reshape(2, 2, 2)
@@ -88,12 +92,11 @@ class GroupPriors:
                 by_logs @ self.points - by_logs.sum(axis=1, keepdims=True) * self._means
             ) @ self._precision
             by_densities += by_means @ self.points.T + self.shares[:, None] * self._quadratic(by_within)
-            by_slopes += self._tables.slopes @ (by_tilts + by_tilts.T)
+            by_slopes += self._slopes @ (by_tilts + by_tilts.T)
         by_densities += (by_log_mass - (by_densities * self.densities).sum(axis=1))[:, None]
         by_nodes = by_densities * self._ratios
-        shape = self._tables.nodes.shape
-        by_groups = (by_nodes * self._whole).reshape(-1, *shape) if self._structure.groups else np.zeros(0)
-        return Derivatives(by_nodes.sum(axis=0).reshape(shape), by_groups, by_slopes)
+        by_groups = (by_nodes * self._whole).reshape(-1, *self._shape) if self._has_groups else np.zeros(0)
+        return by_nodes.sum(axis=0).reshape(self._shape), by_groups, by_slopes
 
     @cached_property
     def _means(self) -> Array:
@@ -103,8 +106,8 @@ class GroupPriors:
     def _covariances(self) -> Array:
         """R and Ω. A factor that the model lacks gets a variance of 1, and no tilt."""
         within = np.tensordot(self.shares, self._second_moments(self.densities), 1)
-        within += np.diag([axis not in self._structure.kinds for axis in range(2)])
-        return np.array([within, self._tables.slopes.T @ self._tables.slopes])
+        within += np.diag([axis not in self._kinds for axis in range(2)])
+        return np.array([within, self._slopes.T @ self._slopes])
 
     @cached_property
     def _precision(self) -> Array:
@@ -130,8 +133,8 @@ class GroupPriors:
     def _quadratic(self, matrix: Array) -> Array:
         """(z − m)ᵀ matrix (z − m)."""
         points, means = self.points, self._means
-        own = self._products @ matrix.ravel() + ((means @ matrix) * means).sum(axis=1)[:, None]
-        return own - means @ (matrix + matrix.T) @ points.T
+        squares = self._products @ matrix.ravel() + ((means @ matrix) * means).sum(axis=1)[:, None]
+        return squares - means @ (matrix + matrix.T) @ points.T
 
 
 @lru_cache(maxsize=16)

@@ -1,1 +1,1 @@
-"""Domains."""
+"""Several abilities, each measured by the responses of one domain."""

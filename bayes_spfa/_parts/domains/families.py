@@ -4,7 +4,7 @@
 
 The e_d are standard normal and independent of all else, as in a second-order model (Rijmen, 2010). The
 background holds the group and the covariates, and θ_d is scaled to a variance of 1 in the whole population.
-``_likelihood.domains`` turns these families' tables into each person's prior.
+``priors`` turns these families' tables into each person's prior.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import Backend, Further
 from bayes_spfa._families.factors import ABILITY
 from bayes_spfa._families.latent import Grid
-from bayes_spfa._parts.pacing.families import Shifts
+from bayes_spfa._parts.background.shifts import Shifts
 
 #: The SD of the prior of logit λ², under which λ² is close to uniform; and where a fit starts, at about 0.75.
 _LOGIT_SD, _FIRST_LOGIT = 2.0, 1.1

@@ -76,15 +76,15 @@ def _tilted(out: Array, tilts: Array, first: int, nodes: Array) -> None:
 
 
 class Lifted(NamedTuple):
-    """``own`` and ``lifted`` have padded columns, and the rows of whole blocks for each domain in turn."""
+    """``specific`` and ``lifted`` have padded columns, and the rows of whole blocks for each domain in turn."""
 
     likelihood: Array
     logs: Array  # of the factor that the likelihood lacks
-    own: Array  # L E
+    specific: Array  # L E
     lifted: Array  # Tᵀ(L E)
 
 
-class Derivatives(NamedTuple):
+class ByArguments(NamedTuple):
     """Of the weighted log-likelihood, by the arguments of `to_ability`."""
 
     table: Array
@@ -107,23 +107,18 @@ def to_ability(
 ) -> Lifted:
     """Each person's likelihood of all their responses at the nodes of the general ability.
 
-    ``offsets``, (domains, own nodes), are added to every person's log L.
-    ``transitions`` is T, (domains, own nodes, nodes of the general ability). ``tilts`` is (domains, persons), and has
-    no columns without covariates. ``runs`` and ``person`` are as in ``SortedCells``, and the runs of block b and domain
+    ``offsets``, (domains, their nodes), are added to every person's log L.
+    ``transitions`` is T, (domains, their nodes, nodes of the general ability). ``tilts`` is (domains, persons), and has
+    no columns without covariates. ``runs`` and ``person`` are as in ``KernelCells``, and the runs of block b and domain
     d begin at ``edges[b * domains + d]``.
     """
     domains, size, blocks = len(transitions), len(nodes), -(-n // BLOCK)
     responses, places = padded(table, True, table), padded(nodes.reshape(1, -1), True, table)
     forward, first_rows = padded(transitions.reshape(-1, size), True, table), padded(offsets, True, table)
-    own, lifted = (
-        aligned(domains * blocks * BLOCK, size, table),
-        aligned(domains * blocks * BLOCK, size, table),
-    )
-    whole, tilted, sums = (
-        aligned(BLOCK, size, table),
-        aligned(BLOCK, size, table),
-        aligned(BLOCK, size, table),
-    )
+    specific = aligned(domains * blocks * BLOCK, size, table)
+    lifted = aligned(domains * blocks * BLOCK, size, table)
+    whole, tilted = aligned(BLOCK, size, table), aligned(BLOCK, size, table)
+    sums = aligned(BLOCK, size, table)
     likelihood, logs, shift = np.empty((n, size)), np.zeros(blocks * BLOCK), np.empty(BLOCK)
     usual = float_mode()
     set_float_mode(usual | NO_SUBNORMALS)
@@ -132,32 +127,32 @@ def to_ability(
         whole.reshape(-1)[:] = 1.0
         for domain in range(domains):
             start, k = (domain * blocks + block) * BLOCK, block * domains + domain
-            mine, above = own[start : start + BLOCK], lifted[start : start + BLOCK]
+            in_domain, above = specific[start : start + BLOCK], lifted[start : start + BLOCK]
             transition = forward[domain * size : (domain + 1) * size]
-            for at in range(0, mine.size, mine.shape[1]):
-                for lane in range(0, mine.shape[1], WIDTH):
-                    store(mine, at + lane, load(first_rows, domain * mine.shape[1] + lane))
-            add_responses(mine, responses, runs[edges[k] : edges[k + 1]], person)
-            exponentiate_rows(mine, shift)
+            for at in range(0, in_domain.size, in_domain.shape[1]):
+                for lane in range(0, in_domain.shape[1], WIDTH):
+                    store(in_domain, at + lane, load(first_rows, domain * in_domain.shape[1] + lane))
+            add_responses(in_domain, responses, runs[edges[k] : edges[k + 1]], person)
+            exponentiate_rows(in_domain, shift)
             for row in range(BLOCK):
                 logs[first + row] += shift[row]
             if tilts.shape[1]:
                 _tilted(tilted, tilts[domain], first, places)
-                _times(mine, mine, tilted)
-            _product(above, mine, transition)
+                _times(in_domain, in_domain, tilted)
+            _product(above, in_domain, transition)
             if tilts.shape[1]:
                 _product(sums, tilted, transition)
                 _over(tilted, above, sums)
             _times(whole, whole, tilted if tilts.shape[1] else above)
         keep(likelihood, first, whole, min(BLOCK, n - first))
     set_float_mode(usual)
-    return Lifted(likelihood, logs[:n], own, lifted)
+    return Lifted(likelihood, logs[:n], specific, lifted)
 
 
 @compiled
 def from_ability(
     posterior: Array,
-    own: Array,
+    specific: Array,
     lifted: Array,
     rows: int,
     transitions: Array,
@@ -166,19 +161,27 @@ def from_ability(
     edges: Array,
     runs: Array,
     person: Array,
-) -> Derivatives:
+) -> ByArguments:
     """The way back, from each person's weight times their posterior over the general ability.
 
-    ``own`` and ``lifted`` are from `to_ability`, whose table has so many ``rows``.
+    ``specific`` and ``lifted`` are from `to_ability`, whose table has so many ``rows``.
     """
-    (n, size), domains, width = posterior.shape, len(transitions), own.shape[1]
-    blocks, places = -(-n // BLOCK), padded(nodes.reshape(1, -1), True, own)
-    forward = padded(transitions.reshape(-1, size), True, own)
-    backward = padded(transitions.transpose(0, 2, 1).copy().reshape(-1, size), False, own)
-    counts, by_transitions = aligned(rows, size, own), aligned(domains * width, size, own)
-    pooled = aligned(domains, size, own)
-    able, shares, margin = aligned(BLOCK, size, own), aligned(BLOCK, size, own), aligned(BLOCK, size, own)
-    tilted, sums, by_tilts = aligned(BLOCK, size, own), aligned(BLOCK, size, own), np.zeros(tilts.shape)
+    (n, size), domains, width = posterior.shape, len(transitions), specific.shape[1]
+    blocks, places = -(-n // BLOCK), padded(nodes.reshape(1, -1), True, specific)
+    forward = padded(transitions.reshape(-1, size), True, specific)
+    backward = padded(transitions.transpose(0, 2, 1).copy().reshape(-1, size), False, specific)
+    counts, by_transitions = aligned(rows, size, specific), aligned(domains * width, size, specific)
+    pooled = aligned(domains, size, specific)
+    able, shares, margin = (
+        aligned(BLOCK, size, specific),
+        aligned(BLOCK, size, specific),
+        aligned(BLOCK, size, specific),
+    )
+    tilted, sums, by_tilts = (
+        aligned(BLOCK, size, specific),
+        aligned(BLOCK, size, specific),
+        np.zeros(tilts.shape),
+    )
     usual = float_mode()
     set_float_mode(usual | NO_SUBNORMALS)
     for block in range(blocks):
@@ -189,12 +192,15 @@ def from_ability(
                 able[row, node] = posterior[first + row, node] if row < persons else 0.0
         for domain in range(domains):
             start, k = (domain * blocks + block) * BLOCK, block * domains + domain
-            mine, by_transition = own[start : start + BLOCK], by_transitions[domain * width :][:width]
+            in_domain, by_transition = (
+                specific[start : start + BLOCK],
+                by_transitions[domain * width :][:width],
+            )
             transposed = backward[domain * size : (domain + 1) * size]
             _over(shares, able, lifted[start : start + BLOCK])
-            _add_outer(by_transition, mine, shares)
+            _add_outer(by_transition, in_domain, shares)
             _product(margin, shares, transposed)
-            _times(margin, margin, mine)
+            _times(margin, margin, in_domain)
             count_responses(counts, margin, runs[edges[k] : edges[k + 1]], person)
             for lane in range(0, width, WIDTH):
                 running = load(pooled, domain * width + lane)
@@ -216,7 +222,7 @@ def from_ability(
                     slope += nodes[node] * (margin[row, node] + sums[row, node] * tilted[row, node])
                 by_tilts[domain, first + row] = slope
     set_float_mode(usual)
-    return Derivatives(
+    return ByArguments(
         trimmed(counts, size),
         trimmed(pooled, size),
         trimmed(by_transitions, size).reshape(domains, width, size),

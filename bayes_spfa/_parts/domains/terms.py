@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_spfa._basics.types import Array, Tables
+from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, RESPONSES
+from bayes_spfa._likelihood import Reading, Slots
 from bayes_spfa._likelihood.cells import sort_cells
-from bayes_spfa._likelihood.posteriors import DomainLikelihoods
-from bayes_spfa._likelihood.reading import Reading
-from bayes_spfa._likelihood.slots import Slots
-from bayes_spfa._likelihood.values import Back, Values
+from bayes_spfa._likelihood.posteriors import SpecificLikelihoods
+from bayes_spfa._likelihood.terms import Back, Derivatives, Inputs
 from bayes_spfa._parts.domains.kernel import from_ability, to_ability
 from bayes_spfa._parts.domains.priors import DomainPriors, Lines
 from bayes_spfa._structure import Structure
@@ -28,8 +27,8 @@ class DomainCells(NamedTuple):
     @classmethod
     def of(cls, structure: Structure, responses: Reading) -> DomainCells:
         blocks, runs, person, _ = sort_cells(responses.starts, responses.rows)
-        layout, count = Slots.of(structure, RESPONSES), len(structure.domains)
-        domain = structure.domain_of[layout.variable].repeat(np.diff(layout.row))[runs[:, 0]]
+        layout, count = Slots.of(structure, RESPONSES), len(structure.specific_factors)
+        domain = structure.specific_of[layout.variable].repeat(np.diff(layout.row))[runs[:, 0]]
         keys = count * np.arange(len(blocks) - 1).repeat(np.diff(blocks)) + domain
         order = np.argsort(keys, kind="stable")
         return cls(
@@ -37,47 +36,55 @@ class DomainCells(NamedTuple):
         )
 
 
-def priors(structure: Structure, values: Values) -> Back:
+def priors(structure: Structure, inputs: Inputs) -> Back:
     """Adds ``domain priors``, for all persons."""
-    tables = Tables(*(values[name] for name in Tables._fields))
-    found = values["domain priors"] = DomainPriors(structure, tables, values.get("group priors"))
+    domain_priors = DomainPriors(structure, inputs.tables, inputs.further.get("group priors"))
+    inputs.further["domain priors"] = domain_priors
 
-    def back(by: Values) -> None:
-        slopes = found.backward(Lines(*(by[f"domain {name}"] for name in Lines._fields)))
-        by["domain_links"], by["domain_shifts"] = slopes.links, slopes.shifts
-        by["with ability"] = slopes.with_ability
-        by["nodes"] = by.get("nodes", np.zeros(tables.nodes.shape)) + slopes.margin
+    def back(by: Derivatives) -> None:
+        by_lines = Lines(*(by.further["domain lines", field] for field in Lines._fields))
+        by_sources, by_margin = domain_priors.backward(by_lines)
+        by.further["domain_links"], by.further["with ability"] = by_sources.links, by_sources.with_ability
+        by.further["domain_shifts"] = by_sources.shifts.reshape(-1, len(by_sources.links))
+        by.nodes = by.nodes + by_margin
 
     return back
 
 
-def responses(cells: DomainCells, group: int, persons: int, covariates: Array | None, values: Values) -> Back:
-    """The responses of some persons of one group become offsets along the general ability."""
-    found: DomainPriors = values["domain priors"]
-    table, nodes, on_ability = values["responses"], values["grid"][ABILITY].normal, f"offsets {ABILITY}"
-    transitions = found.transitions(group)
-    shared = {"transitions": transitions, "nodes": nodes, "tilts": found.tilts(covariates), **cells._asdict()}
-    axes = range(len(values["grid"]), len(values["holds"]))  # the domains', if the scale is held
-    held = np.array(values["holds"][axes.start :]) if axes else np.zeros(transitions.shape[:2])
-    likelihood, logs, own, lifted = to_ability(table, held, n=persons, **shared)
-    offsets = np.log(likelihood, out=likelihood)
-    values[on_ability] = offsets + values[on_ability] if on_ability in values else offsets
-    values["responses"], values["constants"] = table[:0], values["constants"] + logs
-    shape, used = (len(transitions), -1, own.shape[1]), np.s_[:, :persons, : len(nodes)]
-    values["domains"] = DomainLikelihoods(own.reshape(shape)[used], lifted.reshape(shape)[used], transitions)
+def responses(cells: DomainCells, group: int, persons: int, covariates: Array | None, inputs: Inputs) -> Back:
+    """The responses of some persons of one group become offsets along the general ability.
 
-    def back(by: Values) -> None:
-        by_own = from_ability(by[on_ability], own, lifted, len(table), **shared)
-        by["responses"] = by_own.table
-        by.update({f"hold {axis}": each for axis, each in zip(axes, by_own.offsets, strict=False)})
-        mass, residuals = by_own.transitions[:, : len(nodes)] * transitions, found.residuals(group)
+    1. Each domain's responses give a likelihood over its own nodes, with any hold on its scale.
+    2. The group's transitions, tilted by the covariates, lift that to the general ability, where the domains multiply.
+    """
+    domain_priors: DomainPriors = inputs.further["domain priors"]
+    table, nodes = inputs.responses, inputs.tables.grid[ABILITY].normal
+    transitions = domain_priors.transitions(group)
+    design = transitions, nodes, domain_priors.tilts(covariates), *cells
+    held_axes = range(len(inputs.tables.grid), len(inputs.holds))
+    holds = np.array(inputs.holds[held_axes.start :]) if held_axes else np.zeros(transitions.shape[:2])
+    likelihood, log_scales, specific, lifted = to_ability(table, holds, *design, persons)
+    inputs.add_offsets(ABILITY, np.log(likelihood, out=likelihood))
+    inputs.responses, inputs.constants = table[:0], inputs.constants + log_scales
+    unpadded = (
+        padded.reshape(len(transitions), -1, padded.shape[1])[:, :persons, : len(nodes)]
+        for padded in (specific, lifted)
+    )
+    inputs.specific = SpecificLikelihoods(*unpadded, transitions)
+
+    def back(by: Derivatives) -> None:
+        by_kernel = from_ability(by.offsets[ABILITY], specific, lifted, len(table), *design)
+        by.responses = by_kernel.table
+        by.holds |= dict(zip(held_axes, by_kernel.offsets, strict=False))
+        # A transition is a softmax of −residual² / 2, and a residual is (node − intercept − slope · ability) / SD.
+        mass, residuals = by_kernel.transitions[:, : len(nodes)] * transitions, domain_priors.residuals(group)
         by_means = (mass - transitions * mass.sum(axis=1, keepdims=True)) * residuals
-        by_node, slopes = by_means.sum(axis=1), Lines(*map(np.zeros_like, found.lines))
-        sums = by_node.sum(axis=1), by_node @ nodes, (by_means * residuals).sum(axis=(1, 2))
-        for each, own_sum in zip(slopes, sums, strict=False):
-            each[group] = own_sum / found.lines.sd[group]
+        by_node, sd = by_means.sum(axis=1), domain_priors.lines.sd[group]
+        by_lines = Lines(*map(np.zeros_like, domain_priors.lines))
+        by_lines.intercept[group], by_lines.slope[group] = by_node.sum(axis=1) / sd, by_node @ nodes / sd
+        by_lines.sd[group] = (by_means * residuals).sum(axis=(1, 2)) / sd
         if covariates is not None:
-            slopes.tilts[:] = found.by_tilts(covariates, by_own.tilts)
-        by.update({f"domain {name}": each for name, each in slopes._asdict().items()})
+            by_lines.tilts[:] = domain_priors.by_tilts(covariates, by_kernel.tilts)
+        by.further |= {("domain lines", field): values for field, values in by_lines._asdict().items()}
 
     return back

@@ -1,1 +1,1 @@
-"""Pacing."""
+"""The second factor of the times: on which items a person spends them."""

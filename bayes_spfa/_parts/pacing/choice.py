@@ -18,17 +18,18 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.checkpoint import Result
-from bayes_spfa._families import PACING, SLOWNESS, TIMES
+from bayes_spfa._families import SLOWNESS, TIMES
 from bayes_spfa._families.base import DEPENDENCE
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._parts.pacing.families import Pacing
+from bayes_spfa._parts.pacing.families import PACING, Learnt
+from bayes_spfa._parts.pacing.part import Pacing, pacing_of
 from bayes_spfa._parts.search.dimensions import Relation, Residuals, booklet_contrasts, twins
 from bayes_spfa._parts.search.rough import RoughFit, at_one_strength
 from bayes_spfa._pml import refinement
@@ -55,7 +56,7 @@ _FOR_TWINS = "Leave one out with drop_times, or join the items with testlets."
 class _PacedFit(NamedTuple):
     left: float  # `Relation.excess`
     agreement: float  # `Residuals.agreement`
-    learnt: Pacing
+    learnt: Learnt
 
     def improves_on(self, other: _PacedFit) -> bool:
         leaves_less = self.left < _MOST_LEFT * other.left and self.agreement > other.agreement - _SLACK
@@ -70,28 +71,24 @@ def with_pacing(rough: RoughFit, *, always: bool) -> Structure:
             f"The times of {same[0]!r} and {same[1]!r} are nearly the same, and pacing would be just that pair. "
             f"{_FOR_TWINS}"
         )
-    if same or not (found := rough.looked_for("pacing", partial(_search, rough, always), always)):
-        return structure
-    fields: dict[str, Any] = {**found, "link": float(found["link"])}
-    return replace(structure, pacing=Pacing(**fields))
+    state = {} if same else rough.looked_for("pacing", partial(_search, rough, always), always)
+    return structure.with_part(Pacing.restored(state, structure)) if state else structure
 
 
 def with_anchored_pacing(rough: RoughFit) -> Structure:
     """The anchors tell which dimension it is. The other times start without a loading."""
     structure, plain, coefficients, sample = rough.model, rough.structure, rough.coefficients, rough.sample
     nothing = np.zeros((1, len(structure.time_names)))
-    learnt, anchors = (
-        _learnt(plain, coefficients, sample, nothing[0], _LINK, nothing[:0]),
-        plain.anchored(TIMES),
-    )
+    learnt = _learnt(plain, coefficients, sample, nothing[0], _LINK, nothing[:0])
+    anchors = plain.anchored(TIMES)
     for name, place in zip(structure.time_names, structure.sorted_times, strict=True):
         if name in anchors:
             learnt.loadings[place], learnt.mean[place], learnt.sd[place] = anchors[name].pacing
-    return replace(structure, pacing=learnt)
+    return structure.with_part(Pacing(learnt))
 
 
 def _search(rough: RoughFit, always: bool) -> Result:
-    """The fields of `Pacing`, or nothing."""
+    """The fields of `Learnt`, or nothing."""
     plain, sample, residuals = rough.structure, rough.sample, rough.residuals  # 1
     if not ((dimension := residuals.within_groups().dimension()).is_shown or always):
         return {}
@@ -106,12 +103,12 @@ def _search(rough: RoughFit, always: bool) -> Result:
     if may_improve and relation.points_the_way and len(rivals := residuals.rivals_of(relation.correlations)):
         other = _paced_fit(rough, start, np.vstack([levels, rivals]))
         best = other if other.improves_on(best) else best
-    return {name: np.asarray(own) for name, own in best.learnt._asdict().items()}
+    return {name: np.asarray(values) for name, values in best.learnt._asdict().items()}
 
 
 def note_on_twins(structure: Structure, sample: Sample) -> str:
     """Why `with_pacing` did not look for it, if that is so."""
-    if structure.pacing or not (same := twins(structure, without_outliers(subsample(sample), structure))):
+    if structure.tilting or not (same := twins(structure, without_outliers(subsample(sample), structure))):
         return ""
     return (
         f"The times of {same[0]!r} and {same[1]!r} are nearly the same, so the fit has no pacing, and its eta2 may be "
@@ -121,44 +118,36 @@ def note_on_twins(structure: Structure, sample: Sample) -> str:
 
 def _paced_fit(rough: RoughFit, loadings: Array, avoided: Array) -> _PacedFit:
     plain, coefficients, sample = rough.structure, rough.coefficients, rough.sample
-    paced = replace(plain, pacing=_learnt(plain, coefficients, sample, loadings, _LINK, avoided))
+    paced = plain.with_part(Pacing(_learnt(plain, coefficients, sample, loadings, _LINK, avoided)))
     paced = refinement.rough(refinement.first_guess(paced, sample)) if rough.auto_quadrature else paced
     objective = at_one_strength(paced, sample, _PACED_STRENGTH)
     objective = objective.with_smoothing(dict.fromkeys(DEPENDENCE, FIRST_STRENGTH / sample.n))
     ascent = Ascent(objective, paced.carried_over(plain, coefficients))
-    point = ascent.climb(*_ROUGH_PACED).point
-    link, residuals = _link(paced, point.coefficients), Residuals(paced, point.coefficients, sample)
-    loadings = np.copysign(1, link) * paced.of_family(paced.loadings, point.coefficients)[0]
-    loadings = loadings[paced.sorted_times]
-    learnt = _learnt(paced, point.coefficients, sample, loadings, abs(link), avoided)
+    fitted = ascent.climb(*_ROUGH_PACED).point.coefficients
+    link, residuals = pacing_of(paced).atanh_correlation(fitted), Residuals(paced, fitted, sample)
+    loadings = (
+        np.copysign(1, link) * paced.of_family(pacing_of(paced).loadings, fitted)[0, paced.sorted_times]
+    )
+    learnt = _learnt(paced, fitted, sample, loadings, abs(link), avoided)
     return _PacedFit(residuals.relation().excess, residuals.agreement, learnt)
 
 
-def rising_with_ability(found: Estimate) -> Estimate:
+def rising_with_ability(estimate: Estimate) -> Estimate:
     """The same fit, with pacing reversed if it has come to fall with ability."""
-    structure = found.structure
-    if (
-        structure.pacing is None
-        or TIMES in structure.populations
-        or _link(structure, found.best.coefficients) >= 0
-    ):
-        return found
+    structure, factor = estimate.structure, pacing_of(estimate.structure)
+    if not factor or factor.is_anchored or factor.atanh_correlation(estimate.best.coefficients) >= 0:
+        return estimate
     optima = []
-    for optimum in found.optima:
-        multipliers = tuple(-own if k == 2 * PACING else own for k, own in enumerate(optimum.multipliers))
-        optima.append(
-            replace(
-                optimum,
-                coefficients=structure.with_pacing_reversed(optimum.coefficients),
-                multipliers=multipliers,
-            )
+    for optimum in estimate.optima:
+        multipliers = tuple(
+            -value if k == 2 * PACING else value for k, value in enumerate(optimum.multipliers)
         )
-    pacing = structure.pacing._replace(loadings=-structure.pacing.loadings, link=-structure.pacing.link)
-    return replace(found, structure=replace(structure, pacing=pacing), optima=tuple(optima))
-
-
-def _link(structure: Structure, coefficients: Array) -> float:
-    return structure.of_family(structure.link, coefficients).item() if structure.link else 0.0
+        optima.append(
+            replace(optimum, coefficients=factor.reversed(optimum.coefficients), multipliers=multipliers)
+        )
+    learnt = factor.loadings.learnt
+    reversed_part = Pacing(learnt._replace(loadings=-learnt.loadings, link=-learnt.link))
+    return replace(estimate, structure=structure.with_part(reversed_part), optima=tuple(optima))
 
 
 def _start(largest: Array, relation: Relation) -> Array:
@@ -174,19 +163,19 @@ def _start(largest: Array, relation: Relation) -> Array:
 
 def _learnt(
     structure: Structure, coefficients: Array, sample: Sample, loadings: Array, link: float, avoided: Array
-) -> Pacing:
+) -> Learnt:
     """The times' moments under a fit, at pacing 0. The loadings and the avoided dimensions are in the data's order."""
-    rule, found = structure.grid[SLOWNESS], np.empty((3, len(structure.time_names)))
+    rule, moments = structure.grid[SLOWNESS], np.empty((3, len(structure.time_names)))
     for family, values in structure.items_of(coefficients, TIMES):
         chances, places = family.probabilities(values, rule), family.outcomes.values
         means = places @ chances
         apart = chances * (places[:, None] - means[:, None]) @ rule.masses
         with_logs = (apart * structure.outcome_scores(family)).sum(axis=1)
-        found[:, structure.positions(family)] = means @ rule.masses, np.sqrt(apart @ places), with_logs
-    mean, sd, with_logs = found
+        moments[:, structure.positions(family)] = means @ rule.masses, np.sqrt(apart @ places), with_logs
+    mean, sd, with_logs = moments
     share = np.bincount(sample.times.variable, sample.weights[sample.times.person], len(mean)) / sample.n
     effect = np.log(10) * np.array(structure.decades) * with_logs / sd
     order = np.argsort(structure.sorted_times)
-    return Pacing(
+    return Learnt(
         mean[order], sd[order], share[order], effect[order], loadings[order], link, avoided[:, order]
     )

@@ -13,28 +13,28 @@ Anchored times keep their loadings, which identifies pacing without any centring
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.splines import monomials
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import LOADINGS, Backend, Evaluation, Further
+from bayes_spfa._families.base import Backend, Evaluation, Further
 from bayes_spfa._families.borrowing import LOG_SD_SD, MEAN_SD
 from bayes_spfa._families.factors import ABILITY
 from bayes_spfa._families.formula import Formula, fisher_information, jacobian
 from bayes_spfa._families.latent import Grid, link_slopes
 
-#: With fewer times, the times alone cannot show a second factor. If it is asked for, one fewer will do.
-FEWEST_TIMES = 5
-MOST_PACING_NODES = 96
-#: The SDs of the priors: of atanh ρ, and of the tilt of pacing by a group or by an SD of a covariate.
-_LINK_SD, _SHIFT_SD = 1.0, 2.0
+#: Its axis, and the smoothing parameter that shrinks its loadings.
+PACING, LOADINGS = 2, "pacing"
+#: The SD of the prior of atanh ρ.
+_LINK_SD = 1.0
 
 
-class Pacing(NamedTuple):
+class Learnt(NamedTuple):
     """What is learnt from a rough fit and then stays fixed. Each array has a value for each time, by sorted name."""
 
     mean: Array  # on the splines' axis
@@ -48,15 +48,7 @@ class Pacing(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _OfPacing(Further):
-    PER_PERSON = True
-
-    def mirrored(self, coefficients: Array, axis: int) -> Array:
-        return coefficients
-
-
-@dataclass(frozen=True, eq=False)
-class Loadings(_OfPacing):
+class Loadings(Further):
     """The table holds loading · x as B-spline coefficients, (times, basis).
 
     The part of the coefficients that would move the mean log time, or lies along an avoided dimension, is taken off,
@@ -64,8 +56,10 @@ class Loadings(_OfPacing):
     """
 
     times: tuple[str, ...]
-    learnt: Pacing
+    learnt: Learnt
     basis_size: int
+
+    PER_PERSON = OF_ITEMS = True
 
     @property
     def axes(self) -> dict[str, list[Any]]:
@@ -115,6 +109,9 @@ class Loadings(_OfPacing):
         """Both x and pacing have a variance of about 1."""
         return self.centred(self.centred(np.diag(self.learnt.share)).T)[None]
 
+    def mirrored(self, coefficients: Array, axis: int) -> Array:
+        return coefficients
+
 
 @dataclass(frozen=True, eq=False)
 class AnchoredLoadings(Loadings):
@@ -135,20 +132,23 @@ class AnchoredLoadings(Loadings):
         return values[..., self._is_new]
 
     def of_times(self, coefficients: Array) -> Array:
-        found = self.learnt.loadings[None].copy()
-        found[:, self._is_new] = coefficients
-        return found
+        loadings = self.learnt.loadings[None].copy()
+        loadings[:, self._is_new] = coefficients
+        return loadings
 
     def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
         return backend.evaluated(self, coefficients, grid, (len(self.times), self.basis_size))
 
 
 @dataclass(frozen=True, eq=False)
-class Link(Formula, _OfPacing):
+class Link(Formula, Further):
     """The table holds the distribution of pacing at each node of ability, (1, pacing nodes, ability nodes)."""
 
     start: float
+    rule: Rule  # the nodes of pacing
     least_mass: float  # of a node
+
+    PER_PERSON = True
 
     @property
     def axes(self) -> dict[str, list[Any]]:
@@ -163,7 +163,7 @@ class Link(Formula, _OfPacing):
         return np.eye(1) / _LINK_SD**2
 
     def formula(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
-        pacing, residual = grid[0], self._residual(xp, coefficients[:, :, None, None], grid)
+        pacing, residual = self.rule, self._residual(xp, coefficients[:, :, None, None], grid)
         logs = (np.log(pacing.masses) + pacing.normal**2 / 2)[:, None] - residual * residual / 2
         mass = xp.exp(
             logs - logs.max(axis=1, keepdims=True)
@@ -173,7 +173,7 @@ class Link(Formula, _OfPacing):
     def _residual(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
         """Of pacing given ability, in its SDs."""
         link = coefficients[:, 0]
-        return grid[0].normal[:, None] * xp.cosh(link) - grid[1].normal * xp.sinh(link)
+        return self.rule.normal[:, None] * xp.cosh(link) - grid[1].normal * xp.sinh(link)
 
     def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
         """The gradient of a softmax, which is several times as fast as the formula's."""
@@ -181,7 +181,7 @@ class Link(Formula, _OfPacing):
 
         def gradient(counts: Array) -> Array:
             chances = table[0] - self.least_mass
-            mass, slopes = counts[0] * chances, link_slopes(link, grid[1].normal, grid[0].normal[:, None])
+            mass, slopes = counts[0] * chances, link_slopes(link, grid[1].normal, self.rule.normal[:, None])
             return np.full((1, 1), np.vdot(mass - chances * mass.sum(axis=0), slopes))
 
         return Evaluation(table, gradient)
@@ -214,7 +214,7 @@ class AnchoredLink(Link):
         return np.diag(np.array([_LINK_SD, MEAN_SD, LOG_SD_SD])[-self.size :] ** -2.0)
 
     def _residual(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
-        standard = (grid[0].normal[:, None] - coefficients[:, -2]) * xp.exp(-coefficients[:, -1])
+        standard = (self.rule.normal[:, None] - coefficients[:, -2]) * xp.exp(-coefficients[:, -1])
         link = coefficients[:, 0] * float(self.is_joint)
         return standard * xp.cosh(link) - grid[1].normal * xp.sinh(link)
 
@@ -223,55 +223,3 @@ class AnchoredLink(Link):
 
     def mirrored(self, coefficients: Array, axis: int) -> Array:
         return coefficients * np.array([-1 if axis == ABILITY else 1, 1, 1])[-self.size :]
-
-
-@dataclass(frozen=True, eq=False)
-class Shifts(_OfPacing):
-    """A person's distribution of pacing, given their ability, is tilted by exp(backgroundᵀγ · pacing).
-
-    Without that, groups who pace themselves differently would seem to differ in ability. The background is the
-    indicator of the group less the groups' shares, and then the whitened covariates. The table is γ.
-
-    The terms of guessing, which come last among those, shift nothing. A tilt moves pacing by 1 − ρ² times itself, so
-    each further γ makes the posterior more of a funnel, and draws ρ towards 1.
-    """
-
-    terms: tuple[str, ...]
-    shares: tuple[float, ...]  # of the groups, if there are any
-    dimension: str = field(default="background_term", kw_only=True)  # the name of the terms' axis
-
-    @property
-    def axes(self) -> dict[str, list[Any]]:
-        return {self.dimension: list(self.terms)}
-
-    @property
-    def weak_precision(self) -> Array:
-        return np.eye(self.size) / _SHIFT_SD**2
-
-    def background(self, group: int, covariates: Array | None) -> Array:
-        """(persons, terms), or without covariates one row for all."""
-        rows = np.zeros((1 if covariates is None else len(covariates), len(self.terms)))
-        rows[:, : len(self.shares)] = (np.arange(len(self.shares)) == group) - np.array(self.shares)
-        if covariates is not None:
-            rows[:, len(self.shares) :] = covariates[:, : len(self.terms) - len(self.shares)]
-        return rows
-
-    @cached_property
-    def covariance(self) -> Array:
-        """Of the background."""
-        covariance, shares = np.eye(len(self.terms)), np.array(self.shares)
-        covariance[: len(shares), : len(shares)] = np.diag(shares) - np.outer(shares, shares)
-        return covariance
-
-    def table(self, coefficients: Array, grid: Grid) -> Array:
-        return coefficients[0]
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
-        return coefficients
-
-    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        return counts[None]
-
-    def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        """The background's covariance, times the most that the variance of pacing can be."""
-        return self.covariance[None]

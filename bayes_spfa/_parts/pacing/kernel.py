@@ -46,6 +46,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._likelihood.kernel import (
     BLOCK,
     ROWS,
+    KernelCells,
     Span,
     add_responses,
     add_times,
@@ -58,9 +59,10 @@ from bayes_spfa._likelihood.kernel import (
     keep,
     padded,
     product,
+    runs_of,
     trimmed,
 )
-from bayes_spfa._parts.pacing.normaliser_reading import SparseRows
+from bayes_spfa._parts.pacing.normaliser_reading import NormaliserRows, SparseRows
 
 #: The log of the share of a person's largest term below which a node is left out, in double and in single precision.
 _LEFT_OUT, _LEFT_OUT_SINGLE = -18.0, -11.0
@@ -74,9 +76,9 @@ def _window(values: Array, nodes: int, least: float) -> Span:
     """Of the nodes whose values reach the least."""
     first, end = nodes - 1, 0
     for lane in range(0, values.size, WIDTH):
-        own_first, own_end = reaching(load(values, lane), filled(values, least))
-        first = min(first, lane + own_first if own_end else nodes)
-        end = lane + own_end if own_end else end
+        lane_first, lane_end = reaching(load(values, lane), filled(values, least))
+        first = min(first, lane + lane_first if lane_end else nodes)
+        end = lane + lane_end if lane_end else end
     return first, max(min(end, nodes), first + 1)
 
 
@@ -129,58 +131,22 @@ def _count_normalisers(
                 store(counts, start + at, fma(factor, load(posterior, at), load(counts, start + at)))
 
 
-@inlined
-def _pair_logs(
-    out: Array,
-    slow: Array,
-    person: int,
-    pace: Array,
-    normalisers: Array,
-    log_prior: Array,
-    by_slowness: Array,
-    by_pacing: Array,
-) -> tuple[float, float]:
-    """The log of E; and the maxima of its sum with the log prior over pacing, and over each lane of slowness.
+class PacedTables(NamedTuple):
+    """What the pass reads, or the derivatives by it."""
 
-    Returns the maximum of each of the two.
-    """
-    width, never = out.shape[1], filled(out, _NEVER)
-    top = best = never
-    for lane in range(0, width, WIDTH):
-        own, highest = load(slow, person * width + lane), never
-        for node in range(len(by_pacing)):
-            at = node * width + lane
-            value = add(add(own, repeated(pace, node)), load(normalisers, at))
-            store(out, at, value)
-            top, value = maximum(top, value), add(value, load(log_prior, at))
-            highest = maximum(highest, value)
-            store(by_pacing, node * WIDTH, maximum(load(by_pacing, node * WIDTH), value) if lane else value)
-        store(by_slowness, lane, highest)
-        best = maximum(best, highest)
-    return largest(top), largest(best)
-
-
-@inlined
-def _with_prior(out: Array, able: Array, person: int, prior: Array) -> float:
-    """The likelihood of the responses times the prior of ability, and its maximum."""
-    most = zeros(out)
-    for lane in range(0, out.size, WIDTH):
-        value = multiply(load(able, person * out.size + lane), load(prior, lane))
-        store(out, lane, value)
-        most = maximum(most, value)
-    return largest(most)
+    times: Array
+    responses: Array
+    nodes: Array  # W
+    link: Array  # G
+    pace: Array  # a number for each row of the times' table
+    normalisers: Array  # (rows, pacing nodes, slowness nodes)
 
 
 class PacedSweep(NamedTuple):
     """As `kernel.Sweep`."""
 
     loglik: Array
-    by_times: Array
-    by_responses: Array
-    by_nodes: Array
-    by_link: Array
-    by_pace: Array
-    by_normalisers: Array
+    by: PacedTables
     slowness: Array
     ability: Array
     pacing: Array
@@ -188,78 +154,234 @@ class PacedSweep(NamedTuple):
     pairs: Array  # the same over pacing and slowness together, if ``with_pairs``
 
 
+class _Priors(NamedTuple):
+    """Padded to whole lanes."""
+
+    forward: Array  # W
+    backward: Array  # its transpose
+    link: Array
+    of_ability: Array
+    log_of_pairs: Array
+
+
+class _Work(NamedTuple):
+    """One person's. Those in products have spare rows, whose values are never used."""
+
+    pace: Array  # what pacing adds to the log of E at each of its nodes
+    logs: Array  # of E
+    by_slowness: Array  # the greatest log of E times the prior, at each node
+    by_pacing: Array  # the same, for each lane of slowness
+    by_ability: Array  # the likelihood of the responses times the prior
+    pairs: Array  # E
+    sums: Array  # Σ E W
+    scaled_link: Array  # G a₂, times the weight over the likelihood
+    rest: Array  # the sum over ability of the rest of each term
+    posterior: Array  # over the pairs
+
+
+class _Window(NamedTuple):
+    pacing: Span
+    slowness: Span
+    ability: Span
+    pacing_rows: Span  # the same, widened to whole sets of rows or lanes
+    slow_lanes: Span
+    able_lanes: Span
+
+
+@compiled
+def _priors(node_masses: Array, link: Array, like: Array) -> _Priors:
+    slow_nodes, able_nodes = node_masses.shape
+    of_ability, log_of_pairs = aligned(1, able_nodes, like), aligned(len(link), slow_nodes, like)
+    log_of_pairs[:] = _NEVER
+    for s in range(slow_nodes):
+        for p in range(len(link)):
+            mass = 1e-300
+            for a in range(able_nodes):
+                mass += link[p, a] * node_masses[s, a]
+            log_of_pairs[p, s] = np.log(mass)
+        for a in range(able_nodes):
+            of_ability[0, a] += node_masses[s, a]
+    forward, backward = padded(node_masses, False, like), padded(node_masses.T.copy(), False, like)
+    return _Priors(forward, backward, padded(link, False, like), of_ability, log_of_pairs)
+
+
+@compiled
+def _workspace(pace_nodes: int, slow_nodes: int, able_nodes: int, like: Array) -> _Work:
+    return _Work(
+        np.zeros(pace_nodes, like.dtype),
+        aligned(pace_nodes, slow_nodes, like),
+        aligned(1, slow_nodes, like),
+        aligned(pace_nodes, WIDTH, like),
+        aligned(1, able_nodes, like),
+        aligned(pace_nodes + ROWS, slow_nodes, like),
+        aligned(pace_nodes + ROWS, able_nodes, like),
+        aligned(pace_nodes + ROWS, able_nodes, like),
+        aligned(pace_nodes + ROWS, slow_nodes, like),
+        aligned(pace_nodes, slow_nodes, like),
+    )
+
+
+@inlined
+def _guess(
+    work: _Work, priors: _Priors, slow: Array, able: Array, person: int, normalisers: Array
+) -> tuple[float, float]:
+    """Step 2. Returns the greatest log of E, and the guess at the log of the largest term over that."""
+    width, never = slow.shape[1], filled(slow, _NEVER)
+    top = best = never
+    for lane in range(0, width, WIDTH):
+        at_zero, highest = load(slow, person * width + lane), never
+        for node in range(len(work.pace)):
+            at = node * width + lane
+            value = add(add(at_zero, repeated(work.pace, node)), load(normalisers, at))
+            store(work.logs, at, value)
+            top, value = maximum(top, value), add(value, load(priors.log_of_pairs, at))
+            highest = maximum(highest, value)
+            store(
+                work.by_pacing,
+                node * WIDTH,
+                maximum(load(work.by_pacing, node * WIDTH), value) if lane else value,
+            )
+        store(work.by_slowness, lane, highest)
+        best = maximum(best, highest)
+    most = zeros(able)
+    for lane in range(0, able.shape[1], WIDTH):
+        value = multiply(load(able, person * able.shape[1] + lane), load(priors.of_ability, lane))
+        store(work.by_ability, lane, value)
+        most = maximum(most, value)
+    return largest(top), largest(best) - largest(top) + np.log(largest(most))
+
+
+@inlined
+def _find_window(work: _Work, priors: _Priors, least: float, top: float) -> _Window:
+    pacing = _window_of_rows(work.by_pacing, least + top)
+    slowness = _window(work.by_slowness, len(priors.forward), least + top)
+    ability = _window(work.by_ability, len(priors.backward), np.exp(least))
+    slow_lanes = _covering(slowness, WIDTH, work.by_slowness.size)
+    able_lanes = _covering(ability, WIDTH, work.by_ability.size)
+    return _Window(
+        pacing, slowness, ability, _covering(pacing, ROWS, len(work.pairs)), slow_lanes, able_lanes
+    )
+
+
+@inlined
+def _sum_to_ability(
+    out: Array, work: _Work, priors: _Priors, able: Array, person: int, window: _Window, top: float
+) -> float:
+    """Step 3. The person's row of ``out`` gets the terms along ability, whose sum is returned."""
+    slow_width, able_width, (first, end) = work.logs.shape[1], able.shape[1], window.pacing
+    for lane in range(window.slow_lanes[0], window.slow_lanes[1], WIDTH):
+        for at in range(first * slow_width + lane, end * slow_width, slow_width):
+            store(work.pairs, at, exp(add(load(work.logs, at), filled(able, -top))))
+    product(
+        work.sums, work.pairs, priors.forward, window.pacing_rows, window.slowness, window.able_lanes, False
+    )
+    whole = 0.0
+    for lane in range(window.able_lanes[0], window.able_lanes[1], WIDTH):
+        running = zeros(able)
+        for p in range(first, end):
+            at = p * able_width + lane
+            running = fma(load(work.sums, at), load(priors.link, at), running)
+        running = multiply(running, load(able, person * able_width + lane))
+        store(out, person * able_width + lane, running)
+        whole += total(running)
+    return whole
+
+
+@inlined
+def _sum_over_ability(
+    posterior: Array,
+    by_link: Array,
+    work: _Work,
+    priors: _Priors,
+    able: Array,
+    person: int,
+    window: _Window,
+    share: float,
+) -> None:
+    """Step 4. ``share`` is the person's weight over their likelihood, and scales their ``posterior`` of ability."""
+    width, factor = able.shape[1], filled(able, share)
+    for lane in range(window.able_lanes[0], window.able_lanes[1], WIDTH):
+        at = person * width + lane
+        store(posterior, at, multiply(load(posterior, at), factor))
+        scaled = multiply(load(able, at), factor)
+        for p in range(window.pacing[0], window.pacing[1]):
+            at = p * width + lane
+            store(work.scaled_link, at, multiply(load(priors.link, at), scaled))
+            store(by_link, at, fma(load(work.sums, at), scaled, load(by_link, at)))
+    product(
+        work.rest,
+        work.scaled_link,
+        priors.backward,
+        window.pacing_rows,
+        window.ability,
+        window.slow_lanes,
+        False,
+    )
+
+
+@inlined
+def _pair_posterior(
+    slowness: Array, pattern_counts: Array, work: _Work, person: int, window: _Window, nodes: Array
+) -> float:
+    """The rest of step 4: the posterior of the pairs, its margin in ``slowness``, and its mean of pacing."""
+    width, mean = slowness.shape[1], zeros(slowness)
+    for lane in range(window.slow_lanes[0], window.slow_lanes[1], WIDTH):
+        running = zeros(slowness)
+        for p in range(window.pacing[0], window.pacing[1]):
+            at = p * width + lane
+            value = multiply(load(work.pairs, at), load(work.rest, at))
+            store(pattern_counts, at, add(load(pattern_counts, at), value))
+            store(work.posterior, at, value)
+            running, mean = add(running, value), fma(filled(slowness, nodes[p]), value, mean)
+        store(slowness, person * width + lane, running)
+    return total(mean)
+
+
+@inlined
+def _keep_pacing(margins: Array, pairs: Array, place: int, posterior: Array, window: _Window) -> None:
+    """A person's margin of pacing, and their posterior of the pairs if that has a row for them."""
+    width, slow_nodes = posterior.shape[1], pairs.shape[1] // margins.shape[1]
+    for p in range(window.pacing[0], window.pacing[1]):
+        for lane in range(window.slow_lanes[0], window.slow_lanes[1], WIDTH):
+            margins[place, p] += total(load(posterior, p * width + lane))
+        for s in range(window.slow_lanes[0], min(window.slow_lanes[1], slow_nodes if len(pairs) else 0)):
+            pairs[place, p * slow_nodes + s] = posterior[p, s]
+
+
 @compiled
 def paced_sweep(
-    time_table: Array,
-    response_table: Array,
-    node_masses: Array,
-    link: Array,
-    pace_rows: Array,
-    normaliser_table: Array,
-    pacing_nodes: Array,
-    time_blocks: Array,
-    time_runs: Array,
-    time_person: Array,
-    time_basis: Array,
-    response_blocks: Array,
-    response_runs: Array,
-    response_person: Array,
-    constants: Array,
-    patterns: SparseRows,
-    repeats: Array,
-    departures: SparseRows,
+    tables: PacedTables,
+    nodes: Array,
+    cells: KernelCells,
+    reading: NormaliserRows,
     weights: Array,
-    slow_offsets: Array,
-    able_offsets: Array,
-    pace_offsets: Array,
+    offsets: tuple[Array, Array, Array],
     with_counts: bool,
     with_posteriors: bool,
     with_pairs: bool,
 ) -> PacedSweep:
-    """As `kernel.sweep`, with three more tables and a third axis.
-
-    ``pace_rows`` has a number for each row of the time table. ``normaliser_table`` is (rows, pacing nodes, slowness
-    nodes), and the persons read it by ``patterns``, ``repeats`` and ``departures``, those of a `NormaliserReading`.
-    """
-    n, like = len(weights), time_basis
-    (slow_nodes, able_nodes), pace_nodes = node_masses.shape, len(link)
-    times, responses = padded(time_table, True, like), padded(response_table, True, like)
-    slow_width, able_width, height = times.shape[1], responses.shape[1], pace_nodes + ROWS
-    forward, backward = padded(node_masses, False, like), padded(node_masses.T.copy(), False, like)
-    given, normalisers = (
-        padded(link, False, like),
-        padded(normaliser_table.reshape(-1, slow_nodes), True, like),
+    """As `kernel.sweep`, with a third axis, whose ``nodes`` are those of pacing."""
+    n, like = len(weights), cells.time_basis
+    (slow_nodes, able_nodes), pace_nodes = tables.nodes.shape, len(nodes)
+    times, responses = padded(tables.times, True, like), padded(tables.responses, True, like)
+    normalisers = padded(tables.normalisers.reshape(-1, slow_nodes), True, like)
+    priors, work = (
+        _priors(tables.nodes, tables.link, like),
+        _workspace(pace_nodes, slow_nodes, able_nodes, like),
     )
-    able_prior, log_prior = aligned(1, able_nodes, like), aligned(pace_nodes, slow_nodes, like)
-    for s in range(slow_width):
-        for p in range(pace_nodes):
-            mass = 1e-300
-            for a in range(able_nodes if s < slow_nodes else 0):
-                mass += link[p, a] * node_masses[s, a]
-            log_prior[p, s] = np.log(mass) if s < slow_nodes else _NEVER
-        for a in range(able_nodes if s < slow_nodes else 0):
-            able_prior[0, a] += node_masses[s, a]
-
-    time_counts = aligned(len(times), slow_nodes, like)
-    response_counts = aligned(len(responses), able_nodes, like)
-    node_counts, link_counts = aligned(slow_width, able_nodes, like), aligned(pace_nodes, able_nodes, like)
-    normaliser_counts, pace_counts = aligned(len(normalisers), slow_nodes, like), np.zeros(len(pace_rows))
+    by_times, by_responses = aligned(len(times), slow_nodes, like), aligned(len(responses), able_nodes, like)
+    by_nodes, by_link = aligned(times.shape[1], able_nodes, like), aligned(pace_nodes, able_nodes, like)
+    by_normalisers, by_pace = aligned(len(normalisers), slow_nodes, like), np.zeros(len(tables.pace))
     slow, slow_posterior = aligned(BLOCK, slow_nodes, like), aligned(BLOCK, slow_nodes, like)
     able, able_posterior = aligned(BLOCK, able_nodes, like), aligned(BLOCK, able_nodes, like)
-    # One pattern's normalisers and their counts. One person's normalisers and posterior over the pairs; log E, E, and
-    # the sum of the rest of each term; Σ E W, and G a₂. Those in products have spare rows, whose values are never used.
-    pattern, pattern_counts = aligned(pace_nodes, slow_nodes, like), aligned(pace_nodes, slow_nodes, like)
-    departed, pair_posterior = aligned(pace_nodes, slow_nodes, like), aligned(pace_nodes, slow_nodes, like)
-    logs = aligned(pace_nodes, slow_nodes, like)
-    pairs, rest = aligned(height, slow_nodes, like), aligned(height, slow_nodes, like)
-    sums, scaled_given = aligned(height, able_nodes, like), aligned(height, able_nodes, like)
-    by_slowness, by_ability = aligned(1, slow_nodes, like), aligned(1, able_nodes, like)
-    by_pacing, pace = aligned(pace_nodes, WIDTH, like), np.zeros(pace_nodes, like.dtype)
+    # The sum of one pattern's normalisers, its counts, and the same sum after one person's departures.
+    pattern, by_pattern = aligned(pace_nodes, slow_nodes, like), aligned(pace_nodes, slow_nodes, like)
+    departed = aligned(pace_nodes, slow_nodes, like)
     able_shift, pace_sums, pace_means = np.empty(BLOCK, like.dtype), np.empty(BLOCK), np.empty(BLOCK)
     loglik, kept = np.empty(n), n if with_posteriors else 0
     slowness, ability = np.empty((kept, slow_nodes)), np.empty((kept, able_nodes))
     pacing, alone = np.zeros((kept, pace_nodes)), np.empty((kept, able_nodes))
-    joint = np.zeros((n if with_pairs else 0, pace_nodes * slow_nodes))
+    pairs = np.zeros((n if with_pairs else 0, pace_nodes * slow_nodes))
     left_out = _LEFT_OUT if like.itemsize == 8 else _LEFT_OUT_SINGLE
     used = (pace_nodes, 0)  # the rows of the pattern's counts
 
@@ -268,124 +390,77 @@ def paced_sweep(
     for block in range(-(-n // BLOCK)):
         first = block * BLOCK
         persons = min(BLOCK, n - first)
-        these_times = time_runs[time_blocks[block] : time_blocks[block + 1]]
-        these_responses = response_runs[response_blocks[block] : response_blocks[block + 1]]
-        begin(slow, slow_offsets, first)
-        add_times(slow, times, these_times, time_person, time_basis)
-        begin(able, able_offsets, first)
-        add_responses(able, responses, these_responses, response_person)
+        time_runs, response_runs = runs_of(cells, block)
+        begin(slow, offsets[0], first)
+        add_times(slow, times, time_runs, cells.time_person, like)
+        begin(able, offsets[1], first)
+        add_responses(able, responses, response_runs, cells.response_person)
         exponentiate_rows(able, able_shift)
-        _add_pace(pace_sums, pace_rows, these_times, time_person, time_basis)
+        _add_pace(pace_sums, tables.pace, time_runs, cells.time_person, like)
         clear(slow_posterior)
         clear(able_posterior)
         for person in range(persons):
             place = first + person
-            if not repeats[place]:  # 1
+            if not reading.repeats[place]:  # 1
                 clear(pattern)
-                _add_normalisers(pattern, pattern, normalisers, patterns, place)
-            departs = departures.starts[place + 1] > departures.starts[place]
+                _add_normalisers(pattern, pattern, normalisers, reading.patterns, place)
+            departs = reading.departures.starts[place + 1] > reading.departures.starts[place]
             if departs:
-                _add_normalisers(departed, pattern, normalisers, departures, place)
-            own = departed if departs else pattern
+                _add_normalisers(departed, pattern, normalisers, reading.departures, place)
             for p in range(pace_nodes):  # 2
-                pace[p] = pacing_nodes[p] * pace_sums[person]
-            for p in range(pace_offsets.shape[1]):
-                pace[p] += pace_offsets[place, p]
-            top, best = _pair_logs(logs, slow, person, pace, own, log_prior, by_slowness, by_pacing)
-            guess = best - top + np.log(_with_prior(by_ability, able, person, able_prior))
+                work.pace[p] = nodes[p] * pace_sums[person]
+            for p in range(offsets[2].shape[1]):
+                work.pace[p] += offsets[2][place, p]
+            top, guess = _guess(work, priors, slow, able, person, departed if departs else pattern)
             for again in (False, True):  # 3
-                least = guess + left_out
-                on_p, on_s = (
-                    _window_of_rows(by_pacing, least + top),
-                    _window(by_slowness, slow_nodes, least + top),
-                )
-                on_a = _window(by_ability, able_nodes, np.exp(least))
-                s_lanes, a_lanes = _covering(on_s, WIDTH, slow_width), _covering(on_a, WIDTH, able_width)
-                p_rows = _covering(on_p, ROWS, height)
-                for lane in range(s_lanes[0], s_lanes[1], WIDTH):
-                    for p in range(on_p[0], on_p[1]):
-                        at = p * slow_width + lane
-                        store(pairs, at, exp(add(load(logs, at), filled(logs, -top))))
-                product(sums, pairs, forward, p_rows, on_s, a_lanes, False)
-                whole = 0.0
-                for lane in range(a_lanes[0], a_lanes[1], WIDTH):
-                    running = zeros(sums)
-                    for p in range(on_p[0], on_p[1]):
-                        at = p * able_width + lane
-                        running = fma(load(sums, at), load(given, at), running)
-                    running = multiply(running, load(able, person * able_width + lane))
-                    store(able_posterior, person * able_width + lane, running)
-                    whole += total(running)
+                window = _find_window(work, priors, guess + left_out, top)
+                whole = _sum_to_ability(able_posterior, work, priors, able, person, window, top)
                 log_whole = np.log(whole)
                 if again or not log_whole < guess - _SURPRISE:
                     break
                 guess = log_whole
-                for lane in range(a_lanes[0], a_lanes[1], WIDTH):
-                    store(able_posterior, person * able_width + lane, zeros(able))
-            loglik[place] = log_whole + top + able_shift[person] + constants[place]
+                able_posterior[person] = 0
+            loglik[place] = log_whole + top + able_shift[person] + cells.constants[place]
             if not (with_counts or with_posteriors):
                 continue
-            share = filled(able, weights[place] / whole)  # 4
-            for lane in range(a_lanes[0], a_lanes[1], WIDTH):
-                at = person * able_width + lane
-                store(able_posterior, at, multiply(load(able_posterior, at), share))
-                scaled = multiply(load(able, at), share)
-                for p in range(on_p[0], on_p[1]):
-                    at = p * able_width + lane
-                    store(scaled_given, at, multiply(load(given, at), scaled))
-                    store(link_counts, at, fma(load(sums, at), scaled, load(link_counts, at)))
-            product(rest, scaled_given, backward, p_rows, on_a, s_lanes, False)
-            if with_counts:  # 5
-                s_rows = _covering(on_s, ROWS, s_lanes[1])
-                product(node_counts, pairs, scaled_given, s_rows, on_p, a_lanes, True)
-            mean = zeros(rest)
-            for lane in range(s_lanes[0], s_lanes[1], WIDTH):
-                running = zeros(rest)
-                for p in range(on_p[0], on_p[1]):
-                    at = p * slow_width + lane
-                    value = multiply(load(pairs, at), load(rest, at))
-                    store(pattern_counts, at, add(load(pattern_counts, at), value))
-                    store(pair_posterior, at, value)
-                    running, mean = add(running, value), fma(filled(rest, pacing_nodes[p]), value, mean)
-                    if with_posteriors:
-                        pacing[place, p] += total(value)
-                store(slow_posterior, person * slow_width + lane, running)
-            pace_means[person] = total(mean)
-            for p in range(on_p[0], on_p[1] if with_pairs else 0):
-                for s in range(s_lanes[0], min(s_lanes[1], slow_nodes)):
-                    joint[place, p * slow_nodes + s] = pairs[p, s] * rest[p, s]
-            used = min(used[0], on_p[0]), max(used[1], on_p[1])
-            if with_counts and departs:
-                _count_normalisers(normaliser_counts, pair_posterior, departures, place, on_p, s_lanes)
-            if with_counts and not repeats[place + 1]:
-                _count_normalisers(normaliser_counts, pattern_counts, patterns, place, used, (0, slow_width))
-                clear(pattern_counts)
+            share = weights[place] / whole  # 4
+            _sum_over_ability(able_posterior, by_link, work, priors, able, person, window, share)
+            pace_means[person] = _pair_posterior(slow_posterior, by_pattern, work, person, window, nodes)
+            if with_posteriors:
+                _keep_pacing(pacing, pairs, place, work.posterior, window)
+            if not with_counts:
+                continue
+            slow_rows = _covering(window.slowness, ROWS, window.slow_lanes[1])  # 5
+            product(by_nodes, work.pairs, work.scaled_link, slow_rows, window.pacing, window.able_lanes, True)
+            used = min(used[0], window.pacing[0]), max(used[1], window.pacing[1])
+            if departs:
+                spans = window.pacing, window.slow_lanes
+                _count_normalisers(by_normalisers, work.posterior, reading.departures, place, *spans)
+            if not reading.repeats[place + 1]:
+                _count_normalisers(
+                    by_normalisers, by_pattern, reading.patterns, place, used, (0, slow.shape[1])
+                )
+                clear(by_pattern)
                 used = (pace_nodes, 0)
         if with_counts:
-            count_responses(response_counts, able_posterior, these_responses, response_person)
-            count_times(time_counts, slow_posterior, these_times, time_person, time_basis)
-            _count_pace(pace_counts, pace_means, these_times, time_person, time_basis)
+            count_responses(by_responses, able_posterior, response_runs, cells.response_person)
+            count_times(by_times, slow_posterior, time_runs, cells.time_person, like)
+            _count_pace(by_pace, pace_means, time_runs, cells.time_person, like)
         if with_posteriors:
             keep(slowness, first, slow_posterior, persons)
             keep(ability, first, able_posterior, persons)
             keep(alone, first, able, persons)
     set_float_mode(usual)
 
-    by_normalisers = trimmed(normaliser_counts, slow_nodes).reshape(-1, pace_nodes, slow_nodes)
-    return PacedSweep(
-        loglik,
-        trimmed(time_counts, slow_nodes),
-        trimmed(response_counts, able_nodes),
-        trimmed(node_counts[:slow_nodes], able_nodes),
-        trimmed(link_counts, able_nodes),
-        pace_counts,
-        by_normalisers,
-        slowness,
-        ability,
-        pacing,
-        alone,
-        joint,
+    by = PacedTables(
+        trimmed(by_times, slow_nodes),
+        trimmed(by_responses, able_nodes),
+        trimmed(by_nodes[:slow_nodes], able_nodes),
+        trimmed(by_link, able_nodes),
+        by_pace,
+        trimmed(by_normalisers, slow_nodes).reshape(-1, pace_nodes, slow_nodes),
     )
+    return PacedSweep(loglik, by, slowness, ability, pacing, alone, pairs)
 
 
 @compiled

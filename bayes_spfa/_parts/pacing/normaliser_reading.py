@@ -34,15 +34,20 @@ class SparseRows(NamedTuple):
         return cls(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data)
 
 
-class NormaliserReading(NamedTuple):
-    """A person's normalisers sum to (patterns + departures) · combinations · the table of `pacing.normalisers`."""
+class NormaliserRows(NamedTuple):
+    """The combinations of normalisers that each person reads."""
 
-    combinations: (
-        sparse.csr_array
-    )  # the usual slots, the others less those, and the intervals: all that are read
     patterns: SparseRows
     repeats: Array  # for each person, and one after the last, whether their pattern is that of the one before
     departures: SparseRows
+
+
+class NormaliserReading(NamedTuple):
+    """A person's normalisers sum to (patterns + departures) · combinations · the table of `terms.normalisers`."""
+
+    #: The usual slots, the others less those, and the intervals: all that are read.
+    combinations: sparse.csr_array
+    rows: NormaliserRows
 
     @classmethod
     def of(
@@ -73,11 +78,10 @@ class NormaliserReading(NamedTuple):
         )
         read = np.union1d(patterns.indices, departures.indices)
         in_patterns = SparseRows.of(patterns[:, read].sorted_indices())
+        repeats = _repeats(in_patterns.starts, in_patterns.rows)
         return cls(
             (sparse.csr_array(sparse.identity(n_rows)) - less_usual)[read][:, np.r_[tabled, n_slots:n_rows]],
-            in_patterns,
-            _repeats(in_patterns.starts, in_patterns.rows),
-            SparseRows.of(departures[:, read]),
+            NormaliserRows(in_patterns, repeats, SparseRows.of(departures[:, read])),
         )
 
 

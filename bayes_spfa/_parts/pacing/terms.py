@@ -1,4 +1,4 @@
-"""The terms that pacing adds to the likelihood. ``_families.pacing`` has the model.
+"""The terms that pacing adds to the likelihood. ``families`` has the model.
 
 Tilting a density by exp(d(t) · pacing) divides it by E exp(d(t) · pacing), whose log is the cumulant generating
 function of d. Every time reads that of its slot, with the sign −. A censored or rounded one also reads its interval's.
@@ -7,52 +7,89 @@ function of d. Every time reads that of its slot, with the sign −. A censored 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, PACING
+from bayes_spfa._families import ABILITY, SLOWNESS
 from bayes_spfa._families.spline_items import exponentiate
+from bayes_spfa._likelihood.cells import Pass, SortedCells
 from bayes_spfa._likelihood.intervals import ROWS_READ, add_by_slot
+from bayes_spfa._likelihood.kernel import NO_OFFSETS
+from bayes_spfa._likelihood.posteriors import Tilted
 from bayes_spfa._likelihood.slots import Slots
-from bayes_spfa._likelihood.values import Back, Values
+from bayes_spfa._likelihood.terms import Back, Derivatives, Inputs
+from bayes_spfa._parts.pacing.families import PACING
+from bayes_spfa._parts.pacing.kernel import PacedTables, paced_sweep
+from bayes_spfa._parts.pacing.normaliser_reading import NormaliserReading
 
+#: Added to the masses of pacing in single precision, so that no person's likelihood underflows.
+_LEAST_LINK_IN_SINGLE = 1e-12
 #: The exponent stops rising here, as `exponentiate` cannot overflow. Only a wild trial step gets there.
 _MOST_EXPONENT = 700.0
 
 
-def normalisers(layout: Slots, read: Array, values: Values) -> Back:
+@dataclass(frozen=True, eq=False)
+class PacedCells(SortedCells):
+    normalisers: NormaliserReading
+
+    def sweep(self, inputs: Inputs, weights: Array, *, counts: bool, posteriors: bool, pairs: bool) -> Pass:
+        (combinations, reading), table = self.normalisers, inputs.further["normalisers"]
+        link, (rows, *nodes) = inputs.further["link"][0], table.shape
+        combined = (combinations @ table.reshape(rows, nodes[0] * nodes[1])).reshape(-1, *nodes)
+        floor = _LEAST_LINK_IN_SINGLE * (self.cells.time_basis.dtype == np.float32)
+        tables = PacedTables(
+            inputs.times, inputs.responses, inputs.nodes, link + floor, inputs.further["pace"], combined
+        )
+        offsets = tuple(inputs.offsets.get(axis, NO_OFFSETS) for axis in (SLOWNESS, ABILITY, PACING))
+        points = inputs.tables.grid[PACING].normal
+        swept = paced_sweep(tables, points, self.cells, reading, weights, offsets, counts, posteriors, pairs)
+        further = {"link": swept.by.link[None], "pace": swept.by.pace}
+        if counts:
+            by_combination = swept.by.normalisers.reshape(-1, nodes[0] * nodes[1])
+            further["normalisers"] = (combinations.T @ by_combination).reshape(table.shape)
+        by = Derivatives(*swept.by[:3], further, (swept.slowness, swept.ability, swept.pacing), weights)
+        return Pass(swept.loglik + inputs.constants, by, swept.response_likelihood, Tilted(swept.pairs, link))
+
+
+def normalisers(layout: Slots, read: Array, constant: dict[str, Array], inputs: Inputs) -> Back:
     """Adds ``pace``, the B-spline coefficients of each slot's d, and ``normalisers``, (rows, pacing, slowness).
 
-    Their rows are the slots that are ``read``, and then the intervals.
+    Their rows are the slots that are ``read``, and then the intervals. The ``constant`` tables have no coefficients.
     """
-    structure, intervals, nodes = layout.structure, layout.intervals, values["grid"][PACING].normal
-    owners, shape = structure.sorted_times[layout.variable], values["loadings"].shape
-    pace = values["loadings"][owners]
-    table, (_, masses, features) = values["times"].reshape(*pace.shape, -1), structure.items[0].outcomes
-    found, whole_back = _cumulants(table[read], pace[read], features[:, : shape[1]], masses, nodes)
-    values["pace"], values["normalisers"] = pace.ravel(), found
-    backs = []
+    inputs.further |= constant
+    structure, intervals, loadings = layout.structure, layout.intervals, inputs.further["loadings"]
+    owners, nodes = structure.sorted_times[layout.variable], inputs.tables.grid[PACING].normal
+    pace, (_, masses, features) = loadings[owners], structure.items[0].outcomes
+    table = inputs.times.reshape(*pace.shape, -1)
+    logs, whole_back = _cumulants(table[read], pace[read], features[:, : pace.shape[1]], masses, nodes)
+    inputs.further |= {"pace": pace.ravel(), "normalisers": logs}
+    ways_back = []
     if intervals:
-        values["pace"] = np.r_[pace.ravel(), np.zeros(len(intervals) + ROWS_READ - 1)]
-        values["normalisers"] = np.concatenate([found, np.empty((len(intervals), *found.shape[1:]))])
+        logs = np.concatenate([logs, np.empty((len(intervals), *logs.shape[1:]))])
+        inputs.further |= {
+            "pace": np.r_[pace.ravel(), np.zeros(len(intervals) + ROWS_READ - 1)],
+            "normalisers": logs,
+        }
         for bundle in intervals.bundles:
-            values["normalisers"][len(found) + bundle.rows], bundle_back = _cumulants(
+            logs[len(read) + bundle.rows], bundle_back = _cumulants(
                 table[bundle.slots], pace[bundle.slots], bundle.features, bundle.masses, nodes
             )
-            backs.append((bundle, bundle_back))
+            ways_back.append((bundle, bundle_back))
 
-    def back(by: Values) -> None:
-        by_table, by_pace = by["times"].reshape(table.shape).copy(), np.zeros(pace.shape)
-        of_table, by_pace[read] = whole_back(by["normalisers"][: len(found)])
-        by_table[read] += of_table
-        for bundle, bundle_back in backs:
-            parts = bundle_back(by["normalisers"][len(found) + bundle.rows])
-            for total, part in zip((by_table, by_pace), parts, strict=True):
-                add_by_slot(total, bundle.slots, part)
-        by["times"], by["loadings"] = by_table.reshape(pace.size, -1), np.zeros(shape)
-        np.add.at(by["loadings"], owners, by_pace + by["pace"][: pace.size].reshape(pace.shape))
+    def back(by: Derivatives) -> None:
+        by_table, by_pace = by.times.reshape(table.shape).copy(), np.zeros(pace.shape)
+        by_logs, by_loadings = by.further["normalisers"], np.zeros(loadings.shape)
+        by_read, by_pace[read] = whole_back(by_logs[: len(read)])
+        by_table[read] += by_read
+        for bundle, bundle_back in ways_back:
+            by_bundle = bundle_back(by_logs[len(read) + bundle.rows])
+            for total, addend in zip((by_table, by_pace), by_bundle, strict=True):
+                add_by_slot(total, bundle.slots, addend)
+        np.add.at(by_loadings, owners, by_pace + by.further["pace"][: pace.size].reshape(pace.shape))
+        by.times, by.further["loadings"] = by_table.reshape(pace.size, -1), by_loadings
 
     return back
 
@@ -65,7 +102,7 @@ def _cumulants(
     The rule's B-splines and masses are one for all rows, or one for each.
     """
     features = np.ascontiguousarray(features).reshape(-1, *features.shape[-2:])
-    table, pace, nodes = (np.ascontiguousarray(own) for own in (table, pace, nodes))
+    table, pace, nodes = map(np.ascontiguousarray, (table, pace, nodes))
     mass, exp_tilts, ratios = _tilted_mass(table, pace, features, np.atleast_2d(masses), nodes)
 
     def backward(by_logs: Array) -> tuple[Array, Array]:
@@ -83,21 +120,21 @@ def _tilted_mass(
     mass, exp_tilts = np.empty((count, points, width)), np.empty((count, len(nodes), points))
     ratios, sums = np.empty((count, len(nodes), width)), np.empty(width)
     for row in range(count):
-        rule, own = row if len(features) > 1 else 0, mass[row]
-        np.dot(features[rule], table[row], own)
-        exponentiate(own.reshape(-1))
-        np.dot(masses[rule], own, sums)
+        rule, chances = row if len(features) > 1 else 0, mass[row]
+        np.dot(features[rule], table[row], chances)
+        exponentiate(chances.reshape(-1))
+        np.dot(masses[rule], chances, sums)
         for node in range(width):
             sums[node] = 1 / sums[node]
         for point in range(points):
             for node in range(width):
-                own[point, node] *= masses[rule, point] * sums[node]
+                chances[point, node] *= masses[rule, point] * sums[node]
         slopes = np.dot(features[rule], pace[row])
         for node in range(len(nodes)):
             for point in range(points):
                 exp_tilts[row, node, point] = min(nodes[node] * slopes[point], _MOST_EXPONENT)
         exponentiate(exp_tilts[row].reshape(-1))
-        np.dot(exp_tilts[row], own, ratios[row])
+        np.dot(exp_tilts[row], chances, ratios[row])
     return mass, exp_tilts, ratios
 
 
@@ -133,42 +170,42 @@ def _tilted_mass_back(
     return by_table, by_pace
 
 
-def tilted_links(link: Array, nodes: Array, tilts: Array) -> Array:
-    """The distribution of pacing given ability under each tilt, (tilts, pacing nodes, ability nodes)."""
-    mass = np.exp(np.outer(tilts, nodes))[:, :, None] * link
-    return mass / mass.sum(axis=1, keepdims=True)
-
-
-def log_normalisers(layout: Slots, table: Array, rows: Array, nodes: Array) -> Array:
-    """(nodes of pacing, slots, slowness nodes), from the time table and `Structure.pacing_rows`."""
-    pace, (_, masses, features) = rows[layout.variable], layout.structure.items[0].outcomes
+def log_normalisers(layout: Slots, table: Array, slopes: Array, nodes: Array) -> Array:
+    """(nodes of pacing, slots, slowness nodes), from the times' table and `Tilting.slopes`."""
+    pace, (_, masses, features) = slopes[layout.variable], layout.structure.items[0].outcomes
     boxed = table.reshape(*pace.shape, -1)
     return _cumulants(boxed, pace, features[:, : pace.shape[1]], masses, nodes)[0].swapaxes(0, 1)
 
 
-def tables_by_node(layout: Slots, table: Array, rows: Array, nodes: Array | None = None) -> Array:
-    """The time table at each node of pacing, (nodes, rows, slowness nodes), from the same."""
-    nodes = layout.structure.rules[PACING].normal if nodes is None else nodes
-    pace, logs = rows[layout.variable], log_normalisers(layout, table, rows, nodes)
-    tilted = table.reshape(*pace.shape, -1) + np.multiply.outer(nodes, pace)[..., None]
-    return (tilted - logs[:, :, None]).reshape(len(nodes), *table.shape)
-
-
-def shifts(background: Array, persons: int, values: Values) -> Back:
+def shifts(background: Array, persons: int, inputs: Inputs) -> Back:
     """Each person's distribution of pacing is tilted, and scaled to sum to 1 at every node of ability."""
-    nodes, link = values["grid"][PACING].normal, values["link"][0]
-    offsets = np.outer(background @ values["shifts"], nodes)
-    tilts, on_ability = np.exp(offsets), f"offsets {ABILITY}"
+    nodes, link = inputs.tables.grid[PACING].normal, inputs.further["link"][0]
+    offsets = np.outer(background @ inputs.further["shifts"], nodes)
+    tilts, everyone = np.exp(offsets), np.zeros((persons, 1))  # one row of background may serve all
     sums = tilts @ link
-    values[f"offsets {PACING}"] = offsets + np.zeros((persons, 1))
-    values[on_ability] = values.get(on_ability, np.zeros((persons, 1))) - np.log(sums)
+    inputs.add_offsets(PACING, everyone + offsets)
+    inputs.add_offsets(ABILITY, everyone - np.log(sums))
 
-    def back(by: Values) -> None:
-        pacing, ability = by[f"offsets {PACING}"], by[on_ability]
+    def back(by: Derivatives) -> None:
+        pacing, ability = by.offsets[PACING], by.offsets[ABILITY]
         if len(background) < persons:
             pacing, ability = pacing.sum(axis=0, keepdims=True), ability.sum(axis=0, keepdims=True)
         shares = ability / sums
-        by["shifts"] = ((pacing - shares @ link.T * tilts) @ nodes) @ background
-        by["link"] = by["link"] - tilts.T @ shares
+        by.further["shifts"] = ((pacing - shares @ link.T * tilts) @ nodes) @ background
+        by.further["link"] = by.further["link"] - tilts.T @ shares
+
+    return back
+
+
+def hold(inputs: Inputs) -> Back:
+    """A hold on pacing goes into its link."""
+    if not inputs.holds:
+        return lambda by: None
+    factors = np.exp(inputs.holds[PACING])[:, None]
+    link = inputs.further["link"] = inputs.further["link"] * factors
+
+    def back(by: Derivatives) -> None:
+        by.holds[PACING] = (by.further["link"] * link).sum(axis=(0, 2))
+        by.further["link"] = by.further["link"] * factors
 
     return back

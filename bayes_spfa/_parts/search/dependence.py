@@ -1,6 +1,6 @@
 """Whether times depend on their own answers, from the residuals of a fit in which they do not.
 
-Pacing also makes a time's residual go with its answer, as both go with ability. But it does so through ability alone.
+A further factor of the times also makes a residual go with its answer, but it does so through ability alone.
 So the answer is set against the residual among persons whose responses, this one included, point to the same ability,
 as the test of Mantel & Haenszel (1959) matches persons by a total that includes the studied item. Each item gets a
 score test with a sandwich variance (Boos, 1992).
@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import chi2
 
-from bayes_spfa._analysis.checks.residuals import FEWEST_PERSONS
 from bayes_spfa._basics.types import Array
 from bayes_spfa._parts.search.dimensions import Residuals
 from bayes_spfa._structure import Structure
+from bayes_spfa._view.correlations import FEWEST_PERSONS
 
 #: Of each of the three tests.
 _LEVEL = 0.01

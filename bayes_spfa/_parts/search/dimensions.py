@@ -18,12 +18,11 @@ import pandas as pd
 from scipy.linalg import null_space
 from scipy.stats import chi2
 
-from bayes_spfa._analysis.checks.residuals import FEWEST_PERSONS
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, SLOWNESS, TIMES
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.correlations import pairwise_correlations
+from bayes_spfa._view.correlations import FEWEST_PERSONS, pairwise_correlations
 from bayes_spfa._view.outcomes import Outcomes, bounded_score
 from bayes_spfa._view.simulation import limit_table
 
@@ -161,7 +160,7 @@ class Residuals:
         return (others @ vectors).T[values > max(unit @ standard @ unit, 0)] * self._sds
 
     def dimension(self) -> Dimension:
-        """The largest. The fit must be one without pacing."""
+        """The largest. The fit must be one with one factor of the times."""
         sums, mass, persons, usable, standard = self._pairs
         values, vectors = np.linalg.eigh(standard)
         vector, stands_out = vectors[:, -1], bool(values[-1] > _noise(usable, persons))
@@ -226,7 +225,7 @@ def _posterior_moments(structure: Structure, coefficients: Array, sample: Sample
             structure.to_spline_axis(cells.variable, cells.value)[0] - (posterior @ expected)[read]
         )
         slopes[place][written] = (posterior * apart @ expected)[read]
-        alone = found.from_responses(tables.margins[ABILITY])
+        alone = found.from_responses(structure.margin(tables, ABILITY))
         ability = alone.means(ABILITY, structure.grid[ABILITY].normal[None])
         slowness[place], slowness_sd[place], abilities[place] = posterior @ nodes, spread, ability[:, 0]
     return _Moments(means, slopes, slowness, slowness_sd, abilities)

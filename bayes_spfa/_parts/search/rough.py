@@ -1,5 +1,5 @@
-"""A rough fit without pacing, whose residuals tell what else the times hold. It decides on dependence here, and then
-on pacing in ``pacing``.
+"""A rough fit with one factor of the times, whose residuals tell what else they hold. It decides on dependence here,
+and a part may then look for a further factor.
 
 Its smoothing parameters are fixed, so the outcome depends on the data and the families alone.
 """
@@ -16,6 +16,7 @@ import numpy as np
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.checkpoint import Checkpoint, Result, kept
 from bayes_spfa._execution.progress import advance
+from bayes_spfa._families import RESPONSES
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._parts.search.dependence import shows_dependence
 from bayes_spfa._parts.search.dimensions import Residuals
@@ -55,7 +56,7 @@ class RoughFit:
     @cached_property
     def structure(self) -> Structure:
         """That of the coefficients. Domains hardly change what the times leave, and are left out."""
-        plain = self.model.without_domains
+        plain = self.model.with_one_factor(RESPONSES)
         return refinement.first_guess(plain, self.sample) if self.auto_quadrature else plain
 
     @cached_property

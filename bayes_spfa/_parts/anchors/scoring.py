@@ -13,8 +13,8 @@ import numpy as np
 
 from bayes_spfa._basics.quadrature import Rule, rule_at
 from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._families import ABILITY, KINDS, SLOWNESS
-from bayes_spfa._parts.pacing.families import AnchoredLink
+from bayes_spfa._families import ABILITY, KINDS, SLOWNESS, TIMES
+from bayes_spfa._parts.anchors.part import Anchors
 from bayes_spfa._structure import Structure
 
 #: The least nodes of ability. A probability beyond a cut needs more than a mean does.
@@ -26,8 +26,8 @@ def for_decisions(structure: Structure, *, with_times: bool) -> Structure:
     nodes = len(structure.grid[SLOWNESS]), max(len(structure.grid[ABILITY]), _NODES)
     model = structure.with_quadrature(nodes=nodes, paper=False)
     if not with_times:  # then every fit on a scale has the same nodes
-        return model.without_pacing.with_quadrature(tapered=False, midpoints=True)
-    if (anchors := model.anchors) and anchors.base_relation:
+        return model.with_one_factor(TIMES).with_quadrature(tapered=False, midpoints=True)
+    if (anchors := Anchors.of(model)) and anchors.base_relation:
         family = {**model.family, "latent": anchors.latent}
         model = replace(model, family=family, copula_basis_size=anchors.base_copula_basis)
     return model
@@ -35,7 +35,7 @@ def for_decisions(structure: Structure, *, with_times: bool) -> Structure:
 
 def knows_base_relation(model: Structure) -> bool:
     """Whether the anchors say how ability went with the times in the base population. A table does not."""
-    anchors = model.anchors
+    anchors = Anchors.of(model)
     return bool(
         anchors and len(model.populations) == len(KINDS) and len(anchors.base_relation) == model.latent.size
     )
@@ -57,14 +57,18 @@ class Scoring:
     def in_base_population(cls, model: Structure, coefficients: Array) -> Scoring:
         """Without anchors that is the cohort."""
         population = coefficients.copy()
-        for family in model.populations.values():
+        link = model.of_parts.get(
+            "link"
+        )  # of a `Tilting`: atanh ρ, and with anchored times its mean and log SD
+        for family in (
+            *model.populations.values(),
+            *[link] * (TIMES in model.populations and link is not None),
+        ):
             model.of_family(family, population)[:, -2:] = 0  # the mean and the log SD
-        if isinstance(model.link, AnchoredLink):
-            model.of_family(model.link, population)[:, -2:] = 0
-        if model.anchors and knows_base_relation(model):
-            model.latent_coefficients(population)[:] = model.anchors.base_relation
-            if model.link:
-                model.of_family(model.link, population)[:, 0] = model.anchors.base_link
+        if (anchors := Anchors.of(model)) and knows_base_relation(model):
+            model.latent_coefficients(population)[:] = anchors.base_relation
+            if link:
+                model.of_family(link, population)[:, 0] = anchors.base_link
         return cls(model, coefficients, population)
 
     def rule(self, kind: int) -> Rule:
@@ -81,7 +85,7 @@ class Scoring:
         return self.model.latent_tables(self.population)._replace(times=times, responses=responses)
 
     def prior(self, axis: int) -> Array:
-        masses = self.model.latent_tables(self.population).margins[axis]
+        masses = self.model.margin(self.model.latent_tables(self.population), axis)
         return masses / masses.sum()
 
     def points(self, axis: int) -> Array:
