@@ -48,7 +48,7 @@ class SortedCells:
             np.take(times.multipliers, of_times.order, axis=0),
             times.constants + responses.constants,
         )
-        return cls(KernelCells(*of_times[:3], basis, *of_responses[:3], constants), **fields)
+        return cls(KernelCells._make((*of_times[:3], basis, *of_responses[:3], constants)), **fields)
 
     def in_single_precision(self) -> Self:
         return replace(self, cells=self.cells._replace(time_basis=self.cells.time_basis.astype(np.float32)))

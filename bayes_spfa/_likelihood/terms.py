@@ -63,9 +63,8 @@ class Derivatives:
         """Those by other persons, as far as the inputs are shared."""
         self.times, self.responses = self.times + other.times, self.responses + other.responses
         self.nodes = self.nodes + other.nodes
-        sums: dict[Any, Any]
-        for sums, more in ((self.further, other.further), (self.holds, other.holds)):
-            sums |= {key: sums[key] + values if key in sums else values for key, values in more.items()}
+        self.further |= {key: self.further.get(key, 0) + more for key, more in other.further.items()}
+        self.holds |= {axis: self.holds.get(axis, 0) + more for axis, more in other.holds.items()}
 
 
 Back = Callable[[Derivatives], None]

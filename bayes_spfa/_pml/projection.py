@@ -32,7 +32,9 @@ def projected(refit: Refit, draws: Array, nodes_of: Callable[[Array, int], Rule]
     """
     structure, mean = refit.structure, draws.mean(axis=0)
     like = structure.tables(mean)
-    counts = like._replace(**{name: 0 * own for name, own in like._asdict().items() if name != "grid"})
+    counts = Tables(
+        0 * like.times, 0 * like.responses, 0 * like.nodes, {k: 0 * v for k, v in like.further.items()}
+    )
     for kind in structure.kinds:
         own = (counts.times, counts.responses)[kind]
         masses = np.sqrt(structure.grid[kind].masses)  # the tails count too

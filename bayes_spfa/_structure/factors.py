@@ -43,8 +43,8 @@ class Factor:
         return self.rule.normal
 
     def margin(self, tables: Tables) -> Array:
-        """The whole population's masses on its nodes."""
-        return self.rule.masses
+        """The whole population's masses on the nodes of those tables."""
+        return tables.grid[self.kind].masses
 
 
 @dataclass(frozen=True, eq=False)

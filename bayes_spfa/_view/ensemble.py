@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -13,6 +14,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._structure import Structure
+from bayes_spfa._view.view import View
 
 LEVEL = 0.9
 BOUNDS = ("estimate", "lower", "upper")
@@ -30,6 +32,11 @@ class Ensemble:
     def point(self) -> Array:
         """One set of coefficients, for results that cannot be averaged over draws."""
         return self.draws.mean(axis=0) if self.estimate is None else self.estimate
+
+    @cached_property
+    def view(self) -> View:
+        """At `point`. All results that need it share it."""
+        return View(self.structure, self.point, self.sample)
 
     @property
     def has_draws(self) -> bool:

@@ -238,3 +238,10 @@ def test_timss_mathematics_and_science_agree_with_the_official_values(shared):
     for domain, values in zip(data.domains, np.hsplit(data.covariates, 2), strict=True):
         expected, error = data.pool(values, gap)
         assert ours[f"ability_{domain}"] == pytest.approx(expected, abs=error)
+
+
+def test_one_response_is_data_on_its_domain():
+    frame = bs.simulate(200, 6, domains=2)
+    frame.loc[:9, ["y_Q02", "y_Q03", "y_Q05", "y_Q06"]] = None
+    data = read(frame, times=None, domains={"A": "Q01..Q03", "B": "Q04..Q06"})
+    assert "no data" not in bs.Model(data, family="baseline").fit(starts=1).scores().attrs.get("note", "")

@@ -111,7 +111,7 @@ def time_curves(ensemble: Ensemble, recipe: Recipe, given: int, points: Array, l
 
     def means(coefficients: Array) -> Array:
         def at_nodes(rule: Rule, tilting: Tilting | None) -> Array:
-            return slot_means(structure, coefficients, rule, tilting and tilting.rule.normal)
+            return slot_means(structure, coefficients, rule, tilting.rule.normal if tilting else None)
 
         by_slot = _given(structure, coefficients, given, points, at_nodes)
         return over_responses(structure, coefficients, given, points, by_slot)

@@ -35,7 +35,7 @@ def plausible_values(
             shares = (_mixed(keys[place] + salts[number]) >> np.uint64(11)) / 2.0**53
             for axis, picked in enumerate(found.draw(shares[:axes])):
                 mean, sd = fine.location(ensemble.draws[draw], axis)
-                standard = within_nodes(structure.margin(tables, axis), picked, shares[axes + axis])
+                standard = within_nodes(fine.margin(tables, axis), picked, shares[axes + axis])
                 values[axis, number, place] = mean + sd * standard
     return pd.DataFrame(
         {

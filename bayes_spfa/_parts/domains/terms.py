@@ -66,11 +66,13 @@ def responses(cells: DomainCells, group: int, persons: int, covariates: Array | 
     likelihood, log_scales, specific, lifted = to_ability(table, holds, *design, persons)
     inputs.add_offsets(ABILITY, np.log(likelihood, out=likelihood))
     inputs.responses, inputs.constants = table[:0], inputs.constants + log_scales
-    unpadded = (
-        padded.reshape(len(transitions), -1, padded.shape[1])[:, :persons, : len(nodes)]
-        for padded in (specific, lifted)
+    shape, used = (
+        (len(transitions), -1, specific.shape[1]),
+        np.s_[:, :persons, : len(nodes)],
+    )  # without the padding
+    inputs.specific = SpecificLikelihoods(
+        specific.reshape(shape)[used], lifted.reshape(shape)[used], transitions
     )
-    inputs.specific = SpecificLikelihoods(*unpadded, transitions)
 
     def back(by: Derivatives) -> None:
         by_kernel = from_ability(by.offsets[ABILITY], specific, lifted, len(table), *design)

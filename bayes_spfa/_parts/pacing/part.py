@@ -54,7 +54,7 @@ class Pacing(Part):
     def restored(cls, state: dict[str, Any], structure: Structure) -> Pacing:
         arrays: dict[str, Any] = {name: np.array(values, dtype=float) for name, values in state.items()}
         learnt, times = Learnt(**arrays), len(structure.time_names)
-        if any(values.shape != (times,) for values in learnt[: Learnt._fields.index("link")]):
+        if any(np.shape(values) != (times,) for values in learnt[: Learnt._fields.index("link")]):
             raise ValueError("its pacing does not match its times")
         return cls(learnt._replace(link=float(learnt.link), avoided=learnt.avoided.reshape(-1, times)))
 
@@ -110,14 +110,9 @@ class Pacing(Part):
         ]
 
     def shared_terms(self, structure: Structure, persons: Sample) -> list[Term]:
-        factor, constant = pacing_of(structure), {}
-        if not factor.link:  # without ability, pacing is standard normal
-            constant["link"] = factor.rule.masses[None, :, None]
-        if not factor.loadings.size:  # all times are anchors
-            constant["loadings"] = factor.loadings.table(np.zeros((1, 0)), structure.grid)
-        return [
-            partial(terms.normalisers, Slots.of(structure, TIMES), persons.time_slots(structure), constant)
-        ]
+        layout, loadings = Slots.of(structure, TIMES), pacing_of(structure).loadings
+        fixed = None if loadings.size else loadings.table(np.zeros((1, 0)), structure.grid)
+        return [partial(terms.normalisers, layout, persons.time_slots(structure), fixed)]
 
     def extend(self, structure: Structure, cohort: Cohort) -> None:
         persons, shifts = cohort.persons, pacing_of(structure).shifts
@@ -206,7 +201,7 @@ class PacingFactor(Tilting):
         if not (self.link and structure.latent.OWN_SCALE):
             return 0.0, 1.0
         margin = self.margin(structure.latent_tables(coefficients))
-        return margin @ nodes, np.sqrt(margin @ nodes**2 - (margin @ nodes) ** 2)
+        return float(margin @ nodes), np.sqrt(margin @ nodes**2 - (margin @ nodes) ** 2)
 
     def points(self, coefficients: Array) -> Array:
         mean, sd = self.node_scale(coefficients)
@@ -220,11 +215,11 @@ class PacingFactor(Tilting):
         return self.given_ability(tables) @ tables.nodes.sum(axis=0)
 
     def given_ability(self, tables: Tables, group: int | None = None) -> Array:
-        link = tables.further["link"][0] if self.link else self.rule.masses[:, None]
+        link = terms.link_table(tables)[0]
         if group is None or not self.shifts:
             return link
         tilt = self.shifts.background(group, None)[0] @ tables.further["shifts"]
-        mass = np.exp(tilt * self.rule.normal)[:, None] * link
+        mass = np.exp(tilt * tables.grid[PACING].normal)[:, None] * link
         return mass / mass.sum(axis=0)
 
     def tilts(self, tables: Tables, persons: Sample) -> Array:

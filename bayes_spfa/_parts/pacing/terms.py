@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_spfa._basics.compiled import compiled
-from bayes_spfa._basics.types import Array
+from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._families import ABILITY, SLOWNESS
 from bayes_spfa._families.spline_items import exponentiate
 from bayes_spfa._likelihood.cells import Pass, SortedCells
@@ -50,17 +50,27 @@ class PacedCells(SortedCells):
         if counts:
             by_combination = swept.by.normalisers.reshape(-1, nodes[0] * nodes[1])
             further["normalisers"] = (combinations.T @ by_combination).reshape(table.shape)
-        by = Derivatives(*swept.by[:3], further, (swept.slowness, swept.ability, swept.pacing), weights)
+        margins = swept.slowness, swept.ability, swept.pacing
+        by = Derivatives(swept.by.times, swept.by.responses, swept.by.nodes, further, margins, weights)
         return Pass(swept.loglik + inputs.constants, by, swept.response_likelihood, Tilted(swept.pairs, link))
 
 
-def normalisers(layout: Slots, read: Array, constant: dict[str, Array], inputs: Inputs) -> Back:
+def link_table(tables: Tables) -> Array:
+    """A model without ability or anchors has no `Link`, and pacing is standard normal."""
+    return tables.further.get("link", tables.grid[PACING].masses[None, :, None])
+
+
+def normalisers(layout: Slots, read: Array, fixed_loadings: Array | None, inputs: Inputs) -> Back:
     """Adds ``pace``, the B-spline coefficients of each slot's d, and ``normalisers``, (rows, pacing, slowness).
 
-    Their rows are the slots that are ``read``, and then the intervals. The ``constant`` tables have no coefficients.
+    Their rows are the slots that are ``read``, and then the intervals. The loadings are fixed if all times
+    are anchors.
     """
-    inputs.further |= constant
-    structure, intervals, loadings = layout.structure, layout.intervals, inputs.further["loadings"]
+    inputs.further["link"], loadings = (
+        link_table(inputs.tables),
+        inputs.further.get("loadings", fixed_loadings),
+    )
+    structure, intervals = layout.structure, layout.intervals
     owners, nodes = structure.sorted_times[layout.variable], inputs.tables.grid[PACING].normal
     pace, (_, masses, features) = loadings[owners], structure.items[0].outcomes
     table = inputs.times.reshape(*pace.shape, -1)
