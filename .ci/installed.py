@@ -1,4 +1,4 @@
-"""Use the installed wheel once in every way that leans on a dependency, with no writable cache folder.
+"""Use the installed wheel once in every way that leans on a dependency, with no cache folder for Numba.
 
 `.ci/run` starts this with the lowest allowed versions. Nothing there is compiled yet, so one run checks both.
 """
@@ -37,7 +37,8 @@ def block_caches() -> None:
     assert package.is_relative_to(sys.prefix), f"{package} is not from the wheel"
     for module in package.rglob("__init__.py"):
         module.with_name("__pycache__").touch()
-    Path("home").touch()
+    Path("home/.cache").mkdir(parents=True)
+    Path("home/.cache/numba").touch()
     for name in ("XDG_CACHE_HOME", "XDG_CONFIG_HOME", "NUMBA_CACHE_DIR", "MPLCONFIGDIR", "PYTENSOR_FLAGS"):
         os.environ.pop(name, None)
     os.environ |= {"HOME": str(Path("home").resolve()), "BAYES_SPFA_WORKERS": "1"}

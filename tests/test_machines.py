@@ -1,4 +1,4 @@
-"""Read-only homes, legacy encodings, and the habits of Windows and macOS."""
+"""Read-only caches, legacy encodings, and the habits of Windows and macOS."""
 
 import ast
 import io
@@ -10,7 +10,6 @@ import sys
 import pytest
 
 import bayes_spfa as bs
-from bayes_spfa._basics import caches as _caches
 from bayes_spfa._cli import commands, main
 from bayes_spfa._execution import progress as _progress
 from tests.helpers import ROOT, frame_of
@@ -26,20 +25,20 @@ SETTINGS = (
 
 
 @pytest.fixture
-def homeless(tmp_path, monkeypatch):
-    """Nobody, not even root, can make a folder under a file."""
-    (tmp_path / "home").touch()
+def uncached(tmp_path, monkeypatch):
+    """Without a folder for Numba. Nobody, not even root, can make one where a file is."""
+    (tmp_path / "home/.cache").mkdir(parents=True)
+    (tmp_path / "home/.cache/numba").touch()
     for name in SETTINGS:
         monkeypatch.setenv(name, "")  # so that it is restored, whatever the test sets
         monkeypatch.delenv(name)
     for name in ("HOME", "USERPROFILE", "LOCALAPPDATA"):
         monkeypatch.setenv(name, str(tmp_path / "home"))
-    return tmp_path / "home"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Numba asks Windows, not the environment, for its folder")
 @pytest.mark.slow
-def test_without_a_cache_folder_all_imports_and_compiles_with_one_notice(homeless, tmp_path):
+def test_without_a_cache_folder_all_imports_and_compiles_with_one_notice(uncached, tmp_path):
     """A whole fit and posterior take minutes to compile so. `.ci/installed.py` runs those."""
     package = shutil.copytree(
         ROOT / "bayes_spfa", tmp_path / "bayes_spfa", ignore=shutil.ignore_patterns("__pycache__")
@@ -66,36 +65,6 @@ with Executor(2) as executor:
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("No cache folder is writable") == 1
     assert "matplotlib" not in done.stderr.lower()
-
-
-@pytest.fixture
-def redirected(homeless, monkeypatch):
-    def redirected():
-        with monkeypatch.context() as patch:
-            for name in ("matplotlib", "pytensor"):
-                patch.delitem(sys.modules, name, raising=False)
-            _caches.redirect_unwritable()
-        return os.environ.get("PYTENSOR_FLAGS"), os.environ.get("MPLCONFIGDIR")
-
-    return redirected
-
-
-def test_unwritable_folders_are_replaced_and_other_flags_kept(redirected, homeless, monkeypatch):
-    monkeypatch.setenv("PYTENSOR_FLAGS", f"cxx=,compiledir='{homeless}'")
-    flags, matplotlib = redirected()
-    assert flags.startswith("cxx=,")
-    assert _caches._pytensor_folders() == {
-        n: str(_caches.scratch() / n) for n in ("base_compiledir", "compiledir")
-    }
-    assert _caches.is_writable(matplotlib)
-
-
-def test_the_users_own_folders_are_kept(redirected, tmp_path, monkeypatch):
-    (tmp_path / "rc").write_text(f"[global]\nbase_compiledir = {tmp_path / 'mine'}\n", encoding="locale")
-    monkeypatch.setenv("PYTENSORRC", str(tmp_path / "rc"))
-    monkeypatch.setenv("MPLCONFIGDIR", str(tmp_path / "plots"))
-    assert redirected() == (None, str(tmp_path / "plots"))
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["home", "rc"]
 
 
 def narrow(monkeypatch, name, encoding):

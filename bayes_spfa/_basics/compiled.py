@@ -10,11 +10,6 @@ from typing import Any
 
 from numba import njit, typeof
 
-from bayes_spfa._basics.caches import redirect_unwritable
-
-# Here, because every model imports this module before it needs PyTensor or Matplotlib.
-redirect_unwritable()
-
 
 class compiled:
     """``njit``, cached on disk if possible, for calls from Python and from other compiled functions.
@@ -54,6 +49,6 @@ def _say_uncached() -> None:
     if multiprocessing.parent_process() is None:
         warnings.warn(
             "No cache folder is writable, so every run compiles anew, for about a minute. "
-            "To keep the compiled code, set the environment variable NUMBA_CACHE_DIR to a writable folder.",
+            "Set the environment variable HOME to a writable folder, which PyMC needs too.",
             stacklevel=1,
         )

@@ -3,39 +3,18 @@
 from __future__ import annotations
 
 import importlib
-import sys
-import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import platformdirs
 import xarray as xr
-
-from bayes_spfa._basics.caches import is_writable, scratch
-
-_importing = threading.RLock()
 
 
 def quiet_import(name: str) -> Any:
     """Import a module without ArviZ 0.23's daily notice, which PyMC and nutpie set off too."""
-    with warnings.catch_warnings(), _a_folder_for_arviz(name):
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         return importlib.import_module(name)
-
-
-@contextmanager
-def _a_folder_for_arviz(name: str) -> Iterator[None]:
-    """ArviZ 0.23 fails to import unless it can write down the date of that notice, and has no setting for where."""
-    with _importing:
-        usual = platformdirs.user_cache_dir
-        if not ({name, "arviz"} & sys.modules.keys() or is_writable(usual("arviz", "arviz"))):
-            platformdirs.user_cache_dir = lambda *names, **options: str(scratch())
-        try:
-            yield
-        finally:
-            platformdirs.user_cache_dir = usual
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:

@@ -8,7 +8,7 @@ MAX_GROUPS = 200
 MAX_TERMS = 200
 MAX_CELLS = 200_000_000
 MIN_VARIABLES = 3  # on each factor that is present
-MAX_LINE = 1 << 23  # bytes
+MAX_LINE = 1 << 23  # characters
 #: Tables pack to a twentieth or, if nearly empty, a two-hundredth. One repeated byte packs to a thousandth.
 MAX_EXPANSION = 500
 _ALWAYS_UNPACKED = 1 << 24  # bytes

@@ -1,7 +1,6 @@
 """Small files that would fill the memory are read in little of it, or refused."""
 
 import gzip
-import struct
 import tracemalloc
 import zipfile
 
@@ -9,32 +8,21 @@ import openpyxl
 import pytest
 
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._data.files import workbooks
 
 
-@pytest.mark.parametrize("cell", ["Z1048576", "XFD1048576", "XFD200"])
 @pytest.mark.parametrize("sheet", ["Sheet1", "Notes"])
-def test_a_far_stray_cell(frame, read, same, tmp_path, monkeypatch, cell, sheet):
-    frame.to_excel(path := tmp_path / "data.xlsx", index=False)
-    book = openpyxl.load_workbook(path)
-    (book[sheet] if sheet in book else book.create_sheet(sheet))[cell] = "x"
-    book.save(path)
-    monkeypatch.delattr(workbooks, "_laid_out")  # which would take gigabytes
-    same(read(path), read(frame))
+def test_a_far_stray_cell(frame, read, same, tmp_path, sheet):
+    def with_cell(cell):
+        frame.to_excel(path := tmp_path / "data.xlsx", index=False)
+        book = openpyxl.load_workbook(path)
+        (book[sheet] if sheet in book else book.create_sheet(sheet))["A200"] = " "
+        book[sheet][cell] = "x"
+        book.save(path)
+        return path
 
-
-def test_a_far_stray_cell_in_the_other_formats(read, save, tmp_path):
-    row = '<table:table-row table:number-rows-repeated="1000000"/><table:table-row>'
-    cell = (
-        '<table:table-cell table:number-columns-repeated="999"/><table:table-cell office:value-type="float"/>'
-    )
-    with zipfile.ZipFile(tmp_path / "data.ods", "w") as archive:
-        archive.writestr("mimetype", "")
-        archive.writestr("content.xml", f"<table:table>{row}{cell}</table:table-row></table:table>")
-    with pytest.raises(InputError, match="row 1,000,001 and column 1,000"):
-        read(tmp_path / "data.ods")
-    with pytest.raises(InputError, match="row 65,536 and column 256"):
-        read(save(b"\xd0\xcf\x11" + struct.pack("<HHIIHHH", 512, 14, 0, 65536, 0, 256, 0), "data.xls"))
+    same(read(with_cell("Z9000")), read(frame))
+    with pytest.raises(InputError, match="stray cell"):
+        read(with_cell("XFD1048576"))
 
 
 @pytest.mark.parametrize(

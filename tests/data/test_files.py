@@ -50,21 +50,40 @@ FORMS = {
     "#N/A": lambda f: text(f, na_rep="#N/A"),
     "dot": lambda f: text(f, na_rep="."),
     "clock": lambda f: text(f).replace("1234.5", "0:20:34.5"),
+    "title with quotes": lambda f: 'Results of "Form A" in spring\n' + text(f),
+    "remarks": lambda f: "".join(f"Key {k}: some value\n" for k in range(12)) + text(f),
+    "inches": lambda f: text(f.assign(note="none")).replace("none", '5" disk', 1),
     "gzip": lambda f: gzip.compress(text(f).encode()),
 }
 
 
-@pytest.mark.parametrize("block", [200, 1 << 20])
 @pytest.mark.parametrize("form", FORMS)
-def test_forms_of_text(frame, read, same, save, monkeypatch, form, block):
-    monkeypatch.setattr(delimited, "_BLOCK", block)
+def test_forms_of_text(frame, read, same, save, form):
     same(read(save(FORMS[form](frame))), read(frame))
+
+
+def test_a_file_of_several_blocks(frame, read, read_warned, same, save):
+    """Long notes on many lines, so that a block would end inside one."""
+    content = text(
+        frame.assign(note=("w" * 999 + "\n") * (delimited._BLOCK // 50_000)).iloc[:, [0, -1, *range(1, 11)]]
+    )
+    same(read(save(content)), read(frame))
+    same(read_warned(save(content.replace(",\n", "\n")), "1 row has fewer fields"), read(frame))
+    with pytest.raises(
+        InputError, match=f"line {content[: content.index('p58')].count(chr(10)) + 1}: 13 fields"
+    ):
+        read(save(content.replace("p58", "p,58")))
 
 
 def test_zip(frame, read, same, tmp_path):
     with zipfile.ZipFile(tmp_path / "data.zip", "w") as archive:
         archive.writestr("data.csv", text(frame))
+        archive.writestr("__MACOSX/._data.csv", "")
     same(read(tmp_path / "data.zip"), read(frame))
+    with zipfile.ZipFile(tmp_path / "data.zip", "a") as archive:
+        archive.writestr("more.csv", text(frame))
+    with pytest.raises(InputError, match=r"archive of 'data.csv', 'more.csv'. Unpack"):
+        read(tmp_path / "data.zip")
 
 
 def test_ids_from_text(frame, read, save):
@@ -85,7 +104,15 @@ def test_a_guessed_code_page_warns_if_it_matters(frame, read, read_warned, save)
     assert read_warned(path, "cp1252, a guess.*José").ids[0] == "José"
     assert read(path, id=None).n_persons == 60
     frame.loc[0, "id"] = "Иван"
-    assert read(save(text(frame).encode("cp1251")), encoding="cp1251").ids[0] == "Иван"
+    read_warned(path := save(text(frame).encode("cp1251")), "'Èâàí' is misspelt, set encoding")
+    assert read(path, encoding="cp1251").read_new(path).ids[0] == "Иван"
+    path = save(text(frame.rename(columns={"id": "Имя"})).encode("cp1251"))
+    with pytest.raises(InputError, match=r"no column 'Имя'.*not UTF-8.*set encoding"):
+        read(path, id="Имя")
+
+
+def test_one_byte_that_is_not_utf8_warns(frame, read_warned, save):
+    read_warned(save(text(frame).encode().replace(b"p04", b"p\xff4")), "not UTF-8.*'JosÃ©' is misspelt")
 
 
 def test_an_ambiguous_comma_needs_the_decimal_mark(frame, read, save):
@@ -115,7 +142,6 @@ def test_short_rows_warn(frame, read, read_warned, same, save):
         (lambda t: t.replace(b"1234.5", b'"1234,5"'), "line 6.*one mark throughout"),
         (lambda t: t.replace(b"p04", b'"p04'), "line 6: a quote"),
         (lambda t: t.replace(b"p04", b'"p04').replace(b"p09", b'p09"'), "line 6: a quote"),
-        (lambda t: t.replace(b"p04", b"p\xff4"), "line 6: a byte that is not UTF-8"),
         (lambda t: t.replace(b"p04", b"p\x004"), "line 6: a zero byte"),
         (lambda t: gzip.compress(t)[:200], "Cannot read"),
         (lambda t: t.split(b"\n", 1)[1], "no column 'id'"),

@@ -1,46 +1,64 @@
-"""Find the separator and the column names of a delimited text."""
+"""Find the column names of a delimited text, and with them its separator: the one under which the wanted names appear.
+
+``csv.Sniffer`` knows no names. A title with a quoted word, or a few lines of remarks, lead it to the space.
+"""
 
 from __future__ import annotations
 
 import csv
 import itertools
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import IO, Any
 
 from bayes_spfa._basics.errors import InputError
+from bayes_spfa._data import limits
 from bayes_spfa._data.files.table import HEADER_ROWS, Header, Request, find_header, header_number
 from bayes_spfa._data.labels import tidy
 
 _SEPARATORS = (",", ";", "\t", "|", " ", ":")
 _SAMPLE = 1 << 20  # characters in which the column names must end
 _MOST_FIELDS = 100_000
+#: A quote after a backslash, where it can neither close a field nor be one of a doubled pair.
+_ESCAPED_QUOTE = re.compile(r'\\"[^,;\t| \n"]')
 
 
 @dataclass(frozen=True)
 class Dialect:
     separator: str
-    found: Header
+    heading: Header
     above: int  # lines before the header
     skip: int  # lines up to and including the header, whose names may hold line breaks
     row_names: bool  # whether each row begins with a field that has no heading
 
     @property
     def header(self) -> list[str]:
-        return [""] * self.row_names + self.found.names
+        return [""] * self.row_names + self.heading.names
 
 
-def records(lines: Any, separator: str, strict: bool = False) -> Any:
+def next_line(file: IO[str], name: str) -> str:
+    limits.check_line(len(line := file.readline(limits.MAX_LINE + 1)), name)
+    return line
+
+
+def standard_quotes(text: str) -> str:
+    """Quotes that are escaped by a backslash are doubled instead."""
+    if "\\" in text and _ESCAPED_QUOTE.search(text):
+        return re.sub(r'\\([\\"])', lambda escape: '""' if escape[1] == '"' else "\\", text)
+    return text
+
+
+def records(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    return csv.reader(map(standard_quotes, lines), delimiter=separator, skipinitialspace=True)
 
 
-def sniff(file: IO[str], name: str, request: Request) -> Dialect:
-    """The separator and header line under which most of the wanted names appear."""
+def find_dialect(file: IO[str], name: str, request: Request) -> Dialect:
     given = header_number(request)
     above = 0 if given is None else given - 1
-    if not all(file.readline() for _ in range(above)):
+    if not all(next_line(file, name) for _ in range(above)):
         raise InputError(f"{name} ends before line {given}. Set header to the line of the column names.")
     lines = _sample(file, name, above)
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0].lstrip("\ufeff"), re.I)
@@ -72,12 +90,12 @@ def sniff(file: IO[str], name: str, request: Request) -> Dialect:
 def _sample(file: IO[str], name: str, above: int) -> list[str]:
     lines: list[str] = []
     room = _SAMPLE
-    while len(lines) < 2 * HEADER_ROWS and room > 0 and (line := file.readline()):
+    while len(lines) < 2 * HEADER_ROWS and room > 0 and (line := next_line(file, name)):
         if "\0" in line:
             raise InputError(
                 f"{name}, line {above + len(lines) + 1}: a zero byte, which a text table never has. If the file "
                 "is not text, give it the extension of its format (.xlsx, .parquet, .sav, .dta, .sas7bdat, "
-                ".rds); otherwise remove the byte or set encoding."
+                ".rds, .zip); otherwise remove the byte or set encoding."
             )
         lines.append(line)
         room -= len(line)

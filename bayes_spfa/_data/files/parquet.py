@@ -18,12 +18,12 @@ def read_parquet(path: Path, name: str, request: Request) -> Table:
         stored, n_rows = file.schema_arrow.names, file.metadata.num_rows
         header = [tidy(column) for column in stored]
         columns = {}
-        # pandas stores an evenly spaced index as its name and ends alone
+        # pandas stores a RangeIndex as its name and ends alone
         for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ()):
             if isinstance(index, dict) and index["name"] is not None and tidy(index["name"]) not in header:
-                spaced = range(index["start"], index["stop"], index["step"])
-                if len(spaced) == n_rows:
-                    columns[len(header)] = Column.from_series(pd.Series(spaced))
+                labels = range(index["start"], index["stop"], index["step"])
+                if len(labels) == n_rows:
+                    columns[len(header)] = Column.from_series(pd.Series(labels))
                     header.append(tidy(index["name"]))
         chosen = set(request.choose(header, name))
         for k, column in enumerate(stored):

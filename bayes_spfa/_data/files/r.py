@@ -1,4 +1,7 @@
-"""R's .rds and .RData files. rdata parses them; only the wanted columns are then converted, each by its class."""
+"""R's .rds and .RData files. rdata parses them; only the wanted columns are then converted, each by its class.
+
+rdata's own conversion takes every column, and drops the labels of one that has no class.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +10,18 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._data.files.streams import opener, whole
 from bayes_spfa._data.files.table import Column, Request, Table, pick
 from bayes_spfa._data.labels import listing, tidy, to_label
 
 Node = Any  # an object of rdata's parser
 
+_ATOMIC = ("STR", "INT", "REAL", "LGL")
 _SECONDS = {
     **dict.fromkeys(("secs", "s"), 1.0),
     **dict.fromkeys(("mins", "min"), 60.0),
@@ -43,15 +45,13 @@ class _Vector:
     part: slice
 
 
-def read_r(path: Path, name: str, request: Request) -> Table:
+def read_r(content: bytes, name: str, request: Request) -> Table:
     import rdata
 
     constructors = defaultdict(lambda: _materialised, rdata.parser.DEFAULT_ALTREP_MAP)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Wrong extension|Unknown file type|Tag not implemented")
-        parsed = rdata.parser.parse_data(
-            whole(opener(path, name), path, name), altrep_constructor_dict=constructors
-        )
+        parsed = rdata.parser.parse_data(content, altrep_constructor_dict=constructors)
     given = request.options.get("encoding")
     decode = functools.partial(
         rdata.conversion.convert_char,
@@ -64,11 +64,11 @@ def read_r(path: Path, name: str, request: Request) -> Table:
         raise InputError(
             f"{name} holds no data frame, nor a matrix with column names. Save one with saveRDS()."
         )
-    scores = {title: request.score([each.name for each in own[0]]) for title, own in frames.items()}
+    scores = {title: request.score([vector.name for vector in frame[0]]) for title, frame in frames.items()}
     title = pick("object", scores, name, request)
     vectors, n_rows, index = frames[title]
     name = f"{name} (object {title!r})" if title else name
-    header = [each.name for each in vectors]
+    header = [vector.name for vector in vectors]
     chosen = set(request.choose(header, name))
     columns: dict[int, Column] = {}
 
@@ -81,14 +81,14 @@ def read_r(path: Path, name: str, request: Request) -> Table:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 columns[k] = objects.column(vector, table)
-            for text in dict.fromkeys(str(each.message) for each in caught):
+            for text in dict.fromkeys(str(warning.message) for warning in caught):
                 table.notes.add("reader_warning", "", 1, f"Column {vector.name!r}: {text}", warning=True)
     return table
 
 
 def _materialised(state: Node) -> tuple[Any, Any]:
     """Packages such as arrow keep vectors in a form of their own (ALTREP), and save the plain values as its state."""
-    if _kind(state) not in ("STR", "INT", "REAL", "LGL"):
+    if _kind(state) not in _ATOMIC:
         raise ValueError("a column is in a package's own form; in R, save lapply(frame, c) as a data frame")
     return replace(state.info, attributes=False), state.value
 
@@ -105,23 +105,23 @@ class _Objects:
 
     def pairs(self, node: Node) -> dict[str, Node]:
         """A pairlist, as attributes and workspaces are."""
-        found = {}
+        named = {}
         while node is not None and _kind(node) == "LIST":
             if node.tag is not None:
                 symbol = node.tag.referenced_object or node.tag
-                found[tidy(self._decode(symbol.value))] = node.value[0]
+                named[tidy(self._decode(symbol.value))] = node.value[0]
             node = node.value[1]
-        return found
+        return named
 
     def plain(self, node: Node | None) -> list[Any]:
         """An attribute's values."""
-        if node is None or _kind(node) not in ("STR", "INT", "REAL", "LGL"):
+        if node is None or _kind(node) not in _ATOMIC:
             return []
-        return [self._decode(each) for each in node.value] if _kind(node) == "STR" else node.value.tolist()
+        return list(map(self._decode, node.value)) if _kind(node) == "STR" else node.value.tolist()
 
     def frames(self, node: Node, title: str) -> Iterator[tuple[str, tuple[list[_Vector], int, Any]]]:
         """Each table's columns, length and row names. One inside a list is named ``list$element``."""
-        if _kind(node) not in ("LIST", "VEC", "STR", "INT", "REAL", "LGL"):
+        if _kind(node) not in ("LIST", "VEC", *_ATOMIC):
             return
         attributes = self.pairs(node.attributes)
         names = self.plain(attributes.get("names"))
@@ -143,18 +143,18 @@ class _Objects:
         attributes, prefix = self.pairs(node.attributes), f"{name}." if name else ""
         shape = self.plain(attributes.get("dim"))
         if "data.frame" in self.plain(attributes.get("class")):
-            for own, part in zip(self.plain(attributes.get("names")), node.value, strict=False):
-                yield from self._vectors(part, prefix + tidy(own))
+            for inner, part in zip(self.plain(attributes.get("names")), node.value, strict=False):
+                yield from self._vectors(part, prefix + tidy(inner))
         elif len(shape) == 2 and (shape[1] > 1 or not name):
             given = self.plain(attributes["dimnames"].value[1]) if "dimnames" in attributes else []
-            for k, own in enumerate(given or range(1, shape[1] + 1)):
-                yield _Vector(prefix + tidy(own), node, slice(k * shape[0], (k + 1) * shape[0]))
+            for k, inner in enumerate(given or range(1, shape[1] + 1)):
+                yield _Vector(prefix + tidy(inner), node, slice(k * shape[0], (k + 1) * shape[0]))
         else:
             yield _Vector(name, node, slice(None))
 
     def column(self, vector: _Vector, table: Table) -> Column:
         node, attributes = vector.node, self.pairs(vector.node.attributes)
-        if _kind(node) not in ("STR", "INT", "REAL", "LGL") or len(node.value[vector.part]) != table.n_rows:
+        if _kind(node) not in _ATOMIC or len(node.value[vector.part]) != table.n_rows:
             raise table.error(vector.name, 0, "its cells hold lists. Put one value in each.")
         values = self._typed(node, node.value[vector.part], attributes)
         column = Column.from_series(values)
@@ -176,7 +176,7 @@ class _Objects:
         """The values that a column's class makes of what is stored."""
         classes = set(self.plain(attributes.get("class")))
         if _kind(node) == "STR":
-            return pd.Series([self._decode(each) for each in stored], dtype=object)
+            return pd.Series(list(map(self._decode, stored)), dtype=object)
         if "integer64" in classes:  # 64-bit integers, kept in the bits of doubles
             bits = np.ascontiguousarray(stored, dtype=np.float64).view(np.int64)
             return pd.Series(pd.arrays.IntegerArray(bits, bits == _INTEGER64_NA))
@@ -206,7 +206,7 @@ class _Objects:
             return _SECONDS["days"]
         if not classes & {"difftime", "units"} or (unit := attributes.get("units")) is None:
             return None
-        parts = [self.plain(each) for each in unit.value] if _kind(unit) == "VEC" else [self.plain(unit)]
+        parts = list(map(self.plain, unit.value)) if _kind(unit) == "VEC" else [self.plain(unit)]
         return _SECONDS.get("/".join("*".join(part) for part in parts if part))
 
 

@@ -17,12 +17,12 @@ import pandas as pd
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.files import is_litter
-from bayes_spfa._data.files.opening import SUFFIXES, open_file
+from bayes_spfa._data.files.opening import JSON_SUFFIXES, SUFFIXES, open_file
 from bayes_spfa._data.files.table import Codebook, Column, Request, Table, merged
 from bayes_spfa._data.labels import Label, caseless, how_many, listing
 from bayes_spfa._data.report import Notes
 
-_TABLES = {".csv", ".tsv", ".txt", ".dat", ".json", ".jsonl", ".ndjson", *SUFFIXES}
+_TABLES = {".csv", ".tsv", ".txt", ".dat", *JSON_SUFFIXES, *SUFFIXES}
 _EMPTY = 5  # bytes: a byte-order mark and a line break
 _NO_CELLS = Column(np.empty(0, dtype=np.int32), pd.Series([], dtype=object))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import pandas as pd
 from bayes_spfa._data.files.table import Column, Request, Table
 from bayes_spfa._data.labels import Label, tidy, to_label
 
+_READERS = {".zsav": "sav", ".xpt": "xport"}  # the others have the name of their extension
 _CELLS_AT_ONCE = 20_000_000
 #: The display formats of durations, with the unit in which they are stored. pyreadstat would turn such a
 #: column into times of day, which wrap at midnight.
@@ -22,35 +22,14 @@ _DURATIONS = {
 }
 
 
-def read_spss(path: Path, name: str, request: Request) -> Table:
+def read_statistical(path: Path, name: str, request: Request) -> Table:
     import pyreadstat
 
-    if path.suffix.lower() == ".por":
-        return _read(pyreadstat.read_por, path, name, request, {})
-    return _read(pyreadstat.read_sav, path, name, request, {"user_missing": True, **_encoding(request)})
-
-
-def read_stata(path: Path, name: str, request: Request) -> Table:
-    import pyreadstat
-
-    return _read(pyreadstat.read_dta, path, name, request, {"user_missing": True, **_encoding(request)})
-
-
-def read_sas(path: Path, name: str, request: Request) -> Table:
-    import pyreadstat
-
-    if path.suffix.lower() == ".xpt":
-        return _read(pyreadstat.read_xport, path, name, request, _encoding(request))
-    return _read(pyreadstat.read_sas7bdat, path, name, request, {"user_missing": True, **_encoding(request)})
-
-
-def _encoding(request: Request) -> dict[str, Any]:
-    return {"encoding": request.options["encoding"]} if "encoding" in request.options else {}
-
-
-def _read(
-    read: Callable[..., Any], path: Path, name: str, request: Request, options: dict[str, Any]
-) -> Table:
+    suffix = path.suffix.lower()
+    read = getattr(pyreadstat, f"read_{_READERS.get(suffix, suffix[1:])}")
+    options: dict[str, Any] = {} if suffix in (".por", ".xpt") else {"user_missing": True}
+    if "encoding" in request.options and suffix != ".por":
+        options["encoding"] = request.options["encoding"]
     _, meta = read(str(path), metadataonly=True, **options)
     stored = list(meta.column_names)
     header = [tidy(column) for column in stored]

@@ -122,7 +122,7 @@ class Table:
 
     def column(self, name: str) -> Column:
         """A column by name. One that is repeated must be the same each time."""
-        first, *copies = [self.load(k) for k, each in enumerate(self.header) if each == name]
+        first, *copies = [self.load(k) for k, heading in enumerate(self.header) if heading == name]
         for copy in copies:
             if not (np.array_equal(first.rows, copy.rows) and first.values.equals(copy.values)):
                 raise InputError(
@@ -151,7 +151,7 @@ def merged(parts: Sequence[Column]) -> Column:
     return Column(rows, values.take(first).reset_index(drop=True))
 
 
-def frame_table(frame: pd.DataFrame, name: str, request: Request, *, own_index: bool) -> Table:
+def frame_table(frame: pd.DataFrame, name: str, request: Request) -> Table:
     """Wrap a frame without copying it. Named index levels count as columns."""
     if isinstance(frame.columns, pd.MultiIndex):
         raise InputError(
@@ -168,10 +168,9 @@ def frame_table(frame: pd.DataFrame, name: str, request: Request, *, own_index: 
         series = frame.iloc[:, k] if k < width else pd.Series(frame.index.get_level_values(levels[k - width]))
         return Column.from_series(series)
 
-    def locate(row: int) -> str:
-        return f"the row labelled {frame.index[row]}" if own_index else f"row {row + 1}"
-
-    return Table(name, header, len(frame), load, locate, frame.index if own_index else None)
+    return Table(
+        name, header, len(frame), load, lambda row: f"the row labelled {frame.index[row]}", frame.index
+    )
 
 
 def keeps_blank_rows(header: Sequence[str], request: Request) -> bool:
@@ -238,11 +237,11 @@ def pick(option: str, scores: dict[str, int], name: str, request: Request) -> st
     titles = list(scores)
 
     def named(given: Any) -> str | None:
-        found = [title for title in titles if title == given]
-        found += [title for title in titles if caseless(tidy(title)) == caseless(tidy(given))]
+        matches = [title for title in titles if title == given]
+        matches += [title for title in titles if caseless(tidy(title)) == caseless(tidy(given))]
         if option == "sheet" and str(given).isdecimal() and 1 <= int(given) <= len(titles):
-            found.insert(0 if isinstance(given, int) else len(found), titles[int(given) - 1])
-        return found[0] if found else None
+            matches.insert(0 if isinstance(given, int) else len(matches), titles[int(given) - 1])
+        return matches[0] if matches else None
 
     if option in request.options:
         if (title := named(request.options[option])) is None:

@@ -1,22 +1,19 @@
-"""Excel and OpenDocument workbooks.
-
-calamine reads them quickly, but lays out each sheet as a full rectangle, and gives an error cell such as
-``#DIV/0!`` as empty. An .xlsx file with a far stray cell or an error cell is streamed by openpyxl instead.
-"""
+"""Excel and OpenDocument workbooks."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, CellError
 
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._data.files.extents import needs_streaming
+from bayes_spfa._data import limits
 from bayes_spfa._data.files.table import (
     HEADER_ROWS,
     Column,
@@ -31,53 +28,43 @@ from bayes_spfa._data.files.table import (
 )
 from bayes_spfa._data.labels import tidy
 
-#: Gives a sheet's rows from the first, all or only so many.
-Sheet = Callable[[int | None], Iterable[Sequence[Any]]]
-
 
 def read_workbook(path: Path, name: str, request: Request) -> Table:
-    with (_streamed if needs_streaming(path, name) else _laid_out)(path) as sheets:
-        headers = {title: _header(sheet, request) for title, sheet in sheets.items()}
-        title = pick("sheet", {key: own.score if own else -1 for key, own in headers.items()}, name, request)
-        if (header := headers[title]) is None:
-            given = header_number(request)
-            place = f"row {given}" if given else f"its first {HEADER_ROWS} rows"
-            raise InputError(f"Sheet {title!r} of {name} has no column names in {place}.")
-        return _table(sheets[title](None), header, f"{name} (sheet {title!r})", request)
-
-
-@contextmanager
-def _laid_out(path: Path) -> Iterator[dict[str, Sheet]]:
-    from python_calamine import CalamineWorkbook
-
-    def reader(sheet: Any) -> Sheet:
-        return lambda count: sheet.to_python(False, nrows=count) if sheet.height else []
-
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            limits.check_expansion(
+                sum(part.file_size for part in archive.infolist()), path.stat().st_size, name
+            )
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-        yield {
-            title: reader(book.get_sheet_by_name(title, load_merged_cells=False))
-            for title in book.sheet_names
-        }
+        try:
+            sheets = {
+                title: book.get_sheet_by_name(title, load_merged_cells=False) for title in book.sheet_names
+            }
+        except CalamineError as error:
+            raise InputError(
+                f"Cannot read a sheet of {name}: {error}. If it has a stray cell far from the table, delete that "
+                "(Ctrl+End finds it). Otherwise save the table as CSV."
+            ) from error
+    headers = {title: _header(sheet, request) for title, sheet in sheets.items()}
+    scores = {title: header.score if header else -1 for title, header in headers.items()}
+    title = pick("sheet", scores, name, request)
+    if (header := headers[title]) is None:
+        given = header_number(request)
+        place = f"row {given}" if given else f"its first {HEADER_ROWS} rows"
+        raise InputError(f"Sheet {title!r} of {name} has no column names in {place}.")
+    return _table(_rows(sheets[title]), header, f"{name} (sheet {title!r})", request)
 
 
-@contextmanager
-def _streamed(path: Path) -> Iterator[dict[str, Sheet]]:
-    import openpyxl
-
-    def reader(sheet: Any) -> Sheet:
-        sheet.reset_dimensions()  # some programs state them wrongly
-        return lambda count: sheet.iter_rows(max_row=count, values_only=True)
-
-    with path.open("rb") as file, warnings.catch_warnings():
-        # They concern styles and extensions. A cell that cannot be read arrives as an error's text.
-        warnings.filterwarnings("ignore", module="openpyxl")
-        with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-            yield {sheet.title: reader(sheet) for sheet in book.worksheets}
+def _rows(sheet: CalamineSheet) -> Iterator[list[Any]]:
+    """From the cell A1. An error is its text, such as #DIV/0!."""
+    if sheet.start:
+        for row in sheet.iter_rows(preserve_errors=True):
+            yield [""] * sheet.start[1] + [cell.value if type(cell) is CellError else cell for cell in row]
 
 
-def _header(sheet: Sheet, request: Request) -> Header | None:
+def _header(sheet: CalamineSheet, request: Request) -> Header | None:
     given = header_number(request)
-    top = [[tidy(cell) if _filled(cell) else "" for cell in row] for row in sheet(given or HEADER_ROWS)]
+    top = [list(map(tidy, row)) for row in islice(_rows(sheet), given or HEADER_ROWS)]
     if not any(map(any, top if given is None else top[given - 1 :])):
         return None
     return find_header(top, request, None if given is None else given - 1)
@@ -89,10 +76,10 @@ def _table(rows: Iterable[Sequence[Any]], header: Header, name: str, request: Re
     cells: dict[int, dict[int, Any]] = {k: {} for k in named if header.names[k] in chosen}
     filled = []
     for number, row in enumerate(rows, 1):
-        if number > header.row + 1 and row and any(_filled(row[k]) for k in named if k < len(row)):
+        if number > header.row + 1 and any(_filled(row[k]) for k in named):
             filled.append(number)
             for k, column in cells.items():
-                if k < len(row) and _filled(row[k]):
+                if _filled(row[k]):
                     column[number] = row[k]
     spanned = np.arange(header.row + 2, max(filled, default=0) + 1)
     numbers = spanned if keeps_blank_rows(header.names, request) else np.array(filled, dtype=np.int64)
@@ -109,4 +96,4 @@ def _table(rows: Iterable[Sequence[Any]], header: Header, name: str, request: Re
 
 
 def _filled(cell: Any) -> bool:
-    return bool(cell.strip()) if isinstance(cell, str) else cell is not None
+    return not isinstance(cell, str) or bool(cell.strip())
