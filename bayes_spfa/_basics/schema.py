@@ -84,3 +84,10 @@ def plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {str(name): plain(entry) for name, entry in value.items()}
     return list(map(plain, value)) if isinstance(value, tuple | list) else value
+
+
+def with_tuples(value: Any) -> Any:
+    """The way back from JSON's lists."""
+    if isinstance(value, dict):
+        return {name: with_tuples(entry) for name, entry in value.items()}
+    return tuple(map(with_tuples, value)) if isinstance(value, list) else value

@@ -18,7 +18,6 @@ from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.limits import MIN_VARIABLES
 from bayes_spfa._data.recipe import Recipe
 from bayes_spfa._data.report import Note, Notes
-from bayes_spfa._data.rounding import Clock
 
 #: The report lines that are written anew whenever variables are left out.
 _OF_THE_WHOLE = design.KINDS | relations.KINDS
@@ -79,17 +78,14 @@ def rescaled_times(data: Contents) -> Cells:
         return data.times
     values = np.empty(len(short.value))
     for time, cells in zip(data.recipe.times, short.places(), strict=True):
-        logs = log_seconds(short.value[cells], Clock(*time.clock) if time.clock else None)
+        logs = log_seconds(short.value[cells], time.clock)
         values[cells] = (logs - time.low) / (time.high - time.low)
     return data.times.joined(replace(short, value=values))
 
 
 def effort_counts(data: Contents) -> Array:
-    """Data of formats 1 and 2 lack the counts. They are then of the fitted times, and of the trimmed answers."""
-    if data._effort is not None:
-        return data._effort.astype(np.int64)
-    parts = [own for own in (data.times, data._trimmed) if own is not None]
-    return np.sum([[own.select(own.marked(RAPID)).per_person, own.per_person] for own in parts], axis=0).T
+    """Each person's rapid items and their timed ones. Without thresholds none is rapid."""
+    return np.outer(data.times.per_person, [0, 1]) if data._effort is None else data._effort.astype(np.int64)
 
 
 def guessed_shares(data: Contents) -> Array | None:

@@ -233,7 +233,7 @@ class Data(Contents):
     @classmethod
     def _from_storage(cls, meta: Mapping[str, Any], dataset: xr.Dataset) -> Data:
         """Rebuild what `_to_storage` gave. Damaged content raises `InputError`."""
-        return cls(**storage.unpack(meta, dataset))
+        return cls(**vars(storage.unpack(meta, dataset)))
 
     def _headline(self) -> str:
         parts = [how_many(self.n_persons, "person"), f"{len(self.recipe.responses)} responses"]

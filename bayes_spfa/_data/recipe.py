@@ -72,12 +72,17 @@ class TimeVariable:
     low: float
     high: float
     limits: tuple[float, ...] = ()
-    clock: tuple[float, ...] = ()  # the fields of a `Clock`, if it is coarse
-    piles: tuple[tuple[float, ...], ...] = ()  # those of each `Pile`
+    clock: Clock | None = None  # if it is coarse
+    piles: tuple[Pile, ...] = ()
+
+    def __post_init__(self) -> None:
+        """Stored, a clock and a pile are plain lists."""
+        object.__setattr__(self, "clock", Clock(*self.clock) if self.clock else None)
+        object.__setattr__(self, "piles", tuple(Pile(*pile) for pile in self.piles))
 
     @property
     def rounding(self) -> Rounding | None:
-        logs = Rounding.of(Clock(*self.clock) if self.clock else None, [Pile(*pile) for pile in self.piles])
+        logs = Rounding.of(self.clock, self.piles)
         return logs and logs.rescaled(self.low, self.high)
 
     def seconds(self, values: Any) -> Any:
@@ -86,7 +91,7 @@ class TimeVariable:
     def recorded_seconds(self, values: Array) -> Array:
         """The same for cells, with a 0 where the clock showed one."""
         seconds = self.seconds(values)
-        return np.where(np.isclose(seconds, Clock(*self.clock).zero), 0.0, seconds) if self.clock else seconds
+        return np.where(np.isclose(seconds, self.clock.zero), 0.0, seconds) if self.clock else seconds
 
 
 @dataclass(frozen=True)
@@ -104,11 +109,9 @@ class Thresholds:
     """In seconds, for the items that have one."""
 
     rapid: dict[str, float] = field(default_factory=dict)  # a quicker answer is a guess
-    short: dict[str, float] = field(
-        default_factory=dict
-    )  # a shorter time is not fitted, though its answer is
+    short: dict[str, float] = field(default_factory=dict)  # a shorter time is not fitted, but its answer is
     skip: dict[str, float] = field(default_factory=dict)  # nor is a shorter time that has no answer
-    only_mark: bool = False  # fits saved before format 4 were calibrated with their guesses
+    only_mark: bool = False  # whether the curves were calibrated with the guesses, which then stay
 
     @property
     def exist(self) -> bool:
@@ -125,9 +128,7 @@ class Recipe:
     times: tuple[TimeVariable, ...]
     trim_bounds: dict[str, tuple[float, float]]  # seconds; kept for dropped times, which still trim
     one_time: tuple[str, ...] = ()  # the testlets whose members all carry the same time, their page's
-    timeout_seconds: dict[str, float] = field(
-        default_factory=dict
-    )  # for an item's time-outs that have no time
+    timeout_seconds: dict[str, float] = field(default_factory=dict)  # for time-outs that have no time
     thresholds: Thresholds = field(default_factory=Thresholds)
     groups: tuple[Label, ...] = ()
     terms: tuple[Term, ...] = ()
@@ -147,10 +148,7 @@ class Recipe:
     @property
     def scored_names(self) -> tuple[str, ...]:
         """The responses that can count in a total: the fitted ones, and then the constant ones."""
-        return (
-            *(response.name for response in self.responses),
-            *(constant.name for constant in self.constants),
-        )
+        return tuple(response.name for response in (*self.responses, *self.constants))
 
     @property
     def time_of_responses(self) -> Array:

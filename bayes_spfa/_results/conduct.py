@@ -27,7 +27,6 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._data.contents import with_guesses
-from bayes_spfa._data.rounding import Clock
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import KINDS, RESPONSES, TIMES
 from bayes_spfa._likelihood import Sample
@@ -265,9 +264,7 @@ class ConductResults(PersonResults):
         """A time that was too short to be fitted lies below its range, by at most the range's length."""
         data, persons = self._persons(new, overrides)
         if (short := data._short_times) is not None:
-            ranges = [
-                (own.low, own.high, Clock(*own.clock).zero if own.clock else 0) for own in data.recipe.times
-            ]
+            ranges = [(own.low, own.high, own.clock.zero if own.clock else 0) for own in data.recipe.times]
             low, high, zero = np.reshape(ranges, (-1, 3))[short.variable].T
             logs = np.log10(np.maximum(np.where(short.value > 0, short.value, zero), 10 ** (2 * low - high)))
             short = replace(short, value=np.minimum((logs - low) / (high - low), 1))

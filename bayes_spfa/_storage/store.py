@@ -30,6 +30,7 @@ from bayes_spfa._results.draws import Draws, labelled, unlabelled
 from bayes_spfa._results.fitted import Fitted
 from bayes_spfa._settings.setup import Setup
 from bayes_spfa._settings.spec import with_categories
+from bayes_spfa._storage.earlier_data import in_todays_form
 from bayes_spfa._storage.folder import ARRAYS, FORMAT, KIND, put_fit, read_index
 from bayes_spfa._structure import Quadrature
 from bayes_spfa._version import __version__
@@ -114,7 +115,7 @@ def load(folder: str | os.PathLike[str], model_class: type[Setup], fit_class: ty
         index, groups = read(path, index)
         # Only anchors that the fit holds itself are read, never a path.
         anchors = anchor_storage.unpack(index["anchors"], groups["anchors"]) if "anchors" in index else None
-        data = Data._from_storage(index["data"], groups["data"])
+        data = Data._from_storage(*in_todays_form(index["data"], groups["data"]))
         model = model_class(data, **{"dependent": "none", **index["model"]}, anchors=anchors)
         estimate, draws = rebuild(model, index, groups)
         return fit_class(model, estimate, index["seed"], index["seconds"], draws, tuple(index["dropped"]))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_spfa as bs
+from bayes_spfa._storage.earlier_data import in_todays_form
 
 Y, RT = ([f"{kind}_{k}" for k in range(1, 7)] for kind in ("y", "RT"))
 nan = np.nan
@@ -144,4 +145,6 @@ def test_a_preset_of_an_earlier_release_keeps_its_omissions_missing(scale):
     table.loc[0, "CM001Q01S"] = 9
     meta, arrays = bs.read_data(table, preset="pisa", time_unit="s")._to_storage()
     del meta["wrong"], meta["spec"]["omitted"], meta["spec"]["not_reached"]
-    assert np.isnan(first(bs.Data._from_storage(meta | {"format": 2}, arrays).read_new(table))[0, 0])
+    assert np.isnan(
+        first(bs.Data._from_storage(*in_todays_form(meta | {"format": 2}, arrays)).read_new(table))[0, 0]
+    )

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 import bayes_spfa as bs
 from bayes_spfa._data import storage
 from bayes_spfa._settings.selection import chosen_variables
+from bayes_spfa._storage.earlier_data import in_todays_form
 from tests.helpers import read
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_spfa.DataWarning")
@@ -52,7 +53,9 @@ def test_a_fit_that_was_saved_without_a_constant_item_gives_no_total_that_lacks_
     fit = bs.load(tmp_path)
     meta, arrays = storage.pack(fit.data)
     meta = {key: value for key, value in meta.items() if key not in ("constants", "full_responses")}
-    data = bs.Data._from_storage(json.loads(json.dumps(meta)), arrays.drop_vars("points_count"))
+    data = bs.Data._from_storage(
+        *in_todays_form(json.loads(json.dumps(meta)), arrays.drop_vars("points_count"))
+    )
     earlier = bs.Model(data, family="baseline").fit(starts=1)
     with pytest.raises(bs.InputError, match="saved without the responses to 'Q01'"):
         earlier.classify(total=3)
@@ -92,7 +95,7 @@ def test_a_screens_time_goes_with_its_responses_and_brings_no_others(shared):
     meta, arrays = storage.pack(data)
     for item in meta["items"]:  # as in format 2
         del item["screen"]
-    assert bs.Data._from_storage(meta, arrays).recipe.items == data.recipe.items
+    assert bs.Data._from_storage(*in_todays_form(meta, arrays)).recipe.items == data.recipe.items
 
 
 @pytest.mark.parametrize(

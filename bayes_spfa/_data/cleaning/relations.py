@@ -12,7 +12,6 @@ from bayes_spfa._data.cells import Cells
 from bayes_spfa._data.labels import listing
 from bayes_spfa._data.recipe import Recipe, to_seconds
 from bayes_spfa._data.report import Notes
-from bayes_spfa._data.rounding import Clock
 
 KINDS = frozenset(
     {"reversed_response", "reversed_time", "twin_responses", "twin_times", "total_response", "total_time"}
@@ -70,7 +69,7 @@ def _note_piled_totals(recipe: Recipe, times: Cells, notes: Notes) -> None:
         return
     width, edges = np.ptp(np.quantile(totals, [0.25, 0.75])) / 4, np.quantile(totals, np.linspace(0.8, 1, 41))
     width = max(width, 1e-3 * edges[0])
-    if any(2 * Clock(*time.clock).step > width for time in recipe.times if time.clock):
+    if any(2 * time.clock.step > width for time in recipe.times if time.clock):
         return  # every reading of so coarse a clock looks like a pile
     below, above = np.diff(
         np.searchsorted(totals, np.add.outer([-width, 1e-6, width], edges), side="right"), axis=0

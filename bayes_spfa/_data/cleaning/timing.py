@@ -146,7 +146,7 @@ def time_variable(name: str, seconds: Observed, weights: Array, spec: DataSpec, 
         fixed = not spec.timeout_flags and np.ptp(logs[censored]) == 0 and logs[censored][0] == longest
         limit = (longest - low) / (high - low)
         limits = (limit,) if fixed else tuple(np.linspace(0, limit, _LIMIT_POINTS).tolist())
-    return TimeVariable(name, low, high, limits, tuple(clock or ()), tuple(map(tuple, piles)))
+    return TimeVariable(name, low, high, limits, clock, piles)
 
 
 def log_seconds(seconds: Array, clock: Clock | None) -> Array:

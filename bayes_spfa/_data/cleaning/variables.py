@@ -17,7 +17,6 @@ from bayes_spfa._data.columns.references import variables
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.recipe import Recipe, ResponseVariable, TimeVariable
 from bayes_spfa._data.report import Notes
-from bayes_spfa._data.rounding import Clock
 from bayes_spfa._data.spec import DataSpec
 
 
@@ -227,7 +226,7 @@ def _usable(
 
 def _rescaled(seconds: Observed, time: TimeVariable, notes: Notes, *, warning: bool) -> Observed:
     """On the variable's [0, 1] scale. Only persons who had no part in its range can lie outside."""
-    logs = timing.log_seconds(seconds.values, Clock(*time.clock) if time.clock else None)
+    logs = timing.log_seconds(seconds.values, time.clock)
     scaled = (logs - time.low) / (time.high - time.low)
     longest = time.limits[-1] if time.limits else 1.0
     outside = int(((scaled < -1e-12) | (scaled > longest + 1e-12)).sum())

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayes_spfa._basics.schema import with_tuples
 from bayes_spfa._data import ResponseVariable, TimeVariable
 from bayes_spfa._families import TIMES
 from bayes_spfa._parts.anchors.linking import DRAWS
@@ -35,7 +36,7 @@ def pack(anchors: Anchors) -> tuple[dict[str, Any], xr.Dataset]:
 
 
 def unpack(facts: dict[str, Any], arrays: xr.Dataset) -> Anchors:
-    plain = [_with_tuples(own) for own in facts["variables"]]
+    plain = [with_tuples(own) for own in facts["variables"]]
     ends = np.cumsum([own.pop("size") for own in plain])
     if arrays["coefficients"].shape != (ends[-1],) or arrays["errors"].shape != (len(plain), DRAWS, 3):
         raise ValueError("its anchors do not match their arrays")
@@ -51,10 +52,4 @@ def unpack(facts: dict[str, Any], arrays: xr.Dataset) -> Anchors:
         found.append(
             Anchor(**own, coefficients=coefficients, errors=None if np.isnan(errors).all() else errors)
         )
-    return Anchors(**_with_tuples(facts) | {"variables": tuple(found)})
-
-
-def _with_tuples(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _with_tuples(own) for key, own in value.items()}
-    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
+    return Anchors(**with_tuples(facts) | {"variables": tuple(found)})
