@@ -23,7 +23,7 @@ from scipy.stats import spearmanr
 import bayes_spfa as bs
 from bayes_spfa._analysis.scores.estimates import predictive_loglik
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._view.correlations import score_matrix
+from bayes_spfa._view.variables import score_matrix
 from benchmarks.common import markdown
 from benchmarks.timing import Files
 
@@ -75,7 +75,7 @@ def mean_and_error(values: np.ndarray, weights: np.ndarray) -> tuple[float, floa
 def plain_ranks(fit: bs.Fit) -> tuple[float, float]:
     """Of slowness with the mean of the transformed, standardised log times, and of ability with the mean score."""
     structure, count, scores = fit._structure, len(fit.data.time_items), fit.scores()
-    values = pd.DataFrame(score_matrix(structure, fit.model._sample, np.arange(fit.data.n_persons)))
+    values = pd.DataFrame(score_matrix(structure, fit.model._sample))
     times = pd.DataFrame(structure.to_spline_axis(np.arange(count), values.iloc[:, :count].to_numpy())[0])
     plain = (
         ((times - times.mean()) / times.std()).mean(axis=1),

@@ -33,7 +33,7 @@ from bayes_spfa._likelihood import Sample
 from bayes_spfa._results.persons import PersonResults
 from bayes_spfa._results.results import add_note
 from bayes_spfa._settings.selection import chosen_variables, named_items, ranks_of
-from bayes_spfa._view.correlations import variable_labels
+from bayes_spfa._view.variables import variable_labels
 
 LATE = 0.2
 #: Flags are counted at this level, and at this false discovery rate.

@@ -20,7 +20,7 @@ from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._pml.em import MAX_ITERATIONS
 from bayes_spfa._pml.estimate import estimate
 from bayes_spfa._results.populations import ONE_CLUSTER, PopulationResults, with_note
-from bayes_spfa._view.correlations import variable_labels
+from bayes_spfa._view.variables import variable_labels
 
 #: In SDs of a factor.
 _LONGEST_SHIFT = 0.2

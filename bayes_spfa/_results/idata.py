@@ -23,8 +23,8 @@ from bayes_spfa._results.estimated import Estimated
 from bayes_spfa._results.status import converged
 from bayes_spfa._structure import Structure
 from bayes_spfa._view import association
-from bayes_spfa._view.correlations import score_matrix
 from bayes_spfa._view.simulation import replicate
+from bayes_spfa._view.variables import score_matrix
 
 SAMPLE_DIMS = ("chain", "draw")
 MOST_LOGLIK_BYTES = 4e9
@@ -167,7 +167,7 @@ def _observations(fit: Estimated, samples: Any, chains: int = 1) -> xr.Dataset:
         found["time"].append(sample.times.value.astype(np.float32))
         found["response"].append(sample.responses.value.astype(np.int8))
         if len(answered):
-            scores = score_matrix(structure, sample, answered)[:, len(structure.time_names) :]
+            scores = score_matrix(structure, sample.take(answered))[:, len(structure.time_names) :]
             found["total_score"].append(np.nansum(scores, axis=1))
     arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
     coords: dict[str, Any] = {}

@@ -17,8 +17,8 @@ from bayes_spfa._results.monotonicity import fall_table
 from bayes_spfa._results.pairs import pairs_note
 from bayes_spfa._results.results import Results
 from bayes_spfa._structure.batches import variable_label
-from bayes_spfa._view.correlations import variable_labels
 from bayes_spfa._view.ensemble import BOUNDS, LEVEL
+from bayes_spfa._view.variables import variable_labels
 
 _DRAWS = 400
 

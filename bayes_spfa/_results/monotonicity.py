@@ -10,8 +10,8 @@ from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES
 from bayes_spfa._pml.subsample import subsample
-from bayes_spfa._view.correlations import variable_labels
 from bayes_spfa._view.ensemble import Ensemble
+from bayes_spfa._view.variables import variable_labels
 
 _TEST_CURVES = ("mean log time", "expected total score")
 

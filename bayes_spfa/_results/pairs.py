@@ -17,8 +17,8 @@ from bayes_spfa._data.recipe import ResponseVariable
 from bayes_spfa._families import TIMES
 from bayes_spfa._pml.subsample import subsample
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.correlations import variable_labels
 from bayes_spfa._view.ensemble import Ensemble
+from bayes_spfa._view.variables import variable_labels
 
 #: The most pairs that the note names, and the most items or testlets that it spells out in a setting.
 _MOST_NAMED, _MOST_SPELT = 3, 8

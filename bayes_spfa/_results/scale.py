@@ -30,8 +30,8 @@ from bayes_spfa._results.populations import PopulationResults, with_note
 from bayes_spfa._results.results import add_note
 from bayes_spfa._structure.batches import ROLES
 from bayes_spfa._view.association import curve_rule
-from bayes_spfa._view.correlations import variable_labels
 from bayes_spfa._view.ensemble import LEVEL, central_interval
+from bayes_spfa._view.variables import variable_labels
 
 _CURVE_DRAWS = 400
 _WITHOUT_DESIGN = (

@@ -12,7 +12,7 @@ from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.correlations import variable_labels
+from bayes_spfa._view.variables import variable_labels
 
 _MOST_BENT = 0.15
 

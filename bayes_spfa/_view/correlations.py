@@ -10,34 +10,13 @@ from collections.abc import Callable
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._data import Cells
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._structure import Structure
-from bayes_spfa._structure.batches import variable_label
+from bayes_spfa._view.variables import score_matrix
 
 #: A pair seen together in fewer persons has no correlation to speak of.
 FEWEST_PERSONS = 10
 ROWS = 8192  # persons at a time
-
-
-def variable_labels(structure: Structure) -> Array:
-    labels = [variable_label(name, kind) for kind in structure.kinds for name in structure.names(kind)]
-    return np.array(labels, dtype=object)
-
-
-def cell_scores(structure: Structure, responses: Cells) -> Array:
-    """The score of each response's category."""
-    firsts = np.cumsum([0, *map(len, structure.category_scores)])
-    flat = np.array([score for scores in structure.category_scores for score in scores])
-    return flat[firsts[responses.variable] + responses.value.astype(int)]
-
-
-def score_matrix(structure: Structure, sample: Sample, persons: Array) -> Array:
-    """(persons, variables), NaN where missing."""
-    responses = sample.responses.take(persons)
-    table = np.full((len(persons), responses.n_variables), np.nan)
-    table[responses.person, responses.variable] = cell_scores(structure, responses)
-    return np.hstack([sample.times.take(persons).dense(), table])
 
 
 def in_parts(weights: Array) -> list[Array]:
@@ -67,10 +46,12 @@ def pairwise_correlations(weights: Array, rows_of: Callable[[Array], Array]) -> 
 
 
 def observed_correlations(structure: Structure, sample: Sample) -> Array:
-    return pairwise_correlations(sample.weights, lambda persons: score_matrix(structure, sample, persons))[0]
+    return pairwise_correlations(
+        sample.weights, lambda persons: score_matrix(structure, sample.take(persons))
+    )[0]
 
 
 def pair_sizes(structure: Structure, sample: Sample) -> Array:
     """The persons who have both variables."""
-    seen = (1.0 * ~np.isnan(score_matrix(structure, sample, part)) for part in in_parts(sample.weights))
+    seen = (1.0 * ~np.isnan(score_matrix(structure, sample.take(part))) for part in in_parts(sample.weights))
     return np.asarray(sum(part.T @ part for part in seen)).astype(int)

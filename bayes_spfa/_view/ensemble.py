@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -38,6 +38,14 @@ class Ensemble:
         """At `point`. All results that need it share it."""
         return View(self.structure, self.point, self.sample)
 
+    def views(self, count: int | None = None) -> Iterator[View]:
+        """One for each draw in turn; or ``count`` of them, evenly spaced, in which a draw may recur."""
+        view, last = None, None
+        for number in range(len(self.draws)) if count is None else _spaced(len(self.draws), count):
+            if view is None or number != last:
+                view, last = self.view.at(self.draws[number]), number
+            yield view
+
     @property
     def has_draws(self) -> bool:
         return len(self.draws) > 1
@@ -51,7 +59,7 @@ class Ensemble:
         """At most so many draws, evenly spaced."""
         if len(self.draws) <= most:
             return self
-        kept = np.linspace(0, len(self.draws) - 1, most).round().astype(int)
+        kept = _spaced(len(self.draws), most)
         return replace(
             self, draws=self.draws[kept], repeats=None if self.repeats is None else self.repeats[kept]
         )
@@ -69,6 +77,10 @@ class Ensemble:
     @staticmethod
     def bounds(centre: Array, values: Array, level: float) -> Array:
         return np.array([centre, *central_interval(values, level)])
+
+
+def _spaced(length: int, count: int) -> Array:
+    return np.linspace(0, length - 1, count).round().astype(int)
 
 
 def checked_level(level: float) -> float:

@@ -2,44 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from copy import copy
 from functools import partial
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import KINDS, RESPONSES, TIMES
-from bayes_spfa._likelihood import Sample, Slots
+from bayes_spfa._families import RESPONSES
+from bayes_spfa._likelihood import Slots
 from bayes_spfa._structure import Structure
+from bayes_spfa._view.variables import kind_and_position, variable_numbers
 
 
 class Outcomes:
-    """Under one set of coefficients. Variables are numbered times first, and ``limits`` come from `limit_table`."""
+    """Under one set of coefficients. The analyses share that of a `View`, so its arrays are read-only."""
 
     def __init__(self, structure: Structure, coefficients: Array, limits: Array) -> None:
         self.structure, self._limits = structure, limits
         self._scores: dict[int, Array] = {}
-        self.chances: dict[int, Array] = {}  # (versions, values, nodes), without any tilt
-        self.exp_tilts: dict[
-            int, Array
-        ] = {}  # (nodes of a `Tilting`, values), for the variables that it moves
+        #: By variable, (versions, values, nodes), without any tilt.
+        self.chances: Mapping[int, Array] = {}
+        #: For the variables that a `Tilting` moves, (its nodes, values).
+        self.exp_tilts: dict[int, Array] = {}
         for kind in structure.kinds:
             for family, values in structure.items_of(coefficients, kind):
-                variables = (structure.positions(family) + kind * len(limits)).tolist()
+                variables = variable_numbers(structure, kind)[structure.positions(family)].tolist()
                 chances = family.all_probabilities(values, structure.grid[kind])
+                chances.flags.writeable = False
                 self._scores |= dict(zip(variables, structure.outcome_scores(family), strict=True))
                 self.chances |= dict(zip(variables, np.split(chances, len(variables)), strict=True))
                 if tilting := structure.tilting_of(kind):
                     exp_tilts = tilting.exp_tilts(coefficients, family)
                     self.exp_tilts |= dict(zip(variables, exp_tilts, strict=True))
 
+    def with_chances(self, chances: Mapping[int, Array]) -> Outcomes:
+        """A copy in which some variables have other chances."""
+        changed = copy(self)
+        changed.chances = {**self.chances, **chances}
+        return changed
+
     def kind(self, variable: int) -> int:
-        return TIMES if variable < len(self._limits) else RESPONSES
+        return kind_and_position(self.structure, variable)[0]
 
     def axis(self, variable: int) -> int:
         """That of the factor along which its curve runs."""
-        kind = self.kind(variable)
-        return int(self.structure.curve_axes(kind)[variable - kind * len(self._limits)])
+        kind, position = kind_and_position(self.structure, variable)
+        return int(self.structure.curve_axes(kind)[position])
 
     def recorded(self, variable: int, function: Callable[[Array], Array] = np.asarray) -> Array:
         """A function of the recorded score, at each of the variable's values."""
@@ -63,28 +72,7 @@ class Outcomes:
 
     def by_slot(self, kind: int, function: Callable[[int, Array], Array] | None = None) -> Array:
         """The same for all of a kind's slots, (slots, nodes). The function takes the variable first."""
-        layout = Slots.of(self.structure, kind)
-        variables = np.argsort(layout.first) + kind * len(self._limits)
+        variables = variable_numbers(self.structure, kind)[np.argsort(Slots.of(self.structure, kind).first)]
         return np.vstack(
             [self.expected(k, partial(function, k) if function else np.asarray) for k in variables.tolist()]
         )
-
-
-def bounded_score(structure: Structure, variable: int, values: Array, power: int = 1) -> Array:
-    """A response's share of its range, or a time's place on its splines' axis."""
-    if variable < len(structure.time_names):
-        return structure.to_spline_axis(np.array(variable), values)[0] ** power
-    scores = structure.category_scores[variable - len(structure.time_names)]
-    return ((values - min(scores)) / (np.ptp(scores) or 1)) ** power
-
-
-def version_matrix(structure: Structure, sample: Sample) -> Array:
-    """Each cell's version, (persons, variables); 0 where there is no cell."""
-    parts = []
-    for kind in KINDS:
-        cells = sample.cells(kind)
-        versions = np.zeros((cells.n_persons, cells.n_variables), dtype=np.int64)
-        first = Slots.of(structure, kind).first[cells.variable]
-        versions[cells.person, cells.variable] = sample.slots(structure, kind) - first
-        parts.append(versions)
-    return np.hstack(parts)

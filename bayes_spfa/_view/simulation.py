@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.splines import basis
-from bayes_spfa._basics.types import Array
+from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._data import Cells
 from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._data.censoring import limit_quantiles
@@ -30,7 +30,7 @@ def replicate(
     nodes: Nodes | None = None,
 ) -> Sample:
     """New persons in the cells, and with the weights and backgrounds, of ``pattern``; at its ``nodes``, if given."""
-    nodes = _prior_nodes(structure, coefficients, pattern, rng) if nodes is None else nodes
+    nodes = prior_nodes(structure, coefficients, pattern, rng) if nodes is None else nodes
     return simulated(structure, coefficients, pattern, nodes, limit_table(structure, pattern), rng)
 
 
@@ -47,22 +47,23 @@ def new_persons(
     if structure.priors_differ:
         donors = fitted.take(rng.choice(len(fitted.weights), n, p=fitted.weights / fitted.n))
         pattern = replace(pattern, groups=donors.groups, covariates=donors.covariates, guessed=donors.guessed)
-    nodes = _prior_nodes(fine, coefficients, pattern, rng)
+    nodes = prior_nodes(fine, coefficients, pattern, rng)
     sample = simulated(fine, coefficients, pattern, nodes, limit_table(structure, fitted), rng)
     return sample, np.array([fine.node_points(coefficients, axis)[own] for axis, own in enumerate(nodes)])
 
 
-def posterior_nodes(
-    structure: Structure, coefficients: Array, persons: Sample, rng: np.random.Generator
-) -> Nodes:
+def posterior_nodes(structure: Structure, tables: Tables, persons: Sample, rng: np.random.Generator) -> Nodes:
     """Nodes for each person, drawn from their posterior."""
-    tables, nodes = (
-        structure.tables(coefficients),
-        np.empty((len(structure.axes), len(persons.weights)), dtype=np.int64),
-    )
-    shares = rng.random(nodes.shape)
-    for place, found in persons.posteriors(structure, tables, joint=True):
-        nodes[:, place] = found.draw(shares[:, place])
+    return _nodes_at(structure, tables, persons, rng.random((1, len(structure.axes), len(persons.weights))))[
+        0
+    ]
+
+
+def _nodes_at(structure: Structure, tables: Tables, persons: Sample, shares: Array) -> Array:
+    """Draws from the posteriors by uniform numbers, both (draws, axes, persons)."""
+    nodes = np.empty(shares.shape, dtype=np.int64)
+    for place, posteriors in persons.posteriors(structure, tables, joint=True):
+        nodes[:, :, place] = [posteriors.draw(of_draw[:, place]) for of_draw in shares]
     return nodes
 
 
@@ -76,11 +77,7 @@ def like_these(
     persons = np.flatnonzero(sample.weights)
     persons = np.sort(rng.choice(persons, count, replace=False)) if len(persons) > count else persons
     shares = rng.random((count // len(persons), len(structure.axes), len(persons)))
-    nodes = np.empty(shares.shape, dtype=np.int64)
-    for place, found in sample.take(persons).posteriors(
-        structure, structure.tables(coefficients), joint=True
-    ):
-        nodes[:, :, place] = [found.draw(own[:, place]) for own in shares]
+    nodes = _nodes_at(structure, structure.tables(coefficients), sample.take(persons), shares)
     return np.tile(persons, len(nodes)), np.hstack(list(nodes))
 
 
@@ -100,14 +97,14 @@ def limit_table(structure: Structure, sample: Sample) -> Array:
     return table
 
 
-def _prior_nodes(
+def prior_nodes(
     structure: Structure, coefficients: Array, pattern: Sample, rng: np.random.Generator
 ) -> Nodes:
     """The general factors come first, and then each part's, given ability."""
     plain = structure.with_one_factor()
     if plain.priors_differ:
         general = coefficients if plain is structure else plain.carried_over(structure, coefficients)
-        nodes = posterior_nodes(plain, general, pattern.without_cells(), rng)
+        nodes = posterior_nodes(plain, plain.tables(general), pattern.without_cells(), rng)
     else:
         masses = np.maximum(structure.node_masses(coefficients), 0)
         pairs = rng.choice(masses.size, len(pattern.weights), p=masses.ravel() / masses.sum())

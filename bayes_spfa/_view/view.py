@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._likelihood import Posteriors, Sample
+from bayes_spfa._likelihood import Nodes, Posteriors, Sample
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.outcomes import Outcomes
-from bayes_spfa._view.simulation import limit_table
+from bayes_spfa._view.simulation import limit_table, posterior_nodes, prior_nodes, simulated
 
 
 class Chunk(NamedTuple):
@@ -26,7 +26,7 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """What does not depend on the persons' cells is computed once, when it is first asked for."""
+    """What does not depend on the persons' cells is computed once, when it is first asked for. Nobody may change it."""
 
     structure: Structure
     coefficients: Array
@@ -45,6 +45,25 @@ class View:
         """What each variable is expected to show at each node."""
         return Outcomes(self.structure, self.coefficients, self.limits)
 
+    def at(self, coefficients: Array) -> View:
+        """The same persons under other coefficients."""
+        view = replace(self, coefficients=coefficients)
+        vars(view)["limits"] = self.limits  # where a cached property is kept
+        return view
+
+    def on(self, persons: Sample) -> View:
+        """The same coefficients on other persons, who take the place of the fitted ones."""
+        view = replace(self, sample=persons)
+        vars(view)["tables"] = self.tables
+        if self.limits.shape[1] == 1:  # no limit differs between persons
+            vars(view)["outcomes"] = self.outcomes
+        return view
+
+    def in_fit(self) -> View:
+        """Without the persons of weight 0."""
+        weights = self.sample.weights
+        return self if weights.all() else self.on(self.sample.take(np.flatnonzero(weights)))
+
     def margin(self, axis: int) -> Array:
         """The whole population's distribution over a factor's nodes."""
         return self.structure.margin(self.tables, axis)
@@ -59,3 +78,24 @@ class View:
         rows = np.arange(len(persons.weights))
         for place, posteriors in persons.posteriors(self.structure, self.tables, joint=joint):
             yield Chunk(rows[place], persons.take(rows[place]), posteriors)
+
+    def posterior_margins(self, persons: Sample | None = None) -> list[Array]:
+        """For each axis, (persons, its nodes)."""
+        chunks = [chunk.posteriors.margins for chunk in self.chunks(persons)]
+        return [np.concatenate(margins) for margins in zip(*chunks, strict=True)]
+
+    def posterior_nodes(self, rng: np.random.Generator) -> Nodes:
+        """A draw of each person's factors from their posterior."""
+        return posterior_nodes(self.structure, self.tables, self.sample, rng)
+
+    def replicate(
+        self, rng: np.random.Generator, nodes: Nodes | None = None, pattern: Sample | None = None
+    ) -> Sample:
+        """New persons in the cells, and with the weights and backgrounds, of the fitted ones or of ``pattern``.
+
+        Their factors are drawn from the prior, unless ``nodes`` are given.
+        """
+        limits = self.limits if pattern is None else limit_table(self.structure, pattern)
+        pattern = self.sample if pattern is None else pattern
+        nodes = prior_nodes(self.structure, self.coefficients, pattern, rng) if nodes is None else nodes
+        return simulated(self.structure, self.coefficients, pattern, nodes, limits, rng)

@@ -17,9 +17,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayes_spfa._basics.types import Array
+from bayes_spfa._families import RESPONSES
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.correlations import cell_scores, in_parts, score_matrix
+from bayes_spfa._view.correlations import in_parts
+from bayes_spfa._view.variables import cell_scores, score_matrix
 
 #: The design effects come from at most so many clusters, evenly spaced.
 _CLUSTERS = 500
@@ -90,7 +92,7 @@ def _standard_rows(structure: Structure, sample: Sample, variables: Array) -> _R
     sums = []
     for cells, values in (
         (sample.times, sample.times.value),
-        (sample.responses, cell_scores(structure, sample.responses)),
+        (sample.responses, cell_scores(structure, sample, RESPONSES)),
     ):
         weights = sample.weights[cells.person]
         sums.append([np.bincount(cells.variable, weights * values**k, cells.n_variables) for k in range(3)])
@@ -99,7 +101,7 @@ def _standard_rows(structure: Structure, sample: Sample, variables: Array) -> _R
     sds = np.sqrt(np.maximum(second / (total + 1e-300) - means**2, 1e-12))
 
     def rows(persons: Array) -> tuple[Array, Array]:
-        scores = (score_matrix(structure, sample, persons)[:, variables] - means) / sds
+        scores = (score_matrix(structure, sample.take(persons))[:, variables] - means) / sds
         seen = ~np.isnan(scores)
         return np.where(seen, scores, 0), 1.0 * seen
 

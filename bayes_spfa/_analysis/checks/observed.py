@@ -10,11 +10,12 @@ from bayes_spfa._analysis.checks.routing import is_selective
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Cells
 from bayes_spfa._execution.parallel import using_threads
+from bayes_spfa._families import RESPONSES
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.correlations import cell_scores
 from bayes_spfa._view.ensemble import Ensemble
 from bayes_spfa._view.simulation import posterior_nodes, replicate
+from bayes_spfa._view.variables import cell_scores
 
 TENTHS = 10
 
@@ -33,7 +34,7 @@ def tenths(structure: Structure, sample: Sample) -> Tenths:
     """A tenth that nobody is in, as with fewer than ten persons, is NaN."""
     times, responses = sample.times, sample.responses
     lowest, highest = (np.array([end(own) for own in structure.category_scores]) for end in (min, max))
-    points = cell_scores(structure, responses) - lowest[responses.variable]
+    points = cell_scores(structure, sample, RESPONSES) - lowest[responses.variable]
     logs = times.value * np.array(structure.decades)[times.variable]
     inside = (sample.weights > 0) & (times.per_person > 0) & (responses.per_person > 0)
     log_time = _levels(times, logs, np.ones(times.n_variables), sample.weights)[inside]
@@ -65,7 +66,7 @@ def simulated_tenths(ensemble: Ensemble, replicates: int, seed: int) -> list[Ten
     structure, sample, rng = ensemble.structure, ensemble.sample, np.random.default_rng(seed)
     routed, found = is_selective(structure, ensemble.point, sample), []
     for draw in ensemble.draws[np.linspace(0, len(ensemble.draws) - 1, replicates).round().astype(int)]:
-        nodes = posterior_nodes(structure, draw, sample, rng) if routed else None
+        nodes = posterior_nodes(structure, structure.tables(draw), sample, rng) if routed else None
         found.append(tenths(structure, replicate(structure, draw, sample, rng, nodes)))
     return found
 

@@ -27,10 +27,11 @@ from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._execution.progress import advance
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.correlations import pair_sizes, score_matrix, variable_labels
+from bayes_spfa._view.correlations import pair_sizes
 from bayes_spfa._view.ensemble import Ensemble, central_interval
 from bayes_spfa._view.outcomes import Outcomes
 from bayes_spfa._view.simulation import limit_table, posterior_nodes, replicate
+from bayes_spfa._view.variables import score_matrix, variable_labels
 
 FLAG_LEVEL = 0.01
 _MOST_VALUES = 50_000_000
@@ -86,21 +87,22 @@ def predictive_checks(
 
 
 def _view(structure: Structure, sample: Sample, persons: Array) -> View:
-    return View(sample, score_matrix(structure, sample, persons), sample.responses.take(persons).dense())
+    return View(sample, score_matrix(structure, sample.take(persons)), sample.responses.take(persons).dense())
 
 
 def _paired_views(
     structure: Structure, draw: Array, sample: Sample, seen: View, rng: np.random.Generator
 ) -> tuple[View, View]:
     """The data, and data simulated in the same cells, both at factors drawn from the persons' posteriors."""
-    everyone, nodes = np.arange(len(sample.weights)), posterior_nodes(structure, draw, sample, rng)
+    everyone, nodes = (
+        np.arange(len(sample.weights)),
+        posterior_nodes(structure, structure.tables(draw), sample, rng),
+    )
     outcomes = Outcomes(structure, draw, limit_table(structure, sample))
     every_response = Cells.from_dense(np.zeros(seen.categories.shape))
     pool = replace(sample.without_cells(), responses=every_response)
     imputed, fresh = (
-        score_matrix(structure, replicate(structure, draw, pool, rng, at), everyone)[
-            :, len(structure.time_names) :
-        ]
+        score_matrix(structure, replicate(structure, draw, pool, rng, at))[:, len(structure.time_names) :]
         for at in (nodes, None)
     )
     completed = np.where(np.isnan(seen.categories), imputed, seen.scores[:, len(structure.time_names) :])

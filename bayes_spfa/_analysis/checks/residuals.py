@@ -16,10 +16,11 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data.limits import MIN_VARIABLES
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._view.correlations import FEWEST_PERSONS, observed_correlations, pair_sizes, variable_labels
+from bayes_spfa._view.correlations import FEWEST_PERSONS, observed_correlations, pair_sizes
 from bayes_spfa._view.ensemble import LEVEL, Ensemble, central_interval, checked_level
 from bayes_spfa._view.outcomes import Outcomes
 from bayes_spfa._view.simulation import limit_table, posterior_nodes, replicate
+from bayes_spfa._view.variables import variable_labels
 
 #: A residual correlation beyond this is of practical size.
 THRESHOLD = 0.1
@@ -71,7 +72,7 @@ class _Conditional(_Marginal):
         return self._mean(draw, sample, _REPLICATE_IMPUTATIONS)
 
     def _against_simulated(self, draw: Array) -> Array:
-        nodes = posterior_nodes(self.structure, draw, self.sample, self.rng)
+        nodes = posterior_nodes(self.structure, self.structure.tables(draw), self.sample, self.rng)
         samples = self.sample, replicate(self.structure, draw, self.sample, self.rng, nodes)
         outcomes, features = (
             Outcomes(self.structure, draw, self.limits),
@@ -84,7 +85,10 @@ class _Conditional(_Marginal):
             Outcomes(self.structure, draw, self.limits),
             routing.plain_features(self.structure),
         )
-        nodes = (posterior_nodes(self.structure, draw, sample, self.rng) for _ in range(imputations))
+        nodes = (
+            posterior_nodes(self.structure, self.structure.tables(draw), sample, self.rng)
+            for _ in range(imputations)
+        )
         return np.mean(
             [routing.conditional_residuals(outcomes, features, [sample], at)[0][self.pairs] for at in nodes],
             0,

@@ -17,9 +17,10 @@ from bayes_spfa._analysis.checks.statistics import ABILITY_GROUPS
 from bayes_spfa._basics.types import Array
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.correlations import FEWEST_PERSONS, score_matrix
-from bayes_spfa._view.outcomes import Outcomes, version_matrix
+from bayes_spfa._view.correlations import FEWEST_PERSONS
+from bayes_spfa._view.outcomes import Outcomes
 from bayes_spfa._view.simulation import limit_table
+from bayes_spfa._view.variables import score_matrix, version_matrix
 
 #: Wide posteriors blur neighbouring fifths. A contrast with less than this share of the largest variance is not tested.
 _LEAST_VARIANCE = 1e-3
@@ -33,7 +34,7 @@ def routed_item_fit(structure: Structure, coefficients: Array, sample: Sample, l
     )
     chunks = [found.margins for _, found in sample.posteriors(structure, tables)]
     posteriors = list(map(np.concatenate, zip(*chunks, strict=True)))
-    scores = score_matrix(structure, sample, np.arange(len(sample.weights)))
+    scores = score_matrix(structure, sample)
     versions, parts = version_matrix(structure, sample), []
     for k, item in enumerate(structure.response_names, len(structure.time_names)):
         seen = ~np.isnan(scores[:, k])

@@ -21,8 +21,9 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._families import KINDS
 from bayes_spfa._likelihood import Nodes, Sample
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.correlations import ROWS, score_matrix
-from bayes_spfa._view.outcomes import Outcomes, version_matrix
+from bayes_spfa._view.correlations import ROWS
+from bayes_spfa._view.outcomes import Outcomes
+from bayes_spfa._view.variables import score_matrix, version_matrix
 
 #: A variable, and a function of its score.
 Feature = tuple[int, Callable[[Array], Array]]
@@ -90,7 +91,7 @@ def conditional_residuals(
         at = np.vstack([structure.variable_nodes(nodes[:, part], kind) for kind in KINDS])[owners].T
         central, weights = table[firsts, at], samples[0].weights[part, None]
         for k, sample in enumerate(samples):
-            values = feature_matrix(features, score_matrix(structure, sample, part))
+            values = feature_matrix(features, score_matrix(structure, sample.take(part)))
             has_versions = len(table) > size
             own = (
                 table[firsts + version_matrix(structure, sample.take(part))[:, owners], at]

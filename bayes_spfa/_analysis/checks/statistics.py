@@ -17,7 +17,8 @@ from bayes_spfa._data.labels import Label
 from bayes_spfa._families import RESPONSES
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.correlations import pairwise_correlations, variable_labels
+from bayes_spfa._view.correlations import pairwise_correlations
+from bayes_spfa._view.variables import variable_labels
 
 _TIME_QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
 ABILITY_GROUPS = 5

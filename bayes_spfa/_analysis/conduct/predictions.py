@@ -34,9 +34,9 @@ from bayes_spfa._families import KINDS, RESPONSES, TIMES
 from bayes_spfa._likelihood import Posteriors, Sample, Slots
 from bayes_spfa._likelihood.slots import whole_table
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.correlations import cell_scores
-from bayes_spfa._view.outcomes import Outcomes, bounded_score
+from bayes_spfa._view.outcomes import Outcomes
 from bayes_spfa._view.simulation import limit_table, replicate
+from bayes_spfa._view.variables import bounded_score, cell_scores
 
 #: With domains a set spans several abilities, whose joint posterior is taken at 2 to this power points.
 _POINTS = 8
@@ -189,7 +189,7 @@ class Predictions:
                 kind, part = factor.kind, persons.take(rows).measuring(factor)
                 cells, slots = part.cells(kind), part.slots(structure, kind)
                 reading = within_range(part).reading(structure, kind)
-                scores, owners = cells.value if kind == TIMES else cell_scores(structure, cells), cells.person
+                scores, owners = cell_scores(structure, part, kind), cells.person
                 with np.errstate(divide="ignore"):
                     logs = np.log(posteriors.of_variables(factor))
                 z = np.empty(len(slots))
@@ -237,7 +237,7 @@ class Predictions:
 
     def _surprise(self, within: Sample, kind: int, posteriors: Posteriors) -> Array:
         structure, cells = self.structure, within.cells(kind)
-        scores = cells.value if kind == TIMES else cell_scores(structure, cells)
+        scores = cell_scores(structure, within, kind)
         readable, bounded = np.maximum(scores, 0) if kind == TIMES else scores, np.empty(len(scores))
         for k in np.unique(cells.variable).tolist():
             own = cells.variable == k

@@ -25,9 +25,9 @@ from bayes_spfa._families import ABILITY, TIMES
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._parts.domains.priors import DomainPriors
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.correlations import score_matrix
-from bayes_spfa._view.outcomes import Outcomes, bounded_score
+from bayes_spfa._view.outcomes import Outcomes
 from bayes_spfa._view.simulation import limit_table
+from bayes_spfa._view.variables import bounded_score, score_matrix
 
 #: A flag needs an RMSD of this, in shares of the top score or in natural logs of the time, and a p-value below that.
 LEAST_RMSD, LEVEL = 0.1, 0.01
@@ -143,7 +143,7 @@ def person_slopes(outcomes: Outcomes, coefficients: Array, persons: Sample) -> _
         nuisances = np.column_stack([(new - old) @ z**power for new, old, z in changes for power in (1, 2)])
         if structure.specific_factors:  # the general ability's slopes are next to a sum of theirs
             nuisances[:, 2 * ABILITY : 2 * ABILITY + 2] = 0
-        values = score_matrix(structure, part, np.arange(len(part.weights)))
+        values = score_matrix(structure, part)
         values = np.column_stack([bounded_score(structure, k, own) for k, own in enumerate(values.T)])
         seen, levels, means = ~np.isnan(values), np.empty(values.shape), np.zeros((4, *values.shape))
         for factor, own in curves.items():

@@ -24,9 +24,9 @@ from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._likelihood.slots import whole_table
 from bayes_spfa._structure import Factor, Structure
 from bayes_spfa._view.association import curve_rule
-from bayes_spfa._view.correlations import cell_scores
-from bayes_spfa._view.outcomes import Outcomes, bounded_score
+from bayes_spfa._view.outcomes import Outcomes
 from bayes_spfa._view.simulation import limit_table
+from bayes_spfa._view.variables import bounded_score, cell_scores
 
 #: The greatest chance that any variable of a test is accused, were all their curves flat.
 LEVEL = 0.05
@@ -81,7 +81,7 @@ def _in_rest_order(
     )
     reading, nodes = sample.reading(structure, kind), structure.node_scores(coefficients, factor.axis)[0]
     versions = sample.slots(structure, kind) - Slots.of(structure, kind).first[cells.variable]
-    scores = cells.value if kind == TIMES else cell_scores(structure, cells)
+    scores = cell_scores(structure, sample, kind)
     tilt_margins = None
     if tilting := structure.tilting_of(kind):
         chunks = sample.posteriors(structure, structure.tables(coefficients))
@@ -151,7 +151,7 @@ def above_perfect(structure: Structure, coefficients: Array, sample: Sample, fac
     given = sample.responses
     best = np.array([len(own) - 1 - np.argmax(own[::-1]) for own in scores], dtype=given.value.dtype)
     tops = np.array([max(own) for own in scores])
-    is_top = cell_scores(structure, given) == tops[given.variable]
+    is_top = cell_scores(structure, sample, factor.kind) == tops[given.variable]
     perfect = replace(given, value=np.where(is_top, given.value, best[given.variable]))
     own, ideal = (
         softmax(_log_posteriors(structure, coefficients, replace(sample, responses=cells), factor)[1], axis=1)

@@ -15,9 +15,9 @@ from bayes_spfa._parts import Anchors
 from bayes_spfa._parts.anchors.parametric import Parametric
 from bayes_spfa._structure import Structure
 from bayes_spfa._view import association
-from bayes_spfa._view.correlations import cell_scores
 from bayes_spfa._view.outcomes import Outcomes
 from bayes_spfa._view.simulation import limit_table
+from bayes_spfa._view.variables import cell_scores
 
 RESPONSE_PARAMETERS = ("discrimination", "difficulty", "lower_asymptote", "upper_asymptote")
 TIME_PARAMETERS = ("typical_time", "time_discrimination", "time_residual_sd")
@@ -149,7 +149,7 @@ def misfit(structure: Structure, coefficients: Array, sample: Sample) -> Array:
             tenths = np.eye(_FIT_GROUPS)[np.resize(tenth, structure.kind_size(kind))]
             weights, scores = (
                 part.weights[cells.person],
-                cells.value if kind == TIMES else cell_scores(structure, cells),
+                cell_scores(structure, own_part, kind),
             )
             shares, sums = (
                 own_part.by_slot(structure, kind, own).T @ found.of_variables(factor)

@@ -21,7 +21,7 @@ from bayes_spfa._likelihood import Sample
 from bayes_spfa._parts.pacing.part import pacing_of
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.association import curve_rule
-from bayes_spfa._view.outcomes import bounded_score
+from bayes_spfa._view.variables import bounded_score
 
 #: The draws of the errors that an anchor keeps.
 DRAWS = 200

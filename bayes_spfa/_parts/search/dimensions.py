@@ -23,8 +23,9 @@ from bayes_spfa._families import ABILITY, SLOWNESS, TIMES
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.correlations import FEWEST_PERSONS, pairwise_correlations
-from bayes_spfa._view.outcomes import Outcomes, bounded_score
+from bayes_spfa._view.outcomes import Outcomes
 from bayes_spfa._view.simulation import limit_table
+from bayes_spfa._view.variables import bounded_score
 
 #: The level of the tests, and the centile of the Tracy–Widom distribution for it.
 _LEVEL, _CENTILE = 0.01, 2.02
