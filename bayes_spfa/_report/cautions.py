@@ -11,7 +11,6 @@ from bayes_spfa._report.evidence import MANY_FLAGS, Evidence
 from bayes_spfa._report.tables import Table
 from bayes_spfa._results import Fitted
 from bayes_spfa._results.monotonicity import fall_notes
-from bayes_spfa._results.status import estimation_notes
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ def cautions(evidence: Evidence) -> list[Caution]:
         found.append(Caution("η² against the data", True, [fit._support_note]))
     if fit.data.groups is not None:
         found.append(_dif(fit))
-    if notes := fit._no_data_notes + estimation_notes(fit) + _lopsided_interval(evidence):
+    if notes := fit._no_data_notes + fit._estimation_notes + _lopsided_interval(evidence):
         found.append(Caution("Other notes", True, notes))
     return found
 

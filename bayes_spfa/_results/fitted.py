@@ -6,47 +6,49 @@ import html
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.errors import ConvergenceWarning, InputError, warn_user
-from bayes_spfa._results import idata, status
-from bayes_spfa._results.estimated import Estimated
-from bayes_spfa._view.ensemble import LEVEL
+from bayes_spfa._parts import Anchors
+from bayes_spfa._results import idata
+from bayes_spfa._results.association import AssociationResults
+from bayes_spfa._results.conduct import ConductResults
+from bayes_spfa._results.curves import CurveResults
+from bayes_spfa._results.decisions import DecisionResults
+from bayes_spfa._results.dif import DifResults
+from bayes_spfa._results.domains import DomainResults
+from bayes_spfa._results.items import ItemResults
+from bayes_spfa._results.monotonicity import fall_notes
+from bayes_spfa._results.quality import QualityResults
+from bayes_spfa._results.scale import ScaleResults
+from bayes_spfa._results.status import METHOD_NAMES, StatusResults
+from bayes_spfa._results.time_limits import TimeLimitResults
+from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 
 
-class Fitted(Estimated):
-    """An estimate with its verdict. Plots, the report and the store need no more than this."""
-
-    @property
-    def converged(self) -> bool:
-        """Whether `problems` is empty."""
-        return status.converged(self)
-
-    @property
-    def problems(self) -> list[str]:
-        """Why the fit does not count as converged, with advice."""
-        return status.problems(self._estimate, self._draws)
+class Fitted(
+    StatusResults,
+    AssociationResults,
+    QualityResults,
+    CurveResults,
+    ItemResults,
+    DecisionResults,
+    ConductResults,
+    TimeLimitResults,
+    DifResults,
+    DomainResults,
+    ScaleResults,
+):
+    """All topics, and what draws on several of them. Plots, the report and the store need no more than this."""
 
     @property
     def notes(self) -> list[str]:
         """What else to know before relying on it: items that fall, an η² that the data do not bear out, and so on."""
-        return status.notes(self)
-
-    @property
-    def quadrature(self) -> dict[str, Any]:
-        """The numbers of nodes and, if they were chosen, the largest ``errors`` that doubling them showed."""
-        return status.quadrature(self._estimate)
-
-    @property
-    def optima(self) -> pd.DataFrame:
-        """The distinct optima, best first, and how many ``starts`` reached each."""
-        return status.optima(self._estimate)
-
-    @property
-    def shortcuts(self) -> list[str]:
-        """Where the fit saved work, a sentence each: such as by a subsample."""
-        return status.shortcuts(self)
+        misfit = list(filter(None, [self._support_note, self._pairs_note]))
+        meaning = self._order_warnings + fall_notes(self._falls) + self._domain_notes + self._anchor_notes
+        return meaning + self._no_data_notes + misfit + self._estimation_notes
 
     def summary(self, level: float = LEVEL) -> pd.DataFrame:
         """The main quantities of the fit.
@@ -64,7 +66,26 @@ class Fitted(Estimated):
             the intervals are known not to cover, the scores are out of order or the data do not bear η² out, a column
             ``note`` says so.
         """
-        return status.summary(self, level)
+        rows: dict[str, Any] = {}
+        if self._structure.is_joint:
+            rows |= {"eta2": self.eta2(level), "correlation": self.correlation(level)}
+        for pair in self.domains(level).itertuples() if self.data.domains else ():
+            rows[f"correlation_{pair.first}_{pair.second}"] = pair.estimate, pair.lower, pair.upper
+        plain = {f"reliability_{name}": value for name, value in self.reliability().items()}
+        if self.data.response_items:
+            plain |= {f"precision_{name}": value for name, value in self.precision()["mean"].items()}
+        plain |= {"loglik": self.loglik, "penalized_loglik": self.penalized_loglik}
+        plain |= {f"smoothing_{part}": value for part, value in self.smoothing.items()}
+        rows |= {name: [value, np.nan, np.nan] for name, value in plain.items()}
+        table = pd.DataFrame([list(row) for row in rows.values()], list(rows), BOUNDS)
+        table = table.assign(converged=self.converged).rename_axis("quantity")
+        remarks = (
+            np.where(table.index.str.startswith("reliability"), " ".join(self._order_warnings), ""),
+            np.where(table.index == "eta2", self._support_note, ""),
+            np.where(table["lower"].notna(), self._interval_note, ""),
+        )
+        note = [" ".join(filter(None, sentences)) for sentences in zip(*remarks, strict=True)]
+        return table.assign(note=note) if any(note) else table
 
     @cached_property
     def idata(self) -> Any:
@@ -104,9 +125,25 @@ class Fitted(Estimated):
         counts = whole("predictive", predictive, 0), whole("prior", prior, 0)
         return idata.build(self, self._draws, *counts, seed_of(seed))
 
-    @property
-    def _interval_note(self) -> str:
-        return status.interval_note(self._structure, self._draws)
+    def _lines(self) -> list[str]:
+        """The text of the repr."""
+        structure, draws = self._structure, f", {self.n_draws:,} draws" if self.n_draws else ""
+        lines = [f"{METHOD_NAMES[self.method]}{draws}: {'converged' if self.converged else 'NOT CONVERGED'}"]
+        lines += [self.model._lines(structure)[0], f"Penalized log-likelihood {self.penalized_loglik:.2f}"]
+        if self.smoothing:
+            values = (f"{part} {value:.3g}" for part, value in self.smoothing.items())
+            lines.append(f"Smoothing: {', '.join(values)}")
+        if structure.is_joint:
+            estimate, lower, upper = self.eta2()
+            interval = f", 90% interval [{lower:.3f}, {upper:.3f}]" if self.n_draws else ""
+            lines.append(f"eta2 {estimate:.3f}{interval}")
+        if Anchors.of(structure):
+            locations = (
+                (f.name, *structure.location(self._ensemble.point, f.axis)) for f in structure.factors
+            )
+            values = (f"{name} {mean:z.2f} (SD {sd:.2f})" for name, mean, sd in locations)
+            lines.append(f"Population: {', '.join(values)}")
+        return lines + list(dict.fromkeys(self.problems + self.notes + self.shortcuts))
 
     def _warned(self) -> Self:
         if self.problems:
@@ -114,8 +151,8 @@ class Fitted(Estimated):
         return self
 
     def __repr__(self) -> str:
-        return "\n".join(status.lines(self))
+        return "\n".join(self._lines())
 
     def _repr_html_(self) -> str:
-        headline, *others = map(html.escape, status.lines(self))
+        headline, *others = map(html.escape, self._lines())
         return f"<p><strong>{headline}</strong><br>{'<br>'.join(others)}</p>"

@@ -19,8 +19,7 @@ from bayes_spfa._families import FACTORS, KIND_NAMES, RESPONSES
 from bayes_spfa._parts import Domains
 from bayes_spfa._parts.pacing import summaries as pacing
 from bayes_spfa._results.draws import Draws, labelled
-from bayes_spfa._results.estimated import Estimated
-from bayes_spfa._results.status import converged
+from bayes_spfa._results.status import StatusResults
 from bayes_spfa._structure import Structure
 from bayes_spfa._view import association
 from bayes_spfa._view.simulation import replicate
@@ -31,7 +30,7 @@ MOST_LOGLIK_BYTES = 4e9
 _GRID = np.linspace(-2, 2, 9)
 
 
-def build(fit: Estimated, draws: Draws, predictive: int, prior: int, seed: int) -> Any:
+def build(fit: StatusResults, draws: Draws, predictive: int, prior: int, seed: int) -> Any:
     structure, sample, rng = fit._structure, fit.model._sample, np.random.default_rng(seed)
     with using_threads():
         groups = {
@@ -62,12 +61,12 @@ def build(fit: Estimated, draws: Draws, predictive: int, prior: int, seed: int) 
         group.attrs |= {
             "inference_library": "bayes_spfa",
             "method": draws.method,
-            "converged": int(converged(fit)),
+            "converged": int(fit.converged),
         } | ({"note": fit._caveats} if fit._caveats else {})
     return inference_data(groups)
 
 
-def prior_only(fit: Estimated, draws: int, seed: int) -> Any:
+def prior_only(fit: StatusResults, draws: int, seed: int) -> Any:
     observed = _observed(fit)
     with using_threads():
         return inference_data(
@@ -75,7 +74,7 @@ def prior_only(fit: Estimated, draws: int, seed: int) -> Any:
         )
 
 
-def check_loglik_size(fit: Estimated) -> None:
+def check_loglik_size(fit: StatusResults) -> None:
     inside = np.flatnonzero(fit.model._sample.weights)
     if (size := 8 * len(inside) * fit.n_draws) > MOST_LOGLIK_BYTES:
         raise InputError(
@@ -84,7 +83,7 @@ def check_loglik_size(fit: Estimated) -> None:
         )
 
 
-def weighted_loglik(fit: Estimated) -> Array:
+def weighted_loglik(fit: StatusResults) -> Array:
     """(draws, persons in the fit). A person without data would make LOO fail, and adds nothing."""
     sample = fit.model._sample
     inside = np.flatnonzero(sample.weights)
@@ -95,7 +94,7 @@ def weighted_loglik(fit: Estimated) -> Array:
     return loglik
 
 
-def _prior_groups(fit: Estimated, count: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+def _prior_groups(fit: StatusResults, count: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     posterior = fit._posterior
     coefficients, logs = (
         np.array(part)[None] for part in zip(*(posterior.prior_draw(rng) for _ in range(count)), strict=True)
@@ -154,11 +153,11 @@ def _person_labels(data: Data) -> Array:
     return data.ids.to_numpy() if data.ids.is_unique else np.arange(1, data.n_persons + 1)
 
 
-def _observed(fit: Estimated) -> xr.Dataset:
+def _observed(fit: StatusResults) -> xr.Dataset:
     return _observations(fit, [fit.model._sample]).squeeze(SAMPLE_DIMS, drop=True)
 
 
-def _observations(fit: Estimated, samples: Any, chains: int = 1) -> xr.Dataset:
+def _observations(fit: StatusResults, samples: Any, chains: int = 1) -> xr.Dataset:
     """A value per observed cell, so that the missing pattern is kept without NaN, and each person's total score."""
     structure, pattern, labels = fit._structure, fit.model._sample, _person_labels(fit.data)
     answered = np.flatnonzero(pattern.responses.per_person)

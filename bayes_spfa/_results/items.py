@@ -24,9 +24,6 @@ _DRAWS = 400
 
 
 class ItemResults(Results):
-    def degrees_of_freedom(self) -> pd.Series:
-        raise NotImplementedError
-
     def items(self, level: float = LEVEL) -> pd.DataFrame:
         """Each item's parameters, with the factors standard normal.
 

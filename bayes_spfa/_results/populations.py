@@ -23,7 +23,6 @@ from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._parts import Anchors, allows_for_guesses
 from bayes_spfa._pml.curvature import Curvature
-from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._results.draws import CURVATURE_STEPS
 from bayes_spfa._results.results import Results, add_note
 from bayes_spfa._view.ensemble import BOUNDS, LEVEL
@@ -66,14 +65,6 @@ class PopulationResults(Results):
     sandwich estimate. ``attrs["errors"]`` says which. Where a value is NaN, as for a group without data on a factor, a
     column ``note`` says why.
     """
-
-    @property
-    def method(self) -> str:
-        raise NotImplementedError
-
-    @property
-    def _refit(self) -> Refit:
-        raise NotImplementedError
 
     def groups(self, level: float = LEVEL) -> pd.DataFrame:
         """Each group's latent distribution, on the scale on which the weighted whole is standard normal.

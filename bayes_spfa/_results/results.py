@@ -1,31 +1,33 @@
-"""A fit's tables on the test as a whole, and what all of its results share. They wrap ``_analysis`` in labels."""
+"""An estimate with its draws, if it has any: what all of a fit's results rest on."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
-import numpy as np
 import pandas as pd
+import xarray as xr
 
-from bayes_spfa._analysis.checks import residuals
-from bayes_spfa._analysis.checks.predictive import predictive_checks
-from bayes_spfa._analysis.scores import estimates as scores
+from bayes_spfa._analysis.scores.estimates import score_table
 from bayes_spfa._analysis.scores.measured import Measured
-from bayes_spfa._basics.arguments import formerly, seed_of, whole
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
+from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._data import Data
 from bayes_spfa._data.recipe import Term
-from bayes_spfa._families import KIND_NAMES, RESPONSES, TIMES
-from bayes_spfa._parts.pacing import summaries as pacing
+from bayes_spfa._execution.parallel import Executor
+from bayes_spfa._families import KIND_NAMES
+from bayes_spfa._families.base import PARTIAL_CREDIT
+from bayes_spfa._pml.curvature import Curvature
+from bayes_spfa._pml.estimate import Estimate
+from bayes_spfa._pml.resampling import Refit
+from bayes_spfa._results.draws import CURVATURE_STEPS, Draws, labelled
 from bayes_spfa._results.monotonicity import order_warnings
-from bayes_spfa._view import association
-from bayes_spfa._view.ensemble import BOUNDS, LEVEL, Ensemble
-from bayes_spfa._view.simulation import new_persons
-
-_PREDICTION_DRAWS = 200
+from bayes_spfa._results.shapes import by_variable
+from bayes_spfa._settings.setup import Setup
+from bayes_spfa._structure import Structure
+from bayes_spfa._view.ensemble import BOUNDS, Ensemble
 
 
 def add_note(result: Any, *sentences: str) -> Any:
@@ -35,245 +37,170 @@ def add_note(result: Any, *sentences: str) -> Any:
     return result
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Results:
-    """What a `Fit` can tell. Its subclasses add the curves, and the tables of items, persons and populations."""
+    """Each subclass labels the analyses of one topic, and `Fitted` joins them."""
+
+    model: Setup
+    _estimate: Estimate
+    _seed: int
+    _seconds: dict[str, float]
+    _draws: Draws | None = None
+    _dropped: tuple[dict[str, Any], ...] = ()
 
     @property
     def data(self) -> Data:
-        raise NotImplementedError
+        """What the model was fitted to."""
+        return self.model.data
 
     @property
+    def method(self) -> str:
+        """One of "pml", "bootstrap", "laplace" and "nuts"."""
+        return "pml" if self._draws is None else self._draws.method
+
+    @property
+    def n_draws(self) -> int:
+        """Over all chains; 0 for a penalized fit."""
+        return 0 if self._draws is None else len(self._ensemble.draws)
+
+    @property
+    def seeds(self) -> dict[str, int | None]:
+        """Those of the penalized fit, and of the draws."""
+        return {"pml": self._seed} | ({} if self._draws is None else {self.method: self._draws.seed})
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        """``fit`` is the whole estimation; the part that the draws took stands under the method's name."""
+        return dict(self._seconds)
+
+    @property
+    def loglik(self) -> float:
+        """At the penalized estimate, with the times on their [0, 1] scale."""
+        return self._estimate.best.loglik
+
+    @property
+    def penalized_loglik(self) -> float:
+        """`loglik` less the roughness penalties."""
+        return self._estimate.best.value
+
+    @property
+    def smoothing(self) -> dict[str, float]:
+        """The smoothing parameters λ that every method uses. Given to `Model`, they give this fit again.
+
+        "times", "responses" and "copula" are there for each part that has splines. The normal scale has further
+        ones, whose names start with their part's.
+        """
+        return {part: float(value) for part, value in self._estimate.smoothing.items()}
+
+    @property
+    def scale(self) -> str:
+        """The scale on which the splines lie: "normal", or the paper's "uniform"."""
+        return self._structure.scale
+
+    @property
+    def pacing(self) -> bool:
+        """Whether the fit has the second factor of the times."""
+        return self._structure.tilting is not None
+
+    @property
+    def risks(self) -> pd.DataFrame:
+        """The cross-validated risk and its SE at each smoothing parameter. Empty unless the smoothing was "cv"."""
+        columns = ["part", "smoothing", "risk", "se", "minimum", "chosen", "converged"]
+        return pd.DataFrame(self._estimate.risks, columns=columns)
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The times that `Model.drop_flagged_times` dropped, with the flagged pair behind each."""
+        columns = ["round", "item", "first", "second", "residual", "lower", "upper"]
+        return pd.DataFrame(list(self._dropped), columns=columns)
+
+    @property
+    def sampler(self) -> dict[str, Any] | None:
+        """For NUTS: ``max_rhat`` and ``min_ess_bulk`` over all coefficients, ``divergences``, and more."""
+        return None if self._draws is None or self._draws.sampler is None else dict(self._draws.sampler)
+
+    @property
+    def penalized(self) -> Self:
+        """This fit without its draws."""
+        spent = self._seconds["fit"] - self._seconds.get(self.method, 0.0)
+        return self if self._draws is None else replace(self, _draws=None, _seconds={"fit": spent})
+
+    @property
+    def coefficients(self) -> xr.Dataset:
+        """The penalized estimate, named as in the PyMC model.
+
+        A fit with draws, a posterior too, has the same `coefficients`, `loglik` and `aic`. Its draws are in `idata`.
+        """
+        return labelled(self._structure, self._estimate.best.coefficients.copy(), ())
+
+    def degrees_of_freedom(self) -> pd.Series:
+        """The effective degrees of freedom of each variable, and of the latent density, at the penalized estimate.
+
+        Returns
+        -------
+        pandas.Series
+            By ``variable``: ``ITEM:time``, ``ITEM:response``, and then the parts of the latent density.
+        """
+        return self._freedom.copy()
+
+    @property
+    def aic(self) -> float:
+        """−2 log-likelihood + 2 × effective degrees of freedom."""
+        return float(2 * (self._freedom.sum() - self.loglik))
+
+    @property
+    def _structure(self) -> Structure:
+        return self._estimate.structure
+
+    @cached_property
     def _ensemble(self) -> Ensemble:
-        raise NotImplementedError
+        best, sample = self._estimate.best.coefficients, self.model._sample
+        if self._draws is None:
+            return Ensemble(self._structure, sample, best[None], best)
+        flat = self._draws.coefficients.reshape(-1, len(best))
+        return Ensemble(
+            self._structure, sample, flat, None if self.method == "nuts" else best, self._draws.repeats
+        )
 
     @property
-    def _interval_note(self) -> str:
-        raise NotImplementedError
-
-    def eta2(self, level: float = LEVEL) -> pd.Series:
-        """The correlation ratio η²: the share of the variance of ability that slowness explains.
-
-        It is Var(E[ability | slowness]) / Var(ability). For a linear relation it is the squared correlation.
-
-        Parameters
-        ----------
-        level : float
-            Of the interval, which is NaN without draws.
-
-        Returns
-        -------
-        pandas.Series
-            ``estimate``, ``lower`` and ``upper``.
-
-        Examples
-        --------
-        >>> import bayes_spfa as bs
-        >>> data = bs.read_data(bs.simulate(300, 6), id="id", responses="y_*", times="t_*")
-        >>> fit = bs.Model(data, family="baseline").fit()
-        >>> eta2 = fit.laplace(50).eta2()
-        >>> bool(eta2["lower"] < eta2["upper"])
-        True
-        """
-        return self._association("eta2", level)
-
-    def correlation(self, level: float = LEVEL) -> pd.Series:
-        """The linear correlation of ability and slowness.
-
-        Parameters
-        ----------
-        level : float
-            Of the interval, which is NaN without draws.
-
-        Returns
-        -------
-        pandas.Series
-            ``estimate``, ``lower`` and ``upper``.
-        """
-        return self._association("correlation", level)
-
-    def variance_explained(self, level: float = LEVEL) -> pd.DataFrame:
-        """The shares of the variance of ability that the times and their factors explain, each by itself.
-
-        They overlap, and do not add up.
-
-        Parameters
-        ----------
-        level : float
-            Of the intervals, which are NaN without draws.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``estimate``, ``lower`` and ``upper`` for each ``source``. That of "slowness" is `eta2`. That of "pacing",
-            if the model has it, is its squared correlation with ability. Both are of the factors, which no test
-            measures exactly; "times" is what a person's own observed times predict, apart from what a dependent time
-            gives away about its own response.
-
-        Examples
-        --------
-        >>> import bayes_spfa as bs
-        >>> data = bs.read_data(bs.simulate(600, 8, pacing=True), id="id", responses="y_*", times="t_*")
-        >>> bs.Model(data, basis=6).fit().variance_explained()["source"].tolist()
-        ['slowness', 'pacing', 'times']
-        """
-        self._needs("variance_explained", TIMES, RESPONSES)
-        rows = [("slowness", *self.eta2(level))]
-        rows += [(source, *self._ensemble.bounds(*own, level)) for source, own in self._explained.items()]
-        return self._if_related(pd.DataFrame(rows, columns=["source", *BOUNDS]))
-
-    def reliability(self) -> pd.Series:
-        """The empirical reliability of the EAP scores: their variance over itself plus the mean posterior variance.
-
-        Returns
-        -------
-        pandas.Series
-            A value for each of ``ability``, ``slowness``, ``ability_responses_only`` and ``pacing`` that the model has,
-            and for the domains' scores.
-        """
-        return scores.reliability(self._scores, self._ensemble.sample.weights)
-
-    def precision(self) -> pd.DataFrame:
-        """How exact the ability scores are, as 1 / posterior variance, without and with the times.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The rows ``responses_only`` and ``with_times``, with the persons' ``mean``, ``lower_quartile``, ``median``
-            and ``upper_quartile``.
-        """
-        self._needs("precision", RESPONSES)
-        return scores.precision_table(self._scores, self._ensemble.sample.weights)
-
-    def precision_by_quintile(self) -> pd.DataFrame:
-        """The mean precision of ability in the fifths of the sample by slowness and by ability.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row per factor and fifth: ``responses_only``, ``with_times`` and ``gain_percent``.
-        """
-        self._needs("precision_by_quintile", TIMES, RESPONSES)
-        return scores.precision_by_quintile(self._scores, self._ensemble.sample.weights)
-
-    def residual_correlations(
-        self, level: float = LEVEL, *, threshold: float = residuals.THRESHOLD, seed: int | None = 0
-    ) -> pd.DataFrame:
-        """Observed minus model-implied correlations, which show local dependence.
-
-        They stay valid under routing. A response counts as its category's score.
-
-        Parameters
-        ----------
-        level : float
-            Of the intervals. Without draws they are those of the observed correlations, by a formula that respects
-            weights and clusters, and are somewhat wider than the bootstrap's.
-        threshold : float
-            A pair is flagged if its interval lies wholly beyond ± this.
-        seed : int or None
-            The same seed gives the same result. None takes a fresh one.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row per pair of variables: ``first``, ``second``, ``residual``, ``lower``, ``upper``, ``flagged``,
-            ``observed``, ``implied`` and ``n``, the persons who have both. With fewer than 10 a pair is NaN. So is
-            an interval without draws if the correlation rests on one or two persons.
-        """
-        key = level, threshold, seed_of(seed)
-        if key not in self._residuals:
-            self._residuals[key] = residuals.residual_table(self._ensemble, self.data.clusters, *key)
-        return self._residuals[key].copy()
-
-    @formerly(draws="replicates")
-    def checks(
-        self, draws: int = 200, level: float = LEVEL, *, seed: int | None = 0
-    ) -> dict[str, pd.DataFrame]:
-        """Predictive checks: statistics of the data beside those of data simulated from the fit, in the same cells.
-
-        Parameters
-        ----------
-        draws : int
-            The simulated data sets. A flag takes at least 200.
-        level : float
-            Of the interval of the simulated statistics.
-        seed : int or None
-            The same seed gives the same result. None takes a fresh one.
-
-        Returns
-        -------
-        dict of pandas.DataFrame
-            Under "residuals", "nonlinear", "times", "categories", "total_score" and "item_fit", where they apply.
-            Each has its labels, ``observed``, ``expected``, ``lower``, ``upper``, ``p_value`` and ``flagged``, at p ≤
-            0.01. In "residuals" a flag follows the rule of `residual_correlations`.
-
-        Notes
-        -----
-        "nonlinear" correlates each pair with one or both replaced by the squared distance of its rank from the middle,
-        which shows a U-shaped mean or a shared spread. "times" has four moments and five quantiles. "item_fit" has each
-        item's mean score in fifths of the rest score. The p-values of statistics that the model fits are conservative.
-
-        A design counts as adaptive if those who have some variable differ clearly, and by 0.05 SD, from all persons.
-        Omissions can cause that too. The factors are then drawn from each person's posterior, and "item_fit" is a
-        Lagrange multiplier test in fifths of ability.
-
-        Examples
-        --------
-        >>> import bayes_spfa as bs
-        >>> data = bs.read_data(bs.simulate(300, 6), id="id", responses="y_*", times="t_*")
-        >>> fit = bs.Model(data, family="baseline").fit()
-        >>> list(fit.checks(20)["categories"].columns[:4])
-        ['item', 'category', 'observed', 'expected']
-        """
-        categories = [variable.categories for variable in self.data.recipe.responses]
-        return predictive_checks(self._ensemble, categories, whole("draws", draws, 20), level, seed_of(seed))
-
-    def simulate(self, persons: int, *, seed: int | None = 0) -> pd.DataFrame:
-        """Simulate persons from the estimated model.
-
-        Parameters
-        ----------
-        persons : int
-            How many.
-        seed : int or None
-            The same seed gives the same result. None takes a fresh one.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``true_slowness``, ``true_ability`` and any ``true_pacing`` and ``true_ability_<domain>``, and then the
-            columns of `Data.to_frame`.
-        """
-        structure, rng = self._ensemble.structure, np.random.default_rng(seed_of(seed))
-        fitted = self._ensemble.sample
-        sample, truth = new_persons(
-            structure, self._ensemble.point, fitted, whole("persons", persons, 1), rng
+    def _refit(self) -> Refit:
+        best = self._estimate.best
+        return Refit(
+            self._structure,
+            self.model._sample,
+            self.smoothing,
+            best.coefficients,
+            multipliers=best.multipliers,
         )
-        ids = pd.RangeIndex(1, persons + 1, name="id")
-        frame = replace(
-            self.data,
-            ids=ids,
-            times=sample.times,
-            responses=sample.responses,
-            groups=sample.groups,
-            covariates=sample.covariates,
-            _trimmed=None,
-            _short_times=None,
-        ).to_frame()
-        factors = sorted(structure.factors, key=lambda factor: factor.axis)
-        truths = pd.DataFrame({f"true_{factor.name}": truth[factor.axis] for factor in factors}, ids)
-        return pd.concat([truths, frame], axis=1)
+
+    @property
+    def _chosen_smoothing(self) -> tuple[str, ...]:
+        """Those whose uncertainty Laplace draws include."""
+        rules = self.model._spec.rules(self._structure) if self.scale == "normal" else {}
+        return tuple(name for name, rule in rules.items() if isinstance(rule, str) and name != PARTIAL_CREDIT)
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        spec, refit = self.model._spec, self._refit
+        random = tuple(part for part, rule in spec.smoothing.items() if rule == "bayes")
+        return Posterior(
+            refit.structure, refit.sample, refit.smoothing, refit.start, spec.prior == "paper", random
+        )
+
+    @cached_property
+    def _freedom(self) -> pd.Series:
+        with Executor():
+            curvature = Curvature(self._refit.objective(), self._refit.start, CURVATURE_STEPS)
+            return by_variable(self._structure, curvature.degrees_of_freedom()[0]).rename("edf")
 
     @cached_property
     def _scores(self) -> pd.DataFrame:
-        return scores.score_table(self._ensemble, replace(self._ensemble.sample, conditioned=False))
+        return score_table(self._ensemble, replace(self._ensemble.sample, conditioned=False))
 
     @cached_property
     def _measured(self) -> dict[str, Measured]:
         """By the factor's name."""
-        return {
-            factor.name: Measured.of(self._ensemble.sample, factor)
-            for factor in self._ensemble.structure.factors
-        }
+        return {factor.name: Measured.of(self.model._sample, factor) for factor in self._structure.factors}
 
     def _terms_known(self, factor: str) -> list[tuple[Term, bool]]:
         """Each term of the regression, and whether it has data on the factor. That of a missing value needs none."""
@@ -285,47 +212,36 @@ class Results:
     def _order_warnings(self) -> list[str]:
         return order_warnings(self._ensemble)
 
-    @cached_property
-    def _residuals(self) -> dict[Any, pd.DataFrame]:
-        return {}
-
-    @cached_property
-    def _associations(self) -> tuple[Array, Array]:
-        return self._ensemble.values(partial(association.measures, self._ensemble.structure))
-
-    @cached_property
-    def _explained(self) -> dict[str, tuple[Array, Array]]:
-        ensemble, structure, found = self._ensemble, self._ensemble.structure, {}
-        if structure.tilting:
-            found["pacing"] = ensemble.values(lambda draw: pacing.with_ability(structure, draw) ** 2)
-        by_times = scores.predicted_by_times(structure, ensemble.sample)
-        return found | {"times": ensemble.thinned(_PREDICTION_DRAWS).values(by_times)}
-
-    def _association(self, name: str, level: float) -> pd.Series:
-        self._needs(name, TIMES, RESPONSES)
-        bounds = self._ensemble.bounds(*self._associations, level)[:, association.MEASURES.index(name)]
-        return self._if_related(pd.Series(bounds, BOUNDS, name=name))
+    @property
+    def _interval_note(self) -> str:
+        """Why the intervals of eta2 and of the curves are known not to cover, or nothing."""
+        draws = self._draws
+        if (
+            draws is None
+            or draws.retired_prior
+            or self.scale == "normal"
+            or not self._structure.smoothed_roles
+        ):
+            return ""
+        return (
+            "On the uniform scale the intervals of eta2 and of the curves repeat the smoothing's bias, and cover "
+            'the truth far less often than they state. Use scale="normal" for intervals that cover.'
+        )
 
     @property
-    def _relates_factors(self) -> bool:
-        """Whether any person has both a response and a time."""
-        sample = self._ensemble.sample
-        return bool((sample.weights * sample.times.per_person * sample.responses.per_person).any())
+    def _caveats(self) -> str:
+        """For a table or an array that stands for the whole fit: scores out of order, intervals that do not cover."""
+        return " ".join(filter(None, [*self._order_warnings, self._interval_note]))
 
-    def _if_related(self, result: Any) -> Any:
-        """A result on how ability goes with the times, which without such a person would be the prior's."""
-        if self._relates_factors:
-            return self._noted(result)
-        result[list(BOUNDS)] = np.nan
-        result.attrs["note"] = "Nobody has both a response and a time, so their relation is not estimated."
-        return result
+    def _table(self, bounds: Array, **labels: Any) -> pd.DataFrame:
+        """Columns of labels, and then the `BOUNDS` from (3, rows)."""
+        return self._noted(pd.DataFrame(labels | dict(zip(BOUNDS, bounds, strict=True))))
 
     def _noted(self, result: Any) -> Any:
-        if self._interval_note:
-            result.attrs["note"] = self._interval_note
-        return result
+        """Any result that has intervals."""
+        return add_note(result, self._interval_note) if self._interval_note else result
 
     def _needs(self, name: str, *kinds: int) -> None:
         for kind in kinds:
-            if kind not in self._ensemble.structure.kinds:
+            if kind not in self._structure.kinds:
                 raise InputError(f"{name} needs {KIND_NAMES[kind]}s, and this model has none.")

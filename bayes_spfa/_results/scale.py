@@ -41,10 +41,6 @@ _WITHOUT_DESIGN = (
 
 
 class ScaleResults(PopulationResults):
-    @property
-    def _chosen_smoothing(self) -> tuple[str, ...]:
-        raise NotImplementedError
-
     def population(self, level: float = LEVEL) -> pd.DataFrame:
         """The mean and the SD of each factor in the population, on the fit's scale.
 

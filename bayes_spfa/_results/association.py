@@ -1,22 +1,26 @@
-"""The association of score and time as the data show it, beside what the fit makes of it."""
+"""How ability goes with the times: in the fit, and as the data show it."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_spfa._analysis.checks import observed
+from bayes_spfa._analysis.scores.estimates import predicted_by_times
 from bayes_spfa._basics.arguments import formerly, seed_of, whole
+from bayes_spfa._basics.types import Array
 from bayes_spfa._families import RESPONSES, TIMES
+from bayes_spfa._parts.pacing.summaries import with_ability
 from bayes_spfa._pml.subsample import subsample
 from bayes_spfa._results.results import Results
-from bayes_spfa._view.ensemble import LEVEL, central_interval
+from bayes_spfa._view import association
+from bayes_spfa._view.ensemble import BOUNDS, LEVEL, Ensemble, central_interval
 
-_REPLICATES = 10
+_REPLICATES, _PREDICTION_DRAWS = 10, 200
 #: η² is far above its support if that is below this share of it, lower by this much, and by so many SEs.
 _LEAST_SHARE, _LEAST_GAP, _LEAST_ERRORS = 0.75, 0.05, 2.0
 
@@ -40,7 +44,77 @@ class Support(NamedTuple):
         return bool(far and self.expected - self.observed > _LEAST_ERRORS * self.error)
 
 
-class ObservedResults(Results):
+class AssociationResults(Results):
+    def eta2(self, level: float = LEVEL) -> pd.Series:
+        """The correlation ratio η²: the share of the variance of ability that slowness explains.
+
+        It is Var(E[ability | slowness]) / Var(ability). For a linear relation it is the squared correlation.
+
+        Parameters
+        ----------
+        level : float
+            Of the interval, which is NaN without draws.
+
+        Returns
+        -------
+        pandas.Series
+            ``estimate``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import bayes_spfa as bs
+        >>> data = bs.read_data(bs.simulate(300, 6), id="id", responses="y_*", times="t_*")
+        >>> fit = bs.Model(data, family="baseline").fit()
+        >>> eta2 = fit.laplace(50).eta2()
+        >>> bool(eta2["lower"] < eta2["upper"])
+        True
+        """
+        return self._association("eta2", level)
+
+    def correlation(self, level: float = LEVEL) -> pd.Series:
+        """The linear correlation of ability and slowness.
+
+        Parameters
+        ----------
+        level : float
+            Of the interval, which is NaN without draws.
+
+        Returns
+        -------
+        pandas.Series
+            ``estimate``, ``lower`` and ``upper``.
+        """
+        return self._association("correlation", level)
+
+    def variance_explained(self, level: float = LEVEL) -> pd.DataFrame:
+        """The shares of the variance of ability that the times and their factors explain, each by itself.
+
+        They overlap, and do not add up.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals, which are NaN without draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``lower`` and ``upper`` for each ``source``. That of "slowness" is `eta2`. That of "pacing",
+            if the model has it, is its squared correlation with ability. Both are of the factors, which no test
+            measures exactly; "times" is what a person's own observed times predict, apart from what a dependent time
+            gives away about its own response.
+
+        Examples
+        --------
+        >>> import bayes_spfa as bs
+        >>> data = bs.read_data(bs.simulate(600, 8, pacing=True), id="id", responses="y_*", times="t_*")
+        >>> bs.Model(data, basis=6).fit().variance_explained()["source"].tolist()
+        ['slowness', 'pacing', 'times']
+        """
+        self._needs("variance_explained", TIMES, RESPONSES)
+        bounds = [self.eta2(level), *(Ensemble.bounds(*shares, level) for shares in self._explained.values())]
+        return self._if_related(self._table(np.transpose(bounds), source=["slowness", *self._explained]))
+
     @formerly(draws="replicates")
     def observed_association(
         self, draws: int = 100, level: float = LEVEL, *, seed: int | None = 0
@@ -87,6 +161,39 @@ class ObservedResults(Results):
         return pd.DataFrame(
             columns | dict(zip(("lower", "upper"), central_interval(means, level), strict=True))
         )
+
+    @cached_property
+    def _associations(self) -> tuple[Array, Array]:
+        return self._ensemble.values(partial(association.measures, self._structure))
+
+    @cached_property
+    def _explained(self) -> dict[str, tuple[Array, Array]]:
+        """By each source but slowness."""
+        ensemble, structure, shares = self._ensemble, self._structure, {}
+        if structure.tilting:
+            shares[structure.tilting.name] = ensemble.values(lambda draw: with_ability(structure, draw) ** 2)
+        by_times = predicted_by_times(structure, ensemble.sample)
+        return shares | {"times": ensemble.thinned(_PREDICTION_DRAWS).values(by_times)}
+
+    def _association(self, name: str, level: float) -> pd.Series:
+        self._needs(name, TIMES, RESPONSES)
+        bounds = Ensemble.bounds(*self._associations, level)[:, association.MEASURES.index(name)]
+        return self._if_related(self._noted(pd.Series(bounds, BOUNDS, name=name)))
+
+    @property
+    def _relates_factors(self) -> bool:
+        """Whether any person has both a response and a time."""
+        sample = self._ensemble.sample
+        return bool((sample.weights * sample.times.per_person * sample.responses.per_person).any())
+
+    def _if_related(self, result: Any) -> Any:
+        """A result on how ability goes with the times, which without such a person would be the prior's."""
+        if not self._relates_factors:
+            result[list(BOUNDS)] = np.nan
+            result.attrs["note"] = (
+                "Nobody has both a response and a time, so their relation is not estimated."
+            )
+        return result
 
     def _tenths(self, replicates: int, seed: int) -> tuple[observed.Tenths, list[observed.Tenths]]:
         ensemble = replace(self._ensemble, sample=subsample(self._ensemble.sample))

@@ -1,0 +1,167 @@
+"""How exact a fit's scores are, and how well its model reproduces the data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_spfa._analysis.checks import residuals
+from bayes_spfa._analysis.checks.predictive import predictive_checks
+from bayes_spfa._analysis.scores import estimates
+from bayes_spfa._basics.arguments import formerly, seed_of, whole
+from bayes_spfa._families import RESPONSES, TIMES
+from bayes_spfa._results.results import Results
+from bayes_spfa._view.ensemble import LEVEL
+from bayes_spfa._view.simulation import new_persons
+
+
+class QualityResults(Results):
+    def reliability(self) -> pd.Series:
+        """The empirical reliability of the EAP scores: their variance over itself plus the mean posterior variance.
+
+        Returns
+        -------
+        pandas.Series
+            A value for each of ``ability``, ``slowness``, ``ability_responses_only`` and ``pacing`` that the model has,
+            and for the domains' scores.
+        """
+        return estimates.reliability(self._scores, self._ensemble.sample.weights)
+
+    def precision(self) -> pd.DataFrame:
+        """How exact the ability scores are, as 1 / posterior variance, without and with the times.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows ``responses_only`` and ``with_times``, with the persons' ``mean``, ``lower_quartile``, ``median``
+            and ``upper_quartile``.
+        """
+        self._needs("precision", RESPONSES)
+        return estimates.precision_table(self._scores, self._ensemble.sample.weights)
+
+    def precision_by_quintile(self) -> pd.DataFrame:
+        """The mean precision of ability in the fifths of the sample by slowness and by ability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per factor and fifth: ``responses_only``, ``with_times`` and ``gain_percent``.
+        """
+        self._needs("precision_by_quintile", TIMES, RESPONSES)
+        return estimates.precision_by_quintile(self._scores, self._ensemble.sample.weights)
+
+    def residual_correlations(
+        self, level: float = LEVEL, *, threshold: float = residuals.THRESHOLD, seed: int | None = 0
+    ) -> pd.DataFrame:
+        """Observed minus model-implied correlations, which show local dependence.
+
+        They stay valid under routing. A response counts as its category's score.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals. Without draws they are those of the observed correlations, by a formula that respects
+            weights and clusters, and are somewhat wider than the bootstrap's.
+        threshold : float
+            A pair is flagged if its interval lies wholly beyond ± this.
+        seed : int or None
+            The same seed gives the same result. None takes a fresh one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per pair of variables: ``first``, ``second``, ``residual``, ``lower``, ``upper``, ``flagged``,
+            ``observed``, ``implied`` and ``n``, the persons who have both. With fewer than 10 a pair is NaN. So is
+            an interval without draws if the correlation rests on one or two persons.
+        """
+        key = level, threshold, seed_of(seed)
+        if key not in self._residuals:
+            self._residuals[key] = residuals.residual_table(self._ensemble, self.data.clusters, *key)
+        return self._residuals[key].copy()
+
+    @formerly(draws="replicates")
+    def checks(
+        self, draws: int = 200, level: float = LEVEL, *, seed: int | None = 0
+    ) -> dict[str, pd.DataFrame]:
+        """Predictive checks: statistics of the data beside those of data simulated from the fit, in the same cells.
+
+        Parameters
+        ----------
+        draws : int
+            The simulated data sets. A flag takes at least 200.
+        level : float
+            Of the interval of the simulated statistics.
+        seed : int or None
+            The same seed gives the same result. None takes a fresh one.
+
+        Returns
+        -------
+        dict of pandas.DataFrame
+            Under "residuals", "nonlinear", "times", "categories", "total_score" and "item_fit", where they apply.
+            Each has its labels, ``observed``, ``expected``, ``lower``, ``upper``, ``p_value`` and ``flagged``, at p ≤
+            0.01. In "residuals" a flag follows the rule of `residual_correlations`.
+
+        Notes
+        -----
+        "nonlinear" correlates each pair with one or both replaced by the squared distance of its rank from the middle,
+        which shows a U-shaped mean or a shared spread. "times" has four moments and five quantiles. "item_fit" has each
+        item's mean score in fifths of the rest score. The p-values of statistics that the model fits are conservative.
+
+        A design counts as adaptive if those who have some variable differ clearly, and by 0.05 SD, from all persons.
+        Omissions can cause that too. The factors are then drawn from each person's posterior, and "item_fit" is a
+        Lagrange multiplier test in fifths of ability.
+
+        Examples
+        --------
+        >>> import bayes_spfa as bs
+        >>> data = bs.read_data(bs.simulate(300, 6), id="id", responses="y_*", times="t_*")
+        >>> fit = bs.Model(data, family="baseline").fit()
+        >>> list(fit.checks(20)["categories"].columns[:4])
+        ['item', 'category', 'observed', 'expected']
+        """
+        categories = [variable.categories for variable in self.data.recipe.responses]
+        return predictive_checks(self._ensemble, categories, whole("draws", draws, 20), level, seed_of(seed))
+
+    def simulate(self, persons: int, *, seed: int | None = 0) -> pd.DataFrame:
+        """Simulate persons from the estimated model.
+
+        Parameters
+        ----------
+        persons : int
+            How many.
+        seed : int or None
+            The same seed gives the same result. None takes a fresh one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``true_slowness``, ``true_ability`` and any ``true_pacing`` and ``true_ability_<domain>``, and then the
+            columns of `Data.to_frame`.
+        """
+        structure, rng = self._ensemble.structure, np.random.default_rng(seed_of(seed))
+        fitted = self._ensemble.sample
+        sample, truth = new_persons(
+            structure, self._ensemble.point, fitted, whole("persons", persons, 1), rng
+        )
+        ids = pd.RangeIndex(1, persons + 1, name="id")
+        frame = replace(
+            self.data,
+            ids=ids,
+            times=sample.times,
+            responses=sample.responses,
+            groups=sample.groups,
+            covariates=sample.covariates,
+            _trimmed=None,
+            _short_times=None,
+        ).to_frame()
+        factors = sorted(structure.factors, key=lambda factor: factor.axis)
+        truths = pd.DataFrame({f"true_{factor.name}": truth[factor.axis] for factor in factors}, ids)
+        return pd.concat([truths, frame], axis=1)
+
+    @cached_property
+    def _residuals(self) -> dict[Any, pd.DataFrame]:
+        return {}
