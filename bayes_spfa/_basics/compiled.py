@@ -39,8 +39,11 @@ class compiled:
 
 
 def inlined(function: Callable[..., Any]) -> compiled:
-    """For a step that a kernel takes for every person. Passing its arrays would cost more than its work."""
-    return compiled(function, forceinline=True)
+    """For a step that a kernel takes for every person. Passing its arrays would cost more than its work.
+
+    So would counting the references to them. It does not, and may therefore neither make nor return an array.
+    """
+    return compiled(function, forceinline=True, _nrt=False)
 
 
 @cache

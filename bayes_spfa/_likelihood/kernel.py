@@ -156,7 +156,7 @@ def clear(values: Array) -> None:
         store(values, at, zeros(values))
 
 
-@inlined
+@compiled
 def runs_of(cells: KernelCells, block: int) -> tuple[Array, Array]:
     """A block's runs of times, and of responses."""
     times = cells.time_runs[cells.time_blocks[block] : cells.time_blocks[block + 1]]

@@ -73,7 +73,7 @@ def test_the_kernel_is_the_triple_integral(limit, dependent):
     )
     for axis, others in ((PACING, (2, 3)), (SLOWNESS, (1, 3)), (ABILITY, (1, 2))):
         np.testing.assert_allclose(found.margins[axis], posterior.sum(axis=others), atol=1e-5)
-    np.testing.assert_allclose(found.pairs, posterior.sum(axis=3).reshape(140, -1), atol=1e-5)
+    np.testing.assert_allclose(found.tilted.pairs, posterior.sum(axis=3).reshape(140, -1), atol=1e-5)
     rng = np.random.default_rng(0)
     slowness, ability, pacing = np.hstack([found.draw(rng.random((3, 140))) for _ in range(200)])
     chances = posterior[np.tile(np.arange(140), 200), pacing, slowness, ability]

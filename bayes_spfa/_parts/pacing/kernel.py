@@ -101,7 +101,7 @@ def _covering(window: Span, multiple: int, size: int) -> Span:
     return first, first + length
 
 
-@compiled
+@inlined
 def _add_normalisers(out: Array, start: Array, table: Array, reading: SparseRows, person: int) -> None:
     """``start`` plus the rows that the person reads. Four go at a time, as the stores would take longest."""
     starts, rows, multipliers = reading
@@ -118,7 +118,7 @@ def _add_normalisers(out: Array, start: Array, table: Array, reading: SparseRows
         start = out
 
 
-@compiled
+@inlined
 def _count_normalisers(
     counts: Array, posterior: Array, reading: SparseRows, person: int, on_pacing: Span, lanes: Span
 ) -> None:
@@ -139,7 +139,7 @@ class PacedTables(NamedTuple):
     nodes: Array  # W
     link: Array  # G
     pace: Array  # a number for each row of the times' table
-    normalisers: Array  # (rows, pacing nodes, slowness nodes)
+    normalisers: Array  # (rows × pacing nodes, slowness nodes)
 
 
 class PacedSweep(NamedTuple):
@@ -162,21 +162,37 @@ class _Priors(NamedTuple):
     link: Array
     of_ability: Array
     log_of_pairs: Array
+    nodes: Array  # of pacing
+
+
+class _Block(NamedTuple):
+    """A row for each of its persons."""
+
+    slow: Array  # the log-likelihood of the times at pacing 0
+    slow_posterior: Array
+    able: Array  # the likelihood of the responses, over its maximum
+    able_posterior: Array
+    able_shift: Array  # the log of that maximum
+    pace_sums: Array  # what pacing multiplies
+    pace_means: Array  # its posterior mean, times the weight
 
 
 class _Work(NamedTuple):
-    """One person's. Those in products have spare rows, whose values are never used."""
+    """One person's. Those from ``pairs`` on are in products, and have spare rows, whose values are never used."""
 
     pace: Array  # what pacing adds to the log of E at each of its nodes
-    logs: Array  # of E
     by_slowness: Array  # the greatest log of E times the prior, at each node
     by_pacing: Array  # the same, for each lane of slowness
     by_ability: Array  # the likelihood of the responses times the prior
+    pattern: Array  # the sum of their pattern's normalisers
+    by_pattern: Array  # its counts, from all who share it
+    departed: Array  # the same sum after their departures
+    logs: Array  # of E
+    posterior: Array  # over the pairs
     pairs: Array  # E
+    rest: Array  # the sum over ability of the rest of each term
     sums: Array  # Σ E W
     scaled_link: Array  # G a₂, times the weight over the likelihood
-    rest: Array  # the sum over ability of the rest of each term
-    posterior: Array  # over the pairs
 
 
 class _Window(NamedTuple):
@@ -189,7 +205,7 @@ class _Window(NamedTuple):
 
 
 @compiled
-def _priors(node_masses: Array, link: Array, like: Array) -> _Priors:
+def _priors(node_masses: Array, link: Array, nodes: Array, like: Array) -> _Priors:
     slow_nodes, able_nodes = node_masses.shape
     of_ability, log_of_pairs = aligned(1, able_nodes, like), aligned(len(link), slow_nodes, like)
     log_of_pairs[:] = _NEVER
@@ -202,30 +218,36 @@ def _priors(node_masses: Array, link: Array, like: Array) -> _Priors:
         for a in range(able_nodes):
             of_ability[0, a] += node_masses[s, a]
     forward, backward = padded(node_masses, False, like), padded(node_masses.T.copy(), False, like)
-    return _Priors(forward, backward, padded(link, False, like), of_ability, log_of_pairs)
+    return _Priors(forward, backward, padded(link, False, like), of_ability, log_of_pairs, nodes)
 
 
 @compiled
-def _workspace(pace_nodes: int, slow_nodes: int, able_nodes: int, like: Array) -> _Work:
-    return _Work(
-        np.zeros(pace_nodes, like.dtype),
-        aligned(pace_nodes, slow_nodes, like),
-        aligned(1, slow_nodes, like),
-        aligned(pace_nodes, WIDTH, like),
-        aligned(1, able_nodes, like),
-        aligned(pace_nodes + ROWS, slow_nodes, like),
-        aligned(pace_nodes + ROWS, able_nodes, like),
-        aligned(pace_nodes + ROWS, able_nodes, like),
-        aligned(pace_nodes + ROWS, slow_nodes, like),
-        aligned(pace_nodes, slow_nodes, like),
+def _buffers(pace_nodes: int, slow_nodes: int, able_nodes: int, like: Array) -> tuple[_Block, _Work]:
+    def slow(rows: int) -> Array:
+        return aligned(rows, slow_nodes, like)
+
+    def able(rows: int) -> Array:
+        return aligned(rows, able_nodes, like)
+
+    numbers = np.empty(BLOCK, like.dtype), np.empty(BLOCK), np.empty(BLOCK)
+    vectors = np.zeros(pace_nodes, like.dtype), slow(1), aligned(pace_nodes, WIDTH, like), able(1)
+    on_pairs = slow(pace_nodes), slow(pace_nodes), slow(pace_nodes), slow(pace_nodes), slow(pace_nodes)
+    in_products = (
+        slow(pace_nodes + ROWS),
+        slow(pace_nodes + ROWS),
+        able(pace_nodes + ROWS),
+        able(pace_nodes + ROWS),
     )
+    block = _Block(slow(BLOCK), slow(BLOCK), able(BLOCK), able(BLOCK), *numbers)
+    return block, _Work(*(vectors + on_pairs + in_products))
 
 
 @inlined
 def _guess(
-    work: _Work, priors: _Priors, slow: Array, able: Array, person: int, normalisers: Array
+    work: _Work, priors: _Priors, block: _Block, person: int, normalisers: Array
 ) -> tuple[float, float]:
     """Step 2. Returns the greatest log of E, and the guess at the log of the largest term over that."""
+    slow, able, by_pacing = block.slow, block.able, work.by_pacing
     width, never = slow.shape[1], filled(slow, _NEVER)
     top = best = never
     for lane in range(0, width, WIDTH):
@@ -236,11 +258,7 @@ def _guess(
             store(work.logs, at, value)
             top, value = maximum(top, value), add(value, load(priors.log_of_pairs, at))
             highest = maximum(highest, value)
-            store(
-                work.by_pacing,
-                node * WIDTH,
-                maximum(load(work.by_pacing, node * WIDTH), value) if lane else value,
-            )
+            store(by_pacing, node * WIDTH, maximum(load(by_pacing, node * WIDTH), value) if lane else value)
         store(work.by_slowness, lane, highest)
         best = maximum(best, highest)
     most = zeros(able)
@@ -256,96 +274,129 @@ def _find_window(work: _Work, priors: _Priors, least: float, top: float) -> _Win
     pacing = _window_of_rows(work.by_pacing, least + top)
     slowness = _window(work.by_slowness, len(priors.forward), least + top)
     ability = _window(work.by_ability, len(priors.backward), np.exp(least))
-    slow_lanes = _covering(slowness, WIDTH, work.by_slowness.size)
-    able_lanes = _covering(ability, WIDTH, work.by_ability.size)
-    return _Window(
-        pacing, slowness, ability, _covering(pacing, ROWS, len(work.pairs)), slow_lanes, able_lanes
-    )
+    lanes = _covering(slowness, WIDTH, work.by_slowness.size), _covering(ability, WIDTH, work.by_ability.size)
+    return _Window(pacing, slowness, ability, _covering(pacing, ROWS, len(work.pairs)), *lanes)
 
 
 @inlined
-def _sum_to_ability(
-    out: Array, work: _Work, priors: _Priors, able: Array, person: int, window: _Window, top: float
+def _integrate(
+    work: _Work, priors: _Priors, block: _Block, person: int, window: _Window, top: float
 ) -> float:
-    """Step 3. The person's row of ``out`` gets the terms along ability, whose sum is returned."""
-    slow_width, able_width, (first, end) = work.logs.shape[1], able.shape[1], window.pacing
-    for lane in range(window.slow_lanes[0], window.slow_lanes[1], WIDTH):
-        for at in range(first * slow_width + lane, end * slow_width, slow_width):
+    """Step 3. The person's posterior of ability gets the terms, whose sum is returned."""
+    (first, end), slowness, _, rows, slow_lanes, able_lanes = window
+    able, slow_width, able_width = block.able, block.slow.shape[1], block.able.shape[1]
+    for lane in range(slow_lanes[0], slow_lanes[1], WIDTH):
+        for p in range(first, end):
+            at = p * slow_width + lane
             store(work.pairs, at, exp(add(load(work.logs, at), filled(able, -top))))
-    product(
-        work.sums, work.pairs, priors.forward, window.pacing_rows, window.slowness, window.able_lanes, False
-    )
+    product(work.sums, work.pairs, priors.forward, rows, slowness, able_lanes, False)
     whole = 0.0
-    for lane in range(window.able_lanes[0], window.able_lanes[1], WIDTH):
+    for lane in range(able_lanes[0], able_lanes[1], WIDTH):
         running = zeros(able)
         for p in range(first, end):
             at = p * able_width + lane
             running = fma(load(work.sums, at), load(priors.link, at), running)
         running = multiply(running, load(able, person * able_width + lane))
-        store(out, person * able_width + lane, running)
+        store(block.able_posterior, person * able_width + lane, running)
         whole += total(running)
     return whole
 
 
 @inlined
-def _sum_over_ability(
-    posterior: Array,
-    by_link: Array,
-    work: _Work,
-    priors: _Priors,
-    able: Array,
-    person: int,
-    window: _Window,
-    share: float,
+def _posteriors(
+    work: _Work, priors: _Priors, block: _Block, person: int, window: _Window, share: float, by_link: Array
 ) -> None:
-    """Step 4. ``share`` is the person's weight over their likelihood, and scales their ``posterior`` of ability."""
-    width, factor = able.shape[1], filled(able, share)
-    for lane in range(window.able_lanes[0], window.able_lanes[1], WIDTH):
-        at = person * width + lane
-        store(posterior, at, multiply(load(posterior, at), factor))
+    """Step 4. ``share`` is the person's weight over their likelihood."""
+    (first, end), _, ability, rows, slow_lanes, able_lanes = window
+    able, slow_width, able_width = block.able, block.slow.shape[1], block.able.shape[1]
+    factor, mean = filled(able, share), zeros(able)
+    for lane in range(able_lanes[0], able_lanes[1], WIDTH):
+        at = person * able_width + lane
+        store(block.able_posterior, at, multiply(load(block.able_posterior, at), factor))
         scaled = multiply(load(able, at), factor)
-        for p in range(window.pacing[0], window.pacing[1]):
-            at = p * width + lane
+        for p in range(first, end):
+            at = p * able_width + lane
             store(work.scaled_link, at, multiply(load(priors.link, at), scaled))
             store(by_link, at, fma(load(work.sums, at), scaled, load(by_link, at)))
-    product(
-        work.rest,
-        work.scaled_link,
-        priors.backward,
-        window.pacing_rows,
-        window.ability,
-        window.slow_lanes,
-        False,
-    )
-
-
-@inlined
-def _pair_posterior(
-    slowness: Array, pattern_counts: Array, work: _Work, person: int, window: _Window, nodes: Array
-) -> float:
-    """The rest of step 4: the posterior of the pairs, its margin in ``slowness``, and its mean of pacing."""
-    width, mean = slowness.shape[1], zeros(slowness)
-    for lane in range(window.slow_lanes[0], window.slow_lanes[1], WIDTH):
-        running = zeros(slowness)
-        for p in range(window.pacing[0], window.pacing[1]):
-            at = p * width + lane
+    product(work.rest, work.scaled_link, priors.backward, rows, ability, slow_lanes, False)
+    for lane in range(slow_lanes[0], slow_lanes[1], WIDTH):
+        running = zeros(able)
+        for p in range(first, end):
+            at = p * slow_width + lane
             value = multiply(load(work.pairs, at), load(work.rest, at))
-            store(pattern_counts, at, add(load(pattern_counts, at), value))
+            store(work.by_pattern, at, add(load(work.by_pattern, at), value))
             store(work.posterior, at, value)
-            running, mean = add(running, value), fma(filled(slowness, nodes[p]), value, mean)
-        store(slowness, person * width + lane, running)
-    return total(mean)
+            running, mean = add(running, value), fma(filled(able, priors.nodes[p]), value, mean)
+        store(block.slow_posterior, person * slow_width + lane, running)
+    block.pace_means[person] = total(mean)
 
 
 @inlined
-def _keep_pacing(margins: Array, pairs: Array, place: int, posterior: Array, window: _Window) -> None:
-    """A person's margin of pacing, and their posterior of the pairs if that has a row for them."""
-    width, slow_nodes = posterior.shape[1], pairs.shape[1] // margins.shape[1]
+def _keep_pacing(out: PacedSweep, place: int, posterior: Array, window: _Window) -> None:
+    """A person's margin of pacing, and their posterior of the pairs if that is wanted."""
+    width, slow_nodes, (first, end) = posterior.shape[1], out.slowness.shape[1], window.slow_lanes
     for p in range(window.pacing[0], window.pacing[1]):
-        for lane in range(window.slow_lanes[0], window.slow_lanes[1], WIDTH):
-            margins[place, p] += total(load(posterior, p * width + lane))
-        for s in range(window.slow_lanes[0], min(window.slow_lanes[1], slow_nodes if len(pairs) else 0)):
-            pairs[place, p * slow_nodes + s] = posterior[p, s]
+        for lane in range(first, end, WIDTH):
+            out.pacing[place, p] += total(load(posterior, p * width + lane))
+        for s in range(first, min(end, slow_nodes if len(out.pairs) else 0)):
+            out.pairs[place, p * slow_nodes + s] = posterior[p, s]
+
+
+@inlined
+def _persons(
+    out: PacedSweep,
+    places: Span,
+    buffers: tuple[_Block, _Work, _Priors],
+    normalisers: Array,
+    reading: NormaliserRows,
+    weights: Array,
+    offsets: Array,
+    with_counts: bool,
+    used: Span,
+) -> Span:
+    """The five steps for each of a block's persons. ``used`` spans the rows of ``by_pattern`` that hold counts."""
+    (block, work, priors), (patterns, repeats, departures), by = buffers, reading, out.by
+    left_out = _LEFT_OUT if work.logs.itemsize == 8 else _LEFT_OUT_SINGLE
+    with_posteriors = len(out.pacing) > 0
+    for person, place in enumerate(range(places[0], places[1])):
+        if not repeats[place]:  # 1
+            clear(work.pattern)
+            _add_normalisers(work.pattern, work.pattern, normalisers, patterns, place)
+        departs = departures.starts[place + 1] > departures.starts[place]
+        if departs:
+            _add_normalisers(work.departed, work.pattern, normalisers, departures, place)
+        for p in range(len(work.pace)):  # 2
+            work.pace[p] = priors.nodes[p] * block.pace_sums[person]
+        for p in range(offsets.shape[1]):
+            work.pace[p] += offsets[place, p]
+        top, guess = _guess(work, priors, block, person, work.departed if departs else work.pattern)
+        for again in (False, True):  # 3
+            window = _find_window(work, priors, guess + left_out, top)
+            whole = _integrate(work, priors, block, person, window, top)
+            log_whole = np.log(whole)
+            if again or not log_whole < guess - _SURPRISE:
+                break
+            guess = log_whole
+            clear(block.able_posterior[person])
+        out.loglik[place] += log_whole + top + block.able_shift[person]
+        if with_counts or with_posteriors:  # 4
+            _posteriors(work, priors, block, person, window, weights[place] / whole, by.link)
+        if with_posteriors:
+            _keep_pacing(out, place, work.posterior, window)
+        if not with_counts:
+            continue
+        on_pacing, slow_rows = window.pacing, _covering(window.slowness, ROWS, window.slow_lanes[1])  # 5
+        product(by.nodes, work.pairs, work.scaled_link, slow_rows, on_pacing, window.able_lanes, True)
+        used = min(used[0], on_pacing[0]), max(used[1], on_pacing[1])
+        if departs:
+            _count_normalisers(
+                by.normalisers, work.posterior, departures, place, on_pacing, window.slow_lanes
+            )
+        if not repeats[place + 1]:
+            _count_normalisers(by.normalisers, work.by_pattern, patterns, place, used, (0, len(by.nodes)))
+            clear(work.by_pattern)
+            used = (len(work.pace), 0)
+    return used
 
 
 @compiled
@@ -361,106 +412,54 @@ def paced_sweep(
     with_pairs: bool,
 ) -> PacedSweep:
     """As `kernel.sweep`, with a third axis, whose ``nodes`` are those of pacing."""
-    n, like = len(weights), cells.time_basis
-    (slow_nodes, able_nodes), pace_nodes = tables.nodes.shape, len(nodes)
+    n, like, (slow_nodes, able_nodes) = len(weights), cells.time_basis, tables.nodes.shape
     times, responses = padded(tables.times, True, like), padded(tables.responses, True, like)
-    normalisers = padded(tables.normalisers.reshape(-1, slow_nodes), True, like)
-    priors, work = (
-        _priors(tables.nodes, tables.link, like),
-        _workspace(pace_nodes, slow_nodes, able_nodes, like),
+    normalisers, priors = (
+        padded(tables.normalisers, True, like),
+        _priors(tables.nodes, tables.link, nodes, like),
     )
-    by_times, by_responses = aligned(len(times), slow_nodes, like), aligned(len(responses), able_nodes, like)
-    by_nodes, by_link = aligned(times.shape[1], able_nodes, like), aligned(pace_nodes, able_nodes, like)
-    by_normalisers, by_pace = aligned(len(normalisers), slow_nodes, like), np.zeros(len(tables.pace))
-    slow, slow_posterior = aligned(BLOCK, slow_nodes, like), aligned(BLOCK, slow_nodes, like)
-    able, able_posterior = aligned(BLOCK, able_nodes, like), aligned(BLOCK, able_nodes, like)
-    # The sum of one pattern's normalisers, its counts, and the same sum after one person's departures.
-    pattern, by_pattern = aligned(pace_nodes, slow_nodes, like), aligned(pace_nodes, slow_nodes, like)
-    departed = aligned(pace_nodes, slow_nodes, like)
-    able_shift, pace_sums, pace_means = np.empty(BLOCK, like.dtype), np.empty(BLOCK), np.empty(BLOCK)
-    loglik, kept = np.empty(n), n if with_posteriors else 0
-    slowness, ability = np.empty((kept, slow_nodes)), np.empty((kept, able_nodes))
-    pacing, alone = np.zeros((kept, pace_nodes)), np.empty((kept, able_nodes))
-    pairs = np.zeros((n if with_pairs else 0, pace_nodes * slow_nodes))
-    left_out = _LEFT_OUT if like.itemsize == 8 else _LEFT_OUT_SINGLE
-    used = (pace_nodes, 0)  # the rows of the pattern's counts
+    block, work = _buffers(len(nodes), slow_nodes, able_nodes, like)
+    by = PacedTables(
+        aligned(len(times), slow_nodes, like),
+        aligned(len(responses), able_nodes, like),
+        aligned(times.shape[1], able_nodes, like),
+        aligned(len(nodes), able_nodes, like),
+        np.zeros(len(tables.pace)),
+        aligned(len(normalisers), slow_nodes, like),
+    )
+    kept, used = n if with_posteriors else 0, (len(nodes), 0)
+    margins = np.empty((kept, slow_nodes)), np.empty((kept, able_nodes)), np.zeros((kept, len(nodes)))
+    joint = np.empty((kept, able_nodes)), np.zeros((n if with_pairs else 0, len(nodes) * slow_nodes))
+    out, buffers = PacedSweep(cells.constants.copy(), by, *(margins + joint)), (block, work, priors)
 
     usual = float_mode()
     set_float_mode(usual | NO_SUBNORMALS)
-    for block in range(-(-n // BLOCK)):
-        first = block * BLOCK
-        persons = min(BLOCK, n - first)
-        time_runs, response_runs = runs_of(cells, block)
-        begin(slow, offsets[0], first)
-        add_times(slow, times, time_runs, cells.time_person, like)
-        begin(able, offsets[1], first)
-        add_responses(able, responses, response_runs, cells.response_person)
-        exponentiate_rows(able, able_shift)
-        _add_pace(pace_sums, tables.pace, time_runs, cells.time_person, like)
-        clear(slow_posterior)
-        clear(able_posterior)
-        for person in range(persons):
-            place = first + person
-            if not reading.repeats[place]:  # 1
-                clear(pattern)
-                _add_normalisers(pattern, pattern, normalisers, reading.patterns, place)
-            departs = reading.departures.starts[place + 1] > reading.departures.starts[place]
-            if departs:
-                _add_normalisers(departed, pattern, normalisers, reading.departures, place)
-            for p in range(pace_nodes):  # 2
-                work.pace[p] = nodes[p] * pace_sums[person]
-            for p in range(offsets[2].shape[1]):
-                work.pace[p] += offsets[2][place, p]
-            top, guess = _guess(work, priors, slow, able, person, departed if departs else pattern)
-            for again in (False, True):  # 3
-                window = _find_window(work, priors, guess + left_out, top)
-                whole = _sum_to_ability(able_posterior, work, priors, able, person, window, top)
-                log_whole = np.log(whole)
-                if again or not log_whole < guess - _SURPRISE:
-                    break
-                guess = log_whole
-                able_posterior[person] = 0
-            loglik[place] = log_whole + top + able_shift[person] + cells.constants[place]
-            if not (with_counts or with_posteriors):
-                continue
-            share = weights[place] / whole  # 4
-            _sum_over_ability(able_posterior, by_link, work, priors, able, person, window, share)
-            pace_means[person] = _pair_posterior(slow_posterior, by_pattern, work, person, window, nodes)
-            if with_posteriors:
-                _keep_pacing(pacing, pairs, place, work.posterior, window)
-            if not with_counts:
-                continue
-            slow_rows = _covering(window.slowness, ROWS, window.slow_lanes[1])  # 5
-            product(by_nodes, work.pairs, work.scaled_link, slow_rows, window.pacing, window.able_lanes, True)
-            used = min(used[0], window.pacing[0]), max(used[1], window.pacing[1])
-            if departs:
-                spans = window.pacing, window.slow_lanes
-                _count_normalisers(by_normalisers, work.posterior, reading.departures, place, *spans)
-            if not reading.repeats[place + 1]:
-                _count_normalisers(
-                    by_normalisers, by_pattern, reading.patterns, place, used, (0, slow.shape[1])
-                )
-                clear(by_pattern)
-                used = (pace_nodes, 0)
+    for first in range(0, n, BLOCK):
+        persons, (time_runs, response_runs) = min(BLOCK, n - first), runs_of(cells, first // BLOCK)
+        begin(block.slow, offsets[0], first)
+        add_times(block.slow, times, time_runs, cells.time_person, like)
+        begin(block.able, offsets[1], first)
+        add_responses(block.able, responses, response_runs, cells.response_person)
+        exponentiate_rows(block.able, block.able_shift)
+        _add_pace(block.pace_sums, tables.pace, time_runs, cells.time_person, like)
+        clear(block.slow_posterior)
+        clear(block.able_posterior)
+        places = first, first + persons
+        used = _persons(out, places, buffers, normalisers, reading, weights, offsets[2], with_counts, used)
         if with_counts:
-            count_responses(by_responses, able_posterior, response_runs, cells.response_person)
-            count_times(by_times, slow_posterior, time_runs, cells.time_person, like)
-            _count_pace(by_pace, pace_means, time_runs, cells.time_person, like)
+            count_responses(by.responses, block.able_posterior, response_runs, cells.response_person)
+            count_times(by.times, block.slow_posterior, time_runs, cells.time_person, like)
+            _count_pace(by.pace, block.pace_means, time_runs, cells.time_person, like)
         if with_posteriors:
-            keep(slowness, first, slow_posterior, persons)
-            keep(ability, first, able_posterior, persons)
-            keep(alone, first, able, persons)
+            keep(out.slowness, first, block.slow_posterior, persons)
+            keep(out.ability, first, block.able_posterior, persons)
+            keep(out.response_likelihood, first, block.able, persons)
     set_float_mode(usual)
 
-    by = PacedTables(
-        trimmed(by_times, slow_nodes),
-        trimmed(by_responses, able_nodes),
-        trimmed(by_nodes[:slow_nodes], able_nodes),
-        trimmed(by_link, able_nodes),
-        by_pace,
-        trimmed(by_normalisers, slow_nodes).reshape(-1, pace_nodes, slow_nodes),
-    )
-    return PacedSweep(loglik, by, slowness, ability, pacing, alone, pairs)
+    of_variables = trimmed(by.times, slow_nodes), trimmed(by.responses, able_nodes)
+    of_priors = trimmed(by.nodes[:slow_nodes], able_nodes), trimmed(by.link, able_nodes)
+    unpadded = PacedTables(*(of_variables + of_priors + (by.pace, trimmed(by.normalisers, slow_nodes))))
+    return PacedSweep(out.loglik, unpadded, *(margins + joint))
 
 
 @compiled

@@ -38,7 +38,7 @@ class PacedCells(SortedCells):
     def sweep(self, inputs: Inputs, weights: Array, *, counts: bool, posteriors: bool, pairs: bool) -> Pass:
         (combinations, reading), table = self.normalisers, inputs.further["normalisers"]
         link, (rows, *nodes) = inputs.further["link"][0], table.shape
-        combined = (combinations @ table.reshape(rows, nodes[0] * nodes[1])).reshape(-1, *nodes)
+        combined = (combinations @ table.reshape(rows, nodes[0] * nodes[1])).reshape(-1, nodes[1])
         floor = _LEAST_LINK_IN_SINGLE * (self.cells.time_basis.dtype == np.float32)
         tables = PacedTables(
             inputs.times, inputs.responses, inputs.nodes, link + floor, inputs.further["pace"], combined
