@@ -9,7 +9,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
-from bayes_spfa._basics.arguments import formerly, seed_of, whole
+from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.errors import InputError, warn_user
 from bayes_spfa._basics.files import write_text
 from bayes_spfa._bayes.sampling import Settings
@@ -29,7 +29,6 @@ _TRIAL_ITERATIONS, _SLACK = 20, 0.1
 class Methods(Fitted):
     """The part of `Fit` that does not need to know `Model`."""
 
-    @formerly(draws="replicates")
     def bootstrap(
         self,
         draws: int = 100,

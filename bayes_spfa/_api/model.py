@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayes_spfa._analysis.checks.residuals import flagged_items, times_to_drop
 from bayes_spfa._api.methods import Methods
-from bayes_spfa._basics.arguments import formerly, seed_of, whole
+from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.files import resolved
 from bayes_spfa._data import Data
@@ -240,7 +240,6 @@ class Model(Setup):
             **{name: options.get(name) for name in ("workers", "scheduler", "checkpoint")}
         ).sample(draws, **options)
 
-    @formerly(draws="replicates")
     def drop_flagged_times(
         self,
         draws: int = 100,

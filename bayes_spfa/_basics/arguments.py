@@ -1,18 +1,13 @@
-"""Checks of single arguments, and their earlier names."""
+"""Checks of single arguments."""
 
 from __future__ import annotations
 
 import math
 import secrets
-from collections.abc import Callable
-from functools import wraps
 from numbers import Integral, Real
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 from bayes_spfa._basics.errors import InputError
-
-Arguments = ParamSpec("Arguments")
-Returned = TypeVar("Returned")
 
 
 def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
@@ -42,21 +37,3 @@ def choice(name: str, value: Any, valid: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in valid:
         raise InputError(f"{name} must be one of {', '.join(map(repr, valid))}, not {value!r}.")
     return value
-
-
-def formerly(**earlier: str) -> Callable[[Callable[Arguments, Returned]], Callable[Arguments, Returned]]:
-    """Keep a released keyword working under its present name: ``@formerly(draws="replicates")``."""
-
-    def decorated(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-        @wraps(function)
-        def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
-            for name, old in earlier.items():
-                if old in keywords:
-                    if name in keywords:
-                        raise InputError(f"{old} is an earlier name of {name}. Give only {name}.")
-                    keywords[name] = keywords.pop(old)
-            return function(*arguments, **keywords)
-
-        return call
-
-    return decorated

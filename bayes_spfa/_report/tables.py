@@ -19,7 +19,7 @@ from bayes_spfa._version import __version__
 MOST_ROWS = 400
 _OPEN_ROWS = 15
 _LARGEST_PAIRS = 10
-_PACKAGES = ("numpy", "scipy", "pandas", "numba", "matplotlib", "pymc", "pytensor", "nutpie", "arviz")
+_PACKAGES = ("numpy", "scipy", "pandas", "numba", "matplotlib", "pymc", "pytensor", "arviz")
 
 
 @dataclass(frozen=True)

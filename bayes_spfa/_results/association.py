@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_spfa._analysis.checks import observed
 from bayes_spfa._analysis.scores.estimates import predicted_by_times
-from bayes_spfa._basics.arguments import formerly, seed_of, whole
+from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._parts.pacing.summaries import with_ability
@@ -115,7 +115,6 @@ class AssociationResults(Results):
         bounds = [self.eta2(level), *(Ensemble.bounds(*shares, level) for shares in self._explained.values())]
         return self._if_related(self._table(np.transpose(bounds), source=["slowness", *self._explained]))
 
-    @formerly(draws="replicates")
     def observed_association(
         self, draws: int = 100, level: float = LEVEL, *, seed: int | None = 0
     ) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_spfa._analysis.items import curves
-from bayes_spfa._basics.arguments import choice, formerly, whole
+from bayes_spfa._basics.arguments import choice, whole
 from bayes_spfa._data.recipe import to_seconds
 from bayes_spfa._families import FACTORS, RESPONSES, TIMES
 from bayes_spfa._results.results import Results
@@ -45,7 +45,6 @@ class CurveResults(Results):
             curves.response_curves(self._ensemble, self.data.recipe, curves.as_grid(grid), level)
         )
 
-    @formerly(bins="groups")
     def observed_proportions(self, bins: int = 10) -> xr.Dataset:
         """The observed share of each category along ability, with each person shared out by their posterior.
 
@@ -62,7 +61,6 @@ class CurveResults(Results):
         self._needs("observed_proportions", RESPONSES)
         return curves.observed_proportions(self._ensemble, whole("bins", bins, 2, 40))
 
-    @formerly(factor="given")
     def time_curves(
         self, grid: Any = None, level: float = LEVEL, *, factor: str = "slowness", scale: str = "rescaled"
     ) -> xr.Dataset:
@@ -98,7 +96,6 @@ class CurveResults(Results):
         found = curves.time_curves(self._ensemble, self.data.recipe, axis, curves.as_grid(grid), level)
         return self._noted(to_seconds(found, found["low"], found["high"]) if scale == "seconds" else found)
 
-    @formerly(factor="given")
     def time_densities(
         self, grid: Any = None, level: float = LEVEL, *, factor: str = "slowness"
     ) -> xr.Dataset:

@@ -16,7 +16,7 @@ from bayes_spfa._analysis.programme.totals import Form
 from bayes_spfa._analysis.scores.estimates import SCORE_DRAWS, predictive_loglik, score_table
 from bayes_spfa._analysis.scores.measured import has_data
 from bayes_spfa._analysis.scores.plausible import plausible_values
-from bayes_spfa._basics.arguments import formerly, seed_of, whole
+from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
@@ -153,7 +153,6 @@ class PersonResults(Results):
         found = predictive_loglik(self._ensemble, self._with_background(persons))
         return pd.Series(found, data.ids, name="log_likelihood")
 
-    @formerly(draws="count")
     @_also_with_the_number_first
     def plausible_values(
         self, new: Any = None, draws: int = 10, *, seed: int | None = 0, **overrides: Any

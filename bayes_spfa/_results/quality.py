@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_spfa._analysis.checks import residuals
 from bayes_spfa._analysis.checks.predictive import predictive_checks
 from bayes_spfa._analysis.scores import estimates
-from bayes_spfa._basics.arguments import formerly, seed_of, whole
+from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._results.results import Results
 from bayes_spfa._view.ensemble import LEVEL
@@ -83,7 +83,6 @@ class QualityResults(Results):
             self._residuals[key] = residuals.residual_table(self._ensemble, self.data.clusters, *key)
         return self._residuals[key].copy()
 
-    @formerly(draws="replicates")
     def checks(
         self, draws: int = 200, level: float = LEVEL, *, seed: int | None = 0
     ) -> dict[str, pd.DataFrame]:

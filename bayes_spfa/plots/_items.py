@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
-from bayes_spfa._basics.arguments import choice, formerly
+from bayes_spfa._basics.arguments import choice
 from bayes_spfa._data.recipe import TimeVariable
 from bayes_spfa._results import Fitted
 from bayes_spfa._view.ensemble import BOUNDS, LEVEL
@@ -42,7 +42,6 @@ _NAMED_LINES = 5
 _REACH = 2
 
 
-@formerly(factor="given")
 def time_curves(
     fits: Fits,
     *,
