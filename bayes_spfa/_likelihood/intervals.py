@@ -49,14 +49,14 @@ class Intervals:
 
     structure: Structure
     variable: Array  # of each slot
-    own_rows: int  # the number of the families' rows
+    family_rows: int  # the number of those above
     first: Array  # each slot's first further row, among those; the last entry is their number
     starts: Array  # of each further row's interval, on the splines' axis
     ends: Array
     bundles: tuple[Bundle, ...]
 
     @classmethod
-    def of(cls, structure: Structure, variable: Array, own_rows: int) -> Intervals:
+    def of(cls, structure: Structure, variable: Array, family_rows: int) -> Intervals:
         by_variable = [_intervals(structure, k) for k in range(len(structure.time_names))]
         starts, ends, scales = np.hstack([by_variable[k] for k in variable])
         counts = [by_variable[k].shape[1] for k in variable]
@@ -66,12 +66,11 @@ class Intervals:
         sizes, bundles = np.select(short, list(_SHORTER_RULES), TAIL_POINTS), []
         for size in np.unique(sizes).tolist():
             rows, (points, masses) = np.flatnonzero(sizes == size), gauss_legendre(size)
-            features = basis(
-                (starts[rows, None] + lengths[rows, None] * points).ravel(), structure.basis_size
-            )
+            places = starts[rows, None] + lengths[rows, None] * points
+            features = basis(places.ravel(), structure.basis_size)
             masses = (lengths / scales)[rows, None] * masses
             bundles.append(Bundle(rows, slots[rows], features.reshape(len(rows), size, -1), masses))
-        return cls(structure, variable, own_rows, np.cumsum([0, *counts]), starts, ends, tuple(bundles))
+        return cls(structure, variable, family_rows, np.cumsum([0, *counts]), starts, ends, tuple(bundles))
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -92,16 +91,15 @@ class Intervals:
         multipliers = np.tile(np.eye(ROWS_READ)[0], (len(chosen), 1))
         if censored.any():
             rows[censored], multipliers[censored[chosen]] = self._at_limits(cells.select(censored))
-        rows = self.own_rows + self.first[slots[chosen]] + rows[chosen]
+        rows = self.family_rows + self.first[slots[chosen]] + rows[chosen]
         return FurtherReading(chosen, rows, multipliers, constants[chosen])
 
     def _at_limits(self, cells: Cells) -> tuple[Array, Array]:
         """The first rows within the slots, and the multipliers. On a grid of limits they interpolate by a cubic."""
         limits = self.structure.limits
         steps = np.array([len(grid) - 1 for grid in limits])[cells.variable]
-        places = (
-            cells.value * steps / np.array([grid[-1] if grid else 1.0 for grid in limits])[cells.variable]
-        )
+        longest = np.array([grid[-1] if grid else 1.0 for grid in limits])[cells.variable]
+        places = cells.value * steps / longest
         first = np.clip(np.floor(places) - 1, 0, np.maximum(steps - 3, 0)).astype(np.int64)
         nodes = np.arange(ROWS_READ)
         lagrange = np.vander(places - first, ROWS_READ) @ np.linalg.inv(np.vander(nodes))
@@ -141,12 +139,9 @@ def add_by_slot(total: Array, slots: Array, values: Array) -> None:
 def _intervals(structure: Structure, variable: int) -> Array:
     """(3, further rows): their starts and ends on the splines' axis, and what their chances are divided by."""
     limits, rounding = np.array(structure.limits[variable]), structure.rounding_of(variable)
-    if rounding and len(limits) == 1:  # a time that is rounded up to the limit counts as having reached it
-        place = rounding.interval_of(limits).item()
-        if place >= 0:
-            limits = (rounding.ends if rounding.values[place] < limits[0] - 1e-9 else rounding.starts)[
-                [place]
-            ]
+    # A time that is rounded up to the limit counts as having reached it.
+    if rounding and len(limits) == 1 and (place := rounding.interval_of(limits).item()) >= 0:
+        limits = (rounding.ends if rounding.values[place] < limits[0] - 1e-9 else rounding.starts)[[place]]
     starts = structure.to_spline_axis(np.array(variable), limits)[0]
     tails = np.array([starts, np.full(len(starts), structure.items[0].support[1]), np.ones(len(starts))])
     if rounding is None:

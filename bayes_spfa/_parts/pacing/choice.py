@@ -124,7 +124,7 @@ def _paced_fit(rough: RoughFit, loadings: Array, avoided: Array) -> _PacedFit:
     objective = objective.with_smoothing(dict.fromkeys(DEPENDENCE, FIRST_STRENGTH / sample.n))
     ascent = Ascent(objective, paced.carried_over(plain, coefficients))
     fitted = ascent.climb(*_ROUGH_PACED).point.coefficients
-    link, residuals = pacing_of(paced).atanh_correlation(fitted), Residuals(paced, fitted, sample)
+    link, residuals = pacing_of(paced).atanh_correlation(fitted), Residuals.of(paced, fitted, sample)
     loadings = (
         np.copysign(1, link) * paced.of_family(pacing_of(paced).loadings, fitted)[0, paced.sorted_times]
     )

@@ -9,7 +9,7 @@ function of the responses.
 
 from __future__ import annotations
 
-from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -23,9 +23,8 @@ from bayes_spfa._families import ABILITY, SLOWNESS, TIMES
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.correlations import FEWEST_PERSONS, pairwise_correlations
-from bayes_spfa._view.outcomes import Outcomes
-from bayes_spfa._view.simulation import limit_table
 from bayes_spfa._view.variables import bounded_score
+from bayes_spfa._view.view import Chunk, View
 
 #: The level of the tests, and the centile of the Tracy–Widom distribution for it.
 _LEVEL, _CENTILE = 0.01, 2.02
@@ -96,62 +95,69 @@ def booklet_contrasts(sample: Sample) -> Array:
     return vectors.T[values > 2 * edge][:-1] / roots
 
 
+@dataclass(frozen=True, eq=False)
 class Residuals:
-    """Of the times on their splines' axis. Arrays are (persons, times), and 0 where there is no time.
+    """Of the times on their splines' axis. Arrays are (persons, times), and 0 where there is no time."""
 
-    What follows slowness is the misfit of a curve that is held from falling, and is taken off.
-    """
+    sample: Sample  # the persons of the fit who have a time
+    seen: Array
+    means: Array  # over each person's posterior
+    slopes: Array  # their change over a posterior SD of slowness
+    ability: Array  # (persons,), from the responses
+    agreement: float  # the correlation of slowness with the mean of a person's standardised times
 
-    def __init__(self, structure: Structure, coefficients: Array, sample: Sample) -> None:
-        self.sample = sample = sample.take(np.flatnonzero(sample.weights * sample.times.per_person))
-        self._weights, self.seen = sample.weights[:, None], 1.0 * ~np.isnan(sample.times.dense())
-        found = _posterior_moments(structure, coefficients, sample)
-        self.means, self._slopes, self.ability = found.means, found.slopes, found.ability
-        places = structure.to_spline_axis(np.arange(self.seen.shape[1]), sample.times.dense())[0]
-        standard = (frame := pd.DataFrame(places)).sub(frame.mean()) / frame.std()
-        #: The correlation of slowness with the mean of a person's standardised times.
-        self.agreement = float(pd.Series(found.slowness).corr(standard.mean(axis=1)))
-        self._take_off(self.seen * found.slowness[:, None], self.seen * found.slowness_sd[:, None])
-        self._mass = (self._weights * self.seen).sum(axis=0) + 1e-300
+    @classmethod
+    def of(cls, structure: Structure, coefficients: Array, sample: Sample) -> Residuals:
+        """What follows slowness is the misfit of a curve that is held from falling, and is taken off."""
+        sample = sample.take(np.flatnonzero(sample.weights * sample.times.per_person))
+        view, weights, times = (
+            View(structure, coefficients, sample),
+            sample.weights[:, None],
+            sample.times.dense(),
+        )
+        by_chunk = [_posterior_moments(view, chunk) for chunk in view.chunks(joint=True)]
+        means, slopes, slowness, slowness_sd, ability = map(np.concatenate, zip(*by_chunk, strict=True))
+        places = pd.DataFrame(structure.to_spline_axis(np.arange(times.shape[1]), times)[0])
+        agreement = float(pd.Series(slowness).corr(((places - places.mean()) / places.std()).mean(axis=1)))
+        seen = 1.0 * ~np.isnan(times)
+        centres, spreads = seen * slowness[:, None], seen * slowness_sd[:, None]
+        products = (weights * (means * centres - slopes * spreads)).sum(axis=0)
+        misfit = products / ((weights * (centres**2 + spreads**2)).sum(axis=0) + 1e-300)
+        return cls(sample, seen, means - misfit * centres, slopes + misfit * spreads, ability, agreement)
 
     def within_groups(self) -> Residuals:
         """What differs by group is DIF, and no evidence of a further factor or of dependence."""
         if self.sample.groups is None:
             return self
-        centred = copy(self)
-        centred.means = self.means.copy()
-        for name in ("_squares", "_sds", "_pairs"):
-            vars(centred).pop(name, None)
+        means = self.means.copy()
         for group in np.unique(self.sample.groups):
-            own = self._weights * self.seen * (self.sample.groups == group)[:, None]
-            centred.means -= (own > 0) * (own * self.means).sum(axis=0) / (own.sum(axis=0) + 1e-300)
-        return centred
+            weights = self._weights * self.seen * (self.sample.groups == group)[:, None]
+            means -= (weights > 0) * (weights * self.means).sum(axis=0) / (weights.sum(axis=0) + 1e-300)
+        return replace(self, means=means)
+
+    @property
+    def _weights(self) -> Array:
+        return self.sample.weights[:, None]
+
+    @cached_property
+    def _mass(self) -> Array:
+        return (self._weights * self.seen).sum(axis=0) + 1e-300
 
     @cached_property
     def _squares(self) -> Array:
-        return self._weights * (self.means**2 + self._slopes**2)
+        return self._weights * (self.means**2 + self.slopes**2)
 
     @cached_property
     def _sds(self) -> Array:
         return np.sqrt(self._squares.sum(axis=0) / self._mass) + 1e-150
 
-    def _take_off(self, slowness: Array, spread: Array) -> None:
-        """Each residual's regression on slowness, whose posterior has these means and SDs."""
-        products = (self._weights * (self.means * slowness - self._slopes * spread)).sum(axis=0)
-        misfit = products / ((self._weights * (slowness**2 + spread**2)).sum(axis=0) + 1e-300)
-        self.means -= misfit * slowness
-        self._slopes += misfit * spread
-
     @cached_property
     def _pairs(self) -> _Pairs:
-        products, changes, mass = (
-            own.T @ (self._weights * own) for own in (self.means, self._slopes, self.seen)
-        )
+        products, changes, mass = (a.T @ (self._weights * a) for a in (self.means, self.slopes, self.seen))
         sums, persons = products + changes, self.seen.T @ self.seen
         usable = (persons >= FEWEST_PERSONS) & ~np.eye(len(sums), dtype=bool)
-        return _Pairs(
-            sums, mass, persons, usable, usable * sums / np.sqrt(self._squares.T @ self._squares + 1e-300)
-        )
+        standard = usable * sums / np.sqrt(self._squares.T @ self._squares + 1e-300)
+        return _Pairs(sums, mass, persons, usable, standard)
 
     def rivals_of(self, direction: Array) -> Array:
         """The larger dimensions that are orthogonal to it, as shifts on the splines' axis: (dimensions, times)."""
@@ -161,7 +167,7 @@ class Residuals:
         return (others @ vectors).T[values > max(unit @ standard @ unit, 0)] * self._sds
 
     def dimension(self) -> Dimension:
-        """The largest. The fit must be one with one factor of the times."""
+        """The largest. The fit must have one factor of the times."""
         sums, mass, persons, usable, standard = self._pairs
         values, vectors = np.linalg.eigh(standard)
         vector, stands_out = vectors[:, -1], bool(values[-1] > _noise(usable, persons))
@@ -194,39 +200,19 @@ def _noise(usable: Array, persons: Array) -> float:
     return 2 * partners**0.5 + _CENTILE * partners ** (-1 / 6) + partners / np.median(persons[usable]) ** 0.5
 
 
-class _Moments(NamedTuple):
-    """The first two are (persons, times), and the others (persons,)."""
-
-    means: Array  # of the residuals
-    slopes: Array  # their change over a posterior SD of slowness
-    slowness: Array
-    slowness_sd: Array
-    ability: Array  # from the responses
-
-
-def _posterior_moments(structure: Structure, coefficients: Array, sample: Sample) -> _Moments:
-    outcomes, tables = (
-        Outcomes(structure, coefficients, limit_table(structure, sample)),
-        structure.tables(coefficients),
-    )
-    expected = outcomes.by_slot(TIMES, partial(bounded_score, structure)).T
+def _posterior_moments(view: View, chunk: Chunk) -> tuple[Array, ...]:
+    """The ``means`` and ``slopes`` of `Residuals`, the posterior mean and SD of slowness, and the ``ability``."""
+    structure, cells = view.structure, chunk.persons.times
+    expected = view.outcomes.by_slot(TIMES, partial(bounded_score, structure)).T
     nodes = np.resize(structure.grid[SLOWNESS].normal, len(expected))
-    means, slopes = np.zeros((2, sample.times.n_persons, sample.times.n_variables))
-    slowness, slowness_sd, abilities = np.empty((3, len(means)))
-    for place, found in sample.posteriors(structure, tables, joint=True):
-        part, posterior = (
-            sample.take(np.arange(len(means))[place]),
-            found.of_variables(*structure.curve_factors(TIMES)),
-        )
-        cells, apart = part.times, nodes - (posterior @ nodes)[:, None]
-        spread = np.sqrt((posterior * apart**2).sum(axis=1) + 1e-12)
-        apart /= spread[:, None]
-        read, written = (cells.person, part.slots(structure, TIMES)), (cells.person, cells.variable)
-        means[place][written] = (
-            structure.to_spline_axis(cells.variable, cells.value)[0] - (posterior @ expected)[read]
-        )
-        slopes[place][written] = (posterior * apart @ expected)[read]
-        alone = found.from_responses(structure.margin(tables, ABILITY))
-        ability = alone.means(ABILITY, structure.grid[ABILITY].normal[None])
-        slowness[place], slowness_sd[place], abilities[place] = posterior @ nodes, spread, ability[:, 0]
-    return _Moments(means, slopes, slowness, slowness_sd, abilities)
+    posterior = chunk.posteriors.of_variables(*structure.curve_factors(TIMES))
+    slowness = posterior @ nodes
+    apart = nodes - slowness[:, None]
+    spread = np.sqrt((posterior * apart**2).sum(axis=1) + 1e-12)
+    apart /= spread[:, None]
+    means, slopes = np.zeros((2, cells.n_persons, cells.n_variables))
+    read, written = (cells.person, chunk.persons.slots(structure, TIMES)), (cells.person, cells.variable)
+    means[written] = structure.to_spline_axis(cells.variable, cells.value)[0] - (posterior @ expected)[read]
+    slopes[written] = (posterior * apart @ expected)[read]
+    alone = chunk.posteriors.from_responses(view.margin(ABILITY))
+    return means, slopes, slowness, spread, alone.means(ABILITY, structure.grid[ABILITY].normal[None])[:, 0]

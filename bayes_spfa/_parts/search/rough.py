@@ -70,7 +70,7 @@ class RoughFit:
 
     @cached_property
     def residuals(self) -> Residuals:
-        return Residuals(self.structure, self.coefficients, self.sample)
+        return Residuals.of(self.structure, self.coefficients, self.sample)
 
     def looked_for(self, what: str, search: Callable[[], Result], *settings: Any) -> Result:
         """The result of a search, which shows its progress and is kept in the checkpoint."""
