@@ -15,15 +15,11 @@ from bayes_spfa._basics.files import write_text
 from bayes_spfa._bayes.sampling import Settings
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._pml.breakdown import explaining_breakdown
-from bayes_spfa._pml.em import Ascent
 from bayes_spfa._results import Fitted
 from bayes_spfa._results import draws as drawing
 from bayes_spfa._results.draws import Draws
-from bayes_spfa._storage import store
+from bayes_spfa._storage import earlier_formats, store
 from bayes_spfa._storage.folder import check_output
-
-#: An estimate is still an optimum if so many iterations raise its penalized log-likelihood by less than this.
-_TRIAL_ITERATIONS, _SLACK = 20, 0.1
 
 
 class Methods(Fitted):
@@ -229,19 +225,9 @@ class Methods(Fitted):
 
     def _at_an_optimum(self) -> Self:
         """Draws start from an optimum. This fit, unless it leant on the penalty that only release 0.2 had."""
-        if not self._estimate.outdated:
+        if not earlier_formats.is_outdated(self._refit):
             return self
-        with Executor():
-            ascent = Ascent(self._refit.objective(), self._refit.start)
-            before = ascent.point.value
-            gain = ascent.climb(_SLACK / 10, _TRIAL_ITERATIONS).point.value - before
-        if gain < _SLACK:
-            return self
-        warn_user(
-            "This fit is from release 0.2, whose penalties differed, and its estimate is no optimum under today's. So "
-            'the model is now fitted again with monotone="auto", and the draws belong to the new estimate.',
-            UserWarning,
-        )
+        warn_user(earlier_formats.OUTDATED, UserWarning)
         return self._fitted_again(monotone="auto")
 
     def _fitted_again(self, **changes: Any) -> Self:

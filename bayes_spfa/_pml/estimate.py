@@ -43,8 +43,7 @@ class Estimate:
     risks: list[dict[str, Any]]  # of cross-validation, if it chose the smoothing
     smoothing_settled: bool
     subsample: int | None = None  # the persons on whom the starts were tried, if not all
-    skipped_starts: int = 0  # by release 0.2, as the first ones agreed
-    outdated: bool = False  # whether release 0.2 found it, under a penalty on a test's curve that falls
+    shortcuts: tuple[str, ...] = ()  # any others, a sentence each
 
     @property
     def best(self) -> Optimum:

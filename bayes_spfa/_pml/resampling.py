@@ -56,7 +56,7 @@ class Refit:
             structure.quadrature,
             structure.scale,
             sorted(structure.monotone),
-            structure.bounded,
+            type(structure),
             structure.truncated,
             structure.guessing,
             structure.limits,

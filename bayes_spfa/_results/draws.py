@@ -47,9 +47,7 @@ class Draws:
     statistics: dict[str, Array] = field(default_factory=dict)
     sampler: dict[str, Any] | None = None
     clipped: int = 0  # of Laplace draws: the directions in which the curvature was too flat to be used
-    retired_prior: bool = (
-        False  # whether they were loaded from a posterior under a prior that no model has now
-    )
+    note: str = ""  # on how they were made, if new ones would be made otherwise
 
 
 def _announce(refit: Refit, work: str, tasks: int, evaluations: tuple[int, int], executor: Executor) -> None:

@@ -18,7 +18,6 @@ from bayes_spfa._data import Data
 from bayes_spfa._data.recipe import Term
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import KIND_NAMES
-from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.estimate import Estimate
 from bayes_spfa._pml.resampling import Refit
@@ -177,7 +176,7 @@ class Results:
     def _chosen_smoothing(self) -> tuple[str, ...]:
         """Those whose uncertainty Laplace draws include."""
         rules = self.model._spec.rules(self._structure) if self.scale == "normal" else {}
-        return tuple(name for name, rule in rules.items() if isinstance(rule, str) and name != PARTIAL_CREDIT)
+        return tuple(name for name, rule in rules.items() if isinstance(rule, str))
 
     @cached_property
     def _posterior(self) -> Posterior:
@@ -216,12 +215,7 @@ class Results:
     def _interval_note(self) -> str:
         """Why the intervals of eta2 and of the curves are known not to cover, or nothing."""
         draws = self._draws
-        if (
-            draws is None
-            or draws.retired_prior
-            or self.scale == "normal"
-            or not self._structure.smoothed_roles
-        ):
+        if draws is None or draws.note or self.scale == "normal" or not self._structure.smoothed_roles:
             return ""
         return (
             "On the uniform scale the intervals of eta2 and of the curves repeat the smoothing's bias, and cover "

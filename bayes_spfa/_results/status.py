@@ -114,11 +114,7 @@ class StatusResults(PopulationResults):
                 else "The starts were tried"
             )
             sentences.append(f"{tasks} on a random {estimate.subsample:,} persons. The estimate uses all.")
-        if estimate.skipped_starts:
-            sentences.append(
-                f"The first {sum(estimate.starts)} starts agreed, so {estimate.skipped_starts} more were left out."
-            )
-        return sentences
+        return [*sentences, *estimate.shortcuts]
 
     @cached_property
     def _estimation_notes(self) -> list[str]:
@@ -138,12 +134,8 @@ class StatusResults(PopulationResults):
             notes += filter(None, [note_on_twins(self._structure, self.model._sample)])
         notes += shape_notes(self._refit, self._ensemble.point if self.method == "nuts" else None)
         notes += filter(None, [self._interval_note])
-        if draws is not None and draws.retired_prior:
-            notes.append(
-                "This posterior was sampled by release 0.1, under a prior that imitated the normal scale. Its draws "
-                "are as they were saved, but new draws, of the prior too, would not match them. Fit the default model "
-                "instead."
-            )
+        if draws is not None and draws.note:
+            notes.append(draws.note)
         for row in estimate.risks:
             grid = [other["smoothing"] for other in estimate.risks if other["part"] == row["part"]]
             if row["chosen"] and row["smoothing"] in (grid[0], grid[-1]):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -25,6 +25,8 @@ from bayes_spfa._structure.part import Part
 
 ROLES = ("times", "responses", "copula")
 
+AnyBatches = TypeVar("AnyBatches", bound="Batches")
+
 
 def variable_label(item: str, kind: int) -> str:
     """``ITEM:time`` or ``ITEM:response``."""
@@ -42,8 +44,6 @@ class Quadrature:
     #: Whether a parametric factor's nodes lie midway in equal cells, or reach its ends.
     midpoints: bool = False
     tilt_nodes: int = 12  # of a `Tilting`
-    #: Of a node of that. A person's background multiplies it too, by e³⁰ at an extreme covariate, so it is far smaller.
-    least_mass: float = 1e-40
 
 
 class _Traits(NamedTuple):
@@ -71,8 +71,6 @@ class Batches:
     copula_basis_size: int | None = None  # if it is not ``basis_size``
     warp: Warp | None = None  # of each time, if its family takes one
     decades: tuple[float, ...] = ()  # the range of each log10 time
-    by_score: bool = True  # False orders a monotone response by its categories' numbers, as in format 1
-    bounded: bool = False  # True gives monotone splines on the normal scale bounds, as in format 2
     monotone_by_default: bool = False  # whether it is the other batches whose labels are marked
     partial_credit: bool = False  # whether responses have the penalty towards partial credit items
     truncated: bool = False  # whether parametric times allow for trimming
@@ -82,6 +80,10 @@ class Batches:
     free: frozenset[str] = frozenset()  # the items with curves of their own in each group
     parts: tuple[Part, ...] = ()
     guessing: float = 0.0  # the fixed lower asymptote of 3PL items, or 0 if each has its own
+
+    def as_class(self, other: type[AnyBatches]) -> AnyBatches:
+        """The same settings under another class, whose rules for batches may differ."""
+        return other(**{field.name: getattr(self, field.name) for field in fields(self)})
 
     def names(self, kind: int) -> tuple[str, ...]:
         return self.time_names if kind == TIMES else self.response_names
@@ -136,20 +138,18 @@ class Batches:
     def fitted_items(self) -> tuple[Items, ...]:
         """Each batch is sorted by name, so that the order of the columns changes nothing."""
         batches: dict[_Traits, list[str]] = {}
-        times, responses = (self.anchored(kind) for kind in KINDS)
-        for name in (name for name in self.time_names if name not in times):
+        anchored_times, anchored_responses = (self.anchored(kind) for kind in KINDS)
+        for name in (name for name in self.time_names if name not in anchored_times):
             categories = dict(self.dependent).get(name, 0)
             monotone = variable_label(name, TIMES) in self.monotone
             traits = _Traits(TIMES, self.basis_size, monotone, (), categories, name in self.free)
             batches.setdefault(traits, []).append(name)
         for name, scores in zip(self.response_names, self.category_scores, strict=True):
-            if name in responses:
+            if name in anchored_responses:
                 continue
             monotone = variable_label(name, RESPONSES) in self.monotone
-            apart = (
-                monotone and self.by_score and not (self.monotone_by_default and self._can_rise(RESPONSES))
-            )
-            ranks = _unusual_ranks(scores) if self._needs_ranks(RESPONSES) or apart else ()
+            by_ranks = self._needs_ranks(RESPONSES) or (monotone and self._batches_by_ranks())
+            ranks = _unusual_ranks(scores) if by_ranks else ()
             traits = _Traits(RESPONSES, len(scores), monotone, ranks, 0, name in self.free)
             batches.setdefault(traits, []).append(name)
         return tuple(
@@ -186,21 +186,20 @@ class Batches:
             label += "_monotone" if monotone else "_nonmonotone"
         label += "".join(f"_{rank}" for rank in ranks)
         label += f"_given_{categories}" * bool(categories) + "_free" * free
-        request, build = (
-            self._request(ROLES[kind], label, names, rows, monotone),
-            self.family_class(ROLES[kind]).build,
-        )
-        if self._needs_ranks(kind):
-            request = replace(request, partial_credit=ranks or tuple(range(rows)))
+        family, rising = self.family_class(ROLES[kind]), None
         if monotone and self._can_rise(kind):
             scores = dict(zip(self.response_names, self.category_scores, strict=True))
-            request = replace(
-                request, rising=tuple(_ranks(scores[name]) for name in names if kind == RESPONSES)
-            )
-        in_stages = (
-            ranks and monotone and request.rising is None and not self.family_class(ROLES[kind]).BY_SCORE
+            rising = tuple(_ranks(scores[name]) for name in names if kind == RESPONSES)
+        credit = (ranks or tuple(range(rows))) if self._needs_ranks(kind) else ()
+        request = self._request(
+            ROLES[kind], label, names, rows, monotone, partial_credit=credit, rising=rising
         )
-        base = OrderedByScore.of(build, request, ranks) if in_stages else cast(Items, build(request))
+        in_stages = ranks and monotone and rising is None and not family.BY_SCORE
+        base = (
+            OrderedByScore.of(family.build, request, ranks)
+            if in_stages
+            else cast(Items, family.build(request))
+        )
         groups = self.n_groups * free
         return Versions.of(base, categories, groups) if categories or groups else base
 
@@ -208,25 +207,20 @@ class Batches:
         return self.partial_credit or self.family_class(ROLES[kind]).BY_SCORE
 
     def _can_rise(self, kind: int) -> bool:
-        return self.family_class(ROLES[kind]).CAN_RISE and not self.bounded
+        return self.family_class(ROLES[kind]).CAN_RISE
 
-    def _request(self, key: str, label: str, names: tuple[str, ...], rows: int, monotone: bool) -> Request:
+    def _batches_by_ranks(self) -> bool:
+        """Whether monotone responses share a batch only if their scores are in the same order."""
+        return not (self.monotone_by_default and self._can_rise(RESPONSES))
+
+    def _request(
+        self, key: str, label: str, names: tuple[str, ...], rows: int, monotone: bool, **further: Any
+    ) -> Request:
         spans = self.basis_size - 3
         rule = (PAPER_NODES, 1) if self.quadrature.paper else (self.quadrature.time_points, spans)
         size = self.copula_basis_size if key == "latent" and self.copula_basis_size else self.basis_size
-        return Request(
-            label,
-            key,
-            names,
-            rows,
-            monotone,
-            size,
-            rule,
-            self.printed_penalty,
-            (),
-            self.truncated,
-            guessing=self.guessing,
-        )
+        further |= {"truncated": self.truncated, "guessing": self.guessing}
+        return Request(label, key, names, rows, monotone, size, rule, self.printed_penalty, **further)
 
     def family_class(self, key: str) -> type[Family]:
         return FAMILIES[key][self.family[key]][self.scale]

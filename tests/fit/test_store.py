@@ -10,6 +10,7 @@ import pytest
 import bayes_spfa as bs
 from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._parts import allows_for_guesses
+from bayes_spfa._storage import earlier_formats
 from tests.helpers import ROOT, frame_of, ignoring, read, small_model
 
 FORMAT_1 = ROOT / "tests" / "fit" / "format1"
@@ -198,6 +199,27 @@ def test_a_default_posterior_of_format_1_keeps_its_values_and_says_what_it_is(tm
         np.testing.assert_allclose(fit.scores()[:10], expected, atol=1e-9)
         assert fit.scale == fit.model.settings["scale"] == "uniform"
         assert any("release 0.1" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize("name", ["format1/default", "format2/plain", "format3/pacing"])
+def test_an_earlier_model_stays_what_it_was_when_saved_again(name, tmp_path):
+    fit = bs.load(FORMAT_1.parent / name)
+    fit.save(tmp_path)
+    again = bs.load(tmp_path)
+    assert (repr(again), again.shortcuts) == (repr(fit), fit.shortcuts)
+    classes = [list(map(type, (loaded._structure, *loaded._structure.parts))) for loaded in (fit, again)]
+    assert classes[0] == classes[1]
+    assert earlier_formats.__name__ in [made.__module__ for made in classes[1]]
+    assert np.array_equal(again.log_likelihood(), fit.log_likelihood())
+
+
+@pytest.mark.parametrize("name", ["format1/default", "format2/laplace"])
+def test_an_earlier_models_curves_serve_as_anchors_and_are_saved_with_them(name, tmp_path):
+    """Each has a monotone testlet, whose coefficients mean something else today."""
+    earlier, abilities = bs.load(FORMAT_1.parent / name).penalized, [-1.0, 0.0, 1.0]
+    bs.Model(earlier.data, anchors=earlier).fit(starts=1).save(tmp_path)
+    curves = bs.load(tmp_path).response_curves(abilities)["estimate"]
+    np.testing.assert_allclose(curves, earlier.response_curves(abilities)["estimate"], atol=1e-9)
 
 
 def test_a_loaded_default_fit_gives_the_same_draws(pml, tmp_path):

@@ -30,18 +30,19 @@ def base_relation(structure: Structure, coefficients: Array) -> dict[str, Any]:
 
 def calibrated(structure: Structure, coefficients: Array, recipe: Recipe, kind: int) -> list[Anchor]:
     """The variables of a kind that the fit estimated itself. One that differs between groups has no curve to give."""
-    settings = {name: getattr(structure, name) for name in Calibration._fields[1:-2]}
+    shared = "scale", "basis_size", "monotone_by_default", "partial_credit", "truncated", "guessing"
+    settings = {name: getattr(structure, name) for name in shared} | {"structure_class": type(structure)}
     mean, sd = structure.location(coefficients, kind)
-    calibration, anchors = Calibration(structure.family[ROLES[kind]], **settings, mean=mean, sd=sd), []
+    calibration = Calibration(structure.family[ROLES[kind]], **settings, mean=mean, sd=sd)
+    anchors = []
     for family, values in structure.items_of(coefficients, kind):
         rows = family.base_coefficients(values) if isinstance(family, Borrowing) else values
         for name, position, row in zip(family.names, structure.positions(family), rows, strict=True):
             if isinstance(family, Anchored) or name in structure.free:
                 continue
             variable = recipe.times[position] if kind == TIMES else recipe.responses[position]
-            anchor = Anchor(
-                variable, kind, calibration, row.copy(), variable_label(name, kind) in structure.monotone
-            )
+            monotone = variable_label(name, kind) in structure.monotone
+            anchor = Anchor(variable, kind, calibration, row.copy(), monotone)
             anchors.append(
                 _with_timing(anchor, structure, coefficients, position) if kind == TIMES else anchor
             )

@@ -29,8 +29,6 @@ class Calibration(NamedTuple):
     family: str
     scale: str = "normal"
     basis_size: int = 8
-    by_score: bool = True
-    bounded: bool = False
     monotone_by_default: bool = False
     partial_credit: bool = False
     truncated: bool = False
@@ -38,6 +36,7 @@ class Calibration(NamedTuple):
     #: Of that fit's population, on the fixed scale.
     mean: float = 0.0
     sd: float = 1.0
+    structure_class: type[Structure] = Structure  # whose rules made their batches
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +98,8 @@ class Anchors(Part):
         """Their families are those of a model of these variables alone, with the settings of their calibration."""
         anchors, batches = self.anchored(structure, kind), []
         scores = dict(zip(structure.response_names, structure.category_scores, strict=True))
-        for number, calibration in enumerate(sorted({anchor.calibration for anchor in anchors.values()})):
+        calibrations = sorted({anchor.calibration for anchor in anchors.values()}, key=repr)
+        for number, calibration in enumerate(calibrations):
             members = {name: anchor for name, anchor in anchors.items() if anchor.calibration == calibration}
             settings = {
                 name: value for name, value in calibration._asdict().items() if hasattr(structure, name)
@@ -109,7 +109,7 @@ class Anchors(Part):
             )  # the kernel has one for all
             settings["family"] = {**structure.family, ROLES[kind]: calibration.family}
             earlier = replace(
-                structure,
+                structure.as_class(calibration.structure_class),
                 **settings,
                 time_names=tuple(members) if kind == TIMES else (),
                 response_names=tuple(members) if kind == RESPONSES else (),

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_spfa._basics.schema import with_tuples
+from bayes_spfa._basics.types import Array
 from bayes_spfa._data import ResponseVariable, TimeVariable
 from bayes_spfa._families import TIMES
 from bayes_spfa._parts.anchors.linking import DRAWS
@@ -17,39 +18,33 @@ from bayes_spfa._parts.anchors.part import Anchor, Anchors, Calibration
 
 def pack(anchors: Anchors) -> tuple[dict[str, Any], xr.Dataset]:
     """Plain JSON values, and arrays."""
-    plain = [
-        {name: getattr(own, name) for name in ("kind", "monotone", "categories", "warp", "pacing")}
-        | {
-            "variable": asdict(own.variable),
-            "calibration": own.calibration._asdict(),
-            "size": len(own.coefficients),
-        }
-        for own in anchors.variables
-    ]
-    errors = [np.full((DRAWS, 3), np.nan) if own.errors is None else own.errors for own in anchors.variables]
+    variables = anchors.variables
+    errors = [np.full((DRAWS, 3), np.nan) if anchor.errors is None else anchor.errors for anchor in variables]
     arrays = {
-        "coefficients": ("coefficient", np.concatenate([own.coefficients for own in anchors.variables])),
+        "coefficients": ("coefficient", np.concatenate([anchor.coefficients for anchor in variables])),
         "errors": (("anchor", "draw", "error"), np.array(errors, dtype=np.float32)),
     }
-    facts = vars(anchors) | {"variables": plain}
-    return facts, xr.Dataset(arrays)
+    return vars(anchors) | {"variables": list(map(_plain, variables))}, xr.Dataset(arrays)
 
 
 def unpack(facts: dict[str, Any], arrays: xr.Dataset) -> Anchors:
-    plain = [with_tuples(own) for own in facts["variables"]]
-    ends = np.cumsum([own.pop("size") for own in plain])
-    if arrays["coefficients"].shape != (ends[-1],) or arrays["errors"].shape != (len(plain), DRAWS, 3):
+    facts = with_tuples(facts)
+    ends = np.cumsum([saved.pop("size") for saved in facts["variables"]])
+    if arrays["coefficients"].shape != (ends[-1],) or arrays["errors"].shape != (len(ends), DRAWS, 3):
         raise ValueError("its anchors do not match their arrays")
-    found = []
-    for own, coefficients, errors in zip(
-        plain,
-        np.split(arrays["coefficients"].to_numpy(), ends[:-1]),
-        arrays["errors"].to_numpy(),
-        strict=True,
-    ):
-        own["variable"] = (TimeVariable if own["kind"] == TIMES else ResponseVariable)(**own["variable"])
-        own["calibration"] = Calibration(**own["calibration"])
-        found.append(
-            Anchor(**own, coefficients=coefficients, errors=None if np.isnan(errors).all() else errors)
-        )
-    return Anchors(**with_tuples(facts) | {"variables": tuple(found)})
+    coefficients = np.split(arrays["coefficients"].to_numpy(), ends[:-1])
+    variables = map(_anchor, facts["variables"], coefficients, arrays["errors"].to_numpy())
+    return Anchors(**facts | {"variables": tuple(variables)})
+
+
+def _plain(anchor: Anchor) -> dict[str, Any]:
+    saved = {name: value for name, value in vars(anchor).items() if name not in ("coefficients", "errors")}
+    saved |= {"variable": asdict(anchor.variable), "calibration": anchor.calibration._asdict()}
+    del saved["calibration"]["structure_class"]
+    return saved | {"size": len(anchor.coefficients)}
+
+
+def _anchor(saved: dict[str, Any], coefficients: Array, errors: Array) -> Anchor:
+    saved["variable"] = (TimeVariable if saved["kind"] == TIMES else ResponseVariable)(**saved["variable"])
+    saved["calibration"] = Calibration(**saved["calibration"])
+    return Anchor(**saved, coefficients=coefficients, errors=None if np.isnan(errors).all() else errors)

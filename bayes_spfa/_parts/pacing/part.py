@@ -46,6 +46,8 @@ class Pacing(Part):
 
     NAME, SMOOTHING, FACTOR_KIND = "pacing", (LOADINGS,), TIMES
     REMEDY = "If pacing leaves one time almost no residual SD in items(), set pacing=False."
+    #: Of a node. A person's background multiplies it too, by e³⁰ at an extreme covariate, so it is far smaller.
+    LEAST_MASS = 1e-40
 
     def state(self) -> dict[str, Any]:
         return {name: np.asarray(values).tolist() for name, values in self.learnt._asdict().items()}
@@ -62,13 +64,12 @@ class Pacing(Part):
         times, anchored = tuple(sorted(structure.time_names, key=natural_order)), structure.anchored(TIMES)
         loadings = "pacing_coefficients", "loadings", ("pacing",), times, self.learnt, structure.basis_size
         link = "pacing_link", "link", ("pacing link",), self.learnt.link, _rule(structure)
-        least_mass = structure.quadrature.least_mass
         families: list[Further]
         if anchored:
             families = [AnchoredLoadings(*loadings, frozenset(anchored))]
-            families += [AnchoredLink(*link, least_mass, structure.is_joint)]
+            families += [AnchoredLink(*link, self.LEAST_MASS, structure.is_joint)]
         else:
-            families = [Loadings(*loadings), *[Link(*link, least_mass)] * structure.is_joint]
+            families = [Loadings(*loadings), *[Link(*link, self.LEAST_MASS)] * structure.is_joint]
         shifts = Shifts("pacing_shifts", "shifts", ("pacing shifts",), *background_terms(structure))
         # The terms of guessing, which come last, shift nothing. A tilt moves pacing by 1 − ρ² times itself, so each
         # further γ makes the posterior more of a funnel, and draws ρ towards 1. Domains keep those terms, and with them
