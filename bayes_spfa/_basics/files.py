@@ -31,7 +31,7 @@ def is_litter(name: str) -> bool:
     return _LITTER.fullmatch(name) is not None
 
 
-def open_own(path: Path) -> BufferedReader:
+def open_regular(path: Path) -> BufferedReader:
     """Open a file of a folder that may come from anyone. A link, a pipe or a device is a ``ValueError``."""
     if not stat.S_ISREG(path.lstat().st_mode):
         raise ValueError(

@@ -18,7 +18,7 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.files import (
     check_unlocked,
     making,
-    open_own,
+    open_regular,
     partial_in,
     remove_partials,
     reporting,
@@ -34,7 +34,7 @@ Content = bytes | memoryview
 def checksum(path: Path) -> str | None:
     """None unless it is a plain file that can be read."""
     try:
-        with open_own(path) as file:
+        with open_regular(path) as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except (OSError, ValueError):
         return None
@@ -49,7 +49,7 @@ class SharedFolder:
     @classmethod
     def at(cls, path: Path) -> SharedFolder:
         try:
-            with open_own(path / RECORD) as file:
+            with open_regular(path / RECORD) as file:
                 record = json.load(file)
             return cls(path, dict(record["outputs"]), tuple(map(str, record["inputs"])))
         except (OSError, ValueError, KeyError, TypeError):
@@ -72,10 +72,10 @@ class SharedFolder:
     def check_free(self, names: Iterable[str]) -> None:
         """Refuse if a file of the user's, or a locked one, has one of these names."""
         taken = [name for name in names if os.path.lexists(self.path / name)]
-        if theirs := [name for name in taken if not self._is_unchanged(name)]:
-            them = "it" if len(theirs) == 1 else "them"
+        if foreign := [name for name in taken if not self._is_unchanged(name)]:
+            them = "it" if len(foreign) == 1 else "them"
             raise InputError(
-                f"Not writing over {', '.join(theirs)} in {self.path}: bayes_spfa has no record of writing {them}, as "
+                f"Not writing over {', '.join(foreign)} in {self.path}: bayes_spfa has no record of writing {them}, as "
                 f"releases before 0.4 kept none, or there were changes since. Move or delete {them}, or write to "
                 "another place."
             )

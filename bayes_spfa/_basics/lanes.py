@@ -65,10 +65,8 @@ def _split(builder: Any, value: Any) -> list[Any]:
 def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     vectors = _vectors(context.get_value_type(signature.args[0].dtype))
-    first, offsets = (
-        builder.gep(data, [arguments[1]]),
-        itertools.accumulate((v.count for v in vectors), initial=0),
-    )
+    first = builder.gep(data, [arguments[1]])
+    offsets = itertools.accumulate((vector.count for vector in vectors), initial=0)
     return [
         builder.bitcast(builder.gep(first, [_INDEX(offset)]), vector.as_pointer())
         for vector, offset in zip(vectors, offsets, strict=False)
@@ -122,18 +120,17 @@ def _lanewise(operation: Callable[..., Any]) -> Callable[..., Any]:
 
 def _folded(operation: Callable[..., Any]) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        result, *others = (
+        folded, *others = (
             _shuffled(builder, part, list(range(first, first + 8)))
             for part in _split(builder, arguments[0])
             for first in range(0, part.type.count, 8)
         )
         for other in others:
-            result = operation(builder, result, other)
+            folded = operation(builder, folded, other)
         for step in (4, 2, 1):
-            result = operation(
-                builder, result, _shuffled(builder, result, [lane ^ step for lane in range(8)])
-            )
-        return builder.extract_element(result, _INDEX(0))
+            swapped = _shuffled(builder, folded, [lane ^ step for lane in range(8)])
+            folded = operation(builder, folded, swapped)
+        return builder.extract_element(folded, _INDEX(0))
 
     return generate
 
@@ -245,10 +242,10 @@ def reaching(typing: Any, a: Any, least: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word, first = ir.IntType(64), 0
         bits = word(0)
-        for ours, theirs in zip(*(_split(builder, argument) for argument in arguments), strict=True):
-            mask = builder.bitcast(builder.fcmp_unordered(">=", ours, theirs), ir.IntType(ours.type.count))
+        for part, bound in zip(*(_split(builder, argument) for argument in arguments), strict=True):
+            mask = builder.bitcast(builder.fcmp_unordered(">=", part, bound), ir.IntType(part.type.count))
             bits = builder.or_(bits, builder.shl(builder.zext(mask, word), word(first)))
-            first += ours.type.count
+            first += part.type.count
         start = builder.cttz(builder.or_(bits, word(1 << WIDTH)), cgutils.false_bit)
         end = builder.sub(word(64), builder.ctlz(bits, cgutils.false_bit))
         return context.make_tuple(builder, signature.return_type, [start, end])

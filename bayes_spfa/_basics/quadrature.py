@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from bayes_spfa._basics.types import Array
 
 PAPER_NODES = 21
-#: How far equally spaced nodes reach on the normal scale.
+#: How far equidistant nodes reach on the normal scale.
 NORMAL_REACH = 5.0
 #: How far from either end the nodes of a tapered rule begin to close up.
 _TAPER = 0.5
@@ -56,21 +56,21 @@ def uniform_rule(nodes: int, *, paper: bool = False) -> Rule:
     ``paper`` is set, ``score`` and ``square`` hold the projections of Φ⁻¹ and of its square on the
     polynomials of degree below ``nodes``, which makes both means exact for a polynomial posterior.
     """
-    x, masses = gauss_legendre(nodes)
-    z = ndtri(x)
+    uniform, masses = gauss_legendre(nodes)
+    normal = ndtri(uniform)
     if paper:
-        return Rule(x, z, masses, z, z**2)
+        return Rule(uniform, normal, masses, normal, normal**2)
     fine = normal_rule(16 * nodes, 8.0)
     degrees = 2 * np.arange(nodes) + 1
     at_fine = legendre.legvander(2 * fine.uniform - 1, nodes - 1)
-    project = legendre.legvander(2 * x - 1, nodes - 1) * degrees
+    project = legendre.legvander(2 * uniform - 1, nodes - 1) * degrees
     score, square = (project @ ((fine.masses * power) @ at_fine) for power in (fine.score, fine.square))
-    return Rule(x, z, masses, score, square)
+    return Rule(uniform, normal, masses, score, square)
 
 
 @cache
 def normal_rule(nodes: int, reach: float) -> Rule:
-    """Equally spaced nodes on the normal scale, from −reach to reach."""
+    """Equidistant nodes on the normal scale, from −reach to reach."""
     return rule_at(np.linspace(-reach, reach, nodes))
 
 
@@ -78,7 +78,7 @@ def normal_rule(nodes: int, reach: float) -> Rule:
 def tapered_rule(nodes: int) -> Rule:
     """The midpoint rule on the normal scale, after a change of variable that brings the outermost nodes closer.
 
-    On a long test a person's posterior can pile up against the end of the range, and equal spacing would then need
+    On a long test a person's posterior can pile up against the end of the range, and equal steps would then need
     several times the nodes. The map's slope is 1 in the middle and falls to 0 at the ends (cf. Sidi, 1993).
     """
     places = np.linspace(-1, 1, 2 * nodes + 1)[1::2] * (NORMAL_REACH + _TAPER)

@@ -1,4 +1,4 @@
-"""Cubic B-splines on equally spaced knots that run past both ends of [0, 1]."""
+"""Cubic B-splines on equidistant knots that run past both ends of [0, 1]."""
 
 from functools import cache
 
@@ -7,23 +7,23 @@ import numpy as np
 from bayes_spfa._basics.types import Array
 
 
-def local_basis(x: Array, size: int) -> tuple[Array, Array]:
+def local_basis(points: Array, size: int) -> tuple[Array, Array]:
     """The first of the four functions that are non-zero at each point, (n,), and their values, (n, 4).
 
     Outside [0, 1] the nearest span's cubic continues.
     """
     spans = size - 3
-    first = np.clip(np.floor(x * spans), 0, spans - 1)
-    t = x * spans - first
+    first = np.clip(np.floor(points * spans), 0, spans - 1)
+    t = points * spans - first
     u = 1 - t
     values = np.stack([u * u * u, 4 - 3 * t * t * (1 + u), 4 - 3 * u * u * (1 + t), t * t * t], axis=-1)
     return first.astype(np.int32), values / 6
 
 
-def basis(x: Array, size: int) -> Array:
+def basis(points: Array, size: int) -> Array:
     """All functions at each point, (n, size). Each row sums to 1."""
-    first, values = local_basis(x, size)
-    matrix = np.zeros((len(x), size))
+    first, values = local_basis(points, size)
+    matrix = np.zeros((len(points), size))
     np.put_along_axis(matrix, first[:, None] + np.arange(4), values, axis=1)
     return matrix
 

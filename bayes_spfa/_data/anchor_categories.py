@@ -82,17 +82,13 @@ def with_constants_fitted(data: AnyContents, anchors: Mapping[str, ResponseVaria
     if not added or data._unfitted_points is None:
         return data
     by_name = {response.name: response for response in recipe.responses} | added
+    names = recipe.variables_of(item.name for item in recipe.items)
+    still_full = [coding for name, coding in full.items() if name not in added or coding.member_categories]
     after = replace(
         recipe,
-        responses=tuple(
-            by_name[name]
-            for name in recipe.variables_of(item.name for item in recipe.items)
-            if name in by_name
-        ),
+        responses=tuple(by_name[name] for name in names if name in by_name),
         constants=tuple(constant for constant in recipe.constants if constant.name not in added),
-        full_responses=tuple(
-            each for each in full.values() if each.name not in added or each.member_categories
-        ),
+        full_responses=tuple(still_full),
     )
     numbers, count = np.array(list(map(after.scored_names.index, recipe.scored_names))), len(after.responses)
     usual = np.array([added[name].scores[0] if name in added else np.nan for name in recipe.scored_names])
@@ -138,10 +134,8 @@ def _counted_out(
 ) -> ResponseVariable | None:
     """With so many categories, in the order of their scores. Unused ones need codes that are the scores."""
     if len(response.categories) == count:
-        scores, categories = zip(
-            *sorted(zip(response.scores, response.categories, strict=True), key=lambda pair: pair[0]),
-            strict=True,
-        )
+        pairs = sorted(zip(response.scores, response.categories, strict=True), key=lambda pair: pair[0])
+        scores, categories = zip(*pairs, strict=True)
         return replace(response, categories=categories, scores=scores)
     if first_code is None or response.member_categories:
         return None

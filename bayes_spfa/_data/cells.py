@@ -86,10 +86,7 @@ class Cells:
         if other is None:
             return self
         variable, value = np.r_[self.variable, other.variable], np.r_[self.value, other.value]
-        parts = [
-            np.zeros(len(own.value), np.uint8) if own.marks is None else own.marks for own in (self, other)
-        ]
-        marks = np.concatenate(parts)
+        marks = np.r_[self._all_marks(), other._all_marks()]
         starts = self.starts + other.starts
         both = Cells(starts, variable, value, self.n_variables, marks)
         # The keys are two rising runs, which a stable sort merges in one pass.
@@ -105,6 +102,9 @@ class Cells:
         """With each variable under its new number."""
         moved = replace(self, variable=numbers[self.variable].astype(np.int32), n_variables=n_variables)
         return moved._chosen(self.starts, np.lexsort((moved.variable, self.person)))
+
+    def _all_marks(self) -> Array:
+        return np.zeros(len(self.value), np.uint8) if self.marks is None else self.marks
 
     def _chosen(self, starts: Array, cells: Array) -> Cells:
         marks = None if self.marks is None else self.marks[cells]

@@ -37,9 +37,8 @@ def interval_normal(
 
 def _truncated_moments(start: Array, end: Array) -> tuple[Array, Array]:
     """The mean and the mean square of a standard normal variable between two bounds."""
-    side = np.where(
-        start + end > 0, -1, 1
-    )  # mirrored into the lower half, where small chances keep their digits
+    # Mirrored into the lower half, where small chances keep their digits.
+    side = np.where(start + end > 0, -1, 1)
     start, end = np.sort([side * start, side * end], axis=0)
     start = np.minimum(start, end - 1e-6)
     log_mass = log_ndtr(end) + np.log(-np.expm1(log_ndtr(start) - log_ndtr(end)))

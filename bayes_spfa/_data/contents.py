@@ -40,9 +40,7 @@ class Contents:
     groups: Array | None = None
     covariates: Array | None = None
     replicate_weights: Array | None = None
-    _trimmed: Cells | None = (
-        None  # the responses that went with their time: a trimmed one, or that of a guess
-    )
+    _trimmed: Cells | None = None  # the responses that went with a trimmed time, or with that of a guess
     _short_times: Cells | None = None  # in seconds, the times that are marked as rapid or short
     #: (persons, 2): their rapid items and their timed ones, before any is set aside.
     _effort: Array | None = None
@@ -142,15 +140,10 @@ def restrict(data: AnyContents, *, drop_times: tuple[str, ...], source: str = "T
     )
     timed = [variable.name for variable in recipe.times]
     counts = np.bincount(data.times.variable, minlength=data.times.n_variables)
-    for name in drop_times:
-        if name in timed:
-            count = counts[timed.index(name)]
-            notes.add(
-                "dropped_time",
-                name,
-                count,
-                f"The item's {how_many(count, 'time is', 'times are')} dropped, as asked.",
-            )
+    for name in (name for name in drop_times if name in timed):
+        count = counts[timed.index(name)]
+        message = f"The item's {how_many(count, 'time is', 'times are')} dropped, as asked."
+        notes.add("dropped_time", name, count, message)
     kept = np.array([name not in dropped for name in timed], dtype=bool)
     times = data.times if kept.all() else data.times.keep(kept)
     short_times = data._short_times and data._short_times.keep(kept)
@@ -167,10 +160,8 @@ def _reviewed(data: AnyContents, notes: Notes) -> AnyContents:
 
 
 def _check_identified(recipe: Recipe, notes: Notes, source: str) -> None:
-    for kind, factor, fitted in (
-        ("response", "ability", recipe.responses),
-        ("time", "slowness", recipe.times),
-    ):
+    for kind, factor in (("response", "ability"), ("time", "slowness")):
+        fitted = getattr(recipe, f"{kind}s")
         if 0 < len(fitted) < MIN_VARIABLES or not (recipe.responses or recipe.times):
             aside = [note.item for note in notes if note.kind in (f"empty_{kind}", f"constant_{kind}")]
             if not fitted and not aside and kind == "response":

@@ -147,10 +147,8 @@ class Data(Contents):
         Data
             Those times are gone, and trimming stays as it was.
         """
-        names = find_times(
-            DataSpec.from_keys({"drop_times": items}).drop_times, self.recipe.items, self.recipe.spec
-        )
-        return restrict(self, drop_times=names)
+        given = DataSpec.from_keys({"drop_times": items}).drop_times
+        return restrict(self, drop_times=find_times(given, self.recipe.items, self.recipe.spec))
 
     def only(self, kind: str) -> Data:
         """The same persons with one kind of variable alone.
@@ -198,30 +196,25 @@ class Data(Contents):
             ``ITEM:response`` holds categories and ``ITEM:time`` seconds. Where they apply: ``ITEM:timeout`` for
             limits that differ between persons, the group, and the terms of the regression.
         """
-        columns = {}
+        columns, recipe, n = {}, self.recipe, self.n_persons
         for response, (persons, values) in zip(
-            self.recipe.responses, by_variable(with_guesses(self)), strict=True
+            recipe.responses, by_variable(with_guesses(self)), strict=True
         ):
             text = any(isinstance(label, str) for label in response.categories)
             labels = np.array(response.categories, dtype=object if text else np.float64)
-            columns[f"{response.name}:response"] = column = np.full(
-                self.n_persons, np.nan, dtype=labels.dtype
-            )
+            columns[f"{response.name}:response"] = column = np.full(n, np.nan, dtype=labels.dtype)
             column[persons] = labels[values.astype(np.intp)]
-        for time, (persons, values) in zip(self.recipe.times, by_variable(every_time(self)), strict=True):
-            columns[f"{time.name}:time"] = column = np.full(self.n_persons, np.nan)
+        timeouts = self.times.select(self.times.marked(CENSORED))
+        for k, (persons, values) in enumerate(by_variable(every_time(self))):
+            time = recipe.times[k]
+            columns[f"{time.name}:time"] = column = np.full(n, np.nan)
             column[persons] = values
             if len(time.limits) > 1:
-                flagged = self.times.marked(CENSORED) & (
-                    self.times.variable == self.time_items.index(time.name)
-                )
                 columns[f"{time.name}:timeout"] = np.isin(
-                    np.arange(self.n_persons), self.times.person[flagged]
+                    np.arange(n), timeouts.person[timeouts.variable == k]
                 )
         if self.groups is not None:
-            columns[str(self.recipe.spec.group)] = np.array([*self.recipe.groups, None], dtype=object)[
-                self.groups
-            ]
+            columns[str(recipe.spec.group)] = np.array([*recipe.groups, None], dtype=object)[self.groups]
         if self.covariates is not None:
             columns |= dict(zip(self.recipe.term_names, self.covariates.T, strict=True))
         return pd.DataFrame(columns, index=self.ids, copy=False)
@@ -242,11 +235,8 @@ class Data(Contents):
             parts.append("weighted")
         if self.clusters is not None:
             parts.append(f"{self.clusters.max() + 1:,} clusters")
-        for count, word in (
-            (len(self.recipe.groups), "group"),
-            (len(self.recipe.term_names), "covariate term"),
-        ):
-            parts += [how_many(count, word)] * bool(count)
+        for word, names in (("group", self.recipe.groups), ("covariate term", self.recipe.term_names)):
+            parts += [how_many(len(names), word)] if names else []
         if self.replicate_weights is not None:
             parts.append(f"{self.replicate_weights.shape[1]} replicate weights")
         report = self.report
@@ -261,12 +251,9 @@ class Data(Contents):
         report = self.report.sort_values("warning", ascending=False, kind="stable")
         with pd.option_context("display.max_colwidth", None):
             table = report.head(20).to_html(index=False, escape=True, border=0) if len(report) else ""
-        more = (
-            f"<p><code>report</code> has {how_many(len(report) - 20, 'more line')}.</p>"
-            if len(report) > 20
-            else ""
-        )
-        return f"<div><p><strong>Data</strong>: {self._headline()}{''.join(lines)}</p>{table}{more}</div>"
+        if len(report) > 20:
+            table += f"<p><code>report</code> has {how_many(len(report) - 20, 'more line')}.</p>"
+        return f"<div><p><strong>Data</strong>: {self._headline()}{''.join(lines)}</p>{table}</div>"
 
 
 def read_data(

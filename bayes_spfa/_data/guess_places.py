@@ -17,16 +17,12 @@ def where_guessed(data: Contents) -> list[str]:
         groups = np.flatnonzero(timed)
         shares = sorted(zip(rapid[groups] / timed[groups], groups, strict=True))
         if len(shares) > 1:
-            least, most = (
-                f"{share:.1%} ({data.recipe.groups[group]})" for share, group in (shares[0], shares[-1])
-            )
-            sentences.append(f"By group the share of rapid times runs from {least} to {most}.")
+            texts = [f"{share:.1%} ({data.recipe.groups[group]})" for share, group in shares]
+            sentences.append(f"By group the share of rapid times runs from {texts[0]} to {texts[-1]}.")
     times = every_time(data)
     third = times.n_variables // 3
-    ends = [
-        times.marked(RAPID)[cells]
-        for cells in (times.variable < third, times.variable >= times.n_variables - third)
-    ]
+    rapid = times.marked(RAPID)
+    ends = rapid[times.variable < third], rapid[times.variable >= times.n_variables - third]
     if all(map(len, ends)):
         sentences.append(
             f"In the order of the columns, {ends[0].mean():.1%} of the times are rapid on the first third of the "

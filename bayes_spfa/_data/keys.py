@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from bayes_spfa._basics.arguments import choice
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.schema import Check, check_keys
 from bayes_spfa._data.labels import Label, caseless, listing, tidy, to_label
@@ -77,25 +78,17 @@ def selector(name: str, value: Any) -> Selector | None:
     return one_name(name, value) if isinstance(value, str) else name_list(name, value) or None
 
 
-def _choice(name: str, value: Any, valid: tuple[str, ...]) -> str:
-    if not isinstance(value, str) or value not in valid:
-        raise _wrong(name, value, f"one of {listing(valid)}")
-    return value
-
-
 def time_unit(name: str, value: Any) -> str:
-    words = re.findall(r"[^\W_]+", one_name(name, value).lower())
-    return _choice(
-        name, "_".join(_UNIT_NAMES.get(word, word) for word in words).removesuffix("_s"), TIME_UNITS
-    )
+    words = [_UNIT_NAMES.get(word, word) for word in re.findall(r"[^\W_]+", one_name(name, value).lower())]
+    return choice(name, "_".join(words).removesuffix("_s"), TIME_UNITS)
 
 
 def one_of(*valid: str) -> Check:
-    return lambda name, value: _choice(name, one_name(name, value).lower(), valid)
+    return lambda name, value: choice(name, one_name(name, value).lower(), valid)
 
 
 def decimal_mark(name: str, value: Any) -> str:
-    return _choice(name, value, (".", ","))
+    return choice(name, value, (".", ","))
 
 
 def trim(name: str, value: Any) -> float:

@@ -82,6 +82,11 @@ def caseless(label: Label) -> Label:
     return " ".join(unicodedata.normalize("NFKC", label).split()).casefold()
 
 
+def is_missing(value: Any) -> bool:
+    """Whether it is empty, or spelt like NA."""
+    return caseless(tidy(value)) in NA_SPELLINGS
+
+
 def listing(values: Iterable[Any], most: int = 8) -> str:
     """A short list for a message."""
     values = list(values)

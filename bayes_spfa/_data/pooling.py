@@ -30,24 +30,22 @@ def pool(
         table = table[labels.get_indexer(data.ids)]
     table = table.reshape(len(table), -1)
     known = np.isfinite(table).all(axis=1)
-    table, function = (
-        np.nan_to_num(table),
-        statistic or (lambda value, weights: np.average(value, weights=weights)),
-    )
+    table = np.nan_to_num(table)
+    function = statistic or (lambda value, weights: np.average(value, weights=weights))
     full = known * (1.0 if data.weights is None else data.weights)
 
-    def each(weights: Array) -> Array:
+    def per_value(weights: Array) -> Array:
         return np.array([function(value, weights) for value in table.T], dtype=float)
 
-    estimates, count = each(full), table.shape[1]
+    estimates, count = per_value(full), table.shape[1]
     sampling = sum(
-        factor * (each(known * weights) - estimates) ** 2 for factor, weights in _replicates(data, full)
+        factor * (per_value(known * weights) - estimates) ** 2 for factor, weights in _replicates(data, full)
     )
     imputation = (1 + 1 / count) * estimates.var(axis=0, ddof=1) if count > 1 else 0.0
-    found = {"estimate": estimates.mean(axis=0), "se": np.sqrt(np.mean(sampling, axis=0) + imputation)}
+    pooled = {"estimate": estimates.mean(axis=0), "se": np.sqrt(np.mean(sampling, axis=0) + imputation)}
     if estimates.ndim == 1:
-        return pd.Series(found)
-    return pd.DataFrame(found, index=getattr(function(table[:, 0], full), "index", None))
+        return pd.Series(pooled)
+    return pd.DataFrame(pooled, index=getattr(function(table[:, 0], full), "index", None))
 
 
 def _replicates(data: Contents, full: Array) -> Iterator[tuple[float, Array]]:

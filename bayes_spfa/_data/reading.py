@@ -58,27 +58,27 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
         spec = resolve_coding(spec, opened.items)
         opened.items = learn_codes(opened, spec, notes)
     spec = resolve(spec, opened.items)
-    found = observe(opened, spec, reader, notes)
-    if unasked := spec.rapid is None and bool(found.times):
+    observed = observe(opened, spec, reader, notes)
+    if unasked := spec.rapid is None and bool(observed.times):
         spec = replace(spec, rapid="auto")
     ids, background = opened.ids, read_background(opened, layout, reader, notes)
     counted = np.ones(len(ids), dtype=bool) if background.weights is None else background.weights > 0
     kept = np.ones(len(ids), dtype=bool)
     if spec.drop_all_zero:
-        kept &= ~absentees.clear_all_zero(found, ids, notes)
-    absentees.note_pile(found, ids, counted, notes)
-    spec = bins.learn_cuts(found, spec, counted, notes)
-    bins.apply_cuts(found, spec, notes)
-    omissions.learn_rules(found, opened, spec)
-    omissions.apply_rules(found, opened, spec, notes)
+        kept &= ~absentees.clear_all_zero(observed, ids, notes)
+    absentees.note_pile(observed, ids, counted, notes)
+    spec = bins.learn_cuts(observed, spec, counted, notes)
+    bins.apply_cuts(observed, spec, notes)
+    omissions.learn_rules(observed, opened, spec)
+    omissions.apply_rules(observed, opened, spec, notes)
     name, members = opened.table.name, domains.members(opened, spec, layout.roles.get("domains"), notes)
     notes[:0] = opened.table.notes
     del opened, reader  # a file's text is no longer needed
 
     if spec.complete_cases:
-        kept = _complete(found, kept, name, notes)
+        kept = _complete(observed, kept, name, notes)
     if not kept.all():
-        _keep_persons(found, kept)
+        _keep_persons(observed, kept)
         ids, background, counted = ids[kept], background.take(kept), counted[kept]
     weights, clusters = background.weights, background.clusters
     if clusters is not None:
@@ -88,14 +88,13 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
                 f"Column {spec.cluster!r} of {name} puts everyone in one cluster, which cannot be resampled. "
                 "Name a finer grouping, such as the school, or leave out cluster."
             )
-    suspects.note_items(found, spec, notes)
-    relations.note_running_clock(found.first_times, notes)
-    recipe, cells = variables.learn(
-        found, replace(spec, drop_times=()), counted * 1.0 if weights is None else weights, notes
-    )
-    recipe = replace(recipe, domains=domains.learn(members, recipe, cells.responses, counted, notes))
+    suspects.note_items(observed, spec, notes)
+    relations.note_running_clock(observed.first_times, notes)
+    fit_weights = counted * 1.0 if weights is None else weights
+    recipe, cells = variables.learn(observed, replace(spec, drop_times=()), fit_weights, notes)
+    recipe = replace(recipe, domains=domains.learn(members, recipe, cells["responses"], counted, notes))
     recipe = domains.with_constants(members, recipe)
-    data = Contents(ids, *cells[:2], weights, clusters, recipe, tuple(notes), **_beside_the_fit(cells))
+    data = Contents(ids, weights=weights, clusters=clusters, recipe=recipe, notes=tuple(notes), **cells)
     data = _with_background(restrict(data, drop_times=spec.drop_times, source=name), background, layout)
     return replace(data, notes=(*data.notes, *notes_on_rapid(data, fitting=True, warning=unasked)))
 
@@ -103,27 +102,23 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
 def _with_background(data: Contents, background: Background, layout: Layout) -> Contents:
     """Learn the groups and the terms of the regression from the persons in the fit."""
     recipe, notes = data.recipe, Notes(data.notes)
-    fitted = (data.responses.per_person + data.times.per_person > 0) * (
-        1.0 if data.weights is None else data.weights
-    )
-    groups = covariates = None
+    has_data = data.responses.per_person + data.times.per_person > 0
+    weights = has_data * (1.0 if data.weights is None else data.weights)
+    fitted, groups, covariates, replicates = weights > 0, None, None, background.replicates
     if background.groups is not None:
-        recipe = replace(
-            recipe, groups=terms.learn_groups(background.groups, fitted > 0, layout.roles["group"], notes)
-        )
-        groups = terms.group_numbers(background.groups, recipe.groups, notes)
-        clusters = None if data.clusters is None else data.clusters[fitted > 0]
-        terms.note_lone_groups(recipe.groups, groups[fitted > 0], clusters, notes)
+        labels = terms.learn_groups(background.groups, fitted, layout.roles["group"], notes)
+        recipe, groups = replace(recipe, groups=labels), terms.group_numbers(background.groups, labels, notes)
+        clusters = None if data.clusters is None else data.clusters[fitted]
+        terms.note_lone_groups(labels, groups[fitted], clusters, notes)
     if background.covariates is not None:
-        recipe = replace(recipe, terms=terms.learn_terms(background.covariates, fitted, groups, notes))
+        recipe = replace(recipe, terms=terms.learn_terms(background.covariates, weights, groups, notes))
         covariates = terms.design_matrix(background.covariates, recipe.terms, notes)
-    if (replicates := background.replicates) is not None and data.weights is not None:
-        factor = replicate_factor(
-            recipe.spec, layout.lists["replicate_weights"], data.weights, replicates, notes
-        )
+    if replicates is not None and data.weights is not None:
+        columns = layout.lists["replicate_weights"]
+        factor = replicate_factor(recipe.spec, columns, data.weights, replicates, notes)
         recipe = replace(recipe, replicate_factor=factor)
-    found = {"groups": groups, "covariates": covariates, "replicate_weights": replicates}
-    return replace(data, recipe=recipe, notes=tuple(notes), **found)  # type: ignore[arg-type]
+    data = replace(data, groups=groups, covariates=covariates, replicate_weights=replicates)
+    return replace(data, recipe=recipe, notes=tuple(notes))
 
 
 def read_new(recipe: Recipe, source: Any, overrides: dict[str, Any]) -> Contents:
@@ -151,20 +146,19 @@ def read_new(recipe: Recipe, source: Any, overrides: dict[str, Any]) -> Contents
     opened, reader, notes = _open(source, joined, layout, from_arrays, recipe.spec)
     spec = with_key_column(opened, spec, layout.roles.get("key"))
     coding = resolve_coding(replace(spec, preset=recipe.spec.preset, item=None), recipe.items)
-    found = observe(
-        opened, coding, reader, notes, _match_items(opened, needed, recipe, notes, long=bool(spec.item))
-    )
-    _note_absent(found, recipe, opened, notes, long=bool(spec.item))
+    matched = _match_items(opened, needed, recipe, notes)
+    observed = observe(opened, coding, reader, notes, matched)
+    _note_absent(observed, recipe, opened, notes)
     if not spec.item and not layout.required & {"responses", "times"}:
         _note_unknown_columns(opened.table.header, recipe, layout, notes)
-    bins.apply_cuts(found, recipe.spec, notes)
-    found.wrong, found.one_form = recipe.wrong, recipe.one_form
-    omissions.apply_rules(found, opened, recipe.spec, notes)
+    bins.apply_cuts(observed, recipe.spec, notes)
+    observed.wrong, observed.one_form = recipe.wrong, recipe.one_form
+    omissions.apply_rules(observed, opened, recipe.spec, notes)
     ids, background = opened.ids, read_background(opened, layout, reader, notes)
     notes[:0] = opened.table.notes
     del opened, reader
-    cells = variables.apply(found, recipe, len(ids), notes)
-    design.note_persons(cells.responses, cells.times, notes)
+    cells = variables.apply(observed, recipe, len(ids), notes)
+    design.note_persons(cells["responses"], cells["times"], notes)
     groups = covariates = None
     if background.groups is not None:
         groups = terms.group_numbers(background.groups, recipe.groups, notes)
@@ -175,24 +169,17 @@ def read_new(recipe: Recipe, source: Any, overrides: dict[str, Any]) -> Contents
         message = f"The new data lacks the covariates {listing(absent)}, which count as missing."
         notes.add("absent_covariate", "", len(absent), message, warning=True)
         covariates = terms.design_matrix(named, recipe.terms, notes)
-    data = Contents(ids, *cells[:2], None, None, recipe, (), groups, covariates, **_beside_the_fit(cells))
+    data = Contents(
+        ids, weights=None, clusters=None, recipe=recipe, groups=groups, covariates=covariates, **cells
+    )
     return replace(data, notes=(*notes, *notes_on_rapid(data, fitting=False)))
-
-
-def _beside_the_fit(cells: variables.Variables) -> dict[str, Any]:
-    return {
-        "_trimmed": cells.trimmed,
-        "_short_times": cells.short_times,
-        "_effort": cells.effort,
-        "_unfitted_points": cells.unfitted_points,
-    }
 
 
 def _with_joined(keys: dict[str, Any]) -> tuple[DataSpec, list[Any]]:
     """The settings, and the files or frames to be joined, of which the settings keep only the names."""
     given = keys.get("join")
     joined = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
-    names = ["DataFrame" if isinstance(each, pd.DataFrame) else each for each in joined]
+    names = ["DataFrame" if isinstance(other, pd.DataFrame) else other for other in joined]
     spec = DataSpec.from_keys(keys | {"join": names})
     if joined and not spec.id:
         if not spec.preset:
@@ -217,9 +204,9 @@ def _open(
     return opened, NumberReader(table, request, dict.fromkeys(name for name in numeric if name)), notes
 
 
-def _complete(found: Observations, kept: Array, source: str, notes: Notes) -> Array:
+def _complete(observed: Observations, kept: Array, source: str, notes: Notes) -> Array:
     """Those of the kept persons who have every column that anyone has."""
-    columns = [each for kind in (found.responses, found.times) for each in kind.values() if len(each)]
+    columns = list(filter(len, [*observed.responses.values(), *observed.times.values()]))
     count = np.zeros(len(kept), dtype=np.int32)
     for column in columns:
         count[column.persons] += 1
@@ -230,29 +217,27 @@ def _complete(found: Observations, kept: Array, source: str, notes: Notes) -> Ar
             "Leave out complete_cases, as missing values are handled, or select one booklet with where."
         )
     lost = int(kept.sum() - complete.sum())
-    notes.add(
-        "complete_cases",
-        "",
-        lost,
-        f"{how_many(lost, 'person is', 'persons are')} left out for a missing value.",
-    )
+    message = f"{how_many(lost, 'person is', 'persons are')} left out for a missing value."
+    notes.add("complete_cases", "", lost, message)
     return complete
 
 
-def _keep_persons(found: Observations, kept: Array) -> None:
+def _keep_persons(observed: Observations, kept: Array) -> None:
     position = (np.cumsum(kept) - 1).astype(np.int32)
-    for kind in (found.responses, found.times):
+    for kind in (observed.responses, observed.times):
         for name, column in kind.items():
-            selected = column.select(kept[column.persons])
+            selected = column.among(kept)
             kind[name] = replace(selected, persons=position[selected.persons])
-    found.timed_out = {name: position[persons[kept[persons]]] for name, persons in found.timed_out.items()}
+    observed.timed_out = {
+        name: position[persons[kept[persons]]] for name, persons in observed.timed_out.items()
+    }
 
 
 def _needed_items(recipe: Recipe) -> list[Item]:
     """The items with only the columns that bear on a fitted variable or on a total."""
     answered = {member for name in recipe.scored_names for member in recipe.members(name)}
-    timed = [each.name for each in recipe.times]
-    timed += [each.name for each in recipe.responses if each.name in recipe.trim_bounds]
+    timed = [variable.name for variable in recipe.times]
+    timed += [variable.name for variable in recipe.responses if variable.name in recipe.trim_bounds]
     members = {member for name in timed for member in recipe.members(name)}
     spec = recipe.spec
     # These look at every time.
@@ -269,26 +254,19 @@ def _needed_items(recipe: Recipe) -> list[Item]:
     ]
 
 
-def _match_items(
-    source: Source, needed: Sequence[Item], recipe: Recipe, notes: Notes, *, long: bool
-) -> dict[str, Item]:
+def _match_items(source: Source, needed: Sequence[Item], recipe: Recipe, notes: Notes) -> dict[str, Item]:
     """The fitted item behind each of the source's: by name, else by column, else ignoring case."""
     wanted = {item.name: item for item in needed}
     aliases = {caseless(item.name): item.name for item in recipe.items}
     if not recipe.spec.item:
-        aliases |= {
-            caseless(column): item.name
-            for item in recipe.items
-            for column in (item.response_column, item.time_column)
-            if column
-        }
+        aliases |= {caseless(column): item.name for item in recipe.items for column in item.columns}
     names = {item.name for item in recipe.items}
     matched: dict[str, Item] = {}
     taken: dict[str, str] = {}
     unknown = []
     for item in source.items:
-        spellings = [caseless(each) for each in (item.name, item.response_column, item.time_column) if each]
-        by_alias = next((aliases[each] for each in spellings[: 1 if long else 3] if each in aliases), None)
+        spellings = map(caseless, [item.name] if source.long else [item.name, *item.columns])
+        by_alias = next((aliases[spelling] for spelling in spellings if spelling in aliases), None)
         name = item.name if item.name in names else by_alias
         if name is None:
             unknown.append(item.name)
@@ -307,43 +285,37 @@ def _match_items(
 def _note_unknown_columns(header: Sequence[str], recipe: Recipe, layout: Layout, notes: Notes) -> None:
     """The columns that are named like the fitted items. A glob would have selected them, so then it warns."""
     spec = recipe.spec
-    known = {
-        caseless(name) for item in recipe.items for name in (item.response_column, item.time_column) if name
-    }
-    globs = [name for own in (spec.responses, spec.times) for name in entries(own) if is_glob(name)]
+    known = {caseless(name) for item in recipe.items for name in item.columns}
+    globs = [name for name in entries(spec.responses) + entries(spec.times) if is_glob(name)]
     others = [name for name in header if name and caseless(name) not in known and name not in layout.chosen]
     if spec.preset:
         patterns = [PRESETS[spec.preset].column]
     else:
-        kinds = (
-            [name for item in recipe.items if (name := getattr(item, kind))]
-            for kind in ("response_column", "time_column")
-        )
-        patterns = list(map(glob_pattern, globs or filter(None, map(common_glob, kinds))))
-    unknown = [name for name in others if any(own.fullmatch(name) for own in patterns)]
+        responses = [item.response_column for item in recipe.items if item.response_column]
+        times = [item.time_column for item in recipe.items if item.time_column]
+        patterns = list(map(glob_pattern, globs or filter(None, map(common_glob, (responses, times)))))
+    unknown = [name for name in others if any(pattern.fullmatch(name) for pattern in patterns)]
     message = f"Not read, as of no fitted item: {how_many(len(unknown), 'column')}, {listing(unknown)}."
     notes.add("unknown_item", "", len(unknown), message, warning=bool(globs) and not spec.preset)
 
 
-def _note_absent(found: Observations, recipe: Recipe, source: Source, notes: Notes, *, long: bool) -> None:
-    if not found.responses and not found.times:
-        expected = [
-            item.name if long or recipe.spec.item else item.response_column or item.time_column
-            for item in recipe.items
-        ]
+def _note_absent(observed: Observations, recipe: Recipe, source: Source, notes: Notes) -> None:
+    if not observed.responses and not observed.times:
+        by_name = source.long or recipe.spec.item
+        expected = [item.name if by_name or not item.columns else item.columns[0] for item in recipe.items]
         raise InputError(
             f"{source.table.name} has none of the fitted items ({listing(expected, 4)}). Its columns are "
             f"{listing(source.table.header, 12)}. Name them as in the fitted data, or say which they are "
             "with responses and times."
         )
-    for kind, fitted, read in (
-        ("response", recipe.responses, found.responses),
-        ("time", recipe.times, found.times),
-    ):
-        absent = [member for each in fitted for member in recipe.members(each.name) if member not in read]
+    for kind in ("response", "time"):
+        fitted, read = getattr(recipe, f"{kind}s"), getattr(observed, f"{kind}s")
+        absent = [
+            member for variable in fitted for member in recipe.members(variable.name) if member not in read
+        ]
         if absent and not read:
             message = f"The new data has no {kind}s; persons are scored without them."
             notes.add(f"no_{kind}s", "", len(absent), message, warning=kind == "response")
         else:
             message = f"The new data has no {kind} for {len(absent):,} fitted items: {listing(absent)}."
-            notes.add(f"absent_{kind}", "", len(absent), message, warning=not long)
+            notes.add(f"absent_{kind}", "", len(absent), message, warning=not source.long)

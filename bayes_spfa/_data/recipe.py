@@ -29,6 +29,15 @@ class Item:
     screen: str | None = None  # the item that holds the time which this one shares
     zero_is_time: bool = False  # whether a time of 0 is one that was rounded down, and not a missing one
 
+    @property
+    def columns(self) -> list[str]:
+        return [column for column in (self.response_column, self.time_column) if column]
+
+    @property
+    def timed_as(self) -> str:
+        """The name under which its time is held."""
+        return self.screen or self.name
+
 
 @dataclass(frozen=True)
 class ResponseVariable:
@@ -148,16 +157,14 @@ class Recipe:
     @property
     def scored_names(self) -> tuple[str, ...]:
         """The responses that can count in a total: the fitted ones, and then the constant ones."""
-        return tuple(response.name for response in (*self.responses, *self.constants))
+        return (*(answer.name for answer in self.responses), *(constant.name for constant in self.constants))
 
     @property
     def time_of_responses(self) -> Array:
         """For each response, the position of its item's time or of its screen's; or −1."""
         places = {time.name: k for k, time in enumerate(self.times)}
         screens = {item.name: item.screen for item in self.items}
-        holders = (
-            screens.get(self.members(response.name)[0]) or response.name for response in self.responses
-        )
+        holders = [screens.get(self.members(answer.name)[0]) or answer.name for answer in self.responses]
         return np.array([places.get(name, -1) for name in holders], dtype=np.int64)
 
     @property
@@ -171,7 +178,7 @@ class Recipe:
 
     def members(self, name: str) -> tuple[str, ...]:
         """The items that a variable is made of."""
-        return self.spec.testlets.get(name, (name,))
+        return self.spec.members(name)
 
     def variables_of(self, items: Iterable[str]) -> list[str]:
         """The variables that some items are part of."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +16,6 @@ _COLUMNS = ["kind", "item", "count", "message", "warning"]
 _MOST_WARNINGS, _MOST_LINES = 3, 20
 _MOST_PERSONS = 100  # that a line names
 _NEVER_JOINED = ("preset_left", "item_left_out")  # each line has a cause of its own
-_SETTING = re.compile(r"\w+ = \S.*")
 #: What the lines of a kind say together. Those of any other kind are shown by example.
 _SUMMARIES = {
     "empty_response": "No response is observed for {items}; the responses are set aside.",
@@ -41,18 +39,27 @@ class Note:
     message: str
     warning: bool = False
     persons: tuple[str, ...] = ()  # the ids behind it, if they are known and few
+    advice: str = ""  # the setting that the message advises, where that differs among lines of its kind
 
 
 class Notes(list[Note]):
     """The lines gathered while reading."""
 
     def add(
-        self, kind: str, item: str, count: int, message: str, *, warning: bool = False, persons: Any = ()
+        self,
+        kind: str,
+        item: str,
+        count: int,
+        message: str,
+        *,
+        warning: bool = False,
+        persons: Any = (),
+        advice: Any = "",
     ) -> None:
         """Add a line, unless it counts nothing."""
         if count:
             ids = tuple(map(str, persons)) if len(persons) <= _MOST_PERSONS else ()
-            self.append(Note(kind, item, int(count), message, bool(warning), ids))
+            self.append(Note(kind, item, int(count), message, bool(warning), ids, str(advice)))
 
 
 def by_cause(notes: Iterable[Note]) -> list[Note]:
@@ -60,15 +67,11 @@ def by_cause(notes: Iterable[Note]) -> list[Note]:
     kinds: dict[tuple[str, bool], list[Note]] = {}
     for note in notes:
         kinds.setdefault((note.kind, note.warning), []).append(note)
-    return [
-        line
-        for (kind, warning), own in kinds.items()
-        for line in (
-            own
-            if len(own) <= (_MOST_WARNINGS if warning else _MOST_LINES) or kind in _NEVER_JOINED
-            else [_joined(own)]
-        )
-    ]
+    lines = []
+    for (kind, warning), alike in kinds.items():
+        are_few = len(alike) <= (_MOST_WARNINGS if warning else _MOST_LINES)
+        lines += alike if are_few or kind in _NEVER_JOINED else [_joined(alike)]
+    return lines
 
 
 def _joined(notes: list[Note]) -> Note:
@@ -76,7 +79,7 @@ def _joined(notes: list[Note]) -> Note:
     first, count = notes[0], sum(note.count for note in notes)
     names = list(dict.fromkeys(note.item for note in notes if note.item))
     items = f"{how_many(len(names), 'item')} ({listing(names, 6)})" if names else f"{len(notes):,} places"
-    advice = {tuple(_SETTING.findall(note.message)): note for note in reversed(notes)}
+    advice = {note.advice: note for note in reversed(notes)}
     if first.kind in _SUMMARIES and not any(advice):
         message = _SUMMARIES[first.kind].format(count=f"{count:,}", items=items)
     else:

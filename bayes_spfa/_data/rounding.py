@@ -67,7 +67,8 @@ class Rounding(NamedTuple):
     def rescaled(self, low: float, high: float) -> Rounding | None:
         """On the scale of cells with that range. An interval that reaches one of its ends is open on that side."""
         starts, ends, values = ((logs - low) / (high - low) for logs in self)
-        starts, ends = (np.select([x < 1e-9, x > 1 - 1e-9], [-np.inf, np.inf], x) for x in (starts, ends))
+        edges = np.array([starts, ends])
+        starts, ends = np.select([edges < 1e-9, edges > 1 - 1e-9], [-np.inf, np.inf], edges)
         inside = starts < ends
         return Rounding(starts[inside], ends[inside], values[inside].clip(0, 1)) if inside.any() else None
 
@@ -83,6 +84,5 @@ class Rounding(NamedTuple):
     def bounds(self, times: Array) -> tuple[Array, Array]:
         """Between which each recorded time really lay."""
         places = self.interval_of(times)
-        return np.where(places < 0, times, self.starts[places]), np.where(
-            places < 0, times, self.ends[places]
-        )
+        exact = places < 0
+        return np.where(exact, times, self.starts[places]), np.where(exact, times, self.ends[places])

@@ -168,6 +168,10 @@ class DataSpec(Settings):
         if self.fay_factor is not None and self.replication != "fay":
             raise InputError('fay_factor belongs to replication = "fay". Leave it out.')
 
+    def members(self, name: str) -> tuple[str, ...]:
+        """The items that a variable is made of."""
+        return self.testlets.get(name, (name,))
+
     def bins_of(self, item: str) -> int | tuple[float, ...] | None:
         return self.bins.get(item, self.bins.get(EVERY_ITEM))
 

@@ -15,10 +15,8 @@ from bayes_spfa._data.report import Notes
 
 #: Guessing between two options is right half the time, where attempts are right about two times in three.
 _GUESSING_SHARE = 0.75
-_ERRORS_OF_ALL, _ERRORS_OF_ONE = (
-    2,
-    3,
-)  # by so many SEs the marked answers must be better than that to be doubted
+#: By so many SEs the marked answers must be better than that to be doubted.
+_ERRORS_OF_ALL, _ERRORS_OF_ONE = 2, 3
 _USUAL_CAP = 10  # seconds
 _KEEP = ' To fit every cell, set rapid = "none".'
 
@@ -40,10 +38,8 @@ def describe_rapid(data: Contents) -> pd.DataFrame:
         recipe.rapid_seconds.get(screens.get(name) or name, np.nan) for name in table.index
     ]
     columns = ["threshold_seconds", "n_rapid", "accuracy_rapid", "accuracy_others", "n"]
-    kinds = zip(
-        ("short", "skip"), (recipe.thresholds.short, recipe.thresholds.skip), _unfitted(data), strict=True
-    )
-    for kind, thresholds, times in kinds:
+    for kind, times in zip(("short", "skip"), _unfitted(data), strict=True):
+        thresholds = getattr(recipe.thresholds, kind)
         if thresholds or len(times.value):
             table[f"{kind}_seconds"] = pd.Series(thresholds, dtype=float)
             table[f"n_{kind}"] = pd.Series(np.bincount(times.variable, minlength=len(timed)), timed)
@@ -74,16 +70,18 @@ def notes_on_rapid(data: Contents, *, fitting: bool, warning: bool = False) -> N
         return f"{how_many(count, 'time')} ({count / max(total, 1):.1%}) {'is' if count == 1 else 'are'} set aside"
 
     seconds = {**recipe.rapid_seconds, **recipe.thresholds.short, **recipe.thresholds.skip}
-    of_short = (
+    short_text = (
         f"{counted(short)} as too short, under {_span(recipe.thresholds.short.values())}: such times are often "
         "skips, or are far more than the others account for, as when a clock holds a last visit. Their answers are "
         "kept."
     )
-    of_skips = (
+    skip_text = (
         f"{counted(skipped)} as quick skips, under {_span(seconds.values())} and with no answer. An omission that is "
         "scored as wrong stays wrong."
     )
-    message = " ".join(text for text, times in ((of_short, short), (of_skips, skipped)) if len(times.value))
+    message = " ".join(
+        text for text, times in ((short_text, short), (skip_text, skipped)) if len(times.value)
+    )
     count = len(short.value) + len(skipped.value)
     notes.add("short_times", "", count, message + advice, warning=warning and not notes)
     return notes
@@ -92,9 +90,7 @@ def notes_on_rapid(data: Contents, *, fitting: bool, warning: bool = False) -> N
 def _note_guesses(data: Contents, notes: Notes, advice: str, *, judged: bool, warning: bool) -> None:
     recipe, answers, table = data.recipe, every_response(data), describe_rapid(data)
     if not (count := int(table["n_rapid"].sum())):
-        quick = (
-            int(data._short_times.marked(RAPID).sum()) if data._short_times and not recipe.responses else 0
-        )
+        quick = data._short_times.marked(RAPID).sum() if data._short_times and not recipe.responses else 0
         notes.add("rapid", "", quick, f"Set aside as rapid: {how_many(quick, 'time')}.")
         notes.add(
             "rapid", "", judged and not quick, "No answer is fast enough to be marked as a rapid guess."
@@ -116,13 +112,8 @@ def _note_guesses(data: Contents, notes: Notes, advice: str, *, judged: bool, wa
         cap = f" Wise and Ma's cap, rapid_cap = {_USUAL_CAP}, would shorten {how_many(longer, 'threshold')}."
         message += cap * bool(longer)
     doubts = _doubts(table) if judged else ""
-    notes.add(
-        "rapid_not_guesses" if doubts else "rapid",
-        "",
-        count,
-        message + doubts,
-        warning=warning or bool(doubts),
-    )
+    kind = "rapid_not_guesses" if doubts else "rapid"
+    notes.add(kind, "", count, message + doubts, warning=warning or bool(doubts))
 
 
 def _doubts(table: pd.DataFrame) -> str:
@@ -145,9 +136,8 @@ def _doubts(table: pd.DataFrame) -> str:
 def _accuracies(table: pd.DataFrame) -> str:
     if table.empty:
         return ""
-    marked, others = (
-        table[["accuracy_rapid", "accuracy_others"]].T @ table["n_rapid"] / table["n_rapid"].sum()
-    )
+    counts = table["n_rapid"]
+    marked, others = table[["accuracy_rapid", "accuracy_others"]].T @ counts / counts.sum()
     return f"Of them {marked:.0%} are right, against {others:.0%} of the other answers to the same items."
 
 

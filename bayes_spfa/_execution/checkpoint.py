@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_spfa._basics.files import open_own, remove_partials, replacing
+from bayes_spfa._basics.files import open_regular, remove_partials, replacing
 from bayes_spfa._basics.types import Array
 from bayes_spfa._version import __version__
 
 Result = dict[str, Array]
 #: Each file records under this key the name that it was given. A user's copy of it has another.
-_OWN_NAME = "bayes_spfa checkpoint"
+_GIVEN_NAME = "bayes_spfa checkpoint"
 _UNREADABLE = (OSError, ValueError, EOFError, zipfile.BadZipFile)
 
 
@@ -46,8 +46,8 @@ class Checkpoint:
 
     def load(self, task: str) -> Result | None:
         try:
-            with open_own(self._path(task)) as file, np.load(file, allow_pickle=False) as stored:
-                return {name: stored[name] for name in stored if name != _OWN_NAME}
+            with open_regular(self._path(task)) as file, np.load(file, allow_pickle=False) as stored:
+                return {name: stored[name] for name in stored if name != _GIVEN_NAME}
         except _UNREADABLE:
             return None
 
@@ -55,7 +55,7 @@ class Checkpoint:
         if self._path(task).is_symlink():  # the result takes the link's place, and its target is left alone
             self._path(task).unlink()
         with replacing(self._path(task)) as partial, partial.open("wb") as file:
-            np.savez(file, **result, **{_OWN_NAME: self._path(task).name})  # type: ignore[arg-type]
+            np.savez(file, **result, **{_GIVEN_NAME: self._path(task).name})  # type: ignore[arg-type]
 
     def _path(self, task: str) -> Path:
         return self.folder / f"{self.key}-{task}.npz"
@@ -65,8 +65,8 @@ def remove_checkpoints(folder: Path) -> None:
     """Those of any run, and the folder if that leaves it empty."""
     for path in folder.glob("*-*.npz"):
         with suppress(*_UNREADABLE, KeyError, TypeError):
-            with open_own(path) as file, np.load(file, allow_pickle=False) as stored:
-                name = stored[_OWN_NAME].item()
+            with open_regular(path) as file, np.load(file, allow_pickle=False) as stored:
+                name = stored[_GIVEN_NAME].item()
             if name == path.name:
                 path.unlink()
     remove_partials(folder)

@@ -135,8 +135,8 @@ class Executor:
 
     def together(self, *jobs: Callable[[], Any]) -> list[Any]:
         """The results of unlike jobs, run in local threads."""
-        found = dict(self._in_threads(lambda _, job: job(), None, list(enumerate(jobs))))
-        return [found[index] for index in range(len(jobs))]
+        results = dict(self._in_threads(lambda _, job: job(), None, list(enumerate(jobs))))
+        return [results[index] for index in range(len(jobs))]
 
     def map(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,14 +18,16 @@ _UNUSED: dict[str, Any] = {
     "replicate_factor": 0.0,
     "one_form": False,
 }
+_SETTING = re.compile(r"\w+ = \S.*")  # which a line of the report held only in its message
 
 
 def in_todays_form(meta: Mapping[str, Any], arrays: xr.Dataset) -> tuple[dict[str, Any], xr.Dataset]:
     """Before format 4, guesses were marked and stayed in the fit. New persons' must do the same."""
-    meta = _UNUSED | {"rapid_only_marks": bool(meta.get("rapid_seconds"))} | dict(meta)
+    meta = {**_UNUSED, "rapid_only_marks": bool(meta.get("rapid_seconds")), **meta}
     if meta["rapid_seconds"] and "effort_counts" not in arrays:
         arrays = arrays.assign(effort_counts=(("person", "effort_count"), _effort_counts(arrays)))
-    return meta | {"items": _with_screens(meta["items"])}, arrays
+    report = [{"advice": "".join(_SETTING.findall(line["message"]))} | line for line in meta["report"]]
+    return meta | {"items": _with_screens(meta["items"]), "report": report}, arrays
 
 
 def _with_screens(items: list[dict[str, Any]]) -> list[dict[str, Any]]:

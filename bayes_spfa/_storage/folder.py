@@ -21,7 +21,7 @@ from bayes_spfa._basics.files import (
     PARTIAL,
     check_unlocked,
     is_litter,
-    open_own,
+    open_regular,
     protect,
     remove_partials,
     resolved,
@@ -40,7 +40,7 @@ _FIRST_WITH_RECORD = 4
 
 def read_index(path: Path) -> dict[str, Any]:
     try:
-        with open_own(path / INDEX) as file:
+        with open_regular(path / INDEX) as file:
             index = json.load(file)
     except OSError:
         raise InputError(

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._basics.files import open_own
+from bayes_spfa._basics.files import open_regular
 from bayes_spfa._basics.netcdf import read_groups
 from bayes_spfa._basics.schema import with_tuples
 from bayes_spfa._data import Data
@@ -118,7 +118,7 @@ def load(folder: str | os.PathLike[str], model_class: type[Setup], fit_class: ty
 def _read_arrays(path: Path, index: dict[str, Any]) -> dict[str, xr.Dataset]:
     if not ARRAYS.fullmatch(index["arrays"]) or not (path / index["arrays"]).is_file():
         raise ValueError(f"its arrays, {index['arrays']}, are missing")
-    with open_own(path / index["arrays"]) as file:
+    with open_regular(path / index["arrays"]) as file:
         if hashlib.file_digest(file, "sha256").hexdigest() != index["sha256"]:
             raise ValueError(f"{index['arrays']} has changed since it was written")
         return read_groups(file)

@@ -252,12 +252,12 @@ def test_refusals(frame, read, change, keys, message):
         read(frame.assign(**change), **keys)
 
 
-def test_limits(frame, read, monkeypatch):
+def test_limits():
     with pytest.raises(InputError, match="2,001 items; the limit is 2,000"):
         read_data(responses=np.zeros((2, 2001)))
-    monkeypatch.setattr(limits, "MAX_CELLS", 500)
-    with pytest.raises(InputError, match="more than 500 observed values"):
-        read(frame)
+    limits.check_cells(200_000_000, "The data")
+    with pytest.raises(InputError, match="more than 200,000,000 observed values"):
+        limits.check_cells(200_000_001, "The data")
 
 
 def test_the_input_is_left_alone(frame, read):

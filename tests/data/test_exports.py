@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import bayes_spfa as bs
+from bayes_spfa._storage.earlier_data import in_todays_form
 from tests.helpers import ignoring
 
 Y, RT = ([f"{kind}_{k}" for k in range(1, 7)] for kind in ("y", "RT"))
@@ -200,7 +201,11 @@ def test_a_cause_has_one_line_and_its_details(scale, read_warned):
 
 def test_joined_lines_keep_each_piece_of_advice(scale, read_warned):
     scale.loc[:2, Y[:4]], scale.loc[:2, Y[4:]] = 9, 99
-    read_warned(scale, r"responses = \[9\].*responses = \[99\]")
+    data = read_warned(scale, r"responses = \[9\].*responses = \[99\]")
+    meta, arrays = data._to_storage()
+    for line in meta["report"]:  # as in format 3
+        del line["advice"]
+    pd.testing.assert_frame_equal(bs.Data._from_storage(*in_todays_form(meta, arrays)).report, data.report)
 
 
 @pytest.mark.parametrize(

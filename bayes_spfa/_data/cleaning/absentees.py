@@ -26,27 +26,26 @@ _TIMES_AS_HIGH = 3.0
 _CRITICAL = 13.8  # of the likelihood ratio, at a one-sided level of 1 in 10,000
 
 
-def count_responses(found: Observations, n_persons: int) -> tuple[Array, Array]:
+def count_responses(observed: Observations, n_persons: int) -> tuple[Array, Array]:
     """Each person's number of responses, and of those that are not 0."""
     answered, nonzero = np.zeros((2, n_persons), dtype=np.int64)
-    for answers in found.responses.values():
+    for answers in observed.responses.values():
         answered[answers.persons] += 1
-        nonzero[answers.persons] += np.array([label != 0 for label in answers.labels], dtype=bool)[
-            answers.values
-        ]
+        is_nonzero = np.array([label != 0 for label in answers.labels], dtype=bool)
+        nonzero[answers.persons] += is_nonzero[answers.values]
     return answered, nonzero
 
 
-def clear_all_zero(found: Observations, ids: pd.Index, notes: Notes) -> Array:
+def clear_all_zero(observed: Observations, ids: pd.Index, notes: Notes) -> Array:
     """Remove the responses of such persons, so that nothing is learnt from them, and say who they are."""
-    answered, nonzero = count_responses(found, len(ids))
+    answered, nonzero = count_responses(observed, len(ids))
     all_zero = (answered > 0) & (nonzero == 0)
     if all_zero.any() and not nonzero.any():
         raise InputError(
             "Every response is 0, so drop_all_zero leaves nobody. Check responses, key and recode."
         )
-    for name, answers in found.responses.items():
-        found.responses[name] = answers.select(~all_zero[answers.persons])
+    for name, answers in observed.responses.items():
+        observed.responses[name] = answers.among(~all_zero)
     message = (
         f"{how_many(int(all_zero.sum()), 'person is', 'persons are')} left out, as every response is 0: "
         f"{listing(ids[all_zero].tolist(), 3)}."
@@ -55,8 +54,8 @@ def clear_all_zero(found: Observations, ids: pd.Index, notes: Notes) -> Array:
     return all_zero
 
 
-def note_pile(found: Observations, ids: pd.Index, counted: Array, notes: Notes) -> None:
-    answered, nonzero = count_responses(found, len(ids))
+def note_pile(observed: Observations, ids: pd.Index, counted: Array, notes: Notes) -> None:
+    answered, nonzero = count_responses(observed, len(ids))
     judged = counted & (answered > 0)
     answered, nonzero, ids = answered[judged], nonzero[judged], ids[judged]
     persons = np.bincount(nonzero, minlength=3)  # by total
@@ -80,10 +79,10 @@ def _honest_zeros(answered: Array, nonzero: Array) -> tuple[float, float]:
     (items, totals), persons = np.unique([answered, nonzero], axis=1, return_counts=True)
     is_zero = totals == 0
 
-    def log_chances(shapes: Array, of_totals: Array) -> Array:
+    def log_chances(shapes: Array, scores: Array) -> Array:
         """Without the binomial coefficient, which is 1 for a total of 0 and cancels from the ratio."""
         alpha, beta = np.exp(shapes)
-        return betaln(of_totals + alpha, items - of_totals + beta) - betaln(alpha, beta)
+        return betaln(scores + alpha, items - scores + beta) - betaln(alpha, beta)
 
     def deviance(shapes: Array, absent: float) -> float:
         honest = xlog1py(1, -absent) + log_chances(shapes, totals)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,12 @@ from bayes_spfa._data import limits
 from bayes_spfa._data.cleaning.parsing import NumberReader, distinct
 from bayes_spfa._data.cleaning.source import Source, kept_cells, row_names
 from bayes_spfa._data.columns.layout import Layout
-from bayes_spfa._data.labels import NA_SPELLINGS, Label, caseless, how_many, tidy, to_label
+from bayes_spfa._data.labels import NA_SPELLINGS, Label, caseless, how_many, is_missing, to_label
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
 
 _PISA_FAY_FACTOR = 0.5
+_NUMERIC = re.compile(r"\(?[-+−\d.,' ]+\)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +34,7 @@ class Background:
     covariates: pd.DataFrame | None
 
     def take(self, persons: Array) -> Background:
-        parts = {each.name: getattr(self, each.name) for each in fields(self)}
-        return replace(self, **{name: own[persons] for name, own in parts.items() if own is not None})
+        return replace(self, **{name: part[persons] for name, part in vars(self).items() if part is not None})
 
 
 def read_background(source: Source, layout: Layout, reader: NumberReader, notes: Notes) -> Background:
@@ -78,9 +78,7 @@ def _has_both_halves(weights: Array, replicates: Array) -> bool:
 
 
 def _zone_column(columns: Sequence[str]) -> str | None:
-    return (
-        next((name for name in columns if re.search("zone", name, re.I)), None) if len(columns) == 2 else None
-    )
+    return next((name for name in columns if len(columns) == 2 and "zone" in name.lower()), None)
 
 
 def _replicates(source: Source, columns: list[str], weights: Array, reader: NumberReader) -> Array | None:
@@ -98,7 +96,9 @@ def _replicates(source: Source, columns: list[str], weights: Array, reader: Numb
     if not np.isin(half, (0, 1)).all():
         raise InputError(f"Column {other!r} must hold 0 or 1, each person's half of the zone {zone!r}.")
     inside = zones[:, None] == np.unique(zones)
-    return np.hstack([weights[:, None] * np.where(inside, 2 * own[:, None], 1) for own in (half, 1 - half)])
+    return np.hstack(
+        [weights[:, None] * np.where(inside, 2 * doubled[:, None], 1) for doubled in (half, 1 - half)]
+    )
 
 
 def _groups(source: Source, name: str) -> Array:
@@ -109,7 +109,7 @@ def _groups(source: Source, name: str) -> Array:
             "Merge some, or name schools with cluster and numbers with covariates."
         )
     rows = np.flatnonzero(codes >= 0)
-    labels = [None if caseless(tidy(each)) in NA_SPELLINGS else each for each in names.tolist()]
+    labels = [None if is_missing(label) else label for label in names.tolist()]
     return _labelled(source, name, "group", rows, codes[rows], labels)
 
 
@@ -121,8 +121,8 @@ def _labelled(
     merged = [
         np.nan if label is None else first.setdefault(caseless(label), k) for k, label in enumerate(labels)
     ]
-    found = _per_person(source, name, what, rows, np.array(merged, dtype=float)[codes], required=False)
-    return np.array([*labels, None], dtype=object)[np.nan_to_num(found, nan=-1).astype(int)]
+    positions = _per_person(source, name, what, rows, np.array(merged, dtype=float)[codes], required=False)
+    return np.array([*labels, None], dtype=object)[np.nan_to_num(positions, nan=-1).astype(int)]
 
 
 def _covariate(source: Source, name: str, spec: DataSpec, reader: NumberReader) -> pd.Series:
@@ -132,16 +132,12 @@ def _covariate(source: Source, name: str, spec: DataSpec, reader: NumberReader) 
         codes, values = distinct(column, source.table, name)
         absent = NA_SPELLINGS | set(map(caseless, missing))
         labels = [None if caseless(label) in absent else label for label in map(to_label, values)]
-        words = np.array(
-            [isinstance(each, str) and not re.fullmatch(r"\(?[-+−\d.,' ]+\)?", each) for each in labels], bool
-        )
-        if isinstance(column.values.dtype, pd.CategoricalDtype) or 2 * words.sum() >= len(labels) > 0:
+        words = sum(isinstance(label, str) and not _NUMERIC.fullmatch(label) for label in labels)
+        if isinstance(column.values.dtype, pd.CategoricalDtype) or 2 * words >= len(labels) > 0:
             return pd.Series(_labelled(source, name, "covariate", column.rows, codes, labels), dtype=object)
     numbers, _ = reader.read(name, column, missing)
-    if np.isinf(numbers).any():
-        raise source.table.error(
-            name, column.rows[np.isinf(numbers)][0], "a covariate must be finite. Correct it."
-        )
+    if len(rows := column.rows[np.isinf(numbers)]):
+        raise source.table.error(name, rows[0], "a covariate must be finite. Correct it.")
     return pd.Series(_per_person(source, name, "covariate", column.rows, numbers, required=False))
 
 
@@ -156,12 +152,8 @@ def read_weights(source: Source, name: str, reader: NumberReader, notes: Notes) 
     if not weights.any():
         raise InputError(f"Every weight in column {name!r} of {source.table.name} is zero. Check the column.")
     zero = int((weights == 0).sum())
-    notes.add(
-        "zero_weight",
-        "",
-        zero,
-        f"{how_many(zero, 'person has', 'persons have')} weight 0: scored, but with no part in the fit.",
-    )
+    message = f"{how_many(zero, 'person has', 'persons have')} weight 0: scored, but with no part in the fit."
+    notes.add("zero_weight", "", zero, message)
     return weights
 
 
@@ -175,15 +167,15 @@ def _per_person(
     source: Source, name: str, what: str, rows: Array, values: Array, *, required: bool = True
 ) -> Array:
     rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
-    result = np.full(len(source.ids), np.nan)
-    result[source.person[rows][::-1]] = values[::-1]
-    differs = result[source.person[rows]] != values
+    by_person = np.full(len(source.ids), np.nan)
+    by_person[source.person[rows][::-1]] = values[::-1]
+    differs = by_person[source.person[rows]] != values
     if differs.any():
         row = rows[differs][0]
         first = source.table.locate(int(rows[source.person[rows] == source.person[row]][0]))
         problem = f"person {source.ids[source.person[row]]} has a second {what} (also {first}). Give each person one."
         raise source.table.error(name, row, problem)
-    if required and np.isnan(result).any():
-        row = np.flatnonzero(source.person == np.isnan(result).argmax())[0]
+    if required and np.isnan(by_person).any():
+        row = np.flatnonzero(source.person == np.isnan(by_person).argmax())[0]
         raise source.table.error(name, row, f"the {what} is missing. Fill it in, or remove the person.")
-    return result
+    return by_person

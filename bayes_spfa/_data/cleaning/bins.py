@@ -14,23 +14,24 @@ import numpy as np
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cleaning.observations import Observations, Observed
-from bayes_spfa._data.labels import Label, how_many, listing
+from bayes_spfa._data.cleaning.suspects import note_response_codes
+from bayes_spfa._data.labels import Label, listing
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
 
 _CODE = re.compile(r"-\d+|9*[5-9]|7+|8+")
 
 
-def learn_cuts(found: Observations, spec: DataSpec, counted: Array, notes: Notes) -> DataSpec:
+def learn_cuts(observed: Observations, spec: DataSpec, counted: Array, notes: Notes) -> DataSpec:
     """The settings with each binned item's cut points, by which new persons are then binned too.
 
     A number of bins leaves alone the items that have no more categories than that.
     """
     cuts: dict[str, int | tuple[float, ...]] = {}
-    for name, answers in found.responses.items():
+    for name, answers in observed.responses.items():
         if not (wanted := spec.bins_of(name)):
             continue
-        counts = answers.select(counted[answers.persons]).counts()
+        counts = answers.among(counted).counts()
         if isinstance(wanted, int) and len(counts) <= wanted:
             continue
         if words := [label for label in counts if isinstance(label, str)]:
@@ -43,15 +44,15 @@ def learn_cuts(found: Observations, spec: DataSpec, counted: Array, notes: Notes
     return replace(spec, bins=cuts)
 
 
-def apply_cuts(found: Observations, spec: DataSpec, notes: Notes) -> None:
+def apply_cuts(observed: Observations, spec: DataSpec, notes: Notes) -> None:
     for name, cuts in spec.bins.items():
-        if name in found.responses and isinstance(cuts, tuple):
-            found.responses[name] = _binned(found.responses[name], cuts)
+        if name in observed.responses and isinstance(cuts, tuple):
+            observed.responses[name] = _binned(observed.responses[name], cuts)
             message = (
                 f"The responses are binned at {listing(cuts, len(cuts))}. Each scores the number of those that it "
                 f"reaches, 0 to {len(cuts)}, in totals too."
             )
-            notes.add("binned", name, len(found.responses[name]), message)
+            notes.add("binned", name, len(observed.responses[name]), message)
 
 
 def _even_cuts(counts: dict[Label, int], n_bins: int) -> tuple[float, ...]:
@@ -75,13 +76,12 @@ def _even_cuts(counts: dict[Label, int], n_bins: int) -> tuple[float, ...]:
 
 def _binned(answers: Observed, cuts: tuple[float, ...]) -> Observed:
     """What is no number, as new persons may have, stays as it is, and is reported as an unknown category."""
-    categories = [
-        label if isinstance(label, str) or not math.isfinite(label) else sum(label >= cut for cut in cuts)
-        for label in answers.labels
-    ]
-    positions = {category: k for k, category in enumerate(dict.fromkeys(categories))}
-    new = np.array([positions[category] for category in categories], dtype=np.int32)
-    return replace(answers, values=new[answers.values], labels=tuple(positions))
+    return answers.coded_as(
+        [
+            label if isinstance(label, str) or not math.isfinite(label) else sum(label >= cut for cut in cuts)
+            for label in answers.labels
+        ]
+    )
 
 
 def _note_codes(name: str, counts: dict[Label, int], notes: Notes) -> None:
@@ -93,9 +93,4 @@ def _note_codes(name: str, counts: dict[Label, int], notes: Notes) -> None:
     middle, spread = (plain[0] + plain[-1]) / 2, plain[-1] - plain[0]
     # A score below zero is odd as soon as all the others are above it.
     codes = [value for value in values if abs(float(value) - middle) > spread or float(value) < 0 <= plain[0]]
-    count = sum(counts[code] for code in codes)
-    message = (
-        f"{how_many(count, 'response is', 'responses are')} {listing(codes)}, which looks like a code for no answer "
-        f"but is binned as a score. If it is one, add missing = {{ responses = {codes} }}."
-    )
-    notes.add("suspect_response_code", name, count, message, warning=True)
+    note_response_codes(name, codes, counts, "binned as a score", notes)

@@ -33,9 +33,7 @@ def levels(name: str, observed: Observed, spec: DataSpec, *, member: bool) -> tu
         labels = [0, 1]
     else:
         labels.sort()
-    scores = (
-        [float(label) for label in labels] if given is None or not labels else _scores(name, labels, given)
-    )
+    scores = list(map(float, labels)) if given is None or not labels else _scores(name, labels, given)
     if name in spec.reverse:
         return labels[::-1], [min(scores) + max(scores) - score for score in scores[::-1]]
     return labels, scores
@@ -59,35 +57,32 @@ def learn_categories(
     name: str, parts: list[Observed], spec: DataSpec, counted: Array, notes: Notes
 ) -> tuple[Observed, ResponseVariable]:
     """A response with all the categories it could take, whether or not anyone chose them."""
-    members = spec.testlets.get(name, (name,))
-    found = [
-        levels(each, part.select(counted[part.persons]), spec, member=name in spec.testlets)
-        for each, part in zip(members, parts, strict=True)
-    ]
-    for each, part, (labels, scores) in zip(members, parts, found, strict=True):
-        if each in spec.reverse:
-            message = (
-                f"Reversed: the categories {listing(labels)} score {listing(f'{own:g}' for own in scores)}."
+    codings, known = [], []
+    for member, part in zip(spec.members(name), parts, strict=True):
+        labels, scores = levels(member, part.among(counted), spec, member=name in spec.testlets)
+        codings.append(ResponseVariable(member, tuple(labels), tuple(scores)))
+        if member in spec.reverse:
+            shown = listing(f"{score:g}" for score in scores)
+            notes.add(
+                "reverse", member, len(part), f"Reversed: the categories {listing(labels)} score {shown}."
             )
-            notes.add("reverse", each, len(part), message)
-    parts = [known_only(name, part, labels, notes) for part, (labels, _) in zip(parts, found, strict=True)]
+        known.append(known_only(name, part, labels, notes))
     if name not in spec.testlets:
-        return parts[0], ResponseVariable(name, tuple(found[0][0]), tuple(found[0][1]))
-    size = math.prod(len(labels) for labels, _ in found)
+        return known[0], codings[0]
+    size = math.prod(len(coding.categories) for coding in codings)
     if size > limits.MAX_CATEGORIES:
         raise InputError(
             f"Testlet {name!r} has {size:,} response patterns; the limit is {limits.MAX_CATEGORIES} "
             "categories. Split the testlet, or declare any missing codes of its members under missing."
         )
     scores = [0.0]
-    for _, own in found:
-        scores = [earlier + score for score in own for earlier in scores]
+    for coding in codings:
+        scores = [earlier + score for score in coding.scores for earlier in scores]
     if name in spec.category_scores:
         scores = _scores(name, range(size), spec.category_scores[name])
-    categories = tuple(tuple(labels) for labels, _ in found)
-    return patterns(name, parts, len(counted), notes), ResponseVariable(
-        name, tuple(range(size)), tuple(scores), categories
-    )
+    categories = tuple(coding.categories for coding in codings)
+    testlet = ResponseVariable(name, tuple(range(size)), tuple(scores), categories)
+    return patterns(name, known, len(counted), notes), testlet
 
 
 def summed(name: str, kind: str, parts: list[Observed], n: int, notes: Notes) -> Observed:

@@ -53,9 +53,7 @@ def zeros_are_times(seconds: Array) -> bool:
         return False
     steps = np.rint(seconds / clock.step)
     zeros, ones = np.count_nonzero(seconds == 0), np.count_nonzero(steps == 1)
-    if not ones or 2 * np.count_nonzero(steps <= 1) > len(
-        steps
-    ):  # too few readings are left to extrapolate from
+    if not ones or 2 * np.count_nonzero(steps <= 1) > len(steps):  # too few are left to extrapolate from
         return bool(ones > _ZERO_SHARE * np.count_nonzero(steps))
     # Zeros and ones are pooled, so that their split has no say in what is expected.
     readings, counts = np.unique(np.maximum(steps, 1), return_counts=True)

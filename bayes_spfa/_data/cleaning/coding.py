@@ -138,7 +138,7 @@ class Coder:
         if self._preset and code in self._credit and code not in self._absent:
             return self._credit[code]
         if self._preset and (reason := REASONS.get(code, _SPELT_REASONS.get(code))):
-            self.used.update(spelling for spelling, own in REASONS.items() if own == reason)
+            self.used.update(spelling for spelling, digit in REASONS.items() if digit == reason)
             return self._by_reason.get(reason)
         if code in self._absent or (code in NA_SPELLINGS and code not in self._scored):
             return None
@@ -168,15 +168,12 @@ class Coder:
             message = f"{how_many(total, 'response')} {_VERBS[kind]}: {', '.join(sorted(lines)[:40])}."
             notes.add(kind, self._item.name, total, message)
         given = {caseless(label) for label in recoded if label is not None}
-        unmet = [each for each in self._answers if 1 not in coded or caseless(each) in self._right - given]
+        unmet = [
+            answer for answer in self._answers if 1 not in coded or caseless(answer) in self._right - given
+        ]
         message = f"Nobody gave the keyed answer {listing(unmet)}. Check the key."
-        notes.add(
-            "key_unmatched",
-            self._item.name,
-            bool(unmet) * counts.sum(),
-            message,
-            warning=learn and 1 not in coded,
-        )
+        count, is_idle = bool(unmet) * counts.sum(), learn and 1 not in coded
+        notes.add("key_unmatched", self._item.name, count, message, warning=is_idle)
         return coded
 
 
@@ -193,6 +190,5 @@ def note_unmatched(spec: DataSpec, used: dict[str, set[Label]], notes: Notes, *,
         notes.add("recode_unmatched", "" if item == EVERY_ITEM else item, len(idle), message, warning=whole)
     for key in ("responses", OMITTED, NOT_REACHED):
         idle = [code for code in spec.missing.get(key, ()) if caseless(code) not in anywhere]
-        notes.add(
-            "missing_unmatched", "", len(idle), f"No response is {listing(idle)}, which missing.{key} lists."
-        )
+        message = f"No response is {listing(idle)}, which missing.{key} lists."
+        notes.add("missing_unmatched", "", len(idle), message)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import Cells
@@ -19,20 +20,9 @@ KINDS = frozenset(
 
 def note_unpaired(name: str, answers: Observed, seconds: Observed, notes: Notes) -> None:
     both = int(np.isin(answers.persons, seconds.persons, kind="table").sum())
-    count = len(answers) - both
-    notes.add(
-        "response_without_time",
-        name,
-        count,
-        f"{how_many(count, 'response is', 'responses are')} used without a time.",
-    )
-    count = len(seconds) - both
-    notes.add(
-        "time_without_response",
-        name,
-        count,
-        f"{how_many(count, 'time is', 'times are')} used without a response.",
-    )
+    for kind, other, cells in (("response", "time", answers), ("time", "response", seconds)):
+        message = f"{how_many(len(cells) - both, f'{kind} is', f'{kind}s are')} used without a {other}."
+        notes.add(f"{kind}_without_{other}", name, len(cells) - both, message)
 
 
 def note_persons(responses: Cells, times: Cells, notes: Notes) -> None:
@@ -51,8 +41,8 @@ def note_persons(responses: Cells, times: Cells, notes: Notes) -> None:
 def note_design(recipe: Recipe, responses: Cells, times: Cells, notes: Notes) -> None:
     """Check who was seen with what, among the variables that are fitted."""
     note_persons(responses, times, notes)
-    names = [(each.name, "response") for each in recipe.responses]
-    names += [(each.name, "time") for each in recipe.times]
+    names = [(variable.name, "response") for variable in recipe.responses]
+    names += [(variable.name, "time") for variable in recipe.times]
     persons = int((responses.per_person + times.per_person > 0).sum())
     if persons < HANDFUL:
         message = f"Only {persons} persons have data, too few for estimates to be trusted."
@@ -77,8 +67,6 @@ def note_design(recipe: Recipe, responses: Cells, times: Cells, notes: Notes) ->
         "residual correlation."
     )
     notes.add("never_together", "", len(first), message)
-    from scipy.sparse.csgraph import connected_components
-
     groups, group = connected_components(together, directed=False)
     if groups > 1:
         message = (
@@ -95,9 +83,8 @@ def _person_bits(cells: Cells) -> Array:
     for start in range(0, cells.n_persons, 8192):
         starts = cells.starts[start : start + 8193]
         seen = np.zeros((cells.n_variables, len(starts) - 1), dtype=bool)
-        seen[
-            cells.variable[starts[0] : starts[-1]], np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        ] = True
+        person = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        seen[cells.variable[starts[0] : starts[-1]], person] = True
         packed = np.packbits(seen, axis=1)
         bits[:, start // 8 : start // 8 + packed.shape[1]] = packed
     return bits.view(np.uint64)
@@ -106,8 +93,8 @@ def _person_bits(cells: Cells) -> Array:
 def _together(bits: Array) -> Array:
     """Which pairs of variables share a person. The first few thousand persons settle most pairs."""
     together = np.zeros((len(bits), len(bits)), dtype=bool)
-    for k, own in enumerate(bits):
-        together[k, k:] = (bits[k:, :64] & own[:64]).any(axis=1)
+    for k, row in enumerate(bits):
+        together[k, k:] = (bits[k:, :64] & row[:64]).any(axis=1)
         open_ = k + np.flatnonzero(~together[k, k:])
-        together[k, open_] = (bits[np.ix_(open_, words := np.flatnonzero(own))] & own[words]).any(axis=1)
+        together[k, open_] = (bits[np.ix_(open_, words := np.flatnonzero(row))] & row[words]).any(axis=1)
     return together | together.T

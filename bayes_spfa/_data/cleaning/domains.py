@@ -42,7 +42,7 @@ def members(source: Source, spec: DataSpec, column: str | None, notes: Notes) ->
         return {}
     letters = {item.name: PRESETS[spec.preset].domain_letter(item.name) for item in answered}
     return {
-        domain: [name for name, own in letters.items() if own == letter]
+        domain: [name for name, initial in letters.items() if initial == letter]
         for letter, domain in wanted_domains(letters.values(), spec.domain, source.table.name).items()
     }
 
@@ -53,14 +53,10 @@ def learn(
     """The fitted responses of each domain, or nothing unless there are several."""
     if not members:
         return {}
-    found: dict[str, list[str]] = {domain: [] for domain in members}
+    domains: dict[str, list[str]] = {domain: [] for domain in members}
     sets = {domain: set(items) for domain, items in members.items()}
-    homeless = [
-        item
-        for variable in recipe.responses
-        for item in recipe.members(variable.name)
-        if not any(item in own for own in sets.values())
-    ]
+    fitted = [item for variable in recipe.responses for item in recipe.members(variable.name)]
+    homeless = [item for item in fitted if not any(item in listed for listed in sets.values())]
     if homeless:
         raise InputError(
             f"{how_many(len(homeless), 'item is', 'items are')} in no domain: {listing(homeless)}. Give every item "
@@ -68,31 +64,31 @@ def learn(
         )
     for variable in recipe.responses:
         items = recipe.members(variable.name)
-        first, *others = (domain for domain, own in sets.items() if not own.isdisjoint(items))
+        first, *others = (domain for domain, listed in sets.items() if not listed.isdisjoint(items))
         if others:
             what = "Item" if items == (variable.name,) else "The testlet"
             raise InputError(
                 f"{what} {variable.name!r} is in the domains {listing([first, *others])}. Put it in one of them."
             )
-        found[first].append(variable.name)
+        domains[first].append(variable.name)
     if not (recipe.spec.domains or recipe.spec.domain):  # a survey's file has columns for what nobody took
-        found = {domain: own for domain, own in found.items() if own}
-    if len(found) < 2:
+        domains = {domain: names for domain, names in domains.items() if names}
+    if len(domains) < 2:
         return {}
-    _check_names(found)
-    for domain, own in found.items():
-        if len(own) < MIN_VARIABLES:
+    _check_names(domains)
+    for domain, names in domains.items():
+        if len(names) < MIN_VARIABLES:
             advice = "Choose the others with domain." if not recipe.spec.domains else "Merge it with another."
             raise InputError(
-                f"The domain {domain!r} has {how_many(len(own), 'usable response')}"
-                f"{f' ({listing(own)})' if own else ''}; an ability needs at least {MIN_VARIABLES}. {advice}"
+                f"The domain {domain!r} has {how_many(len(names), 'usable response')}"
+                f"{f' ({listing(names)})' if names else ''}; an ability needs at least {MIN_VARIABLES}. {advice}"
             )
-    owner = {name: k for k, own in enumerate(found.values()) for name in own}
+    owner = {name: k for k, names in enumerate(domains.values()) for name in names}
     numbers = [owner[variable.name] for variable in recipe.responses]
-    taken = np.zeros((responses.n_persons, len(found)), dtype=bool)
+    taken = np.zeros((responses.n_persons, len(domains)), dtype=bool)
     taken[responses.person, np.array(numbers)[responses.variable]] = True
-    _note(found, taken[counted], notes)
-    return {domain: tuple(own) for domain, own in found.items()}
+    _note(domains, taken[counted], notes)
+    return {domain: tuple(names) for domain, names in domains.items()}
 
 
 def with_constants(members: dict[str, list[str]], recipe: Recipe) -> Recipe:
@@ -114,17 +110,17 @@ def _from_column(source: Source, column: str, notes: Notes) -> dict[str, list[st
         message = f"Numbered domains are named after their column: {listing(names)}."
         notes.add("domain_names", "", len(numbered), message)
     spellings = {caseless(name): name for name in reversed(names) if caseless(name) not in NA_SPELLINGS}
-    found: dict[str, list[str]] = {}
+    members: dict[str, list[str]] = {}
     for item in source.items:
-        own = codes[source.rows(item)]
-        for code in np.unique(own[own >= 0]).tolist():
+        named = codes[source.rows(item)]
+        for code in np.unique(named[named >= 0]).tolist():
             if domain := spellings.get(caseless(names[code])):
-                found.setdefault(domain, []).append(item.name)
-    if not found:
+                members.setdefault(domain, []).append(item.name)
+    if not members:
         raise InputError(
             f"Column {column!r} of {source.table.name} names no domain. Fill it in, or leave out domains."
         )
-    return dict(sorted(found.items()))
+    return dict(sorted(members.items()))
 
 
 def _check_names(domains: Collection[str]) -> None:
@@ -138,13 +134,9 @@ def _check_names(domains: Collection[str]) -> None:
 
 
 def _note(domains: dict[str, list[str]], taken: Array, notes: Notes) -> None:
-    sizes = ", ".join(f"{domain} ({len(own):,})" for domain, own in domains.items())
-    notes.add(
-        "domains",
-        "",
-        len(domains),
-        f"Each domain has its own ability. They are, with their responses: {sizes}.",
-    )
+    sizes = ", ".join(f"{domain} ({len(names):,})" for domain, names in domains.items())
+    message = f"Each domain has its own ability. They are, with their responses: {sizes}."
+    notes.add("domains", "", len(domains), message)
     for domain, linking in zip(domains, taken[taken.sum(axis=1) > 1].sum(axis=0), strict=True):
         if linking < HANDFUL:
             message = (

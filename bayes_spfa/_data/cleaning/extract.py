@@ -10,18 +10,12 @@ import pandas as pd
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cleaning.long import from_long
-from bayes_spfa._data.cleaning.parsing import distinct, one_of_each
+from bayes_spfa._data.cleaning.parsing import distinct, single_values
 from bayes_spfa._data.cleaning.rows import person_rows
-from bayes_spfa._data.cleaning.source import (
-    Source,
-    as_given,
-    kept_cells,
-    named_persons,
-    one_attempt,
-)
+from bayes_spfa._data.cleaning.source import Source, as_given, kept_cells, named_persons, one_attempt
 from bayes_spfa._data.columns.layout import Layout
 from bayes_spfa._data.files.table import Column, Table
-from bayes_spfa._data.labels import NA_SPELLINGS, caseless, how_many, listing, tidy, to_label
+from bayes_spfa._data.labels import caseless, how_many, is_missing, listing, tidy, to_label
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
 
@@ -36,15 +30,13 @@ def extract(table: Table, layout: Layout, notes: Notes) -> Source:
 
 
 def _with_single_values(table: Table, names: set[str], repeats: str, notes: Notes) -> Table:
-    found = {k: one_of_each(table.load(k), repeats) for k, name in enumerate(table.header) if name in names}
-    count = sum(own for _, own in found.values())
-    notes.add(
-        "several_values",
-        "",
-        count,
-        f"{how_many(count, 'cell lists', 'cells list')} several values; the {repeats} is kept.",
-    )
-    return replace(table, load=lambda k: found[k][0] if k in found else table.load(k))
+    singled = {
+        k: single_values(table.load(k), repeats) for k, name in enumerate(table.header) if name in names
+    }
+    count = sum(changed for _, changed in singled.values())
+    message = f"{how_many(count, 'cell lists', 'cells list')} several values; the {repeats} is kept."
+    notes.add("several_values", "", count, message)
+    return replace(table, load=lambda k: singled[k][0] if k in singled else table.load(k))
 
 
 def _filter_rows(table: Table, layout: Layout, kept: Array, notes: Notes) -> Array:
@@ -62,12 +54,8 @@ def _filter_rows(table: Table, layout: Layout, kept: Array, notes: Notes) -> Arr
                 f"The column holds {listing(labels)}."
             )
         lost = int((kept & ~hit).sum())
-        notes.add(
-            "where",
-            "",
-            lost,
-            f"{how_many(lost, 'row is', 'rows are')} left out because {name} is not {listing(wanted)}.",
-        )
+        message = f"{how_many(lost, 'row is', 'rows are')} left out because {name} is not {listing(wanted)}."
+        notes.add("where", "", lost, message)
         unused = [label for label in wanted if caseless(label) not in compared]
         notes.add("where_unmatched", "", len(unused), f"{name} is never {listing(unused)}.", warning=True)
         kept &= hit
@@ -77,9 +65,9 @@ def _filter_rows(table: Table, layout: Layout, kept: Array, notes: Notes) -> Arr
 def _wide(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source:
     if layout.id_parts:
         codes, names = named_persons(table, layout, kept, notes)
-        kept = (codes >= 0) & (
-            one_attempt(codes, layout.spec.repeats, notes) if layout.spec.repeats else True
-        )
+        kept = codes >= 0
+        if repeats := layout.spec.repeats:
+            kept &= one_attempt(codes, repeats, notes)
         ids = names[codes[kept]]
     elif table.index is None and table.owners is not None and len(set(table.owners[kept])) == kept.sum():
         ids = pd.Index(table.owners[kept].tolist())
@@ -110,7 +98,7 @@ def _wide(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source:
         answered = np.zeros(table.n_rows, dtype=bool)
         if item.response_column:
             column = cells(item, item.response_column)
-            answered[column.rows] = [caseless(tidy(value)) not in NA_SPELLINGS for value in column.values]
+            answered[column.rows] = [not is_missing(value) for value in column.values]
         return np.flatnonzero(answered)
 
     return Source(table, ids, person, layout.items, cells, given, lambda _: np.flatnonzero(kept))

@@ -85,9 +85,8 @@ def _whole_test_rungs(times: Times, answers: Answers, shares: Array) -> Array:
         return 0 * rungs
     item, person, others = answers.item, answers.person, ~suspect
     surplus = _within(item, answers.score, others * 1.0)
-    rest = (np.bincount(person, surplus)[person] - surplus) / (
-        np.bincount(person)[person] - 1 + _PRIOR_ANSWERS
-    )
+    counts = np.bincount(person)[person]
+    rest = (np.bincount(person, surplus)[person] - surplus) / (counts - 1 + _PRIOR_ANSWERS)
     gradient, information = np.sum(_slope_terms(item, rest, answers.score, others * 1.0), axis=1)
     usual = max(gradient / (information + 1e-12), 0)
     return rungs * (_against_slope(answers, rest, suspect, usual) > CONVINCING)
@@ -123,10 +122,10 @@ def _unrelated(answers: Answers, lift: Array, suspect: Array, unhurried: Array) 
     is of log-odds and within items, so it is unmoved if wrong answers are merely quicker.
     """
     suspects, controls = (np.bincount(answers.person, cells) for cells in (suspect, unhurried))
-    owned = (suspects / controls.clip(1))[answers.person] * unhurried
-    owned /= owned[suspects[answers.person] > 0].mean() or 1
-    kept = owned > 0
-    terms = _slope_terms(answers.item[kept], lift[kept], answers.score[kept], owned[kept])
+    weights = (suspects / controls.clip(1))[answers.person] * unhurried
+    weights /= weights[suspects[answers.person] > 0].mean() or 1
+    kept = weights > 0
+    terms = _slope_terms(answers.item[kept], lift[kept], answers.score[kept], weights[kept])
     usual = np.clip(terms[0].sum() / (terms[1].sum() + 1e-12), 0, 1)
     # The lift is shrunk towards everybody's mean, but a suspect with few unhurried answers is like the other suspects.
     known = (controls / (controls + _PRIOR_ANSWERS))[answers.person]
@@ -140,9 +139,11 @@ def _against_slope(answers: Answers, predictor: Array, suspect: Array, slope: fl
     It is divided by the persons' design effect, as one person who is misjudged would otherwise count many times.
     """
     item, cells = answers.item[suspect], np.ones(suspect.sum())
-    x, y = (_within(item, values[suspect], cells) for values in (predictor, answers.score))
-    gradient, information = np.sum(_slope_terms(item, x, y, cells), axis=1)
-    effect = (np.bincount(answers.person[suspect], x * y) ** 2).sum() / ((x * y) @ (x * y) + 1e-300)
+    lift, surplus = (_within(item, values[suspect], cells) for values in (predictor, answers.score))
+    gradient, information = np.sum(_slope_terms(item, lift, surplus, cells), axis=1)
+    effect = (np.bincount(answers.person[suspect], lift * surplus) ** 2).sum() / (
+        (lift * surplus) @ (lift * surplus) + 1e-300
+    )
     return float(slope * (information * slope / 2 - gradient) / max(effect, 1))
 
 
@@ -153,6 +154,6 @@ def _within(item: Array, values: Array, weights: Array) -> Array:
 def _slope_terms(item: Array, predictor: Array, score: Array, weights: Array) -> tuple[Array, Array]:
     """By item, the gradient and the information of a logistic slope at 0, given the item's total (Mantel, 1963)."""
     totals = np.bincount(item, weights).clip(1)
-    x, y = (_within(item, values, weights) for values in (predictor, score))
-    xy, xx, yy = (np.bincount(item, weights * product) for product in (x * y, x * x, y * y))
-    return xy, xx * yy / (totals - 1).clip(1)
+    predictor, score = _within(item, predictor, weights), _within(item, score, weights)
+    squares = np.bincount(item, weights * predictor**2) * np.bincount(item, weights * score**2)
+    return np.bincount(item, weights * (predictor * score)), squares / (totals - 1).clip(1)

@@ -108,9 +108,9 @@ class Times:
         at_limit = self.seconds == pd.Series(self.seconds).groupby(self.item).transform("max").to_numpy()
         scores = np.where(at_limit, scores * self._among_ties ** (-1 / _PARETO), scores)
         long = scores > 0
-        own = below_rungs(self.item[long], -(scores * sds[self.item])[long], len(sds))
+        mirrored = below_rungs(self.item[long], -(scores * sds[self.item])[long], len(sds))
         pooled = np.searchsorted(np.sort(-scores[long]), -depths) / len(scores)
-        return continued, self._shrunk(own.T, pooled.T).T
+        return continued, self._shrunk(mirrored.T, pooled.T).T
 
     def _shrunk(self, counts: Array, pooled: Array | None = None) -> Array:
         """Counts by item, drawn towards the share that all items have."""

@@ -21,7 +21,7 @@ from bayes_spfa._data.cleaning.source import (
 )
 from bayes_spfa._data.columns.layout import Layout
 from bayes_spfa._data.files.table import Column, Table
-from bayes_spfa._data.labels import NA_SPELLINGS, Label, caseless, how_many, listing, tidy
+from bayes_spfa._data.labels import Label, caseless, how_many, is_missing, listing, tidy
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
 
@@ -50,7 +50,7 @@ def from_long(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source
     if repeats := layout.spec.repeats:
         pairs = np.where(item < 0, -1, person.astype(np.int64) * len(names) + item)
         item = np.where(one_attempt(pairs, repeats, notes), item, -1)
-    item = _drop_repeats(table, columns, person, item, (ids, names), notes)
+    item = _drop_repeats(table, columns, person, item, ids, names, notes)
 
     columns |= {name: table.column(name) for name in (flags, roles.get("key")) if name}
     parts: dict[tuple[str, str], Array] = {}
@@ -61,8 +61,8 @@ def from_long(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source
         edges = np.searchsorted(owner[order], np.arange(len(names) + 1))
         parts |= {(names[k], name): order[edges[k] : edges[k + 1]] for k in present}
 
-    def cells(each: Item, name: str) -> Column:
-        picked = parts[each.name, name]
+    def cells(item: Item, name: str) -> Column:
+        picked = parts[item.name, name]
         return Column(columns[name].rows[picked], columns[name].values.take(picked).reset_index(drop=True))
 
     items = [Item(names[k], roles.get("responses"), roles.get("times"), flag_column=flags) for k in present]
@@ -70,8 +70,8 @@ def from_long(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source
     edges = np.searchsorted(item[order], np.arange(len(names) + 1))
     rows = {names[k]: order[edges[k] : edges[k + 1]] for k in present}
 
-    def given(each: Item) -> Array:
-        return rows[each.name]
+    def given(item: Item) -> Array:
+        return rows[item.name]
 
     return Source(table, ids, person, items, cells, given, given, long=True)
 
@@ -99,10 +99,7 @@ def _only_trials(table: Table, kept: Array, item: str, roles: dict[str, str], no
     response = roles["responses"]
     trial = (row_names(table, item, kept)[0] >= 0) | (row_names(table, response, kept)[0] >= 0)
     count = int((kept & ~trial).sum())
-    timed = "times" in roles and any(
-        caseless(tidy(each)) not in NA_SPELLINGS
-        for each in row_names(table, roles["times"], kept & ~trial)[1]
-    )
+    timed = "times" in roles and not all(map(is_missing, row_names(table, roles["times"], kept & ~trial)[1]))
     message = (
         f"{how_many(count, 'record has', 'records have')} neither {item!r} nor {response!r}, and went unused. "
         "To say which records are trials, use where."
@@ -116,8 +113,8 @@ def _without_screens(
 ) -> tuple[Array, pd.Index]:
     """Instructions, fixation crosses and feedback have a stimulus too, but never a response."""
     codes, values = row_names(table, layout.roles["responses"], item >= 0)
-    answered = np.array([*(caseless(tidy(each)) not in NA_SPELLINGS for each in values), False])[codes]
-    fitted = {caseless(each.name) for each in layout.fitted or ()}
+    answered = np.array([*(not is_missing(value) for value in values), False])[codes]
+    fitted = {caseless(known.name) for known in layout.fitted or ()}
     kept = np.bincount(item[answered], minlength=len(labels)) > 0
     kept |= np.array([caseless(tidy(label)) in fitted for label in labels], dtype=bool)
     if not kept.any():
@@ -147,12 +144,13 @@ def _drop_repeats(
     columns: dict[str, Column],
     person: Array,
     item: Array,
-    names: tuple[pd.Index, list[str]],
+    ids: pd.Index,
+    names: list[str],
     notes: Notes,
 ) -> Array:
     """Count once a person–item pair that is repeated with the same values; refuse any other repeat."""
     rows = np.flatnonzero(item >= 0)
-    pair = person[rows].astype(np.int64) * len(names[1]) + item[rows]
+    pair = person[rows].astype(np.int64) * len(names) + item[rows]
     order = np.argsort(pair, kind="stable")
     repeats = np.flatnonzero(np.diff(pair[order]) == 0)
     if not len(repeats):
@@ -164,16 +162,15 @@ def _drop_repeats(
         differs = np.flatnonzero(value[earlier] != value[later])
         if len(differs):
             row, other = later[differs[0]], earlier[differs[0]]
-            raise table.error(
-                name,
-                row,
-                f"person {names[0][person[row]]} has item {names[1][item[row]]!r} twice, with "
-                f"different values (also {table.locate(int(other))}). Keep one row per person and item: "
-                'set repeats = "first" or "last", or select an attempt with where.',
+            problem = (
+                f"person {ids[person[row]]} has item {names[item[row]]!r} twice, with different values (also "
+                f'{table.locate(int(other))}). Keep one row per person and item: set repeats = "first" or "last", or '
+                "select an attempt with where."
             )
+            raise table.error(name, row, problem)
     message = (
         f"{how_many(len(later), 'row repeats', 'rows repeat')} a person–item pair with the same values (person "
-        f"{names[0][person[later[0]]]}, item {names[1][item[later[0]]]}); each pair counts once."
+        f"{ids[person[later[0]]]}, item {names[item[later[0]]]}); each pair counts once."
     )
     notes.add("repeated_pair", "", len(later), message, warning=True)
     item = item.copy()

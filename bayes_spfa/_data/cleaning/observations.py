@@ -59,13 +59,16 @@ class Observed:
         marks = None if self.marks is None else self.marks[mask]
         return Observed(self.persons[mask], self.values[mask], self.labels, marks)
 
+    def among(self, persons: Array) -> Observed:
+        """Of the persons whom a mask selects."""
+        return self.select(persons[self.persons])
+
     def marked(self, mark: int) -> Array:
         return np.zeros(len(self), dtype=bool) if self.marks is None else self.marks & mark > 0
 
     def with_mark(self, mark: int, where: Array) -> Observed:
-        return replace(
-            self, marks=(where * mark | (0 if self.marks is None else self.marks)).astype(np.uint8)
-        )
+        marks = where * mark | (0 if self.marks is None else self.marks)
+        return replace(self, marks=marks.astype(np.uint8))
 
     def counts(self) -> dict[Label, int]:
         """How often each label occurs, of those that do."""
@@ -75,10 +78,17 @@ class Observed:
     def relabel(self, labels: Sequence[Label]) -> Observed:
         """Positions among other labels; cells whose label is not among them are left out."""
         position = {caseless(label): k for k, label in enumerate(labels)}
-        values = np.array([position.get(caseless(label), -1) for label in self.labels], dtype=np.int32)[
-            self.values
-        ]
+        moved = np.array([position.get(caseless(label), -1) for label in self.labels], dtype=np.int32)
+        values = moved[self.values]
         return replace(self, values=values, labels=tuple(labels)).select(values >= 0)
+
+    def coded_as(self, labels: Sequence[Label | None]) -> Observed:
+        """With a new label for each position. Equal ones merge, and cells whose label is None are left out."""
+        spellings: dict[Label, Label] = {}
+        for label in labels:
+            if label is not None:
+                spellings.setdefault(caseless(label), label)
+        return replace(self, labels=tuple(labels)).relabel(list(spellings.values()))  # type: ignore[arg-type]
 
 
 NOTHING = Observed(np.empty(0, dtype=np.int32), np.empty(0, dtype=np.int32))
@@ -93,12 +103,8 @@ class Observations:
     times: dict[str, Observed] = field(default_factory=dict)
     per_second: float = 1.0
     ordered: dict[str, dict[Label, float]] = field(default_factory=dict)  # levels of ordered factors
-    timed_out: dict[str, Array] = field(
-        default_factory=dict
-    )  # by item: the persons whom a flag or a code marks
-    first_times: list[Array] = field(
-        default_factory=list
-    )  # by item: person, row and time, of the first persons
+    timed_out: dict[str, Array] = field(default_factory=dict)  # by item: those whom a flag or a code marks
+    first_times: list[Array] = field(default_factory=list)  # by item: the first persons, their rows and times
     #: By item and rule, the persons whose code says why they have no response.
     unanswered: dict[str, dict[str, Array]] = field(default_factory=dict)
     rows: dict[str, Array] = field(default_factory=dict)  # by item, in long data
@@ -110,7 +116,7 @@ def observe(
     source: Source, spec: DataSpec, reader: NumberReader, notes: Notes, fitted: dict[str, Item] | None = None
 ) -> Observations:
     """Read every item. ``fitted`` maps the source's items to a recipe's, which say what is needed."""
-    result = Observations(per_second=_PER_SECOND[spec.time_scale[1]])
+    observed = Observations(per_second=_PER_SECOND[spec.time_scale[1]])
     if fitted is None and not spec.bins:
         _refuse_swapped(source)
     cells, used = 0, {}
@@ -119,49 +125,48 @@ def observe(
         if known is None:
             continue
         if item.response_column and known.response_column:
-            used[known.name] = _read_response(source, item, known, spec, result, notes, learn=fitted is None)
-            cells += len(result.responses[known.name])
+            used[known.name] = _read_response(
+                source, item, known, spec, observed, notes, learn=fitted is None
+            )
+            cells += len(observed.responses[known.name])
         if item.time_column and known.time_column:
-            result.timed_out[known.name] = _timed_out(source, item, spec)
+            observed.timed_out[known.name] = _timed_out(source, item, spec)
             times, rows = _read_time(source, item, known.name, spec, reader, notes)
             if fitted is None:
-                seconds = (
-                    times.values[~_is_no_time(times, result, known.name, zero_is_time=True)]
-                    / result.per_second
+                usable = ~_is_no_time(times, observed, known.name, zero_is_time=True)
+                known = replace(
+                    known, zero_is_time=zeros_are_times(times.values[usable] / observed.per_second)
                 )
-                known = replace(known, zero_is_time=zeros_are_times(seconds))
-            unusable = _is_no_time(times, result, known.name, zero_is_time=known.zero_is_time)
+            unusable = _is_no_time(times, observed, known.name, zero_is_time=known.zero_is_time)
             _note_nonpositive(known.name, times.select(unusable), source, notes)
             times, rows = times.select(~unusable), rows[~unusable]
-            result.times[known.name] = times
-            first = np.searchsorted(times.persons, _FIRST_PERSONS)
-            result.first_times.append(
-                np.column_stack([times.persons[:first], rows[:first], times.values[:first]])
-            )
-            cells += len(result.times[known.name])
+            observed.times[known.name] = times
+            first = slice(np.searchsorted(times.persons, _FIRST_PERSONS))
+            observed.first_times.append(np.c_[times.persons[first], rows[first], times.values[first]])
+            cells += len(times)
         if source.long:
-            result.rows[known.name] = source.rows(item)
-        result.items.append(known)
+            observed.rows[known.name] = source.rows(item)
+        observed.items.append(known)
         limits.check_cells(cells, source.table.name)
     note_unmatched(spec, used, notes, warning=fitted is None)
-    return result
+    return observed
 
 
 def _refuse_swapped(source: Source) -> None:
     items = [item for item in source.items if item.response_column and item.time_column][:10]
     variety = np.zeros((len(items), 2))
     for k, item in enumerate(items):
-        for j, name in enumerate((str(item.response_column), str(item.time_column))):
-            variety[k, j] = len(factorize(source.cells(item, name), source.table, name)[1])
-    swapped = (
-        (variety[:, 1] > 0) & (variety[:, 1] <= 10) & (variety[:, 0] > np.maximum(10, 2 * variety[:, 1]))
-    )
+        variety[k] = [
+            len(factorize(source.cells(item, name), source.table, name)[1]) for name in item.columns
+        ]
+    answers, times = variety.T
+    swapped = (times > 0) & (times <= 10) & (answers > np.maximum(10, 2 * times))
     if swapped.any() and 2 * swapped.sum() > (variety > 0).all(axis=1).sum():
         k = int(swapped.argmax())
         raise InputError(
             f"In {source.table.name}, responses and times look swapped: the response column "
-            f"{items[k].response_column!r} has {variety[k, 0]:,.0f} different values and the time column "
-            f"{items[k].time_column!r} has {variety[k, 1]:.0f}. Exchange responses and times."
+            f"{items[k].response_column!r} has {answers[k]:,.0f} different values and the time column "
+            f"{items[k].time_column!r} has {times[k]:.0f}. Exchange responses and times."
         )
 
 
@@ -170,7 +175,7 @@ def _read_response(
     item: Item,
     known: Item,
     spec: DataSpec,
-    result: Observations,
+    observed: Observations,
     notes: Notes,
     *,
     learn: bool,
@@ -183,8 +188,8 @@ def _read_response(
     dtype = column.values.dtype
     if learn and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered and not scored:
         levels = [to_label(level) for level in dtype.categories if to_label(level) != ""]
-        result.ordered[known.name] = {level: float(k) for k, level in enumerate(levels)}
-        scored = set(map(caseless, result.ordered[known.name]))
+        observed.ordered[known.name] = {level: float(k) for k, level in enumerate(levels)}
+        scored = set(map(caseless, observed.ordered[known.name]))
     coder = Coder(known, spec, source.table.codebook(name).missing_codes, scored)
     if coder.scores_empty:
         rows = source.rows(item)
@@ -197,37 +202,27 @@ def _read_response(
     written = [to_label(value) for value in values]
     coded = coder.code(written, np.bincount(codes, minlength=len(written)), notes, learn=learn)
 
-    labels: dict[Label, Label] = {}
-    for k, label in enumerate(coded):
+    for k, label in enumerate(coded if learn else ()):
         unordered = isinstance(label, str) and caseless(label) not in scored
-        if learn and unordered and SEVERAL.fullmatch(str(label)):
+        if unordered and SEVERAL.fullmatch(str(label)):
             raise source.table.error(name, column.rows[np.argmax(codes == k)], f"{label!r} {SEVERAL_ADVICE}")
-        if learn and (unordered or (isinstance(label, float) and not math.isfinite(label))):
-            raise source.table.error(
-                name,
-                column.rows[np.argmax(codes == k)],
+        if unordered or (isinstance(label, float) and not math.isfinite(label)):
+            problem = (
                 f"the response {listing([label])} is not a number, and the order of labels is never guessed "
-                f"(the item has {listing(dict.fromkeys(each for each in coded if each is not None))}). Give "
+                f"(the item has {listing(dict.fromkeys(new for new in coded if new is not None))}). Give "
                 "recode (label = number), an answer key, or category_scores; or list it under missing. "
-                "If the row is not a person, leave it out with skip_rows.",
+                "If the row is not a person, leave it out with skip_rows."
             )
-        if label is not None:
-            labels.setdefault(caseless(label), label)
-    position = {label: k for k, label in enumerate(labels)}
-    new = np.array([-1 if label is None else position[caseless(label)] for label in coded], dtype=np.int32)[
-        codes
-    ]
-    observed = Observed(source.person[column.rows], new, tuple(labels.values()))
+            raise source.table.error(name, column.rows[np.argmax(codes == k)], problem)
+    answers = Observed(persons := source.person[column.rows], codes)
     if coder.scores_empty:
-        observed = observed.with_mark(UNANSWERED, np.array([label == "" for label in written], bool)[codes])
-    observed = observed.select(new >= 0)
-    if limited and len(labels) > limits.MAX_CATEGORIES:
-        raise _too_many_categories(source, item, len(labels))
-    result.responses[known.name] = observed
+        answers = answers.with_mark(UNANSWERED, np.array([label == "" for label in written], bool)[codes])
+    observed.responses[known.name] = answers = answers.coded_as(coded)
+    if limited and len(answers.labels) > limits.MAX_CATEGORIES:
+        raise _too_many_categories(source, item, len(answers.labels))
     rules = [coder.rule(old) if new is None else None for old, new in zip(written, coded, strict=True)]
-    result.unanswered[known.name] = {
-        rule: source.person[column.rows[np.array([own == rule for own in rules])[codes]]]
-        for rule in set(filter(None, rules))
+    observed.unanswered[known.name] = {
+        rule: persons[(np.array(rules, dtype=object) == rule)[codes]] for rule in set(filter(None, rules))
     }
     return coder.used
 
@@ -251,9 +246,8 @@ def _timed_out(source: Source, item: Item, spec: DataSpec) -> Array:
     rows, heading = [np.empty(0, dtype=int)], str(item.time_column)
     if item.flag_column:
         flags = source.cells(item, item.flag_column)
-        raised, lowered = (
-            _has_code(flags, source, item.flag_column, own) for own in (_TRUE, (*_FALSE, *NA_SPELLINGS))
-        )
+        raised = _has_code(flags, source, item.flag_column, _TRUE)
+        lowered = _has_code(flags, source, item.flag_column, (*_FALSE, *NA_SPELLINGS))
         if (odd := ~(raised | lowered)).any():
             problem = f"{listing([flags.values[odd].iloc[0]])} is no flag. Use 1 and 0, or true and false."
             raise source.table.error(item.flag_column, flags.rows[odd][0], problem)
@@ -283,12 +277,8 @@ def _read_time(
     convert = None if logarithm else lambda seconds: seconds * _PER_SECOND[unit]
     written, declared = reader.read(heading, column, codes + SPECIAL_MISSING * bool(spec.preset), convert)
     count = int(declared.sum())
-    notes.add(
-        "missing_time",
-        name,
-        count,
-        f"{how_many(count, 'time')} read as missing, by the codes {listing(codes)}.",
-    )
+    message = f"{how_many(count, 'time')} read as missing, by the codes {listing(codes)}."
+    notes.add("missing_time", name, count, message)
     with np.errstate(over="ignore", under="ignore"):
         values = np.exp(written) if logarithm == "ln" else 10.0**written if logarithm else written
     if (huge := values > 1e100).any():
@@ -301,13 +291,12 @@ def _read_time(
     return Observed(source.person[column.rows], values).select(given), column.rows[given]
 
 
-def _is_no_time(times: Observed, read: Observations, name: str, *, zero_is_time: bool) -> Array:
+def _is_no_time(times: Observed, observed: Observations, name: str, *, zero_is_time: bool) -> Array:
     """Even where zeros are times, one without its response stands for an item that was not reached."""
     unusable = times.values <= 1e-100
     if zero_is_time and len(zeros := np.flatnonzero(times.values == 0)):
-        unusable[zeros] = name in read.responses and ~np.isin(
-            times.persons[zeros], read.responses[name].persons
-        )
+        answers = observed.responses.get(name)
+        unusable[zeros] = answers is not None and ~np.isin(times.persons[zeros], answers.persons)
     return unusable
 
 
@@ -317,4 +306,5 @@ def _note_nonpositive(name: str, times: Observed, source: Source, notes: Notes) 
         f"{how_many(len(times), 'zero or negative time is', 'zero or negative times are')} set missing; "
         f"the responses are kept.{logged}"
     )
-    notes.add("nonpositive_time", name, len(times), message, warning=True, persons=source.ids[times.persons])
+    ids = source.ids[times.persons]
+    notes.add("nonpositive_time", name, len(times), message, warning=True, persons=ids, advice=logged)

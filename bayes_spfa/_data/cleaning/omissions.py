@@ -38,20 +38,20 @@ def with_preset_rules(spec: DataSpec) -> DataSpec:
     return replace(spec, omitted=spec.omitted or "wrong", not_reached=spec.not_reached or "missing")
 
 
-def learn_rules(found: Observations, source: Source, spec: DataSpec) -> None:
+def learn_rules(observed: Observations, source: Source, spec: DataSpec) -> None:
     """Find what the rules need to know of the whole sample."""
-    found.wrong = _wrong_responses(found, spec)
-    test = _Test(found, source)
-    found.one_form = not spec.preset and test.has_one_form()
-    if not (found.one_form or spec.preset):
+    observed.wrong = _wrong_responses(observed, spec)
+    test = _Test(observed, source)
+    observed.one_form = not spec.preset and test.has_one_form()
+    if not (observed.one_form or spec.preset):
         _refuse_guessing(test, spec)
 
 
-def _wrong_responses(found: Observations, spec: DataSpec) -> dict[str, Label]:
+def _wrong_responses(observed: Observations, spec: DataSpec) -> dict[str, Label]:
     """Each item's lowest score; or 0, if the test has that score and only this item's answers lack it."""
-    has_zero = any(0 in own.labels for own in found.responses.values())
-    spec, wrong = replace(spec, category_scores={**found.ordered, **spec.category_scores}), {}
-    for name, answers in found.responses.items():
+    has_zero = any(0 in column.labels for column in observed.responses.values())
+    spec, wrong = replace(spec, category_scores={**observed.ordered, **spec.category_scores}), {}
+    for name, answers in observed.responses.items():
         if len(answers):
             labels, scores = levels(name, answers, spec, member=False)
             plain = labels == scores and (has_zero or labels == [1])
@@ -72,22 +72,22 @@ def scored_wrong(answers: Observed, persons: Array, wrong: Label) -> Observed:
     return Observed(everyone, values, labels).with_mark(UNANSWERED, ruled)
 
 
-def apply_rules(found: Observations, source: Source, spec: DataSpec, notes: Notes) -> None:
-    test = _Test(found, source)
+def apply_rules(observed: Observations, source: Source, spec: DataSpec, notes: Notes) -> None:
+    test = _Test(observed, source)
     counts, filled = dict.fromkeys(_WORDS, 0), np.zeros(2, dtype=int)
     for item, persons, untimed in test.unanswered():
-        answers, wrong = found.responses[item.name], found.wrong[item.name]
+        answers, wrong = observed.responses[item.name], observed.wrong[item.name]
         stored = untimed[test.is_wrong(item.name)[np.searchsorted(answers.persons, untimed)]]
         filled += len(stored), len(untimed)
         if spec.not_reached:
             persons[NOT_REACHED] = np.union1d(persons[NOT_REACHED], np.intersect1d(stored, test.after(item)))
             answers = answers.select(~np.isin(answers.persons, persons[NOT_REACHED], kind="table"))
-        for rule, own in persons.items():
-            counts[rule] += len(own)
-            answers = scored_wrong(answers, own, wrong) if getattr(spec, rule) == "wrong" else answers
-        found.responses[item.name] = answers
+        for rule, ruled in persons.items():
+            counts[rule] += len(ruled)
+            answers = scored_wrong(answers, ruled, wrong) if getattr(spec, rule) == "wrong" else answers
+        observed.responses[item.name] = answers
     for rule, count in counts.items():
-        coded = sum(len(own.get(rule, ())) for own in found.unanswered.values())
+        coded = sum(len(by_rule.get(rule, ())) for by_rule in observed.unanswered.values())
         _note_rule(rule, count, coded, getattr(spec, rule), notes)
     if not spec.not_reached and _is_filling(*filled):
         message = (
@@ -107,8 +107,8 @@ def _is_filling(wrong: int, total: int) -> bool:
 def _note_untimed(test: _Test, notes: Notes) -> None:
     """The same filling elsewhere than at the end, as for the items of other booklets."""
     wrong = total = 0
-    for item in (each for each in test.items if each.name in test.found.times):
-        untimed = ~test.saw(item)[test.found.responses[item.name].persons]
+    for item in (item for item in test.items if item.name in test.observed.times):
+        untimed = ~test.saw(item)[test.observed.responses[item.name].persons]
         wrong, total = wrong + int(test.is_wrong(item.name)[untimed].sum()), total + int(untimed.sum())
     message = (
         f"{wrong:,} of the {total:,} responses that have no time are wrong, as if items that were never seen were "
@@ -127,10 +127,10 @@ def _note_rule(rule: str, count: int, coded: int, choice: str | None, notes: Not
 
 
 def _refuse_guessing(test: _Test, spec: DataSpec) -> None:
-    coded = {rule for own in test.found.unanswered.values() for rule in own}
+    coded = {rule for by_rule in test.observed.unanswered.values() for rule in by_rule}
     guessed = {OMITTED: not any(map(test.is_timed, test.items)), NOT_REACHED: True}
-    for rule in (each for each in _WORDS if getattr(spec, each) == "wrong" and guessed[each]):
-        if rule not in coded:
+    for rule in _WORDS:
+        if getattr(spec, rule) == "wrong" and guessed[rule] and rule not in coded:
             raise InputError(
                 f"The persons in {test.source.table.name} have different items, as in booklets, so an item that was "
                 f"{_WORDS[rule]} cannot be told from one that was not given. Name its code, as in missing = "
@@ -141,71 +141,67 @@ def _refuse_guessing(test: _Test, spec: DataSpec) -> None:
 class _Test:
     """How far each person got. An item's place is its column's or, in long data, its row's."""
 
-    def __init__(self, found: Observations, source: Source) -> None:
-        self.found, self.source = found, source
-        self.items = [
-            item for item in found.items if item.name in found.responses and item.name in found.wrong
-        ]
+    def __init__(self, observed: Observations, source: Source) -> None:
+        self.observed, self.source = observed, source
+        scored = observed.responses.keys() & observed.wrong.keys()
+        self.items = [item for item in observed.items if item.name in scored]
         self._n = len(source.ids)
-        self._order = {item.name: k for k, item in enumerate(found.items)}
+        self._order = {item.name: k for k, item in enumerate(observed.items)}
 
     def is_timed(self, item: Item) -> bool:
         return bool(item.time_column or item.screen)
 
     def is_wrong(self, name: str) -> Array:
-        answers, wrong = self.found.responses[name], caseless(self.found.wrong[name])
+        answers, wrong = self.observed.responses[name], caseless(self.observed.wrong[name])
         return np.array([caseless(label) == wrong for label in answers.labels], dtype=bool)[answers.values]
 
     def saw(self, item: Item) -> Array:
-        return self._mask(*self._seen(item))
+        timed_out = self.observed.timed_out.get(item.timed_as, NOTHING.persons)
+        return self._mask(self.observed.times.get(item.timed_as, NOTHING).persons, timed_out)
 
     def has_one_form(self) -> bool:
-        worked = (
-            self._mask(self.found.responses[item.name].persons, *self._coded(item), *self._seen(item))
-            for item in reversed(self.items)
-        )
+        worked = (self._filled(item) | self.saw(item) for item in reversed(self.items))
         finishers = np.flatnonzero(next(worked, NOTHING.persons))
-        return all(own[finishers].mean() >= _MOST for own in worked)
+        return all(mask[finishers].mean() >= _MOST for mask in worked)
 
     def unanswered(self) -> Iterator[tuple[Item, dict[str, Array], Array]]:
         """For each item the persons under each rule, and those whose response comes after their last time."""
-        if self.found.one_form:
+        if self.observed.one_form:
             self._find_ends()
         for item in self.items:
-            answers, coded = self.found.responses[item.name], self.found.unanswered[item.name]
-            empty, seen = ~self._mask(answers.persons, *self._coded(item)), self.saw(item)
+            answers, coded = self.observed.responses[item.name], self.observed.unanswered[item.name]
+            empty, seen = ~self._filled(item), self.saw(item)
             persons = {OMITTED: empty & seen, NOT_REACHED: np.zeros(self._n, dtype=bool)}
             untimed = NOTHING.persons
-            if self.found.one_form:
+            if self.observed.one_form:
                 places, began = self._places(item), self._last_work >= 0
                 persons[NOT_REACHED] = empty & began & (places > self._last_work)
                 if not self.is_timed(item):
                     persons[OMITTED] = empty & (places < self._last_work)
-                elif item.name in self.found.times:
+                elif item.name in self.observed.times:
                     late = (places > self._last_time) & (self._last_time >= 0)
                     untimed = answers.persons[late[answers.persons]]
-            for rule, own in persons.items():
-                own[coded.get(rule, NOTHING.persons)] = True
-            yield item, {rule: np.flatnonzero(own) for rule, own in persons.items()}, untimed
+            for rule, mask in persons.items():
+                mask[coded.get(rule, NOTHING.persons)] = True
+            yield item, {rule: np.flatnonzero(mask) for rule, mask in persons.items()}, untimed
 
     def after(self, item: Item) -> Array:
         """The persons whose work ended before the item."""
-        return (
-            np.flatnonzero(self._places(item) > self._last_work) if self.found.one_form else NOTHING.persons
-        )
+        if not self.observed.one_form:
+            return NOTHING.persons
+        return np.flatnonzero(self._places(item) > self._last_work)
 
     def _find_ends(self) -> None:
         """Work shows in a time or an answer; but not in a wrong answer that alone lacks its time."""
         self._last_time, self._last_work = np.full((2, self._n), -1.0)
-        for item in self.found.items:
+        for item in self.observed.items:
             self._extend(self._last_time, item, self.saw(item))
         self._last_work[:] = self._last_time
         for item in self.items:
-            persons = self.found.responses[item.name].persons
-            doubtful = (
-                self.is_wrong(item.name) & (self._last_time[persons] >= 0) & (item.name in self.found.times)
-            )
-            omitted = self.found.unanswered[item.name].get(OMITTED, NOTHING.persons)
+            persons = self.observed.responses[item.name].persons
+            is_timed = item.name in self.observed.times
+            doubtful = self.is_wrong(item.name) & (self._last_time[persons] >= 0) & is_timed
+            omitted = self.observed.unanswered[item.name].get(OMITTED, NOTHING.persons)
             self._extend(self._last_work, item, self._mask(persons[~doubtful], omitted))
 
     def _extend(self, ends: Array, item: Item, persons: Array) -> None:
@@ -214,19 +210,17 @@ class _Test:
     def _places(self, item: Item) -> Array:
         if not self.source.long:
             return np.broadcast_to(float(self._order[item.name]), self._n)
-        places, rows = np.full(self._n, np.inf), self.found.rows[item.name]
+        places, rows = np.full(self._n, np.inf), self.observed.rows[item.name]
         places[self.source.person[rows]] = rows
         return places
 
-    def _seen(self, item: Item) -> tuple[Array, Array]:
-        name = item.screen or item.name
-        return self.found.times.get(name, NOTHING).persons, self.found.timed_out.get(name, NOTHING.persons)
-
-    def _coded(self, item: Item) -> list[Array]:
-        return list(self.found.unanswered[item.name].values())
+    def _filled(self, item: Item) -> Array:
+        """Who has an answer, or a code for none."""
+        coded = self.observed.unanswered[item.name].values()
+        return self._mask(self.observed.responses[item.name].persons, *coded)
 
     def _mask(self, *persons: Array) -> Array:
         mask = np.zeros(self._n, dtype=bool)
-        for own in persons:
-            mask[own] = True
+        for listed in persons:
+            mask[listed] = True
         return mask

@@ -50,14 +50,14 @@ def distinct(column: Column, table: Table, name: str) -> tuple[Array, list[Any]]
     return codes, list(values.to_numpy())
 
 
-def one_of_each(column: Column, repeats: str) -> tuple[Column, int]:
+def single_values(column: Column, repeats: str) -> tuple[Column, int]:
     """With the first or the last value of each cell that lists several, and how many did."""
     if column.values.dtype.kind in "iufbmM" or isinstance(column.values.dtype, pd.CategoricalDtype):
         return column, 0
     end, values, count = -(repeats == "last"), column.values.to_numpy(dtype=object, copy=True), 0
     for k, value in enumerate(values):
-        if isinstance(value, str) and value[:1] == "[" and (found := SEVERAL.fullmatch(value.strip())):
-            values[k], count = found.groups()[end].strip("'\""), count + 1
+        if isinstance(value, str) and value[:1] == "[" and (listed := SEVERAL.fullmatch(value.strip())):
+            values[k], count = listed.groups()[end].strip("'\""), count + 1
         elif isinstance(value, list | tuple | np.ndarray) and len(value):
             values[k], count = value[end], count + (len(value) > 1)
     return Column(column.rows, pd.Series(values, dtype=object)), count
@@ -160,11 +160,8 @@ class NumberReader:
             elif isinstance(value, numbers.Real | Decimal):
                 numbers_[k] = float(value)
             elif isinstance(value, datetime.date):
-                raise self._table.error(
-                    name,
-                    column.rows[k],
-                    f"{value} is a date. Store it as a number; a spreadsheet may have converted it.",
-                )
+                problem = f"{value} is a date. Store it as a number; a spreadsheet may have converted it."
+                raise self._table.error(name, column.rows[k], problem)
             else:
                 is_text[k] = True
                 text.append(value if isinstance(value, str) else tidy(value))
@@ -219,18 +216,17 @@ class NumberReader:
         file = self._file(name)
         if file not in self._marks:
             self._marks[file] = self._detect_mark(file)
-            self._table.notes.add(
-                "decimal_comma", "", self._marks[file] == ",", "Numbers have a decimal comma."
-            )
+            has_comma = self._marks[file] == ","
+            self._table.notes.add("decimal_comma", "", has_comma, "Numbers have a decimal comma.")
         return self._marks[file]
 
     def _detect_mark(self, file: Table) -> str:
         """The mark of the first value that can be read only one way; "1,234" alone is refused."""
         doubt = None
-        for name in (each for each in self._columns if self._file(each) is file):
+        for name in (name for name in self._columns if self._file(name) is file):
             column = self._table.column(name)
             _, _, is_text, text = self._split(name, column)
-            if not len(text) or not _any(text, "[.,]"):
+            if not len(text) or not _where(text, "[.,]").any():
                 continue
             for part in (text[:1000], text):
                 part = pc.utf8_trim(_clean(part), "()")
@@ -283,7 +279,3 @@ def _clean(text: Any) -> Any:
 
 def _where(text: Any, pattern: str) -> Array:
     return np.array(pc.match_substring_regex(text, pattern), dtype=bool)
-
-
-def _any(text: Any, pattern: str) -> bool:
-    return bool(_where(text, pattern).any())

@@ -17,31 +17,31 @@ from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
 
 
-def with_constants(recipe: Recipe, given: dict[ResponseVariable, Observed]) -> Recipe:
-    """With the responses that are not fitted as they were ``given``, which holds each with all its categories."""
+def with_constants(recipe: Recipe, responses: list[ResponseVariable], given: dict[str, Observed]) -> Recipe:
+    """With those of the ``responses``, which have all their categories, that are not fitted as they were ``given``."""
     fitted, usual = {response.name: response for response in recipe.responses}, _usual_labels(recipe)
     constants = []
-    for full, answers in given.items():
+    for full in responses:
         if full.name not in fitted:
-            points = _points_of_labels(full, recipe.spec, usual)
+            points, answers = _points_of_labels(full, recipe.spec, usual), given[full.name]
             counts = {label: count for label, count in answers.counts().items() if caseless(label) in points}
             commonest = max(counts, key=counts.__getitem__)
             constants.append(ConstantResponse(full.name, commonest, float(points[caseless(commonest)])))
-    differing = tuple(full for full in given if fitted.get(full.name) != full)
+    differing = tuple(full for full in responses if fitted.get(full.name) != full)
     return replace(recipe, constants=tuple(constants), full_responses=differing)
 
 
-def unfitted_points(recipe: Recipe, given: dict[str, Observed], notes: Notes) -> list[Observed]:
+def unfitted_points(recipe: Recipe, given: dict[str, Observed], notes: Notes) -> dict[str, Observed]:
     """For each of `Recipe.scored_names`, the scores of the responses in no fitted category, where they have one."""
     fitted, usual = {response.name: response for response in recipe.responses}, _usual_labels(recipe)
-    full, columns = fitted | {response.name: response for response in recipe.full_responses}, []
+    full, columns = fitted | {response.name: response for response in recipe.full_responses}, {}
     for name in recipe.scored_names:
         answers, points = given[name], _points_of_labels(full[name], recipe.spec, usual)
         for label in fitted[name].categories if name in fitted else ():
             points.pop(caseless(label), None)
         by_label = np.array([points.get(caseless(label), np.nan) for label in answers.labels], dtype=float)
         scores = by_label[answers.values]
-        columns.append(Observed(answers.persons, scores).select(~np.isnan(scores)))
+        columns[name] = Observed(answers.persons, scores).select(~np.isnan(scores))
         if name not in fitted:  # a fitted response has its line already
             unknown = [label for label in answers.counts() if caseless(label) not in points]
             message = (

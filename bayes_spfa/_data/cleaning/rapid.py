@@ -23,22 +23,22 @@ _LEFT_OPEN = 10  # times the ninth decile
 _FEWEST_TIMES = 10  # of an item that gets a threshold from the data
 
 
-def learn_thresholds(found: Observations, spec: DataSpec, counted: Array) -> Thresholds:
+def learn_thresholds(observed: Observations, spec: DataSpec, counted: Array) -> Thresholds:
     """Those of the rule, or the given ones. Wise & Ma (2012) take 10% of an item's mean time, and cap it at 10 s."""
     if spec.rapid in (None, "none"):
         return Thresholds()
     if spec.rapid == "auto":
-        thresholds = _from_evidence(found, spec, counted)
+        thresholds = _from_evidence(observed, spec, counted)
     else:
-        given = {name: _given_threshold(name, found, spec, counted) for name in found.times}
+        given = {name: _given_threshold(name, observed, spec, counted) for name in observed.times}
         thresholds = Thresholds({name: seconds for name, seconds in given.items() if seconds is not None})
     capped = {name: min(seconds, spec.rapid_cap or np.inf) for name, seconds in thresholds.rapid.items()}
     return replace(thresholds, rapid=capped)
 
 
-def _given_threshold(name: str, found: Observations, spec: DataSpec, counted: Array) -> float | None:
-    times = found.times[name]
-    seconds = times.values[counted[times.persons]] / found.per_second
+def _given_threshold(name: str, observed: Observations, spec: DataSpec, counted: Array) -> float | None:
+    times = observed.times[name]
+    seconds = times.values[counted[times.persons]] / observed.per_second
     if not isinstance(spec.rapid, str) or not len(seconds):
         return given_seconds(spec.rapid, name)
     # A session left open overnight is no time on task, and one such would move the mean.
@@ -46,27 +46,26 @@ def _given_threshold(name: str, found: Observations, spec: DataSpec, counted: Ar
     return float(seconds[plausible].mean()) * int(spec.rapid[2:]) / 100
 
 
-def _from_evidence(found: Observations, spec: DataSpec, counted: Array) -> Thresholds:
-    share = _MOST_CELLS / max(sum(map(len, found.times.values())), 1)
+def _from_evidence(observed: Observations, spec: DataSpec, counted: Array) -> Thresholds:
+    share = _MOST_CELLS / max(sum(map(len, observed.times.values())), 1)
     sampled = counted & (np.random.default_rng(0).random(len(counted)) < share)
-    columns = {name: times.select(sampled[times.persons]) for name, times in found.times.items()}
+    columns = {name: times.among(sampled) for name, times in observed.times.items()}
     columns = {name: times for name, times in columns.items() if len(times) >= _FEWEST_TIMES}
     if not columns:
         return Thresholds()
-    seconds = [times.values / found.per_second for times in columns.values()]
+    seconds = [times.values / observed.per_second for times in columns.values()]
     times = haste.Times(
         np.concatenate([column.persons for column in columns.values()]),
         np.repeat(np.arange(len(columns)), list(map(len, seconds))),
         np.concatenate(seconds),
         np.array([clock.step if clock else 0.0 for clock in map(coarse_clock, seconds)]),
     )
-    answers = _answers(found, spec, columns, sampled)
+    answers = _answers(observed, spec, columns, sampled)
     guesses = guess_rungs(times, answers) if answers else np.zeros(len(columns), dtype=np.intp)
     strays = skips = np.zeros_like(guesses)
     if not spec.trim:  # which is the user's own rule for extreme times
-        skips, among_skips = haste.skip_rungs(
-            times, np.concatenate(list(_unanswered(found, columns, len(counted)).values()))
-        )
+        unanswered = np.concatenate(list(_unanswered(observed, columns, len(counted)).values()))
+        skips, among_skips = haste.skip_rungs(times, unanswered)
         strays = np.maximum(haste.stray_rungs(times, guesses), among_skips * (among_skips > guesses))
 
     def in_seconds(rungs: Array) -> dict[str, float]:
@@ -78,16 +77,16 @@ def _from_evidence(found: Observations, spec: DataSpec, counted: Array) -> Thres
 
 
 def _answers(
-    found: Observations, spec: DataSpec, columns: dict[str, Observed], sampled: Array
+    observed: Observations, spec: DataSpec, columns: dict[str, Observed], sampled: Array
 ) -> Answers | None:
     """The sampled persons' scores, each with its place among the cells of the ``columns`` of times."""
     firsts = dict(zip(columns, np.cumsum([0, *map(len, columns.values())]), strict=False))
     parts: list[tuple[Array, ...]] = []
-    for item in found.items:
-        answers, holder = found.responses.get(item.name, NOTHING), item.screen or item.name
-        if not len(answers := answers.select(sampled[answers.persons])):
+    for item in observed.items:
+        answers, holder = observed.responses.get(item.name, NOTHING), item.timed_as
+        if not len(answers := answers.among(sampled)):
             continue
-        labels, scores = levels(item.name, found.responses[item.name], spec, member=False)
+        labels, scores = levels(item.name, observed.responses[item.name], spec, member=False)
         if not np.ptp(scores):
             continue
         answers, cell = answers.relabel(labels), np.full(len(answers), -1)
@@ -100,12 +99,12 @@ def _answers(
     return Answers(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
 
-def _unanswered(found: Observations, columns: dict[str, Observed], n: int) -> dict[str, Array]:
+def _unanswered(observed: Observations, columns: dict[str, Observed], n: int) -> dict[str, Array]:
     """For each column of times, which came with no answer, though the item or its screen has a column for one."""
     held: dict[str, list[Observed]] = {}
-    for item in found.items:
-        if item.name in found.responses:
-            held.setdefault(item.screen or item.name, []).append(found.responses[item.name])
+    for item in observed.items:
+        if item.name in observed.responses:
+            held.setdefault(item.timed_as, []).append(observed.responses[item.name])
     unanswered = {}
     for name, times in columns.items():
         lacking = np.full(n, name in held)
@@ -115,26 +114,26 @@ def _unanswered(found: Observations, columns: dict[str, Observed], n: int) -> di
     return unanswered
 
 
-def mark(found: Observations, thresholds: Thresholds, n: int) -> Array | None:
+def mark(observed: Observations, thresholds: Thresholds, n: int) -> Array | None:
     """Mark the times below their thresholds, and the guesses. Returns each person's rapid and timed items."""
     if not thresholds.exist:
         return None
     counts = np.zeros((n, 2), dtype=np.int32)
-    unanswered = _unanswered(found, found.times, n)
-    for name, times in found.times.items():
-        seconds = np.where(times.marked(CENSORED), np.inf, times.values / found.per_second)
+    unanswered = _unanswered(observed, observed.times, n)
+    for name, times in observed.times.items():
+        seconds = np.where(times.marked(CENSORED), np.inf, times.values / observed.per_second)
         fast = seconds < thresholds.rapid.get(name, 0)
         skipped = unanswered[name] & (seconds < thresholds.skip.get(name, 0))
         short = ~fast & (skipped | (seconds < thresholds.short.get(name, 0)))
         times = times.with_mark(RAPID, fast).with_mark(SHORT, short)
-        found.times[name] = times.with_mark(UNANSWERED, unanswered[name] & (fast | short))
+        observed.times[name] = times.with_mark(UNANSWERED, unanswered[name] & (fast | short))
         counts[times.persons] += np.column_stack([fast, np.ones_like(fast)])
-    for item in found.items:
-        times, answers = found.times.get(item.screen or item.name, NOTHING), found.responses.get(item.name)
+    for item in observed.items:
+        times, answers = observed.times.get(item.timed_as, NOTHING), observed.responses.get(item.name)
         if times and answers:
             fast = np.isin(answers.persons, times.persons[times.marked(RAPID)], kind="table")
             given = ~answers.marked(UNANSWERED) | thresholds.only_mark
-            found.responses[item.name] = answers.with_mark(RAPID, fast & given)
+            observed.responses[item.name] = answers.with_mark(RAPID, fast & given)
     return counts
 
 

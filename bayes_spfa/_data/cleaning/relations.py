@@ -42,7 +42,7 @@ def note_relations(recipe: Recipe, responses: Cells, times: Cells, notes: Notes)
     for kind, variables, cells in (("response", recipe.responses, responses), ("time", recipe.times, times)):
         if len(variables) < 2:
             continue
-        names, table = [each.name for each in variables], _sample(cells)
+        names, table = [variable.name for variable in variables], _sample(cells)
         if kind == "response":
             for column, variable in zip(table.T, recipe.responses, strict=True):
                 seen = ~np.isnan(column)
@@ -71,9 +71,8 @@ def _note_piled_totals(recipe: Recipe, times: Cells, notes: Notes) -> None:
     width = max(width, 1e-3 * edges[0])
     if any(2 * time.clock.step > width for time in recipe.times if time.clock):
         return  # every reading of so coarse a clock looks like a pile
-    below, above = np.diff(
-        np.searchsorted(totals, np.add.outer([-width, 1e-6, width], edges), side="right"), axis=0
-    )
+    ranks = np.searchsorted(totals, np.add.outer([-width, 1e-6, width], edges), side="right")
+    below, above = np.diff(ranks, axis=0)
     chances = bdtr(above, below + above, 1 / (1 + _LEAST_CLIFF))
     best = np.where(below >= _LEAST_PILE * len(totals), chances, 1).argmin()
     if below[best] >= _LEAST_PILE * len(totals) and chances[best] < _CLIFF_LEVEL:
@@ -96,20 +95,18 @@ def _note_total(kind: str, names: list[str], table: Array, notes: Notes) -> None
     """The largest variable is a total if it follows the others' sum and is as large. It may hold a little more."""
     seen = ~np.isnan(table)
     k = int((np.nansum(table, axis=0) / np.maximum(seen.sum(axis=0), 1)).argmax())
-    own = table[seen[:, k], k]
-    rest = np.nansum(table[seen[:, k]], axis=1) - own
-    if len(names) < 4 or len(own) < _FEWEST_PAIRS or not (np.ptp(own) and np.ptp(rest)):
+    largest = table[seen[:, k], k]
+    rest = np.nansum(table[seen[:, k]], axis=1) - largest
+    if len(names) < 4 or len(largest) < _FEWEST_PAIRS or not (np.ptp(largest) and np.ptp(rest)):
         return
-    if (
-        np.mean(own >= _NEARLY * rest) >= _NEARLY
-        and np.corrcoef(pd.Series(own).rank(), pd.Series(rest).rank())[0, 1] >= _NEARLY
-    ):
+    follows = np.corrcoef(pd.Series(largest).rank(), pd.Series(rest).rank())[0, 1] >= _NEARLY
+    if follows and np.mean(largest >= _NEARLY * rest) >= _NEARLY:
         advice = f'add drop_times = ["{names[k]}"]' if kind == "time" else "leave its column out of responses"
         message = (
             f"Its {kind} is the sum of the other {kind}s, or nearly, so each counts twice and precision is overstated. "
             f"If it is a total, {advice}."
         )
-        notes.add(f"total_{kind}", names[k], len(own), message, warning=True)
+        notes.add(f"total_{kind}", names[k], len(largest), message, warning=True)
 
 
 def note_running_clock(first_times: list[Array], notes: Notes) -> None:
@@ -132,7 +129,7 @@ def note_running_clock(first_times: list[Array], notes: Notes) -> None:
 
 
 def _sample(cells: Cells) -> Array:
-    """Evenly spaced persons among those with two cells or more, as a table."""
+    """A systematic sample of the persons with two cells or more, as a table."""
     persons = np.flatnonzero(cells.per_person > 1)
     return cells.take(persons[:: 1 + len(persons) * cells.n_variables // _CELLS]).dense()
 
@@ -175,10 +172,10 @@ def _reversed(standard: Array, seen: Array) -> dict[int, float]:
     total, others = standard @ signs, np.maximum(seen.sum(axis=1) - 1, 1)
     correlations, counts = np.zeros(len(signs)), seen.sum(axis=0)
     for k in np.flatnonzero(counts >= _FEWEST_PAIRS):
-        own = standard[seen[:, k], k]
-        rest = (total[seen[:, k]] - signs[k] * own) / others[seen[:, k]]
-        if own.std() > 1e-9 and rest.std() > 1e-9:
-            correlations[k] = np.corrcoef(own, rest)[0, 1]
+        column = standard[seen[:, k], k]
+        rest = (total[seen[:, k]] - signs[k] * column) / others[seen[:, k]]
+        if column.std() > 1e-9 and rest.std() > 1e-9:
+            correlations[k] = np.corrcoef(column, rest)[0, 1]
     evidence = correlations * np.sqrt(counts)
     is_scale = _is_scale(products * np.outer(signs, signs), seen)
     against = (signs < 0) & (evidence < -_STANDARD_ERRORS) & (correlations < -0.1) & is_scale

@@ -14,7 +14,16 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cleaning import summaries
 from bayes_spfa._data.columns.layout import Layout
 from bayes_spfa._data.files.table import Column, Table
-from bayes_spfa._data.labels import NA_SPELLINGS, Label, caseless, how_many, listing, tidy, to_label
+from bayes_spfa._data.labels import (
+    NA_SPELLINGS,
+    Label,
+    caseless,
+    how_many,
+    is_missing,
+    listing,
+    tidy,
+    to_label,
+)
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
 
@@ -60,8 +69,8 @@ def _of_one_file(table: Table, layout: Layout, notes: Notes) -> Array:
         _leave(table, kept, _units(table, layout, kept), "extra_header", "as giving the units", notes)
         _leave(table, kept, list(text.at(-1)), "footer", "as a remark below the table", notes)
     if not spec.item:
-        found = summaries.find(columns, set(responses), _labels(table, ids), kept)
-        _settle(table, kept, found, notes, given=spec.skip_rows is not None)
+        statistics = summaries.find(columns, set(responses), _labels(table, ids), kept)
+        _settle(table, kept, statistics, notes, given=spec.skip_rows is not None)
     return kept
 
 
@@ -77,25 +86,23 @@ def _leave(
         notes.add(kind, "", len(rows), message, warning=warning)
 
 
-def _settle(table: Table, kept: Array, found: dict[int, str], notes: Notes, *, given: bool) -> None:
+def _settle(table: Table, kept: Array, statistics: dict[int, str], notes: Notes, *, given: bool) -> None:
     """Leave out the summaries that are certain. Refuse or report the rest."""
-    for statistic in dict.fromkeys(found.values()):
-        rows = [row for row, own in found.items() if own == statistic]
-        if statistic not in (summaries.UNLIKE, summaries.NAMED) and not given:
+    for statistic in dict.fromkeys(statistics.values()):
+        rows = [row for row, held in statistics.items() if held == statistic]
+        in_doubt = statistic in (summaries.UNLIKE, summaries.NAMED)
+        if not (in_doubt or given):
             reason = f"as holding the {statistic} of the columns"
             _leave(table, kept, rows, "summary_row", reason, notes, warning=True)
             continue
         number = table.row_numbers()[rows].tolist()
-        what = (
-            statistic
-            if statistic in (summaries.UNLIKE, summaries.NAMED)
-            else f"holds the columns' {statistic}"
-        )
+        what = statistic if in_doubt else f"holds the columns' {statistic}"
         problem = f"{table.locate(rows[0])} {what}. If it is not a person, set skip_rows = {number[:20]}"
         outermost = {int(kept.argmax()), len(kept) - 1 - int(kept[::-1].argmax())}
         if statistic == summaries.UNLIKE and not given and outermost & set(rows):
             raise InputError(f"In {table.name}, {problem}; if it is, set skip_rows = 0.")
-        notes.add("summary_row", "", len(rows), f"It is read as a person, but {problem}.", warning=True)
+        message = f"It is read as a person, but {problem}."
+        notes.add("summary_row", "", len(rows), message, warning=True, advice=number[:20])
 
 
 def _named_rows(table: Table, skip: int | tuple[int, ...]) -> list[int]:
@@ -153,33 +160,28 @@ def _units(table: Table, layout: Layout, kept: Array) -> list[int]:
     if kept.sum() < 2:
         return []
     row, known, unique = int(kept.argmax()), _known_labels(layout.spec), False
-    for name in (each for each in layout.chosen if each in table.header):
+    for name in (name for name in layout.chosen if name in table.header):
         column = table.column(name)
-        if len(own := column.values[column.rows == row]) and (text := tidy(own.iloc[0])):
+        if len(cell := column.values[column.rows == row]) and (text := tidy(cell.iloc[0])):
             if not _UNIT.fullmatch(text.lower()) or caseless(text) in known:
                 return []
-            unique = unique or len(_holding(column, [own.iloc[0]])) == 1
+            unique = unique or len(_holding(column, [cell.iloc[0]])) == 1
     return [row] * unique
 
 
 def _known_labels(spec: DataSpec) -> set[Label]:
     """The texts that the settings give a meaning."""
     keys = spec.key.values() if isinstance(spec.key, dict) else [spec.key]
-    scores = [own for own in spec.category_scores.values() if isinstance(own, dict)]
+    scores = [given for given in spec.category_scores.values() if isinstance(given, dict)]
     groups = [*spec.missing.values(), *spec.recode.values(), *keys, *scores]
     return {caseless(label) for group in groups for label in group}
 
 
 def _cell(column: Column | None, row: int) -> str:
     """A cell's text; empty for any spelling of a missing value."""
-    if (
-        column is None
-        or (k := np.searchsorted(column.rows, row)) == len(column.rows)
-        or column.rows[k] != row
-    ):
+    if column is None or (k := summaries.place_of(column.rows, row)) is None:
         return ""
-    text = tidy(column.values.iloc[k])
-    return "" if caseless(text) in NA_SPELLINGS else text
+    return "" if is_missing(column.values.iloc[k]) else tidy(column.values.iloc[k])
 
 
 def _labels(table: Table, ids: Column | None) -> Callable[[int], str | None]:
@@ -231,19 +233,15 @@ class _TextRows:
     def _has_odd_id(self, row: int, edge: list[int]) -> bool:
         if self.ids is None:
             return True
-        usual, own = self._usual(self.ids, edge).index, _cell(self.ids, row)
-        return _shape(own) not in set(map(_shape, usual))
+        return _shape(_cell(self.ids, row)) not in set(map(_shape, self._usual(self.ids, edge).index))
 
     def _is_foreign(self, row: int, edge: list[int]) -> bool:
         texts = self._texts(row)
         if not texts:  # a remark in the column of ids, or a person with no data
             return len(self.rows) > 10 and self._is_remark(row, edge)
-        if len(set(texts.values())) == 1:  # perhaps a person who was "absent"
-            return (
-                self._has_odd_id(row, edge)
-                and " " in next(iter(texts.values()))
-                and self._stand_out(texts, edge)
-            )
+        lone, *others = set(texts.values())
+        if not others and not (" " in lone and self._has_odd_id(row, edge)):
+            return False  # perhaps a person who was "absent"
         return self._stand_out(texts, edge)
 
     def _is_remark(self, row: int, edge: list[int]) -> bool:
@@ -261,6 +259,6 @@ class _TextRows:
             usual = self._usual(self.columns[name], edge)
             if caseless(text) in usual.index:
                 return False
-            numbers = usual[[not _is_words(str(each)) for each in usual.index]].sum()
+            numbers = usual[[not _is_words(str(other)) for other in usual.index]].sum()
             closed += numbers >= 0.9 * usual.sum() or (usual[usual > 1].sum() >= 0.95 * usual.sum() > 0)
         return 2 * closed > len(texts)

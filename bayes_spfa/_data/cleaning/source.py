@@ -12,7 +12,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cleaning.parsing import as_names, factorize
 from bayes_spfa._data.columns.layout import Layout
 from bayes_spfa._data.files.table import Column, Table
-from bayes_spfa._data.labels import NA_SPELLINGS, SPACES, caseless, how_many, tidy
+from bayes_spfa._data.labels import SPACES, how_many, is_missing, tidy
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
 
@@ -77,8 +77,8 @@ def combined_names(table: Table, columns: Sequence[str], kept: Array) -> tuple[A
         named = np.flatnonzero((position >= 0) | (part >= 0))
         codes, pairs = pd.MultiIndex.from_arrays([position[named], part[named]]).factorize()
         position[named] = codes
-        first, second = ([*map(tidy, own), ""] for own in (labels, names))
-        labels = pd.Index([f"{first[a]}/{second[b]}".strip("/") for a, b in pairs])
+        first, second = ([*map(tidy, part_names), ""] for part_names in (labels, names))
+        labels = pd.Index([f"{first[left]}/{second[right]}".strip("/") for left, right in pairs])
     return position, labels
 
 
@@ -101,32 +101,27 @@ def drop_nameless(table: Table, name: str, nameless: Array, columns: list[str], 
     """Rows without a name may go only if they hold no data."""
     if not nameless.any():
         return
-    for each in columns:
-        column = table.column(each)
+    for measure in columns:
+        column = table.column(measure)
         column = column.select(nameless[column.rows])
         for row, value in zip(column.rows, column.values, strict=True):
-            if caseless(tidy(value)) not in NA_SPELLINGS:
-                raise table.error(
-                    name,
-                    row,
+            if not is_missing(value):
+                problem = (
                     "the cell is empty, but the row has data. Fill it in. If such rows are not persons or trials, "
-                    "select the others with where, or leave them out with skip_rows.",
+                    "select the others with where, or leave them out with skip_rows."
                 )
+                raise table.error(name, row, problem)
     count = int(nameless.sum())
-    notes.add(
-        "empty_rows",
-        "",
-        count,
-        f"{how_many(count, 'row is', 'rows are')} skipped, with no {name!r} and no data.",
-    )
+    message = f"{how_many(count, 'row is', 'rows are')} skipped, with no {name!r} and no data."
+    notes.add("empty_rows", "", count, message)
 
 
 def as_given(ids: pd.Index, table: Table, name: str | None) -> pd.Index:
     """Ids in a type that can be stored. What a typed source calls text stays text, even "12"."""
     if table.typed and (name or table.index is not None):
-        own = ids if name is None else table.column(name).values
-        if isinstance(own.dtype, pd.CategoricalDtype):
-            own = own.dtype.categories
-        if pd.api.types.infer_dtype(own) == "string":
+        values = ids if name is None else table.column(name).values
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = values.dtype.categories
+        if pd.api.types.infer_dtype(values) == "string":
             return pd.Index(list(map(str, ids.tolist())), name="id")
     return (as_names(ids) if name is None else ids).rename("id")

@@ -33,18 +33,18 @@ _SHORT_NAMES = ("min", "max", "n", "25%", "50%", "75%", "")  # a summary's only 
 _CODE = re.compile(r"-?(\d|9+[5-9]|7+|8+)")
 #: Each is given a column's numbers, and the number of rows, in which a skipped item may count as 0.
 _STATISTICS: dict[str, Callable[[Array, int], list[float]]] = {
-    "means": lambda x, n: [x.mean(), x.sum() / n, 100 * x.mean(), 100 * x.sum() / n],
-    "sums": lambda x, n: [x.sum()],
-    "standard deviations": lambda x, n: [x.std(), x.std(ddof=1)],
-    "variances": lambda x, n: [x.var(), x.var(ddof=1)],
-    "counts": lambda x, n: [len(x)],
+    "means": lambda values, n: [values.mean(), values.sum() / n, 100 * values.mean(), 100 * values.sum() / n],
+    "sums": lambda values, n: [values.sum()],
+    "standard deviations": lambda values, n: [values.std(), values.std(ddof=1)],
+    "variances": lambda values, n: [values.var(), values.var(ddof=1)],
+    "counts": lambda values, n: [len(values)],
 }
 #: These are values that a person could have, so they count only where a row's name asks for them.
 _ORDER_STATISTICS: dict[str, Callable[[Array, int], list[float]]] = {
-    "medians": lambda x, n: [float(np.median(x))],
-    "quartiles": lambda x, n: np.quantile(x, [0.25, 0.75]).tolist(),
-    "maxima": lambda x, n: [x.max()],
-    "minima": lambda x, n: [x.min()],
+    "medians": lambda values, n: [float(np.median(values))],
+    "quartiles": lambda values, n: np.quantile(values, [0.25, 0.75]).tolist(),
+    "maxima": lambda values, n: [values.max()],
+    "minima": lambda values, n: [values.min()],
 }
 
 
@@ -57,9 +57,17 @@ class _Numbers:
     odd: Array
     is_response: bool
 
-    def place(self, row: int) -> int | None:
-        k = int(np.searchsorted(self.rows, row))
-        return k if k < len(self.rows) and self.rows[k] == row else None
+
+def place_of(rows: Array, row: int) -> int | None:
+    """Among a column's rows."""
+    k = int(np.searchsorted(rows, row))
+    return k if k < len(rows) and rows[k] == row else None
+
+
+def _cells(numbers: list[_Numbers], row: int) -> list[tuple[_Numbers, float, bool]]:
+    """The columns in which a row has a number, that number, and whether it is odd."""
+    places = ((column, place_of(column.rows, row)) for column in numbers)
+    return [(column, column.values[k], column.odd[k]) for column, k in places if k is not None]
 
 
 def find(
@@ -73,19 +81,19 @@ def find(
     unlike = _unlike(numbers, len(kept))
     is_fine_scale = _is_fine_scale(numbers, unlike)
     persons = kept.copy() if is_fine_scale else kept & ~unlike
-    found: dict[int, str] = {}
+    summaries: dict[int, str] = {}
     edge = min(_EDGE, len(rows) - _FEWEST_PERSONS)
     for run, side in ((rows[-edge:], 1), (rows[:edge][::-1], -1)):  # each from the inside out
         for row in run.tolist():
             inward = persons & (side * (np.arange(len(kept)) - row) < 0)
-            if row not in found and (statistic := _statistic(numbers, row, inward, _name(label, row))):
-                found[row], persons[row] = statistic, False
-    _add_subtotals(numbers, unlike, persons & ~unlike, found)
-    _add_by_name(label, rows[[0, -1]].tolist(), unlike, found)
-    _add_neighbours(numbers, label, persons, found)
+            if row not in summaries and (statistic := _statistic(numbers, row, inward, _name(label, row))):
+                summaries[row], persons[row] = statistic, False
+    _add_subtotals(numbers, unlike, persons & ~unlike, summaries)
+    _add_by_name(label, rows[[0, -1]].tolist(), unlike, summaries)
+    _add_neighbours(numbers, label, persons, summaries)
     if is_fine_scale:
-        return found
-    return {row: UNLIKE for row in np.flatnonzero(unlike).tolist() if _is_unique(numbers, row)} | found
+        return summaries
+    return {row: UNLIKE for row in np.flatnonzero(unlike).tolist() if _is_unique(numbers, row)} | summaries
 
 
 def _name(label: Callable[[int], str | None], row: int) -> str:
@@ -111,10 +119,8 @@ def _numbers(column: Column, kept: Array, is_response: bool) -> _Numbers:
         counts = np.bincount(codes)
         common = counts >= max(2, 0.02 * len(rows))
         if counts[common].sum() >= 0.7 * len(rows):  # the column has categories
-            whole = distinct % 1 == 0
-            fits = whole & (
-                abs(distinct - np.clip(distinct, distinct[common].min(), distinct[common].max())) < 3
-            )
+            nearest = np.clip(distinct, distinct[common].min(), distinct[common].max())
+            fits = (distinct % 1 == 0) & (abs(distinct - nearest) < 3)
             odd = (~common & ~fits)[codes]
     return _Numbers(rows, values, odd, is_response)
 
@@ -128,8 +134,7 @@ def _unlike(numbers: list[_Numbers], n_rows: int) -> Array:
             odd[column.rows[column.odd]] += 1
     unlike = (odd >= 2) & (2 * odd >= filled)
     for row in np.flatnonzero(unlike)[:_MOST_INNER]:
-        cells = [(own.values[k], own.odd[k]) for own in numbers if (k := own.place(row)) is not None]
-        unlike[row] = not all(_CODE.fullmatch(f"{value:g}") for value, is_odd in cells if is_odd)
+        unlike[row] = not all(_CODE.fullmatch(f"{value:g}") for _, value, odd in _cells(numbers, row) if odd)
     return unlike if unlike.sum() < _MOST_INNER else np.zeros(n_rows, dtype=bool)
 
 
@@ -146,29 +151,30 @@ def _is_fine_scale(numbers: list[_Numbers], unlike: Array) -> bool:
 
 def _is_unique(numbers: list[_Numbers], row: int) -> bool:
     """Whether a row has three or more different odd values, each of which no other row has."""
-    cells = [(own, k) for own in numbers if (k := own.place(row)) is not None and own.odd[k]]
-    return len({own.values[k] for own, k in cells if (own.values == own.values[k]).sum() == 1}) >= 3
+    cells = _cells(numbers, row)
+    return len({value for column, value, odd in cells if odd and (column.values == value).sum() == 1}) >= 3
 
 
 def _statistic(numbers: list[_Numbers], row: int, others: Array, title: str = "?") -> str | None:
     """The statistic of the ``others`` that the row holds in four fifths of its columns."""
-    cells = [(own, own.values[k]) for own in numbers if (k := own.place(row)) is not None]
-    named = bool(_NAME.fullmatch(title))
+    cells, named = _cells(numbers, row), bool(_NAME.fullmatch(title))
     statistics = _STATISTICS | (_ORDER_STATISTICS if _ORDER_NAME.fullmatch(title) else {})
-    responses = [(own.values[:1000] == value).sum() > 2 for own, value in cells if own.is_response]
+    responses = [
+        (column.values[:1000] == value).sum() > 2 for column, value, _ in cells if column.is_response
+    ]
     if not named and len(responses) >= 3 and all(responses):
         return None  # a row of ordinary responses
     misses, n_rows = dict.fromkeys(statistics, 0), int(others.sum())
     new, seen = 0, 0
-    for own, value in cells:
-        values = own.values[others[own.rows]]
+    for column, value, _ in cells:
+        values = column.values[others[column.rows]]
         if len(values) < 2:
             continue
         seen, new = seen + 1, new + (value not in values)
         decimals = next((k for k in range(6) if abs(round(value, k) - value) < 1e-9), 6)
         tolerance = min(0.501 * 10.0**-decimals, max(0.01 * abs(value), 0.00501))
         for name in list(misses):
-            misses[name] += not any(abs(x - value) <= tolerance for x in statistics[name](values, n_rows))
+            misses[name] += not (abs(np.array(statistics[name](values, n_rows)) - value) <= tolerance).any()
             if misses[name] > len(cells) / 5:
                 del misses[name]
         if not misses:
@@ -178,35 +184,35 @@ def _statistic(numbers: list[_Numbers], row: int, others: Array, title: str = "?
     return min(misses, key=misses.__getitem__)
 
 
-def _add_subtotals(numbers: list[_Numbers], unlike: Array, persons: Array, found: dict[int, str]) -> None:
+def _add_subtotals(numbers: list[_Numbers], unlike: Array, persons: Array, summaries: dict[int, str]) -> None:
     """Summaries of the run of persons before a row, or after it."""
     ends = [-1, *np.flatnonzero(unlike).tolist(), len(persons)]
     for before, row, after in zip(ends, ends[1:-1], ends[2:], strict=False):
         for run in (slice(before + 1, row), slice(row + 1, after), slice(None)):
             others = np.zeros(len(persons), dtype=bool)
             others[run] = persons[run]
-            if row not in found and (statistic := _statistic(numbers, row, others)):
-                found[row] = statistic
+            if row not in summaries and (statistic := _statistic(numbers, row, others)):
+                summaries[row] = statistic
 
 
 def _add_by_name(
-    label: Callable[[int], str | None], outermost: list[int], unlike: Array, found: dict[int, str]
+    label: Callable[[int], str | None], outermost: list[int], unlike: Array, summaries: dict[int, str]
 ) -> None:
     """A summary of rows that are not in the file cannot be checked, but its name and values agree."""
     for row in (*np.flatnonzero(unlike).tolist(), *outermost):
-        if row not in found and _NAME.fullmatch(_name(label, row)):
-            found[row] = "summaries" if unlike[row] else NAMED
+        if row not in summaries and _NAME.fullmatch(_name(label, row)):
+            summaries[row] = "summaries" if unlike[row] else NAMED
 
 
 def _add_neighbours(
-    numbers: list[_Numbers], label: Callable[[int], str | None], persons: Array, found: dict[int, str]
+    numbers: list[_Numbers], label: Callable[[int], str | None], persons: Array, summaries: dict[int, str]
 ) -> None:
     """Extremes and medians are values that a person could have, and go only beside another summary."""
-    waiting = [row for row, statistic in found.items() if statistic != NAMED]
+    waiting = [row for row, statistic in summaries.items() if statistic != NAMED]
     while waiting:
         middle = waiting.pop()
         for row in (middle - 1, middle + 1):
-            fits = 0 <= row < len(persons) and row not in found and _name(label, row) in _SHORT_NAMES
+            fits = 0 <= row < len(persons) and row not in summaries and _name(label, row) in _SHORT_NAMES
             if fits and (statistic := _statistic(numbers, row, persons, "median")):
-                found[row] = statistic
+                summaries[row] = statistic
                 waiting.append(row)

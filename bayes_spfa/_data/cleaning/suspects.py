@@ -6,6 +6,7 @@ import itertools
 import json
 import re
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
@@ -22,25 +23,25 @@ _LARGEST_LOG = 18.0  # the natural logarithm of a day in milliseconds
 _RARE = 0.25  # of what the neighbouring categories suggest
 
 
-def note_items(found: Observations, spec: DataSpec, notes: Notes) -> None:
+def note_items(observed: Observations, spec: DataSpec, notes: Notes) -> None:
     """Check the items as they were read, before testlets and trimming."""
-    _note_columns(found, spec, notes)
-    counts = {name: observed.counts() for name, observed in found.responses.items()}
-    usual = Counter(frozenset(each) for each in counts.values() if each).most_common(1)
+    _note_columns(observed, spec, notes)
+    counts = {name: answers.counts() for name, answers in observed.responses.items()}
+    usual = Counter(frozenset(chosen) for chosen in counts.values() if chosen).most_common(1)
     pooled: Counter[Label] = sum(map(Counter, counts.values()), Counter())
-    seven_is_wrong = _note_seven(found, pooled, notes)
-    for name, each in counts.items():
-        if not seven_is_wrong and not _note_credit_codes(name, each, notes):
-            _note_categories(name, each, usual[0][0] if usual else frozenset(), pooled, notes)
-        _note_roundings(name, each, notes)
+    seven_is_wrong = _note_seven(observed, pooled, notes)
+    for name, chosen in counts.items():
+        if not seven_is_wrong and not _note_credit_codes(name, chosen, notes):
+            _note_categories(name, chosen, usual[0][0] if usual else frozenset(), pooled, notes)
+        _note_roundings(name, chosen, notes)
     _note_rare_zero(counts, notes)
     if not spec.time_scale[0]:
-        _note_logarithms(found, notes)
+        _note_logarithms(observed, notes)
     medians = []
-    for name, observed in found.times.items():
-        if len(observed):
-            _note_times(name, observed.values, notes)
-            medians.append(np.median(observed.values) / found.per_second)
+    for name, times in observed.times.items():
+        if len(times):
+            _note_times(name, times.values, notes)
+            medians.append(np.median(times.values) / observed.per_second)
     if medians:
         _note_unit(float(np.median(medians)), len(medians), spec, notes)
 
@@ -59,15 +60,15 @@ def _note_unit(median: float, count: int, spec: DataSpec, notes: Notes) -> None:
     notes.add("time_unit", "", count * (odd or bool(logarithm)), message, warning=odd)
 
 
-def _note_seven(found: Observations, pooled: Counter[Label], notes: Notes) -> bool:
+def _note_seven(observed: Observations, pooled: Counter[Label], notes: Notes) -> bool:
     """PIAAC and the IEA write 7 for a wrong answer. As a code for no answer it would be rarer, or lack a time."""
     others = {label for label in pooled if label not in (0, 1, 2, 7)}
     if not pooled[1] or pooled[7] <= pooled[0] or not others <= {6, 8, 9}:
         return False
     timed = [
-        np.isin(own.persons[own.values == own.labels.index(7)], found.times[name].persons)
-        for name, own in found.responses.items()
-        if 7 in own.labels and name in found.times
+        np.isin(answers.persons[answers.values == answers.labels.index(7)], observed.times[name].persons)
+        for name, answers in observed.responses.items()
+        if 7 in answers.labels and name in observed.times
     ]
     if timed and np.concatenate(timed).mean() < 0.5:
         return False
@@ -80,13 +81,13 @@ def _note_seven(found: Observations, pooled: Counter[Label], notes: Notes) -> bo
     return True
 
 
-def _note_columns(found: Observations, spec: DataSpec, notes: Notes) -> None:
-    if not (found.responses and found.times):
+def _note_columns(observed: Observations, spec: DataSpec, notes: Notes) -> None:
+    if not (observed.responses and observed.times):
         return
-    if not any(item.response_column and item.time_column for item in found.items) and not spec.preset:
-        _note_no_pairs(found, notes)
-    for item in (each for each in found.items if not each.shared_time):
-        if not item.time_column and len(found.responses[item.name]):
+    if not any(item.response_column and item.time_column for item in observed.items) and not spec.preset:
+        _note_no_pairs(observed, notes)
+    for item in (item for item in observed.items if not item.shared_time):
+        if not item.time_column and len(observed.responses[item.name]):
             message = f"Column {item.response_column!r} has no time column; the response is used alone."
             notes.add("no_time_column", item.name, 1, message)
         elif not item.response_column:
@@ -94,8 +95,8 @@ def _note_columns(found: Observations, spec: DataSpec, notes: Notes) -> None:
             notes.add("no_response_column", item.name, 1, message, warning=True)
 
 
-def _note_no_pairs(found: Observations, notes: Notes) -> None:
-    names = [item.response_column for item in found.items if item.response_column]
+def _note_no_pairs(observed: Observations, notes: Notes) -> None:
+    names = [item.response_column for item in observed.items if item.response_column]
     message = (
         "No response pairs with a time by its name. Lists pair by position: if the columns stand in the same order, "
         f"set responses = {json.dumps(names, ensure_ascii=False)}."
@@ -117,12 +118,7 @@ def _note_categories(
     if not whole or len(whole) < len(counts):
         return
     codes = _suspect_codes(whole, pooled)
-    count = sum(counts[code] for code in codes)
-    message = (
-        f"{how_many(count, 'response is', 'responses are')} {listing(codes)}, which looks like a code for no "
-        f"answer but is fitted as a category. If it is one, add missing = {{ responses = {codes} }}."
-    )
-    notes.add("suspect_response_code", name, count, message, warning=True)
+    note_response_codes(name, codes, counts, "fitted as a category", notes)
     rest = [label for label in whole if label not in codes]
     expected: set[Label] = set(range(rest[0], rest[-1] + 1)) if rest[-1] - rest[0] < 10 else set()
     if len(rest) > 2 and usual > set(rest):
@@ -131,9 +127,20 @@ def _note_categories(
     notes.add("unused_category", name, len(unused), f"Nobody chose {listing(unused)}; it is not modelled.")
 
 
+def note_response_codes(
+    name: str, codes: list[Any], counts: dict[Label, int], fate: str, notes: Notes
+) -> None:
+    count = sum(counts[code] for code in codes)
+    message = (
+        f"{how_many(count, 'response is', 'responses are')} {listing(codes)}, which looks like a code for no "
+        f"answer but is {fate}. If it is one, add missing = {{ responses = {codes} }}."
+    )
+    notes.add("suspect_response_code", name, count, message, warning=True, advice=codes)
+
+
 def _suspect_codes(whole: list[int], pooled: Counter[Label]) -> list[int]:
     """The categories that look like codes for no answer: those that stand apart from the scale."""
-    if len(set(np.diff(whole))) <= 1 and whole[0] != -1:  # evenly spaced
+    if len(set(np.diff(whole))) <= 1 and whole[0] != -1:  # in equal steps
         return []
     # the scale is the run of categories around the lowest one that is not below zero
     run = [min(whole, key=lambda label: (label < 0, abs(label)))]
@@ -144,12 +151,10 @@ def _suspect_codes(whole: list[int], pooled: Counter[Label]) -> list[int]:
         run.insert(0, run[0] - 1 if run[0] - 1 in whole else -1)
     rest = [label for label in whole if label in run or not _RESPONSE_CODE.fullmatch(str(label))]
     if marked_down:
-        rest = sorted(
-            {*rest, *(label for label in whole if label < 0 and all(k in pooled for k in range(label, 0)))}
-        )
-    codes = [
-        label for label in whole if label not in rest and (label < 0 or label > rest[-1] + 1 + (label < 9))
-    ]
+        penalties = [label for label in whole if label < 0 and all(k in pooled for k in range(label, 0))]
+        rest = sorted({*rest, *penalties})
+    others = [label for label in whole if label not in rest]
+    codes = [label for label in others if label < 0 or label > rest[-1] + 1 + (label < 9)]
     return codes if len(whole) - len(codes) > 1 else []  # one category left would be no item
 
 
@@ -166,7 +171,7 @@ def _note_credit_codes(name: str, counts: dict[Label, int], notes: Notes) -> boo
         f"The responses {listing(codes)} look like two-digit codes whose first digit tells the credit, but are "
         f'ranked as numbers. Use preset = "{"timss" if iea else "pisa"}", or recode = {{ {recode} }}.'
     )
-    notes.add("credit_codes", name, sum(counts.values()), message, warning=True)
+    notes.add("credit_codes", name, sum(counts.values()), message, warning=True, advice=recode)
     return True
 
 
@@ -182,7 +187,7 @@ def _note_roundings(name: str, counts: dict[Label, int], notes: Notes) -> None:
                 f"{short} and {long} are fitted as two categories, but look like one score rounded in two "
                 f'ways. If so, add recode = {{ "{long}" = {short} }}.'
             )
-            notes.add("rounded_twice", name, counts[short] + counts[long], message, warning=True)
+            notes.add("rounded_twice", name, counts[short] + counts[long], message, warning=True, advice=pair)
 
 
 def _decimals(number: float) -> int:
@@ -191,10 +196,12 @@ def _decimals(number: float) -> int:
 
 def _note_rare_zero(counts: dict[str, dict[Label, int]], notes: Notes) -> None:
     """A rating scale from 1 on which 0 stands for no answer: 0 is far rarer than 1 and 2 lead one to expect."""
-    scales = {name: own for name, own in counts.items() if {1, 2, 3, 4} <= own.keys() and -1 not in own}
-    zeros, ones, twos = (sum(own.get(label, 0) for own in scales.values()) for label in (0, 1, 2))
+    scales = {
+        name: chosen for name, chosen in counts.items() if {1, 2, 3, 4} <= chosen.keys() and -1 not in chosen
+    }
+    zeros, ones, twos = (sum(chosen.get(label, 0) for chosen in scales.values()) for label in (0, 1, 2))
     if ones >= 20 and zeros < _RARE * ones * min(ones / twos, 1):
-        names = [name for name, own in scales.items() if 0 in own]
+        names = [name for name, chosen in scales.items() if 0 in chosen]
         message = (
             f"{how_many(zeros, 'response is', 'responses are')} 0, far fewer than are 1, in items {listing(names)}. "
             "It is fitted as the lowest category. If the scale starts at 1, add missing = { responses = [0] }."
@@ -202,15 +209,15 @@ def _note_rare_zero(counts: dict[str, dict[Label, int]], notes: Notes) -> None:
         notes.add("suspect_zero", "", zeros, message, warning=True)
 
 
-def _note_logarithms(found: Observations, notes: Notes) -> None:
+def _note_logarithms(observed: Observations, notes: Notes) -> None:
     """Times are skewed to the right. Their logarithms are small numbers, and are not."""
-    columns = {item.name: str(item.time_column) for item in found.items}
-    times = {columns[name]: own.values[:5000] for name, own in found.times.items() if len(own) > 1}
-    if not times or np.median([own.max() for own in times.values()]) > _LARGEST_LOG:
+    columns = {item.name: str(item.time_column) for item in observed.items}
+    times = {columns[name]: cells.values[:5000] for name, cells in observed.times.items() if len(cells) > 1}
+    if not times or np.median([values.max() for values in times.values()]) > _LARGEST_LOG:
         return
-    standard = np.concatenate([(own - own.mean()) / (own.std() or 1) for own in times.values()])
-    at_a_limit = np.mean([np.mean(own == own.max()) for own in times.values()]) > 0.02
-    whole = all((own == np.rint(own)).all() for own in times.values())
+    standard = np.concatenate([(values - values.mean()) / (values.std() or 1) for values in times.values()])
+    at_a_limit = np.mean([np.mean(values == values.max()) for values in times.values()]) > 0.02
+    whole = all((values == np.rint(values)).all() for values in times.values())
     symmetric = len(standard) >= 200 and np.mean(standard**3) < 0.25 and not (at_a_limit or whole)
     named = all(_LOG_NAME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", column)) for column in times)
     sign = "are named like logarithms" if named else "are small and not skewed, as logarithms are"
@@ -221,16 +228,13 @@ def _note_logarithms(found: Observations, notes: Notes) -> None:
 def _note_times(name: str, times: Array, notes: Notes) -> None:
     while (top := times.max()).is_integer() and _TIME_CODE.fullmatch(f"{top:.0f}"):
         rest = times[times < top]
-        if (
-            not len(rest)
-            or top < 99
-            or (rest.max() * 2 > top and not _TIME_CODE.fullmatch(f"{rest.max():.0f}"))
-        ):
+        stands_apart = len(rest) and (rest.max() * 2 <= top or _TIME_CODE.fullmatch(f"{rest.max():.0f}"))
+        if top < 99 or not stands_apart:
             break
         count = len(times) - len(rest)
         message = (
             f"{how_many(count, 'time is', 'times are')} {top:.0f}, which looks like a code for no time but "
             f"is read as a time. If it is one, add missing = {{ times = [{top:.0f}] }}."
         )
-        notes.add("suspect_time_code", name, count, message, warning=True)
+        notes.add("suspect_time_code", name, count, message, warning=True, advice=top)
         times = rest

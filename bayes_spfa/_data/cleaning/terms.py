@@ -23,9 +23,7 @@ _COLLINEAR = 1e-8  # the share of a term's variance that the terms before it mus
 
 
 def _ordered(labels: Array) -> list[Label]:
-    return sorted(
-        {each for each in labels if each is not None}, key=lambda each: (isinstance(each, str), each)
-    )
+    return sorted(set(labels) - {None}, key=lambda label: (isinstance(label, str), label))
 
 
 def learn_groups(labels: Array, fitted: Array, name: str, notes: Notes) -> tuple[Label, ...]:
@@ -44,14 +42,12 @@ def learn_groups(labels: Array, fitted: Array, name: str, notes: Notes) -> tuple
 
 def _note_spellings(name: str, labels: Array, notes: Notes) -> None:
     """A rare label that differs from a commoner one by its marks or by a slip, but not by a digit."""
-    counts = pd.Series([each for each in labels if isinstance(each, str)], dtype=object).value_counts()
+    counts = pd.Series([label for label in labels if isinstance(label, str)], dtype=object).value_counts()
     bare = {re.sub(r"[\W_]", "", str(caseless(label))): label for label in counts.index[::-1]}
     for label in counts.index[counts <= _RARE * counts.max()] if len(counts) <= limits.MAX_GROUPS else ():
-        own = re.sub(r"[\W_]", "", str(caseless(label)))
-        for other in (bare[each] for each in difflib.get_close_matches(own, bare, cutoff=_ALIKE)):
-            if counts[label] <= _RARE * counts[other] and re.findall(r"\d+", label) == re.findall(
-                r"\d+", other
-            ):
+        letters, digits = re.sub(r"[\W_]", "", str(caseless(label))), re.findall(r"\d+", label)
+        for other in (bare[match] for match in difflib.get_close_matches(letters, bare, cutoff=_ALIKE)):
+            if counts[label] <= _RARE * counts[other] and digits == re.findall(r"\d+", other):
                 message = (
                     f"In column {name!r}, {label!r} ({how_many(counts[label], 'person')}) is kept apart from {other!r} "
                     f"({counts[other]:,}). If it is a misspelling, correct it in the file."
@@ -74,8 +70,8 @@ def note_lone_groups(labels: Sequence[Label], groups: Array, clusters: Array | N
 def group_numbers(labels: Array, groups: Sequence[Label], notes: Notes) -> Array:
     """Each person's position among the groups; −1 for a group that the fit does not have."""
     positions = {str(caseless(group)): k for k, group in enumerate(groups)}
-    codes, found = pd.factorize(labels)
-    numbers = np.array([positions.get(str(caseless(each)), -1) for each in (*found, NO_GROUP)])[codes]
+    codes, distinct = pd.factorize(labels)
+    numbers = np.array([positions.get(str(caseless(label)), -1) for label in (*distinct, NO_GROUP)])[codes]
     message = (
         f"{how_many(int((numbers < 0).sum()), 'person is', 'persons are')} in no group of the fit "
         f"({listing(pd.unique(labels[numbers < 0]))}). Plausible values take them from the whole population."
@@ -130,9 +126,8 @@ def _note_column(name: str, column: pd.Series, notes: Notes) -> None:
             f"The covariate {name!r} has a term for each of its {len(levels)} levels, though they look like numbers "
             f"({listing(measures, 3)}). If they are, store them as plain numbers."
         )
-        notes.add(
-            "numbers_as_levels", "", len(levels) * (len(measures) > _MANY_LEVELS), message, warning=True
-        )
+        count = len(levels) * (len(measures) > _MANY_LEVELS)
+        notes.add("numbers_as_levels", "", count, message, warning=True)
     elif column.notna().any():
         low, high = column.quantile([0.1, 0.75])
         far = column[(column - column.median()).abs() > 5 * (high - low) + 1]
@@ -141,7 +136,7 @@ def _note_column(name: str, column: pd.Series, notes: Notes) -> None:
             f"The covariate {name!r} has the values {listing(map(int, codes))}, which look like codes for no value "
             f"but are read as numbers. If they are, add missing = {{ covariates = {list(map(int, codes))} }}."
         )
-        notes.add("suspect_covariate_code", "", column.isin(codes).sum(), message, warning=True)
+        notes.add("suspect_covariate_code", "", column.isin(codes).sum(), message, warning=True, advice=codes)
 
 
 def _independent(terms: list[Term], covariates: pd.DataFrame, groups: Array | None) -> tuple[Term, ...]:
@@ -152,10 +147,8 @@ def _independent(terms: list[Term], covariates: pd.DataFrame, groups: Array | No
     if lone := {term.column for term in terms} - {term.column for term in columns if term.kind != "missing"}:
         raise InputError(f"The covariate {min(lone)!r} has one level only. Leave it out.")
     raw = pd.DataFrame(design_matrix(covariates, columns, Notes()))
-    centred = (
-        raw - raw.groupby(np.zeros(len(raw)) if groups is None else groups).transform("mean")
-    ).to_numpy()
-    centred = centred / np.maximum(raw.std().to_numpy(), 1e-12 * (1 + raw.abs().max().to_numpy()))
+    means = raw.groupby(np.zeros(len(raw)) if groups is None else groups).transform("mean")
+    centred = ((raw - means) / np.maximum(raw.std(), 1e-12 * (1 + raw.abs().max()))).to_numpy()
     gram = centred.T @ centred / len(raw)
     kept: list[int] = []
     for k, term in enumerate(columns):
@@ -177,12 +170,14 @@ def design_matrix(covariates: pd.DataFrame, terms: Sequence[Term], notes: Notes)
     known: dict[str, pd.Series] = {}
     for name in dict.fromkeys(term.column for term in terms):
         column = covariates.get(name, pd.Series(np.nan, covariates.index))
-        own = [term for term in terms if term.column == name and term.kind != "missing"]
-        if own and own[0].kind != "number":
+        its_terms = [term for term in terms if term.column == name and term.kind != "missing"]
+        if its_terms and its_terms[0].kind != "number":
             column = column.map(lambda level: caseless(level) if isinstance(level, str) else level)
-            usable = column.isin([caseless(term.value) for term in own]) | (own[0].kind == "level")
+            usable = column.isin([caseless(term.value) for term in its_terms]) | (
+                its_terms[0].kind == "level"
+            )
         else:
-            usable = pd.to_numeric(column, errors="coerce").notna() | (not own)
+            usable = pd.to_numeric(column, errors="coerce").notna() | (not its_terms)
         unseen = column.notna() & ~usable
         message = (
             f"The covariate {name!r} has values that the fit never saw, {listing(column[unseen].unique())}."

@@ -36,25 +36,24 @@ def given_seconds(setting: object, name: str, *, testlet: bool = False) -> float
     return setting if isinstance(setting, float) and not testlet else None
 
 
-def learn_timeout_seconds(found: Observations, spec: DataSpec, counted: Array) -> dict[str, float]:
+def learn_timeout_seconds(observed: Observations, spec: DataSpec, counted: Array) -> dict[str, float]:
     """With flags, what a time-out without a time lasted: as long as the other time-outs, or as the longest time."""
     seconds = {}
-    for name, times in found.times.items() if spec.timeout_flags else ():
-        if len(times := times.select(counted[times.persons])):
-            flagged = times.values[np.isin(times.persons, found.timed_out[name])]
-            seconds[name] = (
-                float(np.median(flagged) if len(flagged) else times.values.max()) / found.per_second
-            )
+    for name, times in observed.times.items() if spec.timeout_flags else ():
+        if len(times := times.among(counted)):
+            flagged = times.values[np.isin(times.persons, observed.timed_out[name])]
+            lasted = np.median(flagged) if len(flagged) else times.values.max()
+            seconds[name] = float(lasted) / observed.per_second
     return seconds
 
 
-def censor(found: Observations, spec: DataSpec, timeout_seconds: dict[str, float], notes: Notes) -> None:
+def censor(observed: Observations, spec: DataSpec, timeout_seconds: dict[str, float], notes: Notes) -> None:
     """Mark each item's time-outs, and give those that have no time the limit."""
     if spec.time_limit is None:
         return
     total = 0
-    for name, times in found.times.items():
-        limit, flagged = given_seconds(spec.time_limit, name), found.timed_out[name]
+    for name, times in observed.times.items():
+        limit, flagged = given_seconds(spec.time_limit, name), observed.timed_out[name]
         if (lasted := limit or timeout_seconds.get(name)) is None:
             message = (
                 f"{how_many(len(flagged), 'time-out has', 'time-outs have')} no known limit, and so no time."
@@ -62,20 +61,20 @@ def censor(found: Observations, spec: DataSpec, timeout_seconds: dict[str, float
             notes.add("timeout_without_limit", name, len(flagged), message, warning=True)
             continue
         persons = np.union1d(times.persons, flagged).astype(np.int32)
-        values = np.full(len(persons), lasted * found.per_second)
+        values = np.full(len(persons), lasted * observed.per_second)
         values[np.searchsorted(persons, times.persons)] = times.values
         times = Observed(persons, values).with_mark(CENSORED, np.isin(persons, flagged))
-        times = found.times[name] = (
-            times if limit is None else _capped(name, times, limit, found.per_second, notes)
-        )
+        if limit is not None:
+            times = _capped(name, times, limit, observed.per_second, notes)
+        observed.times[name] = times
         count = int(times.marked(CENSORED).sum())
         total += count
-        if name in found.responses:
-            answers, late = found.responses[name], persons[times.marked(CENSORED)]
+        if name in observed.responses:
+            answers, late = observed.responses[name], persons[times.marked(CENSORED)]
             if spec.timeout_response == "missing":
-                found.responses[name] = answers.select(~np.isin(answers.persons, late))
-            elif spec.timeout_response == "wrong" and name in found.wrong:
-                found.responses[name] = scored_wrong(answers, late, found.wrong[name])
+                observed.responses[name] = answers.select(~np.isin(answers.persons, late))
+            elif spec.timeout_response == "wrong" and name in observed.wrong:
+                observed.responses[name] = scored_wrong(answers, late, observed.wrong[name])
         message = (
             f"{how_many(count, 'time is', 'times are')} censored at the limit; the responses "
             f"{_RESPONSES[spec.timeout_response or 'keep']}."
@@ -94,9 +93,8 @@ def censor_testlet(name: str, seconds: Observed, spec: DataSpec, notes: Notes) -
     if limit is not None:
         seconds = _capped(name, seconds, limit, 1.0, notes)
         count = int(seconds.marked(CENSORED).sum())
-        notes.add(
-            "censored", name, count, f"{how_many(count, 'time is', 'times are')} censored at the limit."
-        )
+        message = f"{how_many(count, 'time is', 'times are')} censored at the limit."
+        notes.add("censored", name, count, message)
     return seconds
 
 
@@ -108,9 +106,8 @@ def _capped(name: str, times: Observed, limit: float, per_second: float, notes: 
         f"{seconds.max(initial=0):.4g} s. Each counts as a time-out at the limit; check time_limit."
     )
     notes.add("beyond_limit", name, late, message, warning=True)
-    return replace(times, values=np.where(reached, limit * per_second, times.values)).with_mark(
-        CENSORED, reached
-    )
+    capped = np.where(reached, limit * per_second, times.values)
+    return replace(times, values=capped).with_mark(CENSORED, reached)
 
 
 def time_variable(name: str, seconds: Observed, weights: Array, spec: DataSpec, notes: Notes) -> TimeVariable:
@@ -130,15 +127,11 @@ def time_variable(name: str, seconds: Observed, weights: Array, spec: DataSpec, 
         return TimeVariable(name, low, longest)
     lower, upper = time_bounds(logs, censored, rounding)
     mean, sd = interval_normal(logs, lower, upper)
-    low, high = (
-        float(lower.min(where=lower > -np.inf, initial=low)),
-        float(upper.max(where=upper < np.inf, initial=longest)),
-    )
+    low = float(lower.min(where=lower > -np.inf, initial=low))
+    high = float(upper.max(where=upper < np.inf, initial=longest))
     if np.isinf(lower).any():
-        low = min(
-            mean - _REACH * sd,
-            float(np.log10(clock.zero)) if clock and clock.reaches_zero else low - _LEAST_REACH * sd,
-        )
+        floor = float(np.log10(clock.zero)) if clock and clock.reaches_zero else low - _LEAST_REACH * sd
+        low = min(mean - _REACH * sd, floor)
     if np.isinf(upper).any():
         high = max(mean + _REACH * sd, high + _LEAST_REACH * sd)
     limits: tuple[float, ...] = ()
@@ -180,7 +173,7 @@ def _note_pile(name: str, pile: Pile, members: Array, total: int, notes: Notes) 
         return
     piled = f"{len(members):,} times ({len(members) / total:.0%})"
     message = f"{piled} lie at about {pile.value:g} s, and are read as {reading}."
-    if pile.end == FOREVER:
-        message += f" If that is a time limit, set time_limit = {members.min():.10g}, or a table by item."
+    limit = f"time_limit = {members.min():.10g}" if pile.end == FOREVER else ""
+    message += f" If that is a time limit, set {limit}, or a table by item." * bool(limit)
     message += " If the value stands for no time, list it under missing."
-    notes.add("piled_times", name, len(members), message, warning=True)
+    notes.add("piled_times", name, len(members), message, warning=True, advice=limit)

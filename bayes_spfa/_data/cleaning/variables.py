@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,137 +16,130 @@ from bayes_spfa._data.cleaning.design import note_unpaired
 from bayes_spfa._data.cleaning.observations import NOTHING, Observations, Observed
 from bayes_spfa._data.columns.references import variables
 from bayes_spfa._data.labels import how_many, listing
-from bayes_spfa._data.recipe import Recipe, ResponseVariable, TimeVariable
+from bayes_spfa._data.recipe import Recipe, TimeVariable
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
 
 
-class Variables(NamedTuple):
-    responses: Cells
-    times: Cells
-    # as those of `Contents`:
-    trimmed: Cells | None
-    short_times: Cells | None
-    effort: Array | None
-    unfitted_points: Cells | None
+@dataclass
+class _Columns:
+    """What became of each variable's cells, by its name."""
+
+    responses: dict[str, Observed] = field(default_factory=dict)
+    trimmed: dict[str, Observed] = field(default_factory=dict)
+    guesses: dict[str, Observed] = field(default_factory=dict)
+    times: dict[str, Observed] = field(default_factory=dict)
+    short_times: dict[str, Observed] = field(default_factory=dict)
+    given: dict[str, Observed] = field(default_factory=dict)  # the responses, with all their categories
+
+    def as_cells(self, recipe: Recipe, n: int, effort: Array | None, notes: Notes) -> dict[str, Any]:
+        """The fields of `Contents` that hold cells or their counts."""
+        answered, timed = [answer.name for answer in recipe.responses], [time.name for time in recipe.times]
+        return {
+            "responses": _cells([self.responses[name] for name in answered], n),
+            "times": _cells([self.times[name] for name in timed], n),
+            "_trimmed": _aside(n, answered, self.trimmed, self.guesses),
+            "_short_times": _aside(n, timed, self.short_times),
+            "_unfitted_points": _aside(
+                n, recipe.scored_names, points.unfitted_points(recipe, self.given, notes)
+            ),
+            "_effort": effort,
+        }
 
 
-def learn(found: Observations, spec: DataSpec, weights: Array, notes: Notes) -> tuple[Recipe, Variables]:
-    """Learn the recipe, and make the cells.
-
-    Persons whose weight is zero have no part in the recipe.
-    """
+def learn(
+    observed: Observations, spec: DataSpec, weights: Array, notes: Notes
+) -> tuple[Recipe, dict[str, Any]]:
+    """Learn the recipe, and make the cells. Persons whose weight is zero have no part in the recipe."""
     n, counted = len(weights), weights > 0
     ordered = {
         name: levels
-        for name, levels in found.ordered.items()
-        if any(isinstance(label, str) for label in found.responses[name].labels)
+        for name, levels in observed.ordered.items()
+        if any(isinstance(label, str) for label in observed.responses[name].labels)
     }
     spec = replace(spec, category_scores={**ordered, **spec.category_scores})
-    timeout_seconds = timing.learn_timeout_seconds(found, spec, counted)
-    timing.censor(found, spec, timeout_seconds, notes)
-    thresholds = rapid.learn_thresholds(found, spec, counted)
-    effort = rapid.mark(found, thresholds, n)
-    responses: dict[ResponseVariable, Observed] = {}
-    times: dict[TimeVariable, Observed] = {}
-    bounds, one_time, trimmed, guesses, short_times = {}, [], [], [], []
-    given: dict[ResponseVariable, Observed] = {}  # by the variable with all its categories
-    for variable in variables(found.items, spec.testlets):
-        name = variable.name
-        members = spec.testlets.get(name, (name,))
-        answers, seconds, cut = NOTHING, NOTHING, NOTHING
+    timeout_seconds = timing.learn_timeout_seconds(observed, spec, counted)
+    timing.censor(observed, spec, timeout_seconds, notes)
+    thresholds = rapid.learn_thresholds(observed, spec, counted)
+    effort, columns = rapid.mark(observed, thresholds, n), _Columns()
+    responses, full_responses, times, bounds, one_time = [], [], [], {}, []
+    for variable in variables(observed.items, spec.testlets):
+        name, members = variable.name, spec.members(variable.name)
+        answers = seconds = cut = NOTHING
         if variable.response_column:
-            parts = [found.responses.pop(each) for each in members]
+            parts = [observed.responses.pop(member) for member in members]
             answers, full = learn_categories(name, parts, spec, counted, notes)
             if counted[answers.persons].any():
-                given[full] = answers if full.member_categories else parts[0]
+                full_responses.append(full)
+                columns.given[name] = answers if full.member_categories else parts[0]
         if variable.time_column:
-            if _share_a_time([found.times[member] for member in members]):
+            if _share_a_time([observed.times[member] for member in members]):
                 one_time.append(name)
                 message = "The members carry the same time, which is taken once, not summed."
                 notes.add("shared_time", name, len(members), message)
-            seconds = _seconds(name, spec, found, n, notes, once=name in one_time)
-        if spec.trim and (
-            own := _trim_bounds(name, seconds.values[counted[seconds.persons]], spec.trim, notes)
-        ):
-            bounds[name] = own
-        answers, seconds, guessed, short = rapid.set_aside(answers, seconds)
+            seconds = _seconds(name, spec, observed, n, notes, once=name in one_time)
+        if spec.trim and (span := _trim_bounds(name, seconds.among(counted).values, spec.trim, notes)):
+            bounds[name] = span
+        answers, seconds, guessed, columns.short_times[name] = rapid.set_aside(answers, seconds)
         if len(answers) and len(seconds):
             note_unpaired(name, answers, seconds, notes)
         if name in bounds:
             answers, seconds, cut = _trim(name, answers, seconds, bounds[name], notes, warning=False)
         if variable.response_column and _usable(name, "response", answers, guessed, counted, notes):
-            chosen = answers.select(counted[answers.persons]).counts()
+            chosen = tuple(answers.among(counted).counts())
             unused = [label for label in full.categories if label not in chosen]
             message = f"Nobody is left in category {listing(unused)}; it is not modelled."
             notes.add("unused_category", name, len(unused), message)
             scores = tuple(full.scores[full.categories.index(label)] for label in chosen)
-            fitted = replace(full, categories=tuple(chosen), scores=scores)
-            responses[fitted] = known_only(name, answers, fitted.categories, notes)
-            trimmed.append(cut.relabel(fitted.categories))
-            guesses.append(guessed.relabel(fitted.categories))
-        if variable.time_column and _usable(name, "time", seconds, short, counted, notes):
-            weighted = seconds.select(counted[seconds.persons])
-            time = timing.time_variable(name, weighted, weights[weighted.persons], spec, notes)
-            times[time] = _rescaled(seconds, time, notes, warning=False)
-            short_times.append(short)
+            responses.append(replace(full, categories=chosen, scores=scores))
+            columns.responses[name] = known_only(name, answers, chosen, notes)
+            columns.trimmed[name], columns.guesses[name] = cut.relabel(chosen), guessed.relabel(chosen)
+        if variable.time_column and _usable(name, "time", seconds, columns.short_times[name], counted, notes):
+            weighted = seconds.among(counted)
+            times.append(timing.time_variable(name, weighted, weights[weighted.persons], spec, notes))
+            columns.times[name] = _rescaled(seconds, times[-1], notes, warning=False)
     learnt = tuple(responses), tuple(times), bounds, tuple(one_time), timeout_seconds, thresholds
-    cells = _cells(list(responses.values()), n), _cells(list(times.values()), n)
-    recipe = Recipe(spec, tuple(found.items), *learnt, wrong=found.wrong, one_form=found.one_form)
-    recipe = points.with_constants(recipe, given)
-    unfitted = _unfitted_points(recipe, {full.name: answers for full, answers in given.items()}, n, notes)
-    return recipe, Variables(*cells, _aside(n, trimmed, guesses), _aside(n, short_times), effort, unfitted)
+    recipe = Recipe(spec, tuple(observed.items), *learnt, wrong=observed.wrong, one_form=observed.one_form)
+    recipe = points.with_constants(recipe, full_responses, columns.given)
+    return recipe, columns.as_cells(recipe, n, effort, notes)
 
 
-def apply(found: Observations, recipe: Recipe, n: int, notes: Notes) -> Variables:
+def apply(observed: Observations, recipe: Recipe, n: int, notes: Notes) -> dict[str, Any]:
     """Make new persons' cells. Nothing here depends on the other persons."""
-    timing.censor(found, recipe.spec, recipe.timeout_seconds, notes)
-    effort = rapid.mark(found, recipe.thresholds, n)
+    timing.censor(observed, recipe.spec, recipe.timeout_seconds, notes)
+    effort, columns = rapid.mark(observed, recipe.thresholds, n), _Columns()
     fitted = {variable.name: variable for variable in recipe.responses}
     ranges = {variable.name: variable for variable in recipe.times}
-    responses, times, trimmed, guesses, short_times, given = {}, {}, [], [], {}, {}
-    for variable in {**fitted, **{full.name: full for full in recipe.full_responses}}.values():
-        members = recipe.members(variable.name)
-        parts = [found.responses.pop(each, NOTHING) for each in members]
+    for name, variable in (fitted | {full.name: full for full in recipe.full_responses}).items():
+        parts = [observed.responses.pop(member, NOTHING) for member in recipe.members(name)]
         if variable.member_categories:
-            known = zip(members, parts, variable.member_categories, strict=True)
+            known = zip(recipe.members(name), parts, variable.member_categories, strict=True)
             parts = [known_only(member, part, labels, notes) for member, part, labels in known]
-        given[variable.name] = (
-            patterns(variable.name, parts, n, notes) if variable.member_categories else parts[0]
-        )
+        columns.given[name] = patterns(name, parts, n, notes) if variable.member_categories else parts[0]
     for name in {**fitted, **ranges}:
-        answers, cut, guessed, short = given[name] if name in fitted else NOTHING, NOTHING, NOTHING, NOTHING
-        seconds = _seconds(name, recipe.spec, found, n, notes, once=name in recipe.one_time)
+        answers = columns.given[name] if name in fitted else NOTHING
+        seconds = _seconds(name, recipe.spec, observed, n, notes, once=name in recipe.one_time)
+        cut = guessed = columns.short_times[name] = NOTHING
         if not recipe.thresholds.only_mark:
-            answers, seconds, guessed, short = rapid.set_aside(answers, seconds)
-        if name in recipe.trim_bounds:
-            answers, seconds, cut = _trim(
-                name, answers, seconds, recipe.trim_bounds[name], notes, warning=True
-            )
+            answers, seconds, guessed, columns.short_times[name] = rapid.set_aside(answers, seconds)
+        if bounds := recipe.trim_bounds.get(name):
+            answers, seconds, cut = _trim(name, answers, seconds, bounds, notes, warning=True)
         if response := fitted.get(name):
-            responses[name] = known_only(name, answers, response.categories, notes)
-            trimmed.append(known_only(name, cut, response.categories, notes))
-            guesses.append(known_only(name, guessed, response.categories, notes))
+            columns.responses[name] = known_only(name, answers, response.categories, notes)
+            columns.trimmed[name] = known_only(name, cut, response.categories, notes)
+            columns.guesses[name] = known_only(name, guessed, response.categories, notes)
         if time := ranges.get(name):
-            times[name] = _rescaled(seconds, time, notes, warning=True)
-            short_times[name] = short
-    cells = _cells([responses[name] for name in fitted], n), _cells([times[name] for name in ranges], n)
-    unfitted = _unfitted_points(recipe, given, n, notes)
-    aside = _aside(n, trimmed, guesses), _aside(n, [short_times[name] for name in ranges])
-    return Variables(*cells, *aside, effort, unfitted)
+            columns.times[name] = _rescaled(seconds, time, notes, warning=True)
+    return columns.as_cells(recipe, n, effort, notes)
 
 
-def _aside(n: int, *causes: list[Observed]) -> Cells | None:
+def _aside(n: int, names: Sequence[str], *causes: dict[str, Observed]) -> Cells | None:
     """The cells that are set aside for any of some causes, each of which has a column for every variable."""
     cells = None
-    for columns in causes:
-        if any(map(len, columns)):
+    for cause in causes:
+        if any(map(len, columns := [cause[name] for name in names])):
             cells = _cells(columns, n).joined(cells)
     return cells
-
-
-def _unfitted_points(recipe: Recipe, given: dict[str, Observed], n: int, notes: Notes) -> Cells | None:
-    return _aside(n, points.unfitted_points(recipe, given, notes))
 
 
 def _share_a_time(parts: list[Observed]) -> bool:
@@ -157,10 +151,12 @@ def _share_a_time(parts: list[Observed]) -> bool:
     return len(parts) > 1
 
 
-def _seconds(name: str, spec: DataSpec, found: Observations, n: int, notes: Notes, *, once: bool) -> Observed:
-    parts = [found.times.pop(member, NOTHING) for member in spec.testlets.get(name, (name,))]
+def _seconds(
+    name: str, spec: DataSpec, observed: Observations, n: int, notes: Notes, *, once: bool
+) -> Observed:
+    parts = [observed.times.pop(member, NOTHING) for member in spec.members(name)]
     total = parts[0] if len(parts) == 1 else summed(name, "time", parts, n, notes)
-    seconds = replace(total, values=total.values / (found.per_second * (len(parts) if once else 1)))
+    seconds = replace(total, values=total.values / (observed.per_second * (len(parts) if once else 1)))
     return timing.censor_testlet(name, seconds, spec, notes)
 
 
@@ -170,9 +166,8 @@ def _trim_bounds(name: str, seconds: Array, share: float, notes: Notes) -> tuple
         inside = seconds[(seconds >= lower) & (seconds <= upper)]
         if len(inside) and inside.min() < inside.max():
             return float(lower), float(upper)
-    notes.add(
-        "not_trimmed", name, len(seconds), "Too few different times to trim; they are left as they are."
-    )
+    message = "Too few different times to trim; they are left as they are."
+    notes.add("not_trimmed", name, len(seconds), message)
     return None
 
 
@@ -204,9 +199,9 @@ def _unit_hint(outside: int, total: int) -> str:
 
 
 def _usable(
-    name: str, kind: str, observed: Observed, too_quick: Observed, counted: Array, notes: Notes
+    name: str, kind: str, column: Observed, too_quick: Observed, counted: Array, notes: Notes
 ) -> bool:
-    values = observed.values[counted[observed.persons]]
+    values = column.values[counted[column.persons]]
     if not len(values) and len(too_quick):
         message = f"Every {kind} is under the threshold of rapid, so the {kind} is set aside. Shorten the threshold."
         notes.add(f"all_rapid_{kind}", name, len(too_quick), message, warning=True)
@@ -215,11 +210,11 @@ def _usable(
         notes.add(f"empty_{kind}", name, 1, f"No {kind} is observed; the {kind} is set aside.", warning=True)
         return False
     if values.max() - values.min() <= 1e-9 * values.max():
-        value = repr(observed.labels[values[0]]) if observed.labels else f"{values[0]:.4g} s"
+        value = repr(column.labels[values[0]]) if column.labels else f"{values[0]:.4g} s"
         but = " but the rapid ones" * bool(len(too_quick))
         message = f"Every {kind}{but} is {value}, which carries no information; the {kind} is set aside."
         message += " It still counts in totals." * (kind == "response")
-        notes.add(f"constant_{kind}", name, len(observed), message, warning=True)
+        notes.add(f"constant_{kind}", name, len(column), message, warning=True)
         return False
     return True
 

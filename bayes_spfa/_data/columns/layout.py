@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
@@ -18,7 +17,7 @@ from bayes_spfa._data.columns.pairing import (
     with_flags,
 )
 from bayes_spfa._data.columns.presets import PRESETS
-from bayes_spfa._data.files.table import Request, holds_numbers
+from bayes_spfa._data.files.table import Request
 from bayes_spfa._data.labels import caseless, find_column, listing, to_label
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
@@ -56,7 +55,7 @@ class Layout:
         for selector in (spec.id, spec.item, spec.responses, spec.times, *lists):
             names += [*entries(selector), selector if isinstance(selector, str) else None]
         for item in fitted or ():
-            names += [item.response_column, item.time_column]
+            names += item.columns
         self._names = {caseless(name) for name in names if name}
         self._patterns = [glob_pattern(name) for name in names if name and is_glob(name)]
         self._patterns += [PRESETS[spec.preset].column] if spec.preset else []
@@ -87,7 +86,7 @@ class Layout:
         return Request(self.score, self.choose, options, fallback, self.wants, self.measures)
 
     def wants(self, name: str) -> bool:
-        return caseless(name) in self._names or any(each.fullmatch(name) for each in self._patterns)
+        return caseless(name) in self._names or any(pattern.fullmatch(name) for pattern in self._patterns)
 
     def score(self, row: Sequence[str]) -> int:
         """How well a row serves as the header: by the names and patterns that it meets, and then by its matches.
@@ -97,26 +96,16 @@ class Layout:
         cells = {cell for cell in row if cell and self.wants(cell)}
         named = {cell for cell in cells if caseless(cell) in self._names}
         words = [cell for cell in cells if isinstance(to_label(cell), str) and not set(cell) & set('{}"')]
-        met = len(named) + sum(any(map(each.fullmatch, words)) for each in self._patterns)
+        met = len(named) + sum(any(map(pattern.fullmatch, words)) for pattern in self._patterns)
         return met * _MOST_MATCHES + len(named.union(words))
 
     def measures(self) -> set[str]:
         """The columns of responses and times, in either form."""
-        wide = {name for item in self.items for name in (item.response_column, item.time_column) if name}
+        wide = {name for item in self.items for name in item.columns}
         return wide | {self.roles[key] for key in ("responses", "times") if key in self.roles}
 
     def choose(self, header: Sequence[str], source: str) -> list[str]:
         """Give each wanted column its role, and return their names."""
-        try:
-            return self._choose(header, source)
-        except InputError as error:
-            if not holds_numbers(header) or source.startswith("The "):  # frames and arrays have no such key
-                raise
-            raise InputError(
-                f"{error} If the file has no row of column names, set header = false: they are then V1, V2, …"
-            ) from None
-
-    def _choose(self, header: Sequence[str], source: str) -> list[str]:
         spec = self.spec
         if spec.responses is None and spec.times is None and not spec.preset:
             raise InputError(
@@ -133,11 +122,8 @@ class Layout:
                 self.roles[key] = need_column(name, header, source, key)
         self.item_parts = [need_column(name, header, source, "item") for name in entries(spec.item, header)]
         self._choose_further(header, source)
-        reserved = {
-            *self.roles.values(),
-            *self.where.values(),
-            *itertools.chain(self.id_parts, self.item_parts, *self.lists.values()),
-        }
+        reserved = {*self.roles.values(), *self.where.values(), *self.id_parts, *self.item_parts}
+        reserved.update(*self.lists.values())
         if spec.item:
             self._choose_long(header, source)
         else:
@@ -200,12 +186,13 @@ class Layout:
     def _choose_wide(self, header: list[str], source: str) -> list[Item]:
         spec = self.spec
         if self.fitted is not None and not self.required & {"responses", "times"}:
+
+            def spelt(name: str | None) -> str | None:
+                return name and find_column(name, header, source)
+
             return [
                 replace(
-                    item,
-                    response_column=item.response_column
-                    and find_column(item.response_column, header, source),
-                    time_column=item.time_column and find_column(item.time_column, header, source),
+                    item, response_column=spelt(item.response_column), time_column=spelt(item.time_column)
                 )
                 for item in self.fitted
             ]

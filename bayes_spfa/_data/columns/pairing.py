@@ -98,7 +98,7 @@ def pair_lists(responses: list[str], times: list[str], notes: Notes) -> list[Ite
         if nested and (left == right or len(left) != len(right)):
             return _pair_families(first, second)
         if nested or len(left) != len(right):
-            pairs = [f"{a} with {b}" for a, b in zip(responses, times, strict=False)]
+            pairs = [f"{response} with {time}" for response, time in zip(responses, times, strict=False)]
             reason = "their names are in another order" if nested else "the lists differ in length"
             message = f"Responses and times are paired by position, though {reason}: {listing(pairs, 3)}."
             notes.add("paired_by_position", "", len(pairs), message, warning=True)
@@ -112,19 +112,21 @@ def with_flags(items: list[Item], flags: list[str], source: str) -> list[Item]:
     if not flags:
         return [replace(item, flag_column=None) for item in items]
     # as when they were fitted
-    own: dict[str, str | None] = {item.name: item.flag_column for item in timed if item.flag_column in flags}
-    if not own:
+    flag_of: dict[str, str | None] = {
+        item.name: item.flag_column for item in timed if item.flag_column in flags
+    }
+    if not flag_of:
         stems = {_loosely(stem): column for column, stem in _infer_family(flags).stems.items()}
         times = _infer_family([str(item.time_column) for item in timed]).stems
-        own = {item.name: stems.get(_loosely(times[str(item.time_column)])) for item in timed}
-    if set(flags) - set(own.values()):
+        flag_of = {item.name: stems.get(_loosely(times[str(item.time_column)])) for item in timed}
+    if set(flags) - set(flag_of.values()):
         if len(flags) != len(timed):
             raise InputError(
                 f"time_limit names the flags {listing(flags)} of {source}, which do not pair with its {len(timed)} "
                 "times. Give a column of flags for each time, or the limit in seconds."
             )
-        own = {item.name: column for item, column in zip(timed, flags, strict=True)}
-    return [replace(item, flag_column=own.get(item.name)) for item in items]
+        flag_of = {item.name: column for item, column in zip(timed, flags, strict=True)}
+    return [replace(item, flag_column=flag_of.get(item.name)) for item in items]
 
 
 def _is_pattern(name: str, header: Sequence[str]) -> bool:
@@ -174,10 +176,10 @@ def _pair_globs(globs: dict[str, str], header: Sequence[str], source: str, notes
     known = {caseless(stem) for stems in exact.values() for stem in stems.values()}
     families = {}
     for key, glob in globs.items():
-        own = {caseless(stem) for stem in exact[key].values()}
+        matched = {caseless(stem) for stem in exact[key].values()}
         stems = {}
         for column, stem in _matches(glob, header, True).items():
-            belongs = caseless(stem) not in own and (caseless(stem) in known or stem.isdigit())
+            belongs = caseless(stem) not in matched and (caseless(stem) in known or stem.isdigit())
             if column in exact[key] or (column not in taken and belongs):
                 stems[column] = stem
             elif column not in taken:
@@ -244,7 +246,7 @@ def _infer_family(columns: list[str]) -> _Family:
     """The glob that a list of columns spells out: y_1, y_2, y_3 is y_*."""
     prefix = _common_start(columns)
     suffix = _common_start([column[len(prefix) :][::-1] for column in columns])[::-1]
-    return _Family(prefix, suffix, {each: each[len(prefix) : len(each) - len(suffix)] for each in columns})
+    return _Family(prefix, suffix, {name: name[len(prefix) : len(name) - len(suffix)] for name in columns})
 
 
 def common_glob(columns: list[str]) -> str | None:

@@ -14,11 +14,10 @@ import re
 from collections.abc import Container, Sequence
 from dataclasses import replace
 
-from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data.columns import surveys
 from bayes_spfa._data.columns.pairing import entries
 from bayes_spfa._data.files.table import Codebook
-from bayes_spfa._data.labels import Label, how_many, listing
+from bayes_spfa._data.labels import Label, how_many
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
@@ -50,29 +49,24 @@ _FLUENCY = "CR590"  # sentences to be judged at speed, which the OECD reports ap
 
 def _items(spec: DataSpec, header: Sequence[str], source: str, notes: Notes) -> list[Item]:
     """Pair ``C…S`` and ``D…C`` with ``C…TT`` or, failing that, ``C…T``."""
-    found: dict[str, dict[str, str]] = {}
+    questions: dict[str, dict[str, str]] = {}
     for column in header:
         if (match := _COLUMN.fullmatch(column)) and (kind := (match[1] + match[3]).upper()) in _ROLES:
-            found.setdefault(f"C{match[2].upper()}", {})[kind] = column
+            questions.setdefault(f"C{match[2].upper()}", {})[kind] = column
     items = []
-    for name, columns in found.items():
+    for name, columns in questions.items():
         scores = [columns[kind] for kind in ("CS", "DC") if kind in columns]
         scores = [column for column in scores if surveys.selects(spec.responses, name, column)]
         screen = name if {"CTT", "CT"} & columns.keys() else name.rstrip(_PARTS)
-        times = [found[screen][kind] for kind in ("CTT", "CT") if kind in found.get(screen, ())]
+        times = [questions[screen][kind] for kind in ("CTT", "CT") if kind in questions.get(screen, ())]
         times = [column for column in times if surveys.selects(spec.times, name, screen, column)]
-        own = screen == name or not {"CS", "DC"} & found.get(screen, {}).keys()
+        holds_time = screen == name or not {"CS", "DC"} & questions.get(screen, {}).keys()
         if scores:
-            items.append(Item(name, scores[0], times[0] if times and own else None))
+            items.append(Item(name, scores[0], times[0] if times and holds_time else None))
         if len(scores) > 1:
             notes.add("column_not_read", name, 1, f"{scores[0]} is used, not {scores[1]}.")
-    if not items:
-        among = f" among responses = {spec.responses!r}" if spec.responses else ""
-        raise InputError(
-            f"{source} has no PISA score column such as CM033Q01S or DM155Q02C{among}. Its columns are "
-            f"{listing(header, 12)}. Use the cognitive item file, or leave out the preset."
-        )
-    surveys.check_selection(spec, items, source)
+    sought = "PISA score column such as CM033Q01S or DM155Q02C"
+    surveys.check_selection(spec, items, header, source, sought, "cognitive item file")
     letters = surveys.wanted_domains((_domain_letter(item.name) for item in items), spec.domain, source)
     items = _without_fluency([item for item in items if _domain_letter(item.name) in letters], spec, notes)
     items = surveys.with_screen_times(items, notes)
@@ -117,7 +111,7 @@ def _note_times(items: list[Item], spec: DataSpec, notes: Notes) -> None:
 
 def _left(header: Sequence[str], items: list[Item], letters: Container[str]) -> dict[str, list[str]]:
     """The columns on items that are not read, by kind."""
-    used = {column for item in items for column in (item.response_column, item.time_column)}
+    used = {column for item in items for column in item.columns}
     left: dict[str, list[str]] = {}
     for column in header:
         kind = next((kind for kind, form in _LEFT.items() if re.fullmatch(form, column, re.I)), None)

@@ -91,11 +91,8 @@ def _matching(entry: str, items: Sequence[Item]) -> list[str]:
     """A name outranks a column, an exact spelling one in other letter case, and all of those a pattern."""
 
     def having(test: Callable[[str], Any]) -> list[str]:
-        return [item.name for item in items if test(item.name)] or [
-            item.name
-            for item in items
-            if any(map(test, filter(None, (item.response_column, item.time_column))))
-        ]
+        by_name = [item.name for item in items if test(item.name)]
+        return by_name or [item.name for item in items if any(map(test, item.columns))]
 
     for test in (entry.__eq__, lambda name: caseless(name) == caseless(entry)):
         if len(matches := having(test)) == 1:

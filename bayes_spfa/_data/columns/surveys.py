@@ -23,10 +23,8 @@ REASONS: dict[Label, int] = {
     for digit, letter in zip(range(5, 10), "vrnim", strict=True)
     for spelling in (digit, 90 + digit, letter, f".{letter}")
 }
-REASONS |= {
-    "t": 8,
-    ".t": 8,
-}  # PISA 2025's technical issue, which says as little of the student as an invalid answer
+#: PISA 2025's technical issue says as little of the student as an invalid answer.
+REASONS |= {"t": 8, ".t": 8}
 SPECIAL_MISSING = tuple(code for code in REASONS if isinstance(code, str))
 #: The kind of a column that is named like an item, but in no way that the preset knows.
 UNKNOWN = "unknown"
@@ -85,7 +83,16 @@ def selects(selector: Selector | None, *names: str | None) -> bool:
     )
 
 
-def check_selection(spec: DataSpec, items: Sequence[Item], source: str) -> None:
+def check_selection(
+    spec: DataSpec, items: Sequence[Item], header: Sequence[str], source: str, sought: str, file: str
+) -> None:
+    """``sought`` says what an item's column looks like, and ``file`` which of the survey's files has them."""
+    if not items:
+        among = f" among responses = {spec.responses!r}" if spec.responses else ""
+        raise InputError(
+            f"{source} has no {sought}{among}. Its columns are {listing(header, 12)}. Use the {file}, or leave out "
+            "the preset."
+        )
     for key in ("responses", "times"):
         columns = [(item.name, getattr(item, f"{key[:-1]}_column")) for item in items]
         for entry in entries(getattr(spec, key)):
@@ -99,7 +106,7 @@ def check_selection(spec: DataSpec, items: Sequence[Item], source: str) -> None:
 def wanted_domains(present: Iterable[str], domain: Selector | None, source: str) -> dict[str, str]:
     """The name of each wanted domain, by its letter. By default all are wanted that the items have."""
     letters = sorted(set(present))
-    found: dict[str, str] = {}
+    wanted: dict[str, str] = {}
     for given in entries(domain) or letters:
         letter = _LETTERS.get(given.lower(), given.upper())
         if letter not in letters:
@@ -107,12 +114,12 @@ def wanted_domains(present: Iterable[str], domain: Selector | None, source: str)
                 f"{source} has no item of the domain {given!r}. Set domain to one or more of {listing(letters)} "
                 "(M is math, R reading, S science), or leave it out."
             )
-        if letter in found:
+        if letter in wanted:
             raise InputError(
-                f"domain names {found[letter]!r} and {given!r}, which are the same. Name it once."
+                f"domain names {wanted[letter]!r} and {given!r}, which are the same. Name it once."
             )
-        found[letter] = given.lower() if given.lower() in _LETTERS else _NAMES.get(letter, letter)
-    return found
+        wanted[letter] = given.lower() if given.lower() in _LETTERS else _NAMES.get(letter, letter)
+    return wanted
 
 
 def with_screen_times(items: list[Item], notes: Notes) -> list[Item]:
@@ -121,21 +128,21 @@ def with_screen_times(items: list[Item], notes: Notes) -> list[Item]:
     for item in items:
         if item.time_column:
             owners.setdefault(item.time_column, []).append(item.name)
-    names, result = {item.name for item in items}, []
+    names, regrouped = {item.name for item in items}, []
     for item in items:
         sharing = owners.get(item.time_column or "", [])
         if len(sharing) < 2:
-            result.append(item)
+            regrouped.append(item)
             continue
         column = str(item.time_column)
         screen = re.sub(r"(_S|TT?)$", "", column.upper())
         screen = column if screen in names else screen
-        result.append(Item(item.name, item.response_column, None, shared_time=True, screen=screen))
+        regrouped.append(Item(item.name, item.response_column, None, shared_time=True, screen=screen))
         if item.name == sharing[-1]:
-            result.append(Item(screen, None, column, shared_time=True))
+            regrouped.append(Item(screen, None, column, shared_time=True))
             message = f"{listing(sharing)} share one screen, whose time {column} is fitted once."
             notes.add("shared_time", screen, len(sharing), message)
-    return result
+    return regrouped
 
 
 def note_left(left: dict[str, list[str]], notes: Notes) -> None:

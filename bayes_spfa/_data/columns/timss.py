@@ -10,10 +10,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data.columns import surveys
 from bayes_spfa._data.files.table import Codebook
-from bayes_spfa._data.labels import Label, listing
+from bayes_spfa._data.labels import Label
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
@@ -40,25 +39,18 @@ def _items(spec: DataSpec, header: Sequence[str], source: str, notes: Notes) -> 
     items = []
     for name, column in columns.items():
         if (match := _ITEM.fullmatch(name)) and surveys.selects(spec.responses, name):
-            screens = [each for each in (name, name[:-1], match[1]) if f"{each}_S" in columns]
-            times = [
-                columns[f"{each}_S"]
-                for each in screens
-                if surveys.selects(spec.times, name, each, f"{each}_S")
+            screens = [screen for screen in (name, name[:-1], match[1]) if f"{screen}_S" in columns]
+            screens = [
+                screen for screen in screens if surveys.selects(spec.times, name, screen, f"{screen}_S")
             ]
-            items.append(Item(name, column, times[0] if times else None))
-    if not items:
-        among = f" among responses = {spec.responses!r}" if spec.responses else ""
-        raise InputError(
-            f"{source} has no TIMSS item such as ME72001 or SE52095B{among}. Its columns are "
-            f"{listing(header, 12)}. Use the student achievement file (ASA… or BSA…), or leave out the preset."
-        )
-    surveys.check_selection(spec, items, source)
+            items.append(Item(name, column, columns[f"{screens[0]}_S"] if screens else None))
+    sought = "TIMSS item such as ME72001 or SE52095B"
+    surveys.check_selection(spec, items, header, source, sought, "student achievement file (ASA… or BSA…)")
     letters = surveys.wanted_domains((item.name[0] for item in items), spec.domain, source)
     names = {item.name for item in items if item.name[0] in letters}
     parts = [item.name for item in items if item.name in names and _is_part(item.name, names)]
     items = surveys.with_screen_times([item for item in items if item.name in names - set(parts)], notes)
-    used = {column for item in items for column in (item.response_column, item.time_column)}
+    used = {column for item in items for column in item.columns}
     left = {"parts of items that the IEA scores as a whole": parts}
     for column in header:
         name = column.upper()
@@ -105,14 +97,11 @@ def _learn(item: Item, codes: list[Label], book: Codebook, key: tuple[Label, ...
 
 def _keyed(key: tuple[Label, ...], options: dict[Label, str], numbers: list[int]) -> dict[Label, int]:
     """The key may be a letter or a number. Up to five options, 6 and 9 are missing; beyond, 96 and 99 are."""
-    right = {_OPTIONS.find(each.upper()) + 1 if isinstance(each, str) else each for each in key}
+    right = {_OPTIONS.find(answer.upper()) + 1 if isinstance(answer, str) else answer for answer in key}
     long_list = any(code in (7, 96, 99) for code in numbers) or bool(right & {6, 7, 8})
     chosen = [*range(1, 9 if long_list else 6), *(code for code in numbers if 10 <= code < 90)]
     positions = {code: _OPTIONS.index(text[0]) + 1 for code, text in options.items()}
-    return {
-        code: int(place in right)
-        for code, place in (positions or dict(zip(chosen, chosen, strict=True))).items()
-    }
+    return {code: int(positions.get(code, code) in right) for code in positions or chosen}
 
 
 TIMSS = surveys.Preset(

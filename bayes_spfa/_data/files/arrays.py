@@ -35,20 +35,19 @@ def join_arrays(
         raise InputError(
             "responses and times have different row labels. Put the same persons in the same order."
         )
-    labelled = len(indexes) == len(given) and not any(
-        isinstance(each.columns, pd.RangeIndex) for each in frames.values()
-    )
+    numbered = any(isinstance(frame.columns, pd.RangeIndex) for frame in frames.values())
+    labelled = len(indexes) == len(given) and not numbered
     if fitted is None and not labelled and len({frame.shape[1] for frame in frames.values()}) > 1:
         raise InputError(
             f"responses has {frames['responses'].shape[1]} columns and times has {frames['times'].shape[1]}. "
             "Arrays pair by position: add a column of NaN for an item that lacks one of the two."
         )
     names = {key: _item_names(key, frame, labelled, fitted) for key, frame in frames.items()}
-    own_names = labelled and not set(names.get("responses", ())) & set(names.get("times", ()))
+    distinct = labelled and not set(names.get("responses", ())) & set(names.get("times", ()))
     keys, parts = dict(keys), []
     for key, frame in frames.items():
-        columns = names[key] if own_names else [f"{name}:{_KINDS[key]}" for name in names[key]]
-        keys[key] = list(dict.fromkeys(columns)) if own_names else f"*:{_KINDS[key]}"
+        columns = names[key] if distinct else [f"{name}:{_KINDS[key]}" for name in names[key]]
+        keys[key] = list(dict.fromkeys(columns)) if distinct else f"*:{_KINDS[key]}"
         parts += [(column, frame.iloc[:, k]) for k, column in enumerate(columns)]
     for key in ("id", "weight", "cluster", "group"):
         if keys.get(key) is not None:
@@ -66,7 +65,7 @@ def join_arrays(
                     f"{key} has {len(frame):,} rows for {n:,} persons. Give it one row for each."
                 )
             named = not isinstance(frame.columns, pd.RangeIndex)
-            keys[key] = [tidy(own) if named else f"{key}_{own + 1}" for own in frame.columns]
+            keys[key] = [tidy(label) if named else f"{key}_{label + 1}" for label in frame.columns]
             parts += [(name, frame.iloc[:, k]) for k, name in enumerate(keys[key])]
     joined = pd.DataFrame({k: series.array for k, (_, series) in enumerate(parts)}, copy=False)
     joined.columns = pd.Index([name for name, _ in parts])

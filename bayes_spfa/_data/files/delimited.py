@@ -17,7 +17,7 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data import limits
 from bayes_spfa._data.files.dialects import Dialect, find_dialect, next_line, records, standard_quotes
 from bayes_spfa._data.files.encoding import OpenText
-from bayes_spfa._data.files.table import Column, Request, Table, keeps_blank_rows, note_skipped
+from bayes_spfa._data.files.table import Column, Request, Table, choose_named, keeps_blank_rows, note_skipped
 from bayes_spfa._data.labels import how_many
 
 _BLOCK = 1 << 22  # characters
@@ -28,7 +28,7 @@ _REMARK = re.compile(r"\W+|\D*\w +\w\D*")
 def read_delimited(open_text: OpenText, name: str, request: Request) -> Table:
     with open_text() as file:
         dialect = find_dialect(file, name, request)
-    chosen = set(request.choose(dialect.header, name))
+    chosen = choose_named(dialect.header, name, request)
     wanted = [k for k, column in enumerate(dialect.header) if column in chosen]
     blank = _blank_lines(dialect.separator, keeps_blank_rows(dialect.header, request))
 

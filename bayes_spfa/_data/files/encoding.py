@@ -24,7 +24,7 @@ _GUESS = f"The file is not UTF-8 and is read as {_WESTERN}"
 def read_text(read: TextReader, open_bytes: Callable[[], IO[bytes]], name: str, request: Request) -> Table:
     """A byte-order mark outranks the user's setting."""
     with open_bytes() as file:
-        encoding = json.detect_encoding(file.read(4))
+        encoding: str = json.detect_encoding(file.read(4))
     if encoding == "utf-8":
         encoding = str(request.options.get("encoding", encoding))
     try:

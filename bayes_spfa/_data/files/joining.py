@@ -15,7 +15,7 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.files.stacking import open_table
 from bayes_spfa._data.files.table import Column, Request, Table, merged
-from bayes_spfa._data.labels import NA_SPELLINGS, caseless, find_column, how_many, listing, tidy, to_label
+from bayes_spfa._data.labels import caseless, find_column, how_many, is_missing, listing, tidy, to_label
 
 
 class _HeaderFound(Exception):
@@ -54,13 +54,13 @@ def open_joined(source: Any, others: Sequence[Any], request: Request, key: JoinK
     header: list[str] = []
     chosen: set[str] = set()
 
-    def choose(own: Sequence[str], name: str) -> list[str]:
-        main_key = key.columns(own, name, with_country=True)
+    def choose(main_header: Sequence[str], name: str) -> list[str]:
+        main_key = key.columns(main_header, name, with_country=True)
         matched_on = set(map(caseless, main_key))
         extra = (column for names in headers for column in names if caseless(column) not in matched_on)
-        header[:] = [*own, *(column for column in dict.fromkeys(extra) if column not in own)]
+        header[:] = [*main_header, *(column for column in dict.fromkeys(extra) if column not in main_header)]
         chosen.update(request.choose(header, name), main_key)
-        return [column for column in own if column in chosen]
+        return [column for column in main_header if column in chosen]
 
     main = open_table(source, replace(request, choose=choose))
     table = replace(main, header=header, codebooks=dict(main.codebooks))
@@ -72,20 +72,16 @@ def open_joined(source: Any, others: Sequence[Any], request: Request, key: JoinK
         joined = open_table(other, replace(side, choose=_chooser(key, chosen)), name)
         table.notes += [replace(note, message=f"{joined.name}: {note.message}") for note in joined.notes]
         with_country = all(key.country_column(file.header, file.name) for file in (main, joined))
-        ours, theirs = (
-            key.columns(file.header, file.name, with_country=with_country) for file in (main, joined)
-        )
-        ids = _ids(main, ours, once=not long)
-        rows = _match(table, ids, joined, _ids(joined, theirs, once=True))
-        added = [
-            column for column in dict.fromkeys(joined.header) if column in chosen and column not in theirs
-        ]
+        ids = _ids(main, key.columns(main.header, main.name, with_country=with_country), once=not long)
+        its_key = key.columns(joined.header, joined.name, with_country=with_country)
+        rows = _match(table, ids, joined, _ids(joined, its_key, once=True))
+        added = [name for name in dict.fromkeys(joined.header) if name in chosen and name not in its_key]
         _add_columns(table, parts, joined, rows, added)
         files, alone = unmatched.get(frozenset(added), ([], ids))
         unmatched[frozenset(added)] = [*files, joined.name], alone[rows[alone.index] < 0]
     for files, alone in unmatched.values():
         _note_unmatched(table, alone.unique(), files)
-    columns = {name: merged(own) for name, own in parts.items()}
+    columns = {name: merged(versions) for name, versions in parts.items()}
     table.load = lambda k: columns[header[k]]
     return table
 
@@ -93,7 +89,7 @@ def open_joined(source: Any, others: Sequence[Any], request: Request, key: JoinK
 def beside(source: Any, other: Any) -> Any:
     """A file that is not found as named is looked for in the folder of the main one."""
     source = source[0] if isinstance(source, list | tuple) and source else source
-    if all(isinstance(each, str | os.PathLike) for each in (source, other)):
+    if isinstance(source, str | os.PathLike) and isinstance(other, str | os.PathLike):
         near = Path(source).expanduser().parent / other
         if not Path(other).expanduser().exists() and near.exists():
             return near
@@ -102,28 +98,26 @@ def beside(source: Any, other: Any) -> Any:
 
 def _chooser(key: JoinKey, chosen: set[str]) -> Callable[[Sequence[str], str], list[str]]:
     def choose(header: Sequence[str], name: str) -> list[str]:
-        return [
-            *key.columns(header, name, with_country=True),
-            *(column for column in header if column in chosen),
-        ]
+        wanted = [column for column in header if column in chosen]
+        return key.columns(header, name, with_country=True) + wanted
 
     return choose
 
 
 def _header(source: Any, request: Request, key: JoinKey, frame_name: str) -> list[str]:
-    found: list[str] = []
+    names: list[str] = []
 
     def stop(header: Sequence[str], name: str) -> list[str]:
         key.columns(header, name)
-        found.extend(header)
+        names.extend(header)
         raise _HeaderFound
 
     try:
         open_table(source, replace(request, choose=stop), frame_name)
     except (_HeaderFound, InputError):
-        if not found:
+        if not names:
             raise
-    return found
+    return names
 
 
 def _spelt(column: Column) -> pd.Series:
@@ -149,24 +143,24 @@ def _ids(table: Table, columns: list[str], *, once: bool) -> pd.Series:
     return ids
 
 
-def _match(table: Table, ids: pd.Series, joined: Table, theirs: pd.Series) -> Array:
+def _match(table: Table, ids: pd.Series, joined: Table, joined_ids: pd.Series) -> Array:
     """The joined table's row for each row of the main one, or -1."""
-    found = pd.Index(theirs).get_indexer(ids)
-    if (found < 0).any():  # one of the files may have lost the ids' leading zeros
-        our_bare, their_bare = (text.str.replace(r"(^|/)0+", r"\1", regex=True) for text in (ids, theirs))
-        if their_bare.is_unique and our_bare.nunique() == ids.nunique():
-            found = pd.Index(their_bare).get_indexer(our_bare)
-    if (found < 0).all():
+    places = pd.Index(joined_ids).get_indexer(ids)
+    if (places < 0).any():  # one of the files may have lost the ids' leading zeros
+        bare, joined_bare = (text.str.replace(r"(^|/)0+", r"\1", regex=True) for text in (ids, joined_ids))
+        if joined_bare.is_unique and bare.nunique() == ids.nunique():
+            places = pd.Index(joined_bare).get_indexer(bare)
+    if (places < 0).all():
         raise InputError(
-            f"No id of {table.name} ({listing(ids, 3)}) is in {joined.name} ({listing(theirs, 3)}). "
+            f"No id of {table.name} ({listing(ids, 3)}) is in {joined.name} ({listing(joined_ids, 3)}). "
             "Check that id names the same number in both. Files of different persons are not joined: give them as the "
             "data, in a list or a folder."
         )
-    unused = joined.n_rows - len(np.unique(found[found >= 0]))
+    unused = joined.n_rows - len(np.unique(places[places >= 0]))
     message = f"{how_many(unused, 'row', 'rows')} of {joined.name} matched no person, and went unused."
     table.notes.add("join_unused", "", unused, message)
     rows = np.full(table.n_rows, -1)
-    rows[ids.index[found >= 0]] = theirs.index[found[found >= 0]]
+    rows[ids.index[places >= 0]] = joined_ids.index[places[places >= 0]]
     return rows
 
 
@@ -185,8 +179,8 @@ def _add_columns(
     def moved(column: Column) -> Column:
         position = np.full(joined.n_rows + 1, -1)  # the last stands for no row
         position[column.rows] = np.arange(len(column.rows))
-        own = np.flatnonzero(position[rows] >= 0).astype(np.int32)
-        return Column(own, column.values.take(position[rows[own]]).reset_index(drop=True))
+        filled = np.flatnonzero(position[rows] >= 0).astype(np.int32)
+        return Column(filled, column.values.take(position[rows[filled]]).reset_index(drop=True))
 
     message = f"No column of {joined.name} is used. Name one, such as weight, or leave the file out of join."
     table.notes.add("join_idle", "", not names, message)
@@ -205,11 +199,9 @@ def _add_columns(
 
 
 def _note_conflict(table: Table, name: str, first: Column, second: Column, source: str) -> None:
-    _, ours, theirs = np.intersect1d(first.rows, second.rows, return_indices=True)
-    pairs = zip(first.values.take(ours), second.values.take(theirs), strict=True)
-    count = sum(
-        a != b and to_label(a) != to_label(b) and caseless(tidy(b)) not in NA_SPELLINGS for a, b in pairs
-    )
+    _, in_first, in_second = np.intersect1d(first.rows, second.rows, return_indices=True)
+    pairs = zip(first.values.take(in_first), second.values.take(in_second), strict=True)
+    count = sum(old != new and to_label(old) != to_label(new) and not is_missing(new) for old, new in pairs)
     message = (
         f"Column {name!r} of {source} differs in {how_many(count, 'row')} from that of an earlier file, whose "
         "values are used. Check that the files are of the same persons."

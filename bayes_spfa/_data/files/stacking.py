@@ -7,6 +7,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -18,7 +19,7 @@ import pandas as pd
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.files import is_litter
 from bayes_spfa._data.files.opening import JSON_SUFFIXES, SUFFIXES, open_file
-from bayes_spfa._data.files.table import Codebook, Column, Request, Table, merged
+from bayes_spfa._data.files.table import Codebook, Column, Request, Table, choose_named, merged
 from bayes_spfa._data.labels import Label, caseless, how_many, listing
 from bayes_spfa._data.report import Notes
 
@@ -33,22 +34,21 @@ class _Unwanted(InputError):
 
 def open_table(source: Any, request: Request, frame_name: str = "The DataFrame") -> Table:
     given = list(source) if isinstance(source, list | tuple) else [source]
-    if not all(isinstance(each, str | os.PathLike | pd.DataFrame) for each in given):
+    if not all(isinstance(entry, str | os.PathLike | pd.DataFrame) for entry in given):
         return open_file(source, request)  # which says what is wrong
     notes = Notes()
-    sources = [own for each in given for own in _expanded(each, notes)]
+    sources = [file for entry in given for file in _expanded(entry, notes)]
     if not sources:
         raise InputError("The list of data files is empty. Check the folder or the pattern that made it.")
     if len(sources) == 1 and sources[0] is given[0]:
         return open_file(given[0], request, frame_name)
     single = len(given) == 1 and not isinstance(given[0], pd.DataFrame)
-    return _stacked(
-        sources, os.fspath(given[0]) if single else f"The list of {len(sources)} files", request, notes
-    )
+    name = os.fspath(given[0]) if single else f"The list of {len(sources)} files"
+    return _stacked(sources, name, request, notes)
 
 
 def files_of(sources: Sequence[Any]) -> list[Path]:
-    return [Path(own) for each in sources for own in _expanded(each, Notes())]
+    return [Path(file) for source in sources for file in _expanded(source, Notes())]
 
 
 def _expanded(source: Any, notes: Notes) -> list[Any]:
@@ -59,11 +59,10 @@ def _expanded(source: Any, notes: Notes) -> list[Any]:
     if os.path.isdir(path):
         files = _visible(path.iterdir())
         if not any(map(_is_table, files)):
-            files = _visible(
-                own for own in path.rglob("*") if "/." not in f"/{own.relative_to(path).as_posix()}"
-            )
+            inner = (file.relative_to(path) for file in path.rglob("*"))
+            files = _visible(path / file for file in inner if "/." not in f"/{file.as_posix()}")
         tables = list(filter(_is_table, files)) or files
-        others = [own.name for own in files if not _is_table(own)] * (len(tables) < len(files))
+        others = [file.name for file in files if not _is_table(file)] * (len(tables) < len(files))
         message = f"{how_many(len(others), 'file is', 'files are')} not read, by the extension: {listing(others, 3)}."
         notes.add("file_not_read", "", len(others), message)
     elif not os.path.exists(path) and re.search(r"[*?[]", os.fspath(source)):
@@ -81,12 +80,9 @@ def _is_table(path: Path) -> bool:
 
 def _visible(paths: Any) -> list[Path]:
     """In the order of their names, with 2 before 10."""
-    files = [
-        own
-        for own in paths
-        if own.is_file() and not (is_litter(own.name) or own.name.startswith((".", "~$")))
-    ]
-    return sorted(files, key=lambda own: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(own)))
+    shown = (path for path in paths if not (is_litter(path.name) or path.name.startswith((".", "~$"))))
+    files = filter(Path.is_file, shown)
+    return sorted(files, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(file)))
 
 
 def _stacked(sources: list[Any], name: str, request: Request, notes: Notes) -> Table:
@@ -101,15 +97,12 @@ def _stacked(sources: list[Any], name: str, request: Request, notes: Notes) -> T
 
     labels, parts = _labels(sources), {}
     for label, source in zip(labels, sources, strict=True):
-        try:
-            if isinstance(source, pd.DataFrame) or not (
-                os.path.isfile(source) and os.path.getsize(source) <= _EMPTY
-            ):
+        if isinstance(source, pd.DataFrame) or not os.path.isfile(source) or os.path.getsize(source) > _EMPTY:
+            with suppress(_Unwanted):
                 parts[label] = open_file(source, replace(request, choose=choose), f"DataFrame {label}")
-        except _Unwanted:
-            continue
     header = [column for column in spelt.values() if column]
-    chosen = request.choose(header, name)
+    has_frames = any(isinstance(source, pd.DataFrame) for source in sources)
+    chosen = request.choose(header, name) if has_frames else choose_named(header, name, request)
     parts = {label: _renamed(part, spelt) for label, part in parts.items()}
     measures = request.measures()
     parts = {
@@ -124,19 +117,20 @@ def _stacked(sources: list[Any], name: str, request: Request, notes: Notes) -> T
     notes.add("file_without_data", "", len(skipped), message, warning=True)
     if not parts:
         raise InputError(f"{name} has no file with data. Check that they were saved in full.")
-    for column in (each for each in header if each in chosen):
+    for column in (column for column in header if column in chosen):
         lacking = [label for label, part in parts.items() if column not in part.header]
         message = f"Column {column!r} is missing in {how_many(len(lacking), 'file')}: {listing(lacking, 3)}."
         notes.add("column_absent", "", len(lacking), message, warning=True)
-    notes.add(
-        "stacked", "", len(parts), f"{how_many(len(parts), 'file is', 'files are')} stacked, by column name."
-    )
+    message = f"{how_many(len(parts), 'file is', 'files are')} stacked, by column name."
+    notes.add("stacked", "", len(parts), message)
     return _table(name, header, parts, notes)
 
 
 def _labels(sources: list[Any]) -> list[str]:
     """What tells the files apart: their names without the extension, or failing that their paths."""
-    paths = [Path(str(k) if isinstance(own, pd.DataFrame) else own) for k, own in enumerate(sources, 1)]
+    paths = [
+        Path(str(k) if isinstance(source, pd.DataFrame) else source) for k, source in enumerate(sources, 1)
+    ]
     for form in (lambda path: path.stem, lambda path: path.parent.name, Path.as_posix):
         if len(set(labels := list(map(form, paths)))) == len(paths):
             return labels
@@ -159,9 +153,8 @@ def _table(name: str, header: list[str], parts: dict[str, Table], notes: Notes) 
     starts = np.cumsum([0, *(part.n_rows for part in tables)]).tolist()
 
     def stacked(columns: list[Column | None]) -> Column:
-        moved = [
-            Column(own.rows + start, own.values) for own, start in zip(columns, starts, strict=False) if own
-        ]
+        pairs = zip(columns, starts, strict=False)
+        moved = [Column(column.rows + start, column.values) for column, start in pairs if column]
         return merged(moved or [_NO_CELLS])
 
     @cache
@@ -172,9 +165,7 @@ def _table(name: str, header: list[str], parts: dict[str, Table], notes: Notes) 
         k = int(np.searchsorted(starts, row, side="right")) - 1
         return tables[k].locate(row - starts[k])
 
-    table = Table(
-        name, header, starts[-1], load, locate, separator=tables[0].separator, notes=notes, parts=tables
-    )
+    table = Table(name, header, starts[-1], load, locate, None, tables[0].separator, notes, parts=tables)
     table.typed, table.events = all(part.typed for part in tables), True
     indexes = [part.index for part in tables if part.index is not None]
     if len(indexes) == len(tables) and (index := indexes[0].append(indexes[1:])).is_unique:
@@ -182,13 +173,10 @@ def _table(name: str, header: list[str], parts: dict[str, Table], notes: Notes) 
     table.owners = np.concatenate([_owners(label, part) for label, part in parts.items()])
     for column in {column for part in tables for column in part.codebooks}:
         books = [part.codebook(column) for part in tables]
-        absent, labels = (
-            stacked([book.absent for book in books]),
-            {k: v for own in books for k, v in own.labels.items()},
-        )
-        table.codebooks[column] = Codebook(
-            max(book.title for book in books), labels, absent if len(absent.rows) else None
-        )
+        absent = stacked([book.absent for book in books])
+        labels = {code: text for book in books for code, text in book.labels.items()}
+        title = max(book.title for book in books)
+        table.codebooks[column] = Codebook(title, labels, absent if len(absent.rows) else None)
     notes += [replace(note, message=f"{part.name}: {note.message}") for part in tables for note in part.notes]
     return table
 
@@ -196,4 +184,4 @@ def _table(name: str, header: list[str], parts: dict[str, Table], notes: Notes) 
 def _owners(label: str, part: Table) -> Any:
     if part.owners is None or len(set(part.owners)) == 1:
         return np.full(part.n_rows, label, dtype=object)
-    return np.array([f"{label}/{own}" for own in part.owners], dtype=object)
+    return np.array([f"{label}/{owner}" for owner in part.owners], dtype=object)

@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.labels import NA_SPELLINGS, Label, caseless, how_many, listing, tidy, to_label
-from bayes_spfa._data.report import Notes
+from bayes_spfa._data.report import Note, Notes
 
 HEADER_ROWS = 100  # how far down a file the column names may stand
 
@@ -130,8 +130,8 @@ class Table:
                     "Rename or remove all but one."
                 )
         message = f"Column {name!r} is repeated with the same values; it is used once."
-        if copies and all(note.message != message for note in self.notes):
-            self.notes.add("duplicate_column", "", len(copies), message, warning=True)
+        if copies and (note := Note("duplicate_column", "", len(copies), message, True)) not in self.notes:
+            self.notes.append(note)
         return first
 
     def error(self, column: str, row: int, problem: str) -> InputError:
@@ -208,6 +208,17 @@ def find_header(rows: Sequence[Sequence[str]], request: Request, given: int | No
     if headless.score and "header" not in request.options and holds_numbers(rows[first]):
         return headless
     return Header(list(rows[first]), 0, first)
+
+
+def choose_named(header: Sequence[str], source: str, request: Request) -> set[str]:
+    """The wanted columns of a sheet or a text, whose first row may be data."""
+    try:
+        return set(request.choose(header, source))
+    except InputError as error:
+        if not holds_numbers(header):
+            raise
+        advice = "If the file has no row of column names, set header = false: they are then V1, V2, …"
+        raise type(error)(f"{error} {advice}") from None
 
 
 def header_number(request: Request) -> int | None:

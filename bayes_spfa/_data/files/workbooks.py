@@ -20,6 +20,7 @@ from bayes_spfa._data.files.table import (
     Header,
     Request,
     Table,
+    choose_named,
     find_header,
     header_number,
     keeps_blank_rows,
@@ -71,7 +72,7 @@ def _header(sheet: CalamineSheet, request: Request) -> Header | None:
 
 
 def _table(rows: Iterable[Sequence[Any]], header: Header, name: str, request: Request) -> Table:
-    chosen = set(request.choose(header.names, name))
+    chosen = choose_named(header.names, name, request)
     named = [k for k, column in enumerate(header.names) if column]
     cells: dict[int, dict[int, Any]] = {k: {} for k in named if header.names[k] in chosen}
     filled = []
