@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
@@ -30,11 +30,9 @@ def group_of(idata: Any, name: str) -> xr.Dataset:
     return group.to_dataset() if isinstance(group, xr.DataTree) else group
 
 
-def with_gradient(method: Callable[..., Any]) -> Callable[[type], type]:
-    """Install a vector–Jacobian product on an Op class under the name that this PyTensor calls."""
-
-    def install(op: type) -> type:
-        setattr(op, "pullback" if hasattr(op, "pullback") else "L_op", method)
-        return op
-
-    return install
+def with_pullback(op: type) -> type:
+    """Offer an Op's vector–Jacobian product, ``_pullback``, under the name that this PyTensor calls."""
+    setattr(
+        op, "pullback" if hasattr(op, "pullback") else "L_op", lambda self, *tensors: self._pullback(*tensors)
+    )
+    return op

@@ -44,15 +44,12 @@ class LogDensity:
         with np.errstate(all="ignore"):
             batches = list(posterior.split_free(free))
             mapped = [prior.map.forward(own) if prior.is_mapped else (own, 0.0) for prior, own in batches]
-            found = {
-                family: family.evaluate(values, structure.grid_of(family))
-                for family, (values, _) in zip(structure.families, mapped, strict=True)
-            }
-            value, counts = self.likelihood(structure.tables_of(found))
+            tables, gradients = structure.evaluate(values for values, _ in mapped)
+            value, counts = self.likelihood(tables)
             slopes, by_logs = [], np.zeros(len(parts))
-            each = batches, mapped, found.values(), structure.split_counts(counts), posterior.factors(free)
-            for (prior, own), (values, log_jacobian), evaluation, by_table, factor in zip(*each, strict=True):
-                variable, slope = values if prior.is_of_coefficients else own, evaluation.gradient(by_table)
+            each = batches, mapped, gradients(counts), posterior.factors(free)
+            for (prior, own), (values, log_jacobian), slope, factor in zip(*each, strict=True):
+                variable = values if prior.is_of_coefficients else own
                 logp, pull, by_factor = kernels.random_walk(variable, np.array(factor), *prior.constants)
                 if not prior.is_mapped:
                     slope = slope + pull

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,13 @@ import pytensor
 import pytensor.tensor as pt
 
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._basics.types import Array
+from bayes_spfa._basics.types import Array, Tables
+from bayes_spfa._bayes import kernels
 from bayes_spfa._bayes.compat import quiet_import
-from bayes_spfa._bayes.ops import Compiled, FamilyTable, MarginalLoglik
+from bayes_spfa._bayes.ops import Call, scalar
 from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, NO_FOLDS, Posterior
-from bayes_spfa._families import Family
 from bayes_spfa._families.priors import Prior
-from bayes_spfa._structure.batches import ROLES
+from bayes_spfa._structure import Structure
 
 pm = quiet_import("pymc")
 
@@ -36,10 +35,7 @@ def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_lik
         factors = {}
         for part in posterior.random_roles:
             centre = posterior.smoothing[part]
-            parameter = pm.LogNormal(
-                f"smoothing_{part}", _data(np.log(centre), f"log_centre_{part}"), HYPERPRIOR_SD
-            )
-            factors[part] = parameter / _data(centre, f"centre_{part}")
+            factors[part] = pm.LogNormal(f"smoothing_{part}", np.log(centre), HYPERPRIOR_SD) / centre
         for prior, (family, values) in zip(posterior.priors, structure.split(posterior.start), strict=True):
             if family.label in priors:
                 priors[family.label](family.label, tuple(family.coordinates))
@@ -47,97 +43,73 @@ def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_lik
                 _random_walk(
                     prior, values, factors[family.role] if posterior.has_random_smoothing(prior) else None
                 )
-        tables = [_table(family, model, structure.grid_of(family), "") for family in structure.of_rows]
         if structure.held_axes:
             pm.Potential(NO_FOLDS, pt.zeros(()))
         if with_likelihood:
-            persons = np.flatnonzero(posterior.sample.weights)
-            pm.Potential("loglik", _loglik(posterior, model, tables, persons)[0])
+            pm.Potential("loglik", _weighted_loglik(posterior, model))
     return model
 
 
 def person_loglik(posterior: Posterior, model: Any) -> Any:
     """Every person's unweighted log-likelihood, as a differentiable tensor."""
-    structure, persons = posterior.structure, np.arange(len(posterior.sample.weights))
-    tables = [_table(family, model, structure.grid_of(family), "person_") for family in structure.of_rows]
-    return _loglik(posterior, model, tables, persons, "person_")[1]
+    structure, count = posterior.structure, len(posterior.sample.weights)
+    likelihood = posterior.sample.likelihood(structure, persons=np.arange(count), shareable=False)
+
+    def logliks(*batches: Array) -> list[Array]:
+        return [likelihood.loglik(_evaluate(structure, batches)[0])]
+
+    def backward(*arrays: Array) -> list[Array]:
+        """The derivatives of any weighted sum over persons are one more pass."""
+        *batches, _, weights = arrays
+        tables, gradients = _evaluate(structure, batches)
+        return gradients(likelihood.evaluate(tables, weights=weights).counts)
+
+    return Call(logliks, ((count,),), backward)(*_coefficients(structure, model))
 
 
-def _data(value: Any, name: str, *, fixed_shape: bool = False) -> Any:
-    """Shared, because large constants defeat Numba's cache."""
-    array = np.array(value, order="C")
-    return pytensor.shared(array, name=f"_{name}", shape=array.shape if fixed_shape else (None,) * array.ndim)
-
-
-def _loglik(
-    posterior: Posterior,
-    model: Any,
-    item_tables: list[Any],
-    persons: Array,
-    prefix: str = "",
-) -> list[Any]:
+def _weighted_loglik(posterior: Posterior, model: Any) -> Any:
     structure = posterior.structure
-    tables = {"nodes": _table(structure.latent, model, structure.grid, prefix)}
-    for kind in structure.kinds:
-        own = [table for table, f in zip(item_tables, structure.of_rows, strict=True) if f.kind == kind]
-        tables[ROLES[kind]] = pt.concatenate(own)
-    tables |= {
-        family.role: _table(family, model, structure.grid_of(family), prefix) for family in structure.further
-    }
-    likelihood = posterior.sample.likelihood(structure, persons=persons)
-    op = MarginalLoglik(likelihood, structure.tables(posterior.start), tuple(tables))
-    return op.make_node(
-        *tables.values(), _data(posterior.sample.weights[persons], f"{prefix}weights")
-    ).outputs
+    likelihood = posterior.sample.likelihood(structure, shareable=False)
+
+    def loglik(*batches: Array) -> list[Any]:
+        tables, gradients = _evaluate(structure, batches)
+        total, counts = likelihood(tables)
+        return [total, *gradients(counts)]
+
+    return scalar(loglik, *_coefficients(structure, model))
 
 
-class _Backend:
-    """See ``_families.base.Backend``. Constants are named after the family and numbered."""
-
-    xp = pt
-
-    def __init__(self, name: str) -> None:
-        self._names = (f"{name}_{number}" for number in itertools.count())
-
-    def constant(self, value: Array) -> Any:
-        return _data(value, next(self._names))
-
-    def call(self, function: str, shapes: list[tuple[int | None, ...]], values: Any, *constants: Any) -> Any:
-        return Compiled(function, *shapes).outputs(values, *map(self.constant, constants))[0]
-
-    def evaluated(self, family: Family, values: Any, grid: Any, shape: tuple[int, int]) -> Any:
-        return FamilyTable(family, grid, shape)(values)
+def _evaluate(
+    structure: Structure, batches: Iterable[Array]
+) -> tuple[Tables, Callable[[Tables], list[Array]]]:
+    """`Structure.evaluate`, of arrays in the shapes of the variables."""
+    pairs = zip(structure.families, batches, strict=True)
+    return structure.evaluate(batch.reshape(-1, family.size) for family, batch in pairs)
 
 
-def _table(family: Any, model: Any, grid: Any, prefix: str) -> Any:
-    """A family's table as a matrix, with the nodes of its (last) factor as columns."""
-    if not family.size:
-        return _data(family.table(np.zeros((1, 0)), grid)[0], f"{prefix}node_weights")
-    if family.label not in model.named_vars:
+def _coefficients(structure: Structure, model: Any) -> list[Any]:
+    """Each family's variable."""
+    if missing := [family.label for family in structure.families if family.label not in model.named_vars]:
         raise InputError(
-            f"The PyMC model has no variable {family.label!r}. A replaced prior must keep that name."
+            f"The PyMC model has no variable {missing[0]!r}. A replaced prior must keep that name."
         )
-    values, name = pt.specify_shape(model[family.label], family.labelled_shape), prefix + family.label
-    table = family.symbolic(_Backend(name), values, grid)
-    if family.role not in ROLES:
-        return table
-    nodes = len(grid[-1] if isinstance(grid, tuple) else grid)
-    return table if table.type.shape[1:] == (nodes,) else table.reshape((-1, nodes))
+    return [pt.specify_shape(model[family.label], family.labelled_shape) for family in structure.families]
+
+
+def _data(array: Array, name: str) -> Any:
+    """Shared, so that a printed model does not spell it out."""
+    return pytensor.shared(np.array(array, order="C"), name=f"_{name}", shape=array.shape)
 
 
 def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
     """One variable for the whole batch. ``factor`` multiplies the smoothing parameter, if that is random."""
     family, label, shape = prior.family, prior.name, prior.shape
     start = prior.variable(prior.free(estimate))
-    scales, *arrays = prior.constants
-    constants = [_data(array, f"{label}_prior_{k}") for k, array in enumerate(arrays)]
 
-    def logp(value: Any, start: Any, factor: Any, scales: Any) -> Any:
-        return Compiled("random_walk", (), value.type.shape, ()).outputs(value, factor, scales, *constants)[0]
+    def log_prior(values: Array, factor: Array) -> tuple[Array, ...]:
+        return kernels.random_walk(values, factor, *prior.constants)
 
-    def random(
-        start: Array, factor: Array, scales: Array, rng: np.random.Generator, size: Any = None
-    ) -> Array:
+    def random(start: Array, factor: Array, rng: np.random.Generator, size: Any = None) -> Array:
         factors = np.broadcast_to(factor, size or ())
         return np.reshape(
             [prior.draw(rng, float(value)) for value in factors.ravel()], (*factors.shape, *shape)
@@ -146,38 +118,49 @@ def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
     axes = ",".join(f"d{k}" for k in range(len(shape)))
     variable = pm.CustomDist(
         label,
-        _data(start.reshape(shape), f"{label}_start", fixed_shape=True),
+        _data(start.reshape(shape), f"{label}_start"),
         pt.constant(1.0, dtype="float64") if factor is None else factor,
-        _data(scales, f"{label}_scales"),
-        logp=logp,
+        logp=lambda values, start, factor: scalar(log_prior, pt.specify_shape(values, shape), factor),
         random=random,
-        support_point=lambda rv, size, start, factor, scales: start,
-        signature=f"({axes}),(),(j,p)->({axes})",
+        support_point=lambda rv, size, start, factor: start,
+        signature=f"({axes}),()->({axes})",
         class_name="RandomWalk",
         dims=tuple(prior.coordinates),
         default_transform=_Unconstrain(prior) if prior.truncated else None,
     )
     if not prior.is_of_coefficients:
-        fixed = _data(prior.map.scales, "copula_scales"), *prior.map.constants[1:]
-        copula = Compiled("margins", family.shape, ()).outputs(variable, *fixed)[0]
+        copula = _Unconstrain(prior).backward(variable)
         pm.Deterministic(family.label, copula, dims=tuple(family.coordinates))
 
 
 class _Unconstrain(pm.logprob.transforms.Transform):  # type: ignore[name-defined]
+    """A prior's map. PyMC's forward direction is the map's inverse."""
+
     def __init__(self, prior: Prior) -> None:
-        self.name, self._map, self._shape = prior.map.name, prior.map, prior.family.labelled_shape
+        bounds, shape, count = prior.map, prior.family.labelled_shape, len(prior.family.names)
+
+        def constrain(free: Array) -> tuple[Array, float]:
+            return bounds.forward(free.reshape(count, -1))
+
+        def backward(
+            free: Array, values: Array, _: Array, by_values: Array, by_jacobian: Array
+        ) -> list[Array]:
+            return [
+                bounds.backward(values.reshape(count, -1), by_values.reshape(count, -1), float(by_jacobian))
+            ]
+
+        def unconstrain(values: Array) -> list[Array]:
+            return [bounds.inverse(values.reshape(count, -1))]
+
+        self.name, self._free_shape = bounds.name, bounds.free_shape(shape)
+        self._constrain = Call(constrain, (shape, ()), backward)
+        self._unconstrain = Call(unconstrain, (self._free_shape,))
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        free = self._map.inverse(pt.as_tensor_variable(value).reshape(self._map.scales.shape), pt)
-        shape = self._map.free_shape(self._shape)
-        return pt.specify_shape(free.reshape(shape), shape)
+        return self._unconstrain(value)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return self._apply(value, inputs)[0]
+        return self._constrain(pt.specify_shape(value, self._free_shape))[0]
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return self._apply(value, inputs)[1]
-
-    def _apply(self, value: Any, inputs: Any) -> list[Any]:
-        """The scales differ from fit to fit, so they come as the variable's last, shared, parameter."""
-        return Compiled(self.name, self._shape, ()).outputs(value, inputs[-1], *self._map.constants[1:])
+        return self._constrain(pt.specify_shape(value, self._free_shape))[1]

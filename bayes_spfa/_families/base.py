@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, ClassVar, NamedTuple, Protocol
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -51,10 +51,12 @@ class Request:
 
 
 class Evaluation(NamedTuple):
-    """A family at one set of coefficients, so that its table and its gradient can share their work."""
+    """A family's table at some coefficients, and the way back. Work that only the way back needs is left to it."""
 
     table: Array
-    gradient: Callable[[Array], Array]  # of the counts
+    gradient: Callable[
+        [Array], Array
+    ]  # from counts to the derivative of Σ counts · table by the coefficients
 
 
 class OutcomeRule(NamedTuple):
@@ -63,21 +65,6 @@ class OutcomeRule(NamedTuple):
     values: Array
     masses: Array  # the quadrature weights
     features: Array  # (values, rows): the multipliers of the table's rows
-
-
-class Backend(Protocol):
-    """What a family builds its table from inside a PyMC model, so that no family imports PyTensor."""
-
-    xp: Any  # pytensor.tensor
-
-    def constant(self, value: Array) -> Any:
-        """An array as a tensor."""
-
-    def call(self, function: str, shapes: list[tuple[int | None, ...]], values: Any, *constants: Any) -> Any:
-        """The first output of the compiled function of that name in ``_bayes.kernels``."""
-
-    def evaluated(self, family: Family, values: Any, grid: Any, shape: tuple[int, int]) -> Any:
-        """The family's own `Family.table` as a matrix, with its own `Family.gradient`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,16 +88,8 @@ class Family(Space):
         """The batch that a model asks for."""
 
     @abstractmethod
-    def table(self, coefficients: Array, grid: Any) -> Array:
+    def evaluate(self, coefficients: Array, grid: Any) -> Evaluation:
         """Items: log-densities (variables, rows, nodes) on a rule. Latent: node masses on a pair of rules."""
-
-    @abstractmethod
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Any) -> Any:
-        """The table as a tensor, from a tensor of ``labelled_shape``. The leading axes may be merged."""
-
-    @abstractmethod
-    def gradient(self, coefficients: Array, grid: Any, counts: Array) -> Array:
-        """The derivative of Σ counts · table by the coefficients."""
 
     @abstractmethod
     def information(self, coefficients: Array, grid: Any, counts: Array) -> Array:
@@ -120,12 +99,12 @@ class Family(Space):
     def mirrored(self, coefficients: Array, axis: int) -> Array | None:
         """The coefficients after the factor is reversed, or None if the family cannot express that."""
 
+    def table(self, coefficients: Array, grid: Any) -> Array:
+        return self.evaluate(coefficients, grid).table
+
     def free_information(self, coefficients: Array, grid: Any, counts: Array) -> Array:
         """That of the same curves, were they free to fall. A rising curve that is flat has none on its own slope."""
         return self.information(coefficients, grid, counts)
-
-    def evaluate(self, coefficients: Array, grid: Any) -> Evaluation:
-        return Evaluation(self.table(coefficients, grid), partial(self.gradient, coefficients, grid))
 
     def prior(self, context: PriorContext) -> Prior:
         """The penalty as a Gaussian, with the weak prior, and cut to the bounds."""
@@ -148,7 +127,9 @@ class Items(Family):
 
     @classmethod
     def build(cls, request: Request) -> Items:
-        return cls(request.label, request.role, request.names, request.rows, request.monotone)
+        """Its fields are the request's of the same names."""
+        names = {field.name for field in fields(cls)}
+        return cls(**{name: setting for name, setting in vars(request).items() if name in names})
 
     @property
     def kind(self) -> int:
@@ -190,7 +171,7 @@ class Items(Family):
         """The range of a rescaled time."""
         return 0, 1
 
-    @property
+    @cached_property
     def outcomes(self) -> OutcomeRule:
         return OutcomeRule(np.arange(self.rows, dtype=float), np.ones(self.rows), np.eye(self.rows))
 
@@ -215,17 +196,12 @@ class Further(Family):
     #: Whether its coefficients belong to the items, and not to the population.
     OF_ITEMS: ClassVar[bool] = False
 
+    prior_is_penalty = True
+    roughness_names = ()
+
     @classmethod
     def build(cls, request: Request) -> Family:
         raise NotImplementedError("It is made from the data, not by name.")
-
-    @property
-    def prior_is_penalty(self) -> bool:
-        return True
-
-    @property
-    def roughness_names(self) -> tuple[str, ...]:
-        return ()
 
     def unlabelled_axes(self, coefficients: Array) -> Array | None:
         """Its coefficients belong to items, groups or domains, and are taken in the order of their values."""

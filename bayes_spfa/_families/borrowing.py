@@ -17,7 +17,7 @@ import numpy as np
 
 from bayes_spfa._basics.quadrature import Rule, rule_at
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Backend, Evaluation, Further, Items, OutcomeRule
+from bayes_spfa._families.base import Evaluation, Further, Items, OutcomeRule
 from bayes_spfa._families.factors import FACTORS, TIMES
 
 #: The SDs of the weak priors of a population's mean, and of the log of its SD.
@@ -55,12 +55,13 @@ class Borrowing(Items):
     def support(self) -> tuple[int, int]:
         return self.base.support
 
-    @property
+    @cached_property
     def outcomes(self) -> OutcomeRule:
         return self.base.outcomes
 
-    def table(self, coefficients: Array, grid: Rule) -> Array:
-        return self.base.table(*self._for_base(coefficients, grid))
+    def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
+        """The gradient is by `base_coefficients`."""
+        return self.base.evaluate(*self._for_base(coefficients, grid))
 
     def probabilities(self, coefficients: Array, rule: Rule) -> Array:
         return self.base.probabilities(*self._for_base(coefficients, rule))
@@ -70,12 +71,6 @@ class Borrowing(Items):
 
     def means(self, coefficients: Array, rule: Rule, scores: Array) -> Array:
         return self.base.means(*self._for_base(coefficients, rule), scores)
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Rule) -> Any:
-        raise NotImplementedError("Its table is a part of its population's.")
-
-    def gradient(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        raise NotImplementedError("It has no coefficients.")
 
     def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
         raise NotImplementedError("It has no coefficients.")
@@ -142,15 +137,11 @@ class Population(Further):
     def rows(self) -> int:
         return sum(batch.rows * len(batch.names) for batch in self.batches)
 
-    def table(self, coefficients: Array, grid: Rule) -> Array:
-        return np.vstack([own.table(coefficients, grid).reshape(-1, len(grid)) for own in self.batches])[None]
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Rule) -> Any:
-        return backend.evaluated(self, coefficients, grid, (self.rows, len(grid)))
-
     def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
         """The curves' slopes come from central differences, which serve every family."""
-        below, above = np.split(self.table(coefficients, _either_side(grid)), 2, axis=2)
+        nudged = _either_side(grid)
+        rows = [batch.table(coefficients, nudged).reshape(-1, len(nudged)) for batch in self.batches]
+        below, above = np.split(np.vstack(rows)[None], 2, axis=2)
 
         def gradient(counts: Array) -> Array:
             by_nodes = np.einsum("jrq,jrq->q", counts, above - below) / (2 * _NUDGE)
@@ -158,15 +149,12 @@ class Population(Further):
 
         return Evaluation((below + above) / 2, gradient)
 
-    def gradient(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        return self.evaluate(coefficients, grid).gradient(counts)
-
     def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
         """At each node, the persons there times their anchors' Fisher information."""
         at_nodes = np.zeros(len(grid))
-        for batch, own in self._with_counts(counts[0]):
+        for batch, batch_counts in self._with_counts(counts):
             below, above = np.split(np.sqrt(batch.all_probabilities(coefficients, _either_side(grid))), 2, 2)
-            persons = np.maximum(own.reshape(len(below), -1, len(grid)).sum(axis=1), 0)
+            persons = np.maximum(batch_counts.reshape(len(below), -1, len(grid)).sum(axis=1), 0)
             at_nodes += (persons * (((above - below) / _NUDGE) ** 2).sum(axis=1)).sum(axis=0)
         moves = self._moves(coefficients, grid)
         return ((moves * at_nodes) @ moves.T)[None]
@@ -174,9 +162,12 @@ class Population(Further):
     def mirrored(self, coefficients: Array, axis: int) -> Array | None:
         return None if axis == self.kind else coefficients
 
-    def _with_counts(self, counts: Array) -> Iterator[tuple[Borrowing, Array]]:
-        ends = np.cumsum([batch.rows * len(batch.names) for batch in self.batches])
-        return zip(self.batches, np.split(counts, ends[:-1]), strict=True)
+    def _with_counts(self, counts: Array) -> Iterator[tuple[Any, Array]]:
+        """Each batch with its share of the counts, in the shape of its table."""
+        start = 0
+        for batch in self.batches:
+            rows = counts[0, start : (start := start + batch.rows * len(batch.names))]
+            yield batch, np.ascontiguousarray(rows).reshape(len(batch.names), batch.rows, -1)
 
     @staticmethod
     def _moves(coefficients: Array, grid: Rule) -> Array:
@@ -186,12 +177,12 @@ class Population(Further):
 
 def on_other_scale(usual: Array, kind: int, mean: float, sd: float) -> Array:
     """`Items.usual_parameters` for the factor mean + SD · z, from those for z."""
-    found = usual.copy()
+    rescaled = usual.copy()
     if kind == TIMES:
-        found[:, 0], found[:, 1] = usual[:, 0] - usual[:, 1] * mean / sd, usual[:, 1] / sd
+        rescaled[:, 0], rescaled[:, 1] = usual[:, 0] - usual[:, 1] * mean / sd, usual[:, 1] / sd
     else:
-        found[:, 0], found[:, 1] = usual[:, 0] / sd, mean + sd * usual[:, 1]
-    return found
+        rescaled[:, 0], rescaled[:, 1] = usual[:, 0] / sd, mean + sd * usual[:, 1]
+    return rescaled
 
 
 def _either_side(rule: Rule) -> Rule:

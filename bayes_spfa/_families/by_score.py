@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Backend, Items, Request
+from bayes_spfa._families.base import Evaluation, Items, Request
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,37 +81,26 @@ class OrderedByScore(Items):
     def weak_precision(self) -> Array:
         return block_diag(*(stage.weak_precision for stage in self.stages))
 
-    def table(self, coefficients: Array, grid: Rule) -> Array:
-        return np.sum(
-            [members @ stage.table(coefficients[:, own], grid) for stage, members, own in self._each()], 0
-        )
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Rule) -> Any:
-        tables = []
-        for stage, members, own in self._each():
-            table = stage.symbolic(backend, coefficients[:, own].reshape(stage.labelled_shape), grid)
-            spread = backend.constant(np.kron(np.eye(len(self.names)), members))
-            tables.append(backend.xp.dot(spread, table.reshape((-1, len(grid)))))
-        return sum(tables[1:], tables[0])
-
-    def gradient(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        return np.hstack(
-            [
-                stage.gradient(coefficients[:, own], grid, members.T @ counts)
-                for stage, members, own in self._each()
-            ]
+    def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
+        stages = [
+            (members, *stage.evaluate(coefficients[:, place], grid))
+            for stage, members, place in self._placed()
+        ]
+        return Evaluation(
+            np.sum([members @ table for members, table, _ in stages], axis=0),
+            lambda counts: np.hstack([gradient(members.T @ counts) for members, _, gradient in stages]),
         )
 
     def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        result = np.zeros((len(coefficients), self.size, self.size))
-        for stage, members, own in self._each():
-            result[:, own, own] = stage.information(coefficients[:, own], grid, members.T @ counts)
-        return result
+        information = np.zeros((len(coefficients), self.size, self.size))
+        for stage, members, place in self._placed():
+            information[:, place, place] = stage.information(coefficients[:, place], grid, members.T @ counts)
+        return information
 
     def mirrored(self, coefficients: Array, axis: int) -> Array | None:
         return None if axis == self.kind else coefficients
 
-    def _each(self) -> Iterator[tuple[Items, Array, slice]]:
+    def _placed(self) -> Iterator[tuple[Items, Array, slice]]:
         start = 0
         for stage, members in zip(self.stages, self.members, strict=True):
             yield stage, members, slice(start, start + stage.size)

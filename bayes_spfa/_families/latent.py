@@ -12,7 +12,7 @@ from scipy.special import expit, ndtr, ndtri
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.splines import basis, differences, integrals
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Backend, Evaluation, Latent, Request
+from bayes_spfa._families.base import Evaluation, Latent, Request
 from bayes_spfa._families.formula import Formula, fisher_information, jacobian
 from bayes_spfa._families.maps import Margins
 from bayes_spfa._families.priors import FieldPrior, Prior, PriorContext
@@ -77,7 +77,7 @@ class SplineCopula(Latent):
             return Prior(self, penalty, self.weak_precision, Margins(3 / stiffness[None]))
         # The softplus bends over two conditional SDs of the walk.
         margins = Margins(np.full((1, self.size), 2 * penalty.diagonal().max() ** -0.5))
-        contrasts = np.kron(margins.constants.contrasts, margins.constants.contrasts)
+        contrasts = np.kron(margins.contrasts, margins.contrasts)
         flat = contrasts @ self.unpenalized
         return FieldPrior(self, contrasts @ penalty @ contrasts.T, flat @ flat.T / FIELD_PRIOR_SD**2, margins)
 
@@ -90,19 +90,10 @@ class SplineCopula(Latent):
         first, second = (_basis_at(rule, self.basis_size) for rule in grid)
         return first @ coefficients.reshape(self.shape) @ second.T
 
-    def table(self, coefficients: Array, grid: Grid) -> Array:
+    def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
         first, second = self.bases_by_mass(grid)
-        return (first @ coefficients.reshape(self.shape) @ second.T)[None]
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
-        first, second = self.bases_by_mass(grid)
-        return backend.xp.dot(
-            backend.xp.dot(backend.constant(first), coefficients), backend.constant(second.T)
-        )
-
-    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        first, second = self.bases_by_mass(grid)
-        return (first.T @ counts[0] @ second).reshape(1, -1)
+        masses = first @ coefficients.reshape(self.shape) @ second.T
+        return Evaluation(masses[None], lambda counts: (first.T @ counts[0] @ second).reshape(1, -1))
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         first, second = (outer_rows(_basis_at(rule, self.basis_size)) for rule in grid)
@@ -118,16 +109,16 @@ class SplineCopula(Latent):
 class _Parametric(Formula, Latent):
     """A density on the normal scale; its rules are equally spaced."""
 
-    def density(self, xp: Any, coefficients: Any, slowness: Array, ability: Array) -> Any:
+    def density(self, coefficients: Array, slowness: Array, ability: Array) -> Array:
         raise NotImplementedError
 
-    def formula(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
-        density = self.density(xp, coefficients[:, :, None, None], grid[0].normal[:, None], grid[1].normal)
+    def formula(self, coefficients: Array, grid: Grid) -> Array:
+        density = self.density(coefficients[:, :, None, None], grid[0].normal[:, None], grid[1].normal)
         return density / density.sum(axis=(1, 2), keepdims=True)
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         masses = self.table(coefficients, grid)
-        slopes = jacobian(lambda shifted: self.table(shifted, grid), coefficients)
+        slopes = jacobian(self.formula, coefficients, grid)
         return fisher_information(slopes, (counts * masses).sum() / (masses + 1e-100))
 
     def margin(self, coefficients: Array, axis: int, points: Array) -> Array:
@@ -135,7 +126,7 @@ class _Parametric(Formula, Latent):
 
     def dependence(self, coefficients: Array, grid: Grid) -> Array:
         slowness, ability = (rule.normal for rule in grid)
-        joint = self.density(np, coefficients[:, :, None, None], slowness[:, None], ability)[0]
+        joint = self.density(coefficients[:, :, None, None], slowness[:, None], ability)[0]
         return joint / np.outer(self.margin(coefficients, 0, slowness), self.margin(coefficients, 1, ability))
 
 
@@ -150,12 +141,12 @@ class BivariateNormal(_Parametric):
     def weak_precision(self) -> Array:
         return np.eye(1)
 
-    def density(self, xp: Any, coefficients: Any, slowness: Array, ability: Array) -> Any:
-        return _bivariate(xp, slowness, ability, coefficients[:, 0])
+    def density(self, coefficients: Array, slowness: Array, ability: Array) -> Array:
+        return _bivariate(slowness, ability, coefficients[:, 0])
 
     def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
         """The gradient of a softmax, which is several times as fast as the formula's."""
-        table, link = self.table(coefficients, grid), coefficients.item()
+        table, link = self.formula(coefficients, grid), coefficients.item()
 
         def gradient(counts: Array) -> Array:
             mass = counts[0] * table[0]
@@ -191,15 +182,13 @@ class NormalMixture(_Parametric):
     def weak_precision(self) -> Array:
         return np.diag(1 / np.array([1.5, 0.5, 1.5, 1.5, 0.5, 0.5, 0.5]) ** 2)
 
-    def density(self, xp: Any, coefficients: Any, slowness: Array, ability: Array) -> Any:
-        logit, first_link, mean_1, mean_2, log_sd_1, log_sd_2, second_link = (
-            coefficients[:, k] for k in range(7)
-        )
+    def density(self, coefficients: Array, slowness: Array, ability: Array) -> Array:
+        logit, first_link, mean_1, mean_2, log_sd_1, log_sd_2, second_link = coefficients.swapaxes(0, 1)
         (at_1, at_2), (sd_1, sd_2) = self.FIRST_MEANS, self.FIRST_SDS
-        first = _bivariate(xp, (slowness - at_1) / sd_1, (ability - at_2) / sd_2, first_link) / (sd_1 * sd_2)
-        standard = (slowness - mean_1) * xp.exp(-log_sd_1), (ability - mean_2) * xp.exp(-log_sd_2)
-        second = _bivariate(xp, *standard, second_link) * xp.exp(-log_sd_1 - log_sd_2)
-        return (xp.exp(logit) * first + second) / (1 + xp.exp(logit))
+        first = _bivariate((slowness - at_1) / sd_1, (ability - at_2) / sd_2, first_link) / (sd_1 * sd_2)
+        standard = (slowness - mean_1) * np.exp(-log_sd_1), (ability - mean_2) * np.exp(-log_sd_2)
+        second = _bivariate(*standard, second_link) * np.exp(-log_sd_1 - log_sd_2)
+        return (np.exp(logit) * first + second) / (1 + np.exp(logit))
 
     def mirrored(self, coefficients: Array, axis: int) -> None:
         return None
@@ -213,8 +202,8 @@ class NormalMixture(_Parametric):
         return scores, scores**2
 
     def from_normal(self, coefficients: Array, axis: int, points: Array) -> Array:
-        own = np.linspace(-12, 12, 4801)
-        return np.interp(points, self._scores(coefficients, axis, own), own)
+        nodes = np.linspace(-12, 12, 4801)
+        return np.interp(points, self._scores(coefficients, axis, nodes), nodes)
 
     def _components(self, coefficients: Array, axis: int, points: Array) -> tuple[Array, Array, Array]:
         values = coefficients[0]
@@ -242,7 +231,7 @@ class OneFactor(Formula, Latent):
     def weak_precision(self) -> Array:
         return np.zeros((0, 0))
 
-    def formula(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
+    def formula(self, coefficients: Array, grid: Grid) -> Array:
         return np.outer(grid[0].masses, grid[1].masses)[None]
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
@@ -264,10 +253,10 @@ def _normal(x: Array) -> Array:
     return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
 
 
-def _bivariate(xp: Any, first: Any, second: Any, link: Any) -> Any:
+def _bivariate(first: Array, second: Array, link: Array) -> Array:
     """The standard bivariate normal density with correlation tanh(link)."""
-    residual = second * xp.cosh(link) - first * xp.sinh(link)
-    return xp.exp(-(first * first + residual * residual) / 2) * xp.cosh(link) / (2 * np.pi)
+    residual = second * np.cosh(link) - first * np.sinh(link)
+    return np.exp(-(first * first + residual * residual) / 2) * np.cosh(link) / (2 * np.pi)
 
 
 def link_slopes(link: float, given: Array, other: Array) -> Array:

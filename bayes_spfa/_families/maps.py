@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import helmert
@@ -30,25 +29,25 @@ def _softplus(value: float, scale: float) -> tuple[float, float]:
 @compiled
 def bounds_forward(free: Array, scales: Array) -> tuple[Array, float]:
     """Coefficients (variables, size) and log|Jacobian|."""
-    result, log_jacobian = free.copy(), 0.0
+    values, log_jacobian = free.copy(), 0.0
     for j in range(free.shape[0]):
         for k in range(free.shape[1]):
             if scales[j, k] > 0:
-                result[j, k], log_slope = _softplus(free[j, k], scales[j, k])
+                values[j, k], log_slope = _softplus(free[j, k], scales[j, k])
                 log_jacobian += log_slope
-    return result, log_jacobian
+    return values, log_jacobian
 
 
 @compiled
 def bounds_backward(values: Array, by_values: Array, by_jacobian: float, scales: Array) -> Array:
     """Derivatives by the free values, from those by both results of ``bounds_forward``."""
-    result = by_values.copy()
+    by_free = by_values.copy()
     for j in range(values.shape[0]):
         for k in range(values.shape[1]):
             if scales[j, k] > 0:
                 slope = -np.expm1(-values[j, k] / scales[j, k])
-                result[j, k] = by_values[j, k] * slope + by_jacobian * (1 - slope) / scales[j, k]
-    return result
+                by_free[j, k] = by_values[j, k] * slope + by_jacobian * (1 - slope) / scales[j, k]
+    return by_free
 
 
 @compiled
@@ -178,10 +177,6 @@ class Bounds:
     centre = 0.0  # every coefficient's value where the prior peaks
 
     @property
-    def constants(self) -> tuple[Array, ...]:
-        return (self.scales,)
-
-    @property
     def free_size(self) -> int:
         return self.scales.shape[1]
 
@@ -191,11 +186,11 @@ class Bounds:
     def backward(self, values: Array, by_values: Array, by_jacobian: float) -> Array:
         return bounds_backward(values, by_values, by_jacobian, self.scales)
 
-    def inverse(self, values: Array, xp: Any = np) -> Array:
-        """g⁻¹, in NumPy or PyTensor."""
+    def inverse(self, values: Array) -> Array:
+        """g⁻¹."""
         bounded = self.scales > 0
-        ratio = xp.where(bounded, values, 1.0) / np.where(bounded, self.scales, 1.0)
-        return values + self.scales * xp.log(-xp.expm1(-ratio))
+        ratio = np.where(bounded, values, 1.0) / np.where(bounded, self.scales, 1.0)
+        return values + self.scales * np.log(-np.expm1(-ratio))
 
     def interior(self, values: Array) -> Array:
         """Feasible values, moved off their bounds."""
@@ -214,14 +209,6 @@ class Bounds:
         return np.eye(self.free_size)
 
 
-class MarginConstants(NamedTuple):
-    """The arguments of `margins_forward` after the free values."""
-
-    scales: Array
-    contrasts: Array
-    cell_mass: Array
-
-
 @dataclass(frozen=True, eq=False)
 class Margins(Bounds):
     """Onto non-negative copula coefficients with uniform margins. ``scales`` is (1, K²)."""
@@ -230,24 +217,26 @@ class Margins(Bounds):
     centre = 1.0
 
     @cached_property
-    def constants(self) -> MarginConstants:
-        size = round(self.scales.size**0.5)
-        return MarginConstants(
-            self.scales, np.ascontiguousarray(helmert(size)), np.outer(integrals(size), integrals(size))
-        )
+    def contrasts(self) -> Array:
+        return np.ascontiguousarray(helmert(round(self.scales.size**0.5)))
+
+    @cached_property
+    def _cell_mass(self) -> Array:
+        mass = integrals(len(self.contrasts) + 1)
+        return np.outer(mass, mass)
 
     @property
     def free_size(self) -> int:
-        return len(self.constants.contrasts) ** 2
+        return len(self.contrasts) ** 2
 
     def forward(self, free: Array) -> tuple[Array, float]:
-        return margins_forward(free, *self.constants)
+        return margins_forward(free, self.scales, self.contrasts, self._cell_mass)
 
     def backward(self, values: Array, by_values: Array, by_jacobian: float) -> Array:
-        return margins_backward(values, by_values, by_jacobian, *self.constants)
+        return margins_backward(values, by_values, by_jacobian, self.scales, self.contrasts, self._cell_mass)
 
-    def inverse(self, values: Array, xp: Any = np) -> Array:
-        return super().inverse(values, xp) @ np.kron(self.constants.contrasts, self.constants.contrasts).T
+    def inverse(self, values: Array) -> Array:
+        return super().inverse(values) @ np.kron(self.contrasts, self.contrasts).T
 
     def interior(self, values: Array) -> Array:
         return 0.98 * values + 0.02
@@ -256,11 +245,8 @@ class Margins(Bounds):
         return tuple(size - 1 for size in shape)
 
     def inner_jacobian(self, values: Array) -> Array:
-        _, contrasts, cell_mass = self.constants
-        identity, ones = np.eye(len(cell_mass)), np.ones(len(cell_mass))
+        identity, ones = np.eye(len(self._cell_mass)), np.ones(len(self._cell_mass))
         indicators = np.vstack([np.kron(identity, ones), np.kron(ones, identity)])[:-1]
-        weighted, centred = (
-            indicators * cell_mass.ravel() * self.slopes(values),
-            np.kron(contrasts, contrasts).T,
-        )
+        weighted = indicators * self._cell_mass.ravel() * self.slopes(values)
+        centred = np.kron(self.contrasts, self.contrasts).T
         return centred - indicators.T @ np.linalg.solve(weighted @ indicators.T, weighted @ centred)

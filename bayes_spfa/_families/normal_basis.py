@@ -11,8 +11,9 @@ from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermevander
 from scipy.interpolate import BSpline
-from scipy.special import ndtr, ndtri
+from scipy.special import factorial, ndtr, ndtri
 
 from bayes_spfa._basics.quadrature import Rule, normal_rule
 from bayes_spfa._basics.types import Array
@@ -96,6 +97,11 @@ def time_basis(size: int) -> SlopeBasis:
 def at_nodes(rule: Rule, size: int) -> Array:
     """A factor's splines, (nodes, size − 1)."""
     return np.ascontiguousarray(factor_basis(size).at(rule.normal))
+
+
+def hermite(points: Array, degree: int) -> Array:
+    """The polynomials up to that degree, each with a mean square of 1 under a standard normal: (points, degree + 1)."""
+    return hermevander(points, degree) / np.sqrt(factorial(np.arange(degree + 1)))
 
 
 def surface_roughness(first: SlopeBasis, second: SlopeBasis) -> tuple[Array, Array]:

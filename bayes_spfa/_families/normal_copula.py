@@ -9,14 +9,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.quadrature import NORMAL_REACH, normal_rule
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Backend, Evaluation, Latent, Request
+from bayes_spfa._families.base import Evaluation, Latent, Request
 from bayes_spfa._families.latent import Grid
 from bayes_spfa._families.normal_basis import at_nodes, factor_basis, surface_roughness
 from bayes_spfa._families.registry import register
@@ -30,25 +30,13 @@ _MARGIN_TOLERANCE = 1e-14
 _SWEEPS, _ROUNDS = 25, 200
 
 
-class CopulaConstants(NamedTuple):
-    """Both factors' splines at their nodes, and both margins."""
-
-    first: Array
-    second: Array
-    first_margin: Array
-    second_margin: Array
-
-
 @register("latent", "copula", "normal")
 @dataclass(frozen=True, eq=False)
 class NormalScaleCopula(Latent):
     basis_size: int
 
     SMOOTHING = ("copula", "copula_ability")
-
-    @property
-    def prior_is_penalty(self) -> bool:
-        return True
+    prior_is_penalty = True
 
     @classmethod
     def build(cls, request: Request) -> Latent:
@@ -69,32 +57,21 @@ class NormalScaleCopula(Latent):
         mean = np.kron(*[factor_basis(self.basis_size).mean_slope] * 2)
         return np.outer(mean, mean) / DEPENDENCE_SD**2
 
-    def constants(self, grid: Grid) -> CopulaConstants:
-        first, second = (at_nodes(rule, self.basis_size) for rule in grid)
-        return CopulaConstants(first, second, grid[0].masses, grid[1].masses)
-
-    def table(self, coefficients: Array, grid: Grid) -> Array:
-        return copula_masses(self._boxed(coefficients), *self.constants(grid))[None]
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
-        return backend.call("copula", [(len(grid[0]), len(grid[1]))], coefficients, *self.constants(grid))
+    def _splines(self, grid: Grid) -> list[Array]:
+        """Of each factor, at its nodes."""
+        return [at_nodes(rule, self.basis_size) for rule in grid]
 
     def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
-        table, own = self.table(coefficients, grid), self.constants(grid)
-
-        def gradient(counts: Array) -> Array:
-            return copula_gradient(np.ascontiguousarray(counts[0]), table[0], own.first, own.second).reshape(
-                1, -1
-            )
-
-        return Evaluation(table, gradient)
-
-    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        return self.evaluate(coefficients, grid).gradient(counts)
+        splines = self._splines(grid)
+        masses = _node_masses(self._boxed(coefficients), *splines, grid[0].masses, grid[1].masses)
+        return Evaluation(
+            masses[None],
+            lambda counts: _gradient(np.ascontiguousarray(counts[0]), masses, *splines).reshape(1, -1),
+        )
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         """n times the covariance of the surface's terms, less what sums of a row and a column effect explain."""
-        masses, (first, second, *_) = self.table(coefficients, grid)[0], self.constants(grid)
+        masses, (first, second) = self.table(coefficients, grid)[0], self._splines(grid)
         squares = outer_rows(first).T @ masses @ outer_rows(second)
         squares = squares.reshape(self.shape * 2).transpose(0, 2, 1, 3).reshape(self.size, self.size)
         by_row = (first[:, :, None] * (masses @ second)[:, None]).reshape(len(first), -1)
@@ -105,7 +82,7 @@ class NormalScaleCopula(Latent):
     def dependence(self, coefficients: Array, grid: Grid) -> Array:
         """The offsets are found on a fine grid, and the equations that they solve extend them to any points."""
         fine, boxed = normal_rule(96, NORMAL_REACH), self._boxed(coefficients)
-        splines, (first, second, *_) = at_nodes(fine, self.basis_size), self.constants(grid)
+        splines, (first, second) = at_nodes(fine, self.basis_size), self._splines(grid)
         rows, columns, _ = _balance(splines @ boxed @ splines.T, fine.masses, fine.masses)
         logs = first @ boxed @ second.T
         logs -= _log_row_sums(first @ boxed @ splines.T + columns)[:, None]
@@ -205,7 +182,7 @@ def _balance(surface: Array, first: Array, second: Array) -> tuple[Array, Array,
 
 
 @compiled
-def copula_masses(
+def _node_masses(
     coefficients: Array, first: Array, second: Array, first_margin: Array, second_margin: Array
 ) -> Array:
     """The node masses, (slowness nodes, ability nodes)."""
@@ -214,7 +191,7 @@ def copula_masses(
 
 
 @compiled
-def copula_gradient(counts: Array, masses: Array, first: Array, second: Array) -> Array:
+def _gradient(counts: Array, masses: Array, first: Array, second: Array) -> Array:
     """The derivative of Σ counts · masses by U. The offsets take back whatever would change the margins."""
     mass = counts * (masses - _LEAST_MASS)
     rows, columns = _additive_fit(masses, *_margins(mass))

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -34,10 +33,7 @@ LOG_DENSITY_SD = 20.0
 class _OnNormalScale(SplineItems):
     UNIFORM_NODES = False
     CAN_RISE = True
-
-    @property
-    def prior_is_penalty(self) -> bool:
-        return True
+    prior_is_penalty = True
 
     def terms(self, rule: Rule) -> Array:
         return _normal_terms(rule, self.basis_size)
@@ -52,18 +48,15 @@ class NormalScaleResponses(_OnNormalScale, SplineResponses):
     partial_credit: tuple[int, ...] = ()
 
     SMOOTHING = ("responses", "responses_slope", PARTIAL_CREDIT)
+    roughness_names = ("responses",)
 
     @classmethod
     def build(cls, request: Request) -> Items:
-        fields: dict[str, Any] = vars(super().build(request)) | {"partial_credit": request.partial_credit}
+        free = super().build(request)
         if request.rising is None:
-            return cls(**fields)
+            return free
         in_order = all(ranks == tuple(range(request.rows)) for ranks in request.rising)
-        return RisingResponses(**fields, ranks=() if in_order else request.rising)
-
-    @property
-    def roughness_names(self) -> tuple[str, ...]:
-        return ("responses",)
+        return RisingResponses(**vars(free), ranks=() if in_order else request.rising)
 
     @cached_property
     def penalties(self) -> dict[str, Array]:
@@ -71,14 +64,16 @@ class NormalScaleResponses(_OnNormalScale, SplineResponses):
 
         For partial credit items (Muraki, 1992) also ∫ f′², of what is not in proportion to the step in score.
         """
-        ability, each = factor_basis(self.basis_size), np.eye(self.rows - 1)
-        found = {
-            "responses": np.kron(each, block_diag(0, ability.roughness(1))),
-            "responses_slope": np.kron(each, block_diag(0, np.outer(ability.mean_slope, ability.mean_slope))),
+        ability, steps = factor_basis(self.basis_size), np.eye(self.rows - 1)
+        penalties = {
+            "responses": np.kron(steps, block_diag(0, ability.roughness(1))),
+            "responses_slope": np.kron(
+                steps, block_diag(0, np.outer(ability.mean_slope, ability.mean_slope))
+            ),
         }
         if self.partial_credit:
-            found[PARTIAL_CREDIT] = np.kron(self._out_of_proportion, block_diag(0, ability.roughness(0)))
-        return found
+            penalties[PARTIAL_CREDIT] = np.kron(self._out_of_proportion, block_diag(0, ability.roughness(0)))
+        return penalties
 
     @property
     def step_contrasts(self) -> Array:
@@ -92,24 +87,21 @@ class NormalScaleResponses(_OnNormalScale, SplineResponses):
 
     @cached_property
     def weak_precision(self) -> Array:
-        each = block_diag(LOG_ODDS_SD**-2, factor_basis(self.basis_size).end_precision)
-        return np.kron(np.eye(self.rows - 1), each)
+        of_a_step = block_diag(LOG_ODDS_SD**-2, factor_basis(self.basis_size).end_precision)
+        return np.kron(np.eye(self.rows - 1), of_a_step)
 
 
 @register("times", "spline", "normal")
 @dataclass(frozen=True, eq=False)
 class NormalScaleTimes(_OnNormalScale, SplineTimes):
     SMOOTHING = ("times", "times_shape", "times_tilt", "times_slope")
+    roughness_names = "times", "times_shape", "times_tilt"
     WARPED = True
 
     @classmethod
     def build(cls, request: Request) -> Items:
         free = super().build(request)
         return free if request.rising is None else RisingTimes(**vars(free))
-
-    @property
-    def roughness_names(self) -> tuple[str, ...]:
-        return "times", "times_shape", "times_tilt"
 
     @cached_property
     def steps_to_rows(self) -> Array:

@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import islice, product
 from typing import Any, cast
 
 import numpy as np
@@ -74,7 +74,7 @@ class RaschScale(Population):
         domains: tuple[tuple[str, tuple[str, ...]], ...],
         population: Population | None,
     ) -> RaschScale:
-        """``population`` is that of the responses' anchors. It becomes a part of the scale if any is a Rasch item."""
+        """``population`` is that of the responses' anchors. It joins the scale if any is a Rasch item."""
         anchor_slopes = [
             slope / batch.sd
             for batch in (population.anchored if population else ())
@@ -131,43 +131,36 @@ class RaschScale(Population):
             for name in names
         }
 
-    def table(self, coefficients: Array, grid: Rule) -> Array:
-        return self.evaluate(coefficients, grid).table
-
     def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
-        parts = [batch.base.evaluate(batch.base_coefficients(coefficients), grid) for batch in self.tied]
-        parts += [self.anchors.evaluate(coefficients[:, -2:], grid)] if self.anchors else []
+        of_tied = {batch: batch.evaluate(coefficients, grid) for batch in self.tied}
+        of_anchors = [self.anchors.evaluate(coefficients[:, -2:], grid)] if self.anchors else []
 
         def gradient(counts: Array) -> Array:
             total = np.zeros(self.size)
-            for (batch, own_counts), part in zip(self._tied_counts(counts), parts, strict=False):
-                np.add.at(total, batch.places, part.gradient(own_counts) * batch.stretches(coefficients))
+            for batch, batch_counts in self._tied_counts(counts):
+                by_base = of_tied[batch].gradient(batch_counts)
+                np.add.at(total, batch.places, by_base * batch.stretches(coefficients))
             if self.anchors:
-                total[-2:] += parts[-1].gradient(counts[:, -self.anchors.rows :])[0]
+                total[-2:] += of_anchors[0].gradient(counts[:, -self.anchors.rows :])[0]
             return total[None]
 
-        return Evaluation(np.vstack([part.table.reshape(-1, len(grid)) for part in parts])[None], gradient)
+        rows = [table.reshape(-1, len(grid)) for table, _ in (*of_tied.values(), *of_anchors)]
+        return Evaluation(np.vstack(rows)[None], gradient)
 
     def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
         total = np.zeros((self.size, self.size))
-        for batch, own_counts in self._tied_counts(counts):
-            blocks = batch.base.information(batch.base_coefficients(coefficients), grid, own_counts)
+        for batch, batch_counts in self._tied_counts(counts):
+            blocks = batch.base.information(batch.base_coefficients(coefficients), grid, batch_counts)
             stretches, places = batch.stretches(coefficients), batch.places
-            np.add.at(
-                total,
-                (places[:, :, None], places[:, None]),
-                stretches[:, :, None] * blocks * stretches[:, None],
-            )
+            blocks = stretches[:, :, None] * blocks * stretches[:, None]
+            np.add.at(total, (places[:, :, None], places[:, None]), blocks)
         if self.anchors:
             of_anchors = counts[:, -self.anchors.rows :]
             total[-2:, -2:] += self.anchors.information(coefficients[:, -2:], grid, of_anchors)[0]
         return total[None]
 
     def _tied_counts(self, counts: Array) -> Iterator[tuple[Tied, Array]]:
-        start = 0
-        for batch in self.tied:
-            rows = counts[0, start : (start := start + batch.rows * len(batch.names))]
-            yield batch, np.ascontiguousarray(rows).reshape(len(batch.names), batch.rows, -1)
+        return islice(self._with_counts(counts), len(self.tied))
 
     def _of_intercepts(self, matrices: list[tuple[Tied, Array]]) -> Array:
         """A matrix of all coefficients, from one for each batch's variables, without what it has on their slopes."""

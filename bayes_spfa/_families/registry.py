@@ -27,5 +27,7 @@ def register(key: str, name: str, scale: str | None = None) -> Callable[[FamilyC
 
 def smoothing_names() -> list[str]:
     """The smoothing parameters of all families."""
-    classes = (family for names in FAMILIES.values() for own in names.values() for family in own.values())
+    classes = (
+        family for names in FAMILIES.values() for scales in names.values() for family in scales.values()
+    )
     return sorted({name for family in classes for name in family.SMOOTHING} | SHRINKAGE)

@@ -14,20 +14,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.splines import cumulator
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Backend, Evaluation
+from bayes_spfa._families.base import Evaluation
+from bayes_spfa._families.formula import COMPLEX_STEP
 from bayes_spfa._families.maps import Bounds
 from bayes_spfa._families.spline_items import SplineItems
 
 #: Taken off a slope to leave it out of a maximum.
 _FAR_BELOW = 1e6
-_COMPLEX_STEP = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +40,6 @@ class Rising(SplineItems):
     def nonnegative(self) -> Array:
         return np.zeros(self.size, dtype=bool)
 
-    def table(self, coefficients: Array, grid: Rule) -> Array:
-        return super().table(self.slopes(coefficients), grid)
-
     def probabilities(self, coefficients: Array, rule: Rule) -> Array:
         return super().probabilities(self.slopes(coefficients), rule)
 
@@ -54,25 +50,20 @@ class Rising(SplineItems):
             free.table, lambda counts: self._back(self._jacobian(coefficients, slopes), free.gradient(counts))
         )
 
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Rule) -> Any:
-        if self.ranks:
-            slopes = self._by_score(backend.xp, backend.constant, coefficients, len(self.names))
-        else:
-            scales = self._softplus(len(self.names)).scales
-            slopes = backend.call("bounds", [self.labelled_shape, ()], coefficients, scales)
-        return super().symbolic(backend, slopes, grid)
-
     def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
         """That of the slopes, carried back, and the softplus's own curvature where the data press a slope down."""
         slopes = self.slopes(coefficients)
-        jacobian, result = self._jacobian(coefficients, slopes), super().information(slopes, grid, counts)
+        jacobian, information = (
+            self._jacobian(coefficients, slopes),
+            super().information(slopes, grid, counts),
+        )
         for _ in range(2):
-            result = self._back(jacobian, result).transpose(0, 2, 1)
-        own = np.einsum("jaak->jak", jacobian).reshape(slopes.shape) if self.ranks else jacobian
+            information = self._back(jacobian, information).transpose(0, 2, 1)
+        rates = np.einsum("jaak->jak", jacobian).reshape(slopes.shape) if self.ranks else jacobian
         pressure = np.maximum(-super().evaluate(slopes, grid).gradient(counts), 0)
-        result, diagonal = np.ascontiguousarray(result), np.arange(self.size)
-        result[:, diagonal, diagonal] += pressure * np.abs(own * (1 - own))
-        return result
+        information, diagonal = np.ascontiguousarray(information), np.arange(self.size)
+        information[:, diagonal, diagonal] += pressure * np.abs(rates * (1 - rates))
+        return information
 
     def free_information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
         return super().information(self.slopes(coefficients), grid, counts)
@@ -80,47 +71,39 @@ class Rising(SplineItems):
     def slopes(self, coefficients: Array) -> Array:
         """The coefficients of the free splines that have the same curves, (variables, size)."""
         if self.ranks:
-            boxed = self._boxed(coefficients)
-            return self._by_score(np, np.asarray, boxed, len(boxed)).reshape(coefficients.shape)
+            return self._by_score(self._boxed(coefficients)).reshape(coefficients.shape)
         return self._softplus(len(coefficients)).forward(np.ascontiguousarray(coefficients))[0]
 
     def _softplus(self, count: int) -> Bounds:
         return _softplus(count, self.rows - 1, self.basis_size)
 
-    def _by_score(self, xp: Any, constant: Any, boxed: Any, count: int) -> Any:
+    def _by_score(self, boxed: Array) -> Array:
         """For categories that share a score or are out of order, such as a testlet's patterns.
 
         Score by score, each category's slope is kept above a soft maximum of those with the next lower score, and
         carries on what they were raised by. With one category to a score, that is the softplus of each step.
         """
-        ranks = np.repeat(self.ranks, count // len(self.ranks), axis=0)
-        slopes = free = (constant(cumulator(self.rows))[None, :, :, None] * boxed[:, None, :, 1:]).sum(axis=2)
+        ranks = np.repeat(self.ranks, len(boxed) // len(self.ranks), axis=0)[:, :, None]
+        slopes = free = (cumulator(self.rows)[None, :, :, None] * boxed[:, None, :, 1:]).sum(axis=2)
         for rank in range(1, ranks.max() + 1):
             is_below = 1.0 * (ranks == rank - 1)
-            here, apart, shares = (
-                constant(own)[:, :, None]
-                for own in (
-                    1.0 * (ranks == rank),
-                    _FAR_BELOW * (1 - is_below),
-                    is_below / np.maximum(is_below.sum(axis=1, keepdims=True), 1),
-                )
-            )
+            apart = _FAR_BELOW * (1 - is_below)
+            shares = is_below / np.maximum(is_below.sum(axis=1, keepdims=True), 1)
             top = (slopes - apart).max(axis=1, keepdims=True)  # maxima cancel, so the whole stays analytic
-            floor = top + xp.log(xp.exp(slopes - apart - top).sum(axis=1, keepdims=True))
+            floor = top + np.log(np.exp(slopes - apart - top).sum(axis=1, keepdims=True))
             wanted = free + (shares * (slopes - free)).sum(axis=1, keepdims=True)
-            top = xp.maximum(floor, wanted)
-            raised = top + xp.log(xp.exp(floor - top) + xp.exp(wanted - top))
-            slopes = slopes + here * (raised - slopes)
-        return xp.concatenate([boxed[:, :, :1], slopes[:, 1:] - slopes[:, :-1]], axis=2)
+            top = np.maximum(floor, wanted)
+            raised = top + np.log(np.exp(floor - top) + np.exp(wanted - top))
+            slopes = slopes + (ranks == rank) * (raised - slopes)
+        return np.concatenate([boxed[:, :, :1], slopes[:, 1:] - slopes[:, :-1]], axis=2)
 
     def _jacobian(self, coefficients: Array, slopes: Array) -> Array:
         """Of the slopes: its diagonal, or with ranks (variables, step moved, step, column), as columns do not mix."""
         if not self.ranks:
             return np.where(self._softplus(len(slopes)).scales, -np.expm1(-np.abs(slopes)), 1.0)
         steps = self.rows - 1
-        moved = self._boxed(coefficients)[:, None] + 1j * _COMPLEX_STEP * np.eye(steps)[:, :, None]
-        found = self._by_score(np, np.asarray, moved.reshape(-1, *self.shape), len(moved) * steps)
-        return found.imag.reshape(moved.shape) / _COMPLEX_STEP
+        moved = self._boxed(coefficients)[:, None] + 1j * COMPLEX_STEP * np.eye(steps)[:, :, None]
+        return self._by_score(moved.reshape(-1, *self.shape)).imag.reshape(moved.shape) / COMPLEX_STEP
 
     def _back(self, jacobian: Array, by_slopes: Array) -> Array:
         """Derivatives (variables, …, size) by the slopes, as those by the coefficients."""

@@ -5,7 +5,7 @@ They go by the order of the categories' scores, so a testlet's patterns with one
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,26 +14,23 @@ import numpy as np
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import Evaluation, Items, Request
-from bayes_spfa._families.formula import Formula, category_information
-from bayes_spfa._families.parametric_items import NominalResponses
+from bayes_spfa._families.formula import ResponseFormula
+from bayes_spfa._families.parametric_items import NominalResponses, logistic_pair, logistic_parameters
 from bayes_spfa._families.registry import register
-
-#: Keeps a chance from reaching 0.
-_LEAST_CHANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class OneSlope(Formula, Items):
+class OneSlope(Items):
     """A coefficient for each step between categories, then the slope, and then any that the model adds."""
 
-    ranks: tuple[int, ...]  # each category's place among the distinct scores
+    partial_credit: tuple[int, ...]
 
     BY_SCORE = True
 
-    @classmethod
-    def build(cls, request: Request) -> Items:
-        ranks = request.partial_credit or tuple(range(request.rows))
-        return cls(request.label, request.role, request.names, request.rows, request.monotone, ranks)
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """Each category's place among the distinct scores."""
+        return self.partial_credit or tuple(range(self.rows))
 
     @property
     def slope_place(self) -> int:
@@ -62,9 +59,6 @@ class OneSlope(Formula, Items):
         directions = np.eye(self.size)
         return directions[: self.slope_place], directions[[self.slope_place]]
 
-    def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        return category_information(self, coefficients, grid, counts)
-
     def mirrored(self, coefficients: Array, axis: int) -> Array | None:
         if axis != self.kind:
             return coefficients
@@ -88,24 +82,25 @@ class PartialCredit(OneSlope):
         matrix[:-1, 0::2], matrix[-1, 1::2] = np.eye(self.rows - 1), np.diff(self.ranks)
         return matrix
 
-    def formula(self, xp: Any, coefficients: Any, grid: Rule) -> Any:
-        return self._nominal.formula(xp, coefficients @ self._to_nominal, grid)
-
     def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
         table, gradient = self._nominal.evaluate(coefficients @ self._to_nominal, grid)
         return Evaluation(table, lambda counts: gradient(counts) @ self._to_nominal.T)
+
+    def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
+        information = self._nominal.information(coefficients @ self._to_nominal, grid, counts)
+        return self._to_nominal @ information @ self._to_nominal.T
 
     def usual_parameters(self, coefficients: Array) -> Array | None:
         """The difficulty is where the lowest and the highest score are equally likely: the mean of the steps'."""
         intercepts = np.pad(coefficients[:, :-1], ((0, 0), (1, 0))).cumsum(axis=1)
         ranks = np.array(self.ranks)
-        bottom, top = (np.logaddexp.reduce(intercepts[:, ranks == end], axis=1) for end in (0, ranks.max()))
-        return _usual(coefficients[:, -1], (top - bottom) / ranks.max())
+        bottom, top = (np.logaddenp.reduce(intercepts[:, ranks == end], axis=1) for end in (0, ranks.max()))
+        return logistic_parameters(coefficients[:, -1], (top - bottom) / ranks.max())
 
 
 @register("responses", "graded")
 @dataclass(frozen=True, eq=False)
-class Graded(OneSlope):
+class Graded(OneSlope, ResponseFormula):
     """The graded response model (Samejima, 1969): the log-odds of reaching each score are parallel lines.
 
     The coefficients are the first line's intercept, the logs of the gaps down to the next ones, and the slope.
@@ -126,27 +121,27 @@ class Graded(OneSlope):
     def weak_precision(self) -> Array:
         return np.diag(1 / np.array([5, *[2] * (self.rows - 2), 5]) ** 2)
 
-    def _intercepts(self, xp: Any, coefficients: Any) -> Any:
+    def _intercepts(self, coefficients: Array) -> Array:
         """Of the lines, (variables, steps)."""
         gaps_above = np.triu(np.ones((self.rows - 2, self.rows - 1)), 1)
-        return coefficients[:, :1] - xp.exp(coefficients[:, 1:-1]) @ gaps_above
+        return coefficients[:, :1] - np.exp(coefficients[:, 1:-1]) @ gaps_above
 
-    def formula(self, xp: Any, coefficients: Any, grid: Rule) -> Any:
+    def formula(self, coefficients: Array, grid: Rule) -> Array:
         """logistic(u) − logistic(v) is logistic(u) logistic(−v) (1 − exp(v − u)), which loses no digits."""
-        logits = self._intercepts(xp, coefficients)[:, :, None] + coefficients[:, -1:, None] * grid.normal
-        below, above = (xp.log(chance) for chance in _logistic_pair(xp, logits))
-        between = xp.log(1 - xp.exp(-xp.exp(coefficients[:, 1:-1])))[:, :, None]
+        logits = self._intercepts(coefficients)[:, :, None] + coefficients[:, -1:, None] * grid.normal
+        below, above = (np.log(chance) for chance in logistic_pair(logits))
+        between = np.log(1 - np.exp(-np.exp(coefficients[:, 1:-1])))[:, :, None]
         by_score = [below[:, :1], above[:, :-1] + below[:, 1:] + between, above[:, -1:]]
-        return xp.concatenate(by_score, axis=1)[:, np.array(self.ranks)]
+        return np.concatenate(by_score, axis=1)[:, np.array(self.ranks)]
 
     def usual_parameters(self, coefficients: Array) -> Array | None:
         """The difficulty is the mean of the thresholds."""
-        return _usual(coefficients[:, -1], self._intercepts(np, coefficients).mean(axis=1))
+        return logistic_parameters(coefficients[:, -1], self._intercepts(coefficients).mean(axis=1))
 
 
 @register("responses", "3pl")
 @dataclass(frozen=True, eq=False)
-class ThreeParameter(OneSlope):
+class ThreeParameter(OneSlope, ResponseFormula):
     """P(right) = c + (1 − c) logistic(intercept + slope · ability) (Birnbaum, 1968).
 
     The third coefficient is the odds c / (1 − c), unless c is fixed. More than two categories get partial credit.
@@ -156,9 +151,7 @@ class ThreeParameter(OneSlope):
 
     @classmethod
     def build(cls, request: Request) -> Items:
-        if request.rows > 2:
-            return PartialCredit.build(request)
-        return replace(super().build(request), guessing=request.guessing)  # type: ignore[call-arg]
+        return super().build(request) if request.rows == 2 else PartialCredit.build(request)
 
     @property
     def axes(self) -> dict[str, list[Any]]:
@@ -176,25 +169,15 @@ class ThreeParameter(OneSlope):
     def weak_precision(self) -> Array:
         return np.diag(1 / np.array([5, 5, 0.5])[: self.size] ** 2)
 
-    def _lower_asymptotes(self, coefficients: Any) -> Any:
+    def _lower_asymptotes(self, coefficients: Array) -> Any:
         return self.guessing or coefficients[:, 2:] / (1 + coefficients[:, 2:])
 
-    def formula(self, xp: Any, coefficients: Any, grid: Rule) -> Any:
-        unknown, known = _logistic_pair(xp, coefficients[:, :1] + coefficients[:, 1:2] * grid.normal)
+    def formula(self, coefficients: Array, grid: Rule) -> Array:
+        unknown, known = logistic_pair(coefficients[:, :1] + coefficients[:, 1:2] * grid.normal)
         lower = self._lower_asymptotes(coefficients)
         by_score = (1 - lower) * unknown, lower + (1 - lower) * known
-        return xp.log(xp.stack([by_score[rank] for rank in self.ranks], axis=1))
+        return np.log(np.stack([by_score[rank] for rank in self.ranks], axis=1))
 
     def usual_parameters(self, coefficients: Array) -> Array | None:
-        return _usual(coefficients[:, 1], coefficients[:, 0], np.ravel(self._lower_asymptotes(coefficients)))
-
-
-def _logistic_pair(xp: Any, logits: Any) -> tuple[Any, Any]:
-    """logistic(−x) and logistic(x), in a form that cannot overflow."""
-    centred = xp.tanh(logits / 2) * (0.5 - _LEAST_CHANCE)
-    return 0.5 - centred, 0.5 + centred
-
-
-def _usual(slopes: Array, intercepts: Array, lower: Array | float = 0.0) -> Array:
-    with np.errstate(divide="ignore", invalid="ignore"):  # a monotone item's slope may be 0
-        return np.column_stack(np.broadcast_arrays(slopes, -intercepts / slopes, lower, 1.0))
+        lower = np.ravel(self._lower_asymptotes(coefficients))
+        return logistic_parameters(coefficients[:, 1], coefficients[:, 0], lower)

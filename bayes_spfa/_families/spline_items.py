@@ -7,11 +7,13 @@ x too. Any such array meets the side conditions, and the variable is monotone wh
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy.linalg import block_diag
 
 from bayes_spfa._basics.compiled import compiled
@@ -19,7 +21,7 @@ from bayes_spfa._basics.lanes import WIDTH, exp, load, store
 from bayes_spfa._basics.quadrature import Rule, gauss_legendre, normal_rule
 from bayes_spfa._basics.splines import basis, centred_cumulator, cumulator, differences
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Backend, Evaluation, Items, OutcomeRule, Request
+from bayes_spfa._families.base import Evaluation, Items, OutcomeRule
 from bayes_spfa._families.priors import Prior, PriorContext
 from bayes_spfa._families.registry import register
 
@@ -40,44 +42,29 @@ class SplineConstants(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SplineItems(Items):
-    basis_size: int
-
-    UNIFORM_NODES = True
+class LogLinear(Items):
+    """Variables whose log-density is linear in the coefficients, but for its normaliser."""
 
     @cached_property
     def steps_to_rows(self) -> Array:
         """(rows, rows − 1): sums the differences along y."""
         return cumulator(self.rows)
 
+    @abstractmethod
     def terms(self, rule: Rule) -> Array:
-        """What each column of the coefficients is multiplied by at the nodes, (nodes, columns)."""
-        return _uniform_terms(rule, self.basis_size)
+        """What each column of the coefficients is multiplied by at the nodes, (nodes, columns). The first is 1."""
 
     def constants(self, rule: Rule) -> SplineConstants:
         return SplineConstants(
             self.steps_to_rows, self.terms(rule), self.outcomes.features, self.outcomes.masses
         )
 
-    def table(self, coefficients: Array, grid: Rule) -> Array:
-        return spline_table(self._boxed(coefficients), *self.constants(grid))[0]
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Rule) -> Any:
-        shapes: Any = [(len(self.names) * self.rows, len(grid)), (None, None, None)]
-        return backend.call("splines", shapes, coefficients, *self.constants(grid))
-
     def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
-        constants = self.constants(grid)
+        steps, terms, features, _ = constants = self.constants(grid)
         table, chances = spline_table(self._boxed(coefficients), *constants)
         return Evaluation(
-            table,
-            lambda counts: spline_gradient(
-                counts, chances, constants.steps, constants.terms, constants.features
-            ).reshape(coefficients.shape),
+            table, lambda counts: _gradient(counts, chances, steps, terms, features).reshape(len(table), -1)
         )
-
-    def gradient(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        return self.evaluate(coefficients, grid).gradient(counts)
 
     def probabilities(self, coefficients: Array, rule: Rule) -> Array:
         return spline_table(self._boxed(coefficients), *self.constants(rule))[1]
@@ -105,18 +92,26 @@ class SplineItems(Items):
 
     @cached_property
     def nonnegative(self) -> Array:
-        return np.tile((np.arange(self.basis_size) > 0) & self.monotone, self.rows - 1)
+        return np.tile((np.arange(self.shape[1]) > 0) & self.monotone, self.rows - 1)
+
+    def _boxed(self, coefficients: Array) -> Array:
+        return np.ascontiguousarray(coefficients).reshape(-1, *self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class SplineItems(LogLinear):
+    basis_size: int
+
+    UNIFORM_NODES = True
+
+    def terms(self, rule: Rule) -> Array:
+        return _uniform_terms(rule, self.basis_size)
 
     def _bends_of_factor(self, count: int) -> Array:
         """Coefficients (count, columns) that make the factor's spline 1, and then of ever higher degree."""
         rule = normal_rule(41, 2.5)
-        shapes = np.polynomial.legendre.legvander(2 * rule.uniform - 1, count - 1) * np.sqrt(
-            2 * np.arange(count) + 1
-        )
+        shapes = legvander(2 * rule.uniform - 1, count - 1) * np.sqrt(2 * np.arange(count) + 1)
         return np.linalg.lstsq(self.terms(rule), shapes)[0].T
-
-    def _boxed(self, coefficients: Array) -> Array:
-        return np.ascontiguousarray(coefficients).reshape(-1, *self.shape)
 
     def _term_labels(self) -> list[str]:
         return ["level", *(f"step {k}" for k in range(1, self.basis_size))]
@@ -127,19 +122,9 @@ class SplineItems(Items):
 class SplineResponses(SplineItems):
     SMOOTHING: ClassVar[tuple[str, ...]] = ("responses",)
 
-    @classmethod
-    def build(cls, request: Request) -> Items:
-        return cls(
-            request.label, request.role, request.names, request.rows, request.monotone, request.basis_size
-        )
-
     @property
     def axes(self) -> dict[str, list[Any]]:
         return {f"category_step_of_{self.rows}": list(range(1, self.rows)), "term": self._term_labels()}
-
-    @cached_property
-    def outcomes(self) -> OutcomeRule:
-        return super().outcomes
 
     @cached_property
     def deviations(self) -> tuple[Array, Array]:
@@ -165,11 +150,6 @@ class SplineTimes(SplineItems):
 
     SMOOTHING: ClassVar[tuple[str, ...]] = ("times",)
 
-    @classmethod
-    def build(cls, request: Request) -> Items:
-        batch = request.label, request.role, request.names, request.rows, request.monotone
-        return cls(*batch, request.basis_size, request.time_rule, request.printed_penalty)
-
     @property
     def axes(self) -> dict[str, list[Any]]:
         return {"time_step": list(range(1, self.rows)), "term": self._term_labels()}
@@ -189,9 +169,8 @@ class SplineTimes(SplineItems):
         values, _, features = self.outcomes
         standard = (values - 0.5) / _TIME_SD
         shapes = np.column_stack([standard, (standard**2 - 1) / 4, (standard**3 - 3 * standard) / 16])
-        along_time = np.linalg.lstsq(
-            np.column_stack([features @ self.steps_to_rows, np.ones(len(values))]), shapes
-        )[0]
+        splines = np.column_stack([features @ self.steps_to_rows, np.ones(len(values))])
+        along_time = np.linalg.lstsq(splines, shapes)[0]
         directions = np.kron(along_time[:-1].T, self._bends_of_factor(4) * [[1], [1], [0.7], [0.5]])
         return directions[:1], directions[1:]
 
@@ -288,7 +267,7 @@ def spline_table(
 
 
 @compiled
-def spline_gradient(counts: Array, chances: Array, steps: Array, terms: Array, features: Array) -> Array:
+def _gradient(counts: Array, chances: Array, steps: Array, terms: Array, features: Array) -> Array:
     """Observed minus expected counts, carried back to the coefficients."""
     variables, rows, nodes = counts.shape
     gradient = np.empty((variables, rows - 1, terms.shape[1]))

@@ -7,7 +7,7 @@ any others. So where the data show no difference, the versions are one (cf. Bols
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -17,7 +17,7 @@ from scipy.linalg import block_diag, helmert
 
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import DEPENDENCE, FREE, Backend, Evaluation, Items, OutcomeRule
+from bayes_spfa._families.base import DEPENDENCE, FREE, Evaluation, Items, OutcomeRule
 from bayes_spfa._families.factors import RESPONSES
 
 
@@ -60,7 +60,7 @@ class Versions(Items):
     def _smoothing_names(self) -> list[str]:
         """The name of the smoothing parameter on each coefficient of the deviations."""
         pairs = [DEPENDENCE] * max(self.categories - 1, 0) + [FREE] * max(self.groups - 1, 0)
-        counts = [len(own) for own in self.base.deviations]
+        counts = [len(directions) for directions in self.base.deviations]
         return [
             name for pair in pairs for name, count in zip(pair, counts, strict=True) for _ in range(count)
         ]
@@ -68,10 +68,8 @@ class Versions(Items):
     @property
     def axes(self) -> dict[str, list[Any]]:
         central = [", ".join(map(str, place)) for place in product(*self.base.axes.values())]
-        return {
-            f"{self.label}_parameter": central
-            + [f"{name} {k + 1}" for k, name in enumerate(self._smoothing_names)]
-        }
+        deviations = [f"{name} {k + 1}" for k, name in enumerate(self._smoothing_names)]
+        return {f"{self.label}_parameter": central + deviations}
 
     @property
     def prior_is_penalty(self) -> bool:
@@ -123,29 +121,12 @@ class Versions(Items):
         ranks = np.argsort(np.argsort(coefficients[:, first::width].sum(axis=0) @ contrasts))
         return block_diag(np.eye(first), np.kron(contrasts[:, ranks] @ contrasts.T, np.eye(width)))
 
-    def table(self, coefficients: Array, grid: Rule) -> Array:
-        return self.base.table(self._spread(coefficients), grid).reshape(len(coefficients), self.rows, -1)
-
     def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
-        found = self.base.evaluate(self._spread(coefficients), grid)
+        table, gradient = self.base.evaluate(self._spread(coefficients), grid)
         return Evaluation(
-            found.table.reshape(len(coefficients), self.rows, -1),
-            lambda counts: self._gathered(found.gradient(self._by_version(counts))),
+            table.reshape(len(coefficients), self.rows, -1),
+            lambda counts: self._gathered(gradient(self._by_version(counts))),
         )
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Rule) -> Any:
-        count, size = len(self.names), self.base.size
-        deviations = coefficients[:, size:].reshape((-1, len(self._directions)))
-        moves = backend.xp.dot(deviations, backend.constant(self._directions)).reshape((count, -1))
-        parts = backend.xp.concatenate([coefficients[:, :size], moves], axis=1).reshape((-1, size))
-        sums = np.kron(np.eye(count), np.column_stack([np.ones(self.versions), self._contrasts]))
-        each = replace(self.base, names=self.names * self.versions)
-        return each.symbolic(
-            backend, backend.xp.dot(backend.constant(sums), parts).reshape(each.labelled_shape), grid
-        )
-
-    def gradient(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        return self.evaluate(coefficients, grid).gradient(counts)
 
     def probabilities(self, coefficients: Array, rule: Rule) -> Array:
         return self.base.probabilities(self._central(coefficients), rule)
@@ -161,23 +142,23 @@ class Versions(Items):
         counts, spread = self._by_version(counts), self._spread(coefficients)
         if self.kind == RESPONSES or not (read := counts.any(axis=(1, 2))).any():
             return self._joined(self.base.information(spread, grid, counts))
-        each = np.zeros((len(spread), self.base.size, self.base.size))
-        each[read] = self.base.information(spread[read], grid, counts[read])
-        return self._joined(each)
+        blocks = np.zeros((len(spread), self.base.size, self.base.size))
+        blocks[read] = self.base.information(spread[read], grid, counts[read])
+        return self._joined(blocks)
 
     def free_information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        each = self.base.free_information(self._spread(coefficients), grid, self._by_version(counts))
-        return self._joined(each)
+        blocks = self.base.free_information(self._spread(coefficients), grid, self._by_version(counts))
+        return self._joined(blocks)
 
-    def _joined(self, each: Array) -> Array:
+    def _joined(self, blocks: Array) -> Array:
         """The versions' information matrices, as this family's."""
-        count, size, contrasts = len(each) // self.versions, self.base.size, self._contrasts
-        each = each.reshape(count, self.versions, size, size)
-        half = each @ self._directions.T
+        count, size, contrasts = len(blocks) // self.versions, self.base.size, self._contrasts
+        blocks = blocks.reshape(count, self.versions, size, size)
+        half = blocks @ self._directions.T
         across = np.einsum("vk,jvad->jakd", contrasts, half, optimize=True).reshape(count, size, -1)
         inner = np.einsum("vk,vl,jvde->jkdle", contrasts, contrasts, self._directions @ half, optimize=True)
         inner = inner.reshape(count, len(self._smoothing_names), -1)
-        return np.block([[each.sum(axis=1), across], [across.transpose(0, 2, 1), inner]])
+        return np.block([[blocks.sum(axis=1), across], [across.transpose(0, 2, 1), inner]])
 
     def mirrored(self, coefficients: Array, axis: int) -> Array | None:
         central = self.base.mirrored(self._central(coefficients), axis)
@@ -204,10 +185,9 @@ class Versions(Items):
 
     def _gathered(self, gradients: Array) -> Array:
         """A gradient by the versions' coefficients, as one by this family's."""
-        each = gradients.reshape(-1, self.versions, self.base.size)
-        return np.hstack(
-            [each.sum(axis=1), (self._contrasts.T @ each @ self._directions.T).reshape(len(each), -1)]
-        )
+        by_versions = gradients.reshape(-1, self.versions, self.base.size)
+        by_deviations = self._contrasts.T @ by_versions @ self._directions.T
+        return np.hstack([by_versions.sum(axis=1), by_deviations.reshape(len(by_versions), -1)])
 
     def _by_version(self, counts: Array) -> Array:
         return np.ascontiguousarray(counts).reshape(-1, self.base.rows, counts.shape[-1])

@@ -41,8 +41,8 @@ class Warp(NamedTuple):
         order = np.argsort(times.variable, kind="stable")
         ends = np.cumsum(np.bincount(times.variable, minlength=times.n_variables))[:-1]
         cells = times.value, weights[times.person], times.marked(CENSORED)
-        columns = zip(*(np.split(own[order], ends) for own in cells), rounding, strict=True)
-        low, median, high = np.array([_quantiles(*column) for column in columns]).T
+        variables = zip(*(np.split(column[order], ends) for column in cells), rounding, strict=True)
+        low, median, high = np.array([_quantiles(*variable) for variable in variables]).T
         # Times that pile up at a limit, or on one value, leave a side without any spread of its own.
         width = np.where(high > low, high - low, 1.0)
         sides = (np.maximum(side, width / 4) for side in (median - low, high - median))
@@ -94,13 +94,13 @@ def _quantiles(values: Array, weights: Array, censored: Array, rounding: Roundin
     # The nudge keeps a share off the steps of the distribution function, where rounding would decide.
     shares = np.array([_TAIL, 0.5, 1 - _TAIL]) + 1e-9
     given = weights if weights.any() else None
-    found = np.quantile(values, shares, weights=given, method="inverted_cdf")
+    quantiles = np.quantile(values, shares, weights=given, method="inverted_cdf")
     if not (censored.any() or rounding):
-        return found
+        return quantiles
     lower, upper = time_bounds(values, censored, rounding)
-    hidden = found >= values.min(where=censored, initial=np.inf)
+    hidden = quantiles >= values.min(where=censored, initial=np.inf)
     if rounding:
-        starts, ends = rounding.bounds(found)
+        starts, ends = rounding.bounds(quantiles)
         # Times beyond the outer quantiles count as censored there, so that no outlier has a say.
         short, long = upper <= starts[0], lower >= ends[-1]
         lower = np.select([short, long], [-np.inf, ends[-1]], lower)
@@ -109,5 +109,7 @@ def _quantiles(values: Array, weights: Array, censored: Array, rounding: Roundin
     for k in np.flatnonzero((starts < ends) & ~hidden) if rounding else ():
         below, through = (np.average(values < edge, weights=given) for edge in (starts[k], ends[k]))
         ends_in_sds = (starts[k] - mean) / sd, (ends[k] - mean) / sd
-        found[k] = truncnorm.ppf((shares[k] - below) / (through - below), *ends_in_sds, mean, sd).clip(0, 1)
-    return np.where(hidden, np.maximum(found, mean + sd * ndtri(shares)), found)
+        quantiles[k] = truncnorm.ppf((shares[k] - below) / (through - below), *ends_in_sds, mean, sd).clip(
+            0, 1
+        )
+    return np.where(hidden, np.maximum(quantiles, mean + sd * ndtri(shares)), quantiles)

@@ -109,12 +109,14 @@ class Objective:
 
     def __call__(self, coefficients: Array) -> Point:
         """The value is NaN or −inf where a trial step has left the range of the numbers."""
-        structure, slopes, penalty = self.structure, [], 0.0
-        batches = list(structure.split(coefficients))
+        slopes, penalty = [], 0.0
         with np.errstate(all="ignore"):
-            found = {family: family.evaluate(values, structure.grid_of(family)) for family, values in batches}
-            loglik, counts, surplus = self._held_likelihood(structure.tables_of(found))
-            for family, values, own, matrix in self._batches(coefficients, counts):
+            tables, gradients = self.structure.evaluate(
+                batch for _, batch in self.structure.split(coefficients)
+            )
+            loglik, counts, surplus = self._held_likelihood(tables)
+            batches = self._batches(coefficients, counts)
+            for (family, values, own, matrix), slope in zip(batches, gradients(counts), strict=True):
                 pull = values @ matrix
                 penalty += float(np.vdot(values, pull)) / 2
                 excess, radius = _beyond_fence(family, values, own)
@@ -125,7 +127,7 @@ class Objective:
                         * (excess / (excess + radius))[:, None]
                         * (values @ family.weak_precision)
                     )
-                slopes.append((found[family].gradient(own) - pull).ravel())
+                slopes.append((slope - pull).ravel())
         gradient = np.concatenate(slopes)
         return Point(coefficients, loglik - penalty, loglik, gradient, counts, self.multipliers, surplus)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +11,7 @@ import numpy as np
 from bayes_spfa._basics.quadrature import Rule, rule_at
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._data.rounding import Rounding
-from bayes_spfa._families.base import Evaluation, Family, Items
+from bayes_spfa._families.base import Family, Items
 from bayes_spfa._families.factors import KINDS, SLOWNESS, TIMES
 from bayes_spfa._families.versions import Versions
 from bayes_spfa._structure.layout import Layout
@@ -37,8 +37,12 @@ class Structure(Layout):
         further = {f.role: f.table(self.of_family(f, coefficients), self.grid) for f in self.further}
         return Tables(np.zeros(0), np.zeros(0), self.node_masses(coefficients), further, self.rules)
 
-    def tables_of(self, evaluations: Mapping[Family, Evaluation]) -> Tables:
-        """The same from each family's evaluation."""
+    def evaluate(self, batches: Iterable[Array]) -> tuple[Tables, Callable[[Tables], list[Array]]]:
+        """The tables of each family's coefficients, and the way back from counts to each family's gradient."""
+        evaluations = {
+            family: family.evaluate(values, self.grid_of(family))
+            for family, values in zip(self.families, batches, strict=True)
+        }
         stacked = []
         for kind, rule in enumerate(self.grid):
             rows = [evaluations[f].table.reshape(-1, len(rule)) for f in self.of_rows if f.kind == kind]
@@ -46,7 +50,12 @@ class Structure(Layout):
         latent = evaluations.get(self.latent)
         nodes = latent.table[0] if latent else self.node_masses(np.zeros(self.size))
         further = {family.role: evaluations[family].table for family in self.further}
-        return Tables(stacked[0], stacked[1], nodes, further, self.rules)
+
+        def gradients(counts: Tables) -> list[Array]:
+            pairs = zip(evaluations.values(), self.split_counts(counts), strict=True)
+            return [evaluation.gradient(family_counts) for evaluation, family_counts in pairs]
+
+        return Tables(stacked[0], stacked[1], nodes, further, self.rules), gradients
 
     def margin(self, tables: Tables, axis: int) -> Array:
         """The whole population's distribution along an axis."""

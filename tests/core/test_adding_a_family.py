@@ -9,14 +9,13 @@ from matplotlib.figure import Figure
 
 import bayes_spfa as bs
 from bayes_spfa._families import FAMILIES
-from bayes_spfa._families.base import Items
-from bayes_spfa._families.formula import Formula, fisher_information, jacobian
+from bayes_spfa._families.formula import ResponseFormula
 from bayes_spfa._families.registry import register
 from tests.helpers import ignoring, read
 
 
 @dataclass(frozen=True, eq=False)
-class Quadratic(Formula, Items):
+class Quadratic(ResponseFormula):
     """Right or wrong, with log-odds that are quadratic in ability and a penalty on the square."""
 
     SMOOTHING = ("responses_square",)
@@ -33,15 +32,9 @@ class Quadratic(Formula, Items):
     def weak_precision(self):
         return np.diag([1.0, 1.0, 0.0]) / 25
 
-    def formula(self, xp, coefficients, grid):
+    def formula(self, coefficients, grid):
         logits = coefficients @ np.vander(grid.normal, 3, increasing=True).T
-        return xp.stack([0 * logits, logits], axis=1) - xp.log(1 + xp.exp(logits))[:, None, :]
-
-    def information(self, coefficients, grid, counts):
-        slopes = jacobian(lambda shifted: self.table(shifted, grid), coefficients)
-        return fisher_information(
-            slopes, np.exp(self.table(coefficients, grid)) * counts.sum(axis=1, keepdims=True)
-        )
+        return np.stack([0 * logits, logits], axis=1) - np.log(1 + np.exp(logits))[:, None, :]
 
     def mirrored(self, coefficients, axis):
         return coefficients * [1, -1, 1] if axis == self.kind else coefficients

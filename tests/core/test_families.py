@@ -58,12 +58,12 @@ def test_information_is_the_m_step_hessian_at_expected_counts(name, scale, trim)
             counts = np.ones(weights.shape)
 
             def gradient(x, family=family, grid=grid, weights=weights):
-                return family.gradient(x, grid, weights / family.table(x, grid))
+                return family.evaluate(x, grid).gradient(weights / family.table(x, grid))
         else:
             counts = family.outcomes.features.T @ family.probabilities(values, grid) * grid.masses
 
             def gradient(x, family=family, grid=grid, counts=counts):
-                return family.gradient(x, grid, counts)
+                return family.evaluate(x, grid).gradient(counts)
 
         direction = rng.normal(size=values.shape)
         found = (family.information(values, grid, counts) @ direction[..., None])[..., 0]

@@ -6,11 +6,8 @@ actual decision is set against that person's true ability, and against a second 
 
 from __future__ import annotations
 
-from math import factorial
-
 import numpy as np
 import pandas as pd
-from numpy.polynomial.hermite_e import hermevander
 from scipy import optimize, stats
 
 from bayes_spfa._analysis.programme.decisions import Decision, base_scorings, by_pattern
@@ -18,6 +15,7 @@ from bayes_spfa._analysis.programme.totals import nearest_rows, total_chances
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES
+from bayes_spfa._families.normal_basis import hermite
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._parts.anchors.scoring import Scoring, for_decisions
 from bayes_spfa._view.ensemble import Ensemble
@@ -107,8 +105,7 @@ def _reshaping(cohort: Scoring, axis: int, posteriors: Array, weights: Array) ->
     Its log is a polynomial in ability (cf. Xu & von Davier, 2008), by maximum likelihood from the persons' posteriors.
     The polynomials have variance 1, and their coefficients a standard normal prior.
     """
-    norms = np.sqrt([factorial(degree) for degree in range(_MOMENTS + 1)])
-    features = (hermevander(cohort.model.grid[RESPONSES].normal, _MOMENTS) / norms)[:, 1:]
+    features = hermite(cohort.model.grid[RESPONSES].normal, _MOMENTS)[:, 1:]
     masses, counts = np.vstack([posteriors, cohort.prior(axis)]), np.r_[weights, -weights.sum()]
 
     def ratios(coefficients: Array) -> Array:

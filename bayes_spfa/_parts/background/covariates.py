@@ -13,7 +13,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._data.labels import listing
 from bayes_spfa._families import FACTORS
-from bayes_spfa._families.base import Backend
+from bayes_spfa._families.base import Evaluation
 from bayes_spfa._families.latent import Grid
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._likelihood.kernel import BLOCK
@@ -138,14 +138,9 @@ class Covariates(Background):
         """From a column for each factor of the model to one for each of the two."""
         return np.eye(2)[list(self.factor_axes)]
 
-    def table(self, coefficients: Array, grid: Grid) -> Array:
-        return coefficients.reshape(self.shape) @ self._placed
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
-        return backend.xp.dot(coefficients, backend.constant(self._placed))
-
-    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        return (counts @ self._placed.T).reshape(1, -1)
+    def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
+        table = coefficients.reshape(self.shape) @ self._placed
+        return Evaluation(table, lambda counts: (counts @ self._placed.T).reshape(1, -1))
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         """That of uncorrelated normal factors. Along its tilt β, a factor's residual variance s has s + s²β² = 1."""

@@ -7,14 +7,13 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermevander
-from scipy.special import factorial
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
-from bayes_spfa._families.base import Backend, Evaluation
+from bayes_spfa._families.base import Evaluation
 from bayes_spfa._families.latent import Grid
+from bayes_spfa._families.normal_basis import hermite
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._likelihood.sample import Division
 from bayes_spfa._parts.background.base import Background
@@ -116,27 +115,16 @@ class Groups(Background):
     def _features(self, grid: Grid) -> Array:
         return _hermite_products(grid, tuple(self._terms.values()))
 
-    def table(self, coefficients: Array, grid: Grid) -> Array:
+    def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
         logits = coefficients.reshape(self.shape) @ self._features(grid) + np.log(self.shares)[:, None]
         logits -= logits.max(axis=0)
-        return (logits - np.log(np.exp(logits).sum(axis=0))).reshape(-1, len(grid[0]), len(grid[1]))
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
-        xp, levels = backend.xp, np.log(self.shares)[:, None] + np.zeros(len(grid[0]) * len(grid[1]))
-        logits = xp.dot(coefficients, backend.constant(self._features(grid))) + backend.constant(levels)
-        return xp.special.log_softmax(logits, axis=0)
-
-    def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
-        table = self.table(coefficients, grid)
+        table = (logits - np.log(np.exp(logits).sum(axis=0))).reshape(-1, len(grid[0]), len(grid[1]))
 
         def gradient(counts: Array) -> Array:
             surplus = (counts - np.exp(table) * counts.sum(axis=0)).reshape(len(table), -1)
             return (surplus @ self._features(grid).T).reshape(1, -1)
 
         return Evaluation(table, gradient)
-
-    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        return self.evaluate(coefficients, grid).gradient(counts)
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         """Σ over nodes of persons · (diag p − p pᵀ) ⊗ φ φᵀ."""
@@ -154,7 +142,6 @@ class Groups(Background):
 
 @lru_cache(maxsize=16)
 def _hermite_products(grid: Grid, degrees: tuple[tuple[int, int], ...]) -> Array:
-    """(terms, pairs of nodes). The polynomials have variance 1 under a standard normal."""
-    norms = np.sqrt(factorial(np.arange(np.max(degrees) + 1)))
-    first, second = ((hermevander(rule.normal, len(norms) - 1) / norms).T for rule in grid)
+    """(terms, pairs of nodes)."""
+    first, second = (hermite(rule.normal, np.max(degrees)).T for rule in grid)
     return np.array([np.outer(first[a], second[b]).ravel() for a, b in degrees])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Backend, Further
+from bayes_spfa._families.base import Evaluation, Further
 from bayes_spfa._families.latent import Grid
 from bayes_spfa._parts.background.covariates import Covariates
 from bayes_spfa._parts.background.groups import Groups
@@ -61,14 +61,8 @@ class Shifts(Further):
         covariance[: len(shares), : len(shares)] = np.diag(shares) - np.outer(shares, shares)
         return covariance
 
-    def table(self, coefficients: Array, grid: Grid) -> Array:
-        return coefficients[0]
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
-        return coefficients
-
-    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        return counts[None]
+    def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
+        return Evaluation(coefficients[0], lambda counts: counts[None])
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         """The background's covariance, times the most that the factor's variance can be."""

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import expit
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Backend, Further
+from bayes_spfa._families.base import Evaluation, Further
 from bayes_spfa._families.factors import ABILITY
 from bayes_spfa._families.latent import Grid
 from bayes_spfa._parts.background.shifts import Shifts
@@ -47,20 +47,16 @@ class DomainLinks(Further):
     def weak_precision(self) -> Array:
         return np.eye(self.size) / _LOGIT_SD**2
 
-    def table(self, coefficients: Array, grid: Grid) -> Array:
-        return coefficients[0] + np.zeros(len(self.domains))
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
-        return coefficients + backend.constant(np.zeros(len(self.domains)))
-
-    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        return counts.reshape(-1, self.size).sum(axis=0, keepdims=True)
+    def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
+        table = coefficients[0] + np.zeros(len(self.domains))
+        return Evaluation(table, lambda counts: counts.reshape(-1, self.size).sum(axis=0, keepdims=True))
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         """That of a correlation, were e_d measured with the least error. Without any it would dwarf what data have."""
-        shared = expit(self.table(coefficients, grid))
+        logits, gathered = self.evaluate(coefficients, grid)
+        shared = expit(logits)
         reliability = (1 - shared) / (1 - shared + _LEAST_ERROR)
-        return np.diag(self.gradient(coefficients, grid, shared * (1 + shared) / 4 * reliability**2)[0])[None]
+        return np.diag(gathered(shared * (1 + shared) / 4 * reliability**2)[0])[None]
 
     def mirrored(self, coefficients: Array, axis: int) -> Array:
         return coefficients
@@ -80,15 +76,12 @@ class DomainShifts(Shifts):
     def axes(self) -> dict[str, list[Any]]:
         return {**super().axes, "domain": list(self.domains)}
 
-    def table(self, coefficients: Array, grid: Grid) -> Array:
-        boxed = coefficients.reshape(self.shape)
-        return boxed - boxed.mean(axis=1, keepdims=True)
+    def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
+        def centred(shifts: Array) -> Array:
+            return shifts - shifts.mean(axis=1, keepdims=True)
 
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
-        return coefficients - coefficients.mean(axis=1, keepdims=True)
-
-    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        return self.table(counts, grid).reshape(1, -1)
+        table = centred(coefficients.reshape(self.shape))
+        return Evaluation(table, lambda counts: centred(counts).reshape(1, -1))
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         return np.kron(self.covariance, np.eye(len(self.domains)) - 1 / len(self.domains))[None]

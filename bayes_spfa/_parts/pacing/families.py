@@ -22,7 +22,7 @@ import numpy as np
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.splines import monomials
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Backend, Evaluation, Further
+from bayes_spfa._families.base import Evaluation, Further
 from bayes_spfa._families.borrowing import LOG_SD_SD, MEAN_SD
 from bayes_spfa._families.factors import ABILITY
 from bayes_spfa._families.formula import Formula, fisher_information, jacobian
@@ -94,16 +94,11 @@ class Loadings(Further):
         """The loadings, (1, times)."""
         return self.centred(coefficients)
 
-    def table(self, coefficients: Array, grid: Grid) -> Array:
-        return self.of_times(coefficients).T * self._standard_times
-
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
-        excluded = backend.constant(self._excluded)
-        centred = coefficients - ((excluded * coefficients).sum(axis=1)[:, None] * excluded).sum(axis=0)
-        return centred[:, None] * backend.constant(self._standard_times)
-
-    def gradient(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
-        return self.centred((counts * self._standard_times).sum(axis=1))[None]
+    def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
+        table = self.of_times(coefficients).T * self._standard_times
+        return Evaluation(
+            table, lambda counts: self.centred((counts * self._standard_times).sum(axis=1))[None]
+        )
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         """Both x and pacing have a variance of about 1."""
@@ -136,9 +131,6 @@ class AnchoredLoadings(Loadings):
         loadings[:, self._is_new] = coefficients
         return loadings
 
-    def symbolic(self, backend: Backend, coefficients: Any, grid: Grid) -> Any:
-        return backend.evaluated(self, coefficients, grid, (len(self.times), self.basis_size))
-
 
 @dataclass(frozen=True, eq=False)
 class Link(Formula, Further):
@@ -162,22 +154,20 @@ class Link(Formula, Further):
     def weak_precision(self) -> Array:
         return np.eye(1) / _LINK_SD**2
 
-    def formula(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
-        pacing, residual = self.rule, self._residual(xp, coefficients[:, :, None, None], grid)
+    def formula(self, coefficients: Array, grid: Grid) -> Array:
+        pacing, residual = self.rule, self._residual(coefficients[:, :, None, None], grid)
         logs = (np.log(pacing.masses) + pacing.normal**2 / 2)[:, None] - residual * residual / 2
-        mass = xp.exp(
-            logs - logs.max(axis=1, keepdims=True)
-        )  # the maximum cancels, so the whole stays analytic
+        mass = np.exp(logs - logs.max(axis=1, keepdims=True))  # the maximum cancels, so this is analytic
         return mass / mass.sum(axis=1, keepdims=True) + self.least_mass
 
-    def _residual(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
+    def _residual(self, coefficients: Array, grid: Grid) -> Array:
         """Of pacing given ability, in its SDs."""
         link = coefficients[:, 0]
-        return self.rule.normal[:, None] * xp.cosh(link) - grid[1].normal * xp.sinh(link)
+        return self.rule.normal[:, None] * np.cosh(link) - grid[1].normal * np.sinh(link)
 
     def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
         """The gradient of a softmax, which is several times as fast as the formula's."""
-        table, link = self.table(coefficients, grid), coefficients.item()
+        table, link = self.formula(coefficients, grid), coefficients.item()
 
         def gradient(counts: Array) -> Array:
             chances = table[0] - self.least_mass
@@ -188,7 +178,7 @@ class Link(Formula, Further):
 
     def information(self, coefficients: Array, grid: Grid, counts: Array) -> Array:
         """Over a standard normal ability. The counts would not do: under `Shifts` they sum to 0 at each node."""
-        slopes = jacobian(lambda shifted: self.table(shifted, grid), coefficients)
+        slopes = jacobian(self.formula, coefficients, grid)
         return fisher_information(slopes, grid[1].masses / self.table(coefficients, grid))
 
     def mirrored(self, coefficients: Array, axis: int) -> Array:
@@ -213,10 +203,10 @@ class AnchoredLink(Link):
     def weak_precision(self) -> Array:
         return np.diag(np.array([_LINK_SD, MEAN_SD, LOG_SD_SD])[-self.size :] ** -2.0)
 
-    def _residual(self, xp: Any, coefficients: Any, grid: Grid) -> Any:
-        standard = (self.rule.normal[:, None] - coefficients[:, -2]) * xp.exp(-coefficients[:, -1])
+    def _residual(self, coefficients: Array, grid: Grid) -> Array:
+        standard = (self.rule.normal[:, None] - coefficients[:, -2]) * np.exp(-coefficients[:, -1])
         link = coefficients[:, 0] * float(self.is_joint)
-        return standard * xp.cosh(link) - grid[1].normal * xp.sinh(link)
+        return standard * np.cosh(link) - grid[1].normal * np.sinh(link)
 
     def evaluate(self, coefficients: Array, grid: Grid) -> Evaluation:
         return Formula.evaluate(self, coefficients, grid)
