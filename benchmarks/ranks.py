@@ -28,7 +28,7 @@ from bayes_spfa._families.priors import Prior
 from bayes_spfa._pml.em import maximise
 from bayes_spfa._pml.starts import starting_values
 from bayes_spfa._view import association
-from bayes_spfa._view.simulation import replicate
+from bayes_spfa._view.view import View
 from benchmarks.common import code_fingerprint, markdown, study_parser
 
 PERSONS, KEPT, THINNING, BINS = 60, 39, 5, 5
@@ -88,7 +88,7 @@ def quantities(posterior: Posterior, coefficients: np.ndarray) -> list[float]:
 def run(posterior: Posterior, number: int) -> Result:
     rng = np.random.default_rng([7, number])
     truth = posterior.prior_draw(rng)[0]
-    posterior = replace(posterior, sample=replicate(posterior.structure, truth, posterior.sample, rng))
+    posterior = replace(posterior, sample=View(posterior.structure, truth, posterior.sample).replicate(rng))
     objective = posterior.objective()
     start = maximise(
         objective, starting_values(objective, posterior.sample, None), tolerance=1e-2

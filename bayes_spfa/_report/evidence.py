@@ -30,11 +30,7 @@ class Evidence:
             checks, table, *_ = executor.together(
                 lambda: _checks(fit), fit.residual_correlations, fit.scores, fit.summary
             )
-        pairs = (
-            table.drop(columns="persons")
-            .dropna(subset="residual")
-            .sort_values("residual", key=abs, ascending=False)
-        )
+        pairs = table.dropna(subset="residual").sort_values("residual", key=abs, ascending=False)
         return cls(fit, pairs, len(table) - len(pairs), *checks)
 
     @property

@@ -148,18 +148,17 @@ class AssociationResults(Results):
         ['tenth', 'n', 'time', 'observed', 'expected', 'lower', 'upper']
         """
         self._needs("observed_association", TIMES, RESPONSES)
-        found, simulated = self._tenths(whole("draws", draws, 20), seed_of(seed))
-        means = np.array([each.score for each in simulated])
+        seen, simulated = self._tenths(whole("draws", draws, 20), seed_of(seed))
+        means = np.array([tenths.score for tenths in simulated])
         columns = {
             "tenth": np.arange(1, observed.TENTHS + 1),
-            "n": found.persons,
-            "time": 10 ** (found.log_time + np.mean([time.low for time in self.data.recipe.times])),
-            "observed": found.score,
+            "n": seen.persons,
+            "time": 10 ** (seen.log_time + np.mean([time.low for time in self.data.recipe.times])),
+            "observed": seen.score,
             "expected": means.mean(axis=0),
         }
-        return pd.DataFrame(
-            columns | dict(zip(("lower", "upper"), central_interval(means, level), strict=True))
-        )
+        lower, upper = central_interval(means, level)
+        return pd.DataFrame(columns).assign(lower=lower, upper=upper)
 
     @cached_property
     def _associations(self) -> tuple[Array, Array]:
@@ -196,17 +195,17 @@ class AssociationResults(Results):
 
     def _tenths(self, replicates: int, seed: int) -> tuple[observed.Tenths, list[observed.Tenths]]:
         ensemble = replace(self._ensemble, sample=subsample(self._ensemble.sample))
-        found = observed.tenths(ensemble.structure, ensemble.sample)
-        return found, observed.simulated_tenths(ensemble, replicates, seed)
+        seen = observed.tenths(ensemble.structure, ensemble.sample)
+        return seen, observed.simulated_tenths(ensemble, replicates, seed)
 
     @cached_property
     def _support(self) -> Support:
-        found, simulated = self._tenths(_REPLICATES, 0)
-        expected = float(np.mean([each.explained for each in simulated]))
+        seen, simulated = self._tenths(_REPLICATES, 0)
+        expected = float(np.mean([tenths.explained for tenths in simulated]))
         share = np.clip(expected, 0, 1)
-        variance = 4 * share * (1 - share) ** 2 / max(found.size, 1)  # of an R² (Olkin & Finn, 1995)
+        variance = 4 * share * (1 - share) ** 2 / max(seen.size, 1)  # of an R² (Olkin & Finn, 1995)
         error = float(np.sqrt(variance * (1 + 1 / _REPLICATES)))
-        return Support(self.eta2()["estimate"], found.explained, expected, error)
+        return Support(self.eta2()["estimate"], seen.explained, expected, error)
 
     @property
     def _support_note(self) -> str:

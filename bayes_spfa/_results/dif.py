@@ -14,13 +14,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_spfa._analysis.items import curves
+from bayes_spfa._analysis.items.curves import as_grid
 from bayes_spfa._analysis.items.dif import Dif, dif
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._pml.em import MAX_ITERATIONS
 from bayes_spfa._pml.estimate import estimate
 from bayes_spfa._results.populations import ONE_CLUSTER, PopulationResults, with_note
-from bayes_spfa._view.variables import variable_labels
+from bayes_spfa._view.variables import variable_items, variable_labels
+from bayes_spfa._view.view import View
 
 #: In SDs of a factor.
 _LONGEST_SHIFT = 0.2
@@ -51,13 +52,11 @@ class DifResults(PopulationResults):
         >>> int(fit.dif()["flagged"].sum())
         0
         """
-        found, labels = self._dif, [variable_labels(self._ensemble.structure), list(self.data.recipe.groups)]
-        columns = {
-            name: getattr(found, name).ravel() for name in ("rmsd", "mean_difference", "p_value", "flagged")
-        }
-        keys = pd.MultiIndex.from_product(labels, names=["variable", "group"]).to_frame(index=False)
-        table = keys.assign(**columns, n=found.persons.ravel())
-        return with_note(table, np.tile(found.untested, len(found.persons)), ONE_CLUSTER)
+        tests, labels = self._dif, [variable_labels(self._structure), list(self.data.recipe.groups)]
+        table = pd.MultiIndex.from_product(labels, names=["variable", "group"]).to_frame(index=False)
+        for name in ("rmsd", "mean_difference", "p_value", "flagged", "n"):
+            table[name] = getattr(tests, name).ravel()
+        return with_note(table, np.tile(tests.untested, len(tests.n)), ONE_CLUSTER)
 
     def dif_curves(self, grid: Any = None) -> xr.Dataset:
         """The curves that `dif` compares.
@@ -73,37 +72,32 @@ class DifResults(PopulationResults):
             ``own`` and ``others``, by (variable, group, level): the expected share of the top score, or the
             geometric mean time in seconds.
         """
-        found, points, structure = self._dif, curves.as_grid(grid), self._ensemble.structure
+        tests, points = self._dif, as_grid(grid)
+        coords = {"variable": variable_labels(self._structure), "group": self._group_labels, "level": points}
         arrays = {}
-        for name, own in (("own", found.own_curves), ("others", found.other_curves)):
-            result = np.empty((*found.rmsd.shape, len(points)))
-            for k, by_group in enumerate(own):
-                result[k] = [np.interp(points, found.nodes[k], curve) for curve in by_group]
-                if k < len(structure.time_names):
-                    result[k] = 10 ** self.data.recipe.times[k].low * np.exp(result[k])
-            arrays[name] = (
-                ("variable", "group", "level"),
-                np.where(np.isnan(found.rmsd)[:, :, None], np.nan, result),
-            )
-        return xr.Dataset(
-            arrays, {"variable": variable_labels(structure), "group": self._group_labels, "level": points}
-        )
+        for name, by_variable in (("own", tests.group_curves), ("others", tests.other_curves)):
+            pairs = zip(tests.nodes, by_variable, strict=True)
+            heights = np.array([[np.interp(points, at, curve) for curve in curves] for at, curves in pairs])
+            for k, time in enumerate(self.data.recipe.times):
+                heights[k] = 10**time.low * np.exp(heights[k])
+            heights[np.isnan(tests.rmsd)] = np.nan
+            arrays[name] = tuple(coords), heights
+        return xr.Dataset(arrays, coords)
 
     @cached_property
     def _dif(self) -> Dif:
         self._needs_groups("dif")
-        refit, design = self._refit, self._design
-        structure, sample = refit.structure, refit.sample
+        structure, sample, design = self._structure, self._ensemble.sample, self._design
         with Executor() as executor:
-            found = dif(structure, self._ensemble.point, sample, design, structure.free)
-            names = np.array([*structure.time_names, *structure.response_names], dtype=object)
-            freed = replace(structure, free=structure.free | set(names[found.released.any(axis=1)]))
-            if found.shift < _LONGEST_SHIFT or freed.free == structure.free:
-                return found
+            tests = dif(self._ensemble.view, design, structure.free)
+            released = set(variable_items(structure)[tests.released.any(axis=1)])
+            if tests.shift < _LONGEST_SHIFT or released <= structure.free:
+                return tests
+            freed = replace(structure, free=structure.free | released)
             again = estimate(
                 freed,
                 sample,
-                smoothing={name: refit.smoothing.get(name, "auto") for name in freed.smoothing_names},
+                smoothing={name: self.smoothing.get(name, "auto") for name in freed.smoothing_names},
                 auto_quadrature=False,
                 clusters=None,
                 starts=1,
@@ -111,4 +105,4 @@ class DifResults(PopulationResults):
                 max_iterations=MAX_ITERATIONS,
                 executor=executor,
             )
-            return dif(again.structure, again.best.coefficients, sample, design, structure.free)
+            return dif(View(again.structure, again.best.coefficients, sample), design, structure.free)

@@ -7,20 +7,21 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._analysis.items import parameters as items
+from bayes_spfa._analysis.items import parameters
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
-from bayes_spfa._families import RESPONSES, TIMES
+from bayes_spfa._families import KIND_NAMES, RESPONSES, TIMES
 from bayes_spfa._families.rasch import Tied
-from bayes_spfa._parts.pacing import summaries as pacing
+from bayes_spfa._parts.pacing.summaries import loadings
 from bayes_spfa._results.monotonicity import fall_table
 from bayes_spfa._results.pairs import pairs_note
 from bayes_spfa._results.results import Results
-from bayes_spfa._structure.batches import variable_label
-from bayes_spfa._view.ensemble import BOUNDS, LEVEL
-from bayes_spfa._view.variables import variable_labels
+from bayes_spfa._view.ensemble import BOUNDS, LEVEL, Ensemble
+from bayes_spfa._view.variables import variable_numbers
 
 _DRAWS = 400
+_ENDS = ("", "_lower", "_upper")
+_PARAMETERS = {RESPONSES: parameters.RESPONSE_PARAMETERS, TIMES: parameters.TIME_PARAMETERS}
 
 
 class ItemResults(Results):
@@ -61,78 +62,61 @@ class ItemResults(Results):
         >>> bs.Model(data, family="baseline").fit().items()["item"].tolist()
         ['Q01', 'Q02', 'Q03', 'Q04']
         """
-        structure, parts = self._ensemble.structure, []
-        freedom, misfit = self.degrees_of_freedom(), self._misfit
-        for kind, word, names in (
-            (RESPONSES, "response", items.RESPONSE_PARAMETERS),
-            (TIMES, "time", items.TIME_PARAMETERS),
-        ):
-            own = structure.names(kind)
-            columns: dict[str, Array] = {}
-            bounds = (
-                self._ensemble.bounds(*self._item_values[kind], level)
-                if own
-                else np.empty((3, 0, len(names)))
-            )
-            for k, name in enumerate(names):
-                columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), bounds[:, :, k], strict=True))
-            labels = [variable_label(name, kind) for name in own]
-            columns |= {f"{word}_edf": freedom[labels].to_numpy(), f"{word}_rmsd": misfit[labels].to_numpy()}
-            parts.append(pd.DataFrame(columns, pd.Index(own, dtype=object)))
+        structure, parts = self._structure, []
+        for kind, names in _PARAMETERS.items():
+            items, bounds = structure.names(kind), np.empty((3, 0, len(names)))
+            if items:
+                bounds = Ensemble.bounds(*self._item_values[kind], level)
+            columns = {name + _ENDS[b]: bounds[b, :, k] for k, name in enumerate(names) for b in range(3)}
+            variables = variable_numbers(structure, kind)
+            columns[f"{KIND_NAMES[kind]}_edf"] = self._freedom.to_numpy()[variables]
+            columns[f"{KIND_NAMES[kind]}_rmsd"] = self._misfit[variables]
+            parts.append(pd.DataFrame(columns, pd.Index(items, dtype=object)))
         if structure.tilting:
-            loadings = self._loading_table(level)[list(BOUNDS)]
-            parts.append(
-                loadings.set_axis([f"pacing_loading{end}" for end in ("", "_lower", "_upper")], axis=1)
-            )
+            headings = [f"{structure.tilting.name}_loading{end}" for end in _ENDS]
+            parts.append(self._loading_table(level)[list(BOUNDS)].set_axis(headings, axis=1))
         table = pd.concat(parts, axis=1, sort=False)
         table["falls"] = table.index.isin([label.rpartition(":")[0] for label in self._falls["variable"]])
-        for batch in (batch for batch in structure.items if isinstance(batch, Tied)):
-            table.loc[list(batch.names), "response_edf"] = (
-                batch.slope_place
-            )  # the Rasch scale counts them too
-        table["response_family"] = table.index.map(
-            dict(zip(structure.response_names, items.response_families(structure), strict=True))
-        )
+        for batch in structure.items:
+            if isinstance(batch, Tied):  # the Rasch scale counts them too
+                table.loc[list(batch.names), "response_edf"] = batch.slope_place
+        families = dict(zip(structure.response_names, parameters.response_families(structure), strict=True))
+        table["response_family"] = table.index.map(families)
         if self.data.domains:
-            owners = {item: domain for domain, own in self.data.domains.items() for item in own}
+            owners = {item: domain for domain, members in self.data.domains.items() for item in members}
             table.insert(0, "domain", table.index.map(owners))
         return self._noted(table.rename_axis("item").reset_index())
 
     def _loading_table(self, level: float) -> pd.DataFrame:
         """By time: the bounds of its loading on pacing, and its item's ``difficulty`` and ``position``."""
-        structure = self._ensemble.structure
-        index = pd.Index(structure.time_names, dtype=object)
-        table = pd.DataFrame(self._ensemble.bounds(*self._loadings, level).T, index, BOUNDS)
-        difficulty = items.difficulties(structure, self._ensemble.point, self.data.recipe.time_of_responses)
+        index = pd.Index(self._structure.time_names, dtype=object)
+        table = pd.DataFrame(Ensemble.bounds(*self._loadings, level).T, index, BOUNDS)
+        difficulty = parameters.difficulties(self._ensemble.view, self.data.recipe.time_of_responses)
         return table.assign(difficulty=difficulty, position=range(len(table)))
 
     @cached_property
     def _falls(self) -> pd.DataFrame:
-        return fall_table(self._ensemble)
+        return fall_table(self._ensemble.view)
 
     @cached_property
     def _pairs_note(self) -> str:
         held = self._falls.loc[self._falls["monotone"], "variable"]
-        return pairs_note(self._ensemble, self.data, set(held))
+        return pairs_note(self._ensemble.view, self.data, set(held))
 
     @cached_property
     def _item_values(self) -> dict[int, tuple[Array, Array]]:
-        structure, lows = self._ensemble.structure, np.array([time.low for time in self.data.recipe.times])
+        structure, lows = self._structure, np.array([time.low for time in self.data.recipe.times])
         statistics = {
-            TIMES: partial(items.time_parameters, structure, lows=lows),
-            RESPONSES: partial(items.response_parameters, structure),
+            TIMES: partial(parameters.time_parameters, structure, lows=lows),
+            RESPONSES: partial(parameters.response_parameters, structure),
         }
         return {kind: self._ensemble.thinned(_DRAWS).values(statistics[kind]) for kind in structure.kinds}
 
     @cached_property
     def _loadings(self) -> tuple[Array, Array]:
-        return self._ensemble.thinned(_DRAWS).values(partial(pacing.loadings, self._ensemble.structure))
+        return self._ensemble.thinned(_DRAWS).values(partial(loadings, self._structure))
 
     @cached_property
-    def _misfit(self) -> pd.Series:
-        structure = self._ensemble.structure
-        with using_threads():
-            return pd.Series(
-                items.misfit(structure, self._ensemble.point, self._ensemble.sample),
-                variable_labels(structure),
-            )
+    @using_threads()
+    def _misfit(self) -> Array:
+        return parameters.misfit(self._ensemble.view)

@@ -52,13 +52,10 @@ def obstacles(data: Data) -> list[str]:
             f"The file does not hold the responses of {listing(changed)} as they were fitted, so mirt needs the scored "
             "ones. Give it fit.mirt_responses(), or the file of to-mirt --responses, whose columns the table names."
         )
-    used = np.zeros(
-        (len(data.response_items), max(len(own.scores) for own in data.recipe.responses)), dtype=bool
-    )
+    sizes = np.array([len(response.scores) for response in data.recipe.responses])
+    used = np.zeros((len(sizes), sizes.max()), dtype=bool)
     used[data.responses.variable, data.responses.value.astype(np.intp)] = True
-    if short := [
-        own.name for own, row in zip(data.recipe.responses, used, strict=True) if row.sum() < len(own.scores)
-    ]:
+    if short := [data.response_items[k] for k in np.flatnonzero(used.sum(axis=1) < sizes)]:
         notes.append(
             f"Nobody used some category of {listing(short)}, and mirt would renumber the others. Build its model on "
             "responses that have them all, and score these with fscores(response.pattern = )."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -17,22 +16,21 @@ from bayes_spfa._data.recipe import ResponseVariable
 from bayes_spfa._families import TIMES
 from bayes_spfa._pml.subsample import subsample
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.ensemble import Ensemble
-from bayes_spfa._view.variables import variable_labels
+from bayes_spfa._view.variables import variable_items, variable_labels
+from bayes_spfa._view.view import View
 
 #: The most pairs that the note names, and the most items or testlets that it spells out in a setting.
 _MOST_NAMED, _MOST_SPELT = 3, 8
 
 
-def pairs_note(ensemble: Ensemble, data: Data, falling: set[str]) -> str:
+def pairs_note(view: View, data: Data, falling: set[str]) -> str:
     """Nothing if no pair is clearly dependent. Large data are judged by a random part, as for the smoothing.
 
     The ``falling`` variables have a rising curve against their data. That puts all their pairs off, and has a note and
     a remedy of its own.
     """
-    sample, labels = subsample(ensemble.sample), variable_labels(ensemble.structure)
-    clusters = data.clusters if sample is ensemble.sample else None
-    pairs = clear_pairs(replace(ensemble, sample=sample), clusters)
+    judged, labels = view.on(subsample(view.sample)), variable_labels(view.structure)
+    pairs = clear_pairs(judged, data.clusters if judged is view else None)
     if not (pairs := [pair for pair in pairs if not falling & {labels[pair.first], labels[pair.second]}]):
         return ""
     named = ", ".join(
@@ -44,7 +42,7 @@ def pairs_note(ensemble: Ensemble, data: Data, falling: set[str]) -> str:
         f"{how_many(len(pairs), 'pair of variables is', 'pairs of variables are')} still dependent, which can make "
         f"scores look more precise than they are. residual_correlations() shows {named}{more}."
     )
-    return " ".join([finding, *remedies(ensemble.structure, data.recipe, pairs)])
+    return " ".join([finding, *remedies(view.structure, data.recipe, pairs)])
 
 
 def remedies(structure: Structure, recipe: Recipe, pairs: list[Pair]) -> list[str]:
@@ -52,16 +50,15 @@ def remedies(structure: Structure, recipe: Recipe, pairs: list[Pair]) -> list[st
 
     A time that goes with its own response comes first and alone, as that also ties it to other items.
     """
-    times, names = len(structure.time_names), structure.time_names + structure.response_names
+    times, names = len(structure.time_names), variable_items(structure)
     settled = {*dict(structure.dependent), *structure.anchored(TIMES)}
     if any(names[pair.first] == names[pair.second] not in settled for pair in pairs):
         return [
             'A time goes with its own response, as when wrong answers take longer: fit with dependent="flagged", '
             "and see whether any pair is left."
         ]
-    joined = _linked(
-        recipe, [(pair.first - times, pair.second - times) for pair in pairs if pair.first >= times]
-    )
+    among_responses = [(pair.first - times, pair.second - times) for pair in pairs if pair.first >= times]
+    joined = _linked(recipe, among_responses)
     if any(prod(len(member.categories) for member in members) > MAX_CATEGORIES for members in joined):
         return [
             "Too many responses go together for a testlet, so they may measure more than one ability. Name the "

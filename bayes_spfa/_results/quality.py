@@ -16,7 +16,6 @@ from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._results.results import Results
 from bayes_spfa._view.ensemble import LEVEL
-from bayes_spfa._view.simulation import new_persons
 
 
 class QualityResults(Results):
@@ -141,11 +140,8 @@ class QualityResults(Results):
             ``true_slowness``, ``true_ability`` and any ``true_pacing`` and ``true_ability_<domain>``, and then the
             columns of `Data.to_frame`.
         """
-        structure, rng = self._ensemble.structure, np.random.default_rng(seed_of(seed))
-        fitted = self._ensemble.sample
-        sample, truth = new_persons(
-            structure, self._ensemble.point, fitted, whole("persons", persons, 1), rng
-        )
+        rng = np.random.default_rng(seed_of(seed))
+        sample, truth = self._ensemble.view.new_persons(whole("persons", persons, 1), rng)
         ids = pd.RangeIndex(1, persons + 1, name="id")
         frame = replace(
             self.data,
@@ -157,7 +153,7 @@ class QualityResults(Results):
             _trimmed=None,
             _short_times=None,
         ).to_frame()
-        factors = sorted(structure.factors, key=lambda factor: factor.axis)
+        factors = sorted(self._structure.factors, key=lambda factor: factor.axis)
         truths = pd.DataFrame({f"true_{factor.name}": truth[factor.axis] for factor in factors}, ids)
         return pd.concat([truths, frame], axis=1)
 

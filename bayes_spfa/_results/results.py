@@ -209,7 +209,7 @@ class Results:
 
     @cached_property
     def _order_warnings(self) -> list[str]:
-        return order_warnings(self._ensemble)
+        return order_warnings(self._ensemble.view)
 
     @property
     def _interval_note(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_spfa._analysis.items import parameters as items
+from bayes_spfa._analysis.items import parameters
 from bayes_spfa._analysis.items.curves import FARTHEST
 from bayes_spfa._analysis.items.drift import Drift, drift
 from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
@@ -138,7 +138,7 @@ class ScaleResults(PopulationResults):
         """
         self._needs("to_mirt", RESPONSES)
         table = mirt.item_table(
-            self.data, items.nearest_parametric(self._ensemble.structure, self._curve_point)
+            self.data, parameters.nearest_parametric(self._ensemble.structure, self._curve_point)
         )
         if notes := mirt.obstacles(self.data):
             warn_user(" ".join(notes), DataWarning)
@@ -205,9 +205,8 @@ class ScaleResults(PopulationResults):
 
     @cached_property
     def _drift(self) -> list[Drift]:
-        ensemble = self._ensemble
         with using_threads():
-            return list(drift(ensemble.structure, ensemble.point, ensemble.sample, self._design, self._links))
+            return list(drift(self._ensemble.view, self._design, self._links))
 
     @property
     def _anchor_notes(self) -> list[str]:

@@ -28,13 +28,13 @@ def by_variable(structure: Structure, batches: list[Array]) -> pd.Series:
 
     An anchor has no coefficients, and gets 0.
     """
-    found: dict[str, Any] = {}
+    by_label: dict[str, Any] = {}
     for family, values in zip(structure.families, batches, strict=True):
         suffix = f":{family.role[:-1]}" if family in structure.items else ""
-        found |= {name + suffix: value for name, value in zip(family.names, values, strict=True)}
+        by_label |= {name + suffix: value for name, value in zip(family.names, values, strict=True)}
     others = [family.names[0] for family in structure.families if family not in structure.items]
     order = [*variable_labels(structure), *others]
-    return pd.Series(found).reindex(order, fill_value=values.dtype.type(0)).rename_axis("variable")
+    return pd.Series(by_label).reindex(order, fill_value=values.dtype.type(0)).rename_axis("variable")
 
 
 def _unbounded(refit: Refit) -> list[str]:
@@ -49,13 +49,9 @@ def _unbounded(refit: Refit) -> list[str]:
 
 
 def _bends(refit: Refit, posterior_mean: Array | None) -> list[str]:
-    structure, objective, found = refit.structure, refit.objective(), []
+    structure, objective, notes = refit.structure, refit.objective(), []
     where, cause = "penalized estimate", "penalties"
-    advice = (
-        'Use scale="normal", or a parametric family.'
-        if structure.scale == "uniform"
-        else "Use a parametric family."
-    )
+    advice = "Use " + 'scale="normal", or ' * (structure.scale == "uniform") + "a parametric family."
     if posterior_mean is not None:
         where, cause = "posterior mean", "priors"
         advice = "Compare with the penalized fit and a parametric family."
@@ -67,9 +63,9 @@ def _bends(refit: Refit, posterior_mean: Array | None) -> list[str]:
         centre, unit = structure.location(point, factor.axis)
         mean, sd = (mean - centre) / unit, np.sqrt(abs(square - mean**2)) / unit
         if max(abs(mean), abs(sd - 1)) > _MOST_BENT:
-            found.append(
+            notes.append(
                 f"At the {where} {factor.name} has mean {mean:.2f} and SD {sd:.2f} in this sample, not 0 "
                 f"and 1: with many items for so few persons, the {cause} bend the scale. Ranks hold, but "
                 f"distrust the scores' distances and eta2. {advice}"
             )
-    return found
+    return notes

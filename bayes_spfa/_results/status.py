@@ -179,11 +179,6 @@ def _weight_notes(weights: Array) -> list[str]:
 
 def _draw_notes(draws: Draws) -> list[str]:
     notes = [_failures(draws)] if draws.failed else []
-    if rounds := (draws.sampler or {}).get("repeated_rounds"):  # by an earlier release
-        notes.append(
-            f"{how_many(rounds, 'round')} of draws had divergences, and {'was' if rounds == 1 else 'were'} discarded "
-            f"and repeated in smaller steps (target_accept = {(draws.sampler or {})['target_accept']})."
-        )
     if draws.seed is not None and (steps := np.mean(draws.statistics.get("n_steps", 0))) > _MANY_STEPS:
         notes.append(
             f"A draw took {steps:.0f} gradients, where a posterior that is close to normal takes 3 to 15. The data may "

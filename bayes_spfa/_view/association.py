@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_spfa._basics.quadrature import Rule, rule_at
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS
+from bayes_spfa._families import ABILITY, KINDS, RESPONSES, SLOWNESS
 from bayes_spfa._structure import Structure
 
 MEASURES = ("eta2", "correlation")
@@ -19,7 +19,7 @@ def measures(structure: Structure, coefficients: Array) -> Array:
     structure = structure.fine
     masses = structure.node_masses(coefficients)
     latent = structure.latent_coefficients(coefficients)
-    slowness, ability = (structure.latent.to_normal(latent, *own)[0] for own in enumerate(structure.grid))
+    slowness, ability = (structure.latent.to_normal(latent, axis, structure.grid[axis])[0] for axis in KINDS)
     margin, sums = masses.sum(axis=1), masses @ ability
     means = sums / (margin + 1e-300)
     return np.array([margin @ (means - margin @ means) ** 2, slowness @ sums])
@@ -32,10 +32,9 @@ def eta2(structure: Structure, coefficients: Array) -> float:
 def rule_for(structure: Structure, coefficients: Array, axis: int, points: Array) -> Rule:
     """Nodes at given points of the reported scale."""
     mean, sd = structure.location(coefficients, axis)
-    own = structure.latent.from_normal(
-        structure.latent_coefficients(coefficients), axis, (points - mean) / sd
-    )
-    return _kept_rule(np.asarray(own, dtype=float).tobytes())
+    latent = structure.latent_coefficients(coefficients)
+    places = structure.latent.from_normal(latent, axis, (points - mean) / sd)
+    return _kept_rule(np.asarray(places, dtype=float).tobytes())
 
 
 def curve_rule(structure: Structure, coefficients: Array, kind: int, points: Array) -> Rule:
@@ -71,8 +70,5 @@ def joint_density(structure: Structure, coefficients: Array, points: Array) -> A
     slowness, ability = (rule_for(structure, coefficients, axis, points) for axis in (SLOWNESS, ABILITY))
     dependence = structure.latent.dependence(structure.latent_coefficients(coefficients), (slowness, ability))
     locations = (structure.location(coefficients, axis) for axis in (SLOWNESS, ABILITY))
-    return (
-        dependence
-        * np.outer(*(np.exp(-(((points - m) / sd) ** 2) / 2) / sd for m, sd in locations))
-        / (2 * np.pi)
-    )
+    margins = (np.exp(-(((points - mean) / sd) ** 2) / 2) / sd for mean, sd in locations)
+    return dependence * np.outer(*margins) / (2 * np.pi)

@@ -60,9 +60,8 @@ class Ensemble:
         if len(self.draws) <= most:
             return self
         kept = _spaced(len(self.draws), most)
-        return replace(
-            self, draws=self.draws[kept], repeats=None if self.repeats is None else self.repeats[kept]
-        )
+        repeats = None if self.repeats is None else self.repeats[kept]
+        return replace(self, draws=self.draws[kept], repeats=repeats)
 
     def interval(self, statistic: Callable[[Array], Array | float], level: float = LEVEL) -> Array:
         """The estimate and the ends of the central interval, (3, …). The ends are NaN without draws."""
@@ -93,7 +92,8 @@ def central_interval(values: Array, level: float = LEVEL) -> Array:
     """Over the first axis, (2, …).
 
     The quantiles are those that a further draw falls beyond with the stated chance; the usual linear ones
-    would make the 90% interval of 100 replicates an 88% one.
+    would make the 90% interval of 100 replicates an 88% one. They are NumPy's "weibull" ones, but its `nanquantile`
+    takes a column at a time, and up to ten times as long.
     """
     level = checked_level(level)
     if len(values) < 2:

@@ -9,7 +9,6 @@ import numpy as np
 from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.splines import basis
 from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._data import Cells
 from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._data.censoring import limit_quantiles
 from bayes_spfa._families import ABILITY, KINDS, RESPONSES, TIMES
@@ -32,24 +31,6 @@ def replicate(
     """New persons in the cells, and with the weights and backgrounds, of ``pattern``; at its ``nodes``, if given."""
     nodes = prior_nodes(structure, coefficients, pattern, rng) if nodes is None else nodes
     return simulated(structure, coefficients, pattern, nodes, limit_table(structure, pattern), rng)
-
-
-def new_persons(
-    structure: Structure, coefficients: Array, fitted: Sample, n: int, rng: np.random.Generator
-) -> tuple[Sample, Array]:
-    """Complete data from factors that are as good as continuous, and the true scores, (axes, n).
-
-    Groups and covariates are those of persons drawn from the ``fitted`` sample, which also sets the time limits.
-    """
-    fine = structure.with_quadrature(nodes=(FINE_NODES, FINE_NODES), tilt_nodes=FINE_NODES, paper=False)
-    times, responses = (Cells.from_dense(np.zeros((n, len(structure.names(kind))))) for kind in KINDS)
-    pattern = Sample.of(times, responses)
-    if structure.priors_differ:
-        donors = fitted.take(rng.choice(len(fitted.weights), n, p=fitted.weights / fitted.n))
-        pattern = replace(pattern, groups=donors.groups, covariates=donors.covariates, guessed=donors.guessed)
-    nodes = prior_nodes(fine, coefficients, pattern, rng)
-    sample = simulated(fine, coefficients, pattern, nodes, limit_table(structure, fitted), rng)
-    return sample, np.array([fine.node_points(coefficients, axis)[own] for axis, own in enumerate(nodes)])
 
 
 def posterior_nodes(structure: Structure, tables: Tables, persons: Sample, rng: np.random.Generator) -> Nodes:
@@ -86,14 +67,15 @@ def limit_table(structure: Structure, sample: Sample) -> Array:
 
     Where limits differ between persons, they are taken to be independent of the times.
     """
-    varying = [k for k, own in enumerate(structure.limits) if len(own) > 1]
-    table = np.full((len(structure.time_names), _LIMITS if varying else 1), np.inf)
-    for k, own in enumerate(structure.limits):
-        if k in varying:
-            cells = sample.times.select(sample.times.variable == k)
-            table[k] = limit_quantiles(cells.value, cells.marked(CENSORED), _LIMITS)
-        elif own:
-            table[k] = own[0]
+    table = np.full((len(structure.time_names), 1), np.inf)
+    if any(len(limits) > 1 for limits in structure.limits):
+        table = table.repeat(_LIMITS, axis=1)
+    for time, limits in enumerate(structure.limits):
+        if len(limits) > 1:
+            cells = sample.times.select(sample.times.variable == time)
+            table[time] = limit_quantiles(cells.value, cells.marked(CENSORED), _LIMITS)
+        elif limits:
+            table[time] = limits[0]
     return table
 
 
@@ -127,17 +109,15 @@ def simulated(
     shares = [rng.random(len(pattern.cells(kind).value)) for kind in KINDS]
     categories = np.floor(_drawn(structure, coefficients, RESPONSES, pattern, nodes, shares[RESPONSES]))
     sample = replace(pattern, responses=replace(pattern.responses, value=categories, marks=None))
-    places, variables = (
-        _drawn(structure, coefficients, TIMES, sample, nodes, shares[TIMES]),
-        pattern.times.variable,
-    )
+    places = _drawn(structure, coefficients, TIMES, sample, nodes, shares[TIMES])
+    variables = pattern.times.variable
     times, marks = structure.from_spline_axis(variables, places), None
     for k, rounding in enumerate(structure.rounding):
         if rounding:
             times[variables == k] = rounding.recorded(times[variables == k])
     if any(structure.limits):
-        own = limits[variables, rng.integers(limits.shape[1], size=len(times))]
-        times, marks = np.minimum(times, own), (CENSORED * (times >= own - 1e-12)).astype(np.uint8)
+        stops = limits[variables, rng.integers(limits.shape[1], size=len(times))]
+        times, marks = np.minimum(times, stops), (CENSORED * (times >= stops - 1e-12)).astype(np.uint8)
     return replace(sample, times=replace(pattern.times, value=times, marks=marks))
 
 
@@ -146,14 +126,15 @@ def _drawn(
 ) -> Array:
     """For each cell, a place on its splines' axis, or a number whose whole part is its category."""
     slots, persons = sample.slots(structure, kind), sample.cells(kind).person
-    at = nodes[structure.curve_axes(kind)[sample.cells(kind).variable], persons]
+    cell_nodes = nodes[structure.curve_axes(kind)[sample.cells(kind).variable], persons]
     values, rule, layout = np.empty(len(slots)), structure.grid[kind], Slots.of(structure, kind)
-    for family, batch, own in layout.batches(coefficients):
-        mine = np.flatnonzero((slots >= own.start) & (slots < own.stop))
+    for family, batch, batch_slots in layout.batches(coefficients):
+        cells = np.flatnonzero((slots >= batch_slots.start) & (slots < batch_slots.stop))
         # In the order of the slots, whose masses then stay in the cache. Short integers sort in linear time.
-        mine = mine[np.argsort(slots[mine].astype(np.uint16), kind="stable")]
+        cells = cells[np.argsort(slots[cells].astype(np.uint16), kind="stable")]
         # Only the pairs of a slot and a node that some cell has get a row of masses.
-        pairs, count = (slots[mine] - own.start) * len(rule) + at[mine], own.stop - own.start
+        within, count = slots[cells] - batch_slots.start, batch_slots.stop - batch_slots.start
+        pairs = within * len(rule) + cell_nodes[cells]
         is_used = np.bincount(pairs, minlength=count * len(rule)) > 0
         used_slots, used_nodes = np.divmod(np.flatnonzero(is_used), len(rule))
         logs = family.table(batch, rule).reshape(count, -1, len(rule))[used_slots, :, used_nodes]
@@ -166,30 +147,28 @@ def _drawn(
         if tilting := structure.tilting_of(kind):
             slopes = tilting.slopes(coefficients)[structure.positions(family)] @ bins
             exp_tilts = np.exp(tilting.rule.normal[:, None] * slopes[:, None])
-            variables = (slots[mine] - own.start) // family.versions
-            drawn = _invert_tilted(
-                mass, rows, exp_tilts, variables, nodes[tilting.axis, persons[mine]], shares[mine]
-            )
+            variables, tilt_nodes = within // family.versions, nodes[tilting.axis, persons[cells]]
+            drawn = _invert_tilted(mass, rows, exp_tilts, variables, tilt_nodes, shares[cells])
         else:
-            drawn = _invert(np.cumsum(mass, axis=1), rows, shares[mine])
-        values[mine] = low + drawn / _BINS if kind == TIMES else drawn
+            drawn = _invert(np.cumsum(mass, axis=1), rows, shares[cells])
+        values[cells] = low + drawn / _BINS if kind == TIMES else drawn
     return values
 
 
 @compiled
 def _invert(cumulative: Array, rows: Array, shares: Array) -> Array:
     """The bin that holds each share, plus how far into that bin it lies."""
-    result = np.empty(len(shares))
+    places = np.empty(len(shares))
     for cell in range(len(shares)):
-        own = cumulative[rows[cell]]
-        target, found, span = shares[cell] * own[-1], 0, len(own)
+        row = cumulative[rows[cell]]
+        target, reached, span = shares[cell] * row[-1], 0, len(row)
         while span > 1:
             half = span // 2
-            found += half * (own[found + half - 1] <= target)
+            reached += half * (row[reached + half - 1] <= target)
             span -= half
-        below = own[found - 1] if found else 0.0
-        result[cell] = found + min((target - below) / (own[found] - below), 1 - 1e-9)
-    return result
+        below = row[reached - 1] if reached else 0.0
+        places[cell] = reached + min((target - below) / (row[reached] - below), 1 - 1e-9)
+    return places
 
 
 @compiled
@@ -197,21 +176,21 @@ def _invert_tilted(
     mass: Array, rows: Array, exp_tilts: Array, variables: Array, tilt_nodes: Array, shares: Array
 ) -> Array:
     """The same for the product of two rows, first among stretches of bins, whose sums run side by side."""
-    result, length = np.empty(len(shares)), mass.shape[1] // _STRETCHES
+    places, length = np.empty(len(shares)), mass.shape[1] // _STRETCHES
     sums = np.empty(_STRETCHES)
     for cell in range(len(shares)):
-        row, variable, by, whole = rows[cell], variables[cell], tilt_nodes[cell], 0.0
+        row, variable, node, whole = rows[cell], variables[cell], tilt_nodes[cell], 0.0
         for stretch in range(_STRETCHES):
-            own = 0.0
+            of_stretch = 0.0
             for k in range(np.uint64(stretch * length), np.uint64((stretch + 1) * length)):
-                own += mass[row, k] * exp_tilts[variable, by, k]
-            sums[stretch], whole = own, whole + own
+                of_stretch += mass[row, k] * exp_tilts[variable, node, k]
+            sums[stretch], whole = of_stretch, whole + of_stretch
         target, stretch = shares[cell] * whole, 0
         while stretch < _STRETCHES - 1 and target >= sums[stretch]:
             target, stretch = target - sums[stretch], stretch + 1
-        for found in range(stretch * length, (stretch + 1) * length):
-            own = mass[row, found] * exp_tilts[variable, by, found]
-            result[cell] = found + min(target / own, 1 - 1e-9)
-            if (target := target - own) < 0:
+        for reached in range(stretch * length, (stretch + 1) * length):
+            of_bin = mass[row, reached] * exp_tilts[variable, node, reached]
+            places[cell] = reached + min(target / of_bin, 1 - 1e-9)
+            if (target := target - of_bin) < 0:
                 break
-    return result
+    return places

@@ -19,9 +19,8 @@ def slot_means(structure: Structure, coefficients: Array, rule: Rule, tilts: Arr
         scores = structure.outcome_scores(family).repeat(family.versions, axis=0)
         chances, exp_tilts = family.all_probabilities(values, rule), np.ones(scores[:, None].shape)
         if structure.tilting and tilts is not None:
-            exp_tilts = structure.tilting.exp_tilts(coefficients, family, tilts).repeat(
-                family.versions, axis=0
-            )
+            by_variable = structure.tilting.exp_tilts(coefficients, family, tilts)
+            exp_tilts = by_variable.repeat(family.versions, axis=0)
         batches.append((exp_tilts * scores[:, None]) @ chances / (exp_tilts @ chances))
     return np.vstack(batches).swapaxes(0, 1)
 

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_spfa._basics.types import Array, Tables
+from bayes_spfa._data import Cells
+from bayes_spfa._families import KINDS
 from bayes_spfa._likelihood import Nodes, Posteriors, Sample
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.outcomes import Outcomes
-from bayes_spfa._view.simulation import limit_table, posterior_nodes, prior_nodes, simulated
+from bayes_spfa._view.simulation import FINE_NODES, limit_table, posterior_nodes, prior_nodes, simulated
 
 
 class Chunk(NamedTuple):
@@ -37,6 +39,11 @@ class View:
         return self.structure.tables(self.coefficients)
 
     @cached_property
+    def latent_tables(self) -> Tables:
+        """Without the items' own, which take most of the work."""
+        return self.structure.latent_tables(self.coefficients)
+
+    @cached_property
     def limits(self) -> Array:
         return limit_table(self.structure, self.sample)
 
@@ -53,6 +60,8 @@ class View:
 
     def on(self, persons: Sample) -> View:
         """The same coefficients on other persons, who take the place of the fitted ones."""
+        if persons is self.sample:
+            return self
         view = replace(self, sample=persons)
         vars(view)["tables"] = self.tables
         if self.limits.shape[1] == 1:  # no limit differs between persons
@@ -66,7 +75,7 @@ class View:
 
     def margin(self, axis: int) -> Array:
         """The whole population's distribution over a factor's nodes."""
-        return self.structure.margin(self.tables, axis)
+        return self.structure.margin(self.latent_tables, axis)
 
     def node_scores(self, axis: int) -> tuple[Array, Array]:
         """What those count as in a mean, and in a mean square, on the reported scale."""
@@ -99,3 +108,19 @@ class View:
         pattern = self.sample if pattern is None else pattern
         nodes = prior_nodes(self.structure, self.coefficients, pattern, rng) if nodes is None else nodes
         return simulated(self.structure, self.coefficients, pattern, nodes, limits, rng)
+
+    def new_persons(self, count: int, rng: np.random.Generator) -> tuple[Sample, Array]:
+        """Complete data from factors that are as good as continuous, and the true scores, (axes, persons).
+
+        Groups and covariates are those of persons drawn from the fitted ones.
+        """
+        fine = self.structure.with_quadrature(nodes=(FINE_NODES,) * 2, tilt_nodes=FINE_NODES, paper=False)
+        pattern = Sample.of(*(Cells.from_dense(np.zeros((count, len(fine.names(kind))))) for kind in KINDS))
+        if fine.priors_differ:
+            shares = self.sample.weights / self.sample.n
+            donors = self.sample.take(rng.choice(len(shares), count, p=shares))
+            background = {name: getattr(donors, name) for name in ("groups", "covariates", "guessed")}
+            pattern = replace(pattern, **background)
+        nodes = prior_nodes(fine, self.coefficients, pattern, rng)
+        truths = [fine.node_points(self.coefficients, axis)[on_axis] for axis, on_axis in enumerate(nodes)]
+        return simulated(fine, self.coefficients, pattern, nodes, self.limits, rng), np.array(truths)

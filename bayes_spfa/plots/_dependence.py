@@ -88,7 +88,7 @@ def dependence(
 def _against_difficulty(fits: Mapping[str, Fitted], names: list[str], level: float, ax: Any) -> np.ndarray:
     (fit,) = fits.values()
     structure, table = fit._structure, fit.dependence(level).set_index("item").loc[names]
-    missed = difficulties(structure, fit._ensemble.point, fit.data.recipe.time_of_responses)
+    missed = difficulties(fit._ensemble.view, fit.data.recipe.time_of_responses)
     table["difficulty"] = [missed[structure.time_names.index(name)] for name in names]
     panels = Panels(ax, 1, (5.6, 3.4))
     panel, key = panels.axes[0], {"Right over wrong": sample(DOT), "No dependence": sample(REFERENCE)}

@@ -19,7 +19,6 @@ from bayes_spfa._families.versions import Versions
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._view.correlations import observed_correlations
 from bayes_spfa._view.outcomes import Outcomes
-from bayes_spfa._view.simulation import limit_table, replicate
 from tests.helpers import everything, ignoring, read
 
 
@@ -50,6 +49,7 @@ def test_intervals_of_correlations_cover(design):
     weights = np.exp(0.7 * rng.normal(size=persons)) if design == "weights" else None
     sample = Sample.of(Cells.from_dense(times), Cells.from_dense(np.zeros((persons, 0))), weights)
     structure = bs.Model(read(bs.simulate(100, 3)).only("times"))._structure
+    structure = replace(structure, time_names=tuple(map(str, range(2 * count))))
     pairs = np.arange(count), count + np.arange(count)
     observed = observed_correlations(structure, sample)[pairs]
     errors = CorrelationErrors.of(
@@ -94,9 +94,8 @@ def test_the_note_is_rare_among_many_pairs_of_few_persons():
     for item in range(1, 41):
         frame.loc[rng.random(300) < 0.65, [f"y_Q{item:02}", f"t_Q{item:02}"]] = np.nan
     fit = baseline(frame)
-    ensemble = fit._ensemble
-    samples = (replicate(ensemble.structure, ensemble.point, ensemble.sample, rng) for _ in range(40))
-    assert sum(bool(clear_pairs(replace(ensemble, sample=sample), None)) for sample in samples) <= 2
+    view = fit._ensemble.view
+    assert sum(bool(clear_pairs(view.on(view.replicate(rng)), None)) for _ in range(40)) <= 2
     assert fit.residual_correlations()["flagged"].any()
     assert not pairs_note(fit)
 
@@ -139,8 +138,7 @@ def plain_implied(structure, coefficients, limits):
     outcomes, times = Outcomes(structure, coefficients, limits), len(structure.time_names)
     time_slots, response_slots = (Slots.of(structure, kind) for kind in KINDS)
     means, products, total = 0, 0, 0
-    for group, (nodes, link) in enumerate(group_masses(structure, structure.tables(coefficients))):
-        masses = (link[:, None] * nodes).reshape(-1, nodes.shape[1])
+    for group, masses in enumerate(group_masses(structure, structure.tables(coefficients))):
         curves, exact = np.empty((2 * times, *masses.shape)), np.full((2 * times,) * 2, np.nan)
         for item in np.arange(times):
             response = times + item
@@ -164,11 +162,11 @@ def plain_implied(structure, coefficients, limits):
 def test_implied_correlations_are_the_plain_sums_over_all_nodes(pacing):
     """With groups, a free item, one of three categories, and versions that lie far apart."""
     fit = everything(pacing=pacing, dependent=["Q01", "Q02", "Q04"], family="baseline").fit(starts=1)
-    structure, limits = fit._structure, limit_table(fit._structure, fit.model._sample)
+    structure, view = fit._structure, fit._ensemble.view
     coefficients, rng = fit._ensemble.point.copy(), np.random.default_rng(0)
     for family, values in structure.split(coefficients):
         if isinstance(family, Versions):
             values[:, family.base.size :] += 2 * rng.normal(size=values[:, family.base.size :].shape)
-    implied = implied_correlations(structure, coefficients, limits)
-    assert np.abs(implied - implied_correlations(structure, fit._ensemble.point, limits)).max() > 0.1
-    np.testing.assert_allclose(implied, plain_implied(structure, coefficients, limits), atol=1e-5)
+    implied = implied_correlations(view.at(coefficients))
+    assert np.abs(implied - implied_correlations(view)).max() > 0.1
+    np.testing.assert_allclose(implied, plain_implied(structure, coefficients, view.limits), atol=1e-5)

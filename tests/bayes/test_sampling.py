@@ -147,13 +147,10 @@ def test_a_round_that_diverges_is_kept_and_the_next_takes_smaller_steps(pml, mon
 
 
 def test_the_notes_say_what_the_sampler_struggled_with(posterior):
-    """An earlier release discarded rounds, and its saved fits still say so."""
     draws = posterior._draws
-    assert not any("gradients" in note or "discarded" in note for note in posterior.notes)
+    assert not any("gradients" in note for note in posterior.notes)
     long = replace(draws, statistics=draws.statistics | {"n_steps": np.full((2, 150), 63)})
     assert any("A draw took 63 gradients" in note for note in replace(posterior, _draws=long).notes)
-    old = replace(draws, sampler=draws.sampler | {"repeated_rounds": 1})
-    assert any("discarded and repeated" in note for note in replace(posterior, _draws=old).notes)
 
 
 def diagnose(values, statistics):

@@ -15,7 +15,7 @@ def laplace_of(frame, **settings):
 
 def selective(frame):
     fit = small_model(read(frame), family="baseline").fit(starts=1)
-    return is_selective(fit._structure, fit._ensemble.point, fit._ensemble.sample)
+    return is_selective(fit._ensemble.view)
 
 
 def test_routing_is_told_from_rotated_booklets():

@@ -14,7 +14,7 @@ from bayes_spfa._parts.background.covariates import backgrounds
 from bayes_spfa._parts.background.priors import GroupPriors
 from bayes_spfa._parts.domains.priors import DomainPriors
 from bayes_spfa._pml.objective import Objective
-from bayes_spfa._view.simulation import new_persons
+from bayes_spfa._view.view import View
 from tests.helpers import read, slope
 from tests.interpreter import compile_density
 
@@ -119,7 +119,7 @@ def test_each_domain_has_a_variance_of_1_and_the_stated_moments_whatever_its_shi
     levels = structure.of_family(structure.of_parts["groups"], coefficients).reshape(3, -1)[:, 0]
     for _ in range(30):  # as at an estimate, the groups then have their shares
         levels -= GroupPriors(structure, structure.tables(coefficients)).log_mass
-    sample, truth = new_persons(structure, coefficients, model._sample, n, np.random.default_rng(0))
+    sample, truth = View(structure, coefficients, model._sample).new_persons(n, np.random.default_rng(0))
     abilities, tolerance = truth[2:], 4 * n**-0.5
     np.testing.assert_allclose([abilities.mean(axis=1), abilities.std(axis=1) - 1], 0, atol=tolerance)
     priors = DomainPriors(structure, structure.tables(coefficients))

@@ -12,7 +12,6 @@ import bayes_spfa as bs
 from bayes_spfa._analysis.checks.implied import implied_correlations
 from bayes_spfa._cli import main
 from bayes_spfa._view.correlations import observed_correlations
-from bayes_spfa._view.simulation import limit_table, new_persons
 from benchmarks.domains import drawn
 from tests.domains.conftest import varied_data
 from tests.helpers import ignoring, read
@@ -140,10 +139,10 @@ def test_implied_correlations_are_those_of_simulated_persons(varied):
     """They take the covariates to be normal. A share of guesses is far from that, so these data have none."""
     data, n = varied_data(), 40_000
     for settings in (varied.model.settings, {"family": "baseline"}):
-        refit = bs.Model(data, **settings).fit()._refit
-        sample = new_persons(refit.structure, refit.start, refit.sample, n, np.random.default_rng(0))[0]
-        implied = implied_correlations(refit.structure, refit.start, limit_table(refit.structure, sample))
-        gaps = (observed_correlations(refit.structure, sample) - implied)[np.triu_indices(18, 1)]
+        view = bs.Model(data, **settings).fit()._ensemble.view
+        sample = view.new_persons(n, np.random.default_rng(0))[0]
+        implied = implied_correlations(view.on(sample))
+        gaps = (observed_correlations(view.structure, sample) - implied)[np.triu_indices(18, 1)]
         assert np.abs(gaps).max() < 4 / np.sqrt(n)
 
 

@@ -13,7 +13,6 @@ from bayes_spfa._analysis.checks.implied import implied_correlations
 from bayes_spfa._api.simulate import Truth
 from bayes_spfa._cli.commands import app
 from bayes_spfa._view.correlations import observed_correlations
-from bayes_spfa._view.simulation import limit_table, new_persons
 from tests.helpers import everything, ignoring, read
 
 TRUTH = Truth(10, "normal", pacing=0.07)
@@ -102,10 +101,10 @@ def test_the_true_model_passes_its_checks(paced):
 @pytest.mark.parametrize("kind", ["plain", "everything"])
 def test_simulated_persons_have_the_implied_correlations_and_a_nominal_person_fit(kind, paced):
     fit = paced if kind == "plain" else everything(pacing=True).fit()
-    structure, coefficients, fitted = fit._structure, fit._refit.start, fit.model._sample
-    sample = new_persons(structure, coefficients, fitted, 20_000, np.random.default_rng(0))[0]
+    structure, view = fit._structure, fit._ensemble.view
+    sample = view.new_persons(20_000, np.random.default_rng(0))[0]
     pairs = np.triu_indices(len(structure.time_names + structure.response_names), 1)
-    implied = implied_correlations(structure, coefficients, limit_table(structure, fitted))
+    implied = implied_correlations(view)
     np.testing.assert_allclose(observed_correlations(structure, sample)[pairs], implied[pairs], atol=0.03)
     chunks = [fit._predictions.time_fit.columns(own) for own in fit._predictions.time_residuals(sample)]
     flagged = (np.hstack(chunks)[1] < 0.05).mean()

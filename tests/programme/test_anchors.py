@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy.special import expit, softmax
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.items.curves import response_curves
+from bayes_spfa._analysis.items.curves import category_chances
 from bayes_spfa._bayes.density import LogDensity
 from benchmarks.programme import read
 from tests import helpers
@@ -109,11 +109,11 @@ def test_refits_with_groups_and_pacing_stay_near_the_estimate(paced):
 def test_a_posterior_anchors_by_its_mean_curves():
     """Those of its mean coefficients are several times as far off."""
     earlier = bs.load(helpers.ROOT / "tests" / "fit" / "format3" / "nuts")
-    fit, mean = bs.Model(earlier.data, anchors=earlier).fit(), earlier._ensemble.at_point
+    fit = bs.Model(earlier.data, anchors=earlier).fit()
     target = earlier.response_curves()["estimate"]
-    of_mean = response_curves(mean, earlier.data.recipe, target["ability"].to_numpy(), 0.9)
-    ours, theirs = (float(abs(own["estimate"] - target).max()) for own in (fit.response_curves(), of_mean))
-    assert ours < min(0.02, theirs / 4)
+    of_mean = category_chances(earlier._structure, earlier._ensemble.point, target["ability"].to_numpy())
+    gap = float(abs(fit.response_curves()["estimate"] - target).max())
+    assert gap < min(0.02, float(abs(target - of_mean).max()) / 4)
 
 
 def test_a_link_error_that_ignores_a_design_says_so():

@@ -1,13 +1,20 @@
-"""Correlations of the variables in the model's population, in the order of ``correlations``.
+"""The correlations that a model implies between its variables, in the whole population.
 
-Given the factors, two variables are independent unless they are a time and its own response. So their product's mean
-is that of their mean curves. With x a node of the times' factors and a one of ability, those curves are
+Liu and Wang (2024) take their residual correlations from them. They follow from the law of total covariance:
 
-    G(a) for a response, and F(x) + Σ D(x) R(a) for a time.
+    Cov(y, y′) = E[m m′] − E[m] E[m′] + E[Cov(y, y′ | factors)],    with the mean curve m = E[y | factors].
 
-The sum has a *term* for each category but the first of the response on which the time depends, and so often none. D is
-how much longer that category takes than the first, and R is its chance less its mean chance. No array over variables,
-x and a together is formed.
+Every E is a sum over the nodes x of the times' factors and the nodes a of ability.
+
+1. Find the mean curves. A response's is G(a), and a time's F(x) + Σ D(x) R(a). The sum has a *term* for each category
+   but the first of the response on which the time depends, and so often none. D is how much longer that category takes
+   than the first, and R is its chance less its mean chance.
+2. Sum the curves and their products. Each is made of functions of x alone and of a alone, so no array over variables, x
+   and a together is formed.
+3. Add the covariances given the factors. They are 0, but for a variable with itself and a time with its response.
+4. With domains, steps 1 to 3 use the responses' curves along the general ability. Add what that leaves out.
+
+Groups that have curves of their own go through steps 1 to 3 one by one.
 """
 
 from __future__ import annotations
@@ -18,100 +25,108 @@ import numpy as np
 
 from bayes_spfa._analysis.populations.moments import group_masses, whole_masses
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, KINDS, RESPONSES, SLOWNESS
+from bayes_spfa._families import ABILITY, KINDS, RESPONSES, SLOWNESS, TIMES
 from bayes_spfa._likelihood import Slots
 from bayes_spfa._likelihood.sample import WHOLE
 from bayes_spfa._parts.background.priors import GroupPriors
 from bayes_spfa._parts.domains.priors import DomainPriors
-from bayes_spfa._structure import Structure
 from bayes_spfa._view.outcomes import Outcomes
+from bayes_spfa._view.variables import variable_numbers
+from bayes_spfa._view.view import View
 
 #: The share of their largest eigenvalue below which a direction of the curves D is left out of their own products.
 _NEGLIGIBLE = 1e-7
 
 
 class _Sums(NamedTuple):
-    """Over some nodes, times their masses."""
+    """A population's part of each expectation."""
 
-    means: Array
-    products: Array  # of the mean curves
-    within: Array  # what the variables' own products have beyond that: variances and covariances given the factors
+    means: Array  # E[m]
+    products: Array  # E[m m′]
+    within: Array  # E[Cov(y, y′ | factors)]
 
 
-def implied_correlations(structure: Structure, coefficients: Array, limits: Array) -> Array:
-    """``limits`` come from `limit_table`."""
-    outcomes = Outcomes(structure, coefficients, limits)
-    further = _lifted_to_ability(outcomes, coefficients) if structure.specific_factors else None
+def implied_correlations(view: View) -> Array:
+    """(variables, variables)."""
+    structure, outcomes = view.structure, view.outcomes
+    if structure.specific_factors:
+        domains = DomainPriors(structure, view.latent_tables)
+        transitions = domains.transitions(WHOLE)[structure.specific_of]
+        responses = zip(variable_numbers(structure, RESPONSES).tolist(), transitions, strict=True)
+        outcomes = outcomes.with_chances({k: outcomes.chances[k] @ to_general for k, to_general in responses})
     moments = [_slot_moments(outcomes, kind) for kind in KINDS]
-    parts = [_sums(outcomes, moments, *population) for population in _populations(structure, coefficients)]
-    means, products, within = (np.sum(field, axis=0) for field in zip(*parts, strict=True))
+    sums = [_sums(outcomes, moments, group, masses) for group, masses in _populations(view).items()]
+    means, products, within = (np.sum(field, axis=0) for field in zip(*sums, strict=True))
     covariances = products + within - np.outer(means, means)
     sds = np.sqrt(np.maximum(covariances.diagonal(), 1e-300))
-    if further is not None:
+    if structure.specific_factors:  # 4
         # What two responses share within a domain passes to the times that depend on them, by their regressions.
-        paths, first = np.eye(len(sds)), len(structure.time_names)
-        paths[:first, first:] = within[:first, first:] / (within.diagonal()[first:] + 1e-300)
-        passed = paths @ (further * np.outer(sds, sds)) @ paths.T
-        covariances += passed - np.diag(passed.diagonal())
+        paths, n_times = np.eye(len(sds)), len(structure.time_names)
+        paths[:n_times, n_times:] = within[:n_times, n_times:] / (within.diagonal()[n_times:] + 1e-300)
+        left_out = paths @ (_beyond_general_ability(view, domains) * np.outer(sds, sds)) @ paths.T
+        covariances += left_out - np.diag(left_out.diagonal())
     return covariances / np.outer(sds, sds)
 
 
-def _populations(structure: Structure, coefficients: Array) -> list[tuple[int, Array]]:
-    """Each group that has curves of its own, or −1 for all, with its masses as in `kind_masses`. They sum to 1."""
-    if structure.free:
-        parts = list(enumerate(group_masses(structure, structure.latent_tables(coefficients))))
+def _populations(view: View) -> dict[int, Array]:
+    """The masses on (x, a) of each group that has curves of its own, or else of the `WHOLE`. They sum to 1."""
+    if view.structure.free:
+        by_group = dict(enumerate(group_masses(view.structure, view.latent_tables)))
     else:
-        parts = [(-1, whole_masses(structure, coefficients))]
-    total = sum(masses.sum() for _, masses in parts)
-    return [(group, masses / total) for group, masses in parts]
+        by_group = {WHOLE: whole_masses(view.structure, view.coefficients)}
+    total = sum(masses.sum() for masses in by_group.values())
+    return {group: masses / total for group, masses in by_group.items()}
 
 
-def _slot_moments(outcomes: Outcomes, kind: int) -> tuple[Array, Array]:
-    """The mean and the mean square of a kind's slots, each (slots, nodes)."""
+def _slot_moments(outcomes: Outcomes, kind: int) -> Array:
+    """The mean and the mean square of a kind's slots, (2, slots, nodes)."""
     if kind not in outcomes.structure.kinds:
-        return (nothing := np.zeros((0, outcomes.structure.kind_size(kind)))), nothing
-    return outcomes.by_slot(kind), outcomes.by_slot(kind, lambda _, values: values**2)
+        return np.zeros((2, 0, outcomes.structure.kind_size(kind)))
+    return np.array([outcomes.by_slot(kind), outcomes.by_slot(kind, lambda _, scores: scores**2)])
 
 
-def _sums(outcomes: Outcomes, moments: list[tuple[Array, Array]], group: int, masses: Array) -> _Sums:
-    """For one of `_populations`."""
+def _sums(outcomes: Outcomes, moments: list[Array], group: int, masses: Array) -> _Sums:
+    """Steps 1 to 3, for one of `_populations`."""
     time_slots, response_slots = (Slots.of(outcomes.structure, kind) for kind in KINDS)
     (time_means, time_squares), (response_means, response_squares) = moments
-    time_margin, ability_margin, first = masses.sum(axis=1), masses.sum(axis=0), len(time_slots.first)
-    responses_at = response_slots.number(np.arange(len(response_slots.first)), groups=group)
-    times_at = time_slots.number(np.arange(first), 0, group)
-    times, responses = time_means[times_at], response_means[responses_at]
-    squares = np.r_[(time_squares @ time_margin)[times_at], response_squares[responses_at] @ ability_margin]
+    time_margin, ability_margin, n_times = masses.sum(axis=1), masses.sum(axis=0), len(time_slots.first)
 
+    # 1. The group's slots give G, and F for the first category of each time's response.
+    response_slot = response_slots.number(np.arange(len(response_slots.first)), groups=group)
+    time_slot = time_slots.number(np.arange(n_times), 0, group)
+    times, responses = time_means[time_slot], response_means[response_slot]
+    squares = np.r_[(time_squares @ time_margin)[time_slot], response_squares[response_slot] @ ability_margin]
     dependent = np.flatnonzero(time_slots.partners >= 0)
-    own_products, terms = np.empty(len(dependent)), []
-    for k, (time, partner) in enumerate(zip(dependent, time_slots.partners[dependent], strict=True)):
-        chances = outcomes.chances[first + partner][responses_at[partner] - response_slots.first[partner]]
-        slots = slice(times_at[time], times_at[time] + len(chances))
-        with_category = chances @ masses.T
-        squares[time] = np.vdot(time_squares[slots], with_category)
-        own_products[k] = outcomes.recorded(first + partner) @ (time_means[slots] * with_category).sum(axis=1)
-        gaps, shares = time_means[slots][1:] - times[time], chances[1:] @ ability_margin / masses.sum()
-        times[time] += shares @ gaps
-        terms.append((np.full(len(gaps), time), gaps, chances[1:] - shares[:, None]))
+    partners = time_slots.partners[dependent]
+    with_response, terms = [], []  # E[time × its response]; and the time, D and R of each term
+    for time, partner in zip(dependent, partners, strict=True):
+        chances = outcomes.chances[n_times + partner][response_slot[partner] - response_slots.first[partner]]
+        slots = slice(time_slot[time], time_slot[time] + len(chances))  # one for each category
+        category_masses = chances @ masses.T  # (categories, x)
+        squares[time] = np.vdot(time_squares[slots], category_masses)
+        category_sums = (time_means[slots] * category_masses).sum(axis=1)
+        with_response.append(outcomes.recorded(n_times + partner) @ category_sums)
+        gaps, mean_chances = time_means[slots][1:] - times[time], chances[1:] @ ability_margin / masses.sum()
+        times[time] += mean_chances @ gaps
+        terms.append((np.full(len(gaps), time), gaps, chances[1:] - mean_chances[:, None]))
 
+    # 2. The sums of F and G, and then those that hold a term.
     means = np.r_[times @ time_margin, responses @ ability_margin]
     among_times, times_by_ability = (times * time_margin) @ times.T, times @ masses
     if terms:
-        owners, gaps, chances = map(np.concatenate, zip(*terms, strict=True))
-        of_terms = np.eye(first)[:, owners]
-        terms_by_ability = of_terms @ (chances * (gaps @ masses))
-        with_times = of_terms @ ((gaps * (chances @ masses.T)) @ times.T)
-        among_times += with_times + with_times.T + of_terms @ _among_terms(gaps, chances, masses) @ of_terms.T
+        term_times, gaps, chances = map(np.concatenate, zip(*terms, strict=True))
+        to_times = np.eye(n_times)[:, term_times]  # it adds up each time's terms
+        terms_by_ability = to_times @ (chances * (gaps @ masses))
+        with_times = to_times @ ((gaps * (chances @ masses.T)) @ times.T)
+        among_times += with_times + with_times.T + to_times @ _among_terms(gaps, chances, masses) @ to_times.T
         times_by_ability += terms_by_ability
-        means[:first] += terms_by_ability.sum(axis=1)
+        means[:n_times] += terms_by_ability.sum(axis=1)
     across = times_by_ability @ responses.T
     products = np.block([[among_times, across], [across.T, (responses * ability_margin) @ responses.T]])
-    within, pairs = (
-        np.diag(squares - products.diagonal()),
-        (dependent, first + time_slots.partners[dependent]),
-    )
-    within[pairs] = within[pairs[::-1]] = own_products - products[pairs]
+
+    # 3. What the variables' products have beyond those of their curves.
+    within, pairs = np.diag(squares - products.diagonal()), (dependent, n_times + partners)
+    within[pairs] = within[pairs[::-1]] = np.array(with_response) - products[pairs]
     return _Sums(means, products, within)
 
 
@@ -120,54 +135,50 @@ def _among_terms(gaps: Array, chances: Array, masses: Array) -> Array:
 
     The curves D are smooth and alike, so they are written in their few principal components before the sum over x.
     """
-    values, vectors = np.linalg.eigh((gaps * masses.sum(axis=1)) @ gaps.T)
-    loadings = vectors[:, values >= _NEGLIGIBLE * values[-1]]
-    components, result = loadings.T @ gaps, np.zeros((len(gaps), len(gaps)))
-    for mass, chance in zip(masses.T.copy(), chances.T, strict=True):
+    variances, directions = np.linalg.eigh((gaps * masses.sum(axis=1)) @ gaps.T)
+    loadings = directions[:, variances >= _NEGLIGIBLE * variances[-1]]
+    components, products = loadings.T @ gaps, np.zeros((len(gaps), len(gaps)))
+    for mass, chance in zip(masses.T.copy(), chances.T, strict=True):  # at each node a
         scaled = chance[:, None] * loadings
-        result += scaled @ ((components * mass) @ components.T) @ scaled.T
-    return result
+        products += scaled @ ((components * mass) @ components.T) @ scaled.T
+    return products
 
 
-def _lifted_to_ability(outcomes: Outcomes, coefficients: Array) -> Array:
-    """Put the responses' chances at the general ability in the place of those at their domains' own.
+def _beyond_general_ability(view: View, domains: DomainPriors) -> Array:
+    """The correlations that are missing if each response's curve runs along the general ability.
 
-    Returns the correlations that are then missing. Within a domain they are exact. The others come from what groups
-    and covariates add to a domain, are small, and are taken to first order.
+    Within a domain they are exact. The others come from what groups and covariates add to a domain, are small, and are
+    taken to first order: each variable's slope on its factor, times what the factors share beyond the general ability.
     """
-    structure, first = outcomes.structure, len(outcomes.structure.time_names)
-    tables, domain = structure.tables(coefficients), structure.specific_of
-    priors, margin = DomainPriors(structure, tables), structure.margin(tables, ABILITY) / tables.nodes.sum()
-    transitions, responses = priors.transitions(WHOLE), range(first, len(outcomes.chances))
-    masses = (transitions @ margin)[domain]
-    standard = _standard_curves(outcomes, responses, masses)
-    lifted = (standard @ transitions)[domain, np.arange(len(domain))]
-    slopes = (masses * standard) @ structure.grid[RESPONSES].normal
-    left = priors.correlations - np.outer(priors.with_general, priors.with_general)
-    further = np.zeros((len(outcomes.chances),) * 2)
-    further[first:, first:] = np.where(
+    structure, tables, n_times = view.structure, view.latent_tables, len(view.structure.time_names)
+    domain, transitions = structure.specific_of, domains.transitions(WHOLE)
+    general_margin = view.margin(ABILITY) / tables.nodes.sum()
+    margins = (transitions @ general_margin)[domain]  # of each response's domain
+    curves = _standard_curves(view.outcomes, RESPONSES, margins)
+    along_general = (curves @ transitions)[domain, np.arange(len(domain))]
+    slopes = (margins * curves) @ structure.grid[RESPONSES].normal
+    among_domains = domains.correlations - np.outer(domains.with_general, domains.with_general)
+    missing = np.zeros((n_times + len(domain),) * 2)
+    missing[n_times:, n_times:] = np.where(
         domain[:, None] == domain,
-        (masses * standard) @ standard.T - (margin * lifted) @ lifted.T,
-        np.outer(slopes, slopes) * left[np.ix_(domain, domain)],
+        (margins * curves) @ curves.T - (general_margin * along_general) @ along_general.T,
+        np.outer(slopes, slopes) * among_domains[np.ix_(domain, domain)],
     )
-    if first and "domain_shifts" in tables.further:
+    if n_times and "domain_shifts" in tables.further:
         groups, (slowness, ability) = GroupPriors(structure, tables), (rule.normal for rule in structure.grid)
-        apart = groups.with_background(SLOWNESS) - slowness @ tables.nodes @ ability * groups.with_background(
-            ABILITY
-        )
-        mass = structure.kind_masses(tables).sum(axis=1)
-        of_times = (mass * _standard_curves(outcomes, range(first), mass)) @ np.resize(slowness, len(mass))
-        further[:first, first:] = np.outer(of_times, slopes * (apart @ priors.shifts)[domain])
-    for k, own in zip(responses, transitions[domain], strict=True):
-        outcomes.chances[k] = outcomes.chances[k] @ own
-    further = np.triu(further, 1)
-    return further + further.T
+        # The covariances of slowness with the background, beyond those through the general ability.
+        correlation = slowness @ tables.nodes @ ability
+        direct = groups.with_background(SLOWNESS) - correlation * groups.with_background(ABILITY)
+        time_margin = structure.kind_masses(tables).sum(axis=1)
+        time_curves = _standard_curves(view.outcomes, TIMES, time_margin)
+        time_slopes = (time_margin * time_curves) @ np.resize(slowness, len(time_margin))
+        missing[:n_times, n_times:] = np.outer(time_slopes, slopes * (direct @ domains.shifts)[domain])
+    missing = np.triu(missing, 1)
+    return missing + missing.T
 
 
-def _standard_curves(outcomes: Outcomes, variables: range, masses: Array) -> Array:
-    """The central mean curves of one kind's variables, in SDs from their means under the nodes' ``masses``."""
-    means, squares = (
-        np.array([outcomes.expected(k, own)[0] for k in variables]) for own in (np.asarray, np.square)
-    )
-    mean, square = ((masses * own).sum(axis=1, keepdims=True) for own in (means, squares))
-    return (means - mean) / np.sqrt(square - mean**2 + 1e-300)
+def _standard_curves(outcomes: Outcomes, kind: int, masses: Array) -> Array:
+    """The central mean curves of a kind's variables, in SDs from their means under the nodes' ``masses``."""
+    moments = _slot_moments(outcomes, kind)[:, Slots.of(outcomes.structure, kind).first]
+    mean, square = (masses * moments).sum(axis=2, keepdims=True)
+    return (moments[0] - mean) / np.sqrt(square - mean**2 + 1e-300)

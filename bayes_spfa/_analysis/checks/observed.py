@@ -14,8 +14,8 @@ from bayes_spfa._families import RESPONSES
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.ensemble import Ensemble
-from bayes_spfa._view.simulation import posterior_nodes, replicate
-from bayes_spfa._view.variables import cell_scores
+from bayes_spfa._view.quantiles import mass_bins
+from bayes_spfa._view.variables import cell_scores, score_ranges
 
 TENTHS = 10
 
@@ -33,7 +33,7 @@ class Tenths(NamedTuple):
 def tenths(structure: Structure, sample: Sample) -> Tenths:
     """A tenth that nobody is in, as with fewer than ten persons, is NaN."""
     times, responses = sample.times, sample.responses
-    lowest, highest = (np.array([end(own) for own in structure.category_scores]) for end in (min, max))
+    lowest, highest = score_ranges(structure)
     points = cell_scores(structure, sample, RESPONSES) - lowest[responses.variable]
     logs = times.value * np.array(structure.decades)[times.variable]
     inside = (sample.weights > 0) & (times.per_person > 0) & (responses.per_person > 0)
@@ -41,17 +41,13 @@ def tenths(structure: Structure, sample: Sample) -> Tenths:
     score = _levels(responses, points, np.maximum(highest - lowest, 1e-300), sample.weights)[inside]
     weights, order = sample.weights[inside], np.argsort(log_time, kind="stable")
     tenth = np.empty(len(order), dtype=np.int64)
-    tenth[order] = TENTHS * (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    tenth[order] = mass_bins(weights[order], TENTHS)
     with np.errstate(invalid="ignore", divide="ignore"):
-        mean_time, mean_score = (
-            np.bincount(tenth, weights * own, TENTHS) / np.bincount(tenth, weights, TENTHS)
-            for own in (log_time, score)
-        )
-        left = (
-            weights
-            @ (score - mean_score[tenth]) ** 2
-            / (weights @ (score - weights @ score / weights.sum()) ** 2)
-        )
+        mass = np.bincount(tenth, weights, TENTHS)
+        mean_time = np.bincount(tenth, weights * log_time, TENTHS) / mass
+        mean_score = np.bincount(tenth, weights * score, TENTHS) / mass
+        total = weights @ (score - weights @ score / weights.sum()) ** 2
+        left = weights @ (score - mean_score[tenth]) ** 2 / total
         size = weights.sum() ** 2 / (weights @ weights)
         explained = 1 - left * (size - 1) / (size - TENTHS) if size > TENTHS else np.nan
     return Tenths(np.bincount(tenth, minlength=TENTHS), mean_time, mean_score, float(explained), float(size))
@@ -63,12 +59,10 @@ def simulated_tenths(ensemble: Ensemble, replicates: int, seed: int) -> list[Ten
 
     Under routing the cells tell of the factors, so these are then drawn from the persons' posteriors.
     """
-    structure, sample, rng = ensemble.structure, ensemble.sample, np.random.default_rng(seed)
-    routed, found = is_selective(structure, ensemble.point, sample), []
-    for draw in ensemble.draws[np.linspace(0, len(ensemble.draws) - 1, replicates).round().astype(int)]:
-        nodes = posterior_nodes(structure, structure.tables(draw), sample, rng) if routed else None
-        found.append(tenths(structure, replicate(structure, draw, sample, rng, nodes)))
-    return found
+    routed, rng = is_selective(ensemble.view), np.random.default_rng(seed)
+    views = ensemble.views(replicates)
+    simulated = (view.replicate(rng, view.posterior_nodes(rng) if routed else None) for view in views)
+    return [tenths(ensemble.structure, sample) for sample in simulated]
 
 
 def _levels(cells: Cells, values: Array, units: Array, weights: Array) -> Array:
@@ -80,5 +74,5 @@ def _levels(cells: Cells, values: Array, units: Array, weights: Array) -> Array:
     mass = np.bincount(cells.variable, weights[cells.person], cells.n_variables)
     means = np.bincount(cells.variable, weights[cells.person] * values, cells.n_variables) / (mass + 1e-300)
     above = np.bincount(cells.person, values - means[cells.variable], cells.n_persons)
-    own_units = np.bincount(cells.person, units[cells.variable], cells.n_persons)
-    return means.sum() / units.sum() + above / (own_units + 1e-300)
+    person_units = np.bincount(cells.person, units[cells.variable], cells.n_persons)
+    return means.sum() / units.sum() + above / (person_units + 1e-300)

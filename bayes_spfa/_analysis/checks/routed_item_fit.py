@@ -15,37 +15,27 @@ from scipy import stats
 
 from bayes_spfa._analysis.checks.statistics import ABILITY_GROUPS
 from bayes_spfa._basics.types import Array
-from bayes_spfa._likelihood import Sample
-from bayes_spfa._structure import Structure
+from bayes_spfa._families import RESPONSES
 from bayes_spfa._view.correlations import FEWEST_PERSONS
-from bayes_spfa._view.outcomes import Outcomes
-from bayes_spfa._view.simulation import limit_table
-from bayes_spfa._view.variables import score_matrix, version_matrix
+from bayes_spfa._view.variables import score_matrix, variable_numbers, version_matrix
+from bayes_spfa._view.view import View
 
 #: Wide posteriors blur neighbouring fifths. A contrast with less than this share of the largest variance is not tested.
 _LEAST_VARIANCE = 1e-3
 
 
-def routed_item_fit(structure: Structure, coefficients: Array, sample: Sample, level: float) -> pd.DataFrame:
-    """The table of the check "item_fit", without its flags. Every person of ``sample`` has a positive weight."""
-    outcomes, tables = (
-        Outcomes(structure, coefficients, limit_table(structure, sample)),
-        structure.tables(coefficients),
-    )
-    chunks = [found.margins for _, found in sample.posteriors(structure, tables)]
-    posteriors = list(map(np.concatenate, zip(*chunks, strict=True)))
-    scores = score_matrix(structure, sample)
-    versions, parts = version_matrix(structure, sample), []
-    for k, item in enumerate(structure.response_names, len(structure.time_names)):
+def routed_item_fit(view: View, level: float) -> pd.DataFrame:
+    """The table of the check "item_fit", without its flags. Every person has a positive weight."""
+    structure, sample, outcomes = view.structure, view.sample, view.outcomes
+    posteriors = view.posterior_margins()
+    scores, versions, parts = score_matrix(structure, sample), version_matrix(structure, sample), []
+    for k, item in zip(variable_numbers(structure, RESPONSES), structure.response_names, strict=True):
         seen = ~np.isnan(scores[:, k])
         shares = sample.weights[seen, None] * posteriors[outcomes.axis(k)][seen]
         fifths = _fifths(shares.sum(axis=0)) / (shares.sum() / ABILITY_GROUPS)
         residuals = (shares * (scores[seen, k, None] - outcomes.expected(k)[versions[seen, k]])) @ fifths
-        observed, gaps, variance = (
-            scores[seen, k] @ shares @ fifths,
-            residuals.sum(axis=0),
-            residuals.T @ residuals,
-        )
+        observed = scores[seen, k] @ shares @ fifths
+        gaps, variance = residuals.sum(axis=0), residuals.T @ residuals
         expected, reach = observed - gaps, stats.norm.ppf((1 + level) / 2) * np.sqrt(variance.diagonal())
         columns = {"item": item, "ability_group": np.arange(1, ABILITY_GROUPS + 1), "observed": observed}
         columns |= {"expected": expected, "lower": expected - reach, "upper": expected + reach}

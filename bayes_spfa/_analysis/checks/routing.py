@@ -21,9 +21,10 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._families import KINDS
 from bayes_spfa._likelihood import Nodes, Sample
 from bayes_spfa._structure import Structure
-from bayes_spfa._view.correlations import ROWS
+from bayes_spfa._view.correlations import person_blocks
 from bayes_spfa._view.outcomes import Outcomes
-from bayes_spfa._view.variables import score_matrix, version_matrix
+from bayes_spfa._view.variables import score_matrix, variable_items, version_matrix
+from bayes_spfa._view.view import View
 
 #: A variable, and a function of its score.
 Feature = tuple[int, Callable[[Array], Array]]
@@ -32,38 +33,30 @@ Feature = tuple[int, Callable[[Array], Array]]
 _LEAST_SHIFT, _LEVEL = 0.05, 0.01
 
 
-def is_selective(structure: Structure, coefficients: Array, sample: Sample) -> bool:
+def is_selective(view: View) -> bool:
     """Whether who has a variable goes with the factors, as under routing and unlike in rotated booklets."""
-    sample = sample.take(np.flatnonzero(sample.weights))
-    n, tables = len(sample.weights), structure.tables(coefficients)
-    counts = np.concatenate(
-        [np.bincount(own.variable, minlength=own.n_variables) for own in (sample.times, sample.responses)]
-    )
-    if (counts == n).all():
+    sample, factors = view.sample.take(np.flatnonzero(view.sample.weights)), view.structure.factors
+    n, kinds = len(sample.weights), (sample.times, sample.responses)
+    if all(len(cells.value) == n * cells.n_variables for cells in kinds):
         return False
-    scores = np.empty((len(structure.factors), n))
-    for place, found in sample.posteriors(structure, tables):
-        for own, factor in zip(scores, structure.factors, strict=True):
-            own[place] = found.margins[factor.axis] @ structure.node_scores(coefficients, factor.axis)[0]
-    counts, critical = np.maximum(counts, 1), -ndtri(_LEVEL / (4 * len(counts)))
-    for own in scores:
-        own = own - own.mean()
-        sums = [
-            np.bincount(cells.variable, own[cells.person], cells.n_variables)
-            for cells in (sample.times, sample.responses)
-        ]
-        squares = [
-            np.bincount(c.variable, own[c.person] ** 2, c.n_variables)
-            for c in (sample.times, sample.responses)
-        ]
-        errors = np.sqrt(np.maximum(np.concatenate(squares) / counts, own.var()) * (1 / counts - 1 / n))
-        if (np.abs(np.concatenate(sums)) / counts > np.maximum(_LEAST_SHIFT, critical * errors)).any():
+
+    def sums(by_person: Array) -> Array:
+        """For each variable, over the persons who have it."""
+        return np.hstack([np.bincount(c.variable, by_person[c.person], c.n_variables) for c in kinds])
+
+    counts, factor_scores = np.maximum(sums(np.ones(n)), 1), np.empty((len(factors), n))
+    for rows, _, posteriors in view.chunks(sample):
+        factor_scores[:, rows] = [posteriors.margins[f.axis] @ view.node_scores(f.axis)[0] for f in factors]
+    critical = -ndtri(_LEVEL / (4 * len(counts)))
+    for centred in factor_scores - factor_scores.mean(axis=1, keepdims=True):
+        errors = np.sqrt(np.maximum(sums(centred**2) / counts, centred.var()) * (1 / counts - 1 / n))
+        if (np.abs(sums(centred)) / counts > np.maximum(_LEAST_SHIFT, critical * errors)).any():
             return True
     return False
 
 
 def plain_features(structure: Structure) -> list[Feature]:
-    return [(k, np.asarray) for k in range(len(structure.time_names) + len(structure.response_names))]
+    return [(k, np.asarray) for k in range(len(variable_items(structure)))]
 
 
 def feature_matrix(features: Sequence[Feature], scores: Array) -> Array:
@@ -79,26 +72,22 @@ def conditional_residuals(
 
     All are in units of the first sample's SDs.
     """
-    structure, owners = outcomes.structure, [variable for variable, _ in features]
-    tables = [outcomes.expected(*feature) for feature in features]
-    firsts = np.cumsum([0, *map(len, tables)])[:-1]
-    width = max(map(structure.kind_size, KINDS))
-    table = np.vstack([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in tables])
-    persons, size = np.flatnonzero(samples[0].weights), len(features)
+    structure, variables, size = outcomes.structure, [variable for variable, _ in features], len(features)
+    curves = [outcomes.expected(*feature) for feature in features]  # p, each (versions, nodes)
+    firsts, width = np.cumsum([0, *map(len, curves)])[:-1], max(map(structure.kind_size, KINDS))
+    table = np.vstack([np.pad(versions, ((0, 0), (0, width - versions.shape[1]))) for versions in curves])
+    # Weighted sums. Of the first sample: of 1 over each pair, of p₂ over who has the first, and of y and y².
     pairs, seen_sums, powers = np.zeros((size, size)), np.zeros((size, size)), np.zeros((2, size))
+    # Of each sample: of e₁e₂, e₁p₂ and e₁.
     products, crossed, sums = *np.zeros((2, len(samples), size, size)), np.zeros((len(samples), size, 1))
-    for part in np.array_split(persons, -(-len(persons) // ROWS)):
-        at = np.vstack([structure.variable_nodes(nodes[:, part], kind) for kind in KINDS])[owners].T
-        central, weights = table[firsts, at], samples[0].weights[part, None]
-        for k, sample in enumerate(samples):
-            values = feature_matrix(features, score_matrix(structure, sample.take(part)))
-            has_versions = len(table) > size
-            own = (
-                table[firsts + version_matrix(structure, sample.take(part))[:, owners], at]
-                if has_versions
-                else central
-            )
-            errors = np.nan_to_num(values - own)
+    for rows in person_blocks(samples[0].weights):
+        at = np.vstack([structure.variable_nodes(nodes[:, rows], kind) for kind in KINDS])[variables].T
+        central, weights = table[firsts, at], samples[0].weights[rows, None]
+        for k, persons in enumerate(sample.take(rows) for sample in samples):
+            values, expected = feature_matrix(features, score_matrix(structure, persons)), central
+            if len(table) > size:  # some variable has several versions
+                expected = table[firsts + version_matrix(structure, persons)[:, variables], at]
+            errors = np.nan_to_num(values - expected)
             products[k] += errors.T @ (errors * weights)
             crossed[k] += errors.T @ (central * weights)
             sums[k] += errors.T @ weights

@@ -19,14 +19,20 @@ import numpy as np
 from scipy.special import ndtri, softmax
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import TIMES
-from bayes_spfa._likelihood import Sample, Slots
+from bayes_spfa._families import RESPONSES, TIMES
+from bayes_spfa._likelihood import Sample
 from bayes_spfa._likelihood.slots import whole_table
-from bayes_spfa._structure import Factor, Structure
+from bayes_spfa._structure import Factor
 from bayes_spfa._view.association import curve_rule
-from bayes_spfa._view.outcomes import Outcomes
-from bayes_spfa._view.simulation import limit_table
-from bayes_spfa._view.variables import bounded_score, cell_scores
+from bayes_spfa._view.variables import (
+    bounded_score,
+    cell_scores,
+    cell_versions,
+    curve_factors,
+    score_ranges,
+    variable_numbers,
+)
+from bayes_spfa._view.view import View
 
 #: The greatest chance that any variable of a test is accused, were all their curves flat.
 LEVEL = 0.05
@@ -54,79 +60,66 @@ class Fall(NamedTuple):
     z: float
 
 
-def falls(structure: Structure, coefficients: Array, sample: Sample) -> list[Fall]:
+def falls(view: View) -> list[Fall]:
     """One for each variable that clearly falls."""
-    outcomes, found = Outcomes(structure, coefficients, limit_table(structure, sample)), []
-    critical = ndtri(LEVEL * _SHARES / len(outcomes.chances))
-    for factor in (factor for kind in structure.kinds for factor in structure.curve_factors(kind)):
-        for variable, values, weights in _in_rest_order(
-            outcomes, coefficients, sample.measuring(factor), factor
-        ):
+    critical, clear_falls = ndtri(LEVEL * _SHARES / len(view.outcomes.chances)), []
+    for factor in curve_factors(view.structure):
+        for variable, values, weights in _in_rest_order(view, factor):
             size, z = _local_falls(values, weights)
             if (clear := (z < critical) & (size >= LEAST_FALL)).any():
                 worst = 0 if clear[0] else int(np.argmin(np.where(clear, z, 0)))
                 start, end = _STRETCHES[worst]
-                found.append(Fall(variable, bool(clear[0]), start, end, size[worst], z[worst]))
-    return found
+                clear_falls.append(Fall(variable, bool(clear[0]), start, end, size[worst], z[worst]))
+    return clear_falls
 
 
-def _in_rest_order(
-    outcomes: Outcomes, coefficients: Array, sample: Sample, factor: Factor
-) -> Iterator[tuple[int, Array, Array]]:
+def _in_rest_order(view: View, factor: Factor) -> Iterator[tuple[int, Array, Array]]:
     """Each variable with its values and their weights, in the order of the persons' scores from the others."""
-    structure, kind = outcomes.structure, factor.kind
-    (table, log_posterior), cells = (
-        _log_posteriors(structure, coefficients, sample, factor),
-        sample.cells(kind),
-    )
-    reading, nodes = sample.reading(structure, kind), structure.node_scores(coefficients, factor.axis)[0]
-    versions = sample.slots(structure, kind) - Slots.of(structure, kind).first[cells.variable]
-    scores = cell_scores(structure, sample, kind)
-    tilt_margins = None
+    structure, outcomes, kind = view.structure, view.outcomes, factor.kind
+    sample, nodes = view.sample.measuring(factor), view.node_scores(factor.axis)[0]
+    table, log_posterior = _log_posteriors(view, sample, factor)
+    cells, reading = sample.cells(kind), sample.reading(structure, kind)
+    scores, versions = cell_scores(structure, sample, kind), cell_versions(structure, sample, kind)
     if tilting := structure.tilting_of(kind):
-        chunks = sample.posteriors(structure, structure.tables(coefficients))
-        tilt_margins = np.vstack([found.margins[tilting.axis] for _, found in chunks])
-    usable = np.flatnonzero(((sample.weights > 0) & (cells.per_person > 1))[cells.person])
-    usable = usable[np.argsort(cells.variable[usable], kind="stable")]
-    ends = np.cumsum(np.bincount(cells.variable[usable], minlength=cells.n_variables))
-    for position, own in enumerate(np.split(usable, ends[:-1])):
-        if len(own) < _FEWEST_PERSONS:
+        tilt_margins = np.vstack([chunk.posteriors.margins[tilting.axis] for chunk in view.chunks()])
+    owners, is_usable = cells.person, (sample.weights > 0) & (cells.per_person > 1)
+    for variable, places in zip(variable_numbers(structure, kind).tolist(), cells.places(), strict=True):
+        places = places[is_usable[owners[places]]]
+        if len(persons := owners[places]) < _FEWEST_PERSONS:
             continue
-        variable, persons = position + kind * len(structure.time_names), cells.person[own]
-        rest = softmax(log_posterior[persons] - reading.of_cells(own).matrix(len(table)) @ table, axis=1)
+        rest = softmax(log_posterior[persons] - reading.of_cells(places).matrix(len(table)) @ table, axis=1)
         score = partial(bounded_score, structure, variable)
         # What a time owes to its own response or to a tilt, or a free item to the group, is no part of its curve.
         expected = outcomes.recorded(variable, score) @ outcomes.chances[variable]
-        shifts = (rest @ (expected - expected[0]).T)[np.arange(len(own)), versions[own]]
-        if tilt_margins is not None:
+        shifts = (rest @ (expected - expected[0]).T)[np.arange(len(places)), versions[places]]
+        if tilting:
             by_tilt = outcomes.expected(variable, score)[0].reshape(-1, len(nodes)) - expected[0]
             shifts += ((tilt_margins[persons] @ by_tilt) * rest).sum(axis=1)
         # Equal scores go in a random order, as the file's may be that of the variable itself.
-        order = np.lexsort((np.random.default_rng(0).random(len(own)), np.round(rest @ nodes, 9)))
-        yield variable, (score(scores[own]) - shifts)[order], sample.weights[persons][order]
+        order = np.lexsort((np.random.default_rng(0).random(len(places)), np.round(rest @ nodes, 9)))
+        yield variable, (score(scores[places]) - shifts)[order], sample.weights[persons][order]
 
 
 def _local_falls(values: Array, weights: Array) -> tuple[Array, Array]:
     """For each stretch, how far its regression line falls in SDs, and the slope over its robust standard error."""
-    ranks, found = (np.cumsum(weights) - weights / 2) / weights.sum(), np.zeros((2, len(_STRETCHES)))
+    ranks = (np.cumsum(weights) - weights / 2) / weights.sum()
+    sizes, z = np.zeros((2, len(_STRETCHES)))
     sd = np.sqrt(np.cov(values, aweights=weights, ddof=0))
     for k, (first, last) in enumerate(np.searchsorted(ranks, _STRETCHES)):
         if last - first >= _FEWEST_PERSONS:
             mass = weights[first:last]
-            x, y = (own[first:last] - mass @ own[first:last] / mass.sum() for own in (ranks, values))
+            x, y = (column - mass @ column / mass.sum() for column in (ranks[first:last], values[first:last]))
             terms = mass * x * y
             if (spread := np.sqrt(terms @ terms)) > 1e-9:
-                found[:, k] = -terms.sum() / (mass @ x**2) * np.ptp(x) / sd, terms.sum() / spread
-    return found[0], found[1]
+                sizes[k], z[k] = -terms.sum() / (mass @ x**2) * np.ptp(x) / sd, terms.sum() / spread
+    return sizes, z
 
 
-def _log_posteriors(
-    structure: Structure, coefficients: Array, sample: Sample, factor: Factor
-) -> tuple[Array, Array]:
+def _log_posteriors(view: View, persons: Sample, factor: Factor) -> tuple[Array, Array]:
     """A factor's table, and the log of each person's posterior from that factor's variables, up to a constant."""
-    kind, prior = factor.kind, structure.margin(structure.latent_tables(coefficients), factor.axis)
-    table = whole_table(structure, kind, structure.table(coefficients, kind, factor.rule))
-    return table, sample.reading(structure, kind).matrix(len(table)) @ table + np.log(prior + 1e-300)
+    table = whole_table(view.structure, factor.kind, (view.tables.times, view.tables.responses)[factor.kind])
+    loglik = persons.reading(view.structure, factor.kind).matrix(len(table)) @ table
+    return table, loglik + np.log(view.margin(factor.axis) + 1e-300)
 
 
 def deepest_fall(curve: Array) -> tuple[float, int, int]:
@@ -136,8 +129,9 @@ def deepest_fall(curve: Array) -> tuple[float, int, int]:
     return float(curve[start] - curve[end]), start, end
 
 
-def falling_stretch(structure: Structure, coefficients: Array, factor: Factor) -> tuple[float, float] | None:
+def falling_stretch(view: View, factor: Factor) -> tuple[float, float] | None:
     """The normal scores between which the fit's expected total score, or its mean log time, falls the most."""
+    structure, coefficients = view.structure, view.coefficients
     points, kind = np.linspace(-_REACH, _REACH, 51), factor.kind
     curves = structure.moments(coefficients, kind, curve_rule(structure, coefficients, kind, points))[0]
     curve = np.array(structure.decades) @ curves if kind == TIMES else curves[factor.positions].sum(axis=0)
@@ -145,17 +139,13 @@ def falling_stretch(structure: Structure, coefficients: Array, factor: Factor) -
     return (points[start], points[end]) if fall > _LEAST_TEST_FALL * np.ptp(curve) else None
 
 
-def above_perfect(structure: Structure, coefficients: Array, sample: Sample, factor: Factor) -> int:
+def above_perfect(view: View, factor: Factor) -> int:
     """How many persons' responses get a higher score than a perfect paper on the same items would."""
-    sample, scores = replace(sample.measuring(factor), own_curves=False), structure.category_scores
-    given = sample.responses
-    best = np.array([len(own) - 1 - np.argmax(own[::-1]) for own in scores], dtype=given.value.dtype)
-    tops = np.array([max(own) for own in scores])
-    is_top = cell_scores(structure, sample, factor.kind) == tops[given.variable]
+    structure, sample = view.structure, replace(view.sample.measuring(factor), own_curves=False)
+    given, nodes = sample.responses, view.node_scores(factor.axis)[0]
+    best = np.array([len(scores) - 1 - np.argmax(scores[::-1]) for scores in structure.category_scores])
+    is_top = cell_scores(structure, sample, RESPONSES) == score_ranges(structure)[1][given.variable]
     perfect = replace(given, value=np.where(is_top, given.value, best[given.variable]))
-    own, ideal = (
-        softmax(_log_posteriors(structure, coefficients, replace(sample, responses=cells), factor)[1], axis=1)
-        @ structure.node_scores(coefficients, factor.axis)[0]
-        for cells in (given, perfect)
-    )
-    return int(np.count_nonzero((own > ideal + _LEAST_LEAD) & (sample.weights > 0)))
+    actual = softmax(_log_posteriors(view, sample, factor)[1], axis=1) @ nodes
+    ideal = softmax(_log_posteriors(view, replace(sample, responses=perfect), factor)[1], axis=1) @ nodes
+    return int(np.count_nonzero((actual > ideal + _LEAST_LEAD) & (sample.weights > 0)))

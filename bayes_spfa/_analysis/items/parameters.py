@@ -10,14 +10,14 @@ from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS, TIMES
 from bayes_spfa._families.borrowing import on_other_scale
-from bayes_spfa._likelihood import Sample, Slots
+from bayes_spfa._likelihood import Slots
 from bayes_spfa._parts import Anchors
 from bayes_spfa._parts.anchors.parametric import Parametric
 from bayes_spfa._structure import Structure
 from bayes_spfa._view import association
-from bayes_spfa._view.outcomes import Outcomes
-from bayes_spfa._view.simulation import limit_table
-from bayes_spfa._view.variables import cell_scores
+from bayes_spfa._view.quantiles import mass_bins
+from bayes_spfa._view.variables import cell_scores, curve_factors, score_ranges, variable_numbers
+from bayes_spfa._view.view import View
 
 RESPONSE_PARAMETERS = ("discrimination", "difficulty", "lower_asymptote", "upper_asymptote")
 TIME_PARAMETERS = ("typical_time", "time_discrimination", "time_residual_sd")
@@ -32,28 +32,24 @@ _FIT_GROUPS = 10
 def response_parameters(structure: Structure, coefficients: Array) -> Array:
     """(responses, `RESPONSE_PARAMETERS`), on the reported scale."""
     rule = association.curve_rule(structure, coefficients, RESPONSES, _POPULATION.normal)
-    lowest, highest = (
-        np.array([end(own) for own in structure.category_scores])[:, None] for end in (min, max)
-    )
-    shares = (structure.moments(coefficients, RESPONSES, rule)[0] - lowest) / np.where(
-        highest > lowest, highest - lowest, 1
-    )
+    lowest, highest = np.array(score_ranges(structure))[:, :, None]
+    means = structure.moments(coefficients, RESPONSES, rule)[0]
+    shares = (means - lowest) / np.where(highest > lowest, highest - lowest, 1)
     intercepts, slopes = _nearest_lines(np.stack([1 - shares, shares], axis=1))[:, 1].T
-    result = np.column_stack([slopes, -intercepts / slopes, shares[:, _AT_THREES]])
-    stretch = np.gradient(
-        rule.normal, _POPULATION.normal
-    )  # 1, unless the latent family has a scale of its own
+    parameters = np.column_stack([slopes, -intercepts / slopes, shares[:, _AT_THREES]])
+    stretches = np.gradient(rule.normal, _POPULATION.normal)  # 1, unless the latent family has its own scale
     for family, values in structure.items_of(coefficients, RESPONSES):
-        if (usual := family.usual_parameters(values)) is not None and Anchors.of(structure):
+        usual, positions = family.usual_parameters(values), structure.positions(family)
+        if usual is not None and Anchors.of(structure):
             location = structure.location(coefficients, RESPONSES)
-            result[structure.positions(family)] = on_other_scale(usual, RESPONSES, *location)
+            parameters[positions] = on_other_scale(usual, RESPONSES, *location)
         elif usual is not None:
-            own_stretch = np.interp(usual[:, 1], rule.normal, stretch)
+            stretch = np.interp(usual[:, 1], rule.normal, stretches)
             shift = np.interp(usual[:, 1], rule.normal, _POPULATION.normal - rule.normal)
-            result[structure.positions(family)] = np.column_stack(
-                [usual[:, 0] * own_stretch, usual[:, 1] + shift, usual[:, 2:]]
+            parameters[positions] = np.column_stack(
+                [usual[:, 0] * stretch, usual[:, 1] + shift, usual[:, 2:]]
             )
-    return result
+    return parameters
 
 
 def nearest_parametric(structure: Structure, coefficients: Array) -> list[Parametric]:
@@ -71,9 +67,8 @@ def nearest_parametric(structure: Structure, coefficients: Array) -> list[Parame
                 curve = _nearest_graded(chances[row])
             elif is_usual and upper - lower < 1 and slope:
                 curve = Parametric(np.array([[0, 0], [-slope * difficulty, slope]]), (lower, upper))
-                curve = (
-                    curve.reversed() if orders[row, 0] and families[k] == "4pl" else curve
-                )  # it goes by the codes
+                if orders[row, 0] and families[k] == "4pl":  # it goes by the codes
+                    curve = curve.reversed()
             gaps = curve.chances(_POPULATION.normal) - chances[row]
             curves[k] = curve._replace(rmsd=float(np.sqrt((gaps**2).mean(axis=0) @ _POPULATION.masses)))
     return [curves[k] for k in sorted(curves)]
@@ -112,10 +107,8 @@ def time_parameters(structure: Structure, coefficients: Array, lows: Array) -> A
     """(times, `TIME_PARAMETERS`): seconds, and natural logs of the time. ``lows`` are the ranges' lower ends."""
     means, squares = time_moments(structure, coefficients, _POPULATION.normal).swapaxes(0, 1)
     is_plain = Slots.of(structure, TIMES).partners < 0  # a mixture over responses has no usual parameters
-    slopes, variances = (
-        means @ (_POPULATION.masses * _POPULATION.normal),
-        (squares - means**2) @ _POPULATION.masses,
-    )
+    slopes = means @ (_POPULATION.masses * _POPULATION.normal)
+    variances = (squares - means**2) @ _POPULATION.masses
     rescaled = np.column_stack([means[:, _AT_ZERO], slopes, np.sqrt(variances)])
     for family, values in structure.items_of(coefficients, TIMES):
         usual, positions = family.usual_parameters(values), structure.positions(family)
@@ -125,58 +118,46 @@ def time_parameters(structure: Structure, coefficients: Array, lows: Array) -> A
     return np.column_stack([10 ** (lows + logs[:, 0]), np.log(10) * logs[:, 1:]])
 
 
-def misfit(structure: Structure, coefficients: Array, sample: Sample) -> Array:
+def misfit(view: View) -> Array:
     """Each variable's RMSD between its observed and expected mean score, over tenths of its factor.
 
     Persons are shared out by their posteriors, as in PISA's item fit (OECD, 2017). The unit is the share of
     the top score, or the natural log of the time.
     """
-    outcomes, tables = (
-        Outcomes(structure, coefficients, limit_table(structure, sample)),
-        structure.tables(coefficients),
-    )
-    gaps, mass = np.zeros((2, len(outcomes.chances), _FIT_GROUPS))
-    expected = {kind: outcomes.by_slot(kind) for kind in structure.kinds}
-    for place, found in sample.posteriors(structure, tables, joint=True):
-        part = sample.take(np.arange(len(sample.weights))[place])
-        for factor in (factor for kind in structure.kinds for factor in structure.curve_factors(kind)):
-            kind, own_part = factor.kind, part.measuring(factor)
-            cells, margin = (
-                own_part.cells(kind),
-                structure.margin(tables, factor.axis) / structure.margin(tables, factor.axis).sum(),
-            )
-            tenth = ((margin.cumsum() - margin / 2) * _FIT_GROUPS).astype(int).clip(0, _FIT_GROUPS - 1)
+    structure = view.structure
+    gaps, mass = np.zeros((2, len(view.outcomes.chances), _FIT_GROUPS))
+    expected = {kind: view.outcomes.by_slot(kind) for kind in structure.kinds}
+    for chunk in view.chunks(joint=True):
+        for factor in curve_factors(structure):
+            kind, persons = factor.kind, chunk.persons.measuring(factor)
+            tenth = mass_bins(view.margin(factor.axis), _FIT_GROUPS)
             tenths = np.eye(_FIT_GROUPS)[np.resize(tenth, structure.kind_size(kind))]
             weights, scores = (
-                part.weights[cells.person],
-                cell_scores(structure, own_part, kind),
+                persons.weights[persons.cells(kind).person],
+                cell_scores(structure, persons, kind),
             )
-            shares, sums = (
-                own_part.by_slot(structure, kind, own).T @ found.of_variables(factor)
-                for own in (weights, weights * scores)
-            )
-            variables = Slots.of(structure, kind).variable + kind * len(structure.time_names)
+            posteriors = chunk.posteriors.of_variables(factor)
+            shares = persons.by_slot(structure, kind, weights).T @ posteriors
+            sums = persons.by_slot(structure, kind, weights * scores).T @ posteriors
+            variables = variable_numbers(structure, kind)[Slots.of(structure, kind).variable]
             np.add.at(gaps, variables, (sums - shares * expected[kind]) @ tenths)
             np.add.at(mass, variables, shares @ tenths)
-    units = [
-        *np.log(10) * np.array(structure.decades),
-        *(1 / (np.ptp(own) or 1) for own in structure.category_scores),
-    ]
+    per_point = [1 / (np.ptp(scores) or 1) for scores in structure.category_scores]
+    units = np.r_[np.log(10) * np.array(structure.decades), per_point]
     return units * np.sqrt((gaps**2 / (mass + 1e-300)).sum(axis=1) / (mass.sum(axis=1) + 1e-300))
 
 
-def difficulties(structure: Structure, coefficients: Array, timed: Array) -> Array:
+def difficulties(view: View, timed: Array) -> Array:
     """For each time, the share of its responses' points that the population misses; NaN if it has no response.
 
     ``timed`` is `Recipe.time_of_responses`.
     """
+    structure, n_times, has_time = view.structure, len(view.structure.time_names), timed >= 0
     if RESPONSES not in structure.kinds:
-        return np.full(len(structure.time_names), np.nan)
-    margin = structure.margin(structure.latent_tables(coefficients), structure.curve_axes(RESPONSES)[0])
-    means = structure.moments(coefficients, RESPONSES, structure.grid[ABILITY])[0] @ margin
-    lowest, highest = (np.array([end(own) for own in structure.category_scores]) for end in (min, max))
-    missed, points = (
-        np.bincount(timed[timed >= 0], own[timed >= 0], len(structure.time_names))
-        for own in (highest - means, highest - lowest)
-    )
+        return np.full(n_times, np.nan)
+    curves = structure.moments(view.coefficients, RESPONSES, structure.grid[ABILITY])[0]
+    means = curves @ view.margin(structure.curve_axes(RESPONSES)[0])
+    lowest, highest = score_ranges(structure)
+    missed = np.bincount(timed[has_time], (highest - means)[has_time], n_times)
+    points = np.bincount(timed[has_time], (highest - lowest)[has_time], n_times)
     return missed / np.where(points > 0, points, np.nan)
