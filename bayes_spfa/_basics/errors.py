@@ -5,6 +5,8 @@ import sys
 import warnings
 from collections.abc import Iterable
 
+_PACKAGE = __name__.partition(".")[0]
+
 
 class InputError(ValueError):
     """A file, value or setting cannot be used. The message names it and says what to do."""
@@ -25,9 +27,7 @@ class ConvergenceWarning(UserWarning):
 def warn_user(message: str, category: type[Warning]) -> None:
     """Warn from the first line outside this package, however deep the call went."""
     frame, level = sys._getframe(), 1
-    while (
-        frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __name__.partition(".")[0]
-    ):
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -67,11 +67,10 @@ def reporting(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except OSError as error:
         advice = "Choose another place."
+        is_denied = isinstance(error, PermissionError) or error.errno in _LOCKED
         if error.errno in NO_ROOM:
             advice = "Free some space, or choose another disk. The files that were there are unchanged."
-        elif (isinstance(error, PermissionError) or error.errno in _LOCKED) and os.path.isfile(
-            resolved(path)
-        ):
+        elif is_denied and os.path.isfile(resolved(path)):
             advice = "If it is open in another program, such as Excel, close it and try again. If not, it is read-only."
         raise InputError(f"Cannot write {path}: {error.strerror or error}. {advice}") from error
 

@@ -197,9 +197,8 @@ class Data(Contents):
             limits that differ between persons, the group, and the terms of the regression.
         """
         columns, recipe, n = {}, self.recipe, self.n_persons
-        for response, (persons, values) in zip(
-            recipe.responses, by_variable(with_guesses(self)), strict=True
-        ):
+        for k, (persons, values) in enumerate(by_variable(with_guesses(self))):
+            response = recipe.responses[k]
             text = any(isinstance(label, str) for label in response.categories)
             labels = np.array(response.categories, dtype=object if text else np.float64)
             columns[f"{response.name}:response"] = column = np.full(n, np.nan, dtype=labels.dtype)
@@ -210,9 +209,8 @@ class Data(Contents):
             columns[f"{time.name}:time"] = column = np.full(n, np.nan)
             column[persons] = values
             if len(time.limits) > 1:
-                columns[f"{time.name}:timeout"] = np.isin(
-                    np.arange(n), timeouts.person[timeouts.variable == k]
-                )
+                late = timeouts.person[timeouts.variable == k]
+                columns[f"{time.name}:timeout"] = np.isin(np.arange(n), late)
         if self.groups is not None:
             columns[str(recipe.spec.group)] = np.array([*recipe.groups, None], dtype=object)[self.groups]
         if self.covariates is not None:

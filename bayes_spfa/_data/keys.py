@@ -74,6 +74,15 @@ def label_list(name: str, value: Any) -> tuple[Label, ...]:
     return labels
 
 
+def _by_name(name: str, table: Any, check: Check) -> dict[str, Any]:
+    return {one_name(name, key): check(f"{name}.{key}", entry) for key, entry in table.items()}
+
+
+def _whole_labels(name: str, value: Any) -> tuple[Label, ...]:
+    """Text is one label, even if it has commas."""
+    return label_list(name, [value] if isinstance(value, str) else value)
+
+
 def selector(name: str, value: Any) -> Selector | None:
     return one_name(name, value) if isinstance(value, str) else name_list(name, value) or None
 
@@ -105,11 +114,7 @@ def switch(name: str, value: Any) -> bool:
 
 
 def testlets(name: str, value: Any) -> dict[str, tuple[str, ...]]:
-    table = _table(name, value, '{ T1 = ["1", "2"] }')
-    return {
-        one_name(name, testlet): name_list(f"Testlet {testlet!r}", members)
-        for testlet, members in table.items()
-    }
+    return _by_name(name, _table(name, value, '{ T1 = ["1", "2"] }'), name_list)
 
 
 def domains(name: str, value: Any) -> dict[str, tuple[str, ...]] | str | None:
@@ -124,21 +129,15 @@ def domains(name: str, value: Any) -> dict[str, tuple[str, ...]] | str | None:
         pairs = list(zip(parts[::2], lists, strict=True))
     else:
         pairs = list(_table(name, value, '{ algebra = "A*", geometry = ["G1", "G2", "G3"] }').items())
-    names = name_list(name, [domain for domain, _ in pairs])
-    members = (
-        name_list(f"Domain {domain!r}", items) for domain, (_, items) in zip(names, pairs, strict=True)
-    )
-    return dict(zip(names, members, strict=True)) or None
+    name_list(name, [domain for domain, _ in pairs])  # which refuses a repeat
+    return _by_name(name, dict(pairs), name_list) or None
 
 
 def where(name: str, value: Any) -> dict[str, tuple[Label, ...]]:
     if isinstance(value, str) and "=" in value:
         column, _, wanted = value.partition("=")
         value = {column: _values(name, wanted)}
-    return {
-        one_name(name, column): label_list(f"where.{column}", [wanted] if isinstance(wanted, str) else wanted)
-        for column, wanted in _table(name, value, "{ BOOKID = 43 }").items()
-    }
+    return _by_name(name, _table(name, value, "{ BOOKID = 43 }"), _whole_labels)
 
 
 def missing(name: str, value: Any) -> dict[str, tuple[Label, ...]]:
@@ -178,12 +177,7 @@ def recode(name: str, value: Any) -> dict[str, dict[Label, Label | None]]:
 
 
 def answer_key(name: str, value: Any) -> dict[str, tuple[Label, ...]] | tuple[Label, ...]:
-    if not hasattr(value, "items"):
-        return label_list(name, value)
-    return {
-        one_name(name, item): label_list(f"key.{item}", [right] if isinstance(right, str) else right)
-        for item, right in value.items()
-    }
+    return _by_name(name, value, _whole_labels) if hasattr(value, "items") else label_list(name, value)
 
 
 def _score(name: str, value: Any) -> float:
@@ -206,9 +200,8 @@ def _bins_of_item(name: str, value: Any) -> int | tuple[float, ...]:
     given = label_list(name, value.strip("[] ") if isinstance(value, str) else value)
     if _is_scalar(value) and not set(str(value)) & set(",["):
         if not (given and isinstance(given[0], int) and 2 <= given[0] <= MAX_CATEGORIES):
-            raise _wrong(
-                name, value, f"2 to {MAX_CATEGORIES} categories, or a list of cut points such as [0.5]"
-            )
+            wanted = f"2 to {MAX_CATEGORIES} categories, or a list of cut points such as [0.5]"
+            raise _wrong(name, value, wanted)
         return given[0]
     cuts = tuple(_score(name, cut) for cut in given)
     if not 0 < len(cuts) < MAX_CATEGORIES or list(cuts) != sorted(set(cuts)):
@@ -219,7 +212,7 @@ def _bins_of_item(name: str, value: Any) -> int | tuple[float, ...]:
 def bins(name: str, value: Any) -> dict[str, int | tuple[float, ...]]:
     if not hasattr(value, "items"):
         return {EVERY_ITEM: _bins_of_item(name, value)}
-    return {one_name(name, item): _bins_of_item(f"{name}.{item}", cuts) for item, cuts in value.items()}
+    return _by_name(name, value, _bins_of_item)
 
 
 def encoding(name: str, value: Any) -> str:
@@ -275,12 +268,8 @@ def positive_seconds(name: str, value: Any) -> float:
 
 
 def _seconds_by_item(name: str, value: Any) -> float | dict[str, float]:
-    if hasattr(value, "items"):
-        return {
-            one_name(name, item): positive_seconds(f"{name}.{item}", seconds)
-            for item, seconds in value.items()
-        }
-    return positive_seconds(name, value)
+    is_table = hasattr(value, "items")
+    return _by_name(name, value, positive_seconds) if is_table else positive_seconds(name, value)
 
 
 def time_limit(name: str, value: Any) -> float | dict[str, float] | Selector | None:
@@ -293,9 +282,8 @@ def time_limit(name: str, value: Any) -> float | dict[str, float] | Selector | N
 def rapid(name: str, value: Any) -> float | dict[str, float] | str:
     if isinstance(value, str) and isinstance(to_label(value), str):
         if not re.fullmatch(r"auto|none|nt[1-4]?[05]", value.lower()) or value[2] == "0":
-            raise _wrong(
-                name, value, '"auto", "none", "nt10" (or nt5 to nt45), seconds, or a table of item = seconds'
-            )
+            wanted = '"auto", "none", "nt10" (or nt5 to nt45), seconds, or a table of item = seconds'
+            raise _wrong(name, value, wanted)
         return value.lower()
     return _seconds_by_item(name, value)
 

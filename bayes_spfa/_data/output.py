@@ -35,9 +35,8 @@ def _spreadsheet_safe(frame: pd.DataFrame) -> pd.DataFrame:
     """
     named = [name for name in frame.index.names if name is not None]
     flat = frame.reset_index(level=named, allow_duplicates=True) if named else frame
-    return pd.DataFrame(
-        {k: _as_text(flat.iloc[:, k]).array for k in range(flat.shape[1])}, copy=False
-    ).set_axis([_guard(name) for name in flat.columns], axis=1)
+    columns = {k: _as_text(flat.iloc[:, k]).array for k in range(flat.shape[1])}
+    return pd.DataFrame(columns, copy=False).set_axis(list(map(_guard, flat.columns)), axis=1)
 
 
 def _as_text(column: pd.Series) -> pd.Series:

@@ -14,7 +14,7 @@ def test_times_are_rescaled_log10_seconds(frame, read):
     data, logs = read(frame), np.log10(frame[TIMES])
     np.testing.assert_allclose(data.times.dense(), (logs - logs.min()) / (logs.max() - logs.min()))
     np.testing.assert_allclose(
-        [[each.low, each.high] for each in data.recipe.times], logs.agg(["min", "max"]).T
+        [[time.low, time.high] for time in data.recipe.times], logs.agg(["min", "max"]).T
     )
     assert data.report.empty
 
@@ -68,7 +68,7 @@ def test_a_category_nobody_chose(frame, read, counts):
     frame["y_2"] *= frame["y_1"]
     frame["y_3"] = np.resize([1, 2, 4, 5], 60)
     data = read(frame, testlets={"T": "[12]"}, category_scores={"T": [0, 1, 5, 3]})
-    assert [(each.categories, each.scores) for each in data.recipe.responses[:2]] == [
+    assert [(response.categories, response.scores) for response in data.recipe.responses[:2]] == [
         ((0, 1, 3), (0, 1, 3)),
         ((1, 2, 4, 5), (1, 2, 4, 5)),
     ]
@@ -272,7 +272,7 @@ def test_long_equals_wide_in_any_order(frame, long, read, same):
     long["w"] = long["id"].str[1:].astype(int) + 1
     data = read(long, item="item", weight="w", trim=0.05)
     same(data, read(frame.set_index("id").loc[long["id"].unique()], trim=0.05))
-    assert data.weights.tolist() == [int(each[1:]) + 1 for each in data.ids]
+    assert data.weights.tolist() == [int(name[1:]) + 1 for name in data.ids]
 
 
 def test_a_repeated_person_item_pair(long, read, read_warned, same):

@@ -38,9 +38,9 @@ def test_describe(frame, read):
     frame.loc[:4, ["RT_1", "y_1"]] = np.nan
     data = read(frame)
     times, scaled = data.describe()["times"].loc["1"], pd.DataFrame(data.times.dense())
-    own = scaled[0].dropna()
-    moments = [own.mean(), own.std(), stats.skew(own), stats.kurtosis(own, fisher=False)]
-    np.testing.assert_allclose(times, [*moments, own.corr(scaled.sum(axis=1)), 55, frame["RT_1"].median()])
+    logs = scaled[0].dropna()
+    moments = [logs.mean(), logs.std(), stats.skew(logs), stats.kurtosis(logs, fisher=False)]
+    np.testing.assert_allclose(times, [*moments, logs.corr(scaled.sum(axis=1)), 55, frame["RT_1"].median()])
     y = frame["y_1"]
     expected = [1 - y.mean(), y.mean(), y.corr(frame.filter(like="y_").sum(axis=1)), 55]
     np.testing.assert_allclose(data.describe()["responses"].loc["1"], expected)

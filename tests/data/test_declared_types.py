@@ -45,8 +45,8 @@ def test_ordered_factors_and_declared_missing_values_of_r(read, save, counts):
 def xdr(values, **attributes):
     """The same in R's binary form, which keeps every bit of a double. Bytes stand for such a double."""
 
-    def numbers(*each):
-        return struct.pack(f">{len(each)}i", *each)
+    def numbers(*integers):
+        return struct.pack(f">{len(integers)}i", *integers)
 
     def string(text):
         return numbers(262153, len(text)) + text.encode()
@@ -68,8 +68,8 @@ def xdr(values, **attributes):
 def rds(frame, save):
     """Saves ``frame`` with some columns given as R objects."""
 
-    def rds(**own):
-        columns = {name: xdr(frame[name].tolist()) for name in frame} | own
+    def rds(**objects):
+        columns = {name: xdr(frame[name].tolist()) for name in frame} | objects
         attributes = {"class": ["data.frame"], "row.names": list(range(1, 61)), "names": list(columns)}
         body = xdr([[column] for column in columns.values()], **attributes)
         return save(b"X\n" + struct.pack(">3i", 2, 262400, 131840) + body, "data.rds")
@@ -224,8 +224,15 @@ def test_json(frame, read, same, save, shape, name):
 
 def test_json_rows_and_trials_inside_persons(frame, long, read, same, save):
     same(read(save(SHAPES["rows"](frame), "data.json")), read(frame))
-    nested = [{"id": who, "trials": records(own.drop(columns="id"))} for who, own in long.groupby("id")]
+    nested = [{"id": who, "trials": records(trials.drop(columns="id"))} for who, trials in long.groupby("id")]
     same(read(save(json.dumps(nested), "data.json"), item="item"), read(frame))
+
+
+def test_json_with_boxed_values_and_other_spellings(frame, read, same, save):
+    boxed = [{key: [value] for key, value in row.items()} for row in records(frame)]
+    boxed[30:] = [{key.upper(): value for key, value in row.items()} for row in boxed[30:]]
+    boxed[2]["y_2"], frame.loc[2, "y_2"] = [], np.nan
+    same(read(save(json.dumps(boxed), "data.json")), read(frame))
 
 
 def test_rows_that_are_not_trials(frame, long, read, read_warned, same, save):

@@ -128,8 +128,8 @@ def test_an_item_in_two_columns(long, frame, read, item):
     long = long.assign(unit=long["item"] // 2, step=long["item"] % 2)
     data = read(long, item=item)
     assert data.response_items == ("0/1", "1/0", "1/1", "2/0", "2/1")
-    for own in (data, data.read_new(long)):
-        np.testing.assert_allclose(own.to_frame(), read(frame).to_frame())
+    for reading in (data, data.read_new(long)):
+        np.testing.assert_allclose(reading.to_frame(), read(frame).to_frame())
 
 
 def test_the_key_in_a_column_and_a_closing_line(long, frame, read, same, save):
@@ -169,7 +169,9 @@ def test_a_first_person_without_data_is_no_row_of_units(frame, read, save):
 
 def test_covariates_with_brackets_or_signs(frame, read, read_warned):
     x = np.linspace(-3, 1, 60).round(2)
-    data = read(frame.assign(x=[f"({-own})" if own < 0 else str(own) for own in x]), covariates="x")
+    data = read(
+        frame.assign(x=[f"({-number})" if number < 0 else str(number) for number in x]), covariates="x"
+    )
     np.testing.assert_allclose(data.covariates[:, 0], x)
     read_warned(frame.assign(x=[f"{k % 20}%" for k in range(60)]), "look like numbers", covariates="x")
 

@@ -121,8 +121,8 @@ def test_an_ambiguous_comma_needs_the_decimal_mark(frame, read, save):
     with pytest.raises(InputError, match=r"line 2, column 'RT_1': '10,125' could be 10.125 or 10125"):
         read(path, responses=None)
     data = read(path, responses=None, decimal=",")
-    for each in (data, data.read_new(path), data.read_new(save(text(frame), "points.csv"))):
-        np.testing.assert_allclose(each.to_frame()["1:time"], frame["RT_1"])
+    for reading in (data, data.read_new(path), data.read_new(save(text(frame), "points.csv"))):
+        np.testing.assert_allclose(reading.to_frame()["1:time"], frame["RT_1"])
 
 
 def test_short_rows_warn(frame, read, read_warned, same, save):

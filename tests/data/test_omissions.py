@@ -46,8 +46,8 @@ def test_each_rule_is_its_own_choice(gaps, read, counts, form, omitted, not_reac
     data = read(source, **keys)
     right = expected(*(0 if rule == "wrong" else nan for rule in (omitted, not_reached)))
     stored = bs.Data._from_storage(*data._to_storage())
-    for own in (data, stored.read_new(source[source["id"] <= 3])):
-        np.testing.assert_array_equal(first(own), right)
+    for reading in (data, stored.read_new(source[source["id"] <= 3])):
+        np.testing.assert_array_equal(first(reading), right)
     assert (counts(data, "omitted"), counts(data, "not_reached")) == ({"": 1}, {"": 2})
     line = data.report.query("kind == 'omitted'")["message"].item()
     assert ("scored as wrong" if omitted == "wrong" else "left missing") in line
@@ -61,8 +61,8 @@ def test_codes_outrank_what_the_times_suggest(gaps, read):
 
 def test_wrong_is_the_lowest_score(gaps, read):
     words = gaps.assign(y_2=gaps["y_2"].map({0: "poor", 1: "good"}))
-    found = read(words, category_scores={"2": {"good": 2, "poor": 1}}, omitted="wrong").to_frame()
-    assert found["2:response"].iloc[0] == "poor"
+    cleaned = read(words, category_scores={"2": {"good": 2, "poor": 1}}, omitted="wrong").to_frame()
+    assert cleaned["2:response"].iloc[0] == "poor"
     turned = gaps.assign(y_2=1 - gaps["y_2"])
     assert read(turned, reverse="2", omitted="wrong").to_frame()["2:response"].iloc[0] == 1
     never_wrong = gaps.assign(y_2=gaps["y_2"] + 1)
@@ -107,8 +107,8 @@ def test_times_that_are_lost_at_random_say_nothing_of_the_end(scale, read):
 def test_time_outs(scale, read, rule, values):
     scale.loc[:1, "RT_3"], scale.loc[:1, "y_3"] = 900, [1, nan]
     data = read(scale, time_limit=900, timeout_response=rule)
-    for own in (data, data.read_new(scale[:2])):
-        np.testing.assert_array_equal(first(own, 2)[:, 2], values)
+    for reading in (data, data.read_new(scale[:2])):
+        np.testing.assert_array_equal(first(reading, 2)[:, 2], values)
 
 
 @pytest.mark.parametrize("empty", ["", None, nan])
@@ -135,8 +135,8 @@ def test_a_survey_takes_a_shared_screen_as_seen(scale):
     table = scale[list(names)].rename(columns=names)
     table.loc[:1, "ME72001B"], table.loc[1, "ME72001_S"] = nan, nan
     data = bs.read_data(table, preset="timss")
-    for own in (data, data.read_new(table[:2])):
-        np.testing.assert_array_equal(own.to_frame()["ME72001B:response"][:2], [0, nan])
+    for reading in (data, data.read_new(table[:2])):
+        np.testing.assert_array_equal(reading.to_frame()["ME72001B:response"][:2], [0, nan])
 
 
 def test_a_preset_of_an_earlier_release_keeps_its_omissions_missing(scale):

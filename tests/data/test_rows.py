@@ -43,7 +43,9 @@ def test_averages_that_count_a_skipped_item_as_wrong(frame, read, read_warned, s
 
 def test_subtotals_among_the_persons(scale, read, read_warned, same):
     classes = [scale[k : k + 30] for k in range(0, 300, 30)]
-    table = pd.concat([with_rows(each, [summary(each, "mean", "")]) for each in classes], ignore_index=True)
+    table = pd.concat(
+        [with_rows(pupils, [summary(pupils, "mean", "")]) for pupils in classes], ignore_index=True
+    )
     data = read_warned(with_rows(table, [summary(scale, "mean", "")]), "11 rows are left out")
     same(data, read(scale))
 

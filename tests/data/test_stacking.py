@@ -16,9 +16,11 @@ KEYS = {"item": "item"}
 @pytest.fixture
 def folder(long, tmp_path):
     """A file for each person, with a row for the instructions, and in every third the columns in another order."""
-    for k, (name, own) in enumerate(long.groupby("id")):
-        own = pd.concat([pd.DataFrame({"id": [name]}), own]) if k else own  # so that item 1 is written 1.0
-        own[own.columns[:: -1 if k % 3 else 1]].to_csv(tmp_path / f"{name}.csv", index=False)
+    for k, (name, trials) in enumerate(long.groupby("id")):
+        trials = (
+            pd.concat([pd.DataFrame({"id": [name]}), trials]) if k else trials
+        )  # so that item 1 is written 1.0
+        trials[trials.columns[:: -1 if k % 3 else 1]].to_csv(tmp_path / f"{name}.csv", index=False)
         (tmp_path / f"{name}.log").write_text("0.1 EXP started")
     (tmp_path / "._p00.csv").write_bytes(b"\0\5\x16\7")
     return tmp_path
@@ -52,11 +54,11 @@ def test_files_without_data_are_named(folder, read_warned, frame, read, same):
 
 
 def test_screens_that_are_no_trials(long, frame, read, read_warned, same, tmp_path):
-    for k, (name, own) in enumerate(long.groupby("id")):
+    for k, (name, trials) in enumerate(long.groupby("id")):
         screens = pd.DataFrame(
             {"id": name, "item": ["Welcome", "+", "+", f"{k}% right"], "RT": [9.0 + k, 1, 2, 3]}
         )
-        pd.concat([screens, own]).to_csv(tmp_path / f"{name}.csv", na_rep="null")
+        pd.concat([screens, trials]).to_csv(tmp_path / f"{name}.csv", na_rep="null")
     data = read_warned(tmp_path, "screens other than trials.*'Welcome', '.', '0% right' and 59 more", **KEYS)
     same(data, read(frame), 1e-12)
     with pytest.warns(bs.DataWarning, match="screens other than trials"):
@@ -94,12 +96,12 @@ def test_declared_codes_survive(frame, read, tmp_path):
 
 @pytest.mark.parametrize("form", ["lines", "nested", "folders"])
 def test_json_without_an_id(long, frame, read, save, tmp_path, form):
-    persons = [own.drop(columns="id").to_dict("records") for _, own in long.groupby("id")]
+    persons = [trials.drop(columns="id").to_dict("records") for _, trials in long.groupby("id")]
     if form == "folders":
-        for k, own in enumerate(persons, 1):
+        for k, trials in enumerate(persons, 1):
             (tmp_path / f"result_{k}").mkdir()
-            save(json.dumps(own), f"result_{k}/data.txt")
-    text = "\n".join(json.dumps(own if form == "lines" else {"trials": own}) for own in persons)
+            save(json.dumps(trials), f"result_{k}/data.txt")
+    text = "\n".join(json.dumps(trials if form == "lines" else {"trials": trials}) for trials in persons)
     data = read(tmp_path if form == "folders" else save(text, "data.txt"), id=None, **KEYS)
     np.testing.assert_allclose(data.to_frame(), read(frame).to_frame())
 

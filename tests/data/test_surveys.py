@@ -11,7 +11,7 @@ from bayes_spfa._basics.errors import DataWarning, InputError
 
 def coded(right, *codes):
     """A binary score as the given wrong and right codes, several of each taking turns."""
-    wrong, correct = (np.resize(each, len(right)) for each in codes)
+    wrong, correct = (np.resize(options, len(right)) for options in codes)
     return np.where(right, correct, wrong)
 
 
@@ -60,8 +60,8 @@ def test_pisa_omissions_are_wrong_and_items_not_reached_missing(pisa, scale, tmp
         ({"recode": {9: "missing"}}, [np.nan, np.nan]),
         ({"omitted": "missing", "not_reached": "wrong"}, [np.nan, 0]),
     ):
-        found = bs.read_data(table, preset="pisa", **keys).to_frame()["CR101Q01:response"]
-        np.testing.assert_array_equal(found, [*first, *scale["y_1"][2:]])
+        scores = bs.read_data(table, preset="pisa", **keys).to_frame()["CR101Q01:response"]
+        np.testing.assert_array_equal(scores, [*first, *scale["y_1"][2:]])
 
 
 def test_pisa_credit_follows_the_labels(pisa, scale, tmp_path):
@@ -69,8 +69,8 @@ def test_pisa_credit_follows_the_labels(pisa, scale, tmp_path):
     table = pisa.assign(CR101Q01S=coded(scale["y_1"], [0, 1], [2]))
     pyreadstat.write_sav(table, tmp_path / "a.sav", variable_value_labels=labels)
     data = bs.read_data(tmp_path / "a.sav", preset="pisa")
-    for each in (data, bs.Data._from_storage(*data._to_storage()).read_new(table)):
-        np.testing.assert_array_equal(each.to_frame()["CR101Q01:response"], scale["y_1"])
+    for reading in (data, bs.Data._from_storage(*data._to_storage()).read_new(table)):
+        np.testing.assert_array_equal(reading.to_frame()["CR101Q01:response"], scale["y_1"])
 
 
 @pytest.fixture
@@ -156,8 +156,8 @@ def test_timss(timss, scale, tmp_path, key):
     assert data.time_items == tuple(f"ME7200{k}" for k in range(1, 6))
     expected = scale.iloc[:, 1:12].to_numpy(copy=True)
     expected[0, [0, 2, 4, 5]], expected[1, [0, 2, 4, 5]], expected[0, 6] = 0, np.nan, np.nan
-    for each in (data, bs.Data._from_storage(*data._to_storage()).read_new(timss)):
-        np.testing.assert_allclose(each.to_frame(), expected)
+    for reading in (data, bs.Data._from_storage(*data._to_storage()).read_new(timss)):
+        np.testing.assert_allclose(reading.to_frame(), expected)
     expected[:2, [0, 2, 4, 5]] = 0
     np.testing.assert_allclose(bs.read_data(source, **keys, recode={6: 0, 9: 0}).to_frame(), expected)
 

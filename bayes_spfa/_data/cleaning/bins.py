@@ -76,12 +76,11 @@ def _even_cuts(counts: dict[Label, int], n_bins: int) -> tuple[float, ...]:
 
 def _binned(answers: Observed, cuts: tuple[float, ...]) -> Observed:
     """What is no number, as new persons may have, stays as it is, and is reported as an unknown category."""
-    return answers.coded_as(
-        [
-            label if isinstance(label, str) or not math.isfinite(label) else sum(label >= cut for cut in cuts)
-            for label in answers.labels
-        ]
-    )
+    categories = [
+        label if isinstance(label, str) or not math.isfinite(label) else sum(label >= cut for cut in cuts)
+        for label in answers.labels
+    ]
+    return answers.coded_as(categories)
 
 
 def _note_codes(name: str, counts: dict[Label, int], notes: Notes) -> None:

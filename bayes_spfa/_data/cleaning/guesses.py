@@ -58,9 +58,8 @@ def guess_rungs(times: Times, answers: Answers) -> Array:
     items = np.arange(len(accepted))
     proposals = [(clustered, _DOUBTS[0]), *((evidence + clustered, doubt) for doubt in _DOUBTS)]
     for proposal, doubt in proposals:
-        rungs = np.maximum(
-            accepted, cutoffs(evidence + clustered, counts, times.log_medians, proposal - doubt * counts)
-        )
+        proposed = cutoffs(evidence + clustered, counts, times.log_medians, proposal - doubt * counts)
+        rungs = np.maximum(accepted, proposed)
         added = (shares >= LIMITS[accepted][item]) & (shares < LIMITS[rungs][item])
         if not added.any():
             continue
@@ -141,9 +140,8 @@ def _against_slope(answers: Answers, predictor: Array, suspect: Array, slope: fl
     item, cells = answers.item[suspect], np.ones(suspect.sum())
     lift, surplus = (_within(item, values[suspect], cells) for values in (predictor, answers.score))
     gradient, information = np.sum(_slope_terms(item, lift, surplus, cells), axis=1)
-    effect = (np.bincount(answers.person[suspect], lift * surplus) ** 2).sum() / (
-        (lift * surplus) @ (lift * surplus) + 1e-300
-    )
+    products = lift * surplus
+    effect = (np.bincount(answers.person[suspect], products) ** 2).sum() / (products @ products + 1e-300)
     return float(slope * (information * slope / 2 - gradient) / max(effect, 1))
 
 

@@ -59,9 +59,8 @@ class Times:
     @cached_property
     def _quantiles(self) -> Array:
         """The median, the upper quartile and the longest of the log times, (3, items)."""
-        return (
-            pd.Series(self._logs).groupby(self.item).quantile(np.array([0.5, 0.75, 1])).unstack().to_numpy().T
-        )
+        quantiles = pd.Series(self._logs).groupby(self.item).quantile(np.array([0.5, 0.75, 1]))
+        return quantiles.unstack().to_numpy().T
 
     @property
     def log_medians(self) -> Array:
@@ -70,9 +69,8 @@ class Times:
     @cached_property
     def shares(self) -> Array:
         """The log of each time as a share of its item's median. A rounded one counts as the longest that it may be."""
-        return (
-            np.log(np.maximum(self.seconds + self.steps[self.item] / 2, 1e-100)) - self.log_medians[self.item]
-        )
+        longest = np.maximum(self.seconds + self.steps[self.item] / 2, 1e-100)
+        return np.log(longest) - self.log_medians[self.item]
 
     def seconds_at(self, rungs: Array) -> Array:
         """Each item's threshold for its readings; 0 for none."""

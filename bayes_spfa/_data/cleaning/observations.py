@@ -117,7 +117,8 @@ def observe(
 ) -> Observations:
     """Read every item. ``fitted`` maps the source's items to a recipe's, which say what is needed."""
     observed = Observations(per_second=_PER_SECOND[spec.time_scale[1]])
-    if fitted is None and not spec.bins:
+    learn = fitted is None
+    if learn and not spec.bins:
         _refuse_swapped(source)
     cells, used = 0, {}
     for item in source.items:
@@ -125,18 +126,14 @@ def observe(
         if known is None:
             continue
         if item.response_column and known.response_column:
-            used[known.name] = _read_response(
-                source, item, known, spec, observed, notes, learn=fitted is None
-            )
+            used[known.name] = _read_response(source, item, known, spec, observed, notes, learn=learn)
             cells += len(observed.responses[known.name])
         if item.time_column and known.time_column:
             observed.timed_out[known.name] = _timed_out(source, item, spec)
             times, rows = _read_time(source, item, known.name, spec, reader, notes)
-            if fitted is None:
-                usable = ~_is_no_time(times, observed, known.name, zero_is_time=True)
-                known = replace(
-                    known, zero_is_time=zeros_are_times(times.values[usable] / observed.per_second)
-                )
+            if learn:
+                usable = times.select(~_is_no_time(times, observed, known.name, zero_is_time=True))
+                known = replace(known, zero_is_time=zeros_are_times(usable.values / observed.per_second))
             unusable = _is_no_time(times, observed, known.name, zero_is_time=known.zero_is_time)
             _note_nonpositive(known.name, times.select(unusable), source, notes)
             times, rows = times.select(~unusable), rows[~unusable]
@@ -148,7 +145,7 @@ def observe(
             observed.rows[known.name] = source.rows(item)
         observed.items.append(known)
         limits.check_cells(cells, source.table.name)
-    note_unmatched(spec, used, notes, warning=fitted is None)
+    note_unmatched(spec, used, notes, warning=learn)
     return observed
 
 

@@ -173,9 +173,8 @@ def design_matrix(covariates: pd.DataFrame, terms: Sequence[Term], notes: Notes)
         its_terms = [term for term in terms if term.column == name and term.kind != "missing"]
         if its_terms and its_terms[0].kind != "number":
             column = column.map(lambda level: caseless(level) if isinstance(level, str) else level)
-            usable = column.isin([caseless(term.value) for term in its_terms]) | (
-                its_terms[0].kind == "level"
-            )
+            levels = [caseless(term.value) for term in its_terms]
+            usable = column.isin(levels) | (its_terms[0].kind == "level")
         else:
             usable = pd.to_numeric(column, errors="coerce").notna() | (not its_terms)
         unseen = column.notna() & ~usable

@@ -35,14 +35,13 @@ class _Columns:
     def as_cells(self, recipe: Recipe, n: int, effort: Array | None, notes: Notes) -> dict[str, Any]:
         """The fields of `Contents` that hold cells or their counts."""
         answered, timed = [answer.name for answer in recipe.responses], [time.name for time in recipe.times]
+        unfitted = points.unfitted_points(recipe, self.given, notes)
         return {
             "responses": _cells([self.responses[name] for name in answered], n),
             "times": _cells([self.times[name] for name in timed], n),
             "_trimmed": _aside(n, answered, self.trimmed, self.guesses),
             "_short_times": _aside(n, timed, self.short_times),
-            "_unfitted_points": _aside(
-                n, recipe.scored_names, points.unfitted_points(recipe, self.given, notes)
-            ),
+            "_unfitted_points": _aside(n, recipe.scored_names, unfitted),
             "_effort": effort,
         }
 

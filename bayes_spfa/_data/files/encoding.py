@@ -37,9 +37,9 @@ def read_text(read: TextReader, open_bytes: Callable[[], IO[bytes]], name: str, 
     if "utf" not in str(usual := request.usual.get("encoding", "utf-8")).lower():
         request = replace(request, options=request.options | {"encoding": usual})
         return read_text(read, open_bytes, name, request)
-    return _as_western(
-        read, lambda: io.TextIOWrapper(open_bytes(), _WESTERN, "backslashreplace"), name, request
-    )
+    # The five bytes that the code page lacks become escapes, so that different names stay different.
+    errors = "backslashreplace"
+    return _as_western(read, lambda: io.TextIOWrapper(open_bytes(), _WESTERN, errors), name, request)
 
 
 def _as_western(read: TextReader, open_text: OpenText, name: str, request: Request) -> Table:

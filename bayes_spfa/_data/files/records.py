@@ -127,14 +127,17 @@ def _with_children(frame: pd.DataFrame, title: str) -> Tables:
         yield from _with_children(pd.concat([parents, children], axis=1), f"{title}.{key}" if title else key)
 
 
+def _unboxed(cell: Any) -> Any:
+    """R writes a single value as a list of one."""
+    return next(iter(cell), None) if isinstance(cell, list) and len(cell) < 2 else cell
+
+
 def _tidied(frame: pd.DataFrame) -> pd.DataFrame:
-    """Without the lists in which R boxes single values. Spellings of a field are one, unless a record has both."""
+    """Spellings of a field are one, unless a record has both."""
     spellings: dict[Label, str] = {}
     for key in list(frame):
         if frame[key].dtype == object:
-            frame[key] = frame[key].map(
-                lambda cell: cell if len(_listed(cell)) > 1 else [*_listed(cell), None][0]
-            )
+            frame[key] = frame[key].map(_unboxed)
         first = spellings.setdefault(caseless(tidy(key)), key)
         if first != key and not (frame[first].notna() & frame[key].notna()).any():
             frame[first] = frame[first].astype(object).where(frame[first].notna(), frame.pop(key))

@@ -33,9 +33,8 @@ from bayes_spfa._data.labels import tidy
 def read_workbook(path: Path, name: str, request: Request) -> Table:
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
-            limits.check_expansion(
-                sum(part.file_size for part in archive.infolist()), path.stat().st_size, name
-            )
+            size = sum(part.file_size for part in archive.infolist())
+        limits.check_expansion(size, path.stat().st_size, name)
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
         try:
             sheets = {
