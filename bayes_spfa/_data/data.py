@@ -6,11 +6,14 @@ import html
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Number
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import pooling, reading, storage
 from bayes_spfa._data.cells import CENSORED
@@ -165,15 +168,15 @@ class Data(Contents):
         """
         return only(self, kind)
 
-    def read_new(self, source: Any = None, **overrides: Any) -> Data:
+    def read_new(self, new: NewPersons = None, **overrides: Any) -> Data:
         """Read other persons by this data's recipe, to score them.
 
         Columns match by name, and a person's cells never depend on who else is read.
 
         Parameters
         ----------
-        source : path, DataFrame or list, optional
-            As for `read_data`.
+        new : path, DataFrame or Data, optional
+            A source as for `read_data`, or data that were read by this recipe. By default these data.
         **overrides
             How the new source differs: ``id``, ``item``, ``responses``, ``times``, ``time_unit``, ``missing``,
             ``recode``, ``key``, ``repeats``, ``group``, ``covariates``, ``join``, ``skip_rows`` and the file options.
@@ -183,7 +186,21 @@ class Data(Contents):
         Data
             Every person keeps their row.
         """
-        data = Data(**vars(reading.read_new(self.recipe, source, overrides)))
+        if isinstance(new, Number):
+            raise InputError(
+                f"new takes other persons, as a path, a DataFrame or Data, and not {new!r}. Give a number by its "
+                f"keyword, as in plausible_values(draws={new!r})."
+            )
+        if isinstance(new, Data):
+            parts = attrgetter("responses", "constants", "times", "groups", "terms")
+            if overrides or parts(new.recipe) != parts(self.recipe):
+                raise InputError(
+                    "Pass the file or DataFrame itself, so that it is read by the fitted data's recipe."
+                )
+            return new
+        if new is None and not overrides:
+            return self
+        data = Data(**vars(reading.read_new(self.recipe, new, overrides)))
         warn(data.notes)
         return data
 
@@ -252,6 +269,10 @@ class Data(Contents):
         if len(report) > 20:
             table += f"<p><code>report</code> has {how_many(len(report) - 20, 'more line')}.</p>"
         return f"<div><p><strong>Data</strong>: {self._headline()}{''.join(lines)}</p>{table}</div>"
+
+
+#: The persons to be scored, as `Data.read_new` takes them.
+NewPersons = str | os.PathLike[str] | pd.DataFrame | Sequence[Any] | Data | None
 
 
 def read_data(

@@ -16,6 +16,8 @@ from bayes_spfa._pml.metric import Blocks, LowRank, Metric
 from bayes_spfa._pml.noise import NoisePlacement
 from bayes_spfa._pml.objective import NO_MULTIPLIERS, Objective
 
+#: Lanczos steps for Laplace draws, degrees of freedom and errors under anchors.
+CURVATURE_STEPS = 300
 #: A direction's share of lost information is held below this, as 1 would make its variance infinite.
 _MOST_LOST = 0.998
 _LEAST_LOST = 0.02

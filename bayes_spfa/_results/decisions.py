@@ -2,42 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._analysis.programme.classification import RATE_COLUMNS, pass_rates, quality
-from bayes_spfa._analysis.programme.decisions import (
-    TABLE_DRAWS,
-    Decision,
-    base_scorings,
-    by_pattern,
-    classified,
-)
+from bayes_spfa._analysis.programme.classification import pass_rates, quality
+from bayes_spfa._analysis.programme.decisions import Decision
 from bayes_spfa._analysis.programme.totals import Form, by_total, cut_of_total
 from bayes_spfa._basics.arguments import choice, number, seed_of
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data import Data
-from bayes_spfa._data.contents import total_scores, with_guesses
+from bayes_spfa._data.data import NewPersons
 from bayes_spfa._data.labels import how_many, listing
-from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
-from bayes_spfa._likelihood import Sample
 from bayes_spfa._parts import Anchors
 from bayes_spfa._parts.anchors.scoring import for_decisions, knows_base_relation
-from bayes_spfa._results.persons import PersonResults, with_every_response
-from bayes_spfa._results.results import add_note
-from bayes_spfa._settings.selection import chosen_variables, named_items
+from bayes_spfa._results.results import Results, add_note
+from bayes_spfa._settings.selection import named_items, variables_named
 
 #: In SDs of the population. A cut beyond is most likely a total.
 _FARTHEST_CUT = 4.5
 _MOST_NAMED = 4
 
 
-class DecisionResults(PersonResults):
+class DecisionResults(Results):
     """``items`` are names, globs or ranges such as ``"1..170"``, or a text file that lists them."""
 
     def score_table(self, items: Any = None, *, factor: str = "ability") -> pd.DataFrame:
@@ -64,15 +53,13 @@ class DecisionResults(PersonResults):
         >>> bs.Model(data, family="baseline").fit().score_table("Q01..Q04")["total"].tolist()
         [0, 1, 2, 3, 4]
         """
-        form = self._form("score_table", items, factor, needs_totals=True)
-        with using_threads():
-            table = by_total(base_scorings(self._ensemble, form, TABLE_DRAWS), form)
-        return self._with_order_note(table.drop(columns="probability"))
+        table = by_total(self._ensemble, self._form("score_table", items, factor, needs_totals=True))
+        return add_note(table.drop(columns="probability"), *self._order_warnings)
 
     def classify(
         self,
         cut: float | None = None,
-        new: Any = None,
+        new: NewPersons = None,
         *,
         total: float | None = None,
         items: Any = None,
@@ -89,8 +76,8 @@ class DecisionResults(PersonResults):
         ----------
         cut : float, optional
             On the ability scale.
-        new : path or DataFrame, optional
-            Other persons, read by the fitted data's recipe.
+        new : path, DataFrame or Data, optional
+            Other persons, read by the fitted data's recipe. By default those of the fit.
         total : float, optional
             The least total that passes, in place of ``cut``. The cut is then the ability at which it is expected. An
             item that everyone answered alike counts too.
@@ -120,10 +107,10 @@ class DecisionResults(PersonResults):
         ['total', 'ability', 'ability_sd', 'probability', 'above']
         """
         decision = self._decision("classify", cut, total, items, use_times, factor)
-        data, persons = self._persons(new, overrides)
-        table = self._decided(decision, data, persons)
-        notes = self._decision_notes(decision, table, self._pass_rates(decision, table, data, persons))
-        table = add_note(self._of_persons(table, data), *notes)
+        data = self._persons(new, overrides)
+        table = self._decided(decision, data)
+        notes = self._decision_notes(decision, table, pass_rates(decision, data, table))
+        table = add_note(table.set_axis(data.ids), *notes)
         table.attrs["cut"] = decision.cut
         return table
 
@@ -170,49 +157,37 @@ class DecisionResults(PersonResults):
         --------
         >>> import bayes_spfa as bs
         >>> data = bs.read_data(bs.simulate(300, 6), id="id", responses="y_*")
-        >>> found = bs.Model(data, family="baseline").fit().classification(0.0)
-        >>> bool(0.5 < found["consistency"] < found["accuracy"])
+        >>> quality = bs.Model(data, family="baseline").fit().classification(0.0)
+        >>> bool(0.5 < quality["consistency"] < quality["accuracy"])
         True
         """
         decision = self._decision("classification", cut, total, items, use_times, factor)
-        persons = self._ensemble.sample
-        table = self._decided(decision, self.data, persons)
-        given = self._deciding_cells(decision, self.data, persons)
-        given = replace(given, weights=Sample.of(given.times, given.responses, self.data.weights).weights)
-        counted = np.flatnonzero(table["above"].notna().to_numpy() & (given.weights > 0))
-        if not len(counted):
-            raise InputError(
-                "No person in the data has all of these items. Name those of one form with items."
-            )
-        values = quality(self._ensemble, given.take(counted), table.iloc[counted], decision, seed_of(seed))
-        rates = self._pass_rates(decision, table, self.data, persons)
-        values |= {f"share_above[{row.group}]": row.share_above for row in rates.itertuples()}
-        result = self._with_order_note(pd.Series(values, name="classification"))
-        return add_note(result, *self._decision_notes(decision, table, rates))
+        table = self._decided(decision, self.data)
+        shares = quality(decision, self.data, table, seed_of(seed))
+        rates = pass_rates(decision, self.data, table)
+        shares |= {f"share_above[{row.group}]": row.share_above for row in rates.itertuples()}
+        notes = self._decision_notes(decision, table, rates)
+        return add_note(pd.Series(shares, name="classification"), *notes)
 
     def _rates_by_group(self, cut: float | None, total: float | None, items: Any) -> pd.DataFrame:
         """Those behind `classification`, with their counts."""
-        decision, persons = (
-            self._decision("classification", cut, total, items, False, "ability"),
-            self._ensemble.sample,
-        )
-        return self._pass_rates(decision, self._decided(decision, self.data, persons), self.data, persons)
+        decision = self._decision("classification", cut, total, items, False, "ability")
+        return pass_rates(decision, self.data, self._decided(decision, self.data))
 
     def _form(
         self, name: str, items: Any, factor: str, *, needs_totals: bool, use_times: bool = False
     ) -> Form:
         self._needs(name, RESPONSES)
-        structure, recipe = self._ensemble.structure, self.data.recipe
+        structure, recipe = self._structure, self.data.recipe
         factors = {ability.name: ability for ability in structure.factors_of(RESPONSES)}
         ability = factors[choice("factor", factor, tuple(factors))]
-        times, responses = chosen_variables("items", items, recipe, structure)
-        named = recipe.variables_of(item.name for item in recipe.items)
-        named = named if items is None else named_items("items", items, recipe)
-        chosen = np.r_[responses, [constant.name in named for constant in recipe.constants]].astype(bool)
-        inside = np.r_[
-            np.isin(np.arange(len(responses)), ability.positions),
-            [factor in ("ability", f"ability_{constant.domain}") for constant in recipe.constants],
-        ].astype(bool)
+        every_item = recipe.variables_of(item.name for item in recipe.items)
+        named = every_item if items is None else named_items("items", items, recipe)
+        times, responses = variables_named("items", named, recipe, structure)
+        # Both are masks of `Recipe.scored_names`: the fitted responses, and then the constant ones.
+        chosen = np.array([*responses, *(constant.name in named for constant in recipe.constants)])
+        of_factor = [factor in ("ability", f"ability_{constant.domain}") for constant in recipe.constants]
+        inside = np.array([*np.isin(np.arange(len(responses)), ability.positions), *of_factor])
         if items is not None and (foreign := np.flatnonzero(chosen & ~inside)).size:
             names = listing(recipe.scored_names[k] for k in foreign)
             raise InputError(
@@ -222,9 +197,8 @@ class DecisionResults(PersonResults):
         if not responses.any():
             raise InputError(f"{name} needs fitted responses, and none of these items has one. Name others.")
         constant_items = {note.item for note in self.data.notes if note.kind == "constant_response"}
-        if needs_totals and (
-            lost := sorted(constant_items.intersection(named).difference(recipe.scored_names))
-        ):
+        lost = sorted(constant_items.intersection(named).difference(recipe.scored_names))
+        if needs_totals and lost:
             raise InputError(
                 f"This fit was saved without the responses to {listing(lost)}, which everyone answered alike, so a "
                 "total would lack their points. Read the data and fit again, or name the other items with items."
@@ -245,54 +219,25 @@ class DecisionResults(PersonResults):
         if total is not None:
             if use_times:
                 raise InputError("A total has no times in it. Give cut, or leave out use_times.")
-            (scoring,), total = base_scorings(self._ensemble.at_point, form, 1), number("total", total)
-            return Decision(form, cut_of_total(scoring, form, total), total)
+            scoring, total = form.scoring_at_point(self._ensemble), number("total", total)
+            return Decision(self._ensemble, form, cut_of_total(scoring, form, total), total)
         if abs(number("cut", cut)) > _FARTHEST_CUT:
             raise InputError(
                 f"The cut {cut:g} lies beyond all abilities, as the scale has a mean of 0 and an SD of 1. If it is a "
                 f"total score, give it as total={cut:g}."
             )
-        return Decision(form, float(cut), None)
+        return Decision(self._ensemble, form, float(cut), None)
 
-    def _deciding_cells(self, decision: Decision, data: Data, persons: Sample) -> Sample:
-        """A guess is an answer given, and so counts."""
-        if decision.form.has_times:
-            return replace(persons, responses=with_guesses(data))
-        return with_every_response(persons, data)
-
-    def _decided(self, decision: Decision, data: Data, persons: Sample) -> pd.DataFrame:
+    def _decided(self, decision: Decision, data: Data) -> pd.DataFrame:
         """The fitted persons' latest table is kept, as the pass list, its quality and its plot all need it."""
-        form, kept = decision.form, self._latest_decisions if data is self.data else {}
+        if data is not self.data:
+            return decision.table(data)
+        form = decision.form
         key = form.factor, form.scored.tobytes(), form.times.tobytes(), str((decision.cut, decision.total))
-        if key not in kept:
-            kept.clear()
-            given = self._deciding_cells(decision, data, persons)
-            kept[key] = classified(self._ensemble, given, total_scores(data, form.scored), decision)
-        return kept[key].copy()
-
-    @cached_property
-    def _latest_decisions(self) -> dict[Any, pd.DataFrame]:
-        return {}
-
-    @using_threads()
-    def _pass_rates(
-        self, decision: Decision, table: pd.DataFrame, data: Data, persons: Sample
-    ) -> pd.DataFrame:
-        """By group, with what scoring the other way would change. It is empty without groups."""
-        if data.groups is None:
-            return pd.DataFrame(columns=RATE_COLUMNS)
-        if decision.total is None:
-            rival = total_scores(data, decision.form.scored)
-        else:
-            scorings = base_scorings(self._ensemble.at_point, decision.form, 1)
-            counted = decision.counted(with_every_response(persons, data))
-            rival = by_pattern(scorings, decision.form, counted)["ability"].to_numpy()
-        weights = np.ones(data.n_persons) if data.weights is None else data.weights
-        kept = table["above"].notna().to_numpy() & (weights > 0)
-        return pass_rates(table[kept], rival[kept], data.groups[kept], weights[kept], data.recipe.groups)
+        return self._latest("decisions", key, lambda: decision.table(data)).copy()
 
     def _decision_notes(self, decision: Decision, table: pd.DataFrame, rates: pd.DataFrame) -> list[str]:
-        notes, structure = [], self._ensemble.structure
+        notes, structure = list(self._order_warnings), self._structure
         if lacking := int(table["above"].isna().sum()):
             cause = "any response" if decision.total is None else "a response to one of the items"
             notes.append(
@@ -310,11 +255,8 @@ class DecisionResults(PersonResults):
                 f"of {row.group!r}, {row.share_above + row.change:.1%} would pass and not {row.share_above:.1%}"
                 for row in parting.head(_MOST_NAMED).itertuples()
             )
-            rival = (
-                "totals"
-                if decision.total is None
-                else "patterns, in which a discriminating item counts for more"
-            )
+            patterns = "patterns, in which a discriminating item counts for more"
+            rival = "totals" if decision.total is None else patterns
             notes.append(
                 f"Scoring by pattern and by total part ways by group. Were as many passed by their {rival}: {shares}. "
                 "So at the same total the groups get different items right; see dif()."

@@ -19,7 +19,8 @@ from bayes_spfa._analysis.items.dif import Dif, dif
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._pml.em import MAX_ITERATIONS
 from bayes_spfa._pml.estimate import estimate
-from bayes_spfa._results.populations import ONE_CLUSTER, PopulationResults, with_note
+from bayes_spfa._results.populations import ONE_CLUSTER, with_note
+from bayes_spfa._results.results import Results
 from bayes_spfa._view.variables import variable_items, variable_labels
 from bayes_spfa._view.view import View
 
@@ -27,7 +28,7 @@ from bayes_spfa._view.view import View
 _LONGEST_SHIFT = 0.2
 
 
-class DifResults(PopulationResults):
+class DifResults(Results):
     def dif(self) -> pd.DataFrame:
         """Differential item functioning: each group against the others, at the same level of the factor.
 
@@ -87,7 +88,7 @@ class DifResults(PopulationResults):
     @cached_property
     def _dif(self) -> Dif:
         self._needs_groups("dif")
-        structure, sample, design = self._structure, self._ensemble.sample, self._design
+        structure, sample, design = self._structure, self._ensemble.sample, self._uncertainty.design
         with Executor() as executor:
             tests = dif(self._ensemble.view, design, structure.free)
             released = set(variable_items(structure)[tests.released.any(axis=1)])

@@ -20,15 +20,13 @@ from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.parallel import Executor, using_threads
 from bayes_spfa._execution.progress import advance, announce, duration, logger
 from bayes_spfa._pml.breakdown import explaining_breakdown
-from bayes_spfa._pml.curvature import Curvature
+from bayes_spfa._pml.curvature import CURVATURE_STEPS, Curvature
 from bayes_spfa._pml.marginal import pulls, smoothing_precision
 from bayes_spfa._pml.resampling import Bootstrap, Refit, replicate, sampling_units
 from bayes_spfa._structure import Structure
 
 Folder = str | Path | None
 
-#: Lanczos steps for Laplace draws and for degrees of freedom.
-CURVATURE_STEPS = 300
 _DRAWS_AT_ONCE = 50
 _SKEW_PROBES = 40
 #: About the least and the most time of a bootstrap refit, in evaluations of its objective.

@@ -21,6 +21,8 @@ from bayes_spfa._results.dif import DifResults
 from bayes_spfa._results.domains import DomainResults
 from bayes_spfa._results.items import ItemResults
 from bayes_spfa._results.monotonicity import fall_notes
+from bayes_spfa._results.persons import PersonResults
+from bayes_spfa._results.populations import PopulationResults
 from bayes_spfa._results.quality import QualityResults
 from bayes_spfa._results.scale import ScaleResults
 from bayes_spfa._results.status import METHOD_NAMES, StatusResults
@@ -34,9 +36,11 @@ class Fitted(
     QualityResults,
     CurveResults,
     ItemResults,
+    PersonResults,
     DecisionResults,
     ConductResults,
     TimeLimitResults,
+    PopulationResults,
     DifResults,
     DomainResults,
     ScaleResults,

@@ -2,32 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_spfa._analysis.items import curves
-from bayes_spfa._analysis.populations import moments as populations
-from bayes_spfa._analysis.populations.design import SurveyDesign
-from bayes_spfa._analysis.populations.posterior_moments import Composition, PosteriorPopulation
-from bayes_spfa._analysis.populations.survey import Influences, Linearisation, with_direct_influences
-from bayes_spfa._analysis.populations.uncertainty import Estimates, Spread
+from bayes_spfa._analysis.items.curves import as_grid
+from bayes_spfa._analysis.populations import moments
+from bayes_spfa._analysis.populations.statistics import PopulationStatistics
+from bayes_spfa._analysis.populations.uncertainty import DRAWS, Estimates, Spread, Uncertainty
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.labels import listing
-from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES
-from bayes_spfa._parts import Anchors, allows_for_guesses
-from bayes_spfa._pml.curvature import Curvature
-from bayes_spfa._results.draws import CURVATURE_STEPS
 from bayes_spfa._results.results import Results, add_note
 from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 
-_DRAWS = 400
+#: The interval of a moment is cut off at these.
+_RANGES = {"mean": (-np.inf, np.inf), "sd": (0, np.inf), "eta2": (0, 1)}
 IGNORES_DESIGN = (
     "The posterior's own intervals ignore the design effect of sampling weights and clusters, so these are from the "
     "sandwich estimate, which respects it."
@@ -50,12 +45,12 @@ def with_note(table: pd.DataFrame, rows: Array, note: str) -> pd.DataFrame:
     return table
 
 
-def _without_numbers(table: pd.DataFrame, rows: Array) -> pd.DataFrame:
-    """For rows that rest on no data."""
-    table.loc[rows, table.columns.intersection(["estimate", "se", "lower", "upper", "p_value", "df"])] = (
-        np.nan
-    )
-    return with_note(table, rows, NO_DATA)
+def with_source(table: pd.DataFrame, uncertainty: Uncertainty, freedom: Array) -> pd.DataFrame:
+    """Say where the errors come from, and why the rows without degrees of freedom have none."""
+    table.attrs["errors"] = uncertainty.source
+    replaced = uncertainty.method == "nuts" and uncertainty.source == "sandwich"
+    with_note(table, np.full(len(table), replaced), IGNORES_DESIGN)
+    return with_note(table, np.isnan(freedom), ONE_CLUSTER)
 
 
 class PopulationResults(Results):
@@ -94,33 +89,19 @@ class PopulationResults(Results):
         [200, 200]
         """
         self._needs_groups("groups")
-        estimates, spread = self._group_values
-        shares = np.bincount(self._design.groups, self._design.weights)
-        found = self._of_groups(estimates, spread, np.eye(len(shares)) - shares / shares.sum())
-        errors, (lower, upper) = found.errors, found.interval(level)
-        names = populations.measure_names(self._ensemble.structure)
-        for k, name in enumerate(names):
-            if not name.endswith("_mean"):
-                lower[:, k], upper[:, k] = (
-                    lower[:, k].clip(0),
-                    upper[:, k].clip(None, 1 if name == "eta2" else np.inf),
-                )
-        inside = self._ensemble.sample.weights > 0
-        columns = {
-            "group": list(self.data.recipe.groups),
-            "n": np.bincount(np.asarray(self.data.groups)[inside]),
-        }
-        columns |= dict(zip(names, estimates.T, strict=True))
-        for k, name in enumerate(names):
-            columns |= {
-                f"{name}_se": errors[:, k],
-                f"{name}_lower": lower[:, k],
-                f"{name}_upper": upper[:, k],
-            }
-        table = self._with_source(pd.DataFrame(columns), found.freedom)
-        for name, unknown in zip(names, (lacking := ~self._known_measures).T, strict=True):
-            table.loc[unknown, [name + end for end in ("", "_se", "_lower", "_upper")]] = np.nan
-        return with_note(table, lacking.sum(axis=1) > 0, NO_DATA)
+        estimates, measured = self._uncertainty.of_groups(self._group_spread), self._measured_by_group
+        numbers = [estimates.values, estimates.errors, *estimates.interval(level)]
+        values, errors, lower, upper = np.where(measured, numbers, np.nan)
+        measures = moments.measures_of(self._structure)
+        columns = {"group": list(self.data.recipe.groups), "n": np.bincount(self._uncertainty.design.groups)}
+        columns |= {measure.name: values[:, k] for k, measure in enumerate(measures)}
+        for k, measure in enumerate(measures):
+            least, most = _RANGES[measure.moment]
+            columns[f"{measure.name}_se"] = errors[:, k]
+            columns[f"{measure.name}_lower"] = np.maximum(lower[:, k], least)
+            columns[f"{measure.name}_upper"] = np.minimum(upper[:, k], most)
+        table = with_source(pd.DataFrame(columns), self._uncertainty, estimates.freedom)
+        return with_note(table, ~measured.all(axis=1), NO_DATA)
 
     def contrasts(self, level: float = LEVEL) -> pd.DataFrame:
         """The difference in means between each pair of groups, in SDs of the whole population.
@@ -150,24 +131,19 @@ class PopulationResults(Results):
         ['ability', 'slowness']
         """
         self._needs_groups("contrasts")
-        (estimates, spread), labels = self._group_values, self._group_labels
+        labels, names = self._group_labels, [measure.name for measure in moments.measures_of(self._structure)]
         first, second = np.triu_indices(len(labels), 1)
-        combinations = np.eye(len(labels))[first] - np.eye(len(labels))[second]
-        found = self._of_groups(
-            combinations @ estimates, spread.combined(combinations), combinations, first, second
-        )
-        lower, upper = found.interval(level)
-        values = {"estimate": found.values, "se": found.errors, "p_value": found.p_values}
-        tables, lacking = [], []
-        for factor in self._ensemble.structure.factors:
-            k = populations.measure_names(self._ensemble.structure).index(f"{factor.name}_mean")
-            columns = {name: own[:, k] for name, own in (values | {"lower": lower, "upper": upper}).items()}
-            keys = {"first": labels[first], "second": labels[second], "factor": factor.name}
-            tables.append(pd.DataFrame(keys | columns | {"df": found.freedom}))
-            measured = self._measured[factor.name].groups
-            lacking.append(~(measured[first] & measured[second]))
-        table = pd.concat(tables, ignore_index=True)
-        return _without_numbers(self._with_source(table, table["df"].to_numpy()), np.concatenate(lacking))
+        differences = self._uncertainty.of_pairs(self._group_spread, first, second)
+        lower, upper = differences.interval(level)
+        numbers = {"estimate": differences.values, "se": differences.errors, "p_value": differences.p_values}
+        numbers |= {"lower": lower, "upper": upper}
+        tables = []
+        for factor, measured in self._measured.items():
+            columns = {"first": labels[first], "second": labels[second], "factor": factor}
+            columns |= {name: array[:, names.index(f"{factor}_mean")] for name, array in numbers.items()}
+            columns |= {"df": differences.freedom, "known": measured.groups[first] & measured.groups[second]}
+            tables.append(pd.DataFrame(columns))
+        return self._joined(tables)
 
     def regression(self, level: float = LEVEL) -> pd.DataFrame:
         """The latent regression of the factors on the covariates; within the groups, if there are any.
@@ -199,20 +175,16 @@ class PopulationResults(Results):
             raise InputError(
                 "regression needs covariates. Name their columns with covariates when reading the data."
             )
-        found = self._regression_values
-        values = found.values, found.errors, *found.interval(level)
-        terms = [term for term in self.data.recipe.terms if term.kind != "reference"]
-        rows = [
-            (factor.name, term.name, *(own[k, factor.axis] for own in values), found.freedom[k], known)
-            for factor in self._ensemble.structure.factors
-            for k, (term, known) in enumerate(zip(terms, self._measured[factor.name].terms, strict=True))
-            if term.kind != "missing"
-        ]
-        table = pd.DataFrame(
-            rows, columns=["factor", "term", "estimate", "se", "lower", "upper", "df", "known"]
-        )
-        freedom, known = table.pop("df").to_numpy(), table.pop("known").to_numpy()
-        return _without_numbers(self._with_source(table, freedom), ~known)
+        slopes, recipe, tables = self._slopes, self.data.recipe, []
+        lower, upper = slopes.interval(level)
+        numbers = {"estimate": slopes.values, "se": slopes.errors, "lower": lower, "upper": upper}
+        listed = [term.kind != "missing" for term in recipe.terms if term.kind != "reference"]
+        for factor in self._structure.factors:
+            columns: dict[str, Any] = {"factor": factor.name, "term": recipe.term_names}
+            columns |= {name: array[:, factor.axis] for name, array in numbers.items()}
+            columns |= {"df": slopes.freedom, "known": self._measured[factor.name].terms}
+            tables.append(pd.DataFrame(columns)[listed])
+        return self._joined(tables).drop(columns="df")
 
     def group_curves(self, grid: Any = None, level: float = LEVEL) -> xr.Dataset:
         """Each group's joint density, and its regression of ability on slowness.
@@ -232,157 +204,59 @@ class PopulationResults(Results):
         """
         self._needs_groups("group_curves")
         self._needs("group_curves", TIMES, RESPONSES)
-        structure, points = self._ensemble.structure, curves.as_grid(grid)
-        bounds = self._ensemble.thinned(_DRAWS).interval(
-            partial(populations.group_regressions, structure, points=points), level
-        )
-        arrays: dict[str, Any] = {
-            name: (("group", "slowness"), own) for name, own in zip(BOUNDS, bounds, strict=True)
-        }
-        arrays["density"] = (
-            ("group", "slowness", "ability"),
-            populations.group_densities(structure, self._ensemble.point, points),
-        )
+        structure, points = self._structure, as_grid(grid)
+        regressions = partial(moments.group_regressions, structure, points=points)
+        bounds = zip(BOUNDS, self._ensemble.thinned(DRAWS).interval(regressions, level), strict=True)
+        arrays: dict[str, Any] = {name: (("group", "slowness"), bound) for name, bound in bounds}
+        densities = moments.group_densities(structure, self._ensemble.point, points)
+        arrays["density"] = ("group", "slowness", "ability"), densities
         dataset = xr.Dataset(arrays, {"group": self._group_labels, "slowness": points, "ability": points})
-        known = self._known_measures[:, populations.GROUP_MEASURES.index("eta2")]
-        return self._noted(dataset.where(xr.DataArray(known, dims="group")))
+        measured = xr.DataArray(self._measured_by_group[:, moments.ETA2], dims="group")
+        return self._noted(dataset.where(measured))
 
     @property
     def _group_eta2(self) -> Array:
         """That of `groups`, without the work of its errors."""
-        measures = populations.group_measures(self._ensemble.structure, self._ensemble.point)
-        return np.where(self._known_measures, measures, np.nan)[:, populations.GROUP_MEASURES.index("eta2")]
+        measures = moments.group_measures(self._structure, self._ensemble.point)
+        return np.where(self._measured_by_group, measures, np.nan)[:, moments.ETA2]
 
     @property
-    def _known_measures(self) -> Array:
-        """Whether each group has data for each of `populations.measure_names`, as far as the model has its factors."""
-        structure, everyone = self._ensemble.structure, np.ones(len(self._group_labels), dtype=bool)
-        by_factor = {name: measured.groups for name, measured in self._measured.items()}
-        known = {
-            f"{name}_{moment}": groups for name, groups in by_factor.items() for moment in ("mean", "sd")
-        }
-        known["eta2"] = by_factor.get("ability", everyone) & by_factor.get("slowness", everyone)
-        return np.column_stack([known.get(name, everyone) for name in populations.measure_names(structure)])
+    def _measured_by_group(self) -> Array:
+        """Whether each group has data for each of `moments.measures_of`, on those factors that the model has."""
+        measures = moments.measures_of(self._structure)
+        measured = np.ones((self._structure.n_groups, len(measures)), dtype=bool)
+        for factor in self._structure.factors:
+            is_about = [factor in measure.factors for measure in measures]
+            measured[np.ix_(~self._measured[factor.name].groups, is_about)] = False
+        return measured
 
     @property
     def _no_data_notes(self) -> list[str]:
         recipe, notes = self.data.recipe, []
         for factor, measured in self._measured.items():
-            groups = [
-                label for label, known in zip(recipe.groups, measured.groups, strict=False) if not known
-            ]
-            terms = [term.name for term, known in self._terms_known(factor) if not known]
+            groups = list(compress(recipe.groups, ~measured.groups))
+            terms = list(compress(recipe.term_names, ~measured.terms))
             for what, names in (("groups", groups), ("terms", terms)):
                 note = f"The data say next to nothing on {factor} for the {what} {listing(names)}, so those get NaN."
-                notes += [note] * bool(names)
+                notes += [note] if names else []
         return notes
 
     @cached_property
-    def _posterior_population(self) -> PosteriorPopulation | None:
-        """Only with domains or guesses. The other fits have the model's own values."""
-        ensemble, structure = self._ensemble, self._ensemble.structure
-        if not (structure.specific_factors or allows_for_guesses(structure)):
-            return None
-        with using_threads():
-            return PosteriorPopulation(structure, ensemble.point, ensemble.sample)
+    def _statistics(self) -> PopulationStatistics:
+        return PopulationStatistics(self._ensemble.view)
 
     @cached_property
-    def _composition(self) -> Composition:
-        with using_threads():
-            return Composition(self._ensemble.structure, self._ensemble.point, self._ensemble.sample)
-
-    @property
-    def _group_labels(self) -> Array:
-        return pd.Index(list(self.data.recipe.groups)).to_numpy()
+    def _group_spread(self) -> Spread:
+        return self._uncertainty.spread(self._statistics.of_groups())
 
     @cached_property
-    def _design(self) -> SurveyDesign:
-        return SurveyDesign.of(self.data, self._refit)
+    def _slopes(self) -> Estimates:
+        return self._uncertainty.of_slopes(self._statistics.of_regression())
 
-    @cached_property
-    def _linearisation(self) -> Linearisation:
-        """Under anchors a mean's error includes that of the whole, which new items absorb if their curves are held."""
-        refit = self._refit
-        if not Anchors.of(refit.structure):
-            return Linearisation(refit)
-        return Linearisation(refit, Curvature(refit.objective(), refit.start, CURVATURE_STEPS))
-
-    @cached_property
-    def _group_values(self) -> tuple[Array, Spread]:
-        statistic: Callable[[Array], Array] = partial(populations.group_measures, self._ensemble.structure)
-        if self._posterior_population:
-            statistic = self._posterior_population.of_groups(statistic)
-        direct = self._composition.of_groups() if allows_for_guesses(self._ensemble.structure) else None
-        return self._values(statistic, [self._design.deviations_by_group] * len(self._group_labels), direct)
-
-    @cached_property
-    def _regression_values(self) -> Estimates:
-        sample = self._ensemble.sample
-        assert sample.covariates is not None
-        corrections = self._design.of_slopes(sample.covariates[sample.weights > 0])
-        statistic = populations.regression_slopes(self._ensemble.structure, sample)
-        estimates, spread = self._values(
-            self._posterior_population.of_regression(statistic) if self._posterior_population else statistic,
-            [own.rows.__matmul__ for own in corrections],
-            self._composition.of_regression() if allows_for_guesses(self._ensemble.structure) else None,
-        )
-        return self._estimates(estimates, spread, np.array([own.freedom for own in corrections]))
-
-    def _of_groups(self, estimates: Array, spread: Spread, combinations: Array, *owners: Array) -> Estimates:
-        """Rows for ``combinations`` of the groups' means. Each is about its ``owners``, or else about one group.
-
-        Any other group that lies in one cluster is taken to vary as the rest do.
-        """
-        design = self._design
-        known, shares = design.group_freedom > 0, combinations**2 * design.group_variances
-        testable = np.all([known[own] for own in owners], axis=0) if owners else known
-        raised = shares.sum(axis=1) / (shares @ known + 1e-300)
-        return self._estimates(estimates, spread, testable * design.combined_freedom(shares), raised)
-
-    def _estimates(
-        self, values: Array, spread: Spread, freedom: Array, raised: Array | float = 1
-    ) -> Estimates:
-        if self._error_source == "posterior":
-            return Estimates(values, spread, np.full(len(values), np.inf), np.ones(len(values)))
-        freedom = np.where(freedom > 0, freedom, np.nan)
-        if self._error_source == "bootstrap":  # resampling k clusters gives (k − 1) / k of their variance
-            raised = raised * (1 + 1 / freedom)
-        return Estimates(values, spread, freedom, np.sqrt(raised + 0 * freedom))
-
-    @property
-    def _has_design(self) -> bool:
-        return self.data.weights is not None or self.data.clusters is not None
-
-    @property
-    def _error_source(self) -> str:
-        if self.data.replicate_weights is not None:
-            return "replicate weights"
-        if self.method == "nuts" and not self._has_design:
-            return "posterior"
-        return "bootstrap" if self.method == "bootstrap" else "sandwich"
-
-    @using_threads()
-    def _values(
-        self,
-        statistic: Callable[[Array], Array],
-        deviations: list[Callable[[Array], Array]],
-        direct: Influences | None,
-    ) -> tuple[Array, Spread]:
-        estimates, draws = statistic(self._ensemble.point), None
-        if self.method in ("bootstrap", "nuts"):
-            estimates, draws = self._ensemble.thinned(_DRAWS).values(statistic)
-        if self._error_source in ("bootstrap", "posterior"):
-            if direct and draws is not None:
-                draws = with_direct_influences(draws, deviations, direct, np.random.default_rng(0))
-            return estimates, Spread(draws=draws)
-        return estimates, Spread(covariances=self._linearisation.covariances(statistic, deviations, direct))
-
-    def _with_source(self, table: pd.DataFrame, freedom: Array) -> pd.DataFrame:
-        table.attrs["errors"] = self._error_source
-        replaced = self.method == "nuts" and self._error_source == "sandwich"
-        with_note(table, np.full(len(table), replaced), IGNORES_DESIGN)
-        return with_note(table, np.isnan(freedom), ONE_CLUSTER)
-
-    def _needs_groups(self, name: str) -> None:
-        if not self._ensemble.structure.n_groups:
-            raise InputError(f"{name} needs groups. Name their column with group when reading the data.")
+    def _joined(self, by_factor: list[pd.DataFrame]) -> pd.DataFrame:
+        """One table with its notes. Rows whose column ``known`` is False rest on no data, and lose their numbers."""
+        table = pd.concat(by_factor, ignore_index=True)
+        unknown = ~table.pop("known").to_numpy()
+        with_source(table, self._uncertainty, table["df"].to_numpy())
+        table.loc[unknown, "estimate":"df"] = np.nan
+        return with_note(table, unknown, NO_DATA)

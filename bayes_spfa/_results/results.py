@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,19 +10,22 @@ from typing import Any, Self
 import pandas as pd
 import xarray as xr
 
+from bayes_spfa._analysis.populations.measured import Measured
+from bayes_spfa._analysis.populations.uncertainty import Uncertainty
 from bayes_spfa._analysis.scores.estimates import score_table
-from bayes_spfa._analysis.scores.measured import Measured
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._data import Data
-from bayes_spfa._data.recipe import Term
+from bayes_spfa._data.data import NewPersons
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import KIND_NAMES
-from bayes_spfa._pml.curvature import Curvature
+from bayes_spfa._parts import Anchors
+from bayes_spfa._parts.anchors.matching import aligned
+from bayes_spfa._pml.curvature import CURVATURE_STEPS, Curvature
 from bayes_spfa._pml.estimate import Estimate
 from bayes_spfa._pml.resampling import Refit
-from bayes_spfa._results.draws import CURVATURE_STEPS, Draws, labelled
+from bayes_spfa._results.draws import Draws, labelled
 from bayes_spfa._results.monotonicity import order_warnings
 from bayes_spfa._results.shapes import by_variable
 from bayes_spfa._settings.setup import Setup
@@ -199,13 +203,34 @@ class Results:
     @cached_property
     def _measured(self) -> dict[str, Measured]:
         """By the factor's name."""
-        return {factor.name: Measured.of(self.model._sample, factor) for factor in self._structure.factors}
+        sample, recipe = self.model._sample, self.data.recipe
+        return {factor.name: Measured.of(sample, factor, recipe) for factor in self._structure.factors}
 
-    def _terms_known(self, factor: str) -> list[tuple[Term, bool]]:
-        """Each term of the regression, and whether it has data on the factor. That of a missing value needs none."""
-        terms = (term for term in self.data.recipe.terms if term.kind != "reference")
-        pairs = zip(terms, self._measured[factor].terms, strict=True)
-        return [(term, bool(known) or term.kind == "missing") for term, known in pairs]
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(self._ensemble, self._refit, self.data, self.method)
+
+    @property
+    def _group_labels(self) -> Array:
+        return pd.Index(list(self.data.recipe.groups)).to_numpy()
+
+    def _persons(self, new: NewPersons, overrides: dict[str, Any]) -> Data:
+        """Those of any method that gives a row per person."""
+        if isinstance(new, Data) and (anchors := Anchors.of(self._structure)):
+            new = aligned(new, anchors)
+        return self.data.read_new(new, **overrides)
+
+    def _latest(self, topic: str, key: Any, compute: Callable[[], Any]) -> Any:
+        """What that gives. A topic's latest result is kept, and serves again for the same key."""
+        kept = vars(self).setdefault(f"_latest_{topic}", {})  # as a cached property is kept
+        if key not in kept:
+            kept.clear()
+            kept[key] = compute()
+        return kept[key]
+
+    def _needs_groups(self, name: str) -> None:
+        if not self._structure.n_groups:
+            raise InputError(f"{name} needs groups. Name their column with group when reading the data.")
 
     @cached_property
     def _order_warnings(self) -> list[str]:

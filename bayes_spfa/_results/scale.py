@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_spfa._analysis.items import parameters
 from bayes_spfa._analysis.items.curves import FARTHEST
 from bayes_spfa._analysis.items.drift import Drift, drift
+from bayes_spfa._analysis.items.parameters import nearest_parametric
+from bayes_spfa._analysis.populations.statistics import PopulationStatistics
 from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
@@ -19,18 +20,17 @@ from bayes_spfa._data import Data
 from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import FACTORS, RESPONSES
-from bayes_spfa._parts import allows_for_guesses
 from bayes_spfa._parts.anchors import linking
-from bayes_spfa._parts.anchors import matching as anchoring
 from bayes_spfa._parts.anchors.calibration import base_relation, calibrated
+from bayes_spfa._parts.anchors.matching import matched, renamed
 from bayes_spfa._parts.anchors.part import Anchor, Anchors
 from bayes_spfa._pml.projection import projected
 from bayes_spfa._results import draws, mirt
-from bayes_spfa._results.populations import PopulationResults, with_note
-from bayes_spfa._results.results import add_note
+from bayes_spfa._results.populations import with_note
+from bayes_spfa._results.results import Results, add_note
 from bayes_spfa._structure.batches import ROLES
 from bayes_spfa._view.association import curve_rule
-from bayes_spfa._view.ensemble import LEVEL, central_interval
+from bayes_spfa._view.ensemble import LEVEL, checked_level
 from bayes_spfa._view.variables import variable_labels
 
 _CURVE_DRAWS = 400
@@ -40,7 +40,7 @@ _WITHOUT_DESIGN = (
 )
 
 
-class ScaleResults(PopulationResults):
+class ScaleResults(Results):
     def population(self, level: float = LEVEL) -> pd.DataFrame:
         """The mean and the SD of each factor in the population, on the fit's scale.
 
@@ -66,23 +66,18 @@ class ScaleResults(PopulationResults):
         >>> bool(bs.Model(able, anchors=first).fit().population()["mean"][0] > 0.3)
         True
         """
-        central_interval(np.zeros(1), level)  # it checks the level
-        structure, (values, sampling, link) = self._ensemble.structure, self._population_values
+        structure, share = self._structure, (1 + checked_level(level)) / 2
+        values, sampling, link = self._locations
         errors = np.hypot(sampling, link)
-        reach = errors * stats.t.ppf((1 + level) / 2, self._design.freedom)
-        columns = {
-            "factor": [own.name for own in structure.factors],
-            "mean": values[:, 0],
-            "sd": values[:, 1],
-        }
-        for k, name in enumerate(("mean", "sd")):
-            ends = {"se": errors, "link_se": link, "lower": values - reach, "upper": values + reach}
-            columns |= {f"{name}_{end}": own[:, k] for end, own in ends.items()}
-        table = pd.DataFrame(columns).assign(
-            anchors=[len(structure.anchored(own.kind)) for own in structure.factors]
-        )
+        reach = errors * stats.t.ppf(share, self._uncertainty.design.freedom)
+        table = pd.DataFrame({"factor": [factor.name for factor in structure.factors]})
+        table[["mean", "sd"]] = values
+        numbers = {"se": errors, "link_se": link, "lower": values - reach, "upper": values + reach}
+        for k, moment in enumerate(("mean", "sd")):
+            table = table.assign(**{f"{moment}_{name}": array[:, k] for name, array in numbers.items()})
+        table["anchors"] = [len(structure.anchored(factor.kind)) for factor in structure.factors]
         caveats = " ".join(anchors.caveats if (anchors := Anchors.of(structure)) else ())
-        return with_note(table, table["anchors"].to_numpy() * len(caveats) > 0, caveats)
+        return with_note(table, (table["anchors"].to_numpy() > 0) & bool(caveats), caveats)
 
     def drift(self) -> pd.DataFrame:
         """Whether each anchor still works as it did, at the same level of its factor.
@@ -98,9 +93,9 @@ class ScaleResults(PopulationResults):
             now, or in natural logs of the time. ``flagged`` needs an ``rmsd`` of 0.05 for a response or 0.10 for a
             time, and a ``p_value`` that passes at a false discovery rate of 5%. With ``n`` below 10 they are NaN.
         """
-        if not Anchors.of(self._ensemble.structure):
+        if not Anchors.of(self._structure):
             raise InputError("drift needs anchors. Give Model an earlier fit with anchors.")
-        table, labels = pd.DataFrame(self._drift), variable_labels(self._ensemble.structure)
+        table, labels = pd.DataFrame(self._drift), variable_labels(self._structure)
         return table.assign(variable=[labels[k] for k in table["variable"]])
 
     def to_mirt(self) -> pd.DataFrame:
@@ -137,9 +132,7 @@ class ScaleResults(PopulationResults):
         ['item', 'column', 'itemtype', 'a1']
         """
         self._needs("to_mirt", RESPONSES)
-        table = mirt.item_table(
-            self.data, parameters.nearest_parametric(self._ensemble.structure, self._curve_point)
-        )
+        table = mirt.item_table(self.data, nearest_parametric(self._structure, self._curve_point))
         if notes := mirt.obstacles(self.data):
             warn_user(" ".join(notes), DataWarning)
         if (worst := table["rmsd"].max()) > 1e-6:
@@ -161,15 +154,13 @@ class ScaleResults(PopulationResults):
 
     def _span(self, reach: float, *axes: int) -> tuple[float, float]:
         """The stretch of the scale within so many SDs of the population's means, as far as curves are given."""
-        means, sds = np.transpose(
-            [self._ensemble.structure.location(self._ensemble.point, own) for own in axes]
-        )
+        means, sds = np.transpose([self._structure.location(self._ensemble.point, axis) for axis in axes])
         return max((means - reach * sds).min(), -FARTHEST), min((means + reach * sds).max(), FARTHEST)
 
     @cached_property
     def _curve_point(self) -> Array:
         """Coefficients whose curves are the fit's estimates, as nearly as one set can give a posterior's."""
-        structure, point = self._ensemble.structure, self._ensemble.point
+        structure, point = self._structure, self._ensemble.point
         if self._ensemble.estimate is not None or structure.latent.OWN_SCALE:
             return point
 
@@ -181,93 +172,79 @@ class ScaleResults(PopulationResults):
 
     @cached_property
     def _links(self) -> dict[int, linking.Link]:
-        structure, point, sample = self._ensemble.structure, self._ensemble.point, self._ensemble.sample
-        return {kind: linking.Link.of(structure, point, sample, kind) for kind in structure.populations}
+        return {kind: linking.Link.of(self._ensemble.view, kind) for kind in self._structure.populations}
 
     @cached_property
-    def _population_values(self) -> tuple[Array, Array, Array]:
-        """The means and SDs, their sampling errors and their link errors: each (factors, 2)."""
-        structure, point = self._ensemble.structure, self._ensemble.point
-
-        def statistic(coefficients: Array) -> Array:
-            return np.ravel([structure.location(coefficients, own.axis) for own in structure.factors])[None]
-
-        values, errors = statistic(point), np.zeros(2 * len(structure.factors))
-        if Anchors.of(structure):
-            direct = self._composition.of_whole() if allows_for_guesses(structure) else None
-            values, spread = self._values(statistic, [self._design.deviations_by_group], direct)
-            errors = self._estimates(values, spread, np.array([self._design.freedom])).errors
-        return (
-            values.reshape(-1, 2),
-            errors.reshape(-1, 2),
-            linking.population_errors(structure, point, self._links),
-        )
+    def _locations(self) -> tuple[Array, Array, Array]:
+        """The means and SDs, their sampling errors and their link errors, all (factors, 2)."""
+        view, uncertainty = self._ensemble.view, self._uncertainty
+        statistic = PopulationStatistics(view).of_whole()
+        values = statistic.function(view.coefficients)
+        errors = np.zeros(values.shape)
+        if Anchors.of(view.structure):
+            estimates = uncertainty.estimates(uncertainty.spread(statistic), uncertainty.design.freedom)
+            values, errors = estimates.values, estimates.errors
+        return values.reshape(-1, 2), errors.reshape(-1, 2), linking.population_errors(view, self._links)
 
     @cached_property
     def _drift(self) -> list[Drift]:
         with using_threads():
-            return list(drift(self._ensemble.view, self._design, self._links))
+            return list(drift(self._ensemble.view, self._uncertainty.design, self._links))
 
     @property
     def _anchor_notes(self) -> list[str]:
-        structure = self._ensemble.structure
+        structure = self._structure
         if not Anchors.of(structure):
             return []
-        found = [
+        notes = [
             f"No {ROLES[kind]} are anchored, so {FACTORS[kind]} is standard normal in this population, and cannot be "
             "compared with another's."
             for kind in structure.kinds
             if kind not in structure.populations
         ]
         if drifted := list((table := self.drift())["variable"][table["flagged"]]):
-            found.append(
+            notes.append(
                 f"The anchors {listing(drifted)} have drifted, and bend the scale. See drift(), and release them with "
                 "anchors_except."
             )
-        return found
+        return notes
 
     def _as_anchors(self, data: Data, source: str) -> Anchors:
         """Its variables, for a model of those data. Those that differ between groups have no curve to give."""
-        structure = self._ensemble.structure
+        structure = self._structure
         if structure.latent.OWN_SCALE:
             raise InputError(
                 f'{source} has the latent family "mixture", whose factors are not normal. Fit another.'
             )
         point, recipe = self._curve_point, self.data.recipe
-        own = [anchor for kind in structure.kinds for anchor in calibrated(structure, point, recipe, kind)]
-        kept = [anchor for kind in structure.kinds for anchor in structure.anchored(kind).values()]
+        estimated = [a for kind in structure.kinds for a in calibrated(structure, point, recipe, kind)]
+        inherited = [a for kind in structure.kinds for a in structure.anchored(kind).values()]
         latent = structure.family["latent"] if structure.is_joint else "copula"
-        caveats = [*(anchors.caveats if (anchors := Anchors.of(structure)) else ())]
-        caveats += [_WITHOUT_DESIGN] * (bool(own) and self._has_design and self.method != "bootstrap")
+        caveats = anchors.caveats if (anchors := Anchors.of(structure)) else ()
+        if estimated and self._uncertainty.has_design and self.method != "bootstrap":
+            caveats = tuple(dict.fromkeys([*caveats, _WITHOUT_DESIGN]))
+        relation = base_relation(structure, self._ensemble.point)
 
-        def of(variables: list[Anchor]) -> Anchors:
-            found = Anchors(source, tuple(variables), structure.kinds, latent, tuple(dict.fromkeys(caveats)))
-            return anchoring.renamed(
-                replace(found, **base_relation(structure, self._ensemble.point)), data, self.data.recipe
-            )
+        def offered(variables: list[Anchor]) -> Anchors:
+            anchors = Anchors(source, tuple(variables), structure.kinds, latent, caveats)
+            return renamed(replace(anchors, **relation), data, recipe)
 
-        anchoring.matched(of(kept + own), data)  # before the errors, which take the time
-        domains = self.data.domains.values()
-        by_domain = (of([a for a in own if a.name in names]).of_kind(RESPONSES) for names in domains)
-        if sum(not each.keys().isdisjoint(data.response_items) for each in by_domain) > 1:
+        matched(offered(inherited + estimated), data)  # before the errors, which take the time
+        by_domain = ([a for a in estimated if a.name in names] for names in self.data.domains.values())
+        responses = (offered(variables).of_kind(RESPONSES).keys() for variables in by_domain)
+        if sum(not names.isdisjoint(data.response_items) for names in responses) > 1:
             raise InputError(
                 f"The data's items belong to several domains of {source}, each with a scale of its own. Read one "
                 "domain's items at a time."
             )
-        return of(
-            kept + [replace(each, errors=self._calibration_errors[each.kind, each.name]) for each in own]
-        )
+        errors = self._calibration_errors
+        return offered(inherited + [replace(a, errors=errors[a.kind][a.name]) for a in estimated])
 
     @cached_property
-    def _calibration_errors(self) -> dict[tuple[int, str], Array]:
-        """From the fit's draws or, if it has none, from Laplace draws."""
+    def _calibration_errors(self) -> dict[int, dict[str, Array]]:
+        """By kind and name. They come from the fit's draws or, if it has none, from Laplace draws."""
         ensemble = self._ensemble.thinned(linking.DRAWS)
-        found: dict[tuple[int, str], Array] = {}
-        structure, drawn = ensemble.structure, ensemble.draws
+        view, drawn = ensemble.view, ensemble.draws
         if not ensemble.has_draws:
             drawn = draws.laplace(self._refit, self._chosen_smoothing, linking.DRAWS, 0).coefficients[0]
-        with using_threads():
-            for kind in structure.kinds:
-                errors = linking.calibration_errors(structure, ensemble.point, drawn, ensemble.sample, kind)
-                found |= {(kind, name): own for name, own in zip(structure.names(kind), errors, strict=True)}
-        return found
+        return {kind: linking.calibration_errors(view, drawn, kind) for kind in self._structure.kinds}

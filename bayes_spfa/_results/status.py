@@ -158,7 +158,7 @@ class StatusResults(PopulationResults):
 
 def _design_notes(fit: PopulationResults) -> list[str]:
     data = fit.data
-    if fit.method in ("pml", "bootstrap") or not fit._has_design:
+    if fit.method in ("pml", "bootstrap") or not fit._uncertainty.has_design:
         return []
     tables = ["the groups, the regression and DIF"] * (data.groups is not None or data.covariates is not None)
     tables += ["the domains' correlations"] * bool(data.domains)

@@ -3,27 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._analysis.programme.testing_time import FIFTHS, Form, Totals
+from bayes_spfa._analysis.programme.testing_time import TimedForm, Totals
 from bayes_spfa._basics.arguments import number, seed_of
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._basics.types import Array
 from bayes_spfa._data.labels import how_many, listing
-from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import TIMES
-from bayes_spfa._results.results import Results
+from bayes_spfa._results.results import Results, add_note
 from bayes_spfa._settings.selection import chosen_variables
-from bayes_spfa._view.ensemble import LEVEL, central_interval
+from bayes_spfa._view.ensemble import LEVEL
 
 SHARES = (0.05, 0.5, 0.95)
-#: An interval takes so many draws, each with this share of the simulated persons.
-_DRAWS, _DRAW_EFFORT = 39, 0.05
-_OUT_OF_TIME = 2  # its place among `Totals.measures`
 
 
 class TimeLimitResults(Results):
@@ -71,83 +65,40 @@ class TimeLimitResults(Results):
         >>> bool(everyone["time_50"] < 600 and everyone["out_of_time"] < 0.5)
         True
         """
-        return self._time_table(self._timed_form(items), limit, shares, level, seed_of(seed))
+        form, seed = self._timed_form(items), seed_of(seed)
+        given = shares if isinstance(shares, Iterable) else [shares]
+        checked = [number("shares", share, 0, 1) for share in given]
+        seconds = np.inf if limit is None else number("limit (in seconds)", limit, 0)
 
-    def _timed_form(self, items: Any) -> Form:
+        def measures(totals: Totals) -> pd.DataFrame:
+            return totals.measures(seconds, checked, self.data.recipe.groups)
+
+        estimate = measures(self._predicted_totals(form, seed))
+        observed = measures(form.observed()).to_numpy()
+        lower, upper = form.interval(estimate, measures, seed, level)
+        versions = {"": estimate.to_numpy(), "_lower": lower, "_upper": upper, "_observed": observed}
+        table = estimate[["mean", "sd"]].reset_index()
+        for k, name in enumerate(estimate.columns[2:], 2):
+            if name != "out_of_time" or limit is not None:
+                table = table.assign(**{name + ending: array[:, k] for ending, array in versions.items()})
+        table = table.dropna(subset="mean").reset_index(drop=True)
+        if len(strays := form.stray_variables()):
+            names = listing(self.data.time_items[k] for k in np.unique(strays))
+            add_note(
+                table,
+                f"{how_many(len(strays), 'time')} of {names}, far beyond the item's others and longer than a usual "
+                f"total, {'counts' if len(strays) == 1 else 'count'} only in the observed values.",
+            )
+        return self._noted(table)
+
+    def _timed_form(self, items: Any) -> TimedForm:
         self._needs("testing_time", TIMES)
-        ensemble = self._ensemble
-        times = chosen_variables("items", items, self.data.recipe, ensemble.structure)[TIMES]
+        times = chosen_variables("items", items, self.data.recipe, self._structure)[TIMES]
         if not times.any():
             raise InputError("testing_time needs times, and none of these items has one. Name others.")
-        return Form(ensemble.structure, ensemble.sample, self.data.recipe, None if items is None else times)
+        return TimedForm(self._ensemble, self.data.recipe, None if items is None else times)
 
-    @using_threads()
-    def _predicted_totals(self, form: Form, seed: int) -> Totals:
-        """The latest are kept, as a table and its plot ask for the same."""
+    def _predicted_totals(self, form: TimedForm, seed: int) -> Totals:
+        """A table and its plot ask for the same."""
         key = seed, None if form.times is None else form.times.tobytes()
-        if key not in self._latest_totals:
-            self._latest_totals.clear()
-            self._latest_totals[key] = form.predicted(self._ensemble.point, seed)
-        return self._latest_totals[key]
-
-    @cached_property
-    def _latest_totals(self) -> dict[Any, Totals]:
-        return {}
-
-    @using_threads()
-    def _time_table(self, form: Form, limit: Any, shares: Any, level: float, seed: int) -> pd.DataFrame:
-        ensemble, groups = self._ensemble, list(self.data.recipe.groups)
-        shares = list(dict.fromkeys(shares)) if isinstance(shares, Iterable) else [shares]
-        shares = np.array([number("shares", own, 0, 1) for own in shares])
-        arguments = np.inf if limit is None else number("limit (in seconds)", limit, 0), shares, len(groups)
-        estimate = self._predicted_totals(form, seed).measures(*arguments)
-        ends = central_interval(estimate[None], level)
-        if ensemble.has_draws:
-            drawn = [form.of_model(own, seed, _DRAW_EFFORT) for own in ensemble.thinned(_DRAWS).draws]
-            values = np.array([own.measures(*arguments) for own in drawn])
-            ends = _ends(estimate, values, level)
-        table = pd.DataFrame(
-            {
-                "by": ["all", *["ability"] * FIFTHS, *["group"] * len(groups)],
-                "level": ["all", *(f"fifth {k + 1}" for k in range(FIFTHS)), *groups],
-                "mean": estimate[:, 0],
-                "sd": estimate[:, 1],
-            }
-        )
-        kinds = {
-            "": estimate,
-            "_lower": ends[0],
-            "_upper": ends[1],
-            "_observed": form.observed().measures(*arguments),
-        }
-        names = {_OUT_OF_TIME: "out_of_time"} if limit is not None else {}
-        names |= {k: f"time_{100 * share:g}" for k, share in enumerate(shares, _OUT_OF_TIME + 1)}
-        table = table.assign(
-            **{name + end: own[:, k] for k, name in names.items() for end, own in kinds.items()}
-        )
-        table = self._noted(table.dropna(subset="mean").reset_index(drop=True))
-        if strays := self._note_on_strays(form):
-            table.attrs["note"] = f"{strays} {table.attrs.get('note', '')}".strip()
-        return table
-
-    def _note_on_strays(self, form: Form) -> str:
-        cells = form.sample.times.select(form.strays)
-        variables = cells.variable if form.times is None else cells.variable[form.times[cells.variable]]
-        if not len(variables):
-            return ""
-        names = listing(form.recipe.times[k].name for k in np.unique(variables))
-        return (
-            f"{how_many(len(variables), 'time')} of {names}, far beyond the item's others and longer than a usual "
-            f"total, {'counts' if len(variables) == 1 else 'count'} only in the observed values."
-        )
-
-
-def _ends(estimate: Array, values: Array, level: float) -> Array:
-    """The draws' spread about their own mean, around the estimate: of the seconds' logs, and of the share's arcsine."""
-
-    def steadied(own: Array) -> Array:
-        return np.where(is_share, np.arcsin(np.sqrt(own.clip(0, 1))), np.log(own + 1e-300))
-
-    is_share = np.arange(estimate.shape[1]) == _OUT_OF_TIME
-    ends = steadied(estimate) + central_interval(steadied(values) - steadied(values).mean(axis=0), level)
-    return np.where(is_share, np.sin(ends.clip(0, np.pi / 2)) ** 2, np.exp(ends))
+        return self._latest("totals", key, lambda: form.predicted(seed))

@@ -78,7 +78,11 @@ def chosen_variables(key: str, given: Any, recipe: Recipe, structure: Structure)
     """For each kind, whether each variable is named. None names all."""
     if given is None:
         return [np.ones(len(structure.names(kind)), dtype=bool) for kind in KINDS]
-    names = named_items(key, given, recipe)
+    return variables_named(key, named_items(key, given, recipe), recipe, structure)
+
+
+def variables_named(key: str, names: list[str], recipe: Recipe, structure: Structure) -> list[Array]:
+    """The same from `named_items`."""
     chosen = [ranks >= 0 for ranks in ranks_of(names, recipe, structure)]
     if not any(map(np.any, chosen)):
         raise InputError(

@@ -35,31 +35,15 @@ def replicate(
 
 def posterior_nodes(structure: Structure, tables: Tables, persons: Sample, rng: np.random.Generator) -> Nodes:
     """Nodes for each person, drawn from their posterior."""
-    return _nodes_at(structure, tables, persons, rng.random((1, len(structure.axes), len(persons.weights))))[
-        0
-    ]
+    return nodes_at(structure, tables, persons, rng.random((1, len(structure.axes), len(persons.weights))))[0]
 
 
-def _nodes_at(structure: Structure, tables: Tables, persons: Sample, shares: Array) -> Array:
+def nodes_at(structure: Structure, tables: Tables, persons: Sample, shares: Array) -> Array:
     """Draws from the posteriors by uniform numbers, both (draws, axes, persons)."""
     nodes = np.empty(shares.shape, dtype=np.int64)
     for place, posteriors in persons.posteriors(structure, tables, joint=True):
         nodes[:, :, place] = [posteriors.draw(of_draw[:, place]) for of_draw in shares]
     return nodes
-
-
-def like_these(
-    structure: Structure, coefficients: Array, sample: Sample, count: int, rng: np.random.Generator
-) -> tuple[Array, Nodes]:
-    """About so many of the sample's persons, each equally often, with a draw from their posterior every time.
-
-    With their weights they stand for the population, and keep whatever shape it has that the model's own lacks.
-    """
-    persons = np.flatnonzero(sample.weights)
-    persons = np.sort(rng.choice(persons, count, replace=False)) if len(persons) > count else persons
-    shares = rng.random((count // len(persons), len(structure.axes), len(persons)))
-    nodes = _nodes_at(structure, structure.tables(coefficients), sample.take(persons), shares)
-    return np.tile(persons, len(nodes)), np.hstack(list(nodes))
 
 
 def limit_table(structure: Structure, sample: Sample) -> Array:

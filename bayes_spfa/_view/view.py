@@ -15,7 +15,14 @@ from bayes_spfa._families import KINDS
 from bayes_spfa._likelihood import Nodes, Posteriors, Sample
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.outcomes import Outcomes
-from bayes_spfa._view.simulation import FINE_NODES, limit_table, posterior_nodes, prior_nodes, simulated
+from bayes_spfa._view.simulation import (
+    FINE_NODES,
+    limit_table,
+    nodes_at,
+    posterior_nodes,
+    prior_nodes,
+    simulated,
+)
 
 
 class Chunk(NamedTuple):
@@ -96,6 +103,17 @@ class View:
     def posterior_nodes(self, rng: np.random.Generator) -> Nodes:
         """A draw of each person's factors from their posterior."""
         return posterior_nodes(self.structure, self.tables, self.sample, rng)
+
+    def donors(self, persons: Sample, count: int, rng: np.random.Generator) -> tuple[Array, Nodes]:
+        """About so many of those persons, each equally often, with a draw from their posterior every time.
+
+        With their weights they stand for the population, and keep whatever shape it has that the model's own lacks.
+        """
+        rows = np.flatnonzero(persons.weights)
+        rows = np.sort(rng.choice(rows, count, replace=False)) if len(rows) > count else rows
+        shares = rng.random((count // len(rows), len(self.structure.axes), len(rows)))
+        nodes = nodes_at(self.structure, self.tables, persons.take(rows), shares)
+        return np.tile(rows, len(nodes)), np.hstack(list(nodes))
 
     def replicate(
         self, rng: np.random.Generator, nodes: Nodes | None = None, pattern: Sample | None = None

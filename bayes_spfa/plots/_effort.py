@@ -10,11 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy.special import ndtri
 
-from bayes_spfa._analysis.conduct.effort import FEWEST_ANSWERS, TimedAnswers
+from bayes_spfa._analysis.conduct.effort import FEWEST_ANSWERS, TimedAnswers, effort_table
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._results import Fitted
-from bayes_spfa._results.effort import effort_table
 from bayes_spfa._view.ensemble import LEVEL
 from bayes_spfa.plots._arguments import Items, chosen_items, single
 from bayes_spfa.plots._panels import Panels

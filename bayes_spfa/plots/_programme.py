@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from scipy.stats import norm
 
 from bayes_spfa._analysis.items.drift import LEAST_RMSD
-from bayes_spfa._analysis.programme.testing_time import FIFTHS, Totals
+from bayes_spfa._analysis.populations.grouping import FIFTHS
+from bayes_spfa._analysis.programme.testing_time import Totals
 from bayes_spfa._basics.arguments import number
 from bayes_spfa._families import KIND_NAMES
 from bayes_spfa._results import Fitted

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 import bayes_spfa as bs
 from bayes_spfa._api.simulate import Truth
+from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml import constraints
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.resampling import GRIDS, assign_folds, sampling_units
@@ -166,7 +167,7 @@ def gains_over_neighbours(persons):
     assert fit.converged
     assert not fit.notes
     with pytest.warns(bs.DataWarning, match="range"):
-        new = fit._persons(truth.draw(100_000, rng), {})[1]
+        new = Sample.of_data(fit.data.read_new(truth.draw(100_000, rng)))
 
     def held_out(fit):
         return new.person_loglik(fit._structure, fit._ensemble.draws)[0]

@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal
 import bayes_spfa as bs
 from bayes_spfa._basics.quadrature import gauss_legendre
 from bayes_spfa._families.normal_basis import factor_basis
+from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml import marginal
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._view import association
@@ -110,7 +111,7 @@ def test_the_likelihood_is_that_of_the_rescaled_log_times(pml):
     time, (values, weights) = pml.data.recipe.times[0], gauss_legendre(8, 20)
     frame = pd.DataFrame({"id": range(160), "t_Q01": 10 ** (time.low + values * (time.high - time.low))})
     with ignoring(bs.DataWarning):
-        persons = pml._persons(frame, {})[1]
+        persons = Sample.of_data(pml.data.read_new(frame))
     density = np.exp(persons.person_loglik(pml._structure, pml._ensemble.draws)[0])
     assert density @ weights == pytest.approx(1, abs=1e-4)
     assert pml.loglik == pytest.approx(

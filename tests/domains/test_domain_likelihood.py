@@ -7,7 +7,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 import bayes_spfa as bs
-from bayes_spfa._analysis.populations.moments import group_measures, measure_names
+from bayes_spfa._analysis.populations.moments import group_measures, measures_of
 from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._families import ABILITY, RESPONSES
 from bayes_spfa._parts.background.covariates import backgrounds
@@ -125,7 +125,8 @@ def test_each_domain_has_a_variance_of_1_and_the_stated_moments_whatever_its_shi
     priors = DomainPriors(structure, structure.tables(coefficients))
     assert np.abs(priors.effects).max() > 0.2
     np.testing.assert_allclose(np.corrcoef(abilities), priors.correlations, atol=tolerance)
-    stated = dict(zip(measure_names(structure), group_measures(structure, coefficients).T, strict=True))
+    names = [measure.name for measure in measures_of(structure)]
+    stated = dict(zip(names, group_measures(structure, coefficients).T, strict=True))
     means = [abilities[0, sample.groups == group].mean() for group in range(3)]
     np.testing.assert_allclose(stated["ability_A_mean"], means, atol=2 * tolerance)
 

@@ -1,6 +1,7 @@
 """One thing has one name, in every call and table."""
 
 import inspect
+from functools import partial
 
 import pytest
 import xarray as xr
@@ -26,6 +27,28 @@ def test_plausible_values_take_the_persons_and_then_the_draws(pml):
     assert values.equals(pml.plausible_values(new=new, draws=3))
     with pytest.raises(bs.InputError, match="draws must be a whole number of at least 1, not 0"):
         pml.plausible_values(draws=0)
+    with pytest.raises(bs.InputError, match=r"not 3\. Give a number by its keyword"):
+        pml.plausible_values(3, new)
+
+
+@pytest.mark.parametrize(
+    ("method", "arguments"),
+    [
+        *((name, {}) for name in ("scores", "log_likelihood", "plausible_values", "effort")),
+        *((name, {}) for name in ("person_fit", "residuals", "rushing")),
+        ("preknowledge", {"items": "Q01"}),
+        ("classify", {"cut": 0.0}),
+    ],
+)
+def test_new_persons_are_passed_the_same_way(pml, method, arguments, tmp_path):
+    call, frame = partial(getattr(pml, method), **arguments), frame_of()[:5]
+    frame.to_parquet(path := tmp_path / "new.parquet")
+    expected, data = call(new=frame), pml.data.read_new(new=frame)
+    assert list(expected.index) == list(frame["id"])
+    for same in (call(new=path), call(new=data), call(new=frame.rename(columns={"id": "who"}), id="who")):
+        assert same.equals(expected)
+    with pytest.raises(bs.InputError, match="Pass the file or DataFrame itself"):
+        call(new=data, id="who")
 
 
 def test_persons_are_counted_as_n(pml):

@@ -106,8 +106,7 @@ def test_simulated_persons_have_the_implied_correlations_and_a_nominal_person_fi
     pairs = np.triu_indices(len(structure.time_names + structure.response_names), 1)
     implied = implied_correlations(view)
     np.testing.assert_allclose(observed_correlations(structure, sample)[pairs], implied[pairs], atol=0.03)
-    chunks = [fit._predictions.time_fit.columns(own) for own in fit._predictions.time_residuals(sample)]
-    flagged = (np.hstack(chunks)[1] < 0.05).mean()
+    flagged = (fit._predictions.person_fit(sample)["times_p_value"] < 0.05).mean()
     assert (0.04 if kind == "plain" else 0.005) < flagged < 0.06  # with four times it is conservative
 
 

@@ -26,6 +26,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._likelihood import Sample, Slots
 from bayes_spfa._structure import Structure
+from bayes_spfa._view.view import View
 
 _VALUES = 800_000  # persons times nodes, at a time
 _NUDGE = 1e-4
@@ -36,54 +37,48 @@ _DISTANCE_SE = 1.48
 LEVELS = (0.01, 0.05)
 
 
-def response_fit(structure: Structure, coefficients: Array, persons: Sample, excess: float = 0.0) -> Array:
+def response_fit(view: View, persons: Sample, excess: float = 0.0) -> Array:
     """Each person's standardised statistic and its p-value, (2, persons). ``excess`` is from `excess_variance`."""
-    rule, factors, n = structure.grid[RESPONSES], structure.curve_factors(RESPONSES), len(persons.weights)
-    below, table, above = (
-        structure.table(coefficients, RESPONSES, own)
-        for own in (rule_at(rule.normal - _NUDGE), rule, rule_at(rule.normal + _NUDGE))
-    )
+    structure, table, n = view.structure, view.tables.responses, len(persons.weights)
+    rule, factors = structure.grid[RESPONSES], structure.curve_factors(RESPONSES)
+    nudged = rule_at(rule.normal - _NUDGE), rule_at(rule.normal + _NUDGE)
+    below, above = (structure.table(view.coefficients, RESPONSES, nodes) for nodes in nudged)
     slopes = (above - below) / (2 * _NUDGE)
-    moments = _moments(structure, coefficients, table, slopes)
-    prior = (
-        rule.masses
-        if len(factors) > 1
-        else structure.kind_masses(structure.tables(coefficients)).sum(axis=TIMES)
-    )
-    found = np.empty((2, n))
+    moments = _moments(structure, table, slopes)
+    prior = rule.masses if len(factors) > 1 else structure.kind_masses(view.tables).sum(axis=TIMES)
+    z, p_value = np.empty((2, n))
     for rows in np.array_split(np.arange(n), min(n, -(-n * len(prior) * len(factors) // _VALUES))):
-        part = persons.take(rows)
-        each = [_at_nodes(structure, part.measuring(own), table, slopes, moments, prior) for own in factors]
-        found[:, rows] = _of_sum(np.array(each)) if len(factors) > 1 else _averaged(each[0])
+        parts = map(persons.take(rows).measuring, factors)
+        by_factor = [_at_nodes(structure, part, table, slopes, moments, prior) for part in parts]
+        z[rows], p_value[rows] = _of_sum(np.array(by_factor)) if len(factors) > 1 else _averaged(by_factor[0])
     counts = persons.responses.per_person
     if excess:
-        found[1] = ndtr(ndtri(found[1]) / np.sqrt(1 + excess * counts))
-    return np.where(counts > 0, found, np.nan)
+        p_value = ndtr(ndtri(p_value) / np.sqrt(1 + excess * counts))
+    return np.where(counts > 0, [z, p_value], np.nan)
 
 
-def excess_variance(structure: Structure, coefficients: Array, fitted: Sample) -> float:
+def excess_variance(view: View, fitted: Sample) -> float:
     """What each response adds to the variance of 1 that the p-values' normal scores should have.
 
     This is an empirical null (Efron, 2004). Its SD is read off the persons who fit better than the median one, among
-    whom no aberrant person is, and counts if it lies 2 SEs above 1.
+    whom no aberrant person is, and counts if it lies 2 SEs above 1. All the ``fitted`` have responses.
     """
-    counts = fitted.responses.per_person
-    if not (known := counts > 0).any():
+    if not len(fitted.weights):
         return 0.0
-    p_values = response_fit(structure, coefficients, fitted)[1, known]
+    p_values = response_fit(view, fitted)[1]
     median, upper = ndtri(np.quantile(p_values, ndtr([0, 1])).clip(1e-15, 1 - 1e-15))
-    if (sd := upper - median) < 1 + 2 * _DISTANCE_SE / np.sqrt(known.sum()):
+    if (sd := upper - median) < 1 + 2 * _DISTANCE_SE / np.sqrt(len(p_values)):
         return 0.0
-    return float((sd**2 - 1) / counts[known].mean())
+    return float((sd**2 - 1) / fitted.responses.per_person.mean())
 
 
 def flag_counts(table: pd.DataFrame) -> pd.DataFrame:
     """For each kind and level, the persons who are flagged, and how many chance would flag."""
     rows = [
-        (name.removesuffix("_p_value"), level, own.count(), (own <= level).sum(), level * own.count())
-        for name, own in table.filter(like="p_value").items()
+        (kind, level, p_values.count(), (p_values <= level).sum(), level * p_values.count())
+        for kind in ("responses", "times")
+        if (p_values := table.get(f"{kind}_p_value")) is not None and p_values.count()
         for level in LEVELS
-        if own.count()
     ]
     return pd.DataFrame(rows, columns=["kind", "level", "n", "flagged", "expected"])
 
@@ -145,22 +140,13 @@ def _averaged(at_nodes: _AtNodes) -> Array:
     return (at_nodes.posterior * [standard, lower_tail(standard, skew)]).sum(axis=2)
 
 
-def _moments(structure: Structure, coefficients: Array, table: Array, slopes: Array) -> Array:
+def _moments(structure: Structure, table: Array, slopes: Array) -> Array:
     """(8, slots, nodes): the mean of ℓ, then the central moments of ℓ and s of orders two and three."""
-    rule, layout = structure.grid[RESPONSES], Slots.of(structure, RESPONSES)
-    result = np.empty((8, len(layout.variable), len(rule)))
-    for family, values, slots in layout.batches(coefficients):
-        rows = layout.row[slots, None] + np.arange(family.rows // family.versions)
-        logs, slope, chances = table[rows], slopes[rows], family.all_probabilities(values, rule)
-        mean = (chances * logs).sum(axis=1)
-        logs = logs - mean[:, None]
-        central = [
-            (chances * logs ** (order - k) * slope**k).sum(axis=1)
-            for order in (2, 3)
-            for k in range(order + 1)
-        ]
-        result[:, slots] = mean, *central
-    return result
+    edges, chances = Slots.of(structure, RESPONSES).row, np.exp(table)  # a slot has a row for each category
+    mean = np.add.reduceat(chances * table, edges[:-1])
+    logs = table - mean.repeat(np.diff(edges), axis=0)
+    powers = (logs ** (order - k) * slopes**k for order in (2, 3) for k in range(order + 1))
+    return np.array([mean, *(np.add.reduceat(chances * power, edges[:-1]) for power in powers)])
 
 
 def lower_tail(standard: Array, skew: Array) -> Array:

@@ -11,21 +11,22 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.stats import binom
 
-from bayes_spfa._analysis.conduct.predictions import Predictions, Surprise, joint_p_value
+from bayes_spfa._analysis.conduct.predictions import Predictions, Surprise, joint_p_value, within_range
+from bayes_spfa._analysis.populations.grouping import FIFTHS, subgroups
+from bayes_spfa._analysis.scores.estimates import posterior_scores
+from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import KINDS
+from bayes_spfa._data import Recipe
+from bayes_spfa._families import KINDS, RESPONSES, TIMES
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._view.quantiles import quantile_cuts
+from bayes_spfa._view.view import View
 
 LEVEL = 0.01
 _MOST_STRETCHES = 4
-
-
-class Excess(NamedTuple):
-    share: float  # of the persons who rushed
-    expected: float
-    p_value: float
 
 
 class Rushing(NamedTuple):
@@ -34,20 +35,40 @@ class Rushing(NamedTuple):
     earlier: Array  # (stretches, persons): the same p-values of the earlier stretches
     early: Sample  # without the late cells
 
-    def tested(self, chosen: Array) -> Excess:
-        """Whether more of the chosen persons rushed than is to be expected.
+    def table(self, view: View, recipe: Recipe) -> pd.DataFrame:
+        """That of `Fit.speededness`, if these are the fitted persons."""
+        tested, early, levels = (view.sample.weights > 0) & ~np.isnan(self.p_value), self.early, {}
+        if not tested.any():
+            raise InputError("No person has both early and late items. Check order and late.")
+        if early.times.n_variables:
+            levels["time"] = recipe.total_seconds(early.times)
+        if early.responses.n_variables:
+            levels["ability"] = posterior_scores([view], within_range(early))["ability_responses_only"]
+        fifths = {
+            by: quantile_cuts(level[tested], FIFTHS).searchsorted(level) for by, level in levels.items()
+        }
+        points, logs = pd.Series(self.late[RESPONSES].excess), pd.Series(self.late[TIMES].excess)
+        rows = [
+            (*label, chosen.sum(), *self._test(chosen), points[chosen].mean(), np.exp(logs[chosen].mean()))
+            for label, chosen in subgroups(tested, fifths, early.groups, recipe.groups).items()
+            if chosen.any()
+        ]
+        columns = ["by", "level", "n", "rushed", "expected", "p_value", "extra_points", "time_ratio"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def _test(self, chosen: Array) -> tuple[float, float, float]:
+        """The share of the chosen persons who rushed, the share that is to be expected, and the excess's p-value.
 
         The p-value is the larger of two binomial tests' (Berger, 1982): against the level, and against the earlier
         stretches.
         """
-        late, earlier = (
-            own[..., chosen][~np.isnan(own[..., chosen])] for own in (self.p_value, self.earlier)
-        )
+        late, earlier = self.p_value[chosen], self.earlier[:, chosen]
+        earlier = earlier[~np.isnan(earlier)]
         count, before = (late <= LEVEL).sum(), (earlier <= LEVEL).sum()
         tests = [binom.sf(count - 1, len(late), LEVEL)]
         if len(earlier):
             tests.append(binom.sf(count - 1, count + before, len(late) / (len(late) + len(earlier))))
-        return Excess(count / len(late), max(LEVEL, before / max(len(earlier), 1)), float(max(tests)))
+        return count / len(late), max(LEVEL, before / max(len(earlier), 1)), float(max(tests))
 
 
 def rushing(
@@ -55,18 +76,16 @@ def rushing(
 ) -> Rushing:
     """``ranks`` give each kind's variables their place in the test, or −1 for none. ``late`` is a share of each
     person's items, or marks the variables."""
-    persons = persons.having(*(own >= 0 for own in ranks))
+    persons = persons.having(ranks[TIMES] >= 0, ranks[RESPONSES] >= 0)
     marks = [late] * len(KINDS) if isinstance(late, float) else late
     stretches = [_stretches(persons, kind, ranks[kind], marks[kind]) for kind in KINDS]
-    found = predictions.surprises(persons, [own == 0 for own in stretches])
-    early, stretches = (
-        persons.selected(*(own != 0 for own in stretches)),
-        [own[own != 0] for own in stretches],
-    )
-    count = min(_MOST_STRETCHES, max(own.max(initial=0) for own in stretches))
-    earlier = [predictions.surprises(early, [own == k for own in stretches]) for k in range(1, count + 1)]
-    first, *others = (joint_p_value(*(-own.z for own in each)) for each in (found, *earlier))
-    return Rushing(found, first, np.reshape(others, (count, len(first))), early)
+    tests = [predictions.surprises(persons, [numbers == 0 for numbers in stretches])]
+    early = persons.selected(*(numbers != 0 for numbers in stretches))
+    stretches = [numbers[numbers != 0] for numbers in stretches]
+    for k in range(1, min(_MOST_STRETCHES, np.concatenate(stretches).max(initial=0)) + 1):
+        tests.append(predictions.surprises(early, [numbers == k for numbers in stretches]))
+    p_values = np.array([joint_p_value(-times.z, -responses.z) for times, responses in tests])
+    return Rushing(tests[0], p_values[0], p_values[1:], early)
 
 
 def _stretches(persons: Sample, kind: int, ranks: Array, late: float | Array) -> Array:

@@ -25,8 +25,8 @@ from scipy.special import log_ndtr, log_softmax, ndtri_exp, softmax
 from bayes_spfa._basics.types import Array
 
 #: The bins' middles reach 21 of the model's SDs. They are even on the scale of asinh, and so wider in the tails.
-_STEP, _EACH_SIDE = 0.075, 50
-_BINS = np.sinh(_STEP * np.arange(-_EACH_SIDE, _EACH_SIDE + 1))
+_STEP, _BINS_PER_SIDE = 0.075, 50
+_BINS = np.sinh(_STEP * np.arange(-_BINS_PER_SIDE, _BINS_PER_SIDE + 1))
 #: The nodes of the lean and of the log spread, in their SDs, and the logs of their masses.
 _LEAN_NODES, _SPREAD_NODES = np.linspace(-3, 3, 9), np.linspace(-4, 4, 25)
 _LEAN_MASSES, SPREAD_MASSES = log_softmax(-(_LEAN_NODES**2) / 2), log_softmax(-(_SPREAD_NODES**2) / 2)
@@ -60,14 +60,14 @@ class Residuals(NamedTuple):
     def of(cls, values: Array, person: Array, freedom: Array) -> Residuals:
         counts = np.bincount(person, minlength=len(freedom))
 
-        def own_mean(of_cells: Array) -> Array:
+        def person_mean(of_cells: Array) -> Array:
             return (np.bincount(person, of_cells, len(freedom)) / np.maximum(counts, 1))[person]
 
-        values = values - own_mean(values)
-        farthest = _FARTHEST * np.sqrt(own_mean(values**2))
-        values -= own_mean(values.clip(-farthest, farthest))
+        values = values - person_mean(values)
+        farthest = _FARTHEST * np.sqrt(person_mean(values**2))
+        values -= person_mean(values.clip(-farthest, farthest))
         values *= np.sqrt(counts / np.maximum(freedom, 1))[person]
-        bins = np.rint(np.arcsinh(values) / _STEP).clip(-_EACH_SIDE, _EACH_SIDE).astype(int) + _EACH_SIDE
+        bins = (np.rint(np.arcsinh(values) / _STEP).astype(int) + _BINS_PER_SIDE).clip(0, len(_BINS) - 1)
         return cls(bins, person.astype(np.int64), freedom)
 
     @property
@@ -189,13 +189,12 @@ class Spreads:
 
     def drawn(self, persons: int, times: int, rng: np.random.Generator) -> Array:
         """Simulated residuals, (persons, times)."""
-        points, errors = np.sinh(np.linspace(-1, 1, 2001) * _STEP * _EACH_SIDE), []
+        points, errors = np.sinh(np.linspace(-1, 1, 2001) * _STEP * _BINS_PER_SIDE), []
         for leaning, count in zip(self._by_lean, rng.multinomial(persons, np.exp(_LEAN_MASSES)), strict=True):
             chances = softmax(leaning.log_chances(np.ones(1), points=points)[:, 0])
             errors.append(rng.permutation(points.repeat(rng.multinomial(count * times, chances))))
-        return np.exp(rng.normal(0, self.log_sd, (persons, 1))) * np.concatenate(errors).reshape(
-            persons, times
-        )
+        spreads = np.exp(rng.normal(0, self.log_sd, (persons, 1)))
+        return spreads * np.concatenate(errors).reshape(persons, times)
 
 
 def _over_leans(logs: Array) -> Array:

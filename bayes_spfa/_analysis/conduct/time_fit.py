@@ -48,10 +48,8 @@ class _Pattern(NamedTuple):
     @classmethod
     def cluster(cls, spreads: Spreads, share: float, gap: float) -> _Pattern:
         """A share of the times lies a gap below the rest. Every other node of the spread will do."""
-        short, rest = (
-            spreads.errors.log_chances(spreads.values[::2], shift)
-            for shift in ((share - 1) * gap, share * gap)
-        )
+        short = spreads.errors.log_chances(spreads.values[::2], (share - 1) * gap)
+        rest = spreads.errors.log_chances(spreads.values[::2], share * gap)
         table = np.logaddexp(short + np.log(share), rest + np.log1p(-share))
         return cls(table, log_softmax(SPREAD_MASSES[::2]))
 
@@ -62,8 +60,8 @@ class _Pattern(NamedTuple):
 
     @classmethod
     def mixed(cls, patterns: list[_Pattern], chances: Array) -> _Pattern:
-        log_masses = [one.log_masses + np.log(chance) for one, chance in zip(patterns, chances, strict=True)]
-        return cls(np.hstack([one.table for one in patterns]), np.concatenate(log_masses))
+        log_masses = [pattern.log_masses + np.log(chances[k]) for k, pattern in enumerate(patterns)]
+        return cls(np.hstack([pattern.table for pattern in patterns]), np.concatenate(log_masses))
 
     @classmethod
     def aberrant(cls, spreads: Spreads) -> _Pattern:
@@ -79,9 +77,8 @@ class _Pattern(NamedTuple):
 def _honest_spreads(counts: Array, weights: Array) -> Spreads:
     spreads = Spreads(0.2, 0.1).refitted(counts, weights)
     for _ in range(_ROUNDS - 1):
-        honest = _chances_of_honesty(
-            _Pattern.aberrant(spreads).loglik(counts) - spreads.loglik(counts), weights
-        )
+        evidence = _Pattern.aberrant(spreads).loglik(counts) - spreads.loglik(counts)
+        honest = _chances_of_honesty(evidence, weights)
         if np.average(honest, weights=weights) > 0.999:
             break
         spreads = spreads.refitted(counts, weights * honest)
@@ -121,26 +118,22 @@ class TimeFit:
             self.spreads = _honest_spreads(counts[known], weights[known])
             self._stray_rates = _stray_rates(self.spreads, counts[known], weights[known])
         strays = [_Pattern.cluster(self.spreads, _STRAYS, gap) for gap in _GAPS]
-        self._strays, self._aberrant = (
-            _Pattern.mixed(strays, self._stray_rates[1:]),
-            _Pattern.aberrant(self.spreads),
-        )
+        self._strays = _Pattern.mixed(strays, self._stray_rates[1:])
+        self._aberrant = _Pattern.aberrant(self.spreads)
         self._references: dict[int, Array] = {}
 
     def columns(self, residuals: Residuals) -> Array:
         """The normal score of each person's p-value, that p-value, and their spread. NaN with under two times."""
-        found, known = np.full((3, len(residuals.freedom)), np.nan), residuals.freedom > 0
+        columns, known = np.full((3, len(residuals.freedom)), np.nan), residuals.freedom > 0
         counts = residuals.counts()[known]
         log_p = self._log_p_values(self._evidence(counts), residuals.freedom[known])
-        found[:, known] = ndtri_exp(log_p), np.exp(log_p), np.exp(self.spreads.estimates(counts)[:, 0])
-        return found
+        columns[:, known] = ndtri_exp(log_p), np.exp(log_p), np.exp(self.spreads.estimates(counts)[:, 0])
+        return columns
 
     def _evidence(self, counts: Array) -> Array:
         """Each person's log Bayes factor."""
-        honest = np.logaddexp(
-            self.spreads.loglik(counts) + np.log(self._stray_rates[0]), self._strays.loglik(counts)
-        )
-        return self._aberrant.loglik(counts) - honest
+        without_strays = self.spreads.loglik(counts) + np.log(self._stray_rates[0])
+        return self._aberrant.loglik(counts) - np.logaddexp(without_strays, self._strays.loglik(counts))
 
     def _log_p_values(self, evidence: Array, freedom: Array) -> Array:
         places = np.interp(freedom, _FREEDOMS, np.arange(len(_FREEDOMS)))

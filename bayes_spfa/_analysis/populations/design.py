@@ -15,9 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bayes_spfa._analysis.populations.grouping import centred, groups_in_fit
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
-from bayes_spfa._pml.resampling import Refit, sampling_units
+from bayes_spfa._likelihood import Sample
+from bayes_spfa._pml.resampling import sampling_units
 
 #: A share of a variance below this is rounding.
 _NOTHING = 1e-6
@@ -31,6 +33,9 @@ class Correction(NamedTuple):
     rows: Any  # (replicates or clusters, persons): from influences to corrected deviations
     freedom: float
 
+    def deviations(self, influences: Array) -> Array:
+        return self.rows @ influences
+
 
 @dataclass(frozen=True, eq=False)
 class SurveyDesign:
@@ -41,16 +46,14 @@ class SurveyDesign:
     groups: Array
 
     @classmethod
-    def of(cls, data: Data, refit: Refit) -> SurveyDesign:
-        sample = refit.sample
+    def of(cls, data: Data, sample: Sample) -> SurveyDesign:
         inside = sample.weights > 0
         if data.replicate_weights is not None and data.weights is not None:
             ratios = data.replicate_weights[inside] / data.weights[inside, None]
             rows = np.sqrt(data.recipe.replicate_factor) * (ratios - 1).T
         else:
             rows = _indicators(sampling_units(sample, data.clusters)[inside])
-        groups = np.zeros(inside.sum(), dtype=int) if sample.groups is None else sample.groups[inside]
-        return cls(rows, sample.weights[inside], groups)
+        return cls(rows, sample.weights[inside], groups_in_fit(sample))
 
     @cached_property
     def members(self) -> list[Array]:
@@ -59,11 +62,11 @@ class SurveyDesign:
     @cached_property
     def of_groups(self) -> list[Correction]:
         """For each group's mean, over its members."""
-        return [self._of_mean(own) for own in self.members]
+        return [self._of_mean(persons) for persons in self.members]
 
     @cached_property
     def group_freedom(self) -> Array:
-        return np.array([own.freedom for own in self.of_groups])
+        return np.array([correction.freedom for correction in self.of_groups])
 
     @cached_property
     def group_variances(self) -> Array:
@@ -76,11 +79,21 @@ class SurveyDesign:
         return _rank(self.rows) if isinstance(self.rows, np.ndarray) else self.rows.shape[0] - 1.0
 
     def combined_freedom(self, shares: Array) -> Array:
-        """Of variances made of the groups' own in these shares, (…, groups), by Welch's (1947) formula."""
+        """Of variances made of those of the groups in these shares, (…, groups), by Welch's (1947) formula."""
         known = self.group_freedom > 0
         shares = shares[..., known]
         spread = (shares**2 / self.group_freedom[known]).sum(axis=-1)
         return np.minimum(shares.sum(axis=-1) ** 2 / (spread + 1e-300), self.freedom)
+
+    def of_combinations(self, combinations: Array) -> tuple[Array, Array]:
+        """For each row's combination of the groups' means: its degrees of freedom, and a factor for its variance.
+
+        A group that lies in one cluster shows no variance, and by that factor it varies as the rest do.
+        """
+        shares = combinations**2 * self.group_variances
+        return self.combined_freedom(shares), shares.sum(axis=1) / (
+            shares @ (self.group_freedom > 0) + 1e-300
+        )
 
     def deviations_within(self, group: int, influences: Array) -> Array:
         """From (members, k), which sum to 0, to (replicates or the group's clusters, k)."""
@@ -96,12 +109,9 @@ class SurveyDesign:
     def of_slopes(self, covariates: Array) -> list[Correction]:
         """For each slope of a regression within the groups."""
         roots, totals = np.sqrt(self.weights), np.bincount(self.groups, self.weights)
-        groups = _indicators(self.groups)
-        centred = roots[:, None] * (
-            covariates - ((groups * self.weights) @ covariates / totals[:, None])[self.groups]
-        )
-        basis, triangle = np.linalg.qr(centred / np.abs(centred).max(axis=0))
-        means = (groups * (roots / np.sqrt(totals[self.groups]))).T
+        within = roots[:, None] * centred(covariates, self.groups, self.weights)
+        basis, triangle = np.linalg.qr(within / np.abs(within).max(axis=0))
+        means = (_indicators(self.groups) * (roots / np.sqrt(totals[self.groups]))).T
         return [
             _correction(self.rows, effects, [basis, means], self.freedom)
             for effects in np.linalg.solve(triangle, basis.T)
@@ -109,7 +119,7 @@ class SurveyDesign:
 
     @cached_property
     def _by_group(self) -> Any:
-        parts = [own.rows for own in self.of_groups]
+        parts = [correction.rows for correction in self.of_groups]
         joined = np.hstack(parts) if isinstance(self.rows, np.ndarray) else sparse.hstack(parts, "csc")
         return joined[:, np.argsort(np.concatenate(self.members))]
 

@@ -8,21 +8,31 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import squareform
 from scipy.special import ndtri, softmax
 
+from bayes_spfa._analysis.populations.measured import has_data
+from bayes_spfa._analysis.populations.survey import Linearisation, Statistic
+from bayes_spfa._analysis.populations.uncertainty import Estimates, Spread, Uncertainty
+from bayes_spfa._analysis.scores.estimates import posterior_scores
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families import ABILITY, RESPONSES
-from bayes_spfa._likelihood import Sample
+from bayes_spfa._execution.parallel import using_threads
+from bayes_spfa._families import RESPONSES
 from bayes_spfa._parts.domains.priors import DomainPriors
+from bayes_spfa._pml.subsample import subsample
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.correlations import FEWEST_PERSONS
+from bayes_spfa._view.view import View
 
 #: A pair is flagged if the structure misses its correlation by this much, and clearly so at this level for all pairs.
 LEAST_MISFIT, _LEVEL = 0.05, 0.05
 #: The largest correlation that the fine grid can show.
 _MOST_CORRELATED = 0.995
 _NUDGE = 1e-4
+#: Lanczos steps. The correlations lie along the directions that lose most information, which are found first.
+_CURVATURE_STEPS = 100
 
 
 class Pairs(NamedTuple):
@@ -37,6 +47,13 @@ class Pairs(NamedTuple):
         gaps = np.abs(self.correlation - correlations)
         return (gaps >= LEAST_MISFIT) & (gaps > -ndtri(_LEVEL / (2 * len(gaps))) * self.error)
 
+    @property
+    def are_linked(self) -> Array:
+        """Whether persons link each pair, directly or through other domains."""
+        _, components = connected_components(squareform(self.persons) > 0)
+        first, second = np.triu_indices(len(components), 1)
+        return components[first] == components[second]
+
 
 def correlations(structure: Structure, coefficients: Array) -> Array:
     """Of each pair of domains in the whole population: the first with each later one, then the second, and so on."""
@@ -44,19 +61,31 @@ def correlations(structure: Structure, coefficients: Array) -> Array:
     return matrix[np.triu_indices(len(matrix), 1)]
 
 
-def pairs(structure: Structure, coefficients: Array, sample: Sample) -> Pairs:
+@using_threads()
+def fisher_z(uncertainty: Uncertainty, estimates: Array) -> Estimates:
+    """One row. A correlation's error depends on those of the items' slopes, so here the curves are not held."""
+    refit, design = uncertainty.refit, uncertainty.design
+    statistic = Statistic(lambda draw: np.arctanh(correlations(refit.structure, draw))[None])
+    covariances = Linearisation(refit, _CURVATURE_STEPS).covariances(statistic, [design.deviations_by_group])
+    return uncertainty.estimates(Spread(np.arctanh(estimates)[None], covariances), design.freedom)
+
+
+@using_threads()
+def pairwise(view: View) -> Pairs:
     """The correlations that the pairs' responses give under a bivariate normal density, with the curves held.
 
-    This is the two-stage estimator of a polychoric correlation (Olsson, 1979), with whole domains for variables.
+    This is the two-stage estimator of a polychoric correlation (Olsson, 1979), with whole domains for variables. It
+    takes a part of a large sample, though all persons are counted.
     """
-    fine, found = structure.fine, []
-    likelihoods, taken = _own_likelihoods(fine, coefficients, sample)
-    for first, second in combinations(range(len(structure.specific_factors)), 2):
-        both = taken[first] & taken[second]
-        arguments = likelihoods[first][both], likelihoods[second][both], sample.weights[both]
-        enough = both.sum() >= FEWEST_PERSONS
-        found.append((*(_of_pair(*arguments, fine.grid[RESPONSES]) if enough else (np.nan,) * 2), both.sum()))
-    return Pairs(*map(np.array, zip(*found, strict=True)))
+    fine = View(view.structure.fine, view.coefficients, subsample(view.sample))
+    likelihoods, weights, rule = _likelihoods(fine), fine.sample.weights, fine.structure.grid[RESPONSES]
+    takers, all_takers, rows = _takers(fine), _takers(view), []
+    for first, second in combinations(range(len(takers)), 2):
+        estimate = np.nan, np.nan
+        if (both := takers[first] & takers[second]).sum() >= FEWEST_PERSONS:
+            estimate = _of_pair(likelihoods[first][both], likelihoods[second][both], weights[both], rule)
+        rows.append((*estimate, (all_takers[first] & all_takers[second]).sum()))
+    return Pairs(*map(np.array, zip(*rows, strict=True)))
 
 
 def _of_pair(first: Array, second: Array, weights: Array, rule: Rule) -> tuple[float, float]:
@@ -68,12 +97,13 @@ def _of_pair(first: Array, second: Array, weights: Array, rule: Rule) -> tuple[f
         return np.log((first * rule.masses @ given * second).sum(axis=1) + 1e-300)
 
     bounds = -_MOST_CORRELATED, _MOST_CORRELATED
-    best = minimize_scalar(lambda own: -weights @ logliks(own), bounds=bounds, options={"xatol": _NUDGE}).x
+    best = minimize_scalar(lambda rho: -weights @ logliks(rho), bounds=bounds, options={"xatol": _NUDGE}).x
     slopes = (logliks(best + _NUDGE) - logliks(best - _NUDGE)) / (2 * _NUDGE)
     return best, np.linalg.norm(weights * slopes) / (weights @ slopes**2)
 
 
-def prmse(structure: Structure, coefficients: Array, sample: Sample) -> Array:
+@using_threads()
+def prmse(view: View) -> Array:
     """The share of each domain's variance that is predicted by its own responses, by the general score, and by all
     responses: (domains, 3). It is taken over the persons who have the domain, and no time counts.
 
@@ -81,38 +111,28 @@ def prmse(structure: Structure, coefficients: Array, sample: Sample) -> Array:
     Sinharay, 2010). The general score is a function of the responses, so its covariance with an ability is that with
     the ability's posterior mean.
     """
-    tables, rule = structure.tables(coefficients), structure.grid[RESPONSES]
-    powers, scores = np.array([rule.score, rule.square]), structure.node_scores(coefficients, ABILITY)[0]
-    general, moments = (
-        np.empty(len(sample.weights)),
-        np.empty((len(structure.specific_factors), len(sample.weights), 2)),
-    )
-    for place, found in replace(sample, conditioned=False).posteriors(structure, tables):
-        alone = found.from_responses(structure.margin(tables, ABILITY))
-        general[place] = alone.margins[ABILITY] @ scores
-        moments[:, place] = [alone.means(factor.axis, powers) for factor in structure.specific_factors]
-    rows = []
-    for (mean, square), own, taken in zip(
-        moments.swapaxes(1, 2), *_own_likelihoods(structure, coefficients, sample), strict=True
-    ):
-        weights = sample.weights * taken / (sample.weights @ taken)
-        own_mean, own_square = (powers * rule.masses) @ own.T / (own @ rule.masses)
-        (between, crossed), (_, spread) = np.cov(mean, general, aweights=weights, ddof=0)
-        variance = between + weights @ (square - mean**2)
-        rows.append(
-            np.array([variance - weights @ (own_square - own_mean**2), crossed**2 / spread, between])
-            / variance
-        )
+    view = replace(view, sample=replace(subsample(view.sample), conditioned=False))
+    scores, rule, rows = posterior_scores([view], view.sample), view.structure.grid[RESPONSES], []
+    powers, general = np.array([rule.score, rule.square]), scores["ability_responses_only"]
+    domains = zip(view.structure.specific_factors, _likelihoods(view), _takers(view), strict=True)
+    for factor, likelihood, takers in domains:
+        name, weights = f"{factor.name}_responses_only", view.sample.weights * takers
+        (between, crossed), (_, of_general) = np.cov(scores[name], general, aweights=weights, ddof=0)
+        variance = between + np.average(scores[f"{name}_sd"] ** 2, weights=weights)
+        # Of the posteriors from the domain's responses alone.
+        mean, square = (powers * rule.masses) @ likelihood.T / (likelihood @ rule.masses)
+        by_itself = variance - np.average(square - mean**2, weights=weights)
+        rows.append(np.array([by_itself, crossed**2 / of_general, between]) / variance)
     return np.array(rows)
 
 
-def _own_likelihoods(
-    structure: Structure, coefficients: Array, sample: Sample
-) -> tuple[list[Array], list[Array]]:
-    """For each domain, the persons' likelihoods at its nodes up to constants, and who in the fit has a response."""
-    table, likelihoods, taken = structure.table(coefficients, RESPONSES, structure.grid[RESPONSES]), [], []
-    for factor in structure.specific_factors:
-        own = sample.measuring(factor)
-        likelihoods.append(softmax(own.reading(structure, RESPONSES).matrix(len(table)) @ table, axis=1))
-        taken.append(own.responses.per_person * sample.weights > 0)
-    return likelihoods, taken
+def _likelihoods(view: View) -> list[Array]:
+    """For each domain, the persons' likelihoods at its nodes, up to constants."""
+    structure, table = view.structure, view.tables.responses
+    readings = (view.sample.measuring(f).reading(structure, RESPONSES) for f in structure.specific_factors)
+    return [softmax(reading.matrix(len(table)) @ table, axis=1) for reading in readings]
+
+
+def _takers(view: View) -> list[Array]:
+    """For each domain, who in the fit has a response."""
+    return [has_data(view.sample, f) & (view.sample.weights > 0) for f in view.structure.specific_factors]

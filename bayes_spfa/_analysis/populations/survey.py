@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -23,23 +24,31 @@ from bayes_spfa._pml.metric import Blocks
 from bayes_spfa._pml.resampling import Refit
 
 _NUDGE = 1e-5
-#: From a statistic's row and column to each person's influence on it.
-Influences = Callable[[int, int], Array]
+#: For each row of a statistic, a function from the persons' influences to independent deviations.
+Deviations = Sequence[Callable[[Array], Array]]
+
+
+class Statistic(NamedTuple):
+    function: Callable[[Array], Array]  # from coefficients to (rows, columns)
+    #: From a row and a column to the persons' influences that do not pass through the coefficients.
+    direct: Callable[[int, int], Array] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
     refit: Refit
-    curvature: Curvature | None = None  # with it the item curves follow too
+    curvature_steps: int = 0  # of Lanczos; with any, the item curves follow too
+
+    @cached_property
+    def _curvature(self) -> Curvature:
+        return Curvature(self.refit.objective(), self.refit.start, self.curvature_steps)
 
     @cached_property
     def _moving(self) -> tuple[Array, Array]:
         """The positions of the coefficients that are not held, and their prior's precision."""
-        structure, objective = self.refit.structure, self.refit.objective()
+        structure, penalties = self.refit.structure, self.refit.objective().penalties
         places, precisions = [], []
-        for family, place, penalty in zip(
-            structure.families, structure.slices, objective.penalties, strict=True
-        ):
+        for family, place, penalty in zip(structure.families, structure.slices, penalties, strict=True):
             of_items = family in structure.items or (family in structure.further and family.OF_ITEMS)
             if not of_items and not family.nonnegative.any():
                 places.append(np.arange(place.start, place.stop))
@@ -60,60 +69,30 @@ class Linearisation:
     def _hessian(self) -> Array:
         objective, (places, prior) = self.refit.objective(), self._moving
         hessian = -self._slopes(lambda coefficients: objective(coefficients).gradient[places])
-        values, vectors = np.linalg.eigh(
-            (hessian + hessian.T) / 2 - prior
-        )  # the data's share, which is not negative
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 - prior)  # of the data, so not negative
         return (vectors * np.maximum(values, 1e-9)) @ vectors.T + prior
 
-    def covariances(
-        self,
-        statistic: Callable[[Array], Array],
-        deviations: Sequence[Callable[[Array], Array]],
-        direct: Influences | None = None,
-    ) -> Array:
-        """For a statistic of the shape (rows, columns), those within each column: (columns, rows, rows).
-
-        ``deviations`` has a function for each row, from the persons' influences to independent deviations.
-        ``direct`` influences do not pass through the coefficients.
-        """
+    def covariances(self, statistic: Statistic, deviations: Deviations) -> Array:
+        """Those within each column, (columns, rows, rows). They mean nothing for a value that is NaN."""
         structure, sample, start = self.refit.structure, self.refit.sample, self.refit.start
-        persons, places = np.flatnonzero(sample.weights), self._moving[0]
         prior = Blocks.repeating(self.refit.objective().penalties, structure.families)
-        weights, likelihood = (
-            sample.weights[persons],
-            sample.likelihood(structure),
-        )
-        centre, estimates = likelihood.loglik(structure.tables(start)), statistic(start)
+        weights, likelihood = sample.weights[sample.weights > 0], sample.likelihood(structure)
+        centre, shape = likelihood.loglik(structure.tables(start)), statistic.function(start).shape
 
-        def influences(direction: Array) -> Array:
-            moved, step = start.copy(), _NUDGE / (np.abs(direction).max() + 1e-300)
-            moved += step * direction
-            slopes = (likelihood.loglik(structure.tables(moved)) - centre) / step
-            return weights * (slopes - np.average(slopes, weights=weights))
+        def influences(direction: Array, row: int, column: int) -> Array:
+            step = _NUDGE / (np.abs(direction).max() + 1e-300)
+            slopes = (likelihood.loglik(structure.tables(start + step * direction)) - centre) / step
+            direct = statistic.direct(row, column) if statistic.direct else 0
+            return weights * (slopes - np.average(slopes, weights=weights)) + direct
 
-        solved, gradients = np.zeros((len(start), estimates.size)), np.nan_to_num(self._slopes(statistic))
-        solved[places] = gradients if self.curvature else np.linalg.solve(self._hessian, gradients)
-        solved = self.curvature.solve(solved.T).T if self.curvature else solved
-        found = []
-        for column, directions in enumerate(solved.reshape(-1, *estimates.shape).T):
-            spread = np.array(
-                [
-                    deviate(influences(directions[row]) + (direct(row, column) if direct else 0))
-                    for row, deviate in enumerate(deviations)
-                ]
-            )
-            found.append(spread @ spread.T + prior(directions) @ directions.T)
-        return np.array(found) + 0 * estimates.T[:, :, None]
-
-
-def with_direct_influences(
-    draws: Array, deviations: Sequence[Callable[[Array], Array]], direct: Influences, rng: np.random.Generator
-) -> Array:
-    """A statistic's draws (draws, rows, columns), plus normal errors for what its coefficients' draws leave out."""
-    errors = []
-    for column in range(draws.shape[2]):
-        spread = np.nan_to_num([deviate(direct(row, column)) for row, deviate in enumerate(deviations)])
-        errors.append(
-            rng.multivariate_normal(np.zeros(len(spread)), spread @ spread.T, len(draws), method="eigh")
-        )
-    return draws + np.dstack(errors)
+        solved, places = np.zeros((len(start), np.prod(shape))), self._moving[0]
+        solved[places] = np.nan_to_num(self._slopes(statistic.function))  # g, and then H⁻¹g
+        if self.curvature_steps:
+            solved = self._curvature.solve(solved.T).T
+        else:
+            solved[places] = np.linalg.solve(self._hessian, solved[places])
+        by_column = []
+        for column, directions in enumerate(solved.reshape(-1, *shape).T):
+            moves = [deviate(influences(directions[k], k, column)) for k, deviate in enumerate(deviations)]
+            by_column.append(np.inner(moves, moves) + prior(directions) @ directions.T)
+        return np.array(by_column)

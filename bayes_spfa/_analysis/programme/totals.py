@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 import pandas as pd
 
+from bayes_spfa._analysis.scores.estimates import mean_and_sd
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
+from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import ABILITY, RESPONSES
 from bayes_spfa._likelihood.sample import WHOLE
-from bayes_spfa._parts.anchors.scoring import Scoring
+from bayes_spfa._parts.anchors.scoring import Scoring, base_scorings
 from bayes_spfa._parts.domains.priors import DomainPriors
 from bayes_spfa._structure import Structure
+from bayes_spfa._view.ensemble import Ensemble
 
 #: Category scores must be whole multiples of one over a number up to this.
 _FINEST_STEP = 100
+#: A table of totals is mixed over so many draws.
+_DRAWS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +44,11 @@ class Form:
     def has_times(self) -> bool:
         return bool(self.times.any())
 
-    def axis(self, model: Structure) -> int:
-        return next(factor.axis for factor in model.factors if factor.name == self.factor)
+    def scorings(self, ensemble: Ensemble, most: int) -> list[Scoring]:
+        return base_scorings(ensemble, most, self.factor, with_times=self.has_times)
+
+    def scoring_at_point(self, ensemble: Ensemble) -> Scoring:
+        return self.scorings(ensemble.at_point, 1)[0]
 
 
 def total_chances(scoring: Scoring, form: Form) -> tuple[Array, Array]:
@@ -50,11 +57,11 @@ def total_chances(scoring: Scoring, form: Form) -> tuple[Array, Array]:
     The recursion of Lord & Wingersky (1984) adds one item at a time. Along the general ability it runs within each
     domain, and then over the domains (Cai, 2015).
     """
-    model, rule, items = scoring.model, scoring.rule(RESPONSES), np.flatnonzero(form.responses)
+    model, rule, items = scoring.structure, scoring.rule(RESPONSES), np.flatnonzero(form.responses)
     lowest = form.constant_points + sum(min(model.category_scores[k]) for k in items)
     parts = _parts_of_a_point(model, items)
     by_domain: dict[int, Array] = {}
-    for family, values in model.items_of(scoring.curves, RESPONSES):
+    for family, values in model.items_of(scoring.coefficients, RESPONSES):
         for k, chances in zip(model.positions(family), family.probabilities(values, rule), strict=True):
             if form.responses[k]:
                 scores, domain = np.array(model.category_scores[k]), model.specific_of[k]
@@ -62,7 +69,7 @@ def total_chances(scoring: Scoring, form: Form) -> tuple[Array, Array]:
                 added = np.zeros((steps.max() + 1, len(rule)))
                 np.add.at(added, steps, chances)
                 by_domain[domain] = _convolved(by_domain.get(domain, np.ones((1, len(rule)))), added)
-    if model.specific_factors and form.axis(model) == ABILITY:
+    if model.specific_factors and scoring.axis == ABILITY:
         transitions = DomainPriors(model, model.latent_tables(scoring.population)).transitions(WHOLE)
         by_domain = {domain: chances @ transitions[domain] for domain, chances in by_domain.items()}
     chances = reduce(_convolved, by_domain.values())
@@ -87,29 +94,24 @@ def _convolved(first: Array, second: Array) -> Array:
     return sums
 
 
-def by_total(scorings: Sequence[Scoring], form: Form, cut: float = np.nan) -> pd.DataFrame:
+@using_threads()
+def by_total(ensemble: Ensemble, form: Form, cut: float = np.nan) -> pd.DataFrame:
     """The posterior of ability given the total alone, mixed over the draws (Thissen et al., 1995).
 
     ``probability`` is its mass above the cut.
     """
-    axis, sums = form.axis(scorings[0].model), []
+    scorings, sums = form.scorings(ensemble, _DRAWS), []
     for scoring in scorings:
         totals, chances = total_chances(scoring, form)
-        joint = chances * scoring.prior(axis)
-        sums.append(pd.DataFrame(np.c_[joint.sum(axis=1), joint @ scoring.summaries(axis, cut).T], totals))
+        joint = chances * scoring.prior
+        sums.append(pd.DataFrame(np.c_[joint.sum(axis=1), joint @ scoring.summaries(cut).T], totals))
     pooled = pd.concat(sums).groupby(level=0).sum(min_count=1) / len(scorings)
     pooled = pooled[pooled[0] > 0]
     totals, share = pooled.index.to_numpy(), pooled[0].to_numpy()
-    mean, square, probability = pooled.to_numpy().T[1:] / share
-    return pd.DataFrame(
-        {
-            "total": totals.astype(int) if np.array_equal(totals, np.rint(totals)) else totals,
-            "ability": mean,
-            "ability_sd": np.sqrt(np.abs(square - mean**2)),
-            "share": share,
-            "probability": probability.clip(0, 1),
-        }
-    )
+    mean, square, above = pooled.to_numpy().T[1:] / share
+    columns = {"total": totals.astype(int) if np.array_equal(totals, np.rint(totals)) else totals}
+    columns |= mean_and_sd("ability", mean, square)
+    return pd.DataFrame(columns | {"share": share, "probability": above.clip(0, 1)})
 
 
 def cut_of_total(scoring: Scoring, form: Form, total: float) -> float:
@@ -121,7 +123,7 @@ def cut_of_total(scoring: Scoring, form: Form, total: float) -> float:
             "Check total and items."
         )
     expected = np.maximum.accumulate(totals @ chances)
-    return float(np.interp(total, expected, scoring.points(form.axis(scoring.model)), np.nan, np.nan))
+    return float(np.interp(total, expected, scoring.points, np.nan, np.nan))
 
 
 def nearest_rows(totals: Array, observed: Array) -> Array:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,55 +13,68 @@ from scipy.special import logsumexp
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import ABILITY, FACTORS, RESPONSES
-from bayes_spfa._likelihood import Sample
+from bayes_spfa._likelihood import Posteriors, Sample
 from bayes_spfa._parts import allows_for_guesses
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.ensemble import Ensemble
+from bayes_spfa._view.quantiles import quantile_bins, weighted_quantiles
+from bayes_spfa._view.view import View
 
 #: Scores average over at most this many draws, which leaves a Monte Carlo error far below their SDs.
 SCORE_DRAWS = 400
 #: The scores that every table has.
+SCORES = ("ability", "slowness", "ability_responses_only")
 #: What the times predict is taken over at most so many persons.
 _PREDICTED_PERSONS = 2000
-SCORES = ("ability", "slowness", "ability_responses_only")
+
+
+def with_sds(scores: Iterable[str]) -> list[str]:
+    return [name + ending for name in scores for ending in ("", "_sd")]
+
+
+def mean_and_sd(name: str, mean: Array, square: Array) -> dict[str, Array]:
+    """A score's two columns."""
+    return {name: mean, f"{name}_sd": np.sqrt(np.maximum(square - mean**2, 0))}
 
 
 @using_threads()
+def over_draws(views: Sequence[View], persons: Sample, means: Callable[[Any, Posteriors], Array]) -> Array:
+    """Some means of each person's posterior, (persons, …), mixed over the views of one structure."""
+    by_chunk = []
+    for _, likelihood in persons.chunks(views[0].structure):
+        copies = map(replace, views) if len(views) > 1 else views  # or all draws' tables would be kept
+        by_chunk.append(sum(means(view, likelihood.posteriors(view.tables)) for view in copies))
+    return np.concatenate(by_chunk) / len(views)
+
+
 def score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
     """Means and SDs of each person's posterior, mixed over the draws. A factor that is not fitted is NaN.
 
     For the scores from the responses alone, the persons must not be conditioned on their backgrounds. The other
     scores always take account of a person's share of guesses, which is a part of their own record.
     """
-    table, structure = _score_table(ensemble, persons), ensemble.structure
-    if allows_for_guesses(structure) and not persons.conditioned:
-        columns = [factor.name + ending for factor in structure.factors for ending in ("", "_sd")]
-        table[columns] = _score_table(ensemble, replace(persons, by_guesses=True))[columns]
+    views = list(ensemble.thinned(SCORE_DRAWS).views())
+    table = posterior_scores(views, persons)
+    if allows_for_guesses(ensemble.structure) and not persons.conditioned:
+        columns = with_sds(factor.name for factor in ensemble.structure.factors)
+        table[columns] = posterior_scores(views, replace(persons, by_guesses=True))[columns]
     return table
 
 
-def _score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
-    structure, draws = ensemble.structure, ensemble.thinned(SCORE_DRAWS).draws
-    moments = {name: np.full((len(persons.weights), 2), np.nan) for name in SCORES}
-    alone = {f"{factor.name}_responses_only": factor for factor in structure.factors_of(RESPONSES)}
-    for name in [factor.name for factor in structure.factors] + list(alone):
-        moments[name] = np.zeros((len(persons.weights), 2))
-    for place, likelihood in persons.chunks(structure):
-        for draw in draws:
-            tables = structure.tables(draw)
-            found = likelihood.posteriors(tables)
-            scores = {
-                factor: np.array(structure.node_scores(draw, factor.axis)) for factor in structure.factors
-            }
-            for factor, own in scores.items():
-                moments[factor.name][place] += found.means(factor.axis, own)
-            found = found.from_responses(structure.margin(tables, ABILITY))
-            for name, factor in alone.items():
-                moments[name][place] += found.means(factor.axis, scores[factor])
-    columns = {}
-    for name, own in moments.items():
-        mean, square = own.T / len(draws)
-        columns[name], columns[f"{name}_sd"] = mean, np.sqrt(np.maximum(square - mean**2, 0))
+def posterior_scores(views: Sequence[View], persons: Sample) -> pd.DataFrame:
+    """The same under the priors that ``persons`` have."""
+    factors, abilities = views[0].structure.factors, views[0].structure.factors_of(RESPONSES)
+
+    def moments(view: View, posteriors: Posteriors) -> Array:
+        powers = {factor: np.array(view.node_scores(factor.axis)) for factor in factors}
+        alone = posteriors.from_responses(view.margin(ABILITY))
+        means = [posteriors.means(factor.axis, powers[factor]) for factor in factors]
+        return np.dstack(means + [alone.means(factor.axis, powers[factor]) for factor in abilities])
+
+    names = [factor.name for factor in factors] + [f"{factor.name}_responses_only" for factor in abilities]
+    columns: dict[str, Any] = dict.fromkeys(with_sds(SCORES), np.nan)
+    for name, (mean, square) in zip(names, over_draws(views, persons, moments).T, strict=True):
+        columns |= mean_and_sd(name, mean, square)
     return pd.DataFrame(columns)
 
 
@@ -75,12 +89,12 @@ def predictive_loglik(ensemble: Ensemble, persons: Sample) -> Array:
 
 def reliability(scores: pd.DataFrame, weights: Array) -> pd.Series:
     """The variance of the scores over itself plus the mean posterior variance."""
-    result, size = {}, np.count_nonzero(weights)
+    shares, size = {}, np.count_nonzero(weights)
     for name in scores.columns[::2]:
         deviations = scores[name] - np.average(scores[name], weights=weights)
         spread = np.average(deviations**2, weights=weights) * size / (size - 1)
-        result[name] = spread / (spread + np.average(scores[f"{name}_sd"] ** 2, weights=weights))
-    return pd.Series(result, name="reliability").dropna()
+        shares[name] = spread / (spread + np.average(scores[f"{name}_sd"] ** 2, weights=weights))
+    return pd.Series(shares, name="reliability").dropna()
 
 
 def precision_table(scores: pd.DataFrame, weights: Array) -> pd.DataFrame:
@@ -89,26 +103,20 @@ def precision_table(scores: pd.DataFrame, weights: Array) -> pd.DataFrame:
     for name, precision in _precisions(scores).items():
         quartiles = weighted_quantiles(precision, weights, [0.25, 0.5, 0.75])
         rows[name] = [np.average(precision, weights=weights), *quartiles]
-    return pd.DataFrame(rows, index=["mean", "lower_quartile", "median", "upper_quartile"]).T.rename_axis(
-        "ability_from"
-    )
+    columns = ["mean", "lower_quartile", "median", "upper_quartile"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("ability_from")
 
 
 def precision_by_quintile(scores: pd.DataFrame, weights: Array) -> pd.DataFrame:
     """Mean precisions in the fifths of the sample by slowness and by ability."""
     rows, precisions = {}, _precisions(scores)
     for factor in FACTORS:
-        values = scores[factor].to_numpy()
-        groups = np.searchsorted(weighted_quantiles(values, weights, [0.2, 0.4, 0.6, 0.8]), values)
-        for group in np.unique(groups[weights > 0]):
-            inside = weights * (groups == group)
-            rows[factor, group + 1] = {name: np.average(p, weights=inside) for name, p in precisions.items()}
+        fifths = quantile_bins(scores[factor].to_numpy(), 5, weights)
+        for fifth in np.unique(fifths[weights > 0]):
+            inside = weights * (fifths == fifth)
+            rows[factor, fifth + 1] = {name: np.average(p, weights=inside) for name, p in precisions.items()}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["grouped_by", "quintile"])
     return table.assign(gain_percent=100 * (table["with_times"] / table["responses_only"] - 1))
-
-
-def weighted_quantiles(values: Array, weights: Array, shares: list[float]) -> Array:
-    return np.quantile(values, shares, weights=weights, method="inverted_cdf")
 
 
 def _precisions(scores: pd.DataFrame) -> dict[str, Array]:
@@ -123,12 +131,9 @@ def predicted_by_times(structure: Structure, sample: Sample) -> Callable[[Array]
     count. A time that depends on its response is read given that response, whose own evidence is left out. So what
     the time gives away about its answer neither adds to the share nor blurs it.
     """
-    timed, plain = (
-        np.flatnonzero(sample.weights * sample.times.per_person),
-        structure.with_one_factor(RESPONSES),
-    )
+    timed = np.flatnonzero(sample.weights * sample.times.per_person)
     persons = sample.take(timed[:: -(-len(timed) // _PREDICTED_PERSONS)])
-    likelihood = replace(persons, conditioned=False).likelihood(plain)
+    likelihood = replace(persons, conditioned=False).likelihood(structure.with_one_factor(RESPONSES))
 
     def share(coefficients: Array) -> float:
         scores = np.array(structure.node_scores(coefficients, ABILITY))

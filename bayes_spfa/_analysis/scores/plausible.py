@@ -10,6 +10,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._families import KINDS
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._view.ensemble import Ensemble
+from bayes_spfa._view.view import View
 
 _TIME_DIGITS = 6  # of a rescaled time that enter a person's stream, so that its unit does not
 
@@ -20,9 +21,8 @@ def plausible_values(
     """Joint draws of the factors from each person's posterior, each set under its own draw of the model."""
     structure, rng = ensemble.structure, np.random.default_rng(seed)
     nodes = tuple(max(96, 2 * len(rule)) for rule in structure.grid)
-    fine = structure.with_quadrature(
-        nodes=nodes, tilt_nodes=max(48, structure.quadrature.tilt_nodes), paper=False
-    )
+    tilt_nodes = max(48, structure.quadrature.tilt_nodes)
+    fine = structure.with_quadrature(nodes=nodes, tilt_nodes=tilt_nodes, paper=False)
     axes = len(structure.axes)
     chosen = rng.choice(len(ensemble.draws), count, replace=count > len(ensemble.draws))
     salts, keys = rng.integers(2**63, size=(count, 2 * axes, 1), dtype=np.uint64), _person_keys(persons, ids)
@@ -30,20 +30,15 @@ def plausible_values(
     for place, likelihood in persons.chunks(fine):
         for number, draw in enumerate(chosen):
             if not number or draw != chosen[number - 1]:
-                tables = fine.tables(ensemble.draws[draw])
-                found = likelihood.posteriors(tables, joint=True)
+                view = View(fine, ensemble.draws[draw], ensemble.sample)
+                posteriors = likelihood.posteriors(view.tables, joint=True)
             shares = (_mixed(keys[place] + salts[number]) >> np.uint64(11)) / 2.0**53
-            for axis, picked in enumerate(found.draw(shares[:axes])):
-                mean, sd = fine.location(ensemble.draws[draw], axis)
-                standard = within_nodes(fine.margin(tables, axis), picked, shares[axes + axis])
+            for axis, picked in enumerate(posteriors.draw(shares[:axes])):
+                mean, sd = fine.location(view.coefficients, axis)
+                standard = within_nodes(view.margin(axis), picked, shares[axes + axis])
                 values[axis, number, place] = mean + sd * standard
-    return pd.DataFrame(
-        {
-            f"{factor.name}_{k + 1}": values[factor.axis, k]
-            for factor in structure.factors
-            for k in range(count)
-        }
-    )
+    columns = {f"{f.name}_{k + 1}": values[f.axis, k] for f in structure.factors for k in range(count)}
+    return pd.DataFrame(columns, ids)
 
 
 def within_nodes(margin: Array, nodes: Array, shares: Array) -> Array:
@@ -58,9 +53,8 @@ def _person_keys(persons: Sample, ids: pd.Index) -> Array:
     for kind in KINDS:
         cells = persons.cells(kind)
         variables = _mixed(2 * cells.variable.astype(np.uint64) + np.uint64(kind))
-        np.add.at(
-            keys, cells.person, _mixed(variables + np.rint(cells.value * 10**_TIME_DIGITS).astype(np.uint64))
-        )
+        digits = np.rint(cells.value * 10**_TIME_DIGITS).astype(np.uint64)
+        np.add.at(keys, cells.person, _mixed(variables + digits))
     return _mixed(keys)
 
 

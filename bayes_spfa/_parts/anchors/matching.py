@@ -9,9 +9,10 @@ import numpy as np
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data import Data, Recipe, ResponseVariable, TimeVariable
-from bayes_spfa._data.anchor_categories import shared_codings
+from bayes_spfa._data.anchor_categories import on_categories, shared_codings, with_constants_fitted
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.limits import MIN_VARIABLES
+from bayes_spfa._data.ranges import on_ranges
 from bayes_spfa._families import FACTORS, RESPONSES, TIMES
 from bayes_spfa._families.warp import Warp
 from bayes_spfa._parts.anchors.part import Anchor, Anchors
@@ -131,6 +132,13 @@ def _on_range(anchor: Anchor, time: TimeVariable) -> Anchor:
     (log_sd, mean, slope), length = anchor.coefficients, time.high - time.low
     coefficients = np.array([log_sd - np.log(length), (mean - time.low) / length, slope / length])
     return replace(anchor, variable=time, coefficients=coefficients)
+
+
+def aligned(new: Data, anchors: Anchors) -> Data:
+    """Persons to be scored, on the ranges and in the categories on which a model put its data."""
+    codings = response_codings(anchors)
+    new = with_constants_fitted(on_ranges(new, time_ranges(anchors)), codings)
+    return on_categories(new, shared_codings(codings.values(), new.recipe))
 
 
 def time_ranges(anchors: Anchors) -> dict[str, TimeVariable]:

@@ -8,6 +8,7 @@ defined the scale, which is standard normal on it however many fits lie between.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._families import ABILITY, KINDS, SLOWNESS, TIMES
 from bayes_spfa._parts.anchors.part import Anchors
 from bayes_spfa._structure import Structure
+from bayes_spfa._view.ensemble import Ensemble
+from bayes_spfa._view.view import View
 
 #: The least nodes of ability. A probability beyond a cut needs more than a mean does.
 _NODES = 192
@@ -41,62 +44,67 @@ def knows_base_relation(model: Structure) -> bool:
     )
 
 
+def base_scorings(
+    ensemble: Ensemble, most: int, factor: str = "ability", *, with_times: bool = False
+) -> list[Scoring]:
+    """Of at most so many draws, in the base population. Without anchors that is the cohort."""
+    model = for_decisions(ensemble.structure, with_times=with_times)
+    axis = next(ability.axis for ability in model.factors if ability.name == factor)
+    draws = (model.carried_over(ensemble.structure, draw) for draw in ensemble.thinned(most).draws)
+    return [Scoring(model, draw, ensemble.sample, _base_population(model, draw), axis) for draw in draws]
+
+
+def _base_population(model: Structure, coefficients: Array) -> Array:
+    population = coefficients.copy()
+    link = model.of_parts.get("link")  # of a `Tilting`: atanh ρ, and with anchored times its mean and log SD
+    for family in (*model.populations.values(), *([link] if link and TIMES in model.populations else [])):
+        model.of_family(family, population)[:, -2:] = 0  # the mean and the log SD
+    if (anchors := Anchors.of(model)) and knows_base_relation(model):
+        model.latent_coefficients(population)[:] = anchors.base_relation
+        if link:
+            model.of_family(link, population)[:, 0] = anchors.base_link
+    return population
+
+
 @dataclass(frozen=True, eq=False)
-class Scoring:
-    """The curves of one set of coefficients, and the population of another, over whose nodes the sums run."""
+class Scoring(View):
+    """A view's curves, at the nodes of the population that other coefficients describe."""
 
-    model: Structure
-    curves: Array
     population: Array
-
-    @classmethod
-    def in_cohort(cls, model: Structure, coefficients: Array) -> Scoring:
-        return cls(model, coefficients, coefficients)
-
-    @classmethod
-    def in_base_population(cls, model: Structure, coefficients: Array) -> Scoring:
-        """Without anchors that is the cohort."""
-        population = coefficients.copy()
-        link = model.of_parts.get(
-            "link"
-        )  # of a `Tilting`: atanh ρ, and with anchored times its mean and log SD
-        for family in (
-            *model.populations.values(),
-            *[link] * (TIMES in model.populations and link is not None),
-        ):
-            model.of_family(family, population)[:, -2:] = 0  # the mean and the log SD
-        if (anchors := Anchors.of(model)) and knows_base_relation(model):
-            model.latent_coefficients(population)[:] = anchors.base_relation
-            if link:
-                model.of_family(link, population)[:, 0] = anchors.base_link
-        return cls(model, coefficients, population)
+    axis: int  # of the ability that is scored
 
     def rule(self, kind: int) -> Rule:
         """The population's nodes, as the curves take them: in SDs of the cohort."""
-        grid = self.model.grid[kind]
-        if kind not in self.model.populations:
+        grid = self.structure.grid[kind]
+        if kind not in self.structure.populations:
             return grid
-        mean, sd = self.model.location(self.population, kind)
-        cohort_mean, cohort_sd = self.model.location(self.curves, kind)
+        mean, sd = self.structure.location(self.population, kind)
+        cohort_mean, cohort_sd = self.structure.location(self.coefficients, kind)
         return rule_at((mean + sd * grid.normal - cohort_mean) / cohort_sd)
 
+    @cached_property
     def tables(self) -> Tables:
-        times, responses = (self.model.table(self.curves, kind, self.rule(kind)) for kind in KINDS)
-        return self.model.latent_tables(self.population)._replace(times=times, responses=responses)
+        times, responses = (self.structure.table(self.coefficients, kind, self.rule(kind)) for kind in KINDS)
+        return self.structure.latent_tables(self.population)._replace(times=times, responses=responses)
 
-    def prior(self, axis: int) -> Array:
-        masses = self.model.margin(self.model.latent_tables(self.population), axis)
+    def node_scores(self, axis: int) -> tuple[Array, Array]:
+        return self.structure.node_scores(self.population, axis)
+
+    @property
+    def prior(self) -> Array:
+        masses = self.structure.margin(self.structure.latent_tables(self.population), self.axis)
         return masses / masses.sum()
 
-    def points(self, axis: int) -> Array:
-        """Where a factor's nodes lie on the reported scale."""
-        return self.model.node_points(self.population, axis)
+    @property
+    def points(self) -> Array:
+        """Where the ability's nodes lie on the reported scale."""
+        return self.structure.node_points(self.population, self.axis)
 
-    def beyond(self, axis: int, cut: float) -> Array:
+    def beyond(self, cut: float) -> Array:
         """The share of each node's stretch of the scale that lies above a cut."""
-        points = self.points(axis)
+        points = self.points
         return np.clip(0.5 + (points - cut) / np.gradient(points), 0, 1)
 
-    def summaries(self, axis: int, cut: float) -> Array:
+    def summaries(self, cut: float) -> Array:
         """The functions whose posterior means give a score, its SD and the probability above a cut: (3, nodes)."""
-        return np.array([*self.model.node_scores(self.population, axis), self.beyond(axis, cut)])
+        return np.array([*self.node_scores(self.axis), self.beyond(cut)])
