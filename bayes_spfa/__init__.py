@@ -30,8 +30,7 @@ __all__ = [
 
 _HOMES = {
     "_api.compare": ("compare", "compare_methods"),
-    "_api.loading": ("load",),
-    "_api.model": ("Fit", "Model"),
+    "_api.model": ("Fit", "Model", "load"),
     "_api.simulate": ("simulate",),
     "_basics.errors": ("ConvergenceWarning", "DataWarning", "InputError", "WorkerError"),
     "_data": ("Data", "read_data", "read_spec"),
@@ -41,8 +40,7 @@ _HOMES = {
 if _TYPE_CHECKING:
     from bayes_spfa import plots
     from bayes_spfa._api.compare import compare, compare_methods
-    from bayes_spfa._api.loading import load
-    from bayes_spfa._api.model import Fit, Model
+    from bayes_spfa._api.model import Fit, Model, load
     from bayes_spfa._api.simulate import simulate
     from bayes_spfa._basics.errors import ConvergenceWarning, DataWarning, InputError, WorkerError
     from bayes_spfa._data import Data, read_data, read_spec

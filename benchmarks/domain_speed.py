@@ -79,6 +79,6 @@ class Domains:
                 if (theirs := r_seconds(_PEER.format(package=package, **calls), responses, found)) is None:
                     yield work, target, f"not measured: it needs R and {package}"
                     continue
-                gap = np.abs(np.loadtxt(found) - alone._start().domains()["estimate"]).max()
+                gap = np.abs(np.loadtxt(found) - alone.fit().domains()["estimate"]).max()
             speeds = f"{theirs / ours[0]:,.0f} × ({theirs / ours[1]:,.0f} × with our times)"
             yield work, target, f"{speeds}; the correlations differ by at most {gap:.3f}"

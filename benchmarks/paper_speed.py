@@ -88,7 +88,7 @@ class PaperModel:
         yield (
             "One start of that fit, one core",
             "≤ 25 units",
-            f"{self.units(one, 1)} ({model._start().optima['iterations'][0]} iterations)",
+            f"{self.units(one, 1)} ({model.fit(starts=1).optima['iterations'][0]} iterations)",
         )
         yield "Its default four starts", "≤ 150 units", self.units(best_seconds(model.fit))
 

@@ -79,5 +79,5 @@ class Peers:
             return
         model = bs.Model(bs.read_data(self.files.canada, times="RT_*"), quadrature="paper", smoothing=1e-3)
         ours = best_seconds(lambda: model.fit(starts=1, workers=1), 5)
-        optimum = model._start().penalized_loglik
+        optimum = model.fit(starts=1).penalized_loglik
         yield work, target, f"{theirs / ours:,.0f} × ({self.units(ours, 1)}; optimum {optimum:.3f})"

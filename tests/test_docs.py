@@ -164,4 +164,4 @@ def test_specifications_have_valid_keys(path):
     assert DataSpec.from_keys(spec["data"]).to_dict()
     data = bs.read_data(bs.simulate(50, 3), responses="y_*", times="t_*")
     basis = 8 if path.stem.startswith("template") else 13  # the default's for so few persons, and the paper's
-    assert bs.Model(data, **{**spec["model"], "monotone": None}).settings["basis"] == basis
+    assert bs.Model(data, **{**spec["model"], "monotone": "auto"}).settings["basis"] == basis

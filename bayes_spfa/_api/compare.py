@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -79,36 +80,27 @@ def compare(
         )
     sample = first.model._sample
     units, inside = sampling_units(sample, first.data.clusters), sample.weights > 0
+    standard_error = partial(_standard_error, weights=sample.weights[inside], units=units[inside])
     rows: dict[str, dict[str, Any]] = {}
     losses = {}
     with Executor(workers, scheduler) as executor:
         split = assign_folds(units, whole("folds", folds, 2), seed_of(seed)) if criterion == "cv" else units
         for name, fit in fits.items():
             if criterion == "loo":
-                pointwise, rows[name] = _leave_one_out(fit)
-                losses[name] = -pointwise
-                rows[name] |= {
-                    "se": _standard_error(-pointwise, sample.weights[inside], units[inside]),
-                    "converged": fit.converged,
-                }
+                elpd, columns = _leave_one_out(fit)
+                losses[name] = -elpd
+                rows[name] = columns | {"se": standard_error(-elpd), "converged": fit.converged}
             else:
-                loglik, converged = held_out_loglik(
-                    fit._refit, split, [fit.smoothing], executor, f"Folds of {name}"
-                )
-                losses[name] = -(loglik[0] * sample.weights)[inside]
-                risks = fold_risks(loglik[0], sample.weights, split)
-                rows[name] = {
-                    "se": risks.std(ddof=1) / np.sqrt(folds),
-                    "converged": fit.converged and bool(converged[0]),
-                }
+                stage = f"Folds of {name}"
+                (loglik,), (converged,) = held_out_loglik(fit._refit, split, [fit.smoothing], executor, stage)
+                losses[name] = -(loglik * sample.weights)[inside]
+                error = fold_risks(loglik, sample.weights, split).std(ddof=1) / np.sqrt(folds)
+                rows[name] = {"se": error, "converged": fit.converged and bool(converged)}
     best = min(losses.values(), key=np.sum)
     for name, loss in losses.items():
-        error = _standard_error(loss - best, sample.weights[inside], units[inside])
-        rows[name] |= {
-            "risk": loss.sum() / sample.n,
-            "difference": (loss - best).sum() / sample.n,
-            "difference_se": error,
-        }
+        rows[name]["risk"] = loss.sum() / sample.n
+        rows[name]["difference"] = (loss - best).sum() / sample.n
+        rows[name]["difference_se"] = standard_error(loss - best)
     table = pd.DataFrame.from_dict(rows, orient="index").assign(criterion=criterion).rename_axis("model")
     if any(notes := [" ".join(fit._order_warnings) for fit in fits.values()]):
         table["note"] = notes
@@ -151,11 +143,7 @@ def compare_methods(fits: Mapping[str, Fit], level: float = LEVEL) -> pd.DataFra
                 row[f"{score}_sd"] = scores[f"{score}_sd"].mean()
                 if score in reference:
                     row[f"{score}_agreement"] = np.corrcoef(scores[score], reference[score])[0, 1]
-        rows[name] = row | {
-            "seconds": fit.seconds["fit"],
-            "converged": fit.converged,
-            "note": fit._caveats,
-        }
+        rows[name] = row | {"seconds": fit.seconds["fit"], "converged": fit.converged, "note": fit._caveats}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit")
 
 
@@ -178,21 +166,20 @@ def _difference(first: Fit, second: Fit) -> str | None:
         return f"{one.n_persons:,} and {other.n_persons:,} persons"
     if one.recipe.thresholds != other.recipe.thresholds and len(one.times.value) != len(other.times.value):
         return "rapid sets different cells aside"
-    for kind, ours, theirs in (
-        ("times", one.time_items, other.time_items),
-        ("responses", one.response_items, other.response_items),
+    for kind, names, other_names, cells, other_cells in (
+        ("times", one.time_items, other.time_items, one.times, other.times),
+        ("responses", one.response_items, other.response_items, one.responses, other.responses),
     ):
-        if odd := sorted(set(ours) ^ set(theirs)):
+        if odd := sorted(set(names) ^ set(other_names)):
             return f"only one has the {kind} of {listing(odd)}"
-        cells, order = (
-            (getattr(one, kind), getattr(other, kind)),
-            np.array([ours.index(name) for name in theirs], dtype=int),
-        )
-        sort = np.lexsort((order[cells[1].variable], cells[1].person))
-        same_cells = np.array_equal(cells[0].starts, cells[1].starts) and np.array_equal(
-            cells[0].variable, order[cells[1].variable][sort]
-        )
-        if not (same_cells and np.allclose(cells[0].value, cells[1].value[sort], rtol=0, atol=1e-9)):
+        # The other's variables by their numbers in the first, and its cells in the first's order.
+        variable = np.array([names.index(name) for name in other_names], dtype=int)[other_cells.variable]
+        order = np.lexsort((variable, other_cells.person))
+        if not (
+            np.array_equal(cells.starts, other_cells.starts)
+            and np.array_equal(cells.variable, variable[order])
+            and np.allclose(cells.value, other_cells.value[order], rtol=0, atol=1e-9)
+        ):
             return f"their {kind} differ, in value, in trimming or in the order of the persons"
     if not np.allclose(first.model._sample.weights, second.model._sample.weights):
         return "their weights differ"
@@ -208,11 +195,9 @@ def _standard_error(weighted_losses: Array, weights: Array, units: Array) -> flo
 def _leave_one_out(fit: Fit) -> tuple[Array, dict[str, Any]]:
     """Each person's weighted elpd, by ArviZ's Pareto-smoothed importance sampling (Vehtari, Gelman & Gabry, 2017)."""
     check_loglik_size(fit)
-    tree = xr.DataTree.from_dict(
-        {name: group_of(fit.idata, name) for name in ("posterior", "log_likelihood")}
-    )
+    groups = {name: group_of(fit.idata, name) for name in ("posterior", "log_likelihood")}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Estimated shape parameter")  # the table counts those persons
-        found = quiet_import("arviz_stats").loo(tree, pointwise=True)
-    unreliable = int((found.pareto_k > found.good_k).sum())
-    return found.elpd_i.to_numpy(), {"elpd_loo": found.elpd, "p_loo": found.p, "high_pareto_k": unreliable}
+        loo = quiet_import("arviz_stats").loo(xr.DataTree.from_dict(groups), pointwise=True)
+    unreliable = int((loo.pareto_k > loo.good_k).sum())
+    return loo.elpd_i.to_numpy(), {"elpd_loo": loo.elpd, "p_loo": loo.p, "high_pareto_k": unreliable}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
@@ -64,12 +65,12 @@ class Methods(Fitted):
         >>> fit.bootstrap(10).n_draws
         10
         """
-        arguments, fit = (whole("draws", draws, 2), seed_of(seed)), self._at_an_optimum()
-        began = time.perf_counter()
-        with Executor(workers, scheduler) as executor, explaining_breakdown(self._structure):
-            return fit._with(
-                drawing.bootstrap(fit._refit, self.data.clusters, *arguments, executor, checkpoint), began
-            )
+        options = self.data.clusters, whole("draws", draws, 2), seed_of(seed)
+        return self._drawn(
+            lambda fit, executor: drawing.bootstrap(fit._refit, *options, executor, checkpoint),
+            workers,
+            scheduler,
+        )
 
     def laplace(self, draws: int = 400, *, seed: int | None = 0) -> Self:
         """Draws from the normal approximation at the estimate, each made to meet the constraints.
@@ -97,9 +98,8 @@ class Methods(Fitted):
         >>> fit.laplace(100).method
         'laplace'
         """
-        arguments, fit = (whole("draws", draws, 2), seed_of(seed)), self._at_an_optimum()
-        began = time.perf_counter()
-        return fit._with(drawing.laplace(fit._refit, fit._chosen_smoothing, *arguments), began)
+        options = whole("draws", draws, 2), seed_of(seed)
+        return self._drawn(lambda fit, _: drawing.laplace(fit._refit, fit._chosen_smoothing, *options))
 
     def sample(
         self,
@@ -144,11 +144,14 @@ class Methods(Fitted):
         if target_accept is not None and not (isinstance(target_accept, Real) and 0 < target_accept < 1):
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
         draws = None if draws is None else whole("draws", draws, 10)
-        counts = whole("chains", chains, 1), draws, whole("tune", tune, 20)
-        fit, began = self._at_an_optimum(), time.perf_counter()
-        settings = Settings(fit._estimate.optima, *counts, target_accept, seed_of(seed))
-        with Executor(workers, scheduler) as executor, explaining_breakdown(self._structure):
-            return fit._with(drawing.nuts(fit._posterior, settings, executor, checkpoint), began)
+        options = whole("chains", chains, 1), draws, whole("tune", tune, 20), target_accept, seed_of(seed)
+
+        def run_chains(fit: Self, executor: Executor) -> Draws:
+            return drawing.nuts(
+                fit._posterior, Settings(fit._estimate.optima, *options), executor, checkpoint
+            )
+
+        return self._drawn(run_chains, workers, scheduler)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the fit, data included, so that `load` can read it.
@@ -223,17 +226,21 @@ class Methods(Fitted):
         check_output(Path(path), [*self.model._inputs, *lists])
         write_text(path, report_html(self, Jobs(cut, total, items, limit, order, suspected)))
 
-    def _at_an_optimum(self) -> Self:
-        """Draws start from an optimum. This fit, unless it leant on the penalty that only release 0.2 had."""
-        if not earlier_formats.is_outdated(self._refit):
-            return self
-        warn_user(earlier_formats.OUTDATED, UserWarning)
-        return self._fitted_again(monotone="auto")
+    def _drawn(
+        self, method: Callable[[Self, Executor], Draws], workers: int | None = None, scheduler: Any = None
+    ) -> Self:
+        """Draws start from an optimum, so a saved estimate that is none now is first made again."""
+        fit = self
+        if earlier_formats.is_outdated(self._refit):
+            warn_user(earlier_formats.OUTDATED, UserWarning)
+            fit = self._fitted_again(monotone="auto")
+        began = time.perf_counter()
+        with Executor(workers, scheduler) as executor, explaining_breakdown(fit._structure):
+            return fit._with(method(fit, executor), time.perf_counter() - began)
 
     def _fitted_again(self, **changes: Any) -> Self:
         raise NotImplementedError
 
-    def _with(self, draws: Draws, began: float | None) -> Self:
-        spent = 0.0 if began is None else time.perf_counter() - began
+    def _with(self, draws: Draws, spent: float = 0.0) -> Self:
         seconds = {"fit": self.penalized._seconds["fit"] + spent, draws.method: spent}
         return replace(self, _draws=draws, _seconds=seconds)._warned()

@@ -1,4 +1,4 @@
-"""The model, and the fit that it makes. Each refers to the other, so they share a module."""
+"""The model, the fit that it makes, and `load`. Each refers to another, so they share a module."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import os
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,19 +22,17 @@ from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import TIMES
 from bayes_spfa._parts.anchors.part import Anchors
 from bayes_spfa._parts.anchors.tables import anchors_of_table
-from bayes_spfa._parts.pacing.choice import rising_with_ability, with_anchored_pacing, with_pacing
-from bayes_spfa._parts.search.rough import RoughFit
 from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.em import MAX_ITERATIONS
-from bayes_spfa._pml.estimate import Estimate, estimate
 from bayes_spfa._results import Fitted
 from bayes_spfa._results.draws import from_idata
 from bayes_spfa._results.idata import prior_only
+from bayes_spfa._settings.assembly import estimated, with_categories
+from bayes_spfa._settings.resolving import items_and_sides
 from bayes_spfa._settings.setup import Setup
-from bayes_spfa._settings.spec import FLAGGED, item_of_variables, with_categories
+from bayes_spfa._settings.spec import FLAGGED, FitOptions, ModelSpec
 from bayes_spfa._storage import store
 from bayes_spfa._storage.folder import INDEX
-from bayes_spfa._structure import Structure
 
 
 class Model(Setup):
@@ -114,14 +111,14 @@ class Model(Setup):
         basis: int | str = "auto",
         copula_basis: int | str = "auto",
         quadrature: str | int = "auto",
-        monotone: str | Iterable[str] | None = "auto",
+        monotone: str | Iterable[str] = "auto",
         smoothing: str | float | Mapping[str, str | float] = "auto",
         family: str | Mapping[str, str] = "auto",
         guessing: float | None = None,
         penalty: str = "software",
         prior: str = "default",
         scale: str = "auto",
-        dependent: str | Iterable[str] | None = "auto",
+        dependent: str | Iterable[str] = "auto",
         free: str | Iterable[str] | None = None,
         monotone_except: str | Iterable[str] | None = None,
         pacing: str | bool = "auto",
@@ -130,26 +127,12 @@ class Model(Setup):
         anchors_ignore: str | Iterable[str] | None = None,
         **unknown: Any,
     ) -> None:
-        keys: dict[str, Any] = {
-            "basis": basis,
-            "quadrature": quadrature,
-            "monotone": monotone,
-            "smoothing": smoothing,
-        }
-        keys |= {
-            "copula_basis": copula_basis,
-            "family": family,
-            "guessing": guessing,
-            "penalty": penalty,
-            "prior": prior,
-            "scale": scale,
-        }
-        keys |= {"dependent": dependent, "free": free, "monotone_except": monotone_except, "pacing": pacing}
-        if isinstance(data, Data):
-            keys["anchors"] = _anchors(anchors, data, anchors_ignore)
-        keys["anchors_except"] = anchors_except
-        super().__init__(data, **keys, **unknown)
-        self._penalized: Fit | None = None
+        arguments = locals()
+        if not isinstance(data, Data):
+            raise InputError(f"Model takes the result of read_data, not a {type(data).__name__}.")
+        keys = {name: arguments[name] for name in ModelSpec.declared()} | unknown
+        super().__init__(data, **keys | {"anchors": _anchors(anchors, data, anchors_ignore)})
+        self._starting_fit: Fit | None = None  # see `sample`; once set, it stays
         if isinstance(anchors, str | os.PathLike):
             self._inputs += (resolved(anchors) / INDEX if resolved(anchors).is_dir() else resolved(anchors),)
 
@@ -174,7 +157,7 @@ class Model(Setup):
             For the random starts and the folds. None takes a fresh one. On the normal scale the first four
             starts are the same for every seed.
         max_iterations : int
-            Of EM, from each start.
+            Of EM, in each stage of a start.
         workers : int, optional
             Local cores to use; all by default.
         scheduler : str or dask.distributed.Client, optional
@@ -195,50 +178,59 @@ class Model(Setup):
         >>> fit.converged, fit.scale
         (True, 'normal')
         """
-        began, seed, steps = time.perf_counter(), seed_of(seed), Checkpoint.of(checkpoint, "fit")
-        with Executor(workers, scheduler) as executor, explaining_breakdown(self._structure):
-            run = partial(
-                estimate,
-                sample=self._sample,
-                auto_quadrature=self._spec.quadrature == "auto",
-                clusters=self.data.clusters,
-                starts=None if starts is None else whole("starts", starts, 1),
-                seed=seed,
-                max_iterations=whole("max_iterations", max_iterations, 1),
-                executor=executor,
-            )
-            found = self._estimated(self._structure, run, steps)
-            while self._spec.dependent == FLAGGED:
-                have = dict(found.structure.dependent)
-                flagged = flagged_items(Fit(self, found, seed, {}).residual_correlations())
-                if not (more := flagged - {*have, *found.structure.anchored(TIMES)}):
+        began, seed = time.perf_counter(), seed_of(seed)
+        options = FitOptions.from_keys({"starts": starts, "seed": seed, "max_iterations": max_iterations})
+        structure, steps = self._structure, Checkpoint.of(checkpoint, "fit")
+        with Executor(workers, scheduler) as executor, explaining_breakdown(structure):
+            while True:
+                estimate = estimated(self._spec, structure, self.data, self._sample, options, executor, steps)
+                if self._spec.dependent != FLAGGED:
                     break
-                found = self._estimated(
-                    replace(self._structure, dependent=with_categories({*have, *more}, self.data)), run, steps
-                )
-        self._penalized = Fit(self, found, seed, {"fit": time.perf_counter() - began})
-        return self._penalized._warned()
+                dependent = set(dict(estimate.structure.dependent))
+                flagged = flagged_items(Fit(self, estimate, seed, {}).residual_correlations())
+                if not (more := flagged - dependent - set(structure.anchored(TIMES))):
+                    break
+                structure = replace(structure, dependent=with_categories(dependent | more, self.data))
+        fit = Fit(self, estimate, seed, {"fit": time.perf_counter() - began})
+        if self._starting_fit is None and options == FitOptions():
+            self._starting_fit = fit
+        return fit._warned()
 
-    def sample(self, draws: int | None = None, **options: Any) -> Fit:
+    def sample(
+        self,
+        draws: int | None = None,
+        *,
+        chains: int = 4,
+        tune: int = 100,
+        target_accept: float | None = None,
+        seed: int | None = 0,
+        workers: int | None = None,
+        scheduler: Any = None,
+        checkpoint: str | Path | None = None,
+    ) -> Fit:
         """The posterior, by NUTS.
 
-        It starts from this model's latest penalized fit, and makes one with default settings if there is none.
+        It starts from `fit` with default options, which is made once, whatever else was fitted before. A model that
+        `load` or `drop_flagged_times` made starts from the fit that it came with. To start from another, call its
+        `Fit.sample`.
 
         Parameters
         ----------
         draws : int, optional
             Per chain. By default as many as the chains need to mix.
-        **options
-            Those of `Fit.sample`.
+        chains, tune, target_accept, seed, workers, scheduler, checkpoint : optional
+            As in `Fit.sample`. The last three serve the penalized fit too.
 
         Returns
         -------
         Fit
             The posterior.
         """
-        return self._start(
-            **{name: options.get(name) for name in ("workers", "scheduler", "checkpoint")}
-        ).sample(draws, **options)
+        running = {"workers": workers, "scheduler": scheduler, "checkpoint": checkpoint}
+        start = self._start(**running)
+        return start.sample(
+            draws, chains=chains, tune=tune, target_accept=target_accept, seed=seed, **running
+        )
 
     def drop_flagged_times(
         self,
@@ -265,7 +257,7 @@ class Model(Setup):
         seed : int or None
             The same seed gives the same result. None takes a fresh one.
         max_iterations : int
-            Of EM, from each start.
+            Of EM, in each stage of a start.
         workers : int, optional
             Local cores to use; all by default.
         scheduler : str or dask.distributed.Client, optional
@@ -279,29 +271,20 @@ class Model(Setup):
             The last model's bootstrap. `Fit.dropped` records what went, in which round and why, and `Fit.model` is
             the reduced model.
         """
-        model, seed, seconds, number = self, seed_of(seed), 0.0, 0
-        record: list[dict[str, Any]] = []
+        shared = {"seed": seed_of(seed), "workers": workers, "scheduler": scheduler, "checkpoint": checkpoint}
+        model, seconds, number = self, 0.0, 0
+        dropped: list[dict[str, Any]] = []
         while True:
-            shared = {"seed": seed, "workers": workers, "scheduler": scheduler, "checkpoint": checkpoint}
-            fit = model.fit(starts=starts, max_iterations=max_iterations, **shared)
-            fit = fit.bootstrap(draws, **shared)
-            rows, number = times_to_drop(fit.residual_correlations(), model.data.time_items), number + 1
-            seconds += fit.seconds["fit"]
-            if not rows:
-                fit = replace(fit, _dropped=tuple(record), _seconds={**fit.seconds, "fit": seconds})
-                model._penalized = fit.penalized
-                return fit
-            record += [{"round": number, **row} for row in rows]
-            data = model.data.without_times([str(row["item"]) for row in rows])
-            fitted = data.time_items + data.response_items
-            sides = (*fitted, *item_of_variables(data))
-            left = {"monotone": sides, "monotone_except": sides, "free": fitted, "dependent": data.time_items}
-            left["anchors_except"] = sides
-            lists = {key: own for key, own in model.settings.items() if isinstance(own, list)}
-            kept: dict[str, Any] = {
-                key: [name for name in own if name in left[key]] for key, own in lists.items()
-            }
-            model = Model(data, **model.settings | kept)
+            fit = model.fit(starts=starts, max_iterations=max_iterations, **shared).bootstrap(draws, **shared)
+            seconds, number = seconds + fit.seconds["fit"], number + 1
+            if not (rows := times_to_drop(fit.residual_correlations(), model.data.time_items)):
+                break
+            dropped += [{"round": number, **row} for row in rows]
+            model = model._without_times([str(row["item"]) for row in rows])
+        fit = replace(fit, _dropped=tuple(dropped), _seconds={**fit.seconds, "fit": seconds})
+        if model is not self:
+            model._starting_fit = fit.penalized
+        return fit
 
     def to_pymc(
         self,
@@ -311,7 +294,7 @@ class Model(Setup):
     ) -> Any:
         """A new ``pymc.Model``: the posterior that `sample` draws from.
 
-        Its smoothing parameters, quadrature and starting values come from the penalized fit.
+        Its smoothing parameters, quadrature and starting values come from the penalized fit from which that starts.
 
         Parameters
         ----------
@@ -377,7 +360,7 @@ class Model(Setup):
             With scores, curves and plots from those coefficients. It knows nothing of what you added to the model.
         """
         start = self._start()
-        return start._with(from_idata(start._structure, idata), None)
+        return start._with(from_idata(start._structure, idata))
 
     def prior_predictive(self, draws: int = 100, *, seed: int | None = 0) -> Any:
         """Draw coefficients from the prior, and a data set from each.
@@ -398,23 +381,17 @@ class Model(Setup):
         """
         return prior_only(self._start(), whole("draws", draws, 1), seed_of(seed))
 
-    def _estimated(
-        self, structure: Structure, run: Callable[..., Estimate], steps: Checkpoint | None
-    ) -> Estimate:
-        spec = self._spec
-        rough = RoughFit.of(structure, self._sample, spec.quadrature == "auto", steps)
-        rough = rough.with_dependence_if_shown(spec.may_depend(structure, self.data))
-        structure = rough.model
-        if spec.looks_for_pacing(structure):
-            structure = with_pacing(rough, always=spec.pacing is True)
-        elif spec.anchors and spec.anchors.have_pacing:
-            structure = with_anchored_pacing(rough)
-        rules = {name: "auto" if rule == "bayes" else rule for name, rule in spec.rules(structure).items()}
-        with explaining_breakdown(structure):  # which now may have pacing
-            return rising_with_ability(run(structure, smoothing=rules, checkpoint=steps))
+    def _start(self, **running: Any) -> Fit:
+        return self._starting_fit or self.fit(**running)
 
-    def _start(self, **options: Any) -> Fit:
-        return self._penalized or self.fit(**options)
+    def _without_times(self, items: list[str]) -> Model:
+        """They leave the settings that list them too."""
+        data, settings = self.data.without_times(items), self.settings
+        for key, names in settings.items():
+            if isinstance(names, list):
+                left = data.time_items if key == "dependent" else items_and_sides(data)
+                settings[key] = [name for name in names if name in left]
+        return Model(data, **settings)
 
 
 class Fit(Methods):
@@ -436,6 +413,31 @@ class Fit(Methods):
 
     def _fitted_again(self, **changes: Any) -> Fit:
         return Model(self.data, **self.model.settings | changes).fit(seed=self._seed)
+
+
+def load(folder: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` or ``bayes-spfa fit`` wrote, in this or any earlier release.
+
+    Nothing in it is run as code, or leads to other files.
+
+    Parameters
+    ----------
+    folder : path
+        The folder that holds ``fit.json``.
+
+    Returns
+    -------
+    Fit
+        With its data, its model and its draws.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no fit, a damaged one, or one of a later format.
+    """
+    fit = store.load(folder, Model, Fit)
+    fit.model._starting_fit = fit.penalized
+    return fit
 
 
 def _anchors(given: Any, data: Data, ignored_columns: str | Iterable[str] | None) -> Anchors | None:

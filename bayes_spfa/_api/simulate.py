@@ -48,21 +48,18 @@ class Truth:
     @cached_property
     def with_general(self) -> Array:
         """Each domain's correlation with the general ability."""
-        return (
-            np.linspace(*_DOMAIN_LOADINGS, self.domains)
-            if self.domains > 2
-            else np.full(2, np.mean(_DOMAIN_LOADINGS))
-        )
+        if self.domains > 2:
+            return np.linspace(*_DOMAIN_LOADINGS, self.domains)
+        return np.full(2, np.mean(_DOMAIN_LOADINGS))
 
     def by_domain(self, ability: Array, rng: np.random.Generator) -> tuple[dict[str, Array], Array]:
         """The columns of the domains' true abilities, if there are several, and what `chances` takes."""
         if self.domains == 1:
             return {}, ability
         noise = rng.standard_normal((len(ability), self.domains))
-        own = self.with_general * ability[:, None] + np.sqrt(1 - self.with_general**2) * noise
-        return {
-            f"true_ability_{name}": each for name, each in zip(ascii_uppercase, own.T, strict=False)
-        }, own[:, self.domain_of]
+        abilities = self.with_general * ability[:, None] + np.sqrt(1 - self.with_general**2) * noise
+        columns = {f"true_ability_{ascii_uppercase[k]}": abilities[:, k] for k in range(self.domains)}
+        return columns, abilities[:, self.domain_of]
 
     def chances(self, ability: Array) -> Array:
         """Of a right answer, (persons, items), from an ability for each person, or for each person and item."""
@@ -110,16 +107,10 @@ class Truth:
         skewed = (16 - rng.gamma(16, size=shape)) / 4
         seen = np.where(rng.random(shape) < missing, np.nan, 1.0)
         pacing, shifts = self.paced(ability, rng)
-        seconds = np.round(
-            10 ** (self.mean_log_seconds(slowness) + self.spread(0.13, 0.2, 0.317) * skewed + shifts), 3
-        )
-        columns = {
-            "id": np.arange(1, persons + 1),
-            "true_ability": ability,
-            "true_slowness": slowness,
-            **pacing,
-            **domains,
-        }
+        log_seconds = self.mean_log_seconds(slowness) + self.spread(0.13, 0.2, 0.317) * skewed + shifts
+        seconds = np.round(10**log_seconds, 3)
+        columns = {"id": np.arange(1, persons + 1), "true_ability": ability, "true_slowness": slowness}
+        columns |= pacing | domains
         columns |= {f"y_{name}": right[:, k] * seen[:, k] for k, name in enumerate(self.names)}
         columns |= {f"t_{name}": seconds[:, k] * seen[:, k] for k, name in enumerate(self.names)}
         frame = pd.DataFrame(columns).astype({f"y_{name}": "Int8" for name in self.names})
@@ -184,12 +175,7 @@ def simulate(
     """
     if not isinstance(pacing, bool | np.bool_):
         raise InputError(f"pacing must be True or False, not {pacing!r}.")
-    truth = Truth(
-        items := whole("items", items, 1, 2000),
-        choice("relation", relation, RELATIONS),
-        pacing=USUAL_PACING * pacing,
-        domains=whole("domains", domains, 1, min(items, len(ascii_uppercase))),
-    )
-    return truth.draw(
-        whole("persons", persons, 1, 200_000_000 // items), np.random.default_rng(seed_of(seed))
-    )
+    items, relation = whole("items", items, 1, 2000), choice("relation", relation, RELATIONS)
+    domains = whole("domains", domains, 1, min(items, len(ascii_uppercase)))
+    persons, rng = whole("persons", persons, 1, 200_000_000 // items), np.random.default_rng(seed_of(seed))
+    return Truth(items, relation, pacing=USUAL_PACING * pacing, domains=domains).draw(persons, rng)

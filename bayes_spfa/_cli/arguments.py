@@ -10,16 +10,14 @@ import typer
 
 import bayes_spfa as bs
 from bayes_spfa._basics.files import resolved
+from bayes_spfa._cli.options import SOURCE_FLAGS, given
 
 _LISTED = "with commas, globs or ranges such as 1..170; or a file that lists them"
 
-DataFile = Annotated[
-    list[Path],
-    typer.Argument(
-        metavar="DATA...", help="The data file; or a folder, or several files.", show_default=False
-    ),
-]
-Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A saved fit.", show_default=False)]
+DataFile = Annotated[list[Path], typer.Argument(metavar="DATA...", help="A file, a folder or several files.")]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A saved fit.")]
+Out = Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")]
+AlsoOut = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the table as CSV.")]
 Spec = Annotated[Path | None, typer.Option(help="A TOML specification. Flags win over it.")]
 Seed = Annotated[int, typer.Option(min=0)]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local cores to use.", show_default="all")]
@@ -54,9 +52,15 @@ def check_out(out: Path | None, folder: Path, *arguments: Any) -> None:
         check_output(out, named_files(*arguments), [folder])
 
 
-def check_out_with_data(
-    out: Path, folder: Path, data: list[Path] | None, flags: dict[str, Any], *arguments: Any
-) -> None:
+def opened_with_persons(
+    folder: Path, data: list[Path] | None, flags: dict[str, Any], out: Path, *arguments: Any
+) -> tuple[bs.Fit, bs.Data]:
+    """After `check_out`, the fit and the persons of the data files; without any, those of the fit."""
     from bayes_spfa._data.files.sources import source_files
 
     check_out(out, folder, source_files(data, flags["join"]), flags, *arguments)
+    fit, keys = opened(folder), given(flags, SOURCE_FLAGS)
+    if keys and not data:
+        flag = next(iter(keys)).replace("_", "-")
+        raise bs.InputError(f"--{flag} describes a data file. Name one after the fit.")
+    return fit, fit.data.read_new(data, **keys) if data else fit.data

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,32 +11,36 @@ import bayes_spfa as bs
 from bayes_spfa._basics.files import resolved
 from bayes_spfa._cli import programme
 from bayes_spfa._cli.arguments import (
+    AlsoOut,
     Cut,
     DataFile,
     Folder,
     Form,
     Limit,
     Order,
+    Out,
     Scheduler,
     Seed,
     Spec,
     Total,
     Workers,
     check_out,
-    check_out_with_data,
     named_files,
     opened,
+    opened_with_persons,
 )
-from bayes_spfa._cli.options import DATA_FLAGS, MODEL_FLAGS, SOURCE_FLAGS, given, settings, with_flags
+from bayes_spfa._cli.options import (
+    DATA_FLAGS,
+    JOB_FLAGS,
+    MODEL_FLAGS,
+    SOURCE_FLAGS,
+    Job,
+    given,
+    settings,
+    with_flags,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-
-
-class Method(StrEnum):
-    nuts = "nuts"
-    pml = "pml"
-    bootstrap = "bootstrap"
-    laplace = "laplace"
 
 
 def _version(wanted: bool) -> None:
@@ -54,46 +57,31 @@ def _root(
 
 
 @app.command()
-@with_flags(Data=DATA_FLAGS, Model=MODEL_FLAGS)
+@with_flags(Fitting=JOB_FLAGS, Data=DATA_FLAGS, Model=MODEL_FLAGS)
 def fit(
     data: DataFile,
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder, or an earlier fit's.")],
     spec: Spec = None,
-    method: Annotated[
-        Method, typer.Option(help="nuts takes minutes; laplace serves most work; pml has no draws.")
-    ] = Method.nuts,
-    seed: Seed = 0,
-    draws: Annotated[
-        int | None, typer.Option(min=2, help="Draws per chain, bootstrap refits or Laplace draws.")
-    ] = None,
-    chains: Annotated[int, typer.Option(min=1, help="Of NUTS.")] = 4,
-    starts: Annotated[
-        int | None, typer.Option(min=1, help="Starts of EM: 1 if all curves rise, or else 4.")
-    ] = None,
-    max_iterations: Annotated[int, typer.Option(min=1, help="Of EM, per start.")] = 2000,
-    drop_flagged: Annotated[
-        bool, typer.Option("--drop-flagged", help="First drop flagged times, as the paper does.")
-    ] = False,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
     workers: Workers = None,
     scheduler: Scheduler = None,
     **flags: Any,
 ) -> None:
     """Fit a model, and write it with its summary, scores, residuals and report. A rerun resumes."""
-    from bayes_spfa._cli.fitting import Job, output_names, run, write_outputs
+    from bayes_spfa._cli.fitting import output_names, run, write_outputs
     from bayes_spfa._data.files.sources import source_files
     from bayes_spfa._storage.folder import check_target
 
+    job = Job.from_keys(given(flags, JOB_FLAGS))
     data_keys, model_keys = settings(spec, flags)
     inputs = [*source_files(data, data_keys.get("join")), *named_files(spec, data_keys, model_keys)]
     out = check_target(out, inputs=inputs)
     model = bs.Model(bs.read_data(data, **data_keys), **model_keys)
     check_target(out, output_names(model, report=report), [*inputs, *model._inputs])
-    job = Job(method.value, seed, draws, chains, starts, max_iterations, drop_flagged, workers, scheduler)
     with bs.show_progress():
-        result = run(model, job, out)
-        write_outputs(result, out, report=report, workers=workers, inputs=inputs)
-    print(f"{result!r}\nWritten to {out}")
+        fitted = run(model, job, out, workers, scheduler)
+        write_outputs(fitted, out, report=report, workers=workers, inputs=inputs)
+    print(f"{fitted!r}\nWritten to {out}")
 
 
 @app.command()
@@ -101,7 +89,7 @@ def fit(
 def score(
     folder: Folder,
     data: DataFile,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
+    out: Out,
     plausible_values: Annotated[int, typer.Option(min=0, help="Add so many plausible values.")] = 0,
     person_fit: Annotated[bool, typer.Option("--person-fit", help="Add person-fit statistics.")] = False,
     seed: Seed = 0,
@@ -112,9 +100,7 @@ def score(
 
     from bayes_spfa._data import write_csv
 
-    check_out_with_data(out, folder, data, flags)
-    saved = opened(folder)
-    new = saved.data.read_new(data, **given(flags, SOURCE_FLAGS))
+    saved, new = opened_with_persons(folder, data, flags, out)
     tables = [saved.scores(new)]
     tables += [saved.plausible_values(new, plausible_values, seed=seed)] if plausible_values else []
     tables += [saved.person_fit(new)] if person_fit else []
@@ -158,7 +144,7 @@ def compare(
     criterion: Annotated[str, typer.Option(help="cv, loo, or auto: loo if all are posteriors.")] = "auto",
     folds: Annotated[int, typer.Option(min=2)] = 5,
     seed: Seed = 0,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the table as CSV.")] = None,
+    out: AlsoOut = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -186,14 +172,14 @@ def describe(
     **flags: Any,
 ) -> None:
     """Describe the responses and times, and list what reading them set aside."""
-    found = bs.read_data(data, **settings(spec, flags)[0])
-    print(repr(found))
-    for name, table in found.describe().items():
+    cleaned = bs.read_data(data, **settings(spec, flags)[0])
+    print(repr(cleaned))
+    for name, table in cleaned.describe().items():
         if len(table):
             print(f"\n{name.capitalize()}\n{table.to_string(float_format='{:.2f}'.format, na_rep='')}")
-    if found.notes:
+    if cleaned.notes:
         print("\nData report")
-        lines = found.report_details if details else found.report
+        lines = cleaned.report_details if details else cleaned.report
         for line in lines.to_dict("records"):
             persons = f" Persons: {line['persons']}." if line.get("persons") else ""
             print(f"- {line['item'] + ': ' if line['item'] else ''}{line['message']}{persons}")
@@ -201,7 +187,7 @@ def describe(
 
 @app.command()
 def simulate(
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")] = Path("simulated.csv"),
+    out: Out = Path("simulated.csv"),
     persons: Annotated[int, typer.Option(min=1)] = 2000,
     items: Annotated[int, typer.Option(min=1)] = 12,
     relation: Annotated[str, typer.Option(help="inverted-u, normal or independent.")] = "inverted-u",
@@ -220,20 +206,14 @@ def simulate(
             f"{out} exists, and simulated data never replaces a file. Choose another with --out."
         )
     if fit is None:
-        frame, columns = (
-            bs.simulate(persons, items, relation=relation, pacing=pacing, domains=domains, seed=seed),
-            ("y_*", "t_*"),
-        )
+        frame = bs.simulate(persons, items, relation=relation, pacing=pacing, domains=domains, seed=seed)
+        flags = "--responses 'y_*' --times 't_*'"
     else:
-        frame, columns = opened(fit).simulate(persons, seed=seed), ("*:response", "*:time")
+        frame, flags = opened(fit).simulate(persons, seed=seed), "--responses '*:response' --times '*:time'"
+    if named := [f"{name}={','.join(members)}" for name, members in frame.attrs.get("domains", {}).items()]:
+        flags += f" --domains '{', '.join(named)}'"
     write_csv(frame, out)
-    named = ", ".join(f"{name}={','.join(own)}" for name, own in frame.attrs.get("domains", {}).items())
-    print(
-        f"Simulated {persons:,} persons into {out}. "
-        f"Read it with --id id --responses '{columns[0]}' --times '{columns[1]}'"
-        + f" --domains '{named}'"
-        * bool(named)
-    )
+    print(f"Simulated {persons:,} persons into {out}. Read it with --id id {flags}")
 
 
 @app.command()

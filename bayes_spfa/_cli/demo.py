@@ -14,7 +14,8 @@ import bayes_spfa as bs
 from bayes_spfa._api.simulate import Truth
 from bayes_spfa._basics.folders import checksum
 from bayes_spfa._basics.quadrature import normal_rule
-from bayes_spfa._cli.fitting import Job, output_names, run, write_outputs
+from bayes_spfa._cli.fitting import output_names, run, write_outputs
+from bayes_spfa._cli.options import Job
 from bayes_spfa._data import write_csv
 from bayes_spfa._data.output import csv_bytes
 from bayes_spfa._data.report import Note
@@ -41,7 +42,7 @@ def run_demo(out: Path, seed: int, workers: int | None) -> None:
     model = bs.Model(replace(data, notes=(label, *data.notes)))
     check_target(out, output_names(model, report=True))
     with bs.show_progress():
-        posterior = run(model, Job("nuts", seed, workers=workers), out)
+        posterior = run(model, Job(seed=seed), out, workers)
         write_outputs(posterior, out, report=True, workers=workers)
     write_csv(frame, sample)
     print(f"\n{_side_by_side(truth, frame, posterior).to_string(float_format='{:.2f}'.format, na_rep='')}")

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
-from bayes_spfa._api.loading import load
-from bayes_spfa._api.model import Fit, Model
+from bayes_spfa._api.model import Fit, Model, load
 from bayes_spfa._basics.errors import InputError
+from bayes_spfa._cli.options import Job
 from bayes_spfa._data import Data
 from bayes_spfa._data.output import csv_bytes
 from bayes_spfa._execution.checkpoint import fingerprint, remove_checkpoints
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._execution.progress import advance
 from bayes_spfa._parts import Anchors, Covariates
+from bayes_spfa._settings.spec import FitOptions
 from bayes_spfa._storage import store
 from bayes_spfa._storage.folder import CHECKPOINTS, SUMMARY, holds_fit, remove_fit
 from bayes_spfa._structure import Structure
@@ -29,50 +30,33 @@ _PENALIZED = ".penalized"
 _RESIDUAL_COLUMNS = ["first", "second", "residual", "lower", "upper", "flagged"]
 
 
-@dataclass(frozen=True)
-class Job:
-    method: str
-    seed: int
-    draws: int | None = None
-    chains: int = 4
-    starts: int | None = None
-    max_iterations: int = 2000
-    drop_flagged: bool = False
-    workers: int | None = None
-    scheduler: str | None = None
-
-
-def run(model: Model, job: Job, out: Path) -> Fit:
+def run(model: Model, job: Job, out: Path, workers: int | None = None, scheduler: str | None = None) -> Fit:
     """Steps, the penalized fit and the draws are checkpointed as they finish.
 
     A fit that the folder holds already is left for `write_outputs` to replace. Otherwise it gets each as it is ready.
     """
-    if job.method == "nuts" and job.draws is not None and job.draws < 10:
-        raise InputError(f"--draws must be at least 10 for NUTS, not {job.draws}.")
     checkpoints, is_new = out / CHECKPOINTS, not holds_fit(out)
-    shared: dict[str, Any] = {"seed": job.seed, "workers": job.workers, "scheduler": job.scheduler}
-    shared["checkpoint"] = checkpoints
-    penalized = checkpoints / f"{_key(model, job)}{_PENALIZED}"
+    running: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "checkpoint": checkpoints}
+    options = {name: getattr(job, name) for name in FitOptions.declared()}
+    counts = () if job.draws is None else (job.draws,)
+    penalized = checkpoints / f"{_key(model, options, job.drop_flagged)}{_PENALIZED}"
     if (fit := _resumed(penalized)) is None:
-        options = {"starts": job.starts, "max_iterations": job.max_iterations, **shared}
         if job.drop_flagged:
-            draws = job.draws if job.method == "bootstrap" and job.draws else 100
-            fit = model.drop_flagged_times(draws, **options)
+            fit = model.drop_flagged_times(*counts if job.method == "bootstrap" else (), **options, **running)
         else:
-            fit = model.fit(**options)
+            fit = model.fit(**options, **running)
         if job.method != "pml":
             fit.save(penalized)
             if is_new:
                 fit.save(out)
-    counts = () if job.draws is None else (job.draws,)
     if job.method == "nuts":
-        fit = fit.sample(*counts, chains=job.chains, **shared)
+        fit = fit.sample(*counts, chains=job.chains, seed=job.seed, **running)
     elif job.method == "laplace":
         fit = fit.laplace(*counts, seed=job.seed)
     elif job.method == "pml":
         fit = fit.penalized
     elif fit.method != "bootstrap" or (job.draws or 100) != fit.n_draws:
-        fit = fit.bootstrap(*counts, **shared)
+        fit = fit.bootstrap(*counts, seed=job.seed, **running)
     if is_new:
         fit.save(out)
     return fit
@@ -87,16 +71,12 @@ def write_outputs(
         scores, residuals, *_ = executor.together(
             fit.scores, fit.residual_correlations, fit.degrees_of_freedom, fit.summary
         )
-        scores = (
-            scores.assign(effort=fit.effort()["effort"].to_numpy())
-            if fit.data.recipe.rapid_seconds
-            else scores
-        )
-        tables = scores, residuals[_RESIDUAL_COLUMNS], fit.data.report, fit.data.report_details
-        named = dict(zip(_USUAL_TABLES, tables, strict=True))
-        named |= {name: getattr(fit, name)() for name in _further_tables(fit._structure)}
-        named |= {name: fit.effort(by=by) for name, by in _effort_tables(fit.data).items()}
-        outputs = {f"{name}.csv": csv_bytes(table) for name, table in named.items()}
+        if fit.data.recipe.rapid_seconds:
+            scores = scores.assign(effort=fit.effort()["effort"].to_numpy())
+        usual = scores, residuals[_RESIDUAL_COLUMNS], fit.data.report, fit.data.report_details
+        tables = dict(zip(_USUAL_TABLES, usual, strict=True))
+        tables |= {name: make(fit) for name, make in _further_tables(fit._structure, fit.data).items()}
+        outputs = {f"{name}.csv": csv_bytes(table) for name, table in tables.items()}
         outputs[SUMMARY] = json.dumps(_finite(summary(fit)), indent=1, allow_nan=False).encode()
         advance("Scores and residuals", 1, 1)
         if report:
@@ -112,38 +92,29 @@ def write_outputs(
 
 def output_names(model: Model, *, report: bool) -> list[str]:
     """Those that a fit of this model may get, so that whatever is in their way is found before the work."""
-    tables = [*_USUAL_TABLES, *_further_tables(model._structure), *_effort_tables(model.data)]
+    tables = [*_USUAL_TABLES, *_further_tables(model._structure, model.data)]
     tables += ["dependence"] * bool(model.settings.get("dependent"))  # the fit may yet choose the items
     return [*(f"{name}.csv" for name in dict.fromkeys(tables)), SUMMARY, *[REPORT] * report]
 
 
-def _further_tables(structure: Structure) -> list[str]:
-    """The methods of a fit that apply to it."""
-    applies = {
-        "items": True,
-        "groups": structure.n_groups,
-        "contrasts": structure.n_groups,
-        "dif": structure.n_groups,
-        "regression": (covariates := Covariates.of(structure)) and covariates.stated,
-        "dependence": structure.dependent,
-        "domains": structure.specific_factors,
-        "subscores": structure.specific_factors,
-        "population": Anchors.of(structure),
-        "drift": Anchors.of(structure),
-    }
-    return [name for name, part in applies.items() if part]
-
-
-def _effort_tables(data: Data) -> dict[str, str]:
-    """Their names, and what each is by."""
+def _further_tables(structure: Structure, data: Data) -> dict[str, Callable[[Fit], Any]]:
+    """Those that apply, each with the call that makes it."""
+    methods = ["items"]
+    methods += ["groups", "contrasts", "dif"] if structure.n_groups else []
+    methods += ["regression"] if (covariates := Covariates.of(structure)) and covariates.stated else []
+    methods += ["dependence"] if structure.dependent else []
+    methods += ["domains", "subscores"] if structure.specific_factors else []
+    methods += ["population", "drift"] if Anchors.of(structure) else []
     splits = ["item", *["group"] * (data.groups is not None)] if data.recipe.rapid_seconds else []
-    return {f"effort_by_{by}": by for by in splits}
+    efforts = {f"effort_by_{split}": methodcaller("effort", by=split) for split in splits}
+    return {name: methodcaller(name) for name in methods} | efforts
 
 
 def summary(fit: Fit) -> dict[str, Any]:
     data = fit.data
     joint = bool(data.time_items and data.response_items)
-    found = {
+    explained = fit.variance_explained().set_index("source").to_dict("index") if joint else None
+    results = {
         "method": fit.method,
         "n_persons": data.n_persons,
         "n_responses": len(data.response_items),
@@ -159,9 +130,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         "smoothing": fit.smoothing,
         "eta2": fit.eta2().to_dict() if joint else dict.fromkeys(("estimate", "lower", "upper")),
         "pacing": fit.pacing,
-        "variance_explained": fit.variance_explained().set_index("source").to_dict("index")
-        if joint
-        else None,
+        "variance_explained": explained,
         "mean_precision": fit.precision()["mean"].to_dict() if data.response_items else None,
         "reliability": fit.reliability().to_dict(),
         "edf": fit.degrees_of_freedom().to_dict(),
@@ -174,25 +143,24 @@ def summary(fit: Fit) -> dict[str, Any]:
         "seeds": fit.seeds,
         "version": __version__,
     }
-    found |= {"domains": fit.domains().to_dict("records")} if data.domains else {}
-    found |= {"population": fit.population().to_dict("records")} if Anchors.of(fit._structure) else {}
-    return found | ({"sampler": fit.sampler} if fit.sampler else {})
+    results |= {"domains": fit.domains().to_dict("records")} if data.domains else {}
+    results |= {"population": fit.population().to_dict("records")} if Anchors.of(fit._structure) else {}
+    return results | ({"sampler": fit.sampler} if fit.sampler else {})
 
 
 def _finite(value: Any) -> Any:
     """JSON has null where Python has NaN."""
     if isinstance(value, dict):
-        return {key: _finite(each) for key, each in value.items()}
+        return {key: _finite(entry) for key, entry in value.items()}
     if isinstance(value, list):
-        return [_finite(each) for each in value]
+        return list(map(_finite, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _key(model: Model, job: Job) -> str:
+def _key(model: Model, *steps: Any) -> str:
     meta, arrays = model.data._to_storage()
-    values = [own.to_numpy() for own in arrays.variables.values()]
+    values = [array.to_numpy() for array in arrays.variables.values()]
     plain = [array.tolist() if array.dtype == object else array for array in values]
-    steps = job.seed, job.starts, job.max_iterations, job.drop_flagged
     anchors = model._spec.anchors.identity if model._spec.anchors else []
     return fingerprint(__version__, meta, *plain, model.settings, steps, *anchors)
 

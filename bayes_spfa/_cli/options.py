@@ -2,66 +2,68 @@
 
 from __future__ import annotations
 
-import inspect
 import tomllib
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from inspect import Parameter, signature
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
 
+from bayes_spfa._basics.arguments import choice, whole
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._basics.schema import Setting
+from bayes_spfa._basics.schema import Setting, setting
 from bayes_spfa._data.spec import COLUMNS, FILE, DataSpec, read_spec
+from bayes_spfa._settings.spec import FitOptions, ModelSpec
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
 _WRITTEN_AS: dict[type, Any] = {dict: str, list: list[str]}
-DATA_FLAGS = DataSpec.declared()
+
+
+@dataclass(frozen=True)
+class Job(FitOptions):
+    """What ``fit`` is to estimate."""
+
+    method: str = setting(
+        partial(choice, valid=("nuts", "pml", "bootstrap", "laplace")),
+        "nuts takes minutes; laplace serves most work; bootstrap refits; pml has no draws.",
+        default="nuts",
+    )
+    draws: int | None = setting(partial(whole, least=2), "Draws per chain, refits or Laplace draws.", int)
+    chains: int = setting(partial(whole, least=1), "Of NUTS.", int, 4)
+    drop_flagged: bool = setting(None, "First drop flagged times, as the paper does.", bool, False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.method == "nuts" and self.draws is not None and self.draws < 10:
+            raise InputError(f"--draws must be at least 10 for NUTS, not {self.draws}.")
+
+
+DATA_FLAGS, MODEL_FLAGS, JOB_FLAGS = DataSpec.declared(), ModelSpec.declared(), Job.declared()
 SOURCE_FLAGS = DataSpec.declared(COLUMNS, FILE)  # those for new persons
-_MODEL_HELP: dict[str, tuple[type, str]] = {
-    "scale": (str, "auto (default), normal, or the paper's uniform."),
-    "basis": (str, "B-splines per direction: auto (default), or a number."),
-    "copula_basis": (str, "The same for the copula alone."),
-    "quadrature": (str, "auto (default), paper, or a number of nodes."),
-    "monotone": (str, "auto (default), all, none, or items with commas; Q01:time names one side."),
-    "monotone_except": (str, "Items, or sides of them, whose curves may fall, with commas."),
-    "smoothing": (dict, "auto (default), cv, bayes, or as in 'times=1e-4, responses=0.1, copula=1e-3'."),
-    "family": (dict, "auto (default), spline, baseline, updated, or as in 'responses=rasch'."),
-    "guessing": (float, "A fixed lower asymptote for the family responses=3pl, such as 0.25."),
-    "penalty": (str, "software (default) or printed."),
-    "prior": (str, "default or paper."),
-    "dependent": (
-        str,
-        "Items whose time depends on their response, with commas; auto; none; all; or flagged.",
-    ),
-    "free": (str, "Items with curves of their own in each group, with commas."),
-    "pacing": (str, "auto (default), true or false: a second factor of the times."),
-    "anchors": (str, "A saved fit, or a table of parameters. Items of the same name keep their curves."),
-    "anchors_except": (str, "Items, or sides of them, to calibrate anew, with commas."),
-    "anchors_ignore": (str, "Columns of a table of anchors that are no parameters, with commas."),
-}
-MODEL_FLAGS = {name: Setting(None, text, kind) for name, (kind, text) in _MODEL_HELP.items()}
 
 
 def with_flags(**panels: dict[str, Setting]) -> Callable[[Command], Command]:
     """Give a command that takes ``**flags`` an option for each key, under a heading for each table."""
 
     def decorate(command: Command) -> Command:
-        signature = inspect.signature(command, eval_str=True)
-        parameters = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        written = signature(command, eval_str=True)
+        parameters = [entry for entry in written.parameters.values() if entry.kind is not entry.VAR_KEYWORD]
         for panel, flags in panels.items():
             for name, declared in flags.items():
                 if (kind := declared.flag) is None:
                     continue
-                option = typer.Option(help=declared.help, rich_help_panel=panel, show_default=False)
+                # The flag's default is None, so that one which is left out does not win over a specification.
+                shown = str(declared.default) if declared.default else False
+                option = typer.Option(help=declared.help, rich_help_panel=panel, show_default=shown)
                 annotation = Annotated[_WRITTEN_AS.get(kind, kind) | None, option]  # type: ignore[valid-type]
                 parameters.append(
-                    inspect.Parameter(
-                        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
-                    )
+                    Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
                 )
-        command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        command.__signature__ = written.replace(parameters=parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return command
 

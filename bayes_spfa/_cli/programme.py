@@ -7,33 +7,29 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-import bayes_spfa as bs
 from bayes_spfa._cli.arguments import (
+    AlsoOut,
     Cut,
     Folder,
     Form,
     Limit,
     Order,
+    Out,
     Seed,
     Total,
     check_out,
-    check_out_with_data,
     opened,
+    opened_with_persons,
 )
-from bayes_spfa._cli.options import SOURCE_FLAGS, given, with_flags
+from bayes_spfa._cli.options import SOURCE_FLAGS, with_flags
 
 if TYPE_CHECKING:
     import pandas as pd
 
 app = typer.Typer()
 
-Out = Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")]
-AlsoOut = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the table as CSV.")]
 Persons = Annotated[
-    list[Path] | None,
-    typer.Argument(
-        metavar="[DATA...]", help="Other persons. By default those of the fit.", show_default=False
-    ),
+    list[Path] | None, typer.Argument(metavar="[DATA...]", help="Other persons. By default those of the fit.")
 ]
 Ability = Annotated[str, typer.Option(help="With domains: ability, or ability_<domain>.")]
 
@@ -60,7 +56,7 @@ def classify(
     **flags: Any,
 ) -> None:
     """Write the pass list with each person's probability, and print the decisions' accuracy and consistency."""
-    fit, new = _with_persons(folder, data, flags, out, items)
+    fit, new = opened_with_persons(folder, data, flags, out, items)
     rule: dict[str, Any] = {"total": total, "items": items, "use_times": use_times, "factor": factor}
     table, quality = fit.classify(cut, new, **rule), fit.classification(cut, seed=seed, **rule)
     print(f"In the fit's population:\n{quality.to_string(float_format='{:.3f}'.format)}")
@@ -111,7 +107,7 @@ def preknowledge(
     **flags: Any,
 ) -> None:
     """Test whether each person did better and went faster on suspected items."""
-    fit, new = _with_persons(folder, data, flags, out, items)
+    fit, new = opened_with_persons(folder, data, flags, out, items)
     _write(fit.preknowledge(items, new), out)
 
 
@@ -119,7 +115,7 @@ def preknowledge(
 @with_flags(Data=SOURCE_FLAGS)
 def residuals(folder: Folder, out: Out, data: Persons = None, **flags: Any) -> None:
     """Write the standardised residual of every response and time."""
-    fit, new = _with_persons(folder, data, flags, out)
+    fit, new = opened_with_persons(folder, data, flags, out)
     _write(fit.residuals(new), out)
 
 
@@ -138,18 +134,6 @@ def to_mirt(
     _write(fit.to_mirt(), out)
     if responses:
         _write(fit.mirt_responses().reset_index(), responses)
-
-
-def _with_persons(
-    folder: Path, data: list[Path] | None, flags: dict[str, Any], out: Path, *inputs: Any
-) -> tuple[bs.Fit, bs.Data]:
-    check_out_with_data(out, folder, data, flags, *inputs)
-    fit, keys = opened(folder), given(flags, SOURCE_FLAGS)
-    if keys and not data:
-        raise bs.InputError(
-            f"--{next(iter(keys)).replace('_', '-')} describes a data file. Name one after the fit."
-        )
-    return fit, fit.data.read_new(data, **keys) if data else fit.data
 
 
 def _show(table: pd.DataFrame, out: Path | None) -> None:

@@ -179,7 +179,7 @@ class Results:
     @property
     def _chosen_smoothing(self) -> tuple[str, ...]:
         """Those whose uncertainty Laplace draws include."""
-        rules = self.model._spec.rules(self._structure) if self.scale == "normal" else {}
+        rules = self.model._spec.rules(self._structure.smoothing_names) if self.scale == "normal" else {}
         return tuple(name for name, rule in rules.items() if isinstance(rule, str))
 
     @cached_property

@@ -19,6 +19,7 @@ from bayes_spfa._pml.em import MAX_ITERATIONS
 from bayes_spfa._results.draws import Draws
 from bayes_spfa._results.populations import PopulationResults
 from bayes_spfa._results.shapes import shape_notes
+from bayes_spfa._settings.assembly import looks_for_pacing
 from bayes_spfa._view.association import eta2
 
 METHOD_NAMES = {
@@ -130,7 +131,7 @@ class StatusResults(PopulationResults):
             if estimate.structure.is_joint:
                 values = self.optima["eta2"]
                 notes[-1] += f" Among them eta2 runs from {values.min():.3f} to {values.max():.3f}."
-        if self.model._spec.looks_for_pacing(self._structure):
+        if looks_for_pacing(self.model._spec, self._structure):
             notes += filter(None, [note_on_twins(self._structure, self.model._sample)])
         notes += shape_notes(self._refit, self._ensemble.point if self.method == "nuts" else None)
         notes += filter(None, [self._interval_note])

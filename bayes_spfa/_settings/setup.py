@@ -5,29 +5,22 @@ from __future__ import annotations
 import html
 from typing import Any
 
-from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data import Data
-from bayes_spfa._data.anchor_categories import on_categories
 from bayes_spfa._data.labels import listing
-from bayes_spfa._data.ranges import on_ranges
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._parts.anchors.matching import response_codings, time_ranges
-from bayes_spfa._settings.spec import ModelSpec, with_constant_anchors
+from bayes_spfa._settings.assembly import assembled
+from bayes_spfa._settings.resolving import resolved
+from bayes_spfa._settings.spec import ModelSpec
 from bayes_spfa._structure import Structure
+from bayes_spfa._structure.batches import ROLES
 
 
 class Setup:
     def __init__(self, data: Data, **keys: Any) -> None:
-        if not isinstance(data, Data):
-            raise InputError(f"Model takes the result of read_data, not a {type(data).__name__}.")
         self._inputs = data._files  # which no output may replace
-        data, keys = with_constant_anchors(data, keys)
-        self._spec = ModelSpec.checked(data, **keys)
-        if anchors := self._spec.anchors:
-            data = on_categories(on_ranges(data, time_ranges(anchors)), response_codings(anchors))
-        self._data = data
-        self._sample = Sample.of_data(data, data.weights)
-        self._structure = self._spec.structure(data, self._sample)
+        self._spec, self._data = resolved(ModelSpec.from_keys(keys), data)
+        self._sample = Sample.of_data(self._data, self._data.weights)
+        self._structure = assembled(self._spec, self._data, self._sample)
 
     @property
     def data(self) -> Data:
@@ -41,19 +34,16 @@ class Setup:
 
     def _lines(self, fitted: Structure | None = None) -> list[str]:
         structure, spec = fitted or self._structure, self._spec
-        parts = [
-            f"{len(structure.names(k))} {spec.family[part]} {part}"
-            for k, part in enumerate(("times", "responses"))
-            if structure.names(k)
-        ]
-        parts += [f"guessing fixed at {spec.guessing:g}"] if spec.guessing else []
-        parts += [spec.family["latent"]] * structure.is_joint
-        parts += [phrase for part in structure.parts for phrase in part.describe()]
-        parts += [f"dependent times of {listing(dict(structure.dependent), 3)}"] * bool(structure.dependent)
-        parts += [f"free {listing(sorted(structure.free), 3)}"] * bool(structure.free)
-        smoothing = ", ".join(f"{part} {spec.smoothing[part]}" for part in structure.smoothed_roles)
+        counts = {ROLES[kind]: len(structure.names(kind)) for kind in structure.kinds}
+        phrases = [f"{count} {spec.family[role]} {role}" for role, count in counts.items()]
+        phrases += [f"guessing fixed at {spec.guessing:g}"] if spec.guessing else []
+        phrases += [spec.family["latent"]] * structure.is_joint
+        phrases += [phrase for part in structure.parts for phrase in part.describe()]
+        phrases += [f"dependent times of {listing(dict(structure.dependent), 3)}"] * bool(structure.dependent)
+        phrases += [f"free {listing(sorted(structure.free), 3)}"] * bool(structure.free)
+        smoothing = ", ".join(f"{role} {spec.smoothing[role]}" for role in structure.smoothed_roles)
         return [
-            f"Model: {', '.join(parts)}; {structure.size:,} coefficients; {self.data.n_persons:,} persons"
+            f"Model: {', '.join(phrases)}; {structure.size:,} coefficients; {self.data.n_persons:,} persons"
             + f"; {structure.scale} scale" * bool(structure.smoothed_roles),
             f"smoothing: {smoothing or 'none'}; quadrature: {spec.quadrature}; "
             f"monotone variables: {len(structure.monotone)}",

@@ -27,8 +27,8 @@ from bayes_spfa._pml.em import Optimum
 from bayes_spfa._pml.estimate import Estimate
 from bayes_spfa._results.draws import Draws, labelled, unlabelled
 from bayes_spfa._results.fitted import Fitted
+from bayes_spfa._settings.assembly import with_categories
 from bayes_spfa._settings.setup import Setup
-from bayes_spfa._settings.spec import with_categories
 from bayes_spfa._storage import earlier_formats
 from bayes_spfa._storage.folder import ARRAYS, FORMAT, KIND, put_fit, read_index
 from bayes_spfa._structure import Quadrature, Structure

@@ -23,7 +23,8 @@ PAPERS_PRIOR = {**UNIFORM, "prior": "paper"}
 
 def prepared(**settings):
     model = small_model(**settings)
-    posterior = model.fit(starts=1)._posterior
+    model._starting_fit = model.fit(starts=1)  # which is quicker than the default one
+    posterior = model._starting_fit._posterior
     return model, posterior, posterior.unconstrain(posterior.start)
 
 

@@ -47,6 +47,7 @@ def test_the_scale_is_normal_unless_a_setting_of_the_papers_is_given(pml, settin
         ({"scale": "normal", "penalty": "printed"}, 'penalty="printed" belongs to'),
         ({"scale": "uniform", "smoothing": {"times_tilt": 1}}, "'times_tilt' belongs to the normal scale"),
         ({"smoothing": {"times_tilt": "cv"}}, "smoothing.times_tilt"),
+        ({"smoothing": {"responses_partial_credit": "auto"}}, "must be a positive number, not 'auto'"),
     ],
 )
 def test_settings_of_different_scales_are_refused(pml, settings, message):
@@ -55,10 +56,9 @@ def test_settings_of_different_scales_are_refused(pml, settings, message):
 
 
 @pytest.mark.parametrize("papers", [{"quadrature": "paper"}, {"penalty": "printed"}, {"prior": "paper"}])
-def test_a_default_fits_weights_with_a_setting_of_the_papers_work_as_in_the_first_release(pml, papers):
-    with pytest.warns(UserWarning, match="are chosen anew"):
-        model = bs.Model(pml.data, smoothing=pml.smoothing, **papers)
-    assert model.settings == bs.Model(pml.data, **papers).settings
+def test_a_default_fits_smoothing_with_a_setting_of_the_papers_is_refused(pml, papers):
+    with pytest.raises(bs.InputError, match=r'belongs to the normal scale.*a fit with scale="uniform"'):
+        bs.Model(pml.data, smoothing=pml.smoothing, **papers)
 
 
 @pytest.mark.parametrize("size", [4, 5, 13, 30])

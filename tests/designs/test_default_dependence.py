@@ -8,6 +8,7 @@ import pytest
 import bayes_spfa as bs
 from bayes_spfa._api.simulate import WITH_ABILITY, Truth
 from bayes_spfa._parts.search.rough import RoughFit
+from bayes_spfa._settings.assembly import may_depend
 from benchmarks.habits import with_dependence
 from benchmarks.truths import Graded, in_booklets
 from tests.helpers import read
@@ -15,7 +16,7 @@ from tests.helpers import read
 
 def is_shown(frame):
     model = bs.Model(read(frame, id=None), basis=6)
-    candidates = model._spec.may_depend(model._structure, model.data)
+    candidates = may_depend(model._spec, model._structure, model.data)
     rough = RoughFit.of(model._structure, model._sample).with_dependence_if_shown(candidates)
     return bool(rough.model.dependent)
 

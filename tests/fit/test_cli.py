@@ -11,7 +11,7 @@ import pytest
 
 import bayes_spfa as bs
 from bayes_spfa._cli import demo, main
-from bayes_spfa._cli.fitting import Job
+from bayes_spfa._cli.options import Job
 from tests.helpers import ROOT, frame_of
 
 COLUMNS = ["--responses", "y_*", "--times", "t_*", "--id", "id"]
@@ -188,7 +188,7 @@ def test_a_short_demo_recovers_the_inverted_u(run, tmp_path, monkeypatch):
     monkeypatch.setattr(demo, "PERSONS", 1000)
     for name in ("FIRST_DRAWS", "MOST_DRAWS"):
         monkeypatch.setattr(f"bayes_spfa._bayes.sampling.{name}", 15)
-    monkeypatch.setattr(demo, "Job", lambda *arguments, **more: Job(*arguments, chains=1, starts=1))
+    monkeypatch.setattr(demo, "Job", lambda seed: Job(seed=seed, chains=1, starts=1))
     output = run("demo", "--out", tmp_path / "demo", status=3).out  # so few draws do not mix
     assert re.search(r"truth +penalized +posterior.*\neta2 +0.49 ", output)
     assert "simulated data" in (tmp_path / "demo" / "report.html").read_text(encoding="utf-8")

@@ -30,7 +30,7 @@ TABLES = (
 
 @pytest.fixture(scope="module")
 def fit():
-    return everything().fit(starts=1)
+    return everything().fit()
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -26,30 +27,27 @@ def names_in(data: Data, columns: Mapping[str, Iterable[str | None]]) -> dict[st
     An item's name depends on how its file was read, and other programs name it by its column. So an anchor whose name
     the data lack takes that of the item with its column.
     """
-    ours = {item.name for item in data.recipe.items}
+    item_names = {item.name for item in data.recipe.items}
     by_column = {
         column: item.name
         for item in data.recipe.items
         for column in (item.response_column, item.time_column)
         if column and item.name not in columns and not data.recipe.spec.item
     }
-    return {
-        name: name
-        if name in ours
-        else next((by_column[key] for key in (name, *theirs) if key in by_column), name)
-        for name, theirs in columns.items()
-    }
+    names = {}
+    for name, earlier_columns in columns.items():
+        with_its_column = (by_column[key] for key in (name, *earlier_columns) if key in by_column)
+        names[name] = name if name in item_names else next(with_its_column, name)
+    return names
 
 
 def renamed(anchors: Anchors, data: Data, earlier: Recipe) -> Anchors:
     columns = {item.name: (item.response_column, item.time_column) for item in earlier.items}
     names = names_in(data, {anchor.name: columns.get(anchor.name, ()) for anchor in anchors.variables})
-    by_name = {
-        (anchor.kind, names[anchor.name]): replace(
-            anchor, variable=replace(anchor.variable, name=names[anchor.name])
-        )
-        for anchor in anchors.variables
-    }
+    by_name = {}
+    for anchor in anchors.variables:
+        name = names[anchor.name]
+        by_name[anchor.kind, name] = replace(anchor, variable=replace(anchor.variable, name=name))
     return replace(anchors, variables=tuple(by_name.values()))
 
 
@@ -60,20 +58,18 @@ def matched(anchors: Anchors, data: Data, released: frozenset[str] = frozenset()
             f"Anchors fix one ability, and these data have the domains {listing(data.domains)}. Read one domain's "
             "items at a time; the earlier fit may have had them all."
         )
-    own = {(TIMES, each.name) for each in data.recipe.times} | {
-        (RESPONSES, name) for name in data.response_items
-    }
+    fitted = data.time_items, data.response_items
     kept = [
-        each
-        for each in anchors.variables
-        if (each.kind, each.name) in own and variable_label(each.name, each.kind) not in released
+        anchor
+        for anchor in anchors.variables
+        if anchor.name in fitted[anchor.kind] and variable_label(anchor.name, anchor.kind) not in released
     ]
-    for kind, names in enumerate((data.time_items, data.response_items)):
-        found = [each.name for each in kept if each.kind == kind]
-        if names and kind in anchors.kinds and len(found) < MIN_VARIABLES:
+    for kind, names in enumerate(fitted):
+        common = [anchor.name for anchor in kept if anchor.kind == kind]
+        if names and kind in anchors.kinds and len(common) < MIN_VARIABLES:
             raise InputError(
-                f"{FACTORS[kind].capitalize()} has {how_many(len(found), 'anchor')} ({listing(found)}), and needs at "
-                f"least {MIN_VARIABLES}. An anchor has the same name or column in {anchors.source} "
+                f"{FACTORS[kind].capitalize()} has {how_many(len(common), 'anchor')} ({listing(common)}), and needs "
+                f"at least {MIN_VARIABLES}. An anchor has the same name or column in {anchors.source} "
                 f"({listing(anchors.of_kind(kind), 5)}) and in the data ({listing(names, 5)}), and is not in "
                 f"anchors_except or free. Rename the columns, add common items, or leave the {ROLES[kind]} out."
             )
@@ -87,44 +83,40 @@ def matched(anchors: Anchors, data: Data, released: frozenset[str] = frozenset()
 def checked(anchors: Anchors, data: Data) -> Anchors:
     """They must be coded as the data are, which need not use every category. A table's times have no range, and take
     that of the data."""
-    responses, times = (
-        {own.name: own for own in data.recipe.responses},
-        {own.name: own for own in data.recipe.times},
-    )
     codings = shared_codings(response_codings(anchors).values(), data.recipe)
-    responses |= codings
-    found = []
+    responses = {response.name: response for response in data.recipe.responses} | codings
+    times = {time.name: time for time in data.recipe.times}
+    adapted = []
     for anchor in anchors.variables:
         variable, release = anchor.variable, f'anchors_except=["{variable_label(anchor.name, anchor.kind)}"]'
         if isinstance(variable, ResponseVariable):
-            own = responses[anchor.name]
+            coding = responses[anchor.name]
             is_nominal = bool(variable.categories) or anchor.calibration.family in ("2pl", "4pl")
-            if anchor.name not in codings or not (is_nominal or len(set(own.scores)) == len(own.scores)):
+            if anchor.name not in codings or not (
+                is_nominal or len(set(coding.scores)) == len(coding.scores)
+            ):
                 raise InputError(
-                    f"The anchor {anchor.name!r} has {_coding(variable)} in {anchors.source}, but {_coding(own)} in "
-                    f"the data. Code it alike, with recode or reverse, or release it with {release}."
+                    f"The anchor {anchor.name!r} has {_coding(variable)} in {anchors.source}, but {_coding(coding)} "
+                    f"in the data. Code it alike, with recode or reverse, or release it with {release}."
                 )
-            anchor = replace(anchor, variable=own)
-        elif (
-            anchor.categories and len(getattr(responses.get(anchor.name), "scores", ())) != anchor.categories
-        ):
+            anchor = replace(anchor, variable=coding)
+        elif anchor.categories not in (0, len(getattr(responses.get(anchor.name), "scores", ()))):
             raise InputError(
                 f"In {anchors.source} the time of {anchor.name!r} depends on its response, with {anchor.categories} "
                 f"categories, which the data lack. Add it, or release the time with {release}."
             )
         elif np.isnan(variable.low):
             anchor = _on_range(anchor, times[anchor.name])
-        found.append(anchor)
-    return replace(anchors, variables=tuple(found))
+        adapted.append(anchor)
+    return replace(anchors, variables=tuple(adapted))
 
 
 def _coding(variable: ResponseVariable) -> str:
     if not variable.categories:
         return f"the scores {listing(range(len(variable.scores)))}"
     members = f" (patterns of {variable.member_categories})" * bool(variable.member_categories)
-    return (
-        f"the categories {listing(variable.categories)}{members} with the scores {listing(variable.scores)}"
-    )
+    categories, scores = listing(variable.categories), listing(variable.scores)
+    return f"the categories {categories}{members} with the scores {scores}"
 
 
 def _on_range(anchor: Anchor, time: TimeVariable) -> Anchor:
@@ -142,26 +134,12 @@ def aligned(new: Data, anchors: Anchors) -> Data:
 
 
 def time_ranges(anchors: Anchors) -> dict[str, TimeVariable]:
-    return {own.name: own.variable for own in anchors.variables if isinstance(own.variable, TimeVariable)}
+    return {name: cast(TimeVariable, anchor.variable) for name, anchor in anchors.of_kind(TIMES).items()}
 
 
 def response_codings(anchors: Anchors) -> dict[str, ResponseVariable]:
-    return {own.name: own.variable for own in anchors.variables if isinstance(own.variable, ResponseVariable)}
-
-
-def inherited_guessing(anchors: Anchors | None) -> float | None:
-    """The fixed guessing level that goes with the `inherited` family."""
-    levels = (
-        [anchor.calibration.guessing for anchor in anchors.of_kind(RESPONSES).values()] if anchors else []
-    )
-    return levels[-1] or None if levels else None
-
-
-def inherited(anchors: Anchors | None) -> dict[str, str]:
-    """The families that a model takes from its anchors, unless it names others."""
-    if anchors is None:
-        return {}
-    return {ROLES[own.kind]: own.calibration.family for own in anchors.variables} | {"latent": anchors.latent}
+    responses = anchors.of_kind(RESPONSES)
+    return {name: cast(ResponseVariable, anchor.variable) for name, anchor in responses.items()}
 
 
 def with_anchors(structure: Structure, anchors: Anchors) -> Structure:
@@ -173,28 +151,22 @@ def with_anchors(structure: Structure, anchors: Anchors) -> Structure:
     structure, times = structure.with_part(anchors), anchors.of_kind(TIMES)
     if not times:
         return structure
-    theirs = next(iter(times.values())).calibration
-    pairs: dict[str, tuple[object, object]] = {"family": (structure.family["times"], theirs.family)}
-    if theirs.family == "spline":
-        pairs |= {
-            "scale": (structure.scale, theirs.scale),
-            "basis": (structure.basis_size, theirs.basis_size),
-        }
-    for key, (own, wanted) in pairs.items():
-        if own != wanted:
+    calibration = next(iter(times.values())).calibration
+    pairs: dict[str, tuple[object, object]] = {"family": (structure.family["times"], calibration.family)}
+    if calibration.family == "spline":
+        pairs["scale"] = structure.scale, calibration.scale
+        pairs["basis"] = structure.basis_size, calibration.basis_size
+    for key, (given, wanted) in pairs.items():
+        if given != wanted:
             raise InputError(
                 f"The times of {anchors.source} have {key} {wanted!r}, and the new ones must too, not "
-                f"{own!r}. Leave {key} out, or set it to that."
+                f"{given!r}. Leave {key} out, or set it to that."
             )
+    if structure.warp:
+        learnt = zip(structure.time_names, np.transpose(structure.warp), strict=True)
+        by_time = [times[name].warp if name in times else fields for name, fields in learnt]
+        structure = replace(structure, warp=Warp(*np.transpose(by_time)))
     dependent = {name: count for name, count in structure.dependent if name not in times}
-    dependent |= {name: own.categories for name, own in times.items() if own.categories}
-    warp = structure.warp and Warp(
-        *np.array(
-            [
-                times[name].warp if name in times else learnt
-                for name, learnt in zip(structure.time_names, np.transpose(structure.warp), strict=True)
-            ]
-        ).T
-    )
+    dependent |= {name: anchor.categories for name, anchor in times.items() if anchor.categories}
     ordered = tuple((name, dependent[name]) for name in structure.response_names if name in dependent)
-    return replace(structure, warp=warp, dependent=ordered, truncated=theirs.truncated)
+    return replace(structure, dependent=ordered, truncated=calibration.truncated)

@@ -51,7 +51,8 @@ def _answers(curves: dict[str, Parametric], data: Data) -> dict[str, Array]:
     """Of each item that the data have, some persons' categories; −1 where they gave none."""
     variables = (ResponseVariable(item, (), tuple(range(len(curve.lines)))) for item, curve in curves.items())
     codings, persons = shared_codings(variables, data.recipe), np.flatnonzero(data.responses.per_person)
-    cells = on_categories(data, codings).responses.take(persons[:: -(-len(persons) // _MOST_PERSONS) or 1])
+    stride = int(np.ceil(len(persons) / _MOST_PERSONS)) or 1
+    cells = on_categories(data, codings).responses.take(persons[::stride])
     table = np.nan_to_num(cells.dense(), nan=-1).astype(np.intp)
     return {item: table[:, k] for k, item in enumerate(data.response_items) if item in codings}
 

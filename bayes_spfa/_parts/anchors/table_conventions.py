@@ -64,11 +64,8 @@ def spelling(column: str) -> str:
 
 def column_keys(columns: Collection[str]) -> dict[str, str]:
     """The key of each column. ``D`` beside ``d`` is the scaling constant; alone, `Row` tells by its value."""
-    is_lnirt = "time_intensity" in map(spelling, columns)
-    keys = {
-        column: (_KEYS | _LNIRT if is_lnirt else _KEYS).get(spelling(column), spelling(column))
-        for column in columns
-    }
+    synonyms = _KEYS | _LNIRT if "time_intensity" in map(spelling, columns) else _KEYS
+    keys = {column: synonyms.get(spelling(column), spelling(column)) for column in columns}
     return keys | {"D": "scaling"} if {"d", "D"} <= set(columns) else keys
 
 
@@ -231,7 +228,8 @@ class Row:
         if self.has("d", "intercept", "d1"):
             return [self._of_intercepts(self._slope())]
         if self.has("a", "a1"):
-            self.take(next((key for key in ("b", "d", "b1", "d1") if key in self.columns), "b"))
+            lacking = next((key for key in ("b", "d", "b1", "d1") if key in self.columns), "b")
+            self.take(lacking)  # which refuses the row
         return []
 
     def _slope(self) -> float:
@@ -260,10 +258,8 @@ class Row:
         if self._model == "graded":
             return [self._graded(slope, -slope * steps)]
         could_be_graded = not self._model and len(steps) > 1 and (np.diff(slope * steps) > 0).all()
-        return [
-            _partial_credit(slope, steps),
-            *([self._graded(slope, -slope * steps)] if could_be_graded else []),
-        ]
+        graded = [self._graded(slope, -slope * steps)] if could_be_graded else []
+        return [_partial_credit(slope, steps), *graded]
 
     def _of_intercepts(self, slope: float) -> Parametric:
         """mirt's own form. Only a graded item lacks both d0 and the scoring values ak."""

@@ -15,15 +15,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data, ResponseVariable, TimeVariable
 from bayes_spfa._data.files.opening import open_file
 from bayes_spfa._data.files.table import Request
-from bayes_spfa._data.labels import (
-    NA_SPELLINGS,
-    Label,
-    caseless,
-    how_many,
-    listing,
-    tidy,
-    to_label,
-)
+from bayes_spfa._data.labels import NA_SPELLINGS, Label, caseless, how_many, listing, tidy, to_label
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._parts.anchors import table_conventions as conventions
 from bayes_spfa._parts.anchors.matching import names_in
@@ -61,12 +53,13 @@ def anchors_of_table(
             f"{name} holds no item parameters. It needs a row for each item, and columns such as a and b, or mirt's a1 "
             "and d, or typical_time, time_discrimination and time_residual_sd."
         )
-    if empty := [item for item, ours in names.items() if ours not in readings and ours not in times]:
+    with_parameters = {*readings, *times}
+    if empty := [item for item, in_data in names.items() if in_data not in with_parameters]:
         warn_user(f"{name} has no parameters for {listing(empty)}, so they are no anchors.", DataWarning)
     responses, caveats = likelier_reading(name, readings, data)
     caveats += [_LNIRT] * (rows[0].greek == "lnirt")
     fitted = {*data.recipe.scored_names, *data.time_items}
-    if unused := [item for item, ours in names.items() if ours not in fitted]:
+    if unused := [item for item, in_data in names.items() if in_data not in fitted]:
         caveats.append(
             f"Of {name}, {how_many(len(unused), 'item is', 'items are')} not in the fit: {listing(unused)}."
         )
@@ -91,9 +84,8 @@ def _opened(source: Any) -> tuple[str, pd.DataFrame]:
         raise InputError(f"{name} has several columns {repeated[0]!r}. Keep one.")
     naming = [column for key in _NAME_COLUMNS for column in table if spelling(column) == key]
     has_row_names = not isinstance(table.index, pd.RangeIndex)
-    candidates = [
-        list(map(tidy, names)) for names in [*(table[key] for key in naming), *[table.index] * has_row_names]
-    ]
+    listed = [table[column] for column in naming] + [table.index] * has_row_names
+    candidates = [list(map(tidy, names)) for names in listed]
     if not candidates:
         raise InputError(f"{name} does not name its items. Give it a column item; it has {listing(table)}.")
     if "item" not in map(spelling, naming):  # numbers may be those of the rows, so words come first
@@ -105,10 +97,8 @@ def _opened(source: Any) -> tuple[str, pd.DataFrame]:
 
 
 def _known_names(header: Iterable[str]) -> int:
-    return sum(
-        key == "item" or conventions.is_parameter(key)
-        for key in conventions.column_keys(list(header)).values()
-    )
+    keys = conventions.column_keys(list(header)).values()
+    return sum(key == "item" or conventions.is_parameter(key) for key in keys)
 
 
 def _ignored_columns(source: str, table: pd.DataFrame, ignored: str | Iterable[str] | None) -> list[str]:
@@ -134,9 +124,8 @@ def _without_summaries(source: str, table: pd.DataFrame) -> pd.DataFrame:
             "gives of a spline. If they are parameters, name them g and u. Otherwise give the fit itself."
         )
     is_spline = table.get("response_family", pd.Series("", table.index)) == "spline"
-    losses = [
-        "splines become the nearest 2PL items, without their lower_asymptote and upper_asymptote"
-    ] * int(is_spline.any())
+    splines = "splines become the nearest 2PL items, without their lower_asymptote and upper_asymptote"
+    losses = [splines] if is_spline.any() else []
     losses += ["pacing becomes a part of the times' residual SD"] * ("pacing_loading" in table)
     if losses:
         warn_user(
@@ -149,9 +138,8 @@ def _without_summaries(source: str, table: pd.DataFrame) -> pd.DataFrame:
 def _rows(source: str, table: pd.DataFrame, data: Data) -> Iterator[Row]:
     keys = conventions.column_keys(list(table))
     read = [column for column, key in keys.items() if conventions.is_parameter(key)]
-    others = (
-        column for column in keys if column not in read and not conventions.changes_no_curve(keys[column])
-    )
+    harmless = [column for column, key in keys.items() if conventions.changes_no_curve(key)]
+    others = (column for column in keys if column not in read + harmless)
     if unknown := [column for column in others if _is_numeric(table[column])]:
         raise InputError(
             f"{source} has numbers under {listing(unknown, 20)}, which is not understood, and may change the curves. "
@@ -192,10 +180,8 @@ def _value(cell: Any) -> Label:
 def _is_numeric(column: pd.Series) -> bool:
     """Whether most of what it holds is numbers."""
     cells = [cell for cell in column if not _is_empty(cell)]
-    words = [
-        cell for cell in cells if isinstance(_value(cell), str) or caseless(tidy(cell)) in ("true", "false")
-    ]
-    return 2 * len(words) < len(cells)
+    words = sum(isinstance(_value(cell), str) or caseless(tidy(cell)) in ("true", "false") for cell in cells)
+    return 2 * words < len(cells)
 
 
 def _responses(curves: dict[str, Parametric]) -> list[Anchor]:
@@ -203,9 +189,9 @@ def _responses(curves: dict[str, Parametric]) -> list[Anchor]:
     calibration, anchors = _calibration(list(curves.values())), []
     for item, curve in curves.items():
         fits = len(curve.lines) == 2 or calibration.family in _FAMILIES_OF[curve.model]
-        own = calibration if fits else Calibration(_FAMILIES_OF[curve.model][0])
+        suited = calibration if fits else Calibration(_FAMILIES_OF[curve.model][0])
         variable = ResponseVariable(item, (), tuple(map(float, range(len(curve.lines)))))
-        anchors.append(Anchor(variable, RESPONSES, own, _coefficients(curve, own)))
+        anchors.append(Anchor(variable, RESPONSES, suited, _coefficients(curve, suited)))
     return sorted(anchors, key=lambda anchor: anchor.calibration == calibration)
 
 
@@ -236,9 +222,8 @@ def _coefficients(curve: Parametric, calibration: Calibration) -> Array:
     if len(steps) > 1:
         return steps.ravel() if family in _FAMILIES_OF["nominal"] else np.r_[steps[:, 0], steps[:, 1].mean()]
     odds = np.array([lower, 1 - upper]) / (upper - lower)
-    return np.r_[
-        steps[0], odds[: 2 if family == "4pl" else int(family == "3pl" and not calibration.guessing)]
-    ]
+    asymptotes = 2 if family == "4pl" else int(family == "3pl" and not calibration.guessing)  # that are free
+    return np.r_[steps[0], odds[:asymptotes]]
 
 
 def _time(item: str, time: LogTime) -> Anchor:
