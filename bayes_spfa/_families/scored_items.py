@@ -94,7 +94,7 @@ class PartialCredit(OneSlope):
         """The difficulty is where the lowest and the highest score are equally likely: the mean of the steps'."""
         intercepts = np.pad(coefficients[:, :-1], ((0, 0), (1, 0))).cumsum(axis=1)
         ranks = np.array(self.ranks)
-        bottom, top = (np.logaddenp.reduce(intercepts[:, ranks == end], axis=1) for end in (0, ranks.max()))
+        bottom, top = (np.logaddexp.reduce(intercepts[:, ranks == end], axis=1) for end in (0, ranks.max()))
         return logistic_parameters(coefficients[:, -1], (top - bottom) / ranks.max())
 
 
