@@ -61,7 +61,7 @@ def test_a_loaded_model_starts_from_its_saved_fit_whatever_runs_later(tmp_path):
 
 
 def test_only_a_reduced_model_starts_from_the_fit_that_dropped_times():
-    frame = bs.simulate(500, 5, relation="normal")
+    frame = bs.simulate(500, 10, relation="normal")
     whole = bs.Model(read(frame), family="baseline")
     assert whole.drop_flagged_times(20, starts=1).model is whole
     assert sum(whole._start().optima["starts"]) == 4
