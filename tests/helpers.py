@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import bayes_spfa as bs
 
@@ -24,6 +25,13 @@ def frame_of(persons=300, items=4, seed=1, relation="inverted-u"):
 
 def read(frame, **keys):
     return bs.read_data(frame, **{"id": "id", "responses": "y_*", "times": "t_*", **keys})
+
+
+def lognormal_times(persons, items, residual_sd=0.4):
+    """Simulated times alone, whose logs have a loading of 0.5."""
+    rng = np.random.default_rng(0)
+    logs = 3 + 0.5 * rng.normal(size=(persons, 1)) + rng.normal(size=(persons, items)) * residual_sd
+    return bs.read_data(pd.DataFrame(np.exp(logs)).add_prefix("t_"), times="t_*")
 
 
 def small_model(data=None, **settings):
@@ -88,6 +96,16 @@ def ignoring(*categories):
 
 def slope(function, point, direction, step=1e-6):
     return (function(point + step * direction) - function(point - step * direction)) / (2 * step)
+
+
+def optimism_error(posterior):
+    """The relative standard error of leave-one-out's effective number of parameters, by the persons and the draws.
+
+    That number is about the sum of the persons' variances of the log-likelihood.
+    """
+    variances = posterior.idata["log_likelihood"]["loglik"].var(["chain", "draw"]).to_numpy()
+    by_persons = variances.var() / variances.mean() ** 2 / len(variances)
+    return np.sqrt(by_persons + 2 / (posterior.n_draws * variances.sum()))
 
 
 def assert_feasible(fit):

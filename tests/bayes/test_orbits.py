@@ -1,5 +1,7 @@
 """The sampler of the normal scale, on densities whose moments are known."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -10,9 +12,9 @@ from bayes_spfa._bayes.compat import quiet_import
 SHAPE, STIFFNESS = 0.7, 900.0
 
 
-def awkward(z):
+def awkward(z, stiffness=STIFFNESS):
     """The log of a gamma variable, a normal one against a stiff hinge at 0, and a wide normal one."""
-    pressed = STIFFNESS * max(z[1], 0)
+    pressed = stiffness * max(z[1], 0)
     value = SHAPE * z[0] - np.exp(z[0]) - (z[1] ** 2 + pressed * z[1] + z[2] ** 2 / 4) / 2
     return value, np.array([SHAPE - np.exp(z[0]), -z[1] - pressed, -z[2] / 4])
 
@@ -23,15 +25,15 @@ def assert_mean(values, expected):
     assert values.mean() == pytest.approx(expected, abs=4 * values.std() / np.sqrt(size))
 
 
-@pytest.mark.parametrize("allowed", [orbits._ENERGY_ERROR, 0.3])
-def test_draws_are_right_where_steps_must_be_halved(allowed, monkeypatch):
-    monkeypatch.setattr(orbits, "_ENERGY_ERROR", allowed)
-    z, facts = orbits.sample(awkward, np.zeros(3), 0.25, 100, 6000, 0.6, np.random.default_rng(0))
+@pytest.mark.parametrize("stiffness", [STIFFNESS, 10 * STIFFNESS])
+def test_draws_are_right_where_steps_must_be_halved(stiffness):
+    density = partial(awkward, stiffness=stiffness)
+    z, facts = orbits.sample(density, np.zeros(3), 0.25, 100, 6000, 0.6, np.random.default_rng(0))
     assert (facts["n_steps"] >= 2 ** facts["tree_depth"]).mean() > 0.1
     assert not facts["diverging"].any()
     assert_mean(z[:, 0], special.digamma(SHAPE))
     assert_mean(1.0 * (z[:, 0] > 0.5), stats.gamma(SHAPE).sf(np.exp(0.5)))
-    inside = (1 + STIFFNESS) ** -0.5
+    inside = (1 + stiffness) ** -0.5
     assert_mean(1.0 * (z[:, 1] > 0), inside / (1 + inside))
     assert_mean(z[:, 1] ** 2, (1 + inside**3) / (1 + inside))
     assert_mean(z[:, 2] ** 2, 4)

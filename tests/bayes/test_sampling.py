@@ -1,5 +1,6 @@
 from dataclasses import replace
 from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,7 +11,16 @@ from bayes_spfa._bayes import diagnostics, sampling
 from bayes_spfa._bayes.compat import group_of, quiet_import
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._view.association import eta2
-from tests.helpers import UNIFORM_SMOOTHING, assert_feasible, frame_of, ignoring, read, small_model
+from tests.helpers import (
+    UNIFORM_SMOOTHING,
+    assert_feasible,
+    frame_of,
+    ignoring,
+    lognormal_times,
+    optimism_error,
+    read,
+    small_model,
+)
 
 az = quiet_import("arviz")
 
@@ -70,7 +80,7 @@ def test_idata_is_complete_and_arviz_reads_it(posterior):
         loo = az.loo(idata)
         assert list(az.compare({"a": idata, "b": idata}).index) == ["a", "b"]
     ours = _leave_one_out(posterior)[1]
-    assert ours["elpd_loo"] == pytest.approx(getattr(loo, "elpd", None) or loo["elpd_loo"], abs=0.5)
+    assert ours["elpd_loo"] == pytest.approx(getattr(loo, "elpd", None) or loo["elpd_loo"], abs=0.05)
 
 
 def test_on_the_uniform_scale_the_copulas_prior_is_that_of_its_field(uniform_fits):
@@ -125,25 +135,22 @@ def test_finished_chains_are_reused(pml, tmp_path, monkeypatch):
     assert np.array_equal(again._ensemble.draws, posterior._ensemble.draws)
 
 
-def test_a_round_that_diverges_is_kept_and_the_next_takes_smaller_steps(pml, monkeypatch):
-    real, targets = sampling.run_stretch, []
-
-    def diverging(posterior, stretch):
-        targets.append(stretch.target_accept)
-        return real(posterior, stretch) | {"diverging": np.full(stretch.draws, stretch.target_accept < 0.97)}
-
-    monkeypatch.setattr(sampling, "run_stretch", diverging)
-    monkeypatch.setattr(sampling, "_FIRST_ROUND", 10)
+def test_a_round_that_diverges_is_kept_and_the_next_takes_smaller_steps(monkeypatch):
+    """Unsmoothed densities have spikes between the paper's 21 points, and a posterior too steep to follow."""
+    monkeypatch.setattr(sampling, "run_stretch", run_stretch := Mock(wraps=sampling.run_stretch))
+    monkeypatch.setattr(sampling, "_FIRST_ROUND", 5)
+    model = bs.Model(lognormal_times(100, 3), quadrature="paper", smoothing=1e-9)
     with ignoring(bs.ConvergenceWarning):
-        fit = pml.sample(30, chains=1, tune=20)
-        assert (targets, fit.sampler["target_accept"]) == ([0.72, 0.72, 0.9, 0.97], 0.97)
-        assert any("10 of 30 draws diverged" in text for text in fit.problems)
-        steps = fit._draws.statistics["step_size"][0]
-        assert steps[10:].mean() < steps[:10].mean()
-        assert any(
-            "10 of 10 draws diverged" in text
-            for text in pml.sample(10, chains=1, tune=20, target_accept=0.9).problems
-        )
+        spiked = model.fit(starts=1, max_iterations=100)
+        raised, fixed = (spiked.sample(10, chains=1, tune=20, target_accept=target) for target in (None, 0.8))
+    stretches = [call.args[1] for call in run_stretch.call_args_list]
+    assert [stretch.target_accept for stretch in stretches] == [0.72, 0.72, 0.9, 0.97] + [0.8] * 4
+    assert stretches[3].step < stretches[2].step
+    assert (raised.sampler["target_accept"], raised.n_draws) == (0.97, 10)
+    for fit in (raised, fixed):
+        diverging = fit._draws.statistics["diverging"][0]
+        assert diverging[:5].any()
+        assert any(f"{diverging.sum()} of 10 draws diverged" in text for text in fit.problems)
 
 
 def test_the_notes_say_what_the_sampler_struggled_with(posterior):
@@ -193,7 +200,9 @@ def test_compare_gives_loo_for_posteriors(posterior):
         table = bs.compare({"spline": posterior, "baseline": baseline})
     assert set(table["criterion"]) == {"loo"}
     np.testing.assert_allclose(table["risk"], -table["elpd_loo"] / 300)
-    assert table.loc["baseline", "p_loo"] == pytest.approx(baseline._structure.size, rel=0.3)
+    assert table.loc["baseline", "p_loo"] == pytest.approx(
+        baseline._structure.size, rel=3 * optimism_error(baseline)
+    )
     assert 0 < table["difference_se"].max() < table["se"].min()
 
 

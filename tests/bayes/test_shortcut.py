@@ -34,11 +34,11 @@ def test_it_is_coarser_and_stays_close(long_test):
     assert errors_of(found, long_test).std() < 1.5 * shortcut.MOST_ERROR
 
 
-def test_the_coarsest_grid_would_not_do(long_test, monkeypatch):
-    monkeypatch.setattr(shortcut, "MOST_ERROR", np.inf)
-    found = prepare(long_test._posterior, long_test._refit.start)[1]
-    monkeypatch.undo()
-    assert errors_of(found, long_test).std() > 1.5 * shortcut.MOST_ERROR
+def test_the_coarsest_grid_would_not_do(long_test):
+    """Probes at the centre see no error, and so accept every grid."""
+    exact, centre = LogDensity.of(long_test._posterior), long_test._refit.start
+    coarsest = shortcut.shortcut_for(exact, centre, [centre, centre])
+    assert errors_of(coarsest, long_test).std() > 1.5 * shortcut.MOST_ERROR
 
 
 def test_it_is_exact_to_first_order_at_the_centre(long_test):
@@ -49,9 +49,11 @@ def test_it_is_exact_to_first_order_at_the_centre(long_test):
     assert np.abs(replace(found, slope=0 * centre).density(exact)(centre)[1] - exact(centre)[1]).max() > 1e-3
 
 
-def test_where_nothing_is_close_enough_it_is_the_density_itself(long_test, monkeypatch):
-    monkeypatch.setattr(shortcut, "MOST_ERROR", 0)
-    assert not errors_of(prepare(long_test._posterior, long_test._refit.start)[1], long_test).any()
+def test_where_nothing_is_close_enough_it_is_the_density_itself(pml):
+    """The probes lie so far out that the tables pass the range of single precision."""
+    exact, centre = LogDensity.of(pml._posterior), pml._refit.start
+    probes = centre + 50 * (pml.laplace(16)._ensemble.draws - centre)
+    assert not errors_of(shortcut.shortcut_for(exact, centre, list(probes)), pml).any()
 
 
 def test_the_papers_grid_is_kept():

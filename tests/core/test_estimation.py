@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,19 @@ from scipy.optimize import minimize
 import bayes_spfa as bs
 from bayes_spfa._api.simulate import Truth
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._pml import constraints
+from bayes_spfa._pml import constraints, refinement
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.resampling import GRIDS, assign_folds, sampling_units
-from tests.helpers import assert_feasible, frame_of, ignoring, read, slope, small_model, small_uniform_model
+from tests.helpers import (
+    assert_feasible,
+    frame_of,
+    ignoring,
+    lognormal_times,
+    read,
+    slope,
+    small_model,
+    small_uniform_model,
+)
 
 
 def test_every_method_meets_the_constraints(fits, uniform_fits):
@@ -21,20 +31,22 @@ def test_every_method_meets_the_constraints(fits, uniform_fits):
         np.testing.assert_allclose(
             fit._structure.node_masses(fit._ensemble.draws[-1]).sum(axis=1),
             fit._structure.grid[0].masses,
-            rtol=1e-3,
+            rtol=1e-4,
         )
 
 
-@pytest.mark.parametrize("exchanges", [12, 0], ids=["active set", "daqp"])
-def test_projection_is_the_quadratic_programme(uniform_pml, monkeypatch, exchanges):
-    monkeypatch.setattr(constraints, "_EXCHANGES", exchanges)
+@pytest.mark.parametrize(("spread", "by_daqp"), [(2, False), (100, True)], ids=["active set", "daqp"])
+def test_projection_is_the_quadratic_programme(uniform_pml, spread, by_daqp):
+    """Far outside the bounds the exchanges do not end, as happens to a copula with little smoothing."""
     family, rng = uniform_pml._structure.latent, np.random.default_rng(0)
-    root, wanted = rng.normal(size=(60, 36)) / 8, rng.normal(1, 2, 36)
+    root, wanted = rng.normal(size=(60, 36)) / 8, rng.normal(1, spread, 36)
     hessian, (rows, targets) = root.T @ root, family.equalities
     projector = constraints.Projector(family, slice(36), family.neutral)
     projector.set_metric(hessian, np.linalg.inv(hessian))
+    projector._by_daqp = Mock(wraps=projector._by_daqp)
+    pull = hessian @ wanted
     expected = minimize(
-        lambda x: ((x - wanted) @ hessian @ (x - wanted), 2 * hessian @ (x - wanted)),
+        lambda x: (x @ (hessian @ x - 2 * pull) / spread, 2 * (hessian @ x - pull) / spread),
         family.neutral,
         jac=True,
         method="SLSQP",
@@ -44,6 +56,7 @@ def test_projection_is_the_quadratic_programme(uniform_pml, monkeypatch, exchang
     ).x
     assert (expected < 1e-8).sum() > 3
     np.testing.assert_allclose(projector(wanted), expected, atol=1e-5)
+    assert projector._by_daqp.called == by_daqp
 
 
 @pytest.mark.parametrize("model", [small_model, small_uniform_model])
@@ -68,7 +81,7 @@ def test_weights_act_as_repeated_rows_on_the_uniform_scale():
         rtol=2e-3,
     )
     np.testing.assert_allclose(
-        weighted.residual_correlations()["residual"], plain.residual_correlations()["residual"], atol=1e-3
+        weighted.residual_correlations()["residual"], plain.residual_correlations()["residual"], atol=3e-4
     )
 
 
@@ -76,7 +89,7 @@ def test_a_person_without_data_gets_the_prior_and_changes_nothing(pml):
     frame = pd.concat([frame_of(), pd.DataFrame({"id": [999]})], ignore_index=True)
     fit = small_model(read(frame)).fit()
     assert fit.penalized_loglik == pytest.approx(pml.penalized_loglik, abs=1e-9)
-    np.testing.assert_allclose(fit.scores().iloc[-1], [0, 1] * 3, atol=1e-3)
+    np.testing.assert_allclose(fit.scores().iloc[-1], [0, 1] * 3, atol=1e-4)
     assert fit.laplace(4).idata["log_likelihood"]["loglik"].sizes["person"] == 300
 
 
@@ -123,15 +136,14 @@ def test_scores_of_a_long_test_hold_when_the_nodes_are_doubled():
     assert any("bend the scale" in note for note in fit.notes)  # 400 persons are too few for so many splines
 
 
-def test_too_coarse_a_first_guess_is_refined(monkeypatch):
-    monkeypatch.setattr(
-        "bayes_spfa._pml.refinement.first_guess",
-        lambda structure, _: structure.with_quadrature(nodes=(6, 6), time_points=1),
-    )
-    found = small_model().fit(starts=1).quadrature
-    assert found["slowness_nodes"] >= 24
-    assert found["time_points"] >= 9
-    assert max(found["errors"].values()) < 0.005
+def test_too_coarse_a_first_guess_is_refined():
+    """The guess goes by the test's length, and these four times tell slowness to within 0.05."""
+    with ignoring(bs.DataWarning):
+        model = small_model(lognormal_times(300, 4, residual_sd=0.05))
+    guess, fit = refinement.first_guess(model._structure, model._sample).quadrature, model.fit()
+    assert fit._structure.quadrature.nodes[0] >= 3 * guess.nodes[0]
+    assert fit._structure.quadrature.time_points > guess.time_points
+    assert max(fit.quadrature["errors"].values()) < 0.005
 
 
 def test_degrees_of_freedom_against_the_dense_hessian():
@@ -224,19 +236,18 @@ def test_a_replicate_is_the_fit_to_its_resample(uniform_pml):
     )
     refit = small_uniform_model(resample, monotone=["Q01"]).fit(starts=1)
     assert refit._refit.objective()(boot._ensemble.draws[1]).value == pytest.approx(
-        refit.penalized_loglik, abs=0.05
+        refit.penalized_loglik, abs=0.01
     )
 
 
-def test_failed_replicates_are_counted_and_reported(pml, monkeypatch):
-    from bayes_spfa._results import draws as _draws
-
-    real = _draws.replicate
-    monkeypatch.setattr(
-        _draws, "replicate", lambda shared, k: {**real(shared, k), "converged": np.array(k % 3 > 0)}
-    )
-    with pytest.warns(bs.ConvergenceWarning, match="2 of 6 bootstrap refits"):
-        assert pml.bootstrap(6).n_draws == 4
+def test_failed_replicates_are_counted_and_reported():
+    """Two times are nearly the same, so slowness is too sharp for any grid. About one refit in ten stalls."""
+    with ignoring(bs.ConvergenceWarning, bs.DataWarning):
+        fit = small_model(lognormal_times(40, 3, residual_sd=[0.007, 0.007, 0.4]), basis=4).fit()
+    with pytest.warns(bs.ConvergenceWarning) as caught:
+        kept = fit.bootstrap(100).n_draws
+    assert kept < 100
+    assert any(f"{100 - kept} of 100 bootstrap refits" in str(warning.message) for warning in caught)
 
 
 def test_flagged_times_are_dropped_and_recorded():
@@ -258,7 +269,7 @@ def test_other_families_fit_and_resample(family):
     assert fit.correlation()["estimate"] == pytest.approx(0.5, abs=0.12)  # four sampling SDs
     density = fit.latent_density(np.linspace(-5, 5, 201))["estimate"]
     margin = density.integrate("ability")
-    np.testing.assert_allclose(margin, np.exp(-(margin["slowness"] ** 2) / 2) / np.sqrt(2 * np.pi), atol=3e-3)
+    np.testing.assert_allclose(margin, np.exp(-(margin["slowness"] ** 2) / 2) / np.sqrt(2 * np.pi), atol=1e-5)
 
 
 @pytest.mark.parametrize("scale", ["uniform", "normal"])

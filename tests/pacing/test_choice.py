@@ -33,20 +33,25 @@ def test_it_is_found_if_and_only_if_it_is_there(pacing):
     assert [is_found(frame) for frame in frames] == [bool(pacing)] * 7
 
 
-def test_if_slowness_loses_the_mean_time_the_loadings_are_centred_in_every_booklet(monkeypatch):
-    """No simulated test that we know loses it, as TIMSS's two subjects do, so here every one is taken to."""
-    rng = np.random.default_rng(0)
-    model = bs.Model(read(in_booklets(Truth(30, "normal", pacing=0.07).draw(1000, rng), 5)), basis=5)
-    seen, levels = ~np.isnan(model._sample.times.dense()), []
-    for least in (0, 2):
-        monkeypatch.setattr("bayes_spfa._parts.pacing.choice._LEAST_KEPT", least)
-        structure = with_pacing(RoughFit.of(model._structure, model._sample), always=True)
-        effects = (structure.tilting.loadings.neutral * Pacing.of(structure).learnt.effect)[
-            structure.sorted_times
-        ]
-        levels.append(np.abs(seen @ effects / seen.sum(axis=1)).max() / effects.std())
-    assert levels[1] < 0.1 < levels[0]
-    assert not len(booklet_contrasts(bs.Model(read(Truth(30, "normal").draw(1000, rng, 0.6)))._sample))
+def test_if_slowness_loses_the_mean_time_the_loadings_are_centred_in_every_booklet():
+    """As in TIMSS's two subjects. The able take longer over one and hurry over the other, and few persons have both.
+
+    Left to itself, pacing would be the speed, with loadings of 0.6 in one subject and −0.6 in the other.
+    """
+    frame, subject = bs.simulate(800, 16, relation="independent"), np.repeat([1, -1], 8)
+    times = frame.filter(like="t_Q") * np.exp(0.6 * np.outer(frame["true_ability"], subject))
+    skipped = np.resize([0, 0, *[1, -1] * 9], 800)
+    model = bs.Model(read(frame.assign(**times.mask(skipped[:, None] == subject))), basis=5)
+    structure = with_pacing(RoughFit.of(model._structure, model._sample), always=False)
+    loadings = (structure.tilting.loadings.neutral * Pacing.of(structure).learnt.effect)[
+        structure.sorted_times
+    ]
+    np.testing.assert_allclose(loadings.reshape(2, 8).mean(axis=1), 0, atol=0.06)
+
+
+def test_scattered_gaps_are_not_taken_for_booklets():
+    frame = Truth(30, "normal").draw(1000, np.random.default_rng(0), 0.6)
+    assert not len(booklet_contrasts(bs.Model(read(frame))._sample))
 
 
 def test_a_test_without_it_gives_what_it_did():
@@ -121,7 +126,7 @@ def test_a_larger_dimension_is_set_aside_unless_slowness_would_take_it(size, set
 
 def test_its_own_smoothing_and_another_order_of_columns_give_the_fit_again(paced, paced_frame):
     again = bs.Model(read(paced_frame.iloc[:, ::-1]), basis=7, smoothing=paced.smoothing).fit()
-    pd.testing.assert_frame_equal(again.scores(), paced.penalized.scores(), atol=1e-4)
+    pd.testing.assert_frame_equal(again.scores(), paced.penalized.scores(), atol=1e-5)
 
 
 @pytest.mark.parametrize(
