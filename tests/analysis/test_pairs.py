@@ -169,4 +169,4 @@ def test_implied_correlations_are_the_plain_sums_over_all_nodes(pacing):
             values[:, family.base.size :] += 2 * rng.normal(size=values[:, family.base.size :].shape)
     implied = implied_correlations(view.at(coefficients))
     assert np.abs(implied - implied_correlations(view)).max() > 0.1
-    np.testing.assert_allclose(implied, plain_implied(structure, coefficients, view.limits), atol=1e-5)
+    np.testing.assert_allclose(implied, plain_implied(structure, coefficients, view.limits), atol=1e-10)

@@ -108,12 +108,12 @@ def test_information_of_a_2pl_item_and_a_lognormal_time():
     chance = 1 / (1 + np.exp(-intercept - slope * grid))
     np.testing.assert_allclose(fit.response_curves(grid)["estimate"].sel(item="Q03", category=1), chance)
     found = fit.information(grid)
-    np.testing.assert_allclose(found["estimate"].sel(item="Q03"), slope**2 * chance * (1 - chance), rtol=1e-4)
+    np.testing.assert_allclose(found["estimate"].sel(item="Q03"), slope**2 * chance * (1 - chance), rtol=1e-5)
     np.testing.assert_allclose(found["test_estimate"], found["estimate"].sum("item"))
     log_sd, _, loading = fit.coefficients["time_coefficients"].to_numpy().T
     expected = (loading / np.exp(log_sd)) ** 2
     np.testing.assert_allclose(
-        fit.information(grid, factor="slowness")["estimate"][:, 0], expected, rtol=1e-3
+        fit.information(grid, factor="slowness")["estimate"][:, 0], expected, rtol=1e-5
     )
 
 
@@ -123,9 +123,9 @@ def test_curves_agree_with_simulated_persons(fit, population):
     rescaled = (np.log10(near["t_Q01"]) - float(curves["low"])) / float(curves["high"] - curves["low"])
     assert abs(rescaled.mean() - curves["estimate"]) < 4 * rescaled.sem()
     density = fit.time_densities([0.5], factor="ability")["estimate"].sel(item="Q01").squeeze()
-    assert float(density.integrate("time")) == pytest.approx(1, abs=1e-3)
+    assert float(density.integrate("time")) == pytest.approx(1, abs=1e-4)
     assert float((density * density["time"]).integrate("time")) == pytest.approx(
-        float(curves["estimate"]), abs=1e-3
+        float(curves["estimate"]), abs=1e-4
     )
     slow = population.loc[(population["true_slowness"] - 1).abs() < 0.15, "true_ability"]
     assert abs(slow.mean() - fit.ability_given_slowness([1.0])["estimate"].item()) < 4 * slow.sem()

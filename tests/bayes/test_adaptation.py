@@ -28,8 +28,8 @@ def assert_found(precision, start, draws, rng):
     learnt = adapted(start, positions, np.array([density(x)[1] for x in positions]))
     z = rng.standard_normal(len(mean))
     value, gradient = learnt.density(density)(z)
-    assert value == pytest.approx(-z @ z / 2, rel=1e-4)
-    np.testing.assert_allclose(gradient, -z, atol=1e-3)
+    assert value == pytest.approx(-z @ z / 2, rel=1e-5)
+    np.testing.assert_allclose(gradient, -z, atol=1e-4)
     np.testing.assert_allclose(learnt.coordinates(learnt.to_free(z)), z, atol=1e-4)
     return learnt
 
@@ -40,7 +40,7 @@ def test_a_few_directions_are_found_from_a_few_draws(monkeypatch):
     rng = np.random.default_rng(0)
     axes = np.linalg.qr(rng.standard_normal((200, 3)))[0]
     learnt = assert_found(np.eye(200) + (axes * [24, -0.96, 3]) @ axes.T, unit(1, 200), 12, rng)
-    np.testing.assert_allclose(np.sort(1 + learnt.stretch), [0.2, 0.5, 5], rtol=1e-4)
+    np.testing.assert_allclose(np.sort(1 + learnt.stretch), [0.2, 0.5, 5], rtol=2e-5)
 
 
 def test_the_covariances_of_many_variables_are_found_from_a_few_draws(monkeypatch):
@@ -68,7 +68,7 @@ def test_adapted_draws_are_right_and_give_back_their_gradients():
     x = learnt.centre + moves
     assert_mean(x[:, 0], special.digamma(SHAPE))
     assert_mean(x[:, 2] ** 2, 4)
-    np.testing.assert_allclose(gradients, [awkward(row)[1] for row in x], atol=1e-2)
+    np.testing.assert_allclose(gradients, [awkward(row)[1] for row in x], atol=1e-4)
 
 
 @pytest.mark.slow

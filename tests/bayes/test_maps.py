@@ -40,7 +40,7 @@ def test_log_jacobian_inverse_and_gradient(kind):
             return np.vdot(by_values, values) + 0.7 * log_jacobian
 
         found = np.vdot(mapping.backward(values, by_values, 0.7), direction)
-        assert found == pytest.approx(slope(loss, point, direction), rel=1e-5)
+        assert found == pytest.approx(slope(loss, point, direction), rel=1e-6)
     assert np.ptp(gaps) < 1e-3  # equal up to a constant
 
 

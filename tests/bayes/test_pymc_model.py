@@ -65,9 +65,9 @@ def test_log_density_and_gradient(settings):
         free, direction = centre + 0.01 * rng.normal(size=len(centre)), rng.normal(size=len(centre))
         (value, gradient), sampled = density(free), LogDensity.of(posterior)(free)
         assert sampled[0] == pytest.approx(value, rel=1e-10)
-        np.testing.assert_allclose(sampled[1], gradient, atol=1e-6)
+        np.testing.assert_allclose(sampled[1], gradient, atol=1e-9)
         assert gradient @ direction == pytest.approx(
-            slope(lambda x: density(x)[0], free, direction, 1e-7), rel=1e-4
+            slope(lambda x: density(x)[0], free, direction, 1e-7), rel=2e-5
         )
         coefficients, logs = posterior.constrain(free), free[len(free) - len(posterior.random_roles) :]
         log_prior = sum(posterior.other_variables(coefficients, logs)[1].values())
@@ -75,7 +75,7 @@ def test_log_density_and_gradient(settings):
             prior.map.forward(own)[1] for prior, own in posterior.split_free(free) if prior.truncated
         )
         gaps.append(value - posterior.objective()(coefficients).loglik - log_prior - jacobians - logs.sum())
-    np.testing.assert_allclose(gaps, 0, atol=1e-6)
+    np.testing.assert_allclose(gaps, 0, atol=1e-9)
 
 
 @pytest.fixture(scope="module")
@@ -114,7 +114,7 @@ def test_on_the_normal_scale_the_penalty_is_the_prior(testlets):
     for point in points:
         (value, gradient), expected = density(point), objective(point)
         assert value == pytest.approx(expected.value, rel=1e-10)
-        np.testing.assert_allclose(gradient, expected.gradient, atol=1e-6)
+        np.testing.assert_allclose(gradient, expected.gradient, atol=1e-9)
 
 
 def test_a_random_weight_has_the_right_normalising_constant(pml):
@@ -122,7 +122,7 @@ def test_a_random_weight_has_the_right_normalising_constant(pml):
         zero = np.zeros((len(prior.family.names), len(prior.penalty)))
         exact = [np.linalg.slogdet(factor * prior.penalty + prior.weak)[1] / 2 for factor in (1, 30)]
         ours = prior.log_density(zero, 30.0) - prior.log_density(zero, 1.0)
-        assert ours == pytest.approx(len(zero) * (exact[1] - exact[0]), rel=1e-6)
+        assert ours == pytest.approx(len(zero) * (exact[1] - exact[0]), rel=1e-9)
 
 
 def test_prior_draws_on_the_normal_scale_rise(pml):
@@ -141,8 +141,8 @@ def test_a_general_optimiser_reaches_the_em_solution(penalized_density):
         lambda x: tuple(-part for part in density(x)), start, jac=True, method="L-BFGS-B", options=options
     )
     coefficients, objective = posterior.constrain(found.x), posterior.objective()
-    assert objective(coefficients).value == pytest.approx(objective(posterior.start).value, abs=0.01)
-    np.testing.assert_allclose(coefficients, posterior.start, atol=0.1)
+    assert objective(coefficients).value == pytest.approx(objective(posterior.start).value, abs=1e-4)
+    np.testing.assert_allclose(coefficients, posterior.start, atol=0.03)
 
 
 def test_whitening_with_random_weights_keeps_the_density():
@@ -202,7 +202,7 @@ def test_person_loglik_is_differentiable_in_a_users_model():
     assert density(centre)[0] - prior(centre)[0] == pytest.approx(weights @ expected)
     direction = np.random.default_rng(1).normal(size=len(centre))
     assert density(centre)[1] @ direction == pytest.approx(
-        slope(lambda x: density(x)[0], centre, direction), rel=1e-5
+        slope(lambda x: density(x)[0], centre, direction), rel=1e-6
     )
 
 

@@ -37,7 +37,7 @@ def test_gradient_of_every_family(family, scale):
         direction = np.zeros(len(point))
         direction[place] = rng.normal(size=place.stop - place.start)
         expected = slope(lambda x: objective(x).value, point, direction, 1e-7)
-        assert objective(point).gradient @ direction == pytest.approx(expected, rel=1e-5, abs=1e-4)
+        assert objective(point).gradient @ direction == pytest.approx(expected, rel=1e-5, abs=2e-5)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def test_information_is_the_m_step_hessian_at_expected_counts(name, scale, trim)
 
         direction = rng.normal(size=values.shape)
         found = (family.information(values, grid, counts) @ direction[..., None])[..., 0]
-        np.testing.assert_allclose(found, -slope(gradient, values, direction), rtol=2e-3, atol=1e-5)
+        np.testing.assert_allclose(found, -slope(gradient, values, direction), rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -80,7 +80,7 @@ def test_densities_integrate_to_one(family, seed):
         density = np.exp(
             basis(low + (high - low) * nodes, 6) @ items.table(values, structure.grid[0])[..., 30:66]
         )
-        np.testing.assert_allclose((high - low) * weights @ density, 1, atol=1e-5)
+        np.testing.assert_allclose((high - low) * weights @ density, 1, atol=1e-6)
     for items, values in structure.items_of(point, ABILITY):
         np.testing.assert_allclose(np.exp(items.table(values, structure.grid[1])).sum(axis=1), 1, atol=1e-12)
     assert structure.node_masses(point).sum() == pytest.approx(1, abs=1e-7)

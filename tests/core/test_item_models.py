@@ -65,15 +65,15 @@ def test_the_estimate_is_that_of_plain_marginal_maximum_likelihood(family, guess
     points = np.linspace(-2, 2, 9)
     ours = fit.response_curves(points)["estimate"].to_numpy()
     assert fit.converged
-    assert fit.loglik == pytest.approx(-3000 * plain.fun, abs=0.01)
+    assert fit.loglik == pytest.approx(-3000 * plain.fun, abs=0.002)
     for k, curve in enumerate(curves_of(family, plain.x, guessing)):
-        np.testing.assert_allclose(ours[k, : len(STEPS[k]) + 1], curve(points), atol=0.002)
+        np.testing.assert_allclose(ours[k, : len(STEPS[k]) + 1], curve(points), atol=0.001)
     table, slopes = fit.items(), np.resize(plain.x[9:15], 6)
     steps = np.split(plain.x[:9], np.cumsum([len(steps) for steps in STEPS])[:-1])
-    np.testing.assert_allclose(table["discrimination"], slopes, atol=0.01)
-    np.testing.assert_allclose(table["difficulty"], [item.mean() for item in steps], atol=0.01)
+    np.testing.assert_allclose(table["discrimination"], slopes, atol=0.005)
+    np.testing.assert_allclose(table["difficulty"], [item.mean() for item in steps], atol=0.003)
     free = len(start) - (plain.x[15:] == 0).sum()
-    assert fit.degrees_of_freedom().sum() == pytest.approx(free, abs=0.05)
+    assert fit.degrees_of_freedom().sum() == pytest.approx(free, abs=0.02)
     assert (table["response_edf"] >= [len(steps) for steps in STEPS]).all()
 
 
@@ -92,7 +92,7 @@ def test_items_go_by_their_scores_and_not_by_their_codes(family):
     data = bs.read_data(coded, responses="y_*", category_scores={"y_Q02": [1, 0], "y_Q05": [2, 0, 1]})
     ours, theirs = bs.Model(data, family={"responses": family}).fit(starts=1), fitted(frame, family)
     columns = ["discrimination", "difficulty", "lower_asymptote"]
-    pd.testing.assert_frame_equal(ours.items()[columns], theirs.items()[columns], atol=0.01)
+    pd.testing.assert_frame_equal(ours.items()[columns], theirs.items()[columns], atol=0.005)
 
 
 @pytest.mark.parametrize(("family", "guessing"), [("rasch", None), ("3pl", 0.2)])

@@ -86,7 +86,7 @@ def test_single_precision_agrees_to_its_rounding():
     single = likelihood.in_single_precision()
     np.testing.assert_allclose(single.loglik(tables), likelihood.loglik(tables), rtol=0, atol=2e-5)
     for found, expected in zip(*(own(tables)[1] for own in (single, likelihood)), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-9)
+        np.testing.assert_allclose(found, expected, rtol=2e-5, atol=1e-9)
 
 
 def test_a_pass_leaves_the_callers_subnormal_numbers_alone():

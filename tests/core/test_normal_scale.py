@@ -81,9 +81,9 @@ def test_a_constant_local_dependence_is_the_normal_copula(pml, correlation):
     expected = multivariate_normal(cov=[[1, correlation], [correlation, 1]]).pdf(
         np.dstack(np.meshgrid(grid, grid))
     )
-    np.testing.assert_allclose(association.joint_density(structure, point, grid), expected, rtol=1e-3)
+    np.testing.assert_allclose(association.joint_density(structure, point, grid), expected, rtol=1e-4)
     np.testing.assert_allclose(
-        association.ability_given_slowness(structure, point, grid), correlation * grid, atol=1e-3
+        association.ability_given_slowness(structure, point, grid), correlation * grid, atol=2e-4
     )
 
 
@@ -103,7 +103,7 @@ def test_the_time_transform_and_its_jacobian(pml):
     places, log_slopes = warp.forward(times)
     np.testing.assert_allclose(warp.inverse(places), np.tile(times, (4, 1)), atol=1e-10)
     np.testing.assert_allclose(np.exp(log_slopes), slope(lambda y: warp.forward(y)[0], times, 1.0), rtol=1e-6)
-    np.testing.assert_allclose(np.exp(log_slopes) @ weights, 1, atol=1e-6)
+    np.testing.assert_allclose(np.exp(log_slopes) @ weights, 1, atol=1e-9)
 
 
 def test_the_likelihood_is_that_of_the_rescaled_log_times(pml):
@@ -113,7 +113,7 @@ def test_the_likelihood_is_that_of_the_rescaled_log_times(pml):
     with ignoring(bs.DataWarning):
         persons = Sample.of_data(pml.data.read_new(frame))
     density = np.exp(persons.person_loglik(pml._structure, pml._ensemble.draws)[0])
-    assert density @ weights == pytest.approx(1, abs=1e-4)
+    assert density @ weights == pytest.approx(1, abs=1e-7)
     assert pml.loglik == pytest.approx(
         pml.model._sample.person_loglik(pml._structure, pml._ensemble.draws).sum()
     )
@@ -198,7 +198,7 @@ def test_cross_validation_on_the_normal_scale_moves_a_parts_weights_together(pml
     fit = bs.Model(pml.data, basis=6, scale="normal", smoothing={"copula": "cv"}).fit(starts=1)
     assert fit.smoothing["copula"] == fit.risks.query("chosen")["smoothing"].item()
     ratios = [fit.smoothing[name] / pml.smoothing[name] for name in ("copula", "copula_ability")]
-    assert ratios[0] == pytest.approx(ratios[1], rel=0.1)  # each was rounded to two digits
+    assert ratios[0] == pytest.approx(ratios[1], rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -252,7 +252,7 @@ def test_the_prior_at_the_ends_spares_straight_lines_and_bends_in_the_middle(siz
         slopes = np.linalg.lstsq(basis.at(points), curve)[0]
         return slopes @ basis.end_precision @ slopes
 
-    assert cost(2 * points) == pytest.approx(0, abs=1e-6)
+    assert cost(2 * points) == pytest.approx(0, abs=1e-9)
     # A cost is a squared number of prior SDs: a whole hump in the middle is within 1, and a turn at 2.5 beyond 3.
     assert cost(np.exp(-(points**2)) - 1) < 1
     assert cost(points - 2 * np.maximum(points - 2.5, 0)) > 3**2

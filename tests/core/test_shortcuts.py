@@ -50,10 +50,13 @@ def test_a_large_sample_is_searched_on_a_part_and_fitted_whole(monkeypatch, tmp_
 
 
 def test_a_subsample_grows_until_items_have_enough_persons(monkeypatch):
+    """The median of 20 binomial counts around 200 has a standard error of 3.5."""
     monkeypatch.setattr(subsample, "LEAST_PERSONS", 100)
     sample = small_model(read(Truth(20, "normal").draw(4000, np.random.default_rng(0), 0.8)))._sample
     monkeypatch.setattr(subsample, "LEAST_CELLS", 200)
-    assert np.median(np.bincount(subsample.subsample(sample).times.variable)) == pytest.approx(200, rel=0.1)
+    assert np.median(np.bincount(subsample.subsample(sample).times.variable)) == pytest.approx(
+        200, abs=3 * 3.5
+    )
     monkeypatch.setattr(subsample, "LEAST_CELLS", 500)
     assert subsample.subsample(sample) is sample
 

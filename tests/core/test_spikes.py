@@ -20,6 +20,6 @@ def test_cross_validation_does_not_reward_it(times):
     fit = bs.Model(times, quadrature="paper", smoothing="cv").fit(starts=1)
     honest = bs.Model(times, smoothing=fit.smoothing).fit(starts=1)
     assert fit.converged
-    assert fit.loglik == pytest.approx(honest.loglik, abs=5)
+    assert fit.loglik == pytest.approx(honest.loglik, abs=0.25)
     assert fit.risks["risk"].iloc[-1] > fit.risks["risk"].iloc[0]
     assert not fit.risks["converged"].iloc[-1]

@@ -35,8 +35,9 @@ def test_the_ratios_are_recovered(frame, family):
 
 
 def test_eta2_is_that_of_the_clean_data(flagged):
+    """Over ten other samples the difference had a root mean square of 0.003."""
     clean = bs.Model(read(bs.simulate(2000, 8))).fit(starts=1)
-    assert flagged.eta2()["estimate"] == pytest.approx(clean.eta2()["estimate"], abs=0.025)
+    assert flagged.eta2()["estimate"] == pytest.approx(clean.eta2()["estimate"], abs=4 * 0.003)
 
 
 def test_simulated_persons_have_the_dependence(flagged, frame):
@@ -45,7 +46,10 @@ def test_simulated_persons_have_the_dependence(flagged, frame):
 
     simulated = flagged.simulate(20000)
     expected = gap(frame["t_Q02"], frame["y_Q02"])
-    assert gap(simulated["Q02:time"], simulated["Q02:response"]) == pytest.approx(expected, abs=0.05)
+    # The fit has seen these persons, so the error is less than that of their own gap.
+    logs = np.log(frame["t_Q02"]).groupby(frame["y_Q02"].to_numpy(int))
+    error = np.sqrt((logs.sem() ** 2).sum())
+    assert gap(simulated["Q02:time"], simulated["Q02:response"]) == pytest.approx(expected, abs=error)
 
 
 def test_a_time_without_its_response_lies_between_the_two(flagged, frame):

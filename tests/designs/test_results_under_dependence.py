@@ -42,7 +42,7 @@ def test_an_items_time_is_the_regression_of_all_its_times_on_slowness(fit, truth
     spreads = (logs - intercepts - np.outer(slowness, slopes)).std(axis=0)
     np.testing.assert_allclose(items["time_residual_sd"], spreads, atol=3 * error)
     curves = fit.time_curves([0], scale="seconds")["estimate"].squeeze()
-    np.testing.assert_allclose(curves, items["typical_time"], rtol=1e-6)
+    np.testing.assert_allclose(curves, items["typical_time"], rtol=1e-10)
 
 
 def test_the_information_of_the_times_is_that_of_the_answers_given(fit, truth):
@@ -64,4 +64,4 @@ def test_all_ratios_fit_in_one_panel(fit, truth):
     (panel,) = bs.plots.dependence(fit, against="difficulty", ax=Figure())
     difficulty, ratio = panel.lines[-1].get_data()
     np.testing.assert_allclose(ratio, fit.dependence()["estimate"])
-    np.testing.assert_allclose(difficulty, 1 - truth[2].mean(axis=0), atol=0.01)
+    np.testing.assert_allclose(difficulty, 1 - truth[2].mean(axis=0), atol=0.003)

@@ -91,7 +91,7 @@ def test_a_log_normal_time_has_the_chance_of_its_interval():
     edges = np.log(np.r_[1e-9, np.arange(first, last) + step / 2, 1e9])
     means = np.log(item.typical_time) + item.time_discrimination * structure.grid[0].normal
     expected = np.diff(norm.cdf(edges[:, None], means, item.time_residual_sd), axis=0)
-    np.testing.assert_allclose(chances, expected, atol=1e-5)
+    np.testing.assert_allclose(chances, expected, atol=1e-7)
 
 
 def test_with_pacing_limits_and_dependence_the_chances_sum_to_one_and_the_gradient_is_right():
@@ -104,11 +104,11 @@ def test_with_pacing_limits_and_dependence_the_chances_sum_to_one_and_the_gradie
     for slot in range(len(layout.variable)):
         (tail, *rows), starts, ends = exclusive_intervals(layout.intervals, slot)
         total = np.exp(table[tail]) + (ends - starts)[1:] @ np.exp(table[rows])
-        np.testing.assert_allclose(total @ structure.grid[0].masses, 1, atol=1e-4)
+        np.testing.assert_allclose(total @ structure.grid[0].masses, 1, atol=1e-5)
     objective, direction = fit._refit.objective(), np.random.default_rng(0).normal(size=len(point))
     start = point + 0.02 * direction
     by_differences = slope(lambda at: objective(at).value, start, direction, 1e-4)
-    assert objective(start).gradient @ direction == pytest.approx(by_differences, rel=1e-4)
+    assert objective(start).gradient @ direction == pytest.approx(by_differences, rel=1e-6)
 
 
 def test_simulated_times_are_rounded_like_the_real_ones(rounded):

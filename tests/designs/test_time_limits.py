@@ -32,7 +32,7 @@ def test_the_likelihood_is_the_chance_of_exceeding_the_limit(capped):
     spans = np.log(10) * np.array([[time.high - time.low] for time in fit.data.recipe.times])
     cells = np.where(logs >= np.log(LIMIT), model.logsf(logs), model.logpdf(logs) + np.log(spans))
     expected = np.log(np.exp(np.nansum(cells, axis=1)) @ weights / weights.sum()).sum()
-    assert fit.loglik == pytest.approx(expected, abs=0.02)
+    assert fit.loglik == pytest.approx(expected, abs=0.001)
 
 
 def test_every_way_to_declare_time_outs_marks_the_same_cells(capped):
@@ -89,9 +89,10 @@ def test_a_pile_at_an_undeclared_limit_is_pointed_out(capped):
 
 
 def test_censoring_a_fifth_leaves_eta2_and_the_checks_as_they_were():
+    """Over ten other samples the difference in η² had a root mean square of 0.006."""
     frame = bs.simulate(2000, 12)
     complete, fit = (under(design, frame).fit(starts=1) for design in ("complete", "censored"))
-    assert fit.eta2()["estimate"] == pytest.approx(complete.eta2()["estimate"], abs=0.025)
+    assert fit.eta2()["estimate"] == pytest.approx(complete.eta2()["estimate"], abs=3 * 0.006)
     assert fit.laplace(200).checks()["times"]["flagged"].sum() <= 4  # of 108 at the level 0.01
     simulated, seen = fit.simulate(4000)["Q01:time"], fit.data.to_frame()["Q01:time"]
     assert simulated.max() == pytest.approx(seen.max())

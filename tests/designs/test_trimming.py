@@ -34,8 +34,8 @@ def test_a_trimmed_lognormal_is_recovered_and_passes_its_checks():
     """The standard errors are about 0.01, so four are allowed. Ignoring the trimming gives 0.42 and 0.2."""
     fit = bs.Model(bs.read_data(lognormal(), times="t_*", trim=0.05), family="baseline").fit().laplace(200)
     items = fit.items()
-    np.testing.assert_allclose(items["time_residual_sd"], 0.5, atol=0.05)
-    np.testing.assert_allclose(items["time_discrimination"].mean(), 0.3, atol=0.04)
+    np.testing.assert_allclose(items["time_residual_sd"], 0.5, atol=4 * 0.01)
+    np.testing.assert_allclose(items["time_discrimination"].mean(), 0.3, atol=4 * 0.01)
     assert fit.checks()["times"]["flagged"].sum() <= 2  # of 54, at the level 0.01
 
 
@@ -69,7 +69,7 @@ def test_a_person_of_weight_0_changes_nothing():
         plain, more = (read(own, weight="w", trim=0.02) for own in (frame, pd.concat([frame, odd])))
     assert (more.recipe.responses, more.recipe.times) == (plain.recipe.responses, plain.recipe.times)
     first, second = (small_model(own).fit(starts=1).scores() for own in (plain, more))
-    np.testing.assert_allclose(second[:300], first, atol=1e-4)
+    np.testing.assert_allclose(second[:300], first, atol=1e-5)
 
 
 def test_the_category_check_shows_labels():

@@ -94,7 +94,7 @@ def test_the_gradient_by_every_family(domains, family, keys, conditioned):
         direction = np.zeros(len(coefficients))
         direction[place] = rng.normal(size=place.stop - place.start)
         expected = slope(lambda point: objective(point).value, coefficients, direction)
-        assert gradient @ direction == pytest.approx(expected, rel=1e-4, abs=1e-4)
+        assert gradient @ direction == pytest.approx(expected, rel=1e-5, abs=1e-5)
 
 
 def test_the_estimate_holds_the_domains_scale(varied):
@@ -102,7 +102,7 @@ def test_the_estimate_holds_the_domains_scale(varied):
     objective, nodes = refit.objective(), refit.structure.grid[ABILITY].normal
     pooled = objective.under_multipliers(refit.structure.tables(refit.start)).pooled[3:]
     np.testing.assert_allclose(
-        np.mean(pooled, axis=0) @ np.vander(nodes, 3) / objective.n, [1, 0, 1], atol=1e-4
+        np.mean(pooled, axis=0) @ np.vander(nodes, 3) / objective.n, [1, 0, 1], atol=1e-6
     )
     multipliers, direction = rng.normal(size=(2, 6)) / 10
     expected = slope(

@@ -6,7 +6,7 @@ import pytest
 import bayes_spfa as bs
 from bayes_spfa._bayes.compat import quiet_import
 from bayes_spfa._pml.resampling import assign_folds
-from tests.helpers import frame_of, ignoring, read, small_model
+from tests.helpers import frame_of, ignoring, optimism_error, read, small_model
 
 
 def test_risk_is_the_held_out_loglik_on_shared_folds():
@@ -70,8 +70,8 @@ def test_weighted_loo_is_that_of_repeated_rows_but_for_its_optimism(weighted_and
     # The risk is the in-sample one plus the optimism: the parameters per person, times the weights' design effect.
     fit = weighted_and_repeated[0]
     optimism, size = weighted["risk"] + fit.loglik / 400, fit._structure.size
-    assert optimism == pytest.approx((10 / 9) * size / 400, rel=0.25)
-    assert repeated["risk"] + fit.loglik / 400 == pytest.approx(size / 600, rel=0.25)
+    assert optimism == pytest.approx((10 / 9) * size / 400, rel=3 * optimism_error(fit))
+    assert repeated["risk"] + fit.loglik / 400 == pytest.approx(size / 600, rel=3 * optimism_error(fit))
 
 
 @pytest.mark.filterwarnings("ignore::bayes_spfa.ConvergenceWarning")
@@ -80,7 +80,7 @@ def test_loo_is_arvizs(weighted_and_repeated):
     with ignoring(UserWarning):
         theirs = quiet_import("arviz").loo(fit.idata)
     elpd = theirs.elpd if hasattr(theirs, "elpd") else theirs.elpd_loo
-    assert bs.compare({"fit": fit})["elpd_loo"].item() == pytest.approx(elpd, abs=0.1)
+    assert bs.compare({"fit": fit})["elpd_loo"].item() == pytest.approx(elpd, abs=0.02)
 
 
 def test_weighted_checks_observe_what_repeated_rows_do(weighted_and_repeated):

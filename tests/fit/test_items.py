@@ -37,7 +37,7 @@ def test_the_usual_parameters_are_recovered(frame, family):
     assert (table[["response_rmsd", "time_rmsd"]] < 0.05).all(axis=None)
     if family == "baseline":
         assert (table["lower_asymptote"] == 0).all()
-        np.testing.assert_allclose(table[["response_edf", "time_edf"]], [[2, 3]] * 8, atol=0.05)
+        np.testing.assert_allclose(table[["response_edf", "time_edf"]], [[2, 3]] * 8, atol=1e-6)
 
 
 def test_a_wrong_curve_has_the_worst_fit():

@@ -63,21 +63,23 @@ def test_the_kernel_is_the_triple_integral(limit, dependent):
     sample, coefficients = fit.model._sample.take(np.arange(160, 300)), fit._refit.start
     joints, tables = plain_joints(structure, coefficients, sample), structure.tables(coefficients)
     expected, likelihood = logsumexp(joints, axis=(1, 2, 3)), sample.likelihood(structure)
-    np.testing.assert_allclose(likelihood.loglik(tables), expected, rtol=0, atol=1e-4)
+    np.testing.assert_allclose(likelihood.loglik(tables), expected, rtol=0, atol=2e-5)
     np.testing.assert_allclose(
-        likelihood.in_single_precision().loglik(tables), likelihood.loglik(tables), atol=1e-3
+        likelihood.in_single_precision().loglik(tables), likelihood.loglik(tables), atol=1e-4
     )
     posterior, found = (
         np.exp(joints - expected[:, None, None, None]),
         likelihood.posteriors(tables, joint=True),
     )
     for axis, others in ((PACING, (2, 3)), (SLOWNESS, (1, 3)), (ABILITY, (1, 2))):
-        np.testing.assert_allclose(found.margins[axis], posterior.sum(axis=others), atol=1e-5)
-    np.testing.assert_allclose(found.tilted.pairs, posterior.sum(axis=3).reshape(140, -1), atol=1e-5)
+        np.testing.assert_allclose(found.margins[axis], posterior.sum(axis=others), atol=2e-6)
+    np.testing.assert_allclose(found.tilted.pairs, posterior.sum(axis=3).reshape(140, -1), atol=2e-6)
     rng = np.random.default_rng(0)
     slowness, ability, pacing = np.hstack([found.draw(rng.random((3, 140))) for _ in range(200)])
     chances = posterior[np.tile(np.arange(140), 200), pacing, slowness, ability]
-    assert chances.mean() == pytest.approx((posterior**2).sum() / 140, rel=0.02)  # only the joint gives this
+    error = np.sqrt(chances.reshape(200, 140).var(axis=0).mean() / chances.size)
+    # Only draws from the joint posterior give this.
+    assert chances.mean() == pytest.approx((posterior**2).sum() / 140, abs=3 * error)
 
 
 def test_the_gradient_under_the_multipliers_that_hold_the_scale(paced):
@@ -96,7 +98,7 @@ def test_the_gradient_under_the_multipliers_that_hold_the_scale(paced):
             np.array(found.multipliers),
             nudge,
         )
-        assert own == pytest.approx(expected, rel=1e-4)
+        assert own == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("kinds", ["everything", "times"])
@@ -110,10 +112,10 @@ def test_the_pymc_model_is_the_penalized_likelihood(kinds):
     for point in fit._refit.start + 0.05 * np.random.default_rng(0).normal(size=(3, fit._structure.size)):
         (value, gradient), expected = density(point), objective(point)
         assert value == pytest.approx(expected.value, rel=1e-9)
-        np.testing.assert_allclose(gradient, expected.gradient, atol=1e-5)
+        np.testing.assert_allclose(gradient, expected.gradient, atol=1e-9)
         sampled = LogDensity.of(fit._posterior)(point)
         assert sampled[0] == pytest.approx(value, rel=1e-9)
-        np.testing.assert_allclose(sampled[1], gradient, atol=1e-5)
+        np.testing.assert_allclose(sampled[1], gradient, atol=1e-9)
 
 
 def test_without_loadings_pacing_changes_nothing(paced):
@@ -122,7 +124,7 @@ def test_without_loadings_pacing_changes_nothing(paced):
     plain = structure.with_one_factor(TIMES)
     expected = sample.person_loglik(plain, plain.carried_over(structure, coefficients)[None])
     np.testing.assert_allclose(
-        sample.person_loglik(structure, coefficients[None]), expected, rtol=0, atol=1e-6
+        sample.person_loglik(structure, coefficients[None]), expected, rtol=0, atol=1e-7
     )
 
 

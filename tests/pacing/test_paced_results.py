@@ -84,7 +84,7 @@ def test_along_ability_the_times_show_pacing_and_along_slowness_they_rise(paced,
     np.testing.assert_allclose(slopes, lines[0], atol=0.025)
     densities = paced.penalized.time_densities([-1, 1], factor="ability")["estimate"]
     np.testing.assert_allclose(
-        (densities * densities["time"]).integrate("time"), curves["estimate"], atol=0.005
+        (densities * densities["time"]).integrate("time"), curves["estimate"], atol=0.001
     )
     assert (paced.time_curves()["estimate"].diff("slowness") > 0).all()
 
@@ -105,7 +105,9 @@ def test_simulated_persons_have_the_implied_correlations_and_a_nominal_person_fi
     sample = view.new_persons(20_000, np.random.default_rng(0))[0]
     pairs = np.triu_indices(len(structure.time_names + structure.response_names), 1)
     implied = implied_correlations(view)
-    np.testing.assert_allclose(observed_correlations(structure, sample)[pairs], implied[pairs], atol=0.03)
+    np.testing.assert_allclose(
+        observed_correlations(structure, sample)[pairs], implied[pairs], atol=4 / np.sqrt(20_000)
+    )
     flagged = (fit._predictions.person_fit(sample)["times_p_value"] < 0.05).mean()
     assert (0.04 if kind == "plain" else 0.005) < flagged < 0.06  # with four times it is conservative
 

@@ -88,7 +88,7 @@ def test_the_trend_keeps_a_line_and_follows_the_weights():
     x = np.random.default_rng(0).normal(size=400)
     y, weights = np.where(np.arange(400) % 2, 2 * x + 1, -9.0), np.arange(400) % 2 * 1.0
     points, means = _clouds.trend(x, y, weights)
-    assert_allclose(means, 2 * points + 1, atol=1e-6)
+    assert_allclose(means, 2 * points + 1, atol=1e-10)
 
 
 def test_scores_and_precisions(pml):

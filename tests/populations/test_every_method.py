@@ -58,10 +58,10 @@ def test_the_pymc_model_is_the_penalized_likelihood(fit):
     for point in fit._refit.start + 0.05 * np.random.default_rng(0).normal(size=(3, fit._structure.size)):
         (value, gradient), expected = density(point), objective(point)
         assert value == pytest.approx(expected.value, rel=1e-9)
-        np.testing.assert_allclose(gradient, expected.gradient, atol=1e-6)
+        np.testing.assert_allclose(gradient, expected.gradient, atol=1e-9)
         sampled = LogDensity.of(fit._posterior)(point)
         assert sampled[0] == pytest.approx(value, rel=1e-9)
-        np.testing.assert_allclose(sampled[1], gradient, atol=1e-6)
+        np.testing.assert_allclose(sampled[1], gradient, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", ["laplace", "bootstrap", "nuts"])
@@ -131,7 +131,7 @@ def test_the_command_line(tmp_path):
         written, table = pd.read_csv(out / f"{name}.csv"), getattr(fit, name)()
         assert list(written) == list(table)
         np.testing.assert_allclose(
-            written.select_dtypes(float), table.select_dtypes(float), rtol=1e-5, atol=1e-6
+            written.select_dtypes(float), table.select_dtypes(float), rtol=1e-10, atol=1e-12
         )
     assert "'=1+1" in set(pd.read_csv(out / "groups.csv")["group"])
     assert {"effort", "ability_effort_moderated"} <= set(pd.read_csv(out / "scores.csv"))

@@ -55,7 +55,7 @@ def test_the_designs_agree_on_three_clusters(frame):
     pairs = clustered.contrasts()
     assert len(pairs) == 12
     np.testing.assert_allclose([pairs["df"], replicated["df"]], 4)
-    np.testing.assert_allclose(replicated["se"], pairs["se"], rtol=0.1)
+    np.testing.assert_allclose(replicated["se"], pairs["se"], rtol=0.04)
     resampled = clustered.bootstrap(20).contrasts()
     np.testing.assert_allclose(resampled["df"], 4)
     assert ((resampled["upper"] - resampled["lower"]) / (pairs["upper"] - pairs["lower"])).median() > 0.7

@@ -36,8 +36,8 @@ def test_the_weighted_whole_is_standard_normal(frame):
     table = bs.Model(read(frame.assign(w=weights), group="group", weight="w")).fit(starts=1).groups()
     for factor in ("ability", "slowness"):
         means, sds = table[f"{factor}_mean"], table[f"{factor}_sd"]
-        assert means @ [0.2, 0.8] == pytest.approx(0, abs=0.01)
-        assert (means**2 + sds**2) @ [0.2, 0.8] == pytest.approx(1, abs=0.01)
+        assert means @ [0.2, 0.8] == pytest.approx(0, abs=0.001)
+        assert (means**2 + sds**2) @ [0.2, 0.8] == pytest.approx(1, abs=0.001)
 
 
 def test_plausible_values_keep_the_difference_that_scores_shrink(fit, frame):
@@ -71,6 +71,7 @@ def test_a_small_group_is_shrunk(frame):
 
 
 def test_a_group_has_a_dependence_of_its_own():
+    """The first group's η² has a standard error of 0.023, and is about 0.06 lower than if it is fitted alone."""
     parts = [
         bs.simulate(1500, 8, relation=name, seed=k) for k, name in enumerate(("inverted-u", "independent"))
     ]

@@ -88,7 +88,7 @@ def test_a_score_rests_on_the_persons_own_record_but_not_on_luck(frame, fit):
     empty = fit.scores(
         new.assign(**dict.fromkeys(new.filter(regex="^[ty]_"), np.nan)).combine_first(new.head(5))
     )
-    assert_allclose(empty[["ability", "ability_sd"]].iloc[-1], [0, 1], atol=0.01)
+    assert_allclose(empty[["ability", "ability_sd"]].iloc[-1], [0, 1], atol=1e-4)
 
 
 @pytest.mark.parametrize("lacking", [["g"], ["x"], ["g", "x"]], ids="+".join)
@@ -103,7 +103,7 @@ def test_without_another_background_the_guesses_alone_give_the_fitted_prior():
     fit = fitted(with_guessers(600, 8, pacing=True), settings={"family": "auto", "pacing": True, "basis": 5})
     columns, sample = ["ability", "ability_sd", "slowness", "pacing"], fit._ensemble.sample
     conditioned = score_table(fit._ensemble, replace(sample, conditioned=True))
-    assert_allclose(fit.scores()[columns], conditioned[columns], atol=1e-3)
+    assert_allclose(fit.scores()[columns], conditioned[columns], atol=1e-5)
     assert "allowing for who guessed" in repr(fit.model)
     with pytest.raises(bs.InputError, match="needs covariates"):
         fit.regression()
@@ -163,7 +163,7 @@ def test_an_anchored_cohort_whose_weak_guess(frame, fit):
 
 def test_simulated_persons_are_like_everybody(fit):
     ability = fit.simulate(20_000)["true_ability"]
-    assert_allclose([ability.mean(), ability.std()], [0, 1], atol=0.03)
+    assert_allclose([ability.mean(), ability.std()], [0, 1], atol=3 / np.sqrt(20_000))
 
 
 @pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
@@ -180,7 +180,7 @@ def test_with_domains_and_pacing_through_the_gradient_pymc_and_a_file(tmp_path):
         expected = slope(lambda x: objective(x).value, point, direction, 1e-7)
         assert objective(point).gradient @ direction == pytest.approx(expected, rel=1e-4, abs=1e-3)
     density = compile_density(fit.model.to_pymc())
-    assert_allclose(density(point)[1], fit._posterior.objective()(point).gradient, atol=1e-6)
+    assert_allclose(density(point)[1], fit._posterior.objective()(point).gradient, atol=1e-9)
     fit.save(tmp_path / "fit")
     loaded = bs.load(tmp_path / "fit")
     pd.testing.assert_frame_equal(loaded.scores(), fit.scores())
@@ -197,4 +197,4 @@ def test_a_strong_shift_of_pacing_moves_its_prior_as_a_normal_one():
     link, nodes = structure.tables(coefficients).further["link"][0], structure.rules[2].normal
     middle = np.abs(structure.grid[1].normal).argmin()
     tilted = link[:, middle] * np.exp(-7 * nodes)
-    assert tilted @ nodes / tilted.sum() - link[:, middle] @ nodes == pytest.approx(-7 * 0.19, abs=0.01)
+    assert tilted @ nodes / tilted.sum() - link[:, middle] @ nodes == pytest.approx(-7 * 0.19, abs=1e-9)

@@ -89,7 +89,7 @@ def test_the_report_and_the_command_lines_tables(frame, tmp_path):
     assert stop.value.code == 0
     fit = bs.load(out)
     for by in ("group", "item"):
-        assert_allclose(pd.read_csv(out / f"effort_by_{by}.csv", index_col=by), fit.effort(by=by), rtol=1e-5)
+        assert_allclose(pd.read_csv(out / f"effort_by_{by}.csv", index_col=by), fit.effort(by=by), rtol=1e-10)
     assert not (out / "regression.csv").exists()
     report = (out / "report.html").read_text(encoding="utf-8")
     assert "Who guessed, and where?" in report

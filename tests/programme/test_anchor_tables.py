@@ -254,7 +254,7 @@ def test_a_tables_category_that_nobody_used_keeps_its_place(coding):
     data = bs.read_data(written, responses="y_*", reverse=["y_Q04"] * (coding == "reversed"))
     fit = bs.Model(data, anchors=table_of(TABLES["catR GPCM"][0])).fit(starts=1)
     assert_curves(fit, GPCM)
-    assert fit.loglik == pytest.approx(plain_loglik(frame, GPCM, fit.population().iloc[0]), abs=0.01)
+    assert fit.loglik == pytest.approx(plain_loglik(frame, GPCM, fit.population().iloc[0]), abs=0.001)
 
 
 @pytest.mark.parametrize(

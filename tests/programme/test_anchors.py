@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy.optimize import minimize
 from scipy.special import expit, softmax
 
 import bayes_spfa as bs
@@ -43,9 +44,10 @@ def test_a_shift_is_recovered_through_ten_anchors():
     row = fit.population().iloc[0]
     assert (row["factor"], row["anchors"], row["mean_se"] < 0.05 / 3) == ("ability", 10, True)
     assert row[["mean", "sd"]].tolist() == pytest.approx([0.5, 1], abs=0.05)
-    assert fit.items()["difficulty"][10:].tolist() == pytest.approx(
-        USUAL.spread(-1.5, 1.5, 0.618)[12:], abs=0.12
-    )
+    new_items = fit.laplace(200).items()[10:]
+    sds = (new_items["difficulty_upper"] - new_items["difficulty_lower"]) / (2 * 1.645)
+    reach = np.minimum(3 * np.hypot(sds, row["mean_link_se"]), 0.12)
+    assert (abs(new_items["difficulty"] - USUAL.spread(-1.5, 1.5, 0.618)[12:]) < reach).all()
 
 
 def test_the_anchors_do_not_move(shifted, paced):
@@ -68,30 +70,41 @@ def test_every_result_is_on_the_fixed_scale(shifted, paced):
     for factor, (mean, sd) in table[["mean", "sd"]].iterrows():
         assert shifted.scores()[factor].mean() == pytest.approx(mean, abs=0.01)
         for own in (values.filter(like=factor).to_numpy(), truths[f"true_{factor}"]):
-            assert (own.mean(), own.std()) == pytest.approx((mean, sd), abs=0.04)
+            assert (own.mean(), own.std()) == pytest.approx((mean, sd), abs=3 / np.sqrt(8000))
     points = np.linspace(-5, 5, 81)
     margin = shifted.latent_density(points)["estimate"].sum("slowness") / 64
     assert (margin.sum(), margin.to_numpy() @ points) == pytest.approx(
-        (1, table["mean"]["ability"]), abs=0.005
+        (1, table["mean"]["ability"]), abs=0.001
     )
     assert shifted.correlation()["estimate"] == pytest.approx(
-        truths["true_ability"].corr(truths["true_slowness"]), abs=0.04
+        truths["true_ability"].corr(truths["true_slowness"]), abs=3 / np.sqrt(8000)
     )
     assert paced.population()[["mean", "sd", "mean_se"]].to_numpy().tolist() == [[0, 1, 0]] * 3
     assert (shifted.notes, "Population: ability 0." in repr(shifted)) == ([], True)
 
 
-def test_the_link_error_is_the_spread_over_earlier_samples():
-    """One new sample, linked to 25 earlier ones. Their SD is known to within 15%."""
-    new, rows = read(sitting(USUAL, 1000, 99, 0.5), USUAL.names[:6]), []
-    for seed in range(25):
-        earlier = bs.Model(
-            read(sitting(USUAL, 400, seed), USUAL.names[:6]).only("responses"), family="baseline"
-        )
-        rows.append(bs.Model(new.only("responses"), anchors=earlier.fit(starts=1)).fit(starts=1).population())
-    table = pd.concat(rows)
-    for name in ("mean", "sd"):
-        assert table[name].std() == pytest.approx(table[f"{name}_link_se"].mean(), rel=0.4)
+def test_the_link_error_is_the_spread_over_the_earlier_fits_draws():
+    """Plain maximum likelihood links one new sample to each of the very draws that the link error rests on.
+
+    So there is no Monte Carlo error. The link error is a linear approximation, which on other samples was 4% off.
+    """
+    base, later = (
+        read(frame, USUAL.names[:6]).only("responses")
+        for frame in (sitting(USUAL, 2000, 0), sitting(USUAL, 1000, 99, 0.5))
+    )
+    earlier = bs.Model(base, family="baseline").fit(starts=1).laplace(200)
+    patterns, counts = np.unique(later.responses.dense(), axis=0, return_counts=True)
+    nodes, masses = np.polynomial.hermite_e.hermegauss(21)
+
+    def loss(population, intercepts, slopes):
+        logits = intercepts[:, None] + np.outer(slopes, population[0] + population[1] * nodes)
+        logs = patterns @ logits - np.logaddexp(0, logits).sum(axis=0)
+        return -counts @ np.log(np.exp(logs) @ masses) / counts.sum()
+
+    draws = earlier.idata["posterior"]["response_coefficients"].to_numpy().reshape(200, 6, 2)
+    populations = [minimize(loss, [0.5, 1], tuple(draw.T), bounds=[(0, 1), (0.5, 1.5)]).x for draw in draws]
+    stated = bs.Model(later, anchors=earlier).fit(starts=1).population()[["mean_link_se", "sd_link_se"]]
+    np.testing.assert_allclose(stated.iloc[0], np.std(populations, axis=0, ddof=1), rtol=0.08)
 
 
 @pytest.mark.filterwarnings("ignore::bayes_spfa.DataWarning")  # so fast a population leaves the ranges
@@ -144,7 +157,9 @@ def test_drift_is_found_and_released(usual):
     fit = bs.Model(data, anchors=usual).fit(starts=1)
     table = fit.drift().set_index("variable")
     assert list(table.index[table["flagged"]]) == ["Q05:time", "Q04:response"]
-    assert table["mean_difference"]["Q05:time"] == pytest.approx(np.log(0.7), abs=0.04)
+    assert table["mean_difference"]["Q05:time"] == pytest.approx(
+        np.log(0.7), abs=3 * 0.013
+    )  # of both samples
     assert table["mean_difference"]["Q04:response"] > 0.1
     assert "'Q05:time', 'Q04:response' have drifted" in repr(fit)
     freed = bs.Model(data, anchors=usual, anchors_except="Q05:time, Q04:response").fit(starts=1)
@@ -173,13 +188,14 @@ def test_the_pymc_model_and_the_sampler_have_the_same_density(shifted):
     for density in (compile_density(shifted.model.to_pymc()), LogDensity.of(shifted._posterior)):
         value, gradient = density(point)
         assert value == pytest.approx(expected.value, rel=1e-10)
-        np.testing.assert_allclose(gradient, expected.gradient, atol=1e-5)
+        np.testing.assert_allclose(gradient, expected.gradient, atol=1e-9)
     assert expected.gradient @ direction == pytest.approx(
-        slope(lambda x: objective(x).value, point, direction), rel=1e-5
+        slope(lambda x: objective(x).value, point, direction), rel=1e-6
     )
 
 
 def test_every_method_gives_the_same_population(usual):
+    """The standard errors are at most 0.07, and 60 replicates give them to within 9%."""
     fit = bs.Model(
         read(sitting(USUAL, 400, 4, 0.5), USUAL.names[:6]), anchors=usual, anchors_except="Q01"
     ).fit(starts=1)
@@ -187,7 +203,9 @@ def test_every_method_gives_the_same_population(usual):
     with ignoring(bs.ConvergenceWarning):
         others = fit.bootstrap(60), fit.sample(200, chains=1, tune=50)
     for other in others:
-        np.testing.assert_allclose(other.population()[["mean", "sd"]], expected[["mean", "sd"]], atol=0.03)
+        np.testing.assert_allclose(
+            other.population()[["mean", "sd"]], expected[["mean", "sd"]], atol=3 * 0.07 / np.sqrt(60)
+        )
         np.testing.assert_allclose(other.population()["mean_se"], expected["mean_se"], rtol=0.25)
     assert others[1].idata["posterior"]["ability_population"].shape == (1, 200, 2)
 

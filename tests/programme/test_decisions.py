@@ -48,7 +48,7 @@ def test_with_partial_credit_and_domains_it_is_that_of_simulated_persons(domains
             persons[f"true_{factor}"].groupby(scores.iloc[:, :count].sum(axis=1)).agg(["mean", "std", "size"])
         )
         table = fit.score_table(factor=factor).set_index("total")
-        np.testing.assert_allclose(table["share"], found["size"] / 100_000, atol=0.005)
+        np.testing.assert_allclose(table["share"], found["size"] / 100_000, atol=3 * 0.5 / np.sqrt(100_000))
         assert (abs(table["ability"] - found["mean"]) < 4 * found["std"] / found["size"] ** 0.5).all()
     by_factor = fit.classify(0.0, factor=factor, items=None if domains == 1 else "Q01..Q03")
     assert by_factor["ability"].corr(fit.scores()[factor]) > 0.9
@@ -60,7 +60,7 @@ def test_the_probability_is_the_posteriors(usual):
     np.testing.assert_allclose(
         table["probability"][:200], mass @ (POINTS > 0.3025) / mass.sum(axis=1), atol=1e-3
     )
-    np.testing.assert_allclose(table["ability"], usual.scores()["ability_responses_only"], atol=0.005)
+    np.testing.assert_allclose(table["ability"], usual.scores()["ability_responses_only"], atol=5e-4)
     assert (table["above"] == (table["ability"] >= 0.3025)).all()
 
 
@@ -73,7 +73,7 @@ def test_times_count_only_if_asked_for(paced):
     pd.testing.assert_frame_equal(*(paced.classify(0.0, own) for own in both), check_exact=True)
     first, second = (paced.classify(0.0, own, use_times=True) for own in both)
     assert (first["probability"] != second["probability"]).mean() > 0.9
-    np.testing.assert_allclose(first["ability"], paced.scores(both[0])["ability"], atol=0.005)
+    np.testing.assert_allclose(first["ability"], paced.scores(both[0])["ability"], atol=5e-4)
 
 
 @pytest.mark.parametrize(

@@ -33,15 +33,15 @@ def test_a_chain_of_anchored_fits_scores_the_same_paper_alike(paced, tmp_path):
     papers = sitting(PACED, 60, 5)
     rules = {"cut": -0.5}, {"total": 7}, {"cut": 0.3, "use_times": True}
     for later in (second, third):
-        pd.testing.assert_frame_equal(later.score_table(form), paced.score_table(form), atol=1e-4)
+        pd.testing.assert_frame_equal(later.score_table(form), paced.score_table(form), atol=1e-9)
         for rule in rules:
             tables = (fit.classify(new=papers, items=form, **rule).astype(float) for fit in (later, paced))
             # With times the fits' own grids count, which are good to 0.005.
             pd.testing.assert_frame_equal(*tables, atol=0.005 if "use_times" in rule else 1e-4)
     # The second fit's two new items are on the same scale too.
-    pd.testing.assert_frame_equal(second.score_table(), third.score_table(), atol=1e-4)
+    pd.testing.assert_frame_equal(second.score_table(), third.score_table(), atol=1e-9)
     scores = [fit.scores(papers) for fit in (second, third)]
-    np.testing.assert_allclose(*(table["ability_responses_only"] for table in scores), atol=1e-4)
+    np.testing.assert_allclose(*(table["ability_responses_only"] for table in scores), atol=1e-9)
     assert (scores[1]["ability"] - scores[0]["ability"]).mean() > 0.2  # which describes, and takes the cohort
 
 
@@ -52,10 +52,10 @@ def test_an_anchor_that_a_whole_cohort_got_right_keeps_its_curve(usual, source, 
     data, form = bs.read_data(frame, responses="y_*", times="t_*", trim=0.01), "Q01..Q20"
     bs.Model(data, anchors=anchors).fit(starts=1).save(tmp_path)
     fit, papers = bs.load(tmp_path), sitting(USUAL, 30, 7).assign(y_New=0)
-    pd.testing.assert_frame_equal(fit.score_table(form), usual.score_table(), atol=1e-4)
+    pd.testing.assert_frame_equal(fit.score_table(form), usual.score_table(), atol=1e-5)
     for new, same in ((None, frame), (data, frame), (papers, papers)):
         expected = usual.classify(0.5, same).astype(float).to_numpy()
-        np.testing.assert_allclose(fit.classify(0.5, new, items=form).astype(float), expected, atol=1e-4)
+        np.testing.assert_allclose(fit.classify(0.5, new, items=form).astype(float), expected, atol=1e-5)
         np.testing.assert_array_equal(
             fit.classify(new=new, total=15)["total"], same.filter(like="y_").sum(axis=1)
         )

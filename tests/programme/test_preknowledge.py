@@ -86,5 +86,5 @@ def test_a_residual_is_against_the_other_cells(usual):
     frame = sitting(USUAL, 50, 1).astype(float).assign(y_Q05=np.nan)
     with ignoring(bs.DataWarning):
         table = usual.residuals(frame)
-    np.testing.assert_allclose(table["Q05:time"], usual.preknowledge("Q05", frame)["times_z"], atol=0.005)
+    np.testing.assert_allclose(table["Q05:time"], usual.preknowledge("Q05", frame)["times_z"], atol=0.001)
     assert table["Q05:response"].isna().all()

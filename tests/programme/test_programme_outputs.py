@@ -38,7 +38,7 @@ def test_the_plots_show_their_tables(usual):
     np.testing.assert_array_equal(dots, usual.classify(total=9)[["total", "probability"]])
     curve = bs.plots.testing_time(usual, "Q01..Q03", 300, ax=Figure())[0].lines[0].get_data()
     assert np.interp(300 / 60, *curve) == pytest.approx(
-        usual.testing_time("Q01..Q03", 300)["out_of_time"][0], abs=0.002
+        usual.testing_time("Q01..Q03", 300)["out_of_time"][0], abs=0.001
     )
 
 

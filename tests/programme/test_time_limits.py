@@ -29,7 +29,7 @@ def test_the_total_time_is_that_of_brute_force(usual, count):
 def test_it_keeps_pacing_and_has_intervals_as_wide_as_sampling_makes_them(paced):
     totals = paced.simulate(50_000, seed=1).filter(like=":time").iloc[:, :3].sum(axis=1)
     row = paced.laplace(40).testing_time("Q01..Q03", totals.median()).iloc[0]
-    assert row["out_of_time"] == pytest.approx(0.5, abs=0.01)
+    assert row["out_of_time"] == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(50_000))
     assert 0.5 < (row["out_of_time_upper"] - row["out_of_time_lower"]) / (2 * 1.645 * 0.5 / 800**0.5) < 1.2
 
 

@@ -89,4 +89,4 @@ def test_mirt_gives_our_scores_on_the_columns_that_the_table_names(coding, famil
         np.testing.assert_allclose(mirt_scores(table, responses), fit.scores()["ability"], atol=0.02)
     if coding != "testlet" or family in ("2pl", "4pl"):
         again = bs.Model(fit.data, anchors=table).fit(starts=1)
-        assert again.loglik == pytest.approx(fit.loglik, abs=0.02)
+        assert again.loglik == pytest.approx(fit.loglik, abs=0.01)
