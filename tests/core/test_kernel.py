@@ -85,8 +85,9 @@ def test_single_precision_agrees_to_its_rounding():
     *_, tables, likelihood = problem(300, 12, (21, 30))
     single = likelihood.in_single_precision()
     np.testing.assert_allclose(single.loglik(tables), likelihood.loglik(tables), rtol=0, atol=2e-5)
-    for found, expected in zip(*(own(tables)[1] for own in (single, likelihood)), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=2e-5, atol=1e-9)
+    rounded, exact = single(tables)[1], likelihood(tables)[1]
+    for name in ("times", "responses", "nodes"):
+        np.testing.assert_allclose(getattr(rounded, name), getattr(exact, name), rtol=2e-5, atol=1e-9)
 
 
 def test_a_pass_leaves_the_callers_subnormal_numbers_alone():

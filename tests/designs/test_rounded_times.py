@@ -78,7 +78,7 @@ def exclusive_intervals(intervals, slot):
     starts, ends = intervals.starts[rows], intervals.ends[rows]
     if limits:
         starts[1:], ends[1:] = np.minimum(starts[1:], starts[0]), np.minimum(ends[1:], starts[0])
-    return intervals.own_rows + rows, starts, ends
+    return intervals.family_rows + rows, starts, ends
 
 
 def test_a_log_normal_time_has_the_chance_of_its_interval():
