@@ -29,7 +29,7 @@ notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/refresh.py $(ARGS)
 
 # DATA, CANADA, CHESS, TURKEY and LICENSURE name real files: see docs/evidence.md.
-bench: $(VENV)/.installed-run
+bench: $(VENV)/.installed-test
 	$(BIN)/python -m benchmarks.speed $(if $(DATA),--data "$(DATA)") $(if $(CANADA),--canada "$(CANADA)") \
 		$(if $(CHESS),--chess "$(CHESS)") $(if $(TURKEY),--turkey "$(TURKEY)") \
 		$(if $(LICENSURE),--licensure "$(LICENSURE)") $(ARGS)

@@ -233,13 +233,11 @@ class Methods(Fitted):
         fit = self
         if earlier_formats.is_outdated(self._refit):
             warn_user(earlier_formats.OUTDATED, UserWarning)
-            fit = self._fitted_again(monotone="auto")
+            model: Any = type(self.model)(self.data, **self.model.settings | {"monotone": "auto"})
+            fit = model.fit(seed=self._seed)
         began = time.perf_counter()
         with Executor(workers, scheduler) as executor, explaining_breakdown(fit._structure):
             return fit._with(method(fit, executor), time.perf_counter() - began)
-
-    def _fitted_again(self, **changes: Any) -> Self:
-        raise NotImplementedError
 
     def _with(self, draws: Draws, spent: float = 0.0) -> Self:
         seconds = {"fit": self.penalized._seconds["fit"] + spent, draws.method: spent}

@@ -411,9 +411,6 @@ class Fit(Methods):
 
     model: Model
 
-    def _fitted_again(self, **changes: Any) -> Fit:
-        return Model(self.data, **self.model.settings | changes).fit(seed=self._seed)
-
 
 def load(folder: str | os.PathLike[str]) -> Fit:
     """Open a fit that `Fit.save` or ``bayes-spfa fit`` wrote, in this or any earlier release.

@@ -38,11 +38,12 @@ def run(model: Model, job: Job, out: Path, workers: int | None = None, scheduler
     checkpoints, is_new = out / CHECKPOINTS, not holds_fit(out)
     running: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "checkpoint": checkpoints}
     options = {name: getattr(job, name) for name in FitOptions.declared()}
-    counts = () if job.draws is None else (job.draws,)
+    count: dict[str, Any] = {} if job.draws is None else {"draws": job.draws}
     penalized = checkpoints / f"{_key(model, options, job.drop_flagged)}{_PENALIZED}"
     if (fit := _resumed(penalized)) is None:
         if job.drop_flagged:
-            fit = model.drop_flagged_times(*counts if job.method == "bootstrap" else (), **options, **running)
+            refits = count if job.method == "bootstrap" else {}
+            fit = model.drop_flagged_times(**refits, **options, **running)
         else:
             fit = model.fit(**options, **running)
         if job.method != "pml":
@@ -50,13 +51,13 @@ def run(model: Model, job: Job, out: Path, workers: int | None = None, scheduler
             if is_new:
                 fit.save(out)
     if job.method == "nuts":
-        fit = fit.sample(*counts, chains=job.chains, seed=job.seed, **running)
+        fit = fit.sample(**count, chains=job.chains, seed=job.seed, **running)
     elif job.method == "laplace":
-        fit = fit.laplace(*counts, seed=job.seed)
+        fit = fit.laplace(**count, seed=job.seed)
     elif job.method == "pml":
         fit = fit.penalized
     elif fit.method != "bootstrap" or (job.draws or 100) != fit.n_draws:
-        fit = fit.bootstrap(*counts, seed=job.seed, **running)
+        fit = fit.bootstrap(**count, seed=job.seed, **running)
     if is_new:
         fit.save(out)
     return fit
@@ -107,7 +108,7 @@ def _further_tables(structure: Structure, data: Data) -> dict[str, Callable[[Fit
     methods += ["population", "drift"] if Anchors.of(structure) else []
     splits = ["item", *["group"] * (data.groups is not None)] if data.recipe.rapid_seconds else []
     efforts = {f"effort_by_{split}": methodcaller("effort", by=split) for split in splits}
-    return {name: methodcaller(name) for name in methods} | efforts
+    return {**{name: methodcaller(name) for name in methods}, **efforts}
 
 
 def summary(fit: Fit) -> dict[str, Any]:

@@ -57,7 +57,7 @@ def with_flags(**panels: dict[str, Setting]) -> Callable[[Command], Command]:
                 if (kind := declared.flag) is None:
                     continue
                 # The flag's default is None, so that one which is left out does not win over a specification.
-                shown = str(declared.default) if declared.default else False
+                shown = False if kind is bool or declared.default in (None, {}, ()) else str(declared.default)
                 option = typer.Option(help=declared.help, rich_help_panel=panel, show_default=shown)
                 annotation = Annotated[_WRITTEN_AS.get(kind, kind) | None, option]  # type: ignore[valid-type]
                 parameters.append(

@@ -71,15 +71,12 @@ def _smoothing(name: str, value: Any) -> dict[str, float | str]:
     from bayes_spfa._families.registry import smoothing_names
     from bayes_spfa._structure.batches import ROLES
 
-    rules = (
-        dict.fromkeys(ROLES, "auto") | dict(value)
-        if isinstance(value, Mapping)
-        else dict.fromkeys(ROLES, value)
-    )
+    rules = value if isinstance(value, Mapping) else dict.fromkeys(ROLES, value)
     known = list(dict.fromkeys([*ROLES, *smoothing_names()]))
     check_keys(rules, known, f"{name} key")
     checked: dict[str, float | str] = {}
-    for key, rule in ((key, rules[key]) for key in known if key in rules):
+    for key in (key for key in known if key in rules or key in ROLES):
+        rule = rules.get(key, "auto")
         if isinstance(rule, str) and key != PARTIAL_CREDIT:  # only a number adds that penalty
             words = ("auto", "cv", "bayes") if key in ROLES else ("auto",)
             checked[key] = choice(f"{name}.{key} (unless a positive number)", rule, words)
@@ -114,9 +111,7 @@ class ModelSpec(Settings):
     family: dict[str, str] = setting(
         _families, "auto, spline, baseline, updated, or as in 'responses=rasch'.", dict, "auto"
     )
-    guessing: float | None = setting(
-        _chance, "A fixed lower asymptote for responses=3pl, such as 0.25.", float
-    )
+    guessing: float | None = setting(_chance, "A fixed lower asymptote of 3pl items, as 0.25.", float)
     penalty: str = setting(_one_of("software", "printed"), "software or printed.", default="software")
     prior: str = setting(_one_of("default", "paper"), "default or paper.", default="default")
     scale: str = setting(_one_of("auto", "normal", "uniform"), "auto, normal or uniform.", default="auto")
@@ -134,9 +129,7 @@ class ModelSpec(Settings):
     anchors: Any = setting(
         None, "A saved fit, or a table of parameters. Items of the same name keep their curves."
     )
-    anchors_except: tuple[str, ...] = setting(
-        None, "Items, or sides of them, to calibrate anew, with commas."
-    )
+    anchors_except: tuple[str, ...] = setting(None, "Items, or sides of them, to calibrate anew.")
     anchors_ignore: Any = setting(None, "Columns of a table of anchors that are no parameters, with commas.")
 
     def rules(self, names: tuple[str, ...]) -> dict[str, float | str]:

@@ -31,9 +31,9 @@ def base_relation(structure: Structure, coefficients: Array) -> dict[str, Any]:
 def calibrated(structure: Structure, coefficients: Array, recipe: Recipe, kind: int) -> list[Anchor]:
     """The variables of a kind that the fit estimated itself. One that differs between groups has no curve to give."""
     shared = "scale", "basis_size", "monotone_by_default", "partial_credit", "truncated", "guessing"
-    settings = {name: getattr(structure, name) for name in shared} | {"structure_class": type(structure)}
-    mean, sd = structure.location(coefficients, kind)
-    calibration = Calibration(structure.family[ROLES[kind]], **settings, mean=mean, sd=sd)
+    settings = {name: getattr(structure, name) for name in shared}
+    family_name, (mean, sd) = structure.family[ROLES[kind]], structure.location(coefficients, kind)
+    calibration = Calibration(family_name, **settings, mean=mean, sd=sd, structure_class=type(structure))
     anchors = []
     for family, values in structure.items_of(coefficients, kind):
         rows = family.base_coefficients(values) if isinstance(family, Borrowing) else values
