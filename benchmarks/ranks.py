@@ -52,10 +52,11 @@ class Tame(Posterior):
 
     @cached_property
     def priors(self) -> tuple[Prior, ...]:
-        return tuple(
-            p if p.family.role == "copula" else replace(p, weak=_TIGHTER[p.family.role] * p.weak)
-            for p in super().priors
-        )
+        def tightened(prior: Prior) -> Prior:
+            weak = _TIGHTER.get(prior.family.role, 1.0) * prior.fixed.block
+            return replace(prior, gaussian=replace(prior.rough, weak=weak))
+
+        return tuple(map(tightened, super().priors))
 
 
 def small_posterior(prior: str) -> Posterior:

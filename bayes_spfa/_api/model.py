@@ -323,7 +323,6 @@ class Model(Setup):
           log SD. Those of pacing are in ``pacing_link``.
         - ``rasch_coefficients`` holds all Rasch items: their intercepts, and the log of their slope; or, after those,
           the two values of ``ability_population`` if the anchors are Rasch items too.
-        - ``no_folds`` is a Potential that is always 0, for programs that read it.
         """
         from bayes_spfa._bayes.graph import build_model
 

@@ -1,6 +1,7 @@
 """The log-density of the PyMC model and its gradient, without the graph.
 
-It calls the same kernels as ``graph``, and the tests hold the two equal. So a chain need not import PyMC or compile.
+It calls the same priors and likelihood as ``graph``, and the tests hold the two equal. So a chain need not import
+PyMC or compile.
 """
 
 from __future__ import annotations
@@ -11,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._bayes import kernels
-from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, Posterior
+from bayes_spfa._bayes.posterior import Block, Posterior
 from bayes_spfa._likelihood import Likelihood
 from bayes_spfa._structure import Structure
 
@@ -31,38 +31,35 @@ class LogDensity:
     @classmethod
     def of(cls, posterior: Posterior, threads: int | None = None) -> LogDensity:
         """Without ``threads`` it is for a chain, which never has a second one."""
-        structure = posterior.structure
-        return cls(
-            posterior,
-            structure,
-            posterior.sample.likelihood(structure, threads or 1, shareable=bool(threads)),
-        )
+        likelihood = posterior.sample.likelihood(posterior.structure, threads or 1, shareable=bool(threads))
+        return cls(posterior, posterior.structure, likelihood)
 
     def __call__(self, free: Array) -> tuple[float, Array]:
         """The value is NaN or −inf where a diverging path has left the range of the numbers."""
-        posterior, structure, parts = self.posterior, self.structure, self.posterior.random_roles
+        hyperprior, slopes = self.posterior.hyperprior, []
+        by_logs = np.zeros(len(hyperprior.roles))
         with np.errstate(all="ignore"):
-            batches = list(posterior.split_free(free))
-            mapped = [prior.map.forward(own) if prior.is_mapped else (own, 0.0) for prior, own in batches]
-            tables, gradients = structure.evaluate(values for values, _ in mapped)
-            value, counts = self.likelihood(tables)
-            slopes, by_logs = [], np.zeros(len(parts))
-            each = batches, mapped, gradients(counts), posterior.factors(free)
-            for (prior, own), (values, log_jacobian), slope, factor in zip(*each, strict=True):
-                variable = values if prior.is_of_coefficients else own
-                logp, pull, by_factor = kernels.random_walk(variable, np.array(factor), *prior.constants)
-                if not prior.is_mapped:
-                    slope = slope + pull
-                elif prior.is_of_coefficients:
-                    slope, logp = prior.map.backward(values, slope + pull, 1.0), logp + log_jacobian
-                else:
-                    slope = prior.map.backward(values, slope, 0.0) + pull
-                if posterior.has_random_smoothing(prior):
-                    by_logs[parts.index(prior.family.role)] += by_factor * factor
-                value += logp
+            blocks = self.posterior.blocks(free)
+            tables, gradients = self.structure.evaluate([block.coefficients for block in blocks])
+            log_density, counts = self.likelihood(tables)
+            for block, by_coefficients in zip(blocks, gradients(counts), strict=True):
+                log_prior, slope, by_factor = _with_prior(block, by_coefficients)
+                log_density += log_prior
                 slopes.append(slope)
-            for k, (part, log) in enumerate(zip(parts, free[len(free) - len(parts) :], strict=True)):
-                standard = (log - np.log(posterior.smoothing[part])) / HYPERPRIOR_SD
-                value -= standard**2 / 2 + np.log(HYPERPRIOR_SD * np.sqrt(2 * np.pi))
-                by_logs[k] -= standard / HYPERPRIOR_SD
-        return float(value), np.concatenate([*slopes, by_logs], axis=None)
+                if block.factor is not None:
+                    by_logs[hyperprior.roles.index(block.prior.family.role)] += by_factor * block.factor
+            if hyperprior.roles:
+                log_priors, pulls = hyperprior.evaluate(self.posterior.log_smoothing(free))
+                log_density, by_logs = log_density + log_priors.sum(), by_logs + pulls
+        return float(log_density), np.concatenate([*slopes, by_logs], axis=None)
+
+
+def _with_prior(block: Block, by_coefficients: Array) -> tuple[float, Array, float]:
+    """The log prior of a block's free values; the log-posterior's gradient by them; its derivative by the factor."""
+    prior, free, coefficients, log_jacobian, factor = block
+    log_prior, pull, by_factor = prior.evaluate(coefficients if prior.truncated else free, factor)
+    if prior.truncated:
+        by_free = prior.map.backward(coefficients, by_coefficients + pull, 1.0)
+        return log_prior + log_jacobian, by_free, by_factor
+    by_free = prior.map.backward(coefficients, by_coefficients, 0.0) if prior.is_mapped else by_coefficients
+    return log_prior, by_free + pull, by_factor

@@ -11,10 +11,9 @@ import pytensor.tensor as pt
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._bayes import kernels
 from bayes_spfa._bayes.compat import quiet_import
 from bayes_spfa._bayes.ops import Call, scalar
-from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, NO_FOLDS, Posterior
+from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._families.priors import Prior
 from bayes_spfa._structure import Structure
 
@@ -29,22 +28,23 @@ def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_lik
     labels = [family.label for family in structure.families]
     if unknown := sorted(set(priors) - set(labels)):
         raise InputError(f"No prior is called {unknown[0]!r}. This model has: {', '.join(labels)}.")
-    named = [family.coordinates for family in structure.families] + [p.coordinates for p in posterior.priors]
-    coords = {dim: labels for own in named for dim, labels in own.items()}
+    coords = {
+        dim: ticks
+        for space in (*structure.families, *posterior.priors)
+        for dim, ticks in space.coordinates.items()
+    }
     with pm.Model(coords=coords) as model:
-        factors = {}
-        for part in posterior.random_roles:
-            centre = posterior.smoothing[part]
-            factors[part] = pm.LogNormal(f"smoothing_{part}", np.log(centre), HYPERPRIOR_SD) / centre
+        hyperprior = posterior.hyperprior
+        factors = {
+            role: pm.LogNormal(name, mean, hyperprior.sd) / np.exp(mean)
+            for role, name, mean in zip(hyperprior.roles, hyperprior.names, hyperprior.mean, strict=True)
+        }
         for prior, (family, values) in zip(posterior.priors, structure.split(posterior.start), strict=True):
             if family.label in priors:
                 priors[family.label](family.label, tuple(family.coordinates))
             else:
-                _random_walk(
-                    prior, values, factors[family.role] if posterior.has_random_smoothing(prior) else None
-                )
-        if structure.held_axes:
-            pm.Potential(NO_FOLDS, pt.zeros(()))
+                is_random = posterior.has_random_smoothing(prior)
+                _random_walk(prior, values, factors[family.role] if is_random else None)
         if with_likelihood:
             pm.Potential("loglik", _weighted_loglik(posterior, model))
     return model
@@ -96,30 +96,28 @@ def _coefficients(structure: Structure, model: Any) -> list[Any]:
     return [pt.specify_shape(model[family.label], family.labelled_shape) for family in structure.families]
 
 
-def _data(array: Array, name: str) -> Any:
-    """Shared, so that a printed model does not spell it out."""
-    return pytensor.shared(np.array(array, order="C"), name=f"_{name}", shape=array.shape)
-
-
 def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
     """One variable for the whole batch. ``factor`` multiplies the smoothing parameter, if that is random."""
-    family, label, shape = prior.family, prior.name, prior.shape
-    start = prior.variable(prior.free(estimate))
+    family, shape, is_random = prior.family, prior.shape, factor is not None
+    start = prior.variable(prior.free(estimate)).reshape(shape)
 
-    def log_prior(values: Array, factor: Array) -> tuple[Array, ...]:
-        return kernels.random_walk(values, factor, *prior.constants)
+    def log_prior(values: Array, factor: Array) -> tuple[float, Array, float]:
+        values = values.reshape(len(estimate), -1)
+        log_density, gradient, by_factor = prior.evaluate(values, float(factor) if is_random else None)
+        return log_density if prior.admits(values) else -np.inf, gradient, by_factor
 
     def random(start: Array, factor: Array, rng: np.random.Generator, size: Any = None) -> Array:
         factors = np.broadcast_to(factor, size or ())
-        return np.reshape(
-            [prior.draw(rng, float(value)) for value in factors.ravel()], (*factors.shape, *shape)
-        )
+        draws = [prior.draw(rng, float(factor) if is_random else None) for factor in factors.ravel()]
+        return np.reshape(draws, (*factors.shape, *shape))
 
     axes = ",".join(f"d{k}" for k in range(len(shape)))
     variable = pm.CustomDist(
-        label,
-        _data(start.reshape(shape), f"{label}_start"),
-        pt.constant(1.0, dtype="float64") if factor is None else factor,
+        prior.name,
+        pytensor.shared(
+            start, name=f"_{prior.name}_start", shape=shape
+        ),  # a constant would be printed in full
+        factor if is_random else pt.constant(1.0, dtype="float64"),
         logp=lambda values, start, factor: scalar(log_prior, pt.specify_shape(values, shape), factor),
         random=random,
         support_point=lambda rv, size, start, factor: start,
@@ -128,9 +126,8 @@ def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
         dims=tuple(prior.coordinates),
         default_transform=_Unconstrain(prior) if prior.truncated else None,
     )
-    if not prior.is_of_coefficients:
-        copula = _Unconstrain(prior).backward(variable)
-        pm.Deterministic(family.label, copula, dims=tuple(family.coordinates))
+    if not prior.OF_COEFFICIENTS:
+        pm.Deterministic(family.label, _Unconstrain(prior).backward(variable), dims=tuple(family.coordinates))
 
 
 class _Unconstrain(pm.logprob.transforms.Transform):  # type: ignore[name-defined]

@@ -2,32 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.checkpoint import fingerprint
-from bayes_spfa._families.priors import Prior, PriorContext
+from bayes_spfa._families.priors import Hyperprior, Prior, PriorContext
 from bayes_spfa._pml.resampling import Refit
 
-#: The SD of the normal hyperprior on log λ, around the automatic choice: a decade.
-HYPERPRIOR_SD = float(np.log(10))
-#: A term of release 0.2's prior. It is 0 now, and keeps its name for the programs that read it.
-NO_FOLDS = "no_folds"
+
+class Block(NamedTuple):
+    """One family's share of a free vector. The arrays are (variables, …)."""
+
+    prior: Prior
+    free: Array
+    coefficients: Array
+    log_jacobian: float  # of the map between those two
+    factor: float | None  # by which its λ is multiplied, if that is random
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior(Refit):
     """``start`` is the penalized estimate.
 
-    The free vector holds each family's free values, then log λ for each random part.
+    The free vector holds each family's free values, then log λ for each role that has a random one.
     """
 
     paper_prior: bool
-    random_smoothing: tuple[str, ...]  # the parts for which a hyperprior was asked
+    random_smoothing: tuple[str, ...]  # the roles for which a hyperprior was asked
 
     @cached_property
     def key(self) -> str:
@@ -52,76 +57,68 @@ class Posterior(Refit):
         return prior.family.role in self.random_smoothing and prior.allows_random_smoothing
 
     @cached_property
-    def random_roles(self) -> tuple[str, ...]:
-        return tuple(
+    def hyperprior(self) -> Hyperprior:
+        """Around the automatic choice of each role's first λ. Its others keep their ratios to that."""
+        roles = tuple(
             dict.fromkeys(prior.family.role for prior in self.priors if self.has_random_smoothing(prior))
         )
+        centres = [self.smoothing[self.structure.roughness_names(role)[0]] for role in roles]
+        return Hyperprior(roles, np.log(centres))
 
-    def split_free(self, free: Array) -> Iterator[tuple[Prior, Array]]:
-        start = 0
+    def log_smoothing(self, vectors: Array) -> Array:
+        """The logs of the random λ, with which these vectors end."""
+        return vectors[..., vectors.shape[-1] - len(self.hyperprior.roles) :]
+
+    def factors(self, log_smoothing: Array) -> dict[Prior, Any]:
+        """For each prior whose λ is random, what it is multiplied by: (…) from (…, roles)."""
+        if not (roles := self.hyperprior.roles):
+            return {}
+        factors = np.exp(log_smoothing - self.hyperprior.mean)
+        random = filter(self.has_random_smoothing, self.priors)
+        return {prior: factors[..., roles.index(prior.family.role)][()] for prior in random}
+
+    def blocks(self, free: Array) -> list[Block]:
+        factors, blocks, start = self.factors(self.log_smoothing(free)), [], 0
         for prior in self.priors:
-            count = len(prior.family.names) * prior.map.free_size
-            yield prior, free[start : start + count].reshape(-1, prior.map.free_size)
-            start += count
+            count, size = len(prior.family.names), prior.map.free_size
+            values = free[start : (start := start + count * size)].reshape(count, size)
+            mapped = prior.map.forward(values) if prior.is_mapped else (values, 0.0)
+            blocks.append(Block(prior, values, *mapped, factors.get(prior)))
+        return blocks
 
     def constrain(self, free: Array) -> Array:
-        parts = [
-            prior.map.forward(own)[0] if prior.is_mapped else own for prior, own in self.split_free(free)
-        ]
-        return np.concatenate(parts, axis=None)
+        return np.concatenate([block.coefficients for block in self.blocks(free)], axis=None)
 
     def unconstrain(self, coefficients: Array) -> Array:
         """Free values close to feasible coefficients, which may lie on their bounds."""
-        parts = [
-            prior.free(values).ravel()
-            for prior, (_, values) in zip(self.priors, self.structure.split(coefficients), strict=True)
-        ]
-        return np.concatenate([*parts, np.log([self.smoothing[part] for part in self.random_roles])])
-
-    def factors(self, free: Array) -> list[Array | float]:
-        """What each prior's λ is multiplied by, from vectors (…, size) that end with the logs of the random λ."""
-        if not self.random_roles:
-            return [1.0] * len(self.priors)
-        logs = dict(zip(self.random_roles[::-1], np.moveaxis(free, -1, 0)[::-1], strict=False))
-        return [
-            np.exp(logs[prior.family.role]) / self.smoothing[prior.family.role]
-            if self.has_random_smoothing(prior)
-            else 1.0
-            for prior in self.priors
-        ]
+        pairs = zip(self.priors, self.structure.split(coefficients), strict=True)
+        free = [prior.free(values) for prior, (_, values) in pairs]
+        return np.concatenate([*free, self.hyperprior.mean], axis=None)
 
     def other_variables(
         self, coefficients: Array, log_smoothing: Array
     ) -> tuple[dict[str, Array], dict[str, Array]]:
         """The random variables that are not coefficients, and every random variable's log prior, per draw."""
-        variables, log_prior = {}, {}
-        for part, logs in zip(self.random_roles, np.moveaxis(log_smoothing, -1, 0), strict=True):
-            standard = (logs - np.log(self.smoothing[part])) / HYPERPRIOR_SD
-            variables[f"smoothing_{part}"] = np.exp(logs)
-            log_prior[f"smoothing_{part}"] = (
-                -(standard**2) / 2 - logs - np.log(HYPERPRIOR_SD * np.sqrt(2 * np.pi))
-            )
-        for prior, (_, values), factor in zip(
-            self.priors, self.structure.split(coefficients), self.factors(log_smoothing), strict=True
-        ):
-            if not prior.is_of_coefficients:
+        variables, log_prior, factors = {}, {}, self.factors(log_smoothing)
+        of_smoothing = self.hyperprior.evaluate(log_smoothing)[0] - log_smoothing  # as a density of λ itself
+        for k, name in enumerate(self.hyperprior.names):
+            variables[name], log_prior[name] = np.exp(log_smoothing[..., k]), of_smoothing[..., k]
+        for prior, (_, values) in zip(self.priors, self.structure.split(coefficients), strict=True):
+            if not prior.OF_COEFFICIENTS:
                 values = prior.map.inverse(values)
                 variables[prior.name] = values.reshape(*values.shape[:-2], *prior.shape)
-            factors = np.broadcast_to(factor, values.shape[:-2])
-            found = [
-                prior.log_density(values[place], factors[place]) for place in np.ndindex(factors.shape[:-1])
-            ]
-            log_prior[prior.name] = np.reshape(found, factors.shape)  # by chain, to bound the memory
-        if self.structure.held_axes:
-            log_prior[NO_FOLDS] = np.zeros(coefficients.shape[:-1])
+            log_prior[prior.name] = np.empty(values.shape[:-2])
+            for draw in np.ndindex(values.shape[:-2]):
+                factor = factors[prior][draw] if prior in factors else None
+                log_prior[prior.name][draw] = prior.evaluate(values[draw], factor)[0]
         return variables, log_prior
 
     def prior_draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Coefficients, and the logs of the random smoothing parameters."""
-        logs = rng.normal(np.log([self.smoothing[part] for part in self.random_roles]), HYPERPRIOR_SD)
-        parts = []
-        for prior, factor in zip(self.priors, self.factors(logs), strict=True):
-            values = prior.draw(rng, float(factor))
-            parts.append(values if prior.is_of_coefficients else prior.map.forward(values)[0])
-        coefficients = np.concatenate(parts, axis=None)
+        logs = self.hyperprior.draw(rng)
+        factors, batches = self.factors(logs), []
+        for prior in self.priors:
+            values = prior.draw(rng, factors.get(prior))
+            batches.append(values if prior.OF_COEFFICIENTS else prior.map.forward(values)[0])
+        coefficients = np.concatenate(batches, axis=None)
         return self.structure.oriented(coefficients) if self.structure.held_axes else coefficients, logs

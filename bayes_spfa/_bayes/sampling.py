@@ -87,7 +87,7 @@ def run_chains(
         if have == wanted:
             summary = diagnostics.diagnose(joined["values"], joined, executor)
             wanted += 0 if settings.draws else _more_draws(summary)
-    summary |= {"target_accept": runner.last_target, "repeated_rounds": 0}
+    summary |= {"target_accept": runner.last_target}
     del runner
     values, size = joined.pop("values"), posterior.structure.size
     coefficients = np.ascontiguousarray(values[..., :size], dtype=float)
@@ -192,10 +192,12 @@ def _constrained_stretch(posterior: Posterior, stretch: Stretch) -> Result:
     """The ``values`` are the oriented coefficients, followed by the random smoothing parameters' logs."""
     result, structure = run_stretch(posterior, stretch), posterior.structure
     free = result.pop("free")
-    values: Array = np.empty((len(free), structure.size + len(posterior.random_roles)), structure.stored_type)
+    values: Array = np.empty(
+        (len(free), structure.size + len(posterior.hyperprior.roles)), structure.stored_type
+    )
     for row, own in zip(values, free, strict=True):
         row[: structure.size] = structure.oriented(posterior.constrain(own))
-        row[structure.size :] = own[len(own) - len(posterior.random_roles) :]
+        row[structure.size :] = own[len(own) - len(posterior.hyperprior.roles) :]
     return result | {"values": values}
 
 

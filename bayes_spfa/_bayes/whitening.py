@@ -11,7 +11,7 @@ from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.density import Density
 from bayes_spfa._bayes.funnel import Funnel
-from bayes_spfa._bayes.posterior import HYPERPRIOR_SD, Posterior
+from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._pml.curvature import leading_eigenpairs
 from bayes_spfa._pml.metric import Blocks, inverse_roots
 
@@ -116,7 +116,7 @@ def whiten(posterior: Posterior, density: Density, coefficients: Array) -> White
     there are bounds or random smoothing.
     """
     free = posterior.unconstrain(coefficients)
-    plain = not (posterior.random_roles or any(prior.truncated for prior in posterior.priors))
+    plain = not (posterior.hyperprior.roles or any(prior.truncated for prior in posterior.priors))
     for iterations in () if plain and posterior.structure.held_axes else (10, 30, 60):
         whitening = _blockwise(posterior, free)
         options = {"maxiter": iterations, "maxcor": 30, "gtol": 1e-2, "ftol": 0}
@@ -143,37 +143,30 @@ def _loss(z: Array, density: Density) -> tuple[float, Array]:
 
 
 def _blockwise(posterior: Posterior, free: Array) -> Whitening:
-    structure, coefficients, parts = posterior.structure, posterior.constrain(free), posterior.random_roles
-    objective = posterior.objective()
-    counts = structure.split_counts(objective(coefficients).counts)
-    roots, shares, offsets, part, start = (
-        [],
-        np.zeros(len(free)),
-        np.zeros(len(free)),
-        np.zeros(len(free), int),
-        0,
-    )
-    for (prior, centre), (family, values), own, factor in zip(
-        posterior.split_free(free),
-        structure.split(coefficients),
-        counts,
-        posterior.factors(free),
-        strict=True,
-    ):
-        information = objective.of_the_data(family, values, own)
-        root = inverse_roots(
-            replace(prior, penalty=factor * prior.penalty).free_hessians(values, information)
-        )
-        if posterior.has_random_smoothing(prior):
-            found, rotation = np.linalg.eigh(root @ (factor * prior.penalty) @ root.transpose(0, 2, 1))
-            root, place = rotation.transpose(0, 2, 1) @ root, slice(start, start + centre.size)
-            shares[place], part[place] = np.clip(found.ravel(), 0, 1), parts.index(family.role)
+    objective, hyperprior, blocks = posterior.objective(), posterior.hyperprior, posterior.blocks(free)
+    counts = posterior.structure.split_counts(objective(posterior.constrain(free)).counts)
+    roots, start = [], 0
+    shares, offsets, part = np.zeros(len(free)), np.zeros(len(free)), np.zeros(len(free), int)
+    for block, own in zip(blocks, counts, strict=True):
+        prior = block.prior
+        information = objective.of_the_data(prior.family, block.coefficients, own)
+        root = inverse_roots(prior.free_hessians(block.coefficients, information, block.factor))
+        if block.factor is not None:
+            found, rotation = np.linalg.eigh(
+                root @ (block.factor * prior.rough.block) @ root.transpose(0, 2, 1)
+            )
+            root, place = rotation.transpose(0, 2, 1) @ root, slice(start, start + block.free.size)
+            shares[place], part[place] = (
+                np.clip(found.ravel(), 0, 1),
+                hyperprior.roles.index(prior.family.role),
+            )
+            centre = block.free - prior.gaussian.mean
             offsets[place] = np.linalg.solve(root.transpose(0, 2, 1), centre[:, :, None]).ravel()
         roots.append(root)
-        start += centre.size
-    if not parts:
+        start += block.free.size
+    if not hyperprior.roles:
         return Whitening.unstretched(free, roots)
-    sds = (np.bincount(part, shares * (1 - shares), len(parts)) / 2 + HYPERPRIOR_SD**-2) ** -0.5
+    sds = (np.bincount(part, shares * (1 - shares), len(hyperprior.roles)) / 2 + hyperprior.sd**-2) ** -0.5
     roots.append(sds[:, None, None])
     identities = [np.broadcast_to(np.eye(root.shape[1]), root.shape) for root in roots]
     funnel = Funnel(free, Blocks(roots), shares, offsets, part, sds)

@@ -23,6 +23,8 @@ from bayes_spfa._families.space import Space
 
 #: The one smoothing parameter that a model has only if it is given.
 PARTIAL_CREDIT = "responses_partial_credit"
+#: The parameters that shrink the mean slope of a time, and of a response.
+SLOPES = "times_slope", "responses_slope"
 #: The parameters that shrink differences towards 0: of a time by its response, and of an item's curves by group. Each
 #: pair is for a shift, and for a change of shape. They belong to no scale.
 DEPENDENCE, FREE = ("dependence", "dependence_shape"), ("free", "free_shape")
@@ -107,15 +109,9 @@ class Family(Space):
         return self.information(coefficients, grid, counts)
 
     def prior(self, context: PriorContext) -> Prior:
-        """The penalty as a Gaussian, with the weak prior, and cut to the bounds."""
+        """The Gaussian, cut to the bounds."""
         scales = self.nonnegative / np.sqrt(context.hessians.diagonal(axis1=1, axis2=2))
-        rough, fixed = np.zeros((self.size, self.size)), self.weak_precision
-        for name, matrix in self.penalties.items():
-            if name in self.roughness_names:
-                rough += context.n * context.smoothing[name] * matrix
-            else:
-                fixed = fixed + context.n * context.smoothing[name] * matrix
-        return Prior(self, rough, fixed, Bounds(np.ascontiguousarray(scales)))
+        return Prior(self, self.gaussian(context.smoothing, context.n), Bounds(np.ascontiguousarray(scales)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -14,6 +14,7 @@ from bayes_spfa._basics.splines import basis, differences, integrals
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import Evaluation, Latent, Request
 from bayes_spfa._families.formula import Formula, fisher_information, jacobian
+from bayes_spfa._families.gaussian import Gaussian
 from bayes_spfa._families.maps import Margins
 from bayes_spfa._families.priors import FieldPrior, Prior, PriorContext
 from bayes_spfa._families.registry import register
@@ -70,16 +71,19 @@ class SplineCopula(Latent):
         return np.zeros((self.size, self.size))  # the constraint set is bounded
 
     def prior(self, context: PriorContext) -> Prior:
-        penalty = self.penalty(context.smoothing, context.n)
+        walk = self.gaussian(context.smoothing, context.n)
+        penalty = walk.block
         if context.paper:
             mass = integrals(self.basis_size)
             stiffness = context.n * np.kron(mass, mass) + np.sqrt(penalty.diagonal())
-            return Prior(self, penalty, self.weak_precision, Margins(3 / stiffness[None]))
+            # The walk is level along a constant, which the margins set to 1.
+            return Prior(self, replace(walk, mean=self.neutral[None]), Margins(3 / stiffness[None]))
         # The softplus bends over two conditional SDs of the walk.
         margins = Margins(np.full((1, self.size), 2 * penalty.diagonal().max() ** -0.5))
         contrasts = np.kron(margins.contrasts, margins.contrasts)
         flat = contrasts @ self.unpenalized
-        return FieldPrior(self, contrasts @ penalty @ contrasts.T, flat @ flat.T / FIELD_PRIOR_SD**2, margins)
+        penalties, weak = {"copula": contrasts @ penalty @ contrasts.T}, flat @ flat.T / FIELD_PRIOR_SD**2
+        return FieldPrior(self, Gaussian(walk.mean @ contrasts.T, penalties, weak), margins)
 
     def bases_by_mass(self, grid: Grid) -> tuple[Array, Array]:
         """(nodes, basis) for each factor: the node masses are first · Ξ · secondᵀ."""

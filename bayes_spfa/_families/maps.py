@@ -174,7 +174,6 @@ class Bounds:
 
     scales: Array
     name = "bounds"
-    centre = 0.0  # every coefficient's value where the prior peaks
 
     @property
     def free_size(self) -> int:
@@ -214,7 +213,6 @@ class Margins(Bounds):
     """Onto non-negative copula coefficients with uniform margins. ``scales`` is (1, K²)."""
 
     name = "margins"
-    centre = 1.0
 
     @cached_property
     def contrasts(self) -> Array:

@@ -1,9 +1,7 @@
 """The priors, as plain arrays.
 
-Every family has the same kind: a zero-mean Gaussian with precision Σ n λ S (random walks) plus a
-weak precision, which covers what S leaves free, cut to the family's constraints.
-
-`Family.prior` makes one.
+Every family has the same kind: a `Gaussian` with precision Σ n λ S (random walks) plus a weak precision, which covers
+what S leaves free, cut to the family's constraints. `Family.prior` makes one.
 """
 
 from __future__ import annotations
@@ -11,14 +9,15 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.special import log_expit
+from scipy.special import expit, log_expit
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import Cells
+from bayes_spfa._families.gaussian import Gaussian
 from bayes_spfa._families.maps import Bounds
 from bayes_spfa._families.space import Space
 
@@ -39,27 +38,18 @@ class PriorContext:
     weights: Array
 
 
-class WalkConstants(NamedTuple):
-    """The arguments of ``_bayes.kernels.random_walk`` after the values and the factor."""
-
-    scales: Array
-    penalty: Array
-    free: Array
-    margins: Array
-    shares: Array
-    order: Array
-
-
 @dataclass(frozen=True, eq=False)
 class Prior:
     """The prior of one family's coefficients, and the map that frees them of their constraints."""
 
     family: Space
-    penalty: Array  # n λ S
-    weak: Array
+    gaussian: Gaussian
     map: Bounds
     #: (variables, steps of y): the shares in the wall that keeps the average time rising on the uniform scale.
     order: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+    #: Whether the random variable is the coefficients, and not the free values that they are made from.
+    OF_COEFFICIENTS: ClassVar[bool] = True
 
     @property
     def name(self) -> str:
@@ -81,17 +71,21 @@ class Prior:
 
     @property
     def truncated(self) -> bool:
-        return self.is_mapped
+        return self.is_mapped and self.OF_COEFFICIENTS
 
     @cached_property
-    def constants(self) -> WalkConstants:
-        size = len(self.penalty)
-        precisions, directions = np.linalg.eigh(self.weak)
-        weak = (directions * np.sqrt(np.abs(precisions))).T[precisions > 1e-12]
-        scales = self.map.scales if self.truncated else np.zeros((len(self.family.names), size))
-        margins = self.family.equalities[0] if self.truncated else np.zeros((0, size))
-        arrays = scales, self.penalty, weak, margins, self.shares, self.order
-        return WalkConstants._make(np.array(own, order="C") for own in arrays)
+    def rough(self) -> Gaussian:
+        """The penalties whose λ a hyperprior moves."""
+        return self.gaussian.only(self.family.roughness_names)
+
+    @cached_property
+    def fixed(self) -> Gaussian:
+        """The rest."""
+        return self.with_factor(0.0)
+
+    def with_factor(self, factor: float | None) -> Gaussian:
+        """With those λ multiplied by a factor."""
+        return self.gaussian if factor is None else self.gaussian.scaled(self.family.roughness_names, factor)
 
     @cached_property
     def shares(self) -> Array:
@@ -99,10 +93,10 @@ class Prior:
 
         With λ times ρ, the determinant of the precision grows by the product of 1 + (ρ − 1) · share.
         """
-        precisions, directions = np.linalg.eigh(self.penalty + self.weak)
+        precisions, directions = np.linalg.eigh(self.gaussian.block)
         proper = precisions > 1e-13 * precisions.max(initial=0)
         root = directions[:, proper] / np.sqrt(precisions[proper])
-        shares = np.minimum(np.linalg.eigvalsh(root.T @ self.penalty @ root), 1)
+        shares = np.minimum(np.linalg.eigvalsh(root.T @ self.rough.block @ root), 1)
         if not self.family.prior_is_penalty:  # the weak prior lies only where the roughness does not
             shares = np.round(shares)
         return shares[shares > 1e-9]
@@ -112,11 +106,6 @@ class Prior:
         return self.map.inverse(self.map.interior(coefficients))
 
     @property
-    def is_of_coefficients(self) -> bool:
-        """Whether the random variable is the coefficients, and not the free values that they are made from."""
-        return True
-
-    @property
     def allows_random_smoothing(self) -> bool:
         """A truncated prior's normalising constant depends on λ in no closed form, and a copula does not mix
         together with its λ."""
@@ -124,70 +113,83 @@ class Prior:
 
     def variable(self, free: Array) -> Array:
         """The random variable's value, (variables, size), at given free values."""
-        return self.map.forward(free)[0]
+        return self.map.forward(free)[0] if self.truncated else free
 
-    def log_density(self, values: Array, factor: float | Array = 1.0) -> Array:
-        """Of the random variable's values (…, variables, size), summed over variables, up to a constant.
+    def admits(self, values: Array) -> bool:
+        """Whether the random variable's values meet its constraints."""
+        if not self.truncated:
+            return True
+        rows, targets = self.family.equalities
+        return not (
+            (values[:, self.family.nonnegative] < 0).any() or (np.abs(values @ rows.T - targets) > 1e-6).any()
+        )
 
-        ``factor`` (…) multiplies λ; its share of the normalising constant is right only without truncation.
+    def evaluate(self, values: Array, factor: float | None = None) -> tuple[float, Array, float]:
+        """The log-density of admissible values, up to a constant, and its derivatives by them and by the factor.
+
+        A ``factor`` multiplies a random λ; its share of the normalising constant is right only without truncation.
         """
-        rough, weak = (
-            ((values @ matrix) * values).sum(axis=(-1, -2)) for matrix in (self.penalty, self.weak)
-        )
-        growth = np.log(1 - self.shares + np.multiply.outer(factor, self.shares)).sum(axis=-1)
-        return (values.shape[-2] * growth - factor * rough - weak) / 2 + self._wall(values)
+        log_density, gradient = (self.gaussian if factor is None else self.fixed).evaluate(values)
+        by_factor = 0.0
+        if factor is not None:
+            roughness, by_values = self.rough.evaluate(values)
+            growth = 1 - self.shares + factor * self.shares
+            log_density += factor * roughness + len(values) * np.log(growth).sum() / 2
+            by_factor = roughness + len(values) * (self.shares / growth).sum() / 2
+            gradient += factor * by_values
+        if self.order.size:
+            wall, push = self._wall(values)
+            log_density, gradient = log_density + wall, gradient + push
+        return log_density, gradient, by_factor
 
-    def _wall(self, values: Array) -> Array | float:
-        """(variables / 2) Σ_k log logistic(mean slope at step k / softness), which is at most 0."""
-        if not self.order.size:
-            return 0.0
-        slopes = np.einsum(
-            "jl,...jlk->...k", self.order, values.reshape(*values.shape[:-1], *self.family.shape)
-        )
-        return len(self.order) / 2 * log_expit(slopes[..., 1:] / ORDER_SOFTNESS).sum(axis=-1)
+    def _wall(self, values: Array) -> tuple[float, Array]:
+        """(variables / 2) Σ_k log logistic(mean slope at step k / softness), which is at most 0, and its gradient."""
+        shares, weight = self.order.ravel() / ORDER_SOFTNESS, len(values) / 2
+        slopes = shares @ values.reshape(len(shares), -1)
+        slopes[0] = np.inf  # the first column holds the levels, which have no wall
+        gradient = shares[:, None] * (weight * expit(-slopes))
+        return weight * log_expit(slopes).sum(), gradient.reshape(values.shape)
 
-    def free_hessians(self, coefficients: Array, information: Array) -> Array:
+    def free_hessians(self, coefficients: Array, information: Array, factor: float | None) -> Array:
         """The log-posterior's curvature by the free values as it stands at a mode, from the likelihood's by the
         coefficients."""
-        hessians = information + self.penalty + self.weak
+        hessians = information + self.with_factor(factor).block
         if not self.truncated:
             return hessians
         slopes, inner = self.map.slopes(coefficients), self.map.inner_jacobian(coefficients)
         walls = np.divide(1 - slopes, self.map.scales**2, out=np.zeros(slopes.shape), where=slopes < 1)
-        outer = slopes[:, :, None] * hessians * slopes[:, None, :] + walls[:, :, None] * np.eye(
-            self.family.size
-        )
-        return inner.T @ outer @ inner
+        outer = slopes[:, :, None] * hessians * slopes[:, None, :]
+        return inner.T @ (outer + walls[:, :, None] * np.eye(self.family.size)) @ inner
 
-    def draw(self, rng: np.random.Generator, factor: float = 1.0) -> Array:
+    def draw(self, rng: np.random.Generator, factor: float | None = None) -> Array:
         """Of the random variable. Exact without truncation; with it, the end of a fresh Markov chain."""
         if self.truncated:
-            return np.array([self._reflected_draw(rng) for _ in self.family.names])
-        root = self._root if factor == 1 else _root(factor * self.penalty + self.weak)
+            return np.array([self._reflected_draw(mean, rng) for mean in self.gaussian.mean])
+        gaussian = self.with_factor(factor)
         while True:
-            values = rng.standard_normal((len(self.family.names), len(root))) @ root
-            if np.log(rng.random()) <= self._wall(values):
+            values = gaussian.draw(rng)
+            if np.log(rng.random()) <= (self._wall(values)[0] if self.order.size else 0):
                 return values
 
     @cached_property
     def _root(self) -> Array:
-        rows = self.family.equalities[0]
-        if not (self.truncated and len(rows)):
-            return _root(self.penalty + self.weak)
+        """The Gaussian's, within the plane of the equalities."""
+        if not len(rows := self.family.equalities[0]):
+            return self.gaussian.root
         # The cut copula's one flat direction is bounded within ±10, where this precision changes nothing visible.
         plane = null_space(rows)
-        return _root(plane.T @ self.penalty @ plane + 1e-4 * np.eye(plane.shape[1])) @ plane.T
+        precision = plane.T @ self.gaussian.block @ plane + 1e-4 * np.eye(plane.shape[1])
+        return np.linalg.inv(np.linalg.cholesky(precision)) @ plane.T
 
-    def _reflected_draw(self, rng: np.random.Generator) -> Array:
-        """A draw of the truncated Gaussian, by exact Hamiltonian Monte Carlo (Pakman & Paninski, 2014).
+    def _reflected_draw(self, centre: Array, rng: np.random.Generator) -> Array:
+        """One variable's draw of the truncated Gaussian, by exact Hamiltonian Monte Carlo (Pakman & Paninski, 2014).
 
         1. Draw a velocity from the untruncated Gaussian.
         2. Follow the path, which is an ellipse, until it meets a bound or a quarter period is over.
         3. At a bound reflect the velocity, and go on with step 2. Six such paths make a draw.
         """
         bounded, covariance = np.flatnonzero(self.family.nonnegative), self._root.T @ self._root
-        centre = np.full(self.family.size, self.map.centre)
-        position = self.family.nonnegative * (centre == 0) * np.sqrt(covariance.diagonal())
+        position = self.family.nonnegative * (centre <= 0) * (np.sqrt(covariance.diagonal()) - centre)
         for _ in range(6):
             velocity, remaining = rng.standard_normal(len(self._root)) @ self._root, np.pi / 2
             while remaining > 0:
@@ -212,9 +214,7 @@ class FieldPrior(Prior):
     its softplus. Where Ξ is well above 0 the two priors agree.
     """
 
-    @property
-    def is_of_coefficients(self) -> bool:
-        return False
+    OF_COEFFICIENTS = False
 
     @property
     def name(self) -> str:
@@ -225,18 +225,28 @@ class FieldPrior(Prior):
         contrasts: list[object] = list(range(1, self.family.shape[0]))
         return {"slowness_contrast": contrasts, "ability_contrast": contrasts}
 
-    @property
-    def truncated(self) -> bool:
-        return False
-
-    def variable(self, free: Array) -> Array:
-        return free
-
-    def free_hessians(self, coefficients: Array, information: Array) -> Array:
+    def free_hessians(self, coefficients: Array, information: Array, factor: float | None) -> Array:
         jacobian = self.map.slopes(coefficients).T * self.map.inner_jacobian(coefficients)
-        return jacobian.T @ information @ jacobian + self.penalty + self.weak
+        return jacobian.T @ information @ jacobian + self.gaussian.block
 
 
-def _root(precision: Array) -> Array:
-    """R with RᵀR the covariance."""
-    return np.linalg.inv(np.linalg.cholesky(precision))
+@dataclass(frozen=True, eq=False)
+class Hyperprior:
+    """Independent normals on the logs of the random λ, of which each of these roles has one."""
+
+    roles: tuple[str, ...]
+    mean: Array
+    sd: float = np.log(10)  # a decade
+
+    @property
+    def names(self) -> list[str]:
+        """Of the random variables, which are the λ themselves."""
+        return [f"smoothing_{role}" for role in self.roles]
+
+    def evaluate(self, logs: Array) -> tuple[Array, Array]:
+        """Each one's log-density and its derivative, both (…, roles)."""
+        standard = (logs - self.mean) / self.sd
+        return -(standard**2) / 2 - np.log(self.sd * np.sqrt(2 * np.pi)), -standard / self.sd
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return rng.normal(self.mean, self.sd)

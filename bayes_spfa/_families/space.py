@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from bayes_spfa._basics.types import Array
+from bayes_spfa._families.gaussian import Gaussian
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +83,15 @@ class Space(ABC):
         """The smoothing parameters that move together under cross-validation or a hyperprior."""
         return tuple(self.penalties)
 
-    def penalty(self, smoothing: Mapping[str, float], n: float) -> Array:
-        """Σ n λ S."""
-        terms = (n * smoothing[name] * matrix for name, matrix in self.penalties.items())
-        return sum(terms, np.zeros((self.size, self.size)))
+    def gaussian(self, smoothing: Mapping[str, float], n: float) -> Gaussian:
+        """The prior, before any constraint."""
+        penalties = {name: n * smoothing[name] * matrix for name, matrix in self.penalties.items()}
+        return Gaussian(np.tile(self.prior_mean, (len(self.names), 1)), penalties, self.weak_precision)
+
+    @property
+    def prior_mean(self) -> Array:
+        """Towards which the penalties and the weak prior pull, (size,)."""
+        return np.zeros(self.size)
 
     @cached_property
     def unpenalized(self) -> Array:
@@ -95,4 +101,4 @@ class Space(ABC):
     @property
     @abstractmethod
     def weak_precision(self) -> Array:
-        """The precision of the zero-mean prior without a λ, (size, size). It covers those directions."""
+        """The precision of the prior without a λ, (size, size). It covers those directions."""

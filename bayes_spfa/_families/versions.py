@@ -83,6 +83,10 @@ class Versions(Items):
     def neutral(self) -> Array:
         return np.r_[self.base.neutral, np.zeros(len(self._smoothing_names))]
 
+    @property
+    def prior_mean(self) -> Array:
+        return np.r_[self.base.prior_mean, np.zeros(len(self._smoothing_names))]
+
     @cached_property
     def nonnegative(self) -> Array:
         return np.r_[self.base.nonnegative, np.zeros(len(self._smoothing_names), dtype=bool)]

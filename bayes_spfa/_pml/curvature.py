@@ -130,7 +130,7 @@ class Curvature(LowRank):
         """For each family, its variables' effective degrees of freedom, and how many of those are unpenalized."""
         effective, unpenalized = [], []
         for batch, (family, moves) in enumerate(self.objective.structure.split(self.solved)):
-            penalty, moves = self.objective.penalties[batch], moves.transpose(1, 0, 2)
+            penalty, moves = self.objective.priors[batch].block, moves.transpose(1, 0, 2)
             freedom = family.size - np.einsum("jab,ab->j", self.metric.solve.batches[batch], penalty)
             freedom -= ((moves @ penalty) * moves).sum(axis=2) @ self._inflation
             free = np.full(len(family.names), float(family.unpenalized.shape[1]))
@@ -184,11 +184,10 @@ class Curvature(LowRank):
     def _most_lost(self) -> Array | float:
         """For each direction. The likelihood can be convex along a bend in the tail of a scale, but the variance of
         a normal approximation should not exceed the prior's: the data lose no more information than they have."""
-        structure = self.objective.structure
-        if not structure.on_normal_scale:
+        if not self.objective.structure.on_normal_scale:
             return _MOST_LOST
-        prior = Blocks.repeating(self.objective.penalties, structure.families)
-        return np.clip(1 - (prior(self.solved) * self.solved).sum(axis=1), _LEAST_LOST, _MOST_LOST)
+        of_prior = (self.objective.precision(self.solved) * self.solved).sum(axis=1)
+        return np.clip(1 - of_prior, _LEAST_LOST, _MOST_LOST)
 
     def _lost(self, vector: Array) -> Array:
         """The vector times the share of information that is lost, where the M-step's metric is I."""

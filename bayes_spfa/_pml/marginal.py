@@ -1,7 +1,7 @@
 """Several smoothing parameters for each part, from the marginal likelihood, and how uncertain they are.
 
-With S = Σ n λ_k S_k the prior's precision and H the posterior's, the slope of the Laplace approximation of the
-log marginal likelihood in log λ_k is half of
+With S = Σ n λ_k S_k the prior's precision, θ the departure from its mean, and H the posterior's precision, the slope of
+the Laplace approximation of the log marginal likelihood in log λ_k is half of
 
     tr(S⁻¹ n λ_k S_k) − tr(H⁻¹ n λ_k S_k) − θᵀ n λ_k S_k θ,
 
@@ -104,7 +104,8 @@ def choose_smoothing(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, 
 
 def pulls(at: Curvature | Ascent, names: tuple[str, ...]) -> Array:
     """n λ_k S_k θ, (parameters, coefficients): what the gradient loses as each log λ_k grows."""
-    return np.array([_penalty(at.objective, name)(at.point.coefficients) for name in names])
+    departures = at.objective.departures(at.point.coefficients)
+    return np.array([_penalty(at.objective, name)(departures) for name in names])
 
 
 def smoothing_precision(at: Curvature | Ascent, names: tuple[str, ...], prior: Blocks | None = None) -> Array:
@@ -121,7 +122,7 @@ def smoothing_precision(at: Curvature | Ascent, names: tuple[str, ...], prior: B
 def _newton(at: Ascent, names: tuple[str, ...], freedom: Array, precision: Array) -> tuple[Array, Array]:
     """The criterion's slope by the logs of the parameters, the prior's terms included, and the step to its root."""
     freedom = freedom + _sds(at.objective, names) / _MEAN_SD
-    roughness = pulls(at, names) @ at.point.coefficients + 1
+    roughness = pulls(at, names) @ at.objective.departures(at.point.coefficients) + 1
     # Near the root the right-hand side is the slope. Far from it, it gives the long steps of Fellner–Schall.
     return (freedom - roughness) / 2, np.linalg.solve(precision, roughness * np.log(freedom / roughness) / 2)
 
@@ -131,14 +132,16 @@ def _sds(objective: Objective, names: tuple[str, ...]) -> Array:
 
 
 def _penalty(objective: Objective, name: str) -> Blocks:
-    families, parameter = objective.structure.families, objective.n * objective.smoothing[name]
-    matrices = [parameter * family.penalties.get(name, np.zeros((family.size,) * 2)) for family in families]
-    return Blocks.repeating(matrices, families)
+    return Blocks.repeating(
+        [prior.only([name]).block for prior in objective.priors], objective.structure.families
+    )
 
 
 def _prior_covariance(objective: Objective) -> Blocks:
     matrices = [
-        np.linalg.inv(penalty) if family.prior_is_penalty else np.linalg.pinv(penalty, 1e-13, hermitian=True)
-        for family, penalty in zip(objective.structure.families, objective.penalties, strict=True)
+        np.linalg.inv(prior.block)
+        if family.prior_is_penalty
+        else np.linalg.pinv(prior.block, 1e-13, hermitian=True)
+        for family, prior in zip(objective.structure.families, objective.priors, strict=True)
     ]
     return Blocks.repeating(matrices, objective.structure.families)

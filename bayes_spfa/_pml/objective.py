@@ -14,7 +14,8 @@ from scipy.linalg import null_space
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._execution.parallel import available_threads
 from bayes_spfa._families import ABILITY, Family, Items
-from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE
+from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE, SLOPES
+from bayes_spfa._families.gaussian import Gaussian
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._likelihood.marginal import Evaluated
 from bayes_spfa._pml.metric import Blocks
@@ -46,6 +47,32 @@ class Point(NamedTuple):
     slack: float = 0.0  # twice what ``holding`` took off the value
 
 
+class _Batch(NamedTuple):
+    """One family at a point."""
+
+    family: Family
+    values: Array
+    counts: Array
+    prior: Gaussian
+
+    def beyond_fence(self) -> tuple[Array, Array]:
+        """How far each variable's unpenalized coefficients lie beyond the fence, and its radius, in weak prior SDs.
+
+        An item that separates the persons perfectly, or that a handful answered, has no finite optimum in those
+        directions. The fence gives it one, and leaves every other item's estimate exactly as it is.
+        Where the prior is the penalty, that does the same, and there is no fence.
+        """
+        family, departures = self.family, self.values - self.prior.mean
+        if family.prior_is_penalty:
+            return np.zeros(len(departures)), np.ones(len(departures))
+        persons = (
+            np.round(self.counts.sum(axis=(1, 2)), 6) if isinstance(family, Items) else np.full(1, _ENOUGH)
+        )
+        radius = (2 + np.sqrt(family.unpenalized.shape[1])) * np.sqrt(np.clip(persons, 1, _ENOUGH) / _ENOUGH)
+        distance = np.sqrt(np.abs(((departures @ family.weak_precision) * departures).sum(axis=1)))
+        return np.maximum(distance - radius, 0), radius
+
+
 @dataclass(frozen=True, eq=False)
 class Objective:
     """log-likelihood − (n/2) Σ λ · roughness. On the normal scale that is the log-likelihood plus the log prior."""
@@ -65,23 +92,26 @@ class Objective:
         smoothing: Smoothing,
         multipliers: Multipliers = NO_MULTIPLIERS,
     ) -> Objective:
-        holds_scale = bool(structure.held_axes)
-        return cls(
-            structure,
-            sample.likelihood(structure, available_threads()),
-            sample.n,
-            smoothing,
-            multipliers,
-            holds_scale,
-        )
+        likelihood = sample.likelihood(structure, available_threads())
+        return cls(structure, likelihood, sample.n, smoothing, multipliers, bool(structure.held_axes))
 
     @cached_property
-    def penalties(self) -> list[Array]:
-        """Σ n λ S for each family, with the weak precision where that is part of the penalty."""
+    def priors(self) -> list[Gaussian]:
+        """Each family's, with the weak precision only where that belongs to the penalty."""
+        priors = {family: family.gaussian(self.smoothing, self.n) for family in self.structure.families}
         return [
-            family.penalty(self.smoothing, self.n) + family.weak_precision * family.prior_is_penalty
-            for family in self.structure.families
+            prior if family.prior_is_penalty else prior.only(prior.penalties)
+            for family, prior in priors.items()
         ]
+
+    @property
+    def precision(self) -> Blocks:
+        """That of all the priors."""
+        return Blocks.repeating([prior.block for prior in self.priors], self.structure.families)
+
+    def departures(self, coefficients: Array) -> Array:
+        """From the priors' means."""
+        return coefficients - np.concatenate([prior.mean for prior in self.priors], axis=None)
 
     @cached_property
     def dampings(self) -> list[Array]:
@@ -99,36 +129,30 @@ class Objective:
         return replace(self, smoothing={**self.smoothing, **changes})
 
     def penalty_change(self, earlier: Objective) -> Blocks:
-        changes = [ours - theirs for ours, theirs in zip(self.penalties, earlier.penalties, strict=True)]
+        changes = [new.block - old.block for new, old in zip(self.priors, earlier.priors, strict=True)]
         return Blocks.repeating(changes, self.structure.families)
 
     def with_multipliers(self, multipliers: Multipliers) -> Objective:
-        result = replace(self, multipliers=multipliers)
-        vars(result)["penalties"] = self.penalties  # they stay as they are, and are slow to sum
-        return result
+        objective = replace(self, multipliers=multipliers)
+        vars(objective)["priors"] = self.priors  # they stay as they are, and are slow to sum
+        return objective
 
     def __call__(self, coefficients: Array) -> Point:
         """The value is NaN or −inf where a trial step has left the range of the numbers."""
-        slopes, penalty = [], 0.0
+        structure, slopes, penalty = self.structure, [], 0.0
         with np.errstate(all="ignore"):
-            tables, gradients = self.structure.evaluate(
-                batch for _, batch in self.structure.split(coefficients)
-            )
+            tables, gradients = structure.evaluate([values for _, values in structure.split(coefficients)])
             loglik, counts, surplus = self._held_likelihood(tables)
-            batches = self._batches(coefficients, counts)
-            for (family, values, own, matrix), slope in zip(batches, gradients(counts), strict=True):
-                pull = values @ matrix
-                penalty += float(np.vdot(values, pull)) / 2
-                excess, radius = _beyond_fence(family, values, own)
+            for batch, slope in zip(self._batches(coefficients, counts), gradients(counts), strict=True):
+                log_prior, pull = batch.prior.evaluate(batch.values)
+                penalty -= log_prior
+                excess, radius = batch.beyond_fence()
                 if excess.any():
                     penalty += _FENCE_STIFFNESS * float(excess @ excess) / 2
-                    pull += (
-                        _FENCE_STIFFNESS
-                        * (excess / (excess + radius))[:, None]
-                        * (values @ family.weak_precision)
-                    )
-                slopes.append((slope - pull).ravel())
-        gradient = np.concatenate(slopes)
+                    outwards = (batch.values - batch.prior.mean) @ batch.family.weak_precision
+                    pull -= _FENCE_STIFFNESS * (excess / (excess + radius))[:, None] * outwards
+                slopes.append(slope + pull)
+        gradient = np.concatenate(slopes, axis=None)
         return Point(coefficients, loglik - penalty, loglik, gradient, counts, self.multipliers, surplus)
 
     def _held_likelihood(self, tables: Tables) -> tuple[float, Tables, Array]:
@@ -136,15 +160,17 @@ class Objective:
         if not self.holds_scale:
             value, counts = self.likelihood(tables)
             return value, counts, np.zeros(len(NO_MULTIPLIERS))
-        found = self.under_multipliers(tables)
-        pooled, axes = found.pooled, len(self.structure.rules)
+        held = self.under_multipliers(tables)
+        pooled, axes = held.pooled, len(self.structure.rules)
         if self.structure.specific_factors:
             pooled[ABILITY] = self._specific_shares @ np.array(pooled[axes:])
-        return found.value, found.counts, np.concatenate(list(map(np.matmul, self._powers, pooled[:axes])))
+        return held.value, held.counts, np.concatenate(list(map(np.matmul, self._powers, pooled[:axes])))
 
     def under_multipliers(self, tables: Tables) -> Evaluated:
         """The likelihood, with the persons' pooled posteriors."""
-        holds = [self.multipliers[2 * axis : 2 * axis + 2] @ own for axis, own in enumerate(self._powers)]
+        holds = [
+            self.multipliers[2 * axis : 2 * axis + 2] @ powers for axis, powers in enumerate(self._powers)
+        ]
         if self.structure.specific_factors:
             holds += list(np.outer(self._specific_shares, holds[ABILITY]))
             holds[ABILITY] = np.zeros(len(holds[ABILITY]))
@@ -170,11 +196,12 @@ class Objective:
     def information(self, point: Point) -> list[Array]:
         """The penalized and damped M-step Hessians, negated: (variables, size, size) for each family."""
         hessians = []
-        batches = self._batches(point.coefficients, point.counts)
-        for (family, values, own, matrix), damping in zip(batches, self.dampings, strict=True):
-            hessian = self.of_the_data(family, values, own)
-            hessian += matrix + damping
-            hessian[_beyond_fence(family, values, own)[0] > 0] += _FENCE_STIFFNESS * family.weak_precision
+        for batch, damping in zip(
+            self._batches(point.coefficients, point.counts), self.dampings, strict=True
+        ):
+            hessian = self.of_the_data(batch.family, batch.values, batch.counts)
+            hessian += batch.prior.block + damping
+            hessian[batch.beyond_fence()[0] > 0] += _FENCE_STIFFNESS * damping
             hessians.append(hessian)
         return hessians
 
@@ -191,45 +218,23 @@ class Objective:
         categories it has, the less the data tell one step from the next, and the less that matters to its curve.
         """
         slopes = {
-            name: min(own, 1 / self.n) for name, own in self.smoothing.items() if name.endswith("_slope")
+            name: min(parameter, 1 / self.n) for name, parameter in self.smoothing.items() if name in SLOPES
         }
-        found = []
-        for family, values, counts, penalty in self.with_smoothing(slopes)._batches(
-            point.coefficients, point.counts
-        ):
-            if family.prior_is_penalty and isinstance(family, Items) and family in self.structure.items:
-                hessians = family.free_information(values, self.structure.grid_of(family), counts) + penalty
-                bends = [
-                    name
-                    for name in family.penalties
-                    if name in (*family.roughness_names, PARTIAL_CREDIT, *SHRINKAGE)
-                ]
-                lines = null_space(
-                    sum((family.penalties[name] for name in bends), family.step_contrasts), 1e-11
-                )
-                shares = np.linalg.eigvals(
-                    np.linalg.solve(lines.T @ hessians @ lines, lines.T @ penalty @ lines)
-                )
-                found.append(shares.real.max(axis=1) > _MOST_PRIOR_SHARE)
-            else:
-                found.append(_beyond_fence(family, values, counts)[0] > 0)
-        return found
+        batches = self.with_smoothing(slopes)._batches(point.coefficients, point.counts)
+        return [self._held_back(batch) for batch in batches]
 
-    def _batches(self, coefficients: Array, counts: Tables) -> Iterator[tuple[Family, Array, Array, Array]]:
-        splits = self.structure.split(coefficients), self.structure.split_counts(counts), self.penalties
-        return ((*batch, own, matrix) for batch, own, matrix in zip(*splits, strict=True))
+    def _held_back(self, batch: _Batch) -> Array:
+        family, values, counts, prior = batch
+        if not (family.prior_is_penalty and isinstance(family, Items) and family in self.structure.items):
+            return batch.beyond_fence()[0] > 0
+        hessians = family.free_information(values, self.structure.grid_of(family), counts) + prior.block
+        bending = *family.roughness_names, PARTIAL_CREDIT, *SHRINKAGE
+        bends = [matrix for name, matrix in family.penalties.items() if name in bending]
+        lines = null_space(sum(bends, family.step_contrasts), 1e-11)
+        shares = np.linalg.eigvals(np.linalg.solve(lines.T @ hessians @ lines, lines.T @ prior.block @ lines))
+        return shares.real.max(axis=1) > _MOST_PRIOR_SHARE
 
-
-def _beyond_fence(family: Family, values: Array, counts: Array) -> tuple[Array, Array]:
-    """How far each variable's unpenalized coefficients lie beyond the fence, and its radius, in weak prior SDs.
-
-    An item that separates the persons perfectly, or that a handful answered, has no finite optimum in those
-    directions. The fence gives it one, and leaves every other item's estimate exactly as it is.
-    Where the prior is the penalty, that does the same, and there is no fence.
-    """
-    if family.prior_is_penalty:
-        return np.zeros(len(values)), np.ones(len(values))
-    persons = np.round(counts.sum(axis=(1, 2)), 6) if isinstance(family, Items) else np.full(1, _ENOUGH)
-    radius = (2 + np.sqrt(family.unpenalized.shape[1])) * np.sqrt(np.clip(persons, 1, _ENOUGH) / _ENOUGH)
-    distance = np.sqrt(np.abs(((values @ family.weak_precision) * values).sum(axis=1)))
-    return np.maximum(distance - radius, 0), radius
+    def _batches(self, coefficients: Array, counts: Tables) -> Iterator[_Batch]:
+        splits = self.structure.split(coefficients), self.structure.split_counts(counts), self.priors
+        for (family, values), family_counts, prior in zip(*splits, strict=True):
+            yield _Batch(family, values, family_counts, prior)

@@ -69,6 +69,6 @@ def _balance(objective: Objective, coefficients: Array, parts: tuple[str, ...]) 
     sums = np.zeros((2, len(parts)))
     for batch, (family, values) in enumerate(objective.structure.split(coefficients)):
         if family.role in parts:
-            penalty = np.vdot(values @ objective.penalties[batch], values)
+            penalty = -2 * objective.priors[batch].evaluate(values)[0]
             sums[:, parts.index(family.role)] += (effective[batch] - unpenalized[batch]).sum(), penalty
     return np.maximum(sums, 1e-3)

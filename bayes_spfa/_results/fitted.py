@@ -98,7 +98,7 @@ class Fitted(
         - ``posterior``: the variables of `Model.to_pymc`, and any ``smoothing_*``; ``eta2`` and ``correlation``;
           ``response_curve``, ``time_curve`` and ``ability_given_slowness`` at nine normal scores; and where they apply
           ``pacing_loading``, ``pacing_correlation`` (with ability), ``domain_correlation`` and ``copula_field``, the
-          copula's unconstrained coefficients.
+          copula's unconstrained coefficients on the uniform scale.
         - ``log_likelihood``: ``loglik`` of each person who has data, times their sampling weight. Above 4 GB it is left
           out, with a warning.
         - ``log_prior``, by random variable and up to a constant, and ``sample_stats``.

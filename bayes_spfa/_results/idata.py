@@ -99,7 +99,7 @@ def _prior_groups(fit: StatusResults, count: int, rng: np.random.Generator) -> d
     coefficients, logs = (
         np.array(part)[None] for part in zip(*(posterior.prior_draw(rng) for _ in range(count)), strict=True)
     )
-    variables = {f"smoothing_{part}": np.exp(logs[..., k]) for k, part in enumerate(posterior.random_roles)}
+    variables = {name: np.exp(logs[..., k]) for k, name in enumerate(posterior.hyperprior.names)}
     simulated = (replicate(posterior.structure, draw, posterior.sample, rng) for draw in coefficients[0])
     return {
         "prior": _parameters(posterior.structure, coefficients, variables),
@@ -139,8 +139,6 @@ def _parameters(structure: Structure, coefficients: Array, variables: dict[str, 
     if part := Domains.of(structure):
         arrays["domain_correlation"] = ("domain_pair",), each(domains.correlations)
         coords["domain_pair"] = [", ".join(pair) for pair in combinations(part.responses, 2)]
-    if structure.on_normal_scale and "copula" in named:  # whose coefficients are unconstrained
-        variables = {"copula_field": named["copula"].to_numpy(), **variables}
     for name, values in variables.items():
         dims = ("slowness_contrast", "ability_contrast")[: values.ndim - 2]
         arrays[name] = dims, values

@@ -69,11 +69,9 @@ def test_log_density_and_gradient(settings):
         assert gradient @ direction == pytest.approx(
             slope(lambda x: density(x)[0], free, direction, 1e-7), rel=2e-5
         )
-        coefficients, logs = posterior.constrain(free), free[len(free) - len(posterior.random_roles) :]
+        coefficients, logs = posterior.constrain(free), posterior.log_smoothing(free)
         log_prior = sum(posterior.other_variables(coefficients, logs)[1].values())
-        jacobians = sum(
-            prior.map.forward(own)[1] for prior, own in posterior.split_free(free) if prior.truncated
-        )
+        jacobians = sum(block.log_jacobian for block in posterior.blocks(free) if block.prior.truncated)
         gaps.append(value - posterior.objective()(coefficients).loglik - log_prior - jacobians - logs.sum())
     np.testing.assert_allclose(gaps, 0, atol=1e-9)
 
@@ -88,7 +86,7 @@ def penalized_density():
         values = pymc_model.replace_rvs_by_values([pymc_model[prior.name]])[0].reshape(
             (-1, prior.family.size)
         )
-        logp += ((values @ prior.weak) * values).sum() / 2
+        logp += ((values @ prior.gaussian.weak) * values).sum() / 2
     function = pymc_model.compile_fn([logp, *pytensor.grad(logp, pymc_model.value_vars)], mode="FAST_COMPILE")
 
     def density(free):
@@ -119,10 +117,12 @@ def test_on_the_normal_scale_the_penalty_is_the_prior(testlets):
 
 def test_a_random_weight_has_the_right_normalising_constant(pml):
     for prior in pml._posterior.priors:
-        zero = np.zeros((len(prior.family.names), len(prior.penalty)))
-        exact = [np.linalg.slogdet(factor * prior.penalty + prior.weak)[1] / 2 for factor in (1, 30)]
-        ours = prior.log_density(zero, 30.0) - prior.log_density(zero, 1.0)
-        assert ours == pytest.approx(len(zero) * (exact[1] - exact[0]), rel=1e-9)
+        mean = prior.gaussian.mean
+        exact = [
+            np.linalg.slogdet(factor * prior.rough.block + prior.fixed.block)[1] / 2 for factor in (1, 30)
+        ]
+        growth = prior.evaluate(mean, 30.0)[0] - prior.evaluate(mean)[0]
+        assert growth == pytest.approx(len(mean) * (exact[1] - exact[0]), rel=1e-9)
 
 
 def test_prior_draws_on_the_normal_scale_rise(pml):

@@ -8,10 +8,13 @@ import pytest
 from matplotlib.figure import Figure
 
 import bayes_spfa as bs
+from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._families import FAMILIES
 from bayes_spfa._families.formula import ResponseFormula
 from bayes_spfa._families.registry import register
 from tests.helpers import ignoring, read
+
+SHIFT = np.array([30.0, -20.0, 5.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +43,31 @@ class Quadratic(ResponseFormula):
         return coefficients * [1, -1, 1] if axis == self.kind else coefficients
 
 
+@dataclass(frozen=True, eq=False)
+class Shifted(Quadratic):
+    """The same model in coefficients that are larger by `SHIFT`, so that its prior's mean is not 0."""
+
+    @property
+    def prior_mean(self):
+        return SHIFT
+
+    @property
+    def neutral(self):
+        return SHIFT
+
+    def formula(self, coefficients, grid):
+        return super().formula(coefficients - SHIFT, grid)
+
+    def mirrored(self, coefficients, axis):
+        return super().mirrored(coefficients - SHIFT, axis) + SHIFT
+
+
 @pytest.fixture
 def registered():
     register("responses", "quadratic")(Quadratic)
+    register("responses", "shifted")(Shifted)
     yield
-    del FAMILIES["responses"]["quadratic"]
+    del FAMILIES["responses"]["quadratic"], FAMILIES["responses"]["shifted"]
 
 
 @pytest.mark.usefixtures("registered")
@@ -61,3 +84,22 @@ def test_it_fits_samples_plots_and_saves(tmp_path):
     np.testing.assert_allclose(drawn, posterior.response_curves()["estimate"][0, 1])
     posterior.save(tmp_path)
     pd.testing.assert_frame_equal(bs.load(tmp_path).scores(), posterior.scores(), check_exact=True)
+
+
+@pytest.mark.usefixtures("registered")
+def test_nothing_but_the_prior_knows_its_mean():
+    """The smoothing is chosen alike, and the estimate, the posterior and the prior's draws just move along."""
+    data, shift = read(bs.simulate(400, 6)).only("responses"), np.tile(SHIFT, 6)
+    plain, shifted = (
+        bs.Model(data, family={"responses": name}, smoothing={"responses": "bayes"}).fit(starts=1)._posterior
+        for name in ("quadratic", "shifted")
+    )
+    assert shifted.smoothing == pytest.approx(plain.smoothing)
+    np.testing.assert_allclose(shifted.start - shift, plain.start, atol=1e-6)
+    free = plain.unconstrain(plain.start) + 0.1
+    assert len(free) == len(shift) + 1
+    moved = free + np.r_[shift, 0]
+    for actual, expected in zip(LogDensity.of(shifted)(moved), LogDensity.of(plain)(free), strict=True):
+        np.testing.assert_allclose(actual, expected, atol=1e-8)
+    draws = [posterior.prior_draw(np.random.default_rng(0))[0] for posterior in (plain, shifted)]
+    np.testing.assert_allclose(draws[1] - shift, draws[0], atol=1e-8)

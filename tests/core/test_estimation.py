@@ -153,7 +153,7 @@ def test_degrees_of_freedom_against_the_dense_hessian():
     hessian = -np.array([slope(lambda x: objective(x).gradient, best, row) for row in identity])
     covariance = np.linalg.inv(hessian + np.kron(np.eye(4), family.weak_precision))
     expected = (
-        (1 - np.diag(covariance @ np.kron(np.eye(4), objective.penalties[0]))).reshape(4, -1).sum(axis=1)
+        (1 - np.diag(covariance @ np.kron(np.eye(4), objective.priors[0].block))).reshape(4, -1).sum(axis=1)
     )
     np.testing.assert_allclose(fit.degrees_of_freedom(), expected, rtol=0.01)
     assert fit.aic == pytest.approx(2 * (expected.sum() - fit.loglik), abs=1)
@@ -166,7 +166,7 @@ def test_degrees_of_freedom_leave_out_active_constraints(uniform_pml):
     curvature = Curvature(uniform_pml._refit.objective(), uniform_pml._refit.start, 0)
     *_, projector = curvature.metric.projectors.values()
     face, hessian = null_space(projector.rows[projector.active]), curvature.metric.multiply.batches[-1][0]
-    penalty = uniform_pml._refit.objective().penalties[-1]
+    penalty = uniform_pml._refit.objective().priors[-1].block
     expected = face.shape[1] - np.trace(np.linalg.solve(face.T @ hessian @ face, face.T @ penalty @ face))
     assert curvature.degrees_of_freedom()[0][-1][0] == pytest.approx(expected)
 

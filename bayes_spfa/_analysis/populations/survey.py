@@ -20,7 +20,6 @@ from scipy.linalg import block_diag
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._pml.curvature import Curvature
-from bayes_spfa._pml.metric import Blocks
 from bayes_spfa._pml.resampling import Refit
 
 _NUDGE = 1e-5
@@ -46,13 +45,13 @@ class Linearisation:
     @cached_property
     def _moving(self) -> tuple[Array, Array]:
         """The positions of the coefficients that are not held, and their prior's precision."""
-        structure, penalties = self.refit.structure, self.refit.objective().penalties
+        structure, priors = self.refit.structure, self.refit.objective().priors
         places, precisions = [], []
-        for family, place, penalty in zip(structure.families, structure.slices, penalties, strict=True):
+        for family, place, prior in zip(structure.families, structure.slices, priors, strict=True):
             of_items = family in structure.items or (family in structure.further and family.OF_ITEMS)
             if not of_items and not family.nonnegative.any():
                 places.append(np.arange(place.start, place.stop))
-                precisions.append(penalty)
+                precisions.append(prior.block)
         return np.concatenate(places), block_diag(*precisions)
 
     def _slopes(self, function: Callable[[Array], Array]) -> Array:
@@ -75,7 +74,7 @@ class Linearisation:
     def covariances(self, statistic: Statistic, deviations: Deviations) -> Array:
         """Those within each column, (columns, rows, rows). They mean nothing for a value that is NaN."""
         structure, sample, start = self.refit.structure, self.refit.sample, self.refit.start
-        prior = Blocks.repeating(self.refit.objective().penalties, structure.families)
+        prior = self.refit.objective().precision
         weights, likelihood = sample.weights[sample.weights > 0], sample.likelihood(structure)
         centre, shape = likelihood.loglik(structure.tables(start)), statistic.function(start).shape
 
