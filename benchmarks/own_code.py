@@ -13,7 +13,8 @@ import bayes_spfa as bs
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes import nuts, orbits
 from bayes_spfa._bayes.compat import group_of, quiet_import
-from bayes_spfa._bayes.density import Density, LogDensity
+from bayes_spfa._bayes.posterior_target import PosteriorTarget
+from bayes_spfa._bayes.target import Density
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._likelihood import Reading
 from bayes_spfa._pml.constraints import Projector
@@ -129,9 +130,10 @@ class OwnCode:
             quiet_import("arviz_stats.base").array_stats.ess,
         )
         with using_threads():
-            whitening, shortcut = nuts.prepare(posterior, posterior.start)
+            target = PosteriorTarget(posterior)
+            whitening, shortcut = nuts.prepare(target, posterior.unconstrain(posterior.start))
             density, rng = (
-                whitening.density(shortcut.density(LogDensity.of(posterior))),
+                whitening.density(target.chain_density(shortcut)),
                 np.random.default_rng(0),
             )
             start, costs = nuts._dispersed(density, len(whitening.centre), rng), []

@@ -37,8 +37,8 @@ def plain_model(fit: bs.Fit) -> Any:
                 (-1, len(terms))
             )
         first, second = structure.latent.bases_by_mass(structure.grid)
-        tops = [pytensor.gradient.disconnected_grad(own.max(axis=1, keepdims=True)) for own in loglik]
-        slow, able = (pt.exp(own - top) for own, top in zip(loglik, tops, strict=True))
+        tops = [pytensor.gradient.disconnected_grad(of_kind.max(axis=1, keepdims=True)) for of_kind in loglik]
+        slow, able = (pt.exp(of_kind - top) for of_kind, top in zip(loglik, tops, strict=True))
         likelihood = ((slow @ (first @ model["copula"] @ second.T)) * able).sum(axis=1)
         pm.Potential("loglik", pt.log(likelihood).sum() + tops[0].sum() + tops[1].sum())
     return model

@@ -22,6 +22,7 @@ from bayes_spfa._analysis.items import curves
 from bayes_spfa._bayes.nuts import Stretch, prepare, run_stretch
 from bayes_spfa._bayes.orbits import FIRST_STEP
 from bayes_spfa._bayes.posterior import Posterior
+from bayes_spfa._bayes.posterior_target import PosteriorTarget
 from bayes_spfa._execution.checkpoint import Checkpoint, Result
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families.priors import Prior
@@ -68,9 +69,9 @@ def small_posterior(prior: str) -> Posterior:
         )
         smoothing |= {"times_slope": 0.01, "responses_slope": 0.01}
     settings = {"basis": 4, "quadrature": 24, "monotone": ["Q01"], "smoothing": smoothing}
-    found = bs.Model(data, **settings).fit(starts=1)._posterior
-    structure = found.structure.with_quadrature(time_points=24)
-    return Tame(structure, found.sample, found.smoothing, found.start, prior == "paper", ())
+    fitted = bs.Model(data, **settings).fit(starts=1)._posterior
+    structure = fitted.structure.with_quadrature(time_points=24)
+    return Tame(structure, fitted.sample, fitted.smoothing, fitted.start, prior == "paper", ())
 
 
 def quantities(posterior: Posterior, coefficients: np.ndarray) -> list[float]:
@@ -95,12 +96,13 @@ def run(posterior: Posterior, number: int) -> Result:
         objective, starting_values(objective, posterior.sample, None), tolerance=1e-2
     ).coefficients
     posterior = replace(posterior, start=start)
-    stretch = Stretch((7, number), *prepare(posterior, start), None, FIRST_STEP, 60, KEPT * THINNING, 0.85)
-    found = run_stretch(posterior, stretch)
-    draws = np.array([quantities(posterior, posterior.constrain(row)) for row in found["free"][::THINNING]])
+    target = PosteriorTarget(posterior)
+    prepared = prepare(target, posterior.unconstrain(start))
+    chain = run_stretch(target, Stretch((7, number), *prepared, None, FIRST_STEP, 60, KEPT * THINNING, 0.85))
+    draws = np.array([quantities(posterior, row) for row in chain["values"][::THINNING].astype(float)])
     return {
         "ranks": (draws < quantities(posterior, truth)).sum(axis=0),
-        "diverged": found["diverging"].mean(),
+        "diverged": chain["diverging"].mean(),
     }
 
 

@@ -148,7 +148,7 @@ class Methods(Fitted):
 
         def run_chains(fit: Self, executor: Executor) -> Draws:
             return drawing.nuts(
-                fit._posterior, Settings(fit._estimate.optima, *options), executor, checkpoint
+                fit._posterior, fit._estimate.optima, Settings(*options), executor, checkpoint
             )
 
         return self._drawn(run_chains, workers, scheduler)

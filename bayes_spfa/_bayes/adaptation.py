@@ -31,10 +31,8 @@ _NEW_DIRECTIONS, _SEARCHED = 60, 600
 def adapted(whitening: Whitening, positions: Array, gradients: Array) -> Whitening:
     """From draws before the funnel, and the log-density's gradients there. Both are (draws, size)."""
     centre, slope = positions.mean(axis=0, dtype=float), gradients.mean(axis=0, dtype=float)
-    positions, gradients = (
-        positions - centre.astype(positions.dtype),
-        gradients - slope.astype(gradients.dtype),
-    )
+    positions = positions - centre.astype(positions.dtype)
+    gradients = gradients - slope.astype(gradients.dtype)
     whitening = _by_variable(whitening, *whitening.whitened(positions, gradients))  # 1
     whitening = _by_direction(whitening, *whitening.whitened(positions, gradients))  # 2
     return replace(whitening, centre=centre + whitening.move(whitening.gradient(slope)))  # 3
@@ -44,19 +42,16 @@ def _by_variable(whitening: Whitening, z: Array, g: Array) -> Whitening:
     changes, start = [], 0
     for count, size, _ in (root.shape for root in whitening.root.batches):
         place = slice(start, start := start + count * size)
-        spread, curvature = (
-            _scatter(own[:, place].reshape(-1, count, size).swapaxes(0, 1)) for own in (z, g)
-        )
-        changes.append(_power(_covariance(spread, curvature), 0.5))
+        moves, slopes = (rows[:, place].reshape(-1, count, size).swapaxes(0, 1) for rows in (z, g))
+        changes.append(_power(_covariance(_scatter(moves), _scatter(slopes)), 0.5))
     roots = [
         (change @ root).astype(np.float32)
         for change, root in zip(changes, whitening.root.batches, strict=True)
     ]
     # The stretched directions stay what they were among the coefficients, the longest first.
     order = np.argsort(-whitening.stretch)
-    directions = _orthonormal(
-        Blocks([np.linalg.inv(change) for change in changes])(whitening.directions[order])
-    )
+    undone = Blocks([np.linalg.inv(change) for change in changes])
+    directions = _orthonormal(undone(whitening.directions[order]))
     return replace(whitening, root=Blocks(roots), directions=directions, stretch=whitening.stretch[order])
 
 

@@ -6,7 +6,6 @@ PyMC or compile.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,9 +14,6 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.posterior import Block, Posterior
 from bayes_spfa._likelihood import Likelihood
 from bayes_spfa._structure import Structure
-
-#: From a position to the log-density, up to a constant, and its gradient.
-Density = Callable[[Array], tuple[float, Array]]
 
 
 @dataclass(frozen=True, eq=False)

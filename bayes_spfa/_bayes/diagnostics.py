@@ -23,9 +23,8 @@ _HOPELESS_DRAWS = 24_000
 def diagnose(values: Array, statistics: Mapping[str, Array], executor: Executor) -> dict[str, Any]:
     """Over all columns of (chains, draws, quantities)."""
     chains, draws, size = values.shape
-    parts = [values[:, :, first : first + _COLUMNS] for first in range(0, size, _COLUMNS)]
-    found = executor.map(_rhat_and_ess, None, parts, stage="Checking the chains")
-    rhat, ess = zip(*found, strict=True)
+    pieces = [values[:, :, first : first + _COLUMNS] for first in range(0, size, _COLUMNS)]
+    rhat, ess = zip(*executor.map(_rhat_and_ess, None, pieces, stage="Checking the chains"), strict=True)
     rhats = np.nan_to_num(np.concatenate(rhat), nan=1e6, posinf=1e6)  # a chain that never moved has none
     worst = values[:, :, rhats.argmax()]
     return {
@@ -43,8 +42,8 @@ def slowest(values: Array) -> Array:
     """The columns in which the half chains differ the most, in their means or in their spreads."""
     half, scores = values.shape[1] // 2, []
     for first in range(0, values.shape[2], _COLUMNS):
-        part = values[:, : 2 * half, first : first + _COLUMNS].reshape(2 * len(values), half, -1)
-        both = np.stack([part, np.abs(part - part.mean(axis=(0, 1)))])
+        halves = values[:, : 2 * half, first : first + _COLUMNS].reshape(2 * len(values), half, -1)
+        both = np.stack([halves, np.abs(halves - halves.mean(axis=(0, 1)))])
         scores.append((both.mean(axis=2).var(axis=1) / (both.var(axis=(1, 2)) + 1e-300)).max(axis=0))
     return values[:, :, np.argsort(np.concatenate(scores))[-_SLOWEST:]]
 
@@ -64,36 +63,36 @@ def is_hopeless(summary: Mapping[str, Any]) -> bool:
 
 def problems(summary: Mapping[str, Any]) -> list[str]:
     """A sentence, with advice, for each failed check."""
-    found, total = [], summary["chains"] * summary["draws"]
+    sentences, total = [], summary["chains"] * summary["draws"]
     if len(summary["modes"]) > 1:
         groups = " and ".join(str(group) for group in summary["modes"])
-        found.append(
+        sentences.append(
             f"The chains sit in different modes: {groups}. Pooled intervals do not weigh the modes rightly. "
             'Make well-behaved items monotone (or monotone="all"), or smooth more.'
         )
     advice = "" if is_hopeless(summary) else " Take more draws."
     if summary["max_rhat"] > MOST_RHAT:
-        found.append(f"The largest R-hat is {summary['max_rhat']:.3f}, above {MOST_RHAT}.{advice}")
+        sentences.append(f"The largest R-hat is {summary['max_rhat']:.3f}, above {MOST_RHAT}.{advice}")
     if summary["min_ess_bulk"] < LEAST_ESS:
-        found.append(
+        sentences.append(
             f"The least bulk effective size is {summary['min_ess_bulk']:.0f}, below {LEAST_ESS}.{advice}"
         )
     if is_hopeless(summary):
-        found.append(
+        sentences.append(
             f"At this rate a chain would need over {_HOPELESS_DRAWS:,} draws, as when it seldom passes between "
             "modes. For intervals around the best optimum use laplace() or the bootstrap. For a posterior, smooth "
             "more, until all starts reach one optimum."
         )
     if summary["divergences"]:
-        found.append(
+        sentences.append(
             f"{summary['divergences']} of {total} draws diverged. Raise target_accept, or smooth more."
         )
     if summary["max_depth_hits"] > 0.1 * total:
-        found.append(
+        sentences.append(
             f"{summary['max_depth_hits']} of {total} draws reached the greatest tree depth: the data say little "
             "about some coefficients. Smooth more, use a smaller basis, or leave out rarely answered items."
         )
-    return found
+    return sentences
 
 
 def _rhat_and_ess(shared: None, values: Array) -> tuple[Array, Array]:

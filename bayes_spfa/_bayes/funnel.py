@@ -23,21 +23,21 @@ class Funnel:
     root: Blocks
     shares: Array
     offsets: Array
-    part: Array  # which of the last coordinates holds each coefficient's log λ
+    owners: Array  # which of the last coordinates holds each coefficient's log λ
     sds: Array  # of those
 
     def forward(self, y: Array) -> tuple[Array, float, Callable[[Array], Array]]:
         """The free vector, log|Jacobian|, and the way back for a gradient."""
         count = len(self.sds)
-        grown = np.exp(y[-count:] * self.sds)[self.part] * self.shares
+        grown = np.exp(y[-count:] * self.sds)[self.owners] * self.shares
         precision = 1 - self.shares + grown
         spread, mode = y / np.sqrt(precision), self.offsets / precision
 
         def backward(gradient: Array) -> Array:
             gradient = self.root.T(gradient)
             by_log = -grown / precision * (gradient * (spread / 2 + mode) + 0.5)
-            result = gradient / np.sqrt(precision)
-            result[-count:] += np.bincount(self.part, by_log, count) * self.sds
-            return result
+            by_y = gradient / np.sqrt(precision)
+            by_y[-count:] += np.bincount(self.owners, by_log, count) * self.sds
+            return by_y
 
         return self.centre + self.root(spread + mode - self.offsets), -np.log(precision).sum() / 2, backward

@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes import orbits
-from bayes_spfa._bayes.density import Density, LogDensity
-from bayes_spfa._bayes.posterior import Posterior
-from bayes_spfa._bayes.shortcut import PROBES, Shortcut, shortcut_for
+from bayes_spfa._bayes.target import Density, Target
 from bayes_spfa._bayes.whitening import Whitening, whiten
 from bayes_spfa._execution.checkpoint import Result, fingerprint
-from bayes_spfa._execution.parallel import available_threads
 
 #: At most so many draws of a stretch are kept for later ones to learn from.
 _LESSONS = 250
+#: A shortcut is judged at so many draws.
+_PROBES = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
     seed: tuple[int, ...]
     whitening: Whitening
-    shortcut: Shortcut
+    shortcut: Any  # from `Target.shortcut`
     start: Array | None  # before the funnel; None for a draw from the normal approximation
     step: float
     tune: int  # transitions before the draws, which move the step towards the target acceptance
@@ -31,34 +31,33 @@ class Stretch:
     target_accept: float
 
     def __str__(self) -> str:
-        """Among the stretches of one posterior. The centre changes whenever the rest of the whitening does."""
+        """Among the stretches of one target. The centre changes whenever the rest of the whitening does."""
         lengths = self.step, self.tune, self.draws, self.target_accept
         return "chain-" + fingerprint(self.seed, self.whitening.centre, self.start, lengths)
 
 
-def prepare(posterior: Posterior, optimum: Array) -> tuple[Whitening, Shortcut]:
-    """For the chains that begin around an optimum."""
-    whitening = whiten(posterior, LogDensity.of(posterior, available_threads()), optimum)
-    noise = np.random.default_rng(0).standard_normal((PROBES, len(whitening.centre)))
-    return whitening, checked_shortcut(
-        posterior, whitening, whitening.centre + np.array([*map(whitening.move, noise)])
-    )
+def prepare(target: Target, start: Array) -> tuple[Whitening, Any]:
+    """The whitening and the shortcut for the chains that begin around a free vector."""
+    whitening = whiten(target, start)
+    noise = np.random.default_rng(0).standard_normal((_PROBES, len(start)))
+    positions = whitening.centre + np.array([*map(whitening.move, noise)])
+    return whitening, checked_shortcut(target, whitening, positions)
 
 
-def checked_shortcut(posterior: Posterior, whitening: Whitening, positions: Array) -> Shortcut:
+def checked_shortcut(target: Target, whitening: Whitening, positions: Array) -> Any:
     """At some of the given draws, which are before the funnel."""
-    chosen = positions[np.linspace(0, len(positions) - 1, PROBES).astype(int)].astype(float)
+    chosen = positions[np.linspace(0, len(positions) - 1, _PROBES).astype(int)].astype(float)
     centre, *probes = map(whitening.past_funnel, (whitening.centre, *chosen))
-    return shortcut_for(LogDensity.of(posterior, available_threads()), centre, probes)
+    return target.shortcut(centre, probes)
 
 
-def run_stretch(posterior: Posterior, stretch: Stretch) -> Result:
-    """The ``free`` vectors, (draws, size), and the sampler's statistics.
+def run_stretch(target: Target, stretch: Stretch) -> Result:
+    """The target's recorded ``values``, (draws, quantities), and the sampler's statistics.
 
     There are also, before the funnel, the ``last`` position, and some ``positions`` with their ``gradients``.
     """
     whitening, rng = stretch.whitening, np.random.default_rng(stretch.seed)
-    density = whitening.density(stretch.shortcut.density(LogDensity.of(posterior)))
+    density = whitening.density(target.chain_density(stretch.shortcut))
     if stretch.start is None:
         start = _dispersed(density, len(whitening.centre), rng)
     else:
@@ -69,7 +68,7 @@ def run_stretch(posterior: Posterior, stretch: Stretch) -> Result:
     every = -(-len(z) // _LESSONS)
     moves, gradients = whitening.unwhitened(z[::every], statistics.pop("gradient")[::every])
     return statistics | {
-        "free": np.array([whitening.to_free(row) for row in z]),
+        "values": target.recorded(np.array([whitening.to_free(row) for row in z])),
         "last": whitening.centre + whitening.move(z[-1]),
         "positions": (whitening.centre + moves).astype(np.float32),
         "gradients": gradients,
@@ -77,7 +76,7 @@ def run_stretch(posterior: Posterior, stretch: Stretch) -> Result:
 
 
 def _dispersed(density: Density, size: int, rng: np.random.Generator) -> Array:
-    """A draw from the normal approximation, pulled in if it lands far outside the posterior's bulk."""
+    """A draw from the normal approximation, pulled in if it lands far outside the bulk."""
     start, peak = rng.standard_normal(size), density(np.zeros(size))[0]
     for _ in range(30):
         if density(start)[0] > peak - size - 20:

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._bayes.density import Density
+from bayes_spfa._bayes.target import Density
 
 #: An orbit is not doubled again once its steps add up to this angle.
 _LONG_ENOUGH = 1.85
@@ -56,18 +56,18 @@ def sample(
     step: float,
     tune: int,
     draws: int,
-    target: float,
+    target_accept: float,
     rng: np.random.Generator,
 ) -> tuple[Array, dict[str, Array]]:
     """Positions (draws, size), and ArviZ's statistics with the ``gradient`` at each position.
 
-    So many transitions as ``tune`` first move the step size towards the ``target`` acceptance.
+    So many transitions as ``tune`` first move the step size towards ``target_accept``.
     """
     logp, gradient = density(start)
     state, logs = _State(start, start, logp, gradient + start), [np.log(step)]
     for done in range(tune):
         state, facts = _Orbit(density, np.exp(logs[-1]), rng).transition(state)
-        change = (facts["acceptance_rate"] - target) * 2 / np.sqrt(done + 10)  # Robbins & Monro (1951)
+        change = (facts["acceptance_rate"] - target_accept) * 2 / np.sqrt(done + 10)  # Robbins & Monro (1951)
         logs.append(min(logs[-1] + change, np.log(LONGEST_STEP)))
     step, rows = np.exp(np.mean(logs[tune // 2 :])), []
     positions, gradients = np.empty((2, draws, len(start)), np.float32)
@@ -75,9 +75,8 @@ def sample(
         state, facts = _Orbit(density, step, rng).transition(state)
         positions[draw], gradients[draw] = state.position, state.force - state.position
         rows.append(facts)
-    return positions, {name: np.array([row[name] for row in rows]) for name in rows[0]} | {
-        "gradient": gradients
-    }
+    statistics = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return positions, statistics | {"gradient": gradients}
 
 
 class _Orbit:
@@ -86,9 +85,8 @@ class _Orbit:
     def __init__(self, density: Density, step: float, rng: np.random.Generator) -> None:
         self._density, self._rng = density, rng
         self._depth = int(np.ceil(np.log2(_LONG_ENOUGH / step + 1)))
-        self._step = (min(step, _LONGEST_OF_MANY) if self._depth > 2 else step) * rng.uniform(
-            1 - _JITTER, 1 + _JITTER
-        )
+        longest = _LONGEST_OF_MANY if self._depth > 2 else np.inf
+        self._step = min(step, longest) * rng.uniform(1 - _JITTER, 1 + _JITTER)
         self._gradients, self._diverged = 0, False
         self._acceptances: list[float] = []
 
@@ -140,11 +138,11 @@ class _Orbit:
         self._diverged = True
         return None
 
-    def _followed(self, state: _State, angle: float, parts: int) -> _State | None:
-        """The end of a step taken in so many parts, unless the energy on the way spans more than is allowed."""
-        cos, sin, kick = np.cos(angle / parts), np.sin(angle / parts), angle / parts / 2
+    def _followed(self, state: _State, angle: float, pieces: int) -> _State | None:
+        """The end of a step taken in so many pieces, unless the energy on the way spans more than is allowed."""
+        cos, sin, kick = np.cos(angle / pieces), np.sin(angle / pieces), angle / pieces / 2
         energies = [state.energy]
-        for _ in range(parts):
+        for _ in range(pieces):
             momentum = state.momentum + kick * state.force
             position = cos * state.position + sin * momentum
             logp, gradient = self._density(position)

@@ -15,12 +15,13 @@ import numpy as np
 
 from bayes_spfa._basics.lanes import WIDTH
 from bayes_spfa._basics.types import Array
-from bayes_spfa._bayes.density import Density, LogDensity
+from bayes_spfa._bayes.density import LogDensity
+from bayes_spfa._bayes.target import Density
 from bayes_spfa._structure import Quadrature
 
-#: The greatest SD of the error in the log-density, and the number of draws that measure it. The divergence of the two
-#: posteriors is half its square, over all coefficients together.
-MOST_ERROR, PROBES = 0.15, 16
+#: The greatest SD of the error in the log-density. The divergence of the two posteriors is half its square, over all
+#: coefficients together.
+MOST_ERROR = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,21 +52,21 @@ def shortcut_for(exact: LogDensity, centre: Array, probes: list[Array]) -> Short
 
     def if_close(quadrature: Quadrature) -> Shortcut | None:
         plain = Shortcut(quadrature, True, 0.0, np.zeros(size))
-        own_value, own_gradient = plain.density(exact)(centre)
-        slope = gradient - own_gradient
-        corrected = replace(plain, constant=value - own_value - slope @ centre, slope=slope)
+        quick_value, quick_gradient = plain.density(exact)(centre)
+        slope = gradient - quick_gradient
+        corrected = replace(plain, constant=value - quick_value - slope @ centre, slope=slope)
         density = corrected.density(exact)
         errors = values - [density(probe)[0] for probe in probes]
         return corrected if errors.std(ddof=1) < MOST_ERROR else None
 
-    if (found := if_close(exact.structure.quadrature)) is None:
+    if (cheapest := if_close(exact.structure.quadrature)) is None:
         return Shortcut(exact.structure.quadrature, False, 0.0, np.zeros(size))
-    for rule in () if found.quadrature.paper else ("slowness", "ability", "tilt", "time"):
-        for quadrature in _coarser(found.quadrature, rule, bool(exact.structure.tilting)):
-            if (closer := if_close(quadrature)) is None:
+    for rule in () if cheapest.quadrature.paper else ("slowness", "ability", "tilt", "time"):
+        for quadrature in _coarser(cheapest.quadrature, rule, bool(exact.structure.tilting)):
+            if (cheaper := if_close(quadrature)) is None:
                 break
-            found = closer
-    return found
+            cheapest = cheaper
+    return cheapest
 
 
 def _coarser(quadrature: Quadrature, rule: str, is_tilted: bool) -> Iterator[Quadrature]:

@@ -1,4 +1,4 @@
-"""A change of variables under which the posterior is close to a standard normal."""
+"""A change of variables under which a target is close to a standard normal."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ from scipy.optimize import minimize
 
 from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.types import Array
-from bayes_spfa._bayes.density import Density
 from bayes_spfa._bayes.funnel import Funnel
-from bayes_spfa._bayes.posterior import Posterior
+from bayes_spfa._bayes.target import Density, Target
 from bayes_spfa._pml.curvature import leading_eigenpairs
 from bayes_spfa._pml.metric import Blocks, inverse_roots
 
@@ -24,11 +23,11 @@ _LEAST_CHANGE = 0.15
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """free = centre + (z + Σ_k stretch_k (z · v_k) v_k) R, or under random smoothing the funnel of that.
+    """free = centre + (z + Σ_k stretch_k (z · v_k) v_k) R, or the funnel of that.
 
-    R whitens each variable by its M-step Hessian; the orthonormal directions v are those in which the whole Hessian
-    differs from that. Both are in single precision: reading them is most of the cost, and the rounding is a
-    ten-millionth of a posterior SD.
+    R whitens each block by the target's guess at its curvature; the orthonormal directions v are those in which the
+    whole Hessian differs from that. Both are in single precision: reading them is most of the cost, and the rounding
+    is a ten-millionth of a posterior SD.
     """
 
     centre: Array
@@ -39,17 +38,14 @@ class Whitening:
 
     @classmethod
     def unstretched(cls, centre: Array, roots: list[Array], funnel: Funnel | None = None) -> Whitening:
-        none = np.zeros((0, len(centre)), np.float32)
-        return cls(
-            centre, Blocks([root.astype(np.float32) for root in roots]), funnel, none, none[:, 0].copy()
-        )
+        root = Blocks([batch.astype(np.float32) for batch in roots])
+        return cls(centre, root, funnel, np.zeros((0, len(centre)), np.float32), np.zeros(0, np.float32))
 
     def stretched_by(self, sds: Array, directions: Array) -> Whitening:
         """With these directions in place of its own."""
         kept = np.abs(np.log(sds)) > _LEAST_CHANGE
-        return replace(
-            self, directions=directions[kept].astype(np.float32), stretch=(sds[kept] - 1).astype(np.float32)
-        )
+        stretch = (sds[kept] - 1).astype(np.float32)
+        return replace(self, directions=directions[kept].astype(np.float32), stretch=stretch)
 
     def move(self, z: Array) -> Array:
         """From the centre."""
@@ -101,36 +97,25 @@ class Whitening:
 @compiled
 def _stretched(vector: Array, directions: Array, stretch: Array) -> Array:
     """Longer by the share ``stretch`` along each direction. Two products would read the directions twice."""
-    result = vector.copy()
+    stretched = vector.copy()
     for k in range(len(stretch)):
         length = stretch[k] * np.dot(directions[k], vector)
-        for entry in range(len(result)):
-            result[entry] += length * directions[k, entry]
-    return result
+        for entry in range(len(stretched)):
+            stretched[entry] += length * directions[k, entry]
+    return stretched
 
 
-def whiten(posterior: Posterior, density: Density, coefficients: Array) -> Whitening:
-    """Around the mode over the free values that lies nearest to the coefficients.
-
-    An estimate that holds the scale is nearer to the posterior's bulk than that mode, and serves as it is unless
-    there are bounds or random smoothing.
-    """
-    free = posterior.unconstrain(coefficients)
-    plain = not (posterior.hyperprior.roles or any(prior.truncated for prior in posterior.priors))
-    for iterations in () if plain and posterior.structure.held_axes else (10, 30, 60):
-        whitening = _blockwise(posterior, free)
+def whiten(target: Target, free: Array) -> Whitening:
+    """By the curvature at the mode nearest to the free vector. Away from a mode it may be negative: its size counts."""
+    density, origin = target.density(), np.zeros(len(free))
+    for iterations in () if target.starts_in_bulk else (10, 30, 60):
+        whitening = _blockwise(target, free)
         options = {"maxiter": iterations, "maxcor": 30, "gtol": 1e-2, "ftol": 0}
-        arguments = (whitening.density(density),)
-        found = minimize(_loss, np.zeros(len(free)), arguments, jac=True, method="L-BFGS-B", options=options)
-        free = whitening.to_free(found.x)
-    return whiten_at(posterior, density, free)
-
-
-def whiten_at(posterior: Posterior, density: Density, free: Array) -> Whitening:
-    """By the curvature at any free values. Away from a mode it may be negative, and its size counts."""
-    whitening = _blockwise(posterior, free)
+        mode = minimize(_loss, origin, (whitening.density(density),), "L-BFGS-B", jac=True, options=options)
+        free = whitening.to_free(mode.x)
+    whitening = _blockwise(target, free)
     whitened = whitening.density(density)
-    gradient = whitened(np.zeros(len(free)))[1]
+    gradient = whitened(origin)[1]
     lost, directions = leading_eigenpairs(
         lambda vector: vector - (gradient - whitened(_NUDGE * vector)[1]) / _NUDGE, len(free), _LANCZOS_STEPS
     )
@@ -142,32 +127,9 @@ def _loss(z: Array, density: Density) -> tuple[float, Array]:
     return (-value, -gradient) if np.isfinite(value) else (np.inf, np.zeros(len(z)))
 
 
-def _blockwise(posterior: Posterior, free: Array) -> Whitening:
-    objective, hyperprior, blocks = posterior.objective(), posterior.hyperprior, posterior.blocks(free)
-    counts = posterior.structure.split_counts(objective(posterior.constrain(free)).counts)
-    roots, start = [], 0
-    shares, offsets, part = np.zeros(len(free)), np.zeros(len(free)), np.zeros(len(free), int)
-    for block, own in zip(blocks, counts, strict=True):
-        prior = block.prior
-        information = objective.of_the_data(prior.family, block.coefficients, own)
-        root = inverse_roots(prior.free_hessians(block.coefficients, information, block.factor))
-        if block.factor is not None:
-            found, rotation = np.linalg.eigh(
-                root @ (block.factor * prior.rough.block) @ root.transpose(0, 2, 1)
-            )
-            root, place = rotation.transpose(0, 2, 1) @ root, slice(start, start + block.free.size)
-            shares[place], part[place] = (
-                np.clip(found.ravel(), 0, 1),
-                hyperprior.roles.index(prior.family.role),
-            )
-            centre = block.free - prior.gaussian.mean
-            offsets[place] = np.linalg.solve(root.transpose(0, 2, 1), centre[:, :, None]).ravel()
-        roots.append(root)
-        start += block.free.size
-    if not hyperprior.roles:
+def _blockwise(target: Target, free: Array) -> Whitening:
+    roots = [inverse_roots(np.array(hessians, float)) for hessians in target.curvature(free)]
+    if (funnel := target.funnel(free, roots)) is None:
         return Whitening.unstretched(free, roots)
-    sds = (np.bincount(part, shares * (1 - shares), len(hyperprior.roles)) / 2 + hyperprior.sd**-2) ** -0.5
-    roots.append(sds[:, None, None])
     identities = [np.broadcast_to(np.eye(root.shape[1]), root.shape) for root in roots]
-    funnel = Funnel(free, Blocks(roots), shares, offsets, part, sds)
     return Whitening.unstretched(np.zeros(len(free)), identities, funnel)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,15 +13,17 @@ import xarray as xr
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
-from bayes_spfa._bayes import sampling
 from bayes_spfa._bayes.compat import group_of
 from bayes_spfa._bayes.diagnostics import diagnose
 from bayes_spfa._bayes.posterior import Posterior
+from bayes_spfa._bayes.posterior_target import PosteriorTarget
+from bayes_spfa._bayes.sampling import Settings, expected_gradients, run_chains
 from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.parallel import Executor, using_threads
 from bayes_spfa._execution.progress import advance, announce, duration, logger
 from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.curvature import CURVATURE_STEPS, Curvature
+from bayes_spfa._pml.em import Optimum
 from bayes_spfa._pml.marginal import pulls, smoothing_precision
 from bayes_spfa._pml.resampling import Bootstrap, Refit, replicate, sampling_units
 from bayes_spfa._structure import Structure
@@ -112,21 +115,15 @@ def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Dra
     )
 
 
-def nuts(posterior: Posterior, settings: sampling.Settings, executor: Executor, folder: Folder) -> Draws:
-    _announce(posterior, "Sampling", settings.chains, sampling.expected_gradients(settings), executor)
-    chains = sampling.run_chains(posterior, settings, executor, Checkpoint.of(folder, "nuts", posterior.key))
-    variables, log_prior = posterior.other_variables(chains.coefficients, chains.log_smoothing)
-    return Draws(
-        "nuts",
-        chains.coefficients,
-        settings.seed,
-        0,
-        None,
-        variables,
-        log_prior,
-        chains.statistics,
-        chains.summary,
-    )
+def nuts(
+    posterior: Posterior, optima: Sequence[Optimum], settings: Settings, executor: Executor, folder: Folder
+) -> Draws:
+    _announce(posterior, "Sampling", settings.chains, expected_gradients(settings), executor)
+    target, checkpoint = PosteriorTarget(posterior), Checkpoint.of(folder, "nuts", posterior.key)
+    values, statistics, summary = run_chains(target, target.starts(optima), settings, executor, checkpoint)
+    coefficients = np.ascontiguousarray(values[..., : posterior.structure.size], dtype=float)
+    others = posterior.other_variables(coefficients, posterior.log_smoothing(values).astype(float))
+    return Draws("nuts", coefficients, settings.seed, 0, None, *others, statistics, summary)
 
 
 def from_idata(structure: Structure, idata: Any) -> Draws:

@@ -9,6 +9,7 @@ from bayes_spfa._api.simulate import Truth
 from bayes_spfa._bayes.compat import quiet_import
 from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._bayes.graph import pm
+from bayes_spfa._bayes.posterior_target import PosteriorTarget
 from bayes_spfa._bayes.whitening import whiten
 from bayes_spfa._view import association
 from tests.helpers import UNIFORM_SMOOTHING, assert_feasible, frame_of, ignoring, read, slope, small_model
@@ -148,7 +149,7 @@ def test_a_general_optimiser_reaches_the_em_solution(penalized_density):
 def test_whitening_with_random_weights_keeps_the_density():
     model, posterior, centre = prepared(smoothing="bayes", basis=4)
     density = compile_density(model.to_pymc())
-    whitening, rng, gaps = whiten(posterior, density, posterior.start), np.random.default_rng(0), []
+    whitening, rng, gaps = whiten(PosteriorTarget(posterior), centre), np.random.default_rng(0), []
     whitened = whitening.density(density)
     for z in rng.normal(size=(3, len(centre))):
         jacobian = np.array([slope(whitening.to_free, z, row, 1e-2) for row in np.eye(len(z))])

@@ -9,7 +9,13 @@ import bayes_spfa as bs
 from bayes_spfa._bayes import shortcut
 from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._bayes.nuts import prepare
+from bayes_spfa._bayes.posterior_target import PosteriorTarget
 from tests.helpers import read, small_uniform_model
+
+
+def chosen_for(fit):
+    posterior = fit._posterior
+    return prepare(PosteriorTarget(posterior), posterior.unconstrain(posterior.start))[1]
 
 
 def errors_of(found, fit):
@@ -26,7 +32,7 @@ def long_test():
 
 def test_it_is_coarser_and_stays_close(long_test):
     """An SD from 16 draws is below two thirds of the true one once in 30 times."""
-    found, fine = prepare(long_test._posterior, long_test._refit.start)[1], long_test._structure.quadrature
+    found, fine = chosen_for(long_test), long_test._structure.quadrature
     assert found.single
     assert (
         np.prod(found.quadrature.nodes) * found.quadrature.tilt_nodes < np.prod(fine.nodes) * fine.tilt_nodes
@@ -58,4 +64,4 @@ def test_where_nothing_is_close_enough_it_is_the_density_itself(pml):
 
 def test_the_papers_grid_is_kept():
     fit = small_uniform_model(quadrature="paper").fit(starts=1)
-    assert prepare(fit._posterior, fit._refit.start)[1].quadrature == fit._structure.quadrature
+    assert chosen_for(fit).quadrature == fit._structure.quadrature
