@@ -21,7 +21,7 @@ from bayes_spfa._parts.pacing.choice import rising_with_ability, with_anchored_p
 from bayes_spfa._parts.search.rough import RoughFit
 from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.estimate import Estimate, estimate
-from bayes_spfa._settings.resolving import items_and_sides, scale_of, variables_named
+from bayes_spfa._settings.resolving import items_and_sides, labels_named, scale_of
 from bayes_spfa._settings.spec import FitOptions, ModelSpec
 from bayes_spfa._structure import Quadrature, Structure, Tilting
 
@@ -60,7 +60,7 @@ def assembled(spec: ModelSpec, data: Data, sample: Sample) -> Structure:
         structure = structure.with_part(part)
     by_default = spec.monotone == "auto" and structure.on_normal_scale
     named = items_and_sides(data) * by_default if spec.monotone == "auto" else spec.monotone
-    monotone = variables_named(named, data) - variables_named(spec.monotone_except, data)
+    monotone = labels_named(named, data) - labels_named(spec.monotone_except, data)
     structure = replace(structure, monotone=monotone, monotone_by_default=by_default)
     needed = 6 * 8 * sum(len(family.names) * family.size**2 for family in structure.families)
     if needed > MOST_HESSIAN_BYTES:

@@ -68,8 +68,8 @@ def items_and_sides(data: Data) -> tuple[str, ...]:
     return *_all_items(data), *_item_of_variables(data)
 
 
-def variables_named(names: Iterable[str], data: Data) -> frozenset[str]:
-    """Those that are named, themselves or by their item."""
+def labels_named(names: Iterable[str], data: Data) -> frozenset[str]:
+    """Of the variables that are named, themselves or by their item."""
     named = set(names)
     return frozenset(label for label, item in _item_of_variables(data).items() if {label, item} & named)
 
@@ -85,7 +85,7 @@ def _anchored(spec: ModelSpec, data: Data) -> tuple[ModelSpec, Data]:
             if {name, variable_label(name, RESPONSES)}.isdisjoint(released)
         }
         data = with_constants_fitted(data, codings)
-    anchors = matching.checked(matching.matched(spec.anchors, data, variables_named(released, data)), data)
+    anchors = matching.checked(matching.matched(spec.anchors, data, labels_named(released, data)), data)
     last = {ROLES[anchor.kind]: anchor.calibration for anchor in anchors.variables}
     if "responses" in last and "responses" not in spec.family:  # a fixed level goes with the family
         spec = replace(spec, guessing=spec.guessing or last["responses"].guessing or None)
