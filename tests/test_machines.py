@@ -11,7 +11,7 @@ import pytest
 
 import bayes_spfa as bs
 from bayes_spfa._cli import commands, main
-from bayes_spfa._execution import progress as _progress
+from bayes_spfa._execution import progress
 from tests.helpers import ROOT, frame_of
 
 SETTINGS = (
@@ -99,8 +99,8 @@ def test_progress_is_shown_in_any_encoding(terminal, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal == "1")
     monkeypatch.setenv("TERM", "xterm")
     with bs.show_progress():
-        _progress.announce("Choosing λ", 100, 200)
-        _progress.advance("η", 1, 2)
+        progress.announce("Choosing λ", 100, 200)
+        progress.advance("η", 1, 2)
     assert r"Choosing \u03bb" in err()
     assert r"\u03b7" in err()
 

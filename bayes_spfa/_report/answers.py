@@ -48,19 +48,19 @@ def answers(evidence: Evidence) -> list[Answer]:
     unknown = f"This fit cannot say: it has no {lacking}."
     association = _association(fit) if evidence.joint else [unknown]
     precision = _precision(fit) if evidence.joint else [unknown, _lone_reliability(fit)]
-    found = {
+    by_question = {
         "Does a simple structure hold?": _structure(evidence),
         "How strongly are ability and slowness related?": association,
         "How much do the times add to precision?": precision,
     }
     if fit.data.domains:
-        found = {
+        by_question = {
             "How closely do the domains go together?": _domains(fit),
             "Do the subscores add anything to the general score?": _subscores(fit),
-        } | found
+        } | by_question
     if fit.pacing:
-        found["Do persons differ in where they spend their time?"] = _pacing(evidence)
-    return [Answer(question, verdict, details) for question, (verdict, *details) in found.items()]
+        by_question["Do persons differ in where they spend their time?"] = _pacing(evidence)
+    return [Answer(question, verdict, details) for question, (verdict, *details) in by_question.items()]
 
 
 def _domains(fit: Fitted) -> list[str]:
@@ -68,20 +68,20 @@ def _domains(fit: Fitted) -> list[str]:
         return ["This fit cannot say: nobody took two domains."]
     low, high = (table.loc[row] for row in (table["estimate"].idxmin(), table["estimate"].idxmax()))
     if len(table) == 1:
-        found = [
+        sentences = [
             f"The abilities in {low['first']} and {low['second']} correlate {low['estimate']:.2f}.",
             f"That is free of measurement error; its 90% interval is {low['lower']:.3f} to {low['upper']:.3f}."
             if np.isfinite(low["lower"])
             else "That is free of measurement error.",
         ]
     else:
-        found = [
+        sentences = [
             f"Their abilities correlate from {low['estimate']:.2f} to {high['estimate']:.2f}.",
             f"The lowest is {low['first']} with {low['second']}, and the highest {high['first']} with "
             f"{high['second']}. These are free of measurement error.",
         ]
     if not (gaps := (table["pairwise"] - table["estimate"]).abs().dropna()).size:
-        return [*found, "But too few persons took two domains for the responses to show that."]
+        return [*sentences, "But too few persons took two domains for the responses to show that."]
     worst = table.loc[gaps.idxmax()]
     verdict = (
         f"One general ability does not fit the correlations of {how_many(int(table['flagged'].sum()), 'pair')}."
@@ -90,7 +90,7 @@ def _domains(fit: Fitted) -> list[str]:
         + (", as it nearly must with fewer than four domains." if len(fit.data.domains) < 4 else ".")
     )
     return [
-        *found,
+        *sentences,
         verdict,
         f"By themselves {worst['first']} and {worst['second']} give {_signed(worst['pairwise'], 2)}, where the "
         f"model has {_signed(worst['estimate'], 2)}"
@@ -123,23 +123,25 @@ def _structure(evidence: Evidence) -> list[str]:
     (verdict, reason), worst = _correlations(evidence), evidence.pairs.iloc[0]
     if evidence.flagged.empty and "nonlinear" in evidence.failed_checks.index:
         verdict = "For linear correlations, yes; but some nonlinear dependence remains."
-    found = [
+    sentences = [
         verdict,
         reason,
         f"The largest residual is {_signed(worst['residual'], 2)}, for {worst['first']} with "
         f"{worst['second']} ({worst['n']:,} persons).",
     ]
     if evidence.untested_pairs:
-        found.append(f"Too little data is shared to judge {how_many(evidence.untested_pairs, 'other pair')}.")
+        sentences.append(
+            f"Too little data is shared to judge {how_many(evidence.untested_pairs, 'other pair')}."
+        )
     if bare := int(evidence.pairs["lower"].isna().sum()):
-        found.append(f"No interval could be found for {how_many(bare, 'pair')}, so no flag either.")
+        sentences.append(f"No interval could be sentences for {how_many(bare, 'pair')}, so no flag either.")
     if "nonlinear" in evidence.checks:
         tests, flags = evidence.check_counts.loc["nonlinear"]
-        found.append(
+        sentences.append(
             f"The check for nonlinear dependence flags {flags:,} of {how_many(tests, 'pair')}; chance alone "
             "flags up to one in a hundred."
         )
-    return found
+    return sentences
 
 
 def _correlations(evidence: Evidence) -> tuple[str, str]:
@@ -170,19 +172,22 @@ def _association(fit: Fitted) -> list[str]:
         if support.falls_short
         else f"{strength}: slowness explains {_share(eta2)} of the variance of ability."
     )
-    found = [verdict, f"The model gives η² = {eta2:.3f}{interval}."]
-    found += [fit._interval_note] * bool(fit._interval_note)
+    sentences = [verdict, f"The model gives η² = {eta2:.3f}{interval}."]
+    sentences += [fit._interval_note] * bool(fit._interval_note)
     if np.isfinite(support.observed):
-        found.append(
+        sentences.append(
             f"In the data, mean log time explains {_share(support.observed)} of the variance of the score; "
             f"allowing for the errors in both, the model expects {_share(support.expected)}."
         )
     if support.falls_short:
-        found.append("So slowness stands for more than speed here, and what follows is the model's view.")
+        sentences.append("So slowness stands for more than speed here, and what follows is the model's view.")
     if fit.model.settings["family"]["latent"] == "normal":
-        return [*found, f"This model allows only a straight line (correlation {_signed(correlation, 2)})."]
+        return [
+            *sentences,
+            f"This model allows only a straight line (correlation {_signed(correlation, 2)}).",
+        ]
     line = f"A straight line (correlation {_signed(correlation, 2)}) would explain {_share(correlation**2)}."
-    return [*found, line, _shape(fit)]
+    return [*sentences, line, _shape(fit)]
 
 
 def _shape(fit: Fitted) -> str:
@@ -208,7 +213,7 @@ def _pacing(evidence: Evidence) -> list[str]:
     fit = evidence.fit
     table = fit._loading_table(LEVEL)
     loadings = table["estimate"]
-    found = [
+    sentences = [
         "Yes: besides slowness, the times have a second factor, pacing."
         if fit.model.settings["pacing"] == "auto"
         else "The model was told to assume so: besides slowness, its times have a second factor, pacing.",
@@ -222,19 +227,19 @@ def _pacing(evidence: Evidence) -> list[str]:
             correlation, p_value = pearsonr(known["estimate"], known[column])
             if p_value < _PATTERN_LEVEL:
                 pattern = positive if correlation > 0 else negative
-                found.append(
+                sentences.append(
                     f"Such a person tends to {pattern} (correlation over items {_signed(correlation, 2)})."
                 )
     if evidence.joint:
         shares = fit.variance_explained().set_index("source")["estimate"]
-        found += [
+        sentences += [
             f"Pacing explains {_share(shares['pacing'])} of the variance of ability, and slowness "
             f"{_share(shares['slowness'])}; the two overlap. Neither is measured exactly, and a person's own times "
             f"predict {_share(shares['times'])}.",
             "So the score ability depends on a person's times. Decisions on persons should use "
             "ability_responses_only, which does not.",
         ]
-    return found
+    return sentences
 
 
 def _precision(fit: Fitted) -> list[str]:
@@ -243,7 +248,7 @@ def _precision(fit: Fitted) -> list[str]:
     gain = round(100 * (both / alone - 1))
     gains = fit.precision_by_quintile().loc["slowness", "gain_percent"]
     fifths = {1: "fastest", 2: "second fastest", 3: "middle", 4: "second slowest", 5: "slowest"}
-    found = [
+    sentences = [
         f"They raise the mean precision of ability scores by {gain}%."
         if gain > 0
         else "Next to nothing, on average.",
@@ -251,11 +256,11 @@ def _precision(fit: Fitted) -> list[str]:
         f"times, and reliability from {before:.3f} to {after:.3f}.",
     ]
     if round(gains.min()) != round(gains.max()):
-        found.append(
+        sentences.append(
             f"The change runs from {_signed(gains.min(), 0)}% in the {fifths[gains.idxmin()]} fifth "
             f"of persons to {_signed(gains.max(), 0)}% in the {fifths[gains.idxmax()]} fifth."
         )
-    return found
+    return sentences
 
 
 def _lone_reliability(fit: Fitted) -> str:

@@ -24,15 +24,15 @@ class Caution:
 def cautions(evidence: Evidence) -> list[Caution]:
     """Every topic is reported on, so that a clean result can be told from one that was not looked at."""
     fit = evidence.fit
-    found = [_convergence(fit), _optima(fit), _falls(fit), _pairs(evidence), _checks(evidence)]
-    found += [_persons(fit), _data(fit)]
+    topics = [_convergence(fit), _optima(fit), _falls(fit), _pairs(evidence), _checks(evidence)]
+    topics += [_persons(fit), _data(fit)]
     if evidence.joint and fit._support_note:
-        found.append(Caution("η² against the data", True, [fit._support_note]))
+        topics.append(Caution("η² against the data", True, [fit._support_note]))
     if fit.data.groups is not None:
-        found.append(_dif(fit))
+        topics.append(_dif(fit))
     if notes := fit._no_data_notes + fit._estimation_notes + _lopsided_interval(evidence):
-        found.append(Caution("Other notes", True, notes))
-    return found
+        topics.append(Caution("Other notes", True, notes))
+    return topics
 
 
 def _convergence(fit: Fitted) -> Caution:
@@ -99,27 +99,22 @@ def _persons(fit: Fitted) -> Caution:
 
 
 def _dif(fit: Fitted) -> Caution:
-    topic, found = "Differential item functioning", fit.dif()
-    flagged, caveats = found.query("flagged").drop(columns=["flagged", "note"], errors="ignore"), []
-    if "note" in found:
-        untested = found.loc[found["note"] != "", "group"].unique().tolist()
-        caveats = [f"Not tested: {listing(untested)}. {found.attrs['note']}"]
+    topic, tests = "Differential item functioning", fit.dif()
+    flagged, caveats = tests.query("flagged").drop(columns=["flagged", "note"], errors="ignore"), []
+    if "note" in tests:
+        untested = tests.loc[tests["note"] != "", "group"].unique().tolist()
+        caveats = [f"Not tested: {listing(untested)}. {tests.attrs['note']}"]
     if flagged.empty:
         text = "No variable works differently in any tested group, by both size and significance."
-        return Caution(
-            topic,
-            bool(caveats),
-            caveats + [text] * bool(found["p_value"].count()) or ["No group is large enough."],
-        )
+        sentences = caveats + [text] * bool(tests["p_value"].count())
+        return Caution(topic, bool(caveats), sentences or ["No group is large enough."])
     text = (
         f"Flagged in some group: {how_many(flagged['variable'].nunique(), 'variable')}. Unless their items are named "
         "in the model's free setting, the comparison of the groups takes these differences "
         "for differences in the factors."
     )
-    table = Table.of(
-        "Flagged variables", flagged.sort_values("rmsd", ascending=False).astype({"group": str}), "fit.dif()"
-    )
-    return Caution(topic, True, [text, *caveats], [table])
+    worst = flagged.sort_values("rmsd", ascending=False).astype({"group": str})
+    return Caution(topic, True, [text, *caveats], [Table.of("Flagged variables", worst, "fit.dif()")])
 
 
 def _data(fit: Fitted) -> Caution:

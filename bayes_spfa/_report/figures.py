@@ -45,45 +45,31 @@ def _persons(evidence: Evidence) -> Iterator[Plan]:
     if not evidence.joint:
         yield "Scores", "Each person's posterior SD against their score.", partial(plots.scores, fit)
         return
-    yield (
-        "Ability and slowness",
-        "The model's population. η² is the share of the variance of ability that the curve has.",
-        partial(plots.latent_density, fit, groups=False),
+    caption = "The model's population. η² is the share of the variance of ability that the curve has."
+    yield "Ability and slowness", caption, partial(plots.latent_density, fit, groups=False)
+    caption = "The same relation without a model. If slowness is speed, the dots follow the band."
+    yield "Score and time in the data", caption, partial(plots.observed_association, fit)
+    caption = "Each person's posterior means. Being shrunk, they scatter less than the factors themselves do."
+    yield "Scores", caption, partial(plots.scores, fit)
+    caption = (
+        "On the right, a person above the diagonal is measured more precisely when their times are used."
     )
-    yield (
-        "Score and time in the data",
-        "The same relation without a model. If slowness is speed, the dots follow the band.",
-        partial(plots.observed_association, fit),
-    )
-    yield (
-        "Scores",
-        "Each person's posterior means. Being shrunk, they scatter less than the factors themselves do.",
-        partial(plots.scores, fit),
-    )
-    yield (
-        "With and without times",
-        "On the right, a person above the diagonal is measured more precisely when their times are used.",
-        partial(plots.precision, fit),
-    )
+    yield "With and without times", caption, partial(plots.precision, fit)
 
 
 def _groups(evidence: Evidence) -> Iterator[Plan]:
     fit = evidence.fit
     if fit.data.groups is None:
         return
+    whole = "On the scale of the whole population, which is standard normal."
     yield (
         "Groups",
-        "On the anchors' scale."
-        if Anchors.of(fit._structure)
-        else "On the scale of the whole population, which is standard normal.",
+        "On the anchors' scale." if Anchors.of(fit._structure) else whole,
         partial(plots.groups, fit),
     )
     if evidence.joint:
-        yield (
-            "Ability and slowness in each group",
-            "Small groups are shrunk towards the whole.",
-            partial(plots.latent_density, fit),
-        )
+        caption = "Small groups are shrunk towards the whole."
+        yield "Ability and slowness in each group", caption, partial(plots.latent_density, fit)
     yield "Differential item functioning", "Without DIF the groups' curves coincide.", partial(plots.dif, fit)
 
 
@@ -91,11 +77,8 @@ def _items(evidence: Evidence) -> Iterator[Plan]:
     fit, data = evidence.fit, evidence.fit.data
     if data.response_items:
         items, selection = _selection(evidence, "response", data.response_items, MOST_PANELS)
-        yield (
-            "Item response functions",
-            f"The chance of each category along ability; of two categories, the upper.{selection}",
-            partial(plots.response_curves, fit, items=items),
-        )
+        caption = f"The chance of each category along ability; of two categories, the upper.{selection}"
+        yield "Item response functions", caption, partial(plots.response_curves, fit, items=items)
     if data.time_items:
         items, selection = _selection(evidence, "time", data.time_items, MOST_PANELS)
         yield (
@@ -106,11 +89,8 @@ def _items(evidence: Evidence) -> Iterator[Plan]:
         )
     if evidence.joint:
         items, selection = _selection(evidence, "time", data.time_items, _MOST_CLOUDS)
-        yield (
-            "Times against ability",
-            f"Observed times against ability scores.{selection}",
-            partial(plots.times_by_ability, fit, items=items),
-        )
+        caption = f"Observed times against ability scores.{selection}"
+        yield "Times against ability", caption, partial(plots.times_by_ability, fit, items=items)
     if fit.pacing:
         yield (
             "Pacing",
@@ -119,9 +99,12 @@ def _items(evidence: Evidence) -> Iterator[Plan]:
             partial(plots.pacing, fit),
         )
     if fit._structure.dependent:
+        caption = (
+            "A point for each item. Above 1, right answers take longer than wrong ones at the same slowness."
+        )
         yield (
             "Times of right and wrong answers",
-            "A point for each item. Above 1, right answers take longer than wrong ones at the same slowness.",
+            caption,
             partial(plots.dependence, fit, against="difficulty"),
         )
     source = "responses measure ability" if data.response_items else "times measure slowness"
@@ -130,11 +113,8 @@ def _items(evidence: Evidence) -> Iterator[Plan]:
 
 def _diagnostics(evidence: Evidence) -> Iterator[Plan]:
     fit = evidence.fit
-    yield (
-        "Residual correlations",
-        "Red pairs go together more than the model implies, and blue ones less.",
-        partial(plots.residual_correlations, fit),
-    )
+    caption = "Red pairs go together more than the model implies, and blue ones less."
+    yield "Residual correlations", caption, partial(plots.residual_correlations, fit)
     if evidence.checks:
         yield (
             "Predictive checks",
@@ -143,11 +123,8 @@ def _diagnostics(evidence: Evidence) -> Iterator[Plan]:
             partial(plots.checks, fit, evidence.checks),
         )
     if len(fit.risks):
-        yield (
-            "Choice of smoothing",
-            "The smoothest fit whose cross-validated risk is within one SE of the lowest is chosen.",
-            partial(plots.risks, fit),
-        )
+        caption = "The smoothest fit whose cross-validated risk is within one SE of the lowest is chosen."
+        yield "Choice of smoothing", caption, partial(plots.risks, fit)
 
 
 def _selection(evidence: Evidence, kind: str, names: tuple[str, ...], most: int) -> tuple[list[str], str]:
@@ -172,10 +149,10 @@ def drawn(title: str, caption: str, plot: Callable[..., Any]) -> Picture:
         warnings.filterwarnings("always", _MISSING_LETTER)
         plot(ax=figure)
         canvas.print_png(buffer)
-    lacking = [each for each in caught if re.match(_MISSING_LETTER, str(each.message))]
-    for each in caught:
-        if each not in lacking:
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    lacking = [warning for warning in caught if re.match(_MISSING_LETTER, str(warning.message))]
+    for warning in caught:
+        if warning not in lacking:
+            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
     if lacking:
         caption += " The plotting font lacks some letters of the names; items keep the order of the tables."
     width, height = (round(_CSS_PIXELS_PER_INCH * inches) for inches in figure.get_size_inches())

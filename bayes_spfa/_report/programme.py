@@ -70,14 +70,9 @@ def _scale(fit: Fitted, jobs: Jobs) -> Part:
         f"{row.factor.capitalize()} has the mean {row.mean:z.2f} (SE {row.mean_se:.2f}) and the SD {row.sd:.2f}."
         for row in population[population["anchors"] > 0].itertuples()
     )
-    notes = fit._anchor_notes + (
-        [] if drift["flagged"].any() else [f"None of the {len(drift)} anchors has drifted."]
-    )
-    details = [
-        *others,
-        *notes,
-        population.attrs.get("note", "The errors include those of the anchors' calibration."),
-    ]
+    steady = [f"None of the {len(drift)} anchors has drifted."] * (not drift["flagged"].any())
+    on_errors = population.attrs.get("note", "The errors include those of the anchors' calibration.")
+    details = [*others, *fit._anchor_notes, *steady, on_errors]
     worst = drift.sort_values(["flagged", "rmsd"], ascending=False)
     return Part(
         Answer("Where does this population lie on the anchors' scale?", first, details),
@@ -139,9 +134,8 @@ def decision(fit: Fitted, jobs: Jobs) -> Part:
     passed, decided = persons["above"].sum(), persons["above"].count()
     place = f"an ability of {jobs.cut:g}" if jobs.total is None else f"a total of {jobs.total:g}"
     verdict = f"{passed:,} of {how_many(decided, 'person')} ({passed / decided:.1%}) reach {place}, and pass."
-    details = [f"With the sampling weights that is {quality['share_above']:.1%}."] * (
-        fit.data.weights is not None
-    )
+    weighted = f"With the sampling weights that is {quality['share_above']:.1%}."
+    details = [] if fit.data.weights is None else [weighted]
     if not np.isnan(quality["accuracy"]):
         truth = "true ability" if jobs.total is None else "true score, the mean total of many sittings"
         doubtful = persons["probability"].between(*_DOUBTFUL).sum()
@@ -152,16 +146,12 @@ def decision(fit: Fitted, jobs: Jobs) -> Part:
             f"For {doubtful:,} the probability of truly reaching the cut is between {_DOUBTFUL[0]:.0%} and "
             f"{_DOUBTFUL[1]:.0%}.",
         ]
-    details += [
-        f"In a second sitting {quality['consistency']:.1%} would get the same decision.",
-        "Times do not count.",
-    ]
+    again = f"In a second sitting {quality['consistency']:.1%} would get the same decision."
+    details += [again, "Times do not count."]
     overall = quality[["accuracy", "consistency", "kappa", "false_positives", "false_negatives"]].to_frame().T
     tables = [Table.of("The decisions' quality", overall, "fit.classification(...)")]
     if len(rates):
-        lowest, highest = (
-            rates.loc[row] for row in (rates["share_above"].idxmin(), rates["share_above"].idxmax())
-        )
+        lowest, highest = rates.loc[rates["share_above"].idxmin()], rates.loc[rates["share_above"].idxmax()]
         details.append(
             f"By group the pass rate runs from {lowest['share_above']:.1%} ({lowest['group']}) to "
             f"{highest['share_above']:.1%} ({highest['group']})."
@@ -190,9 +180,8 @@ def _testing_time(fit: Fitted, jobs: Jobs) -> Part:
         details.append(
             f"At a limit of {jobs.limit / unit:.4g} {word}, {row['out_of_time']:.1%} would run out."
         )
-        details += [f"The share is highest in {_whose(worst)}, at {worst['out_of_time']:.1%}."] * bool(
-            worst.name
-        )
+        if worst.name:  # the first row is that of all persons
+            details.append(f"The share is highest in {_whose(worst)}, at {worst['out_of_time']:.1%}.")
     scope = "" if jobs.items is None else "Over all items, and not only these: "
     details += [scope + note.message for note in fit.data.notes if note.kind == "piled_totals"]
     details.append(table.attrs.get("note", ""))
@@ -208,7 +197,7 @@ def _testing_time(fit: Fitted, jobs: Jobs) -> Part:
 def _speededness(fit: Fitted, jobs: Jobs) -> Part:
     table = fit.speededness(jobs.order)
     row, rows = table.iloc[0], table[table["p_value"] <= _SPEEDED_LEVEL / len(table)]
-    names = "; ".join(_whose(own) for _, own in rows.head(_MOST_NAMED).iterrows())
+    names = "; ".join(_whose(speeded) for _, speeded in rows.head(_MOST_NAMED).iterrows())
     verdict = "Some persons rushed them." if len(rows) else "Not more than other parts of the test."
     details = [
         f"{row['rushed']:.1%} of the persons did clearly worse or went clearly faster on the last {LATE:.0%} of their "
@@ -235,12 +224,9 @@ def _whose(row: Any) -> str:
 
 def _preknowledge(fit: Fitted, jobs: Jobs) -> Part:
     table = fit.preknowledge(jobs.suspected)
-    p_values = table[["responses_p_value", "times_p_value", "p_value"]].set_axis(
-        ["responses", "times", "both"], axis=1
-    )
-    counts = pd.DataFrame(
-        {"tested": p_values.count(), "flagged": (p_values <= FLAG_LEVEL).sum()}
-    ).rename_axis("test")
+    columns = {"responses_p_value": "responses", "times_p_value": "times", "p_value": "both"}
+    p_values = table[list(columns)].rename(columns=columns).rename_axis(columns="test")
+    counts = pd.DataFrame({"tested": p_values.count(), "flagged": (p_values <= FLAG_LEVEL).sum()})
     persons = how_many(counts["flagged"]["both"], "person")
     verdict = f"{persons} did better or went faster on them than predicted."
     details = [

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_spfa._families import TIMES
 from bayes_spfa._report.evidence import Evidence
 from bayes_spfa._report.headings import heading
 from bayes_spfa._results import Fitted
@@ -47,44 +48,37 @@ class Table:
 
 def results(evidence: Evidence) -> list[Table]:
     fit, described = evidence.fit, evidence.fit.data.describe()
-    found = [("Summary", fit.summary().drop(columns="converged").rename(index=heading), "fit.summary()")]
+    tables = [("Summary", fit.summary().drop(columns="converged").rename(index=heading), "fit.summary()")]
     if fit.data.domains:
-        found.append(("Latent correlations of the domains", fit.domains(), "fit.domains()"))
-        found.append(("The value of the subscores", fit.subscores(), "fit.subscores()"))
+        tables.append(("Latent correlations of the domains", fit.domains(), "fit.domains()"))
+        tables.append(("The value of the subscores", fit.subscores(), "fit.subscores()"))
     if fit.data.groups is not None:
-        found.append(("Groups, with standard errors in brackets", _compact(fit.groups()), "fit.groups()"))
+        tables.append(("Groups, with standard errors in brackets", _compact(fit.groups()), "fit.groups()"))
         pairs = fit.contrasts().astype({"first": str, "second": str})
-        found.append(("Differences between groups: the first less the second", pairs, "fit.contrasts()"))
+        tables.append(("Differences between groups: the first less the second", pairs, "fit.contrasts()"))
     if fit.data.covariates is not None:
-        found.append(("Latent regression", fit.regression(), "fit.regression()"))
+        tables.append(("Latent regression", fit.regression(), "fit.regression()"))
     items = fit.items().set_index("item").drop(columns="falls").filter(regex="(?<!_lower)(?<!_upper)$")
-    of_times = items.columns.str.contains("time|pacing")
+    words = ["time", *(factor.name for factor in fit._structure.factors_of(TIMES))]
+    of_times = items.columns.str.contains("|".join(words))
     for title, columns in (("Items: responses", ~of_times), ("Items: times", of_times)):
-        found.append((title, items.loc[:, columns].dropna(how="all"), "fit.items()"))
+        tables.append((title, items.loc[:, columns].dropna(how="all"), "fit.items()"))
     if evidence.joint:
-        found.append(("Time ratios of right to wrong answers", fit.dependence(), "fit.dependence()"))
-    if evidence.joint:
-        found += [
-            (
-                "Explained variance of ability",
-                fit.variance_explained(),
-                "fit.variance_explained()",
-            ),
+        fifths = fit.precision_by_quintile()
+        tables += [
+            ("Time ratios of right to wrong answers", fit.dependence(), "fit.dependence()"),
+            ("Explained variance of ability", fit.variance_explained(), "fit.variance_explained()"),
             ("Precision of ability scores", fit.precision().rename(index=heading), "fit.precision()"),
-            (
-                "Mean precision in fifths of the persons",
-                fit.precision_by_quintile(),
-                "fit.precision_by_quintile()",
-            ),
+            ("Mean precision in fifths of the persons", fifths, "fit.precision_by_quintile()"),
         ]
     largest = evidence.pairs.head(_LARGEST_PAIRS)
-    found += [
+    tables += [
         (f"The {len(largest)} largest residual correlations", largest, "fit.residual_correlations()"),
         ("Predictive checks", evidence.check_counts, "fit.checks()"),
         ("Rescaled log times, unweighted", described["times"], 'fit.data.describe()["times"]'),
         ("Responses, unweighted", described["responses"], 'fit.data.describe()["responses"]'),
     ]
-    return [Table.of(*entry) for entry in found if len(entry[1])]
+    return [Table.of(*entry) for entry in tables if len(entry[1])]
 
 
 def _compact(groups: pd.DataFrame) -> pd.DataFrame:
@@ -101,17 +95,12 @@ def _compact(groups: pd.DataFrame) -> pd.DataFrame:
 
 def provenance(fit: Fitted) -> list[Table]:
     run = {"method": fit.method, "draws": fit.n_draws, "seeds": fit.seeds, "scale": fit.scale}
-    run |= {
-        "smoothing": fit.smoothing,
-        "quadrature": fit.quadrature,
-        "seconds": fit.seconds,
-        **(fit.sampler or {}),
-    }
+    run |= {"smoothing": fit.smoothing, "quadrature": fit.quadrature, "seconds": fit.seconds}
     versions = {"bayes-spfa": __version__, "Python": platform.python_version()}
     return [
         _settings("Data specification", fit.data.recipe.spec.to_dict()),
         _settings("Model specification", fit.model.settings),
-        _settings("Estimation and seeds", _rounded(run)),
+        _settings("Estimation and seeds", _rounded(run | (fit.sampler or {}))),
         _settings("Versions that wrote this report", versions | {name: _version(name) for name in _PACKAGES}),
     ]
 
@@ -125,7 +114,7 @@ def _settings(title: str, values: dict[str, Any]) -> Table:
 
 def _rounded(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _rounded(each) for key, each in value.items()}
+        return {key: _rounded(inner) for key, inner in value.items()}
     return float(f"{value:.4g}") if isinstance(value, float) else value
 
 

@@ -184,14 +184,12 @@ class AssociationResults(Results):
         sample = self._ensemble.sample
         return bool((sample.weights * sample.times.per_person * sample.responses.per_person).any())
 
-    def _if_related(self, result: Any) -> Any:
-        """A result on how ability goes with the times, which without such a person would be the prior's."""
+    def _if_related(self, table: Any) -> Any:
+        """One on how ability goes with the times, which without such a person would be the prior's."""
         if not self._relates_factors:
-            result[list(BOUNDS)] = np.nan
-            result.attrs["note"] = (
-                "Nobody has both a response and a time, so their relation is not estimated."
-            )
-        return result
+            table[list(BOUNDS)] = np.nan
+            table.attrs["note"] = "Nobody has both a response and a time, so their relation is not estimated."
+        return table
 
     def _tenths(self, replicates: int, seed: int) -> tuple[observed.Tenths, list[observed.Tenths]]:
         ensemble = replace(self._ensemble, sample=subsample(self._ensemble.sample))

@@ -75,7 +75,8 @@ class Fitted(
             rows |= {"eta2": self.eta2(level), "correlation": self.correlation(level)}
         for pair in self.domains(level).itertuples() if self.data.domains else ():
             rows[f"correlation_{pair.first}_{pair.second}"] = pair.estimate, pair.lower, pair.upper
-        plain = {f"reliability_{name}": value for name, value in self.reliability().items()}
+        reliabilities = {f"reliability_{name}": value for name, value in self.reliability().items()}
+        plain = dict(reliabilities)
         if self.data.response_items:
             plain |= {f"precision_{name}": value for name, value in self.precision()["mean"].items()}
         plain |= {"loglik": self.loglik, "penalized_loglik": self.penalized_loglik}
@@ -84,7 +85,7 @@ class Fitted(
         table = pd.DataFrame([list(row) for row in rows.values()], list(rows), BOUNDS)
         table = table.assign(converged=self.converged).rename_axis("quantity")
         remarks = (
-            np.where(table.index.str.startswith("reliability"), " ".join(self._order_warnings), ""),
+            np.where(table.index.isin(list(reliabilities)), " ".join(self._order_warnings), ""),
             np.where(table.index == "eta2", self._support_note, ""),
             np.where(table["lower"].notna(), self._interval_note, ""),
         )
@@ -142,9 +143,8 @@ class Fitted(
             interval = f", 90% interval [{lower:.3f}, {upper:.3f}]" if self.n_draws else ""
             lines.append(f"eta2 {estimate:.3f}{interval}")
         if Anchors.of(structure):
-            locations = (
-                (f.name, *structure.location(self._ensemble.point, f.axis)) for f in structure.factors
-            )
+            point = self._ensemble.point
+            locations = ((f.name, *structure.location(point, f.axis)) for f in structure.factors)
             values = (f"{name} {mean:z.2f} (SD {sd:.2f})" for name, mean, sd in locations)
             lines.append(f"Population: {', '.join(values)}")
         return lines + list(dict.fromkeys(self.problems + self.notes + self.shortcuts))

@@ -22,8 +22,8 @@ from bayes_spfa._results.draws import Draws, labelled
 from bayes_spfa._results.status import StatusResults
 from bayes_spfa._structure import Structure
 from bayes_spfa._view import association
-from bayes_spfa._view.simulation import replicate
 from bayes_spfa._view.variables import score_matrix
+from bayes_spfa._view.view import View
 
 SAMPLE_DIMS = ("chain", "draw")
 MOST_LOGLIK_BYTES = 4e9
@@ -52,7 +52,7 @@ def build(fit: StatusResults, draws: Draws, predictive: int, prior: int, seed: i
             kept = np.unique(np.linspace(0, length - 1, -(-predictive // chains)).round().astype(int))
             chosen = draws.coefficients[:, kept].reshape(-1, structure.size)
             simulated = _observations(
-                fit, (replicate(structure, draw, sample, rng) for draw in chosen), chains
+                fit, (View(structure, draw, sample).replicate(rng) for draw in chosen), chains
             )
             groups["posterior_predictive"] = simulated.assign_coords(draw=kept)
         if prior:
@@ -100,7 +100,7 @@ def _prior_groups(fit: StatusResults, count: int, rng: np.random.Generator) -> d
         np.array(part)[None] for part in zip(*(posterior.prior_draw(rng) for _ in range(count)), strict=True)
     )
     variables = {name: np.exp(logs[..., k]) for k, name in enumerate(posterior.hyperprior.names)}
-    simulated = (replicate(posterior.structure, draw, posterior.sample, rng) for draw in coefficients[0])
+    simulated = (View(posterior.structure, draw, posterior.sample).replicate(rng) for draw in coefficients[0])
     return {
         "prior": _parameters(posterior.structure, coefficients, variables),
         "prior_predictive": _observations(fit, simulated),

@@ -33,11 +33,11 @@ from bayes_spfa._structure import Structure
 from bayes_spfa._view.ensemble import BOUNDS, Ensemble
 
 
-def add_note(result: Any, *sentences: str) -> Any:
+def add_note(table: Any, *sentences: str) -> Any:
     """To a table's ``attrs["note"]``."""
     if sentences:
-        result.attrs["note"] = " ".join([result.attrs.get("note", ""), *sentences]).strip()
-    return result
+        table.attrs["note"] = " ".join([table.attrs.get("note", ""), *sentences]).strip()
+    return table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -161,20 +161,13 @@ class Results:
         if self._draws is None:
             return Ensemble(self._structure, sample, best[None], best)
         flat = self._draws.coefficients.reshape(-1, len(best))
-        return Ensemble(
-            self._structure, sample, flat, None if self.method == "nuts" else best, self._draws.repeats
-        )
+        estimate = None if self.method == "nuts" else best
+        return Ensemble(self._structure, sample, flat, estimate, self._draws.repeats)
 
     @property
     def _refit(self) -> Refit:
-        best = self._estimate.best
-        return Refit(
-            self._structure,
-            self.model._sample,
-            self.smoothing,
-            best.coefficients,
-            multipliers=best.multipliers,
-        )
+        best, sample = self._estimate.best, self.model._sample
+        return Refit(self._structure, sample, self.smoothing, best.coefficients, multipliers=best.multipliers)
 
     @property
     def _chosen_smoothing(self) -> tuple[str, ...]:
@@ -256,9 +249,9 @@ class Results:
         """Columns of labels, and then the `BOUNDS` from (3, rows)."""
         return self._noted(pd.DataFrame(labels | dict(zip(BOUNDS, bounds, strict=True))))
 
-    def _noted(self, result: Any) -> Any:
-        """Any result that has intervals."""
-        return add_note(result, self._interval_note) if self._interval_note else result
+    def _noted(self, table: Any) -> Any:
+        """A frame, series or data set that has intervals."""
+        return add_note(table, self._interval_note) if self._interval_note else table
 
     def _needs(self, name: str, *kinds: int) -> None:
         for kind in kinds:

@@ -51,9 +51,7 @@ class StatusResults(PopulationResults):
             if best.stalled or estimate.leaks or best.iterations >= MAX_ITERATIONS:
                 advice = remedies(estimate.structure)
             else:
-                advice = " ".join(
-                    [advice, *(part.REMEDY for part in estimate.structure.parts if part.REMEDY)]
-                )
+                advice += "".join(f" {part.REMEDY}" for part in estimate.structure.parts if part.REMEDY)
             problems.append(
                 f"EM did not converge in {best.iterations} iterations "
                 f"(projected gradient {best.projected_gradient:.2g}). {advice}"
@@ -79,11 +77,8 @@ class StatusResults(PopulationResults):
     def quadrature(self) -> dict[str, Any]:
         """The numbers of nodes and, if they were chosen, the largest ``errors`` that doubling them showed."""
         structure = self._structure
-        nodes = {
-            f"{factor.name}_nodes": len(factor.rule)
-            for factor in structure.factors
-            if factor not in structure.specific_factors
-        }
+        general = (factor for factor in structure.factors if factor not in structure.specific_factors)
+        nodes = {f"{factor.name}_nodes": len(factor.rule) for factor in general}
         if structure.time_names and structure.family["times"] == "spline":
             nodes["time_points"] = len(structure.items[0].outcomes.values)
         return {**nodes, "errors": self._estimate.quadrature_errors}
@@ -109,11 +104,9 @@ class StatusResults(PopulationResults):
         """Where the fit saved work, a sentence each: such as by a subsample."""
         estimate, sentences = self._estimate, []
         if estimate.subsample:
-            tasks = (
-                "The smoothing was chosen, and the starts were tried,"
-                if self._chosen_smoothing
-                else "The starts were tried"
-            )
+            tasks = "The starts were tried"
+            if self._chosen_smoothing:
+                tasks = "The smoothing was chosen, and the starts were tried,"
             sentences.append(f"{tasks} on a random {estimate.subsample:,} persons. The estimate uses all.")
         return [*sentences, *estimate.shortcuts]
 

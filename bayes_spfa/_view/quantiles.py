@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,8 @@ from bayes_spfa._basics.types import Array
 
 def weighted_quantiles(values: Array, weights: Array | None, shares: Sequence[float] | Array) -> Array:
     """With weights each is one of the values. Without any, it is interpolated."""
-    return np.quantile(
-        values, shares, weights=weights, method="linear" if weights is None else "inverted_cdf"
-    )
+    method: Any = "linear" if weights is None else "inverted_cdf"
+    return np.quantile(values, shares, weights=weights, method=method)
 
 
 def quantile_cuts(values: Array, count: int, weights: Array | None = None) -> Array:

@@ -17,25 +17,7 @@ from bayes_spfa._structure import Structure
 
 #: A time's density is taken as constant within bins, so many to the observed range.
 _BINS, _STRETCHES = 200, 20
-FINE_NODES = 384
 _LIMITS = 200
-
-
-def replicate(
-    structure: Structure,
-    coefficients: Array,
-    pattern: Sample,
-    rng: np.random.Generator,
-    nodes: Nodes | None = None,
-) -> Sample:
-    """New persons in the cells, and with the weights and backgrounds, of ``pattern``; at its ``nodes``, if given."""
-    nodes = prior_nodes(structure, coefficients, pattern, rng) if nodes is None else nodes
-    return simulated(structure, coefficients, pattern, nodes, limit_table(structure, pattern), rng)
-
-
-def posterior_nodes(structure: Structure, tables: Tables, persons: Sample, rng: np.random.Generator) -> Nodes:
-    """Nodes for each person, drawn from their posterior."""
-    return nodes_at(structure, tables, persons, rng.random((1, len(structure.axes), len(persons.weights))))[0]
 
 
 def nodes_at(structure: Structure, tables: Tables, persons: Sample, shares: Array) -> Array:
@@ -70,7 +52,8 @@ def prior_nodes(
     plain = structure.with_one_factor()
     if plain.priors_differ:
         general = coefficients if plain is structure else plain.carried_over(structure, coefficients)
-        nodes = posterior_nodes(plain, plain.tables(general), pattern.without_cells(), rng)
+        shares = rng.random((1, len(plain.axes), len(pattern.weights)))
+        nodes = nodes_at(plain, plain.tables(general), pattern.without_cells(), shares)[0]
     else:
         masses = np.maximum(structure.node_masses(coefficients), 0)
         pairs = rng.choice(masses.size, len(pattern.weights), p=masses.ravel() / masses.sum())

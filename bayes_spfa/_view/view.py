@@ -15,14 +15,9 @@ from bayes_spfa._families import KINDS
 from bayes_spfa._likelihood import Nodes, Posteriors, Sample
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.outcomes import Outcomes
-from bayes_spfa._view.simulation import (
-    FINE_NODES,
-    limit_table,
-    nodes_at,
-    posterior_nodes,
-    prior_nodes,
-    simulated,
-)
+from bayes_spfa._view.simulation import limit_table, nodes_at, prior_nodes, simulated
+
+_FINE_NODES = 384
 
 
 class Chunk(NamedTuple):
@@ -102,7 +97,8 @@ class View:
 
     def posterior_nodes(self, rng: np.random.Generator) -> Nodes:
         """A draw of each person's factors from their posterior."""
-        return posterior_nodes(self.structure, self.tables, self.sample, rng)
+        shares = rng.random((1, len(self.structure.axes), len(self.sample.weights)))
+        return nodes_at(self.structure, self.tables, self.sample, shares)[0]
 
     def donors(self, persons: Sample, count: int, rng: np.random.Generator) -> tuple[Array, Nodes]:
         """About so many of those persons, each equally often, with a draw from their posterior every time.
@@ -132,8 +128,9 @@ class View:
 
         Groups and covariates are those of persons drawn from the fitted ones.
         """
-        fine = self.structure.with_quadrature(nodes=(FINE_NODES,) * 2, tilt_nodes=FINE_NODES, paper=False)
-        pattern = Sample.of(*(Cells.from_dense(np.zeros((count, len(fine.names(kind))))) for kind in KINDS))
+        fine = self.structure.with_quadrature(nodes=(_FINE_NODES,) * 2, tilt_nodes=_FINE_NODES, paper=False)
+        times, responses = (Cells.from_dense(np.zeros((count, len(fine.names(kind))))) for kind in KINDS)
+        pattern = Sample.of(times, responses)
         if fine.priors_differ:
             shares = self.sample.weights / self.sample.n
             donors = self.sample.take(rng.choice(len(shares), count, p=shares))

@@ -51,6 +51,12 @@ def chosen_items(items: Items, known: Iterable[str], fits: dict[str, Fitted]) ->
     raise InputError("items is empty. Name at least one item, or leave it out.")
 
 
+def page_of_items(fits: dict[str, Fitted], kind: int, items: Items, page: int) -> tuple[list[str], list[str]]:
+    """`page_of` the `chosen_items`, among those of which any fit has a variable of that kind."""
+    known = (name for fit in fits.values() for name in fit._structure.names(kind))
+    return page_of(chosen_items(items, known, fits), items, page)
+
+
 def chosen_groups(groups: Items, labels: list[str]) -> list[str]:
     """The groups asked for, or all."""
     if groups is None:

@@ -14,11 +14,12 @@ from matplotlib.patches import Patch
 from bayes_spfa._analysis.checks.predictive import FLAG_LEVEL
 from bayes_spfa._analysis.checks.residuals import THRESHOLD
 from bayes_spfa._basics.errors import InputError
+from bayes_spfa._families import RESPONSES
 from bayes_spfa._results import Fitted
 from bayes_spfa._view.ensemble import LEVEL
-from bayes_spfa.plots._arguments import Items, chosen_items, page_of, single
+from bayes_spfa.plots._arguments import Items, chosen_items, page_of_items, single
 from bayes_spfa.plots._panels import Panels
-from bayes_spfa.plots._style import BAND, DOT, FLAG, GREY, REFERENCE, Key, name_ticks, percent, sample, swatch
+from bayes_spfa.plots._style import BAND, DOT, FLAG, GREY, REFERENCE, Key, name_ticks, percent, swatch
 
 Tables = Mapping[str, pd.DataFrame]
 
@@ -39,6 +40,7 @@ _LEAST_RANGE = 0.15
 _FEW_ITEMS = 20
 _CROSS = {**FLAG, "marker": "X", "color": "black", "markeredgecolor": "white"}  # shows on any cell
 _EMPTY = "#BBBBBB"
+_KEY = {"Observed": DOT, "Observed, flagged": FLAG, "Interval of simulated data": swatch()}
 
 
 def residual_correlations(
@@ -64,26 +66,21 @@ def residual_correlations(
     """
     fits, data = single("residual_correlations", fit), fit.data
     chosen = chosen_items(items, data.response_items + data.time_items, fits)
-    names = {
-        kind: [name for name in (own if items is None else chosen) if name in own]
-        for kind, own in (("time", data.time_items), ("response", data.response_items))
-    }
+    names = {"time": list(data.time_items), "response": list(data.response_items)}
+    if items is not None:
+        names = {kind: [name for name in chosen if name in names[kind]] for kind in names}
     table = fit.residual_correlations(level)
     both = pd.concat([table, table.rename(columns={"first": "second", "second": "first"})])
-    wide = both.astype({"flagged": float}).pivot(
-        index="first", columns="second", values=["residual", "flagged"]
-    )
-    labels = {kind: [f"{name}:{kind}" for name in own] for kind, own in names.items()}
-    blocks = {
-        (rows, columns): [
-            wide[v].loc[labels[rows], labels[columns]].to_numpy() for v in ("residual", "flagged")
-        ]
-        for rows, columns in _BLOCKS
-        if names[rows] and names[columns]
-    }
+    wide = both.set_index(["first", "second"])
+    residuals, flags = wide["residual"].unstack(), wide["flagged"].astype(float).unstack()
+    blocks = {}
+    for kinds in _BLOCKS:
+        down, across = ([f"{name}:{kind}" for name in names[kind]] for kind in kinds)
+        if down and across:
+            blocks[kinds] = residuals.loc[down, across].to_numpy(), flags.loc[down, across].to_numpy()
     limit = max(np.nanmax(np.abs(values), initial=_LEAST_RANGE) for values, _ in blocks.values())
     roomy = len(blocks) == 1 or max(map(len, names.values())) > _FEW_ITEMS
-    panels = Panels(ax, len(blocks), (5.2, 4.8), 2) if roomy else Panels(ax, len(blocks), (3.8, 3.3))
+    panels = Panels(fits, ax, len(blocks), (5.2, 4.8) if roomy else (3.8, 3.3), 2 if roomy else 3)
     key: Key = {}
     notes = [f"A pair is flagged only if its {percent(level)} interval lies wholly beyond ±{THRESHOLD:g}."]
     colours = colormaps["RdBu_r"].with_extremes(bad=_EMPTY)
@@ -93,15 +90,14 @@ def residual_correlations(
             size = float(np.clip(240 / max(values.shape), 3, 8))
             cross = _CROSS | {"markersize": size, "markeredgewidth": size / 16}
             panel.plot(*np.nonzero(flagged == 1)[::-1], **cross)
-            key["Flagged"] = sample(_CROSS | {"markersize": 8})
+            key["Flagged"] = _CROSS | {"markersize": 8}
         if np.isnan(values).sum() > len(values) * (rows == columns):
             key["Too few persons in common"] = Patch(color=_EMPTY)
         notes += name_ticks(panel.yaxis, names[rows], 40) + name_ticks(panel.xaxis, names[columns], 40)
         panel.set_title(_BLOCKS[rows, columns], fontsize=10)
     bar = panel.figure.colorbar(image, ax=panel, label="Observed − implied correlation")
     bar.ax.tick_params(labelsize=8)
-    panels.finish(fits, key, notes)
-    return panels.axes
+    return panels.finish(key, notes)
 
 
 def checks(fit: Fitted, tables: Tables | None = None, *, ax: Any = None) -> np.ndarray:
@@ -123,7 +119,7 @@ def checks(fit: Fitted, tables: Tables | None = None, *, ax: Any = None) -> np.n
     """
     fits = single("checks", fit)
     tables = _tables(fit, tables)
-    panels, notes = Panels(ax, len(tables), (3.7, 3.1), 2 if len(tables) == 4 else 3), _rules(tables)
+    panels, notes = Panels(fits, ax, len(tables), (3.7, 3.1), 2 if len(tables) == 4 else 3), _rules(tables)
     for panel, (name, table) in zip(panels.axes, tables.items(), strict=True):
         if table.empty:
             panel.text(0.5, 0.5, "Too little data", ha="center", transform=panel.transAxes)
@@ -136,8 +132,7 @@ def checks(fit: Fitted, tables: Tables | None = None, *, ax: Any = None) -> np.n
         else:
             _differences(panel, table)
         panel.set_title(_TITLES[name], fontsize=10)
-    panels.finish(fits, _key(), notes)
-    return panels.axes
+    return panels.finish(_KEY, notes)
 
 
 def item_fit(
@@ -164,16 +159,15 @@ def item_fit(
         The axes, one for each item.
     """
     fits = single("item_fit", fit, "responses")
-    names, notes = page_of(chosen_items(items, fit.data.response_items, fits), items, page)
+    names, notes = page_of_items(fits, RESPONSES, items, page)
     if (table := _tables(fit, tables).get("item_fit")) is None:
         raise InputError("tables has no entry 'item_fit'. Pass the whole result of fit.checks().")
-    panels = Panels(ax, len(names))
+    panels = Panels(fits, ax, len(names))
     for panel, name in zip(panels.axes, names, strict=True):
         _along(panel, table[table["item"] == name], "ability_group")
         panel.set_xticks(sorted(set(table["ability_group"])))
     panels.label_items(names, "Fifth of the rest score", "Mean score")
-    panels.finish(fits, _key(), notes)
-    return panels.axes
+    return panels.finish(_KEY, notes)
 
 
 def _tables(fit: Fitted, tables: Tables | None) -> Tables:
@@ -193,14 +187,6 @@ def _rules(tables: Tables) -> list[str]:
     )
     by_test = f"{'Other' if 'residuals' in tables else 'The'} statistics are flagged at p ≤ {FLAG_LEVEL:g}."
     return [by_size] * ("residuals" in tables) + [by_test] * bool(set(tables) - {"residuals"})
-
-
-def _key() -> Key:
-    return {
-        "Observed": sample(DOT),
-        "Observed, flagged": sample(FLAG),
-        "Interval of simulated data": swatch(),
-    }
 
 
 def _observed(ax: Axes, x: Any, y: Any, table: pd.DataFrame) -> None:

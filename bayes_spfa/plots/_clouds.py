@@ -10,11 +10,10 @@ from scipy.ndimage import gaussian_filter
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._results import Fitted
-from bayes_spfa.plots._style import GREY
+from bayes_spfa.plots._style import GREY, Key
 
 MOST_POINTS = 5000
 SHARES = (0.95, 0.8, 0.5, 0.2)
-CONTOUR_LABEL = "Contours around 20, 50, 80 and 95%"
 _BINS = 100
 
 
@@ -68,3 +67,7 @@ def contours(ax: Axes, x: Array, y: Array, density: Array, **style: Any) -> None
     ordered = np.sort(density, axis=None)[::-1]
     levels = np.unique(ordered[np.searchsorted(np.cumsum(ordered) / ordered.sum(), SHARES)])
     ax.contour(x, y, density.T, levels, linewidths=0.8, **style)
+
+
+def contour_key(colour: str = GREY) -> Key:
+    return {"Contours around 20, 50, 80 and 95%": {"color": colour, "linewidth": 0.8}}

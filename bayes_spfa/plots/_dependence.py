@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,26 +10,13 @@ from bayes_spfa._analysis.items.parameters import difficulties
 from bayes_spfa._basics.arguments import choice
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._results import Fitted
-from bayes_spfa._view.ensemble import BOUNDS, LEVEL
+from bayes_spfa._view.ensemble import LEVEL
 from bayes_spfa.plots._arguments import Items, chosen_items, page_of, single
 from bayes_spfa.plots._panels import Panels
-from bayes_spfa.plots._style import (
-    BLUE,
-    DOT,
-    REFERENCE,
-    VERBATIM,
-    banded_line,
-    coverage_notes,
-    fits_key,
-    line_style,
-    percent,
-    sample,
-    shorten,
-)
+from bayes_spfa.plots._style import DOT, REFERENCE, VERBATIM, banded_curve, interval_dots, line_style, shorten
 
 _REACH = 2.5  # beyond it few persons give both answers
 _NAMED = 3
-_BAR: dict[str, Any] = {"color": BLUE, "alpha": 0.4, "linewidth": 1}
 
 
 def dependence(
@@ -72,34 +58,28 @@ def dependence(
         )
     names = chosen_items(items, [name for name, _ in fit._structure.dependent], fits)
     if against == "difficulty":
-        return _against_difficulty(fits, names, level, ax)
+        return _against_difficulty(fit, names, level, ax)
     curves, (names, notes) = fit.dependence_curves(grid, level), page_of(names, items, page)
-    panels = Panels(ax, len(names))
+    panels = Panels(fits, ax, len(names))
     for panel, name in zip(panels.axes, names, strict=True):
         panel.axhline(1, **REFERENCE)
-        banded_line(panel, grid, [curves[bound].sel(item=name).to_numpy() for bound in BOUNDS], line_style(0))
+        banded_curve(panel, curves.sel(item=name), line_style(0))
         panel.set(xlim=(-_REACH, _REACH), xticks=(-2, 0, 2))
     panels.label_items(names, "Slowness", "Time ratio")
-    key = fits_key(fits, "Right over wrong", level) | {"No dependence": sample(REFERENCE)}
-    panels.finish(fits, key, notes + coverage_notes(fits))
-    return panels.axes
+    key = panels.fits_key("Right over wrong", level) | {"No dependence": REFERENCE}
+    return panels.finish(key, notes + panels.coverage_notes)
 
 
-def _against_difficulty(fits: Mapping[str, Fitted], names: list[str], level: float, ax: Any) -> np.ndarray:
-    (fit,) = fits.values()
+def _against_difficulty(fit: Fitted, names: list[str], level: float, ax: Any) -> np.ndarray:
     structure, table = fit._structure, fit.dependence(level).set_index("item").loc[names]
     missed = difficulties(fit._ensemble.view, fit.data.recipe.time_of_responses)
     table["difficulty"] = [missed[structure.time_names.index(name)] for name in names]
-    panels = Panels(ax, 1, (5.6, 3.4))
-    panel, key = panels.axes[0], {"Right over wrong": sample(DOT), "No dependence": sample(REFERENCE)}
+    panels = Panels(fit, ax, 1, (5.6, 3.4))
+    panel, key = panels.axes[0], {"Right over wrong": DOT, "No dependence": REFERENCE}
     panel.axhline(1, **REFERENCE)
-    if fit.n_draws:
-        panel.vlines(table["difficulty"], table["lower"], table["upper"], **_BAR)
-        key[f"{percent(level)} interval"] = sample(_BAR)
-    panel.plot(table["difficulty"], table["estimate"], **DOT)
+    key |= interval_dots(panel, table["difficulty"], table, level)
     for name in np.log(table["estimate"]).abs().nlargest(_NAMED).index:
         place = table.loc[name, "difficulty"], table.loc[name, "estimate"]
         panel.annotate(shorten(name), place, (4, 2), textcoords="offset points", fontsize=7, **VERBATIM)
     panel.set(xlabel="Difficulty (share of the points that are missed)", ylabel="Time ratio")
-    panels.finish(fits, key, coverage_notes(fits))
-    return panels.axes
+    return panels.finish(key, panels.coverage_notes)

@@ -17,18 +17,7 @@ from bayes_spfa._results import Fitted
 from bayes_spfa._view.ensemble import LEVEL
 from bayes_spfa.plots._arguments import Items, chosen_items, single
 from bayes_spfa.plots._panels import Panels
-from bayes_spfa.plots._style import (
-    BLUE,
-    COLOURS,
-    GREY,
-    RED,
-    REFERENCE,
-    Key,
-    line_style,
-    percent,
-    sample,
-    swatch,
-)
+from bayes_spfa.plots._style import BLUE, COLOURS, GREY, RED, REFERENCE, Key, line_style, percent, swatch
 
 #: The edges of the bands, in medians of the item's time. The outer bands take all that lies beyond them.
 _EDGES = 2.0 ** np.arange(-7, 3.5, 0.5)
@@ -72,7 +61,7 @@ def effort(fit: Fitted, items: Items = None, *, ax: Any = None) -> np.ndarray:
     thresholds = thresholds[np.isfinite(thresholds)]
 
     has_guesses = bool(table["n_rapid"].any())
-    panels = Panels(ax, 3 + has_guesses, (4.0, 2.7) if has_guesses else (3.2, 2.7), 2 if has_guesses else 3)
+    panels = Panels(fits, ax, 4, (4.0, 2.7), 2) if has_guesses else Panels(fits, ax, 3, (3.2, 2.7))
     _counts(panels.axes[0], bands, answers.guessed, unit)
     key = _quality(panels.axes[1], panels.axes[2], answers.by_band(bands), unit)
     for panel in panels.axes[:3]:
@@ -85,15 +74,13 @@ def effort(fit: Fitted, items: Items = None, *, ax: Any = None) -> np.ndarray:
     notes += [f"Bands with under {FEWEST_ANSWERS} answers have no point."]
     if has_guesses:
         notes += _by_position(panels, fit, table)
-    panels.finish(fits, key, notes)
-    return panels.axes
+    return panels.finish(key, notes)
 
 
 def _counts(ax: Axes, bands: Array, guessed: Array, unit: float) -> None:
     for counted, colour in ((bands, GREY), (bands[guessed], RED)):
-        ax.stairs(
-            np.bincount(counted, minlength=len(_MIDDLES)), unit * _EDGES, fill=True, color=colour, alpha=0.45
-        )
+        counts = np.bincount(counted, minlength=len(_MIDDLES))
+        ax.stairs(counts, unit * _EDGES, fill=True, color=colour, alpha=0.45)
     ax.set(yscale="log", ylabel="Answers" + " (guesses in red)" * bool(guessed.any()))
     ax.set_ylim(bottom=0.7)
 
@@ -107,10 +94,7 @@ def _quality(accuracy: Axes, information: Axes, table: pd.DataFrame, unit: float
     information.axhline(1, **REFERENCE)
     information.axhline(0, color=GREY, linewidth=0.6)
     information.set(ylabel="Information (0 for guesses)", ylim=(-0.6, 1.8))
-    return {
-        f"Observed, with {percent(LEVEL)} interval": sample(_OBSERVED),
-        "Usual for those items": sample(REFERENCE),
-    }
+    return {f"Observed, with {percent(LEVEL)} interval": _OBSERVED, "Usual for those items": REFERENCE}
 
 
 def _thresholds(ax: Axes, thresholds: Array) -> Key:
@@ -118,22 +102,17 @@ def _thresholds(ax: Axes, thresholds: Array) -> Key:
         return {}
     ax.axvline(np.median(thresholds), **_THRESHOLD)
     if len(thresholds) == 1:
-        return {"Threshold": sample(_THRESHOLD)}
+        return {"Threshold": _THRESHOLD}
     ax.axvspan(thresholds.min(), thresholds.max(), color=RED, alpha=0.12, linewidth=0)
-    return {"Median threshold": sample(_THRESHOLD), "Range of thresholds": swatch(RED)}
+    return {"Median threshold": _THRESHOLD, "Range of thresholds": swatch(RED)}
 
 
 def _by_position(panels: Panels, fit: Fitted, table: pd.DataFrame) -> list[str]:
     ax, notes = panels.axes[3], ["The position is the order of the columns."]
     lines = {"Everybody": (table, {"color": COLOURS[-1], "linewidth": 1.8})}
     if fit.data.groups is not None:
-        by_group, worst = (
-            effort_table(fit.data, ["group", "item"]),
-            effort_table(fit.data, "group")
-            .query(f"n >= {_FEWEST_IN_GROUP}")["effort"]
-            .dropna()
-            .sort_values(),
-        )
+        by_group, groups = effort_table(fit.data, ["group", "item"]), effort_table(fit.data, "group")
+        worst = groups.loc[groups["n"] >= _FEWEST_IN_GROUP, "effort"].dropna().sort_values()
         for number, label in enumerate(worst.index[:_MOST_GROUPS]):
             lines[f"Group {label}"] = by_group.loc[label], {**line_style(number), "linewidth": 1}
         notes += [f"The {_MOST_GROUPS} groups that guess most are drawn."] * (len(worst) > _MOST_GROUPS)
@@ -143,14 +122,12 @@ def _by_position(panels: Panels, fit: Fitted, table: pd.DataFrame) -> list[str]:
     notes += [f"Positions are pooled in runs of {length}."] * (length > 1)
     for rows, style in lines.values():
         stretches, timed = (rows["position"].to_numpy() - 1) // length, rows["n_answers"].to_numpy()
-        totals = np.bincount(stretches, timed)
-        shares = np.bincount(stretches, timed * (1 - rows["effort"].fillna(1))) / np.where(
-            totals, totals, np.nan
-        )
+        totals, rapid = (np.bincount(stretches, timed * share) for share in (1, 1 - rows["effort"].fillna(1)))
+        shares = rapid / np.where(totals, totals, np.nan)
         ax.plot(np.bincount(stretches, rows["position"]) / np.bincount(stretches), shares, **style)
     ax.set(xlabel="Position", ylabel="Rapid guesses and skips", ylim=(0, 1.25 * ax.get_ylim()[1]))
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: percent(share)))
     if len(lines) > 1:
-        panels.legend_within(ax, {name: sample(style) for name, (_, style) in lines.items()})
+        panels.legend_within(ax, {name: style for name, (_, style) in lines.items()})
     return notes

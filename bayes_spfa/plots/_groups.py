@@ -10,7 +10,7 @@ import numpy as np
 from bayes_spfa._families import ABILITY, SLOWNESS
 from bayes_spfa._parts import Anchors
 from bayes_spfa._results import Fitted
-from bayes_spfa._view.ensemble import BOUNDS, LEVEL
+from bayes_spfa._view.ensemble import LEVEL
 from bayes_spfa.plots import _clouds
 from bayes_spfa.plots._arguments import Items, chosen_groups, chosen_items, page_of, single
 from bayes_spfa.plots._items import time_axis
@@ -22,13 +22,10 @@ from bayes_spfa.plots._style import (
     RED,
     REFERENCE,
     VERBATIM,
-    banded_line,
-    coverage_notes,
-    fits_key,
+    banded_curve,
     line_style,
     name_ticks,
     percent,
-    sample,
     shorten,
 )
 
@@ -37,6 +34,7 @@ _MOST_COLOURS = 6
 
 #: A group's curve ends where this share of its persons is left, as at 3 SDs.
 _TAIL = 0.00135
+_WHOLE = REFERENCE | {"color": RED}
 
 
 def side_by_side(fit: Fitted, groups: Items, page: int, level: float, ax: Any) -> np.ndarray:
@@ -46,33 +44,23 @@ def side_by_side(fit: Fitted, groups: Items, page: int, level: float, ax: Any) -
     curves, whole = fit.group_curves(grid, level), fit.ability_given_slowness(grid)["estimate"]
     labels = list(map(str, fit.data.recipe.groups))
     names, notes = page_of(chosen_groups(groups, labels), groups, page, "group")
-    panels, eta2 = (
-        Panels(ax, len(names), (2.9, 2.7) if len(names) < 7 else (2.4, 2.1)),
-        fit._group_eta2,
-    )
+    panels = Panels(fits, ax, len(names), (2.9, 2.7) if len(names) < 7 else (2.4, 2.1))
     for panel, position in zip(panels.axes, map(labels.index, names), strict=True):
-        if np.isnan(eta2[position]):
+        panel.set(xticks=(-2, 0, 2), yticks=(-2, 0, 2), xlim=span, ylim=span)
+        if np.isnan(eta2 := fit._group_eta2[position]):
             panel.text(0.5, 0.5, "No data on a factor", transform=panel.transAxes, ha="center", size=8)
-            panel.set(xticks=(-2, 0, 2), yticks=(-2, 0, 2), xlim=span, ylim=span)
             continue
-        own = curves.isel(group=position)
-        _clouds.contours(panel, grid, grid, own["density"].to_numpy(), colors=GREY)
-        panel.plot(grid, whole, **REFERENCE | {"color": RED})
-        margin = own["density"].sum("ability").to_numpy()
+        curve = curves.isel(group=position)
+        _clouds.contours(panel, grid, grid, curve["density"].to_numpy(), colors=GREY)
+        panel.plot(grid, whole, **_WHOLE)
+        margin = curve["density"].sum("ability").to_numpy()
         shares = np.cumsum(margin) / margin.sum()
         inhabited = (shares > _TAIL) & (shares - margin / margin.sum() < 1 - _TAIL)
-        banded_line(
-            panel, grid[inhabited], [own[bound].to_numpy()[inhabited] for bound in BOUNDS], line_style(0)
-        )
-        panel.text(0.04, 0.96, f"η² = {eta2[position]:.2f}", transform=panel.transAxes, va="top", size=8)
-        panel.set(xticks=(-2, 0, 2), yticks=(-2, 0, 2), xlim=span, ylim=span)
+        banded_curve(panel, curve.isel(slowness=inhabited), line_style(0))
+        panel.text(0.04, 0.96, f"η² = {eta2:.2f}", transform=panel.transAxes, va="top", size=8)
     panels.label_items(names, "Slowness", "Ability")
-    key = fits_key(fits, "The group's mean ability", level) | {
-        "The whole's": sample(REFERENCE | {"color": RED})
-    }
-    key[_clouds.CONTOUR_LABEL] = sample({"color": GREY, "linewidth": 0.8})
-    panels.finish(fits, key, notes + coverage_notes(fits))
-    return panels.axes
+    key = panels.fits_key("The group's mean ability", level) | {"The whole's": _WHOLE} | _clouds.contour_key()
+    return panels.finish(key, notes + panels.coverage_notes)
 
 
 def groups(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -> np.ndarray:
@@ -97,7 +85,8 @@ def groups(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -> np.ndarray:
     abilities = [f"ability_{domain}" for domain in fit.data.domains] or ["ability"]
     factors = [name for name in (*abilities, "slowness") if table[f"{name}_mean"].notna().any()]
     notes, table = [table.attrs.get("note", "")], table.sort_values(f"{factors[0]}_mean")
-    panels, places = Panels(ax, len(factors), (3.8, min(1.2 + 0.16 * len(table), 11))), np.arange(len(table))
+    panels = Panels(fits, ax, len(factors), (3.8, min(1.2 + 0.16 * len(table), 11)))
+    places = np.arange(len(table))
     for panel, factor in zip(panels.axes, factors, strict=True):
         panel.axvline(0, **REFERENCE)
         panel.hlines(places, table[f"{factor}_mean_lower"], table[f"{factor}_mean_upper"], BLUE, linewidth=1)
@@ -106,9 +95,8 @@ def groups(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -> np.ndarray:
         unit = "on the anchors' scale" if Anchors.of(fit._structure) else "in SDs of the whole"
         panel.set_xlabel(f"Mean {factor}, {unit}", **VERBATIM)
         panel.set_ylim(-0.7, len(table) - 0.3)
-    key = {"Group": sample(DOT), f"{percent(level)} interval": sample({"color": BLUE, "linewidth": 1})}
-    panels.finish(fits, key, filter(None, notes))
-    return panels.axes
+    key = {"Group": DOT, f"{percent(level)} interval": {"color": BLUE, "linewidth": 1}}
+    return panels.finish(key, filter(None, notes))
 
 
 def dif(
@@ -134,39 +122,30 @@ def dif(
     """
     fits = single("dif", fit)
     table, curves = fit.dif(), fit.dif_curves()["own"]
-    order = (
-        table.groupby("variable")[["flagged", "rmsd"]]
-        .max()
-        .sort_values(["flagged", "rmsd"], ascending=False)
-        .index
-    )
-    names = list(order)
+    worst = table.groupby("variable")[["flagged", "rmsd"]].max()
+    names = list(worst.sort_values(["flagged", "rmsd"], ascending=False).index)
     if variables is not None:
-        asked = chosen_items(variables, [*order, *(name.rpartition(":")[0] for name in order)], fits)
-        names = [name for each in asked for name in order if each in (name, name.rpartition(":")[0])]
+        items = {name: name.rpartition(":")[0] for name in names}
+        asked = chosen_items(variables, [*items, *items.values()], fits)
+        names = [name for choice in asked for name, item in items.items() if choice in (name, item)]
     names, notes = page_of(list(dict.fromkeys(names)), variables, page, "variable")
-    labels, panels = list(map(str, fit.data.recipe.groups)), Panels(ax, len(names))
+    labels, panels = list(map(str, fit.data.recipe.groups)), Panels(fits, ax, len(names))
     few = len(labels) <= _MOST_COLOURS
     for panel, name in zip(panels.axes, names, strict=True):
-        flags, own = table.loc[table["variable"] == name, "flagged"].to_numpy(), curves.sel(variable=name)
-        for k, (curve, flagged) in enumerate(zip(own.to_numpy(), flags, strict=True)):
-            style = (
-                line_style(k)
-                if few
-                else {"color": RED if flagged else GREY, "linewidth": 0.7, "zorder": 2 + flagged}
-            )
-            panel.plot(own["level"], curve, **style)
+        flags, curve = table.loc[table["variable"] == name, "flagged"].to_numpy(), curves.sel(variable=name)
+        for k, (heights, flagged) in enumerate(zip(curve.to_numpy(), flags, strict=True)):
+            in_crowd = {"color": RED if flagged else GREY, "linewidth": 0.7, "zorder": 2 + flagged}
+            panel.plot(curve["level"], heights, **(line_style(k) if few else in_crowd))
         is_time = name.endswith(":time")
         panel.set(xlim=(-3, 3), xticks=(-2, 0, 2), xlabel="Slowness" if is_time else "Ability")
         panel.set_ylabel("Seconds" if is_time else "Share of the top score", fontsize=8)
-        if is_time and own.notnull().any():
+        if is_time and curve.notnull().any():
             time_axis(panel, "seconds")
         elif not is_time:
             panel.set(ylim=(-0.04, 1.04), yticks=(0, 0.5, 1))
         title = shorten(name) + (" (flagged)" if flags.any() else "")
         panel.set_title(title, fontsize=9, color=RED if flags.any() else "black", **VERBATIM)
-    key = {name: sample(line_style(k)) for k, name in enumerate(labels)}
+    key = {name: line_style(k) for k, name in enumerate(labels)}
     if not few:
-        key = {"A group": sample({"color": GREY}), "A flagged group": sample({"color": RED})}
-    panels.finish(fits, key, notes)
-    return panels.axes
+        key = {"A group": {"color": GREY}, "A flagged group": {"color": RED}}
+    return panels.finish(key, notes)

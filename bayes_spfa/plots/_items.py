@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,11 @@ from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 
 from bayes_spfa._basics.arguments import choice
 from bayes_spfa._data.recipe import TimeVariable
+from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._results import Fitted
-from bayes_spfa._view.ensemble import BOUNDS, LEVEL
+from bayes_spfa._view.ensemble import LEVEL
 from bayes_spfa.plots import _clouds
-from bayes_spfa.plots._arguments import Fits, Items, chosen_items, named, page_of, single
+from bayes_spfa.plots._arguments import Fits, Items, chosen_items, named, page_of_items, single
 from bayes_spfa.plots._panels import Panels
 from bayes_spfa.plots._style import (
     BLUE,
@@ -26,11 +26,8 @@ from bayes_spfa.plots._style import (
     REFERENCE,
     VERBATIM,
     Key,
-    banded_line,
-    coverage_notes,
-    fits_key,
+    banded_curve,
     line_style,
-    sample,
     shorten,
     swatch,
 )
@@ -85,12 +82,9 @@ def time_curves(
     fits = named(fits)
     choice("scale", scale, tuple(_SCALES))
     curves = [fit.time_curves(level=level, factor=factor, scale=scale) for fit in fits.values()]
-    names, notes = page_of(
-        chosen_items(items, (name for fit in fits.values() for name in fit.data.time_items), fits),
-        items,
-        page,
-    )
-    panels, key = Panels(ax, len(names)), fits_key(fits, "Mean log time", level)
+    names, notes = page_of_items(fits, TIMES, items, page)
+    panels = Panels(fits, ax, len(names))
+    key = panels.fits_key("Mean log time", level)
     unshaded = set(names if density else ())
     shown: dict[Axes, tuple[float, float]] = {}
     for number, ((label, fit), curve) in enumerate(zip(fits.items(), curves, strict=True)):
@@ -104,13 +98,11 @@ def time_curves(
                 _shade(panel, densities.sel(item=name), factor, scale)
                 shown[panel] = _usual_range(fit, name, scale)
             if name in fit.data.time_items:
-                own = curve.sel(item=name)
-                bounds = [own[bound].to_numpy() for bound in BOUNDS]
-                banded_line(panel, own[factor].to_numpy(), bounds, line_style(number))
+                banded_curve(panel, curve.sel(item=name), line_style(number))
                 variable = fit.data.recipe.times[fit.data.time_items.index(name)]
                 if len(variable.limits) == 1:
                     panel.axhline(_on_scale(variable.limits[0], variable, scale), **REFERENCE)
-                    key["Time limit"] = sample(REFERENCE)
+                    key["Time limit"] = REFERENCE
     for panel in panels.axes:
         panel.set(xlim=(-3, 3), xticks=_FACTOR_TICKS)
         if panel in shown:  # the shading covers the whole fitted range, and would set the axis
@@ -118,8 +110,7 @@ def time_curves(
             panel.set_ylim(np.nanmin(heights), np.nanmax(heights))
         time_axis(panel, scale)
     panels.label_items(names, factor.capitalize(), _SCALES[scale])
-    panels.finish(fits, key, notes + coverage_notes(fits))
-    return panels.axes
+    return panels.finish(key, notes + panels.coverage_notes)
 
 
 def times_by_ability(
@@ -127,7 +118,7 @@ def times_by_ability(
 ) -> np.ndarray:
     """Each item's observed times against the persons' ability scores, with a smooth trend.
 
-    The model's own version of this is ``time_curves(fit, factor="ability")``.
+    The model's of_item version of this is ``time_curves(fit, factor="ability")``.
 
     Parameters
     ----------
@@ -140,7 +131,7 @@ def times_by_ability(
     scale : {"seconds", "rescaled"}
         Seconds on a log axis, or the log time on the fitted [0, 1] scale.
     ax : Figure or axes, optional
-        Where to draw: an empty figure, or your own axes, one for each panel. By default a new figure.
+        Where to draw: an empty figure, or your of_item axes, one for each panel. By default a new figure.
 
     Returns
     -------
@@ -149,27 +140,26 @@ def times_by_ability(
     """
     fits = single("times_by_ability", fit, "times", "responses")
     choice("scale", scale, tuple(_SCALES))
-    names, notes = page_of(chosen_items(items, fit.data.time_items, fits), items, page)
+    names, notes = page_of_items(fits, TIMES, items, page)
     cells, ability, weights = fit.data.times, fit.scores()["ability"].to_numpy(), _clouds.weights_of(fit)
-    panels, owners = Panels(ax, len(names)), cells.person
+    panels, owners = Panels(fits, ax, len(names)), cells.person
     counted, outlying = weights[owners] > 0, 0
     notes += [] if counted.all() else ["Persons of weight zero are not shown."]
     for panel, name in zip(panels.axes, names, strict=True):
         position = fit.data.time_items.index(name)
-        own, variable = (cells.variable == position) & counted, fit.data.recipe.times[position]
-        x, y = ability[owners[own]], cells.value[own]
+        of_item, variable = (cells.variable == position) & counted, fit.data.recipe.times[position]
+        x, y = ability[owners[of_item]], cells.value[of_item]
         heights, (low, high) = _on_scale(y, variable, scale), _usual_range(fit, name, scale)
         usual = (low <= heights) & (heights <= high)
         notes += _clouds.scatter(panel, x[usual], heights[usual])
         outlying += int((~usual).sum())
-        points, means = _clouds.trend(x, y, weights[owners[own]])
+        points, means = _clouds.trend(x, y, weights[owners[of_item]])
         panel.plot(points, _on_scale(means, variable, scale), color=BLUE)
         time_axis(panel, scale)
     notes += [f"Outlying times that count in the trends but are not drawn: {outlying:,}."] * bool(outlying)
     panels.label_items(names, "Ability score", _SCALES[scale])
-    key = {"Person": sample({**DOT, "color": GREY}), "Trend of log time": sample({"color": BLUE})}
-    panels.finish(fits, key, notes)
-    return panels.axes
+    key = {"Person": {**DOT, "color": GREY}, "Trend of log time": {"color": BLUE}}
+    return panels.finish(key, notes)
 
 
 def response_curves(
@@ -209,19 +199,16 @@ def response_curves(
     """
     fits = named(fits)
     curves = [fit.response_curves(level=level) for fit in fits.values()]
-    names, notes = page_of(
-        chosen_items(items, (name for fit in fits.values() for name in fit.data.response_items), fits),
-        items,
-        page,
-    )
-    panels, key = Panels(ax, len(names)), fits_key(fits, "Probability of the marked category", level)
+    names, notes = page_of_items(fits, RESPONSES, items, page)
+    panels = Panels(fits, ax, len(names))
+    key = panels.fits_key("Probability of the marked category", level)
     unmarked = set(names)
     for number, ((label, fit), curve) in enumerate(zip(fits.items(), curves, strict=True)):
         marked = unmarked.intersection(fit.data.response_items)
         unmarked -= marked
         if observed and marked:
             proportions = fit.observed_proportions()
-            key["Observed" + (f" ({label})" if len(fits) > 1 else "")] = sample({**DOT, "color": GREY})
+            key["Observed" + (f" ({label})" if len(fits) > 1 else "")] = {**DOT, "color": GREY}
         for panel, name in zip(panels.axes, names, strict=True):
             if name in fit.data.response_items:
                 styles = _categories(panel, curve.sel(item=name), number if len(fits) > 1 else None)
@@ -235,8 +222,7 @@ def response_curves(
         panel.set(xlim=(-3, 3), ylim=(-0.04, 1.04), xticks=_FACTOR_TICKS, yticks=[0, 0.5, 1])
     by_domain = any(fit.data.domains for fit in fits.values())
     panels.label_items(names, "Ability in the item's domain" if by_domain else "Ability", "Probability")
-    panels.finish(fits, key, notes + coverage_notes(fits))
-    return panels.axes
+    return panels.finish(key, notes + panels.coverage_notes)
 
 
 def information(
@@ -270,37 +256,31 @@ def information(
     grid, by_item = curves[0][factor].to_numpy(), curves[0]["estimate"].to_pandas()
     best = by_item.max(axis=1).nlargest(_NAMED_LINES).index
     picked = list(best) if items is None else chosen_items(items, by_item.index, fits)
-    panels = Panels(ax, 2, (4.6, 3.2))
-    test, each = panels.axes
+    panels = Panels(fits, ax, 2, (4.6, 3.2))
+    of_test, of_items = panels.axes
     tests: Key = {}
     for name, curve in zip(fits, curves, strict=True):
         for domain in curve["domain"].to_numpy() if "domain" in curve.dims else [None]:
-            own, style = curve if domain is None else curve.sel(domain=domain), line_style(len(tests))
-            banded_line(test, grid, [own[f"test_{bound}"].to_numpy() for bound in BOUNDS], style)
-            tests[", ".join(map(str, [name] * (len(fits) > 1) + [domain] * (domain is not None)))] = sample(
-                style
-            )
-    others = by_item.drop(index=picked)
-    key: Key = {name: each.plot(grid, by_item.loc[name], **line_style(k))[0] for k, name in enumerate(picked)}
-    if len(others):
-        each.plot(grid, others.to_numpy().T, color=GREY, linewidth=0.6, alpha=0.4, zorder=1)
-        key[f"{len(others)} more"] = sample({"color": GREY, "linewidth": 0.6})
-    panels.legend_beside(each, key)
+            style = line_style(len(tests))
+            banded_curve(of_test, curve if domain is None else curve.sel(domain=domain), style, "test_")
+            tests[", ".join(map(str, [name] * (len(fits) > 1) + [domain] * (domain is not None)))] = style
+    key: Key = {name: line_style(number) for number, name in enumerate(picked)}
+    for name, style in key.items():
+        of_items.plot(grid, by_item.loc[name], **style)
+    if len(others := by_item.drop(index=picked)):
+        of_items.plot(grid, others.to_numpy().T, color=GREY, linewidth=0.6, alpha=0.4, zorder=1)
+        key[f"{len(others)} more"] = {"color": GREY, "linewidth": 0.6}
+    panels.legend_beside(of_items, key)
     for panel, title in (
-        (test, "Each domain's items together" if len(tests) > len(fits) else "All items together"),
-        (each, _items_title(fits, first_name)),
+        (of_test, "Each domain's items together" if len(tests) > len(fits) else "All items together"),
+        (of_items, "Each item" + f" ({shorten(first_name)})" * (len(fits) > 1)),
     ):
         panel.set(xlabel=factor.capitalize(), ylabel="Information", xlim=(-3, 3), ylim=(0, None))
         panel.set_title(title, fontsize=10, **VERBATIM)
-    key = fits_key(fits, "Test information", level)
+    key = panels.fits_key("Test information", level)
     if len(tests) > len(fits):  # the lines are the domains', and only the band's entry stays
         key = tests | dict(list(key.items())[len(fits) :])
-    panels.finish(fits, key, coverage_notes(fits))
-    return panels.axes
-
-
-def _items_title(fits: Mapping[str, Fitted], first: str) -> str:
-    return "Each item" + (f" ({shorten(first)})" if len(fits) > 1 else "")
+    return panels.finish(key, panels.coverage_notes)
 
 
 def _on_scale(rescaled: Any, variable: TimeVariable, scale: str) -> Any:
@@ -347,14 +327,12 @@ def _shade(ax: Axes, density: xr.Dataset, factor: str, scale: str) -> None:
 
 def _categories(ax: Axes, curve: xr.Dataset, fit_number: int | None) -> dict[int, dict[str, Any]]:
     """Draw one item, and return each category's style. ``fit_number`` is the fit's place in an overlay."""
-    bounds = np.array([curve[bound].to_numpy() for bound in BOUNDS])
-    count = int(np.isfinite(bounds[0, :, 0]).sum())
+    count = int(curve["estimate"][:, 0].count())
     dashes = {} if fit_number is None else {"linestyle": line_style(fit_number)["linestyle"]}
-    styles = (
-        {1: line_style(fit_number or 0)} if count == 2 else {k: line_style(k) | dashes for k in range(count)}
-    )
+    styles = {k: line_style(k) | dashes for k in range(count)}
+    styles = {1: line_style(fit_number or 0)} if count == 2 else styles
     for category, style in styles.items():
-        banded_line(ax, curve["ability"].to_numpy(), bounds[:, category], style)
+        banded_curve(ax, curve.isel(category=category), style)
     return styles
 
 

@@ -13,19 +13,7 @@ from bayes_spfa._results import Fitted
 from bayes_spfa._view.ensemble import LEVEL
 from bayes_spfa.plots._arguments import named, single
 from bayes_spfa.plots._panels import Panels
-from bayes_spfa.plots._style import (
-    BAND,
-    BLUE,
-    DOT,
-    FLAG,
-    VERBATIM,
-    coverage_notes,
-    line_style,
-    percent,
-    sample,
-    shorten,
-    swatch,
-)
+from bayes_spfa.plots._style import BAND, BLUE, DOT, FLAG, VERBATIM, line_style, percent, shorten, swatch
 
 _MINIMUM = {**DOT, "markersize": 12, "markerfacecolor": "none"}
 _CHOSEN = {**DOT, "markersize": 7}
@@ -50,29 +38,21 @@ def risks(fit: Fitted, *, ax: Any = None) -> np.ndarray:
     if fit.risks.empty:
         raise InputError('This fit has no risks to draw. Fit a spline model with smoothing="cv".')
     parts = fit.risks.groupby("part", sort=False)
-    panels = Panels(ax, parts.ngroups, (3.5, 2.9))
-    key = {
-        "Lowest risk": sample(_MINIMUM),
-        "Chosen": sample(_CHOSEN),
-        "Within one SE of the lowest": swatch(),
-    }
+    panels = Panels(fits, ax, parts.ngroups, (3.5, 2.9))
+    key = {"Lowest risk": _MINIMUM, "Chosen": _CHOSEN, "Within one SE of the lowest": swatch()}
     for panel, (part, table) in zip(panels.axes, parts, strict=True):
         table = table.assign(x=np.log10(table["smoothing"])).sort_values("x")
         for risk, error in table.loc[table["minimum"], ["risk", "se"]].to_numpy():
             panel.axhspan(risk - error, risk + error, **BAND)
         panel.errorbar(table["x"], table["risk"], table["se"], color=BLUE, linewidth=1.2, elinewidth=0.7)
-        for rows, style in (
-            (table["minimum"], _MINIMUM),
-            (table["chosen"], _CHOSEN),
-            (~table["converged"], FLAG),
-        ):
+        marks = (table["minimum"], _MINIMUM), (table["chosen"], _CHOSEN), (~table["converged"], FLAG)
+        for rows, style in marks:
             panel.plot(table["x"][rows], table["risk"][rows], **style)
         if not table["converged"].all():
-            key["A fold did not converge"] = sample(FLAG)
+            key["A fold did not converge"] = FLAG
         panel.set(xlabel="log₁₀ of the smoothing parameter", ylabel="Risk ± SE")
         panel.set_title(str(part).capitalize(), fontsize=10)
-    panels.finish(fits, key)
-    return panels.axes
+    return panels.finish(key)
 
 
 def compare_methods(fits: Mapping[str, Fitted], *, level: float = LEVEL, ax: Any = None) -> np.ndarray:
@@ -98,21 +78,17 @@ def compare_methods(fits: Mapping[str, Fitted], *, level: float = LEVEL, ax: Any
     fits = named(fits)
     responses = all(fit.data.response_items for fit in fits.values())
     times = all(fit.data.time_items for fit in fits.values())
-    drawers = (
-        [_eta2, _regressions] * (responses and times)
-        + [_response_widths] * responses
-        + [_time_widths] * times
-    )
+    drawers = [_eta2, _regressions] * (responses and times)
+    drawers += [_response_widths] * responses + [_time_widths] * times
     if not drawers:
         raise InputError(f"The fits {list(fits)} share no factor. Compare fits to the same data.")
-    panels = Panels(ax, len(drawers), (4.4, 3.0), 2)
+    panels = Panels(fits, ax, len(drawers), (4.4, 3.0), 2)
     for panel, draw in zip(panels.axes, drawers, strict=True):
         panel.set_title(draw(panel, fits, level), fontsize=10)
-    notes = [f"Intervals and bands are at {percent(level)}.", *coverage_notes(fits)]
+    notes = [f"Intervals and bands are at {percent(level)}.", *panels.coverage_notes]
     if bare := [shorten(name) for name, fit in fits.items() if not fit.n_draws]:
         notes.append(f"Without draws, and so without intervals: {', '.join(bare)}.")
-    panels.finish(fits, {name: sample(line_style(number)) for number, name in enumerate(fits)}, notes)
-    return panels.axes
+    return panels.finish({name: line_style(number) for number, name in enumerate(fits)}, notes)
 
 
 def _eta2(ax: Axes, fits: Mapping[str, Fitted], level: float) -> str:

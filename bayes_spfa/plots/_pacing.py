@@ -11,9 +11,7 @@ from bayes_spfa._results import Fitted
 from bayes_spfa._view.ensemble import LEVEL
 from bayes_spfa.plots._arguments import single
 from bayes_spfa.plots._panels import Panels
-from bayes_spfa.plots._style import BLUE, DOT, REFERENCE, coverage_notes, name_ticks, percent, sample
-
-_BAR: dict[str, Any] = {"color": BLUE, "alpha": 0.4, "linewidth": 1}
+from bayes_spfa.plots._style import DOT, REFERENCE, interval_dots, name_ticks
 
 
 def pacing(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -> np.ndarray:
@@ -40,19 +38,12 @@ def pacing(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -> np.ndarray:
             'This fit has no pacing. With pacing="auto" that means that the times do not show it; pacing=True adds it.'
         )
     table = fit._loading_table(level)
-    places = {
-        "Difficulty (share of the points that are missed)": table["difficulty"],
-        "Position": table["position"],
-    }
-    places = {label: own for label, own in places.items() if own.notna().any()}
-    panels = Panels(ax, len(places), (4.0, 3.0))
-    for panel, (label, own) in zip(panels.axes, places.items(), strict=True):
+    columns = {"Difficulty (share of the points that are missed)": "difficulty", "Position": "position"}
+    columns = {label: column for label, column in columns.items() if table[column].notna().any()}
+    panels, key = Panels(fits, ax, len(columns), (4.0, 3.0)), {"Loading": DOT}
+    for panel, (label, column) in zip(panels.axes, columns.items(), strict=True):
         panel.axhline(0, **REFERENCE)
-        if fit.n_draws:
-            panel.vlines(own, table["lower"], table["upper"], **_BAR)
-        panel.plot(own, table["estimate"], **DOT)
+        key |= interval_dots(panel, table[column], table, level)
         panel.set(xlabel=label, ylabel="Log time per SD of pacing")
     notes = name_ticks(panels.axes[-1].xaxis, list(table.index))
-    key = {"Loading": sample(DOT)} | ({f"{percent(level)} interval": sample(_BAR)} if fit.n_draws else {})
-    panels.finish(fits, key, notes + coverage_notes(fits))
-    return panels.axes
+    return panels.finish(key, notes + panels.coverage_notes)

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._results import Fitted
-from bayes_spfa.plots._style import RED, VERBATIM, Key, shorten
+from bayes_spfa.plots._arguments import Fits, named
+from bayes_spfa.plots._style import BLUE, GREY, RED, VERBATIM, Key, line_style, percent, shorten, swatch
 
 _ITEM_PANEL = (2.4, 1.9)
 _NOTE_LETTERS_PER_INCH = 15
@@ -21,11 +23,12 @@ _LEGEND_LETTERS, _LEGEND_INCHES_PER_LETTER = 50, 0.068
 
 
 class Panels:
-    """``count`` axes: the caller's, or new ones of ``size`` inches each in a figure that we lay out."""
+    """``count`` axes for some fits: the caller's, or new ones of ``size`` inches each in a figure that we lay out."""
 
     def __init__(
-        self, ax: Any, count: int, size: tuple[float, float] = _ITEM_PANEL, columns: int | None = None
+        self, fits: Fits, ax: Any, count: int, size: tuple[float, float] = _ITEM_PANEL, columns: int = 0
     ) -> None:
+        self._fits = named(fits)
         self._columns = min(count, columns or (3 if count in (5, 6, 9) else 4))
         self._figure: Figure | None = None
         if ax is None:
@@ -35,7 +38,7 @@ class Panels:
         if isinstance(ax, Figure):
             self._figure, ax = ax, self._fill(ax, count, size)
         given = np.array(ax, dtype=object).ravel()
-        if not all(isinstance(each, Axes) for each in given):
+        if not all(isinstance(panel, Axes) for panel in given):
             raise InputError(f"ax must be matplotlib axes or an empty Figure, not {shorten(repr(ax), 60)}.")
         if len(given) < count:
             raise InputError(
@@ -51,9 +54,9 @@ class Panels:
         figure.set_layout_engine("constrained")
         grid = figure.add_gridspec(rows, self._columns)
         axes = [figure.add_subplot(grid[number]) for number in range(count)]
-        for each in axes:
-            each.spines[["top", "right"]].set_visible(False)
-            each.tick_params(labelsize=8)
+        for ax in axes:
+            ax.spines[["top", "right"]].set_visible(False)
+            ax.tick_params(labelsize=8)
         return axes
 
     def label_items(self, names: Iterable[str], x: str, y: str) -> None:
@@ -65,16 +68,35 @@ class Panels:
             if self._figure is None or number % self._columns == 0:
                 ax.set_ylabel(y)
 
-    def finish(self, fits: Mapping[str, Fitted], key: Key | None = None, notes: Iterable[str] = ()) -> None:
-        if failed := [name for name, fit in fits.items() if not fit.converged]:
-            self._stamp("NOT CONVERGED" + ("" if len(fits) == 1 else ": " + ", ".join(map(shorten, failed))))
+    def fits_key(self, what: str, level: float) -> Key:
+        """The legend of `banded_line`: ``what`` the curve of a lone fit is, or the names of an overlay."""
+        overlay = len(self._fits) > 1
+        key: Key = {name if overlay else what: line_style(number) for number, name in enumerate(self._fits)}
+        if any(fit.n_draws for fit in self._fits.values()):
+            key[f"{percent(level)} pointwise band"] = swatch(GREY if overlay else BLUE)
+        return key
+
+    def remark(self, applies: Callable[[Fitted], Any], sentence: str) -> list[str]:
+        """The sentence, if it applies to any fit. In an overlay their names fill its braces."""
+        names = [shorten(name) for name, fit in self._fits.items() if applies(fit)]
+        return [sentence.format(f" of {', '.join(names)}" * (len(self._fits) > 1))] if names else []
+
+    @property
+    def coverage_notes(self) -> list[str]:
+        """For a plot that shows intervals: which of them are known not to cover."""
+        sentence = "The intervals{} cover less often than stated: see the fit's notes."
+        return self.remark(lambda fit: fit._interval_note, sentence)
+
+    def finish(self, key: Key, notes: Iterable[str] = ()) -> np.ndarray:
+        """Returns the axes."""
+        if failed := [shorten(name) for name, fit in self._fits.items() if not fit.converged]:
+            self._stamp("NOT CONVERGED" + f": {', '.join(failed)}" * (len(self._fits) > 1))
         if key:
             self._legend(key)
-        if unordered := [name for name, fit in fits.items() if fit._order_warnings]:
-            whose = f" of {', '.join(map(shorten, unordered))}" if len(fits) > 1 else ""
-            notes = [f"The scores{whose} are out of order: see the fit's notes.", *notes]
-        if text := " ".join(dict.fromkeys(notes)):
+        sentence = "The scores{} are out of order: see the fit's notes."
+        if text := " ".join(dict.fromkeys([*self.remark(lambda fit: fit._order_warnings, sentence), *notes])):
             self._note(text)
+        return self.axes
 
     def _stamp(self, text: str) -> None:
         """On every panel, so that no crop loses it."""
@@ -112,6 +134,7 @@ class Panels:
 
 def _add_legend(owner: Axes | Figure, key: Key, **options: Any) -> None:
     """The labels are set afterwards, as matplotlib would skip one that starts with an underscore."""
-    legend = owner.legend(list(key.values()), ["-"] * len(key), **options)
+    handles = [Line2D([], [], **entry) if isinstance(entry, dict) else entry for entry in key.values()]
+    legend = owner.legend(handles, ["-"] * len(key), **options)
     for text, label in zip(legend.get_texts(), key, strict=True):
         text.set(text=shorten(label, _LEGEND_LETTERS), **VERBATIM)

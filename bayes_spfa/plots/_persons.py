@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from bayes_spfa._families import ABILITY, SLOWNESS
 from bayes_spfa._results import Fitted
-from bayes_spfa._view.ensemble import BOUNDS, LEVEL
+from bayes_spfa._view.ensemble import LEVEL
 from bayes_spfa.plots import _clouds
 from bayes_spfa.plots._arguments import Fits, Items, named, single
 from bayes_spfa.plots._groups import side_by_side
@@ -20,12 +20,10 @@ from bayes_spfa.plots._style import (
     GREY,
     RED,
     REFERENCE,
+    banded_curve,
     banded_line,
-    coverage_notes,
-    fits_key,
     line_style,
     percent,
-    sample,
     shorten,
     swatch,
 )
@@ -56,12 +54,8 @@ def latent_density(
     Axes or numpy.ndarray
         The axes; an array of them for groups.
     """
-    if (
-        isinstance(fits, Fitted)
-        and groups is not False
-        and (fits.data.groups is not None or groups is not True)
-    ):
-        return side_by_side(fits, None if groups is True else groups, page, level, ax)
+    if isinstance(fits, Fitted) and (fits.data.groups is not None if groups is True else groups is not False):
+        return side_by_side(fits, None if isinstance(groups, bool) else groups, page, level, ax)
     fits = named(fits)
     spans = np.array([fit._span(3.5, SLOWNESS, ABILITY) for fit in fits.values()])
     grid = np.linspace(spans.min(), spans.max(), 71)
@@ -69,35 +63,23 @@ def latent_density(
     curves = [
         fit.ability_given_slowness(np.linspace(*fit._span(3, SLOWNESS), 61), level) for fit in fits.values()
     ]
-    panels = Panels(ax, 1, _SQUARE)
+    panels = Panels(fits, ax, 1, _SQUARE)
     (panel,) = panels.axes
     for number, (density, curve) in enumerate(zip(densities, curves, strict=True)):
         style = line_style(number)
         faint = {"colors": style["color"], "linestyles": [style["linestyle"]], "alpha": 0.4}
         _clouds.contours(panel, grid, grid, density, **(faint if len(fits) > 1 else {"colors": GREY}))
-        bounds = [curve[bound].to_numpy() for bound in BOUNDS]
-        banded_line(panel, curve["slowness"].to_numpy(), bounds, style)
+        banded_curve(panel, curve, style)
     panel.set(xlabel="Slowness", ylabel="Ability")
+    inflated = "The η²{} is far above what the observed mean log time supports."
+    notes = panels.remark(lambda fit: fit._support_note, inflated) + panels.coverage_notes
     if len(fits) > 1:
-        key = {
-            f"{shorten(name)}: {_eta2(fit, level)}": sample(line_style(number))
-            for number, (name, fit) in enumerate(fits.items())
-        }
-        panels.finish(
-            fits,
-            key,
-            [
-                f"Mean ability and η², with {percent(level)} intervals where there are draws.",
-                *_support_notes(fits),
-                *coverage_notes(fits),
-            ],
-        )
+        key = {f"{shorten(name)}: {_eta2(fits[name], level)}": line_style(k) for k, name in enumerate(fits)}
+        notes.insert(0, f"Mean ability and η², with {percent(level)} intervals where there are draws.")
     else:
         panel.set_title(_eta2(next(iter(fits.values())), level), fontsize=10)
-        contour = {_clouds.CONTOUR_LABEL: sample({"color": GREY, "linewidth": 0.8})}
-        key = fits_key(fits, "Mean ability given slowness", level) | contour
-        panels.finish(fits, key, [*_support_notes(fits), *coverage_notes(fits)])
-    return panel
+        key = panels.fits_key("Mean ability given slowness", level) | _clouds.contour_key()
+    return panels.finish(key, notes)[0]
 
 
 def observed_association(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -> Axes:
@@ -119,7 +101,7 @@ def observed_association(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -
     """
     fits = single("observed_association", fit, "times", "responses")
     table, support = fit.observed_association(level=level).query("n > 0"), fit._support
-    panels, dots = Panels(ax, 1, _SQUARE), {**DOT, "color": RED, "markersize": 5}
+    panels, dots = Panels(fits, ax, 1, _SQUARE), {**DOT, "color": RED, "markersize": 5}
     (panel,) = panels.axes
     banded_line(panel, table["tenth"], table[["expected", "lower", "upper"]].to_numpy().T, line_style(0))
     panel.plot(table["tenth"], table["observed"], **dots)
@@ -128,9 +110,8 @@ def observed_association(fit: Fitted, *, level: float = LEVEL, ax: Any = None) -
     if np.isfinite(support.observed):
         shares = f"{max(support.observed, 0):.0%} observed, {max(support.expected, 0):.0%} in the model"
         panel.set_title(f"Variance explained: {shares}", fontsize=10)
-    key = {"Observed": sample(dots), "Model": sample(line_style(0)), f"{percent(level)} band": swatch(BLUE)}
-    panels.finish(fits, key)
-    return panel
+    key = {"Observed": dots, "Model": line_style(0), f"{percent(level)} band": swatch(BLUE)}
+    return panels.finish(key)[0]
 
 
 def scores(fit: Fitted, *, ax: Any = None) -> Axes:
@@ -154,17 +135,16 @@ def scores(fit: Fitted, *, ax: Any = None) -> Axes:
     inside, joint = weights > 0, bool(fit.data.time_items and fit.data.response_items)
     across = "slowness" if fit.data.time_items else "ability"
     x, y = fit.scores().loc[inside, [across, "ability" if joint else f"{across}_sd"]].to_numpy().T
-    panels = Panels(ax, 1, _SQUARE)
+    panels = Panels(fits, ax, 1, _SQUARE)
     (panel,) = panels.axes
     notes = _clouds.scatter(panel, x, y, BLUE) + _clouds.left_out(inside)
     panel.plot(*_clouds.trend(x, y, weights[inside]), color=RED, linewidth=1.8)
-    key = {"Person": sample(DOT), "Trend": sample({"color": RED})}
+    key = {"Person": DOT, "Trend": {"color": RED}}
     if joint:
         _clouds.contours(panel, *_clouds.kernel_density(x, y, weights[inside]), colors="#555555")
-        key[_clouds.CONTOUR_LABEL] = sample({"color": "#555555", "linewidth": 0.8})
+        key |= _clouds.contour_key("#555555")
     panel.set(xlabel=f"{across.capitalize()} score", ylabel="Ability score" if joint else "Posterior SD")
-    panels.finish(fits, key, notes)
-    return panel
+    return panels.finish(key, notes)[0]
 
 
 def precision(fit: Fitted, *, ax: Any = None) -> np.ndarray:
@@ -183,26 +163,17 @@ def precision(fit: Fitted, *, ax: Any = None) -> np.ndarray:
         The axes, the scores' and the precisions'.
     """
     fits, inside = single("precision", fit, "times", "responses"), _clouds.weights_of(fit) > 0
-    table, panels, notes = fit.scores()[inside], Panels(ax, 2, (4.4, 3.7)), _clouds.left_out(inside)
-    values = {
-        "Ability score": table[["ability_responses_only", "ability"]].to_numpy(),
-        "Precision of ability (1 / variance)": table[["ability_responses_only_sd", "ability_sd"]].to_numpy()
-        ** -2,
-    }
+    table, panels, notes = fit.scores()[inside], Panels(fits, ax, 2, (4.4, 3.7)), _clouds.left_out(inside)
+    means = table[["ability_responses_only", "ability"]].to_numpy()
+    sds = table[["ability_responses_only_sd", "ability_sd"]].to_numpy()
+    values = {"Ability score": means, "Precision of ability (1 / variance)": sds**-2}
     for panel, (title, pairs) in zip(panels.axes, values.items(), strict=True):
         notes += _clouds.scatter(panel, pairs[:, 0], pairs[:, 1], BLUE)
         ends = pairs.min(), pairs.max()
         panel.plot(ends, ends, **REFERENCE)
         panel.set(xlabel="From responses alone", ylabel="From responses and times")
         panel.set_title(title, fontsize=10)
-    panels.finish(fits, {"Person": sample(DOT), "Times change nothing": sample(REFERENCE)}, notes)
-    return panels.axes
-
-
-def _support_notes(fits: dict[str, Fitted]) -> list[str]:
-    inflated = [shorten(name) for name, fit in fits.items() if fit._support_note]
-    whose = f" of {', '.join(inflated)}" if len(fits) > 1 else ""
-    return [f"The η²{whose} is far above what the observed mean log time supports."] * bool(inflated)
+    return panels.finish({"Person": DOT, "Times change nothing": REFERENCE}, notes)
 
 
 def _eta2(fit: Fitted, level: float) -> str:

@@ -28,7 +28,6 @@ from bayes_spfa.plots._style import (
     banded_line,
     line_style,
     name_ticks,
-    sample,
     swatch,
 )
 
@@ -57,22 +56,19 @@ def drift(fit: Fitted, *, ax: Any = None) -> np.ndarray:
     fits, table = single("drift", fit), fit.drift()
     names = table["variable"].str.rpartition(":")
     kinds = [kind for kind in KIND_NAMES[::-1] if (names[2] == kind).any()]
-    panels, notes = Panels(ax, len(kinds), _PANEL), []
+    panels, notes = Panels(fits, ax, len(kinds), _PANEL), []
     for panel, kind in zip(panels.axes, kinds, strict=True):
-        own = table[names[2] == kind].reset_index(drop=True)
+        anchors = table[names[2] == kind].reset_index(drop=True)
         panel.axhline(0, **REFERENCE)
         panel.axhspan(-(least := LEAST_RMSD[KIND_NAMES.index(kind)]), least, **{**BAND, "alpha": 0.12})
-        for rows, style in ((~own["flagged"], DOT), (own["flagged"], FLAG)):
-            panel.plot(own.index[rows], own["mean_difference"][rows], **style)
+        for rows, style in ((~anchors["flagged"], DOT), (anchors["flagged"], FLAG)):
+            panel.plot(anchors.index[rows], anchors["mean_difference"][rows], **style)
         panel.set(xlabel="Anchor", ylabel=_DRIFTS[kind])
         notes += name_ticks(panel.xaxis, list(names[0][names[2] == kind]))
     notes.append("An anchor outside the band is flagged only if its change is also beyond chance.")
     if table["flagged"].any():
         notes.append("A flagged anchor within the band has changed its slope.")
-    panels.finish(
-        fits, {"An anchor": sample(DOT), "Flagged": sample(FLAG), "Too small to matter": swatch()}, notes
-    )
-    return panels.axes
+    return panels.finish({"An anchor": DOT, "Flagged": FLAG, "Too small to matter": swatch()}, notes)
 
 
 def score_table(fit: Fitted, items: Any = None, *, factor: str = "ability", ax: Any = None) -> Axes:
@@ -95,11 +91,10 @@ def score_table(fit: Fitted, items: Any = None, *, factor: str = "ability", ax: 
         What was drawn on.
     """
     fits, table = single("score_table", fit, "responses"), fit.score_table(items, factor=factor)
-    panels, mean, sd = Panels(ax, 1, _PANEL), table["ability"], table["ability_sd"]
+    panels, mean, sd = Panels(fits, ax, 1, _PANEL), table["ability"], table["ability_sd"]
     banded_line(panels.axes[0], table["total"], (mean, mean - sd, mean + sd), line_style(0))
     panels.axes[0].set(xlabel="Total score", ylabel="Ability")
-    panels.finish(fits, {"Scale score": sample(line_style(0)), "± 1 SD": swatch(BLUE)})
-    return panels.axes[0]
+    return panels.finish({"Scale score": line_style(0), "± 1 SD": swatch(BLUE)})[0]
 
 
 def classify(fit: Fitted, cut: float | None = None, *, ax: Any = None, **options: Any) -> Axes:
@@ -122,15 +117,14 @@ def classify(fit: Fitted, cut: float | None = None, *, ax: Any = None, **options
         What was drawn on.
     """
     fits, table = single("classify", fit, "responses"), fit.classify(cut, **options)
-    by_total, panels = "total" in table, Panels(ax, 1, _PANEL)
+    by_total, panels = "total" in table, Panels(fits, ax, 1, _PANEL)
     shown, notes = _thinned(table.dropna(subset="above"))
     panels.axes[0].axvline(options["total"] if by_total else cut, **REFERENCE)
     panels.axes[0].plot(shown["total" if by_total else "ability"], shown["probability"], **_CLOUD)
     panels.axes[0].set(
         xlabel="Total score" if by_total else "Ability", ylabel="Probability of lying above the cut"
     )
-    panels.finish(fits, {"Person": sample(DOT), "The cut": sample(REFERENCE)}, notes)
-    return panels.axes[0]
+    return panels.finish({"Person": DOT, "The cut": REFERENCE}, notes)[0]
 
 
 def testing_time(fit: Fitted, items: Any = None, limit: float | None = None, *, ax: Any = None) -> np.ndarray:
@@ -160,36 +154,30 @@ def testing_time(fit: Fitted, items: Any = None, limit: float | None = None, *, 
         splits["By ability"] = {name: predicted.fifths == k for name, k in ends.items()}
     if groups := fit.data.recipe.groups:
         splits["By group"] = {str(name): predicted.groups == k for k, name in enumerate(groups)}
-    span = [
-        *np.quantile(predicted.seconds, [0.002, 0.995]),
-        *([] if limit is None else [number("limit", limit, 0)]),
-    ]
+    span = list(np.quantile(predicted.seconds, [0.002, 0.995]))
+    span += [] if limit is None else [number("limit", limit, 0)]
     unit, word = (60, "minutes") if span[1] > 600 else (1, "seconds")
-    seconds, panels = (
-        np.linspace(0.95 * min(span), 1.05 * max(span), 300),
-        Panels(ax, 1 + len(splits), (3.6, 3.2)),
-    )
-    key = {"Predicted": sample(line_style(0))}
+    seconds = np.linspace(0.95 * min(span), 1.05 * max(span), 300)
+    panels = Panels(fits, ax, 1 + len(splits), (3.6, 3.2))
+    key = {"Predicted": line_style(0)}
     panels.axes[0].plot(seconds / unit, _working(predicted, True, seconds), **line_style(0))
     if observed.weights.any():
         panels.axes[0].plot(seconds / unit, _working(observed, True, seconds), **_OBSERVED)
-        key["Observed"] = sample(_OBSERVED)
+        key["Observed"] = _OBSERVED
     for panel, members in zip(panels.axes[1:], splits.values(), strict=True):
         few = len(members) <= _MOST_GROUPS
-        styles = [
-            line_style(k + 1) if few else {"color": GREY, "linewidth": 0.6} for k in range(len(members))
-        ]
-        for chosen, style in zip(members.values(), styles, strict=True):
-            panel.plot(seconds / unit, _working(predicted, chosen, seconds), **style)
+        thin = {"color": GREY, "linewidth": 0.6}
+        styles = {name: line_style(k + 1) if few else thin for k, name in enumerate(members)}
+        for name, chosen in members.items():
+            panel.plot(seconds / unit, _working(predicted, chosen, seconds), **styles[name])
         if few:
-            panels.legend_within(panel, dict(zip(members, map(sample, styles), strict=True)))
+            panels.legend_within(panel, styles)
     for panel, title in zip(panels.axes, ["All", *splits], strict=True):
         panel.set(xlabel=f"Total time in {word}", ylabel="Share still working", ylim=(0, 1.02))
         panel.set_title(title, fontsize=9)
         if limit is not None:
             panel.axvline(limit / unit, **REFERENCE)
-    panels.finish(fits, key | ({} if limit is None else {"The limit": sample(REFERENCE)}))
-    return panels.axes
+    return panels.finish(key | ({} if limit is None else {"The limit": REFERENCE}))
 
 
 def rushing(fit: Fitted, order: Any = None, late: Any = LATE, *, ax: Any = None) -> Axes:
@@ -237,14 +225,11 @@ def preknowledge(fit: Fitted, items: Any, *, ax: Any = None) -> Axes:
 def _surprises(fits: dict[str, Fitted], table: pd.DataFrame, word: str, ax: Any) -> Axes:
     """With one kind alone it is a normal quantile plot."""
     labels = {"times_z": f"Time on the {word} items (z)", "responses_z": f"Score on the {word} items (z)"}
-    table, panels = table.dropna(subset="p_value"), Panels(ax, 1, (4.6, 3.8))
+    table, panels = table.dropna(subset="p_value"), Panels(fits, ax, 1, (4.6, 3.8))
     (panel,), columns = panels.axes, [name for name in labels if table[name].notna().any()]
     if len(columns) < 2:
-        table = table.assign(
-            expected=norm.ppf(
-                (table["times_z"].fillna(table["responses_z"]).rank() - 0.5) / max(len(table), 1)
-            )
-        )
+        ranks = table["times_z"].fillna(table["responses_z"]).rank()
+        table = table.assign(expected=norm.ppf((ranks - 0.5) / max(len(table), 1)))
         labels, columns = labels | {"expected": "Normal quantile"}, ["expected", *(columns or ["times_z"])]
     flagged = table["p_value"] <= FLAG_LEVEL
     others, notes = _thinned(table[~flagged])
@@ -253,14 +238,12 @@ def _surprises(fits: dict[str, Fitted], table: pd.DataFrame, word: str, ax: Any)
     for rows, style in ((others, _CLOUD), (table[flagged], FLAG)):
         panel.plot(*(rows[name] for name in columns), **style)
     panel.set(xlabel=labels[columns[0]], ylabel=labels[columns[1]])
-    panels.finish(fits, {"Person": sample(DOT), f"p ≤ {FLAG_LEVEL}, which is no proof": sample(FLAG)}, notes)
-    return panel
+    return panels.finish({"Person": DOT, f"p ≤ {FLAG_LEVEL}, which is no proof": FLAG}, notes)[0]
 
 
 def _working(totals: Totals, chosen: Any, seconds: np.ndarray) -> np.ndarray:
-    done = np.bincount(
-        np.searchsorted(seconds, totals.seconds), totals.weights * chosen, len(seconds) + 1
-    ).cumsum()
+    steps = np.searchsorted(seconds, totals.seconds)
+    done = np.bincount(steps, totals.weights * chosen, len(seconds) + 1).cumsum()
     return 1 - done[:-1] / (done[-1] or np.nan)
 
 

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from bayes_spfa._results import Fitted
+from bayes_spfa._view.ensemble import BOUNDS
 
 #: Okabe and Ito's palette for colour-blind readers, without its yellow. Line styles repeat what colour says.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -25,8 +26,9 @@ FLAG: dict[str, Any] = {"marker": "x", "color": RED, "linestyle": "none", "marke
 DOT: dict[str, Any] = {"marker": "o", "color": BLUE, "linestyle": "none", "markersize": 3}
 REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": "dashed", "linewidth": 0.9}
 BAND: dict[str, Any] = {"color": GREY, "alpha": 0.25, "linewidth": 0}
+_BAR: dict[str, Any] = {"color": BLUE, "alpha": 0.4, "linewidth": 1}
 
-#: A legend's entries.
+#: A legend's entries: each an artist, or the style of a line or marker.
 Key = dict[str, Any]
 
 
@@ -34,30 +36,9 @@ def line_style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
-def sample(style: dict[str, Any]) -> Line2D:
-    """A legend's picture of a line or marker."""
-    return Line2D([], [], **style)
-
-
 def swatch(colour: str = GREY) -> Patch:
     """A legend's picture of a band."""
     return Patch(**{**BAND, "color": colour})
-
-
-def fits_key(fits: Mapping[str, Fitted], what: str, level: float) -> Key:
-    """The legend of `banded_line`: ``what`` the curve of a lone fit is, or the names of an overlay."""
-    overlay = len(fits) > 1
-    key: Key = {name if overlay else what: sample(line_style(number)) for number, name in enumerate(fits)}
-    if any(fit.n_draws for fit in fits.values()):
-        key[f"{percent(level)} pointwise band"] = swatch(GREY if overlay else BLUE)
-    return key
-
-
-def coverage_notes(fits: Mapping[str, Fitted]) -> list[str]:
-    """For a plot that shows intervals: which of them are known not to cover."""
-    short = [shorten(name) for name, fit in fits.items() if fit._interval_note]
-    whose = f" of {', '.join(short)}" if len(fits) > 1 else ""
-    return [f"The intervals{whose} cover less often than stated: see the fit's notes."] if short else []
 
 
 def percent(level: float) -> str:
@@ -76,6 +57,20 @@ def banded_line(ax: Axes, x: Any, bounds: Any, style: dict[str, Any]) -> None:
     if np.isfinite(lower).any():
         ax.fill_between(x, lower, upper, **{**BAND, "color": style["color"]})
     ax.plot(x, estimate, linewidth=1.6, **style)
+
+
+def banded_curve(ax: Axes, curve: xr.Dataset, style: dict[str, Any], prefix: str = "") -> None:
+    """The same from a fit's curve, which has one dimension left."""
+    (factor,) = curve[f"{prefix}estimate"].dims
+    banded_line(ax, curve[factor].to_numpy(), [curve[prefix + bound].to_numpy() for bound in BOUNDS], style)
+
+
+def interval_dots(ax: Axes, x: pd.Series, table: pd.DataFrame, level: float) -> Key:
+    """A table's estimates, with any intervals. Returns the legend's entry for those."""
+    if has_intervals := table["lower"].notna().any():
+        ax.vlines(x, table["lower"], table["upper"], **_BAR)
+    ax.plot(x, table["estimate"], **DOT)
+    return {f"{percent(level)} interval": _BAR} if has_intervals else {}
 
 
 def name_ticks(axis: Axis, names: Sequence[str], most: int = 25) -> list[str]:

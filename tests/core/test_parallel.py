@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 
 import bayes_spfa as bs
-from bayes_spfa._execution import parallel as _parallel
-from bayes_spfa._results import draws as _draws
+from bayes_spfa._execution import parallel
+from bayes_spfa._results import draws
 from tests.helpers import ROOT, ignoring, small_model, small_uniform_model
 
 
 @pytest.fixture
 def eager(monkeypatch):
-    monkeypatch.setattr(_parallel, "_WORTH_SPAWNING", 0)
+    monkeypatch.setattr(parallel, "_WORTH_SPAWNING", 0)
 
 
 @pytest.fixture
@@ -47,10 +47,10 @@ def test_workers_change_nothing(pml, fits, uniform_pml, eager):
 
 
 def test_tasks_in_workers_use_one_thread(eager):
-    with _parallel.Executor(2) as executor:
-        assert _parallel.available_threads() == 2
+    with parallel.Executor(2) as executor:
+        assert parallel.available_threads() == 2
         found = executor.map(
-            lambda *_: (os.getpid(), _parallel.available_threads()), None, range(4), stage="", long=True
+            lambda *_: (os.getpid(), parallel.available_threads()), None, range(4), stage="", long=True
         )
     assert os.getpid() not in dict(found)
     assert {threads for _, threads in found} == {1}
@@ -76,11 +76,11 @@ def test_a_worker_with_several_threads_gives_the_local_result_and_is_left_as_it_
     def settings():
         import pytensor
 
-        return pytensor.config.cxx, [library["num_threads"] for library in _parallel._blas().info()]
+        return pytensor.config.cxx, [library["num_threads"] for library in parallel._blas().info()]
 
     def unlimited():
         """Dask starts its workers with one BLAS thread. This leaves two, with no thread in control of them."""
-        thread = threading.Thread(target=partial(_parallel._blas().limit, limits=2))
+        thread = threading.Thread(target=partial(parallel._blas().limit, limits=2))
         thread.start()
         thread.join()
 
@@ -94,18 +94,18 @@ def test_a_worker_with_several_threads_gives_the_local_result_and_is_left_as_it_
 
 def test_the_blas_limit_holds_until_the_last_thread_leaves():
     def limits():
-        return {library["num_threads"] for library in _parallel._blas().select(user_api="blas").info()}
+        return {library["num_threads"] for library in parallel._blas().select(user_api="blas").info()}
 
     inside, leave = threading.Event(), threading.Event()
 
     def other():
-        with _parallel.using_threads():
+        with parallel.using_threads():
             inside.set()
             leave.wait()
 
     thread = threading.Thread(target=other)
     before = limits()
-    with _parallel.using_threads():
+    with parallel.using_threads():
         thread.start()
         inside.wait()
     during = limits()
@@ -130,11 +130,11 @@ def test_tasks_in_threads_stop_when_the_caller_does():
         try:
             for _ in range(6000):
                 time.sleep(0.01)
-                _parallel.stop_if_interrupted()
+                parallel.stop_if_interrupted()
         except KeyboardInterrupt:
             stopped.append(task)
 
-    with pytest.raises(KeyboardInterrupt), _parallel.Executor(2) as executor:
+    with pytest.raises(KeyboardInterrupt), parallel.Executor(2) as executor:
         executor.map(work, None, range(2), stage="", threads=True)
     assert stopped == [0]
 
@@ -157,7 +157,7 @@ def test_data_is_sent_once_and_a_killed_worker_loses_nothing(cluster, tmp_path):
 
     counts = []
     for tasks in (2, 30):
-        with _parallel.Executor(scheduler=cluster) as executor:
+        with parallel.Executor(scheduler=cluster) as executor:
             assert executor.map(work, Counted(), range(tasks), stage="") == list(range(100, 100 + tasks))
         counts.append(len(sent))
     assert int((tmp_path / "killed").read_text()) != client_pid
@@ -165,7 +165,7 @@ def test_data_is_sent_once_and_a_killed_worker_loses_nothing(cluster, tmp_path):
 
 
 def test_a_killed_process_gives_advice_and_the_next_run_works():
-    with _parallel.Executor(2) as executor:
+    with parallel.Executor(2) as executor:
         with pytest.raises(bs.WorkerError, match="fewer workers than 2"):
             executor.map(lambda *_: os._exit(9), None, range(2), stage="", long=True)
         assert executor.map(lambda _, task: task, None, range(2), stage="", long=True) == [0, 1]
@@ -173,12 +173,12 @@ def test_a_killed_process_gives_advice_and_the_next_run_works():
 
 @pytest.mark.parametrize("cluster", [(0, 1)], indirect=True)
 def test_a_cluster_without_workers_says_so_and_is_given_up(cluster, monkeypatch):
-    monkeypatch.setattr(_parallel, "_QUIET_SECONDS", 0.05)
-    monkeypatch.setattr(_parallel, "_PATIENT_SECONDS", 0.2)
+    monkeypatch.setattr(parallel, "_QUIET_SECONDS", 0.05)
+    monkeypatch.setattr(parallel, "_PATIENT_SECONDS", 0.2)
     address = cluster.scheduler.address
     for scheduler in (cluster, address):
         with (
-            _parallel.Executor(scheduler=scheduler) as executor,
+            parallel.Executor(scheduler=scheduler) as executor,
             pytest.warns(UserWarning, match="has no workers"),
             pytest.raises(bs.WorkerError, match=f"dask worker {address}"),
         ):
@@ -190,14 +190,14 @@ def test_a_cluster_without_workers_says_so_and_is_given_up(cluster, monkeypatch)
 def test_a_task_that_kills_every_worker_gives_advice(cluster):
     cluster.cluster.scheduler.allowed_failures = 0
     with (
-        _parallel.Executor(scheduler=cluster) as executor,
+        parallel.Executor(scheduler=cluster) as executor,
         pytest.raises(bs.WorkerError, match="more memory"),
     ):
         executor.map(lambda *_: os._exit(9), None, range(1), stage="")
 
 
 def test_finished_replicates_are_reused(pml, fits, tmp_path, monkeypatch):
-    real, calls = _draws.replicate, []
+    real, calls = draws.replicate, []
 
     def interrupted(shared, number):
         calls.append(number)
@@ -205,7 +205,7 @@ def test_finished_replicates_are_reused(pml, fits, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return real(shared, number)
 
-    monkeypatch.setattr(_draws, "replicate", interrupted)
+    monkeypatch.setattr(draws, "replicate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         pml.bootstrap(20, checkpoint=tmp_path)
     next(tmp_path.glob("*-3.npz")).write_bytes(b"PK\x03\x04 cut off")

@@ -4,7 +4,7 @@ import time
 import pytest
 
 import bayes_spfa as bs
-from bayes_spfa._execution import progress as _progress
+from bayes_spfa._execution import progress
 from tests.helpers import ignoring, small_model
 
 
@@ -15,17 +15,17 @@ def no_terminal(monkeypatch):
 
 
 def test_without_a_terminal_lines_come_while_the_work_runs(capsys, monkeypatch):
-    monkeypatch.setattr(_progress, "HEARTBEAT", 0.05)
+    monkeypatch.setattr(progress, "HEARTBEAT", 0.05)
     with bs.show_progress():
         for done in range(3):
-            _progress.advance("Chains", done, 4)
+            progress.advance("Chains", done, 4)
         text = ""
         for _ in range(6000):
             if "Chains: 2 of 4; still working" in text:
                 break
             time.sleep(0.01)
             text += capsys.readouterr().err
-        _progress.advance("Chains", 4, 4)
+        progress.advance("Chains", 4, 4)
     lines = (text + capsys.readouterr().err).splitlines()
     assert all(re.fullmatch(r"\[\d+:\d\d\] [ -~]+", line) for line in lines)
     stages = [line.partition(" ")[2] for line in lines if "still working" not in line]
@@ -58,8 +58,8 @@ def test_a_terminal_gets_bars(capsys, monkeypatch):
     for name, value in (("FORCE_COLOR", "1"), ("TERM", "xterm")):
         monkeypatch.setenv(name, value)
     with bs.show_progress():
-        _progress.announce("[bold] work", 60, 7200)
-        _progress.advance("Chains", 1, 4)
+        progress.announce("[bold] work", 60, 7200)
+        progress.advance("Chains", 1, 4)
     text = capsys.readouterr().err
     assert "[bold] work is expected to take 60 seconds to 2 hours." in text
     assert "1/4" in text

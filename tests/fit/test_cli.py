@@ -163,10 +163,10 @@ def test_a_stopped_run_keeps_its_work_and_resumes(run, data, tmp_path, monkeypat
     assert bs.load(out).method == "pml"
     done = {path.stem.split("-")[1] for path in out.glob("checkpoints/*.npz")} & set(map(str, range(80)))
     run(*arguments, "--out", tmp_path / "whole")
-    from bayes_spfa._results import draws as _draws
+    from bayes_spfa._results import draws
 
-    real, calls = _draws.replicate, []
-    monkeypatch.setattr(_draws, "replicate", lambda shared, k: calls.append(str(k)) or real(shared, k))
+    real, calls = draws.replicate, []
+    monkeypatch.setattr(draws, "replicate", lambda shared, k: calls.append(str(k)) or real(shared, k))
     monkeypatch.delattr(bs.Model, "fit")
     run(*arguments, "--out", out)
     assert len(calls) == 80 - len(done) == len(set(calls) - done)

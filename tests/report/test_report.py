@@ -130,9 +130,9 @@ def test_checks_that_would_be_slow_are_left_out_with_a_sentence(pml, words, monk
 
 
 def test_the_report_never_asks_for_checks_that_would_be_refused():
-    from bayes_spfa._analysis.checks import predictive as checks
+    from bayes_spfa._analysis.checks import predictive
 
-    assert evidence._MOST_CHECK_WORK < checks._MOST_VALUES
+    assert evidence._MOST_CHECK_WORK < predictive._MOST_VALUES
 
 
 def test_a_selection_of_items_is_stated_and_holds_the_worst(pml, monkeypatch):

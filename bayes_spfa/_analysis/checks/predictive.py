@@ -52,14 +52,12 @@ def predictive_checks(
     with np.errstate(divide="ignore", invalid="ignore"):
         for number, view in enumerate(ensemble.views(replicates)):
             advance("Predictive checks", number, replicates)
-            data_sets = (
-                _paired(view, seen, rng) if selective else [DataSet.of(structure, view.replicate(rng))]
-            )
+            compared = _paired(view, seen, rng) if selective else [DataSet.of(structure, view.replicate(rng))]
             for name, check in checks.items():
                 if selective and check.residuals:
-                    statistics[name].append(check.residuals(*data_sets))
+                    statistics[name].append(check.residuals(*compared))
                 else:
-                    statistics[name].append(np.array([*map(check.statistic, data_sets)]))
+                    statistics[name].append(np.array([*map(check.statistic, compared)]))
         advance("Predictive checks", replicates, replicates)
         tables = {}
         for name, check in checks.items():

@@ -69,11 +69,9 @@ class _Pairs:
     def _imputed(self, view: View, count: int) -> Array:
         return np.mean([self._conditional(view, view.posterior_nodes(self._rng))[0] for _ in range(count)], 0)
 
-    def _conditional(self, view: View, nodes: Nodes, *simulated: Sample) -> Array:
-        samples = view.sample, *simulated
-        return routing.conditional_residuals(view.outcomes, self._features, samples, nodes)[
-            :, *self.variables
-        ]
+    def _conditional(self, view: View, nodes: Nodes, *others: Sample) -> Array:
+        matrices = routing.conditional_residuals(view.outcomes, self._features, (view.sample, *others), nodes)
+        return matrices[:, *self.variables]
 
 
 @using_threads()
@@ -101,15 +99,9 @@ def residual_table(
         ends = central_interval(np.array([*map(pairs.resampled, ensemble.views(), ensemble.repeats)]), level)
     lower, upper = np.where(np.isnan(observed), np.nan, ends)
     first, second = variable_labels(ensemble.structure)[np.array(pairs.variables)]
-    columns = {
-        "first": first,
-        "second": second,
-        "residual": observed - implied,
-        "lower": lower,
-        "upper": upper,
-    }
-    columns["flagged"] = _is_beyond(lower, upper, threshold)
-    return pd.DataFrame(columns | {"observed": observed, "implied": implied, "n": pairs.persons})
+    table = pd.DataFrame({"first": first, "second": second, "residual": observed - implied})
+    table = table.assign(lower=lower, upper=upper, flagged=_is_beyond(lower, upper, threshold))
+    return table.assign(observed=observed, implied=implied, n=pairs.persons)
 
 
 class Pair(NamedTuple):
@@ -155,12 +147,9 @@ def _is_beyond(lower: Array, upper: Array, threshold: float) -> Array:
 
 def flagged_items(table: pd.DataFrame) -> set[str]:
     """The items whose time is flagged with their own response."""
-    pairs = table.loc[table["flagged"], ["first", "second"]].itertuples(index=False)
-    return {
-        first[:-5]
-        for first, second in pairs
-        if first.endswith(":time") and second == f"{first[:-5]}:response"
-    }
+    first, second = (table.loc[table["flagged"], side] for side in ("first", "second"))
+    items = first.str.removesuffix(":time")
+    return set(items[(items != first) & (second == items + ":response")])
 
 
 def times_to_drop(table: pd.DataFrame, time_items: tuple[str, ...]) -> list[dict[str, object]]:

@@ -73,7 +73,7 @@ def all_checks(
     return checks
 
 
-def _of_pairs(labels: dict[str, Any], features: list[Feature], pairs: tuple[Array, ...]) -> Check:
+def _of_pairs(labels: dict[str, Any], features: list[Feature], pairs: Any) -> Check:
     """The correlations of some pairs of features."""
 
     def statistic(data: DataSet) -> Array:
@@ -98,11 +98,11 @@ def _nonlinear(names: Array, observed: Array, enough: Array) -> Check:
         present = np.sort(column[~np.isnan(column)])
         knots = np.unique(present[np.linspace(0, len(present) - 1, 33).astype(int)] if len(present) else 0.0)
         twice_rank = np.searchsorted(present, knots) + np.searchsorted(present, knots, "right")
-        rank = partial(np.interp, xp=knots, fp=twice_rank / max(len(present), 1) - 1)  # from −1 to 1
+        rank: Any = partial(np.interp, xp=knots, fp=twice_rank / max(len(present), 1) - 1)  # from −1 to 1
         features.append((variable, rank))
         if len(knots) > 2:
             centre = np.mean(rank(present) ** 3) / np.mean(rank(present) ** 2)  # takes the linear part out
-            quadratic.append((variable, partial(_quadratic, rank, centre)))
+            quadratic.append((variable, partial(_quadratic, rank, float(centre))))
     features += quadratic
     variables = np.array([variable for variable, _ in features])
     is_square = np.arange(len(features)) >= len(names)
@@ -184,9 +184,7 @@ def _item_fit(structure: Structure, seen: DataSet, weights: Array) -> Check:
         return centred
 
     known = (column[~np.isnan(column)] for column in measures(seen).T)
-    cuts = np.array(
-        [quantile_cuts(column if len(column) else np.zeros(1), ABILITY_GROUPS) for column in known]
-    )
+    cuts = np.array([quantile_cuts(rest if len(rest) else np.zeros(1), ABILITY_GROUPS) for rest in known])
 
     def statistic(data: DataSet) -> Array:
         measure, values = measures(data), data.scores[:, first:]

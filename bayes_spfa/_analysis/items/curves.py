@@ -127,10 +127,8 @@ def log_time_ratios(structure: Structure, coefficients: Array, rule: Rule) -> Ar
     for name, _ in structure.dependent:
         position = structure.time_names.index(name)
         scores = np.array(structure.category_scores[layout.partners[position]])
-        best, worst = (
-            layout.number(np.array(position), np.flatnonzero(scores == end))
-            for end in (scores.max(), scores.min())
-        )
+        best = layout.number(np.array(position), np.flatnonzero(scores == scores.max()))
+        worst = layout.number(np.array(position), np.flatnonzero(scores == scores.min()))
         rows.append(structure.decades[position] * (means[best].mean(axis=0) - means[worst].mean(axis=0)))
     return np.reshape(rows, (-1, len(rule)))
 

@@ -120,9 +120,8 @@ def person_slopes(view: View, persons: Sample) -> _Persons:
     scores = [view.node_scores(factor.axis)[0] for factor in structure.axes]
     curves = {}  # (4, slots, nodes): the mean, its square, the mean square, and the mean times the factor
     for kind in structure.kinds:
-        mean, square = (
-            view.outcomes.by_slot(kind, partial(bounded_score, structure, power=p)) for p in (1, 2)
-        )
+        mean = view.outcomes.by_slot(kind, partial(bounded_score, structure))
+        square = view.outcomes.by_slot(kind, partial(bounded_score, structure, power=2))
         for factor in structure.curve_factors(kind):
             nodes = np.resize(scores[factor.axis], mean.shape[1])
             curves[factor] = np.array([mean, mean**2, square, mean * nodes])
@@ -140,9 +139,7 @@ def person_slopes(view: View, persons: Sample) -> _Persons:
             cells, slots = measured.cells(factor.kind), measured.slots(structure, factor.kind)
             at_slots = after.of_variables(factor) @ of_factor.swapaxes(1, 2)
             means[:, cells.person, variables[cells.variable]] = at_slots[:, cells.person, slots]
-            levels[:, variables[factor.positions]] = (after.margins[factor.axis] @ scores[factor.axis])[
-                :, None
-            ]
+            levels[:, variables[factor.positions]] = after.margins[factor.axis] @ scores[factor.axis][:, None]
         values, (mean, mean_squared, square, with_level) = np.nan_to_num(values), means
         squared_errors = values**2 - 2 * values * mean + mean_squared
         moments = np.array([values - mean, squared_errors, square - mean_squared])
@@ -166,15 +163,18 @@ def _sums(view: View, design: SurveyDesign) -> _Sums:
         modelled += expected
         matrices = centred.T @ (weights * centred), deviations.T @ deviations
         parts.append(((weights * slopes).sum(axis=0), *matrices, seen.sum(axis=0), mass))
-    totals, information, variance, persons, masses = zip(*parts, strict=True)
-    steadied = [
-        np.tensordot(_borrowing(sizes, known) * sizes[:, None] / sizes, np.array(matrices), 1)
-        for matrices, known in ((information, sizes > 0), (variance, design.group_freedom > 0))
-    ]
+    *fields, masses = zip(*parts, strict=True)
+    totals, information, variance, persons = map(np.array, fields)
+    information = _steadied(information, sizes, sizes > 0)
+    variance = _steadied(variance, sizes, design.group_freedom > 0)
     by_variable = map(np.array, zip(*masses, strict=True))
     densities = [mass / (mass.sum(axis=1, keepdims=True) + 1e-300) for mass in by_variable]
     narrowing = within / (modelled + 1e-300)
-    return _Sums(np.array(totals), steadied[0], steadied[1], np.array(persons).T, densities, narrowing)
+    return _Sums(totals, information, variance, persons.T, densities, narrowing)
+
+
+def _steadied(matrices: Array, sizes: Array, known: Array) -> Array:
+    return np.tensordot(_borrowing(sizes, known) * sizes[:, None] / sizes, matrices, 1)
 
 
 def _borrowing(sizes: Array, known: Array) -> Array:

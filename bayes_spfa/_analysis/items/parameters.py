@@ -46,9 +46,7 @@ def response_parameters(structure: Structure, coefficients: Array) -> Array:
         elif usual is not None:
             stretch = np.interp(usual[:, 1], rule.normal, stretches)
             shift = np.interp(usual[:, 1], rule.normal, _POPULATION.normal - rule.normal)
-            parameters[positions] = np.column_stack(
-                [usual[:, 0] * stretch, usual[:, 1] + shift, usual[:, 2:]]
-            )
+            parameters[positions] = np.c_[usual[:, 0] * stretch, usual[:, 1] + shift, usual[:, 2:]]
     return parameters
 
 
@@ -132,10 +130,8 @@ def misfit(view: View) -> Array:
             kind, persons = factor.kind, chunk.persons.measuring(factor)
             tenth = mass_bins(view.margin(factor.axis), _FIT_GROUPS)
             tenths = np.eye(_FIT_GROUPS)[np.resize(tenth, structure.kind_size(kind))]
-            weights, scores = (
-                persons.weights[persons.cells(kind).person],
-                cell_scores(structure, persons, kind),
-            )
+            weights = persons.weights[persons.cells(kind).person]
+            scores = cell_scores(structure, persons, kind)
             posteriors = chunk.posteriors.of_variables(factor)
             shares = persons.by_slot(structure, kind, weights).T @ posteriors
             sums = persons.by_slot(structure, kind, weights * scores).T @ posteriors
