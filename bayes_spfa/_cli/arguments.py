@@ -15,6 +15,9 @@ from bayes_spfa._cli.options import SOURCE_FLAGS, given
 _LISTED = "with commas, globs or ranges such as 1..170; or a file that lists them"
 
 DataFile = Annotated[list[Path], typer.Argument(metavar="DATA...", help="A file, a folder or several files.")]
+Persons = Annotated[
+    list[Path] | None, typer.Argument(metavar="[DATA...]", help="Other persons. By default those of the fit.")
+]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A saved fit.")]
 Out = Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")]
 AlsoOut = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the table as CSV.")]
@@ -53,7 +56,7 @@ def check_out(out: Path | None, folder: Path, *arguments: Any) -> None:
 
 
 def opened_with_persons(
-    folder: Path, data: list[Path] | None, flags: dict[str, Any], out: Path, *arguments: Any
+    folder: Path, data: list[Path] | None, flags: dict[str, Any], out: Path | None, *arguments: Any
 ) -> tuple[bs.Fit, bs.Data]:
     """After `check_out`, the fit and the persons of the data files; without any, those of the fit."""
     from bayes_spfa._data.files.sources import source_files
@@ -63,4 +66,4 @@ def opened_with_persons(
     if keys and not data:
         flag = next(iter(keys)).replace("_", "-")
         raise bs.InputError(f"--{flag} describes a data file. Name one after the fit.")
-    return fit, fit.data.read_new(data, **keys) if data else fit.data
+    return fit, fit.data.read_new(data or None, **keys)

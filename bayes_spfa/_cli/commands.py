@@ -19,6 +19,7 @@ from bayes_spfa._cli.arguments import (
     Limit,
     Order,
     Out,
+    Persons,
     Scheduler,
     Seed,
     Spec,
@@ -88,14 +89,14 @@ def fit(
 @with_flags(Data=SOURCE_FLAGS)
 def score(
     folder: Folder,
-    data: DataFile,
     out: Out,
+    data: Persons = None,
     plausible_values: Annotated[int, typer.Option(min=0, help="Add so many plausible values.")] = 0,
     person_fit: Annotated[bool, typer.Option("--person-fit", help="Add person-fit statistics.")] = False,
     seed: Seed = 0,
     **flags: Any,
 ) -> None:
-    """Score new persons with a saved fit."""
+    """Score persons with a saved fit."""
     import pandas as pd
 
     from bayes_spfa._data import write_csv

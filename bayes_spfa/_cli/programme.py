@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from bayes_spfa._basics.errors import InputError
 from bayes_spfa._cli.arguments import (
     AlsoOut,
     Cut,
@@ -15,6 +16,7 @@ from bayes_spfa._cli.arguments import (
     Limit,
     Order,
     Out,
+    Persons,
     Seed,
     Total,
     check_out,
@@ -28,9 +30,6 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-Persons = Annotated[
-    list[Path] | None, typer.Argument(metavar="[DATA...]", help="Other persons. By default those of the fit.")
-]
 Ability = Annotated[str, typer.Option(help="With domains: ability, or ability_<domain>.")]
 
 
@@ -82,19 +81,24 @@ def testing_time(
 
 
 @app.command()
+@with_flags(Data=SOURCE_FLAGS)
 def speededness(
     folder: Folder,
+    data: Persons = None,
     order: Order = None,
     late: Annotated[str, typer.Option(help="The share of the items that are late, or those items.")] = "0.2",
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write each person's test as CSV.")] = None,
+    **flags: Any,
 ) -> None:
-    """Test whether the late items were rushed, and by whom."""
-    check_out(out, folder, order, late)
+    """Test whether the late items were rushed, and by whom. The printed table is of the fit's persons."""
+    if data and not out:
+        raise InputError("The tests of other persons go to a file. Name one with --out.")
+    fit, new = opened_with_persons(folder, data, flags, out, order, late)
     is_share = late.startswith(("0.", ".")) and late.replace(".", "", 1).isdecimal()
-    fit, last = opened(folder), float(late) if is_share else late
+    last = float(late) if is_share else late
     _show(fit.speededness(order, last), None)
     if out:
-        _write(fit.rushing(order, last), out)
+        _write(fit.rushing(order, last, new), out)
 
 
 @app.command()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Number
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -272,7 +272,7 @@ class Data(Contents):
 
 
 #: The persons to be scored, as `Data.read_new` takes them.
-NewPersons = str | os.PathLike[str] | pd.DataFrame | Sequence[Any] | Data | None
+NewPersons: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Sequence[Any] | Data | None
 
 
 def read_data(

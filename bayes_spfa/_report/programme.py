@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayes_spfa import plots
 from bayes_spfa._analysis.conduct.effort import LOW_EFFORT
+from bayes_spfa._analysis.conduct.speededness import FLAG_LEVEL
 from bayes_spfa._data.contents import effort_counts
 from bayes_spfa._data.guess_places import where_guessed
 from bayes_spfa._data.labels import how_many
@@ -20,7 +21,7 @@ from bayes_spfa._report.answers import Answer
 from bayes_spfa._report.figures import Picture, drawn
 from bayes_spfa._report.tables import Table
 from bayes_spfa._results import Fitted
-from bayes_spfa._results.conduct import FLAG_LEVEL, LATE
+from bayes_spfa._results.conduct import LATE
 
 _SPEEDED_LEVEL = 0.01
 _MOST_NAMED = 6

@@ -12,7 +12,7 @@ from scipy import stats
 
 from bayes_spfa._analysis.conduct.person_fit import flag_counts, flag_note
 from bayes_spfa._analysis.conduct.predictions import Predictions, Surprise, joint_p_value, with_all_cells
-from bayes_spfa._analysis.conduct.speededness import Rushing, rushing
+from bayes_spfa._analysis.conduct.speededness import FLAG_LEVEL, Rushing, rushing
 from bayes_spfa._basics.arguments import number
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data import Data
@@ -24,8 +24,7 @@ from bayes_spfa._settings.selection import chosen_variables, named_items, ranks_
 from bayes_spfa._view.variables import variable_labels
 
 LATE = 0.2
-#: Flags are counted at this level, and at this false discovery rate.
-FLAG_LEVEL, FALSE_DISCOVERY_RATE = 0.01, 0.05
+_FALSE_DISCOVERY_RATE = 0.05
 
 
 class ConductResults(Results):
@@ -176,9 +175,8 @@ class ConductResults(Results):
         rushed = self._rushing(self._predictions.fitted, order, late)
         table = rushed.table(self._ensemble.view, self.data.recipe)
         if order is None and isinstance(late, Real):
-            add_note(
-                table, "This takes the order of the columns as that of the items; if it is not, give order."
-            )
+            note = "This takes the order of the columns as that of the items; if it is not, give order."
+            add_note(table, note)
         return table
 
     def rushing(
@@ -253,6 +251,6 @@ def _by_person(surprises: list[Surprise], sign: int, data: Data) -> pd.DataFrame
     table.attrs["note"] = (
         f"At the {FLAG_LEVEL:.0%} level the joint test flags {(p_value <= FLAG_LEVEL).sum():,} of {tested.sum():,} "
         f"persons, where chance would flag {FLAG_LEVEL * tested.sum():,.0f}. At a false discovery rate of "
-        f"{FALSE_DISCOVERY_RATE:.0%} it flags {(q_value <= FALSE_DISCOVERY_RATE).sum():,}. A flag is no proof."
+        f"{_FALSE_DISCOVERY_RATE:.0%} it flags {(q_value <= _FALSE_DISCOVERY_RATE).sum():,}. A flag is no proof."
     )
     return table

@@ -8,7 +8,7 @@ from itertools import combinations, compress
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._analysis.populations import domains
+from bayes_spfa._analysis.populations.domains import Pairs, correlations, fisher_z, pairwise, prmse
 from bayes_spfa._analysis.populations.uncertainty import Estimates
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
@@ -89,7 +89,7 @@ class DomainResults(Results):
         """
         self._needs_domains("subscores")
         view = self._ensemble.view
-        by_itself, by_general, by_all = domains.prmse(view).T
+        by_itself, by_general, by_all = prmse(view).T
         return pd.DataFrame(
             {
                 "domain": list(self.data.domains),
@@ -105,15 +105,15 @@ class DomainResults(Results):
     @cached_property
     def _domain_correlations(self) -> tuple[Array, Array]:
         """The estimates, and the draws."""
-        return self._ensemble.thinned(_DRAWS).values(partial(domains.correlations, self._structure))
+        return self._ensemble.thinned(_DRAWS).values(partial(correlations, self._structure))
 
     @cached_property
-    def _domain_pairs(self) -> domains.Pairs:
-        return domains.pairwise(self._ensemble.view)
+    def _domain_pairs(self) -> Pairs:
+        return pairwise(self._ensemble.view)
 
     @cached_property
     def _fisher_z(self) -> Estimates:
-        return domains.fisher_z(self._uncertainty, self._domain_correlations[0])
+        return fisher_z(self._uncertainty, self._domain_correlations[0])
 
     @property
     def _domain_notes(self) -> list[str]:

@@ -101,7 +101,7 @@ class PopulationResults(Results):
             columns[f"{measure.name}_lower"] = np.maximum(lower[:, k], least)
             columns[f"{measure.name}_upper"] = np.minimum(upper[:, k], most)
         table = with_source(pd.DataFrame(columns), self._uncertainty, estimates.freedom)
-        return with_note(table, ~measured.all(axis=1), NO_DATA)
+        return with_note(table, (~measured).sum(axis=1) > 0, NO_DATA)
 
     def contrasts(self, level: float = LEVEL) -> pd.DataFrame:
         """The difference in means between each pair of groups, in SDs of the whole population.
@@ -227,7 +227,7 @@ class PopulationResults(Results):
         measured = np.ones((self._structure.n_groups, len(measures)), dtype=bool)
         for factor in self._structure.factors:
             is_about = [factor in measure.factors for measure in measures]
-            measured[np.ix_(~self._measured[factor.name].groups, is_about)] = False
+            measured[:, is_about] &= self._measured[factor.name].groups[:, None]
         return measured
 
     @property

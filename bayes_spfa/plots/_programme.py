@@ -9,13 +9,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.stats import norm
 
+from bayes_spfa._analysis.conduct.speededness import FLAG_LEVEL
 from bayes_spfa._analysis.items.drift import LEAST_RMSD
 from bayes_spfa._analysis.populations.grouping import FIFTHS
 from bayes_spfa._analysis.programme.testing_time import Totals
 from bayes_spfa._basics.arguments import number
 from bayes_spfa._families import KIND_NAMES
 from bayes_spfa._results import Fitted
-from bayes_spfa._results.conduct import FLAG_LEVEL, LATE
+from bayes_spfa._results.conduct import LATE
 from bayes_spfa.plots._arguments import single
 from bayes_spfa.plots._panels import Panels
 from bayes_spfa.plots._style import (

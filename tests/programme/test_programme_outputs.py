@@ -96,6 +96,8 @@ def test_the_commands(capsys, tmp_path):
         f"classify {data} --total 4": fit.classify(total=4),
         "testing-time --limit 600 --share 0.9": fit.testing_time(limit=600, shares=0.9),
         "speededness --late 0.3": fit.rushing(late=0.3),
+        f"speededness {data} --time-unit s": fit.rushing(new=data),
+        "score": fit.scores(),
         "preknowledge --items Q02,Q03": fit.preknowledge("Q02,Q03"),
         "residuals": fit.residuals(),
         "to-mirt": fit.to_mirt(),
@@ -105,6 +107,7 @@ def test_the_commands(capsys, tmp_path):
         numbers = expected.select_dtypes("number")
         np.testing.assert_allclose(pd.read_csv(out)[numbers.columns], numbers, atol=1e-9)
         assert name != "classify" or "accuracy" in printed
+    assert "Name one with --out" in run(capsys, "speededness", folder, data, status=2)
     assert "would be lost" in run(capsys, "residuals", folder, data, "--out", data, status=2)
     run(capsys, "report", folder, "--total", 4, "--limit", 600, "--suspected", "Q02,Q03")
     page = (folder / "report.html").read_text()

@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_spfa._analysis.populations.moments import group_masses, whole_masses
+from bayes_spfa._analysis.populations.moments import group_masses
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, KINDS, RESPONSES, SLOWNESS, TIMES
 from bayes_spfa._likelihood import Slots
@@ -70,10 +70,13 @@ def implied_correlations(view: View) -> Array:
 
 def _populations(view: View) -> dict[int, Array]:
     """The masses on (x, a) of each group that has curves of its own, or else of the `WHOLE`. They sum to 1."""
-    if view.structure.free:
-        by_group = dict(enumerate(group_masses(view.structure, view.latent_tables)))
+    structure, tables = view.structure, view.latent_tables
+    if structure.free:
+        by_group = dict(enumerate(group_masses(structure, tables)))
+    elif structure.n_groups and structure.tilting:  # in which the groups differ
+        by_group = {WHOLE: np.sum(group_masses(structure, tables), axis=0)}
     else:
-        by_group = {WHOLE: whole_masses(view.structure, view.coefficients)}
+        by_group = {WHOLE: structure.kind_masses(tables)}
     total = sum(masses.sum() for masses in by_group.values())
     return {group: masses / total for group, masses in by_group.items()}
 

@@ -36,6 +36,7 @@ from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import KINDS, RESPONSES, TIMES
 from bayes_spfa._likelihood import Posteriors, Sample, Slots
 from bayes_spfa._likelihood.slots import whole_table
+from bayes_spfa._view.outcomes import Outcomes
 from bayes_spfa._view.variables import bounded_score, cell_scores, curve_factors, variable_numbers
 from bayes_spfa._view.view import Chunk, View
 
@@ -58,6 +59,66 @@ class Surprise(NamedTuple):
     excess: Array  # over the prediction: in points, or in the mean natural log of the times
 
 
+class _WeightedSum:
+    """The statistic of a set of one kind's variables: the sum of their `bounded_score`, each times a coefficient."""
+
+    def __init__(self, view: View, kind: int) -> None:
+        structure, outcomes, variables = view.structure, view.outcomes, variable_numbers(view.structure, kind)
+        self._structure, self._kind, self._variables = structure, kind, variables
+        #: From each variable's score to natural logs of the time, or to points.
+        self._units = np.log(10) * np.array(structure.decades) if kind == TIMES else np.ones(len(variables))
+        self._coefficients = np.array([self._coefficient(outcomes, k) for k in variables.tolist()])
+        of_slots = Slots.of(structure, kind).variable
+        first, second, third = (
+            outcomes.by_slot(kind, partial(bounded_score, structure, power=power))
+            * self._coefficients[of_slots, None] ** power
+            for power in (1, 2, 3)
+        )
+        plain = outcomes.by_slot(kind) * self._units[of_slots, None]
+        #: The first three of each slot's term, and its plain mean in those units: (4, slots, nodes).
+        self._cumulants = [first, second - first**2, third - 3 * first * second + 2 * first**3, plain]
+
+    def _coefficient(self, outcomes: Outcomes, variable: int) -> float:
+        """The score's mean rise, with ability or with the log time, over its variance."""
+        structure, rule = self._structure, self._structure.grid[self._kind]
+        chances, score = outcomes.chances[variable][0], partial(bounded_score, structure, variable)
+        mean, square = (outcomes.recorded(variable, partial(score, power=p)) @ chances for p in (1, 2))
+        rise = np.maximum((mean * rule.score) @ rule.masses, 1e-3)  # a flat or falling item hardly counts
+        if self._kind == TIMES:
+            slopes = np.exp(structure.to_spline_axis(np.array(variable), outcomes.recorded(variable))[1])
+            rise = slopes @ chances @ rule.masses / structure.decades[variable]
+        return rise / ((square - mean**2) @ rule.masses + 1e-12)
+
+    def surprise(self, within: Sample, posteriors: Posteriors) -> Surprise:
+        """Of the persons' cells ``within`` the set, under the posteriors from their other cells."""
+        cells, scores = within.cells(self._kind), cell_scores(self._structure, within, self._kind)
+        readable, bounded = np.maximum(scores, 0) if self._kind == TIMES else scores, np.empty(len(scores))
+        for variable, places in zip(self._variables, cells.places(), strict=True):
+            bounded[places] = bounded_score(self._structure, variable, readable[places])
+        statistic = np.bincount(cells.person, self._coefficients[cells.variable] * bounded, cells.n_persons)
+        plain = np.bincount(cells.person, self._units[cells.variable] * scores, cells.n_persons)
+        (mean, variance, third, expected), mass = self._summed(within, posteriors)
+        sd = np.sqrt(np.maximum(variance, 1e-100))
+        standard, skew = (statistic[:, None] - mean) / sd, third / sd**3
+        below = (mass * lower_tail(standard, skew)).sum(axis=1).clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
+        excess = plain - (mass * expected).sum(axis=1)
+        return Surprise(ndtri(below), excess / (cells.per_person.clip(1) if self._kind == TIMES else 1))
+
+    def _summed(self, within: Sample, posteriors: Posteriors) -> tuple[Array, Array]:
+        """The cumulants over each person's set, (4, persons, points), and the points' posterior mass."""
+        factors, sums = self._structure.curve_factors(self._kind), []
+        for part in map(within.measuring, factors):
+            seen = part.by_slot(self._structure, self._kind, np.ones(len(part.cells(self._kind).value)))
+            sums.append(np.array([seen @ cumulant for cumulant in self._cumulants]))
+        if len(factors) == 1:
+            return sums[0], posteriors.of_variables(factors[0])
+        shares = qmc.Sobol(len(posteriors.margins), scramble=False).random_base2(_POINTS) + 0.5**_POINTS / 2
+        everyone = np.ones(len(within.weights))
+        nodes = np.dstack([posteriors.draw(np.outer(point, everyone)) for point in shares])
+        drawn = [np.take_along_axis(sums[k], nodes[None, f.axis], 2) for k, f in enumerate(factors)]
+        return np.sum(drawn, axis=0), np.full(len(shares), 1 / len(shares))
+
+
 class Predictions:
     """Groups and covariates do not count. What is usual is learnt from the ``fitted`` persons, `with_all_cells`."""
 
@@ -68,12 +129,13 @@ class Predictions:
     @using_threads()
     def person_fit(self, persons: Sample) -> dict[str, Array]:
         """The columns of `Fit.person_fit`."""
-        columns = {}
+        columns: dict[str, Array] = {}
         if RESPONSES in self.structure.kinds:
             z, p_value = response_fit(self.view, persons, self._excess_variance)
             columns |= {"responses_z": z, "responses_p_value": p_value}
         if TIMES in self.structure.kinds:
-            z, p_value, spread = np.hstack([*map(self.time_fit.columns, self._residual_chunks(persons))])
+            residuals = map(self._time_residuals, self._chunks(persons))
+            z, p_value, spread = np.hstack([*map(self.time_fit.columns, residuals)])
             columns |= {"times_z": z, "times_p_value": p_value, "time_spread": spread}
         return columns
 
@@ -84,7 +146,7 @@ class Predictions:
     @cached_property
     def time_fit(self) -> TimeFit:
         fitted = self._learnt_from(TIMES)
-        counts = [residuals.counts() for residuals in self._residual_chunks(fitted)]
+        counts = [self._time_residuals(chunk).counts() for chunk in self._chunks(fitted)]
         return TimeFit(np.vstack(counts or [np.zeros((0, 0))]), fitted.weights)
 
     def _learnt_from(self, kind: int) -> Sample:
@@ -93,13 +155,8 @@ class Predictions:
         return self.fitted.take(np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_LEARNT_FROM]))
 
     @cached_property
-    def _in_sum(self) -> dict[int, Array]:
-        """By kind, what each variable's `bounded_score` counts for in the statistic."""
-        return {kind: self._item_coefficients(kind) for kind in self.structure.kinds}
-
-    @cached_property
-    def _cumulants(self) -> dict[int, Array]:
-        return {kind: self._item_cumulants(kind) for kind in self.structure.kinds}
+    def _sums(self) -> dict[int, _WeightedSum]:
+        return {kind: _WeightedSum(self.view, kind) for kind in self.structure.kinds}
 
     @cached_property
     def _moments_in_time(self) -> Array:
@@ -113,27 +170,24 @@ class Predictions:
         return np.array([mean, np.maximum(square - mean**2, 1e-12)])
 
     def _chunks(self, persons: Sample) -> Iterator[Chunk]:
-        """The chunks' persons are `within_range`."""
-        return self.view.chunks(replace(within_range(persons), conditioned=False), joint=True)
-
-    def _residual_chunks(self, persons: Sample) -> Iterator[Residuals]:
-        for rows, _, posteriors in self._chunks(persons):
-            yield self._time_residuals(persons.take(rows), posteriors)
+        """The persons keep their short times, though their posteriors read those `within_range`."""
+        for chunk in self.view.chunks(replace(within_range(persons), conditioned=False), joint=True):
+            yield chunk._replace(persons=persons.take(chunk.rows))
 
     @using_threads()
     def surprises(self, persons: Sample, chosen: list[Array]) -> list[Surprise]:
         """For each kind. ``chosen`` marks the cells of the set."""
-        surprises = [Surprise(*np.full((2, len(persons.weights)), np.nan)) for _ in KINDS]
-        for rows, within, rest, posteriors in self._divided(persons, chosen):
+        surprises = np.full((len(KINDS), 2, len(persons.weights)), np.nan)
+        for within, rest in self._divided(persons, chosen):
             for kind in (kind for kind in KINDS if chosen[kind].any()):
-                z, excess = self._surprise(within, kind, posteriors)
+                z, excess = self._sums[kind].surprise(within, rest.posteriors)
                 if kind == TIMES:
-                    counts = self._time_residuals(rest, posteriors).counts()
-                    z = z - self._habits(within, rest, counts) @ self._bias_of_habits
+                    counts = self._time_residuals(rest).counts()
+                    z = z - self._habits(within, rest.persons, counts) @ self._bias_of_habits
                     z = self.time_fit.spreads.allowed_for(z, counts)
-                known = (within.cells(kind).per_person > 0) & (rest.cells(kind).per_person > 0)
-                surprises[kind].z[rows], surprises[kind].excess[rows] = np.where(known, [z, excess], np.nan)
-        return surprises
+                known = (within.cells(kind).per_person > 0) & (rest.persons.cells(kind).per_person > 0)
+                surprises[kind][:, rest.rows] = np.where(known, [z, excess], np.nan)
+        return [Surprise(z, excess) for z, excess in surprises]
 
     def of_items(self, persons: Sample, variables: list[Array]) -> list[Surprise]:
         """The same for a set of marked variables, with the responses' z calibrated."""
@@ -141,13 +195,10 @@ class Predictions:
         times, responses = self.surprises(persons, chosen)
         return [times, responses._replace(z=self._calibrated(responses.z, variables[RESPONSES]))]
 
-    def _divided(
-        self, persons: Sample, chosen: list[Array]
-    ) -> Iterator[tuple[Array, Sample, Sample, Posteriors]]:
-        """Each chunk's rows, their cells within the set, the rest, and the posteriors from the rest."""
+    def _divided(self, persons: Sample, chosen: list[Array]) -> Iterator[tuple[Sample, Chunk]]:
+        """Each chunk of the persons with their cells within the set, and with the rest."""
         within, rest = persons.selected(*chosen), persons.selected(*(~marks for marks in chosen))
-        for rows, _, posteriors in self._chunks(rest):
-            yield rows, within.take(rows), rest.take(rows), posteriors
+        return ((within.take(chunk.rows), chunk) for chunk in self._chunks(rest))
 
     def _habits(self, within: Sample, rest: Sample, counts: Array) -> Array:
         """Each person's log spread and lean, times what a shift of 1 SD in every time of the set would add to z."""
@@ -165,9 +216,9 @@ class Predictions:
         fitted, rng = self._learnt_from(TIMES), np.random.default_rng(0)
         halves = [rng.random(len(fitted.times.value)) < 0.5, np.zeros(len(fitted.responses.value), bool)]
         products, moments = np.eye(2) / _BIAS_SD**2, np.zeros(2)
-        for _, within, rest, posteriors in self._divided(fitted, halves):
-            habits = self._habits(within, rest, self._time_residuals(rest, posteriors).counts())
-            z = self._surprise(within, TIMES, posteriors)[0].clip(-_MOST_Z, _MOST_Z)
+        for within, rest in self._divided(fitted, halves):
+            habits = self._habits(within, rest.persons, self._time_residuals(rest).counts())
+            z = self._sums[TIMES].surprise(within, rest.posteriors).z.clip(-_MOST_Z, _MOST_Z)
             products += (habits.T * within.weights) @ habits
             moments += (habits.T * within.weights) @ z
         return np.linalg.solve(products, moments)
@@ -215,14 +266,14 @@ class Predictions:
             kind: np.dstack([outcomes.by_slot(kind), outcomes.by_slot(kind, lambda _, scores: scores**2)])
             for kind in structure.kinds
         }
-        for rows, _, posteriors in self._chunks(persons):
+        for chunk in self._chunks(persons):
             for factor in curve_factors(structure):
-                kind, part = factor.kind, persons.take(rows).measuring(factor)
+                kind, part = factor.kind, chunk.persons.measuring(factor)
                 cells, slots = part.cells(kind), part.slots(structure, kind)
                 reading = within_range(part).reading(structure, kind)
                 scores, owners = cell_scores(structure, part, kind), cells.person
                 with np.errstate(divide="ignore"):
-                    logs = np.log(posteriors.of_variables(factor))
+                    logs = np.log(chunk.posteriors.of_variables(factor))
                 z = np.empty(len(slots))
                 for slot in np.unique(slots):
                     places = np.flatnonzero(slots == slot)
@@ -230,91 +281,33 @@ class Predictions:
                     mean, square = (softmax(logs[owners[places]] - loglik, axis=1) @ moments[kind][slot]).T
                     z[places] = (scores[places] - mean) / np.sqrt(np.maximum(square - mean**2, 1e-300))
                 if kind == TIMES:
-                    widths = self.time_fit.spreads.widths_of_cells(self._time_residuals(part, posteriors))
+                    widths = self.time_fit.spreads.widths_of_cells(self._time_residuals(chunk))
                     z[~cells.marked(CENSORED)] /= widths
-                residuals[rows[owners], variable_numbers(structure, kind)[cells.variable]] = z
+                residuals[chunk.rows[owners], variable_numbers(structure, kind)[cells.variable]] = z
         return residuals
 
     def _whole_table(self, kind: int) -> Array:
         """With every row that a cell can read, at all the nodes of a kind."""
-        table, tilting = self.view.tables[kind], self.structure.tilting_of(kind)
+        table = self.view.tables.times if kind == TIMES else self.view.tables.responses
+        tilting = self.structure.tilting_of(kind)
         tilted = tilting.tilted_tables(self.view.coefficients, table) if tilting else [table]
         return np.hstack([whole_table(self.structure, kind, at_node) for at_node in tilted])
 
-    def _time_residuals(self, persons: Sample, posteriors: Posteriors) -> Residuals:
+    def _time_residuals(self, chunk: Chunk) -> Residuals:
         """Time-outs are left out: they are all alike, and would make a slow person look even.
 
         A time's leverage is the posterior variance of its mean, over its own variance. The leverages sum to the
         degrees of freedom that the factors take up, of which centring takes the first in full.
         """
         structure, (means, variances) = self.structure, self._moments_in_time
-        persons = replace(persons, times=persons.times.select(~persons.times.marked(CENSORED)))
-        cells, owners, slots = persons.times, persons.times.person, persons.slots(structure, TIMES)
-        mass = posteriors.of_variables(structure.curve_factors(TIMES)[0])
+        cells = chunk.persons.times.select(~chunk.persons.times.marked(CENSORED))
+        owners, slots = cells.person, replace(chunk.persons, times=cells).slots(structure, TIMES)
+        mass = chunk.posteriors.of_variables(structure.curve_factors(TIMES)[0])
         mean, square_of_mean, variance = ((mass @ m)[owners, slots] for m in (means, means**2, variances))
         leverage = np.bincount(owners, (square_of_mean - mean**2) / variance, cells.n_persons)
         freedom = cells.per_person - leverage.clip(1, len(structure.factors_of(TIMES)))
         freedom = np.where(cells.per_person > 1, np.maximum(freedom, 1.0), 0.0)
         return Residuals.of((cells.value - mean) / np.sqrt(variance), owners, freedom)
-
-    def _surprise(self, within: Sample, kind: int, posteriors: Posteriors) -> Array:
-        structure, cells = self.structure, within.cells(kind)
-        scores = cell_scores(structure, within, kind)
-        readable, bounded = np.maximum(scores, 0) if kind == TIMES else scores, np.empty(len(scores))
-        for variable, places in zip(variable_numbers(structure, kind), cells.places(), strict=True):
-            bounded[places] = bounded_score(structure, variable, readable[places])
-        statistic = np.bincount(cells.person, self._in_sum[kind][cells.variable] * bounded, cells.n_persons)
-        plain = np.bincount(cells.person, self._units(kind)[cells.variable] * scores, cells.n_persons)
-        (mean, variance, third, expected), mass = self._sums(within, kind, posteriors)
-        sd = np.sqrt(np.maximum(variance, 1e-100))
-        standard, skew = (statistic[:, None] - mean) / sd, third / sd**3
-        below = (mass * lower_tail(standard, skew)).sum(axis=1).clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
-        excess = plain - (mass * expected).sum(axis=1)
-        return np.array([ndtri(below), excess / np.maximum(cells.per_person, 1) if kind == TIMES else excess])
-
-    def _sums(self, within: Sample, kind: int, posteriors: Posteriors) -> tuple[Array, Array]:
-        """Those of `_item_cumulants` over each person's set, (4, persons, points), and the points' posterior mass."""
-        structure, factors, sums = self.structure, self.structure.curve_factors(kind), []
-        for part in (within.measuring(factor) for factor in factors):
-            seen = part.by_slot(structure, kind, np.ones(len(part.cells(kind).value)))
-            sums.append(np.array([seen @ cumulant for cumulant in self._cumulants[kind]]))
-        if len(factors) == 1:
-            return sums[0], posteriors.of_variables(factors[0])
-        shares = qmc.Sobol(len(posteriors.margins), scramble=False).random_base2(_POINTS) + 0.5**_POINTS / 2
-        everyone = np.ones(len(within.weights))
-        nodes = np.dstack([posteriors.draw(np.outer(point, everyone)) for point in shares])
-        drawn = sum(np.take_along_axis(sums[k], nodes[None, f.axis], 2) for k, f in enumerate(factors))
-        return drawn, np.full(len(shares), 1 / len(shares))
-
-    def _units(self, kind: int) -> Array:
-        """From a variable's score to natural logs of the time, or to points."""
-        if kind == TIMES:
-            return np.log(10) * np.array(self.structure.decades)
-        return np.ones(len(self.structure.response_names))
-
-    def _item_coefficients(self, kind: int) -> Array:
-        """The mean rise of each `bounded_score`, with ability or with the log time, over its variance."""
-        structure, outcomes, rule, ratios = self.structure, self.view.outcomes, self.structure.grid[kind], []
-        for k, variable in enumerate(variable_numbers(structure, kind).tolist()):
-            chances, score = outcomes.chances[variable][0], partial(bounded_score, structure, variable)
-            mean, square = (outcomes.recorded(variable, partial(score, power=p)) @ chances for p in (1, 2))
-            rise = np.maximum((mean * rule.score) @ rule.masses, 1e-3)  # a flat or falling item hardly counts
-            if kind == TIMES:
-                slopes = np.exp(structure.to_spline_axis(np.array(k), outcomes.recorded(variable))[1])
-                rise = slopes @ chances @ rule.masses / structure.decades[k]
-            ratios.append(rise / ((square - mean**2) @ rule.masses + 1e-12))
-        return np.array(ratios)
-
-    def _item_cumulants(self, kind: int) -> Array:
-        """The first three of each slot's weighted score, and its plain mean in `_units`: (4, slots, nodes)."""
-        variables = Slots.of(self.structure, kind).variable
-        first, second, third = (
-            self.view.outcomes.by_slot(kind, partial(bounded_score, self.structure, power=power))
-            * self._in_sum[kind][variables, None] ** power
-            for power in (1, 2, 3)
-        )
-        plain = self.view.outcomes.by_slot(kind) * self._units(kind)[variables, None]
-        return np.array([first, second - first**2, third - 3 * first * second + 2 * first**3, plain])
 
 
 def with_all_cells(data: Data) -> Sample:

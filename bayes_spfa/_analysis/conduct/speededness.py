@@ -25,7 +25,8 @@ from bayes_spfa._likelihood import Sample
 from bayes_spfa._view.quantiles import quantile_cuts
 from bayes_spfa._view.view import View
 
-LEVEL = 0.01
+#: The level at which a person counts as flagged.
+FLAG_LEVEL = 0.01
 _MOST_STRETCHES = 4
 
 
@@ -37,16 +38,15 @@ class Rushing(NamedTuple):
 
     def table(self, view: View, recipe: Recipe) -> pd.DataFrame:
         """That of `Fit.speededness`, if these are the fitted persons."""
-        tested, early, levels = (view.sample.weights > 0) & ~np.isnan(self.p_value), self.early, {}
+        tested, early, fifths = (view.sample.weights > 0) & ~np.isnan(self.p_value), self.early, {}
         if not tested.any():
             raise InputError("No person has both early and late items. Check order and late.")
         if early.times.n_variables:
-            levels["time"] = recipe.total_seconds(early.times)
+            seconds = recipe.total_seconds(early.times)
+            fifths["time"] = quantile_cuts(seconds[tested], FIFTHS).searchsorted(seconds)
         if early.responses.n_variables:
-            levels["ability"] = posterior_scores([view], within_range(early))["ability_responses_only"]
-        fifths = {
-            by: quantile_cuts(level[tested], FIFTHS).searchsorted(level) for by, level in levels.items()
-        }
+            ability = posterior_scores([view], within_range(early))["ability_responses_only"]
+            fifths["ability"] = quantile_cuts(ability[tested], FIFTHS).searchsorted(ability)
         points, logs = pd.Series(self.late[RESPONSES].excess), pd.Series(self.late[TIMES].excess)
         rows = [
             (*label, chosen.sum(), *self._test(chosen), points[chosen].mean(), np.exp(logs[chosen].mean()))
@@ -64,11 +64,11 @@ class Rushing(NamedTuple):
         """
         late, earlier = self.p_value[chosen], self.earlier[:, chosen]
         earlier = earlier[~np.isnan(earlier)]
-        count, before = (late <= LEVEL).sum(), (earlier <= LEVEL).sum()
-        tests = [binom.sf(count - 1, len(late), LEVEL)]
+        count, before = (late <= FLAG_LEVEL).sum(), (earlier <= FLAG_LEVEL).sum()
+        tests = [binom.sf(count - 1, len(late), FLAG_LEVEL)]
         if len(earlier):
             tests.append(binom.sf(count - 1, count + before, len(late) / (len(late) + len(earlier))))
-        return count / len(late), max(LEVEL, before / max(len(earlier), 1)), float(max(tests))
+        return count / len(late), max(FLAG_LEVEL, before / max(len(earlier), 1)), float(max(tests))
 
 
 def rushing(

@@ -27,7 +27,7 @@ from bayes_spfa._view.correlations import FEWEST_PERSONS
 from bayes_spfa._view.view import View
 
 #: A pair is flagged if the structure misses its correlation by this much, and clearly so at this level for all pairs.
-LEAST_MISFIT, _LEVEL = 0.05, 0.05
+_LEAST_MISFIT, _LEVEL = 0.05, 0.05
 #: The largest correlation that the fine grid can show.
 _MOST_CORRELATED = 0.995
 _NUDGE = 1e-4
@@ -45,7 +45,7 @@ class Pairs(NamedTuple):
     def contradict(self, correlations: Array) -> Array:
         """The pair's own error exceeds that of the difference, so the test is conservative."""
         gaps = np.abs(self.correlation - correlations)
-        return (gaps >= LEAST_MISFIT) & (gaps > -ndtri(_LEVEL / (2 * len(gaps))) * self.error)
+        return (gaps >= _LEAST_MISFIT) & (gaps > -ndtri(_LEVEL / (2 * len(gaps))) * self.error)
 
     @property
     def are_linked(self) -> Array:

@@ -29,14 +29,6 @@ def group_masses(structure: Structure, tables: Tables) -> list[Array]:
     return [structure.kind_masses(tables._replace(nodes=masses), group) for group, masses in enumerate(nodes)]
 
 
-def whole_masses(structure: Structure, coefficients: Array) -> Array:
-    """As `Structure.kind_masses`, with the groups' differences in a `Tilting`."""
-    tables = structure.latent_tables(coefficients)
-    if structure.n_groups and structure.tilting:
-        return np.sum(group_masses(structure, tables), axis=0)
-    return structure.kind_masses(tables)
-
-
 class Measure(NamedTuple):
     """A column of `group_measures`."""
 

@@ -27,7 +27,7 @@ from bayes_spfa._parts.anchors.scoring import Scoring
 #: The simulated second sittings: so many, unless they would have more cells than this.
 _SITTINGS, _MOST_CELLS, _CELLS_AT_ONCE = 100_000, 8_000_000, 2_000_000
 #: Each person has at least so many of them. A larger cohort is sampled.
-_SITTINGS_EACH = 5
+_SITTINGS_PER_PERSON = 5
 #: The cohort's distribution is free in so many moments, as is the beta distribution of Livingston & Lewis.
 _MOMENTS = 4
 #: Two ways of scoring part in a group if a test says so at this level, over all groups.
@@ -82,7 +82,7 @@ def _by_patterns(
     rng, n = np.random.default_rng(seed), len(persons.weights)
     length = (len(persons.responses.value) + len(persons.times.value)) / n
     count = int(min(_SITTINGS, _MOST_CELLS / length))
-    sampled = np.sort(rng.permutation(n)[: count // _SITTINGS_EACH])
+    sampled = np.sort(rng.permutation(n)[: count // _SITTINGS_PER_PERSON])
     persons = persons.take(sampled)
     posteriors = np.vstack([chunk.posteriors.margins[cohort.axis] for chunk in cohort.chunks(persons)])
     ratios = _reshaping(cohort, posteriors, persons.weights)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -70,7 +70,7 @@ def total_chances(scoring: Scoring, form: Form) -> tuple[Array, Array]:
                 np.add.at(added, steps, chances)
                 by_domain[domain] = _convolved(by_domain.get(domain, np.ones((1, len(rule)))), added)
     if model.specific_factors and scoring.axis == ABILITY:
-        transitions = DomainPriors(model, model.latent_tables(scoring.population)).transitions(WHOLE)
+        transitions = DomainPriors(model, scoring.latent_tables).transitions(WHOLE)
         by_domain = {domain: chances @ transitions[domain] for domain, chances in by_domain.items()}
     chances = reduce(_convolved, by_domain.values())
     totals, possible = (lowest + np.arange(len(chances)) / parts).round(9), chances.any(axis=1)
@@ -101,7 +101,7 @@ def by_total(ensemble: Ensemble, form: Form, cut: float = np.nan) -> pd.DataFram
     ``probability`` is its mass above the cut.
     """
     scorings, sums = form.scorings(ensemble, _DRAWS), []
-    for scoring in scorings:
+    for scoring in map(replace, scorings):  # copies, or all draws' tables would be kept
         totals, chances = total_chances(scoring, form)
         joint = chances * scoring.prior
         sums.append(pd.DataFrame(np.c_[joint.sum(axis=1), joint @ scoring.summaries(cut).T], totals))

@@ -67,7 +67,7 @@ def posterior_scores(views: Sequence[View], persons: Sample) -> pd.DataFrame:
 
     def moments(view: View, posteriors: Posteriors) -> Array:
         powers = {factor: np.array(view.node_scores(factor.axis)) for factor in factors}
-        alone = posteriors.from_responses(view.margin(ABILITY))
+        alone = posteriors.from_responses(view.structure.margin(view.tables, ABILITY))
         means = [posteriors.means(factor.axis, powers[factor]) for factor in factors]
         return np.dstack(means + [alone.means(factor.axis, powers[factor]) for factor in abilities])
 

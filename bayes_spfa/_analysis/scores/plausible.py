@@ -35,13 +35,13 @@ def plausible_values(
             shares = (_mixed(keys[place] + salts[number]) >> np.uint64(11)) / 2.0**53
             for axis, picked in enumerate(posteriors.draw(shares[:axes])):
                 mean, sd = fine.location(view.coefficients, axis)
-                standard = within_nodes(view.margin(axis), picked, shares[axes + axis])
+                standard = _within_nodes(view.margin(axis), picked, shares[axes + axis])
                 values[axis, number, place] = mean + sd * standard
     columns = {f"{f.name}_{k + 1}": values[f.axis, k] for f in structure.factors for k in range(count)}
     return pd.DataFrame(columns, ids)
 
 
-def within_nodes(margin: Array, nodes: Array, shares: Array) -> Array:
+def _within_nodes(margin: Array, nodes: Array, shares: Array) -> Array:
     """Normal scores spread evenly over the share of the population that each person's node stands for."""
     below = (np.cumsum(margin)[nodes] - margin[nodes] * shares) / margin.sum()
     return ndtri(np.clip(below, 1e-12, 1 - 1e-12))

@@ -83,16 +83,20 @@ class Scoring(View):
         return rule_at((mean + sd * grid.normal - cohort_mean) / cohort_sd)
 
     @cached_property
+    def latent_tables(self) -> Tables:
+        return self.structure.latent_tables(self.population)
+
+    @cached_property
     def tables(self) -> Tables:
         times, responses = (self.structure.table(self.coefficients, kind, self.rule(kind)) for kind in KINDS)
-        return self.structure.latent_tables(self.population)._replace(times=times, responses=responses)
+        return self.latent_tables._replace(times=times, responses=responses)
 
     def node_scores(self, axis: int) -> tuple[Array, Array]:
         return self.structure.node_scores(self.population, axis)
 
     @property
     def prior(self) -> Array:
-        masses = self.structure.margin(self.structure.latent_tables(self.population), self.axis)
+        masses = self.margin(self.axis)
         return masses / masses.sum()
 
     @property
