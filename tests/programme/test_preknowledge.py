@@ -81,6 +81,13 @@ def test_residuals_are_standardised(usual, paced):
     assert stats.kstest(usual.residuals()["Q01:time"], "norm").pvalue > 0.01
 
 
+def test_residuals_hold_where_times_are_all_but_impossible_at_the_outer_nodes():
+    """There the "updated" family's curves bend far away. The SD of 2,400 standard residuals has an SE of 0.015."""
+    data = bs.read_data(bs.simulate(400, 6), responses="y_*", times="t_*")
+    residuals = bs.Model(data, family="updated").fit(starts=1).residuals().filter(like="time")
+    assert residuals.to_numpy().std() == pytest.approx(1, abs=4 * 0.015)
+
+
 def test_a_residual_is_against_the_other_cells(usual):
     """For a log-normal time it is the test of that item alone."""
     frame = sitting(USUAL, 50, 1).astype(float).assign(y_Q05=np.nan)

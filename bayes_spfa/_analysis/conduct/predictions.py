@@ -43,6 +43,8 @@ from bayes_spfa._view.view import Chunk, View
 #: With domains a set spans several abilities, whose joint posterior is taken at 2 to this power points.
 _POINTS = 8
 _LEAST_CHANCE = 1e-15
+#: The kernel's exp stops falling at about 1e-148, so a posterior's mass below this may be that floor, far too large.
+_LEAST_MASS = 1e-100
 #: The simulated persons of a calibration, unless they would have more responses than this; and the fewest beyond its
 #: last point.
 _PERSONS, _MOST_CELLS, _FEWEST_BEYOND = 60_000, 8_000_000, 50
@@ -272,8 +274,8 @@ class Predictions:
                 cells, slots = part.cells(kind), part.slots(structure, kind)
                 reading = within_range(part).reading(structure, kind)
                 scores, owners = cell_scores(structure, part, kind), cells.person
-                with np.errstate(divide="ignore"):
-                    logs = np.log(chunk.posteriors.of_variables(factor))
+                mass = chunk.posteriors.of_variables(factor)
+                logs = np.log(mass, out=np.full(mass.shape, -np.inf), where=mass > _LEAST_MASS)
                 z = np.empty(len(slots))
                 for slot in np.unique(slots):
                     places = np.flatnonzero(slots == slot)
