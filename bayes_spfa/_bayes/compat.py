@@ -32,7 +32,6 @@ def group_of(idata: Any, name: str) -> xr.Dataset:
 
 def with_pullback(op: type) -> type:
     """Offer an Op's vector–Jacobian product, ``_pullback``, under the name that this PyTensor calls."""
-    setattr(
-        op, "pullback" if hasattr(op, "pullback") else "L_op", lambda self, *tensors: self._pullback(*tensors)
-    )
+    name = "pullback" if hasattr(op, "pullback") else "L_op"
+    setattr(op, name, lambda self, *tensors: self._pullback(*tensors))
     return op

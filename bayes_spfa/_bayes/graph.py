@@ -28,11 +28,9 @@ def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_lik
     labels = [family.label for family in structure.families]
     if unknown := sorted(set(priors) - set(labels)):
         raise InputError(f"No prior is called {unknown[0]!r}. This model has: {', '.join(labels)}.")
-    coords = {
-        dim: ticks
-        for space in (*structure.families, *posterior.priors)
-        for dim, ticks in space.coordinates.items()
-    }
+    coords = {}
+    for prior in posterior.priors:
+        coords |= prior.family.coordinates | prior.coordinates
     with pm.Model(coords=coords) as model:
         hyperprior = posterior.hyperprior
         factors = {
@@ -139,18 +137,16 @@ class _Unconstrain(pm.logprob.transforms.Transform):  # type: ignore[name-define
         def constrain(free: Array) -> tuple[Array, float]:
             return bounds.forward(free.reshape(count, -1))
 
-        def backward(
-            free: Array, values: Array, _: Array, by_values: Array, by_jacobian: Array
-        ) -> list[Array]:
-            return [
-                bounds.backward(values.reshape(count, -1), by_values.reshape(count, -1), float(by_jacobian))
-            ]
+        def backward(*arrays: Array) -> list[Array]:
+            _, values, _, by_values, by_jacobian = arrays
+            values, by_values = values.reshape(count, -1), by_values.reshape(count, -1)
+            return [bounds.backward(values, by_values, float(by_jacobian))]
 
         def unconstrain(values: Array) -> list[Array]:
             return [bounds.inverse(values.reshape(count, -1))]
 
         self.name, self._free_shape = bounds.name, bounds.free_shape(shape)
-        self._constrain = Call(constrain, (shape, ()), backward)
+        self._constrain: Any = Call(constrain, (shape, ()), backward)
         self._unconstrain = Call(unconstrain, (self._free_shape,))
 
     def forward(self, value: Any, *inputs: Any) -> Any:

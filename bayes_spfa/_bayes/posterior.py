@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,17 +41,12 @@ class Posterior(Refit):
     @cached_property
     def priors(self) -> tuple[Prior, ...]:
         objective, sample, structure = self.objective(), self.sample, self.structure
-        context = partial(
-            PriorContext,
-            smoothing=self.smoothing,
-            n=sample.n,
-            paper=self.paper_prior,
-            times=sample.times,
-            time_names=structure.time_names,
-            weights=sample.weights,
-        )
+        persons = sample.times, structure.time_names, sample.weights
         batches = zip(structure.families, objective.information(objective(self.start)), strict=True)
-        return tuple(family.prior(context(hessians=hessians)) for family, hessians in batches)
+        return tuple(
+            family.prior(PriorContext(self.smoothing, sample.n, self.paper_prior, hessians, *persons))
+            for family, hessians in batches
+        )
 
     def has_random_smoothing(self, prior: Prior) -> bool:
         return prior.family.role in self.random_smoothing and prior.allows_random_smoothing
@@ -59,9 +54,8 @@ class Posterior(Refit):
     @cached_property
     def hyperprior(self) -> Hyperprior:
         """Around the automatic choice of each role's first λ. Its others keep their ratios to that."""
-        roles = tuple(
-            dict.fromkeys(prior.family.role for prior in self.priors if self.has_random_smoothing(prior))
-        )
+        random = filter(self.has_random_smoothing, self.priors)
+        roles = tuple(dict.fromkeys(prior.family.role for prior in random))
         centres = [self.smoothing[self.structure.roughness_names(role)[0]] for role in roles]
         return Hyperprior(roles, np.log(centres))
 

@@ -37,9 +37,10 @@ class PosteriorTarget(Target):
     def curvature(self, free: Array) -> list[Array]:
         """The M-step's for each variable, and the hyperprior's for each log λ."""
         posterior, objective, hessians = self.posterior, self.posterior.objective(), []
+        families = posterior.structure.families
         counts = posterior.structure.split_counts(objective(posterior.constrain(free)).counts)
-        for block, family_counts in zip(posterior.blocks(free), counts, strict=True):
-            information = objective.of_the_data(block.prior.family, block.coefficients, family_counts)
+        for family, block, family_counts in zip(families, posterior.blocks(free), counts, strict=True):
+            information = objective.of_the_data(family, block.coefficients, family_counts)
             hessians.append(block.prior.free_hessians(block.coefficients, information, block.factor))
         if random := len(posterior.hyperprior.roles):
             hessians.append(np.full((random, 1, 1), posterior.hyperprior.sd**-2))

@@ -65,11 +65,10 @@ class NormalScaleResponses(_OnNormalScale, SplineResponses):
         For partial credit items (Muraki, 1992) also ∫ f′², of what is not in proportion to the step in score.
         """
         ability, steps = factor_basis(self.basis_size), np.eye(self.rows - 1)
+        mean_slope = np.outer(ability.mean_slope, ability.mean_slope)
         penalties = {
             "responses": np.kron(steps, block_diag(0, ability.roughness(1))),
-            "responses_slope": np.kron(
-                steps, block_diag(0, np.outer(ability.mean_slope, ability.mean_slope))
-            ),
+            "responses_slope": np.kron(steps, block_diag(0, mean_slope)),
         }
         if self.partial_credit:
             penalties[PARTIAL_CREDIT] = np.kron(self._out_of_proportion, block_diag(0, ability.roughness(0)))

@@ -120,9 +120,8 @@ class Prior:
         if not self.truncated:
             return True
         rows, targets = self.family.equalities
-        return not (
-            (values[:, self.family.nonnegative] < 0).any() or (np.abs(values @ rows.T - targets) > 1e-6).any()
-        )
+        is_off_plane = (np.abs(values @ rows.T - targets) > 1e-6).any()
+        return not (is_off_plane or (values[:, self.family.nonnegative] < 0).any())
 
     def evaluate(self, values: Array, factor: float | None = None) -> tuple[float, Array, float]:
         """The log-density of admissible values, up to a constant, and its derivatives by them and by the factor.

@@ -27,7 +27,5 @@ def register(key: str, name: str, scale: str | None = None) -> Callable[[FamilyC
 
 def smoothing_names() -> list[str]:
     """The smoothing parameters of all families."""
-    classes = (
-        family for names in FAMILIES.values() for scales in names.values() for family in scales.values()
-    )
-    return sorted({name for family in classes for name in family.SMOOTHING} | SHRINKAGE)
+    by_scale = (classes for names in FAMILIES.values() for classes in names.values())
+    return sorted(SHRINKAGE.union(*(family.SMOOTHING for classes in by_scale for family in classes.values())))

@@ -53,10 +53,8 @@ class Rising(SplineItems):
     def information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
         """That of the slopes, carried back, and the softplus's own curvature where the data press a slope down."""
         slopes = self.slopes(coefficients)
-        jacobian, information = (
-            self._jacobian(coefficients, slopes),
-            super().information(slopes, grid, counts),
-        )
+        jacobian = self._jacobian(coefficients, slopes)
+        information = super().information(slopes, grid, counts)
         for _ in range(2):
             information = self._back(jacobian, information).transpose(0, 2, 1)
         rates = np.einsum("jaak->jak", jacobian).reshape(slopes.shape) if self.ranks else jacobian

@@ -31,7 +31,7 @@ class Space(ABC):
 
     @property
     def prior_is_penalty(self) -> bool:
-        """Whether the penalized estimate takes the whole prior, the weak part too, as on the normal scale."""
+        """Whether the penalized estimate takes the whole prior, the weak precision too, as on the normal scale."""
         return False
 
     @cached_property

@@ -55,9 +55,8 @@ class LogLinear(Items):
         """What each column of the coefficients is multiplied by at the nodes, (nodes, columns). The first is 1."""
 
     def constants(self, rule: Rule) -> SplineConstants:
-        return SplineConstants(
-            self.steps_to_rows, self.terms(rule), self.outcomes.features, self.outcomes.masses
-        )
+        _, masses, features = self.outcomes
+        return SplineConstants(self.steps_to_rows, self.terms(rule), features, masses)
 
     def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
         steps, terms, features, _ = constants = self.constants(grid)

@@ -50,9 +50,8 @@ class Warp(NamedTuple):
         # Where an open interval holds just the short tail, there is no outlier to bound. And the density within the
         # wide intervals there is whatever the penalties make it, which is normal on this axis. So it hardly bends.
         open_to = [r.ends[0] if r and np.isinf(r.starts[0]) else np.inf for r in rounding]
-        return cls(
-            median, np.where(open_to < (low + median) / 2, np.maximum(below, 2 * median), below), above
-        )
+        below = np.where(open_to < (low + median) / 2, np.maximum(below, 2 * median), below)
+        return cls(median, below, above)
 
     @property
     def spread(self) -> Array:
@@ -109,7 +108,6 @@ def _quantiles(values: Array, weights: Array, censored: Array, rounding: Roundin
     for k in np.flatnonzero((starts < ends) & ~hidden) if rounding else ():
         below, through = (np.average(values < edge, weights=given) for edge in (starts[k], ends[k]))
         ends_in_sds = (starts[k] - mean) / sd, (ends[k] - mean) / sd
-        quantiles[k] = truncnorm.ppf((shares[k] - below) / (through - below), *ends_in_sds, mean, sd).clip(
-            0, 1
-        )
+        share_within = (shares[k] - below) / (through - below)
+        quantiles[k] = truncnorm.ppf(share_within, *ends_in_sds, mean, sd).clip(0, 1)
     return np.where(hidden, np.maximum(quantiles, mean + sd * ndtri(shares)), quantiles)

@@ -41,13 +41,13 @@ class Projector:
         for _ in range(_EXCHANGES):
             pull = np.zeros(len(gaps))
             pull[self.active] = self._solve(gaps[self.active])
-            result = wanted + pull @ self._moves
+            nearest = wanted + pull @ self._moves
             active = self.active.copy()
             held = self.active[self._fixed :]
-            active[self._fixed :] = np.where(held, pull[self._fixed :] > 0, result[self._bounded] < -_SLACK)
+            active[self._fixed :] = np.where(held, pull[self._fixed :] > 0, nearest[self._bounded] < -_SLACK)
             if np.array_equal(active, self.active):
-                if np.abs(self._face_rows @ result - self._targets[active]).max(initial=0) < 100 * _SLACK:
-                    return self._tidy(result)
+                if np.abs(self._face_rows @ nearest - self._targets[active]).max(initial=0) < 100 * _SLACK:
+                    return self._tidy(nearest)
                 break
             self._activate(active)
         return self._tidy(self._by_daqp(wanted))
@@ -67,9 +67,11 @@ class Projector:
     def _solve(self, gaps: Array) -> Array:
         return lapack.dpotrs(self._factor, gaps, lower=True)[0] if len(gaps) else gaps
 
-    def _tidy(self, result: Array) -> Array:
-        result[self._bounded] = np.where(self.active[self._fixed :], 0, np.maximum(result[self._bounded], 0))
-        return result
+    def _tidy(self, nearest: Array) -> Array:
+        nearest[self._bounded] = np.where(
+            self.active[self._fixed :], 0, np.maximum(nearest[self._bounded], 0)
+        )
+        return nearest
 
     def _by_daqp(self, wanted: Array) -> Array:
         size, values = len(wanted), self._targets[: self._fixed]
@@ -78,10 +80,10 @@ class Projector:
         lower[self._bounded] = 0
         upper = np.concatenate([np.full(size, 1e30), values])
         sense = np.repeat([0, _DAQP_EQUALITY], [size, self._fixed]).astype(np.int32)
-        result, _, status, details = daqp.solve(
+        nearest, _, status, details = daqp.solve(
             hessian, -hessian @ wanted, self._equalities, upper, lower, sense, primal_tol=_SLACK
         )
         if status < 1:
             raise np.linalg.LinAlgError(f"a constrained M-step failed (DAQP status {status})")
         self._activate(np.concatenate([self.active[: self._fixed], details["lam"][self._bounded] != 0]))
-        return np.array(result)
+        return np.array(nearest)

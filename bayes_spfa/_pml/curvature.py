@@ -46,22 +46,22 @@ def leading_eigenpairs(
     """
     rng = np.random.default_rng(0)
     vectors, images = np.empty((2, min(steps, size), size))
-    found, candidate = 0, np.zeros(size)
-    while found < len(vectors):
+    count, candidate = 0, np.zeros(size)
+    while count < len(vectors):
         for attempt in (candidate, None):  # start anew when a subspace is exhausted
             vector = place(rng.standard_normal(size)) if attempt is None else attempt
             for _ in range(2):
-                vector = confine(vector - (vectors[:found] @ vector) @ vectors[:found])
+                vector = confine(vector - (vectors[:count] @ vector) @ vectors[:count])
             if (length := np.linalg.norm(vector)) > 1e-4:
                 break
         else:
             break
-        vectors[found] = vector / length
-        images[found] = candidate = operator(vectors[found])
-        found += 1
-    small = vectors[:found] @ images[:found].T
+        vectors[count] = vector / length
+        images[count] = candidate = operator(vectors[count])
+        count += 1
+    small = vectors[:count] @ images[:count].T
     values, rotation = np.linalg.eigh((small + small.T) / 2)
-    return values, rotation.T @ vectors[:found]
+    return values, rotation.T @ vectors[:count]
 
 
 class Curvature(LowRank):
@@ -117,14 +117,12 @@ class Curvature(LowRank):
         noise = outside(self._placed(signs))
         once = self.metric.root(outside(np.array([self._lost(row) for row in noise])))
         both = self.metric.root(noise) + once
-        return np.array(
-            [
-                self.metric.solve.trace_with(matrix)
-                + self._inflation @ (matrix(self.solved) * self.solved).sum(axis=1)
-                + np.vdot(matrix(once), both) / probes
-                for matrix in matrices
-            ]
-        )
+
+        def trace(matrix: Blocks) -> float:
+            leading = self._inflation @ (matrix(self.solved) * self.solved).sum(axis=1)
+            return self.metric.solve.trace_with(matrix) + leading + np.vdot(matrix(once), both) / probes
+
+        return np.array([trace(matrix) for matrix in matrices])
 
     def degrees_of_freedom(self) -> tuple[list[Array], list[Array]]:
         """For each family, its variables' effective degrees of freedom, and how many of those are unpenalized."""
@@ -138,9 +136,8 @@ class Curvature(LowRank):
                 if (projector := self.metric.projectors.get((batch, variable))) and projector.active.any():
                     held = self._normals[batch, variable] @ self.metric.root.batches[batch][variable]
                     freedom[variable] -= len(held) - np.vdot(held @ penalty, held)
-                    free[variable] -= np.linalg.matrix_rank(
-                        projector.rows[projector.active] @ family.unpenalized, 1e-8
-                    )
+                    bound_directions = projector.rows[projector.active] @ family.unpenalized
+                    free[variable] -= np.linalg.matrix_rank(bound_directions, 1e-8)
             effective.append(freedom)
             unpenalized.append(free)
         return effective, unpenalized
@@ -157,19 +154,15 @@ class Curvature(LowRank):
         free_steps = metric.solve(self.point.gradient + pushes) + metric.root(noise)
         if not metric.projectors:
             return start + free_steps + ((free_steps @ self.directions.T) * self._inflation) @ self.solved
-        return start + np.array(
-            [
-                metric.corrected_step(start, free, metric.feasible_step(start, free), self, 12)
-                for free in free_steps
-            ]
-        )
+        pairs = ((free, metric.feasible_step(start, free)) for free in free_steps)
+        return start + np.array([metric.corrected_step(start, free, step, self, 12) for free, step in pairs])
 
     def skew_push(self, probes: int) -> Array:
         """The push that moves `draws` from the estimate to the posterior's mean, to first order (Lindley, 1980).
 
         A posterior's mean gradient is 0. Under the normal approximation it is the gradient at the estimate, without
         the multipliers, plus half of the third derivatives times the covariance. Second differences along short random
-        steps give that term. Variables with bounds take no part, as a step could cross those.
+        steps give that term. Variables with bounds are left out, as a step could cross those.
         """
         start, slope = self.point.coefficients, self.point.gradient
         noise = np.random.default_rng(2).standard_normal((probes, len(start)))
@@ -192,14 +185,13 @@ class Curvature(LowRank):
     def _lost(self, vector: Array) -> Array:
         """The vector times the share of information that is lost, where the M-step's metric is I."""
         move = self.metric.root(vector)
-        fall = (
-            self._rough_slope - self._rough(self.point.coefficients + self._nudge * move).gradient
-        ) / self._nudge
+        nudged = self._rough(self.point.coefficients + self._nudge * move)
+        fall = (self._rough_slope - nudged.gradient) / self._nudge
         return vector - self.metric.root.T(fall + self._damping(move))
 
     def _confine(self, vector: Array) -> Array:
         vector = vector.copy()
         for key, normals in self._normals.items():
-            own = vector[self.metric.projectors[key].place]
-            own -= (normals @ own) @ normals
+            piece = vector[self.metric.projectors[key].place]
+            piece -= (normals @ piece) @ normals
         return vector

@@ -33,6 +33,7 @@ TOLERANCE = 1e-6
 MAX_ITERATIONS = 2000
 
 _HALVINGS = 25
+_ROUNDS = 3  # of a corrected step
 #: On the normal scale a first trial may promise so many times the gain that the last step did, or else this much.
 _GROWTH, _ALWAYS_TRUSTED = 2.0, 10.0
 _STALE_GAIN = 10.0  # the Hessians are renewed after the objective has risen this much
@@ -109,10 +110,9 @@ class Ascent:
         return solved
 
     def optimum(self) -> Optimum:
-        point, objective = self.point, self._hold.objective
-        plain = (
-            objective.with_multipliers(NO_MULTIPLIERS)(point.coefficients) if objective.holds_scale else point
-        )
+        point = plain = self.point
+        if self._hold.objective.holds_scale:
+            plain = self._hold.objective.with_multipliers(NO_MULTIPLIERS)(point.coefficients)
         facts = self.converged, self._iterations, self._slope, point.multipliers, point.value, self._stalled
         return Optimum(point.coefficients, plain.value, plain.loglik, *facts)
 
@@ -123,9 +123,8 @@ class Ascent:
         free_step = metric.solve(point.gradient)  # 2
         step = metric.feasible_step(point.coefficients, free_step)
         # Without constraints H d is g, which saves a product.
-        self._slope = (
-            float(step @ (metric.multiply(step) if metric.projectors else point.gradient)) + point.slack
-        )
+        pushed = metric.multiply(step) if metric.projectors else point.gradient
+        self._slope = float(step @ pushed) + point.slack
         if self._slope < tolerance or self._iterations == max_iterations:
             return False
         accelerated = self._accelerated(free_step, step)  # 3
@@ -156,12 +155,12 @@ class Ascent:
         if not self._secants.completed():
             return None
         try:
-            result = self.metric.corrected_step(
-                self.point.coefficients, free_step, step, self._secants, rounds=3
+            step = self.metric.corrected_step(
+                self.point.coefficients, free_step, step, self._secants, _ROUNDS
             )
         except np.linalg.LinAlgError:
             return None
-        return result if result @ self.point.gradient > 0 else None
+        return step if step @ self.point.gradient > 0 else None
 
     def _search(self, step: Array) -> Point | None:
         """Backtrack until the gain is a fair share of what the slope promises."""

@@ -22,7 +22,7 @@ from bayes_spfa._pml.multistart import STARTS, Climber, first_and_further, polis
 from bayes_spfa._pml.objective import Objective, Smoothing
 from bayes_spfa._pml.resampling import FOLDS, GRIDS, Refit, assign_folds, sampling_units, select_by_risk
 from bayes_spfa._pml.resuming import for_fit, on_grid, packed, unpacked
-from bayes_spfa._pml.smoothing import first_smoothing, optimise_smoothing, rounded
+from bayes_spfa._pml.smoothing import STRENGTHS, optimise_smoothing, rounded
 from bayes_spfa._pml.starts import begun
 from bayes_spfa._pml.subsample import subsample, without_outliers
 from bayes_spfa._structure import Structure
@@ -72,9 +72,8 @@ def estimate(
     if auto_quadrature:
         structure = refinement.first_guess(structure, sample)
     settings = dict(smoothing), auto_quadrature, clusters, starts, seed, max_iterations
-    climber = Climber(
-        sample, auto_quadrature, max_iterations, for_fit(checkpoint, structure, sample, *settings)
-    )
+    checkpoint = for_fit(checkpoint, structure, sample, *settings)
+    climber = Climber(sample, auto_quadrature, max_iterations, checkpoint)
     trial = regular = sample
     if structure.on_normal_scale and "cv" not in smoothing.values():
         trial = subsample(sample)
@@ -82,29 +81,28 @@ def estimate(
     # The prior's precision n λ is what carries over between a subsample and the whole.
     growth = sample.n / trial.n
     rules = {name: rule if isinstance(rule, str) else rule * growth for name, rule in smoothing.items()}
-    choose = partial(
-        _choose_smoothing, structure, rules, replace(climber, sample=regular), clusters, seed, executor
-    )
-    choice = kept(climber.checkpoint, "smoothing", partial(choose, growth))
-    facts = unpacked(choice)[1]
+    search = structure, rules, replace(climber, sample=regular), clusters, seed, executor, growth
+    facts = unpacked(kept(checkpoint, "smoothing", partial(_choose_smoothing, *search)))
     parameters, risks, settled = facts["parameters"], facts["risks"], facts["settled"]
     if structure.on_normal_scale:
         # They are not rounded, as the least numerical error could then decide between two different fits.
         chosen = {name: parameters[name] / growth for name, rule in smoothing.items() if rule == "auto"}
         given = {name: rule for name, rule in smoothing.items() if not isinstance(rule, str)}
         parameters = {**parameters, **chosen, **given}
-        refit = Refit(structure, trial, {name: own * growth for name, own in parameters.items()}, np.zeros(0))
-        found = rough_starts(refit, starts, seed, climber, executor)
-        outcome = polished(Objective.of(structure, sample, parameters), found, climber, executor)
+        on_trial = {name: parameter * growth for name, parameter in parameters.items()}
+        rough = rough_starts(Refit(structure, trial, on_trial, np.zeros(0)), starts, seed, climber, executor)
+        outcome = polished(Objective.of(structure, sample, parameters), rough, climber, executor)
     else:
         objective = Objective.of(on_grid(structure, facts["grid"]), sample, parameters)
-        outcome = first_and_further(objective, choice.get("start"), climber, starts or STARTS, seed, executor)
+        outcome = first_and_further(
+            objective, facts["coefficients"], climber, starts or STARTS, seed, executor
+        )
     structure, optima, counts, errors = outcome
     if not optima[0].converged:
         _require_finite(Objective.of(structure, sample, parameters, optima[0].multipliers), optima[0])
-    oriented = tuple(replace(o, coefficients=structure.oriented(o.coefficients)) for o in optima)
+    oriented = [replace(optimum, coefficients=structure.oriented(optimum.coefficients)) for optimum in optima]
     persons = None if trial is sample else len(trial.weights)
-    return Estimate(structure, parameters, oriented, tuple(counts), errors, risks, settled, persons)
+    return Estimate(structure, parameters, tuple(oriented), tuple(counts), errors, risks, settled, persons)
 
 
 def _require_finite(objective: Objective, optimum: Optimum) -> None:
@@ -125,18 +123,17 @@ def _choose_smoothing(
     executor: Executor,
     growth: float,
 ) -> Result:
-    """The ``parameters``, the ``risks``, whether the search ``settled``, its ``grid``; and as ``start``, coefficients
-    near the optimum if any were found on the way. The whole sample is ``growth`` times the climber's."""
+    """The ``parameters``, the ``risks``, whether the search ``settled``, its ``grid``; and ``coefficients`` near the
+    optimum, which are empty if there was no search. The whole sample is ``growth`` times the climber's."""
     sample, settled = climber.sample, True
     risks: list[dict[str, Any]] = []
     papers = structure.scale == "uniform" and tuple(rules) == structure.smoothed_roles
-    parameters = (
-        first_smoothing(tuple(rules), sample.n) if papers else dict.fromkeys(rules, FIRST_STRENGTH / sample.n)
-    )
+    parameters = {name: (STRENGTHS[name][1] if papers else FIRST_STRENGTH) / sample.n for name in rules}
     parameters.update({name: value for name, value in rules.items() if not isinstance(value, str)})
     automatic, validated = (tuple(name for name in rules if rules[name] == rule) for rule in ("auto", "cv"))
     if not (automatic or validated):
-        return packed(parameters=parameters, risks=risks, settled=settled, grid=vars(structure.quadrature))
+        grid = vars(structure.quadrature)
+        return packed(np.zeros(0), parameters=parameters, risks=risks, settled=settled, grid=grid)
     # A grid that cross-validation or the estimate goes on with must be fine. The search alone needs only a rough one.
     is_rough = bool(structure.tilting) and structure.on_normal_scale and not validated
     objective = Objective.of(refinement.rough(structure) if is_rough else structure, sample, parameters)
@@ -158,10 +155,9 @@ def _choose_smoothing(
     coefficients = ascent.point.coefficients
     if validated:
         folds = assign_folds(sampling_units(sample, clusters), FOLDS, seed)
-        for part in (part for part in GRIDS if part in validated):
-            selected, rows = select_by_risk(
-                _stage(objective, sample, coefficients, part), part, folds, executor
-            )
+        for role in (role for role in GRIDS if role in validated):
+            stage = _stage(objective, sample, coefficients, role)
+            selected, rows = select_by_risk(stage, role, folds, executor)
             objective = replace(objective, smoothing=selected)
             risks += rows
         coefficients = maximise(objective, coefficients, tolerance=1e-2).coefficients
@@ -169,15 +165,13 @@ def _choose_smoothing(
         selected, coefficients, settled = optimise_smoothing(objective, coefficients, automatic)
         objective = replace(objective, smoothing=selected)
     grid = vars(objective.structure.quadrature)
-    return packed(parameters=dict(objective.smoothing), risks=risks, settled=settled, grid=grid) | {
-        "start": coefficients
-    }
+    return packed(coefficients, parameters=dict(objective.smoothing), risks=risks, settled=settled, grid=grid)
 
 
-def _stage(objective: Objective, sample: Sample, coefficients: Array, part: str) -> Refit:
+def _stage(objective: Objective, sample: Sample, coefficients: Array, role: str) -> Refit:
     """Times and responses are cross-validated in one-factor models, the copula in the joint one."""
     structure = objective.structure
-    if part == "copula":
+    if role == "copula":
         return Refit(structure, sample, objective.smoothing, coefficients)
-    alone = structure.only(kind := ROLES.index(part))
+    alone = structure.only(kind := ROLES.index(role))
     return Refit(alone, sample.only(kind), objective.smoothing, alone.carried_over(structure, coefficients))

@@ -42,8 +42,8 @@ class Hold:
         if not self._held:
             return point
         nudged = [self._shifted(point, nudge) for nudge in _NUDGE * np.eye(len(self._held))]
-        self._by_multipliers = np.array([each.gradient - point.gradient for each in nudged]) / _NUDGE
-        spread = np.array([(each.surplus - point.surplus)[self._held] for each in nudged]) / _NUDGE
+        self._by_multipliers = np.array([other.gradient - point.gradient for other in nudged]) / _NUDGE
+        spread = np.array([(other.surplus - point.surplus)[self._held] for other in nudged]) / _NUDGE
         self._inverse, self.age = np.linalg.inv((spread + spread.T) / 2), 0.0
         return self._settled(point, _MOST_SLACK)
 
@@ -64,11 +64,9 @@ class Hold:
     def _finite(self, coefficients: Array, multipliers: Multipliers) -> Point:
         """With the multipliers, or without if they have run out of the range of the numbers."""
         point = self.objective.with_multipliers(multipliers)(coefficients)
-        return (
-            point
-            if np.isfinite(point.value)
-            else self.objective.with_multipliers(NO_MULTIPLIERS)(coefficients)
-        )
+        if np.isfinite(point.value):
+            return point
+        return self.objective.with_multipliers(NO_MULTIPLIERS)(coefficients)
 
     def _settled(self, point: Point, most_slack: float) -> Point:
         """Damped Newton steps in the multipliers, until the correction is small enough to be trusted."""
@@ -94,6 +92,6 @@ class Hold:
         return self.objective.with_multipliers(self._sum(point.multipliers, step))(point.coefficients)
 
     def _sum(self, multipliers: Multipliers, step: Array) -> Multipliers:
-        result = np.array(multipliers)
-        result[self._held] += step
-        return tuple(result.tolist())
+        moved = np.array(multipliers)
+        moved[self._held] += step
+        return tuple(moved.tolist())

@@ -1,4 +1,4 @@
-"""Several smoothing parameters for each part, from the marginal likelihood, and how uncertain they are.
+"""Several smoothing parameters for each role, from the marginal likelihood, and how uncertain they are.
 
 With S = Σ n λ_k S_k the prior's precision, θ the departure from its mean, and H the posterior's precision, the slope of
 the Laplace approximation of the log marginal likelihood in log λ_k is half of
@@ -56,14 +56,10 @@ def choose_smoothing(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, 
     chosen, settled = {name: ascent.objective.smoothing[name] for name in names}, False
     for done in range(_ROUNDS):
         advance("Choosing smoothing", done, _ROUNDS)
-        penalties, prior = (
-            [_penalty(ascent.objective, name) for name in names],
-            _prior_covariance(ascent.objective),
-        )
+        penalties = [_penalty(ascent.objective, name) for name in names]
+        prior = _prior_covariance(ascent.objective)
         whole = np.array([prior.trace_with(penalty) for penalty in penalties])
-        blockwise = np.maximum(
-            whole - [ascent.metric.solve.trace_with(penalty) for penalty in penalties], 1e-9
-        )
+        blockwise = (whole - [ascent.metric.solve.trace_with(penalty) for penalty in penalties]).clip(1e-9)
         precision = smoothing_precision(ascent, names, prior)
         slope, wanted = _newton(ascent, names, shares * blockwise, precision)
         wanted[bracketed] = 0
@@ -87,10 +83,8 @@ def choose_smoothing(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, 
             limits, step = np.full(len(names), _LONGEST_STEP), np.zeros(len(names))
         if not np.isfinite(wanted).all():  # the fit is at the edge of the range of the numbers
             break
-        overshot = wanted * step < 0
-        limits = np.where(
-            overshot, np.maximum(np.abs(step), limits / 2) / 2, np.minimum(1.3 * limits, _LONGEST_STEP)
-        )
+        after_overshooting = np.maximum(np.abs(step), limits / 2) / 2
+        limits = np.where(wanted * step < 0, after_overshooting, np.minimum(1.3 * limits, _LONGEST_STEP))
         step = np.clip(wanted, -limits, limits)
         logs = logs + step
         chosen = dict(zip(names, np.exp(logs).tolist(), strict=True))
@@ -110,8 +104,8 @@ def pulls(at: Curvature | Ascent, names: tuple[str, ...]) -> Array:
 
 def smoothing_precision(at: Curvature | Ascent, names: tuple[str, ...], prior: Blocks | None = None) -> Array:
     """The inverse covariance of the logs of the named parameters. ``prior`` is the prior's covariance, if at hand."""
-    own, prior = pulls(at, names), prior or _prior_covariance(at.objective)
-    average_information = own @ (prior(own) - at.solve(own)).T / 2
+    losses, prior = pulls(at, names), prior or _prior_covariance(at.objective)
+    average_information = losses @ (prior(losses) - at.solve(losses)).T / 2
     values, vectors = np.linalg.eigh(average_information)  # where H is not exact, some may fall just below 0
     # On the log scale a likelihood that is linear in σ² is as curved as it is steep, and at the mode its slope is
     # the prior's, ½. The prior's own curvature is σ / 4 over its mean.
@@ -132,9 +126,8 @@ def _sds(objective: Objective, names: tuple[str, ...]) -> Array:
 
 
 def _penalty(objective: Objective, name: str) -> Blocks:
-    return Blocks.repeating(
-        [prior.only([name]).block for prior in objective.priors], objective.structure.families
-    )
+    matrices = [prior.only([name]).block for prior in objective.priors]
+    return Blocks.repeating(matrices, objective.structure.families)
 
 
 def _prior_covariance(objective: Objective) -> Blocks:

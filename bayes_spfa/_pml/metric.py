@@ -32,19 +32,19 @@ class Blocks:
     def trace_with(self, repeating: Blocks) -> float:
         """The trace of the product with a symmetric matrix made by `repeating`."""
         pairs = zip(self.batches, repeating.batches, strict=True)
-        return sum(float(np.vdot(ours.sum(axis=0), theirs[0])) for ours, theirs in pairs)
+        return sum(float(np.vdot(batch.sum(axis=0), repeated[0])) for batch, repeated in pairs)
 
     def __call__(self, vectors: Array) -> Array:
         """vectors @ matrix, for one vector or for rows of them."""
         rows, start, end = vectors.reshape(-1, vectors.shape[-1]), 0, 0
-        result = np.empty((len(rows), self._columns), np.result_type(vectors, *self.batches[:1]))
+        product = np.empty((len(rows), self._columns), np.result_type(vectors, *self.batches[:1]))
         for batch in self.batches:
             count, size, columns = batch.shape
-            own = rows[:, start : start + count * size].reshape(len(rows), count, size)
-            out = result[:, end : end + count * columns].reshape(len(rows), count, columns)
-            np.matmul(own.transpose(1, 0, 2), batch, out=out.transpose(1, 0, 2))
+            piece = rows[:, start : start + count * size].reshape(len(rows), count, size)
+            out = product[:, end : end + count * columns].reshape(len(rows), count, columns)
+            np.matmul(piece.transpose(1, 0, 2), batch, out=out.transpose(1, 0, 2))
             start, end = start + count * size, end + count * columns
-        return result[0] if vectors.ndim == 1 else result
+        return product[0] if vectors.ndim == 1 else product
 
     @property
     def T(self) -> Blocks:
@@ -75,8 +75,8 @@ class Metric:
         for batch, (family, place) in enumerate(zip(structure.families, structure.slices, strict=True)):
             if family.nonnegative.any():
                 for variable, first in enumerate(range(place.start, place.stop, family.size)):
-                    own = slice(first, first + family.size)
-                    self.projectors[batch, variable] = Projector(family, own, start[own])
+                    piece = slice(first, first + family.size)
+                    self.projectors[batch, variable] = Projector(family, piece, start[piece])
 
     def refresh(self, hessians: list[Array]) -> None:
         self.root = Blocks([inverse_roots(batch) for batch in hessians])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from bayes_spfa._pml import refinement
 from bayes_spfa._pml.em import TOLERANCE, Ascent, Optimum, maximise
 from bayes_spfa._pml.objective import Objective
 from bayes_spfa._pml.resampling import Refit
-from bayes_spfa._pml.resuming import on_grid, packed, resumed, unpacked
+from bayes_spfa._pml.resuming import on_grid, optimum_of, packed, resumed, unpacked
 from bayes_spfa._pml.starts import begun, starting_values
 from bayes_spfa._structure import Structure
 
@@ -68,41 +68,40 @@ class Climber:
                 return errors
             ascent.switch(replace(ascent.objective, structure=wanted))
 
+    def from_starts(
+        self, start: Callable[[_Starts, int], Result], shared: _Starts, numbers: range, executor: Executor
+    ) -> list[Optimum]:
+        stage = "Further starts" if numbers.start else "Starts"
+        stored = executor.map(start, shared, numbers, stage=stage, checkpoint=self.checkpoint, threads=True)
+        return [optimum_of(unpacked(optimum)) for optimum in stored]
+
 
 def first_and_further(
-    objective: Objective, start: Array | None, climber: Climber, starts: int, seed: int, executor: Executor
+    objective: Objective, start: Array, climber: Climber, starts: int, seed: int, executor: Executor
 ) -> Outcome:
-    """On the uniform scale. The first start settles the quadrature, and the random ones run on its grid."""
+    """On the uniform scale. The first start, which may be empty, settles the quadrature for the random ones."""
     advance("First start", 0, 1)
     sample, limit = climber.sample, climber.max_iterations
 
     def first_start() -> Result:
-        ascent = Ascent(objective, starting_values(objective, sample, None) if start is None else start)
+        ascent = Ascent(objective, start if start.size else starting_values(objective, sample, None))
         errors = climber.climb(ascent)
-        return packed([ascent.optimum()], errors=errors, grid=vars(ascent.objective.structure.quadrature))
+        grid = vars(ascent.objective.structure.quadrature)
+        return packed(**vars(ascent.optimum()), errors=errors, grid=grid)
 
-    (first,), facts = unpacked(kept(climber.checkpoint, "first", first_start))
-    objective, errors = (
-        replace(objective, structure=on_grid(objective.structure, facts["grid"])),
-        facts["errors"],
-    )
+    facts = unpacked(kept(climber.checkpoint, "first", first_start))
+    objective = replace(objective, structure=on_grid(objective.structure, facts.pop("grid")))
+    errors, first = facts.pop("errors"), optimum_of(facts)
     advance("First start", 1, 1)
     shared = _Starts(Refit(objective.structure, sample, objective.smoothing, first.coefficients), seed, limit)
-    further = executor.map(
-        _random_start,
-        shared,
-        range(1, starts),
-        stage="Further starts",
-        checkpoint=climber.checkpoint,
-        threads=True,
-    )
-    optima, counts = _distinct([first, *(unpacked(each)[0][0] for each in further)])
+    further = climber.from_starts(_random_start, shared, range(1, starts), executor)
+    optima, counts = _distinct([first, *further])
     if optima[0] is not first:
         before, ascent = objective.structure, Ascent(objective, optima[0].coefficients)
         errors = climber.climb(ascent)
-        objective, optima[0] = ascent.objective, ascent.optimum()
+        objective, optima[0], rivals = ascent.objective, ascent.optimum(), optima[1:]
         if objective.structure is not before:  # values under different rules cannot be compared
-            optima[1:] = [maximise(objective, o.coefficients, max_iterations=limit) for o in optima[1:]]
+            optima[1:] = [maximise(objective, rival.coefficients, max_iterations=limit) for rival in rivals]
             optima, counts = _distinct(optima, counts)
     return Outcome(objective.structure, optima, counts, errors)
 
@@ -112,21 +111,17 @@ def rough_starts(
 ) -> list[Optimum]:
     """On the normal scale. They begin from scratch, so that a fit depends on its smoothing and not on its search."""
     count = starts or (1 if has_one_optimum(refit.structure) else STARTS)
-    shared = _Starts(
-        replace(refit, structure=refinement.rough(refit.structure)), seed, climber.max_iterations
-    )
-    found = executor.map(
-        _rough_start, shared, range(count), stage="Starts", checkpoint=climber.checkpoint, threads=True
-    )
-    return [unpacked(each)[0][0] for each in found]
+    refit = replace(refit, structure=refinement.rough(refit.structure))
+    shared = _Starts(refit, seed, climber.max_iterations)
+    return climber.from_starts(_rough_start, shared, range(count), executor)
 
 
-def polished(objective: Objective, found: list[Optimum], climber: Climber, executor: Executor) -> Outcome:
+def polished(objective: Objective, rough: list[Optimum], climber: Climber, executor: Executor) -> Outcome:
     """The best of the rough optima settles the quadrature, and all are finished on its grid."""
-    optima, counts = _distinct(found)
+    optima, counts = _distinct(rough)
     finished: list[Optimum] = []
     advance("Finishing", 0, 1)
-    while not any(optima[0] is each for each in finished) and len(finished) < len(found):
+    while not any(optima[0] is optimum for optimum in finished) and len(finished) < len(rough):
         ascent = resumed(objective, optima[0], climber.checkpoint)
         errors = climber.climb(ascent, _ROUGH)
         errors = climber.climb(ascent) if ascent.converged else errors
@@ -151,10 +146,10 @@ class _Rivals(NamedTuple):
 def _finished(shared: _Rivals, rough: Optimum) -> Optimum:
     structure, climber, smoothing, best = shared
     ascent = Ascent(Objective.of(structure, climber.sample, smoothing, rough.multipliers), rough.coefficients)
-    found = _continued(rough, ascent.climb(_ROUGH, climber.max_iterations))
-    if found.converged and found.value > best - _RIVAL:
-        found = _continued(rough, ascent.climb(TOLERANCE, climber.max_iterations))
-    return found
+    optimum = _continued(rough, ascent.climb(_ROUGH, climber.max_iterations))
+    if optimum.converged and optimum.value > best - _RIVAL:
+        optimum = _continued(rough, ascent.climb(TOLERANCE, climber.max_iterations))
+    return optimum
 
 
 def _continued(earlier: Optimum, ascent: Ascent) -> Optimum:
@@ -166,7 +161,7 @@ def _random_start(shared: _Starts, number: int) -> Result:
     refit, seed, max_iterations = shared
     objective = refit.objective()
     start = starting_values(objective, refit.sample, np.random.default_rng([seed, number]))
-    return packed([maximise(objective, start, max_iterations=max_iterations)])
+    return packed(**vars(maximise(objective, start, max_iterations=max_iterations)))
 
 
 def _rough_start(shared: _Starts, number: int) -> Result:
@@ -174,21 +169,18 @@ def _rough_start(shared: _Starts, number: int) -> Result:
     refit, seed, max_iterations = shared
     rng = np.random.default_rng([0 if number < STARTS else seed, number]) if number else None
     ascent = begun(refit.objective(), refit.sample, rng)
-    return packed([replace(ascent.climb(_ROUGH, max_iterations).optimum(), iterations=ascent.all_iterations)])
+    optimum = ascent.climb(_ROUGH, max_iterations).optimum()
+    return packed(**vars(optimum) | {"iterations": ascent.all_iterations})
 
 
-def _distinct(found: list[Optimum], starts: list[int] | None = None) -> tuple[list[Optimum], list[int]]:
+def _distinct(reached: list[Optimum], starts: list[int] | None = None) -> tuple[list[Optimum], list[int]]:
     """One optimum for each value reached, the earliest that converged, and how many starts reached it."""
-    optima: list[Optimum] = []
-    counts: list[int] = []
-    for optimum, count in sorted(
-        zip(found, starts or [1] * len(found), strict=True), key=lambda o: not o[0].converged
-    ):
-        twin = next((k for k, o in enumerate(optima) if abs(o.height - optimum.height) < _SAME_OPTIMUM), None)
-        if twin is None:
-            optima.append(optimum)
-            counts.append(count)
-        else:
-            counts[twin] += count
-    order = np.argsort([-o.value for o in optima], kind="stable")  # NaN goes last
-    return [optima[k] for k in order], [counts[k] for k in order]
+    counts: dict[Optimum, int] = {}
+    pairs = zip(reached, starts or [1] * len(reached), strict=True)
+    for optimum, count in sorted(pairs, key=lambda pair: not pair[0].converged):
+        twins = (other for other in counts if abs(other.height - optimum.height) < _SAME_OPTIMUM)
+        twin = next(twins, optimum)
+        counts[twin] = counts.get(twin, 0) + count
+    optima = list(counts)
+    order = np.argsort([-optimum.value for optimum in optima], kind="stable")  # NaN goes last
+    return [optima[k] for k in order], [counts[optima[k]] for k in order]

@@ -65,9 +65,7 @@ class _Batch(NamedTuple):
         family, departures = self.family, self.values - self.prior.mean
         if family.prior_is_penalty:
             return np.zeros(len(departures)), np.ones(len(departures))
-        persons = (
-            np.round(self.counts.sum(axis=(1, 2)), 6) if isinstance(family, Items) else np.full(1, _ENOUGH)
-        )
+        persons = np.round(self.counts.sum(axis=(1, 2)), 6) if isinstance(family, Items) else [_ENOUGH]
         radius = (2 + np.sqrt(family.unpenalized.shape[1])) * np.sqrt(np.clip(persons, 1, _ENOUGH) / _ENOUGH)
         distance = np.sqrt(np.abs(((departures @ family.weak_precision) * departures).sum(axis=1)))
         return np.maximum(distance - radius, 0), radius
@@ -128,6 +126,11 @@ class Objective:
     def with_smoothing(self, changes: Smoothing) -> Objective:
         return replace(self, smoothing={**self.smoothing, **changes})
 
+    def unheld(self, likelihood: Any = None) -> Objective:
+        """With the scale left free, and with another likelihood if one is given."""
+        likelihood = likelihood or self.likelihood
+        return replace(self, likelihood=likelihood, multipliers=NO_MULTIPLIERS, holds_scale=False)
+
     def penalty_change(self, earlier: Objective) -> Blocks:
         changes = [new.block - old.block for new, old in zip(self.priors, earlier.priors, strict=True)]
         return Blocks.repeating(changes, self.structure.families)
@@ -168,9 +171,7 @@ class Objective:
 
     def under_multipliers(self, tables: Tables) -> Evaluated:
         """The likelihood, with the persons' pooled posteriors."""
-        holds = [
-            self.multipliers[2 * axis : 2 * axis + 2] @ powers for axis, powers in enumerate(self._powers)
-        ]
+        holds = list(map(np.matmul, np.reshape(self.multipliers, (-1, 2)), self._powers))
         if self.structure.specific_factors:
             holds += list(np.outer(self._specific_shares, holds[ABILITY]))
             holds[ABILITY] = np.zeros(len(holds[ABILITY]))
@@ -217,9 +218,7 @@ class Objective:
         as a usual slope, which is 1. A response is judged by the level and the slope of the whole item. The more
         categories it has, the less the data tell one step from the next, and the less that matters to its curve.
         """
-        slopes = {
-            name: min(parameter, 1 / self.n) for name, parameter in self.smoothing.items() if name in SLOPES
-        }
+        slopes = {name: min(self.smoothing[name], 1 / self.n) for name in SLOPES if name in self.smoothing}
         batches = self.with_smoothing(slopes)._batches(point.coefficients, point.counts)
         return [self._held_back(batch) for batch in batches]
 

@@ -8,7 +8,6 @@ Robert, 1998).
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._families import Items
 from bayes_spfa._pml.em import maximise
-from bayes_spfa._pml.objective import NO_MULTIPLIERS
 from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._structure import Structure
 
@@ -32,36 +30,31 @@ def projected(refit: Refit, draws: Array, nodes_of: Callable[[Array, int], Rule]
     """
     structure, mean = refit.structure, draws.mean(axis=0)
     like = structure.tables(mean)
-    counts = Tables(
-        0 * like.times, 0 * like.responses, 0 * like.nodes, {k: 0 * v for k, v in like.further.items()}
-    )
+    further = {role: 0 * table for role, table in like.further.items()}
+    counts = Tables(0 * like.times, 0 * like.responses, 0 * like.nodes, further)
     for kind in structure.kinds:
-        own = (counts.times, counts.responses)[kind]
+        of_kind = (counts.times, counts.responses)[kind]
         masses = np.sqrt(structure.grid[kind].masses)  # the tails count too
         for draw in draws:
-            own += _expected_rows(structure, draw, kind, nodes_of(draw, kind))
-        own *= _ENDLESS * refit.sample.n / len(draws) * masses / masses.sum()
+            of_kind += _expected_rows(structure, draw, kind, nodes_of(draw, kind))
+        of_kind *= _ENDLESS * refit.sample.n / len(draws) * masses / masses.sum()
 
     def expected_loglik(tables: Tables) -> tuple[float, Tables]:
-        return float(
-            np.vdot(counts.times, tables.times) + np.vdot(counts.responses, tables.responses)
-        ), counts
+        loglik = np.vdot(counts.times, tables.times) + np.vdot(counts.responses, tables.responses)
+        return float(loglik), counts
 
-    surrogate = replace(
-        refit.objective(), likelihood=expected_loglik, multipliers=NO_MULTIPLIERS, holds_scale=False
-    )
-    found = maximise(surrogate, mean, tolerance=_TOLERANCE, max_iterations=_MOST_ITERATIONS).coefficients
+    surrogate = refit.objective().unheld(expected_loglik)
+    fitted = maximise(surrogate, mean, tolerance=_TOLERANCE, max_iterations=_MOST_ITERATIONS).coefficients
     for family, place in zip(structure.families, structure.slices, strict=True):
         if isinstance(family, Items):
-            mean[place] = found[place]
+            mean[place] = fitted[place]
     return mean
 
 
 def _expected_rows(structure: Structure, coefficients: Array, kind: int, rule: Rule) -> Array:
     """The counts of one person at each node, in the shape of the kind's table."""
-    rows = [
-        family.outcomes.features[:, : family.rows // family.versions].T
-        @ family.all_probabilities(values, rule)
-        for family, values in structure.items_of(coefficients, kind)
-    ]
-    return np.vstack([own.reshape(-1, len(rule)) for own in rows])
+    rows = []
+    for family, values in structure.items_of(coefficients, kind):
+        features = family.outcomes.features[:, : family.rows // family.versions]
+        rows.append((features.T @ family.all_probabilities(values, rule)).reshape(-1, len(rule)))
+    return np.vstack(rows)

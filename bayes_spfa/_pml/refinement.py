@@ -34,20 +34,16 @@ def first_guess(structure: Structure, sample: Sample) -> Structure:
         longest[RESPONSES] = max(
             sample.measuring(f).responses.per_person.max() for f in structure.specific_factors
         )
-    nodes = tuple(_whole_lanes(rate * np.sqrt(cells)) for rate, cells in zip((7, 5), longest, strict=True))
-    if structure.on_normal_scale:  # equally spaced nodes must be closer than the knots
-        nodes = tuple(
-            max(count, _whole_lanes(_NODES_PER_SPAN * (structure.basis_size - 3))) for count in nodes
-        )
+    # On the normal scale the nodes are equally spaced, and must be closer than the knots.
+    least = _NODES_PER_SPAN * (structure.basis_size - 3) if structure.on_normal_scale else 0
+    nodes = tuple(map(_whole_lanes, np.maximum(np.multiply((7, 5), np.sqrt(longest)), least)))
     points = structure.quadrature.time_points
     # A censored or rounded time is summed by a rule of its own. If the normaliser's were coarser, mass could hide from
     # it between its points, and an interval's chance could pass 1.
     while structure.has_intervals and points * (structure.basis_size - 3) < TAIL_POINTS:
         points *= 2
-    if structure.tilting:
-        structure = structure.with_quadrature(
-            tilt_nodes=_tilt_nodes(_TILT_RATE * structure.tilting.sharpness)
-        )
+    if tilting := structure.tilting:
+        structure = structure.with_quadrature(tilt_nodes=_tilt_nodes(_TILT_RATE * tilting.sharpness))
     return structure.with_quadrature(nodes=nodes, time_points=points)
 
 
@@ -90,9 +86,8 @@ def _density_change(structure: Structure, finer: Structure, coefficients: Array)
     for model in (structure, finer):
         table, layout = model.table(coefficients, TIMES, rule), Slots.of(model, TIMES)
         firsts = table[layout.row[:-1]]  # the rows of a slot have one normaliser
-        tables.append(
-            firsts - model.tilting.log_normalisers(coefficients, table) if model.tilting else firsts
-        )
+        normalisers = model.tilting.log_normalisers(coefficients, table) if model.tilting else 0.0
+        tables.append(firsts - normalisers)
     changes = np.abs(tables[1] - tables[0]) @ rule.masses
     return float((structure.tilting.rule.masses @ changes if structure.tilting else changes).max(initial=0))
 
@@ -135,10 +130,8 @@ def _score_changes(structure: Structure, axes: Container[int], sample: Sample, c
     for _, likelihood in sample.chunks(structure, available_threads()):
         means = []
         for model, tables in models:
-            margins = likelihood.posteriors(tables).margins
-            means.append(
-                [margin @ model.node_scores(coefficients, axis)[0] for axis, margin in enumerate(margins)]
-            )
+            margins = enumerate(likelihood.posteriors(tables).margins)
+            means.append([margin @ model.node_scores(coefficients, axis)[0] for axis, margin in margins])
         changes = np.maximum(changes, np.abs(np.array(means[0]) - means[1]).max(axis=1))
     changes[ABILITY] = changes[len(structure.rules) :].max(initial=changes[ABILITY])  # they share its nodes
     return changes[: len(structure.rules)]

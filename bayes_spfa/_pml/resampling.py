@@ -92,9 +92,7 @@ def replicate(shared: Bootstrap, number: int) -> Result:
     count = units.max() + 1
     drawn = np.random.default_rng([seed, number]).integers(count, size=count)
     repeats = np.where(units >= 0, np.bincount(drawn, minlength=count)[units], 0).astype(np.uint8)
-    objective = Objective.of(
-        refit.structure, refit.sample.resampled(repeats), refit.smoothing, refit.multipliers
-    )
+    objective = replace(refit, sample=refit.sample.resampled(repeats)).objective()
     optimum = maximise(objective, refit.start, tolerance=_REFIT_TOLERANCE)
     coefficients = refit.structure.oriented(optimum.coefficients)
     return {"coefficients": coefficients, "repeats": repeats, "converged": np.array(optimum.converged)}
@@ -126,33 +124,28 @@ def fold_risks(loglik: Array, weights: Array, folds: Array) -> Array:
     return -(loglik @ members) / members.sum(axis=0)
 
 
-def select_by_risk(refit: Refit, part: str, folds: Array, executor: Executor) -> tuple[Smoothing, list[Any]]:
+def select_by_risk(refit: Refit, role: str, folds: Array, executor: Executor) -> tuple[Smoothing, list[Any]]:
     """One stage of the selection: the smoothest parameters within one SE, and a row per point of the grid.
 
-    The uniform scale has the paper's grid. On the normal scale a part's parameters move together, from where they are.
+    The uniform scale has the paper's grid. On the normal scale a role's parameters move together, from where they are.
     """
     if refit.structure.scale == "uniform":
-        changes = [{part: float(value)} for value in GRIDS[part]]
+        changes = [{role: float(value)} for value in GRIDS[role]]
     else:
-        names = refit.structure.roughness_names(part)
+        names = refit.structure.roughness_names(role)
         changes = [{name: float(factor * refit.smoothing[name]) for name in names} for factor in _FACTORS]
     path = [{**refit.smoothing, **change} for change in changes]
     start = maximise(Objective.of(refit.structure, refit.sample, path[0]), refit.start, tolerance=0.1)
-    loglik, converged = held_out_loglik(
-        replace(refit, start=start.coefficients, multipliers=start.multipliers),
-        folds,
-        path,
-        executor,
-        f"Cross-validating the {part}",
-    )
+    refit = replace(refit, start=start.coefficients, multipliers=start.multipliers)
+    loglik, converged = held_out_loglik(refit, folds, path, executor, f"Cross-validating the {role}")
     risks = fold_risks(loglik, refit.sample.weights, folds)
     mean, error = risks.mean(axis=1), risks.std(axis=1, ddof=1) / np.sqrt(risks.shape[1])
     best = int(np.argmin(mean))
     chosen = int(np.argmax(mean <= mean[best] + error[best]))
     return path[chosen], [
         {
-            "part": part,
-            "smoothing": smoothing[part],
+            "part": role,
+            "smoothing": smoothing[role],
             "risk": float(mean[row]),
             "se": float(error[row]),
             "minimum": row == best,
@@ -174,9 +167,7 @@ class _Folds(NamedTuple):
 def _fold(shared: _Folds, fold: int) -> tuple[Array, list[bool]]:
     refit, folds, path = shared
     structure, coefficients = refit.structure, refit.start
-    objective = Objective.of(
-        structure, refit.sample.subset(folds != fold), refit.smoothing, refit.multipliers
-    )
+    objective = replace(refit, sample=refit.sample.subset(folds != fold)).objective()
     held = np.flatnonzero(folds == fold)
     likelihood = refit.sample.likelihood(structure, persons=held)
     loglik, converged = np.zeros((len(path), len(folds))), []

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import json
 import time
-from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.checkpoint import Checkpoint, Result, fingerprint
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml.em import Ascent, Optimum
@@ -30,17 +31,20 @@ def for_fit(
     return Checkpoint(parent.folder, fingerprint(parent.key, *model, *settings))
 
 
-def packed(optima: Sequence[Optimum] = (), **facts: Any) -> Result:
+def packed(coefficients: Array, **facts: Any) -> Result:
     """The facts must be such as JSON holds."""
-    own = [{name: value for name, value in vars(each).items() if name != "coefficients"} for each in optima]
-    text = json.dumps([own, facts], default=lambda value: value.tolist())
-    return {"coefficients": np.array([each.coefficients for each in optima]), "facts": np.array(text)}
+    text = json.dumps(facts, default=lambda array: array.tolist())
+    return {"coefficients": coefficients, "facts": np.array(text)}
 
 
-def unpacked(result: Result) -> tuple[list[Optimum], dict[str, Any]]:
-    own, facts = json.loads(result["facts"].item())
-    pairs = zip(result["coefficients"], own, strict=True)
-    return [Optimum(row, **{**each, "multipliers": tuple(each["multipliers"])}) for row, each in pairs], facts
+def unpacked(stored: Result) -> dict[str, Any]:
+    """The arguments of `packed`."""
+    return {"coefficients": stored["coefficients"], **json.loads(stored["facts"].item())}
+
+
+def optimum_of(facts: dict[str, Any]) -> Optimum:
+    """From its unpacked fields."""
+    return replace(Optimum(**facts), multipliers=tuple(facts["multipliers"]))
 
 
 def on_grid(structure: Structure, stored: dict[str, Any]) -> Structure:
@@ -53,27 +57,17 @@ def resumed(objective: Objective, start: Optimum, checkpoint: Checkpoint | None)
     """A climb from the start, or from where one from that start was stopped. It then ends within its tolerance of
     where it would have, as what it had learnt of the curvature is lost."""
     name = f"climb-{fingerprint(start.coefficients)}"
-    stored = checkpoint and checkpoint.load(name)
-    coefficients, multipliers = (
-        (stored["at"], tuple(stored["multipliers"])) if stored else (start.coefficients, start.multipliers)
-    )
+    coefficients, multipliers, saved_at = start.coefficients, start.multipliers, time.monotonic()
+    if stored := checkpoint and checkpoint.load(name):
+        coefficients, multipliers = stored["at"], tuple(stored["multipliers"])
     ascent = Ascent(objective.with_multipliers(multipliers), coefficients)
-    if checkpoint:
-        ascent.after_step = _now_and_then(
-            lambda: checkpoint.save(
-                name, {"at": ascent.point.coefficients, "multipliers": np.array(ascent.point.multipliers)}
-            )
-        )
+
+    def save_if_due() -> None:
+        nonlocal saved_at
+        if checkpoint and time.monotonic() - saved_at >= _INTERVAL:
+            point = ascent.point
+            checkpoint.save(name, {"at": point.coefficients, "multipliers": np.array(point.multipliers)})
+            saved_at = time.monotonic()
+
+    ascent.after_step = save_if_due
     return ascent
-
-
-def _now_and_then(action: Callable[[], None]) -> Callable[[], None]:
-    last = time.monotonic()
-
-    def if_due() -> None:
-        nonlocal last
-        if time.monotonic() - last >= _INTERVAL:
-            action()
-            last = time.monotonic()
-
-    return if_due

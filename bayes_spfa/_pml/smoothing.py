@@ -1,13 +1,11 @@
 """Smoothing parameters that maximise a Laplace approximation of the marginal likelihood.
 
-At that maximum each part's penalty n λ θᵀSθ equals its penalized effective degrees of freedom. The
+At that maximum each role's penalty n λ θᵀSθ equals its penalized effective degrees of freedom. The
 Fellner–Schall update (Wood & Fasiolo, 2017) multiplies λ by the ratio of the two. So each round fits the model at
 the present λ, computes the degrees of freedom there, and updates λ; secant steps on log λ speed that up.
 """
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 
@@ -29,20 +27,16 @@ def rounded(parameter: float) -> float:
     return float(f"{parameter:.2g}")
 
 
-def first_smoothing(parts: tuple[str, ...], n: float) -> dict[str, float]:
-    return {part: STRENGTHS[part][1] / n for part in parts}
-
-
 def optimise_smoothing(
-    objective: Objective, coefficients: Array, parts: tuple[str, ...]
+    objective: Objective, coefficients: Array, roles: tuple[str, ...]
 ) -> tuple[Smoothing, Array, bool]:
-    """Choose the parameters of ``parts``. Also returns nearby coefficients, and whether the search settled."""
-    least, _, greatest = np.log(np.array([STRENGTHS[part] for part in parts]) / objective.n).T
-    logs = np.log([objective.smoothing[part] for part in parts])
-    slope, previous = np.full(len(parts), 0.6), None
+    """Choose the parameters of ``roles``. Also returns nearby coefficients, and whether the search settled."""
+    least, _, greatest = np.log(np.array([STRENGTHS[role] for role in roles]) / objective.n).T
+    logs = np.log([objective.smoothing[role] for role in roles])
+    slope, previous = np.full(len(roles), 0.6), None
     for done in range(_ROUNDS):
         advance("Choosing smoothing", done, _ROUNDS)
-        freedom, penalty = _balance(objective, coefficients, parts)
+        freedom, penalty = _balance(objective, coefficients, roles)
         ratio = np.log(freedom / penalty)
         if previous is not None:
             moved = np.abs(logs - previous[0]) > 0.05
@@ -54,21 +48,19 @@ def optimise_smoothing(
         if settled := bool(np.all((gain < 0.05) | (np.abs(wanted - logs) < 0.15))):
             break
         logs = wanted
-        objective = replace(
-            objective, smoothing={**objective.smoothing, **dict(zip(parts, np.exp(logs), strict=True))}
-        )
+        objective = objective.with_smoothing(dict(zip(roles, np.exp(logs), strict=True)))
         coefficients = maximise(objective, coefficients, tolerance=1e-2).coefficients
     advance("Choosing smoothing", _ROUNDS, _ROUNDS)
-    chosen = {part: rounded(parameter) for part, parameter in zip(parts, np.exp(wanted), strict=True)}
+    chosen = {role: rounded(parameter) for role, parameter in zip(roles, np.exp(wanted), strict=True)}
     return {**objective.smoothing, **chosen}, coefficients, settled
 
 
-def _balance(objective: Objective, coefficients: Array, parts: tuple[str, ...]) -> Array:
-    """Each part's penalized degrees of freedom, and its penalty."""
+def _balance(objective: Objective, coefficients: Array, roles: tuple[str, ...]) -> Array:
+    """Each role's penalized degrees of freedom, and its penalty."""
     effective, unpenalized = Curvature(objective, coefficients, _LANCZOS_STEPS).degrees_of_freedom()
-    sums = np.zeros((2, len(parts)))
+    sums = np.zeros((2, len(roles)))
     for batch, (family, values) in enumerate(objective.structure.split(coefficients)):
-        if family.role in parts:
+        if family.role in roles:
             penalty = -2 * objective.priors[batch].evaluate(values)[0]
-            sums[:, parts.index(family.role)] += (effective[batch] - unpenalized[batch]).sum(), penalty
+            sums[:, roles.index(family.role)] += (effective[batch] - unpenalized[batch]).sum(), penalty
     return np.maximum(sums, 1e-3)

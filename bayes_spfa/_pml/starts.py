@@ -10,8 +10,8 @@ from bayes_spfa._basics.splines import monomials
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS, TIMES
 from bayes_spfa._likelihood import Sample, Slots
-from bayes_spfa._pml.em import Ascent, maximise
-from bayes_spfa._pml.objective import NO_MULTIPLIERS, Objective
+from bayes_spfa._pml.em import Ascent
+from bayes_spfa._pml.objective import Objective
 from bayes_spfa._structure import Structure
 
 #: The tolerance per person of a climb's first steps, and their most iterations.
@@ -28,13 +28,11 @@ def starting_values(objective: Objective, sample: Sample, rng: np.random.Generat
         plain = Objective.of(simpler, sample, objective.smoothing)
         return structure.carried_over(plain.structure, starting_values(plain, sample, rng))
     neutral = np.concatenate([np.tile(family.neutral, len(family.names)) for family in structure.families])
-    crude = structure.tables(neutral)._replace(
-        times=_time_table(structure, sample, rng), responses=_response_table(structure, sample, rng)
-    )
+    times, responses = _time_table(structure, sample, rng), _response_table(structure, sample, rng)
+    crude = structure.tables(neutral)._replace(times=times, responses=responses)
     counts = objective.likelihood(crude)[1]
-    counts = counts._replace(
-        further={f.role: counts.further[f.role] * f.HAS_COUNTS for f in structure.further}
-    )
+    further = {family.role: counts.further[family.role] * family.HAS_COUNTS for family in structure.further}
+    counts = counts._replace(further=further)
     mass = counts.nodes * crude.nodes
 
     def expected_loglik(tables: Tables) -> tuple[float, Tables]:
@@ -43,19 +41,17 @@ def starting_values(objective: Objective, sample: Sample, rng: np.random.Generat
         items += sum(np.vdot(counts.further[role], table) for role, table in tables.further.items())
         return float(items + np.vdot(mass, np.log(nodes))), counts._replace(nodes=mass / nodes)
 
-    surrogate = replace(objective, likelihood=expected_loglik, multipliers=NO_MULTIPLIERS, holds_scale=False)
-    return maximise(
-        surrogate, neutral, tolerance=_CRUDE * objective.n, max_iterations=_CRUDE_ITERATIONS
-    ).coefficients
+    return _crudely_climbed(objective.unheld(expected_loglik), neutral)
 
 
 def begun(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Ascent:
     """The beginning of a climb. The first steps leave the scale free, as crude curves need wild multipliers."""
     start = starting_values(objective, sample, rng)
-    if objective.holds_scale:
-        free = replace(objective, multipliers=NO_MULTIPLIERS, holds_scale=False)
-        start = Ascent(free, start).climb(_CRUDE * objective.n, _CRUDE_ITERATIONS).point.coefficients
-    return Ascent(objective, start)
+    return Ascent(objective, _crudely_climbed(objective.unheld(), start) if objective.holds_scale else start)
+
+
+def _crudely_climbed(objective: Objective, start: Array) -> Array:
+    return Ascent(objective, start).climb(_CRUDE * objective.n, _CRUDE_ITERATIONS).point.coefficients
 
 
 def _loadings(sample: Sample, kind: int, rng: np.random.Generator | None) -> Array:
@@ -64,12 +60,10 @@ def _loadings(sample: Sample, kind: int, rng: np.random.Generator | None) -> Arr
     if rng is None:
         return np.full(cells.n_variables, 0.55)
     # Equally easy items still differ in who got them right.
-    totals = sum(
-        np.bincount(own.person, own.value, own.n_persons) for own in (sample.times, sample.responses)
-    )
-    keys = np.bincount(
-        cells.variable, cells.value * (sample.weights * totals**2)[cells.person], cells.n_variables
-    )
+    kinds = sample.times, sample.responses
+    totals = sum(np.bincount(of_kind.person, of_kind.value, of_kind.n_persons) for of_kind in kinds)
+    weights = cells.value * (sample.weights * totals**2)[cells.person]
+    keys = np.bincount(cells.variable, weights, cells.n_variables)
     return (0.9 * rng.beta(0.5, 0.5, cells.n_variables))[np.argsort(np.argsort(keys))]
 
 
@@ -86,31 +80,23 @@ def _mean_and_sd(sample: Sample, kind: int, values: Array) -> tuple[Array, Array
 def _time_table(structure: Structure, sample: Sample, rng: np.random.Generator | None) -> Array:
     nodes, size = structure.grid[SLOWNESS].normal, structure.basis_size
     _, linear, quadratic = monomials(size)[:, :, None]
-    table = np.empty((len(structure.time_names) * size, len(nodes)))
-    moments = _mean_and_sd(
-        sample, TIMES, structure.to_spline_axis(sample.times.variable, sample.times.value)[0]
-    )
-    loadings = _loadings(sample, TIMES, rng)
-    for row, mean, sd, loading in zip(size * np.arange(len(loadings)), *moments, loadings, strict=True):
-        centre = mean + sd * loading * nodes
-        table[row : row + size] = -(quadratic - 2 * linear * centre + centre**2) / (
-            2 * sd**2 * (1 - loading**2)
-        )
-    return table.reshape(-1, size, len(nodes))[Slots.of(structure, TIMES).variable].reshape(-1, len(nodes))
+    places = structure.to_spline_axis(sample.times.variable, sample.times.value)[0]
+    by_time = *_mean_and_sd(sample, TIMES, places), _loadings(sample, TIMES, rng)
+    mean, sd, loading = np.array(by_time)[:, :, None, None]
+    centre = mean + sd * loading * nodes
+    table = -(quadratic - 2 * linear * centre + centre**2) / (2 * sd**2 * (1 - loading**2))
+    return table[Slots.of(structure, TIMES).variable].reshape(-1, len(nodes))
 
 
 def _response_table(structure: Structure, sample: Sample, rng: np.random.Generator | None) -> Array:
     nodes, cells = structure.grid[ABILITY].normal, sample.responses
     rows = np.cumsum([0, *map(len, structure.category_scores)])[:-1]
-    scores = np.empty(sum(map(len, structure.category_scores)))
-    for row, own in zip(rows, structure.category_scores, strict=True):
-        scores[row : row + len(own)] = own
+    scores = np.concatenate([np.zeros(0), *structure.category_scores])
     moments = _mean_and_sd(sample, RESPONSES, scores[rows[cells.variable] + cells.value.astype(int)])
     loadings = _loadings(sample, RESPONSES, rng)
     tables = []
-    for own, mean, sd, loading in zip(structure.category_scores, *moments, loadings, strict=True):
-        standard = (np.array(own)[:, None] - mean) / sd
+    for item_scores, mean, sd, loading in zip(structure.category_scores, *moments, loadings, strict=True):
+        standard = (np.array(item_scores)[:, None] - mean) / sd
         tables.append(-((standard - loading * nodes) ** 2) / (2 * (1 - loading**2)))
-    return np.vstack(
-        [np.zeros((0, len(nodes))), *(tables[k] for k in Slots.of(structure, RESPONSES).variable)]
-    )
+    by_slot = [tables[variable] for variable in Slots.of(structure, RESPONSES).variable]
+    return np.vstack([np.zeros((0, len(nodes))), *by_slot])

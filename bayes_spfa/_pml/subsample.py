@@ -1,4 +1,4 @@
-"""The part of a sample on which the smoothing is chosen and the starts are tried."""
+"""The persons on whom the smoothing is chosen and the starts are tried."""
 
 from __future__ import annotations
 
@@ -21,10 +21,9 @@ def subsample(sample: Sample) -> Sample:
     inside = np.flatnonzero(sample.weights)
     if len(inside) < 2 * LEAST_PERSONS:
         return sample
-    cells = np.concatenate(
-        [np.bincount(own.variable, minlength=own.n_variables) for own in (sample.times, sample.responses)]
-    )
-    size = max(LEAST_PERSONS, round(LEAST_CELLS * len(inside) / np.median(cells)))
+    kinds = sample.times, sample.responses
+    counts = np.concatenate([np.bincount(cells.variable, minlength=cells.n_variables) for cells in kinds])
+    size = max(LEAST_PERSONS, round(LEAST_CELLS * len(inside) / np.median(counts)))
     if len(inside) < 2 * size:
         return sample
     chosen = np.sort(np.random.default_rng(0).choice(inside, size, replace=False))

@@ -73,21 +73,17 @@ def bootstrap(
         )
     _announce(refit, "The bootstrap", replicates, _REFIT_EVALUATIONS, executor)
     checkpoint = Checkpoint.of(folder, "bootstrap", refit.key, units, seed)
-    results = executor.map(
-        replicate, Bootstrap(refit, units, seed), range(replicates), stage="Bootstrap", checkpoint=checkpoint
-    )
-    good = [result for result in results if result["converged"]]
-    if len(good) < 2:
+    shared = Bootstrap(refit, units, seed)
+    outcomes = executor.map(replicate, shared, range(replicates), stage="Bootstrap", checkpoint=checkpoint)
+    converged = [outcome for outcome in outcomes if outcome["converged"]]
+    if len(converged) < 2:
         raise InputError(
-            f"Only {len(good)} of {replicates} bootstrap refits converged. Smooth more, or leave out items that "
-            "few persons answered."
+            f"Only {len(converged)} of {replicates} bootstrap refits converged. Smooth more, or leave out items "
+            "that few persons answered."
         )
-    coefficients, repeats = (
-        np.array([result[name] for result in good]) for name in ("coefficients", "repeats")
-    )
-    return Draws(
-        "bootstrap", refit.structure.as_stored(coefficients)[None], seed, replicates - len(good), repeats
-    )
+    coefficients = refit.structure.as_stored(np.array([outcome["coefficients"] for outcome in converged]))
+    repeats = np.array([outcome["repeats"] for outcome in converged])
+    return Draws("bootstrap", coefficients[None], seed, replicates - len(converged), repeats)
 
 
 def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Draws:
@@ -99,20 +95,18 @@ def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Dra
     """
     with Executor(), explaining_breakdown(refit.structure):
         curvature = Curvature(refit.objective(), refit.start, CURVATURE_STEPS)
-        rng, found = np.random.default_rng(seed), []
+        rng, batches = np.random.default_rng(seed), []
         pushes: Array = np.zeros((0, len(refit.start)))
         if chosen:
-            pushes = np.linalg.solve(
-                np.linalg.cholesky(smoothing_precision(curvature, chosen)), pulls(curvature, chosen)
-            )
+            root = np.linalg.cholesky(smoothing_precision(curvature, chosen))
+            pushes = np.linalg.solve(root, pulls(curvature, chosen))
         skew = curvature.skew_push(_SKEW_PROBES) if refit.structure.on_normal_scale else 0.0
         for done in range(0, draws, _DRAWS_AT_ONCE):
             noise = rng.standard_normal((min(_DRAWS_AT_ONCE, draws - done), len(pushes) + len(refit.start)))
-            found.append(curvature.draws(noise[:, len(pushes) :], skew + noise[:, : len(pushes)] @ pushes))
+            batches.append(curvature.draws(noise[:, len(pushes) :], skew + noise[:, : len(pushes)] @ pushes))
             advance("Laplace draws", done + len(noise), draws)
-    return Draws(
-        "laplace", refit.structure.as_stored(np.concatenate(found))[None], seed, clipped=curvature.clipped
-    )
+    coefficients = refit.structure.as_stored(np.concatenate(batches))
+    return Draws("laplace", coefficients[None], seed, clipped=curvature.clipped)
 
 
 def nuts(
@@ -132,16 +126,16 @@ def from_idata(structure: Structure, idata: Any) -> Draws:
         posterior = group_of(idata, "posterior").transpose("chain", "draw", ...)
     except (KeyError, TypeError, ValueError):
         raise InputError("from_idata takes the result of pm.sample, which has a posterior group.") from None
-    found = unlabelled(structure, posterior, "The posterior")
-    coefficients = np.array([[structure.oriented(draw) for draw in chain] for chain in found])
-    variables = {
-        str(name): own.to_numpy() for name, own in posterior.items() if str(name).startswith("smoothing_")
-    }
+    chains = unlabelled(structure, posterior, "The posterior")
+    coefficients = np.array([[structure.oriented(draw) for draw in chain] for chain in chains])
+    names = [f"smoothing_{role}" for role in structure.smoothed_roles]
+    variables = {name: posterior[name].to_numpy() for name in names if name in posterior}
     try:
         sampler = group_of(idata, "sample_stats")
     except KeyError:
         sampler = xr.Dataset()
-    statistics = {str(name): own.to_numpy() for name, own in sampler.items() if own.dims == ("chain", "draw")}
+    by_draw = (array for array in sampler.values() if array.dims == ("chain", "draw"))
+    statistics = {str(array.name): array.to_numpy() for array in by_draw}
     with Executor(1) as executor:
         summary = diagnose(np.dstack([coefficients, *variables.values()]), statistics, executor)
     return Draws("nuts", coefficients, None, variables=variables, statistics=statistics, sampler=summary)
@@ -160,16 +154,16 @@ def labelled(structure: Structure, coefficients: Array, leading: tuple[str, ...]
 
 def unlabelled(structure: Structure, dataset: xr.Dataset, source: str) -> Array:
     """The reverse of ``labelled``. Items are found by name."""
-    parts = []
+    batches = []
     for family in structure.families:
         try:
-            own = dataset[family.label].transpose(..., *family.coordinates)
-            if own.shape[own.ndim - len(family.coordinates) :] != family.labelled_shape:
+            array = dataset[family.label].transpose(..., *family.coordinates)
+            leading = array.shape[: array.ndim - len(family.coordinates)]
+            if array.shape != (*leading, *family.labelled_shape):
                 raise ValueError
-            values = own.sel(family.coordinates).to_numpy()
+            batches.append(array.sel(family.coordinates).to_numpy().reshape(*leading, -1))
         except (KeyError, ValueError):
             raise InputError(
                 f"{source} lacks {family.label!r} with the dimensions {list(family.coordinates)}."
             ) from None
-        parts.append(values.reshape(*own.shape[: own.ndim - len(family.coordinates)], -1))
-    return np.concatenate(parts, axis=-1)
+    return np.concatenate(batches, axis=-1)

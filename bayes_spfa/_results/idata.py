@@ -51,27 +51,20 @@ def build(fit: StatusResults, draws: Draws, predictive: int, prior: int, seed: i
             chains, length = draws.coefficients.shape[:2]
             kept = np.unique(np.linspace(0, length - 1, -(-predictive // chains)).round().astype(int))
             chosen = draws.coefficients[:, kept].reshape(-1, structure.size)
-            simulated = _observations(
-                fit, (View(structure, draw, sample).replicate(rng) for draw in chosen), chains
-            )
-            groups["posterior_predictive"] = simulated.assign_coords(draw=kept)
+            samples = (View(structure, draw, sample).replicate(rng) for draw in chosen)
+            groups["posterior_predictive"] = _observations(fit, samples, chains).assign_coords(draw=kept)
         if prior:
             groups |= _prior_groups(fit, prior, rng)
+    attrs = {"inference_library": "bayes_spfa", "method": draws.method, "converged": int(fit.converged)}
     for group in groups.values():
-        group.attrs |= {
-            "inference_library": "bayes_spfa",
-            "method": draws.method,
-            "converged": int(fit.converged),
-        } | ({"note": fit._caveats} if fit._caveats else {})
+        group.attrs |= attrs | ({"note": fit._caveats} if fit._caveats else {})
     return inference_data(groups)
 
 
 def prior_only(fit: StatusResults, draws: int, seed: int) -> Any:
-    observed = _observed(fit)
     with using_threads():
-        return inference_data(
-            {**_prior_groups(fit, draws, np.random.default_rng(seed)), "observed_data": observed}
-        )
+        groups = _prior_groups(fit, draws, np.random.default_rng(seed))
+    return inference_data(groups | {"observed_data": _observed(fit)})
 
 
 def check_loglik_size(fit: StatusResults) -> None:
@@ -88,17 +81,16 @@ def weighted_loglik(fit: StatusResults) -> Array:
     sample = fit.model._sample
     inside = np.flatnonzero(sample.weights)
     check_loglik_size(fit)
-    own = sample.take(inside)
-    loglik = own.person_loglik(fit._structure, fit._ensemble.draws)
-    loglik *= own.weights
+    persons = sample.take(inside)
+    loglik = persons.person_loglik(fit._structure, fit._ensemble.draws)
+    loglik *= persons.weights
     return loglik
 
 
 def _prior_groups(fit: StatusResults, count: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     posterior = fit._posterior
-    coefficients, logs = (
-        np.array(part)[None] for part in zip(*(posterior.prior_draw(rng) for _ in range(count)), strict=True)
-    )
+    draws = [posterior.prior_draw(rng) for _ in range(count)]
+    coefficients, logs = (np.array([arrays]) for arrays in zip(*draws, strict=True))
     variables = {name: np.exp(logs[..., k]) for k, name in enumerate(posterior.hyperprior.names)}
     simulated = (View(posterior.structure, draw, posterior.sample).replicate(rng) for draw in coefficients[0])
     return {
@@ -109,14 +101,13 @@ def _prior_groups(fit: StatusResults, count: int, rng: np.random.Generator) -> d
 
 def _sampled(arrays: dict[str, tuple[tuple[str, ...], Array]], **coords: Any) -> xr.Dataset:
     """From arrays (chains, draws, …) and the names of their other dimensions."""
-    dataset = xr.Dataset(
-        {name: ((*SAMPLE_DIMS, *dims), values) for name, (dims, values) in arrays.items()}, coords
-    )
+    variables = {name: ((*SAMPLE_DIMS, *dims), values) for name, (dims, values) in arrays.items()}
+    dataset = xr.Dataset(variables, coords)
     return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
 
 
 def _parameters(structure: Structure, coefficients: Array, variables: dict[str, Array]) -> xr.Dataset:
-    def each(statistic: Any, *arguments: Any) -> Array:
+    def by_draw(statistic: Any, *arguments: Any) -> Array:
         return np.array(
             [[statistic(structure, draw, *arguments) for draw in chain] for chain in coefficients]
         )
@@ -125,19 +116,19 @@ def _parameters(structure: Structure, coefficients: Array, variables: dict[str, 
     arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
     coords: dict[str, Any] = {FACTORS[kind]: _GRID for kind in structure.kinds}
     if structure.is_joint:
-        measures = np.moveaxis(each(association.measures), -1, 0)
-        arrays |= {name: ((), own) for name, own in zip(association.MEASURES, measures, strict=True)}
-        arrays["ability_given_slowness"] = ("slowness",), each(association.ability_given_slowness, _GRID)
+        measures = np.moveaxis(by_draw(association.measures), -1, 0)
+        arrays |= {name: ((), measure) for name, measure in zip(association.MEASURES, measures, strict=True)}
+        arrays["ability_given_slowness"] = ("slowness",), by_draw(association.ability_given_slowness, _GRID)
     for kind in structure.kinds:
         word = KIND_NAMES[kind]
-        arrays[f"{word}_curve"] = (f"{word}_item", FACTORS[kind]), each(curves.mean_curves, kind, _GRID)
+        arrays[f"{word}_curve"] = (f"{word}_item", FACTORS[kind]), by_draw(curves.mean_curves, kind, _GRID)
         coords[f"{word}_item"] = list(structure.names(kind))
     if structure.tilting:
-        arrays["pacing_loading"] = ("time_item",), each(pacing.loadings)
+        arrays["pacing_loading"] = ("time_item",), by_draw(pacing.loadings)
     if structure.tilting and structure.is_joint:
-        arrays["pacing_correlation"] = (), each(pacing.with_ability)
+        arrays["pacing_correlation"] = (), by_draw(pacing.with_ability)
     if part := Domains.of(structure):
-        arrays["domain_correlation"] = ("domain_pair",), each(domains.correlations)
+        arrays["domain_correlation"] = ("domain_pair",), by_draw(domains.correlations)
         coords["domain_pair"] = [", ".join(pair) for pair in combinations(part.responses, 2)]
     for name, values in variables.items():
         dims = ("slowness_contrast", "ability_contrast")[: values.ndim - 2]
@@ -159,25 +150,24 @@ def _observations(fit: StatusResults, samples: Any, chains: int = 1) -> xr.Datas
     """A value per observed cell, so that the missing pattern is kept without NaN, and each person's total score."""
     structure, pattern, labels = fit._structure, fit.model._sample, _person_labels(fit.data)
     answered = np.flatnonzero(pattern.responses.per_person)
-    found: dict[str, list[Array]] = {"time": [], "response": [], "total_score": []}
+    observed: dict[str, list[Array]] = {"time": [], "response": [], "total_score": []}
     for sample in samples:
-        found["time"].append(sample.times.value.astype(np.float32))
-        found["response"].append(sample.responses.value.astype(np.int8))
+        observed["time"].append(sample.times.value.astype(np.float32))
+        observed["response"].append(sample.responses.value.astype(np.int8))
         if len(answered):
             scores = score_matrix(structure, sample.take(answered))[:, len(structure.time_names) :]
-            found["total_score"].append(np.nansum(scores, axis=1))
+            observed["total_score"].append(np.nansum(scores, axis=1))
     arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
     coords: dict[str, Any] = {}
     for kind in structure.kinds:
         name, cells = KIND_NAMES[kind], pattern.cells(kind)
-        arrays[name] = (f"{name}_cell",), np.reshape(found[name], (chains, -1, len(cells.value)))
+        arrays[name] = (f"{name}_cell",), np.reshape(observed[name], (chains, -1, len(cells.value)))
         coords[f"{name}_cell"] = np.arange(len(cells.value))
         coords[f"{name}_cell_person"] = f"{name}_cell", labels[cells.person]
-        coords[f"{name}_cell_item"] = (
-            f"{name}_cell",
-            np.array(structure.names(kind), dtype=object)[cells.variable],
-        )
+        items = np.array(structure.names(kind), dtype=object)
+        coords[f"{name}_cell_item"] = f"{name}_cell", items[cells.variable]
     if RESPONSES in structure.kinds:
-        arrays["total_score"] = ("respondent",), np.reshape(found["total_score"], (chains, -1, len(answered)))
+        totals = np.reshape(observed["total_score"], (chains, -1, len(answered)))
+        arrays["total_score"] = ("respondent",), totals
         coords["respondent"] = labels[answered]
     return _sampled(arrays, **coords)
