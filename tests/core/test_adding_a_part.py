@@ -43,7 +43,7 @@ class Skipping(Part, Formula, Further):
     def weak_precision(self):
         return np.eye(2) / 25
 
-    def formula(self, xp, coefficients, grid):
+    def formula(self, coefficients, grid):
         logits = coefficients[:, :1] + coefficients[:, 1:] * grid[ABILITY].normal
         return np.stack([0 * logits, logits], axis=1) - np.log(1 + np.exp(logits))[:, None]
 
