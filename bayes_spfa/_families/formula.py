@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Evaluation, Family, Items
+from bayes_spfa._families.base import Evaluation, Family
 
 COMPLEX_STEP = 1e-30
 
@@ -32,8 +32,8 @@ class Formula(Family):
         )
 
 
-class ResponseFormula(Formula, Items):
-    """Responses, whose formula gives their categories' log-chances."""
+class CategoryFormula(Formula):
+    """A formula for log-chances, (variables, categories, nodes), such as a response's."""
 
     def information(self, coefficients: Array, grid: Any, counts: Array) -> Array:
         expected = np.exp(self.formula(coefficients, grid)) * counts.sum(axis=1, keepdims=True)

@@ -12,7 +12,7 @@ from bayes_spfa._basics.quadrature import Rule, gauss_legendre, simpson
 from bayes_spfa._basics.splines import basis, monomials
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import Evaluation, Items, OutcomeRule, Request
-from bayes_spfa._families.formula import ResponseFormula, fisher_information, jacobian
+from bayes_spfa._families.formula import CategoryFormula, fisher_information, jacobian
 from bayes_spfa._families.registry import register
 from bayes_spfa._families.spline_items import LogLinear
 
@@ -179,7 +179,7 @@ class NominalResponses(LogLinear):
 
 @register("responses", "4pl")
 @dataclass(frozen=True, eq=False)
-class FourParameterResponses(ResponseFormula):
+class FourParameterResponses(CategoryFormula, Items):
     """P(1) = (g + logistic(a + b x)) / (1 + g + s), g, s ≥ 0.
 
     The asymptotes are g / (1 + g + s) and 1 − s / (1 + g + s), so the lower never passes the upper.

@@ -14,7 +14,7 @@ import numpy as np
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import Evaluation, Items, Request
-from bayes_spfa._families.formula import ResponseFormula
+from bayes_spfa._families.formula import CategoryFormula
 from bayes_spfa._families.parametric_items import NominalResponses, logistic_pair, logistic_parameters
 from bayes_spfa._families.registry import register
 
@@ -100,7 +100,7 @@ class PartialCredit(OneSlope):
 
 @register("responses", "graded")
 @dataclass(frozen=True, eq=False)
-class Graded(OneSlope, ResponseFormula):
+class Graded(OneSlope, CategoryFormula):
     """The graded response model (Samejima, 1969): the log-odds of reaching each score are parallel lines.
 
     The coefficients are the first line's intercept, the logs of the gaps down to the next ones, and the slope.
@@ -141,7 +141,7 @@ class Graded(OneSlope, ResponseFormula):
 
 @register("responses", "3pl")
 @dataclass(frozen=True, eq=False)
-class ThreeParameter(OneSlope, ResponseFormula):
+class ThreeParameter(OneSlope, CategoryFormula):
     """P(right) = c + (1 − c) logistic(intercept + slope · ability) (Birnbaum, 1968).
 
     The third coefficient is the odds c / (1 − c), unless c is fixed. More than two categories get partial credit.

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 import bayes_spfa as bs
 from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._families import FAMILIES
-from bayes_spfa._families.formula import ResponseFormula
+from bayes_spfa._families.base import Items
+from bayes_spfa._families.formula import CategoryFormula
 from bayes_spfa._families.registry import register
 from tests.helpers import ignoring, read
 
@@ -18,7 +19,7 @@ SHIFT = np.array([30.0, -20.0, 5.0])
 
 
 @dataclass(frozen=True, eq=False)
-class Quadratic(ResponseFormula):
+class Quadratic(CategoryFormula, Items):
     """Right or wrong, with log-odds that are quadratic in ability and a penalty on the square."""
 
     SMOOTHING = ("responses_square",)

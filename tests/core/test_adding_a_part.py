@@ -12,13 +12,13 @@ import bayes_spfa as bs
 from bayes_spfa import _parts
 from bayes_spfa._families import ABILITY
 from bayes_spfa._families.base import Further
-from bayes_spfa._families.formula import Formula, category_information
+from bayes_spfa._families.formula import CategoryFormula
 from bayes_spfa._structure import Part
 from tests.helpers import ignoring, read, slope
 
 
 @dataclass(frozen=True, eq=False)
-class Skipping(Part, Formula, Further):
+class Skipping(Part, CategoryFormula, Further):
     """An item with a time and no response was skipped, with log-odds that are a line in ability."""
 
     NAME, HAS_COUNTS = "skipping", True
@@ -46,9 +46,6 @@ class Skipping(Part, Formula, Further):
     def formula(self, coefficients, grid):
         logits = coefficients[:, :1] + coefficients[:, 1:] * grid[ABILITY].normal
         return np.stack([0 * logits, logits], axis=1) - np.log(1 + np.exp(logits))[:, None]
-
-    def information(self, coefficients, grid, counts):
-        return category_information(self, coefficients, grid, counts)
 
     def mirrored(self, coefficients, axis):
         return coefficients * [1, -1] if axis == ABILITY else coefficients
