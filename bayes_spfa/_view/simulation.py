@@ -100,8 +100,8 @@ def _drawn(
         # In the order of the slots, whose masses then stay in the cache. Short integers sort in linear time.
         cells = cells[np.argsort(slots[cells].astype(np.uint16), kind="stable")]
         # Only the pairs of a slot and a node that some cell has get a row of masses.
-        within, count = slots[cells] - batch_slots.start, batch_slots.stop - batch_slots.start
-        pairs = within * len(rule) + cell_nodes[cells]
+        first, count = batch_slots.start, batch_slots.stop - batch_slots.start
+        pairs = (slots[cells] - first) * len(rule) + cell_nodes[cells]
         is_used = np.bincount(pairs, minlength=count * len(rule)) > 0
         used_slots, used_nodes = np.divmod(np.flatnonzero(is_used), len(rule))
         logs = family.table(batch, rule).reshape(count, -1, len(rule))[used_slots, :, used_nodes]
@@ -114,7 +114,8 @@ def _drawn(
         if tilting := structure.tilting_of(kind):
             slopes = tilting.slopes(coefficients)[structure.positions(family)] @ bins
             exp_tilts = np.exp(tilting.rule.normal[:, None] * slopes[:, None])
-            variables, tilt_nodes = within // family.versions, nodes[tilting.axis, persons[cells]]
+            variables = (slots[cells] - first) // family.versions
+            tilt_nodes = nodes[tilting.axis, persons[cells]]
             drawn = _invert_tilted(mass, rows, exp_tilts, variables, tilt_nodes, shares[cells])
         else:
             drawn = _invert(np.cumsum(mass, axis=1), rows, shares[cells])

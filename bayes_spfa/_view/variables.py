@@ -5,6 +5,8 @@ A time's score is its rescaled log, and a response's is that of its category.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bayes_spfa._basics.types import Array
@@ -67,12 +69,12 @@ def cell_scores(structure: Structure, persons: Sample, kind: int) -> Array:
 
 def score_matrix(structure: Structure, persons: Sample) -> Array:
     """(persons, variables), NaN where missing."""
-    return _matrix(structure, persons, [cell_scores(structure, persons, kind) for kind in KINDS], np.nan)
+    return _matrix(structure, persons, cell_scores, np.nan)
 
 
 def version_matrix(structure: Structure, persons: Sample) -> Array:
     """Each cell's version, (persons, variables); 0 where there is no cell."""
-    return _matrix(structure, persons, [cell_versions(structure, persons, kind) for kind in KINDS], 0)
+    return _matrix(structure, persons, cell_versions, 0)
 
 
 def cell_versions(structure: Structure, persons: Sample, kind: int) -> Array:
@@ -80,9 +82,9 @@ def cell_versions(structure: Structure, persons: Sample, kind: int) -> Array:
     return persons.slots(structure, kind) - Slots.of(structure, kind).first[persons.cells(kind).variable]
 
 
-def _matrix(structure: Structure, persons: Sample, by_kind: list[Array], missing: float) -> Array:
+def _matrix(structure: Structure, persons: Sample, of_cells: Callable[..., Array], missing: float) -> Array:
     matrix = np.full((len(persons.weights), len(variable_items(structure))), missing)
-    for kind, values in zip(KINDS, by_kind, strict=True):
+    for kind, columns in zip(KINDS, np.hsplit(matrix, [len(structure.time_names)]), strict=True):
         cells = persons.cells(kind)
-        matrix[cells.person, variable_numbers(structure, kind)[cells.variable]] = values
+        columns[cells.person, cells.variable] = of_cells(structure, persons, kind)
     return matrix

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ def simulated_tenths(ensemble: Ensemble, replicates: int, seed: int) -> list[Ten
     routed, rng = is_selective(ensemble.view), np.random.default_rng(seed)
     views = ensemble.views(replicates)
     simulated = (view.replicate(rng, view.posterior_nodes(rng) if routed else None) for view in views)
-    return [tenths(ensemble.structure, sample) for sample in simulated]
+    return list(map(partial(tenths, ensemble.structure), simulated))
 
 
 def _levels(cells: Cells, values: Array, units: Array, weights: Array) -> Array:

@@ -40,7 +40,7 @@ class DataSet:
 
     @classmethod
     def of(cls, structure: Structure, sample: Sample) -> DataSet:
-        persons = sample.take(np.flatnonzero(sample.weights))
+        persons = sample if sample.weights.all() else sample.take(np.flatnonzero(sample.weights))
         return cls(persons, score_matrix(structure, persons), persons.responses.dense())
 
 
