@@ -17,7 +17,7 @@ from bayes_spfa._data import Data
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import FACTORS, KIND_NAMES, RESPONSES
 from bayes_spfa._parts import Domains
-from bayes_spfa._parts.pacing import summaries as pacing
+from bayes_spfa._parts.pacing import summaries
 from bayes_spfa._results.draws import Draws, labelled
 from bayes_spfa._results.status import StatusResults
 from bayes_spfa._structure import Structure
@@ -124,9 +124,9 @@ def _parameters(structure: Structure, coefficients: Array, variables: dict[str, 
         arrays[f"{word}_curve"] = (f"{word}_item", FACTORS[kind]), by_draw(curves.mean_curves, kind, _GRID)
         coords[f"{word}_item"] = list(structure.names(kind))
     if structure.tilting:
-        arrays["pacing_loading"] = ("time_item",), by_draw(pacing.loadings)
+        arrays["pacing_loading"] = ("time_item",), by_draw(summaries.loadings)
     if structure.tilting and structure.is_joint:
-        arrays["pacing_correlation"] = (), by_draw(pacing.with_ability)
+        arrays["pacing_correlation"] = (), by_draw(summaries.with_ability)
     if part := Domains.of(structure):
         arrays["domain_correlation"] = ("domain_pair",), by_draw(domains.correlations)
         coords["domain_pair"] = [", ".join(pair) for pair in combinations(part.responses, 2)]
