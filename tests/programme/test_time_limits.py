@@ -122,3 +122,14 @@ def test_the_data_report_notices_a_pile_of_total_times():
     assert "pile up below 30 minutes" in piles(frame)[0]
     frame.loc[30, "t_Q02"] = 86_400
     assert "pile up below 30 minutes" in piles(frame)[0]
+
+
+def test_covariates_have_no_part_in_the_fifths_by_ability():
+    frame = bs.simulate(400, 6)
+    frame["grade"] = frame["true_ability"] + np.random.default_rng(0).normal(size=400)
+    data = bs.read_data(frame, responses="y_*", times="t_*", covariates="grade")
+    fit = bs.Model(data, family="baseline").fit()
+    with ignoring(bs.DataWarning):
+        early = fit.scores(frame.drop(columns=["y_Q06", "t_Q06"]))["ability_responses_only"]
+    fifths = np.quantile(early, [0.2, 0.4, 0.6, 0.8]).searchsorted(early)
+    assert fit.speededness().query("by == 'ability'")["n"].tolist() == np.bincount(fifths).tolist()

@@ -8,6 +8,7 @@ them than chance gives, and than rushed those.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,8 @@ class Rushing(NamedTuple):
             seconds = recipe.total_seconds(early.times)
             fifths["time"] = quantile_cuts(seconds[tested], FIFTHS).searchsorted(seconds)
         if early.responses.n_variables:
-            ability = posterior_scores([view], within_range(early))["ability_responses_only"]
+            unconditioned = replace(within_range(early), conditioned=False)
+            ability = posterior_scores([view], unconditioned)["ability_responses_only"]
             fifths["ability"] = quantile_cuts(ability[tested], FIFTHS).searchsorted(ability)
         points, logs = pd.Series(self.late[RESPONSES].excess), pd.Series(self.late[TIMES].excess)
         rows = [
