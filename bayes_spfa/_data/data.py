@@ -416,7 +416,7 @@ def read_data(
     fay_factor : float
         0.5 by default.
     encoding, separator, decimal : str
-        Of a text file, if they cannot be detected, as a code page other than Windows-1252 cannot. A joined file takes
+        Of a text file, if they cannot be detected, as Latin code pages other than cp1252 cannot. A joined file takes
         them only where it leaves a doubt.
     sheet, object : str
         A workbook's sheet, also by its position from 1; an R file's data frame or ``name$element``; the path of the

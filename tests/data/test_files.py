@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import re
 import zipfile
 
 import numpy as np
@@ -99,20 +100,41 @@ def test_a_row_of_separators_is_a_person_only_in_a_file_of_items_alone(frame, re
     assert np.flatnonzero(~read(save(text(frame.iloc[:, 1:])), id=None).has_data).tolist() == [7]
 
 
-def test_a_guessed_code_page_warns_if_it_matters(frame, read, read_warned, save):
-    path = save(text(frame).encode("cp1252"))
-    assert read_warned(path, "cp1252, a guess.*José").ids[0] == "José"
-    assert read(path, id=None).n_persons == 60
-    frame.loc[0, "id"] = "Иван"
-    read_warned(path := save(text(frame).encode("cp1251")), "'Èâàí' is misspelt, set encoding")
-    assert read(path, encoding="cp1251").read_new(path).ids[0] == "Иван"
-    path = save(text(frame.rename(columns={"id": "Имя"})).encode("cp1251"))
-    with pytest.raises(InputError, match=r"no column 'Имя'.*not UTF-8.*set encoding"):
-        read(path, id="Имя")
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        *(("cp1252", [name]) for name in ("José", "Muñoz", "Noël", "Åse", "Määttä", "O’Neil", "5€")),
+        ("cp1251", ["Иван Петров", "Мария Сидорова", "Алексей"]),
+        ("cp1253", ["Γιώργος", "Μαρία", "Νίκος"]),
+        ("cp932", ["山田太郎", "佐藤花子", "たなか"]),
+        ("gb18030", ["张伟", "王芳", "李秀英", "刘洋"]),
+        ("cp949", ["김민준", "이서연", "박지훈"]),
+    ],
+)
+def test_a_code_page_is_found_and_named(frame, read, read_warned, same, save, encoding, names):
+    frame.loc[: len(names) - 1, "id"] = names
+    same(read_warned(save(text(frame).encode(encoding)), f"read as {encoding}"), read(frame))
+    same(read(save(text(frame))), read(frame))
+
+
+def test_a_second_latin_code_page_is_given(frame, read, read_warned, save):
+    frame.loc[0, "id"] = "Šťastný"
+    read_warned(path := save(text(frame).encode("cp1250")), "misspelt, set encoding")
+    assert read(path, encoding="windows-1250").read_new(path).ids[0] == "Šťastný"
+    path = save(text(frame[1:].rename(columns={"id": "Uczeń"})).encode("cp1250"))
+    with pytest.raises(InputError, match=r"\(read as cp1252\) has no column 'Uczeń'"):
+        read(path, id="Uczeń")
+
+
+def test_an_accent_beyond_the_searched_bytes_asks_for_the_encoding(frame, read, save):
+    rows = text(frame[1:].assign(note="w" * 100_000)).encode()
+    path = save(rows + rows.split(b"\n", 1)[1] * 2 + b"Jos\xe9\n")
+    with pytest.raises(InputError, match=r"cannot be decoded as utf-8.*Set encoding"):
+        read(path)
 
 
 def test_one_byte_that_is_not_utf8_warns(frame, read_warned, save):
-    read_warned(save(text(frame).encode().replace(b"p04", b"p\xff4")), "not UTF-8.*'JosÃ©' is misspelt")
+    read_warned(save(text(frame).encode().replace(b"p04", b"p\xff4")), "not Unicode.*set encoding")
 
 
 def test_an_ambiguous_comma_needs_the_decimal_mark(frame, read, save):
@@ -167,7 +189,7 @@ def test_paths_that_are_not_files(read, tmp_path):
 
 WRITERS = {
     "xlsx": lambda f, path: f.to_excel(path, index=False, startrow=2, startcol=1),
-    "ods": lambda f, path: f.to_excel(path, index=False, startrow=2, startcol=1),
+    "ods": lambda f, path: f.to_excel(path, engine="odf", index=False, startrow=2, startcol=1),
     "xls": lambda f, path: path.write_text(text(f, sep="\t"), encoding="utf-8"),
     "parquet": lambda f, path: f.to_parquet(path),
     "sav": pyreadstat.write_sav,
@@ -229,6 +251,27 @@ def test_error_cells_of_a_workbook_read_as_they_do_in_text(frame, read, same, co
     frame.loc[59, "RT_5"] = frame.loc[3, "y_2"] = np.nan
     same(data, read(frame))
     assert counts(data, "missing_time") == {"5": 1}
+
+
+@pytest.mark.parametrize("program", ["LibreOffice", "Excel"])
+def test_an_error_cell_of_an_ods_file(frame, read, read_warned, tmp_path, program):
+    """Excel stores the number 0 there, and only shows the error."""
+    frame.assign(y_1=["mark", *frame["y_1"][1:]]).to_excel(tmp_path / "marked.ods", engine="odf", index=False)
+    stored = {
+        "LibreOffice": b'office:value-type="string" office:string-value="" calcext:value-type="error" '
+        b'xmlns:calcext="urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"',
+        "Excel": b'office:value-type="float" office:value="0"',
+    }[program]
+    cell = b'<table:table-cell %b table:formula="of:=1/0"><text:p>#DIV/0!<' % stored
+    path = tmp_path / "data.ods"
+    with zipfile.ZipFile(tmp_path / "marked.ods") as marked, zipfile.ZipFile(path, "w") as archive:
+        for part in marked.namelist():
+            archive.writestr(part, re.sub(rb"<table:table-cell[^>]*><text:p>mark<", cell, marked.read(part)))
+    if program == "Excel":
+        read_warned(path, "1 error cell.*read as 0")
+    else:
+        with pytest.raises(InputError, match="#DIV/0!"):
+            read(path)
 
 
 def test_declared_missing_values(frame, read, same, counts, tmp_path):

@@ -1,65 +1,65 @@
-"""Bytes into text. A file is in Unicode, in the encoding that the user names, or else in Windows' Western code page.
-
-Code pages are not told apart: from a few accents no detector can, and they take Muñoz for Muńoz.
-"""
+"""Bytes into text, in the encoding that the file marks, that the user names, or that charset-normalizer finds."""
 
 from __future__ import annotations
 
 import io
 import json
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+import math
+import re
+from collections.abc import Callable
 from typing import IO
+
+from charset_normalizer import from_bytes
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data.files.table import Request, Table
 
 OpenText = Callable[[], IO[str]]
-TextReader = Callable[[OpenText, str, Request], Table]
 
-_WESTERN = "cp1252"
-_GUESS = f"The file is not UTF-8 and is read as {_WESTERN}"
+_HEAD, _SAMPLE = (
+    1 << 24,
+    1_000,
+)  # the bytes that are searched for lines outside ASCII, and the lines that are judged
+#: A second Latin code page would take Muñoz for Muńoz. Latin-1 only adds the five bytes that Windows' page lacks.
+_WESTERN = ["cp1252", "latin_1"]
+#: Cyrillic, Greek, Arabic, Japanese, Chinese and Korean. They would also claim a lone accent, as in Noël.
+_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1256", "cp932", "gb18030", "cp949"]
+_WORD_OF_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}")
 
 
-def read_text(read: TextReader, open_bytes: Callable[[], IO[bytes]], name: str, request: Request) -> Table:
-    """A byte-order mark outranks the user's setting."""
+def read_text(
+    read: Callable[[OpenText, str, Request], Table],
+    open_bytes: Callable[[], IO[bytes]],
+    name: str,
+    request: Request,
+) -> Table:
+    usual = str(request.usual.get("encoding", "utf-8"))
     with open_bytes() as file:
-        encoding: str = json.detect_encoding(file.read(4))
-    if encoding == "utf-8":
-        encoding = str(request.options.get("encoding", encoding))
+        head = file.read(4 if "encoding" in request.options else _HEAD)
+    if (encoding := json.detect_encoding(head)) == "utf-8":  # which it also says of a file without a mark
+        encoding = str(request.options.get("encoding") or _detected(head, usual))
+    del head
+    guessed = "encoding" not in request.options and "utf" in usual.lower() and "utf" not in encoding
+    shown = f"{name} (read as {encoding})" if guessed else name
     try:
-        return read(lambda: io.TextIOWrapper(open_bytes(), encoding), name, request)
+        table = read(lambda: io.TextIOWrapper(open_bytes(), encoding), shown, request)
     except UnicodeError as error:
-        if encoding != "utf-8" or "encoding" in request.options:
-            raise InputError(
-                f"{name} cannot be decoded as {encoding} ({error}). Set encoding to the one it was saved in."
-            ) from error
-    if "utf" not in str(usual := request.usual.get("encoding", "utf-8")).lower():
-        request = replace(request, options=request.options | {"encoding": usual})
-        return read_text(read, open_bytes, name, request)
-    # The five bytes that the code page lacks become escapes, so that different names stay different.
-    errors = "backslashreplace"
-    return _as_western(read, lambda: io.TextIOWrapper(open_bytes(), _WESTERN, errors), name, request)
-
-
-def _as_western(read: TextReader, open_text: OpenText, name: str, request: Request) -> Table:
-    """The guess matters, and warns, only if text outside ASCII is used."""
-    chosen: list[str] = []
-
-    def choose(header: Sequence[str], source: str) -> list[str]:
-        try:
-            chosen.extend(request.choose(header, source))
-        except InputError as error:
-            if "".join(header).isascii():
-                raise
-            raise type(error)(f"{error} {_GUESS}. If these names are misspelt, set encoding.") from None
-        return chosen
-
-    table = read(open_text, name, replace(request, choose=choose))
-    examples = [column for column in chosen if not column.isascii()]
-    for column in chosen:
-        text = table.load(table.header.index(column)).values.astype("string[pyarrow]")
-        examples += text[text.str.contains(r"[^\x00-\x7f]")].tolist()[:1]
-    advice = f", a guess. If {examples[0]!r} is misspelt, set encoding." if examples else "."
-    table.notes.add("encoding", "", 1, _GUESS + advice, warning=bool(examples))
+        raise InputError(
+            f"{name} cannot be decoded as {encoding} ({error}). Set encoding to the one it was saved in, such as "
+            '"cp1252" for Excel in Western Europe and the Americas.'
+        ) from error
+    message = (
+        f"The file is not Unicode, and is read as {encoding}. If names or labels are misspelt, set encoding."
+    )
+    table.notes.add("encoding", "", guessed, message, warning=True)
     return table
+
+
+def _detected(head: bytes, usual: str) -> str:
+    """``usual`` is the encoding of the fitted or the main file. However untidy its text, valid UTF-8 is that."""
+    lines = [] if head.isascii() else head.splitlines()[: -1 if len(head) == _HEAD else None]
+    sample = b"\n".join([line for line in lines if not line.isascii()][:_SAMPLE])
+    pages = _WESTERN + _OTHER_SCRIPTS * bool(_WORD_OF_OTHER_SCRIPT.search(sample))
+    candidates = ["utf_8", *(pages if "utf" in usual.lower() else [usual])]
+    ranked = [match.encoding for match in from_bytes(sample, threshold=math.inf, cp_isolation=candidates)]
+    return "utf-8" if "utf_8" in ranked or not ranked else ranked[0]

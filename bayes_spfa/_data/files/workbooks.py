@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
@@ -27,14 +28,20 @@ from bayes_spfa._data.files.table import (
     note_skipped,
     pick,
 )
-from bayes_spfa._data.labels import tidy
+from bayes_spfa._data.labels import how_many, tidy
+
+#: In an .ods file, Excel stores an error as the number 0, and only shows its text. calamine gives the number.
+_ERROR_AS_ZERO = re.compile(rb'office:value="0"[^<>]*><text:p>#[A-Z]')
 
 
 def read_workbook(path: Path, name: str, request: Request) -> Table:
+    hidden_errors = 0
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             size = sum(part.file_size for part in archive.infolist())
-        limits.check_expansion(size, path.stat().st_size, name)
+            limits.check_expansion(size, path.stat().st_size, name)
+            if "content.xml" in archive.namelist():
+                hidden_errors = len(_ERROR_AS_ZERO.findall(archive.read("content.xml")))
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
         try:
             sheets = {
@@ -52,7 +59,10 @@ def read_workbook(path: Path, name: str, request: Request) -> Table:
         given = header_number(request)
         place = f"row {given}" if given else f"its first {HEADER_ROWS} rows"
         raise InputError(f"Sheet {title!r} of {name} has no column names in {place}.")
-    return _table(_rows(sheets[title]), header, f"{name} (sheet {title!r})", request)
+    table = _table(_rows(sheets[title]), header, f"{name} (sheet {title!r})", request)
+    message = f"The file has {how_many(hidden_errors, 'error cell')}, stored and read as 0. Save it as .xlsx."
+    table.notes.add("error_cells", "", hidden_errors, message, warning=True)
+    return table
 
 
 def _rows(sheet: CalamineSheet) -> Iterator[list[Any]]:
