@@ -67,6 +67,15 @@ with Executor(2) as executor:
     assert "matplotlib" not in done.stderr.lower()
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the libraries' folders do not all follow HOME")
+def test_without_a_home_folder_pymc_says_what_it_needs(uncached, tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLCONFIGDIR", str(tmp_path))
+    monkeypatch.setenv("HOME", str(tmp_path / "home/.cache/numba"))
+    script = 'import bayes_spfa as bs; bs.load("tests/fit/format2/laplace").model.to_pymc()'
+    done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, encoding="utf-8")
+    assert "set the environment variable HOME" in done.stderr.splitlines()[-1]
+
+
 def narrow(monkeypatch, name, encoding):
     """Make a standard stream what it is when Windows redirects it, and give a way to read it."""
     stream = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)

@@ -16,6 +16,7 @@ from bayes_spfa._api.methods import Methods
 from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.files import resolved
+from bayes_spfa._bayes.compat import quiet_import
 from bayes_spfa._data import Data
 from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.parallel import Executor
@@ -324,6 +325,7 @@ class Model(Setup):
         - ``rasch_coefficients`` holds all Rasch items: their intercepts, and the log of their slope; or, after those,
           the two values of ``ability_population`` if the anchors are Rasch items too.
         """
+        quiet_import("pymc")  # which explains a read-only home folder
         from bayes_spfa._bayes.graph import build_model
 
         return build_model(self._start()._posterior, priors or {}, likelihood)

@@ -9,12 +9,20 @@ from typing import Any
 
 import xarray as xr
 
+from bayes_spfa._basics.errors import InputError
+
 
 def quiet_import(name: str) -> Any:
     """Import a module without ArviZ 0.23's daily notice, which PyMC and nutpie set off too."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        return importlib.import_module(name)
+        try:
+            return importlib.import_module(name)
+        except (OSError, ValueError) as error:  # the second is PyTensor's
+            raise InputError(
+                f"Cannot import {name} ({error}). PyMC and ArviZ keep caches in the home folder. If that is "
+                "read-only or missing, set the environment variable HOME to a writable folder, and start again."
+            ) from error
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
