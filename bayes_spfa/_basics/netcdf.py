@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from itertools import chain
 from typing import IO, Any
 
+import h5py
 import xarray as xr
 
 #: Deflate, shuffle and Fletcher-32. For an unknown filter, HDF5 searches the disk for a library to load.
@@ -12,36 +14,33 @@ _BUILT_IN_FILTERS = frozenset({1, 2, 3})
 
 def read_groups(file: IO[bytes]) -> dict[str, xr.Dataset]:
     """The top-level groups, in memory. A ``ValueError`` says why a file is not self-contained."""
-    import h5py
-
     with h5py.File(file, "r") as root:
-        _check_group(root, {root.id})
+        _check_members(root)
     with xr.open_datatree(file, engine="h5netcdf", decode_timedelta=False) as tree:
         return {name: node.to_dataset().load() for name, node in tree.children.items()}
 
 
-def _check_group(group: Any, seen: set[Any]) -> None:
-    """Each link is judged before it is followed."""
-    import h5py
-
-    for name in group.id:
-        place = f"{group.name.rstrip('/')}/{name.decode(errors='replace')}"
-        if group.id.links.get_info(name).type != h5py.h5l.TYPE_HARD:
+def _check_members(root: Any) -> None:
+    """Each link is judged before it is followed. HDF5's own walk enters no group twice, and by hard links only."""
+    names: list[bytes] = []
+    root.id.links.visit(names.append)
+    seen = {root.id}
+    for name in names:
+        place = f"/{name.decode(errors='replace')}"
+        if root.id.links.get_info(name).type != h5py.h5l.TYPE_HARD:
             raise ValueError(f"{place!r} in its arrays is a link, and a saved fit has none")
-        member = group[name]
+        member = root[name]
         if member.id in seen:
             raise ValueError(f"{place!r} in its arrays is a second name, and a saved fit has none")
         seen.add(member.id)
-        if isinstance(member, h5py.Group):
-            _check_group(member, seen)
-        elif isinstance(member, h5py.Dataset):
+        if isinstance(member, h5py.Dataset):
             _check_dataset(member, place)
-        _check_attributes(member, place)
+        # An array names its dimensions by references, which could lead to an object that no link shows.
+        for reference in chain.from_iterable(member.attrs.get("DIMENSION_LIST", ())):
+            _check_dataset(root[reference], place)
 
 
 def _check_dataset(dataset: Any, place: str) -> None:
-    import h5py
-
     storage = dataset.id.get_create_plist()
     if storage.get_external_count() or storage.get_layout() == h5py.h5d.VIRTUAL:
         raise ValueError(f"{place!r} in its arrays is stored elsewhere, and no other file is read")
@@ -49,11 +48,3 @@ def _check_dataset(dataset: Any, place: str) -> None:
         raise ValueError(f"{place!r} in its arrays needs a compression plugin, and none is loaded")
     if dataset.id.get_type().detect_class(h5py.h5t.REFERENCE):
         raise ValueError(f"{place!r} in its arrays holds references, and a saved fit has none")
-
-
-def _check_attributes(member: Any, place: str) -> None:
-    """An array names its dimensions by references, which could lead to an object that no link shows."""
-    if "DIMENSION_LIST" in member.attrs:
-        for references in member.attrs["DIMENSION_LIST"]:
-            for reference in references:
-                _check_dataset(member.file[reference], place)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import os
 import re
 from typing import Any
@@ -23,9 +22,7 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:
-    buffer = io.BytesIO()
-    _spreadsheet_safe(frame).to_csv(buffer, **_DIALECT)
-    return buffer.getvalue()
+    return _spreadsheet_safe(frame).to_csv(**_DIALECT).encode()
 
 
 def _spreadsheet_safe(frame: pd.DataFrame) -> pd.DataFrame:

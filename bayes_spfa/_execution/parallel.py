@@ -16,6 +16,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+from bayes_spfa._basics.arguments import whole
 from bayes_spfa._basics.errors import InputError, WorkerError, warn_user
 from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.progress import advance
@@ -106,9 +107,7 @@ class Executor:
     def __init__(self, workers: int | None = None, scheduler: Any = None) -> None:
         if workers is None:  # inside other work, as in a worker, it keeps to that work's share of the cores
             workers = getattr(_local, "threads", None) or _default_workers()
-        self.workers = workers
-        if isinstance(self.workers, bool) or not isinstance(self.workers, int) or self.workers < 1:
-            raise InputError(f"workers must be a whole number of at least 1, not {self.workers!r}.")
+        self.workers = whole("workers", workers, 1)
         self._scheduler = scheduler
         self._client: Any = None
         self._sent: tuple[Any, Any] = (None, None)
@@ -160,12 +159,12 @@ class Executor:
         waiting = [(index, task) for index, task in enumerate(tasks) if index not in results]
         if tasks:
             advance(stage, len(results), len(tasks))
-        if self._client is None and threads:
-            finished = self._in_threads(function, shared, waiting)
-        elif self._client is None:
-            finished = self._locally(function, shared, waiting, long)
-        else:
+        if self.is_remote:
             finished = self._on_cluster(function, shared, waiting)
+        elif threads:
+            finished = self._in_threads(function, shared, waiting)
+        else:
+            finished = self._locally(function, shared, waiting, long)
         for index, result in finished:
             results[index] = result
             if checkpoint:
@@ -222,11 +221,11 @@ class Executor:
             return
         if shared is not None and self._sent[0] is not shared:
             # As a task of its own, the data reaches the scheduler once, and can be restored after any loss.
-            self._sent = shared, self._client.submit(_Parcel(shared), pure=False, key=_unique("shared"))
+            # The closure hides it from Dask, which would otherwise walk through it looking for futures.
+            self._sent = shared, self._client.submit(lambda: shared, pure=False)
         remote = None if shared is None else self._sent[1]
         submitted = [
-            self._client.submit(_in_worker, function, remote, *entry, key=_unique(function.__name__))
-            for entry in waiting
+            self._client.submit(_in_worker, function, remote, *entry, pure=False) for entry in waiting
         ]
         try:
             for future in _as_completed(self._client, submitted):
@@ -268,20 +267,6 @@ def _as_completed(client: Any, submitted: list[Any]) -> Iterator[Any]:
             yield future
 
 
-class _Parcel:
-    """Hides a value from Dask, which would otherwise walk through it looking for futures."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __call__(self) -> Any:
-        return self.value
-
-
-def _unique(name: str) -> str:
-    return f"{name.strip('_')}-{os.urandom(16).hex()}"
-
-
 def _in_worker(function: Any, shared: Any, index: int, task: Any) -> tuple[int, Any]:
     with using_threads(1):
         return index, function(shared, task)
@@ -291,9 +276,7 @@ def _default_workers() -> int:
     from joblib import cpu_count
 
     setting = os.environ.get("BAYES_SPFA_WORKERS", "")
-    if setting and not (setting.isdecimal() and int(setting) > 0):
-        raise InputError(f"BAYES_SPFA_WORKERS must be a whole number of at least 1, not {setting!r}.")
-    return int(setting) if setting else cpu_count()
+    return whole("BAYES_SPFA_WORKERS", int(setting) if setting.isdecimal() else setting or cpu_count(), 1)
 
 
 def _connect(address: str) -> Any:

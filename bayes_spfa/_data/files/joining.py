@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,8 @@ import pandas as pd
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.files.stacking import open_table
-from bayes_spfa._data.files.table import Column, Request, Table, merged
+from bayes_spfa._data.files.table import Column, Request, StopReading, Table, merged
 from bayes_spfa._data.labels import caseless, find_column, how_many, is_missing, listing, tidy, to_label
-
-
-class _HeaderFound(Exception):
-    """Stops a reader that has found the column names."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +59,10 @@ def open_joined(source: Any, others: Sequence[Any], request: Request, key: JoinK
         chosen.update(request.choose(header, name), main_key)
         return [column for column in main_header if column in chosen]
 
+    def choose_joined(joined_header: Sequence[str], name: str) -> list[str]:
+        wanted = [column for column in joined_header if column in chosen]
+        return key.columns(joined_header, name, with_country=True) + wanted
+
     main = open_table(source, replace(request, choose=choose))
     table = replace(main, header=header, codebooks=dict(main.codebooks))
     parts = {name: [main.column(name)] for name in main.header if name in chosen}
@@ -69,7 +70,7 @@ def open_joined(source: Any, others: Sequence[Any], request: Request, key: JoinK
     #: names, and the ids that none of them has.
     unmatched: dict[frozenset[str], tuple[list[str], pd.Series]] = {}
     for other, name in zip(others, names, strict=True):
-        joined = open_table(other, replace(side, choose=_chooser(key, chosen)), name)
+        joined = open_table(other, replace(side, choose=choose_joined), name)
         table.notes += [replace(note, message=f"{joined.name}: {note.message}") for note in joined.notes]
         with_country = all(key.country_column(file.header, file.name) for file in (main, joined))
         ids = _ids(main, key.columns(main.header, main.name, with_country=with_country), once=not long)
@@ -96,27 +97,16 @@ def beside(source: Any, other: Any) -> Any:
     return other
 
 
-def _chooser(key: JoinKey, chosen: set[str]) -> Callable[[Sequence[str], str], list[str]]:
-    def choose(header: Sequence[str], name: str) -> list[str]:
-        wanted = [column for column in header if column in chosen]
-        return key.columns(header, name, with_country=True) + wanted
-
-    return choose
-
-
 def _header(source: Any, request: Request, key: JoinKey, frame_name: str) -> list[str]:
     names: list[str] = []
 
     def stop(header: Sequence[str], name: str) -> list[str]:
         key.columns(header, name)
         names.extend(header)
-        raise _HeaderFound
+        raise StopReading
 
-    try:
+    with suppress(StopReading):
         open_table(source, replace(request, choose=stop), frame_name)
-    except (_HeaderFound, InputError):
-        if not names:
-            raise
     return names
 
 

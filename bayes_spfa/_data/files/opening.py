@@ -86,11 +86,7 @@ def _format(path: Path, name: str) -> str:
     """By the extension. But programs export text as .xls and JSON as .txt, and people rename a workbook to .csv."""
     with path.open("rb") as file:
         start = file.read(4)
-    if start == _ZIP:
-        with zipfile.ZipFile(path) as archive:
-            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-                return "Excel"
-    if start == _XLS:
+    if start == _XLS or (start == _ZIP and path.suffix.lower() != ".zip"):
         return "Excel"
     if (kind := SUFFIXES.get(path.suffix.lower())) and kind != "Excel":
         return kind

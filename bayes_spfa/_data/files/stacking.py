@@ -19,17 +19,13 @@ import pandas as pd
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.files import is_litter
 from bayes_spfa._data.files.opening import JSON_SUFFIXES, SUFFIXES, open_file
-from bayes_spfa._data.files.table import Codebook, Column, Request, Table, choose_named, merged
+from bayes_spfa._data.files.table import Codebook, Column, Request, StopReading, Table, choose_named, merged
 from bayes_spfa._data.labels import Label, caseless, how_many, listing
 from bayes_spfa._data.report import Notes
 
 _TABLES = {".csv", ".tsv", ".txt", ".dat", *JSON_SUFFIXES, *SUFFIXES}
 _EMPTY = 5  # bytes: a byte-order mark and a line break
 _NO_CELLS = Column(np.empty(0, dtype=np.int32), pd.Series([], dtype=object))
-
-
-class _Unwanted(InputError):
-    """Stops a reader that has found none of the wanted columns."""
 
 
 def open_table(source: Any, request: Request, frame_name: str = "The DataFrame") -> Table:
@@ -92,13 +88,13 @@ def _stacked(sources: list[Any], name: str, request: Request, notes: Notes) -> T
         for column in header:
             spelt.setdefault(caseless(column), column)
         if not (wanted := [column for column in header if column and request.wants(column)]):
-            raise _Unwanted
+            raise StopReading
         return wanted
 
     labels, parts = _labels(sources), {}
     for label, source in zip(labels, sources, strict=True):
         if isinstance(source, pd.DataFrame) or not os.path.isfile(source) or os.path.getsize(source) > _EMPTY:
-            with suppress(_Unwanted):
+            with suppress(StopReading):
                 parts[label] = open_file(source, replace(request, choose=choose), f"DataFrame {label}")
     header = [column for column in spelt.values() if column]
     has_frames = any(isinstance(source, pd.DataFrame) for source in sources)

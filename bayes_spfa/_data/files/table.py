@@ -17,6 +17,10 @@ from bayes_spfa._data.report import Note, Notes
 HEADER_ROWS = 100  # how far down a file the column names may stand
 
 
+class StopReading(InputError):
+    """Raised by a `Request.choose` for which the header was enough. Readers pass it on like any refusal."""
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     """The filled cells of a column: ``values[k]`` stands in row ``rows[k]``."""
