@@ -82,7 +82,7 @@ def with_constants_fitted(data: AnyContents, anchors: Mapping[str, ResponseVaria
     if not added or data._unfitted_points is None:
         return data
     by_name = {response.name: response for response in recipe.responses} | added
-    names = recipe.variables_of(item.name for item in recipe.items)
+    names = recipe.spec.variables_of(item.name for item in recipe.items)
     still_full = [coding for name, coding in full.items() if name not in added or coding.member_categories]
     after = replace(
         recipe,

@@ -142,7 +142,7 @@ def restrict(data: AnyContents, *, drop_times: tuple[str, ...], source: str = "T
     counts = np.bincount(data.times.variable, minlength=data.times.n_variables)
     for name in (name for name in drop_times if name in timed):
         count = counts[timed.index(name)]
-        message = f"The item's {how_many(count, 'time is', 'times are')} dropped, as asked."
+        message = f"The item's {how_many(count, 'time is')} dropped, as asked."
         notes.add("dropped_time", name, count, message)
     kept = np.array([name not in dropped for name in timed], dtype=bool)
     times = data.times if kept.all() else data.times.keep(kept)

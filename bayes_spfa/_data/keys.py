@@ -23,8 +23,12 @@ OMITTED, NOT_REACHED = "omitted", "not_reached"
 _UNIT_NAMES = {"sec": "s", "seconds": "s", "msec": "ms", "milliseconds": "ms", "minutes": "min"}
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
-
 Selector = str | tuple[str, ...]
+
+
+def for_item(setting: Any, name: str) -> Any:
+    """What a setting says of an item. In a table that is its entry, else the one for every item, else None."""
+    return setting.get(name, setting.get(EVERY_ITEM)) if isinstance(setting, dict) else setting
 
 
 def _wrong(name: str, value: Any, wanted: str) -> InputError:

@@ -15,22 +15,8 @@ from bayes_spfa._basics.errors import InputError
 Label = int | float | str
 
 NA_SPELLINGS = frozenset(
-    {
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "-nan",
-        "<na>",
-        "null",
-        "none",
-        "missing",
-        "\\n",
-        "#n/a",
-        "#na",
-        "#null!",
-    }
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "null", "none", "missing"}
+    | {"\\n", "#n/a", "#na", "#null!"}  # of databases and spreadsheets
     | {".", "-", "--", "–", "—", "?"}
 )
 INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a\x00"
@@ -40,6 +26,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d+,(\d{1,2}|0+)|0,\d+)")
 _LINE_BREAK = re.compile(r"[ \t]*[\r\n]\s*")
 _BOOLEANS = {"true": 1, "false": 0}
+_VERBS = {"is": "are", "has": "have", "was": "were", "lies": "lie", "lists": "list", "repeats": "repeat"}
 
 
 def _is_float(value: Any) -> bool:
@@ -97,8 +84,10 @@ def listing(values: Iterable[Any], most: int = 8) -> str:
 
 
 def how_many(count: int, one: str, several: str = "") -> str:
-    """A count with the words that agree with it: "1 row is", "2 rows are"."""
-    return f"{count:,} {one if count == 1 else several or one + 's'}"
+    """A count with the words that agree with it: "1 row is", "2 rows are". ``several`` is for other plurals."""
+    noun, _, verb = one.rpartition(" ")
+    several = several or (f"{noun}s {_VERBS[verb]}" if verb in _VERBS else f"{one}s")
+    return f"{count:,} {one if count == 1 else several}"
 
 
 def find_column(name: str, header: Sequence[str], source: str) -> str | None:

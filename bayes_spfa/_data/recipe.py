@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -179,8 +178,3 @@ class Recipe:
     def members(self, name: str) -> tuple[str, ...]:
         """The items that a variable is made of."""
         return self.spec.members(name)
-
-    def variables_of(self, items: Iterable[str]) -> list[str]:
-        """The variables that some items are part of."""
-        testlets = {member: name for name, members in self.spec.testlets.items() for member in members}
-        return list(dict.fromkeys(testlets.get(item, item) for item in items))

@@ -61,6 +61,10 @@ class Notes(list[Note]):
             ids = tuple(map(str, persons)) if len(persons) <= _MOST_PERSONS else ()
             self.append(Note(kind, item, int(count), message, bool(warning), ids, str(advice)))
 
+    def tally(self, kind: str, item: str, count: int, subject: str, message: str, **details: Any) -> None:
+        """Add a line that opens with its count: with the subject "row is", "2 rows are" and then the message."""
+        self.add(kind, item, count, f"{how_many(count, subject)} {message}", **details)
+
 
 def by_cause(notes: Iterable[Note]) -> list[Note]:
     """The lines with those of each frequent kind joined into one."""

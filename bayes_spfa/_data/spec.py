@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import os
 import tomllib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.schema import Settings, check_keys, setting
 from bayes_spfa._data import keys
-from bayes_spfa._data.keys import EVERY_ITEM, PRESET_UNITS, Selector
+from bayes_spfa._data.keys import PRESET_UNITS, Selector
 from bayes_spfa._data.labels import Label
 
 #: A key's role says what becomes of it when new persons are read. A key without one holds for them unchanged.
@@ -172,8 +173,10 @@ class DataSpec(Settings):
         """The items that a variable is made of."""
         return self.testlets.get(name, (name,))
 
-    def bins_of(self, item: str) -> int | tuple[float, ...] | None:
-        return self.bins.get(item, self.bins.get(EVERY_ITEM))
+    def variables_of(self, items: Iterable[str]) -> list[str]:
+        """The variables that some items are part of."""
+        testlets = {member: name for name, members in self.testlets.items() for member in members}
+        return list(dict.fromkeys(testlets.get(item, item) for item in items))
 
     @property
     def timeout_flags(self) -> Selector | None:

@@ -1,15 +1,12 @@
-"""What ``rapid`` sets aside: a table by item, and the lines of the data report."""
+"""What ``rapid`` sets aside: a table by item, and the words for the data report and the fit's."""
 
 from __future__ import annotations
-
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from bayes_spfa._data.cells import RAPID, SHORT, UNANSWERED, Cells
-from bayes_spfa._data.contents import Contents, every_response
-from bayes_spfa._data.guess_places import where_guessed
+from bayes_spfa._data.cells import RAPID, SHORT, UNANSWERED
+from bayes_spfa._data.contents import Contents, effort_counts, every_response, every_time
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.report import Notes
 
@@ -23,86 +20,70 @@ _KEEP = ' To fit every cell, set rapid = "none".'
 
 def describe_rapid(data: Contents) -> pd.DataFrame:
     """A row for each response, and for each time without one. An accuracy is the mean share of the top score."""
-    recipe, answers = data.recipe, every_response(data)
-    guessed, accuracies = answers.marked(RAPID), np.full((len(recipe.responses), 4), np.nan)
-    for row, response, cells in zip(accuracies, recipe.responses, answers.places(), strict=True):
+    recipe, answers, rows = data.recipe, every_response(data), []
+    guessed = answers.marked(RAPID)
+    for response, cells in zip(recipe.responses, answers.places(), strict=True):
         shares = (np.array(response.scores) - min(response.scores)) / (np.ptp(response.scores) or 1)
         scores, is_guess = shares[answers.value[cells].astype(int)], guessed[cells]
-        row[:2] = [part.mean() if len(part) else np.nan for part in (scores[is_guess], scores[~is_guess])]
-        row[2:] = is_guess.sum(), len(cells)
+        accuracies = [part.mean() if len(part) else np.nan for part in (scores[is_guess], scores[~is_guess])]
+        rows.append([is_guess.sum(), *accuracies, len(cells)])
     names, timed = [response.name for response in recipe.responses], [time.name for time in recipe.times]
-    table = pd.DataFrame(accuracies, names, ["accuracy_rapid", "accuracy_others", "n_rapid", "n"])
+    table = pd.DataFrame(rows, names, ["n_rapid", "accuracy_rapid", "accuracy_others", "n"], dtype=float)
     table = table.reindex(pd.Index(dict.fromkeys(names + timed), name="item"))
     screens = {item.name: item.screen for item in recipe.items}
-    table["threshold_seconds"] = [
-        recipe.rapid_seconds.get(screens.get(name) or name, np.nan) for name in table.index
-    ]
-    columns = ["threshold_seconds", "n_rapid", "accuracy_rapid", "accuracy_others", "n"]
-    for kind, times in zip(("short", "skip"), _unfitted(data), strict=True):
-        thresholds = getattr(recipe.thresholds, kind)
-        if thresholds or len(times.value):
-            table[f"{kind}_seconds"] = pd.Series(thresholds, dtype=float)
-            table[f"n_{kind}"] = pd.Series(np.bincount(times.variable, minlength=len(timed)), timed)
-            columns += [f"{kind}_seconds", f"n_{kind}"]
-    counts = [column for column in ("n_rapid", "n", "n_short", "n_skip") if column in columns]
-    return table[columns].fillna(dict.fromkeys(counts, 0)).astype(dict.fromkeys(counts, "int64"))
-
-
-def _unfitted(data: Contents) -> tuple[Cells, Cells]:
-    """The times set aside that are no guesses: those whose answer stays, and those that had none."""
+    seconds = [recipe.rapid_seconds.get(screens.get(name) or name, np.nan) for name in table.index]
+    table.insert(0, "threshold_seconds", seconds)
+    # The times set aside that are no guesses: those whose answer stays, and those that had none.
     times = data._short_times or data.times.select(np.zeros(len(data.times.value), dtype=bool))
     skipped = times.marked(UNANSWERED)
-    return times.select(times.marked(SHORT) & ~skipped), times.select(skipped)
+    for kind, marked in (("short", times.marked(SHORT) & ~skipped), ("skip", skipped)):
+        if (thresholds := getattr(recipe.thresholds, kind)) or marked.any():
+            table[f"{kind}_seconds"] = pd.Series(thresholds, dtype=float)
+            table[f"n_{kind}"] = pd.Series(np.bincount(times.variable[marked], minlength=len(timed)), timed)
+    counts = table.columns.intersection(["n_rapid", "n", "n_short", "n_skip"])
+    return table.fillna(dict.fromkeys(counts, 0)).astype(dict.fromkeys(counts, "int64"))
 
 
 def notes_on_rapid(data: Contents, *, fitting: bool, warning: bool = False) -> Notes:
     """A line for guesses and one for other times, of which the first may warn. Given thresholds are judged."""
-    recipe, notes = data.recipe, Notes()
-    if not recipe.thresholds.exist or recipe.thresholds.only_mark:
+    thresholds, is_auto, notes = data.recipe.thresholds, data.recipe.spec.rapid == "auto", Notes()
+    if not thresholds.exist or thresholds.only_mark:
         return notes
-    advice = _KEEP * (fitting and recipe.spec.rapid == "auto")
-    _note_guesses(data, notes, advice, judged=fitting and recipe.spec.rapid != "auto", warning=warning)
-    short, skipped = _unfitted(data)
+    table, advice = describe_rapid(data), _KEEP * (fitting and is_auto)
+    _note_guesses(data, table, notes, advice, judged=fitting and not is_auto, warning=warning)
+    short, skipped = (np.sum(table.get(column, 0)) for column in ("n_short", "n_skip"))
     total = len(data.times.value) + (len(data._short_times.value) if data._short_times else 0)
-
-    def counted(times: Cells) -> str:
-        count = len(times.value)
-        return f"{how_many(count, 'time')} ({count / max(total, 1):.1%}) {'is' if count == 1 else 'are'} set aside"
-
-    seconds = {**recipe.rapid_seconds, **recipe.thresholds.short, **recipe.thresholds.skip}
-    short_text = (
-        f"{counted(short)} as too short, under {_span(recipe.thresholds.short.values())}: such times are often "
-        "skips, or are far more than the others account for, as when a clock holds a last visit. Their answers are "
-        "kept."
-    )
-    skip_text = (
-        f"{counted(skipped)} as quick skips, under {_span(seconds.values())} and with no answer. An omission that is "
-        "scored as wrong stays wrong."
-    )
-    message = " ".join(
-        text for text, times in ((short_text, short), (skip_text, skipped)) if len(times.value)
-    )
-    count = len(short.value) + len(skipped.value)
-    notes.add("short_times", "", count, message + advice, warning=warning and not notes)
+    sentences = []
+    if short:
+        sentences.append(
+            f"{_set_aside(short, total, 'time')} as too short, under {_span(thresholds.short)}: such times are often "
+            "skips, or are far more than the others account for, as when a clock holds a last visit. Their answers are "
+            "kept."
+        )
+    if skipped:
+        span = _span(thresholds.rapid | thresholds.short | thresholds.skip)
+        sentences.append(
+            f"{_set_aside(skipped, total, 'time')} as quick skips, under {span} and with no answer. An omission that "
+            "is scored as wrong stays wrong."
+        )
+    notes.add("short_times", "", short + skipped, " ".join(sentences) + advice, warning=warning and not notes)
     return notes
 
 
-def _note_guesses(data: Contents, notes: Notes, advice: str, *, judged: bool, warning: bool) -> None:
-    recipe, answers, table = data.recipe, every_response(data), describe_rapid(data)
+def _note_guesses(
+    data: Contents, table: pd.DataFrame, notes: Notes, advice: str, *, judged: bool, warning: bool
+) -> None:
+    recipe, answers = data.recipe, every_response(data)
     if not (count := int(table["n_rapid"].sum())):
         quick = data._short_times.marked(RAPID).sum() if data._short_times and not recipe.responses else 0
         notes.add("rapid", "", quick, f"Set aside as rapid: {how_many(quick, 'time')}.")
-        notes.add(
-            "rapid", "", judged and not quick, "No answer is fast enough to be marked as a rapid guess."
-        )
+        if judged and not quick:
+            notes.add("rapid", "", 1, "No answer is fast enough to be marked as a rapid guess.")
         return
     table = table.dropna(subset=["accuracy_rapid", "accuracy_others"])
-    persons = len(np.unique(answers.person[answers.marked(RAPID)]))
-    message = (
-        f"{how_many(count, 'answer')} ({count / len(answers.value):.1%}) of {how_many(persons, 'person')} "
-        f"{'is' if count == 1 else 'are'} set aside as rapid, under {_span(recipe.rapid_seconds.values())}. "
-        f"{_accuracies(table)}"
-    )
+    persons = how_many(len(np.unique(answers.person[answers.marked(RAPID)])), "person")
+    message = _set_aside(count, len(answers.value), "answer", f" of {persons}")
+    message += f" as rapid, under {_span(recipe.rapid_seconds)}. {_accuracies(table)}"
     if advice:
         message += " They say nothing of the person's other answers, and so are taken for guesses."
     message += f" They still count in totals, in decisions and in ability_responses_only.{advice}"
@@ -114,6 +95,29 @@ def _note_guesses(data: Contents, notes: Notes, advice: str, *, judged: bool, wa
     doubts = _doubts(table) if judged else ""
     kind = "rapid_not_guesses" if doubts else "rapid"
     notes.add(kind, "", count, message + doubts, warning=warning or bool(doubts))
+
+
+def where_guessed(data: Contents) -> list[str]:
+    """A sentence on the groups, if several have times, and one on the items' positions. The shares are unweighted."""
+    sentences = []
+    if data.groups is not None:
+        known = data.groups >= 0
+        rapid, timed = (np.bincount(data.groups[known], counts[known]) for counts in effort_counts(data).T)
+        groups = np.flatnonzero(timed)
+        shares = sorted(zip(rapid[groups] / timed[groups], groups, strict=True))
+        if len(shares) > 1:
+            texts = [f"{share:.1%} ({data.recipe.groups[group]})" for share, group in shares]
+            sentences.append(f"By group the share of rapid times runs from {texts[0]} to {texts[-1]}.")
+    times = every_time(data)
+    third = times.n_variables // 3
+    rapid = times.marked(RAPID)
+    ends = rapid[times.variable < third], rapid[times.variable >= times.n_variables - third]
+    if all(map(len, ends)):
+        sentences.append(
+            f"In the order of the columns, {ends[0].mean():.1%} of the times are rapid on the first third of the "
+            f"items, and {ends[1].mean():.1%} on the last."
+        )
+    return sentences
 
 
 def _doubts(table: pd.DataFrame) -> str:
@@ -141,6 +145,10 @@ def _accuracies(table: pd.DataFrame) -> str:
     return f"Of them {marked:.0%} are right, against {others:.0%} of the other answers to the same items."
 
 
-def _span(thresholds: Iterable[float]) -> str:
-    ends = dict.fromkeys(f"{end:.3g}" for end in np.quantile([*thresholds] or [0], [0, 1]))
+def _set_aside(count: int, total: int, noun: str, whose: str = "") -> str:
+    return f"{how_many(count, noun)} ({count / total:.1%}){whose} {'is' if count == 1 else 'are'} set aside"
+
+
+def _span(thresholds: dict[str, float]) -> str:
+    ends = dict.fromkeys(f"{end:.3g}" for end in np.quantile([*thresholds.values()] or [0], [0, 1]))
     return f"{' to '.join(ends)} s{' by item' * (len(ends) > 1)}"

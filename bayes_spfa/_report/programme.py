@@ -14,8 +14,8 @@ from bayes_spfa import plots
 from bayes_spfa._analysis.conduct.effort import LOW_EFFORT
 from bayes_spfa._analysis.conduct.speededness import FLAG_LEVEL
 from bayes_spfa._data.contents import effort_counts
-from bayes_spfa._data.guess_places import where_guessed
 from bayes_spfa._data.labels import how_many
+from bayes_spfa._data.too_quick import where_guessed
 from bayes_spfa._parts import Anchors, allows_for_guesses
 from bayes_spfa._report.answers import Answer
 from bayes_spfa._report.figures import Picture, drawn

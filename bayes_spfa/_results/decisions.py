@@ -181,7 +181,7 @@ class DecisionResults(Results):
         structure, recipe = self._structure, self.data.recipe
         factors = {ability.name: ability for ability in structure.factors_of(RESPONSES)}
         ability = factors[choice("factor", factor, tuple(factors))]
-        every_item = recipe.variables_of(item.name for item in recipe.items)
+        every_item = recipe.spec.variables_of(item.name for item in recipe.items)
         named = every_item if items is None else named_items("items", items, recipe)
         times, responses = variables_named("items", named, recipe, structure)
         # Both are masks of `Recipe.scored_names`: the fitted responses, and then the constant ones.

@@ -45,7 +45,7 @@ def items_of_setting(
         is_side = bool(stem) and side in KIND_NAMES and entry not in known
         reference, ending = (stem, f":{side}") if is_side else (entry, "")
         names = find_items(reference, recipe.items, key, testlets)
-        covered = [name + ending for name in recipe.variables_of(names) if name + ending in valid]
+        covered = [name + ending for name in recipe.spec.variables_of(names) if name + ending in valid]
         if not covered and entry != "all":
             raise InputError(f"{key} names {entry!r}, which is not {what}. Those are: {listing(valid, 20)}.")
         meant.setdefault(ending, []).extend(names)

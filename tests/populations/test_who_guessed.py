@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import bayes_spfa as bs
 from bayes_spfa._analysis.conduct.effort import TimedAnswers
 from bayes_spfa._cli import main
-from bayes_spfa._data.guess_places import where_guessed
+from bayes_spfa._data.too_quick import where_guessed
 from bayes_spfa._report.programme import Jobs, parts
 from tests.helpers import ignoring, read
 from tests.populations.guessers import THRESHOLD, with_guessers

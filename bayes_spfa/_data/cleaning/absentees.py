@@ -16,7 +16,7 @@ from scipy.special import betaln, xlog1py, xlogy
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cleaning.observations import Observations
-from bayes_spfa._data.labels import how_many, listing
+from bayes_spfa._data.labels import listing
 from bayes_spfa._data.report import Notes
 
 _FEWEST = 3  # persons in a pile
@@ -46,11 +46,8 @@ def clear_all_zero(observed: Observations, ids: pd.Index, notes: Notes) -> Array
         )
     for name, answers in observed.responses.items():
         observed.responses[name] = answers.among(~all_zero)
-    message = (
-        f"{how_many(int(all_zero.sum()), 'person is', 'persons are')} left out, as every response is 0: "
-        f"{listing(ids[all_zero].tolist(), 3)}."
-    )
-    notes.add("dropped_all_zero", "", all_zero.sum(), message, persons=ids[all_zero])
+    message = f"left out, as every response is 0: {listing(ids[all_zero].tolist(), 3)}."
+    notes.tally("dropped_all_zero", "", all_zero.sum(), "person is", message, persons=ids[all_zero])
     return all_zero
 
 

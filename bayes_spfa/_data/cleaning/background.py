@@ -12,10 +12,10 @@ import pandas as pd
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import limits
-from bayes_spfa._data.cleaning.parsing import NumberReader, distinct
+from bayes_spfa._data.cleaning.parsing import NumberReader, distinct_labels
 from bayes_spfa._data.cleaning.source import Source, kept_cells, row_names
 from bayes_spfa._data.columns.layout import Layout
-from bayes_spfa._data.labels import NA_SPELLINGS, Label, caseless, how_many, is_missing, to_label
+from bayes_spfa._data.labels import NA_SPELLINGS, Label, caseless, is_missing
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
 
@@ -129,9 +129,9 @@ def _covariate(source: Source, name: str, spec: DataSpec, reader: NumberReader) 
     """Numbers, unless the column is a categorical or mostly text."""
     column, missing = kept_cells(source.table.column(name), source.person), spec.missing.get("covariates", ())
     if column.values.dtype.kind not in "iufb":
-        codes, values = distinct(column, source.table, name)
+        codes, written = distinct_labels(column, source.table, name)
         absent = NA_SPELLINGS | set(map(caseless, missing))
-        labels = [None if caseless(label) in absent else label for label in map(to_label, values)]
+        labels = [None if caseless(label) in absent else label for label in written]
         words = sum(isinstance(label, str) and not _NUMERIC.fullmatch(label) for label in labels)
         if isinstance(column.values.dtype, pd.CategoricalDtype) or 2 * words >= len(labels) > 0:
             return pd.Series(_labelled(source, name, "covariate", column.rows, codes, labels), dtype=object)
@@ -144,16 +144,14 @@ def _covariate(source: Source, name: str, spec: DataSpec, reader: NumberReader) 
 def read_weights(source: Source, name: str, reader: NumberReader, notes: Notes) -> Array:
     column = kept_cells(source.table.column(name), source.person)
     values, _ = reader.read(name, column)
-    bad = (values < 0) | np.isinf(values)
-    if bad.any():
+    if (bad := (values < 0) | np.isinf(values)).any():
         problem = f"the weight {values[bad][0]:g} cannot be used. Weights must be finite and not negative."
         raise source.table.error(name, column.rows[bad][0], problem)
     weights = _per_person(source, name, "weight", column.rows, values)
     if not weights.any():
         raise InputError(f"Every weight in column {name!r} of {source.table.name} is zero. Check the column.")
-    zero = int((weights == 0).sum())
-    message = f"{how_many(zero, 'person has', 'persons have')} weight 0: scored, but with no part in the fit."
-    notes.add("zero_weight", "", zero, message)
+    message = "weight 0: scored, but with no part in the fit."
+    notes.tally("zero_weight", "", (weights == 0).sum(), "person has", message)
     return weights
 
 

@@ -15,6 +15,7 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cleaning.observations import Observations, Observed
 from bayes_spfa._data.cleaning.suspects import note_response_codes
+from bayes_spfa._data.keys import for_item
 from bayes_spfa._data.labels import Label, listing
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
@@ -29,7 +30,7 @@ def learn_cuts(observed: Observations, spec: DataSpec, counted: Array, notes: No
     """
     cuts: dict[str, int | tuple[float, ...]] = {}
     for name, answers in observed.responses.items():
-        if not (wanted := spec.bins_of(name)):
+        if not (wanted := for_item(spec.bins, name)):
             continue
         counts = answers.among(counted).counts()
         if isinstance(wanted, int) and len(counts) <= wanted:

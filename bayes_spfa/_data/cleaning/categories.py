@@ -63,9 +63,8 @@ def learn_categories(
         codings.append(ResponseVariable(member, tuple(labels), tuple(scores)))
         if member in spec.reverse:
             shown = listing(f"{score:g}" for score in scores)
-            notes.add(
-                "reverse", member, len(part), f"Reversed: the categories {listing(labels)} score {shown}."
-            )
+            message = f"Reversed: the categories {listing(labels)} score {shown}."
+            notes.add("reverse", member, len(part), message)
         known.append(known_only(name, part, labels, notes))
     if name not in spec.testlets:
         return known[0], codings[0]
@@ -116,9 +115,8 @@ def known_only(name: str, answers: Observed, categories: Sequence[Label], notes:
         known = set(map(caseless, categories))
         unseen = [label for label in answers.counts() if caseless(label) not in known]
         message = (
-            f"{how_many(lost, 'response is', 'responses are')} set missing, in a category that the fit never saw "
-            f"({listing(unseen)}). The fitted categories are {listing(categories)}. A score that another item has "
-            "still counts in totals."
+            f"set missing, in a category that the fit never saw ({listing(unseen)}). The fitted categories are "
+            f"{listing(categories)}. A score that another item has still counts in totals."
         )
-        notes.add("unseen_category", name, lost, message, warning=True)
+        notes.tally("unseen_category", name, lost, "response is", message, warning=True)
     return kept

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
-from bayes_spfa._data.cleaning.parsing import distinct
+from bayes_spfa._data.cleaning.parsing import distinct_labels
 from bayes_spfa._data.cleaning.source import Source
 from bayes_spfa._data.columns.presets import PRESETS
 from bayes_spfa._data.columns.surveys import REASONS
-from bayes_spfa._data.keys import EVERY_ITEM, NOT_REACHED, OMITTED
+from bayes_spfa._data.keys import EVERY_ITEM, NOT_REACHED, OMITTED, for_item
 from bayes_spfa._data.labels import NA_SPELLINGS, Label, caseless, how_many, listing, to_label
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
@@ -42,8 +43,9 @@ def learn_codes(source: Source, spec: DataSpec, notes: Notes) -> list[Item]:
     for item in source.items:
         learnt: Item | str = item
         if name := item.response_column:
-            codes = [to_label(value) for value in distinct(source.cells(item, name), source.table, name)[1]]
-            learnt = PRESETS[spec.preset].learn(item, codes, source.table.codebook(name), _key(item, spec))
+            _, codes = distinct_labels(source.cells(item, name), source.table, name)
+            key = for_item(spec.key, item.name) or ()
+            learnt = PRESETS[spec.preset].learn(item, codes, source.table.codebook(name), key)
         if isinstance(learnt, Item) or item.name in spec.recode:
             items.append(learnt if isinstance(learnt, Item) else item)
         else:
@@ -62,10 +64,8 @@ def with_key_column(source: Source, spec: DataSpec, name: str | None) -> DataSpe
         return spec
     key = {}
     for item in source.items:
-        values = distinct(source.cells(item, name), source.table, name)[1]
-        answers = {
-            caseless(label): label for label in map(to_label, values) if caseless(label) not in NA_SPELLINGS
-        }
+        _, labels = distinct_labels(source.cells(item, name), source.table, name)
+        answers = {caseless(label): label for label in labels if caseless(label) not in NA_SPELLINGS}
         if len(answers) != 1:
             raise InputError(
                 f"{source.table.name}, column {name!r}: item {item.name!r} has the keys {listing(answers.values())}. "
@@ -75,11 +75,6 @@ def with_key_column(source: Source, spec: DataSpec, name: str | None) -> DataSpe
     return replace(spec, key=key)
 
 
-def _key(item: Item, spec: DataSpec) -> tuple[Label, ...]:
-    keys = spec.key if isinstance(spec.key, dict) else {}
-    return keys.get(item.name, keys.get(EVERY_ITEM, ()))
-
-
 class Coder:
     """One item's rules. ``absent`` are the codes that the file declares missing, and ``scored`` the labels
     that have a score, so that they are answers even if spelt like a missing value."""
@@ -87,17 +82,14 @@ class Coder:
     def __init__(self, item: Item, spec: DataSpec, absent: Collection[Label], scored: set[Label]) -> None:
         self._item, self._preset = item, PRESETS.get(spec.preset)
         self._credit = {caseless(code): score for code, score in item.credit}
-        shared = {
-            old: new
-            for old, new in spec.recode.get(EVERY_ITEM, {}).items()
-            if not (old in REASONS and old in self._credit)  # here that code is an answer, such as option 6
-        }
-        self._recode = {caseless(old): new for old, new in (shared | spec.recode.get(item.name, {})).items()}
-        rules = spec.recode.get(EVERY_ITEM, {}) | spec.recode.get(item.name, {})
+        shared, special = spec.recode.get(EVERY_ITEM, {}), spec.recode.get(item.name, {})
+        # A code that has credit here is an answer, such as option 6, and not a reason for having none.
+        applying = {old: new for old, new in shared.items() if not (old in REASONS and old in self._credit)}
+        self._recode = {caseless(old): new for old, new in (applying | special).items()}
         self._by_reason = {
-            REASONS[caseless(old)]: new for old, new in rules.items() if caseless(old) in REASONS
+            REASONS[caseless(old)]: new for old, new in (shared | special).items() if caseless(old) in REASONS
         }
-        self._answers = _key(item, spec)
+        self._answers = for_item(spec.key, item.name) or ()
         self._keyed_by_preset = bool(self._answers) and spec.preset == "timss" and bool(item.credit)
         self._right = set() if self._keyed_by_preset else set(map(caseless, self._answers))
         self._missing = set(map(caseless, spec.missing.get("responses", ())))
@@ -106,11 +98,8 @@ class Coder:
         }
         self._absent = set(map(caseless, absent))
         self._scored = scored | self._right
+        self.scores_empty = "" in self._recode or "" in self._scored
         self.used: set[Label] = set()  # the entries of recode and missing that have met a response
-
-    @property
-    def scores_empty(self) -> bool:
-        return "" in self._recode or "" in self._scored
 
     def rule(self, label: Label) -> str | None:
         """The rule for a value that `code` made missing; None if it says no more than an empty cell."""
@@ -150,7 +139,7 @@ class Coder:
 
     def code(self, written: list[Label], counts: Array, notes: Notes, *, learn: bool) -> list[Label | None]:
         """What each distinct value becomes, with a report of the changes."""
-        changes: dict[str, dict[str, int]] = {kind: {} for kind in _VERBS}
+        changes: dict[str, Counter[str]] = {kind: Counter() for kind in _VERBS}
         coded: list[Label | None] = []
         recoded = list(map(self._recoded, written))
         for label, new, count in zip(written, recoded, counts, strict=True):
@@ -160,13 +149,11 @@ class Coder:
             coded.append(new)
             reported = new is None and caseless(label) in self._absent  # when the file was read
             if (new != label or kind == "answer_key") and (label != "" or new is not None) and not reported:
-                lines = changes["missing_response" if new is None else kind]
                 line = repr(label) if new is None else f"{label!r} to {new!r}"
-                lines[line] = lines.get(line, 0) + count
+                changes["missing_response" if new is None else kind][line] += count
         for kind, lines in changes.items():
-            total = sum(lines.values())
-            message = f"{how_many(total, 'response')} {_VERBS[kind]}: {', '.join(sorted(lines)[:40])}."
-            notes.add(kind, self._item.name, total, message)
+            message = f"{_VERBS[kind]}: {', '.join(sorted(lines)[:40])}."
+            notes.tally(kind, self._item.name, lines.total(), "response", message)
         given = {caseless(label) for label in recoded if label is not None}
         unmet = [
             answer for answer in self._answers if 1 not in coded or caseless(answer) in self._right - given

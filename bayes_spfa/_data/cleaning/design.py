@@ -21,17 +21,15 @@ KINDS = frozenset(
 def note_unpaired(name: str, answers: Observed, seconds: Observed, notes: Notes) -> None:
     both = int(np.isin(answers.persons, seconds.persons, kind="table").sum())
     for kind, other, cells in (("response", "time", answers), ("time", "response", seconds)):
-        message = f"{how_many(len(cells) - both, f'{kind} is', f'{kind}s are')} used without a {other}."
-        notes.add(f"{kind}_without_{other}", name, len(cells) - both, message)
+        message = f"used without a {other}."
+        notes.tally(f"{kind}_without_{other}", name, len(cells) - both, f"{kind} is", message)
 
 
 def note_persons(responses: Cells, times: Cells, notes: Notes) -> None:
     n = responses.n_persons
     empty = int((responses.per_person + times.per_person == 0).sum())
-    message = (
-        f"{how_many(empty, 'person has', 'persons have')} no data: the row is kept, and scored by the prior."
-    )
-    notes.add("no_data", "", empty, message, warning=empty == n)
+    message = "no data: the row is kept, and scored by the prior."
+    notes.tally("no_data", "", empty, "person has", message, warning=empty == n)
     size = n * (responses.n_variables + times.n_variables)
     absent = size - len(responses.value) - len(times.value)
     message = f"Missing, and taken as ignorable: {absent:,} of {size:,} cells ({absent / max(size, 1):.1%})."

@@ -59,7 +59,7 @@ def learn(
     homeless = [item for item in fitted if not any(item in listed for listed in sets.values())]
     if homeless:
         raise InputError(
-            f"{how_many(len(homeless), 'item is', 'items are')} in no domain: {listing(homeless)}. Give every item "
+            f"{how_many(len(homeless), 'item is')} in no domain: {listing(homeless)}. Give every item "
             "one domain, or leave the others out of responses."
         )
     for variable in recipe.responses:
@@ -140,7 +140,7 @@ def _note(domains: dict[str, list[str]], taken: Array, notes: Notes) -> None:
     for domain, linking in zip(domains, taken[taken.sum(axis=1) > 1].sum(axis=0), strict=True):
         if linking < HANDFUL:
             message = (
-                f"Only {how_many(linking, 'person has', 'persons have')} responses in the domain {domain!r} and in "
+                f"Only {how_many(linking, 'person has')} responses in the domain {domain!r} and in "
                 "another, so its correlations rest on the prior and on the times. Do not interpret them."
             )
             notes.add("unlinked_domain", "", 1, message, warning=True)

@@ -10,12 +10,12 @@ import pandas as pd
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cleaning.long import from_long
-from bayes_spfa._data.cleaning.parsing import distinct, single_values
+from bayes_spfa._data.cleaning.parsing import distinct_labels, single_values
 from bayes_spfa._data.cleaning.rows import person_rows
 from bayes_spfa._data.cleaning.source import Source, as_given, kept_cells, named_persons, one_attempt
 from bayes_spfa._data.columns.layout import Layout
 from bayes_spfa._data.files.table import Column, Table
-from bayes_spfa._data.labels import caseless, how_many, is_missing, listing, tidy, to_label
+from bayes_spfa._data.labels import caseless, is_missing, listing, tidy
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
 
@@ -34,18 +34,15 @@ def _with_single_values(table: Table, names: set[str], repeats: str, notes: Note
         k: single_values(table.load(k), repeats) for k, name in enumerate(table.header) if name in names
     }
     count = sum(changed for _, changed in singled.values())
-    message = f"{how_many(count, 'cell lists', 'cells list')} several values; the {repeats} is kept."
-    notes.add("several_values", "", count, message)
+    notes.tally("several_values", "", count, "cell lists", f"several values; the {repeats} is kept.")
     return replace(table, load=lambda k: singled[k][0] if k in singled else table.load(k))
 
 
 def _filter_rows(table: Table, layout: Layout, kept: Array, notes: Notes) -> Array:
     for given, name in layout.where.items():
         column, wanted = table.column(name), layout.spec.where[given]
-        codes, values = distinct(column, table, name)
-        labels = [to_label(value) for value in values]
-        compared = [caseless(label) for label in labels]
-        accepted = set(map(caseless, wanted))
+        codes, labels = distinct_labels(column, table, name)
+        compared, accepted = list(map(caseless, labels)), set(map(caseless, wanted))
         hit = np.zeros(table.n_rows, dtype=bool)
         hit[column.rows] = np.array([label in accepted for label in compared], dtype=bool)[codes]
         if not (kept & hit).any():
@@ -53,9 +50,8 @@ def _filter_rows(table: Table, layout: Layout, kept: Array, notes: Notes) -> Arr
                 f"No row of {table.name} is left by where: {name} = {listing(wanted)}. "
                 f"The column holds {listing(labels)}."
             )
-        lost = int((kept & ~hit).sum())
-        message = f"{how_many(lost, 'row is', 'rows are')} left out because {name} is not {listing(wanted)}."
-        notes.add("where", "", lost, message)
+        message = f"left out because {name} is not {listing(wanted)}."
+        notes.tally("where", "", (kept & ~hit).sum(), "row is", message)
         unused = [label for label in wanted if caseless(label) not in compared]
         notes.add("where_unmatched", "", len(unused), f"{name} is never {listing(unused)}.", warning=True)
         kept &= hit
@@ -83,12 +79,10 @@ def _wide(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source:
     if not ids.is_unique:
         repeated = ids[ids.duplicated()]
         message = (
-            f"{how_many(len(repeated), 'row repeats', 'rows repeat')} an id "
-            f"({listing(repeated.unique().tolist(), 3)}). Each row is kept as a person of its own; "
-            "if rows are person–item pairs, name the item column with item; if they are attempts, set repeats = "
-            '"first" or "last".'
+            f"an id ({listing(repeated.unique().tolist(), 3)}). Each row is kept as a person of its own; if rows are "
+            'person–item pairs, name the item column with item; if they are attempts, set repeats = "first" or "last".'
         )
-        notes.add("duplicate_id", "", len(repeated), message, warning=True)
+        notes.tally("duplicate_id", "", len(repeated), "row repeats", message, warning=True)
     person = np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, -1).astype(np.int32)
 
     def cells(item: Item, name: str) -> Column:

@@ -21,9 +21,11 @@ from bayes_spfa._data.cleaning.source import (
 )
 from bayes_spfa._data.columns.layout import Layout
 from bayes_spfa._data.files.table import Column, Table
-from bayes_spfa._data.labels import Label, caseless, how_many, is_missing, listing, tidy
+from bayes_spfa._data.labels import Label, caseless, is_missing, listing, tidy
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
+
+_TRIALS_ADVICE = "To say which records are trials, use where."
 
 
 def from_long(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source:
@@ -47,33 +49,31 @@ def from_long(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source
     present = np.unique(item[item >= 0]).tolist()
     if all(names[k].isdecimal() for k in present):
         present.sort(key=lambda k: int(names[k]))
+    pairs = np.where(item < 0, -1, person.astype(np.int64) * len(names) + item)
     if repeats := layout.spec.repeats:
-        pairs = np.where(item < 0, -1, person.astype(np.int64) * len(names) + item)
-        item = np.where(one_attempt(pairs, repeats, notes), item, -1)
-    item = _drop_repeats(table, columns, person, item, ids, names, notes)
+        item[~one_attempt(pairs, repeats, notes)] = -1
+    else:
+        item[_repeated_rows(table, columns, pairs, ids, names, notes)] = -1
+    del pairs
 
+    order = np.argsort(item.astype(np.int64) * len(ids) + person, kind="stable").astype(np.int32)
+    edges = np.searchsorted(item[order], np.arange(len(names) + 1))
+    item_rows = {names[k]: order[edges[k] : edges[k + 1]] for k in present}  # by rising person
     columns |= {name: table.column(name) for name in (flags, roles.get("key")) if name}
-    parts: dict[tuple[str, str], Array] = {}
+    places = {name: np.full(table.n_rows, -1, dtype=np.int32) for name in columns}  # of each row's cell
     for name, column in columns.items():
-        owner = item[column.rows]
-        order = np.argsort(owner.astype(np.int64) * len(ids) + person[column.rows], kind="stable")
-        order = order[owner[order] >= 0]
-        edges = np.searchsorted(owner[order], np.arange(len(names) + 1))
-        parts |= {(names[k], name): order[edges[k] : edges[k + 1]] for k in present}
+        places[name][column.rows] = np.arange(len(column.rows))
+
+    def rows(item: Item) -> Array:
+        return item_rows[item.name]
 
     def cells(item: Item, name: str) -> Column:
-        picked = parts[item.name, name]
+        picked = places[name][rows(item)]
+        picked = picked[picked >= 0]
         return Column(columns[name].rows[picked], columns[name].values.take(picked).reset_index(drop=True))
 
     items = [Item(names[k], roles.get("responses"), roles.get("times"), flag_column=flags) for k in present]
-    order = np.argsort(item, kind="stable").astype(np.int32)
-    edges = np.searchsorted(item[order], np.arange(len(names) + 1))
-    rows = {names[k]: order[edges[k] : edges[k + 1]] for k in present}
-
-    def given(item: Item) -> Array:
-        return rows[item.name]
-
-    return Source(table, ids, person, items, cells, given, given, long=True)
+    return Source(table, ids, person, items, cells, rows, rows, long=True)
 
 
 def _persons(table: Table, layout: Layout, kept: Array, notes: Notes) -> tuple[Array, pd.Index]:
@@ -98,13 +98,9 @@ def _only_trials(table: Table, kept: Array, item: str, roles: dict[str, str], no
     """A log of events also has records of instructions and pauses, with no item and no response. Some have a time."""
     response = roles["responses"]
     trial = (row_names(table, item, kept)[0] >= 0) | (row_names(table, response, kept)[0] >= 0)
-    count = int((kept & ~trial).sum())
     timed = "times" in roles and not all(map(is_missing, row_names(table, roles["times"], kept & ~trial)[1]))
-    message = (
-        f"{how_many(count, 'record has', 'records have')} neither {item!r} nor {response!r}, and went unused. "
-        "To say which records are trials, use where."
-    )
-    notes.add("not_trials", "", count, message, warning=timed)
+    message = f"neither {item!r} nor {response!r}, and went unused. {_TRIALS_ADVICE}"
+    notes.tally("not_trials", "", (kept & ~trial).sum(), "record has", message, warning=timed)
     return trial
 
 
@@ -119,12 +115,9 @@ def _without_screens(
     kept |= np.array([caseless(tidy(label)) in fitted for label in labels], dtype=bool)
     if not kept.any():
         return item, labels
-    message = (
-        f"Left out as screens other than trials, since they never have a response: "
-        f"{listing(labels[~kept].tolist(), 3)}. "
-        "To say which records are trials, use where."
-    )
-    notes.add("not_trials", "", (~kept).sum(), message, warning=True)
+    screens = listing(labels[~kept].tolist(), 3)
+    message = f"Left out as screens other than trials, since they never have a response: {screens}."
+    notes.add("not_trials", "", (~kept).sum(), f"{message} {_TRIALS_ADVICE}", warning=True)
     return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1).astype(np.int32)[item], labels[kept]
 
 
@@ -139,40 +132,28 @@ def _merge_spellings(item: Array, names: list[str], person: Array, notes: Notes)
     return item
 
 
-def _drop_repeats(
-    table: Table,
-    columns: dict[str, Column],
-    person: Array,
-    item: Array,
-    ids: pd.Index,
-    names: list[str],
-    notes: Notes,
+def _repeated_rows(
+    table: Table, columns: dict[str, Column], pairs: Array, ids: pd.Index, names: list[str], notes: Notes
 ) -> Array:
-    """Count once a person–item pair that is repeated with the same values; refuse any other repeat."""
-    rows = np.flatnonzero(item >= 0)
-    pair = person[rows].astype(np.int64) * len(names) + item[rows]
-    order = np.argsort(pair, kind="stable")
-    repeats = np.flatnonzero(np.diff(pair[order]) == 0)
-    if not len(repeats):
-        return item
-    earlier, later = rows[order[repeats]], rows[order[repeats + 1]]
+    """The rows that repeat a person–item pair with the same values. Any other repeat is refused."""
+    order = np.argsort(pairs, kind="stable")[np.count_nonzero(pairs < 0) :]
+    repeats = np.flatnonzero(np.diff(pairs[order]) == 0)
+    earlier, later = order[repeats], order[repeats + 1]
+    if not len(later):
+        return later
+    person, item = np.divmod(pairs[later], len(names))
     for name, column in columns.items():
-        value = np.full(table.n_rows, -1)
-        value[column.rows] = factorize(column, table, name)[0]
-        differs = np.flatnonzero(value[earlier] != value[later])
-        if len(differs):
-            row, other = later[differs[0]], earlier[differs[0]]
+        codes = np.full(table.n_rows, -1)
+        codes[column.rows] = factorize(column, table, name)[0]
+        if (differs := codes[earlier] != codes[later]).any():
+            k = differs.argmax()
             problem = (
-                f"person {ids[person[row]]} has item {names[item[row]]!r} twice, with different values (also "
-                f'{table.locate(int(other))}). Keep one row per person and item: set repeats = "first" or "last", or '
-                "select an attempt with where."
+                f"person {ids[person[k]]} has item {names[item[k]]!r} twice, with different values (also "
+                f'{table.locate(int(earlier[k]))}). Keep one row per person and item: set repeats = "first" or "last", '
+                "or select an attempt with where."
             )
-            raise table.error(name, row, problem)
-    message = (
-        f"{how_many(len(later), 'row repeats', 'rows repeat')} a person–item pair with the same values (person "
-        f"{ids[person[later[0]]]}, item {names[item[later[0]]]}); each pair counts once."
-    )
-    notes.add("repeated_pair", "", len(later), message, warning=True)
-    item = item.copy()
-    item[later] = -1
-    return item
+            raise table.error(name, later[k], problem)
+    example = f"person {ids[person[0]]}, item {names[item[0]]}"
+    message = f"a person–item pair with the same values ({example}); each pair counts once."
+    notes.tally("repeated_pair", "", len(later), "row repeats", message, warning=True)
+    return later

@@ -15,12 +15,18 @@ from bayes_spfa._data import limits
 from bayes_spfa._data.cells import UNANSWERED
 from bayes_spfa._data.cleaning.clocks import zeros_are_times
 from bayes_spfa._data.cleaning.coding import Coder, note_unmatched
-from bayes_spfa._data.cleaning.parsing import SEVERAL, SEVERAL_ADVICE, NumberReader, distinct, factorize
+from bayes_spfa._data.cleaning.parsing import (
+    SEVERAL,
+    SEVERAL_ADVICE,
+    NumberReader,
+    distinct_labels,
+    factorize,
+)
 from bayes_spfa._data.cleaning.source import Source
 from bayes_spfa._data.columns.presets import PRESETS
 from bayes_spfa._data.columns.surveys import SPECIAL_MISSING
 from bayes_spfa._data.files.table import Column, merged
-from bayes_spfa._data.keys import EVERY_ITEM
+from bayes_spfa._data.keys import for_item
 from bayes_spfa._data.labels import NA_SPELLINGS, Label, caseless, how_many, listing, to_label
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
@@ -151,11 +157,8 @@ def observe(
 
 def _refuse_swapped(source: Source) -> None:
     items = [item for item in source.items if item.response_column and item.time_column][:10]
-    variety = np.zeros((len(items), 2))
-    for k, item in enumerate(items):
-        variety[k] = [
-            len(factorize(source.cells(item, name), source.table, name)[1]) for name in item.columns
-        ]
+    columns = ((source.cells(item, name), name) for item in items for name in item.columns)
+    variety = np.reshape([len(factorize(cells, source.table, name)[1]) for cells, name in columns], (-1, 2))
     answers, times = variety.T
     swapped = (times > 0) & (times <= 10) & (answers > np.maximum(10, 2 * times))
     if swapped.any() and 2 * swapped.sum() > (variety > 0).all(axis=1).sum():
@@ -168,19 +171,12 @@ def _refuse_swapped(source: Source) -> None:
 
 
 def _read_response(
-    source: Source,
-    item: Item,
-    known: Item,
-    spec: DataSpec,
-    observed: Observations,
-    notes: Notes,
-    *,
-    learn: bool,
+    source: Source, item: Item, known: Item, spec: DataSpec, observed: Observations, notes: Notes, learn: bool
 ) -> set[Label]:
     """Returns the entries of recode and missing that met a response."""
     name = str(item.response_column)
     column = source.cells(item, name)
-    scores = spec.category_scores.get(known.name, spec.category_scores.get(EVERY_ITEM, ()))
+    scores = for_item(spec.category_scores, known.name)
     scored = set(map(caseless, scores)) if isinstance(scores, dict) else set()
     dtype = column.values.dtype
     if learn and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered and not scored:
@@ -192,11 +188,11 @@ def _read_response(
         rows = source.rows(item)
         column = merged([column, Column(rows, pd.Series("", range(len(rows)), dtype=object))])
         column = column.in_order(source.person)
-    codes, values = distinct(column, source.table, name)
-    limited = learn and not spec.bins_of(known.name)
+    codes, values = factorize(column, source.table, name)
+    limited = learn and not for_item(spec.bins, known.name)
     if limited and len(values) > 1000:
         raise _too_many_categories(source, item, len(values))
-    written = [to_label(value) for value in values]
+    written = list(map(to_label, values.to_numpy()))
     coded = coder.code(written, np.bincount(codes, minlength=len(written)), notes, learn=learn)
 
     for k, label in enumerate(coded if learn else ()):
@@ -233,9 +229,9 @@ def _too_many_categories(source: Source, item: Item, count: int) -> InputError:
 
 
 def _has_code(column: Column, source: Source, name: str, codes: Sequence[Label]) -> Array:
-    positions, values = distinct(column, source.table, name)
+    positions, labels = distinct_labels(column, source.table, name)
     wanted = set(map(caseless, codes))
-    return np.array([caseless(to_label(value)) in wanted for value in values], dtype=bool)[positions]
+    return np.array([caseless(label) in wanted for label in labels], dtype=bool)[positions]
 
 
 def _timed_out(source: Source, item: Item, spec: DataSpec) -> Array:
@@ -273,9 +269,8 @@ def _read_time(
     codes = (*spec.missing.get("times", ()), *(PRESETS[spec.preset].missing_times if spec.preset else ()))
     convert = None if logarithm else lambda seconds: seconds * _PER_SECOND[unit]
     written, declared = reader.read(heading, column, codes + SPECIAL_MISSING * bool(spec.preset), convert)
-    count = int(declared.sum())
-    message = f"{how_many(count, 'time')} read as missing, by the codes {listing(codes)}."
-    notes.add("missing_time", name, count, message)
+    message = f"read as missing, by the codes {listing(codes)}."
+    notes.tally("missing_time", name, declared.sum(), "time", message)
     with np.errstate(over="ignore", under="ignore"):
         values = np.exp(written) if logarithm == "ln" else 10.0**written if logarithm else written
     if (huge := values > 1e100).any():
@@ -299,9 +294,8 @@ def _is_no_time(times: Observed, observed: Observations, name: str, *, zero_is_t
 
 def _note_nonpositive(name: str, times: Observed, source: Source, notes: Notes) -> None:
     logged = f" {LOGARITHM_ADVICE}" * bool((times.values < 0).any())
-    message = (
-        f"{how_many(len(times), 'zero or negative time is', 'zero or negative times are')} set missing; "
-        f"the responses are kept.{logged}"
-    )
+    message = f"{how_many(len(times), 'zero or negative time is')} set missing; the responses are kept."
     ids = source.ids[times.persons]
-    notes.add("nonpositive_time", name, len(times), message, warning=True, persons=ids, advice=logged)
+    notes.add(
+        "nonpositive_time", name, len(times), message + logged, warning=True, persons=ids, advice=logged
+    )

@@ -119,7 +119,7 @@ def _note_untimed(test: _Test, notes: Notes) -> None:
 
 def _note_rule(rule: str, count: int, coded: int, choice: str | None, notes: Notes) -> None:
     done, other = ("scored as wrong", "missing") if choice == "wrong" else ("left missing", "wrong")
-    message = f"{how_many(count, 'response was', 'responses were')} {_WORDS[rule]}, and {done}."
+    message = f"{how_many(count, 'response was')} {_WORDS[rule]}, and {done}."
     message += f" For {count - coded:,} that is inferred, as no code says so." * (count > coded)
     message += f' The other rule is {rule} = "{other}".'
     if count or choice:
@@ -195,17 +195,15 @@ class _Test:
         """Work shows in a time or an answer; but not in a wrong answer that alone lacks its time."""
         self._last_time, self._last_work = np.full((2, self._n), -1.0)
         for item in self.observed.items:
-            self._extend(self._last_time, item, self.saw(item))
+            np.maximum(self._last_time, self._places(item), out=self._last_time, where=self.saw(item))
         self._last_work[:] = self._last_time
         for item in self.items:
             persons = self.observed.responses[item.name].persons
             is_timed = item.name in self.observed.times
             doubtful = self.is_wrong(item.name) & (self._last_time[persons] >= 0) & is_timed
             omitted = self.observed.unanswered[item.name].get(OMITTED, NOTHING.persons)
-            self._extend(self._last_work, item, self._mask(persons[~doubtful], omitted))
-
-    def _extend(self, ends: Array, item: Item, persons: Array) -> None:
-        np.maximum(ends, self._places(item), out=ends, where=persons)
+            worked = self._mask(persons[~doubtful], omitted)
+            np.maximum(self._last_work, self._places(item), out=self._last_work, where=worked)
 
     def _places(self, item: Item) -> Array:
         if not self.source.long:

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.files.table import Column, Request, Table
-from bayes_spfa._data.labels import INVISIBLE, NA_SPELLINGS, Label, caseless, how_many, tidy
+from bayes_spfa._data.labels import INVISIBLE, NA_SPELLINGS, Label, caseless, how_many, tidy, to_label
 
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$"
 _BRACKETED = r"^\s*\(([\d.,' ]*\d)\)\s*$"
@@ -44,10 +44,10 @@ def factorize(column: Column, table: Table, name: str) -> tuple[Array, pd.Index]
     return codes.astype(np.int32), values
 
 
-def distinct(column: Column, table: Table, name: str) -> tuple[Array, list[Any]]:
-    """The same with a list of scalars, for columns with few distinct values."""
+def distinct_labels(column: Column, table: Table, name: str) -> tuple[Array, list[Label]]:
+    """The same with each value as a label, for columns with few distinct values."""
     codes, values = factorize(column, table, name)
-    return codes, list(values.to_numpy())
+    return codes, list(map(to_label, values.to_numpy()))
 
 
 def single_values(column: Column, repeats: str) -> tuple[Column, int]:
@@ -186,7 +186,7 @@ class NumberReader:
         grouped = pc.match_substring_regex(text, rf"^[+-]?[1-9]\d{{0,2}}({group}\d{{3}})+([{mark}]\d*)?$")
         plain = pc.if_else(grouped, pc.replace_substring_regex(text, group, ""), text)
         count = pc.sum(grouped).as_py()
-        message = f"In column {name!r}, {how_many(count, 'value is', 'values are')} read with marks between thousands."
+        message = f"In column {name!r}, {how_many(count, 'value is')} read with marks between thousands."
         self._table.notes.add("thousands", "", count, message)
         stray = _where(plain, f"[{_OTHER[mark]}]")
         plain = pc.replace_substring(plain, ",", ".")

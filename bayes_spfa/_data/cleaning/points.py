@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_spfa._data.cleaning.observations import Observed
-from bayes_spfa._data.keys import EVERY_ITEM
+from bayes_spfa._data.keys import for_item
 from bayes_spfa._data.labels import Label, caseless, listing
 from bayes_spfa._data.recipe import ConstantResponse, Recipe, ResponseVariable
 from bayes_spfa._data.report import Notes
@@ -31,17 +31,17 @@ def with_constants(recipe: Recipe, responses: list[ResponseVariable], given: dic
     return replace(recipe, constants=tuple(constants), full_responses=differing)
 
 
-def unfitted_points(recipe: Recipe, given: dict[str, Observed], notes: Notes) -> dict[str, Observed]:
+def unfitted_points(recipe: Recipe, given: dict[str, Observed], notes: Notes) -> list[Observed]:
     """For each of `Recipe.scored_names`, the scores of the responses in no fitted category, where they have one."""
     fitted, usual = {response.name: response for response in recipe.responses}, _usual_labels(recipe)
-    full, columns = fitted | {response.name: response for response in recipe.full_responses}, {}
+    full, columns = fitted | {response.name: response for response in recipe.full_responses}, []
     for name in recipe.scored_names:
         answers, points = given[name], _points_of_labels(full[name], recipe.spec, usual)
         for label in fitted[name].categories if name in fitted else ():
             points.pop(caseless(label), None)
         by_label = np.array([points.get(caseless(label), np.nan) for label in answers.labels], dtype=float)
         scores = by_label[answers.values]
-        columns[name] = Observed(answers.persons, scores).select(~np.isnan(scores))
+        columns.append(Observed(answers.persons, scores).select(~np.isnan(scores)))
         if name not in fitted:  # a fitted response has its line already
             unknown = [label for label in answers.counts() if caseless(label) not in points]
             message = (
@@ -60,7 +60,7 @@ def _usual_labels(recipe: Recipe) -> set[float]:
 def _points_of_labels(full: ResponseVariable, spec: DataSpec, usual: set[float]) -> dict[Label, float]:
     """The score of every response that can be scored, by its `caseless` label."""
     known = dict(zip(map(caseless, full.categories), full.scores, strict=True))
-    given = spec.category_scores.get(full.name, spec.category_scores.get(EVERY_ITEM))
+    given = for_item(spec.category_scores, full.name)
     listed = {caseless(label): score for label, score in given.items()} if isinstance(given, dict) else {}
     if full.member_categories or isinstance(given, tuple):
         return known

@@ -13,7 +13,7 @@ from bayes_spfa._data.cleaning.categories import levels
 from bayes_spfa._data.cleaning.clocks import coarse_clock
 from bayes_spfa._data.cleaning.guesses import Answers, guess_rungs
 from bayes_spfa._data.cleaning.observations import NOTHING, Observations, Observed
-from bayes_spfa._data.cleaning.timing import given_seconds
+from bayes_spfa._data.keys import for_item
 from bayes_spfa._data.recipe import Thresholds
 from bayes_spfa._data.spec import DataSpec
 
@@ -37,10 +37,10 @@ def learn_thresholds(observed: Observations, spec: DataSpec, counted: Array) -> 
 
 
 def _given_threshold(name: str, observed: Observations, spec: DataSpec, counted: Array) -> float | None:
-    times = observed.times[name]
-    seconds = times.values[counted[times.persons]] / observed.per_second
-    if not isinstance(spec.rapid, str) or not len(seconds):
-        return given_seconds(spec.rapid, name)
+    if not isinstance(spec.rapid, str):
+        return for_item(spec.rapid, name)
+    if not len(seconds := observed.times[name].among(counted).values / observed.per_second):
+        return None
     # A session left open overnight is no time on task, and one such would move the mean.
     plausible = seconds <= _LEFT_OPEN * (np.quantile(seconds, 0.9, method="lower") or np.inf)
     return float(seconds[plausible].mean()) * int(spec.rapid[2:]) / 100
@@ -135,12 +135,3 @@ def mark(observed: Observations, thresholds: Thresholds, n: int) -> Array | None
             given = ~answers.marked(UNANSWERED) | thresholds.only_mark
             observed.responses[item.name] = answers.with_mark(RAPID, fast & given)
     return counts
-
-
-def set_aside(answers: Observed, seconds: Observed) -> tuple[Observed, Observed, Observed, Observed]:
-    """The responses and the times that stay, and those that go.
-
-    A testlet goes if any member is guessed, unless another is scored as wrong by a rule, which must keep its effect.
-    """
-    guessed, short = answers.marked(RAPID) & ~answers.marked(UNANSWERED), seconds.marked(RAPID | SHORT)
-    return answers.select(~guessed), seconds.select(~short), answers.select(guessed), seconds.select(short)

@@ -43,13 +43,15 @@ def note_relations(recipe: Recipe, responses: Cells, times: Cells, notes: Notes)
         if len(variables) < 2:
             continue
         names, table = [variable.name for variable in variables], _sample(cells)
-        if kind == "response":
-            for column, variable in zip(table.T, recipe.responses, strict=True):
-                seen = ~np.isnan(column)
-                column[seen] = np.array(variable.scores)[column[seen].astype(int)]
         seen = ~np.isnan(table)
+        if kind == "response":
+            for column, given, response in zip(table.T, seen.T, recipe.responses, strict=True):
+                column[given] = np.array(response.scores)[column[given].astype(int)]
+            _note_total(kind, names, table, notes)
+        else:
+            low, high = np.array([(time.low, time.high) for time in recipe.times]).T
+            _note_total(kind, names, to_seconds(table, low, high), notes)
         standard = _standardised(table, seen)
-        _note_total(kind, names, table if kind == "response" else _seconds(table, recipe), notes)
         for members in _twins(standard, seen):
             message = (
                 f"The {kind}s of {listing(names[k] for k in members)} are the same, or nearly, so one observation "
@@ -84,11 +86,6 @@ def _note_piled_totals(recipe: Recipe, times: Cells, notes: Notes) -> None:
             "understate what they need. See speededness and testing_time."
         )
         notes.add("piled_totals", "", below[best], message)
-
-
-def _seconds(table: Array, recipe: Recipe) -> Array:
-    low, high = np.array([(time.low, time.high) for time in recipe.times]).T
-    return to_seconds(table, low, high)
 
 
 def _note_total(kind: str, names: list[str], table: Array, notes: Notes) -> None:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cleaning import summaries
 from bayes_spfa._data.columns.layout import Layout
 from bayes_spfa._data.files.table import Column, Table
-from bayes_spfa._data.labels import (
-    NA_SPELLINGS,
-    Label,
-    caseless,
-    how_many,
-    is_missing,
-    listing,
-    tidy,
-    to_label,
-)
+from bayes_spfa._data.labels import NA_SPELLINGS, Label, caseless, is_missing, listing, tidy, to_label
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
 
@@ -65,25 +56,22 @@ def _of_one_file(table: Table, layout: Layout, notes: Notes) -> Array:
     else:
         _leave(table, kept, headers, "extra_header", "as a repeat of the column names", notes)
         text = _TextRows(columns, ids, _known_labels(spec), np.flatnonzero(kept))
-        _leave(table, kept, list(text.at(1)), "extra_header", "as a further header or a remark", notes)
+        _leave(table, kept, text.at(1), "extra_header", "as a further header or a remark", notes)
         _leave(table, kept, _units(table, layout, kept), "extra_header", "as giving the units", notes)
-        _leave(table, kept, list(text.at(-1)), "footer", "as a remark below the table", notes)
+        _leave(table, kept, text.at(-1), "footer", "as a remark below the table", notes)
     if not spec.item:
-        statistics = summaries.find(columns, set(responses), _labels(table, ids), kept)
+        statistics = summaries.find(columns, set(responses), partial(_title, table, ids), kept)
         _settle(table, kept, statistics, notes, given=spec.skip_rows is not None)
     return kept
 
 
-def _leave(
-    table: Table, kept: Array, rows: list[int], kind: str, reason: str, notes: Notes, warning: bool = False
-) -> None:
-    if rows:
-        kept[rows] = False
-        places = ", ".join(table.locate(row) for row in sorted(rows)[:3]) + ", …" * (len(rows) > 3)
-        message = f"{how_many(len(rows), 'row is', 'rows are')} left out {reason} ({places})."
-        if kind != "skipped_rows":
-            message += " If that is wrong, list the rows to leave out with skip_rows, or set it to 0."
-        notes.add(kind, "", len(rows), message, warning=warning)
+def _leave(table: Table, kept: Array, rows: list[int], kind: str, reason: str, notes: Notes) -> None:
+    kept[rows] = False
+    places = ", ".join(table.locate(row) for row in sorted(rows)[:3]) + ", …" * (len(rows) > 3)
+    message = f"left out {reason} ({places})."
+    if kind != "skipped_rows":
+        message += " If that is wrong, list the rows to leave out with skip_rows, or set it to 0."
+    notes.tally(kind, "", len(rows), "row is", message, warning=kind == "summary_row")
 
 
 def _settle(table: Table, kept: Array, statistics: dict[int, str], notes: Notes, *, given: bool) -> None:
@@ -92,8 +80,7 @@ def _settle(table: Table, kept: Array, statistics: dict[int, str], notes: Notes,
         rows = [row for row, held in statistics.items() if held == statistic]
         in_doubt = statistic in (summaries.UNLIKE, summaries.NAMED)
         if not (in_doubt or given):
-            reason = f"as holding the {statistic} of the columns"
-            _leave(table, kept, rows, "summary_row", reason, notes, warning=True)
+            _leave(table, kept, rows, "summary_row", f"as holding the {statistic} of the columns", notes)
             continue
         number = table.row_numbers()[rows].tolist()
         what = statistic if in_doubt else f"holds the columns' {statistic}"
@@ -119,10 +106,6 @@ def _named_rows(table: Table, skip: int | tuple[int, ...]) -> list[int]:
     return sorted(last | set(np.flatnonzero(np.isin(numbers, skip)).tolist()))
 
 
-def _is_text(column: Column) -> bool:
-    return column.values.dtype.kind not in "iufbmM"
-
-
 def _repeated_headers(table: Table, measures: list[str], layout: Layout) -> list[int]:
     """Files that were pasted together keep their headers. One in another order is refused, skipped or not."""
     names = [name for name in table.header if isinstance(to_label(name), str) and name]
@@ -136,8 +119,10 @@ def _repeated_headers(table: Table, measures: list[str], layout: Layout) -> list
 
 def _holding(column: Column, texts: list[str]) -> pd.Series:
     """The cells that are one of the texts, by row."""
+    if column.values.dtype.kind in "iufbmM":
+        return pd.Series([], [], dtype=object)
     values = column.values.astype(str) if column.values.dtype == object else column.values
-    hit = values.isin(texts).to_numpy(dtype=bool) if _is_text(column) else np.zeros(len(values), dtype=bool)
+    hit = values.isin(texts).to_numpy(dtype=bool)
     return pd.Series(values[hit].tolist(), column.rows[hit].tolist(), dtype=object)
 
 
@@ -184,11 +169,10 @@ def _cell(column: Column | None, row: int) -> str:
     return "" if is_missing(column.values.iloc[k]) else tidy(column.values.iloc[k])
 
 
-def _labels(table: Table, ids: Column | None) -> Callable[[int], str | None]:
-    """What a row is called: its id, else a frame's label, else nothing can be told."""
-    if ids is not None:
-        return lambda row: _cell(ids, row)
-    return lambda row: None if table.index is None else tidy(table.index[row])
+def _title(table: Table, ids: Column | None, row: int) -> str:
+    """What a row is called: its id, else a frame's label; "?" if nothing can be told."""
+    text = _cell(ids, row) if ids is not None else "?" if table.index is None else tidy(table.index[row])
+    return str(caseless(text)).strip(" :.")
 
 
 def _is_words(text: str) -> bool:
@@ -208,13 +192,13 @@ class _TextRows:
     known: set[Label]
     rows: Array
 
-    def at(self, direction: int) -> Iterator[int]:
+    def at(self, direction: int) -> list[int]:
         """Such rows from the top (1) or the bottom (-1), up to the first that is not one."""
         edge = self.rows[::direction][: min(_EDGE, len(self.rows) - 1)].tolist()
         depth = next((k for k, row in enumerate(edge) if not self._has_only_words(row)), len(edge))
         while depth and not all(self._is_foreign(row, edge[:depth]) for row in edge[:depth]):
             depth -= 1
-        yield from edge[:depth]
+        return edge[:depth]
 
     def _texts(self, row: int) -> dict[str, str]:
         return {name: text for name, column in self.columns.items() if (text := _cell(column, row))}

@@ -12,7 +12,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cleaning.parsing import as_names, factorize
 from bayes_spfa._data.columns.layout import Layout
 from bayes_spfa._data.files.table import Column, Table
-from bayes_spfa._data.labels import SPACES, how_many, is_missing, tidy
+from bayes_spfa._data.labels import SPACES, is_missing, tidy
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
 
@@ -34,10 +34,8 @@ class Source:
 def one_attempt(keys: Array, repeats: str, notes: Notes) -> Array:
     """Whether each row stays, of those that share a key. A negative key is none."""
     lost = pd.Series(keys).duplicated(repeats).to_numpy() & (keys >= 0)
-    message = (
-        f"{how_many(int(lost.sum()), 'row is', 'rows are')} left out, as only the {repeats} attempt is kept."
-    )
-    notes.add("repeated_attempt", "", lost.sum(), message)
+    message = f"left out, as only the {repeats} attempt is kept."
+    notes.tally("repeated_attempt", "", lost.sum(), "row is", message)
     return ~lost
 
 
@@ -111,9 +109,7 @@ def drop_nameless(table: Table, name: str, nameless: Array, columns: list[str], 
                     "select the others with where, or leave them out with skip_rows."
                 )
                 raise table.error(name, row, problem)
-    count = int(nameless.sum())
-    message = f"{how_many(count, 'row is', 'rows are')} skipped, with no {name!r} and no data."
-    notes.add("empty_rows", "", count, message)
+    notes.tally("empty_rows", "", nameless.sum(), "row is", f"skipped, with no {name!r} and no data.")
 
 
 def as_given(ids: pd.Index, table: Table, name: str | None) -> pd.Index:

@@ -15,10 +15,10 @@ import pandas as pd
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.files.table import Column
-from bayes_spfa._data.labels import caseless
 
 UNLIKE = "holds values that no person has"
 NAMED = "is named like a summary or an answer key"
+Title = Callable[[int], str]  # what a row is called
 
 _EDGE = 10  # rows at either end that are always looked at
 _MOST_INNER = 2000
@@ -70,9 +70,7 @@ def _cells(numbers: list[_Numbers], row: int) -> list[tuple[_Numbers, float, boo
     return [(column, column.values[k], column.odd[k]) for column, k in places if k is not None]
 
 
-def find(
-    columns: dict[str, Column], responses: set[str], label: Callable[[int], str | None], kept: Array
-) -> dict[int, str]:
+def find(columns: dict[str, Column], responses: set[str], title: Title, kept: Array) -> dict[int, str]:
     """The statistic that each summary row holds; `UNLIKE` or `NAMED` for a row that is in doubt."""
     rows = np.flatnonzero(kept)
     if len(rows) <= _FEWEST_PERSONS:
@@ -86,19 +84,17 @@ def find(
     for run, side in ((rows[-edge:], 1), (rows[:edge][::-1], -1)):  # each from the inside out
         for row in run.tolist():
             inward = persons & (side * (np.arange(len(kept)) - row) < 0)
-            if row not in summaries and (statistic := _statistic(numbers, row, inward, _name(label, row))):
+            if row not in summaries and (statistic := _statistic(numbers, row, inward, title(row))):
                 summaries[row], persons[row] = statistic, False
     _add_subtotals(numbers, unlike, persons & ~unlike, summaries)
-    _add_by_name(label, rows[[0, -1]].tolist(), unlike, summaries)
-    _add_neighbours(numbers, label, persons, summaries)
+    # A summary of rows that are not in the file cannot be checked, but its name and values agree.
+    for row in np.r_[np.flatnonzero(unlike), rows[[0, -1]]].tolist():
+        if row not in summaries and _NAME.fullmatch(title(row)):
+            summaries[row] = "summaries" if unlike[row] else NAMED
+    _add_neighbours(numbers, title, persons, summaries)
     if is_fine_scale:
         return summaries
     return {row: UNLIKE for row in np.flatnonzero(unlike).tolist() if _is_unique(numbers, row)} | summaries
-
-
-def _name(label: Callable[[int], str | None], row: int) -> str:
-    text = label(row)
-    return "?" if text is None else str(caseless(text)).strip(" :.")
 
 
 def _numbers(column: Column, kept: Array, is_response: bool) -> _Numbers:
@@ -195,24 +191,13 @@ def _add_subtotals(numbers: list[_Numbers], unlike: Array, persons: Array, summa
                 summaries[row] = statistic
 
 
-def _add_by_name(
-    label: Callable[[int], str | None], outermost: list[int], unlike: Array, summaries: dict[int, str]
-) -> None:
-    """A summary of rows that are not in the file cannot be checked, but its name and values agree."""
-    for row in (*np.flatnonzero(unlike).tolist(), *outermost):
-        if row not in summaries and _NAME.fullmatch(_name(label, row)):
-            summaries[row] = "summaries" if unlike[row] else NAMED
-
-
-def _add_neighbours(
-    numbers: list[_Numbers], label: Callable[[int], str | None], persons: Array, summaries: dict[int, str]
-) -> None:
+def _add_neighbours(numbers: list[_Numbers], title: Title, persons: Array, summaries: dict[int, str]) -> None:
     """Extremes and medians are values that a person could have, and go only beside another summary."""
     waiting = [row for row, statistic in summaries.items() if statistic != NAMED]
     while waiting:
         middle = waiting.pop()
         for row in (middle - 1, middle + 1):
-            fits = 0 <= row < len(persons) and row not in summaries and _name(label, row) in _SHORT_NAMES
+            fits = 0 <= row < len(persons) and row not in summaries and title(row) in _SHORT_NAMES
             if fits and (statistic := _statistic(numbers, row, persons, "median")):
                 summaries[row] = statistic
                 waiting.append(row)

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cleaning.observations import BINS_ADVICE, LOGARITHM_ADVICE, Observations
-from bayes_spfa._data.labels import Label, how_many, listing
+from bayes_spfa._data.labels import Label, listing
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
 
@@ -37,12 +37,10 @@ def note_items(observed: Observations, spec: DataSpec, notes: Notes) -> None:
     _note_rare_zero(counts, notes)
     if not spec.time_scale[0]:
         _note_logarithms(observed, notes)
-    medians = []
-    for name, times in observed.times.items():
-        if len(times):
-            _note_times(name, times.values, notes)
-            medians.append(np.median(times.values) / observed.per_second)
-    if medians:
+    times = {name: cells.values for name, cells in observed.times.items() if len(cells)}
+    for name, values in times.items():
+        _note_times(name, values, notes)
+    if medians := [np.median(values) / observed.per_second for values in times.values()]:
         _note_unit(float(np.median(medians)), len(medians), spec, notes)
 
 
@@ -53,10 +51,8 @@ def _note_unit(median: float, count: int, spec: DataSpec, notes: Notes) -> None:
         f"The typical time is {median:,.4g} s when read with time_unit = {spec.time_unit!r}. Check "
         "the unit: it does not change the fit, but every time shown in seconds depends on it."
     )
-    if logarithm:
-        message += (
-            f' Logarithms of minutes are "{logarithm}_min", and those of milliseconds "{logarithm}_ms".'
-        )
+    units = f' Logarithms of minutes are "{logarithm}_min", and those of milliseconds "{logarithm}_ms".'
+    message += units if logarithm else ""
     notes.add("time_unit", "", count * (odd or bool(logarithm)), message, warning=odd)
 
 
@@ -74,10 +70,10 @@ def _note_seven(observed: Observations, pooled: Counter[Label], notes: Notes) ->
         return False
     rules = ", ".join(["7 = 0", *(f'{code} = "missing"' for code in sorted(others))])
     message = (
-        f"{how_many(pooled[7], 'response is', 'responses are')} 7, which ranks above a right answer but looks like the "
-        f"code for a wrong one, as in PIAAC. If it is, add recode = {{ {rules} }}."
+        "7, which ranks above a right answer but looks like the code for a wrong one, as in PIAAC. If it is, add "
+        f"recode = {{ {rules} }}."
     )
-    notes.add("wrong_answer_code", "", pooled[7], message, warning=True)
+    notes.tally("wrong_answer_code", "", pooled[7], "response is", message, warning=True)
     return True
 
 
@@ -85,7 +81,12 @@ def _note_columns(observed: Observations, spec: DataSpec, notes: Notes) -> None:
     if not (observed.responses and observed.times):
         return
     if not any(item.response_column and item.time_column for item in observed.items) and not spec.preset:
-        _note_no_pairs(observed, notes)
+        names = [item.response_column for item in observed.items if item.response_column]
+        message = (
+            "No response pairs with a time by its name. Lists pair by position: if the columns stand in the same "
+            f"order, set responses = {json.dumps(names, ensure_ascii=False)}."
+        )
+        notes.add("unpaired_columns", "", len(names), message, warning=True)
     for item in (item for item in observed.items if not item.shared_time):
         if not item.time_column and len(observed.responses[item.name]):
             message = f"Column {item.response_column!r} has no time column; the response is used alone."
@@ -93,15 +94,6 @@ def _note_columns(observed: Observations, spec: DataSpec, notes: Notes) -> None:
         elif not item.response_column:
             message = f"Column {item.time_column!r} has no response column; the time is used alone."
             notes.add("no_response_column", item.name, 1, message, warning=True)
-
-
-def _note_no_pairs(observed: Observations, notes: Notes) -> None:
-    names = [item.response_column for item in observed.items if item.response_column]
-    message = (
-        "No response pairs with a time by its name. Lists pair by position: if the columns stand in the same order, "
-        f"set responses = {json.dumps(names, ensure_ascii=False)}."
-    )
-    notes.add("unpaired_columns", "", len(names), message, warning=True)
 
 
 def _note_categories(
@@ -131,11 +123,9 @@ def note_response_codes(
     name: str, codes: list[Any], counts: dict[Label, int], fate: str, notes: Notes
 ) -> None:
     count = sum(counts[code] for code in codes)
-    message = (
-        f"{how_many(count, 'response is', 'responses are')} {listing(codes)}, which looks like a code for no "
-        f"answer but is {fate}. If it is one, add missing = {{ responses = {codes} }}."
-    )
-    notes.add("suspect_response_code", name, count, message, warning=True, advice=codes)
+    advice = f"If it is one, add missing = {{ responses = {codes} }}."
+    message = f"{listing(codes)}, which looks like a code for no answer but is {fate}. {advice}"
+    notes.tally("suspect_response_code", name, count, "response is", message, warning=True, advice=codes)
 
 
 def _suspect_codes(whole: list[int], pooled: Counter[Label]) -> list[int]:
@@ -203,10 +193,10 @@ def _note_rare_zero(counts: dict[str, dict[Label, int]], notes: Notes) -> None:
     if ones >= 20 and zeros < _RARE * ones * min(ones / twos, 1):
         names = [name for name, chosen in scales.items() if 0 in chosen]
         message = (
-            f"{how_many(zeros, 'response is', 'responses are')} 0, far fewer than are 1, in items {listing(names)}. "
-            "It is fitted as the lowest category. If the scale starts at 1, add missing = { responses = [0] }."
+            f"0, far fewer than are 1, in items {listing(names)}. It is fitted as the lowest category. If the scale "
+            "starts at 1, add missing = { responses = [0] }."
         )
-        notes.add("suspect_zero", "", zeros, message, warning=True)
+        notes.tally("suspect_zero", "", zeros, "response is", message, warning=True)
 
 
 def _note_logarithms(observed: Observations, notes: Notes) -> None:
@@ -231,10 +221,7 @@ def _note_times(name: str, times: Array, notes: Notes) -> None:
         stands_apart = len(rest) and (rest.max() * 2 <= top or _TIME_CODE.fullmatch(f"{rest.max():.0f}"))
         if top < 99 or not stands_apart:
             break
-        count = len(times) - len(rest)
-        message = (
-            f"{how_many(count, 'time is', 'times are')} {top:.0f}, which looks like a code for no time but "
-            f"is read as a time. If it is one, add missing = {{ times = [{top:.0f}] }}."
-        )
-        notes.add("suspect_time_code", name, count, message, warning=True, advice=top)
+        count, advice = len(times) - len(rest), f"If it is one, add missing = {{ times = [{top:.0f}] }}."
+        message = f"{top:.0f}, which looks like a code for no time but is read as a time. {advice}"
+        notes.tally("suspect_time_code", name, count, "time is", message, warning=True, advice=top)
         times = rest

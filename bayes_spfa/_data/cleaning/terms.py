@@ -29,8 +29,8 @@ def _ordered(labels: Array) -> list[Label]:
 def learn_groups(labels: Array, fitted: Array, name: str, notes: Notes) -> tuple[Label, ...]:
     """The groups of the persons in the fit. Those who have none make up a group of their own."""
     lacking = int(pd.isna(labels[fitted]).sum())
-    message = f"{how_many(lacking, 'person has', 'persons have')} no {name!r}, and so the group {NO_GROUP!r}."
-    notes.add("missing_group", "", lacking, message, warning=True)
+    message = f"no {name!r}, and so the group {NO_GROUP!r}."
+    notes.tally("missing_group", "", lacking, "person has", message, warning=True)
     groups = (*_ordered(labels[fitted]), *[NO_GROUP] * bool(lacking))
     _note_spellings(name, labels[fitted], notes)
     if len(groups) < 2:
@@ -61,10 +61,10 @@ def note_lone_groups(labels: Sequence[Label], groups: Array, clusters: Array | N
     units = pd.Series(np.arange(len(groups)) if clusters is None else clusters).groupby(groups).nunique()
     lone = [labels[group] for group in units.index[units < 2]]
     message = (
-        f"{how_many(len(lone), 'group has', 'groups have')} a single {'person' if clusters is None else 'cluster'} "
-        f"({listing(lone)}), and so no standard errors and no tests. Merge groups, or name smaller clusters."
+        f"a single {'person' if clusters is None else 'cluster'} ({listing(lone)}), and so no standard errors and no "
+        "tests. Merge groups, or name smaller clusters."
     )
-    notes.add("lone_group", "", len(lone), message, warning=True)
+    notes.tally("lone_group", "", len(lone), "group has", message, warning=True)
 
 
 def group_numbers(labels: Array, groups: Sequence[Label], notes: Notes) -> Array:
@@ -72,11 +72,9 @@ def group_numbers(labels: Array, groups: Sequence[Label], notes: Notes) -> Array
     positions = {str(caseless(group)): k for k, group in enumerate(groups)}
     codes, distinct = pd.factorize(labels)
     numbers = np.array([positions.get(str(caseless(label)), -1) for label in (*distinct, NO_GROUP)])[codes]
-    message = (
-        f"{how_many(int((numbers < 0).sum()), 'person is', 'persons are')} in no group of the fit "
-        f"({listing(pd.unique(labels[numbers < 0]))}). Plausible values take them from the whole population."
-    )
-    notes.add("unknown_group", "", (numbers < 0).sum(), message, warning=True)
+    unknown = listing(pd.unique(labels[numbers < 0]))
+    message = f"in no group of the fit ({unknown}). Plausible values take them from the whole population."
+    notes.tally("unknown_group", "", (numbers < 0).sum(), "person is", message, warning=True)
     return numbers
 
 

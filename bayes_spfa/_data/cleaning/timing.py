@@ -13,7 +13,7 @@ from bayes_spfa._data.cleaning.clocks import coarse_clock
 from bayes_spfa._data.cleaning.observations import Observations, Observed
 from bayes_spfa._data.cleaning.omissions import scored_wrong
 from bayes_spfa._data.cleaning.piles import find_piles, with_clusters_tied
-from bayes_spfa._data.keys import EVERY_ITEM
+from bayes_spfa._data.keys import for_item
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._data.recipe import TimeVariable
 from bayes_spfa._data.report import Notes
@@ -27,13 +27,6 @@ _LIMIT_POINTS = 13
 _FEWEST_TIES = 5  # a pile of fewer is one of weight
 _MOST_ALIKE = 0.9  # of a coarse clock's readings, before that is worth a warning
 _RESPONSES = {"keep": "stay as given", "wrong": "are scored as wrong", "missing": "are set missing"}
-
-
-def given_seconds(setting: object, name: str, *, testlet: bool = False) -> float | None:
-    """An item's seconds in a setting that is one number or a table. A testlet has only its own entry."""
-    if isinstance(setting, dict):
-        return setting.get(name, None if testlet else setting.get(EVERY_ITEM))
-    return setting if isinstance(setting, float) and not testlet else None
 
 
 def learn_timeout_seconds(observed: Observations, spec: DataSpec, counted: Array) -> dict[str, float]:
@@ -53,12 +46,11 @@ def censor(observed: Observations, spec: DataSpec, timeout_seconds: dict[str, fl
         return
     total = 0
     for name, times in observed.times.items():
-        limit, flagged = given_seconds(spec.time_limit, name), observed.timed_out[name]
+        limit = None if spec.timeout_flags else for_item(spec.time_limit, name)
+        flagged = observed.timed_out[name]
         if (lasted := limit or timeout_seconds.get(name)) is None:
-            message = (
-                f"{how_many(len(flagged), 'time-out has', 'time-outs have')} no known limit, and so no time."
-            )
-            notes.add("timeout_without_limit", name, len(flagged), message, warning=True)
+            message = "no known limit, and so no time."
+            notes.tally("timeout_without_limit", name, len(flagged), "time-out has", message, warning=True)
             continue
         persons = np.union1d(times.persons, flagged).astype(np.int32)
         values = np.full(len(persons), lasted * observed.per_second)
@@ -67,19 +59,15 @@ def censor(observed: Observations, spec: DataSpec, timeout_seconds: dict[str, fl
         if limit is not None:
             times = _capped(name, times, limit, observed.per_second, notes)
         observed.times[name] = times
-        count = int(times.marked(CENSORED).sum())
-        total += count
-        if name in observed.responses:
-            answers, late = observed.responses[name], persons[times.marked(CENSORED)]
+        late = persons[times.marked(CENSORED)]
+        total += len(late)
+        if (answers := observed.responses.get(name)) is not None:
             if spec.timeout_response == "missing":
                 observed.responses[name] = answers.select(~np.isin(answers.persons, late))
             elif spec.timeout_response == "wrong" and name in observed.wrong:
                 observed.responses[name] = scored_wrong(answers, late, observed.wrong[name])
-        message = (
-            f"{how_many(count, 'time is', 'times are')} censored at the limit; the responses "
-            f"{_RESPONSES[spec.timeout_response or 'keep']}."
-        )
-        notes.add("censored", name, count, message)
+        message = f"censored at the limit; the responses {_RESPONSES[spec.timeout_response or 'keep']}."
+        notes.tally("censored", name, len(late), "time is", message)
     if not total and not isinstance(spec.time_limit, dict) and not spec.timeout_flags:
         message = (
             f"No time reaches time_limit, {spec.time_limit:g} s. It is in seconds, whatever time_unit says."
@@ -89,12 +77,9 @@ def censor(observed: Observations, spec: DataSpec, timeout_seconds: dict[str, fl
 
 def censor_testlet(name: str, seconds: Observed, spec: DataSpec, notes: Notes) -> Observed:
     """A limit that names a testlet applies to its total time."""
-    limit = given_seconds(spec.time_limit, name, testlet=True) if name in spec.testlets else None
-    if limit is not None:
+    if name in spec.testlets and isinstance(spec.time_limit, dict) and (limit := spec.time_limit.get(name)):
         seconds = _capped(name, seconds, limit, 1.0, notes)
-        count = int(seconds.marked(CENSORED).sum())
-        message = f"{how_many(count, 'time is', 'times are')} censored at the limit."
-        notes.add("censored", name, count, message)
+        notes.tally("censored", name, seconds.marked(CENSORED).sum(), "time is", "censored at the limit.")
     return seconds
 
 
@@ -102,10 +87,10 @@ def _capped(name: str, times: Observed, limit: float, per_second: float, notes: 
     seconds = times.values / per_second
     reached, late = seconds >= limit * (1 - 1e-9), int((seconds > _LATE * limit).sum())
     message = (
-        f"{how_many(late, 'time lies', 'times lie')} well beyond the limit of {limit:g} s, up to "
-        f"{seconds.max(initial=0):.4g} s. Each counts as a time-out at the limit; check time_limit."
+        f"well beyond the limit of {limit:g} s, up to {seconds.max(initial=0):.4g} s. Each counts as a time-out at the "
+        "limit; check time_limit."
     )
-    notes.add("beyond_limit", name, late, message, warning=True)
+    notes.tally("beyond_limit", name, late, "time lies", message, warning=True)
     capped = np.where(reached, limit * per_second, times.values)
     return replace(times, values=capped).with_mark(CENSORED, reached)
 

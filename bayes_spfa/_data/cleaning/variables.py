@@ -2,48 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._data.cells import CENSORED, RAPID, Cells
+from bayes_spfa._data.cells import CENSORED, RAPID, SHORT, UNANSWERED, Cells
 from bayes_spfa._data.cleaning import points, rapid, timing
 from bayes_spfa._data.cleaning.categories import known_only, learn_categories, patterns, summed
 from bayes_spfa._data.cleaning.design import note_unpaired
 from bayes_spfa._data.cleaning.observations import NOTHING, Observations, Observed
-from bayes_spfa._data.columns.references import variables
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.recipe import Recipe, TimeVariable
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
 
 
-@dataclass
-class _Columns:
-    """What became of each variable's cells, by its name."""
+@dataclass(eq=False)
+class _Variable:
+    """The cells of an item or a testlet. Each step moves some from those that are fitted to those set aside."""
 
-    responses: dict[str, Observed] = field(default_factory=dict)
-    trimmed: dict[str, Observed] = field(default_factory=dict)
-    guesses: dict[str, Observed] = field(default_factory=dict)
-    times: dict[str, Observed] = field(default_factory=dict)
-    short_times: dict[str, Observed] = field(default_factory=dict)
-    given: dict[str, Observed] = field(default_factory=dict)  # the responses, with all their categories
+    name: str
+    answers: Observed = NOTHING
+    times: Observed = NOTHING  # in seconds, until they are rescaled
+    guesses: Observed = NOTHING
+    short_times: Observed = NOTHING
+    trimmed: Observed = NOTHING  # the answers that went with a trimmed time
 
-    def as_cells(self, recipe: Recipe, n: int, effort: Array | None, notes: Notes) -> dict[str, Any]:
-        """The fields of `Contents` that hold cells or their counts."""
-        answered, timed = [answer.name for answer in recipe.responses], [time.name for time in recipe.times]
-        unfitted = points.unfitted_points(recipe, self.given, notes)
-        return {
-            "responses": _cells([self.responses[name] for name in answered], n),
-            "times": _cells([self.times[name] for name in timed], n),
-            "_trimmed": _aside(n, answered, self.trimmed, self.guesses),
-            "_short_times": _aside(n, timed, self.short_times),
-            "_unfitted_points": _aside(n, recipe.scored_names, unfitted),
-            "_effort": effort,
-        }
+    def set_rapid_aside(self) -> None:
+        """A testlet goes if any member is guessed, unless a rule scores another as wrong, which has to count."""
+        guessed = self.answers.marked(RAPID) & ~self.answers.marked(UNANSWERED)
+        short = self.times.marked(RAPID | SHORT)
+        self.answers, self.guesses = self.answers.select(~guessed), self.answers.select(guessed)
+        self.times, self.short_times = self.times.select(~short), self.times.select(short)
+
+    def trim(self, lower: float, upper: float, notes: Notes, *, warning: bool) -> None:
+        # the margin keeps a time that equals a bound inside it in any unit
+        inside = (self.times.values >= lower * (1 - 1e-12)) & (self.times.values <= upper * (1 + 1e-12))
+        cut, count = np.isin(self.answers.persons, self.times.persons[~inside]), int((~inside).sum())
+        message = (
+            f"Outside the trim bounds, {lower:.4g} to {upper:.4g} s, {how_many(count, 'time is')} set missing, along "
+            f"with {how_many(cut.sum(), 'response')}.{_unit_hint(count, len(inside)) * warning}"
+        )
+        notes.add("trimmed", self.name, count, message, warning=warning)
+        self.answers, self.trimmed = self.answers.select(~cut), self.answers.select(cut)
+        self.times = self.times.select(inside)
 
 
 def learn(
@@ -60,85 +64,98 @@ def learn(
     timeout_seconds = timing.learn_timeout_seconds(observed, spec, counted)
     timing.censor(observed, spec, timeout_seconds, notes)
     thresholds = rapid.learn_thresholds(observed, spec, counted)
-    effort, columns = rapid.mark(observed, thresholds, n), _Columns()
-    responses, full_responses, times, bounds, one_time = [], [], [], {}, []
-    for variable in variables(observed.items, spec.testlets):
-        name, members = variable.name, spec.members(variable.name)
-        answers = seconds = cut = NOTHING
-        if variable.response_column:
+    effort = rapid.mark(observed, thresholds, n)
+    variables = {name: _Variable(name) for name in spec.variables_of(item.name for item in observed.items)}
+    responses, full_responses, times, one_time, given, trim_bounds = [], [], [], [], {}, {}
+    for name, variable in variables.items():
+        members = spec.members(name)
+        if is_answered := members[0] in observed.responses:
             parts = [observed.responses.pop(member) for member in members]
-            answers, full = learn_categories(name, parts, spec, counted, notes)
-            if counted[answers.persons].any():
+            variable.answers, full = learn_categories(name, parts, spec, counted, notes)
+            if counted[variable.answers.persons].any():
                 full_responses.append(full)
-                columns.given[name] = answers if full.member_categories else parts[0]
-        if variable.time_column:
+                given[name] = variable.answers if full.member_categories else parts[0]
+        if is_timed := members[0] in observed.times:
             if _share_a_time([observed.times[member] for member in members]):
                 one_time.append(name)
                 message = "The members carry the same time, which is taken once, not summed."
                 notes.add("shared_time", name, len(members), message)
-            seconds = _seconds(name, spec, observed, n, notes, once=name in one_time)
-        if spec.trim and (span := _trim_bounds(name, seconds.among(counted).values, spec.trim, notes)):
-            bounds[name] = span
-        answers, seconds, guessed, columns.short_times[name] = rapid.set_aside(answers, seconds)
-        if len(answers) and len(seconds):
-            note_unpaired(name, answers, seconds, notes)
-        if name in bounds:
-            answers, seconds, cut = _trim(name, answers, seconds, bounds[name], notes, warning=False)
-        if variable.response_column and _usable(name, "response", answers, guessed, counted, notes):
-            chosen = tuple(answers.among(counted).counts())
+            variable.times = _seconds(name, spec, observed, n, notes, once=name in one_time)
+        bounds = spec.trim and _trim_bounds(name, variable.times.among(counted).values, spec.trim, notes)
+        variable.set_rapid_aside()
+        if len(variable.answers) and len(variable.times):
+            note_unpaired(name, variable.answers, variable.times, notes)
+        if bounds:
+            trim_bounds[name] = bounds
+            variable.trim(*bounds, notes, warning=False)
+        if is_answered and _usable(name, "response", variable.answers, variable.guesses, counted, notes):
+            chosen = tuple(variable.answers.among(counted).counts())
             unused = [label for label in full.categories if label not in chosen]
             message = f"Nobody is left in category {listing(unused)}; it is not modelled."
             notes.add("unused_category", name, len(unused), message)
             scores = tuple(full.scores[full.categories.index(label)] for label in chosen)
             responses.append(replace(full, categories=chosen, scores=scores))
-            columns.responses[name] = known_only(name, answers, chosen, notes)
-            columns.trimmed[name], columns.guesses[name] = cut.relabel(chosen), guessed.relabel(chosen)
-        if variable.time_column and _usable(name, "time", seconds, columns.short_times[name], counted, notes):
-            weighted = seconds.among(counted)
+            variable.answers = known_only(name, variable.answers, chosen, notes)
+            variable.trimmed = variable.trimmed.relabel(chosen)
+            variable.guesses = variable.guesses.relabel(chosen)
+        if is_timed and _usable(name, "time", variable.times, variable.short_times, counted, notes):
+            weighted = variable.times.among(counted)
             times.append(timing.time_variable(name, weighted, weights[weighted.persons], spec, notes))
-            columns.times[name] = _rescaled(seconds, times[-1], notes, warning=False)
-    learnt = tuple(responses), tuple(times), bounds, tuple(one_time), timeout_seconds, thresholds
+            variable.times = _rescaled(variable.times, times[-1], notes, warning=False)
+    learnt = tuple(responses), tuple(times), trim_bounds, tuple(one_time), timeout_seconds, thresholds
     recipe = Recipe(spec, tuple(observed.items), *learnt, wrong=observed.wrong, one_form=observed.one_form)
-    recipe = points.with_constants(recipe, full_responses, columns.given)
-    return recipe, columns.as_cells(recipe, n, effort, notes)
+    recipe = points.with_constants(recipe, full_responses, given)
+    return recipe, _as_cells(recipe, variables, given, n, notes) | {"_effort": effort}
 
 
 def apply(observed: Observations, recipe: Recipe, n: int, notes: Notes) -> dict[str, Any]:
     """Make new persons' cells. Nothing here depends on the other persons."""
     timing.censor(observed, recipe.spec, recipe.timeout_seconds, notes)
-    effort, columns = rapid.mark(observed, recipe.thresholds, n), _Columns()
-    fitted = {variable.name: variable for variable in recipe.responses}
-    ranges = {variable.name: variable for variable in recipe.times}
-    for name, variable in (fitted | {full.name: full for full in recipe.full_responses}).items():
+    effort, given = rapid.mark(observed, recipe.thresholds, n), {}
+    fitted = {response.name: response for response in recipe.responses}
+    ranges = {time.name: time for time in recipe.times}
+    for name, full in (fitted | {full.name: full for full in recipe.full_responses}).items():
         parts = [observed.responses.pop(member, NOTHING) for member in recipe.members(name)]
-        if variable.member_categories:
-            known = zip(recipe.members(name), parts, variable.member_categories, strict=True)
+        if full.member_categories:
+            known = zip(recipe.members(name), parts, full.member_categories, strict=True)
             parts = [known_only(member, part, labels, notes) for member, part, labels in known]
-        columns.given[name] = patterns(name, parts, n, notes) if variable.member_categories else parts[0]
-    for name in {**fitted, **ranges}:
-        answers = columns.given[name] if name in fitted else NOTHING
-        seconds = _seconds(name, recipe.spec, observed, n, notes, once=name in recipe.one_time)
-        cut = guessed = columns.short_times[name] = NOTHING
+        given[name] = patterns(name, parts, n, notes) if full.member_categories else parts[0]
+    variables = {name: _Variable(name) for name in [*fitted, *ranges]}
+    for name, variable in variables.items():
+        variable.answers = given[name] if name in fitted else NOTHING
+        variable.times = _seconds(name, recipe.spec, observed, n, notes, once=name in recipe.one_time)
         if not recipe.thresholds.only_mark:
-            answers, seconds, guessed, columns.short_times[name] = rapid.set_aside(answers, seconds)
+            variable.set_rapid_aside()
         if bounds := recipe.trim_bounds.get(name):
-            answers, seconds, cut = _trim(name, answers, seconds, bounds, notes, warning=True)
+            variable.trim(*bounds, notes, warning=True)
         if response := fitted.get(name):
-            columns.responses[name] = known_only(name, answers, response.categories, notes)
-            columns.trimmed[name] = known_only(name, cut, response.categories, notes)
-            columns.guesses[name] = known_only(name, guessed, response.categories, notes)
+            variable.answers = known_only(name, variable.answers, response.categories, notes)
+            variable.trimmed = known_only(name, variable.trimmed, response.categories, notes)
+            variable.guesses = known_only(name, variable.guesses, response.categories, notes)
         if time := ranges.get(name):
-            columns.times[name] = _rescaled(seconds, time, notes, warning=True)
-    return columns.as_cells(recipe, n, effort, notes)
+            variable.times = _rescaled(variable.times, time, notes, warning=True)
+    return _as_cells(recipe, variables, given, n, notes) | {"_effort": effort}
 
 
-def _aside(n: int, names: Sequence[str], *causes: dict[str, Observed]) -> Cells | None:
-    """The cells that are set aside for any of some causes, each of which has a column for every variable."""
-    cells = None
-    for cause in causes:
-        if any(map(len, columns := [cause[name] for name in names])):
-            cells = _cells(columns, n).joined(cells)
-    return cells
+def _as_cells(
+    recipe: Recipe, variables: dict[str, _Variable], given: dict[str, Observed], n: int, notes: Notes
+) -> dict[str, Any]:
+    """The fields of `Contents` that hold cells. The ``given`` responses still have all their categories."""
+
+    def if_any(columns: list[Observed]) -> Cells | None:
+        return _cells(columns, n) if any(map(len, columns)) else None
+
+    answered = [variables[response.name] for response in recipe.responses]
+    timed = [variables[time.name] for time in recipe.times]
+    trimmed = if_any([variable.trimmed for variable in answered])
+    guesses = if_any([variable.guesses for variable in answered])
+    return {
+        "responses": _cells([variable.answers for variable in answered], n),
+        "times": _cells([variable.times for variable in timed], n),
+        "_trimmed": guesses.joined(trimmed) if guesses else trimmed,
+        "_short_times": if_any([variable.short_times for variable in timed]),
+        "_unfitted_points": if_any(points.unfitted_points(recipe, given, notes)),
+    }
 
 
 def _share_a_time(parts: list[Observed]) -> bool:
@@ -168,29 +185,6 @@ def _trim_bounds(name: str, seconds: Array, share: float, notes: Notes) -> tuple
     message = "Too few different times to trim; they are left as they are."
     notes.add("not_trimmed", name, len(seconds), message)
     return None
-
-
-def _trim(
-    name: str,
-    answers: Observed,
-    seconds: Observed,
-    bounds: tuple[float, float],
-    notes: Notes,
-    *,
-    warning: bool,
-) -> tuple[Observed, Observed, Observed]:
-    """The responses and times that stay, and the responses that go."""
-    # the margin keeps a time that equals a bound inside it in any unit
-    inside = (seconds.values >= bounds[0] * (1 - 1e-12)) & (seconds.values <= bounds[1] * (1 + 1e-12))
-    cut = np.isin(answers.persons, seconds.persons[~inside])
-    count = int((~inside).sum())
-    message = (
-        f"Outside the trim bounds, {bounds[0]:.4g} to {bounds[1]:.4g} s, {how_many(count, 'time is', 'times are')} "
-        f"set missing, along with {how_many(int(cut.sum()), 'response')}."
-        f"{_unit_hint(count, len(seconds)) * warning}"
-    )
-    notes.add("trimmed", name, count, message, warning=warning)
-    return answers.select(~cut), seconds.select(inside), answers.select(cut)
 
 
 def _unit_hint(outside: int, total: int) -> str:
@@ -224,12 +218,9 @@ def _rescaled(seconds: Observed, time: TimeVariable, notes: Notes, *, warning: b
     scaled = (logs - time.low) / (time.high - time.low)
     longest = time.limits[-1] if time.limits else 1.0
     outside = int(((scaled < -1e-12) | (scaled > longest + 1e-12)).sum())
-    message = (
-        f"{how_many(outside, 'time lies', 'times lie')} outside the fitted range, {10**time.low:.4g} to "
-        f"{time.seconds(longest):.4g} s; its nearest end is used instead."
-        f"{_unit_hint(outside, len(scaled))}"
-    )
-    notes.add("outside_range", time.name, outside, message, warning=warning)
+    ends, hint = f"{10**time.low:.4g} to {time.seconds(longest):.4g} s", _unit_hint(outside, len(scaled))
+    message = f"outside the fitted range, {ends}; its nearest end is used instead.{hint}"
+    notes.tally("outside_range", time.name, outside, "time lies", message, warning=warning)
     if not time.limits and (count := int(seconds.marked(CENSORED).sum())):
         message = f"The fit had no time-out here, so {how_many(count, 'is', 'are')} read as exact."
         notes.add("unseen_timeout", time.name, count, message, warning=True)

@@ -19,16 +19,6 @@ from bayes_spfa._data.spec import DataSpec
 Testlets = Mapping[str, tuple[str, ...]]
 
 
-def variables(items: Sequence[Item], testlets: dict[str, tuple[str, ...]]) -> list[Item]:
-    """The items with each testlet in the place of its first member, and its columns."""
-    owner = {member: name for name, members in testlets.items() for member in members}
-    merged: dict[str, Item] = {}
-    for item in items:
-        name = owner.get(item.name, item.name)
-        merged.setdefault(name, replace(item, name=name))
-    return list(merged.values())
-
-
 def references(key: str, given: Any, names: Collection[str]) -> list[str]:
     """The entries of a list, of text with commas, or of a text file. Text that is one of the ``names`` is just that."""
     if isinstance(given, str) and given in names:
