@@ -69,9 +69,8 @@ def find_dialect(file: IO[str], name: str, request: Request) -> Dialect:
     best: tuple[tuple[int, int], Dialect] | None = None
     for separator in dict.fromkeys(candidates):
         rows, ends = _split(lines, separator)
-        if not any(map(any, rows if given is None else rows[:1])):
+        if (header := find_header(rows, request, None if given is None else 0)) is None:
             continue
-        header = find_header(rows, request, None if given is None else 0)
         end = ends[header.row] if header.row >= 0 else int(bool(declared))
         start = [0, *ends][max(header.row, 0)]
         below = [row for row in rows[header.row + 1 :] if any(row)]

@@ -36,7 +36,8 @@ def read_text(
     usual = str(request.usual.get("encoding", "utf-8"))
     with open_bytes() as file:
         head = file.read(4 if "encoding" in request.options else _HEAD)
-    if (encoding := json.detect_encoding(head)) == "utf-8":  # which it also says of a file without a mark
+    encoding: str = json.detect_encoding(head)
+    if encoding == "utf-8":  # which it also says of a file without a mark
         encoding = str(request.options.get("encoding") or _detected(head, usual))
     del head
     guessed = "encoding" not in request.options and "utf" in usual.lower() and "utf" not in encoding

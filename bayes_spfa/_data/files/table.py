@@ -191,12 +191,14 @@ class Header:
     row: int  # counted from 0; -1 if the file has no names, and these are made up
 
 
-def find_header(rows: Sequence[Sequence[str]], request: Request, given: int | None = None) -> Header:
+def find_header(rows: Sequence[Sequence[str]], request: Request, given: int | None = None) -> Header | None:
     """The ``given`` row, else the one with the most wanted names, else the first that is well filled.
 
     Without a row of names the columns are V1, V2, …, as in R. A file of numbers is taken to have none if
-    those are the names asked for.
+    those are the names asked for. Empty rows give None.
     """
+    if not any(map(any, rows if given is None else rows[given : given + 1])):
+        return None
     if given is not None:
         return Header(list(rows[given]), request.score(rows[given]), given)
     filled = [sum(map(bool, row)) for row in rows]

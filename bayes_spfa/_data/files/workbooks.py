@@ -75,8 +75,6 @@ def _rows(sheet: CalamineSheet) -> Iterator[list[Any]]:
 def _header(sheet: CalamineSheet, request: Request) -> Header | None:
     given = header_number(request)
     top = [list(map(tidy, row)) for row in islice(_rows(sheet), given or HEADER_ROWS)]
-    if not any(map(any, top if given is None else top[given - 1 :])):
-        return None
     return find_header(top, request, None if given is None else given - 1)
 
 
