@@ -21,6 +21,8 @@ Function = Callable[..., Sequence[Any]]
 class Call(Op):
     """The function's results take the given shapes. Its inputs must have static shapes if it is to have a gradient.
 
+    It must neither change its inputs nor return them.
+
     ``backward`` takes the inputs, the results and the derivatives by the results, and gives those by the inputs.
     """
 
@@ -38,10 +40,9 @@ class Call(Op):
 
     def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
         with np.errstate(all="ignore"):  # a diverging path overflows, which the sampler notices by itself
-            # Copies, as Numba would compile the kernels anew for arrays that are strided or read-only.
-            results = self.function(*[np.array(array, float, order="C") for array in inputs])
+            results = self.function(*[np.asarray(array, float, "C") for array in inputs])
         for cell, array, shape in zip(output_storage, results, self.shapes, strict=True):
-            cell[0] = np.asarray(array, order="C").reshape(shape)
+            cell[0] = np.asarray(array, float, "C").reshape(shape)
 
     def _pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         if self.backward is None:

@@ -127,7 +127,7 @@ class Items(Family):
         names = {field.name for field in fields(cls)}
         return cls(**{name: setting for name, setting in vars(request).items() if name in names})
 
-    @property
+    @cached_property
     def kind(self) -> int:
         return TIMES if self.role == "times" else RESPONSES
 

@@ -69,7 +69,7 @@ class Prior:
         """Whether the coefficients differ from the free values."""
         return bool(self.family.nonnegative.any())
 
-    @property
+    @cached_property
     def truncated(self) -> bool:
         return self.is_mapped and self.OF_COEFFICIENTS
 
@@ -119,9 +119,13 @@ class Prior:
         """Whether the random variable's values meet its constraints."""
         if not self.truncated:
             return True
-        rows, targets = self.family.equalities
-        is_off_plane = (np.abs(values @ rows.T - targets) > 1e-6).any()
-        return not (is_off_plane or (values[:, self.family.nonnegative] < 0).any())
+        bounded, rows, targets = self._constraints
+        is_off_plane = len(rows) and np.abs(values @ rows.T - targets).max() > 1e-6
+        return not (is_off_plane or np.count_nonzero(values * bounded < 0))
+
+    @cached_property
+    def _constraints(self) -> tuple[Array, Array, Array]:
+        return 1.0 * self.family.nonnegative, *self.family.equalities
 
     def evaluate(self, values: Array, factor: float | None = None) -> tuple[float, Array, float]:
         """The log-density of admissible values, up to a constant, and its derivatives by them and by the factor.

@@ -104,9 +104,9 @@ class Rising(SplineItems):
         return self._by_score(moved.reshape(-1, *self.shape)).imag.reshape(moved.shape) / COMPLEX_STEP
 
     def _back(self, jacobian: Array, by_slopes: Array) -> Array:
-        """Derivatives (variables, …, size) by the slopes, as those by the coefficients."""
+        """Derivatives (variables, size), or rows of them, by the slopes, as those by the coefficients."""
         if not self.ranks:
-            return by_slopes * jacobian.reshape(len(jacobian), *[1] * (by_slopes.ndim - 2), -1)
+            return by_slopes * (jacobian if by_slopes.ndim == 2 else jacobian[:, None])
         boxed = by_slopes.reshape(len(jacobian), -1, *self.shape)
         return np.einsum("jabk,jmbk->jmak", jacobian, boxed).reshape(by_slopes.shape)
 

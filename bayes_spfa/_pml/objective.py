@@ -62,11 +62,13 @@ class _Batch(NamedTuple):
         directions. The fence gives it one, and leaves every other item's estimate exactly as it is.
         Where the prior is the penalty, that does the same, and there is no fence.
         """
-        family, departures = self.family, self.values - self.prior.mean
+        family = self.family
         if family.prior_is_penalty:
-            return np.zeros(len(departures)), np.ones(len(departures))
-        persons = np.round(self.counts.sum(axis=(1, 2)), 6) if isinstance(family, Items) else [_ENOUGH]
-        radius = (2 + np.sqrt(family.unpenalized.shape[1])) * np.sqrt(np.clip(persons, 1, _ENOUGH) / _ENOUGH)
+            return np.zeros(len(self.values)), np.ones(1)
+        persons = self.counts.sum(axis=(1, 2)).round(6) if isinstance(family, Items) else _ENOUGH
+        share = np.minimum(np.maximum(persons, 1), _ENOUGH) / _ENOUGH  # quicker than clip
+        radius = (2 + np.sqrt(family.unpenalized.shape[1])) * np.sqrt(share)
+        departures = self.values - self.prior.mean
         distance = np.sqrt(np.abs(((departures @ family.weak_precision) * departures).sum(axis=1)))
         return np.maximum(distance - radius, 0), radius
 
@@ -150,7 +152,7 @@ class Objective:
                 log_prior, pull = batch.prior.evaluate(batch.values)
                 penalty -= log_prior
                 excess, radius = batch.beyond_fence()
-                if excess.any():
+                if np.count_nonzero(excess):
                     penalty += _FENCE_STIFFNESS * float(excess @ excess) / 2
                     outwards = (batch.values - batch.prior.mean) @ batch.family.weak_precision
                     pull -= _FENCE_STIFFNESS * (excess / (excess + radius))[:, None] * outwards

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -40,8 +41,8 @@ class Structure(Layout):
     def evaluate(self, batches: Iterable[Array]) -> tuple[Tables, Callable[[Tables], list[Array]]]:
         """The tables of each family's coefficients, and the way back from counts to each family's gradient."""
         evaluations = {
-            family: family.evaluate(values, self.grid_of(family))
-            for family, values in zip(self.families, batches, strict=True)
+            family: family.evaluate(values, grid)
+            for family, values, grid in zip(self.families, batches, self._grids, strict=True)
         }
         stacked = []
         for kind, rule in enumerate(self.grid):
@@ -56,6 +57,10 @@ class Structure(Layout):
             return [evaluation.gradient(family_counts) for evaluation, family_counts in pairs]
 
         return Tables(stacked[0], stacked[1], nodes, further, self.rules), gradients
+
+    @cached_property
+    def _grids(self) -> list[Any]:
+        return [self.grid_of(family) for family in self.families]
 
     def margin(self, tables: Tables, axis: int) -> Array:
         """The whole population's distribution along an axis."""

@@ -236,7 +236,6 @@ def test_the_numba_backend_compiles_the_ops_and_agrees(settings):
 @pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "varied"), [("pymc", True), ("nutpie", False)])
 def test_plain_pm_sample_runs_and_comes_back_as_a_fit(sampler, varied):
-    """nutpie compiles for minutes, and longer with each kind of item, so its items are all alike."""
     data = read(frame_of() if varied else bs.simulate(300, 4))
     model, *_ = prepared(data=data, **UNIFORM, basis=4, monotone=["Q01"] * varied)
     with ignoring(Warning):
