@@ -28,7 +28,7 @@ def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_lik
     labels = [family.label for family in structure.families]
     if unknown := sorted(set(priors) - set(labels)):
         raise InputError(f"No prior is called {unknown[0]!r}. This model has: {', '.join(labels)}.")
-    coords = {}
+    coords: dict[str, Any] = {}
     for prior in posterior.priors:
         coords |= prior.family.coordinates | prior.coordinates
     with pm.Model(coords=coords) as model:

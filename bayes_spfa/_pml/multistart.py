@@ -170,7 +170,7 @@ def _rough_start(shared: _Starts, number: int) -> Result:
     rng = np.random.default_rng([0 if number < STARTS else seed, number]) if number else None
     ascent = begun(refit.objective(), refit.sample, rng)
     optimum = ascent.climb(_ROUGH, max_iterations).optimum()
-    return packed(**vars(optimum) | {"iterations": ascent.all_iterations})
+    return packed(**vars(replace(optimum, iterations=ascent.all_iterations)))
 
 
 def _distinct(reached: list[Optimum], starts: list[int] | None = None) -> tuple[list[Optimum], list[int]]:
