@@ -65,7 +65,7 @@ class Sample:
     groups: Array | None = None
     covariates: Array | None = None
     conditioned: bool = True  # whether these two set the persons' priors
-    own_curves: bool = True  # whether a free item is read by the group's own curves
+    free_curves: bool = True  # whether a free item is read by the group's own curves
     guessed: Array | None = None  # each person's share of rapid guesses, which is a part of their background
     by_guesses: bool = False  # whether it sets their prior even if they are not ``conditioned``
 
@@ -149,7 +149,7 @@ class Sample:
 
     def slots(self, structure: Structure, kind: int) -> Array:
         """That of each of a kind's cells."""
-        groups = self.groups if self.own_curves else None
+        groups = self.groups if self.free_curves else None
         return Slots.of(structure, kind).of_cells(self.cells(kind), self.responses, groups)
 
     def reading(self, structure: Structure, kind: int) -> Reading:

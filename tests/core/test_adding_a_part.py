@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from bayes_spfa._families import ABILITY
 from bayes_spfa._families.base import Further
 from bayes_spfa._families.formula import CategoryFormula
 from bayes_spfa._structure import Part
-from tests.helpers import ignoring, read, slope
+from tests.helpers import ROOT, ignoring, read, slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +26,8 @@ class Skipping(Part, CategoryFormula, Further):
 
     @classmethod
     def for_data(cls, data, sample):
-        return (
-            cls("skipping", "skipping", ("skipping",)) if answered_and_skipped(sample)[:, 1].any() else None
-        )
+        skipped = answered_and_skipped(sample)[:, 1]
+        return cls("skipping", "skipping", ("skipping",)) if skipped.any() else None
 
     def families(self, structure):
         return (self,)
@@ -45,7 +45,7 @@ class Skipping(Part, CategoryFormula, Further):
 
     def formula(self, coefficients, grid):
         logits = coefficients[:, :1] + coefficients[:, 1:] * grid[ABILITY].normal
-        return np.stack([0 * logits, logits], axis=1) - np.log(1 + np.exp(logits))[:, None]
+        return -np.log(1 + np.exp(np.stack([logits, -logits], axis=1)))
 
     def mirrored(self, coefficients, axis):
         return coefficients * [1, -1] if axis == ABILITY else coefficients
@@ -104,3 +104,9 @@ def test_it_is_fitted_sampled_scored_and_saved_beside_the_other_parts(frame, tmp
         (other.scores()["ability"].to_numpy() - frame["true_ability"]).std() for other in (fit, without)
     ]
     assert errors[0] < errors[1]
+
+
+def test_the_architecture_quotes_this_file():
+    quoted = (ROOT / "ARCHITECTURE.md").read_text(encoding="utf-8").split("```text\n")[1].split("```")[0]
+    source = Path(__file__).read_text(encoding="utf-8")
+    assert [piece for piece in quoted.strip().split("\n\n") if piece.strip("\n") not in source] == []

@@ -72,7 +72,7 @@ class _Sums:
 
 def dif(view: View, design: SurveyDesign, free: frozenset[str]) -> Dif:
     """The ``free`` items are released from the start. All are compared at their central curves."""
-    view = view.on(replace(view.in_fit().sample, own_curves=False))
+    view = view.on(replace(view.in_fit().sample, free_curves=False))
     outcomes, sums, count = view.outcomes, _sums(view, design), len(view.outcomes.chances)
     axes, judged = np.array([outcomes.axis(k) for k in range(count)]), sums.persons >= FEWEST_PERSONS
     judged &= judged.sum(axis=1, keepdims=True) > 1

@@ -141,7 +141,7 @@ def falling_stretch(view: View, factor: Factor) -> tuple[float, float] | None:
 
 def above_perfect(view: View, factor: Factor) -> int:
     """How many persons' responses get a higher score than a perfect paper on the same items would."""
-    structure, sample = view.structure, replace(view.sample.measuring(factor), own_curves=False)
+    structure, sample = view.structure, replace(view.sample.measuring(factor), free_curves=False)
     given, nodes = sample.responses, view.node_scores(factor.axis)[0]
     best = np.array([len(scores) - 1 - np.argmax(scores[::-1]) for scores in structure.category_scores])
     is_top = cell_scores(structure, sample, RESPONSES) == score_ranges(structure)[1][given.variable]

@@ -33,7 +33,7 @@ class Decision:
         """
         responses = with_guesses(data) if self.form.has_times else every_response(data)
         weights = Sample.of(data.times, responses, data.weights).weights
-        persons = replace(Sample.of_data(data), responses=responses, conditioned=False, own_curves=False)
+        persons = replace(Sample.of_data(data), responses=responses, conditioned=False, free_curves=False)
         return replace(persons, weights=weights).having(self.form.times, self.form.responses)
 
     def table(self, data: Data) -> pd.DataFrame:
