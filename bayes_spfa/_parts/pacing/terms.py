@@ -6,7 +6,7 @@ function of d. Every time reads that of its slot, with the sign −. A censored 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,7 +46,7 @@ class PacedCells(SortedCells):
         offsets = tuple(inputs.offsets.get(axis, NO_OFFSETS) for axis in (SLOWNESS, ABILITY, PACING))
         points = inputs.tables.grid[PACING].normal
         swept = paced_sweep(tables, points, self.cells, reading, weights, offsets, counts, posteriors, pairs)
-        further = {"link": swept.by.link[None], "pace": swept.by.pace}
+        further: dict[Hashable, Array] = {"link": swept.by.link[None], "pace": swept.by.pace}
         if counts:
             by_combination = swept.by.normalisers.reshape(-1, nodes[0] * nodes[1])
             further["normalisers"] = (combinations.T @ by_combination).reshape(table.shape)
@@ -66,10 +66,8 @@ def normalisers(layout: Slots, read: Array, fixed_loadings: Array | None, inputs
     Their rows are the slots that are ``read``, and then the intervals. The loadings are fixed if all times
     are anchors.
     """
-    inputs.further["link"], loadings = (
-        link_table(inputs.tables),
-        inputs.further.get("loadings", fixed_loadings),
-    )
+    inputs.further["link"] = link_table(inputs.tables)
+    loadings = inputs.further["loadings"] if fixed_loadings is None else fixed_loadings
     structure, intervals = layout.structure, layout.intervals
     owners, nodes = structure.sorted_times[layout.variable], inputs.tables.grid[PACING].normal
     pace, (_, masses, features) = loadings[owners], structure.items[0].outcomes
