@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 from bayes_spfa._basics.errors import DataWarning, InputError
+from bayes_spfa._data.cells import CENSORED
 
 
 def test_cells_do_not_depend_on_the_batch(frame, read):
@@ -77,3 +79,13 @@ def test_unknown_items_in_long_data(long, read):
     data = read(long[long["item"] < 5], item="item")
     with pytest.warns(DataWarning, match="not in the fit.*'5'"):
         assert len(data.read_new(long).times.value) == 240
+
+
+@pytest.mark.filterwarnings("ignore::bayes_spfa.DataWarning")
+def test_a_declared_code_for_a_time_out_concerns_one_item_of_long_data(long, read, tmp_path):
+    long.loc[[0, 70], "RT"] = 9999
+    pyreadstat.write_sav(long, path := tmp_path / "long.sav", missing_ranges={"RT": [9999]})
+    data = read(path, item="item", time_limit=500, timeouts=[9999], timeout_response="missing")
+    for reading in (data, data.read_new(path)):
+        assert reading.times.marked(CENSORED).sum() == 2
+        assert len(reading.responses.value) == len(long) - 2

@@ -15,7 +15,7 @@ from bayes_spfa._data.cleaning.rows import person_rows
 from bayes_spfa._data.cleaning.source import Source, as_given, kept_cells, named_persons, one_attempt
 from bayes_spfa._data.columns.layout import Layout
 from bayes_spfa._data.files.table import Column, Table
-from bayes_spfa._data.labels import caseless, is_missing, listing, tidy
+from bayes_spfa._data.labels import caseless, listing, tidy
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
 
@@ -88,11 +88,4 @@ def _wide(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source:
     def cells(item: Item, name: str) -> Column:
         return kept_cells(table.coded(name) if name == item.response_column else table.column(name), person)
 
-    def given(item: Item) -> Array:
-        answered = np.zeros(table.n_rows, dtype=bool)
-        if item.response_column:
-            column = cells(item, item.response_column)
-            answered[column.rows] = [not is_missing(value) for value in column.values]
-        return np.flatnonzero(answered)
-
-    return Source(table, ids, person, layout.items, cells, given, lambda _: np.flatnonzero(kept))
+    return Source(table, ids, person, layout.items, cells, lambda _: np.flatnonzero(kept))

@@ -64,16 +64,13 @@ def from_long(table: Table, layout: Layout, kept: Array, notes: Notes) -> Source
     for name, column in columns.items():
         places[name][column.rows] = np.arange(len(column.rows))
 
-    def rows(item: Item) -> Array:
-        return item_rows[item.name]
-
     def cells(item: Item, name: str) -> Column:
-        picked = places[name][rows(item)]
+        picked = places[name][item_rows[item.name]]
         picked = picked[picked >= 0]
         return Column(columns[name].rows[picked], columns[name].values.take(picked).reset_index(drop=True))
 
     items = [Item(names[k], roles.get("responses"), roles.get("times"), flag_column=flags) for k in present]
-    return Source(table, ids, person, items, cells, rows, rows, long=True)
+    return Source(table, ids, person, items, cells, lambda item: item_rows[item.name], long=True)
 
 
 def _persons(table: Table, layout: Layout, kept: Array, notes: Notes) -> tuple[Array, pd.Index]:

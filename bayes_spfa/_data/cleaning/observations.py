@@ -250,12 +250,18 @@ def _timed_out(source: Source, item: Item, spec: DataSpec) -> Array:
         rows.append(times.rows[_has_code(times, source, heading, spec.timeouts)])
         if (declared := source.table.codebook(heading).absent) is not None:
             coded = declared.rows[_has_code(declared, source, heading, spec.timeouts)]
-            rows.append(np.intersect1d(coded, source.given(item)) if spec.item else coded)
-        if _EMPTY in spec.timeouts:
-            filled = times.rows[~_has_code(times, source, heading, tuple(NA_SPELLINGS))]
-            rows.append(np.setdiff1d(source.given(item), filled))
-    persons = source.person[np.concatenate(rows)]
-    return np.unique(persons[persons >= 0])
+            rows.append(np.intersect1d(coded, source.rows(item)))
+        if _EMPTY in spec.timeouts and (source.long or item.response_column):
+            # That an item was presented shows in its row or, in wide data, in its response.
+            presented = source.rows(item) if source.long else _filled(source, item, str(item.response_column))
+            rows.append(np.setdiff1d(presented, _filled(source, item, heading)))
+    return np.unique(source.person[np.concatenate(rows)])
+
+
+def _filled(source: Source, item: Item, name: str) -> Array:
+    """The rows in which an item's column has a value."""
+    column = source.cells(item, name)
+    return column.rows[~_has_code(column, source, name, tuple(NA_SPELLINGS))]
 
 
 def _read_time(

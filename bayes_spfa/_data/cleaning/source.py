@@ -26,8 +26,7 @@ class Source:
     person: Array  # of each row of the table; -1 for a row that is left out
     items: list[Item]
     cells: Callable[[Item, str], Column]  # an item's part of a column, in the rows that are kept
-    given: Callable[[Item], Array]  # the rows that show that an item was presented
-    rows: Callable[[Item], Array]  # those that are kept, filled or not
+    rows: Callable[[Item], Array]  # an item's rows that are kept, filled or not
     long: bool = False
 
 
