@@ -45,8 +45,8 @@ def note_relations(recipe: Recipe, responses: Cells, times: Cells, notes: Notes)
         names, table = [variable.name for variable in variables], _sample(cells)
         seen = ~np.isnan(table)
         if kind == "response":
-            for column, given, response in zip(table.T, seen.T, recipe.responses, strict=True):
-                column[given] = np.array(response.scores)[column[given].astype(int)]
+            for k, response in enumerate(recipe.responses):
+                table[seen[:, k], k] = np.array(response.scores)[table[seen[:, k], k].astype(int)]
             _note_total(kind, names, table, notes)
         else:
             low, high = np.array([(time.low, time.high) for time in recipe.times]).T
