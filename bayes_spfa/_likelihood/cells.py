@@ -44,10 +44,8 @@ class SortedCells:
     def build(cls, times: Reading, responses: Reading, **fields: Any) -> Self:
         of_times = sort_cells(times.starts, times.rows)
         of_responses = sort_cells(responses.starts, responses.rows)
-        basis, constants = (
-            np.take(times.multipliers, of_times.order, axis=0),
-            times.constants + responses.constants,
-        )
+        basis = np.take(times.multipliers, of_times.order, axis=0)
+        constants = times.constants + responses.constants
         return cls(KernelCells._make((*of_times[:3], basis, *of_responses[:3], constants)), **fields)
 
     def in_single_precision(self) -> Self:

@@ -1,5 +1,6 @@
 """A new part, added in one file by the steps in ARCHITECTURE.md."""
 
+import re
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -107,6 +108,7 @@ def test_it_is_fitted_sampled_scored_and_saved_beside_the_other_parts(frame, tmp
 
 
 def test_the_architecture_quotes_this_file():
-    quoted = (ROOT / "ARCHITECTURE.md").read_text(encoding="utf-8").split("```text\n")[1].split("```")[0]
-    source = Path(__file__).read_text(encoding="utf-8")
-    assert [piece for piece in quoted.strip().split("\n\n") if piece.strip("\n") not in source] == []
+    quoted = re.findall(r"^    (.+)$", (ROOT / "ARCHITECTURE.md").read_text(encoding="utf-8"), re.M)
+    source = iter(Path(__file__).read_text(encoding="utf-8").splitlines())
+    assert quoted
+    assert [line for line in quoted if line not in source] == []  # an iterator also holds them to their order

@@ -17,7 +17,7 @@ from tests.helpers import ignoring, read
 def is_found(frame, **keys):
     with ignoring(bs.DataWarning):
         model = bs.Model(bs.read_data(frame, responses="y_*", times="t_*", **keys))
-    return with_pacing(RoughFit.of(model._structure, model._sample), always=False).pacing is not None
+    return with_pacing(RoughFit.of(model._structure, model._sample), always=False).tilting is not None
 
 
 @pytest.mark.parametrize("pacing", [0.0, 0.07])

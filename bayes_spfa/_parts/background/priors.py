@@ -33,10 +33,8 @@ class GroupPriors:
 
     def __init__(self, structure: Structure, tables: Tables) -> None:
         self._kinds, self._shape, self._whole = structure.kinds, tables.nodes.shape, tables.nodes.ravel()
-        self._has_groups, self._slopes = (
-            "groups" in tables.further,
-            tables.further.get("slopes", np.zeros((0, 2))),
-        )
+        self._has_groups = "groups" in tables.further
+        self._slopes = tables.further.get("slopes", np.zeros((0, 2)))
         self.points, self._products = _points_and_products(tables.grid[:2])
         self.shares = group_shares(structure)
         chances = np.exp(tables.further["groups"]) if self._has_groups else np.ones(self._shape)

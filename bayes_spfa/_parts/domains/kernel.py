@@ -172,16 +172,12 @@ def from_ability(
     backward = padded(transitions.transpose(0, 2, 1).copy().reshape(-1, size), False, specific)
     counts, by_transitions = aligned(rows, size, specific), aligned(domains * width, size, specific)
     pooled = aligned(domains, size, specific)
-    able, shares, margin = (
-        aligned(BLOCK, size, specific),
-        aligned(BLOCK, size, specific),
-        aligned(BLOCK, size, specific),
-    )
-    tilted, sums, by_tilts = (
-        aligned(BLOCK, size, specific),
-        aligned(BLOCK, size, specific),
-        np.zeros(tilts.shape),
-    )
+    able = aligned(BLOCK, size, specific)
+    shares = aligned(BLOCK, size, specific)
+    margin = aligned(BLOCK, size, specific)
+    tilted = aligned(BLOCK, size, specific)
+    sums = aligned(BLOCK, size, specific)
+    by_tilts = np.zeros(tilts.shape)
     usual = float_mode()
     set_float_mode(usual | NO_SUBNORMALS)
     for block in range(blocks):
@@ -192,10 +188,8 @@ def from_ability(
                 able[row, node] = posterior[first + row, node] if row < persons else 0.0
         for domain in range(domains):
             start, k = (domain * blocks + block) * BLOCK, block * domains + domain
-            in_domain, by_transition = (
-                specific[start : start + BLOCK],
-                by_transitions[domain * width :][:width],
-            )
+            in_domain = specific[start : start + BLOCK]
+            by_transition = by_transitions[domain * width :][:width]
             transposed = backward[domain * size : (domain + 1) * size]
             _over(shares, able, lifted[start : start + BLOCK])
             _add_outer(by_transition, in_domain, shares)

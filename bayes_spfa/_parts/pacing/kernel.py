@@ -414,10 +414,8 @@ def paced_sweep(
     """As `kernel.sweep`, with a third axis, whose ``nodes`` are those of pacing."""
     n, like, (slow_nodes, able_nodes) = len(weights), cells.time_basis, tables.nodes.shape
     times, responses = padded(tables.times, True, like), padded(tables.responses, True, like)
-    normalisers, priors = (
-        padded(tables.normalisers, True, like),
-        _priors(tables.nodes, tables.link, nodes, like),
-    )
+    normalisers = padded(tables.normalisers, True, like)
+    priors = _priors(tables.nodes, tables.link, nodes, like)
     block, work = _buffers(len(nodes), slow_nodes, able_nodes, like)
     by = PacedTables(
         aligned(len(times), slow_nodes, like),

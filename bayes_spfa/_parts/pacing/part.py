@@ -158,10 +158,8 @@ class Pacing(Part):
         self, structure: Structure, coefficients: Array, tables: Tables, persons: Sample, ability: Array
     ) -> Array:
         factor = pacing_of(structure)
-        link, tilted = (
-            factor.given_ability(tables),
-            np.exp(np.outer(factor.tilts(tables, persons), factor.rule.normal)),
-        )
+        link = factor.given_ability(tables)
+        tilted = np.exp(np.outer(factor.tilts(tables, persons), factor.rule.normal))
         sums = (tilted * factor.scores(coefficients)[0]) @ link
         return (ability * sums / (tilted @ link)).sum(axis=1, keepdims=True)
 

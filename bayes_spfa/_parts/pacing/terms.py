@@ -153,11 +153,9 @@ def _tilted_mass_back(
     (count, points, width), size = mass.shape, features.shape[2]
     by_table, by_pace = np.empty((count, size, width)), np.empty((count, size))
     by_ratios, by_sums = np.empty((len(nodes), width)), np.empty(width)
-    by_mass, by_exp_tilts, by_slopes = (
-        np.empty((points, width)),
-        np.empty((len(nodes), points)),
-        np.empty(points),
-    )
+    by_mass = np.empty((points, width))
+    by_exp_tilts = np.empty((len(nodes), points))
+    by_slopes = np.empty(points)
     for row in range(count):
         by_sums[:], by_slopes[:] = 0.0, 0.0
         for node in range(len(nodes)):

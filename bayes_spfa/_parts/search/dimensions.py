@@ -110,11 +110,9 @@ class Residuals:
     def of(cls, structure: Structure, coefficients: Array, sample: Sample) -> Residuals:
         """What follows slowness is the misfit of a curve that is held from falling, and is taken off."""
         sample = sample.take(np.flatnonzero(sample.weights * sample.times.per_person))
-        view, weights, times = (
-            View(structure, coefficients, sample),
-            sample.weights[:, None],
-            sample.times.dense(),
-        )
+        view = View(structure, coefficients, sample)
+        weights = sample.weights[:, None]
+        times = sample.times.dense()
         by_chunk = [_posterior_moments(view, chunk) for chunk in view.chunks(joint=True)]
         means, slopes, slowness, slowness_sd, ability = map(np.concatenate, zip(*by_chunk, strict=True))
         places = pd.DataFrame(structure.to_spline_axis(np.arange(times.shape[1]), times)[0])
