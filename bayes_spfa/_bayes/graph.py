@@ -110,11 +110,10 @@ def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
         return np.reshape(draws, (*factors.shape, *shape))
 
     axes = ",".join(f"d{k}" for k in range(len(shape)))
+    shared_start = pytensor.shared(start, f"_{prior.name}_start", shape=shape)  # a constant would be printed
     variable = pm.CustomDist(
         prior.name,
-        pytensor.shared(
-            start, name=f"_{prior.name}_start", shape=shape
-        ),  # a constant would be printed in full
+        shared_start,
         factor if is_random else pt.constant(1.0, dtype="float64"),
         logp=lambda values, start, factor: scalar(log_prior, pt.specify_shape(values, shape), factor),
         random=random,

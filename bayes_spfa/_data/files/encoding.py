@@ -16,10 +16,8 @@ from bayes_spfa._data.files.table import Request, Table
 
 OpenText = Callable[[], IO[str]]
 
-_HEAD, _SAMPLE = (
-    1 << 24,
-    1_000,
-)  # the bytes that are searched for lines outside ASCII, and the lines that are judged
+#: The bytes that are searched for lines outside ASCII, and the most such lines that are judged.
+_HEAD, _SAMPLE = 1 << 24, 1_000
 #: A second Latin code page would take Muñoz for Muńoz. Latin-1 only adds the five bytes that Windows' page lacks.
 _WESTERN = ["cp1252", "latin_1"]
 #: Cyrillic, Greek, Arabic, Japanese, Chinese and Korean. They would also claim a lone accent, as in Noël.

@@ -104,9 +104,8 @@ class Anchors(Part):
             settings = {
                 name: value for name, value in calibration._asdict().items() if hasattr(structure, name)
             }
-            settings |= (
-                {"basis_size": structure.basis_size} if kind == TIMES else {}
-            )  # the kernel has one for all
+            if kind == TIMES:  # the kernel has one basis for all
+                settings["basis_size"] = structure.basis_size
             settings["family"] = {**structure.family, ROLES[kind]: calibration.family}
             earlier = replace(
                 structure.as_class(calibration.structure_class),

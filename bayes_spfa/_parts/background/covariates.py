@@ -97,9 +97,8 @@ class Covariates(Background):
         covariates = None if cohort.population == _BY_GUESSES else cohort.persons.covariates
         guessed, rows = cohort.persons.guessed, np.arange(len(cohort.persons.weights))
         if guessed is not None and self.guess_terms and covariates is None:
-            guessed, rows = np.unique(
-                guessed, return_inverse=True
-            )  # those who guessed alike share their prior
+            # Those who guessed alike share their prior.
+            guessed, rows = np.unique(guessed, return_inverse=True)
         if cohort.population == _BY_GUESSES:
             projection = Projection(structure, self, guessed)
             cohort.terms += [projection.narrow, tilt(projection.whitened, rows)]

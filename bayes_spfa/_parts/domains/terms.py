@@ -66,10 +66,8 @@ def responses(cells: DomainCells, group: int, persons: int, covariates: Array | 
     likelihood, log_scales, specific, lifted = to_ability(table, holds, *design, persons)
     inputs.add_offsets(ABILITY, np.log(likelihood, out=likelihood))
     inputs.responses, inputs.constants = table[:0], inputs.constants + log_scales
-    shape, used = (
-        (len(transitions), -1, specific.shape[1]),
-        np.s_[:, :persons, : len(nodes)],
-    )  # without the padding
+    shape = len(transitions), -1, specific.shape[1]
+    used = np.s_[:, :persons, : len(nodes)]  # without the padding
     inputs.specific = SpecificLikelihoods(
         specific.reshape(shape)[used], lifted.reshape(shape)[used], transitions
     )
