@@ -210,8 +210,8 @@ def test_one_huge_weight_fits_and_is_doubted(heavy):
     assert any(f"count as only {350**2 / (100**2 + 250):.0f}" in note for note in fit.notes)
 
 
-def test_a_breakdown_is_explained_and_its_advice_helps():
-    """The pile is hidden from the model, as it was from earlier releases."""
+def test_a_likelihood_without_bound_is_never_taken_for_a_fit_and_the_advice_helps():
+    """A pile is hidden from the model. Rounding decides whether its spike overflows, or only outgrows the quadrature."""
     frame = bs.simulate(1000, 4)
     with ignoring(bs.DataWarning):
         data = read(frame.assign(t_Q03=frame["t_Q03"].clip(upper=frame["t_Q03"].quantile(0.3))))
@@ -219,7 +219,8 @@ def test_a_breakdown_is_explained_and_its_advice_helps():
     times[:, 2] /= times[:, 2].max()
     recipe = replace(data.recipe, times=tuple(replace(time, piles=()) for time in data.recipe.times))
     hidden = replace(data, recipe=recipe, times=data.times.from_dense(times))
-    with pytest.raises(bs.InputError, match=r'unlikely to help.*family="baseline"'):
+    advice = r'unlikely to help.*family="baseline"|too coarse even at its limit.*smooth any splines more'
+    with pytest.raises((bs.InputError, bs.ConvergenceWarning), match=advice):  # a warning is an error here
         bs.Model(hidden).fit()
     assert bs.Model(hidden, family="baseline").fit().converged
 
@@ -230,3 +231,5 @@ def test_draws_from_an_estimate_that_is_not_finite_are_refused(rounded):
     for method in (broken.laplace, lambda: broken.bootstrap(2), broken.sample):
         with np.errstate(all="ignore"), pytest.raises(bs.InputError, match=r"broke down|refits converged"):
             method()
+    with np.errstate(all="ignore"), pytest.raises(bs.InputError, match=r"unlikely to help.*Leave out times"):
+        broken.laplace()
