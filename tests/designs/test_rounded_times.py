@@ -211,7 +211,7 @@ def test_one_huge_weight_fits_and_is_doubted(heavy):
 
 
 def test_a_likelihood_without_bound_is_never_taken_for_a_fit_and_the_advice_helps():
-    """A pile is hidden from the model. Rounding decides whether its spike overflows, or only outgrows the quadrature."""
+    """A pile is hidden from the model. Rounding decides whether its spike overflows, or outgrows the quadrature."""
     frame = bs.simulate(1000, 4)
     with ignoring(bs.DataWarning):
         data = read(frame.assign(t_Q03=frame["t_Q03"].clip(upper=frame["t_Q03"].quantile(0.3))))
