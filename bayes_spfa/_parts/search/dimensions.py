@@ -113,7 +113,8 @@ class Residuals:
         view = View(structure, coefficients, sample)
         weights = sample.weights[:, None]
         times = sample.times.dense()
-        by_chunk = [_posterior_moments(view, chunk) for chunk in view.chunks(joint=True)]
+        expected = view.outcomes.by_slot(TIMES, partial(bounded_score, structure)).T
+        by_chunk = [_posterior_moments(view, expected, chunk) for chunk in view.chunks(joint=True)]
         means, slopes, slowness, slowness_sd, ability = map(np.concatenate, zip(*by_chunk, strict=True))
         places = pd.DataFrame(structure.to_spline_axis(np.arange(times.shape[1]), times)[0])
         agreement = float(pd.Series(slowness).corr(((places - places.mean()) / places.std()).mean(axis=1)))
@@ -198,10 +199,12 @@ def _noise(usable: Array, persons: Array) -> float:
     return 2 * partners**0.5 + _CENTILE * partners ** (-1 / 6) + partners / np.median(persons[usable]) ** 0.5
 
 
-def _posterior_moments(view: View, chunk: Chunk) -> tuple[Array, ...]:
-    """The ``means`` and ``slopes`` of `Residuals`, the posterior mean and SD of slowness, and the ``ability``."""
+def _posterior_moments(view: View, expected: Array, chunk: Chunk) -> tuple[Array, ...]:
+    """The ``means`` and ``slopes`` of `Residuals`, the posterior mean and SD of slowness, and the ``ability``.
+
+    The times are ``expected`` at these places on their splines' axis, (nodes, slots).
+    """
     structure, cells = view.structure, chunk.persons.times
-    expected = view.outcomes.by_slot(TIMES, partial(bounded_score, structure)).T
     nodes = np.resize(structure.grid[SLOWNESS].normal, len(expected))
     posterior = chunk.posteriors.of_variables(*structure.curve_factors(TIMES))
     slowness = posterior @ nodes
