@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bayes_spfa._data.cells import Cells as Cells
     from bayes_spfa._data.data import Data as Data
-    from bayes_spfa._data.data import read_data as read_data
     from bayes_spfa._data.output import write_csv as write_csv
+    from bayes_spfa._data.reader import read_data as read_data
     from bayes_spfa._data.recipe import Recipe as Recipe
     from bayes_spfa._data.recipe import ResponseVariable as ResponseVariable
     from bayes_spfa._data.recipe import TimeVariable as TimeVariable
@@ -19,8 +19,9 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "cells": ("Cells",),
-    "data": ("Data", "read_data"),
+    "data": ("Data",),
     "output": ("write_csv",),
+    "reader": ("read_data",),
     "recipe": ("Recipe", "ResponseVariable", "TimeVariable"),
     "spec": ("DataSpec", "read_spec"),
 }
