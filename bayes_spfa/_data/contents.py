@@ -14,6 +14,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import RAPID, Cells
 from bayes_spfa._data.cleaning import design, relations
 from bayes_spfa._data.cleaning.timing import log_seconds
+from bayes_spfa._data.item_features import ItemFeatures
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.limits import MIN_VARIABLES
 from bayes_spfa._data.recipe import Recipe
@@ -40,6 +41,7 @@ class Contents:
     groups: Array | None = None
     covariates: Array | None = None
     replicate_weights: Array | None = None
+    item_features: ItemFeatures | None = None
     _trimmed: Cells | None = None  # the responses that went with a trimmed time, or with that of a guess
     _short_times: Cells | None = None  # in seconds, the times that are marked as rapid or short
     #: (persons, 2): their rapid items and their timed ones, before any is set aside.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Number
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -51,6 +51,8 @@ class Data(Contents):
         (persons, terms), in the order of `Fit.regression`.
     replicate_weights : ndarray or None
         (persons, replicates).
+    item_features : ItemFeatures or None
+        The items' features: their ``terms``, and with ``of(names)`` the (items, terms) values.
     recipe : Recipe
         What `read_new` applies to other persons.
     """
@@ -199,7 +201,8 @@ class Data(Contents):
             return new
         if new is None and not overrides:
             return self
-        data = Data(**vars(reading.read_new(self.recipe, new, overrides)))
+        contents = reading.read_new(self.recipe, new, overrides)
+        data = Data(**vars(replace(contents, item_features=self.item_features)))
         warn(data.notes)
         return data
 
@@ -251,6 +254,8 @@ class Data(Contents):
             parts.append(f"{self.clusters.max() + 1:,} clusters")
         for word, names in (("group", self.recipe.groups), ("covariate term", self.recipe.term_names)):
             parts += [how_many(len(names), word)] if names else []
+        if self.item_features:
+            parts.append(how_many(len(self.item_features.features), "item feature"))
         if self.replicate_weights is not None:
             parts.append(f"{self.replicate_weights.shape[1]} replicate weights")
         report = self.report
@@ -260,7 +265,8 @@ class Data(Contents):
         return f"<Data: {self._headline()}>"
 
     def _repr_html_(self) -> str:
-        items = (("Responses", self.response_items), ("Times", self.time_items))
+        features = self.item_features.features if self.item_features else ()
+        items = (("Responses", self.response_items), ("Times", self.time_items), ("Item features", features))
         lines = [f"<br>{title}: {html.escape(listing(names, 20))}" for title, names in items if names]
         report = self.report.sort_values("warning", ascending=False, kind="stable")
         with pd.option_context("display.max_colwidth", None):

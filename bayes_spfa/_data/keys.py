@@ -20,6 +20,8 @@ PRESET_UNITS = {"pisa": "ms", "timss": "s"}
 EVERY_ITEM = "*"
 #: Why a person has no answer. Each is a key that gives its rule, and a key of ``missing`` that gives its codes.
 OMITTED, NOT_REACHED = "omitted", "not_reached"
+#: The keys that name the covariates of each, and their codes in ``missing``.
+COVARIATE_KEYS = {"person": "covariates", "item": "item_covariates"}
 _UNIT_NAMES = {"sec": "s", "seconds": "s", "msec": "ms", "milliseconds": "ms", "minutes": "min"}
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -146,7 +148,9 @@ def where(name: str, value: Any) -> dict[str, tuple[Label, ...]]:
 
 def missing(name: str, value: Any) -> dict[str, tuple[Label, ...]]:
     table = _table(name, value, "{ responses = [9], times = [10000] }")
-    check_keys(table, ["responses", "times", "covariates", OMITTED, NOT_REACHED], "key of missing")
+    check_keys(
+        table, ["responses", "times", *COVARIATE_KEYS.values(), OMITTED, NOT_REACHED], "key of missing"
+    )
     return {kind: label_list(f"missing.{kind}", codes) for kind, codes in table.items()}
 
 
@@ -262,6 +266,12 @@ def file_list(name: str, value: Any) -> tuple[str, ...]:
     if not isinstance(files, list | tuple) or not all(isinstance(file, str | os.PathLike) for file in files):
         raise _wrong(name, value, "a list of files or DataFrames")
     return tuple(map(os.fspath, files))
+
+
+def one_file(name: str, value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise _wrong(name, value, "a file or a DataFrame")
+    return os.fspath(value)
 
 
 def positive_seconds(name: str, value: Any) -> float:

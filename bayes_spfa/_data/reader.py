@@ -53,6 +53,8 @@ def read_data(
     cluster: str | Iterable[Any] | None = None,
     group: str | Iterable[Any] | None = None,
     covariates: str | Iterable[Any] | None = None,
+    item_data: str | os.PathLike[str] | pd.DataFrame | None = None,
+    item_covariates: str | Iterable[str] | None = None,
     replicate_weights: str | Iterable[Any] | None = None,
     replication: Literal["fay", "brr", "jk1", "jk2"] | None = None,
     fay_factor: float | None = None,
@@ -106,8 +108,8 @@ def read_data(
     drop_all_zero : bool
         Leave out the persons whose every response is 0, as absentees. New persons are scored as they stand.
     missing : dict
-        Codes for no value, as the file writes them, under "responses", "times", "covariates", "omitted" and
-        "not_reached".
+        Codes for no value, as the file writes them, under "responses", "times", "covariates", "item_covariates",
+        "omitted" and "not_reached".
     omitted, not_reached : {"wrong", "missing"}
         How such items are scored. Wrong is the item's lowest score.
     recode : dict
@@ -150,6 +152,14 @@ def read_data(
         have no part in any quantile, range or list of categories.
     covariates : str or list of str
         The columns of a latent regression. Text has a term for each level, against the first in sorted order.
+    item_data : path or DataFrame
+        The items' features, with a row per item and a column ``item`` (or the long data's own) that has its name or
+        one of its columns. A file is looked for beside the data too. A testlet or a shared screen without a row
+        takes the mean of its members. An item that lacks a feature stays, with a warning and a term for lacking it.
+    item_covariates : str or list of str
+        The features that the items' parameters are regressed on: columns of ``item_data``, by default all, or without
+        it of long data. Text and categoricals have a term for each level, against the first in sorted order. With six
+        or more levels they are *families*, whose effects are random.
     replicate_weights : str or list of str
         Their columns, which need ``weight``. Two of which one has "zone" in its name are jackknife zones and halves.
     replication : {"fay", "brr", "jk1", "jk2"}
@@ -198,6 +208,7 @@ def read_data(
     """
     arguments = locals()
     keys = {name: arguments[name] for name in DataSpec.declared()} | unknown
-    data = Data(**vars(replace(reading.read_fitted(source, keys), _files=source_files(source, join))))
+    contents = reading.read_fitted(source, keys)
+    data = Data(**vars(replace(contents, _files=source_files(source, join, item_data))))
     warn(data.notes)
     return data

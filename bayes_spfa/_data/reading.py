@@ -18,6 +18,7 @@ from bayes_spfa._data.cleaning import (
     bins,
     design,
     domains,
+    item_table,
     omissions,
     relations,
     suspects,
@@ -36,8 +37,9 @@ from bayes_spfa._data.columns.presets import PRESETS
 from bayes_spfa._data.columns.references import resolve, resolve_coding
 from bayes_spfa._data.contents import Contents, restrict
 from bayes_spfa._data.files.arrays import join_arrays
-from bayes_spfa._data.files.joining import JoinKey, open_joined
+from bayes_spfa._data.files.joining import JoinKey, beside, open_joined
 from bayes_spfa._data.files.stacking import open_table
+from bayes_spfa._data.item_features import learn_features
 from bayes_spfa._data.labels import caseless, how_many, listing
 from bayes_spfa._data.recipe import Item, Recipe
 from bayes_spfa._data.report import Notes
@@ -50,7 +52,8 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
     from_arrays = source is None
     if from_arrays:
         source, keys = join_arrays(keys)
-    spec, joined = _with_joined(keys)
+    item_data = beside(source, keys.get("item_data"))
+    spec, joined = _with_joined(keys | {"item_data": _named(keys.get("item_data"))})
     layout = Layout(spec)
     opened, reader, notes = _open(source, joined, layout, from_arrays)
     spec = omissions.with_preset_rules(with_key_column(opened, spec, layout.roles.get("key")))
@@ -72,6 +75,11 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
     omissions.learn_rules(observed, opened, spec)
     omissions.apply_rules(observed, opened, spec, notes)
     name, members = opened.table.name, domains.members(opened, spec, layout.roles.get("domains"), notes)
+    features = None
+    if spec.item_data:
+        features = item_table.from_item_data(item_data, opened.items, spec, notes)
+    elif spec.item_covariates:
+        features = item_table.from_long(opened, layout, reader)
     notes[:0] = opened.table.notes
     del opened, reader  # a file's text is no longer needed
 
@@ -96,6 +104,9 @@ def read_fitted(source: Any, keys: dict[str, Any]) -> Contents:
     recipe = domains.with_constants(members, recipe)
     data = Contents(ids, weights=weights, clusters=clusters, recipe=recipe, notes=tuple(notes), **cells)
     data = _with_background(restrict(data, drop_times=spec.drop_times, source=name), background, layout)
+    if features is not None:
+        notes = Notes(data.notes)
+        data = replace(data, item_features=learn_features(features, data.recipe, notes), notes=tuple(notes))
     return replace(data, notes=(*data.notes, *notes_on_rapid(data, fitting=True, warning=unasked)))
 
 
@@ -179,13 +190,16 @@ def _with_joined(keys: dict[str, Any]) -> tuple[DataSpec, list[Any]]:
     """The settings, and the files or frames to be joined, of which the settings keep only the names."""
     given = keys.get("join")
     joined = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
-    names = ["DataFrame" if isinstance(other, pd.DataFrame) else other for other in joined]
-    spec = DataSpec.from_keys(keys | {"join": names})
+    spec = DataSpec.from_keys(keys | {"join": list(map(_named, joined))})
     if joined and not spec.id:
         if not spec.preset:
             raise InputError("join needs id, the column that names the person in every file.")
         spec = replace(spec, id=PRESETS[spec.preset].id)
     return spec, joined
+
+
+def _named(source: Any) -> Any:
+    return "DataFrame" if isinstance(source, pd.DataFrame) else source
 
 
 def _open(
@@ -200,7 +214,9 @@ def _open(
     notes = Notes(layout.notes)
     opened = extract(table, layout, notes)
     numeric = [*(item.time_column for item in opened.items), layout.roles.get("weight")]
-    numeric += layout.lists["covariates"] + layout.lists["replicate_weights"]
+    numeric += (
+        layout.lists["covariates"] + layout.lists["item_covariates"] + layout.lists["replicate_weights"]
+    )
     return opened, NumberReader(table, request, dict.fromkeys(name for name in numeric if name)), notes
 
 

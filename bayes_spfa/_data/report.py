@@ -104,7 +104,7 @@ def report_frame(notes: Iterable[Note]) -> pd.DataFrame:
     return frame.astype({"count": "int64", "warning": "bool"})
 
 
-def warn(notes: Iterable[Note]) -> None:
+def warn(notes: Iterable[Note], heading: str = "Check the data; the data report has every line.") -> None:
     """Raise one warning, with the lines that warn."""
     if lines := [f"- {_with_item(note)}" for note in by_cause(notes) if note.warning]:
-        warn_user("\n".join(["Check the data; the data report has every line.", *lines]), DataWarning)
+        warn_user("\n".join([heading, *lines]), DataWarning)

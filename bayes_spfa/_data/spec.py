@@ -113,6 +113,13 @@ class DataSpec(Settings):
         "Several abilities: 'algebra=A*, geometry=G1,G2', or a column of long data.",
         role=SAMPLE,
     )
+    #: In a recipe it is only a name, and is never opened again.
+    item_data: str | None = setting(
+        keys.one_file, "A file of the items' features, with a column 'item'.", role=SAMPLE
+    )
+    item_covariates: Selector | None = setting(
+        keys.selector, "The features: columns of item_data (by default all), or of long data.", role=SAMPLE
+    )
     weight: str | None = setting(keys.one_name, "The column of sampling weights.", role=SAMPLE)
     cluster: str | None = setting(keys.one_name, "The column of clusters, such as schools.", role=SAMPLE)
     replicate_weights: Selector | None = setting(
@@ -143,6 +150,11 @@ class DataSpec(Settings):
             raise InputError(
                 f"domains = {self.domains!r} names a column, which only long data can have. Give each domain its "
                 'items, as in { algebra = "A*", geometry = ["G1", "G2", "G3"] }, or name the items\' column with item.'
+            )
+        if self.item_covariates and not (self.item_data or self.item):
+            raise InputError(
+                "item_covariates names columns of item_data, or of long data. Add item_data, a table with a "
+                "column 'item' and a row for each item."
             )
         if self.item and self.preset:
             raise InputError(

@@ -14,8 +14,11 @@ import pandas as pd
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.schema import plain, with_tuples
+from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import CENSORED, Cells
+from bayes_spfa._data.cleaning.item_table import Conventions
 from bayes_spfa._data.contents import Contents
+from bayes_spfa._data.item_features import Feature, ItemFeatures
 from bayes_spfa._data.recipe import (
     ConstantResponse,
     Item,
@@ -91,6 +94,9 @@ def pack(data: Contents) -> tuple[dict[str, Any], xr.Dataset]:
             arrays[f"{kind}_value"] = (f"{kind}_cell", cells.value.astype(dtype, copy=False))
             if cells.marks is not None:
                 arrays[f"{kind}_mark"] = (f"{kind}_cell", cells.marks)
+    if features := data.item_features:
+        meta["item_features"] = {name: part for name, part in asdict(features).items() if name != "values"}
+        arrays["item_features"] = (("featured_item", "item_term"), features.values)
     return plain(meta), xr.Dataset(arrays)
 
 
@@ -124,9 +130,19 @@ def _unpack(meta: Mapping[str, Any], dataset: xr.Dataset) -> Contents:
     for field, (kind, _) in _CELLS.items():
         if f"{kind}_count" in dataset:
             arrays[field] = _cells(dataset, kind, counts[kind])
+    if "item_features" in meta:
+        arrays["item_features"] = _item_features(meta["item_features"], dataset["item_features"].to_numpy())
     ids = dataset["id"].to_numpy()
     index = pd.Index(ids if ids.dtype.kind in "if" else ids.tolist(), name="id")
     return Contents(index, recipe=recipe, notes=tuple(Note(**note) for note in meta["report"]), **arrays)
+
+
+def _item_features(meta: Mapping[str, Any], values: Array) -> ItemFeatures:
+    coding = tuple(
+        Feature(**{**feature, "terms": tuple(Term(**term) for term in feature["terms"])})
+        for feature in meta["coding"]
+    )
+    return ItemFeatures(coding, meta["names"], values, Conventions(**meta["conventions"]))
 
 
 def _cells(dataset: xr.Dataset, kind: str, n_variables: int) -> Cells:
@@ -168,6 +184,10 @@ def _checked(data: Contents) -> Contents:
         values = getattr(data, name)
         _require(values is None or ((values >= least) & (values < bound)).all(), name)
     _require(data.covariates is None or data.covariates.shape == (n, len(recipe.term_names)), "covariates")
+    if features := data.item_features:
+        _require(features.values.shape == (len(features.names), len(features.terms)), "item features")
+        named = {*recipe.scored_names, *(time.name for time in recipe.times)} <= set(features.names)
+        _require(named and np.isfinite(features.values).all(), "item features")
     _require(data._effort is None or data._effort.shape == (n, 2), "counts of rapid items")
     return data
 

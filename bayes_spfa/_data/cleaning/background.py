@@ -13,13 +13,15 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import limits
 from bayes_spfa._data.cleaning.parsing import NumberReader, distinct_labels
-from bayes_spfa._data.cleaning.source import Source, kept_cells, row_names
+from bayes_spfa._data.cleaning.source import OwnedRows, Source, kept_cells, row_names
 from bayes_spfa._data.columns.layout import Layout
 from bayes_spfa._data.labels import NA_SPELLINGS, Label, caseless, is_missing
 from bayes_spfa._data.report import Notes
 from bayes_spfa._data.spec import DataSpec
 
 _PISA_FAY_FACTOR = 0.5
+#: By the unit of a source. An item may well have "none" of something, such as a picture.
+_NO_LEVEL = {"person": NA_SPELLINGS, "item": NA_SPELLINGS - {"none"}}
 _NUMERIC = re.compile(r"\(?[-+−\d.,' ]+\)?")
 
 
@@ -40,7 +42,8 @@ class Background:
 def read_background(source: Source, layout: Layout, reader: NumberReader, notes: Notes) -> Background:
     roles, spec = layout.roles, layout.spec
     weights = read_weights(source, roles["weight"], reader, notes) if "weight" in roles else None
-    covariates = {name: _covariate(source, name, spec, reader) for name in layout.lists["covariates"]}
+    missing = spec.missing.get("covariates", ())
+    covariates = {name: read_covariate(source, name, missing, reader) for name in layout.lists["covariates"]}
     return Background(
         weights,
         read_clusters(source, roles["cluster"]) if "cluster" in roles else None,
@@ -114,7 +117,7 @@ def _groups(source: Source, name: str) -> Array:
 
 
 def _labelled(
-    source: Source, name: str, what: str, rows: Array, codes: Array, labels: list[Label | None]
+    source: OwnedRows, name: str, what: str, rows: Array, codes: Array, labels: list[Label | None]
 ) -> Array:
     """Each person's label. Spellings that differ only in case are one."""
     first: dict[Label, int] = {}
@@ -125,20 +128,38 @@ def _labelled(
     return np.array([*labels, None], dtype=object)[np.nan_to_num(positions, nan=-1).astype(int)]
 
 
-def _covariate(source: Source, name: str, spec: DataSpec, reader: NumberReader) -> pd.Series:
-    """Numbers, unless the column is a categorical or mostly text."""
-    column, missing = kept_cells(source.table.column(name), source.person), spec.missing.get("covariates", ())
-    if column.values.dtype.kind not in "iufb":
+def read_covariate(
+    source: OwnedRows,
+    name: str,
+    missing: Sequence[Label],
+    reader: NumberReader,
+    categorical: bool | None = None,
+) -> pd.Series:
+    """Labels or numbers. Unless ``categorical`` says which, numbers if the column is no categorical nor mostly text."""
+    column = kept_cells(source.table.column(name), source.person)
+    what = "covariate" if source.unit == "person" else "value"
+    if categorical or (categorical is None and column.values.dtype.kind not in "iufb"):
         codes, written = distinct_labels(column, source.table, name)
-        absent = NA_SPELLINGS | set(map(caseless, missing))
+        absent = _NO_LEVEL[source.unit] | set(map(caseless, missing))
         labels = [None if caseless(label) in absent else label for label in written]
-        words = sum(isinstance(label, str) and not _NUMERIC.fullmatch(label) for label in labels)
-        if isinstance(column.values.dtype, pd.CategoricalDtype) or 2 * words >= len(labels) > 0:
-            return pd.Series(_labelled(source, name, "covariate", column.rows, codes, labels), dtype=object)
-    numbers, _ = reader.read(name, column, missing)
+        is_declared = categorical or isinstance(column.values.dtype, pd.CategoricalDtype)
+        if is_declared or _is_text(labels, codes, source.unit):
+            return pd.Series(_labelled(source, name, what, column.rows, codes, labels), dtype=object)
+    numbers, _ = reader.read(name, column, missing, unit=source.unit)
     if len(rows := column.rows[np.isinf(numbers)]):
         raise source.table.error(name, rows[0], "a covariate must be finite. Correct it.")
-    return pd.Series(_per_person(source, name, "covariate", column.rows, numbers, required=False))
+    return pd.Series(_per_person(source, name, what, column.rows, numbers, required=False))
+
+
+def _is_text(labels: Sequence[Label | None], codes: Array, unit: str) -> bool:
+    """Whether half of the labels are words. An item's feature may have few values, so there the cells count."""
+    is_word = np.array(
+        [isinstance(label, str) and not _NUMERIC.fullmatch(label) for label in labels], dtype=bool
+    )
+    if unit == "person":
+        return bool(2 * is_word.sum() >= len(labels) > 0)
+    is_filled = np.array([label is not None and not is_missing(label) for label in labels], dtype=bool)
+    return bool(2 * (is_word & is_filled)[codes].sum() >= is_filled[codes].sum() > 0)
 
 
 def read_weights(source: Source, name: str, reader: NumberReader, notes: Notes) -> Array:
@@ -162,7 +183,7 @@ def read_clusters(source: Source, name: str) -> Array:
 
 
 def _per_person(
-    source: Source, name: str, what: str, rows: Array, values: Array, *, required: bool = True
+    source: OwnedRows, name: str, what: str, rows: Array, values: Array, *, required: bool = True
 ) -> Array:
     rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
     by_person = np.full(len(source.ids), np.nan)
@@ -171,7 +192,8 @@ def _per_person(
     if differs.any():
         row = rows[differs][0]
         first = source.table.locate(int(rows[source.person[rows] == source.person[row]][0]))
-        problem = f"person {source.ids[source.person[row]]} has a second {what} (also {first}). Give each person one."
+        unit, owner = source.unit, source.ids[source.person[row]]
+        problem = f"{unit} {owner} has a second {what} (also {first}). Give each {unit} one."
         raise source.table.error(name, row, problem)
     if required and np.isnan(by_person).any():
         row = np.flatnonzero(source.person == np.isnan(by_person).argmax())[0]

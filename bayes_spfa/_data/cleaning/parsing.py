@@ -32,6 +32,13 @@ SEVERAL_ADVICE = (
     'holds several values, as of several key presses. Set repeats = "first" or "last" to keep one.'
 )
 _LISTS = 'its cells hold lists. Put one value in each, or set repeats = "first" or "last".'
+#: By what a row describes.
+_NOT_A_NUMBER = {
+    "person": "Correct it, or list it under missing if it stands for no value. If the row is not a person, "
+    "leave it out with skip_rows.",
+    "item": "Correct it, or empty the cell if it stands for no value. If the feature has categories, "
+    "give them all names that begin with a letter.",
+}
 _OTHER = {".": ",", ",": "."}
 
 
@@ -99,6 +106,7 @@ class NumberReader:
         column: Column,
         missing: Iterable[Label] = (),
         seconds: Callable[[Array], Array] | None = None,
+        unit: str = "person",
     ) -> tuple[Array, Array]:
         """Each cell's number (NaN if absent), and whether it is one of the ``missing`` codes.
 
@@ -109,7 +117,7 @@ class NumberReader:
         if len(text):
             words = [str(caseless(code)) for code in missing if isinstance(code, str)]
             text = text if seconds else self._unbracketed(name, text)
-            parsed = self._parse(name, column.rows[is_text], text, words)
+            parsed = self._parse(name, column.rows[is_text], text, words, unit)
             numbers_[is_text], declared[is_text], durations[is_text] = parsed
         codes = np.array([code for code in missing if not isinstance(code, str)], dtype=np.float64)
         if column.values.dtype == np.float32:
@@ -167,7 +175,9 @@ class NumberReader:
                 text.append(value if isinstance(value, str) else tidy(value))
         return numbers_, durations, is_text, pa.array(text, pa.string())
 
-    def _parse(self, name: str, rows: Array, text: Any, missing: list[str]) -> tuple[Array, Array, Array]:
+    def _parse(
+        self, name: str, rows: Array, text: Any, missing: list[str], unit: str
+    ) -> tuple[Array, Array, Array]:
         nothing = np.zeros(len(text), dtype=bool)
         mark = self._decimal_mark(name)
         if mark == ".":
@@ -199,8 +209,7 @@ class NumberReader:
             advice = (
                 f"The decimal mark here is {mark!r}; use one mark throughout."
                 if stray[k] and _where(plain, _PLAIN)[k]
-                else "Correct it, or list it under missing if it stands for no value. If the row is not a person, "
-                "leave it out with skip_rows."
+                else _NOT_A_NUMBER[unit]
             )
             raise self._table.error(name, rows[k], f"{original[k].as_py()[:60]!r} is not a number. {advice}")
         values = np.full(len(text), np.nan)

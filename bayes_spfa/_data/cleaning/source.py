@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,19 @@ from bayes_spfa._data.report import Notes
 
 
 @dataclass(eq=False)
-class Source:
-    """A table seen as persons and items, whatever its form."""
+class OwnedRows:
+    """A table, and whom each of its rows describes."""
 
     table: Table
     ids: pd.Index
     person: Array  # of each row of the table; -1 for a row that is left out
+    unit: str = field(default="person", kw_only=True)  # "item" if items take the persons' place
+
+
+@dataclass(eq=False)
+class Source(OwnedRows):
+    """A table seen as persons and items, whatever its form."""
+
     items: list[Item]
     cells: Callable[[Item, str], Column]  # an item's part of a column, in the rows that are kept
     rows: Callable[[Item], Array]  # an item's rows that are kept, filled or not

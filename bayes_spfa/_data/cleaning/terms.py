@@ -1,4 +1,4 @@
-"""From the persons' groups and covariates to the numbers that the model uses."""
+"""From groups and covariates to the numbers that the model uses. Items' features are coded as persons' covariates."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import limits
+from bayes_spfa._data.keys import COVARIATE_KEYS
 from bayes_spfa._data.labels import Label, caseless, how_many, listing
 from bayes_spfa._data.recipe import Term
 from bayes_spfa._data.report import Notes
@@ -40,7 +41,7 @@ def learn_groups(labels: Array, fitted: Array, name: str, notes: Notes) -> tuple
     return groups
 
 
-def _note_spellings(name: str, labels: Array, notes: Notes) -> None:
+def _note_spellings(name: str, labels: Array, notes: Notes, unit: str = "person") -> None:
     """A rare label that differs from a commoner one by its marks or by a slip, but not by a digit."""
     counts = pd.Series([label for label in labels if isinstance(label, str)], dtype=object).value_counts()
     bare = {re.sub(r"[\W_]", "", str(caseless(label))): label for label in counts.index[::-1]}
@@ -49,7 +50,7 @@ def _note_spellings(name: str, labels: Array, notes: Notes) -> None:
         for other in (bare[match] for match in difflib.get_close_matches(letters, bare, cutoff=_ALIKE)):
             if counts[label] <= _RARE * counts[other] and digits == re.findall(r"\d+", other):
                 message = (
-                    f"In column {name!r}, {label!r} ({how_many(counts[label], 'person')}) is kept apart from {other!r} "
+                    f"In column {name!r}, {label!r} ({how_many(counts[label], unit)}) is kept apart from {other!r} "
                     f"({counts[other]:,}). If it is a misspelling, correct it in the file."
                 )
                 notes.add("similar_labels", "", counts[label], message, warning=True)
@@ -85,8 +86,16 @@ def learn_terms(
     inside = weights > 0
     terms: list[Term] = []
     for name, column in covariates.items():
-        _note_column(str(name), column, notes)
-        terms += _terms(str(name), column[inside], weights[inside])
+        lacking = int(column.isna().sum())
+        message = (
+            f"The covariate {name!r} is missing for {how_many(lacking, 'person')}. They stay, and the regression has "
+            "a term for their lacking it."
+        )
+        notes.add("missing_covariate", "", lacking, message)
+        note_suspect_values(str(name), column, notes)
+        if column[inside].isna().all():
+            raise InputError(f"No person in the fit has the covariate {name!r}. Leave it out.")
+        terms += column_terms(str(name), column[inside], weights[inside])
     if len(terms) > limits.MAX_TERMS:
         widest = pd.Series([term.column for term in terms]).mode()[0]
         raise InputError(
@@ -96,10 +105,9 @@ def learn_terms(
     return _independent(terms, covariates[inside], None if groups is None else groups[inside])
 
 
-def _terms(name: str, column: pd.Series, weights: Array) -> Iterator[Term]:
+def column_terms(name: str, column: pd.Series, weights: Array) -> Iterator[Term]:
+    """Of a column that has some value."""
     known = column.notna().to_numpy()
-    if not known.any():
-        raise InputError(f"No person in the fit has the covariate {name!r}. Leave it out.")
     if column.dtype == object:
         for k, level in enumerate(_ordered(column.to_numpy())):
             yield Term(f"{name}[{level}]", name, "level" if k else "reference", level)
@@ -109,22 +117,19 @@ def _terms(name: str, column: pd.Series, weights: Array) -> Iterator[Term]:
         yield Term(f"{name}[missing]", name, "missing")
 
 
-def _note_column(name: str, column: pd.Series, notes: Notes) -> None:
-    lacking = int(column.isna().sum())
-    message = (
-        f"The covariate {name!r} is missing for {how_many(lacking, 'person')}. They stay, and the regression has "
-        "a term for their lacking it."
-    )
-    notes.add("missing_covariate", "", lacking, message)
+def note_suspect_values(
+    name: str, column: pd.Series, notes: Notes, unit: str = "person", most_levels: int = _MANY_LEVELS
+) -> None:
+    """Misspelt levels, over ``most_levels`` that look like numbers, and numbers that look like codes."""
     if column.dtype == object:
-        _note_spellings(name, column.to_numpy(), notes)
+        _note_spellings(name, column.to_numpy(), notes, unit)
         levels = [str(level) for level in column.dropna().unique()]
         measures = [level for level in levels if re.fullmatch(r"\W{0,3}[\d.,]*\d\s*[^\d]{0,6}", level)]
         message = (
             f"The covariate {name!r} has a term for each of its {len(levels)} levels, though they look like numbers "
             f"({listing(measures, 3)}). If they are, store them as plain numbers."
         )
-        count = len(levels) * (len(measures) > _MANY_LEVELS)
+        count = len(levels) * (len(measures) > most_levels)
         notes.add("numbers_as_levels", "", count, message, warning=True)
     elif column.notna().any():
         low, high = column.quantile([0.1, 0.75])
@@ -132,39 +137,47 @@ def _note_column(name: str, column: pd.Series, notes: Notes) -> None:
         codes = [code for code in far.unique() if re.fullmatch(r"-?9*[5-9]", f"{code:.15g}") and high > low]
         message = (
             f"The covariate {name!r} has the values {listing(map(int, codes))}, which look like codes for no value "
-            f"but are read as numbers. If they are, add missing = {{ covariates = {list(map(int, codes))} }}."
+            f"but are read as numbers. If they are, add missing = {{ {COVARIATE_KEYS[unit]} = "
+            f"{list(map(int, codes))} }}."
         )
         notes.add("suspect_covariate_code", "", column.isin(codes).sum(), message, warning=True, advice=codes)
 
 
 def _independent(terms: list[Term], covariates: pd.DataFrame, groups: Array | None) -> tuple[Term, ...]:
     """Refuse a term that the groups and the terms before it determine; a term for being missing just goes."""
-    columns = sorted(
-        (term for term in terms if term.kind != "reference"), key=lambda term: term.kind == "missing"
-    )
+    columns = [term for term in terms if term.kind != "reference"]
     if lone := {term.column for term in terms} - {term.column for term in columns if term.kind != "missing"}:
         raise InputError(f"The covariate {min(lone)!r} has one level only. Leave it out.")
-    raw = pd.DataFrame(design_matrix(covariates, columns, Notes()))
-    means = raw.groupby(np.zeros(len(raw)) if groups is None else groups).transform("mean")
-    centred = ((raw - means) / np.maximum(raw.std(), 1e-12 * (1 + raw.abs().max()))).to_numpy()
-    gram = centred.T @ centred / len(raw)
-    kept: list[int] = []
-    for k, term in enumerate(columns):
-        shares = np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept, k])
-        if gram[k, k] - gram[k, kept] @ shares > _COLLINEAR and raw[k].nunique() > 1:
-            kept.append(k)
-        elif term.kind != "missing":
-            partners = [columns[j].name for j, share in zip(kept, shares, strict=True) if abs(share) > 1e-4]
-            reason = f"collinear with {listing(partners)}" if partners else "constant"
+    redundant = redundant_terms(columns, design_matrix(covariates, columns, Notes()), groups)
+    for term, reason in redundant.items():
+        if term.kind != "missing":
             raise InputError(
                 f"The covariate {term.name!r} is {reason}{' within the groups' * (groups is not None)}, so its "
                 "slope cannot be told. Leave it out."
             )
-    return tuple(term for term in terms if term.kind == "reference" or columns.index(term) in kept)
+    return tuple(term for term in terms if term not in redundant)
+
+
+def redundant_terms(terms: Sequence[Term], design: Array, groups: Array | None = None) -> dict[Term, str]:
+    """Those that the groups' means and the terms before them determine, and how. Terms for being missing come last."""
+    raw = pd.DataFrame(design)
+    means = raw.groupby(np.zeros(len(raw)) if groups is None else groups).transform("mean")
+    centred = ((raw - means) / np.maximum(raw.std(), 1e-12 * (1 + raw.abs().max()))).to_numpy()
+    gram = centred.T @ centred / len(raw)
+    kept: list[int] = []
+    redundant = {}
+    for k in sorted(range(len(terms)), key=lambda k: terms[k].kind == "missing"):
+        shares = np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept, k])
+        if gram[k, k] - gram[k, kept] @ shares > _COLLINEAR and raw[k].nunique() > 1:
+            kept.append(k)
+        else:
+            partners = [terms[j].name for j, share in zip(kept, shares, strict=True) if abs(share) > 1e-4]
+            redundant[terms[k]] = f"collinear with {listing(partners)}" if partners else "constant"
+    return redundant
 
 
 def design_matrix(covariates: pd.DataFrame, terms: Sequence[Term], notes: Notes) -> Array:
-    """(persons, terms). A level that the terms lack counts as missing."""
+    """(rows, terms). A level that the terms lack counts as missing."""
     known: dict[str, pd.Series] = {}
     for name in dict.fromkeys(term.column for term in terms):
         column = covariates.get(name, pd.Series(np.nan, covariates.index))

@@ -18,6 +18,7 @@ from bayes_spfa._data.columns.pairing import (
 )
 from bayes_spfa._data.columns.presets import PRESETS
 from bayes_spfa._data.files.table import Request
+from bayes_spfa._data.keys import Selector
 from bayes_spfa._data.labels import caseless, find_column, listing, to_label
 from bayes_spfa._data.recipe import Item
 from bayes_spfa._data.report import Notes
@@ -46,12 +47,12 @@ class Layout:
         self.item_parts: list[str] = []  # in long data, the columns that together name the item
         self.where: dict[str, str] = {}
         self.items: list[Item] = []  # of wide data
-        self.lists: dict[str, list[str]] = {}  # covariates, replicate_weights, and the flags of time_limit
+        self.lists: dict[str, list[str]] = {}  # of both kinds of covariates, replicate_weights and time_limit
         self.chosen: list[str] = []
         self.notes = Notes()
         names = [self.country, spec.weight, spec.cluster, spec.group, self._key_column, *spec.where]
         names += [self._domain_column]
-        lists = spec.covariates, spec.replicate_weights, spec.timeout_flags
+        lists = spec.covariates, self._feature_columns, spec.replicate_weights, spec.timeout_flags
         for selector in (spec.id, spec.item, spec.responses, spec.times, *lists):
             names += [*entries(selector), selector if isinstance(selector, str) else None]
         for item in fitted or ():
@@ -77,6 +78,11 @@ class Layout:
     def _domain_column(self) -> str | None:
         """New persons take the fitted items' domains."""
         return self.spec.domains if isinstance(self.spec.domains, str) and self.fitted is None else None
+
+    @property
+    def _feature_columns(self) -> Selector | None:
+        """Those of the items' features that long data hold themselves."""
+        return None if self.spec.item_data else self.spec.item_covariates
 
     def request(self, usual: DataSpec | None = None) -> Request:
         options, fallback = (
@@ -153,7 +159,8 @@ class Layout:
         if spec.group and not (optional and find_column(spec.group, header, source) is None):
             self.roles["group"] = need_column(spec.group, header, source, "group")
         selectors = {"covariates": spec.covariates, "replicate_weights": spec.replicate_weights}
-        for key, selector in (selectors | {"time_limit": spec.timeout_flags}).items():
+        selectors |= {"item_covariates": self._feature_columns, "time_limit": spec.timeout_flags}
+        for key, selector in selectors.items():
             names = entries(selector, header)
             if optional:
                 names = tuple(name for name in names if Layout(DataSpec(responses=(name,))).score(header))

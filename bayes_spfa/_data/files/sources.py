@@ -11,9 +11,9 @@ from bayes_spfa._data.files.joining import beside
 from bayes_spfa._data.files.stacking import files_of
 
 
-def source_files(source: Any, join: Any = None) -> tuple[Path, ...]:
-    """Each argument is as `read_data` takes it. Frames and arrays have no file."""
-    named = [*_paths(source), *(beside(source, other) for other in _paths(join))]
+def source_files(source: Any, *further: Any) -> tuple[Path, ...]:
+    """The source, ``join`` and ``item_data``, as `read_data` takes them. Frames and arrays have no file."""
+    named = [*_paths(source), *(beside(source, other) for given in further for other in _paths(given))]
     return tuple(map(resolved, files_of(named)))
 
 
