@@ -88,7 +88,8 @@ def read_data(
     item : str or list of str
         In long data, the columns that name the item. Items follow their numbers, or else their first appearance.
     preset : {"pisa", "timss"}
-        Sets the columns, the unit and the codes of those surveys' files.
+        Sets the columns, the unit and the codes of those surveys' files. A column that is named like an item and is
+        not read gets a line in the report.
     domain : str or list of str
         With a preset: "math", "reading", "science" or "financial". By default all that the file has.
     domains : dict or str
@@ -100,7 +101,8 @@ def read_data(
         Keep the rows in which each column has the value, or one of the values: ``{"BOOKID": 43}``.
     skip_rows : int or list of int
         Rows that are not persons: so many first rows, or if negative last ones; or their numbers in the file, from 1.
-        By default they are detected.
+        By default a second header, units, means, instruction screens and the like are recognised by what they hold;
+        0 keeps all.
     repeats : {"first", "last"}
         Which to keep of a person's several rows, or of several values in a cell.
     complete_cases : bool
@@ -163,7 +165,10 @@ def read_data(
     replicate_weights : str or list of str
         Their columns, which need ``weight``. Two of which one has "zone" in its name are jackknife zones and halves.
     replication : {"fay", "brr", "jk1", "jk2"}
-        How they were made. PISA's preset takes "fay", and with TIMSS's "jk2" alone selects JKZONE and JKREP.
+        How they were made, which gives the multiplier of their R squared deviations: Fay's method,
+        1 / (R (1 − ``fay_factor``)²); balanced repeated replication, 1 / R; the delete-one jackknife, (R − 1) / R; or
+        the paired jackknife, 1, or ½ with two replicates for each zone, as in TIMSS. PISA's preset takes "fay", and
+        with TIMSS's "jk2" alone selects JKZONE and JKREP.
     fay_factor : float
         0.5 by default.
     encoding, separator, decimal : str
