@@ -186,7 +186,10 @@ def _feature(name: str, column: pd.Series, source: str, notes: Notes) -> Feature
         )
     if is_categorical:
         column = column.where(column.notna(), None)
-    note_suspect_values(name, column, notes, "item", FAMILY_LEVELS - 1)
+    if not is_categorical or any(
+        isinstance(level, str) for level in known
+    ):  # or they were declared as levels
+        note_suspect_values(name, column, notes, "item", FAMILY_LEVELS - 1)
     terms = list(column_terms(name, column, np.ones(len(column))))
     if is_family:
         terms = [replace(term, kind="level") for term in terms if term.kind != "missing"]
@@ -223,8 +226,8 @@ def _note_missing(
 ) -> None:
     absent = [name for name in frame.index if name not in table.frame.index]
     message = (
-        f"no row in {table.source}: {listing(absent)}. They stay, and lack every feature. Add their rows, or "
-        "check the spelling."
+        f"no row in {table.source}: {listing(absent)}. They stay; the report says what stands in for "
+        "each feature. Add their rows, or check the spelling."
     )
     notes.tally("item_without_features", "", len(absent), "item has", message, warning=True)
     reasons = {term.column: reason for term, reason in left_out.items()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -138,13 +139,21 @@ def read_covariate(
     """Labels or numbers. Unless ``categorical`` says which, numbers if the column is no categorical nor mostly text."""
     column = kept_cells(source.table.column(name), source.person)
     what = "covariate" if source.unit == "person" else "value"
-    if categorical or (categorical is None and column.values.dtype.kind not in "iufb"):
+    if categorical or column.values.dtype.kind not in "iufb":
         codes, written = distinct_labels(column, source.table, name)
         absent = _NO_LEVEL[source.unit] | set(map(caseless, missing))
         labels = [None if caseless(label) in absent else label for label in written]
-        is_declared = categorical or isinstance(column.values.dtype, pd.CategoricalDtype)
-        if is_declared or _is_text(labels, codes, source.unit):
+        if categorical is None:
+            is_declared = isinstance(column.values.dtype, pd.CategoricalDtype)
+            categorical = is_declared or _is_text(labels, codes, source.unit)
+        if categorical:
+            labels = _commonest_spellings(labels, codes) if source.unit == "item" else labels
             return pd.Series(_labelled(source, name, what, column.rows, codes, labels), dtype=object)
+        if (
+            set(labels) <= {0, 1, None}
+            and column.values.astype(str).str.contains("true|false", case=False).any()
+        ):
+            column = replace(column, values=pd.Series(np.array(labels, dtype=float)[codes]))
     numbers, _ = reader.read(name, column, missing, unit=source.unit)
     if len(rows := column.rows[np.isinf(numbers)]):
         raise source.table.error(name, rows[0], "a covariate must be finite. Correct it.")
@@ -160,6 +169,16 @@ def _is_text(labels: Sequence[Label | None], codes: Array, unit: str) -> bool:
         return bool(2 * is_word.sum() >= len(labels) > 0)
     is_filled = np.array([label is not None and not is_missing(label) for label in labels], dtype=bool)
     return bool(2 * (is_word & is_filled)[codes].sum() >= is_filled[codes].sum() > 0)
+
+
+def _commonest_spellings(labels: Sequence[Label | None], codes: Array) -> list[Label | None]:
+    """One for the labels that differ only in case or in spaces, whatever the order of the rows."""
+    counts: Counter[str] = Counter()
+    for label, count in zip(labels, np.bincount(codes, minlength=len(labels)), strict=True):
+        if isinstance(label, str):
+            counts[" ".join(label.split())] += count
+    spellings = {caseless(text): text for text in sorted(counts, key=lambda text: (counts[text], text))}
+    return [spellings[caseless(label)] if isinstance(label, str) else label for label in labels]
 
 
 def read_weights(source: Source, name: str, reader: NumberReader, notes: Notes) -> Array:

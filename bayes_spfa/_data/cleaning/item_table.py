@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -112,6 +113,11 @@ def of_new_items(source: Any, kinds: Mapping[str, bool], conventions: Convention
     def features(header: Sequence[str], name: str) -> list[str]:
         return [need_column(feature, header, name, "item_covariates in the fit") for feature in kinds]
 
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+        raise InputError(
+            f"The new items must be a DataFrame or a path, with a row for each and the columns {listing(kinds)}, "
+            f"not {type(source).__name__}."
+        )
     table, columns, reader = _open(source, "The DataFrame of new items", conventions, list(kinds), features)
     written = _written_names(table, conventions, columns, numbered=True)
     named = np.array(list(map(bool, written)))
