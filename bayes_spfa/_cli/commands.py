@@ -111,6 +111,23 @@ def score(
 
 
 @app.command()
+def predict_items(
+    folder: Folder,
+    table: Annotated[Path, typer.Argument(metavar="ITEMS", help="A file of new items and their features.")],
+    out: Out,
+    level: Annotated[float, typer.Option(help="Of the predictive intervals.")] = 0.9,
+) -> None:
+    """Predict the parameters of items that nobody has taken, with a saved fit that has item features."""
+    from bayes_spfa._data import write_csv
+
+    check_out(out, folder, table)
+    with bs.show_progress():
+        predictions = opened(folder).predict_items(table, level)
+    write_csv(predictions, out)
+    print(f"Predicted {len(predictions):,} items into {out}")
+
+
+@app.command()
 def report(
     folder: Folder,
     out: Annotated[Path | None, typer.Option(metavar="FILE", show_default="DIR/report.html")] = None,

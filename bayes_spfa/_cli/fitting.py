@@ -103,6 +103,7 @@ def _further_tables(structure: Structure, data: Data) -> dict[str, Callable[[Fit
     methods = ["items"]
     methods += ["groups", "contrasts", "dif"] if structure.n_groups else []
     methods += ["regression"] if (covariates := Covariates.of(structure)) and covariates.stated else []
+    methods += ["item_regression"] if data.item_features is not None else []
     methods += ["dependence"] if structure.dependent else []
     methods += ["domains", "subscores"] if structure.specific_factors else []
     methods += ["population", "drift"] if Anchors.of(structure) else []

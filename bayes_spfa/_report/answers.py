@@ -58,9 +58,27 @@ def answers(evidence: Evidence) -> list[Answer]:
             "How closely do the domains go together?": _domains(fit),
             "Do the subscores add anything to the general score?": _subscores(fit),
         } | by_question
+    if fit.data.item_features is not None:
+        by_question["How much do the items' features explain?"] = _features(fit)
     if fit.pacing:
         by_question["Do persons differ in where they spend their time?"] = _pacing(evidence)
     return [Answer(question, verdict, details) for question, (verdict, *details) in by_question.items()]
+
+
+def _features(fit: Fitted) -> list[str]:
+    table = fit.item_regression().dropna(subset="explained").drop_duplicates("parameter")
+    if table.empty:
+        return ["This fit cannot say: it has too few items."]
+    shares = [
+        f"{row.explained:.0%} for {row.parameter.replace('_', ' ')} ({row.explained_lower:.0%} to "
+        f"{row.explained_upper:.0%})"
+        for row in table.itertuples()
+    ]
+    return [
+        f"Of the variance among items, {', '.join(shares)}.",
+        f"The brackets hold {LEVEL:.0%} intervals. The rest is each item's own, and only answers to it can show it. "
+        "fit.predict_items(table) predicts items that nobody has taken.",
+    ]
 
 
 def _domains(fit: Fitted) -> list[str]:

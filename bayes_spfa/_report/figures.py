@@ -91,6 +91,9 @@ def _items(evidence: Evidence) -> Iterator[Plan]:
         items, selection = _selection(evidence, "time", data.time_items, _MOST_CLOUDS)
         caption = f"Observed times against ability scores.{selection}"
         yield "Times against ability", caption, partial(plots.times_by_ability, fit, items=items)
+    if data.item_features is not None:
+        caption = "How each feature moves the items' parameters when the other features stay as they are."
+        yield "Effects of the items' features", caption, partial(plots.item_regression, fit)
     if fit.pacing:
         yield (
             "Pacing",

@@ -34,6 +34,7 @@ _WORDS = {
     "threshold_seconds": "threshold, in seconds",
     "accuracy_rapid": "accuracy of the guesses",
     "accuracy_others": "accuracy of the others",
+    "explained": "share explained",
     "above": "pass",
     "share_above": "pass rate",
 }

@@ -63,6 +63,18 @@ def results(evidence: Evidence) -> list[Table]:
     of_times = items.columns.str.contains("|".join(words))
     for title, columns in (("Items: responses", ~of_times), ("Items: times", of_times)):
         tables.append((title, items.loc[:, columns].dropna(how="all"), "fit.items()"))
+    if fit.data.item_features is not None:
+        effects = fit.item_regression().drop(columns=["seconds_lower", "seconds_upper"])
+        spreads = effects.filter(regex="^(parameter|explained.*|residual_sd)$").drop_duplicates()
+        effects = effects.drop(columns=spreads.columns[1:])
+        tables += [
+            ("What the items' features explain", spreads, "fit.item_regression()"),
+            (
+                "Effects of the items' features; on typical time, in natural logs",
+                effects,
+                "fit.item_regression()",
+            ),
+        ]
     if evidence.joint:
         fifths = fit.precision_by_quintile()
         tables += [

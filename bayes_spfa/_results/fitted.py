@@ -19,7 +19,7 @@ from bayes_spfa._results.curves import CurveResults
 from bayes_spfa._results.decisions import DecisionResults
 from bayes_spfa._results.dif import DifResults
 from bayes_spfa._results.domains import DomainResults
-from bayes_spfa._results.items import ItemResults
+from bayes_spfa._results.item_regression import ItemRegressionResults
 from bayes_spfa._results.monotonicity import fall_notes
 from bayes_spfa._results.persons import PersonResults
 from bayes_spfa._results.populations import PopulationResults
@@ -31,11 +31,11 @@ from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 
 
 class Fitted(
+    ItemRegressionResults,
     StatusResults,
     AssociationResults,
     QualityResults,
     CurveResults,
-    ItemResults,
     PersonResults,
     DecisionResults,
     ConductResults,

@@ -20,8 +20,8 @@ from bayes_spfa._view.ensemble import BOUNDS, LEVEL, Ensemble
 from bayes_spfa._view.variables import variable_numbers
 
 _DRAWS = 400
-_ENDS = ("", "_lower", "_upper")
-_PARAMETERS = {RESPONSES: parameters.RESPONSE_PARAMETERS, TIMES: parameters.TIME_PARAMETERS}
+ENDS = ("", "_lower", "_upper")
+PARAMETERS = {RESPONSES: parameters.RESPONSE_PARAMETERS, TIMES: parameters.TIME_PARAMETERS}
 
 
 class ItemResults(Results):
@@ -63,17 +63,17 @@ class ItemResults(Results):
         ['Q01', 'Q02', 'Q03', 'Q04']
         """
         structure, parts = self._structure, []
-        for kind, names in _PARAMETERS.items():
+        for kind, names in PARAMETERS.items():
             items, bounds = structure.names(kind), np.empty((3, 0, len(names)))
             if items:
                 bounds = Ensemble.bounds(*self._item_values[kind], level)
-            columns = {name + _ENDS[b]: bounds[b, :, k] for k, name in enumerate(names) for b in range(3)}
+            columns = {name + ENDS[b]: bounds[b, :, k] for k, name in enumerate(names) for b in range(3)}
             variables = variable_numbers(structure, kind)
             columns[f"{KIND_NAMES[kind]}_edf"] = self._freedom.to_numpy()[variables]
             columns[f"{KIND_NAMES[kind]}_rmsd"] = self._misfit[variables]
             parts.append(pd.DataFrame(columns, pd.Index(items, dtype=object)))
         if structure.tilting:
-            headings = [f"{structure.tilting.name}_loading{end}" for end in _ENDS]
+            headings = [f"{structure.tilting.name}_loading{end}" for end in ENDS]
             parts.append(self._loading_table(level)[list(BOUNDS)].set_axis(headings, axis=1))
         table = pd.concat(parts, axis=1, sort=False)
         table["falls"] = table.index.isin([label.rpartition(":")[0] for label in self._falls["variable"]])

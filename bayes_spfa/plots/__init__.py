@@ -22,6 +22,7 @@ read as mathtext. For a script that Matplotlib's font lacks, set ``rcParams["fon
 from bayes_spfa.plots._checks import checks, item_fit, residual_correlations
 from bayes_spfa.plots._dependence import dependence
 from bayes_spfa.plots._effort import effort
+from bayes_spfa.plots._features import item_regression
 from bayes_spfa.plots._groups import dif, groups
 from bayes_spfa.plots._items import information, response_curves, time_curves, times_by_ability
 from bayes_spfa.plots._methods import compare_methods, risks
@@ -40,6 +41,7 @@ __all__ = [
     "groups",
     "information",
     "item_fit",
+    "item_regression",
     "latent_density",
     "observed_association",
     "pacing",

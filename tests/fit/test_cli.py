@@ -195,3 +195,18 @@ def test_a_short_demo_recovers_the_inverted_u(run, tmp_path, monkeypatch):
     curve = bs.load(tmp_path / "demo").ability_given_slowness(demo._POINTS)["estimate"].to_numpy()
     assert curve.argmax() == 2
     assert max(curve[0], curve[-1]) < 0
+
+
+def test_item_features_are_regressed_on_and_predict(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bs.simulate(200, 8).to_csv("data.csv", index=False)
+    features = pd.DataFrame({"item": [f"Q0{k}" for k in range(1, 9)], "words": range(10, 90, 10)})
+    features.to_csv("features.csv", index=False)
+    features[:2].assign(item=["007", "=new"]).to_csv("new.csv", index=False)
+    run("fit", "data.csv", *SMALL, "--item-data", "features.csv", "--out", "fit")
+    run("predict-items", "fit", "new.csv", "--out", "predicted.csv")
+    fit, predicted = bs.load("fit"), pd.read_csv("predicted.csv")
+    assert np.allclose(pd.read_csv("fit/item_regression.csv")["se"], fit.item_regression()["se"])
+    assert predicted["item"].tolist() == ["007", "'=new"]
+    assert np.allclose(predicted["difficulty"], fit.predict_items("new.csv")["difficulty"])
+    run("predict-items", "fit", "new.csv", "--out", "new.csv", status=2)

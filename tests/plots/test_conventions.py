@@ -55,7 +55,7 @@ def texts(artist):
 def test_the_public_names():
     programme = "classify", "drift", "preknowledge", "rushing", "score_table", "testing_time"
     assert bs.plots.__all__ == sorted(
-        [*PANELS, "dependence", "dif", "effort", "groups", "pacing", *programme]
+        [*PANELS, "dependence", "dif", "effort", "groups", "item_regression", "pacing", *programme]
     )  # which need fits of their own
 
 
