@@ -63,6 +63,7 @@ nav:
       - Read data: data.md
       - Fit and check: fitting.md
       - Items and scores: scores.md
+      - Item features: items.md
       - Groups and surveys: groups.md
       - Run a testing programme: testing-programme.md
       - Timing: timing.md

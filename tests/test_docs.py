@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from unittest.mock import MagicMock
 
@@ -19,7 +20,7 @@ from tests.helpers import ROOT, ignoring
 DOCS = ROOT / "docs"
 OUTSIDE_THE_SITE = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "ARCHITECTURE.md"]
 PAGES = [*OUTSIDE_THE_SITE, *sorted(DOCS.rglob("*.md"))]
-TUTORIAL = DOCS / "tutorial.md"
+TUTORIAL, ITEM_GUIDE = ON_REAL_DATA = DOCS / "tutorial.md", DOCS / "items.md"
 
 
 def read(page):
@@ -41,6 +42,12 @@ def commands(text):
 
 def examples(page):
     return [(language, text) for language, text in blocks(page) if language != "text"]
+
+
+def stated_in(page, words):
+    """The number that stands for the # in those words."""
+    text = " ".join(read(page).replace("−", "-").split())
+    return float(re.search(words.replace("#", r"(-?\d+(?:\.\d+)?)"), text)[1])
 
 
 def run(page):
@@ -72,7 +79,9 @@ def run_specification(text, names):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page) and page != TUTORIAL], ids=name_of)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page not in ON_REAL_DATA], ids=name_of
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run(page).get("bs") is bs or (tmp_path / "pass-list.csv").exists()
@@ -87,10 +96,7 @@ def test_the_tutorial_gets_what_it_says(shared, tmp_path, monkeypatch):
     totals = pd.read_csv("licensure.csv.gz")[[f"iraw.{k}" for k in range(1, 171)]].sum(axis=1)
     assert pd.read_csv("pass-list.csv")["above"].equals((totals >= 115).rename("above"))
     assert f"{(totals >= 115).sum():,} pass" in text
-
-    def stated(words):
-        return float(re.search(words.replace("#", r"(-?\d+(?:\.\d+)?)"), text)[1])
-
+    stated = partial(stated_in, TUTORIAL)
     shares = 100 * names["fit"].variance_explained().set_index("source")["estimate"]
     assert [stated("Slowness explains #%"), stated("time, explains #%")] == pytest.approx(
         shares[:2].tolist(), abs=1
@@ -99,6 +105,20 @@ def test_the_tutorial_gets_what_it_says(shared, tmp_path, monkeypatch):
     assert stated("the gap is #") == pytest.approx(gaps.loc["ability", "estimate"], abs=0.01)
     assert stated("standard error of #") == pytest.approx(gaps.loc["ability", "se"], abs=0.01)
     assert stated("girls work # SD") == pytest.approx(gaps.loc["slowness", "estimate"], abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_item_guide_gets_what_it_says(shared, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(shared / "data" / "roar_lexical.csv.gz", tmp_path)
+    names, stated = run(ITEM_GUIDE), partial(stated_in, ITEM_GUIDE)
+    lengths = names["effects"].query("term == 'wordLength'").set_index("parameter")
+    effects, shares = lengths["estimate"], 100 * lengths["explained"]
+    assert stated("adds # to the difficulty") == pytest.approx(effects["difficulty"], abs=0.01)
+    assert stated("and # to the natural log") == pytest.approx(effects["typical_time"], abs=0.001)
+    assert stated("explain #% of") == pytest.approx(shares["difficulty"], abs=2)
+    assert stated("and #% of that") == pytest.approx(shares["typical_time"], abs=2)
+    assert names["predicted"].notna().all(axis=None)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
