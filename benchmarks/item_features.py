@@ -108,7 +108,10 @@ def simulated(seed: int, task: Task) -> Result:
 
 
 def held_out_words(path: Path, seed: int, task: Task) -> Result:
-    """Predictions of one fifth, by the model and by least squares, beside what was observed."""
+    """Predictions of one fifth, by the model and by least squares, beside what was observed.
+
+    The model's are of a person at 0, and the observed values are of all. A line through the fitted words converts them.
+    """
     warnings.simplefilter("ignore")
     trials = pd.read_csv(path, keep_default_na=False, na_values={"FREQ": ["", "NA"]})
     by_word = trials.assign(log_time=np.log(trials["rt"])).groupby("word")
@@ -119,17 +122,18 @@ def held_out_words(path: Path, seed: int, task: Task) -> Result:
         trials[trials["word"].isin(words.index[~is_new])], **columns, item_covariates=ROAR_FEATURES
     )
     fit = bs.Model(data, pacing=False).fit(workers=1)
-    predicted = fit.predict_items(words[is_new].rename_axis("item").reset_index())
+    predicted = fit.predict_items(words.rename_axis("item").reset_index())
     terms = words.assign(realpseudo=words["realpseudo"] == "real", one=1).fillna(0).to_numpy(float)
     observed = np.c_[logit((by_word["acc"].sum() + 0.5) / (by_word.size() + 1)), by_word["log_time"].mean()]
     squares = terms[is_new] @ np.linalg.lstsq(terms[~is_new], observed[~is_new], rcond=None)[0]
-    easiness = -predicted["difficulty"]
-    model = np.c_[predicted["discrimination"] * easiness, easiness, np.log(predicted["typical_time"])]
-    return {
-        "observed": observed[is_new][:, [0, 0, 1]],
-        "Least squares": squares[:, [0, 0, 1]],
-        "Model": model,
-    }
+    logits = -predicted["discrimination"] * predicted["difficulty"]
+    model = [
+        np.polyval(np.polyfit(values[~is_new], seen[~is_new], 1), values[is_new])
+        for values, seen in zip(
+            np.array([logits, np.log(predicted["typical_time"])]), observed.T, strict=True
+        )
+    ]
+    return {"observed": observed[is_new], "Least squares": squares, "Model": np.transpose(model)}
 
 
 def simulation_table(results: dict[Task, Result]) -> pd.DataFrame:
@@ -156,9 +160,7 @@ def simulation_table(results: dict[Task, Result]) -> pd.DataFrame:
 
 def roar_table(results: dict[Task, Result]) -> pd.DataFrame:
     observed, rows = np.vstack([result["observed"] for result in results.values()]), []
-    for k, name in enumerate(
-        ("Logit, by −discrimination × difficulty", "Logit, by −difficulty", "Mean log time")
-    ):
+    for k, name in enumerate(("Logit", "Mean log time")):
         row = {"Observed": name}
         for method in ("Model", "Least squares"):
             predicted = np.concatenate([result[method][:, k] for result in results.values()])

@@ -8,9 +8,27 @@ import numpy as np
 from bayes_spfa._bayes.graph import pm, pytensor
 
 
+def _place(variable):
+    """PyMC has the pools before their items, and the random smoothing parameters before both."""
+    starts = "shared_", ("pacing_", "domain_", "copula", "latent"), "smoothing_"
+    return max((k for k, start in enumerate(starts, 1) if variable.name.startswith(start)), default=0)
+
+
+def in_pymcs_order(model):
+    """The places in the free vector of what PyMC lays out in the order of its variables."""
+    sizes = {
+        rv: np.prod(model.rvs_to_values[rv].type.shape, dtype=int)
+        for rv in sorted(model.free_RVs, key=_place)
+    }
+    places = dict(
+        zip(sizes, np.split(np.arange(sum(sizes.values())), np.cumsum([*sizes.values()])[:-1]), strict=True)
+    )
+    return np.concatenate([places[rv] for rv in model.free_RVs])
+
+
 def compile_density(model):
     """Over one free vector, laid out as ``Posterior`` describes."""
-    ordered = sorted(model.free_RVs, key=lambda rv: rv.name.startswith("smoothing_"))
+    ordered = sorted(model.free_RVs, key=_place)
     variables = [model.rvs_to_values[rv] for rv in ordered]
     with pytensor.config.change_flags(cxx=""):
         logp = model.logp()

@@ -21,6 +21,7 @@ from bayes_spfa._data import Data
 from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import TIMES
+from bayes_spfa._parts.anchors.matching import calibrating
 from bayes_spfa._parts.anchors.part import Anchors
 from bayes_spfa._parts.anchors.tables import anchors_of_table
 from bayes_spfa._pml.breakdown import explaining_breakdown
@@ -184,7 +185,15 @@ class Model(Setup):
         structure, steps = self._structure, Checkpoint.of(checkpoint, "fit")
         with Executor(workers, scheduler) as executor, explaining_breakdown(structure):
             while True:
-                estimate = estimated(self._spec, structure, self.data, self._sample, options, executor, steps)
+                estimate = estimated(
+                    self._spec,
+                    structure,
+                    self.data,
+                    calibrating(structure, self._sample),
+                    options,
+                    executor,
+                    steps,
+                )
                 if self._spec.dependent != FLAGGED:
                     break
                 dependent = set(dict(estimate.structure.dependent))
@@ -315,6 +324,8 @@ class Model(Setup):
         - ``time_coefficients`` and ``response_coefficients`` hold the items. The name gains ``_4`` for four categories,
           ``_monotone`` for what ``monotone`` lists, ``_nonmonotone`` for what is freed, ``_free``, or ``_given_2`` for
           a time that depends on a binary response. A rising curve's slopes are the softplus of its coefficients.
+        - ``shared_time`` and ``shared_response`` hold the typical item and the effects of features, on which the items'
+          priors are centred. Freed curves have their own, with the same endings.
         - ``copula`` or ``latent`` holds the dependence of the factors.
         - ``pacing_coefficients`` are the loadings before centring, ``pacing_link`` is atanh ρ, and ``pacing_shifts``
           are the effects of groups and covariates.

@@ -79,7 +79,9 @@ def _covariance(spread: Array, curvature: Array) -> Array:
 
 
 def _power(matrices: Array, exponent: float) -> Array:
+    """Of positive definite matrices. After a wild path, their least eigenvalues can be lost to rounding."""
     values, vectors = np.linalg.eigh(matrices)
+    values = np.maximum(values, np.finfo(values.dtype).eps * values[..., -1:])
     return (vectors * values[..., None, :] ** exponent) @ vectors.swapaxes(-1, -2)
 
 

@@ -32,30 +32,36 @@ class LogDensity:
 
     def __call__(self, free: Array) -> tuple[float, Array]:
         """The value is NaN or −inf where a diverging path has left the range of the numbers."""
-        hyperprior, slopes = self.posterior.hyperprior, []
-        by_logs = np.zeros(len(hyperprior.roles))
+        hyperprior, layers = self.posterior.hyperprior, self.posterior.structure.layers
+        by_logs, slopes = np.zeros(len(hyperprior.roles)), {}
         with np.errstate(all="ignore"):
-            blocks = self.posterior.blocks(free)
-            tables, gradients = self.structure.evaluate([block.coefficients for block in blocks])
+            blocks = {block.prior.family: block for block in self.posterior.blocks(free)}
+            tables, gradients = self.structure.evaluate([block.coefficients for block in blocks.values()])
             log_density, counts = self.likelihood(tables)
-            for block, by_coefficients in zip(blocks, gradients(counts), strict=True):
-                log_prior, slope, by_factor = _with_prior(block, by_coefficients)
-                log_density += log_prior
-                slopes.append(slope)
+            by_coefficients = dict(zip(blocks, gradients(counts), strict=True))
+            for family, block in blocks.items():  # a pool comes after its items
+                values = block.coefficients if block.prior.truncated else block.free
+                if family in layers:
+                    pool, layer = layers[family]
+                    values = values - layer.means(blocks[pool].free[0]).reshape(values.shape)
+                log_prior, pull, by_factor = block.prior.evaluate(values, block.factor)
+                if family in layers:
+                    by_coefficients[pool] = by_coefficients[pool] - layer.gathered(pull.ravel())
+                log_density += log_prior + block.log_jacobian * block.prior.truncated
+                slopes[family] = _by_free(block, by_coefficients[family], pull)
                 if block.factor is not None:
-                    by_logs[hyperprior.roles.index(block.prior.family.role)] += by_factor * block.factor
+                    by_logs[hyperprior.roles.index(family.role)] += by_factor * block.factor
             if hyperprior.roles:
                 log_priors, pulls = hyperprior.evaluate(self.posterior.log_smoothing(free))
                 log_density, by_logs = log_density + log_priors.sum(), by_logs + pulls
-        return float(log_density), np.concatenate([*slopes, by_logs], axis=None)
+        return float(log_density), np.concatenate([*slopes.values(), by_logs], axis=None)
 
 
-def _with_prior(block: Block, by_coefficients: Array) -> tuple[float, Array, float]:
-    """The log prior of a block's free values; the log-posterior's gradient by them; its derivative by the factor."""
-    prior, free, coefficients, log_jacobian, factor = block
-    log_prior, pull, by_factor = prior.evaluate(coefficients if prior.truncated else free, factor)
+def _by_free(block: Block, by_coefficients: Array, pull: Array) -> Array:
+    """The log-posterior's gradient, from the likelihood's and from the prior's by its random variable."""
+    prior, coefficients = block.prior, block.coefficients
     if prior.truncated:
-        by_free = prior.map.backward(coefficients, by_coefficients + pull, 1.0)
-        return log_prior + log_jacobian, by_free, by_factor
-    by_free = prior.map.backward(coefficients, by_coefficients, 0.0) if prior.is_mapped else by_coefficients
-    return log_prior, by_free + pull, by_factor
+        return prior.map.backward(coefficients, by_coefficients + pull, 1.0)
+    return pull + (
+        prior.map.backward(coefficients, by_coefficients, 0.0) if prior.is_mapped else by_coefficients
+    )

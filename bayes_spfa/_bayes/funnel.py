@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._pml.metric import Blocks
+from bayes_spfa._pml.metric import Blocks, Shear
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,7 @@ class Funnel:
     offsets: Array
     owners: Array  # which of the last coordinates holds each coefficient's log λ
     sds: Array  # of those
+    shear: Shear = field(default_factory=Shear)
 
     def forward(self, y: Array) -> tuple[Array, float, Callable[[Array], Array]]:
         """The free vector, log|Jacobian|, and the way back for a gradient."""
@@ -34,10 +35,11 @@ class Funnel:
         spread, mode = y / np.sqrt(precision), self.offsets / precision
 
         def backward(gradient: Array) -> Array:
-            gradient = self.root.T(gradient)
+            gradient = self.root.T(self.shear.back(gradient))
             by_log = -grown / precision * (gradient * (spread / 2 + mode) + 0.5)
             by_y = gradient / np.sqrt(precision)
             by_y[-count:] += np.bincount(self.owners, by_log, count) * self.sds
             return by_y
 
-        return self.centre + self.root(spread + mode - self.offsets), -np.log(precision).sum() / 2, backward
+        move = self.shear(self.root(spread + mode - self.offsets))
+        return self.centre + move, -np.log(precision).sum() / 2, backward

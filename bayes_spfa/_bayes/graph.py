@@ -14,6 +14,8 @@ from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._bayes.compat import quiet_import
 from bayes_spfa._bayes.ops import Call, scalar
 from bayes_spfa._bayes.posterior import Posterior
+from bayes_spfa._families import Family
+from bayes_spfa._families.hierarchy import Layer
 from bayes_spfa._families.priors import Prior
 from bayes_spfa._structure import Structure
 
@@ -37,12 +39,15 @@ def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_lik
             role: pm.LogNormal(name, mean, hyperprior.sd) / np.exp(mean)
             for role, name, mean in zip(hyperprior.roles, hyperprior.names, hyperprior.mean, strict=True)
         }
-        for prior, (family, values) in zip(posterior.priors, structure.split(posterior.start), strict=True):
+        for prior in posterior.pools_first:
+            family = prior.family
             if family.label in priors:
                 priors[family.label](family.label, tuple(family.coordinates))
-            else:
-                is_random = posterior.has_random_smoothing(prior)
-                _random_walk(prior, values, factors[family.role] if is_random else None)
+                continue
+            factor = factors[family.role] if posterior.has_random_smoothing(prior) else None
+            pool, layer = structure.layers.get(family, (None, None))
+            shared = pool and _variable(pool, model)
+            _random_walk(prior, structure.of_family(family, posterior.start), factor, layer, shared)
         if with_likelihood:
             pm.Potential("loglik", _weighted_loglik(posterior, model))
     return model
@@ -87,26 +92,53 @@ def _evaluate(
 
 def _coefficients(structure: Structure, model: Any) -> list[Any]:
     """Each family's variable."""
-    if missing := [family.label for family in structure.families if family.label not in model.named_vars]:
+    return [_variable(family, model) for family in structure.families]
+
+
+def _variable(family: Family, model: Any) -> Any:
+    if family.label not in model.named_vars:
         raise InputError(
-            f"The PyMC model has no variable {missing[0]!r}. A replaced prior must keep that name."
+            f"The PyMC model has no variable {family.label!r}. A replaced prior must keep that name."
         )
-    return [pt.specify_shape(model[family.label], family.labelled_shape) for family in structure.families]
+    return pt.specify_shape(model[family.label], family.labelled_shape)
 
 
-def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
-    """One variable for the whole batch. ``factor`` multiplies the smoothing parameter, if that is random."""
+def _random_walk(prior: Prior, estimate: Array, factor: Any, layer: Layer | None, shared: Any) -> None:
+    """One variable for the whole batch. ``factor`` multiplies the smoothing parameter, if that is random, and
+    ``shared`` is the variable of the pool on which a ``layer`` hangs."""
     family, shape, is_random = prior.family, prior.shape, factor is not None
     start = prior.variable(prior.free(estimate)).reshape(shape)
+    shared = shared if layer else pt.constant(np.zeros(1))
+    shared_shape = shared.type.shape
 
-    def log_prior(values: Array, factor: Array) -> tuple[float, Array, float]:
+    def means(shared: Array) -> Array | float:
+        return layer.means(shared).reshape(len(estimate), -1) if layer else 0.0
+
+    def log_prior(values: Array, factor: Array, shared: Array) -> tuple[float, Array, float, Array]:
         values = values.reshape(len(estimate), -1)
-        log_density, gradient, by_factor = prior.evaluate(values, float(factor) if is_random else None)
-        return log_density if prior.admits(values) else -np.inf, gradient, by_factor
+        log_density, gradient, by_factor = prior.evaluate(
+            values - means(shared), float(factor) if is_random else None
+        )
+        by_shared = -layer.gathered(gradient.ravel()) if layer else np.zeros(1)
+        return log_density if prior.admits(values) else -np.inf, gradient, by_factor, by_shared
 
-    def random(start: Array, factor: Array, rng: np.random.Generator, size: Any = None) -> Array:
+    def logp(values: Any, start: Any, factor: Any, shared: Any) -> Any:
+        return scalar(
+            log_prior, pt.specify_shape(values, shape), factor, pt.specify_shape(shared, shared_shape)
+        )
+
+    def random(
+        start: Array, factor: Array, shared: Array, rng: np.random.Generator, size: Any = None
+    ) -> Array:
         factors = np.broadcast_to(factor, size or ())
-        draws = [prior.draw(rng, float(factor) if is_random else None) for factor in factors.ravel()]
+        pairs = zip(
+            factors.ravel(),
+            np.broadcast_to(shared, (*factors.shape, *shared_shape)).reshape(factors.size, -1),
+            strict=True,
+        )
+        draws = [
+            prior.draw(rng, float(factor) if is_random else None, means(shared)) for factor, shared in pairs
+        ]
         return np.reshape(draws, (*factors.shape, *shape))
 
     axes = ",".join(f"d{k}" for k in range(len(shape)))
@@ -115,10 +147,11 @@ def _random_walk(prior: Prior, estimate: Array, factor: Any) -> None:
         prior.name,
         shared_start,
         factor if is_random else pt.constant(1.0, dtype="float64"),
-        logp=lambda values, start, factor: scalar(log_prior, pt.specify_shape(values, shape), factor),
+        shared,
+        logp=logp,
         random=random,
-        support_point=lambda rv, size, start, factor: start,
-        signature=f"({axes}),()->({axes})",
+        support_point=lambda rv, size, start, factor, shared: start,
+        signature=f"({axes}),(),(shared)->({axes})",
         class_name="RandomWalk",
         dims=tuple(prior.coordinates),
         default_transform=_Unconstrain(prior) if prior.truncated else None,

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.checkpoint import fingerprint
+from bayes_spfa._families.pool import Pool
 from bayes_spfa._families.priors import Hyperprior, Prior, PriorContext
 from bayes_spfa._pml.resampling import Refit
 
@@ -44,9 +45,22 @@ class Posterior(Refit):
         persons = sample.times, structure.time_names, sample.weights
         batches = zip(structure.families, objective.information(objective(self.start)), strict=True)
         return tuple(
-            family.prior(PriorContext(self.smoothing, sample.n, self.paper_prior, hessians, *persons))
+            family.prior(
+                PriorContext(
+                    structure.gaussian(family, self.smoothing, sample.n),
+                    sample.n,
+                    self.paper_prior,
+                    hessians,
+                    *persons,
+                )
+            )
             for family, hessians in batches
         )
+
+    @property
+    def pools_first(self) -> list[Prior]:
+        """The priors in an order in which each depends only on earlier ones."""
+        return sorted(self.priors, key=lambda prior: not isinstance(prior.family, Pool))
 
     def has_random_smoothing(self, prior: Prior) -> bool:
         return prior.family.role in self.random_smoothing and prior.allows_random_smoothing
@@ -97,7 +111,9 @@ class Posterior(Refit):
         of_smoothing = self.hyperprior.evaluate(log_smoothing)[0] - log_smoothing  # as a density of λ itself
         for k, name in enumerate(self.hyperprior.names):
             variables[name], log_prior[name] = np.exp(log_smoothing[..., k]), of_smoothing[..., k]
-        for prior, (_, values) in zip(self.priors, self.structure.split(coefficients), strict=True):
+        deviations = self.structure.deviations(coefficients.reshape(-1, self.structure.size))
+        batches = self.structure.split(deviations.reshape(coefficients.shape))
+        for prior, (_, values) in zip(self.priors, batches, strict=True):
             if not prior.OF_COEFFICIENTS:
                 values = prior.map.inverse(values)
                 variables[prior.name] = values.reshape(*values.shape[:-2], *prior.shape)
@@ -110,9 +126,11 @@ class Posterior(Refit):
     def prior_draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Coefficients, and the logs of the random smoothing parameters."""
         logs = self.hyperprior.draw(rng)
-        factors, batches = self.factors(logs), []
-        for prior in self.priors:
-            values = prior.draw(rng, factors.get(prior))
-            batches.append(values if prior.OF_COEFFICIENTS else prior.map.forward(values)[0])
-        coefficients = np.concatenate(batches, axis=None)
+        factors, structure = self.factors(logs), self.structure
+        coefficients = np.zeros(structure.size)
+        for prior in self.pools_first:
+            shared = -structure.of_family(prior.family, structure.deviations(coefficients))
+            values = prior.draw(rng, factors.get(prior), shared if prior.family in structure.layers else 0.0)
+            mapped = values if prior.OF_COEFFICIENTS else prior.map.forward(values)[0]
+            coefficients[structure.place(prior.family)] = mapped.ravel()
         return self.structure.oriented(coefficients) if self.structure.held_axes else coefficients, logs

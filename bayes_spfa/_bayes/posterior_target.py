@@ -15,7 +15,7 @@ from bayes_spfa._bayes.shortcut import Shortcut, shortcut_for
 from bayes_spfa._bayes.target import Density, Target
 from bayes_spfa._execution.parallel import available_threads
 from bayes_spfa._pml.em import Optimum
-from bayes_spfa._pml.metric import Blocks
+from bayes_spfa._pml.metric import Blocks, Shear
 
 #: An optimum whose penalized log-likelihood is further below the best than this holds no posterior mass.
 _WITHIN_REACH = 10.0
@@ -53,18 +53,24 @@ class PosteriorTarget(Target):
         is_plain = not (posterior.hyperprior.roles or any(prior.truncated for prior in posterior.priors))
         return is_plain and bool(posterior.structure.held_axes)
 
+    def shear(self, free: Array, hessians: list[Array], roots: list[Array]) -> Shear:
+        priors = (block.prior.with_factor(block.factor) for block in self.posterior.blocks(free))
+        return Shear.eliminating(self.posterior.structure, dict(enumerate(priors)), hessians, roots)
+
     def funnel(self, free: Array, roots: list[Array]) -> Funnel | None:
         """Each variable is rotated so that the roughness's share of its precision is diagonal."""
         if not (roles := self.posterior.hyperprior.roles):
             return None
         shares, offsets, owners = np.zeros(len(free)), np.zeros(len(free)), np.zeros(len(free), int)
-        rotated, start = [], 0
+        rotated, start, structure = [], 0, self.posterior.structure
+        deviations = structure.deviations(self.posterior.constrain(free))
         for block, root in zip(self.posterior.blocks(free), roots[:-1], strict=True):
             prior, place = block.prior, slice(start, start := start + block.free.size)
             if block.factor is not None:
                 roughness = root @ (block.factor * prior.rough.block) @ root.transpose(0, 2, 1)
                 block_shares, rotation = np.linalg.eigh(roughness)
-                root, departures = rotation.transpose(0, 2, 1) @ root, block.free - prior.gaussian.mean
+                root = rotation.transpose(0, 2, 1) @ root
+                departures = structure.of_family(prior.family, deviations) - prior.gaussian.mean
                 shares[place], owners[place] = block_shares.ravel().clip(0, 1), roles.index(prior.family.role)
                 offsets[place] = np.linalg.solve(root.transpose(0, 2, 1), departures[:, :, None]).ravel()
             rotated.append(root)

@@ -8,6 +8,7 @@ from typing import Any
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.funnel import Funnel
+from bayes_spfa._pml.metric import Shear
 
 #: From a position to the log-density, up to a constant, and its gradient.
 Density = Callable[[Array], tuple[float, Array]]
@@ -31,6 +32,10 @@ class Target(ABC):
     def starts_in_bulk(self) -> bool:
         """Whether the starts serve as they are, and no mode is to be sought from them."""
         return False
+
+    def shear(self, free: Array, hessians: list[Array], roots: list[Array]) -> Shear:
+        """If some blocks follow others. It then mends the latter's ``hessians`` and ``roots``."""
+        return Shear()
 
     def funnel(self, free: Array, roots: list[Array]) -> Funnel | None:
         """If some coordinates set the spread of others. ``roots`` are the `inverse_roots` of the curvature."""

@@ -12,7 +12,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.funnel import Funnel
 from bayes_spfa._bayes.target import Density, Target
 from bayes_spfa._pml.curvature import leading_eigenpairs
-from bayes_spfa._pml.metric import Blocks, inverse_roots
+from bayes_spfa._pml.metric import Blocks, Shear, inverse_roots
 
 _LANCZOS_STEPS = 300
 _LEAST_CURVATURE = 0.01
@@ -23,7 +23,7 @@ _LEAST_CHANGE = 0.15
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """free = centre + (z + Σ_k stretch_k (z · v_k) v_k) R, or the funnel of that.
+    """free = centre + (z + Σ_k stretch_k (z · v_k) v_k) R, sheared, or the funnel of that.
 
     R whitens each block by the target's guess at its curvature; the orthonormal directions v are those in which the
     whole Hessian differs from that. Both are in single precision: reading them is most of the cost, and the rounding
@@ -35,11 +35,17 @@ class Whitening:
     funnel: Funnel | None
     directions: Array
     stretch: Array
+    shear: Shear
 
     @classmethod
-    def unstretched(cls, centre: Array, roots: list[Array], funnel: Funnel | None = None) -> Whitening:
-        root = Blocks([batch.astype(np.float32) for batch in roots])
-        return cls(centre, root, funnel, np.zeros((0, len(centre)), np.float32), np.zeros(0, np.float32))
+    def unstretched(
+        cls, centre: Array, roots: list[Array], funnel: Funnel | None = None, shear: Shear | None = None
+    ) -> Whitening:
+        root, none = (
+            Blocks([batch.astype(np.float32) for batch in roots]),
+            np.zeros((0, len(centre)), np.float32),
+        )
+        return cls(centre, root, funnel, none, none[:, 0], (shear or Shear()).astype(np.float32))
 
     def stretched_by(self, sds: Array, directions: Array) -> Whitening:
         """With these directions in place of its own."""
@@ -49,24 +55,26 @@ class Whitening:
 
     def move(self, z: Array) -> Array:
         """From the centre."""
-        return self.root(_stretched(z.astype(np.float32), self.directions, self.stretch))
+        return self.shear(self.root(_stretched(z.astype(np.float32), self.directions, self.stretch)))
 
     def gradient(self, by_move: Array) -> Array:
         """By z."""
-        by_stretched = self.root.T(by_move.astype(np.float32))
+        by_stretched = self.root.T(self.shear.back(by_move.astype(np.float32)))
         return _stretched(by_stretched, self.directions, self.stretch).astype(float)
 
     def coordinates(self, position: Array) -> Array:
         """The z of a position before the funnel."""
-        return self._scaled(self._inverse(position - self.centre), -1)
+        return self._scaled(self._inverse(self.shear(position - self.centre, -1)), -1)
 
     def whitened(self, moves: Array, gradients: Array) -> tuple[Array, Array]:
         """Rows of moves from the centre and of gradients by them, as z and gradients by z."""
+        moves, gradients = self.shear(moves, -1), self.shear.back(gradients)
         return self._scaled(self._inverse(moves), -1), self._scaled(self.root.T(gradients), 1)
 
     def unwhitened(self, z: Array, gradients: Array) -> tuple[Array, Array]:
         """The reverse."""
-        return self.root(self._scaled(z, 1)), self._inverse.T(self._scaled(gradients, -1))
+        moves, gradients = self.root(self._scaled(z, 1)), self._inverse.T(self._scaled(gradients, -1))
+        return self.shear(moves), self.shear.back(gradients, -1)
 
     def to_free(self, z: Array) -> Array:
         return self.past_funnel(self.centre + self.move(z))
@@ -128,8 +136,10 @@ def _loss(z: Array, density: Density) -> tuple[float, Array]:
 
 
 def _blockwise(target: Target, free: Array) -> Whitening:
-    roots = [inverse_roots(np.array(hessians, float)) for hessians in target.curvature(free)]
+    hessians = [np.array(batch, float) for batch in target.curvature(free)]
+    roots = [inverse_roots(batch) for batch in hessians]
+    shear = target.shear(free, hessians, roots)
     if (funnel := target.funnel(free, roots)) is None:
-        return Whitening.unstretched(free, roots)
+        return Whitening.unstretched(free, roots, shear=shear)
     identities = [np.broadcast_to(np.eye(root.shape[1]), root.shape) for root in roots]
-    return Whitening.unstretched(np.zeros(len(free)), identities, funnel)
+    return Whitening.unstretched(np.zeros(len(free)), identities, replace(funnel, shear=shear))

@@ -17,19 +17,28 @@ import numpy as np
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families.factors import RESPONSES, TIMES
+from bayes_spfa._families.hierarchy import Layer, Pooling, Typical, linear_layer
 from bayes_spfa._families.maps import Bounds
 from bayes_spfa._families.priors import Prior, PriorContext
 from bayes_spfa._families.space import Space
 
-#: The one smoothing parameter that a model has only if it is given.
+#: The smoothing parameter that draws the curves of a response's categories together.
 PARTIAL_CREDIT = "responses_partial_credit"
-#: The parameters that shrink the mean slope of a time, and of a response.
-SLOPES = "times_slope", "responses_slope"
+#: Those that draw together the items' mean slopes, and their levels: of the times, and of the responses.
+SLOPES, LEVELS = ("times_slope", "responses_slope"), ("times_level", "responses_level")
+#: Those that draw together the residual SDs of the times, and the steps between a response's categories.
+SPREAD, STEPS = "times_spread", "responses_steps"
+#: The one that straightens the curve of the typical time.
+TYPICAL_BEND = "times_typical"
+#: The one that shrinks the mean relation of slowness and ability.
+MEAN_DEPENDENCE = "copula_mean"
 #: The parameters that shrink differences towards 0: of a time by its response, and of an item's curves by group. Each
 #: pair is for a shift, and for a change of shape. They belong to no scale.
 DEPENDENCE, FREE = ("dependence", "dependence_shape"), ("free", "free_shape")
 #: All that shrink. A part adds its own when it is registered.
 SHRINKAGE = {*DEPENDENCE, *FREE}
+#: The prior SD of a typical parametric response's level, and of its slope.
+_TYPICAL_SD = 2.0
 
 
 @dataclass(frozen=True)
@@ -50,6 +59,7 @@ class Request:
     #: If monotone splines are to rise without bounds, each variable's categories' places among its distinct scores.
     rising: tuple[tuple[int, ...], ...] | None = None
     guessing: float = 0.0  # a fixed lower asymptote
+    hierarchical: bool = False  # whether the model's prior is
 
 
 class Evaluation(NamedTuple):
@@ -104,14 +114,14 @@ class Family(Space):
     def table(self, coefficients: Array, grid: Any) -> Array:
         return self.evaluate(coefficients, grid).table
 
-    def free_information(self, coefficients: Array, grid: Any, counts: Array) -> Array:
-        """That of the same curves, were they free to fall. A rising curve that is flat has none on its own slope."""
-        return self.information(coefficients, grid, counts)
-
     def prior(self, context: PriorContext) -> Prior:
         """The Gaussian, cut to the bounds."""
         scales = self.nonnegative / np.sqrt(context.hessians.diagonal(axis1=1, axis2=2))
-        return Prior(self, self.gaussian(context.smoothing, context.n), Bounds(np.ascontiguousarray(scales)))
+        return Prior(self, context.gaussian, Bounds(np.ascontiguousarray(scales)))
+
+    def layer(self, pooling: Pooling) -> Layer | None:
+        """How its variables learn from each other under a hierarchical prior, if they do."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,9 +156,19 @@ class Items(Family):
         return np.eye(self.size)[~self.nonnegative], np.zeros((0, self.size))
 
     @property
-    def step_contrasts(self) -> Array:
-        """A quadratic form (size, size) that is 0 where the steps between a response's categories move together."""
-        return np.zeros((self.size, self.size))
+    def level_and_slope(self) -> tuple[Array, Array]:
+        """The steps (size,) that raise a response's log-odds by 1, and their slope. The second may be 0."""
+        return self.deviations[0].sum(axis=0), self.deviations[1].sum(axis=0)
+
+    def layer(self, pooling: Pooling) -> Layer | None:
+        """A parametric response is fitted as other programs fit it, unless there are features to regress it on."""
+        if not pooling.has_features or self.kind == TIMES:
+            return None
+        steps = zip((LEVELS[RESPONSES], SLOPES[RESPONSES]), self.level_and_slope, strict=True)
+        directions = {name: step[None] for name, step in steps if step.any()}
+        count = len(directions)
+        typical = Typical(("level", "slope")[:count], np.zeros(count), np.eye(count) / _TYPICAL_SD**2)
+        return linear_layer(typical, directions, pooling.features(self.kind, self.names), self.weak_precision)
 
     def usual_parameters(self, coefficients: Array) -> Array | None:
         """Those of the literature, (variables, k), if the family has them.

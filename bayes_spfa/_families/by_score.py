@@ -18,6 +18,7 @@ from scipy.linalg import block_diag
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import Evaluation, Items, Request
+from bayes_spfa._families.hierarchy import Layer, Pooling
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,11 @@ class OrderedByScore(Items):
     @cached_property
     def weak_precision(self) -> Array:
         return block_diag(*(stage.weak_precision for stage in self.stages))
+
+    def layer(self, pooling: Pooling) -> Layer | None:
+        """That of the score."""
+        layer, first = self.stages[0].layer(pooling), self.stages[0].size
+        return layer and layer.followed_by(self.weak_precision[first:, first:])
 
     def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
         stages = [

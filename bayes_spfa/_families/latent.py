@@ -71,7 +71,7 @@ class SplineCopula(Latent):
         return np.zeros((self.size, self.size))  # the constraint set is bounded
 
     def prior(self, context: PriorContext) -> Prior:
-        walk = self.gaussian(context.smoothing, context.n)
+        walk = context.gaussian
         penalty = walk.block
         if context.paper:
             mass = integrals(self.basis_size)

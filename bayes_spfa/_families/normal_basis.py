@@ -68,7 +68,8 @@ class SlopeBasis:
         """The precision of a prior that returns the slope to its mean where there are hardly any persons.
 
         Under a roughness penalty alone the slope is a random walk, and is at its freest at the ends. A handful of
-        unusual persons can then bend the curves to suit themselves, in several ways, and each way is a mode.
+        unusual persons can then bend the curves to suit themselves. Pooled items do without it, as they follow the
+        typical item there; it belongs to the model of fits whose items are not pooled.
         """
         departures = np.eye(len(self.sites)) - self.mean_slope
         # In a small basis an outer coefficient stands far out, yet concerns a large share of the persons.

@@ -16,7 +16,7 @@ import numpy as np
 from bayes_spfa._basics.compiled import compiled
 from bayes_spfa._basics.quadrature import NORMAL_REACH, normal_rule
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Evaluation, Latent, Request
+from bayes_spfa._families.base import MEAN_DEPENDENCE, Evaluation, Latent, Request
 from bayes_spfa._families.latent import Grid
 from bayes_spfa._families.normal_basis import at_nodes, factor_basis, surface_roughness
 from bayes_spfa._families.registry import register
@@ -34,13 +34,15 @@ _SWEEPS, _ROUNDS = 25, 200
 @dataclass(frozen=True, eq=False)
 class NormalScaleCopula(Latent):
     basis_size: int
+    hierarchical: bool = False  # whether the prior of the mean local dependence has a smoothing parameter too
 
-    SMOOTHING = ("copula", "copula_ability")
+    SMOOTHING = ("copula", "copula_ability", MEAN_DEPENDENCE)
+    roughness_names = "copula", "copula_ability"
     prior_is_penalty = True
 
     @classmethod
     def build(cls, request: Request) -> Latent:
-        return cls("copula", "copula", ("copula",), request.basis_size)
+        return cls("copula", "copula", ("copula",), request.basis_size, request.hierarchical)
 
     @property
     def axes(self) -> dict[str, list[Any]]:
@@ -50,7 +52,12 @@ class NormalScaleCopula(Latent):
     def penalties(self) -> dict[str, Array]:
         """The integrated squared derivative of the local dependence, along slowness and along ability."""
         basis = factor_basis(self.basis_size)
-        return dict(zip(self.SMOOTHING, surface_roughness(basis, basis), strict=True))
+        penalties = dict(zip(self.roughness_names, surface_roughness(basis, basis), strict=True))
+        return (
+            penalties | {MEAN_DEPENDENCE: DEPENDENCE_SD**2 * self.weak_precision}
+            if self.hierarchical
+            else penalties
+        )
 
     @cached_property
     def weak_precision(self) -> Array:

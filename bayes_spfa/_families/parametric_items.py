@@ -11,8 +11,10 @@ import numpy as np
 from bayes_spfa._basics.quadrature import Rule, gauss_legendre, simpson
 from bayes_spfa._basics.splines import basis, monomials
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Evaluation, Items, OutcomeRule, Request
+from bayes_spfa._families.base import LEVELS, SLOPES, SPREAD, Evaluation, Items, OutcomeRule, Request
+from bayes_spfa._families.factors import TIMES
 from bayes_spfa._families.formula import CategoryFormula, fisher_information, jacobian
+from bayes_spfa._families.hierarchy import Layer, Pooling, Typical, linear_layer
 from bayes_spfa._families.registry import register
 from bayes_spfa._families.spline_items import LogLinear
 
@@ -56,6 +58,18 @@ class NormalTimes(Items):
         """The mean may shift; the SD, and the slope if it is not bound, may change."""
         directions = (np.eye(3, self.size) * [[0.5], [0.15], [0.15]])[: 3 - self.monotone]
         return directions[1:2], np.delete(directions, 1, axis=0)
+
+    def layer(self, pooling: Pooling) -> Layer | None:
+        """In natural logs of the time, and only if there are features."""
+        if not pooling.has_features:
+            return None
+        axes, (log_sd, intercept, slope) = pooling.axes(self.names), np.eye(3, self.size)
+        width = axes.width[:, None]
+        directions = {LEVELS[TIMES]: intercept / width, SLOPES[TIMES]: slope / width, SPREAD: log_sd[None]}
+        offsets = (0.5 - axes.centre[:, None] / width) * intercept - axes.relative_width[:, None] * log_sd
+        typical = Typical(("level", "slope", "spread"), np.array([0, 0, self.neutral[0]]), np.eye(3))
+        features = pooling.features(TIMES, self.names)
+        return linear_layer(typical, directions, features, self.weak_precision, offsets=offsets)
 
     @cached_property
     def outcomes(self) -> OutcomeRule:

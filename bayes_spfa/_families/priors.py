@@ -6,7 +6,6 @@ what S leaves free, cut to the family's constraints. `Family.prior` makes one.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
@@ -29,7 +28,7 @@ ORDER_SOFTNESS = 0.05
 class PriorContext:
     """What a family may need to make its prior."""
 
-    smoothing: Mapping[str, float]
+    gaussian: Gaussian  # before any constraint
     n: float
     paper: bool  # the setting prior="paper"
     hessians: Array  # of the M-step at the estimate. They scale the maps; no prior depends on them.
@@ -128,7 +127,7 @@ class Prior:
         return 1.0 * self.family.nonnegative, *self.family.equalities
 
     def evaluate(self, values: Array, factor: float | None = None) -> tuple[float, Array, float]:
-        """The log-density of admissible values, up to a constant, and its derivatives by them and by the factor.
+        """The log-density of admissible deviations, up to a constant, and its derivatives by them and by the factor.
 
         A ``factor`` multiplies a random λ; its share of the normalising constant is right only without truncation.
         """
@@ -156,7 +155,7 @@ class Prior:
     def free_hessians(self, coefficients: Array, information: Array, factor: float | None) -> Array:
         """The log-posterior's curvature by the free values as it stands at a mode, from the likelihood's by the
         coefficients."""
-        hessians = information + self.with_factor(factor).block
+        hessians = information + self.with_factor(factor).blocks
         if not self.truncated:
             return hessians
         slopes, inner = self.map.slopes(coefficients), self.map.inner_jacobian(coefficients)
@@ -164,13 +163,18 @@ class Prior:
         outer = slopes[:, :, None] * hessians * slopes[:, None, :]
         return inner.T @ (outer + walls[:, :, None] * np.eye(self.family.size)) @ inner
 
-    def draw(self, rng: np.random.Generator, factor: float | None = None) -> Array:
-        """Of the random variable. Exact without truncation; with it, the end of a fresh Markov chain."""
+    def draw(
+        self, rng: np.random.Generator, factor: float | None = None, shared: Array | float = 0.0
+    ) -> Array:
+        """Of the random variable, to whose mean a pool adds ``shared``. Exact without truncation; with it, the end of a
+        fresh Markov chain."""
         if self.truncated:
-            return np.array([self._reflected_draw(mean, rng) for mean in self.gaussian.mean])
+            roots = np.broadcast_to(self._root, (len(self.gaussian.mean), *self._root.shape[-2:]))
+            pairs = zip(self.gaussian.mean + shared, roots, strict=True)
+            return np.array([self._reflected_draw(mean, root, rng) for mean, root in pairs])
         gaussian = self.with_factor(factor)
         while True:
-            values = gaussian.draw(rng)
+            values = gaussian.draw(rng) + shared
             if np.log(rng.random()) <= (self._wall(values)[0] if self.order.size else 0):
                 return values
 
@@ -184,17 +188,17 @@ class Prior:
         precision = plane.T @ self.gaussian.block @ plane + 1e-4 * np.eye(plane.shape[1])
         return np.linalg.inv(np.linalg.cholesky(precision)) @ plane.T
 
-    def _reflected_draw(self, centre: Array, rng: np.random.Generator) -> Array:
+    def _reflected_draw(self, centre: Array, root: Array, rng: np.random.Generator) -> Array:
         """One variable's draw of the truncated Gaussian, by exact Hamiltonian Monte Carlo (Pakman & Paninski, 2014).
 
         1. Draw a velocity from the untruncated Gaussian.
         2. Follow the path, which is an ellipse, until it meets a bound or a quarter period is over.
         3. At a bound reflect the velocity, and go on with step 2. Six such paths make a draw.
         """
-        bounded, covariance = np.flatnonzero(self.family.nonnegative), self._root.T @ self._root
+        bounded, covariance = np.flatnonzero(self.family.nonnegative), root.T @ root
         position = self.family.nonnegative * (centre <= 0) * (np.sqrt(covariance.diagonal()) - centre)
         for _ in range(6):
-            velocity, remaining = rng.standard_normal(len(self._root)) @ self._root, np.pi / 2
+            velocity, remaining = rng.standard_normal(len(root)) @ root, np.pi / 2
             while remaining > 0:
                 depth = centre[bounded] / np.hypot(position, velocity)[bounded]
                 hits = np.arctan2(velocity, position)[bounded] + np.arccos(-np.minimum(depth, 1))

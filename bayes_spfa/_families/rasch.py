@@ -10,7 +10,7 @@ Each domain has a slope of its own. Rasch anchors give new items their slope, so
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice, product
 from typing import Any, cast
@@ -19,9 +19,10 @@ import numpy as np
 
 from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.base import Evaluation, Items
+from bayes_spfa._families.base import LEVELS, Evaluation, Items
 from bayes_spfa._families.borrowing import LOG_SD_SD, Borrowing, Population
 from bayes_spfa._families.factors import RESPONSES
+from bayes_spfa._families.hierarchy import Layer, Pooling
 from bayes_spfa._families.registry import register
 from bayes_spfa._families.scored_items import PartialCredit
 from bayes_spfa._families.versions import Versions
@@ -130,6 +131,18 @@ class RaschScale(Population):
             )
             for name in names
         }
+
+    def layer(self, pooling: Pooling) -> Layer | None:
+        """The batches' layers, as that of one variable."""
+        layers = {batch: layer for batch in self.tied if (layer := batch.base.layer(pooling))}
+        if not layers:
+            return None
+        first, name = next(iter(layers.values())), LEVELS[RESPONSES]
+        design = np.zeros((self.size, first.design.shape[1]))
+        for batch, layer in layers.items():
+            np.add.at(design, batch.places.ravel(), layer.design.toarray())  # it has nothing on the slopes
+        level = self._of_intercepts([(batch, layer.penalties[name]) for batch, layer in layers.items()])
+        return replace(first, penalties={name: level}, weak=self.weak_precision, whole_design=design)
 
     def evaluate(self, coefficients: Array, grid: Rule) -> Evaluation:
         of_tied = {batch: batch.evaluate(coefficients, grid) for batch in self.tied}

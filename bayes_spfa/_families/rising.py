@@ -63,9 +63,6 @@ class Rising(SplineItems):
         information[:, diagonal, diagonal] += pressure * np.abs(rates * (1 - rates))
         return information
 
-    def free_information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        return super().information(self.slopes(coefficients), grid, counts)
-
     def slopes(self, coefficients: Array) -> Array:
         """The coefficients of the free splines that have the same curves, (variables, size)."""
         if self.ranks:

@@ -59,6 +59,11 @@ class OneSlope(Items):
         directions = np.eye(self.size)
         return directions[: self.slope_place], directions[[self.slope_place]]
 
+    @property
+    def level_and_slope(self) -> tuple[Array, Array]:
+        level = np.pad(1.0 * np.diff(self.ranks), (0, self.size - self.slope_place))
+        return level, self.deviations[1].sum(axis=0)
+
     def mirrored(self, coefficients: Array, axis: int) -> Array | None:
         if axis != self.kind:
             return coefficients
@@ -120,6 +125,10 @@ class Graded(OneSlope, CategoryFormula):
     @property
     def weak_precision(self) -> Array:
         return np.diag(1 / np.array([5, *[2] * (self.rows - 2), 5]) ** 2)
+
+    @property
+    def level_and_slope(self) -> tuple[Array, Array]:
+        return np.eye(self.size)[0], np.eye(self.size)[-1]
 
     def _intercepts(self, coefficients: Array) -> Array:
         """Of the lines, (variables, steps)."""

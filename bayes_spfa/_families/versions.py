@@ -19,6 +19,7 @@ from bayes_spfa._basics.quadrature import Rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import DEPENDENCE, FREE, Evaluation, Items, OutcomeRule
 from bayes_spfa._families.factors import RESPONSES
+from bayes_spfa._families.hierarchy import Layer, Pooling
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +104,9 @@ class Versions(Items):
     def weak_precision(self) -> Array:
         return self._widened(self.base.weak_precision)
 
-    @property
-    def step_contrasts(self) -> Array:
-        return self._widened(self.base.step_contrasts)
+    def layer(self, pooling: Pooling) -> Layer | None:
+        layer = self.base.layer(pooling)
+        return layer and layer.followed_by(np.zeros((len(self._smoothing_names),) * 2))
 
     @property
     def support(self) -> tuple[int, int]:
@@ -148,10 +149,6 @@ class Versions(Items):
             return self._joined(self.base.information(spread, grid, counts))
         blocks = np.zeros((len(spread), self.base.size, self.base.size))
         blocks[read] = self.base.information(spread[read], grid, counts[read])
-        return self._joined(blocks)
-
-    def free_information(self, coefficients: Array, grid: Rule, counts: Array) -> Array:
-        blocks = self.base.free_information(self._spread(coefficients), grid, self._by_version(counts))
         return self._joined(blocks)
 
     def _joined(self, blocks: Array) -> Array:

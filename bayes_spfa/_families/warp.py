@@ -26,6 +26,8 @@ _POWER = 4  # which the code takes as two squares, or two roots, for speed
 _REACH, _TAIL = 2.3, 0.025
 #: Beyond so many reaches the transform has under 1% of its slope, and no longer tells times apart.
 _OUTLYING = 2.5
+#: The transform of the most extreme of some thousand log-normal times, in reaches.
+_USUAL_END = 0.96
 
 
 class Warp(NamedTuple):
@@ -86,6 +88,19 @@ class Warp(NamedTuple):
 
     def _ratio(self, distance: Array) -> Array:
         return np.square(np.square(distance / np.where(distance < 0, self.reach_below, self.reach_above)))
+
+
+def lognormal_departures(points: Array, end: float, precision: float) -> tuple[Array, Array]:
+    """How log-normal times differ from times that are normal on the transformed axis, at points between ±``end``.
+
+    With d the log time in units of that axis: the log of d′, and what the slope of the log-density gains.
+    """
+    reach = end / _USUAL_END
+    levelled = np.clip(points, -end, end) / reach
+    room = 1 - levelled**_POWER
+    by_jacobian = (_POWER + 1) * levelled ** (_POWER - 1) / (room * reach)
+    by_square = precision * reach * levelled * (room ** (-1 - 2 / _POWER) - 1)
+    return -(1 + 1 / _POWER) * np.log(room), by_jacobian - by_square
 
 
 def _quantiles(values: Array, weights: Array, censored: Array, rounding: Rounding | None) -> Array:

@@ -75,7 +75,7 @@ class Likelihood:
             logliks.append(loglik)
             by.add(more)
         shared_back(by)
-        further = {role: by.further[role] for role in tables.further if role in by.further}
+        further = {role: by.further.get(role, np.zeros(0)) for role in tables.further}
         counts = Tables(by.times, by.responses, by.nodes, further)
         pooled = [by.holds[axis] for axis in range(len(holds))]
         return Evaluated(value, counts, self._in_order(logliks), pooled)

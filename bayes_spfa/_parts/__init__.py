@@ -5,10 +5,21 @@ from bayes_spfa._parts.anchors.part import Anchors
 from bayes_spfa._parts.background.covariates import Covariates, allows_for_guesses
 from bayes_spfa._parts.background.groups import Groups
 from bayes_spfa._parts.domains.part import Domains
+from bayes_spfa._parts.hierarchy import Hierarchy
 from bayes_spfa._parts.pacing.part import Pacing
 from bayes_spfa._structure import Part
 
-__all__ = ["PARTS", "Anchors", "Covariates", "Domains", "Groups", "Pacing", "allows_for_guesses", "register"]
+__all__ = [
+    "PARTS",
+    "Anchors",
+    "Covariates",
+    "Domains",
+    "Groups",
+    "Hierarchy",
+    "Pacing",
+    "allows_for_guesses",
+    "register",
+]
 
 #: The classes that are asked whether data give a model their part, and that a saved fit may name.
 PARTS: list[type[Part]] = []
@@ -20,5 +31,5 @@ def register(part: type[Part]) -> type[Part]:
     return part
 
 
-for _part in (Groups, Covariates, Pacing, Domains, Anchors):
+for _part in (Hierarchy, Groups, Covariates, Pacing, Domains, Anchors):
     register(_part)

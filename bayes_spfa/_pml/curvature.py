@@ -15,6 +15,7 @@ from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.metric import Blocks, LowRank, Metric
 from bayes_spfa._pml.noise import NoisePlacement
 from bayes_spfa._pml.objective import NO_MULTIPLIERS, Objective
+from bayes_spfa._pml.prior import JointPrior
 
 #: Lanczos steps for Laplace draws, degrees of freedom and errors under anchors.
 CURVATURE_STEPS = 300
@@ -78,20 +79,20 @@ class Curvature(LowRank):
         self._nudge = _ROUGH_NUDGE if structure.tilting else _NUDGE
         self.metric = metric = Metric(structure, coefficients)
         with explaining_breakdown(structure):
-            metric.refresh(objective.information(self.point))
+            metric.refresh(objective.information(self.point), objective.prior)
         self._normals = {}  # of the active constraints: orthonormal rows, where the M-step's metric is I
         for (batch, variable), projector in metric.projectors.items():
-            rows = projector.rows[projector.active] @ metric.root.batches[batch][variable].T
+            rows = projector.rows[projector.active] @ metric.roots[batch][variable].T
             self._normals[batch, variable] = np.linalg.qr(rows.T)[0].T
         self._damping = Blocks.repeating(objective.dampings, structure.families)
-        self._placed = NoisePlacement(structure, coefficients, metric.root)
+        self._placed = NoisePlacement(structure, coefficients, metric.roots)
         # Where the steps span all directions, their start has no say.
         place = self._placed if steps < structure.size else np.asarray
         with explaining_breakdown(structure):
             shares, vectors = leading_eigenpairs(self._lost, structure.size, steps, self._confine, place)
         kept = np.abs(shares) > _LEAST_LOST
         self._vectors = vectors[kept]
-        self.solved = metric.root(self._vectors)
+        self.solved = metric.unwhitened(self._vectors)
         self.shares = np.minimum(shares[kept], self._most_lost())
         #: The directions whose variance that limit cut to less than half.
         self.clipped = int((2 * (1 - shares[kept]) < 1 - self.shares).sum())
@@ -103,7 +104,7 @@ class Curvature(LowRank):
         """Rows times the inverse Hessian."""
         return self.metric.solve(vectors) + ((vectors @ self.solved.T) * self._inflation) @ self.solved
 
-    def traces(self, matrices: list[Blocks], probes: int) -> Array:
+    def traces(self, matrices: list[JointPrior], probes: int) -> Array:
         """tr(H⁻¹ S) for each S.
 
         The information that is lost outside the leading directions is small in each but adds up. Random probes
@@ -115,27 +116,30 @@ class Curvature(LowRank):
 
         signs = np.random.default_rng(1).choice([-1.0, 1.0], (probes, len(self.point.coefficients)))
         noise = outside(self._placed(signs))
-        once = self.metric.root(outside(np.array([self._lost(row) for row in noise])))
-        both = self.metric.root(noise) + once
+        once = self.metric.unwhitened(outside(np.array([self._lost(row) for row in noise])))
+        both = self.metric.unwhitened(noise) + once
 
-        def trace(matrix: Blocks) -> float:
+        def trace(matrix: JointPrior) -> float:
             leading = self._inflation @ (matrix(self.solved) * self.solved).sum(axis=1)
-            return self.metric.solve.trace_with(matrix) + leading + np.vdot(matrix(once), both) / probes
+            return matrix.trace_with(self.metric.covariances) + leading + np.vdot(matrix(once), both) / probes
 
         return np.array([trace(matrix) for matrix in matrices])
 
     def degrees_of_freedom(self) -> tuple[list[Array], list[Array]]:
         """For each family, its variables' effective degrees of freedom, and how many of those are unpenalized."""
-        effective, unpenalized = [], []
-        for batch, (family, moves) in enumerate(self.objective.structure.split(self.solved)):
-            penalty, moves = self.objective.priors[batch].block, moves.transpose(1, 0, 2)
-            freedom = family.size - np.einsum("jab,ab->j", self.metric.solve.batches[batch], penalty)
-            freedom -= ((moves @ penalty) * moves).sum(axis=2) @ self._inflation
+        effective, unpenalized, joint = [], [], self.objective.prior
+        for batch, (family, moves) in enumerate(
+            joint.structure.split(joint.structure.deviations(self.solved))
+        ):
+            prior = joint.gaussians[batch]
+            freedom = family.size - prior.traces(self.metric.covariances[batch])
+            freedom -= self._inflation @ (prior.times(moves) * moves).sum(axis=2)
+            penalties = np.broadcast_to(prior.blocks, self.metric.roots[batch].shape)
             free = np.full(len(family.names), float(family.unpenalized.shape[1]))
             for variable in range(len(family.names)):
                 if (projector := self.metric.projectors.get((batch, variable))) and projector.active.any():
-                    held = self._normals[batch, variable] @ self.metric.root.batches[batch][variable]
-                    freedom[variable] -= len(held) - np.vdot(held @ penalty, held)
+                    held = self._normals[batch, variable] @ self.metric.roots[batch][variable]
+                    freedom[variable] -= len(held) - np.vdot(held @ penalties[variable], held)
                     bound_directions = projector.rows[projector.active] @ family.unpenalized
                     free[variable] -= np.linalg.matrix_rank(bound_directions, 1e-8)
             effective.append(freedom)
@@ -151,7 +155,7 @@ class Curvature(LowRank):
         noise = self._placed(noise)
         noise = noise + ((np.sqrt(1 - self.shares) - 1) * (noise @ self._vectors.T)) @ self._vectors
         start, metric = self.point.coefficients, self.metric
-        free_steps = metric.solve(self.point.gradient + pushes) + metric.root(noise)
+        free_steps = metric.solve(self.point.gradient + pushes) + metric.unwhitened(noise)
         if not metric.projectors:
             return start + free_steps + ((free_steps @ self.directions.T) * self._inflation) @ self.solved
         pairs = ((free, metric.feasible_step(start, free)) for free in free_steps)
@@ -179,15 +183,15 @@ class Curvature(LowRank):
         a normal approximation should not exceed the prior's: the data lose no more information than they have."""
         if not self.objective.structure.on_normal_scale:
             return _MOST_LOST
-        of_prior = (self.objective.precision(self.solved) * self.solved).sum(axis=1)
+        of_prior = (self.objective.prior(self.solved) * self.solved).sum(axis=1)
         return np.clip(1 - of_prior, _LEAST_LOST, _MOST_LOST)
 
     def _lost(self, vector: Array) -> Array:
         """The vector times the share of information that is lost, where the M-step's metric is I."""
-        move = self.metric.root(vector)
+        move = self.metric.unwhitened(vector)
         nudged = self._rough(self.point.coefficients + self._nudge * move)
         fall = (self._rough_slope - nudged.gradient) / self._nudge
-        return vector - self.metric.root.T(fall + self._damping(move))
+        return vector - self.metric.whitened(fall + self._damping(move))
 
     def _confine(self, vector: Array) -> Array:
         vector = vector.copy()

@@ -84,7 +84,8 @@ class Ascent:
 
     def switch(self, objective: Objective) -> Ascent:
         """Go on from here with another objective of the same coefficients."""
-        self._secants.add_curvature(objective.penalty_change(self._hold.objective))
+        earlier = self._hold.objective.prior
+        self._secants.add_curvature(lambda moves: objective.prior(moves) - earlier(moves))
         self._hold.objective, self._age = objective, _STALE_ITERATIONS
         self.point = self._hold.at(self.point.coefficients, self.point.multipliers)
         return self
@@ -146,7 +147,7 @@ class Ascent:
         if risen or self._age >= _STALE_ITERATIONS:
             if self._hold.is_stale:
                 self.point = self._hold.renewed(self.point.coefficients, self.point.multipliers)
-            self.metric.refresh(self._hold.objective.information(self.point))
+            self.metric.refresh(self._hold.objective.information(self.point), self._hold.objective.prior)
             self._secants.rebase(self.metric)
             self._renewed_value, self._age = self.point.value, 0
 

@@ -19,15 +19,19 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.progress import advance
+from bayes_spfa._families.base import MEAN_DEPENDENCE, TYPICAL_BEND
 from bayes_spfa._pml.breakdown import BreakdownError
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.em import Ascent
-from bayes_spfa._pml.metric import Blocks
 from bayes_spfa._pml.objective import Objective
+from bayes_spfa._pml.prior import JointPrior
 
 #: The prior mean of each σ. A sharp relation of the factors takes a σ of 3 to 20, and a prior that holds it lower
 #: flattens the relation, and η² with it.
 _MEAN_SD = 10.0
+#: The same for the factors' mean local dependence, which is 0.7 for a correlation of 0.5, and for the typical time's
+#: bend as a share of its greatest.
+_OTHER_MEAN_SDS = {MEAN_DEPENDENCE: 1.0, TYPICAL_BEND: 1.0}
 #: The n λ at which every search begins.
 FIRST_STRENGTH = 3.0
 
@@ -56,10 +60,12 @@ def choose_smoothing(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, 
     chosen, settled = {name: ascent.objective.smoothing[name] for name in names}, False
     for done in range(_ROUNDS):
         advance("Choosing smoothing", done, _ROUNDS)
-        penalties = [_penalty(ascent.objective, name) for name in names]
-        prior = _prior_covariance(ascent.objective)
-        whole = np.array([prior.trace_with(penalty) for penalty in penalties])
-        blockwise = (whole - [ascent.metric.solve.trace_with(penalty) for penalty in penalties]).clip(1e-9)
+        penalties = [ascent.objective.prior.only(name) for name in names]
+        prior = _prior_covariances(ascent.objective)
+        whole = np.array([_whole_freedom(penalty, prior) for penalty in penalties])
+        blockwise = (whole - [penalty.trace_with(ascent.metric.covariances) for penalty in penalties]).clip(
+            1e-9
+        )
         precision = smoothing_precision(ascent, names, prior)
         slope, wanted = _newton(ascent, names, shares * blockwise, precision)
         wanted[bracketed] = 0
@@ -98,43 +104,60 @@ def choose_smoothing(ascent: Ascent, names: tuple[str, ...]) -> tuple[dict[str, 
 
 def pulls(at: Curvature | Ascent, names: tuple[str, ...]) -> Array:
     """n λ_k S_k θ, (parameters, coefficients): what the gradient loses as each log λ_k grows."""
-    departures = at.objective.departures(at.point.coefficients)
-    return np.array([_penalty(at.objective, name)(departures) for name in names])
+    return np.array([-at.objective.prior.only(name).evaluate(at.point.coefficients)[1] for name in names])
 
 
-def smoothing_precision(at: Curvature | Ascent, names: tuple[str, ...], prior: Blocks | None = None) -> Array:
-    """The inverse covariance of the logs of the named parameters. ``prior`` is the prior's covariance, if at hand."""
-    losses, prior = pulls(at, names), prior or _prior_covariance(at.objective)
-    average_information = losses @ (prior(losses) - at.solve(losses)).T / 2
+def smoothing_precision(
+    at: Curvature | Ascent, names: tuple[str, ...], prior: list[Array] | None = None
+) -> Array:
+    """The inverse covariance of the logs of the named parameters. ``prior`` is `_prior_covariances`, if at hand."""
+    joint, prior = at.objective.prior, prior or _prior_covariances(at.objective)
+    penalties, losses = [joint.only(name) for name in names], pulls(at, names)
+    departures = joint.departures(at.point.coefficients)
+    shares = np.zeros(losses.shape)  # S⁻¹ n λ_k S_k θ, among the deviations
+    for row, penalty in zip(shares, penalties, strict=True):
+        for batch, gaussian in penalty.gaussians.items():
+            place = joint.structure.slices[batch]
+            row[place] = (
+                departures[place].reshape(gaussian.mean.shape) @ gaussian.block @ prior[batch]
+            ).ravel()
+    under_prior = np.array([penalty.of_deviations(departures) for penalty in penalties]) @ shares.T
+    average_information = (under_prior - losses @ at.solve(losses).T) / 2
     values, vectors = np.linalg.eigh(average_information)  # where H is not exact, some may fall just below 0
     # On the log scale a likelihood that is linear in σ² is as curved as it is steep, and at the mode its slope is
     # the prior's, ½. The prior's own curvature is σ / 4 over its mean.
-    sds = _sds(at.objective, names)
-    return (vectors * np.maximum(values, 0)) @ vectors.T + np.diag(0.5 + sds / _MEAN_SD / 4)
+    return (vectors * np.maximum(values, 0)) @ vectors.T + np.diag(0.5 + _sds(at.objective, names) / 4)
 
 
 def _newton(at: Ascent, names: tuple[str, ...], freedom: Array, precision: Array) -> tuple[Array, Array]:
     """The criterion's slope by the logs of the parameters, the prior's terms included, and the step to its root."""
-    freedom = freedom + _sds(at.objective, names) / _MEAN_SD
-    roughness = pulls(at, names) @ at.objective.departures(at.point.coefficients) + 1
+    freedom = freedom + _sds(at.objective, names)
+    roughness = 1 - 2 * np.array(
+        [at.objective.prior.only(name).evaluate(at.point.coefficients)[0] for name in names]
+    )
     # Near the root the right-hand side is the slope. Far from it, it gives the long steps of Fellner–Schall.
     return (freedom - roughness) / 2, np.linalg.solve(precision, roughness * np.log(freedom / roughness) / 2)
 
 
 def _sds(objective: Objective, names: tuple[str, ...]) -> Array:
-    return np.array([objective.n * objective.smoothing[name] for name in names]) ** -0.5
+    """Each σ over its prior mean."""
+    means = [_OTHER_MEAN_SDS.get(name, _MEAN_SD) for name in names]
+    return np.array([objective.n * objective.smoothing[name] for name in names]) ** -0.5 / means
 
 
-def _penalty(objective: Objective, name: str) -> Blocks:
-    matrices = [prior.only([name]).block for prior in objective.priors]
-    return Blocks.repeating(matrices, objective.structure.families)
+def _whole_freedom(penalty: JointPrior, covariances: list[Array]) -> float:
+    """tr(S⁻¹ n λ_k S_k)."""
+    pairs = penalty.gaussians.items()
+    return sum(len(prior.mean) * float(np.vdot(prior.block, covariances[batch])) for batch, prior in pairs)
 
 
-def _prior_covariance(objective: Objective) -> Blocks:
-    matrices = [
+def _prior_covariances(objective: Objective) -> list[Array]:
+    """Of a variable's deviation, for each family. The weights cancel wherever these are used."""
+    return [
         np.linalg.inv(prior.block)
         if family.prior_is_penalty
         else np.linalg.pinv(prior.block, 1e-13, hermitian=True)
-        for family, prior in zip(objective.structure.families, objective.priors, strict=True)
+        for family, prior in zip(
+            objective.structure.families, objective.prior.gaussians.values(), strict=True
+        )
     ]
-    return Blocks.repeating(matrices, objective.structure.families)

@@ -15,11 +15,11 @@ from bayes_spfa._structure import Structure
 
 
 class NoisePlacement:
-    """An orthogonal map, so white noise stays white. Its images are meant to be multiplied by ``root``."""
+    """An orthogonal map, so white noise stays white. Its images are meant to be multiplied by the roots."""
 
-    def __init__(self, structure: Structure, coefficients: Array, root: Blocks) -> None:
+    def __init__(self, structure: Structure, coefficients: Array, all_roots: list[Array]) -> None:
         sources, self._turns = [], []
-        batches = zip(structure.split(coefficients), structure.slices, root.batches, strict=True)
+        batches = zip(structure.split(coefficients), structure.slices, all_roots, strict=True)
         for (family, values), place, roots in batches:
             ranks = np.argsort(np.argsort(values.sum(axis=1)))
             sources.append(np.arange(place.start, place.stop).reshape(values.shape)[ranks].ravel())

@@ -9,16 +9,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._execution.parallel import available_threads
 from bayes_spfa._families import ABILITY, Family, Items
-from bayes_spfa._families.base import PARTIAL_CREDIT, SHRINKAGE, SLOPES
 from bayes_spfa._families.gaussian import Gaussian
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._likelihood.marginal import Evaluated
-from bayes_spfa._pml.metric import Blocks
+from bayes_spfa._pml.prior import JointPrior
 from bayes_spfa._pml.refinement import rough
 from bayes_spfa._structure import Structure
 from bayes_spfa._structure.factors import KERNEL_AXES
@@ -29,8 +27,6 @@ Multipliers = tuple[float, ...]
 NO_MULTIPLIERS: Multipliers = (0.0,) * 2 * KERNEL_AXES
 
 _FENCE_STIFFNESS = 25.0
-#: The prior holds a variable if it gives more than this share of the precision of a level or a slope.
-_MOST_PRIOR_SHARE = 0.15
 _ENOUGH = 100  # persons; the fence is closer for an item that fewer answered
 
 
@@ -83,6 +79,7 @@ class Objective:
     smoothing: Smoothing
     multipliers: Multipliers = NO_MULTIPLIERS
     holds_scale: bool = False  # whether the estimate does, as ``holding`` describes
+    perturbation: tuple[int, ...] = ()  # the seed of `JointPrior.perturbed`, in the bootstrap
 
     @classmethod
     def of(
@@ -96,22 +93,9 @@ class Objective:
         return cls(structure, likelihood, sample.n, smoothing, multipliers, bool(structure.held_axes))
 
     @cached_property
-    def priors(self) -> list[Gaussian]:
-        """Each family's, with the weak precision only where that belongs to the penalty."""
-        priors = {family: family.gaussian(self.smoothing, self.n) for family in self.structure.families}
-        return [
-            prior if family.prior_is_penalty else prior.only(prior.penalties)
-            for family, prior in priors.items()
-        ]
-
-    @property
-    def precision(self) -> Blocks:
-        """That of all the priors."""
-        return Blocks.repeating([prior.block for prior in self.priors], self.structure.families)
-
-    def departures(self, coefficients: Array) -> Array:
-        """From the priors' means."""
-        return coefficients - np.concatenate([prior.mean for prior in self.priors], axis=None)
+    def prior(self) -> JointPrior:
+        prior = JointPrior.as_penalty(self.structure, self.smoothing, self.n)
+        return prior.perturbed(np.random.default_rng(self.perturbation)) if self.perturbation else prior
 
     @cached_property
     def dampings(self) -> list[Array]:
@@ -133,32 +117,27 @@ class Objective:
         likelihood = likelihood or self.likelihood
         return replace(self, likelihood=likelihood, multipliers=NO_MULTIPLIERS, holds_scale=False)
 
-    def penalty_change(self, earlier: Objective) -> Blocks:
-        changes = [new.block - old.block for new, old in zip(self.priors, earlier.priors, strict=True)]
-        return Blocks.repeating(changes, self.structure.families)
-
     def with_multipliers(self, multipliers: Multipliers) -> Objective:
         objective = replace(self, multipliers=multipliers)
-        vars(objective)["priors"] = self.priors  # they stay as they are, and are slow to sum
+        vars(objective)["prior"] = self.prior  # it stays as it is, and is slow to sum
         return objective
 
     def __call__(self, coefficients: Array) -> Point:
         """The value is NaN or −inf where a trial step has left the range of the numbers."""
-        structure, slopes, penalty = self.structure, [], 0.0
+        structure, slopes = self.structure, []
         with np.errstate(all="ignore"):
             tables, gradients = structure.evaluate([values for _, values in structure.split(coefficients)])
             loglik, counts, surplus = self._held_likelihood(tables)
+            log_prior, pull = self.prior.evaluate(coefficients)
             for batch, slope in zip(self._batches(coefficients, counts), gradients(counts), strict=True):
-                log_prior, pull = batch.prior.evaluate(batch.values)
-                penalty -= log_prior
                 excess, radius = batch.beyond_fence()
                 if np.count_nonzero(excess):
-                    penalty += _FENCE_STIFFNESS * float(excess @ excess) / 2
+                    log_prior -= _FENCE_STIFFNESS * float(excess @ excess) / 2
                     outwards = (batch.values - batch.prior.mean) @ batch.family.weak_precision
-                    pull -= _FENCE_STIFFNESS * (excess / (excess + radius))[:, None] * outwards
-                slopes.append(slope + pull)
-        gradient = np.concatenate(slopes, axis=None)
-        return Point(coefficients, loglik - penalty, loglik, gradient, counts, self.multipliers, surplus)
+                    slope = slope - _FENCE_STIFFNESS * (excess / (excess + radius))[:, None] * outwards
+                slopes.append(slope)
+        gradient = np.concatenate(slopes, axis=None) + pull
+        return Point(coefficients, loglik + log_prior, loglik, gradient, counts, self.multipliers, surplus)
 
     def _held_likelihood(self, tables: Tables) -> tuple[float, Tables, Array]:
         """The value, the counts, and the value's derivatives by the multipliers."""
@@ -197,13 +176,16 @@ class Objective:
         return time.perf_counter() - began
 
     def information(self, point: Point) -> list[Array]:
-        """The penalized and damped M-step Hessians, negated: (variables, size, size) for each family."""
+        """The penalized and damped M-step Hessians, negated: (variables, size, size) for each family.
+
+        A pool's is that of its own prior. `Metric` adds what its items' priors have on it.
+        """
         hessians = []
         for batch, damping in zip(
             self._batches(point.coefficients, point.counts), self.dampings, strict=True
         ):
             hessian = self.of_the_data(batch.family, batch.values, batch.counts)
-            hessian += batch.prior.block + damping
+            hessian += batch.prior.blocks + damping
             hessian[batch.beyond_fence()[0] > 0] += _FENCE_STIFFNESS * damping
             hessians.append(hessian)
         return hessians
@@ -214,28 +196,14 @@ class Objective:
         return self.n * information if family.PER_PERSON else information
 
     def unbounded(self, point: Point) -> list[Array]:
-        """For each family, the variables that the data do not bound: the fence, or the prior, holds them back.
-
-        Where items are alike the prior of their slopes is narrow, whatever the data. So it counts as at least as wide
-        as a usual slope, which is 1. A response is judged by the level and the slope of the whole item. The more
-        categories it has, the less the data tell one step from the next, and the less that matters to its curve.
-        """
-        slopes = {name: min(self.smoothing[name], 1 / self.n) for name in SLOPES if name in self.smoothing}
-        batches = self.with_smoothing(slopes)._batches(point.coefficients, point.counts)
-        return [self._held_back(batch) for batch in batches]
-
-    def _held_back(self, batch: _Batch) -> Array:
-        family, values, counts, prior = batch
-        if not (family.prior_is_penalty and isinstance(family, Items) and family in self.structure.items):
-            return batch.beyond_fence()[0] > 0
-        hessians = family.free_information(values, self.structure.grid_of(family), counts) + prior.block
-        bending = *family.roughness_names, PARTIAL_CREDIT, *SHRINKAGE
-        bends = [matrix for name, matrix in family.penalties.items() if name in bending]
-        lines = null_space(sum(bends, family.step_contrasts), 1e-11)
-        shares = np.linalg.eigvals(np.linalg.solve(lines.T @ hessians @ lines, lines.T @ prior.block @ lines))
-        return shares.real.max(axis=1) > _MOST_PRIOR_SHARE
+        """For each family, the variables that the fence holds back."""
+        return [batch.beyond_fence()[0] > 0 for batch in self._batches(point.coefficients, point.counts)]
 
     def _batches(self, coefficients: Array, counts: Tables) -> Iterator[_Batch]:
-        splits = self.structure.split(coefficients), self.structure.split_counts(counts), self.priors
+        splits = (
+            self.structure.split(coefficients),
+            self.structure.split_counts(counts),
+            self.prior.gaussians.values(),
+        )
         for (family, values), family_counts, prior in zip(*splits, strict=True):
             yield _Batch(family, values, family_counts, prior)

@@ -93,6 +93,7 @@ def replicate(shared: Bootstrap, number: int) -> Result:
     drawn = np.random.default_rng([seed, number]).integers(count, size=count)
     repeats = np.where(units >= 0, np.bincount(drawn, minlength=count)[units], 0).astype(np.uint8)
     objective = replace(refit, sample=refit.sample.resampled(repeats)).objective()
+    objective = replace(objective, perturbation=(seed, number, 1))
     optimum = maximise(objective, refit.start, tolerance=_REFIT_TOLERANCE)
     coefficients = refit.structure.oriented(optimum.coefficients)
     return {"coefficients": coefficients, "repeats": repeats, "converged": np.array(optimum.converged)}

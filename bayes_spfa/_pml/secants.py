@@ -11,10 +11,12 @@ where D is the diagonal of S Yᵀ, and L keeps its entries whose move is newer t
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._pml.metric import Blocks, LowRank, Metric
+from bayes_spfa._pml.metric import LowRank, Metric
 
 _MEMORY = 30
 #: The rows of W, and of W H⁻¹, that come from the moves and from the falls.
@@ -41,7 +43,7 @@ class Secants(LowRank):
             self.solved[_FALLS] = metric.solve(self.directions[_FALLS])
             self.gram[:] = self.directions @ self.solved.T
 
-    def add_curvature(self, change: Blocks) -> None:
+    def add_curvature(self, change: Callable[[Array], Array]) -> None:
         """Make the pairs those of an objective whose curvature is greater by ``change``. `rebase` must follow."""
         if self._added:
             moves, falls = self.solved[_MOVES], self.directions[_FALLS]

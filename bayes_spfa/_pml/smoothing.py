@@ -61,6 +61,6 @@ def _balance(objective: Objective, coefficients: Array, roles: tuple[str, ...]) 
     sums = np.zeros((2, len(roles)))
     for batch, (family, values) in enumerate(objective.structure.split(coefficients)):
         if family.role in roles:
-            penalty = -2 * objective.priors[batch].evaluate(values)[0]
+            penalty = -2 * objective.prior.gaussians[batch].evaluate(values)[0]
             sums[:, roles.index(family.role)] += (effective[batch] - unpenalized[batch]).sum(), penalty
     return np.maximum(sums, 1e-3)

@@ -26,6 +26,7 @@ from bayes_spfa._pml.curvature import CURVATURE_STEPS, Curvature
 from bayes_spfa._pml.em import Optimum
 from bayes_spfa._pml.marginal import pulls, smoothing_precision
 from bayes_spfa._pml.resampling import Bootstrap, Refit, replicate, sampling_units
+from bayes_spfa._pml.standardising import standardising_step
 from bayes_spfa._structure import Structure
 
 Folder = str | Path | None
@@ -100,13 +101,17 @@ def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Dra
         if chosen:
             root = np.linalg.cholesky(smoothing_precision(curvature, chosen))
             pushes = np.linalg.solve(root, pulls(curvature, chosen))
-        skew = curvature.skew_push(_SKEW_PROBES) if refit.structure.on_normal_scale else 0.0
+        skew = (
+            curvature.skew_push(_SKEW_PROBES)
+            if refit.structure.held_axes or refit.structure.on_normal_scale
+            else 0.0
+        )
         for done in range(0, draws, _DRAWS_AT_ONCE):
             noise = rng.standard_normal((min(_DRAWS_AT_ONCE, draws - done), len(pushes) + len(refit.start)))
             batches.append(curvature.draws(noise[:, len(pushes) :], skew + noise[:, : len(pushes)] @ pushes))
             advance("Laplace draws", done + len(noise), draws)
-    coefficients = refit.structure.as_stored(np.concatenate(batches))
-    return Draws("laplace", coefficients[None], seed, clipped=curvature.clipped)
+        coefficients = _standardised(refit, np.concatenate(batches), curvature)
+    return Draws("laplace", refit.structure.as_stored(coefficients)[None], seed, clipped=curvature.clipped)
 
 
 def nuts(
@@ -116,8 +121,19 @@ def nuts(
     target, checkpoint = PosteriorTarget(posterior), Checkpoint.of(folder, "nuts", posterior.key)
     values, statistics, summary = run_chains(target, target.starts(optima), settings, executor, checkpoint)
     coefficients = np.ascontiguousarray(values[..., : posterior.structure.size], dtype=float)
+    with Executor():
+        coefficients = _standardised(posterior, coefficients)
     others = posterior.other_variables(coefficients, posterior.log_smoothing(values).astype(float))
     return Draws("nuts", coefficients, settings.seed, 0, None, *others, statistics, summary)
+
+
+def _standardised(refit: Refit, coefficients: Array, curvature: Curvature | None = None) -> Array:
+    """In place, and to the precision in which they are stored."""
+    draws = coefficients.reshape(-1, refit.structure.size)
+    if (step := standardising_step(refit, draws, curvature)) is not None:
+        for draw in draws:
+            draw[:] = refit.structure.as_stored(draw + step)
+    return coefficients
 
 
 def from_idata(structure: Structure, idata: Any) -> Draws:

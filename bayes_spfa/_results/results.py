@@ -21,13 +21,14 @@ from bayes_spfa._data.data import NewPersons
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import KIND_NAMES
 from bayes_spfa._parts import Anchors
-from bayes_spfa._parts.anchors.matching import aligned
+from bayes_spfa._parts.anchors.matching import aligned, calibrating
 from bayes_spfa._pml.curvature import CURVATURE_STEPS, Curvature
 from bayes_spfa._pml.estimate import Estimate
 from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._results.draws import Draws, labelled
 from bayes_spfa._results.monotonicity import order_warnings
 from bayes_spfa._results.shapes import by_variable
+from bayes_spfa._settings.assembly import smoothing_rules
 from bayes_spfa._settings.setup import Setup
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.ensemble import BOUNDS, Ensemble
@@ -166,13 +167,13 @@ class Results:
 
     @property
     def _refit(self) -> Refit:
-        best, sample = self._estimate.best, self.model._sample
+        best, sample = self._estimate.best, calibrating(self._structure, self.model._sample)
         return Refit(self._structure, sample, self.smoothing, best.coefficients, multipliers=best.multipliers)
 
     @property
     def _chosen_smoothing(self) -> tuple[str, ...]:
         """Those whose uncertainty Laplace draws include."""
-        rules = self.model._spec.rules(self._structure.smoothing_names) if self.scale == "normal" else {}
+        rules = smoothing_rules(self.model._spec, self._structure) if self.scale == "normal" else {}
         return tuple(name for name, rule in rules.items() if isinstance(rule, str))
 
     @cached_property

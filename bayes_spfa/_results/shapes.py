@@ -40,10 +40,9 @@ def by_variable(structure: Structure, batches: list[Array]) -> pd.Series:
 def _unbounded(refit: Refit) -> list[str]:
     objective = refit.objective()
     held = by_variable(refit.structure, objective.unbounded(objective(refit.start)))
-    how = "by the prior alone" if refit.structure.on_normal_scale else "at a fixed bound"
     note = (
         f"The data do not bound the coefficients of {listing(held.index[held])}: too few persons, or a perfect "
-        f"separation. They are held {how}; do not interpret those curves."
+        "separation. They are held at a fixed bound; do not interpret those curves."
     )
     return [note] if held.any() else []
 

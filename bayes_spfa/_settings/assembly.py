@@ -15,7 +15,7 @@ from bayes_spfa._families import TIMES
 from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._families.warp import Warp
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._parts import PARTS
+from bayes_spfa._parts import PARTS, Hierarchy
 from bayes_spfa._parts.anchors.matching import with_anchors
 from bayes_spfa._parts.pacing.choice import rising_with_ability, with_anchored_pacing, with_pacing
 from bayes_spfa._parts.search.rough import RoughFit
@@ -29,6 +29,8 @@ from bayes_spfa._structure import Quadrature, Structure, Tilting
 FEWEST_TIMES = 5
 #: Of a time's normaliser. Between fewer points a density that pacing tilts can hide mass, and the fit runs away.
 _LEAST_TIME_POINTS = 16
+#: A λ that outweighs a person's information many times over.
+_ONE_CURVE = 10.0
 #: The M-step keeps a few square matrices per variable.
 MOST_HESSIAN_BYTES = 8e9
 
@@ -72,7 +74,11 @@ def assembled(spec: ModelSpec, data: Data, sample: Sample) -> Structure:
     if times and structure.family_class("times").WARPED:
         weights = np.ones(data.n_persons) if data.weights is None else data.weights
         structure = replace(structure, warp=Warp.learn(data.times, weights, structure.rounding))
-    return with_anchors(structure, spec.anchors) if spec.anchors else structure
+    if spec.anchors:
+        structure = with_anchors(structure, spec.anchors)
+    if structure.on_normal_scale or data.item_features:
+        structure = structure.with_part(Hierarchy.learn(structure, data, sample))
+    return structure
 
 
 def estimated(
@@ -93,7 +99,7 @@ def estimated(
         structure = with_pacing(rough, always=spec.pacing is True)
     elif spec.anchors and spec.anchors.have_pacing:
         structure = with_anchored_pacing(rough)
-    rules = spec.rules(structure.smoothing_names)
+    rules = smoothing_rules(spec, structure)
     with explaining_breakdown(structure):  # whose advice now covers the parts that it has gained
         unoriented = estimate(
             structure,
@@ -106,6 +112,20 @@ def estimated(
             **vars(options),
         )
     return rising_with_ability(unoriented)
+
+
+def smoothing_rules(spec: ModelSpec, structure: Structure) -> dict[str, float | str]:
+    """The value or the rule of each of the structure's smoothing parameters.
+
+    If most items have several ordered categories, a person's liking for the extreme ones can be measured. The
+    likelihood would then have the categories' curves differ so that ability takes it up. So there they share one.
+    """
+    rules = {name: spec.smoothing.get(name, "auto") for name in structure.smoothing_names}
+    if PARTIAL_CREDIT in rules and PARTIAL_CREDIT not in spec.smoothing and structure.monotone_by_default:
+        is_rated = [len(set(scores)) == len(scores) > 2 for scores in structure.category_scores]
+        if np.mean(is_rated) > 1 / 2:
+            rules[PARTIAL_CREDIT] = _ONE_CURVE
+    return rules
 
 
 def looks_for_pacing(spec: ModelSpec, structure: Structure) -> bool:

@@ -67,7 +67,6 @@ def _families(name: str, value: Any) -> dict[str, str]:
 
 def _smoothing(name: str, value: Any) -> dict[str, float | str]:
     """A rule or number for all roles, or a table of them in which a parameter left out is "auto"."""
-    from bayes_spfa._families.base import PARTIAL_CREDIT
     from bayes_spfa._families.registry import smoothing_names
     from bayes_spfa._structure.batches import ROLES
 
@@ -77,7 +76,7 @@ def _smoothing(name: str, value: Any) -> dict[str, float | str]:
     checked: dict[str, float | str] = {}
     for key in (key for key in known if key in rules or key in ROLES):
         rule = rules.get(key, "auto")
-        if isinstance(rule, str) and key != PARTIAL_CREDIT:  # only a number adds that penalty
+        if isinstance(rule, str):
             words = ("auto", "cv", "bayes") if key in ROLES else ("auto",)
             checked[key] = choice(f"{name}.{key} (unless a positive number)", rule, words)
         elif isinstance(rule, Real) and not isinstance(rule, bool) and 0 < float(rule) < math.inf:
@@ -131,10 +130,6 @@ class ModelSpec(Settings):
     )
     anchors_except: tuple[str, ...] = setting(None, "Items, or sides of them, to calibrate anew.")
     anchors_ignore: Any = setting(None, "Columns of a table of anchors that are no parameters, with commas.")
-
-    def rules(self, names: tuple[str, ...]) -> dict[str, float | str]:
-        """The value or the rule of each of these smoothing parameters."""
-        return {name: self.smoothing.get(name, "auto") for name in names}
 
     def to_dict(self) -> dict[str, Any]:
         """With those at their default, which a later release may change. Without those that are not set."""

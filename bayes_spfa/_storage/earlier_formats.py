@@ -13,7 +13,7 @@ import xarray as xr
 
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families.base import PARTIAL_CREDIT
-from bayes_spfa._parts import Anchors, Pacing
+from bayes_spfa._parts import Anchors, Hierarchy, Pacing
 from bayes_spfa._pml.em import Ascent
 from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._storage.earlier_data import in_todays_form
@@ -89,6 +89,9 @@ def as_it_was(structure: Structure, index: Index) -> Structure:
     if (pacing := Pacing.of(structure)) and index.get("least_mass") == _FlooredPacing.LEAST_MASS:
         parts = (_FlooredPacing(pacing.learnt) if part is pacing else part for part in structure.parts)
         structure = replace(structure, parts=tuple(parts))
+    if Hierarchy.NAME not in index:  # each item then had a prior of its own
+        others = tuple(part for part in structure.parts if not isinstance(part, Hierarchy))
+        structure = replace(structure, parts=others)
     by_score, bounded = index.get("ordered_by_score", True), index.get("bounded", False)
     return structure.as_class(_class_of(index["scale"], by_score, bounded))
 
@@ -138,6 +141,8 @@ def _from_format_2(index: Index) -> Index:
 
 def _with_partial_credit_stated(index: Index) -> dict[str, Any]:
     """The settings that change if that parameter was "auto", or chosen without being named. Only a number is taken."""
+    if Hierarchy.NAME in index:
+        return {}
     rules = dict(index["model"]["smoothing"])
     rules.pop(PARTIAL_CREDIT, None)
     if PARTIAL_CREDIT in index["smoothing"]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -102,6 +103,10 @@ class Batches:
     def n_groups(self) -> int:
         return sum(part.n_groups for part in self.parts)
 
+    @property
+    def is_hierarchical(self) -> bool:
+        return any(part.POOLS_ITEMS for part in self.parts)
+
     def anchored(self, kind: int) -> dict[str, Any]:
         """The variables of a kind that keep their curves, by name."""
         return {name: anchor for part in self.parts for name, anchor in part.anchored(self, kind).items()}
@@ -152,8 +157,9 @@ class Batches:
             ranks = _unusual_ranks(scores) if by_ranks else ()
             traits = _Traits(RESPONSES, len(scores), monotone, ranks, 0, name in self.free)
             batches.setdefault(traits, []).append(name)
+        alike = Counter(traits._replace(ranks=()) for traits in batches)
         return tuple(
-            self._batch(tuple(sorted(names, key=natural_order)), traits)
+            self._batch(tuple(sorted(names, key=natural_order)), traits, alike[traits._replace(ranks=())] > 1)
             for traits, names in sorted(batches.items())
         )
 
@@ -179,12 +185,14 @@ class Batches:
             for family in self.items
         }
 
-    def _batch(self, names: tuple[str, ...], traits: _Traits) -> Items:
+    def _batch(self, names: tuple[str, ...], traits: _Traits, has_likes: bool) -> Items:
+        """``has_likes`` if another batch differs from it only in its ranks."""
         kind, rows, monotone, ranks, categories, free = traits
         label = "time_coefficients" if kind == TIMES else "response_coefficients" + f"_{rows}" * (rows > 2)
         if monotone != self.monotone_by_default:
             label += "_monotone" if monotone else "_nonmonotone"
-        label += "".join(f"_{rank}" for rank in ranks)
+        if has_likes or not (self.is_hierarchical and self.monotone_by_default and self._can_rise(kind)):
+            label += "".join(f"_{rank}" for rank in ranks)
         label += f"_given_{categories}" * bool(categories) + "_free" * free
         family, rising = self.family_class(ROLES[kind]), None
         if monotone and self._can_rise(kind):
@@ -204,7 +212,8 @@ class Batches:
         return Versions.of(base, categories, groups) if categories or groups else base
 
     def _needs_ranks(self, kind: int) -> bool:
-        return self.partial_credit or self.family_class(ROLES[kind]).BY_SCORE
+        is_pooled = self.is_hierarchical and self._can_rise(kind)
+        return self.partial_credit or is_pooled or self.family_class(ROLES[kind]).BY_SCORE
 
     def _can_rise(self, kind: int) -> bool:
         return self.family_class(ROLES[kind]).CAN_RISE
@@ -220,6 +229,7 @@ class Batches:
         rule = (PAPER_NODES, 1) if self.quadrature.paper else (self.quadrature.time_points, spans)
         size = self.copula_basis_size if key == "latent" and self.copula_basis_size else self.basis_size
         further |= {"truncated": self.truncated, "guessing": self.guessing}
+        further["hierarchical"] = self.is_hierarchical
         return Request(label, key, names, rows, monotone, size, rule, self.printed_penalty, **further)
 
     def family_class(self, key: str) -> type[Family]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -22,7 +22,11 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._families.base import Family, Further, Items, Latent
 from bayes_spfa._families.borrowing import Population
 from bayes_spfa._families.factors import FACTORS, KINDS, RESPONSES, TIMES
+from bayes_spfa._families.gaussian import Gaussian
+from bayes_spfa._families.hierarchy import Layer
 from bayes_spfa._families.latent import OneFactor
+from bayes_spfa._families.pool import Pool
+from bayes_spfa._families.space import Space
 from bayes_spfa._structure.batches import ROLES, Batches
 from bayes_spfa._structure.factors import Factor, Tilting
 from bayes_spfa._structure.part import Part
@@ -148,13 +152,26 @@ class Layout(Batches):
         return {family.role: family for part in self.parts for family in part.families(self)}
 
     @cached_property
+    def layers(self) -> dict[Space, tuple[Pool, Layer]]:
+        """The families whose prior hangs on a pool."""
+        pools = (family for family in self.further if isinstance(family, Pool))
+        return {family: (pool, layer) for pool in pools for family, layer in pool.layers.items()}
+
+    @cached_property
     def smoothed_roles(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(family.role for family in self.families if family.roughness_names))
 
     @cached_property
     def smoothing_names(self) -> tuple[str, ...]:
         """Of the model's smoothing parameters."""
-        return tuple(dict.fromkeys(name for family in self.families for name in family.penalties))
+        of_families = (name for family in self.families for name in family.penalties)
+        of_layers = (name for _, layer in self.layers.values() for name in layer.penalties)
+        return tuple(dict.fromkeys([*of_families, *of_layers]))
+
+    def gaussian(self, family: Family, smoothing: Mapping[str, float], n: float) -> Gaussian:
+        """A family's prior, before any constraint, and less what it takes from a pool."""
+        prior = family.gaussian(smoothing, n)
+        return self.layers[family][1].applied_to(prior, smoothing, n) if family in self.layers else prior
 
     @property
     def on_normal_scale(self) -> bool:
@@ -163,11 +180,13 @@ class Layout(Batches):
 
     @cached_property
     def held_axes(self) -> tuple[int, ...]:
-        """Of the factors whose items are splines on the normal scale. An estimate holds their mean and variance.
+        """Of the factors whose items are splines on the normal scale, or pooled. An estimate holds their moments.
 
         The axis of ability stands for its specific factors too.
         """
-        axes = sorted({family.kind for family in self.items if family.prior_is_penalty})
+        axes = sorted(
+            {family.kind for family in self.items if family.prior_is_penalty or family in self.layers}
+        )
         tilting = self.tilting
         return (*axes, tilting.axis) if axes and tilting and tilting.is_standard else tuple(axes)
 
@@ -198,6 +217,9 @@ class Layout(Batches):
         ends = np.cumsum([0, *(len(family.names) * family.size for family in self.families)])
         return tuple(slice(int(start), int(end)) for start, end in pairwise(ends))
 
+    def place(self, family: Space) -> slice:
+        return self.slices[self.families.index(family)]
+
     @property
     def size(self) -> int:
         return self.slices[-1].stop
@@ -207,6 +229,25 @@ class Layout(Batches):
         for family, place in zip(self.families, self.slices, strict=True):
             shape = (*coefficients.shape[:-1], len(family.names), family.size)
             yield family, coefficients[..., place].reshape(shape)
+
+    def deviations(self, vectors: Array) -> Array:
+        """One or rows of them, less what each family takes from its pool."""
+        deviations = np.array(vectors, dtype=float)
+        for layer, place, shared in self._placed_layers:
+            deviations[..., place] -= layer.means(vectors[..., shared])
+        return deviations
+
+    def by_coefficients(self, by_deviations: Array) -> Array:
+        """Derivatives by the `deviations` become those by the coefficients, in place."""
+        for layer, place, shared in self._placed_layers:
+            by_deviations[..., shared] -= layer.gathered(by_deviations[..., place])
+        return by_deviations
+
+    @cached_property
+    def _placed_layers(self) -> list[tuple[Layer, slice, slice]]:
+        return [
+            (layer, self.place(family), self.place(pool)) for family, (pool, layer) in self.layers.items()
+        ]
 
     def items_of(self, coefficients: Array, kind: int) -> Iterator[tuple[Items, Array]]:
         """Each batch of a kind, with what its methods take as coefficients."""

@@ -29,6 +29,8 @@ class Part:
     FACTOR_KIND: ClassVar[int | None] = None
     #: Whether it makes the prior of the general factors differ between persons.
     SETS_PRIORS: ClassVar[bool] = False
+    #: Whether it makes the prior hierarchical.
+    POOLS_ITEMS: ClassVar[bool] = False
     #: What to try if a fit breaks down.
     REMEDY: ClassVar[str] = ""
 

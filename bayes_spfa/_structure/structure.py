@@ -12,8 +12,9 @@ import numpy as np
 from bayes_spfa._basics.quadrature import Rule, rule_at
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._data.rounding import Rounding
-from bayes_spfa._families.base import Family, Items
+from bayes_spfa._families.base import Items
 from bayes_spfa._families.factors import KINDS, SLOWNESS, TIMES
+from bayes_spfa._families.space import Space
 from bayes_spfa._families.versions import Versions
 from bayes_spfa._structure.layout import Layout
 
@@ -92,7 +93,7 @@ class Structure(Layout):
             batches.append(values.ravel())
         return np.concatenate(batches)
 
-    def of_family(self, family: Family | None, coefficients: Array) -> Array:
+    def of_family(self, family: Space | None, coefficients: Array) -> Array:
         """Its coefficients, (…, variables, size)."""
         places = (values for candidate, values in self.split(coefficients) if candidate is family)
         return next(places, np.zeros((1, 0)))

@@ -13,7 +13,7 @@ from bayes_spfa._bayes.posterior_target import PosteriorTarget
 from bayes_spfa._bayes.whitening import whiten
 from bayes_spfa._view import association
 from tests.helpers import UNIFORM_SMOOTHING, assert_feasible, frame_of, ignoring, read, slope, small_model
-from tests.interpreter import compile_density
+from tests.interpreter import compile_density, in_pymcs_order
 
 pytensor = quiet_import("pytensor")
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
@@ -30,7 +30,7 @@ def prepared(**settings):
 
 
 def point_of(pymc_model, free):
-    point, start = {}, 0
+    point, start, free = {}, 0, free[in_pymcs_order(pymc_model)]
     for variable in pymc_model.value_vars:
         size = int(np.prod(variable.type.shape))
         point[variable.name] = free[start : start + size].reshape(variable.type.shape)
@@ -230,7 +230,7 @@ def test_the_numba_backend_compiles_the_ops_and_agrees(settings):
     value, gradient = function(point_of(pymc_model, centre))
     expected = compile_density(pymc_model)(centre)
     assert value == pytest.approx(expected[0])
-    np.testing.assert_allclose(gradient, expected[1], atol=1e-8)
+    np.testing.assert_allclose(gradient, expected[1][in_pymcs_order(pymc_model)], atol=1e-8)
 
 
 @pytest.mark.slow
@@ -261,14 +261,15 @@ def test_pm_sample_agrees_with_sample_in_every_mean_and_sd():
     model = bs.Model(read(Truth(5, "normal", pacing=0.15).draw(300, np.random.default_rng(0))), basis=4)
     fit = model.fit()
     assert fit.pacing
-    with ignoring(Warning), model.to_pymc():
-        step = pm.NUTS(scaling=np.cov(fit.laplace(4000)._ensemble.draws.T), is_cov=True)
+    with ignoring(Warning), model.to_pymc() as pymc_model:
+        laplace = fit.laplace(4000)._ensemble.draws[:, in_pymcs_order(pymc_model)]
+        step = pm.NUTS(scaling=np.cov(laplace.T), is_cov=True)
         idata = pm.sample(1200, tune=150, step=step, chains=2, cores=1, random_seed=0, progressbar=False)
-        fits = model.from_idata(idata), fit.sample(1200, chains=2)
+        fits = model.from_idata(idata), fit.sample(4000, chains=2)
     mcse, means, sds = quiet_import("arviz_stats.base").array_stats.mcse, [], []
     for each in fits:
         eta2 = each._ensemble.values(partial(association.eta2, fit._structure))[1]
-        values = np.vstack([each._ensemble.draws.T, eta2]).reshape(-1, 2, 1200)
+        values = np.vstack([each._ensemble.draws.T, eta2]).reshape(-1, 2, len(eta2) // 2)
         means.append((values.mean(axis=(1, 2)), mcse(values, chain_axis=1, draw_axis=2, method="mean")))
         sds.append((values.std(axis=(1, 2)), mcse(values, chain_axis=1, draw_axis=2, method="sd")))
     for (theirs, their_error), (ours, our_error) in (means, sds):

@@ -137,9 +137,9 @@ def test_an_extreme_response_style_does_not_bend_the_scale(tmp_path):
     frame, trait = likert(style=1.0)
     data = bs.read_data(frame, responses="Q*")
     fit = bs.Model(data).fit(starts=1)
-    total, shared = frame.sum(axis=1), bs.Model(data, smoothing={"responses_partial_credit": 10}).fit()
+    total = frame.sum(axis=1)
     assert spearmanr(fit.scores()["ability"], total)[0] > 0.95
-    assert spearmanr(shared.scores()["ability"], trait)[0] > spearmanr(total, trait)[0] - 0.02
+    assert spearmanr(fit.scores()["ability"], trait)[0] > spearmanr(total, trait)[0] - 0.02
     again = bs.Model(data, smoothing=fit.smoothing).fit(starts=1)
     fit.save(tmp_path)
     for other in (again, bs.load(tmp_path)):
@@ -191,10 +191,18 @@ def test_times_with_a_second_factor_do_not_bend_the_scale(factor, pacing):
         np.testing.assert_allclose(fit.items()["pacing_loading"].abs(), 0.45, atol=0.04)
 
 
+def test_times_that_fall_are_named_and_not_taken_for_pacing():
+    fit = bs.Model(alternating("true_slowness"), basis=9).fit()
+    assert (fit.pacing, fit.converged) == (False, True)
+    assert any("are quicker" in note for note in fit.notes)
+
+
 def test_pacing_that_takes_over_the_only_factor_is_reported():
     """It leaves one time no residual: a Heywood case."""
     with ignoring(bs.DataWarning, bs.ConvergenceWarning):
-        fit = bs.Model(alternating("true_slowness"), basis=9, quadrature=48).fit(max_iterations=30)
+        fit = bs.Model(alternating("true_slowness"), basis=9, quadrature=48, pacing=True).fit(
+            max_iterations=30
+        )
     assert "set pacing=False" in fit.problems[0]
     assert any("are quicker" in note for note in fit.notes)
 

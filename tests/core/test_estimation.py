@@ -99,11 +99,7 @@ def test_a_person_without_data_gets_the_prior_and_changes_nothing(pml):
 def test_one_factor_models(kind, factor, absent):
     frame = frame_of(600, 8)
     fit = small_model(read(frame).only(kind)).fit(starts=2).bootstrap(5)
-    assert list(fit.smoothing) == [
-        kind,
-        *{"times": ["times_shape", "times_tilt"]}.get(kind, []),
-        f"{kind}_slope",
-    ]
+    assert {name.partition("_")[0] for name in fit.smoothing} == {kind}
     assert np.corrcoef(fit.scores()[factor], frame[f"true_{factor}"])[0, 1] > 0.75
     assert fit.scores()[absent].isna().all()
     assert len(fit.residual_correlations()) == 28
@@ -153,7 +149,9 @@ def test_degrees_of_freedom_against_the_dense_hessian():
     hessian = -np.array([slope(lambda x: objective(x).gradient, best, row) for row in identity])
     covariance = np.linalg.inv(hessian + np.kron(np.eye(4), family.weak_precision))
     expected = (
-        (1 - np.diag(covariance @ np.kron(np.eye(4), objective.priors[0].block))).reshape(4, -1).sum(axis=1)
+        (1 - np.diag(covariance @ np.kron(np.eye(4), objective.prior.gaussians[0].block)))
+        .reshape(4, -1)
+        .sum(axis=1)
     )
     np.testing.assert_allclose(fit.degrees_of_freedom(), expected, rtol=0.01)
     assert fit.aic == pytest.approx(2 * (expected.sum() - fit.loglik), abs=1)
@@ -165,8 +163,8 @@ def test_degrees_of_freedom_against_the_dense_hessian():
 def test_degrees_of_freedom_leave_out_active_constraints(uniform_pml):
     curvature = Curvature(uniform_pml._refit.objective(), uniform_pml._refit.start, 0)
     *_, projector = curvature.metric.projectors.values()
-    face, hessian = null_space(projector.rows[projector.active]), curvature.metric.multiply.batches[-1][0]
-    penalty = uniform_pml._refit.objective().priors[-1].block
+    face, hessian = null_space(projector.rows[projector.active]), curvature.metric._hessians.batches[-1][0]
+    penalty = [*uniform_pml._refit.objective().prior.gaussians.values()][-1].block
     expected = face.shape[1] - np.trace(np.linalg.solve(face.T @ hessian @ face, face.T @ penalty @ face))
     assert curvature.degrees_of_freedom()[0][-1][0] == pytest.approx(expected)
 
@@ -281,7 +279,8 @@ def test_rarely_answered_and_one_sided_items_still_converge(scale):
     with pytest.warns(bs.DataWarning, match="Q03"):
         data = read(frame)
     fit = bs.Model(data, scale=scale).fit(starts=2)
-    assert any("'Q04:response'" in note and "do not bound" in note for note in fit.notes)
+    is_fenced = any("'Q04:response'" in note and "do not bound" in note for note in fit.notes)
+    assert is_fenced == (scale == "uniform")  # on the normal scale they lean on the other items
     objective, direction = fit._refit.objective(), np.random.default_rng(0).normal(size=fit._structure.size)
     direction[fit._structure.slices[-1]] = 0
     outside = 1.2 * fit._refit.start

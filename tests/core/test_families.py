@@ -53,6 +53,8 @@ def test_information_is_the_m_step_hessian_at_expected_counts(name, scale, trim)
         grid = structure.grid_of(family)
         if family is structure.latent and scale == "uniform":
             continue  # its information is floored on purpose
+        if family in structure.further:
+            continue  # a pool has no table
         if family is structure.latent:
             weights = family.table(values, grid)
             counts = np.ones(weights.shape)

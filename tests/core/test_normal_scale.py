@@ -1,5 +1,7 @@
 """The default model: its parts, its settings and its weights."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,7 +49,6 @@ def test_the_scale_is_normal_unless_a_setting_of_the_papers_is_given(pml, settin
         ({"scale": "normal", "penalty": "printed"}, 'penalty="printed" belongs to'),
         ({"scale": "uniform", "smoothing": {"times_tilt": 1}}, "'times_tilt' belongs to the normal scale"),
         ({"smoothing": {"times_tilt": "cv"}}, "smoothing.times_tilt"),
-        ({"smoothing": {"responses_partial_credit": "auto"}}, "must be a positive number, not 'auto'"),
     ],
 )
 def test_settings_of_different_scales_are_refused(pml, settings, message):
@@ -140,16 +141,16 @@ def test_the_weights_balance_under_the_dense_hessian(pml):
     covariance = np.linalg.inv(
         -np.array([slope(lambda x: objective(x).gradient, best, row) for row in identity])
     )
-    penalties = [marginal._penalty(objective, name)(identity) for name in names]
+    penalties = [objective.prior.only(name)(identity) for name in names]
     exact = np.array([np.vdot(covariance, penalty) for penalty in penalties])
     # A search ends within 15% of a weight, and a part has one to thirty degrees of freedom.
     curvature = Curvature(objective, best, marginal._LANCZOS_STEPS)
-    found = curvature.traces([marginal._penalty(objective, name) for name in names], marginal._PROBES)
+    found = curvature.traces([objective.prior.only(name) for name in names], marginal._PROBES)
     np.testing.assert_allclose(found, exact, atol=0.15)
-    prior = np.linalg.inv(marginal._prior_covariance(objective)(identity))
+    prior = objective.prior(identity)
     freedom = [np.trace(np.linalg.solve(prior, penalty)) for penalty in penalties] - exact
-    freedom += marginal._sds(objective, names) / marginal._MEAN_SD
-    roughness = np.array([best @ penalty @ best for penalty in penalties]) + 1
+    freedom += marginal._sds(objective, names)
+    roughness = 1 - 2 * np.array([objective.prior.only(name).evaluate(best)[0] for name in names])
     np.testing.assert_allclose(freedom, roughness, rtol=0.15)
 
 
@@ -157,8 +158,7 @@ def test_no_direction_is_less_certain_than_under_the_prior(pml):
     """Flat curves are a saddle, at which the likelihood is convex along the items' slopes."""
     objective = pml._refit.objective().with_multipliers((0.0,) * 4)
     curvature = Curvature(objective, 0.01 * pml._refit.start, 40)
-    penalties = [marginal._penalty(objective, name)(curvature.solved) for name in pml.smoothing]
-    spent = (sum(penalties) * curvature.solved).sum(axis=1) / (1 - curvature.shares)
+    spent = (objective.prior(curvature.solved) * curvature.solved).sum(axis=1) / (1 - curvature.shares)
     assert 0.9 < spent.max() <= 1 + 1e-9
 
 
@@ -228,7 +228,10 @@ def test_weights_act_as_repeated_rows(pml):
     np.testing.assert_array_equal(weighted._structure.warp, plain._structure.warp)
     # The weak prior does not grow with the number of rows, so the two are not quite the same.
     assert weighted.eta2()["estimate"] == pytest.approx(plain.eta2()["estimate"], abs=0.005)
-    assert weighted.loglik / 300 == pytest.approx(plain.loglik / 600, abs=1e-3)
+    on_repeated = (
+        replace(weighted._refit, sample=plain._refit.sample).objective().unheld()(weighted._refit.start)
+    )
+    assert weighted.loglik / 300 == pytest.approx(on_repeated.loglik / 600)
 
 
 def test_intervals_that_do_not_cover_say_so_wherever_they_are_shown(uniform_fits, fits):

@@ -84,7 +84,7 @@ def test_a_fit_of_format_2_gives_new_draws_and_its_settings_a_new_fit():
             assert other.penalized_loglik == fit.penalized_loglik
             assert other.eta2().notna().all()
     again = bs.Model(fit.data, **fit.model.settings | {"smoothing": fit.smoothing}).fit(starts=1)
-    assert again.smoothing == fit.smoothing
+    assert again.smoothing.items() > fit.smoothing.items()
 
 
 def test_a_fit_of_format_2_that_leant_on_its_penalty_announces_a_refit(tmp_path):
@@ -97,7 +97,8 @@ def test_a_fit_of_format_2_that_leant_on_its_penalty_announces_a_refit(tmp_path)
         assert "fitted again" in str(caught[0].message)
         assert (other.n_draws, other.model.settings["monotone"]) == (10, "auto")
     assert "responses_partial_credit" in fit.smoothing
-    assert bs.Model(fit.data, basis=6, smoothing=fit.smoothing, pacing=False).fit().smoothing == fit.smoothing
+    again = bs.Model(fit.data, basis=6, smoothing=fit.smoothing, pacing=False).fit()
+    assert again.smoothing.items() > fit.smoothing.items()
     assert not other.pacing
 
 
@@ -168,6 +169,13 @@ def test_guesses_and_dependence_in_format_4_still_open():
     np.testing.assert_allclose(fit.scores(conditioned=True).join(fit.effort())[:20], expected, atol=1e-7)
     assert fit.log_likelihood().sum() == pytest.approx(fit.loglik)
     assert (fit.pacing, allows_for_guesses(fit._structure), len(fit.dependence())) == (True, True, 8)
+
+
+def test_pooled_items_with_features_in_format_4_still_open():
+    fit, expected = bs.load(FORMAT_4 / "pooled"), pd.read_csv(FORMAT_4 / "pooled_scores.csv", index_col="id")
+    np.testing.assert_allclose(fit.scores()[:20], expected, atol=1e-7)
+    assert fit._refit.objective()(fit._refit.start).value == pytest.approx(fit.penalized_loglik)
+    assert fit.item_regression()["estimate"].notna().all()
 
 
 def test_a_survey_of_format_2_still_opens():

@@ -85,7 +85,10 @@ def test_the_other_tests_hold_for_even_and_for_uneven_persons(honest):
 
 
 def test_skewed_times_do_not_make_uneven_persons_look_quick():
-    """The model misjudges the slowness of someone whose skewed times spread widely, which a long set shows."""
+    """The model misjudges the slowness of someone whose skewed times spread widely, which a long set shows.
+
+    What can be allowed for is the spread that the person's other times show.
+    """
     truth, rng = Truth(60, "normal"), np.random.default_rng(0)
     columns = [f"t_{name}" for name in truth.names]
 
@@ -93,7 +96,7 @@ def test_skewed_times_do_not_make_uneven_persons_look_quick():
         frame, spreads = truth.draw(persons, rng), np.exp(rng.normal(0, LOG_SD, (persons, 1)))
         errors = 0.1 * spreads * (rng.gamma(3, size=(persons, 60)) - 3)
         frame[columns] = 10 ** (truth.mean_log_seconds(frame["true_slowness"].to_numpy()) + errors)
-        return frame, np.log(spreads[:, 0])
+        return frame, np.log(errors[:, 1::2].std(axis=1))
 
     fit, (new, log_spreads) = fitted(drawn(600)[0]), drawn(2000)
     z = fit.preknowledge(truth.names[::2], new)["times_z"]

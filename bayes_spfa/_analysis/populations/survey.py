@@ -45,7 +45,7 @@ class Linearisation:
     @cached_property
     def _moving(self) -> tuple[Array, Array]:
         """The positions of the coefficients that are not held, and their prior's precision."""
-        structure, priors = self.refit.structure, self.refit.objective().priors
+        structure, priors = self.refit.structure, self.refit.objective().prior.gaussians.values()
         places, precisions = [], []
         for family, place, prior in zip(structure.families, structure.slices, priors, strict=True):
             of_items = family in structure.items or (family in structure.further and family.OF_ITEMS)
@@ -74,7 +74,7 @@ class Linearisation:
     def covariances(self, statistic: Statistic, deviations: Deviations) -> Array:
         """Those within each column, (columns, rows, rows). They mean nothing for a value that is NaN."""
         structure, sample, start = self.refit.structure, self.refit.sample, self.refit.start
-        prior = self.refit.objective().precision
+        prior = self.refit.objective().prior
         weights, likelihood = sample.weights[sample.weights > 0], sample.likelihood(structure)
         centre, shape = likelihood.loglik(structure.tables(start)), statistic.function(start).shape
 

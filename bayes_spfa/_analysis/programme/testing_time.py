@@ -3,8 +3,8 @@
 It comes from simulated persons, and not from a log-normal approximation, so it keeps the shapes of the items' own
 distributions, their limits, their factors and the dependence on responses.
 
-Each item's penalty straightens its own curve, and so also a slight bend that all items share: near a limit for the
-whole test, slower persons take no longer. That hardly matters to an item, but adds up in a total. So the total at each
+Near a limit for the whole test, slower persons take no longer, and whoever is slow on some items hurries on others.
+That hardly matters to an item, but adds up in a total: by 4% at a real exam's 95% point. So the total at each
 node of slowness is scaled by the ratio of the observed to the expected seconds there, as an M-step would set it
 (cf. Deville & Särndal, 1992). If the model holds, that ratio is 1.
 

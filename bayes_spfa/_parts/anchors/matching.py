@@ -11,11 +11,13 @@ import numpy as np
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._data import Data, Recipe, ResponseVariable, TimeVariable
 from bayes_spfa._data.anchor_categories import on_categories, shared_codings, with_constants_fitted
+from bayes_spfa._data.cells import CENSORED
 from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._data.limits import MIN_VARIABLES
 from bayes_spfa._data.ranges import on_ranges
 from bayes_spfa._families import FACTORS, RESPONSES, TIMES
 from bayes_spfa._families.warp import Warp
+from bayes_spfa._likelihood import Sample
 from bayes_spfa._parts.anchors.part import Anchor, Anchors
 from bayes_spfa._structure import Structure
 from bayes_spfa._structure.batches import ROLES, variable_label
@@ -131,6 +133,22 @@ def aligned(new: Data, anchors: Anchors) -> Data:
     codings = response_codings(anchors)
     new = with_constants_fitted(on_ranges(new, time_ranges(anchors)), codings)
     return on_categories(new, shared_codings(codings.values(), new.recipe))
+
+
+def calibrating(structure: Structure, sample: Sample) -> Sample:
+    """Without the times that were moved to an end of a spline anchor's range. They count for scores alone.
+
+    Such an anchor's density is that of the times within its range. Only an extreme slowness explains several times at
+    its very end, so they would stretch a population that lies far from the earlier one.
+    """
+    if not (structure.warp and (anchored := structure.anchored(TIMES))):
+        return sample
+    is_exact = np.array([name in anchored for name in structure.time_names]) & [
+        not r for r in structure.rounding
+    ]
+    times = sample.times
+    at_an_end = is_exact[times.variable] & np.isin(times.value, (0, 1)) & ~times.marked(CENSORED)
+    return replace(sample, times=times.select(~at_an_end)) if at_an_end.any() else sample
 
 
 def time_ranges(anchors: Anchors) -> dict[str, TimeVariable]:

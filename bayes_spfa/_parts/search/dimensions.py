@@ -103,6 +103,7 @@ class Residuals:
     seen: Array
     means: Array  # over each person's posterior
     slopes: Array  # their change over a posterior SD of slowness
+    unmodelled: Array  # the part of that which the fit's curves lack
     ability: Array  # (persons,), from the responses
     agreement: float  # the correlation of slowness with the mean of a person's standardised times
 
@@ -122,7 +123,10 @@ class Residuals:
         centres, spreads = seen * slowness[:, None], seen * slowness_sd[:, None]
         products = (weights * (means * centres - slopes * spreads)).sum(axis=0)
         misfit = products / ((weights * (centres**2 + spreads**2)).sum(axis=0) + 1e-300)
-        return cls(sample, seen, means - misfit * centres, slopes + misfit * spreads, ability, agreement)
+        unmodelled = misfit * spreads
+        return cls(
+            sample, seen, means - misfit * centres, slopes + unmodelled, unmodelled, ability, agreement
+        )
 
     def within_groups(self) -> Residuals:
         """What differs by group is DIF, and no evidence of a further factor or of dependence."""
@@ -153,7 +157,9 @@ class Residuals:
     @cached_property
     def _pairs(self) -> _Pairs:
         products, changes, mass = (a.T @ (self._weights * a) for a in (self.means, self.slopes, self.seen))
-        sums, persons = products + changes, self.seen.T @ self.seen
+        # A time whose curve is held flat has no say in the posterior, so its residual keeps the error of slowness.
+        by_error = self.unmodelled.T @ (self._weights * self.slopes)
+        sums, persons = products + changes - by_error - by_error.T, self.seen.T @ self.seen
         usable = (persons >= FEWEST_PERSONS) & ~np.eye(len(sums), dtype=bool)
         standard = usable * sums / np.sqrt(self._squares.T @ self._squares + 1e-300)
         return _Pairs(sums, mass, persons, usable, standard)
