@@ -52,8 +52,9 @@ _MEAN_SD, _SPREAD_SD = 0.3, 0.2
 #: The n λ of the typical item's roughness, and the SD of a further trend in its slope along the factor. The data may
 #: only stiffen it: they would choose curves that all go flat on one side, where slowness is free to follow ability.
 _TYPICAL_STRENGTH, _BEND_SD = 3.0, 0.5
-#: The prior SD of how far the typical γ follows that of log-normal times. A wider one gives outlying times a say.
-_TAIL_SD = 0.4
+#: The prior SD of how far the typical γ follows that of log-normal times. A wider one gives outlying times a say,
+#: and a narrower one stretches a population that lies far from its anchors.
+_TAIL_SD = 0.25
 _AXIS_LENGTH = 2 * SPLINE_REACH
 
 

@@ -76,6 +76,8 @@ def converted(index: Index, groups: dict[str, xr.Dataset]) -> tuple[Index, dict[
         ]
     if index.get("prior") == "release 0.1":
         index["draws"]["note"] = _RETIRED_PRIOR
+    if "anchors" in index:
+        index["anchors"].setdefault("fits_ends", True)
     for anchor in index["anchors"]["variables"] if "anchors" in index else ():
         saved = anchor["calibration"]
         saved["structure_class"] = _class_of(

@@ -138,7 +138,7 @@ def test_among_binary_items_the_data_choose_how_far_they_do():
 
 @pytest.mark.parametrize("mean", [-2, 2])
 def test_a_population_far_from_its_anchors_keeps_its_spread(mean):
-    """The times are exactly log-normal. The earlier sample leaves the SD an error of about 0.03."""
+    """The times are exactly log-normal. The samples are so large that chance moves the SD by under 0.02."""
     rng, items = np.random.default_rng(0), np.arange(12)
 
     def sitting(persons, mean):
@@ -146,8 +146,8 @@ def test_a_population_far_from_its_anchors_keeps_its_spread(mean):
         logs += 3.5 + 0.5 * np.sin(items) + (0.4 + 0.08 * np.sin(3 * items)) * rng.normal(size=logs.shape)
         return bs.read_data(pd.DataFrame(np.exp(logs)).add_prefix("t_Q"), times="t_*")
 
-    earlier = bs.Model(sitting(5000, 0)).fit()
+    earlier = bs.Model(sitting(15_000, 0)).fit()
     with ignoring(bs.DataWarning):
-        fit = bs.Model(later := sitting(3000, mean), anchors=earlier).fit()
+        fit = bs.Model(later := sitting(6000, mean), anchors=earlier).fit()
     assert fit.population()[["mean", "sd"]].iloc[0].tolist() == pytest.approx([mean, 1], abs=0.1)
     assert len(fit._refit.sample.times.value) < len(fit.data.times.value) == len(later.times.value)

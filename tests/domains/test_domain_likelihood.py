@@ -104,7 +104,7 @@ def test_the_estimate_holds_the_domains_scale(varied):
     np.testing.assert_allclose(
         np.mean(pooled, axis=0) @ np.vander(nodes, 3) / objective.n, [1, 0, 1], atol=1e-6
     )
-    multipliers, direction = rng.normal(size=(2, 6)) / 10
+    multipliers = direction = rng.normal(size=6) / 10  # along which the slope's terms do not cancel
     expected = slope(
         lambda own: objective.with_multipliers(tuple(own))(refit.start).value, multipliers, direction
     )

@@ -174,7 +174,7 @@ def test_guesses_and_dependence_in_format_4_still_open():
 def test_pooled_items_with_features_in_format_4_still_open():
     fit, expected = bs.load(FORMAT_4 / "pooled"), pd.read_csv(FORMAT_4 / "pooled_scores.csv", index_col="id")
     np.testing.assert_allclose(fit.scores()[:20], expected, atol=1e-7)
-    assert fit._refit.objective()(fit._refit.start).value == pytest.approx(fit.penalized_loglik)
+    assert fit._refit.objective().unheld()(fit._refit.start).value == pytest.approx(fit.penalized_loglik)
     assert fit.item_regression()["estimate"].notna().all()
 
 

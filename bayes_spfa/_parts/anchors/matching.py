@@ -141,8 +141,9 @@ def calibrating(structure: Structure, sample: Sample) -> Sample:
     Such an anchor's density is that of the times within its range. Only an extreme slowness explains several times at
     its very end, so they would stretch a population that lies far from the earlier one.
     """
-    if not (structure.warp and (anchored := structure.anchored(TIMES))):
+    if not (structure.warp and (anchors := Anchors.of(structure))) or anchors.fits_ends:
         return sample
+    anchored = structure.anchored(TIMES)
     is_exact = np.array([name in anchored for name in structure.time_names]) & [
         not r for r in structure.rounding
     ]

@@ -69,6 +69,7 @@ class Anchors(Part):
     base_relation: tuple[float, ...] = ()
     base_copula_basis: int | None = None
     base_link: float = 0.0
+    fits_ends: bool = False  # whether the times at the ends of their ranges count for the estimates
 
     NAME = "anchors"
 
