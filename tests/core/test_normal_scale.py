@@ -135,7 +135,10 @@ def test_the_default_starts_ignore_the_seed(pml):
     pd.testing.assert_frame_equal(one.optima, other.optima, check_exact=True)
 
 
-def test_the_weights_balance_under_the_dense_hessian(pml):
+def test_the_weights_balance_under_the_dense_hessian(pml, monkeypatch):
+    """The search goes on to its root. It would stop short for a parameter that hardly matters."""
+    monkeypatch.setattr(marginal, "_LEAST_GAIN", 0.0)
+    pml = bs.Model(pml.data, basis=6).fit(workers=1)
     objective, best = pml._refit.objective(), pml._refit.start
     identity, names = np.eye(len(best)), tuple(pml.smoothing)
     covariance = np.linalg.inv(
