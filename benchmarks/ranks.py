@@ -4,7 +4,8 @@
 
 Coefficients are drawn from the prior of a small model with a monotone item and the copula, data from those
 coefficients, and the posterior from the data. If the sampler is right, the true value's rank among the draws is
-uniform. Each factor has a monotone variable, so no mirror image needs undoing.
+uniform. Each factor has a monotone variable, so no mirror image needs undoing. The free items can still run either way
+together, and one chain does not pass between those modes, so it starts from the optimum nearest to the truth.
 """
 
 from __future__ import annotations
@@ -27,7 +28,6 @@ from bayes_spfa._execution.checkpoint import Checkpoint, Result
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families.priors import Prior
 from bayes_spfa._pml.em import maximise
-from bayes_spfa._pml.starts import starting_values
 from bayes_spfa._view import association
 from bayes_spfa._view.view import View
 from benchmarks.common import code_fingerprint, markdown, study_parser
@@ -91,10 +91,7 @@ def run(posterior: Posterior, number: int) -> Result:
     rng = np.random.default_rng([7, number])
     truth = posterior.prior_draw(rng)[0]
     posterior = replace(posterior, sample=View(posterior.structure, truth, posterior.sample).replicate(rng))
-    objective = posterior.objective()
-    start = maximise(
-        objective, starting_values(objective, posterior.sample, None), tolerance=1e-2
-    ).coefficients
+    start = maximise(posterior.objective(), truth, tolerance=1e-2).coefficients
     posterior = replace(posterior, start=start)
     target = PosteriorTarget(posterior)
     prepared = prepare(target, posterior.unconstrain(start))

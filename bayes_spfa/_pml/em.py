@@ -112,7 +112,7 @@ class Ascent:
 
     def optimum(self) -> Optimum:
         point = plain = self.point
-        if self._hold.objective.holds_scale:
+        if self._hold.objective.held:
             plain = self._hold.objective.with_multipliers(NO_MULTIPLIERS)(point.coefficients)
         facts = self.converged, self._iterations, self._slope, point.multipliers, point.value, self._stalled
         return Optimum(point.coefficients, plain.value, plain.loglik, *facts)

@@ -2,7 +2,8 @@
 
 The penalties of all items pull on that one scale, as spreading the persons out makes every curve straighter. In a
 posterior the volume of the coefficients' distribution balances that pull; at a mode nothing does. So the mode is
-sought under the condition that the persons' pooled posterior of each factor has mean 0 and variance 1.
+sought under the condition that the persons' pooled posterior of each factor has mean 0 and variance 1, and on a
+long test no skew.
 
 That condition's Lagrange multipliers t act on the nodes' masses. The objective is convex in t, and its
 slope c by t is the surplus of those moments. So EM climbs the objective's *minimum* over t, which is
@@ -29,8 +30,7 @@ class Hold:
 
     def __init__(self, objective: Objective) -> None:
         self.objective, self.age = objective, 0.0
-        axes = objective.structure.held_axes if objective.holds_scale else ()
-        self._held = [2 * axis + power for axis in axes for power in range(2)]
+        self._held = list(objective.held)
 
     @property
     def is_stale(self) -> bool:

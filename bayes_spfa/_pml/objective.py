@@ -22,9 +22,12 @@ from bayes_spfa._structure import Structure
 from bayes_spfa._structure.factors import KERNEL_AXES
 
 Smoothing = Mapping[str, float]
-#: The node masses are multiplied by exp(a z + b (z² − 1) / 2): a and b for each axis in turn.
+#: The node masses are multiplied by exp(a z + b (z² − 1) / 2 + c (z³ − 3 z) / 6). These are the a of each axis, then
+#: the b, and then the c.
 Multipliers = tuple[float, ...]
-NO_MULTIPLIERS: Multipliers = (0.0,) * 2 * KERNEL_AXES
+NO_MULTIPLIERS: Multipliers = (0.0,) * 3 * KERNEL_AXES
+#: The values that a person has on a long test. On a shorter one a person's prior counts, and the scale is no label.
+LONG_TEST = 40
 
 _FENCE_STIFFNESS = 25.0
 _ENOUGH = 100  # persons; the fence is closer for an item that fewer answered
@@ -78,7 +81,7 @@ class Objective:
     n: float
     smoothing: Smoothing
     multipliers: Multipliers = NO_MULTIPLIERS
-    holds_scale: bool = False  # whether the estimate does, as ``holding`` describes
+    held: tuple[int, ...] = ()  # the multipliers that hold the estimate's scale, as ``holding`` describes
     perturbation: tuple[int, ...] = ()  # the seed of `JointPrior.perturbed`, in the bootstrap
 
     @classmethod
@@ -90,7 +93,7 @@ class Objective:
         multipliers: Multipliers = NO_MULTIPLIERS,
     ) -> Objective:
         likelihood = sample.likelihood(structure, available_threads())
-        return cls(structure, likelihood, sample.n, smoothing, multipliers, bool(structure.held_axes))
+        return cls(structure, likelihood, sample.n, smoothing, multipliers, _held(structure, sample))
 
     @cached_property
     def prior(self) -> JointPrior:
@@ -115,7 +118,7 @@ class Objective:
     def unheld(self, likelihood: Any = None) -> Objective:
         """With the scale left free, and with another likelihood if one is given."""
         likelihood = likelihood or self.likelihood
-        return replace(self, likelihood=likelihood, multipliers=NO_MULTIPLIERS, holds_scale=False)
+        return replace(self, likelihood=likelihood, multipliers=NO_MULTIPLIERS, held=())
 
     def with_multipliers(self, multipliers: Multipliers) -> Objective:
         objective = replace(self, multipliers=multipliers)
@@ -141,18 +144,20 @@ class Objective:
 
     def _held_likelihood(self, tables: Tables) -> tuple[float, Tables, Array]:
         """The value, the counts, and the value's derivatives by the multipliers."""
-        if not self.holds_scale:
+        if not self.held:
             value, counts = self.likelihood(tables)
             return value, counts, np.zeros(len(NO_MULTIPLIERS))
         held = self.under_multipliers(tables)
         pooled, axes = held.pooled, len(self.structure.rules)
         if self.structure.specific_factors:
             pooled[ABILITY] = self._specific_shares @ np.array(pooled[axes:])
-        return held.value, held.counts, np.concatenate(list(map(np.matmul, self._powers, pooled[:axes])))
+        surplus = np.zeros((3, KERNEL_AXES))
+        surplus[:, :axes] = np.transpose(list(map(np.matmul, self._powers, pooled[:axes])))
+        return held.value, held.counts, surplus.ravel()
 
     def under_multipliers(self, tables: Tables) -> Evaluated:
         """The likelihood, with the persons' pooled posteriors."""
-        holds = list(map(np.matmul, np.reshape(self.multipliers, (-1, 2)), self._powers))
+        holds = list(map(np.matmul, np.reshape(self.multipliers, (3, -1)).T, self._powers))
         if self.structure.specific_factors:
             holds += list(np.outer(self._specific_shares, holds[ABILITY]))
             holds[ABILITY] = np.zeros(len(holds[ABILITY]))
@@ -166,7 +171,8 @@ class Objective:
 
     @cached_property
     def _powers(self) -> list[Array]:
-        return [np.array([rule.normal, (rule.normal**2 - 1) / 2]) for rule in self.structure.rules]
+        nodes = (rule.normal for rule in self.structure.rules)
+        return [np.array([z, (z**2 - 1) / 2, (z**3 - 3 * z) / 6]) for z in nodes]
 
     def seconds(self, coefficients: Array) -> float:
         """How long an evaluation takes. The first may have to load or compile code, so the second is timed."""
@@ -207,3 +213,15 @@ class Objective:
         )
         for (family, values), family_counts, prior in zip(*splits, strict=True):
             yield _Batch(family, values, family_counts, prior)
+
+
+def _held(structure: Structure, sample: Sample) -> tuple[int, ...]:
+    """The means and variances; and the skew of a factor that a long test of splines measures, as they can bend it."""
+    splines = {family.kind for family in structure.items if family.prior_is_penalty} - set(
+        structure.populations
+    )
+    lengths = {
+        kind: np.average(sample.cells(kind).per_person, weights=sample.weights) for kind in sorted(splines)
+    }
+    skews = [2 * KERNEL_AXES + kind for kind, length in lengths.items() if length >= LONG_TEST]
+    return (*(power * KERNEL_AXES + axis for axis in structure.held_axes for power in range(2)), *skews)

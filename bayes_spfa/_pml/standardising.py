@@ -12,28 +12,26 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._pml.curvature import Curvature
-from bayes_spfa._pml.objective import NO_MULTIPLIERS
+from bayes_spfa._pml.objective import LONG_TEST, NO_MULTIPLIERS
 from bayes_spfa._pml.resampling import Refit
 
-#: The values that a person has on a long test. On a shorter one a person's prior counts, and the scale is no label.
-_LONG_TEST = 40
-#: Means and SDs that are off by less than this stay.
+#: Moments that are off by less than this stay.
 _TOLERANCE = 0.02
 _MEASURED_DRAWS, _NEWTON_STEPS, _LANCZOS_STEPS, _NUDGE = 16, 4, 60, 1e-4
 
 
 def standardising_step(refit: Refit, draws: Array, curvature: Curvature | None = None) -> Array | None:
-    """What to add to all draws, (draws, coefficients), so that the persons' pooled posterior has mean 0 and variance 1.
+    """What to add to all draws, (draws, coefficients), so that the persons' pooled posterior has the held moments.
 
     It is the shortest such step in the metric of the Hessian, or None if none is needed.
     """
     structure, sample = refit.structure, refit.sample
     length = np.average(sample.times.per_person + sample.responses.per_person, weights=sample.weights)
     has_bounds = any(family.nonnegative.any() for family in structure.families)
-    if length < _LONG_TEST or has_bounds or not structure.held_axes:
+    if length < LONG_TEST or has_bounds or not structure.held_axes:
         return None
     objective = refit.objective().with_multipliers(NO_MULTIPLIERS)
-    held = [2 * axis + power for axis in structure.held_axes for power in range(2)]
+    held = list(objective.held)
     nudges = _NUDGE * np.eye(len(NO_MULTIPLIERS))[held]
     nudged = [objective.with_multipliers(tuple(nudge))(refit.start).gradient for nudge in nudges]
     slopes = (

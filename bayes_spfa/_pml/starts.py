@@ -47,7 +47,7 @@ def starting_values(objective: Objective, sample: Sample, rng: np.random.Generat
 def begun(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Ascent:
     """The beginning of a climb. The first steps leave the scale free, as crude curves need wild multipliers."""
     start = starting_values(objective, sample, rng)
-    return Ascent(objective, _crudely_climbed(objective.unheld(), start) if objective.holds_scale else start)
+    return Ascent(objective, _crudely_climbed(objective.unheld(), start) if objective.held else start)
 
 
 def _crudely_climbed(objective: Objective, start: Array) -> Array:

@@ -9,15 +9,18 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families.base import PARTIAL_CREDIT
 from bayes_spfa._parts import Anchors, Hierarchy, Pacing
 from bayes_spfa._pml.em import Ascent
+from bayes_spfa._pml.objective import NO_MULTIPLIERS
 from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._storage.earlier_data import in_todays_form
 from bayes_spfa._structure import Structure
+from bayes_spfa._structure.factors import KERNEL_AXES
 
 Index = dict[str, Any]
 
@@ -70,6 +73,12 @@ def converted(index: Index, groups: dict[str, xr.Dataset]) -> tuple[Index, dict[
     for optimum in index["optima"]:
         if "tilt" in optimum:
             optimum["multipliers"] = optimum.pop("tilt")
+        if len(pairs := optimum.get("multipliers", NO_MULTIPLIERS)) < len(
+            NO_MULTIPLIERS
+        ):  # two for each axis in turn
+            by_axis = np.zeros((KERNEL_AXES, 3))
+            by_axis[: len(pairs) // 2, :2] = np.reshape(pairs, (-1, 2))
+            optimum["multipliers"] = by_axis.T.ravel().tolist()
     if skipped := index.get("skipped_starts"):
         index["shortcuts"] = [
             f"The first {sum(index['starts'])} starts agreed, so {skipped} more were left out."

@@ -56,10 +56,12 @@ def test_so_do_those_of_300_candidates(shared):
     assert_standard(bs.Model(data).fit().laplace(100))
 
 
-def test_a_bend_that_all_times_share_does_not_skew_slowness():
-    """With a prior for each item alone, the skew is about −0.8."""
-    fits = (bs.Model(read(bs.simulate(300, 60, seed=seed))).fit() for seed in range(4))
-    assert np.mean([abs(skew(fit.scores()["slowness"])) for fit in fits]) < 0.2
+@pytest.mark.parametrize("seed", range(2))
+def test_a_bend_that_all_items_share_does_not_skew_the_factors(seed):
+    """With a prior for each item alone the skew is about −0.8, and with the mean and variance alone held, −0.3."""
+    fit = bs.Model(read(bs.simulate(300, 60, seed=seed))).fit()
+    for result in (fit, fit.laplace(50)):
+        assert np.abs(skew(result.scores()[["slowness", "ability"]])).max() < 0.2
 
 
 def test_prior_data_sets_look_like_canadas(shared):

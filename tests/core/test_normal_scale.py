@@ -159,7 +159,7 @@ def test_the_weights_balance_under_the_dense_hessian(pml, monkeypatch):
 
 def test_no_direction_is_less_certain_than_under_the_prior(pml):
     """Flat curves are a saddle, at which the likelihood is convex along the items' slopes."""
-    objective = pml._refit.objective().with_multipliers((0.0,) * 4)
+    objective = pml._refit.objective().with_multipliers((0.0,) * 9)
     curvature = Curvature(objective, 0.01 * pml._refit.start, 40)
     spent = (objective.prior(curvature.solved) * curvature.solved).sum(axis=1) / (1 - curvature.shares)
     assert 0.9 < spent.max() <= 1 + 1e-9

@@ -104,13 +104,13 @@ def test_the_estimate_holds_the_domains_scale(varied):
     np.testing.assert_allclose(
         np.mean(pooled, axis=0) @ np.vander(nodes, 3) / objective.n, [1, 0, 1], atol=1e-6
     )
-    multipliers = direction = rng.normal(size=6) / 10  # along which the slope's terms do not cancel
-    expected = slope(
-        lambda own: objective.with_multipliers(tuple(own))(refit.start).value, multipliers, direction
-    )
-    assert objective.with_multipliers(tuple(multipliers))(refit.start).surplus @ direction == pytest.approx(
-        expected, rel=1e-5
-    )
+    multipliers = rng.normal(size=9) / 10
+    expected = [
+        slope(lambda own: objective.with_multipliers(tuple(own))(refit.start).value, multipliers, direction)
+        for direction in np.eye(9)
+    ]
+    surplus = objective.with_multipliers(tuple(multipliers))(refit.start).surplus
+    assert np.linalg.norm(surplus - expected) < 1e-5 * np.linalg.norm(expected)
 
 
 def test_each_domain_has_a_variance_of_1_and_the_stated_moments_whatever_its_shifts():

@@ -85,14 +85,14 @@ def test_the_kernel_is_the_triple_integral(limit, dependent):
 def test_the_gradient_under_the_multipliers_that_hold_the_scale(paced):
     refit, rng = paced._refit, np.random.default_rng(0)
     objective, direction = (
-        refit.objective().with_multipliers(tuple(0.05 * rng.normal(size=6))),
+        refit.objective().with_multipliers(tuple(0.05 * rng.normal(size=9))),
         rng.normal(size=len(refit.start)),
     )
     found = objective(refit.start)
     assert found.gradient @ direction == pytest.approx(
         slope(lambda x: objective(x).value, refit.start, direction), 1e-4
     )
-    for own, nudge in zip(found.surplus, np.eye(6), strict=True):
+    for own, nudge in zip(found.surplus, np.eye(9), strict=True):
         expected = slope(
             lambda multipliers: objective.with_multipliers(tuple(multipliers))(refit.start).value,
             np.array(found.multipliers),

@@ -139,9 +139,7 @@ def rising_with_ability(estimate: Estimate) -> Estimate:
         return estimate
     optima = []
     for optimum in estimate.optima:
-        multipliers = tuple(
-            -value if k == 2 * PACING else value for k, value in enumerate(optimum.multipliers)
-        )
+        multipliers = tuple(-value if k == PACING else value for k, value in enumerate(optimum.multipliers))
         optima.append(
             replace(optimum, coefficients=factor.reversed(optimum.coefficients), multipliers=multipliers)
         )
