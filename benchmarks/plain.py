@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 
 import bayes_spfa as bs
 from bayes_spfa._basics.splines import basis
-from bayes_spfa._bayes.graph import pm
+from bayes_spfa._pymc import pm
 
 
 def plain_model(fit: bs.Fit) -> Any:

@@ -5,7 +5,7 @@ Nearly all the work is in the package's Ops, so the rest of the graph is left to
 
 import numpy as np
 
-from bayes_spfa._bayes.graph import pm, pytensor
+from bayes_spfa._pymc.graph import pm, pytensor
 
 
 def _place(variable):

@@ -52,7 +52,7 @@ from bayes_spfa._execution.parallel import Executor
 
 def work(shared, task):
     from bayes_spfa._families.spline_items import spline_table
-    from bayes_spfa._bayes import graph
+    from bayes_spfa._pymc import graph
     import nutpie
     ones = np.ones((5, 4)), np.ones((6, 5)), np.ones((8, 5)), np.ones(8)
     return np.isfinite(spline_table(np.zeros((2, 4, 5)), *ones)[0]).all() if task else True

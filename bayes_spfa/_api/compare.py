@@ -16,11 +16,12 @@ from bayes_spfa._basics.arguments import choice, seed_of, whole
 from bayes_spfa._basics.errors import ConvergenceWarning, InputError, warn_user
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.compat import group_of, quiet_import
+from bayes_spfa._bayes.extension import WITH_TERMS
 from bayes_spfa._data.labels import listing
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import KIND_NAMES
 from bayes_spfa._pml.resampling import FOLDS, assign_folds, fold_risks, held_out_loglik, sampling_units
-from bayes_spfa._results.idata import check_loglik_size
+from bayes_spfa._results.idata import check_loglik
 from bayes_spfa._view.ensemble import LEVEL
 
 
@@ -71,13 +72,19 @@ def compare(
     ['baseline', 'splines']
     """
     first = _same_data(fits)
-    posteriors = [fit.method == "nuts" for fit in fits.values()]
+    posteriors = [fit._is_posterior for fit in fits.values()]
     if choice("criterion", criterion, ("auto", "cv", "loo")) == "auto":
         criterion = "loo" if all(posteriors) else "cv"
     if criterion == "loo" and not all(posteriors):
         raise InputError(
             f'LOO needs posteriors, and {list(fits)[posteriors.index(False)]!r} is none. Sample it, or use "cv".'
         )
+    for name, fit in fits.items():
+        if criterion == "cv" and fit._extension:
+            raise InputError(
+                f"Cross-validation refits the plain model, and that of {name!r} {fit._extension}. Sample every model, "
+                'and use criterion="loo".'
+            )
     sample = first.model._sample
     units, inside = sampling_units(sample, first.data.clusters), sample.weights > 0
     standard_error = partial(_standard_error, weights=sample.weights[inside], units=units[inside])
@@ -102,7 +109,7 @@ def compare(
         rows[name]["difference"] = (loss - best).sum() / sample.n
         rows[name]["difference_se"] = standard_error(loss - best)
     table = pd.DataFrame.from_dict(rows, orient="index").assign(criterion=criterion).rename_axis("model")
-    if any(notes := [" ".join(fit._order_warnings) for fit in fits.values()]):
+    if any(notes := [" ".join(fit._order_warnings + _terms_notes(fit, fits)) for fit in fits.values()]):
         table["note"] = notes
     if not table["converged"].all():
         failed = listing(table.index[~table["converged"]])
@@ -145,6 +152,14 @@ def compare_methods(fits: Mapping[str, Fit], level: float = LEVEL) -> pd.DataFra
                     row[f"{score}_agreement"] = np.corrcoef(scores[score], reference[score])[0, 1]
         rows[name] = row | {"seconds": fit.seconds["fit"], "converged": fit.converged, "note": fit._caveats}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit")
+
+
+def _terms_notes(fit: Fit, fits: Mapping[str, Fit]) -> list[str]:
+    if fit._likelihood != WITH_TERMS or all(other._likelihood == WITH_TERMS for other in fits.values()):
+        return []
+    return [
+        "Its risk includes its terms in the factors. If those are of further data, every model needs a term for them."
+    ]
 
 
 def _same_data(fits: Mapping[str, Fit]) -> Fit:
@@ -194,7 +209,7 @@ def _standard_error(weighted_losses: Array, weights: Array, units: Array) -> flo
 
 def _leave_one_out(fit: Fit) -> tuple[Array, dict[str, Any]]:
     """Each person's weighted elpd, by ArviZ's Pareto-smoothed importance sampling (Vehtari, Gelman & Gabry, 2017)."""
-    check_loglik_size(fit)
+    check_loglik(fit)
     groups = {name: group_of(fit.idata, name) for name in ("posterior", "log_likelihood")}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Estimated shape parameter")  # the table counts those persons

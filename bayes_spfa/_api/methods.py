@@ -18,7 +18,8 @@ from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._results import Fitted
 from bayes_spfa._results import draws as drawing
-from bayes_spfa._results.draws import Draws
+from bayes_spfa._results.draws import Draws, Folder
+from bayes_spfa._results.outside import extended_nuts
 from bayes_spfa._storage import earlier_formats, store
 from bayes_spfa._storage.folder import check_output
 
@@ -65,6 +66,7 @@ class Methods(Fitted):
         >>> fit.bootstrap(10).n_draws
         10
         """
+        self._needs_plain_model("bootstrap")
         options = self.data.clusters, whole("draws", draws, 2), seed_of(seed)
         return self._drawn(
             lambda fit, executor: drawing.bootstrap(fit._refit, *options, executor, checkpoint),
@@ -98,6 +100,7 @@ class Methods(Fitted):
         >>> fit.laplace(100).method
         'laplace'
         """
+        self._needs_plain_model("laplace")
         options = whole("draws", draws, 2), seed_of(seed)
         return self._drawn(lambda fit, _: drawing.laplace(fit._refit, fit._chosen_smoothing, *options))
 
@@ -105,6 +108,7 @@ class Methods(Fitted):
         self,
         draws: int | None = None,
         *,
+        model: Any = None,
         chains: int = 4,
         tune: int = 100,
         target_accept: float | None = None,
@@ -118,8 +122,10 @@ class Methods(Fitted):
         Parameters
         ----------
         draws : int, optional
-            Per chain. By default 750, and then more (up to 6,000) until R-hat ≤ 1.01 and the bulk effective size is
-            at least 400 for every coefficient.
+            Per chain. By default 750, and then more (up to 6,000) until R-hat ≤ 1.01 and the effective sizes of
+            the bulk and the tails are at least 400 for every variable.
+        model : pymc.Model, optional
+            One from `Model.to_pymc`, with whatever you have replaced or added. Its variables must be continuous.
         chains : int
             The number of chains, which run side by side.
         tune : int
@@ -145,6 +151,10 @@ class Methods(Fitted):
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
         draws = None if draws is None else whole("draws", draws, 10)
         options = whole("chains", chains, 1), draws, whole("tune", tune, 20), target_accept, seed_of(seed)
+
+        if model is not None:
+            return self._without_draws._extended(model, Settings(*options), workers, scheduler, checkpoint)
+        self._needs_plain_model("sample, without model,")
 
         def run_chains(fit: Self, executor: Executor) -> Draws:
             return drawing.nuts(
@@ -220,6 +230,7 @@ class Methods(Fitted):
         None
             The file has no scripts, and needs no network.
         """
+        self._needs_plain_model("report")
         from bayes_spfa._report import Jobs, report_html  # and with it Matplotlib
 
         lists = [given for given in (items, order, suspected) if isinstance(given, str | os.PathLike)]
@@ -239,6 +250,17 @@ class Methods(Fitted):
         with Executor(workers, scheduler) as executor, explaining_breakdown(fit._structure):
             return fit._with(method(fit, executor), time.perf_counter() - began)
 
+    def _extended(
+        self, model: Any, settings: Settings, workers: int | None, scheduler: Any, folder: Folder
+    ) -> Self:
+        began = time.perf_counter()
+        with Executor(workers, scheduler) as executor:
+            draws, structure = extended_nuts(
+                self._posterior, self._reported, model, settings, executor, folder
+            )
+        fit = replace(self, _estimate=replace(self._estimate, structure=structure))
+        return fit._with(draws, time.perf_counter() - began)
+
     def _with(self, draws: Draws, spent: float = 0.0) -> Self:
-        seconds = {"fit": self.penalized._seconds["fit"] + spent, draws.method: spent}
+        seconds = {"fit": self._without_draws._seconds["fit"] + spent, draws.method: spent}
         return replace(self, _draws=draws, _seconds=seconds)._warned()

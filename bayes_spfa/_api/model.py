@@ -16,7 +16,6 @@ from bayes_spfa._api.methods import Methods
 from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.files import resolved
-from bayes_spfa._bayes.compat import quiet_import
 from bayes_spfa._data import Data
 from bayes_spfa._execution.checkpoint import Checkpoint
 from bayes_spfa._execution.parallel import Executor
@@ -27,8 +26,8 @@ from bayes_spfa._parts.anchors.tables import anchors_of_table
 from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.em import MAX_ITERATIONS
 from bayes_spfa._results import Fitted
-from bayes_spfa._results.draws import from_idata
-from bayes_spfa._results.idata import prior_only
+from bayes_spfa._results.idata import person_labels, prior_only
+from bayes_spfa._results.outside import from_idata
 from bayes_spfa._settings.assembly import estimated, with_categories
 from bayes_spfa._settings.resolving import items_and_sides
 from bayes_spfa._settings.setup import Setup
@@ -210,6 +209,7 @@ class Model(Setup):
         self,
         draws: int | None = None,
         *,
+        model: Any = None,
         chains: int = 4,
         tune: int = 100,
         target_accept: float | None = None,
@@ -228,6 +228,8 @@ class Model(Setup):
         ----------
         draws : int, optional
             Per chain. By default as many as the chains need to mix.
+        model : pymc.Model, optional
+            One from `to_pymc`, with whatever you have replaced or added. Its variables must be continuous.
         chains, tune, target_accept, seed, workers, scheduler, checkpoint : optional
             As in `Fit.sample`. The last three serve the penalized fit too.
 
@@ -239,7 +241,7 @@ class Model(Setup):
         running = {"workers": workers, "scheduler": scheduler, "checkpoint": checkpoint}
         start = self._start(**running)
         return start.sample(
-            draws, chains=chains, tune=tune, target_accept=target_accept, seed=seed, **running
+            draws, model=model, chains=chains, tune=tune, target_accept=target_accept, seed=seed, **running
         )
 
     def drop_flagged_times(
@@ -312,15 +314,27 @@ class Model(Setup):
             Maps the name of a batch of coefficients to a function ``(name, dims)`` that creates a PyMC
             variable of that name in place of ours.
         likelihood : bool
-            False leaves out the Potential ``loglik``, so that you can build your own from `person_loglik`.
+            False leaves out the Potential ``loglik``, so that you can give `observe` your own, from `person_loglik`.
 
         Returns
         -------
         pymc.Model
             With a variable for each batch of coefficients, and the marginal likelihood as the Potential ``loglik``.
+            Printed, it shows each prior's range in the units of `Fit.items`.
 
         Notes
         -----
+        These derived quantities mean the same in every file, and can take a prior by a Potential or an observed
+        variable:
+
+        - Along ``item``, the columns of `Fit.items` from ``discrimination`` to ``time_residual_sd``. What an item lacks
+          is NaN.
+        - At nine normal scores from −2 to 2, ``response_curve``, ``time_curve_seconds``, the rescaled ``time_curve``
+          and ``ability_given_slowness``.
+        - ``eta2`` and ``correlation``.
+
+        The random variables are coefficients. A time's lie on an axis that is made from its own file.
+
         - ``time_coefficients`` and ``response_coefficients`` hold the items. The name gains ``_4`` for four categories,
           ``_monotone`` for what ``monotone`` lists, ``_nonmonotone`` for what is freed, ``_free``, or ``_given_2`` for
           a time that depends on a binary response. A rising curve's slopes are the softplus of its coefficients.
@@ -336,43 +350,74 @@ class Model(Setup):
         - ``rasch_coefficients`` holds all Rasch items: their intercepts, and the log of their slope; or, after those,
           the two values of ``ability_population`` if the anchors are Rasch items too.
         """
-        quiet_import("pymc")  # which explains a read-only home folder
-        from bayes_spfa._bayes.graph import build_model
+        from bayes_spfa._pymc.graph import build_model
 
-        return build_model(self._start()._posterior, priors or {}, likelihood)
+        start = self._start()
+        return build_model(
+            start._posterior, start._reported, person_labels(self.data), priors or {}, likelihood
+        )
 
-    def person_loglik(self, pymc_model: Any) -> Any:
+    def person_loglik(self, pymc_model: Any, terms: Mapping[str, Callable[[Any], Any]] | None = None) -> Any:
         """Each person's marginal log-likelihood, for building a likelihood of your own.
 
         Parameters
         ----------
         pymc_model : pymc.Model
             From `to_pymc`.
+        terms : dict, optional
+            For "ability", "slowness" or "pacing", a function from that factor's nodes to a (persons, nodes) tensor of
+            log-densities, such as those of a later outcome. They join the integral over the factors. The nodes are an
+            array on the scale of `Fit.scores`, or a tensor if that scale is estimated, as with anchors. The function is
+            called for several grids, so it must make no named variable.
 
         Returns
         -------
         pytensor.tensor.TensorVariable
-            A differentiable vector with a value for each person, without their sampling weight.
+            A differentiable vector with a value for each person of `data`, without their sampling weight. The times'
+            density is that on their [0, 1] scale.
         """
-        from bayes_spfa._bayes.graph import person_loglik
+        from bayes_spfa._pymc.likelihood import person_loglik
 
-        return person_loglik(self._start()._posterior, pymc_model)
+        start = self._start()
+        return person_loglik(start._posterior, start._reported, pymc_model, terms or {})
 
-    def from_idata(self, idata: Any) -> Fit:
-        """Turn your own ``pm.sample`` run on `to_pymc` into a `Fit`.
+    def observe(self, loglik: Any) -> Any:
+        """Make these the persons' log-likelihoods, inside a model from ``to_pymc(likelihood=False)``.
+
+        Parameters
+        ----------
+        loglik : pytensor.tensor.TensorVariable
+            A value for each person: `person_loglik`, or any function of it.
+
+        Returns
+        -------
+        pytensor.tensor.TensorVariable
+            The Potential ``loglik``, which is their sum with the sampling weights. The values themselves are recorded
+            as ``person_loglik``, for LOO and `compare`.
+        """
+        from bayes_spfa._pymc.likelihood import observe
+
+        return observe(loglik, self._start()._posterior.sample.weights)
+
+    def from_idata(self, idata: Any, model: Any = None) -> Fit:
+        """Turn another sampler's draws of `to_pymc` into a `Fit`, with each person's log-likelihood.
 
         Parameters
         ----------
         idata : arviz.InferenceData or xarray.DataTree
             Its posterior must hold the model's coefficients under their own names.
+        model : pymc.Model, optional
+            The one that was sampled. Without it an extension shows only by added variables or by the sampler's
+            log-density, and must be taken to have changed the likelihood, so that more methods refuse.
 
         Returns
         -------
         Fit
-            With scores, curves and plots from those coefficients. It knows nothing of what you added to the model.
+            It names the library that made the draws. Those without a chain's statistics, such as ADVI's, never count
+            as converged.
         """
         start = self._start()
-        return start._with(from_idata(start._structure, idata))
+        return start._with(from_idata(start._posterior, start._reported, idata, model))
 
     def prior_predictive(self, draws: int = 100, *, seed: int | None = 0) -> Any:
         """Draw coefficients from the prior, and a data set from each.
@@ -445,7 +490,7 @@ def load(folder: str | os.PathLike[str]) -> Fit:
         If the folder holds no fit, a damaged one, or one of a later format.
     """
     fit = store.load(folder, Model, Fit)
-    fit.model._starting_fit = fit.penalized
+    fit.model._starting_fit = fit._without_draws
     return fit
 
 

@@ -1,19 +1,19 @@
 """The log-density of the PyMC model and its gradient, without the graph.
 
-It calls the same priors and likelihood as ``graph``, and the tests hold the two equal. So a chain need not import
-PyMC or compile.
+It calls the same priors and likelihood as the graph in ``_pymc``, and the tests hold the two equal. So a chain need
+not import PyMC or compile.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.posterior import Block, Posterior
 from bayes_spfa._likelihood import Likelihood
-from bayes_spfa._structure import Structure
+from bayes_spfa._structure import Quadrature, Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,11 @@ class LogDensity:
         """Without ``threads`` it is for a chain, which never has a second one."""
         likelihood = posterior.sample.likelihood(posterior.structure, threads or 1, shareable=bool(threads))
         return cls(posterior, posterior.structure, likelihood)
+
+    def on(self, quadrature: Quadrature, single: bool) -> LogDensity:
+        """On another grid, and in ``single`` precision if asked."""
+        likelihood = self.likelihood.in_single_precision() if single else self.likelihood
+        return replace(self, structure=replace(self.structure, quadrature=quadrature), likelihood=likelihood)
 
     def __call__(self, free: Array) -> tuple[float, Array]:
         """The value is NaN or −inf where a diverging path has left the range of the numbers."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,15 @@ def diagnose(values: Array, statistics: Mapping[str, Array], executor: Executor)
     """Over all columns of (chains, draws, quantities)."""
     chains, draws, size = values.shape
     pieces = [values[:, :, first : first + _COLUMNS] for first in range(0, size, _COLUMNS)]
-    rhat, ess = zip(*executor.map(_rhat_and_ess, None, pieces, stage="Checking the chains"), strict=True)
+    rhat, bulk, tail = zip(
+        *executor.map(_rhat_and_ess, None, pieces, stage="Checking the chains"), strict=True
+    )
     rhats = np.nan_to_num(np.concatenate(rhat), nan=1e6, posinf=1e6)  # a chain that never moved has none
     worst = values[:, :, rhats.argmax()]
     return {
         "max_rhat": float(rhats.max()),
-        "min_ess_bulk": float(np.nan_to_num(np.concatenate(ess)).min()),
+        "min_ess_bulk": float(np.nan_to_num(np.concatenate(bulk)).min()),
+        "min_ess_tail": float(np.nan_to_num(np.concatenate(tail)).min()),
         "divergences": int(np.sum(statistics.get("diverging", 0))),
         "max_depth_hits": int(np.sum(statistics.get("reached_max_treedepth", 0))),
         "chains": chains,
@@ -49,12 +53,12 @@ def slowest(values: Array) -> Array:
 
 
 def has_mixed(summary: Mapping[str, Any]) -> bool:
-    return summary["max_rhat"] <= MOST_RHAT and summary["min_ess_bulk"] >= LEAST_ESS
+    return summary["max_rhat"] <= MOST_RHAT and min(_sizes(summary).values()) >= LEAST_ESS
 
 
 def shortfall(summary: Mapping[str, Any]) -> float:
     """About how many times as long the chains must be. R-hat − 1 falls as 1 / draws, and the effective size rises."""
-    return max((summary["max_rhat"] - 1) / (MOST_RHAT - 1), LEAST_ESS / max(summary["min_ess_bulk"], 1))
+    return max((summary["max_rhat"] - 1) / (MOST_RHAT - 1), LEAST_ESS / max(min(_sizes(summary).values()), 1))
 
 
 def is_hopeless(summary: Mapping[str, Any]) -> bool:
@@ -73,10 +77,9 @@ def problems(summary: Mapping[str, Any]) -> list[str]:
     advice = "" if is_hopeless(summary) else " Take more draws."
     if summary["max_rhat"] > MOST_RHAT:
         sentences.append(f"The largest R-hat is {summary['max_rhat']:.3f}, above {MOST_RHAT}.{advice}")
-    if summary["min_ess_bulk"] < LEAST_ESS:
-        sentences.append(
-            f"The least bulk effective size is {summary['min_ess_bulk']:.0f}, below {LEAST_ESS}.{advice}"
-        )
+    for where, size in _sizes(summary).items():
+        if size < LEAST_ESS:
+            sentences.append(f"The least {where} effective size is {size:.0f}, below {LEAST_ESS}.{advice}")
     if is_hopeless(summary):
         sentences.append(
             f"At this rate a chain would need over {_HOPELESS_DRAWS:,} draws, as when it seldom passes between "
@@ -95,11 +98,18 @@ def problems(summary: Mapping[str, Any]) -> list[str]:
     return sentences
 
 
-def _rhat_and_ess(shared: None, values: Array) -> tuple[Array, Array]:
+def _sizes(summary: Mapping[str, Any]) -> dict[str, float]:
+    """A fit of an earlier release has only the bulk's."""
+    return {where: summary[key] for where in ("bulk", "tail") if (key := f"min_ess_{where}") in summary}
+
+
+def _rhat_and_ess(shared: None, values: Array) -> tuple[Array, Array, Array]:
+    """Those of Vehtari et al. (2021), whose tails are the 5% and the 95% quantile."""
     arrays, columns = quiet_import("arviz_stats.base").array_stats, values.transpose(2, 0, 1).copy()
     with np.errstate(all="ignore"):
         rhat = arrays.rhat(columns if len(values) > 1 else _halves(columns), chain_axis=1, draw_axis=2)
-        return rhat, arrays.ess(columns, chain_axis=1, draw_axis=2, method="bulk")
+        ess = partial(arrays.ess, columns, chain_axis=1, draw_axis=2)
+        return rhat, ess(method="bulk"), ess(method="tail", prob=(0.05, 0.95))
 
 
 def _halves(columns: Array) -> Array:

@@ -11,9 +11,10 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._bayes.funnel import Funnel
 from bayes_spfa._bayes.posterior import Posterior
-from bayes_spfa._bayes.shortcut import Shortcut, shortcut_for
+from bayes_spfa._bayes.shortcut import OnGrid, Shortcut, shortcut_for
 from bayes_spfa._bayes.target import Density, Target
 from bayes_spfa._execution.parallel import available_threads
+from bayes_spfa._families.gaussian import Gaussian
 from bayes_spfa._pml.em import Optimum
 from bayes_spfa._pml.metric import Blocks, Shear
 
@@ -31,7 +32,7 @@ class PosteriorTarget(Target):
         rivals = [other for other in others if other.converged and other.value > best.value - _WITHIN_REACH]
         return [self.posterior.unconstrain(optimum.coefficients) for optimum in (best, *rivals)]
 
-    def density(self) -> LogDensity:
+    def density(self) -> OnGrid:
         return LogDensity.of(self.posterior, available_threads())
 
     def curvature(self, free: Array) -> list[Array]:
@@ -54,8 +55,11 @@ class PosteriorTarget(Target):
         return is_plain and bool(posterior.structure.held_axes)
 
     def shear(self, free: Array, hessians: list[Array], roots: list[Array]) -> Shear:
-        priors = (block.prior.with_factor(block.factor) for block in self.posterior.blocks(free))
-        return Shear.eliminating(self.posterior.structure, dict(enumerate(priors)), hessians, roots)
+        return Shear.eliminating(self.posterior.structure, self.gaussians(free), hessians, roots)
+
+    def gaussians(self, free: Array) -> dict[int, Gaussian]:
+        """The priors, by the numbers of their families."""
+        return dict(enumerate(block.prior.with_factor(block.factor) for block in self.posterior.blocks(free)))
 
     def funnel(self, free: Array, roots: list[Array]) -> Funnel | None:
         """Each variable is rotated so that the roughness's share of its precision is diagonal."""
@@ -64,7 +68,7 @@ class PosteriorTarget(Target):
         shares, offsets, owners = np.zeros(len(free)), np.zeros(len(free)), np.zeros(len(free), int)
         rotated, start, structure = [], 0, self.posterior.structure
         deviations = structure.deviations(self.posterior.constrain(free))
-        for block, root in zip(self.posterior.blocks(free), roots[:-1], strict=True):
+        for block, root in zip(self.posterior.blocks(free), roots, strict=False):
             prior, place = block.prior, slice(start, start := start + block.free.size)
             if block.factor is not None:
                 roughness = root @ (block.factor * prior.rough.block) @ root.transpose(0, 2, 1)
@@ -76,7 +80,14 @@ class PosteriorTarget(Target):
             rotated.append(root)
         information = np.bincount(owners, shares * (1 - shares), len(roles)) / 2
         sds = (information + self.posterior.hyperprior.sd**-2) ** -0.5
-        return Funnel(free, Blocks([*rotated, sds[:, None, None]]), shares, offsets, owners, sds)
+        return Funnel(
+            free,
+            Blocks([*rotated, *roots[len(rotated) : -1], sds[:, None, None]]),
+            shares,
+            offsets,
+            owners,
+            sds,
+        )
 
     def shortcut(self, centre: Array, probes: list[Array]) -> Shortcut:
         return shortcut_for(self.density(), centre, probes)

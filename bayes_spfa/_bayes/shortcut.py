@@ -10,18 +10,29 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from bayes_spfa._basics.lanes import WIDTH
 from bayes_spfa._basics.types import Array
-from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._bayes.target import Density
-from bayes_spfa._structure import Quadrature
+from bayes_spfa._structure import Quadrature, Structure
 
 #: The greatest SD of the error in the log-density. The divergence of the two posteriors is half its square, over all
 #: coefficients together.
 MOST_ERROR = 0.15
+
+
+class OnGrid(Protocol):
+    """A log-density that integrates by its structure's quadrature."""
+
+    @property
+    def structure(self) -> Structure: ...
+
+    def on(self, quadrature: Quadrature, single: bool) -> Density: ...
+
+    def __call__(self, free: Array) -> tuple[float, Array]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +42,8 @@ class Shortcut:
     constant: float
     slope: Array
 
-    def density(self, exact: LogDensity) -> Density:
-        quick = replace(
-            exact,
-            structure=replace(exact.structure, quadrature=self.quadrature),
-            likelihood=exact.likelihood.in_single_precision() if self.single else exact.likelihood,
-        )
+    def density(self, exact: OnGrid) -> Density:
+        quick = exact.on(self.quadrature, self.single)
 
         def corrected(free: Array) -> tuple[float, Array]:
             value, gradient = quick(free)
@@ -45,7 +52,7 @@ class Shortcut:
         return corrected
 
 
-def shortcut_for(exact: LogDensity, centre: Array, probes: list[Array]) -> Shortcut:
+def shortcut_for(exact: OnGrid, centre: Array, probes: list[Array]) -> Shortcut:
     """The probes are free vectors like the posterior's draws, and lie around the centre."""
     size = len(centre)
     (value, gradient), values = exact(centre), np.array([exact(probe)[0] for probe in probes])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -116,12 +117,8 @@ def _stretched(vector: Array, directions: Array, stretch: Array) -> Array:
 def whiten(target: Target, free: Array) -> Whitening:
     """By the curvature at the mode nearest to the free vector. Away from a mode it may be negative: its size counts."""
     density, origin = target.density(), np.zeros(len(free))
-    for iterations in () if target.starts_in_bulk else (10, 30, 60):
-        whitening = _blockwise(target, free)
-        options = {"maxiter": iterations, "maxcor": 30, "gtol": 1e-2, "ftol": 0}
-        mode = minimize(_loss, origin, (whitening.density(density),), "L-BFGS-B", jac=True, options=options)
-        free = whitening.to_free(mode.x)
-    whitening = _blockwise(target, free)
+    free = free if target.starts_in_bulk else climbed(target, free, density, (10, 30, 60))
+    whitening = blockwise(target, free)
     whitened = whitening.density(density)
     gradient = whitened(origin)[1]
     lost, directions = leading_eigenpairs(
@@ -130,12 +127,25 @@ def whiten(target: Target, free: Array) -> Whitening:
     return whitening.stretched_by(np.maximum(np.abs(1 - lost), _LEAST_CURVATURE) ** -0.5, directions)
 
 
+def climbed(target: Target, free: Array, density: Density, rounds: Sequence[int]) -> Array:
+    """Towards the density's mode, in rounds of so many iterations, each preconditioned by the target's curvature."""
+    for iterations in rounds:
+        whitening, options = (
+            blockwise(target, free),
+            {"maxiter": iterations, "maxcor": 30, "gtol": 1e-2, "ftol": 0},
+        )
+        mode = minimize(_loss, 0 * free, (whitening.density(density),), "L-BFGS-B", jac=True, options=options)
+        free = whitening.to_free(mode.x)
+    return free
+
+
 def _loss(z: Array, density: Density) -> tuple[float, Array]:
     value, gradient = density(z)
     return (-value, -gradient) if np.isfinite(value) else (np.inf, np.zeros(len(z)))
 
 
-def _blockwise(target: Target, free: Array) -> Whitening:
+def blockwise(target: Target, free: Array) -> Whitening:
+    """By the target's own guess at its curvature."""
     hessians = [np.array(batch, float) for batch in target.curvature(free)]
     roots = [inverse_roots(batch) for batch in hessians]
     shear = target.shear(free, hessians, roots)

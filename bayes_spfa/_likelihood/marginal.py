@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -16,6 +16,8 @@ from bayes_spfa._likelihood.posteriors import Posteriors
 from bayes_spfa._likelihood.terms import Back, Derivatives, Inputs, Term, hold, through
 
 Outcome = TypeVar("Outcome")
+#: By axis, what is added to each person's log-integrand: (persons, nodes).
+Offsets = Mapping[int, Array]
 
 
 class Task(NamedTuple):
@@ -26,12 +28,20 @@ class Task(NamedTuple):
     weights: Array
     terms: tuple[Term, ...] = ()
 
+    def inputs(self, shared: Inputs, offsets: Offsets | None) -> Inputs:
+        """For its terms to change."""
+        inputs = shared.copy()
+        for axis, values in (offsets or {}).items():
+            inputs.add_offsets(axis, values[self.places])
+        return inputs
+
 
 class Evaluated(NamedTuple):
     value: float  # the weighted sum
     counts: Tables  # its derivatives by the tables
     logliks: Array  # each person's, unweighted
     pooled: list[Array]  # under holds, the weighted sum of the persons' posteriors along each axis
+    by_offsets: dict[int, Array]  # the derivatives by any that were given
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,18 +62,25 @@ class Likelihood:
         return self.evaluate(tables)[:2]
 
     def evaluate(
-        self, tables: Tables, holds: Sequence[Array] = (), weights: Array | None = None
+        self,
+        tables: Tables,
+        holds: Sequence[Array] = (),
+        weights: Array | None = None,
+        offsets: Offsets | None = None,
     ) -> Evaluated:
         """With the ``holds`` of `Inputs`, and with other weights than the persons' own, if any are given."""
         shared, shared_back = self._shared(tables, holds)
+        by_offsets = {axis: np.empty(values.shape) for axis, values in (offsets or {}).items()}
 
         def run(task: Task) -> tuple[Array, Derivatives]:
             task_weights = task.weights if weights is None else weights[task.places]
             with np.errstate(all="ignore"):  # a trial step may leave the range of the numbers
-                back = through(task.terms + (hold,) * bool(holds), inputs := shared.copy())
+                back = through(task.terms + (hold,) * bool(holds), inputs := task.inputs(shared, offsets))
                 wanted = {"counts": True, "posteriors": bool(inputs.offsets), "pairs": False}
                 swept = task.cells.sweep(inputs, task_weights, **wanted)
                 back(swept.by)
+            for axis, rows in by_offsets.items():
+                rows[task.places] = swept.by.offsets[axis]
             swept.by.offsets = ()  # which would keep every person's posterior alive
             return swept.loglik, swept.by
 
@@ -78,16 +95,16 @@ class Likelihood:
         further = {role: by.further.get(role, np.zeros(0)) for role in tables.further}
         counts = Tables(by.times, by.responses, by.nodes, further)
         pooled = [by.holds[axis] for axis in range(len(holds))]
-        return Evaluated(value, counts, self._in_order(logliks), pooled)
+        return Evaluated(value, counts, self._in_order(logliks), pooled, by_offsets)
 
-    def loglik(self, tables: Tables) -> Array:
+    def loglik(self, tables: Tables, offsets: Offsets | None = None) -> Array:
         """Each person's log-likelihood, unweighted."""
-        passes = self._passes(tables, posteriors=False, pairs=False)
+        passes = self._passes(tables, offsets, posteriors=False, pairs=False)
         return self._in_order([swept.loglik for swept, _ in passes])
 
     def posteriors(self, tables: Tables, *, joint: bool = False) -> Posteriors:
         """Draws, and the posterior of all the factors of a kind, need ``joint``."""
-        passes, inputs = zip(*self._passes(tables, posteriors=True, pairs=joint), strict=True)
+        passes, inputs = zip(*self._passes(tables, None, posteriors=True, pairs=joint), strict=True)
         margins = zip(*(swept.by.offsets for swept in passes), strict=True)
         if (tilted := passes[0].tilted) and joint:
             tilted = tilted._replace(pairs=self._in_order([swept.tilted.pairs for swept in passes]))
@@ -106,12 +123,14 @@ class Likelihood:
         with np.errstate(all="ignore"):
             return inputs, through(self.terms, inputs)
 
-    def _passes(self, tables: Tables, **wanted: bool) -> Iterator[tuple[Pass, Inputs]]:
+    def _passes(
+        self, tables: Tables, offsets: Offsets | None, **wanted: bool
+    ) -> Iterator[tuple[Pass, Inputs]]:
         shared = self._shared(tables)[0]
 
         def run(task: Task) -> tuple[Pass, Inputs]:
             with np.errstate(all="ignore"):
-                through(task.terms, inputs := shared.copy())
+                through(task.terms, inputs := task.inputs(shared, offsets))
             return task.cells.sweep(inputs, np.ones(len(task.places)), counts=False, **wanted), inputs
 
         return self._run(run)

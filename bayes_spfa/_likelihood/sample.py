@@ -20,7 +20,7 @@ from bayes_spfa._likelihood.marginal import Likelihood, Task
 from bayes_spfa._likelihood.posteriors import Posteriors
 from bayes_spfa._likelihood.reading import Reading
 from bayes_spfa._likelihood.slots import Slots
-from bayes_spfa._likelihood.terms import Term, interval_rows
+from bayes_spfa._likelihood.terms import Evidence, Term, interval_rows
 from bayes_spfa._structure import Factor, Structure
 
 #: The most persons in a cohort. It is fixed so that sums do not depend on the number of threads.
@@ -68,6 +68,7 @@ class Sample:
     free_curves: bool = True  # whether a free item is read by the group's own curves
     guessed: Array | None = None  # each person's share of rapid guesses, which is a part of their background
     by_guesses: bool = False  # whether it sets their prior even if they are not ``conditioned``
+    evidence: tuple[Evidence, ...] = ()  # from the terms of an extended model
 
     @classmethod
     def of(cls, times: Cells, responses: Cells, weights: Array | None = None, **background: Any) -> Sample:
@@ -100,6 +101,7 @@ class Sample:
             for name in ("weights", "groups", "covariates", "guessed")
             if (values := getattr(self, name)) is not None
         }
+        rows["evidence"] = tuple(replace(term, logliks=term.logliks[persons]) for term in self.evidence)
         return replace(self, times=self.times.take(persons), responses=self.responses.take(persons), **rows)
 
     def selected(self, times: Array, responses: Array) -> Sample:
@@ -190,7 +192,7 @@ class Sample:
             for places in np.array_split(members, max(-(-len(members) // CHUNK), fewest)):
                 persons = self.take(places)
                 times, responses = persons.reading(structure, TIMES), persons.reading(structure, RESPONSES)
-                cohort = Cohort(population, persons, self, times, responses)
+                cohort = Cohort(population, persons, self, times, responses, list(persons.evidence))
                 for part in structure.parts:
                     part.extend(structure, cohort)
                 cells = cohort.sort(cohort.times, cohort.responses)

@@ -103,3 +103,19 @@ def interval_rows(intervals: Intervals, inputs: Inputs) -> Back:
         by.times = gathered(by.times)
 
     return back
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What else is known of each person's factor, as a log-likelihood that no coefficient changes."""
+
+    axis: int
+    nodes: Array
+    logliks: Array  # (persons, those nodes)
+
+    def __call__(self, inputs: Inputs) -> Back:
+        """On other nodes it is interpolated."""
+        wanted = inputs.tables.grid[self.axis].normal
+        shares = np.array([np.interp(wanted, self.nodes, unit) for unit in np.eye(len(self.nodes))])
+        inputs.add_offsets(self.axis, self.logliks @ shares)
+        return lambda by: None

@@ -81,10 +81,12 @@ class Shear:
         cls, structure: Structure, priors: Mapping[int, Gaussian], hessians: list[Array], roots: list[Array]
     ) -> Shear:
         """It completes the pools' ``hessians`` and ``roots`` in place. A batch with bounds stays where it is, so that
-        each of its variables can still be made feasible alone."""
+        each of its variables can still be made feasible alone. So does one that lacks a prior, or whose pool does."""
         responses, pools = [], set()
         for family, (pool, layer) in structure.layers.items():
             batch, shared = structure.families.index(family), structure.families.index(pool)
+            if not {batch, shared} <= priors.keys():
+                continue
             means = layer.design.T.toarray()
             pulls = priors[batch].times(means.reshape(len(means), -1, family.size)).reshape(means.shape)
             if not family.nonnegative.any():

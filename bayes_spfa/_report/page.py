@@ -15,7 +15,6 @@ from bayes_spfa._report.evidence import Evidence
 from bayes_spfa._report.figures import pictures
 from bayes_spfa._report.programme import Jobs, decision, parts
 from bayes_spfa._results import Fitted
-from bayes_spfa._results.status import METHOD_NAMES
 
 
 def report_html(fit: Fitted, jobs: Jobs) -> str:
@@ -56,7 +55,7 @@ def _page(fit: Fitted, jobs: Jobs) -> str:
 
 def _headline(fit: Fitted) -> str:
     data, family = fit.data, fit.model.settings["family"]
-    method = METHOD_NAMES[fit.method] + (f", {how_many(fit.n_draws, 'draw')}" if fit.n_draws else "")
+    method = fit._method_name + (f", {how_many(fit.n_draws, 'draw')}" if fit.n_draws else "")
     persons = how_many(data.n_persons, "person") + (", weighted" if data.weights is not None else "")
     parts = [
         f"{len(items)} {part} ({family[part]})"

@@ -13,6 +13,7 @@ from bayes_spfa._analysis.checks import observed
 from bayes_spfa._analysis.scores.estimates import predicted_by_times
 from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.types import Array
+from bayes_spfa._bayes.extension import CHANGED, PLAIN
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._parts.pacing.summaries import with_ability
 from bayes_spfa._pml.subsample import subsample
@@ -147,6 +148,7 @@ class AssociationResults(Results):
         >>> list(fit.observed_association().columns)
         ['tenth', 'n', 'time', 'observed', 'expected', 'lower', 'upper']
         """
+        self._needs_plain_likelihood("observed_association")
         self._needs("observed_association", TIMES, RESPONSES)
         seen, simulated = self._tenths(whole("draws", draws, 20), seed_of(seed))
         means = np.array([tenths.score for tenths in simulated])
@@ -170,6 +172,8 @@ class AssociationResults(Results):
         ensemble, structure, shares = self._ensemble, self._structure, {}
         if structure.tilting:
             shares[structure.tilting.name] = ensemble.values(lambda draw: with_ability(structure, draw) ** 2)
+        if self._likelihood == CHANGED:
+            return shares
         by_times = predicted_by_times(structure, ensemble.sample)
         return shares | {"times": ensemble.thinned(_PREDICTION_DRAWS).values(by_times)}
 
@@ -177,12 +181,6 @@ class AssociationResults(Results):
         self._needs(name, TIMES, RESPONSES)
         bounds = Ensemble.bounds(*self._associations, level)[:, association.MEASURES.index(name)]
         return self._if_related(self._noted(pd.Series(bounds, BOUNDS, name=name)))
-
-    @property
-    def _relates_factors(self) -> bool:
-        """Whether any person has both a response and a time."""
-        sample = self._ensemble.sample
-        return bool((sample.weights * sample.times.per_person * sample.responses.per_person).any())
 
     def _if_related(self, table: Any) -> Any:
         """One on how ability goes with the times, which without such a person would be the prior's."""
@@ -208,7 +206,11 @@ class AssociationResults(Results):
     @property
     def _support_note(self) -> str:
         """That η² is far above what the data show, or nothing."""
-        if not self._relates_factors or not (support := self._support).falls_short:
+        if (
+            self._likelihood != PLAIN
+            or not self._relates_factors
+            or not (support := self._support).falls_short
+        ):
             return ""
         return (
             f"eta2 is {support.eta2:.2f}, far above the {support.supported:.2f} that the observed mean log time "

@@ -64,6 +64,7 @@ class ConductResults(Results):
         >>> list(bs.Model(data, family="baseline").fit().person_fit())
         ['responses_z', 'responses_p_value', 'times_z', 'times_p_value', 'time_spread']
         """
+        self._needs_plain_likelihood("person_fit")
         data = self._persons(new, overrides)
         table = pd.DataFrame(self._predictions.person_fit(with_all_cells(data)), data.ids)
         add_note(table, flag_note(flag_counts(table)))
@@ -100,6 +101,7 @@ class ConductResults(Results):
         >>> bs.Model(data, family="baseline").fit().residuals().shape
         (300, 12)
         """
+        self._needs_plain_likelihood("residuals")
         data, labels = self._persons(new, overrides), variable_labels(self._structure)
         return pd.DataFrame(self._predictions.residuals(with_all_cells(data)), data.ids, labels)
 
@@ -134,6 +136,7 @@ class ConductResults(Results):
         >>> list(bs.Model(data, family="baseline").fit().preknowledge("Q01..Q03").columns[:4])
         ['responses_p_value', 'times_p_value', 'p_value', 'q_value']
         """
+        self._needs_plain_likelihood("preknowledge")
         if items is None:
             raise InputError("preknowledge needs the suspected items. Name them with items.")
         suspected = chosen_variables("items", items, self.data.recipe, self._structure)
@@ -172,6 +175,7 @@ class ConductResults(Results):
         >>> bool(bs.Model(data).fit().speededness()["p_value"][0] > 0.01)
         True
         """
+        self._needs_plain_likelihood("speededness")
         rushed = self._rushing(self._predictions.fitted, order, late)
         table = rushed.table(self._ensemble.view, self.data.recipe)
         if order is None and isinstance(late, Real):
@@ -200,6 +204,7 @@ class ConductResults(Results):
         pandas.DataFrame
             By id, the columns of `preknowledge`. Here a low score is the suspicious one.
         """
+        self._needs_plain_likelihood("rushing")
         data = self._persons(new, overrides)
         return _by_person(self._rushing(with_all_cells(data), order, late).late, -1, data)
 

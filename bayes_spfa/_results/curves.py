@@ -72,6 +72,7 @@ class CurveResults(Results):
         xarray.Dataset
             ``proportion``, by item, category and ability, with the ``n`` persons behind it.
         """
+        self._needs_plain_likelihood("observed_proportions")
         self._needs("observed_proportions", RESPONSES)
         counts, centres = curves.observed_counts(self._ensemble.view, whole("bins", bins, 2, 40))
         coords = {"item": list(self._structure.response_names), "category": np.arange(counts.shape[1])}

@@ -106,6 +106,7 @@ class DecisionResults(Results):
         >>> list(bs.Model(data, family="baseline").fit().classify(total=4).columns)
         ['total', 'ability', 'ability_sd', 'probability', 'above']
         """
+        self._needs_plain_likelihood("classify")
         decision = self._decision("classify", cut, total, items, use_times, factor)
         data = self._persons(new, overrides)
         table = self._decided(decision, data)
@@ -161,6 +162,7 @@ class DecisionResults(Results):
         >>> bool(0.5 < quality["consistency"] < quality["accuracy"])
         True
         """
+        self._needs_plain_likelihood("classification")
         decision = self._decision("classification", cut, total, items, use_times, factor)
         table = self._decided(decision, self.data)
         shares = quality(decision, self.data, table, seed_of(seed))

@@ -53,6 +53,7 @@ class DifResults(Results):
         >>> int(fit.dif()["flagged"].sum())
         0
         """
+        self._needs_plain_model("dif")
         tests, labels = self._dif, [variable_labels(self._structure), list(self.data.recipe.groups)]
         table = pd.MultiIndex.from_product(labels, names=["variable", "group"]).to_frame(index=False)
         for name in ("rmsd", "mean_difference", "p_value", "flagged", "n"):
@@ -73,6 +74,7 @@ class DifResults(Results):
             ``own`` and ``others``, by (variable, group, level): the expected share of the top score, or the
             geometric mean time in seconds.
         """
+        self._needs_plain_model("dif_curves")
         tests, points = self._dif, as_grid(grid)
         coords = {"variable": variable_labels(self._structure), "group": self._group_labels, "level": points}
         arrays = {}

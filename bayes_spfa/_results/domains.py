@@ -52,6 +52,7 @@ class DomainResults(Results):
         >>> bs.Model(data, family="baseline").fit().domains()[["first", "second"]].to_numpy().tolist()
         [['A', 'B']]
         """
+        self._needs_errors("domains")
         self._needs_domains("domains")
         estimates, draws = self._domain_correlations
         pairs, uncertainty = self._domain_pairs, self._uncertainty
@@ -87,6 +88,7 @@ class DomainResults(Results):
         >>> bs.Model(data, family="baseline").fit().subscores()["items"].tolist()
         [6, 6]
         """
+        self._needs_plain_likelihood("subscores")
         self._needs_domains("subscores")
         view = self._ensemble.view
         by_itself, by_general, by_all = prmse(view).T

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,7 @@ import xarray as xr
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
-from bayes_spfa._bayes.compat import group_of
-from bayes_spfa._bayes.diagnostics import diagnose
+from bayes_spfa._bayes.extension import Extension
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._bayes.posterior_target import PosteriorTarget
 from bayes_spfa._bayes.sampling import Settings, expected_gradients, run_chains
@@ -30,6 +29,9 @@ from bayes_spfa._pml.standardising import standardising_step
 from bayes_spfa._structure import Structure
 
 Folder = str | Path | None
+#: From a family's coordinates to the names of its dimensions.
+Dims = Callable[[dict[str, list[Any]]], tuple[str, ...]]
+LIBRARY = "bayes_spfa"
 
 _DRAWS_AT_ONCE = 50
 _SKEW_PROBES = 40
@@ -39,7 +41,7 @@ _REFIT_EVALUATIONS = (40, 200)
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    method: str  # "bootstrap", "laplace" or "nuts"
+    method: str  # "bootstrap", "laplace", "nuts", or "external" for any other method of another library
     coefficients: Array  # (chains, draws, coefficients)
     seed: int | None
     failed: int = 0  # bootstrap refits that did not converge, and are left out
@@ -50,9 +52,13 @@ class Draws:
     sampler: dict[str, Any] | None = None
     clipped: int = 0  # of Laplace draws: the directions in which the curvature was too flat to be used
     note: str = ""  # on how they were made, if new ones would be made otherwise
+    library: str = ""  # that made them, if they come from outside
+    extension: Extension | None = None  # of the model that they are of
 
 
-def _announce(refit: Refit, work: str, tasks: int, evaluations: tuple[int, int], executor: Executor) -> None:
+def announce_work(
+    refit: Refit, work: str, tasks: int, evaluations: tuple[int, int], executor: Executor
+) -> None:
     """The time of so many tasks, each of so many evaluations, on this machine."""
     if not logger.isEnabledFor(logging.INFO) or executor.is_remote:
         return
@@ -72,7 +78,7 @@ def bootstrap(
         raise InputError(
             "All persons are in one cluster, so there is nothing to resample. Leave out cluster."
         )
-    _announce(refit, "The bootstrap", replicates, _REFIT_EVALUATIONS, executor)
+    announce_work(refit, "The bootstrap", replicates, _REFIT_EVALUATIONS, executor)
     checkpoint = Checkpoint.of(folder, "bootstrap", refit.key, units, seed)
     shared = Bootstrap(refit, units, seed)
     outcomes = executor.map(replicate, shared, range(replicates), stage="Bootstrap", checkpoint=checkpoint)
@@ -117,7 +123,7 @@ def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Dra
 def nuts(
     posterior: Posterior, optima: Sequence[Optimum], settings: Settings, executor: Executor, folder: Folder
 ) -> Draws:
-    _announce(posterior, "Sampling", settings.chains, expected_gradients(settings), executor)
+    announce_work(posterior, "Sampling", settings.chains, expected_gradients(settings), executor)
     target, checkpoint = PosteriorTarget(posterior), Checkpoint.of(folder, "nuts", posterior.key)
     values, statistics, summary = run_chains(target, target.starts(optima), settings, executor, checkpoint)
     coefficients = np.ascontiguousarray(values[..., : posterior.structure.size], dtype=float)
@@ -136,50 +142,35 @@ def _standardised(refit: Refit, coefficients: Array, curvature: Curvature | None
     return coefficients
 
 
-def from_idata(structure: Structure, idata: Any) -> Draws:
-    """Draws from a user's own run."""
-    try:
-        posterior = group_of(idata, "posterior").transpose("chain", "draw", ...)
-    except (KeyError, TypeError, ValueError):
-        raise InputError("from_idata takes the result of pm.sample, which has a posterior group.") from None
-    chains = unlabelled(structure, posterior, "The posterior")
-    coefficients = np.array([[structure.oriented(draw) for draw in chain] for chain in chains])
-    names = [f"smoothing_{role}" for role in structure.smoothed_roles]
-    variables = {name: posterior[name].to_numpy() for name in names if name in posterior}
-    try:
-        sampler = group_of(idata, "sample_stats")
-    except KeyError:
-        sampler = xr.Dataset()
-    by_draw = (array for array in sampler.values() if array.dims == ("chain", "draw"))
-    statistics = {str(array.name): array.to_numpy() for array in by_draw}
-    with Executor(1) as executor:
-        summary = diagnose(np.dstack([coefficients, *variables.values()]), statistics, executor)
-    return Draws("nuts", coefficients, None, variables=variables, statistics=statistics, sampler=summary)
-
-
-def labelled(structure: Structure, coefficients: Array, leading: tuple[str, ...]) -> xr.Dataset:
+def labelled(
+    structure: Structure, coefficients: Array, leading: tuple[str, ...], dims: Dims = tuple
+) -> xr.Dataset:
     """Coefficient vectors (…, size) as a named array for each family."""
     arrays = {}
     coords: dict[str, Any] = {}
     for family, values in structure.split(coefficients):
         shape = (*coefficients.shape[:-1], *family.labelled_shape)
-        arrays[family.label] = (*leading, *family.coordinates), values.reshape(shape)
-        coords |= family.coordinates
+        arrays[family.label] = (*leading, *dims(family.coordinates)), values.reshape(shape)
+        coords |= dict(zip(dims(family.coordinates), family.coordinates.values(), strict=True))
     return xr.Dataset(arrays, coords)
 
 
-def unlabelled(structure: Structure, dataset: xr.Dataset, source: str) -> Array:
+def unlabelled(structure: Structure, dataset: xr.Dataset, source: str, dims: Dims = tuple) -> Array:
     """The reverse of ``labelled``. Items are found by name."""
     batches = []
     for family in structure.families:
+        coordinates = dict(zip(dims(family.coordinates), family.coordinates.values(), strict=True))
         try:
-            array = dataset[family.label].transpose(..., *family.coordinates)
-            leading = array.shape[: array.ndim - len(family.coordinates)]
+            array = dataset[family.label]
+            # A variable that was made without dims has them in order, and no labels.
+            is_named = not any(str(dim).startswith(f"{family.label}_dim_") for dim in array.dims)
+            array = array.transpose(..., *coordinates) if is_named else array
+            leading = array.shape[: array.ndim - len(coordinates)]
             if array.shape != (*leading, *family.labelled_shape):
                 raise ValueError
-            batches.append(array.sel(family.coordinates).to_numpy().reshape(*leading, -1))
+            batches.append((array.sel(coordinates) if is_named else array).to_numpy().reshape(*leading, -1))
         except (KeyError, ValueError):
             raise InputError(
-                f"{source} lacks {family.label!r} with the dimensions {list(family.coordinates)}."
+                f"{source} lacks {family.label!r} with the dimensions {list(coordinates)}."
             ) from None
     return np.concatenate(batches, axis=-1)

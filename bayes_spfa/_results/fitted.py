@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.errors import ConvergenceWarning, InputError, warn_user
+from bayes_spfa._bayes.extension import CHANGED, PLAIN
 from bayes_spfa._parts import Anchors
 from bayes_spfa._results import idata
 from bayes_spfa._results.association import AssociationResults
@@ -25,7 +26,7 @@ from bayes_spfa._results.persons import PersonResults
 from bayes_spfa._results.populations import PopulationResults
 from bayes_spfa._results.quality import QualityResults
 from bayes_spfa._results.scale import ScaleResults
-from bayes_spfa._results.status import METHOD_NAMES, StatusResults
+from bayes_spfa._results.status import StatusResults
 from bayes_spfa._results.time_limits import TimeLimitResults
 from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 
@@ -50,8 +51,10 @@ class Fitted(
     @property
     def notes(self) -> list[str]:
         """What else to know before relying on it: items that fall, an η² that the data do not bear out, and so on."""
-        misfit = list(filter(None, [self._support_note, self._pairs_note]))
-        meaning = self._order_warnings + fall_notes(self._falls) + self._domain_notes + self._anchor_notes
+        meaning, misfit = self._order_warnings + self._anchor_notes, []
+        if self._likelihood == PLAIN:
+            misfit = list(filter(None, [self._support_note, self._pairs_note]))
+            meaning = self._order_warnings + fall_notes(self._falls) + self._domain_notes + self._anchor_notes
         return meaning + self._no_data_notes + misfit + self._estimation_notes
 
     def summary(self, level: float = LEVEL) -> pd.DataFrame:
@@ -75,11 +78,15 @@ class Fitted(
             rows |= {"eta2": self.eta2(level), "correlation": self.correlation(level)}
         for pair in self.domains(level).itertuples() if self.data.domains else ():
             rows[f"correlation_{pair.first}_{pair.second}"] = pair.estimate, pair.lower, pair.upper
-        reliabilities = {f"reliability_{name}": value for name, value in self.reliability().items()}
+        has_scores = self._likelihood != CHANGED
+        reliabilities = {
+            f"reliability_{name}": value for name, value in (self.reliability() if has_scores else {}).items()
+        }
         plain = dict(reliabilities)
-        if self.data.response_items:
+        if self.data.response_items and has_scores:
             plain |= {f"precision_{name}": value for name, value in self.precision()["mean"].items()}
-        plain |= {"loglik": self.loglik, "penalized_loglik": self.penalized_loglik}
+        if not self._extension:
+            plain |= {"loglik": self.loglik, "penalized_loglik": self.penalized_loglik}
         plain |= {f"smoothing_{part}": value for part, value in self.smoothing.items()}
         rows |= {name: [value, np.nan, np.nan] for name, value in plain.items()}
         table = pd.DataFrame([list(row) for row in rows.values()], list(rows), BOUNDS)
@@ -96,27 +103,37 @@ class Fitted(
     def idata(self) -> Any:
         """The draws in the installed ArviZ's own container, with log-likelihood, log prior and observed data.
 
-        - ``posterior``: the variables of `Model.to_pymc`, and any ``smoothing_*``; ``eta2`` and ``correlation``;
-          ``response_curve``, ``time_curve`` and ``ability_given_slowness`` at nine normal scores; and where they apply
-          ``pacing_loading``, ``pacing_correlation`` (with ability), ``domain_correlation`` and ``copula_field``, the
-          copula's unconstrained coefficients on the uniform scale.
-        - ``log_likelihood``: ``loglik`` of each person who has data, times their sampling weight. Above 4 GB it is left
-          out, with a warning.
+        - ``posterior``: the variables of `Model.to_pymc`, its derived quantities, and any that you added. Besides:
+
+            - along ``item``, ``pacing_loading`` and `dependence`'s ``time_ratio``. What an item lacks is NaN.
+            - ``reliability`` by ``score``, and ``variance_explained`` by ``source``. Their changes from draw to draw
+              are measured on 500 persons.
+            - ``pacing_correlation`` (with ability) and ``domain_correlation``.
+            - along ``group``, the columns of `groups`, such as ``ability_mean``, and ``group_eta2``; along
+              ``covariate``, those of `regression`, such as ``ability_slope``.
+
+        - ``log_likelihood``: ``loglik`` of each person who has data, times their sampling weight. Above 4 GB, or if
+          an extended model did not record it, it is left out with a warning.
         - ``log_prior``, by random variable and up to a constant, and ``sample_stats``.
         - ``observed_data``: ``time`` (rescaled log) and ``response`` (the category's position) by cell, and
-          ``total_score``.
+          each person's ``total_score``.
         """
         return self.to_idata()
 
-    def to_idata(self, *, predictive: int = 0, prior: int = 0, seed: int | None = 0) -> Any:
-        """`idata`, with predictive draws added.
+    def to_idata(
+        self, *, predictive: int | bool = 0, prior: int = 0, persons: bool = False, seed: int | None = 0
+    ) -> Any:
+        """`idata`, with predictive draws added: the job of ``pm.sample_posterior_predictive``.
 
         Parameters
         ----------
-        predictive : int
-            The number of posterior predictive draws.
+        predictive : int or bool
+            The number of posterior predictive draws. True is one for each draw, which LOO-PIT needs.
         prior : int
             The number of prior and prior predictive draws.
+        persons : bool
+            Adds a draw of each factor for each ``person``, as in `plausible_values`. The curves' dimensions are then
+            called ``ability_grid`` and ``slowness_grid``.
         seed : int or None
             The same seed gives the same result. None takes a fresh one.
 
@@ -127,14 +144,28 @@ class Fitted(
         """
         if self._draws is None:
             raise InputError("A penalized fit has no draws. Call sample(), bootstrap() or laplace() first.")
-        counts = whole("predictive", predictive, 0), whole("prior", prior, 0)
-        return idata.build(self, self._draws, *counts, seed_of(seed))
+        predictive = (
+            predictive * self.n_draws if isinstance(predictive, bool) else whole("predictive", predictive, 0)
+        )
+        if predictive:
+            self._needs_plain_likelihood("predictive")
+        if whole("prior", prior, 0) and self._extension:
+            raise InputError(
+                "prior knows only the plain model. Give the extended one to pm.sample_prior_predictive."
+            )
+        if persons:
+            self._needs_posteriors("persons")
+        return idata.build(self, self._draws, predictive, prior, bool(persons), seed_of(seed))
 
     def _lines(self) -> list[str]:
         """The text of the repr."""
         structure, draws = self._structure, f", {self.n_draws:,} draws" if self.n_draws else ""
-        lines = [f"{METHOD_NAMES[self.method]}{draws}: {'converged' if self.converged else 'NOT CONVERGED'}"]
-        lines += [self.model._lines(structure)[0], f"Penalized log-likelihood {self.penalized_loglik:.2f}"]
+        lines = [f"{self._method_name}{draws}: {'converged' if self.converged else 'NOT CONVERGED'}"]
+        lines.append(self.model._lines(structure)[0])
+        if self._extension:
+            lines.append(f"Extended: the model {self._extension}")
+        else:
+            lines.append(f"Penalized log-likelihood {self.penalized_loglik:.2f}")
         if self.smoothing:
             values = (f"{part} {value:.3g}" for part, value in self.smoothing.items())
             lines.append(f"Smoothing: {', '.join(values)}")

@@ -2,101 +2,112 @@
 
 from __future__ import annotations
 
-from itertools import combinations
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayes_spfa._analysis.items import curves
-from bayes_spfa._analysis.populations import domains
+from bayes_spfa._analysis.quantities import Quantities
+from bayes_spfa._analysis.scores import estimates
+from bayes_spfa._analysis.scores.plausible import factor_draws
 from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.compat import inference_data
+from bayes_spfa._bayes.extension import CHANGED
 from bayes_spfa._data import Data
-from bayes_spfa._execution.parallel import using_threads
+from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import FACTORS, KIND_NAMES, RESPONSES
-from bayes_spfa._parts import Domains
-from bayes_spfa._parts.pacing import summaries
-from bayes_spfa._results.draws import Draws, labelled
+from bayes_spfa._likelihood import Sample
+from bayes_spfa._parts.pacing.summaries import with_ability
+from bayes_spfa._results.draws import LIBRARY, Draws, labelled
 from bayes_spfa._results.status import StatusResults
-from bayes_spfa._structure import Structure
-from bayes_spfa._view import association
+from bayes_spfa._view.association import eta2
 from bayes_spfa._view.variables import score_matrix
 from bayes_spfa._view.view import View
 
+Statistic = Callable[[Array], dict[str, float]]
+
 SAMPLE_DIMS = ("chain", "draw")
 MOST_LOGLIK_BYTES = 4e9
-_GRID = np.linspace(-2, 2, 9)
+_DRAWS_AT_ONCE = 100
+#: How a statistic of all the persons moves from draw to draw is taken from about so many.
+_FEW_PERSONS = 500
 
 
-def build(fit: StatusResults, draws: Draws, predictive: int, prior: int, seed: int) -> Any:
-    structure, sample, rng = fit._structure, fit.model._sample, np.random.default_rng(seed)
-    with using_threads():
-        groups = {
-            "posterior": _parameters(structure, draws.coefficients, draws.variables),
-            "observed_data": _observed(fit),
-        }
+def build(fit: StatusResults, draws: Draws, predictive: int, prior: int, persons: bool, seed: int) -> Any:
+    sample, rng, extension = fit.model._sample, np.random.default_rng(seed), fit._extension
+    inside = np.flatnonzero(sample.weights)
+    with Executor() as executor:
+        posterior = _parameters(fit, draws.coefficients, draws.variables, executor, of_persons=True)
+        groups = {"posterior": posterior, "observed_data": _observed(fit)}
         try:
             loglik = weighted_loglik(fit).reshape(*draws.coefficients.shape[:2], -1)
         except InputError as error:
             warn_user(f"The group log_likelihood is left out. {error}", DataWarning)
         else:
-            persons = _person_labels(fit.data)[sample.weights > 0]
-            groups["log_likelihood"] = _sampled({"loglik": (("person",), loglik)}, person=persons)
-        for name, arrays in (("log_prior", draws.log_prior), ("sample_stats", draws.statistics)):
+            groups["log_likelihood"] = _sampled(
+                {"loglik": (("person",), loglik)}, person=person_labels(fit.data)[inside]
+            )
+        log_prior = draws.log_prior if extension is None else extension.arrays["log_prior"]
+        for name, arrays in (("log_prior", log_prior), ("sample_stats", draws.statistics)):
             if arrays:
-                groups[name] = _sampled({key: ((), values) for key, values in arrays.items()})
+                groups[name] = _sampled(
+                    {str(key): ((), np.asarray(values)) for key, values in arrays.items()}
+                )
         if predictive:
-            chains, length = draws.coefficients.shape[:2]
-            kept = np.unique(np.linspace(0, length - 1, -(-predictive // chains)).round().astype(int))
-            chosen = draws.coefficients[:, kept].reshape(-1, structure.size)
-            samples = (View(structure, draw, sample).replicate(rng) for draw in chosen)
-            groups["posterior_predictive"] = _observations(fit, samples, chains).assign_coords(draw=kept)
+            groups |= _predictive_groups(fit, draws, predictive, groups.get("log_likelihood"), rng)
         if prior:
-            groups |= _prior_groups(fit, prior, rng)
-    attrs = {"inference_library": "bayes_spfa", "method": draws.method, "converged": int(fit.converged)}
+            groups |= _prior_groups(fit, prior, rng, executor)
+        if persons:
+            # No variable can have a dimension's name, so the curves' dimensions give way.
+            grids = {FACTORS[kind]: f"{FACTORS[kind]}_grid" for kind in fit._structure.kinds}
+            groups |= {name: groups[name].rename(grids) for name in ("posterior", "prior") if name in groups}
+            groups["posterior"] = groups["posterior"].assign(_persons(fit, draws, seed))
+    if extension:
+        groups["posterior"] = _with_added(groups["posterior"], extension.arrays["posterior"])
+    attrs = {"inference_library": LIBRARY, "method": draws.method, "converged": int(fit.converged)}
+    remarks = {"note": fit._caveats, "sampled_by": draws.library, "extension": extension and str(extension)}
     for group in groups.values():
-        group.attrs |= attrs | ({"note": fit._caveats} if fit._caveats else {})
+        group.attrs |= attrs | {key: text for key, text in remarks.items() if text}
     return inference_data(groups)
 
 
 def prior_only(fit: StatusResults, draws: int, seed: int) -> Any:
-    with using_threads():
-        groups = _prior_groups(fit, draws, np.random.default_rng(seed))
+    with Executor() as executor:
+        groups = _prior_groups(fit, draws, np.random.default_rng(seed), executor)
     return inference_data(groups | {"observed_data": _observed(fit)})
 
 
-def check_loglik_size(fit: StatusResults) -> None:
+def check_loglik(fit: StatusResults) -> None:
+    """That the pointwise values are known, and fit in memory."""
     inside = np.flatnonzero(fit.model._sample.weights)
     if (size := 8 * len(inside) * fit.n_draws) > MOST_LOGLIK_BYTES:
         raise InputError(
             f"The log-likelihoods of {len(inside):,} persons under {fit.n_draws:,} draws take {size / 1e9:.1f} GB; "
             f'the limit is {MOST_LOGLIK_BYTES / 1e9:.0f} GB. Take fewer draws, or compare with criterion="cv".'
         )
+    fit._recorded_loglik()
 
 
 def weighted_loglik(fit: StatusResults) -> Array:
     """(draws, persons in the fit). A person without data would make LOO fail, and adds nothing."""
     sample = fit.model._sample
     inside = np.flatnonzero(sample.weights)
-    check_loglik_size(fit)
+    check_loglik(fit)
     persons = sample.take(inside)
+    if (recorded := fit._recorded_loglik()) is not None:
+        return recorded[:, inside] * persons.weights
     loglik = persons.person_loglik(fit._structure, fit._ensemble.draws)
     loglik *= persons.weights
     return loglik
 
 
-def _prior_groups(fit: StatusResults, count: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
-    posterior = fit._posterior
-    draws = [posterior.prior_draw(rng) for _ in range(count)]
-    coefficients, logs = (np.array([arrays]) for arrays in zip(*draws, strict=True))
-    variables = {name: np.exp(logs[..., k]) for k, name in enumerate(posterior.hyperprior.names)}
-    simulated = (View(posterior.structure, draw, posterior.sample).replicate(rng) for draw in coefficients[0])
-    return {
-        "prior": _parameters(posterior.structure, coefficients, variables),
-        "prior_predictive": _observations(fit, simulated),
-    }
+def person_labels(data: Data) -> Array:
+    """The ids, or row numbers from 1 where ids repeat."""
+    return data.ids.to_numpy() if data.ids.is_unique else np.arange(1, data.n_persons + 1)
 
 
 def _sampled(arrays: dict[str, tuple[tuple[str, ...], Array]], **coords: Any) -> xr.Dataset:
@@ -106,57 +117,163 @@ def _sampled(arrays: dict[str, tuple[tuple[str, ...], Array]], **coords: Any) ->
     return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
 
 
-def _parameters(structure: Structure, coefficients: Array, variables: dict[str, Array]) -> xr.Dataset:
-    def by_draw(statistic: Any, *arguments: Any) -> Array:
-        return np.array(
-            [[statistic(structure, draw, *arguments) for draw in chain] for chain in coefficients]
-        )
-
-    named = labelled(structure, coefficients, SAMPLE_DIMS)
+def _parameters(
+    fit: StatusResults,
+    coefficients: Array,
+    variables: dict[str, Array],
+    executor: Executor,
+    *,
+    of_persons: bool = False,
+) -> xr.Dataset:
+    """The coefficients (chains, draws, size), the other random variables, and all that is derived from them."""
+    structure, reported = fit._structure, fit._reported
+    of_parts, coords = reported.of_parts(fit._ensemble.view)
+    quantities, coords = [*reported.differentiable(), *of_parts], coords | reported.coords
+    if of_persons:
+        quantities += _of_persons(fit, coords)
+    flat = coefficients.reshape(-1, structure.size)
+    pieces = np.array_split(flat, -(-len(flat) // _DRAWS_AT_ONCE))
+    computed = zip(
+        *executor.map(_computed, quantities, pieces, stage="Derived quantities", threads=True), strict=True
+    )
     arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
-    coords: dict[str, Any] = {FACTORS[kind]: _GRID for kind in structure.kinds}
-    if structure.is_joint:
-        measures = np.moveaxis(by_draw(association.measures), -1, 0)
-        arrays |= {name: ((), measure) for name, measure in zip(association.MEASURES, measures, strict=True)}
-        arrays["ability_given_slowness"] = ("slowness",), by_draw(association.ability_given_slowness, _GRID)
-    for kind in structure.kinds:
-        word = KIND_NAMES[kind]
-        arrays[f"{word}_curve"] = (f"{word}_item", FACTORS[kind]), by_draw(curves.mean_curves, kind, _GRID)
-        coords[f"{word}_item"] = list(structure.names(kind))
-    if structure.tilting:
-        arrays["pacing_loading"] = ("time_item",), by_draw(summaries.loadings)
-    if structure.tilting and structure.is_joint:
-        arrays["pacing_correlation"] = (), by_draw(summaries.with_ability)
-    if part := Domains.of(structure):
-        arrays["domain_correlation"] = ("domain_pair",), by_draw(domains.correlations)
-        coords["domain_pair"] = [", ".join(pair) for pair in combinations(part.responses, 2)]
-    for name, values in variables.items():
-        dims = ("slowness_contrast", "ability_contrast")[: values.ndim - 2]
-        arrays[name] = dims, values
-        coords |= {dim: np.arange(1, values.shape[-1] + 1) for dim in dims}
-    return _sampled(arrays, **coords).merge(named, compat="equals")
+    for (name, dims), values in zip(
+        (pair for batch in quantities for pair in batch.dims.items()), computed, strict=True
+    ):
+        arrays[name] = dims, np.concatenate(values).reshape(*coefficients.shape[:2], *values[0].shape[1:])
+    for name, drawn in variables.items():
+        dims = ("slowness_contrast", "ability_contrast")[: drawn.ndim - 2]
+        arrays[name] = dims, drawn
+        coords |= {dim: np.arange(1, drawn.shape[-1] + 1) for dim in dims}
+    named = labelled(structure, coefficients, SAMPLE_DIMS, reported.dims)
+    return _sampled(arrays, **coords).merge(named, compat="equals", join="exact")
 
 
-def _person_labels(data: Data) -> Array:
-    """The ids, or row numbers from 1 where ids repeat."""
-    return data.ids.to_numpy() if data.ids.is_unique else np.arange(1, data.n_persons + 1)
+def _computed(quantities: list[Quantities], draws: Array) -> list[Array]:
+    """Each quantity's values, (draws, …)."""
+    by_draw = ([value for batch in quantities for value in batch.compute(draw)] for draw in draws)
+    return [np.array(values) for values in zip(*by_draw, strict=True)]
+
+
+def _of_persons(fit: StatusResults, coords: dict[str, Any]) -> list[Quantities]:
+    """The reliabilities and the shares of variance, which take a pass over the persons. It adds their coordinates."""
+    if fit._likelihood == CHANGED:
+        return []
+    structure, view = fit._structure, fit._ensemble.view
+    persons, quantities = replace(fit._with_evidence(view.sample), conditioned=False), []
+
+    def reliability_of(persons: Sample) -> Statistic:
+        of_view = estimates.reliabilities(structure, persons)
+        return lambda draw: of_view(view.at(draw))
+
+    def explained_in(persons: Sample) -> Statistic:
+        by_times = estimates.predicted_by_times(structure, persons)
+        shares: dict[str, Callable[[Array], float]] = {"slowness": partial(eta2, structure)}
+        if structure.tilting:
+            shares[structure.tilting.name] = lambda draw: with_ability(structure, draw) ** 2
+        return lambda draw: {source: share(draw) for source, share in (shares | {"times": by_times}).items()}
+
+    reliabilities, coords["score"] = _from_few(reliability_of, persons, persons.weights, view.coefficients)
+    quantities.append(Quantities({"reliability": ("score",)}, reliabilities))
+    if fit._relates_factors:
+        timed = view.sample.weights * view.sample.times.per_person
+        explained, coords["source"] = _from_few(explained_in, view.sample, timed, view.coefficients)
+        quantities.append(Quantities({"variance_explained": ("source",)}, explained))
+    return quantities
+
+
+def _from_few(
+    statistic_of: Callable[[Sample], Statistic], persons: Sample, counted: Array, point: Array
+) -> tuple[Callable[[Array], Sequence[Array]], list[str]]:
+    """A statistic of all the persons at the point, plus its change from there among a few that are counted; and its
+    labels."""
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(counted))[:_FEW_PERSONS]
+    of_few, whole = statistic_of(persons.take(np.sort(rows))), statistic_of(persons)(point)
+    offsets = np.subtract(list(whole.values()), list(of_few(point).values()))
+    return lambda draw: [offsets + list(of_few(draw).values())], list(whole)
+
+
+def _persons(fit: StatusResults, draws: Draws, seed: int) -> xr.Dataset:
+    """A joint draw of each person's factors under each draw."""
+    structure, persons, rng = (
+        fit._structure,
+        fit._with_evidence(fit.model._sample),
+        np.random.default_rng(seed),
+    )
+    values = factor_draws(fit._ensemble, persons, fit.data.ids, np.arange(fit.n_draws), rng, structure)
+    shape = *draws.coefficients.shape[:2], -1
+    arrays = {factor.name: (("person",), values[factor.axis].reshape(shape)) for factor in structure.factors}
+    return _sampled(dict(arrays), person=person_labels(fit.data))
+
+
+def _with_added(posterior: xr.Dataset, added: xr.Dataset) -> xr.Dataset:
+    """The user's names stand. A derived quantity or a dimension of the package's that has one gains an underscore."""
+    shared = {
+        dim
+        for dim in added.dims
+        if dim in SAMPLE_DIMS or (dim in posterior.dims and posterior[dim].equals(added[dim]))
+    }
+    taken = (set(added.variables) | set(added.dims)) - shared
+    return posterior.rename({name: f"{name}_" for name in taken if name in posterior.variables}).assign(
+        added.data_vars
+    )
+
+
+def _prior_groups(
+    fit: StatusResults, count: int, rng: np.random.Generator, executor: Executor
+) -> dict[str, xr.Dataset]:
+    posterior = fit._posterior
+    draws = [posterior.prior_draw(rng) for _ in range(count)]
+    coefficients, logs = (np.array([arrays]) for arrays in zip(*draws, strict=True))
+    variables = {name: np.exp(logs[..., k]) for k, name in enumerate(posterior.hyperprior.names)}
+    simulated = (View(posterior.structure, draw, _in_fit(fit)).replicate(rng) for draw in coefficients[0])
+    return {
+        "prior": _parameters(fit, coefficients, variables, executor),
+        "prior_predictive": _observations(fit, simulated),
+    }
+
+
+def _predictive_groups(
+    fit: StatusResults, draws: Draws, count: int, log_likelihood: xr.Dataset | None, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """LOO-PIT needs a prediction for each draw, and seeks the log-likelihood under the name of what is predicted.
+
+    Those names are coordinates, so that LOO still finds one variable. A cell is left out with its whole person.
+    """
+    (chains, length), persons = draws.coefficients.shape[:2], _in_fit(fit)
+    kept = np.unique(np.linspace(0, length - 1, -(-count // chains)).round().astype(int))
+    view, chosen = View(fit._structure, fit._ensemble.point, persons), draws.coefficients[:, kept]
+    samples = (view.at(draw).replicate(rng) for draw in chosen.reshape(-1, chosen.shape[-1]))
+    groups = {"posterior_predictive": _observations(fit, samples, chains).assign_coords(draw=kept)}
+    if log_likelihood is not None and len(kept) == length:
+        loglik = log_likelihood["loglik"].variable
+        coords = {"total_score": loglik} if RESPONSES in fit._structure.kinds else {}
+        for kind in fit._structure.kinds:
+            of_cells = loglik.to_numpy().astype(np.float32)[..., persons.cells(kind).person]
+            coords[KIND_NAMES[kind]] = xr.Variable((*SAMPLE_DIMS, f"{KIND_NAMES[kind]}_cell"), of_cells)
+        groups["log_likelihood"] = log_likelihood.assign_coords(coords)
+    return groups
+
+
+def _in_fit(fit: StatusResults) -> Sample:
+    return fit._ensemble.view.in_fit().sample
 
 
 def _observed(fit: StatusResults) -> xr.Dataset:
-    return _observations(fit, [fit.model._sample]).squeeze(SAMPLE_DIMS, drop=True)
+    return _observations(fit, [_in_fit(fit)]).squeeze(SAMPLE_DIMS, drop=True)
 
 
 def _observations(fit: StatusResults, samples: Any, chains: int = 1) -> xr.Dataset:
     """A value per observed cell, so that the missing pattern is kept without NaN, and each person's total score."""
-    structure, pattern, labels = fit._structure, fit.model._sample, _person_labels(fit.data)
-    answered = np.flatnonzero(pattern.responses.per_person)
+    structure, pattern = fit._structure, _in_fit(fit)
+    labels = person_labels(fit.data)[fit.model._sample.weights > 0]
+    are_whole = all(float(score).is_integer() for scores in structure.category_scores for score in scores)
     observed: dict[str, list[Array]] = {"time": [], "response": [], "total_score": []}
     for sample in samples:
         observed["time"].append(sample.times.value.astype(np.float32))
         observed["response"].append(sample.responses.value.astype(np.int8))
-        if len(answered):
-            scores = score_matrix(structure, sample.take(answered))[:, len(structure.time_names) :]
-            observed["total_score"].append(np.nansum(scores, axis=1))
+        totals = np.nansum(score_matrix(structure, sample)[:, len(structure.time_names) :], axis=1)
+        observed["total_score"].append(totals.astype(np.int32) if are_whole else totals)
     arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
     coords: dict[str, Any] = {}
     for kind in structure.kinds:
@@ -167,7 +284,6 @@ def _observations(fit: StatusResults, samples: Any, chains: int = 1) -> xr.Datas
         items = np.array(structure.names(kind), dtype=object)
         coords[f"{name}_cell_item"] = f"{name}_cell", items[cells.variable]
     if RESPONSES in structure.kinds:
-        totals = np.reshape(observed["total_score"], (chains, -1, len(answered)))
-        arrays["total_score"] = ("respondent",), totals
-        coords["respondent"] = labels[answered]
+        arrays["total_score"] = ("person",), np.reshape(observed["total_score"], (chains, -1, len(labels)))
+        coords["person"] = labels
     return _sampled(arrays, **coords)

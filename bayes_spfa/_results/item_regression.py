@@ -83,6 +83,7 @@ class ItemRegressionResults(ItemResults, StatusResults):
         >>> table.loc[table["parameter"] == "difficulty", "term"].tolist()
         ['intercept', 'words']
         """
+        self._needs_own_priors("item_regression")
         self._features("item_regression")
         level, is_rasch = checked_level(level), self._structure.family.get("responses") == "rasch"
         names = [name for name in REGRESSED if name in self._parameters]
@@ -122,6 +123,7 @@ class ItemRegressionResults(ItemResults, StatusResults):
         >>> fit.predict_items(pd.DataFrame({"item": ["long", "short"], "words": [75, 15]}))["item"].tolist()
         ['long', 'short']
         """
+        self._needs_own_priors("predict_items")
         names, features = self._features("predict_items").encode(table)
         level, rows = checked_level(level), with_intercept(features[:, self._term_order])
         columns: dict[str, Array] = {}
@@ -151,7 +153,7 @@ class ItemRegressionResults(ItemResults, StatusResults):
         """By the column of `items`, and in its order."""
         structure, features, order = self._structure, self._features("item_regression"), self._term_order
         drawn = self
-        if self.method not in ("laplace", "nuts"):  # a bootstrap's replicates are no posterior draws
+        if self.method in ("pml", "bootstrap"):  # a bootstrap's replicates are no posterior draws
             drawn = replace(self, _draws=laplace(self._refit, self._chosen_smoothing, _LAPLACE_DRAWS, 0))
         parameters: dict[str, unseen.Parameter] = {}
         for kind in (kind for kind in PARAMETERS if kind in structure.kinds):

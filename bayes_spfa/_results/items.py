@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_spfa._analysis.items import parameters
 from bayes_spfa._basics.types import Array
+from bayes_spfa._bayes.extension import PLAIN
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import KIND_NAMES, RESPONSES, TIMES
 from bayes_spfa._families.rasch import Tied
@@ -53,7 +54,8 @@ class ItemResults(Results):
             degrees of freedom. ``response_rmsd`` and ``time_rmsd`` measure misfit over tenths of the factor, in
             shares of the top score and in natural logs. What an item lacks is NaN. ``falls`` is True if, in the data,
             the response or the time clearly falls somewhere along the scale that the other items hold. With domains,
-            a response's ability is that of its ``domain``. ``response_family`` names each item's family.
+            a response's ability is that of its ``domain``. ``response_family`` names each item's family. An
+            extended model lacks the degrees of freedom and, if its likelihood is another, the misfit and ``falls``.
 
         Examples
         --------
@@ -69,16 +71,19 @@ class ItemResults(Results):
                 bounds = Ensemble.bounds(*self._item_values[kind], level)
             columns = {name + ENDS[b]: bounds[b, :, k] for k, name in enumerate(names) for b in range(3)}
             variables = variable_numbers(structure, kind)
-            columns[f"{KIND_NAMES[kind]}_edf"] = self._freedom.to_numpy()[variables]
-            columns[f"{KIND_NAMES[kind]}_rmsd"] = self._misfit[variables]
+            if not self._extension:
+                columns[f"{KIND_NAMES[kind]}_edf"] = self._freedom.to_numpy()[variables]
+            if self._likelihood == PLAIN:
+                columns[f"{KIND_NAMES[kind]}_rmsd"] = self._misfit[variables]
             parts.append(pd.DataFrame(columns, pd.Index(items, dtype=object)))
         if structure.tilting:
             headings = [f"{structure.tilting.name}_loading{end}" for end in ENDS]
             parts.append(self._loading_table(level)[list(BOUNDS)].set_axis(headings, axis=1))
         table = pd.concat(parts, axis=1, sort=False)
-        table["falls"] = table.index.isin([label.rpartition(":")[0] for label in self._falls["variable"]])
+        if self._likelihood == PLAIN:
+            table["falls"] = table.index.isin([label.rpartition(":")[0] for label in self._falls["variable"]])
         for batch in structure.items:
-            if isinstance(batch, Tied):  # the Rasch scale counts them too
+            if isinstance(batch, Tied) and not self._extension:  # the Rasch scale counts them too
                 table.loc[list(batch.names), "response_edf"] = batch.slope_place
         families = dict(zip(structure.response_names, parameters.response_families(structure), strict=True))
         table["response_family"] = table.index.map(families)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from bayes_spfa._analysis.conduct.effort import effort_table
 from bayes_spfa._analysis.populations.measured import has_data
@@ -28,7 +29,8 @@ class PersonResults(Results):
         """Each person's EAP scores, the means of their posterior, with its SDs, on the normal scale.
 
         With draws, a person's posterior is mixed over them, so the SDs carry the model's uncertainty too. A person
-        without data gets the prior. With ``anchors``, the prior of ``ability_responses_only`` is the population that
+        without data gets the prior. An extended model's terms in the factors count, but for ``ability_responses_only``.
+        With ``anchors``, the prior of ``ability_responses_only`` is the population that
         defined the scale, so the same answers get the same score in every year; the other scores take this cohort's.
 
         Parameters
@@ -59,11 +61,12 @@ class PersonResults(Results):
         >>> list(fit.scores().columns[:4])
         ['ability', 'ability_sd', 'slowness', 'slowness_sd']
         """
+        self._needs_posteriors("scores", new)
         data = self._persons(new, overrides)
         persons = self._with_background(data) if conditioned else Sample.of_data(data)
         plain = replace(persons, conditioned=False)
         table = self._scores.copy() if data is self.data else score_table(self._ensemble, plain)
-        complete(table, self._ensemble, data, conditioned=conditioned)
+        complete(table, self._ensemble, data, self._with_evidence(replace(persons, conditioned=conditioned)))
         table = add_note(table.set_axis(data.ids), *self._order_warnings)
         lacking = {factor.name: (~has_data(persons, factor)).sum() for factor in self._structure.factors}
         if counts := ", ".join(f"{count:,} on {name}" for name, count in lacking.items() if count):
@@ -102,7 +105,12 @@ class PersonResults(Results):
         True
         """
         data = self._persons(new, overrides)
-        loglik = predictive_loglik(self._ensemble, self._with_background(data))
+        if new is not None:
+            self._needs_plain_likelihood("log_likelihood of other persons")
+        if (recorded := self._recorded_loglik()) is None:
+            loglik = predictive_loglik(self._ensemble, self._with_background(data))
+        else:
+            loglik = logsumexp(recorded, axis=0) - np.log(len(recorded))
         return pd.Series(loglik, data.ids, name="log_likelihood")
 
     def plausible_values(
@@ -136,8 +144,9 @@ class PersonResults(Results):
         >>> list(data.pool(values).index)
         ['estimate', 'se']
         """
+        self._needs_posteriors("plausible_values", new)
         data, count = self._persons(new, overrides), whole("draws", draws, 1)
-        persons = self._with_background(data)
+        persons = self._with_evidence(self._with_background(data))
         table = plausible_values(self._ensemble, persons, data.ids, count, seed_of(seed))
         add_note(table, *self._order_warnings)
         return self._without_unmeasured(table, persons, [f"_{k + 1}" for k in range(count)])

@@ -88,6 +88,7 @@ class PopulationResults(Results):
         >>> fit.groups()["n"].tolist()
         [200, 200]
         """
+        self._needs_errors("groups")
         self._needs_groups("groups")
         estimates, measured = self._uncertainty.of_groups(self._group_spread), self._measured_by_group
         numbers = [estimates.values, estimates.errors, *estimates.interval(level)]
@@ -130,6 +131,7 @@ class PopulationResults(Results):
         >>> fit.contrasts()["factor"].tolist()
         ['ability', 'slowness']
         """
+        self._needs_errors("contrasts")
         self._needs_groups("contrasts")
         labels, names = self._group_labels, [measure.name for measure in moments.measures_of(self._structure)]
         first, second = np.triu_indices(len(labels), 1)
@@ -171,6 +173,7 @@ class PopulationResults(Results):
         >>> fit.regression()["term"].tolist()
         ['half[second]', 'half[second]']
         """
+        self._needs_errors("regression")
         if self.data.covariates is None:
             raise InputError(
                 "regression needs covariates. Name their columns with covariates when reading the data."

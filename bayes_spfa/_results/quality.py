@@ -28,6 +28,7 @@ class QualityResults(Results):
             A value for each of ``ability``, ``slowness``, ``ability_responses_only`` and ``pacing`` that the model has,
             and for the domains' scores.
         """
+        self._needs_posteriors("reliability")
         return estimates.reliability(self._scores, self._ensemble.sample.weights)
 
     def precision(self) -> pd.DataFrame:
@@ -39,6 +40,7 @@ class QualityResults(Results):
             The rows ``responses_only`` and ``with_times``, with the persons' ``mean``, ``lower_quartile``, ``median``
             and ``upper_quartile``.
         """
+        self._needs_posteriors("precision")
         self._needs("precision", RESPONSES)
         return estimates.precision_table(self._scores, self._ensemble.sample.weights)
 
@@ -50,6 +52,7 @@ class QualityResults(Results):
         pandas.DataFrame
             A row per factor and fifth: ``responses_only``, ``with_times`` and ``gain_percent``.
         """
+        self._needs_posteriors("precision_by_quintile")
         self._needs("precision_by_quintile", TIMES, RESPONSES)
         return estimates.precision_by_quintile(self._scores, self._ensemble.sample.weights)
 
@@ -77,6 +80,7 @@ class QualityResults(Results):
             ``observed``, ``implied`` and ``n``, the persons who have both. With fewer than 10 a pair is NaN. So is
             an interval without draws if the correlation rests on one or two persons.
         """
+        self._needs_plain_likelihood("residual_correlations")
         key = level, threshold, seed_of(seed)
         if key not in self._residuals:
             self._residuals[key] = residuals.residual_table(self._ensemble, self.data.clusters, *key)
@@ -121,6 +125,7 @@ class QualityResults(Results):
         >>> list(fit.checks(20)["categories"].columns[:4])
         ['item', 'category', 'observed', 'expected']
         """
+        self._needs_plain_likelihood("checks")
         categories = [variable.categories for variable in self.data.recipe.responses]
         return predictive_checks(self._ensemble, categories, whole("draws", draws, 20), level, seed_of(seed))
 
@@ -140,6 +145,7 @@ class QualityResults(Results):
             ``true_slowness``, ``true_ability`` and any ``true_pacing`` and ``true_ability_<domain>``, and then the
             columns of `Data.to_frame`.
         """
+        self._needs_plain_likelihood("simulate")
         rng = np.random.default_rng(seed_of(seed))
         sample, truth = self._ensemble.view.new_persons(whole("persons", persons, 1), rng)
         ids = pd.RangeIndex(1, persons + 1, name="id")

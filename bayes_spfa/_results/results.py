@@ -12,9 +12,11 @@ import xarray as xr
 
 from bayes_spfa._analysis.populations.measured import Measured
 from bayes_spfa._analysis.populations.uncertainty import Uncertainty
+from bayes_spfa._analysis.quantities import Reported
 from bayes_spfa._analysis.scores.estimates import score_table
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
+from bayes_spfa._bayes.extension import CHANGED
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._data import Data
 from bayes_spfa._data.data import NewPersons
@@ -26,6 +28,7 @@ from bayes_spfa._pml.curvature import CURVATURE_STEPS, Curvature
 from bayes_spfa._pml.estimate import Estimate
 from bayes_spfa._pml.resampling import Refit
 from bayes_spfa._results.draws import Draws, labelled
+from bayes_spfa._results.extended import Extended
 from bayes_spfa._results.monotonicity import order_warnings
 from bayes_spfa._results.shapes import by_variable
 from bayes_spfa._settings.assembly import smoothing_rules
@@ -42,7 +45,7 @@ def add_note(table: Any, *sentences: str) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Results:
+class Results(Extended):
     """Each subclass labels the analyses of one topic, and `Fitted` joins them."""
 
     model: Setup
@@ -59,7 +62,7 @@ class Results:
 
     @property
     def method(self) -> str:
-        """One of "pml", "bootstrap", "laplace" and "nuts"."""
+        """One of "pml", "bootstrap", "laplace" and "nuts"; or "external", for other draws from `Model.from_idata`."""
         return "pml" if self._draws is None else self._draws.method
 
     @property
@@ -80,11 +83,13 @@ class Results:
     @property
     def loglik(self) -> float:
         """At the penalized estimate, with the times on their [0, 1] scale."""
+        self._needs_plain_model("loglik")
         return self._estimate.best.loglik
 
     @property
     def penalized_loglik(self) -> float:
         """`loglik` less the roughness penalties."""
+        self._needs_plain_model("penalized_loglik")
         return self._estimate.best.value
 
     @property
@@ -120,12 +125,17 @@ class Results:
 
     @property
     def sampler(self) -> dict[str, Any] | None:
-        """For NUTS: ``max_rhat`` and ``min_ess_bulk`` over all coefficients, ``divergences``, and more."""
+        """For NUTS: ``max_rhat``, ``min_ess_bulk`` and ``min_ess_tail`` of any variable, ``divergences``, and more."""
         return None if self._draws is None or self._draws.sampler is None else dict(self._draws.sampler)
 
     @property
     def penalized(self) -> Self:
         """This fit without its draws."""
+        self._needs_plain_model("penalized")
+        return self._without_draws
+
+    @property
+    def _without_draws(self) -> Self:
         spent = self._seconds["fit"] - self._seconds.get(self.method, 0.0)
         return self if self._draws is None else replace(self, _draws=None, _seconds={"fit": spent})
 
@@ -135,6 +145,7 @@ class Results:
 
         A fit with draws, a posterior too, has the same `coefficients`, `loglik` and `aic`. Its draws are in `idata`.
         """
+        self._needs_plain_model("coefficients")
         return labelled(self._structure, self._estimate.best.coefficients.copy(), ())
 
     def degrees_of_freedom(self) -> pd.Series:
@@ -145,16 +156,27 @@ class Results:
         pandas.Series
             By ``variable``: ``ITEM:time``, ``ITEM:response``, and then the parts of the latent density.
         """
+        self._needs_plain_model("degrees_of_freedom")
         return self._freedom.copy()
 
     @property
     def aic(self) -> float:
         """−2 log-likelihood + 2 × effective degrees of freedom."""
+        self._needs_plain_model("aic")
         return float(2 * (self._freedom.sum() - self.loglik))
 
     @property
     def _structure(self) -> Structure:
         return self._estimate.structure
+
+    @property
+    def _is_posterior(self) -> bool:
+        """Whether its estimates are means over the draws."""
+        return self.method in ("nuts", "external")
+
+    @cached_property
+    def _reported(self) -> Reported:
+        return Reported(self._structure, self.data.recipe)
 
     @cached_property
     def _ensemble(self) -> Ensemble:
@@ -162,7 +184,7 @@ class Results:
         if self._draws is None:
             return Ensemble(self._structure, sample, best[None], best)
         flat = self._draws.coefficients.reshape(-1, len(best))
-        estimate = None if self.method == "nuts" else best
+        estimate = None if self._is_posterior else best
         return Ensemble(self._structure, sample, flat, estimate, self._draws.repeats)
 
     @property
@@ -192,7 +214,9 @@ class Results:
 
     @cached_property
     def _scores(self) -> pd.DataFrame:
-        return score_table(self._ensemble, replace(self._ensemble.sample, conditioned=False))
+        return score_table(
+            self._ensemble, replace(self._with_evidence(self._ensemble.sample), conditioned=False)
+        )
 
     @cached_property
     def _measured(self) -> dict[str, Measured]:
@@ -202,7 +226,9 @@ class Results:
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
-        return Uncertainty(self._ensemble, self._refit, self.data, self.method)
+        return Uncertainty(
+            self._ensemble, self._refit, self.data, "nuts" if self._is_posterior else self.method
+        )
 
     @property
     def _group_labels(self) -> Array:
@@ -222,13 +248,24 @@ class Results:
             kept[key] = compute()
         return kept[key]
 
+    def _needs_errors(self, name: str) -> None:
+        """Under a survey's design they come from the plain model's likelihood."""
+        if not self._uncertainty.uses_draws:
+            self._needs_plain_model(f"{name}, with weights or clusters,")
+
     def _needs_groups(self, name: str) -> None:
         if not self._structure.n_groups:
             raise InputError(f"{name} needs groups. Name their column with group when reading the data.")
 
+    @property
+    def _relates_factors(self) -> bool:
+        """Whether any person has both a response and a time."""
+        sample = self._ensemble.sample
+        return bool((sample.weights * sample.times.per_person * sample.responses.per_person).any())
+
     @cached_property
     def _order_warnings(self) -> list[str]:
-        return order_warnings(self._ensemble.view)
+        return [] if self._likelihood == CHANGED else order_warnings(self._ensemble.view)
 
     @property
     def _interval_note(self) -> str:

@@ -93,6 +93,7 @@ class ScaleResults(Results):
             now, or in natural logs of the time. ``flagged`` needs an ``rmsd`` of 0.05 for a response or 0.10 for a
             time, and a ``p_value`` that passes at a false discovery rate of 5%. With ``n`` below 10 they are NaN.
         """
+        self._needs_plain_model("drift")
         if not Anchors.of(self._structure):
             raise InputError("drift needs anchors. Give Model an earlier fit with anchors.")
         table, labels = pd.DataFrame(self._drift), variable_labels(self._structure)
@@ -182,6 +183,7 @@ class ScaleResults(Results):
         values = statistic.function(view.coefficients)
         errors = np.zeros(values.shape)
         if Anchors.of(view.structure):
+            self._needs_errors("population")
             estimates = uncertainty.estimates(uncertainty.spread(statistic), uncertainty.design.freedom)
             values, errors = estimates.values, estimates.errors
         return values.reshape(-1, 2), errors.reshape(-1, 2), linking.population_errors(view, self._links)
@@ -202,7 +204,7 @@ class ScaleResults(Results):
             for kind in structure.kinds
             if kind not in structure.populations
         ]
-        if drifted := list((table := self.drift())["variable"][table["flagged"]]):
+        if not self._extension and (drifted := list((table := self.drift())["variable"][table["flagged"]])):
             notes.append(
                 f"The anchors {listing(drifted)} have drifted, and bend the scale. See drift(), and release them with "
                 "anchors_except."

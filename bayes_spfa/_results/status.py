@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes import diagnostics
+from bayes_spfa._bayes.extension import PLAIN
 from bayes_spfa._data.labels import how_many
 from bayes_spfa._families import Items
 from bayes_spfa._parts.pacing.choice import note_on_twins
@@ -27,6 +28,7 @@ METHOD_NAMES = {
     "bootstrap": "Bootstrap",
     "laplace": "Laplace approximation",
     "nuts": "Posterior",
+    "external": "Draws",
 }
 _MOST_FAILED = 0.05
 _LEAST_EFFECTIVE = 0.2  # of the persons; the weights of a survey seldom leave under half
@@ -39,6 +41,12 @@ class StatusResults(PopulationResults):
     def converged(self) -> bool:
         """Whether `problems` is empty."""
         return not self.problems
+
+    @property
+    def _method_name(self) -> str:
+        """With what made the draws, if that was not the package."""
+        library = self._draws.library if self._draws else ""
+        return METHOD_NAMES[self.method] + f" from {library}" * bool(library)
 
     @property
     def problems(self) -> list[str]:
@@ -69,7 +77,12 @@ class StatusResults(PopulationResults):
             )
         if draws is not None and draws.failed > _MOST_FAILED * (draws.failed + draws.coefficients.shape[1]):
             problems.append(f"{_failures(draws)} Intervals may be too narrow; smooth more.")
-        if draws is not None and draws.sampler is not None:
+        if draws is not None and draws.library and not draws.statistics:
+            problems.append(
+                "These draws come without a Markov chain's statistics, as those of a variational approximation do. So "
+                "nothing shows that they follow the posterior, and R-hat cannot. Compare them with those of sample()."
+            )
+        elif draws is not None and draws.sampler is not None:
             problems += diagnostics.problems(draws.sampler)
         return problems
 
@@ -86,6 +99,7 @@ class StatusResults(PopulationResults):
     @property
     def optima(self) -> pd.DataFrame:
         """The distinct optima, best first, and how many ``starts`` reached each."""
+        self._needs_plain_model("optima")
         estimate, joint = self._estimate, self._structure.is_joint
         rows = [
             {
@@ -113,7 +127,7 @@ class StatusResults(PopulationResults):
     @cached_property
     def _estimation_notes(self) -> list[str]:
         estimate, draws, notes = self._estimate, self._draws, []
-        if len(estimate.optima) > 1:
+        if len(estimate.optima) > 1 and not self._extension:
             gap = estimate.best.value - estimate.optima[1].value
             searched = "" if all(estimate.starts) else ", and a search from their optima,"
             notes.append(
@@ -126,7 +140,8 @@ class StatusResults(PopulationResults):
                 notes[-1] += f" Among them eta2 runs from {values.min():.3f} to {values.max():.3f}."
         if looks_for_pacing(self.model._spec, self._structure):
             notes += filter(None, [note_on_twins(self._structure, self.model._sample)])
-        notes += shape_notes(self._refit, self._ensemble.point if self.method == "nuts" else None)
+        if self._likelihood == PLAIN:
+            notes += shape_notes(self._refit, self._ensemble.point if self._is_posterior else None)
         notes += filter(None, [self._interval_note])
         if draws is not None and draws.note:
             notes.append(draws.note)
@@ -141,7 +156,7 @@ class StatusResults(PopulationResults):
             notes.append(f"At {unfinished} of the cross-validated values, a fold's fit did not converge.")
         if not estimate.smoothing_settled:
             notes.append("The search for the smoothing parameters ended before it had settled.")
-        if self.method == "nuts" and (fixed := _fixed_smoothing(self)):
+        if self._is_posterior and (fixed := _fixed_smoothing(self)):
             notes.append(
                 f"The smoothing parameter of {' and '.join(fixed)} is fixed, not sampled, so the intervals "
                 "leave out its uncertainty."

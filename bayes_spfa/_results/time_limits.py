@@ -92,6 +92,7 @@ class TimeLimitResults(Results):
         return self._noted(table)
 
     def _timed_form(self, items: Any) -> TimedForm:
+        self._needs_plain_likelihood("testing_time")
         self._needs("testing_time", TIMES)
         times = chosen_variables("items", items, self.data.recipe, self._structure)[TIMES]
         if not times.any():

@@ -9,6 +9,7 @@ import hashlib
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,6 +20,7 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.files import open_regular
 from bayes_spfa._basics.netcdf import read_groups
 from bayes_spfa._basics.schema import with_tuples
+from bayes_spfa._bayes.extension import GROUPS, Extension
 from bayes_spfa._data import Data
 from bayes_spfa._families.warp import Warp
 from bayes_spfa._parts import PARTS, Anchors
@@ -36,7 +38,8 @@ from bayes_spfa._version import __version__
 
 #: The fields that ``fit.json`` holds under their own names: of an `Estimate`, and of its `Draws`.
 _ESTIMATE_KEYS = ("smoothing_settled", "risks", "quadrature_errors", "subsample")
-_DRAW_KEYS = ("method", "seed", "failed", "sampler", "clipped", "note")
+_DRAW_KEYS = ("method", "seed", "failed", "sampler", "clipped", "note", "library")
+_EXTENSION_KEYS = ("added", "replaced", "likelihood")
 _DRAW_GROUPS = ("variables", "log_prior", "statistics")
 _SAMPLE_DIMS = ("chain", "draw")
 
@@ -85,6 +88,9 @@ def save(
         exact = single if np.array_equal(single, draws.coefficients) else draws.coefficients
         groups["draws"] = labelled(structure, exact, _SAMPLE_DIMS)
         groups |= {name: _plain_group(getattr(draws, name)) for name in _DRAW_GROUPS}
+        if extension := draws.extension:
+            index["extension"] = {key: getattr(extension, key) for key in _EXTENSION_KEYS}
+            groups |= {f"extension_{name}": arrays for name, arrays in extension.arrays.items()}
         if draws.repeats is not None:
             groups["resamples"] = xr.Dataset({"repeats": (("draw", "person"), draws.repeats)})
     # In memory, because HDF5 crashes the process when a disk is full.
@@ -161,7 +167,12 @@ def _draws(structure: Structure, index: dict[str, Any], groups: dict[str, xr.Dat
     if index["draws"] is None:
         return None
     arrays = {name: {key: array.to_numpy() for key, array in groups[name].items()} for name in _DRAW_GROUPS}
+    extension = None
+    if "extension" in index:
+        kept = {name: groups[f"extension_{name}"] for name in GROUPS}
+        extension = Extension(**with_tuples(index["extension"]), compute=partial(dict, kept))
     return Draws(
+        extension=extension,
         coefficients=np.asarray(unlabelled(structure, groups["draws"], "The file"), dtype=float),
         repeats=groups["resamples"]["repeats"].to_numpy() if "resamples" in groups else None,
         **index["draws"] | arrays,

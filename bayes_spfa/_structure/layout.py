@@ -251,9 +251,12 @@ class Layout(Batches):
 
     def items_of(self, coefficients: Array, kind: int) -> Iterator[tuple[Items, Array]]:
         """Each batch of a kind, with what its methods take as coefficients."""
-        for family, values in self.split(coefficients):
-            if isinstance(family, Items | Population) and family.kind == kind:
-                batches = family.batches if isinstance(family, Population) else (family,)
+        for family, place in zip(self.of_rows, self.slices, strict=False):
+            if family.kind == kind:
+                values = coefficients[..., place].reshape(
+                    *coefficients.shape[:-1], len(family.names), family.size
+                )
+                batches: Any = getattr(family, "batches", (family,))
                 yield from ((batch, values) for batch in batches)
 
     def latent_coefficients(self, coefficients: Array) -> Array:

@@ -9,7 +9,6 @@ from numbers import Integral
 from bayes_spfa._basics.errors import InputError, suggestion
 from bayes_spfa._data.labels import listing
 from bayes_spfa._results import Fitted
-from bayes_spfa._results.status import METHOD_NAMES
 from bayes_spfa._settings.selection import items_of_setting
 
 PAGE = 24
@@ -21,7 +20,7 @@ Items = str | Iterable[str] | None
 def named(fits: Fits) -> dict[str, Fitted]:
     """A lone fit goes by the name of its method."""
     if isinstance(fits, Fitted):
-        return {METHOD_NAMES[fits.method]: fits}
+        return {fits._method_name: fits}
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fitted) for fit in fits.values()):
         raise InputError(
             f'Give a Fit, or fits by name as in {{"spline": one, "baseline": another}}, not this '

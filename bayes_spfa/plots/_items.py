@@ -12,6 +12,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from bayes_spfa._basics.arguments import choice
+from bayes_spfa._bayes.extension import PLAIN
 from bayes_spfa._data.recipe import TimeVariable
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._results import Fitted
@@ -89,7 +90,7 @@ def time_curves(
     shown: dict[Axes, tuple[float, float]] = {}
     for number, ((label, fit), curve) in enumerate(zip(fits.items(), curves, strict=True)):
         if shaded := unshaded.intersection(fit.data.time_items):
-            source = fit if fit.method == "nuts" else fit.penalized  # the same estimate, without the bands
+            source = fit if fit._is_posterior else fit.penalized  # the same estimate, without the bands
             densities = source.time_densities(factor=factor)
             key["Density of log time" + (f" ({label})" if len(fits) > 1 else "")] = swatch()
             unshaded -= shaded
@@ -206,7 +207,7 @@ def response_curves(
     for number, ((label, fit), curve) in enumerate(zip(fits.items(), curves, strict=True)):
         marked = unmarked.intersection(fit.data.response_items)
         unmarked -= marked
-        if observed and marked:
+        if observed and marked and fit._likelihood == PLAIN:
             proportions = fit.observed_proportions()
             key["Observed" + (f" ({label})" if len(fits) > 1 else "")] = {**DOT, "color": GREY}
         for panel, name in zip(panels.axes, names, strict=True):

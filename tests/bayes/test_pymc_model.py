@@ -8,9 +8,9 @@ import bayes_spfa as bs
 from bayes_spfa._api.simulate import Truth
 from bayes_spfa._bayes.compat import quiet_import
 from bayes_spfa._bayes.density import LogDensity
-from bayes_spfa._bayes.graph import pm
 from bayes_spfa._bayes.posterior_target import PosteriorTarget
 from bayes_spfa._bayes.whitening import whiten
+from bayes_spfa._pymc import pm
 from bayes_spfa._view import association
 from tests.helpers import UNIFORM_SMOOTHING, assert_feasible, frame_of, ignoring, read, slope, small_model
 from tests.interpreter import compile_density, in_pymcs_order

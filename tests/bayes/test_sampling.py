@@ -61,8 +61,8 @@ def test_the_sampler_matches_importance_sampling():
 def test_idata_is_complete_and_arviz_reads_it(posterior):
     idata = posterior.to_idata(predictive=10, prior=6)
     draws = group_of(idata, "posterior")
-    assert draws["response_curve"].dims == ("chain", "draw", "response_item", "ability")
-    assert list(draws["time_item"]) == ["Q01", "Q02", "Q03", "Q04"]
+    assert draws["response_curve"].dims == ("chain", "draw", "item", "ability")
+    assert list(draws["item"]) == ["Q01", "Q02", "Q03", "Q04"]
     assert float(draws["eta2"].mean()) == pytest.approx(posterior.eta2()["estimate"])
     assert "copula" in group_of(idata, "log_prior")
     loglik = group_of(idata, "log_likelihood")["loglik"]
@@ -93,18 +93,44 @@ def test_arviz_plots_and_prior_sensitivity(posterior):
     import xarray as xr
 
     matplotlib.use("agg")
-    idata = posterior.to_idata(predictive=6)
+    idata, stats = posterior.to_idata(predictive=True, prior=20, persons=True), quiet_import("arviz_stats")
+    chosen, totals = {"var_names": ["eta2", "difficulty"]}, {"var_names": "total_score"}
+    plots = [(az.plot_trace, chosen), (az.plot_rank, chosen), (az.plot_forest, chosen), (az.plot_energy, {})]
+    if isinstance(idata, xr.DataTree):
+        plots += [
+            (az.plot_ppc_rootogram, totals),
+            (az.plot_loo_pit, totals),
+            (az.plot_prior_posterior, chosen),
+        ]
+        plots += [(az.plot_ppc_dist, {"var_names": "time", "num_samples": 6})]
+    else:
+        plots += [(az.plot_ppc, totals | {"num_pp_samples": 6}), (az.plot_loo_pit, {"y": "total_score"})]
+        plots += [
+            (az.plot_dist_comparison, chosen),
+            (az.plot_ppc, {"var_names": "time", "num_pp_samples": 6}),
+        ]
     with ignoring(Warning):
         tree = idata if isinstance(idata, xr.DataTree) else idata.to_datatree()
-        sensitivity = quiet_import("arviz_stats").psense_summary(tree, var_names=["eta2"])
-        az.plot_trace(idata, var_names=["eta2"])
-        az.plot_rank(idata, var_names=["eta2"])
-        (getattr(az, "plot_ppc_dist", None) or az.plot_ppc)(
-            idata, var_names=["time"], **({"num_samples": 6} if hasattr(az, "plot_ppc_dist") else {})
-        )
-    assert len(plt.get_fignums()) == 3
+        sensitivity, shares = stats.psense_summary(tree, var_names=["eta2"]), stats.loo_pit(tree)
+        for plot, options in plots:
+            plot(idata, **options)
+    assert len(plt.get_fignums()) == len(plots)
     plt.close("all")
     assert sensitivity.loc["eta2", "likelihood"] > 0
+    for name in ("time", "response", "total_score"):  # uniform, as the model is about right
+        assert (float(shares[name].mean()), float(shares[name].std())) == pytest.approx((0.5, 0.29), abs=0.04)
+
+
+def test_tails_that_have_not_mixed_are_a_problem():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(4, 1000, 1))
+    values[:, 100:140] = -3 - rng.random((4, 40, 1))  # one long visit to the lower tail
+    values[:, 600:620] = -3 - rng.random((4, 20, 1))
+    with Executor(1) as executor:
+        summary = diagnostics.diagnose(values, {}, executor)
+    assert summary["min_ess_tail"] < 200
+    assert not diagnostics.has_mixed(summary | {"max_rhat": 1.0, "min_ess_bulk": 1000})
+    assert any("tail effective size" in sentence for sentence in diagnostics.problems(summary))
 
 
 @pytest.mark.slow

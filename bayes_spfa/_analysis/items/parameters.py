@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import softmax
 
 from bayes_spfa._analysis.items.curves import time_moments
 from bayes_spfa._basics.quadrature import normal_rule
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS, TIMES
 from bayes_spfa._families.borrowing import on_other_scale
+from bayes_spfa._families.spline_items import outer_rows
 from bayes_spfa._likelihood import Slots
 from bayes_spfa._parts import Anchors
 from bayes_spfa._parts.anchors.parametric import Parametric
@@ -22,22 +22,22 @@ from bayes_spfa._view.view import View
 RESPONSE_PARAMETERS = ("discrimination", "difficulty", "lower_asymptote", "upper_asymptote")
 TIME_PARAMETERS = ("typical_time", "time_discrimination", "time_residual_sd")
 
-_POPULATION = normal_rule(41, 5.0)
-_LINE = np.vander(_POPULATION.normal, 2, increasing=True)
-_AT_ZERO, _AT_THREES = 20, [8, 32]  # among its nodes
+POPULATION = normal_rule(41, 5.0)
+LINE = np.vander(POPULATION.normal, 2, increasing=True)
+AT_ZERO, AT_THREES = 20, [8, 32]  # among its nodes
 _NEWTON_STEPS = 12
 _FIT_GROUPS = 10
 
 
 def response_parameters(structure: Structure, coefficients: Array) -> Array:
     """(responses, `RESPONSE_PARAMETERS`), on the reported scale."""
-    rule = association.curve_rule(structure, coefficients, RESPONSES, _POPULATION.normal)
+    rule = association.curve_rule(structure, coefficients, RESPONSES, POPULATION.normal)
     lowest, highest = np.array(score_ranges(structure))[:, :, None]
     means = structure.moments(coefficients, RESPONSES, rule)[0]
     shares = (means - lowest) / np.where(highest > lowest, highest - lowest, 1)
     intercepts, slopes = _nearest_lines(np.stack([1 - shares, shares], axis=1))[:, 1].T
-    parameters = np.column_stack([slopes, -intercepts / slopes, shares[:, _AT_THREES]])
-    stretches = np.gradient(rule.normal, _POPULATION.normal)  # 1, unless the latent family has its own scale
+    parameters = np.column_stack([slopes, -intercepts / slopes, shares[:, AT_THREES]])
+    stretches = np.gradient(rule.normal, POPULATION.normal)  # 1, unless the latent family has its own scale
     for family, values in structure.items_of(coefficients, RESPONSES):
         usual, positions = family.usual_parameters(values), structure.positions(family)
         if usual is not None and Anchors.of(structure):
@@ -45,14 +45,14 @@ def response_parameters(structure: Structure, coefficients: Array) -> Array:
             parameters[positions] = on_other_scale(usual, RESPONSES, *location)
         elif usual is not None:
             stretch = np.interp(usual[:, 1], rule.normal, stretches)
-            shift = np.interp(usual[:, 1], rule.normal, _POPULATION.normal - rule.normal)
+            shift = np.interp(usual[:, 1], rule.normal, POPULATION.normal - rule.normal)
             parameters[positions] = np.c_[usual[:, 0] * stretch, usual[:, 1] + shift, usual[:, 2:]]
     return parameters
 
 
 def nearest_parametric(structure: Structure, coefficients: Array) -> list[Parametric]:
     """For each response, on the reported scale, with its categories in the order of their scores."""
-    rule, curves = association.curve_rule(structure, coefficients, RESPONSES, _POPULATION.normal), {}
+    rule, curves = association.curve_rule(structure, coefficients, RESPONSES, POPULATION.normal), {}
     usual, families = response_parameters(structure, coefficients), response_families(structure)
     for family, values in structure.items_of(coefficients, RESPONSES):
         positions, is_usual = structure.positions(family), family.usual_parameters(values) is not None
@@ -67,8 +67,8 @@ def nearest_parametric(structure: Structure, coefficients: Array) -> list[Parame
                 curve = Parametric(np.array([[0, 0], [-slope * difficulty, slope]]), (lower, upper))
                 if orders[row, 0] and families[k] == "4pl":  # it goes by the codes
                     curve = curve.reversed()
-            gaps = curve.chances(_POPULATION.normal) - chances[row]
-            curves[k] = curve._replace(rmsd=float(np.sqrt((gaps**2).mean(axis=0) @ _POPULATION.masses)))
+            gaps = curve.chances(POPULATION.normal) - chances[row]
+            curves[k] = curve._replace(rmsd=float(np.sqrt((gaps**2).mean(axis=0) @ POPULATION.masses)))
     return [curves[k] for k in sorted(curves)]
 
 
@@ -91,23 +91,33 @@ def _nearest_lines(chances: Array) -> Array:
     They are (items, categories, 2), as in `Parametric`.
     """
     count, steps = len(chances), chances.shape[1] - 1
-    lines = np.zeros((count, steps + 1, 2))
+    lines, squares = np.zeros((count, steps + 1, 2)), outer_rows(LINE) * POPULATION.masses[:, None]
+    identity, ridge = np.eye(steps)[:, :, None], 1e-12 * np.eye(2 * steps)
     for _ in range(_NEWTON_STEPS):
-        fitted = softmax(lines @ _LINE.T, axis=1)[:, 1:]
-        spread = fitted[:, :, None] * (np.eye(steps)[:, :, None] - fitted[:, None]) * _POPULATION.masses
-        information = np.einsum("jcdq,qa,qb->jcadb", spread, _LINE, _LINE).reshape(count, 2 * steps, -1)
-        slopes = ((_POPULATION.masses * (chances[:, 1:] - fitted)) @ _LINE).reshape(count, -1, 1)
-        lines[:, 1:] += np.linalg.solve(information + 1e-12 * np.eye(2 * steps), slopes).reshape(count, -1, 2)
+        logits = lines @ LINE.T
+        odds = np.exp(
+            logits - logits.max(axis=1, keepdims=True)
+        )  # SciPy's softmax takes longer than all the rest
+        fitted = odds[:, 1:] / odds.sum(axis=1, keepdims=True)
+        spread = fitted[:, :, None] * (identity - fitted[:, None])
+        information = (
+            (spread @ squares).reshape(count, steps, steps, 2, 2).swapaxes(2, 3).reshape(count, 2 * steps, -1)
+        )
+        slopes = ((POPULATION.masses * (chances[:, 1:] - fitted)) @ LINE).reshape(count, -1, 1)
+        step = np.linalg.solve(information + ridge, slopes)
+        lines[:, 1:] += step.reshape(count, -1, 2)
+        if np.abs(step).max() < 1e-7:  # the error left is about its square
+            break
     return lines
 
 
 def time_parameters(structure: Structure, coefficients: Array, lows: Array) -> Array:
     """(times, `TIME_PARAMETERS`): seconds, and natural logs of the time. ``lows`` are the ranges' lower ends."""
-    means, squares = time_moments(structure, coefficients, _POPULATION.normal).swapaxes(0, 1)
+    means, squares = time_moments(structure, coefficients, POPULATION.normal).swapaxes(0, 1)
     is_plain = Slots.of(structure, TIMES).partners < 0  # a mixture over responses has no usual parameters
-    slopes = means @ (_POPULATION.masses * _POPULATION.normal)
-    variances = (squares - means**2) @ _POPULATION.masses
-    rescaled = np.column_stack([means[:, _AT_ZERO], slopes, np.sqrt(variances)])
+    slopes = means @ (POPULATION.masses * POPULATION.normal)
+    variances = (squares - means**2) @ POPULATION.masses
+    rescaled = np.column_stack([means[:, AT_ZERO], slopes, np.sqrt(variances)])
     for family, values in structure.items_of(coefficients, TIMES):
         usual, positions = family.usual_parameters(values), structure.positions(family)
         if usual is not None and is_plain[positions].all() and not structure.latent.OWN_SCALE:

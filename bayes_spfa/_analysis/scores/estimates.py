@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import ABILITY, FACTORS, RESPONSES
-from bayes_spfa._likelihood import Posteriors, Sample
+from bayes_spfa._likelihood import Likelihood, Posteriors, Sample
 from bayes_spfa._parts import allows_for_guesses
 from bayes_spfa._structure import Structure
 from bayes_spfa._view.ensemble import Ensemble
@@ -40,42 +40,81 @@ def mean_and_sd(name: str, mean: Array, square: Array) -> dict[str, Array]:
 @using_threads()
 def over_draws(views: Sequence[View], persons: Sample, means: Callable[[Any, Posteriors], Array]) -> Array:
     """Some means of each person's posterior, (persons, …), mixed over the views of one structure."""
+    return _mixed(views, (likelihood for _, likelihood in persons.chunks(views[0].structure)), means)
+
+
+def _mixed(
+    views: Sequence[View], chunks: Iterable[Likelihood], means: Callable[[Any, Posteriors], Array]
+) -> Array:
     by_chunk = []
-    for _, likelihood in persons.chunks(views[0].structure):
+    for likelihood in chunks:
         copies = map(replace, views) if len(views) > 1 else views  # or all draws' tables would be kept
         by_chunk.append(sum(means(view, likelihood.posteriors(view.tables)) for view in copies))
     return np.concatenate(by_chunk) / len(views)
 
 
+@using_threads()
 def score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
     """Means and SDs of each person's posterior, mixed over the draws. A factor that is not fitted is NaN.
 
     For the scores from the responses alone, the persons must not be conditioned on their backgrounds. The other
-    scores always take account of a person's share of guesses, which is a part of their own record.
+    scores always take account of a person's share of guesses and of any `Evidence`, which are parts of their record.
     """
     views = list(ensemble.thinned(SCORE_DRAWS).views())
-    table = posterior_scores(views, persons)
-    if allows_for_guesses(ensemble.structure) and not persons.conditioned:
+    plain, *full = (posterior_scores(views, read) for read in _readings(ensemble.structure, persons))
+    for table in full:
         columns = with_sds(factor.name for factor in ensemble.structure.factors)
-        table[columns] = posterior_scores(views, replace(persons, by_guesses=True))[columns]
-    return table
+        plain[columns] = table[columns]
+    return plain
+
+
+def reliabilities(structure: Structure, persons: Sample) -> Callable[[View], dict[str, float]]:
+    """A function that gives the `reliability` of those scores under one set of coefficients. It is for many calls."""
+    chunks = [
+        [likelihood for _, likelihood in read.chunks(structure)] for read in _readings(structure, persons)
+    ]
+    names = _score_names(structure)
+
+    def of_view(view: View) -> dict[str, float]:
+        moments = [_mixed([view], likelihoods, _moments) for likelihoods in chunks]
+        moments[0][..., : len(structure.factors)] = moments[-1][..., : len(structure.factors)]
+        scores = zip(names, moments[0].T, strict=True)
+        return {
+            name: _reliability(mean, square - mean**2, persons.weights) for name, (mean, square) in scores
+        }
+
+    return of_view
+
+
+def _readings(structure: Structure, persons: Sample) -> list[Sample]:
+    """The persons for the scores from the responses alone; and for the others, if those know more of them."""
+    by_guesses = allows_for_guesses(structure) and not persons.conditioned
+    fuller = [replace(persons, by_guesses=by_guesses)] if by_guesses or persons.evidence else []
+    return [replace(persons, evidence=()), *fuller]
 
 
 def posterior_scores(views: Sequence[View], persons: Sample) -> pd.DataFrame:
-    """The same under the priors that ``persons`` have."""
-    factors, abilities = views[0].structure.factors, views[0].structure.factors_of(RESPONSES)
-
-    def moments(view: View, posteriors: Posteriors) -> Array:
-        powers = {factor: np.array(view.node_scores(factor.axis)) for factor in factors}
-        alone = posteriors.from_responses(view.structure.margin(view.tables, ABILITY))
-        means = [posteriors.means(factor.axis, powers[factor]) for factor in factors]
-        return np.dstack(means + [alone.means(factor.axis, powers[factor]) for factor in abilities])
-
-    names = [factor.name for factor in factors] + [f"{factor.name}_responses_only" for factor in abilities]
+    """As `score_table`, under the priors that ``persons`` have."""
     columns: dict[str, Any] = dict.fromkeys(with_sds(SCORES), np.nan)
-    for name, (mean, square) in zip(names, over_draws(views, persons, moments).T, strict=True):
+    moments = over_draws(views, persons, _moments).T
+    for name, (mean, square) in zip(_score_names(views[0].structure), moments, strict=True):
         columns |= mean_and_sd(name, mean, square)
     return pd.DataFrame(columns)
+
+
+def _score_names(structure: Structure) -> list[str]:
+    return [f.name for f in structure.factors] + [
+        f"{f.name}_responses_only" for f in structure.factors_of(RESPONSES)
+    ]
+
+
+def _moments(view: View, posteriors: Posteriors) -> Array:
+    """(persons, the mean and the mean square, `_score_names`)."""
+    factors, abilities = view.structure.factors, view.structure.factors_of(RESPONSES)
+    powers = {factor: np.array(view.node_scores(factor.axis)) for factor in factors}
+    alone = posteriors.from_responses(view.structure.margin(view.tables, ABILITY))
+    means = [posteriors.means(factor.axis, powers[factor]) for factor in factors]
+    return np.dstack(means + [alone.means(factor.axis, powers[factor]) for factor in abilities])
 
 
 @using_threads()
@@ -89,12 +128,16 @@ def predictive_loglik(ensemble: Ensemble, persons: Sample) -> Array:
 
 def reliability(scores: pd.DataFrame, weights: Array) -> pd.Series:
     """The variance of the scores over itself plus the mean posterior variance."""
-    shares, size = {}, np.count_nonzero(weights)
-    for name in scores.columns[::2]:
-        deviations = scores[name] - np.average(scores[name], weights=weights)
-        spread = np.average(deviations**2, weights=weights) * size / (size - 1)
-        shares[name] = spread / (spread + np.average(scores[f"{name}_sd"] ** 2, weights=weights))
+    shares = {
+        name: _reliability(scores[name], scores[f"{name}_sd"] ** 2, weights) for name in scores.columns[::2]
+    }
     return pd.Series(shares, name="reliability").dropna()
+
+
+def _reliability(scores: Array, variances: Array, weights: Array) -> float:
+    deviations, size = scores - np.average(scores, weights=weights), np.count_nonzero(weights)
+    spread = np.average(deviations**2, weights=weights) * size / (size - 1)
+    return float(spread / (spread + np.average(variances, weights=weights)))
 
 
 def precision_table(scores: pd.DataFrame, weights: Array) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import KINDS
 from bayes_spfa._likelihood import Sample
+from bayes_spfa._structure import Structure
 from bayes_spfa._view.ensemble import Ensemble
 from bayes_spfa._view.view import View
 
@@ -23,8 +24,22 @@ def plausible_values(
     nodes = tuple(max(96, 2 * len(rule)) for rule in structure.grid)
     tilt_nodes = max(48, structure.quadrature.tilt_nodes)
     fine = structure.with_quadrature(nodes=nodes, tilt_nodes=tilt_nodes, paper=False)
-    axes = len(structure.axes)
     chosen = rng.choice(len(ensemble.draws), count, replace=count > len(ensemble.draws))
+    values = factor_draws(ensemble, persons, ids, chosen, rng, fine)
+    columns = {f"{f.name}_{k + 1}": values[f.axis, k] for f in structure.factors for k in range(count)}
+    return pd.DataFrame(columns, ids)
+
+
+def factor_draws(
+    ensemble: Ensemble,
+    persons: Sample,
+    ids: pd.Index,
+    chosen: Array,
+    rng: np.random.Generator,
+    fine: Structure,
+) -> Array:
+    """(axes, the chosen draws of the model, persons), from the posteriors on that structure's grid."""
+    axes, count = len(fine.axes), len(chosen)
     salts, keys = rng.integers(2**63, size=(count, 2 * axes, 1), dtype=np.uint64), _person_keys(persons, ids)
     values = np.empty((axes, count, len(persons.weights)))
     for place, likelihood in persons.chunks(fine):
@@ -37,8 +52,7 @@ def plausible_values(
                 mean, sd = fine.location(view.coefficients, axis)
                 standard = _within_nodes(view.margin(axis), picked, shares[axes + axis])
                 values[axis, number, place] = mean + sd * standard
-    columns = {f"{f.name}_{k + 1}": values[f.axis, k] for f in structure.factors for k in range(count)}
-    return pd.DataFrame(columns, ids)
+    return values
 
 
 def _within_nodes(margin: Array, nodes: Array, shares: Array) -> Array:

@@ -29,10 +29,9 @@ def by_pattern(scorings: Sequence[Scoring], persons: Sample, cut: float = np.nan
     return pd.DataFrame(mean_and_sd("ability", mean, square) | {"probability": above.clip(0, 1)})
 
 
-def complete(table: pd.DataFrame, ensemble: Ensemble, data: Data, *, conditioned: bool) -> None:
+def complete(table: pd.DataFrame, ensemble: Ensemble, data: Data, persons: Sample) -> None:
     """Make the persons' `score_table`, which took no background, into that of `Fit.scores`."""
     structure, recipe = ensemble.structure, data.recipe
-    persons = replace(Sample.of_data(data), conditioned=conditioned)
     abilities = [factor.name for factor in structure.factors_of(RESPONSES)]
 
     def rescore(names: list[str], persons: Sample, changed: Array, ending: str = "") -> None:
@@ -41,11 +40,11 @@ def complete(table: pd.DataFrame, ensemble: Ensemble, data: Data, *, conditioned
             scores = score_table(ensemble, persons.take(rows))[with_sds(names)]
             table.loc[rows, with_sds(name + ending for name in names)] = scores.to_numpy()
 
-    if conditioned:
+    if persons.conditioned:
         columns = with_sds(factor.name for factor in structure.factors)
         table[columns] = score_table(ensemble, persons)[columns]
     # Where no time counts, neither a trimmed time nor a rapid one takes its response along.
-    answers = replace(persons, responses=every_response(data), conditioned=False)
+    answers = replace(persons, responses=every_response(data), conditioned=False, evidence=())
     if RESPONSES in structure.populations:
         untimed = replace(answers, times=answers.without_cells().times)
         scores = by_pattern(base_scorings(ensemble, SCORE_DRAWS), untimed)

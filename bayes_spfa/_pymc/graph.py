@@ -2,111 +2,80 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
+from bayes_spfa._analysis.quantities import Reported
 from bayes_spfa._basics.errors import InputError
-from bayes_spfa._basics.types import Array, Tables
-from bayes_spfa._bayes.compat import quiet_import
-from bayes_spfa._bayes.ops import Call, scalar
+from bayes_spfa._basics.types import Array
+from bayes_spfa._bayes.extension import POTENTIAL
 from bayes_spfa._bayes.posterior import Posterior
-from bayes_spfa._families import Family
 from bayes_spfa._families.hierarchy import Layer
 from bayes_spfa._families.priors import Prior
-from bayes_spfa._structure import Structure
-
-pm = quiet_import("pymc")
+from bayes_spfa._pymc import pm
+from bayes_spfa._pymc.likelihood import person_loglik, weighted_sum
+from bayes_spfa._pymc.ops import Call, scalar
+from bayes_spfa._pymc.printing import ReadableModel, named
+from bayes_spfa._pymc.variables import PERSON, tensors_of, variable_of
 
 PriorMaker = Callable[[str, tuple[str, ...]], Any]
 
 
-def build_model(posterior: Posterior, priors: Mapping[str, PriorMaker], with_likelihood: bool) -> Any:
-    """A random variable per family, and the marginal likelihood as the Potential ``loglik``."""
+def build_model(
+    posterior: Posterior,
+    reported: Reported,
+    persons: Array,
+    priors: Mapping[str, PriorMaker],
+    with_likelihood: bool,
+) -> Any:
+    """A random variable per family, the quantities derived from them, and the marginal likelihood as a Potential."""
     structure = posterior.structure
     labels = [family.label for family in structure.families]
     if unknown := sorted(set(priors) - set(labels)):
         raise InputError(f"No prior is called {unknown[0]!r}. This model has: {', '.join(labels)}.")
-    coords: dict[str, Any] = {}
+    coords = {PERSON: persons} | reported.coords
     for prior in posterior.priors:
-        coords |= prior.family.coordinates | prior.coordinates
-    with pm.Model(coords=coords) as model:
+        listed = prior.family.coordinates | prior.coordinates
+        coords |= dict(zip(reported.dims(listed), listed.values(), strict=True))
+    with ReadableModel(coords=coords) as model:
+        model.describe_by(posterior, reported)
         hyperprior = posterior.hyperprior
         factors = {
             role: pm.LogNormal(name, mean, hyperprior.sd) / np.exp(mean)
             for role, name, mean in zip(hyperprior.roles, hyperprior.names, hyperprior.mean, strict=True)
         }
         for prior in posterior.pools_first:
-            family = prior.family
+            family, dims = prior.family, reported.dims(prior.family.coordinates)
             if family.label in priors:
-                priors[family.label](family.label, tuple(family.coordinates))
+                priors[family.label](family.label, dims)
                 continue
             factor = factors[family.role] if posterior.has_random_smoothing(prior) else None
             pool, layer = structure.layers.get(family, (None, None))
-            shared = pool and _variable(pool, model)
-            _random_walk(prior, structure.of_family(family, posterior.start), factor, layer, shared)
+            shared, estimate = pool and variable_of(pool, model), structure.of_family(family, posterior.start)
+            variable = _random_walk(prior, estimate, factor, layer, shared, reported.dims(prior.coordinates))
+            if not prior.OF_COEFFICIENTS:
+                pm.Deterministic(family.label, _Unconstrain(prior).backward(variable), dims=dims)
+        for quantities in reported.differentiable():
+            tensors = tensors_of(quantities, reported, posterior.start, model)
+            for (name, dims), tensor in zip(quantities.dims.items(), tensors, strict=True):
+                if name not in model.named_vars:  # a replaced prior may have taken it
+                    pm.Deterministic(name, tensor, dims=dims)
         if with_likelihood:
-            pm.Potential("loglik", _weighted_loglik(posterior, model))
+            loglik = person_loglik(posterior, reported, model, {})
+            pm.Potential(POTENTIAL, weighted_sum(loglik, posterior.sample.weights))
     return model
 
 
-def person_loglik(posterior: Posterior, model: Any) -> Any:
-    """Every person's unweighted log-likelihood, as a differentiable tensor."""
-    structure, count = posterior.structure, len(posterior.sample.weights)
-    likelihood = posterior.sample.likelihood(structure, persons=np.arange(count), shareable=False)
-
-    def logliks(*batches: Array) -> list[Array]:
-        return [likelihood.loglik(_evaluate(structure, batches)[0])]
-
-    def backward(*arrays: Array) -> list[Array]:
-        """The derivatives of any weighted sum over persons are one more pass."""
-        *batches, _, weights = arrays
-        tables, gradients = _evaluate(structure, batches)
-        return gradients(likelihood.evaluate(tables, weights=weights).counts)
-
-    return Call(logliks, ((count,),), backward)(*_coefficients(structure, model))
-
-
-def _weighted_loglik(posterior: Posterior, model: Any) -> Any:
-    structure = posterior.structure
-    likelihood = posterior.sample.likelihood(structure, shareable=False)
-
-    def loglik(*batches: Array) -> list[Any]:
-        tables, gradients = _evaluate(structure, batches)
-        total, counts = likelihood(tables)
-        return [total, *gradients(counts)]
-
-    return scalar(loglik, *_coefficients(structure, model))
-
-
-def _evaluate(
-    structure: Structure, batches: Iterable[Array]
-) -> tuple[Tables, Callable[[Tables], list[Array]]]:
-    """`Structure.evaluate`, of arrays in the shapes of the variables."""
-    pairs = zip(structure.families, batches, strict=True)
-    return structure.evaluate(batch.reshape(-1, family.size) for family, batch in pairs)
-
-
-def _coefficients(structure: Structure, model: Any) -> list[Any]:
-    """Each family's variable."""
-    return [_variable(family, model) for family in structure.families]
-
-
-def _variable(family: Family, model: Any) -> Any:
-    if family.label not in model.named_vars:
-        raise InputError(
-            f"The PyMC model has no variable {family.label!r}. A replaced prior must keep that name."
-        )
-    return pt.specify_shape(model[family.label], family.labelled_shape)
-
-
-def _random_walk(prior: Prior, estimate: Array, factor: Any, layer: Layer | None, shared: Any) -> None:
+def _random_walk(
+    prior: Prior, estimate: Array, factor: Any, layer: Layer | None, shared: Any, dims: tuple[str, ...]
+) -> Any:
     """One variable for the whole batch. ``factor`` multiplies the smoothing parameter, if that is random, and
     ``shared`` is the variable of the pool on which a ``layer`` hangs."""
-    family, shape, is_random = prior.family, prior.shape, factor is not None
+    shape, is_random = prior.shape, factor is not None
     start = prior.variable(prior.free(estimate)).reshape(shape)
     shared = shared if layer else pt.constant(np.zeros(1))
     shared_shape = shared.type.shape
@@ -152,12 +121,12 @@ def _random_walk(prior: Prior, estimate: Array, factor: Any, layer: Layer | None
         random=random,
         support_point=lambda rv, size, start, factor, shared: start,
         signature=f"({axes}),(),(shared)->({axes})",
-        class_name="RandomWalk",
-        dims=tuple(prior.coordinates),
+        class_name=named(prior.family)[0],
+        dims=dims,
         default_transform=_Unconstrain(prior) if prior.truncated else None,
     )
-    if not prior.OF_COEFFICIENTS:
-        pm.Deterministic(family.label, _Unconstrain(prior).backward(variable), dims=tuple(family.coordinates))
+    type(variable.owner.op).is_bayes_spfa_prior = True  # the class is this variable's own
+    return variable
 
 
 class _Unconstrain(pm.logprob.transforms.Transform):  # type: ignore[name-defined]

@@ -1,0 +1,245 @@
+"""From a user's model to a target, and a start in the bulk of its posterior.
+
+1. The coefficients start at the penalized estimate, and the user's variables at PyMC's initial point.
+2. Those variables climb alone, and then with the coefficients. Hyperparameters stay, as their mode may lie at a
+   spread of 0. The estimate holds the factors' scale, so the plain posterior's slope there is taken off.
+3. While twice the nodes would change the likelihood of the terms, they are doubled.
+4. A mode says little about many variables together, so a short chain then moves them to where their draws lie.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph import ancestors
+from pytensor.tensor.random.type import RandomType
+from scipy.optimize import minimize
+
+from bayes_spfa._basics.errors import InputError
+from bayes_spfa._basics.types import Array
+from bayes_spfa._bayes import orbits
+from bayes_spfa._bayes.posterior_target import PosteriorTarget
+from bayes_spfa._bayes.shortcut import MOST_ERROR
+from bayes_spfa._bayes.whitening import blockwise, climbed
+from bayes_spfa._data.labels import listing
+from bayes_spfa._pymc.inspection import Inspected
+from bayes_spfa._pymc.likelihood import DOUBLINGS, doubled, marginal_nodes, marginal_of
+from bayes_spfa._pymc.printing import has_own_prior
+from bayes_spfa._pymc.programs import Program
+from bayes_spfa._pymc.target import ExtendedTarget, Places, with_gradient
+from bayes_spfa._pymc.variables import variable_of
+
+#: So many of the user's variables are few enough to start from their mode.
+_FEW = 10
+_WALKS, _STEPS = 3, 30
+#: How near a replaced prior's variables are brought to giving the estimated coefficients.
+_NEAR = 0.1
+
+
+def target_and_start(inspected: Inspected) -> tuple[ExtendedTarget, Array, int]:
+    """And how often the terms' nodes were doubled."""
+    model, logp = inspected.model, _checked_logp(inspected)
+    places, free = _placed(inspected)
+    target = _target(inspected, places, logp)
+    free = _near_the_estimate(inspected, target, free)
+    _require_finite(inspected, target, free)
+    is_added, is_held = np.zeros((2, places.size), bool)
+    is_added[places.added] = True
+    for rv in inspected.hyperparameters:
+        is_held[places.slices[model.free_RVs.index(rv)]] = True
+    if (is_added & ~is_held).any():
+        free = _climbed(target, free, is_held | ~is_added, 0 * free, (10, 20))
+    slope = _plain_slope(target)
+    free = _climbed(target, free, is_held, slope, (10, 30))
+    for doublings in range(DOUBLINGS + 1):
+        if _grid_error(inspected, target, logp, free) < MOST_ERROR:
+            break
+        if doublings == DOUBLINGS:
+            raise InputError(
+                "A term in a factor is too sharp to be integrated, even with four times the nodes. Smooth any jump in "
+                "it, keep its SD from 0 by a prior, or give Model a larger quadrature."
+            )
+        (logp,) = doubled([logp], model, as_values=True)
+        target = replace(target, logp=with_gradient(logp, model.value_vars))
+        free = _climbed(target, free, is_held, slope, (20,))
+    if is_held.any() or is_added.sum() > _FEW:
+        free = _walked(target, free)
+    return target, free, doublings
+
+
+def _checked_logp(inspected: Inspected) -> Any:
+    model = inspected.model
+    if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
+        raise InputError(
+            f"The sampler follows gradients, and {listing(discrete)} is discrete. Sum it out of the likelihood, as "
+            "pm.math.logaddexp does for two classes, or use pm.sample and from_idata(idata, model=…)."
+        )
+    logp = model.logp()
+    if any(isinstance(tensor.type, RandomType) for tensor in ancestors([logp])):
+        raise InputError(
+            "The model's log-density is random, as with a Minibatch or a .dist() that is used as a value. Give all "
+            "the data at once, and make every unknown a named variable."
+        )
+    return logp
+
+
+def _placed(inspected: Inspected) -> tuple[Places, Array]:
+    """With the first free vector."""
+    model, posterior = inspected.model, inspected.posterior
+    plain, initial = posterior.unconstrain(posterior.start), model.initial_point(random_seed=0)
+    ends = np.cumsum([0, *(block.free.size for block in posterior.blocks(plain))]).tolist()
+    families = tuple(map(slice, ends, ends[1:]))
+    known: dict[Any, slice] = {}
+    for prior, place in zip(posterior.priors, families, strict=True):
+        if (rv := model.named_vars.get(prior.name)) in model.free_RVs:
+            is_plain = model.rvs_to_transforms[rv] is None
+            if is_plain != prior.truncated if has_own_prior(rv) else is_plain and not prior.is_mapped:
+                known[rv] = place
+    values = {rv: np.asarray(initial[model.rvs_to_values[rv].name], float) for rv in model.free_RVs}
+    logs, added, end = posterior.hyperprior.names, [], ends[-1]
+    for rv in (rv for rv in model.free_RVs if rv not in known and rv.name not in logs):
+        known[rv] = slice(end, end := end + values[rv].size)
+        added.append(values[rv])
+    known |= {
+        model[name]: slice(end + k, end + k + 1) for k, name in enumerate(logs) if model[name] in values
+    }
+    slices, shapes = zip(*((known[rv], values[rv].shape) for rv in model.free_RVs), strict=True)
+    places = Places(slices, shapes, families, slice(ends[-1], end), end + len(logs))
+    free = np.concatenate([plain[: ends[-1]], *added, plain[ends[-1] :]], axis=None)
+    free[places.stand_ins] = 0
+    return places, free
+
+
+def _target(inspected: Inspected, places: Places, logp: Any) -> ExtendedTarget:
+    posterior, variables = inspected.posterior, inspected.model.value_vars
+    users_logp = _users_logp(inspected)
+    try:
+        programs = with_gradient(logp, variables), with_gradient(users_logp, variables, interpreted=True)
+    except (NullTypeGradError, NotImplementedError) as error:
+        raise InputError(
+            f"The sampler follows gradients, and a part of this model has none ({error}). Write it with PyTensor's "
+            "own operations, or use pm.sample and from_idata(idata, model=…)."
+        ) from None
+    read = set(ancestors([users_logp]))
+    starts = {
+        place.start for place, variable in zip(places.slices, variables, strict=True) if variable in read
+    }
+    return ExtendedTarget(
+        posterior,
+        places,
+        programs[0],
+        Program.of(variables, _coefficients(inspected), interpreted=True),
+        programs[1],
+        tuple(
+            batch
+            for batch, prior in enumerate(posterior.priors)
+            if prior.name not in inspected.replaced and places.families[batch].start not in places.stand_ins
+        ),
+        tuple(batch for batch, place in enumerate(places.families) if place.start in starts),
+    )
+
+
+def _users_logp(inspected: Inspected) -> Any:
+    return inspected.model.logp(inspected.users_terms) if inspected.users_terms else pt.zeros(())
+
+
+def _coefficients(inspected: Inspected) -> list[Any]:
+    model, families = inspected.model, inspected.posterior.structure.families
+    return list(model.replace_rvs_by_values([variable_of(family, model) for family in families]))
+
+
+def _near_the_estimate(inspected: Inspected, target: ExtendedTarget, free: Array) -> Array:
+    """At a prior's centre all slopes may be 0, from where a factor could turn either way."""
+    places, posterior = target.places, target.posterior
+    if not places.stand_ins.size or places.added.start == places.added.stop:
+        return free
+    estimates = (
+        values.reshape(family.labelled_shape) for family, values in posterior.structure.split(posterior.start)
+    )
+    distance = sum(
+        ((tensor - values) ** 2).sum()
+        for tensor, values in zip(_coefficients(inspected), estimates, strict=True)
+    )
+    nearness = _users_logp(inspected) - distance / (2 * _NEAR**2)
+    density, free = (
+        places.density(with_gradient(nearness, inspected.model.value_vars, interpreted=True)),
+        free.copy(),
+    )
+
+    def loss(added: Array) -> tuple[float, Array]:
+        free[places.added] = added
+        value, gradient = density(free)
+        return -value, -gradient[places.added]
+
+    free[places.added] = minimize(
+        loss, free[places.added].copy(), jac=True, method="L-BFGS-B", options={"maxiter": 100}
+    ).x
+    return free
+
+
+def _require_finite(inspected: Inspected, target: ExtendedTarget, free: Array) -> None:
+    value, gradient = target.density()(free)
+    if np.isfinite(value) and np.isfinite(gradient).all():
+        return
+    model, terms = inspected.model, inspected.terms
+    program = Program.of(model.value_vars, model.logp(terms, sum=False), interpreted=True)
+    logps = dict(zip(terms, program(*target.places.split(free)), strict=True))
+    culprits = [term.name for term, values in logps.items() if not np.isfinite(values).all()]
+    raise InputError(
+        f"The {f'log-density of {listing(culprits)}' if culprits else 'gradient'} is not finite at the start. Look for "
+        "missing values in the data that you added: fill them with any number, and multiply their log-density by 0. Or "
+        "give your variables an initval."
+    )
+
+
+def _plain_slope(target: ExtendedTarget) -> Array:
+    """By the coefficients, at the estimate, if that is nearer to the plain posterior's bulk than its mode is."""
+    plain, slope = PosteriorTarget(target.posterior), np.zeros(target.places.size)
+    if plain.starts_in_bulk and len(target.own_priors) == len(target.places.families):
+        slope[: target.places.added.start] = plain.density()(target.posterior.start)[1]
+    return slope
+
+
+def _climbed(
+    target: ExtendedTarget, start: Array, is_held: Array, slope: Array, rounds: tuple[int, ...]
+) -> Array:
+    density = target.density()
+
+    def of_the_others(free: Array) -> tuple[float, Array]:
+        free = np.where(is_held, start, free)
+        value, gradient = density(free)
+        return value - float(slope @ free), np.where(is_held, 0, gradient - slope)
+
+    free = start
+    for iterations in rounds:
+        free = np.where(is_held, start, climbed(target, free, of_the_others, (iterations,)))
+    return free
+
+
+def _grid_error(inspected: Inspected, target: ExtendedTarget, logp: Any, free: Array) -> float:
+    """About the SD of the error in the log-density, as the persons' errors are independent."""
+    marginals: Any = ((marginal_of(node), node) for node in marginal_nodes([logp]))
+    coarse = [marginal.pointwise(node.inputs) for marginal, node in marginals if marginal.finer]
+    if not coarse:
+        return 0.0
+    outputs = [*coarse, *doubled(coarse, inspected.model, as_values=True)]
+    logliks = Program.of(inspected.model.value_vars, outputs, interpreted=True)(*target.places.split(free))
+    before, after = np.split(np.array(logliks) * target.posterior.sample.weights, 2)
+    return float(np.linalg.norm(after - before))
+
+
+def _walked(target: ExtendedTarget, free: Array) -> Array:
+    added, rng, free = target.places.added, np.random.default_rng(0), free.copy()
+    density = target.density().on(target.posterior.structure.quadrature, True)
+    for _ in range(_WALKS):
+        whitening = blockwise(target, free)
+        start = rng.standard_normal(len(free)) / 2
+        z, _ = orbits.sample(
+            whitening.density(density), start, orbits.FIRST_STEP, _STEPS // 2, _STEPS // 2, 0.7, rng
+        )
+        free[added] = np.mean([whitening.to_free(row)[added] for row in z], axis=0)
+    return free
