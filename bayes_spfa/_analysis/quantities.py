@@ -6,7 +6,7 @@ The PyMC model and ArviZ's data both take their derived quantities from here, so
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -43,6 +43,7 @@ class Quantities:
     #: It takes the coefficients, the values, the derivatives by those and the gradient, to which it adds.
     pullback: Callable[[Array, Sequence[Array], Sequence[Array], Array], None] | None = None
     differentiated: Sequence[Family] = ()  # those for which that is right
+    coords: Mapping[str, Any] = field(default_factory=dict)  # of any dimension that only they have
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,55 +74,26 @@ class Reported:
         if self.structure.is_joint:
             yield from self._of_relation()
 
-    def of_parts(self, view: View) -> tuple[list[Quantities], dict[str, Any]]:
-        """What only some models have, with its further coordinates."""
-        structure, along_items, coords = self.structure, (ITEM,), {}
-        quantities = []
+    def of_parts(self, view: View) -> Iterator[Quantities]:
+        """What only some models have."""
+        structure = self.structure
         if structure.dependent:
-            names = [name for name, _ in structure.dependent]
-            quantities.append(
-                _single(
-                    "time_ratio",
-                    along_items,
-                    lambda x: self._spread(names, curves.mean_time_ratios(structure, x)),
-                )
-            )
+            yield self._by_item("time_ratio", list(dict(structure.dependent)), curves.mean_time_ratios)
         if structure.tilting:
-            times = structure.time_names
-            quantities.append(
-                _single(
-                    "pacing_loading",
-                    along_items,
-                    lambda x: self._spread(times, summaries.loadings(structure, x)),
-                )
-            )
+            yield self._by_item("pacing_loading", structure.time_names, summaries.loadings)
         if structure.tilting and structure.is_joint:
-            quantities.append(
-                _single("pacing_correlation", (), lambda x: summaries.with_ability(structure, x))
+            yield Quantities(
+                {"pacing_correlation": ()}, lambda draw: [summaries.with_ability(structure, draw)]
             )
         if part := Domains.of(structure):
-            coords["domain_pair"] = [", ".join(pair) for pair in combinations(part.responses, 2)]
-            quantities.append(
-                _single("domain_correlation", ("domain_pair",), lambda x: domains.correlations(structure, x))
-            )
+            pairs = {"domain_pair": [", ".join(pair) for pair in combinations(part.responses, 2)]}
+            dims = {"domain_correlation": tuple(pairs)}
+            yield Quantities(dims, lambda draw: [domains.correlations(structure, draw)], coords=pairs)
         statistics = PopulationStatistics(view)
         if structure.n_groups:
-            measures, of_groups = moments.measures_of(structure), statistics.of_groups().function
-            kept = [k for k, measure in enumerate(measures) if set(measure.factors) <= set(structure.factors)]
-            names = ["group_eta2" if k == moments.ETA2 else measures[k].name for k in kept]
-            quantities.append(
-                Quantities(dict.fromkeys(names, ("group",)), lambda x: list(of_groups(x).T[kept]))
-            )
+            yield self._of_groups(statistics.of_groups().function)
         if view.sample.covariates is not None:
-            listed = np.flatnonzero([t.kind != "missing" for t in self.recipe.terms if t.kind != "reference"])
-            coords["covariate"], slopes = (
-                [self.recipe.term_names[k] for k in listed],
-                statistics.of_regression(),
-            )
-            dims = {f"{factor.name}_slope": ("covariate",) for factor in structure.factors}
-            axes = [factor.axis for factor in structure.factors]
-            quantities.append(Quantities(dict(dims), lambda x: list(slopes.function(x)[listed].T[axes])))
-        return quantities, coords
+            yield self._of_covariates(statistics.of_regression().function)
 
     def gradient(
         self, quantities: Quantities, coefficients: Array, values: Sequence[Array], by_values: Sequence[Array]
@@ -237,6 +209,30 @@ class Reported:
             {"ability_given_slowness": ("slowness",)}, ability_given_slowness, reads, by_regression, by_hand
         )
 
+    def _by_item(
+        self, name: str, items: Sequence[str], compute: Callable[[Structure, Array], Array]
+    ) -> Quantities:
+        return Quantities({name: (ITEM,)}, lambda draw: [self._spread(items, compute(self.structure, draw))])
+
+    def _of_groups(self, measured: Callable[[Array], Array]) -> Quantities:
+        """From a function that gives (groups, `moments.measures_of`)."""
+        measures, factors = moments.measures_of(self.structure), set(self.structure.factors)
+        kept = [k for k, measure in enumerate(measures) if set(measure.factors) <= factors]
+        names = ["group_eta2" if k == moments.ETA2 else measures[k].name for k in kept]
+        return Quantities(dict.fromkeys(names, ("group",)), lambda draw: list(measured(draw).T[kept]))
+
+    def _of_covariates(self, slopes: Callable[[Array], Array]) -> Quantities:
+        """From one that gives (terms, axes). The terms that stand for a missing value are not listed."""
+        listed = np.flatnonzero(
+            [term.kind != "missing" for term in self.recipe.terms if term.kind != "reference"]
+        )
+        axes = {f"{factor.name}_slope": factor.axis for factor in self.structure.factors}
+        return Quantities(
+            dict.fromkeys(axes, ("covariate",)),
+            lambda draw: [column[listed] for column in slopes(draw).T[list(axes.values())]],
+            coords={"covariate": [self.recipe.term_names[k] for k in listed]},
+        )
+
     def _reading(self, kind: int) -> list[Family]:
         """The families that have a say in a kind's curves. A dependent time is mixed over its responses."""
         structure, is_mixed = self.structure, kind == TIMES and bool(self.structure.dependent)
@@ -259,10 +255,6 @@ class Reported:
     @cached_property
     def _places(self) -> dict[str, int]:
         return {name: place for place, name in enumerate(self.items)}
-
-
-def _single(name: str, dims: tuple[str, ...], compute: Callable[[Array], Any]) -> Quantities:
-    return Quantities({name: dims}, lambda coefficients: [compute(coefficients)])
 
 
 def _at_nodes(by_grid: Array) -> Array:

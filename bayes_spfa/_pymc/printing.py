@@ -86,7 +86,7 @@ def has_own_prior(rv: Any) -> bool:
 def _implied(posterior: Posterior, reported: Reported) -> Iterator[tuple[str, str]]:
     structure, rng = posterior.structure, np.random.default_rng(0)
     with using_threads(), np.errstate(all="ignore"):
-        of_parts = reported.of_parts(View(structure, posterior.start, posterior.sample))[0]
+        of_parts = reported.of_parts(View(structure, posterior.start, posterior.sample))
         quantities = [*reported.differentiable(), *of_parts]
         for prior in posterior.priors:
             (title, shown), pool = named(prior.family), structure.layers.get(prior.family, [None])[0]

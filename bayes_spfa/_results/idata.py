@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -127,10 +127,9 @@ def _parameters(
 ) -> xr.Dataset:
     """The coefficients (chains, draws, size), the other random variables, and all that is derived from them."""
     structure, reported = fit._structure, fit._reported
-    of_parts, coords = reported.of_parts(fit._ensemble.view)
-    quantities, coords = [*reported.differentiable(), *of_parts], coords | reported.coords
-    if of_persons:
-        quantities += _of_persons(fit, coords)
+    quantities = [*reported.differentiable(), *reported.of_parts(fit._ensemble.view)]
+    quantities += _of_persons(fit) if of_persons and fit._likelihood != CHANGED else []
+    coords = reported.coords | {dim: labels for batch in quantities for dim, labels in batch.coords.items()}
     flat = coefficients.reshape(-1, structure.size)
     pieces = np.array_split(flat, -(-len(flat) // _DRAWS_AT_ONCE))
     computed = zip(
@@ -155,12 +154,9 @@ def _computed(quantities: list[Quantities], draws: Array) -> list[Array]:
     return [np.array(values) for values in zip(*by_draw, strict=True)]
 
 
-def _of_persons(fit: StatusResults, coords: dict[str, Any]) -> list[Quantities]:
-    """The reliabilities and the shares of variance, which take a pass over the persons. It adds their coordinates."""
-    if fit._likelihood == CHANGED:
-        return []
+def _of_persons(fit: StatusResults) -> Iterator[Quantities]:
+    """The reliabilities and the shares of variance, which take a pass over the persons."""
     structure, view = fit._structure, fit._ensemble.view
-    persons, quantities = replace(fit._with_evidence(view.sample), conditioned=False), []
 
     def reliability_of(persons: Sample) -> Statistic:
         of_view = estimates.reliabilities(structure, persons)
@@ -173,24 +169,22 @@ def _of_persons(fit: StatusResults, coords: dict[str, Any]) -> list[Quantities]:
             shares[structure.tilting.name] = lambda draw: with_ability(structure, draw) ** 2
         return lambda draw: {source: share(draw) for source, share in (shares | {"times": by_times}).items()}
 
-    reliabilities, coords["score"] = _from_few(reliability_of, persons, persons.weights, view.coefficients)
-    quantities.append(Quantities({"reliability": ("score",)}, reliabilities))
+    def from_few(
+        name: str, dim: str, statistic_of: Callable[[Sample], Statistic], persons: Sample
+    ) -> Quantities:
+        """A statistic of all the persons at the point, plus its change from there among a few."""
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(persons.weights))[:_FEW_PERSONS]
+        of_few, whole = statistic_of(persons.take(np.sort(rows))), statistic_of(persons)(view.coefficients)
+        offsets = np.subtract(list(whole.values()), list(of_few(view.coefficients).values()))
+        return Quantities(
+            {name: (dim,)}, lambda draw: [offsets + list(of_few(draw).values())], coords={dim: list(whole)}
+        )
+
+    scored = replace(fit._with_evidence(view.sample), conditioned=False)
+    yield from_few("reliability", "score", reliability_of, scored)
     if fit._relates_factors:
-        timed = view.sample.weights * view.sample.times.per_person
-        explained, coords["source"] = _from_few(explained_in, view.sample, timed, view.coefficients)
-        quantities.append(Quantities({"variance_explained": ("source",)}, explained))
-    return quantities
-
-
-def _from_few(
-    statistic_of: Callable[[Sample], Statistic], persons: Sample, counted: Array, point: Array
-) -> tuple[Callable[[Array], Sequence[Array]], list[str]]:
-    """A statistic of all the persons at the point, plus its change from there among a few that are counted; and its
-    labels."""
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(counted))[:_FEW_PERSONS]
-    of_few, whole = statistic_of(persons.take(np.sort(rows))), statistic_of(persons)(point)
-    offsets = np.subtract(list(whole.values()), list(of_few(point).values()))
-    return lambda draw: [offsets + list(of_few(draw).values())], list(whole)
+        timed = view.sample.take(np.flatnonzero(view.sample.times.per_person))
+        yield from_few("variance_explained", "source", explained_in, timed)
 
 
 def _persons(fit: StatusResults, draws: Draws, seed: int) -> xr.Dataset:

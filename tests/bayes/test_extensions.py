@@ -236,9 +236,10 @@ def test_a_sharp_term_gets_more_nodes():
     assert fit.scores()["ability_sd"].between(0.13, 0.15).all()
 
 
+@pytest.mark.slow
 def test_priors_of_any_form_can_replace_the_packages():
     """One that keeps its shape, one with a bound, and a hierarchy that is not centred."""
-    model = bs.Model(read(FRAME), family="baseline")
+    model = bs.Model(read(bs.simulate(PERSONS, 10)), family="baseline")
 
     def hierarchical(name, dims):
         mean, sd = pm.Normal("mean", [0, 1], 1), pm.HalfNormal("spread", [1, 0.5])
@@ -249,8 +250,8 @@ def test_priors_of_any_form_can_replace_the_packages():
         "latent": lambda name, dims: pm.HalfNormal(name, 0.02, dims=dims),
         "response_coefficients": hierarchical,
     }
-    fit = sampled(model, model.to_pymc(priors=priors), draws=300)
-    assert fit.sampler["max_rhat"] < 1.05
+    fit = model.sample(model=model.to_pymc(priors=priors))
+    assert fit.converged
     assert 0 < drawn(fit)["latent"].min() < drawn(fit)["latent"].max() < 0.2
     assert np.abs(fit.items()["difficulty"] - model.fit().items()["difficulty"]).max() < 0.3
     assert "replaces the prior of 'time_coefficients', 'response_coefficients', 'latent'" in repr(fit)

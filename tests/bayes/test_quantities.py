@@ -82,7 +82,8 @@ def test_a_printed_model_shows_each_prior_in_known_units(pml):
     assert lines["response_coefficients"].startswith("ResponseCurves(around shared_response: discrimination")
     assert lines["copula"].startswith("SplineCopula(eta2")
     low, _, high, unit = lines["time_coefficients"].partition("typical_time ")[2].split()[:4]
-    assert float(low) < pml.items()["typical_time"].median() < float(high) < 5 * float(low)
+    observed = frame_of().filter(like="t_Q").stack()
+    assert observed.min() < float(low) < pml.items()["typical_time"].median() < float(high) < observed.max()
     assert unit == "s,"
 
 
