@@ -86,7 +86,7 @@ nav:
       - Commands: reference/commands.md
   - Notebooks:
       - The Bayesian workflow: notebooks/1_bayesian_workflow.md
-      - Methods and models: notebooks/2_methods_and_models.md
+      - Posterior and penalized fit: notebooks/2_methods_and_models.md
       - The paper's analysis: notebooks/3_the_papers_analysis.md
       - Your own data: notebooks/4_your_own_data.md
-      - PISA 2018 in Canada: notebooks/5_pisa_2018_canada.md
+      - Extending the model: notebooks/5_extending_the_model.md

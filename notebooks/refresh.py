@@ -17,6 +17,8 @@ from PIL import Image
 
 #: What Python puts around a warning: the file and line before it, and the line of code after it.
 WARNING = re.compile(r"^\S+:\d+: (\w*Warning: .*\n)(?:  .*\n)?", re.M)
+#: What ArviZ's own dependencies announce.
+DEPRECATION = re.compile(r"^(Future|Deprecation)Warning: .*\n", re.M)
 
 
 def execute(path: Path, folder: str | Path) -> nbformat.NotebookNode:
@@ -33,7 +35,7 @@ def execute(path: Path, folder: str | Path) -> nbformat.NotebookNode:
 def compact(output: nbformat.NotebookNode) -> None:
     """Give an image a palette, and take the paths out of warnings and the styles out of tables."""
     if "text" in output:
-        output.text = WARNING.sub(r"\1", output.text)
+        output.text = DEPRECATION.sub("", WARNING.sub(r"\1", output.text))
     data = output.get("data", {})
     if "text/html" in data:
         data["text/html"] = re.sub(r"<style scoped>.*?</style>\n", "", data["text/html"], flags=re.S)
@@ -53,6 +55,8 @@ if __name__ == "__main__":
         for cell in notebook.cells:
             for output in cell.get("outputs", []):
                 compact(output)
+            if "outputs" in cell:
+                cell.outputs = [output for output in cell.outputs if output.get("text", "kept")]
         notebook.metadata.language_info = {"name": "python"}
         notebook.metadata.pop("widgets", None)
         nbformat.write(notebook, path)

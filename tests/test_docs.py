@@ -18,7 +18,7 @@ from bayes_spfa._cli import main
 from tests.helpers import ROOT, ignoring
 
 DOCS = ROOT / "docs"
-OUTSIDE_THE_SITE = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "ARCHITECTURE.md"]
+OUTSIDE_THE_SITE = [ROOT / name for name in ("README.md", "CONTRIBUTING.md", "ARCHITECTURE.md", "FORMAT.md")]
 PAGES = [*OUTSIDE_THE_SITE, *sorted(DOCS.rglob("*.md"))]
 TUTORIAL, ITEM_GUIDE = ON_REAL_DATA = DOCS / "tutorial.md", DOCS / "items.md"
 

@@ -11,7 +11,7 @@ from tests.helpers import ROOT
 nbformat = pytest.importorskip("nbformat")
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-REAL = ROOT / "notebooks" / "5_pisa_2018_canada.ipynb"
+REAL = ROOT / "notebooks" / "1_bayesian_workflow.ipynb"
 MOST_BYTES = 500_000
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 

@@ -24,7 +24,6 @@ from bayes_spfa._parts import Domains
 from bayes_spfa._parts.pacing import summaries
 from bayes_spfa._structure import Structure
 from bayes_spfa._view import association
-from bayes_spfa._view.view import View
 
 ITEM = "item"
 #: The nodes of `POPULATION` at which curves are given: nine normal scores from −2 to 2.
@@ -74,7 +73,7 @@ class Reported:
         if self.structure.is_joint:
             yield from self._of_relation()
 
-    def of_parts(self, view: View) -> Iterator[Quantities]:
+    def of_parts(self, statistics: PopulationStatistics) -> Iterator[Quantities]:
         """What only some models have."""
         structure = self.structure
         if structure.dependent:
@@ -89,10 +88,9 @@ class Reported:
             pairs = {"domain_pair": [", ".join(pair) for pair in combinations(part.responses, 2)]}
             dims = {"domain_correlation": tuple(pairs)}
             yield Quantities(dims, lambda draw: [domains.correlations(structure, draw)], coords=pairs)
-        statistics = PopulationStatistics(view)
         if structure.n_groups:
             yield self._of_groups(statistics.of_groups().function)
-        if view.sample.covariates is not None:
+        if self.recipe.terms:
             yield self._of_covariates(statistics.of_regression().function)
 
     def gradient(

@@ -153,7 +153,8 @@ class Methods(Fitted):
         options = whole("chains", chains, 1), draws, whole("tune", tune, 20), target_accept, seed_of(seed)
 
         if model is not None:
-            return self._without_draws._extended(model, Settings(*options), workers, scheduler, checkpoint)
+            owner: Any = self.model  # whose own fit gave the PyMC model its smoothing and its grid
+            return owner._start()._extended(model, Settings(*options), workers, scheduler, checkpoint)
         self._needs_plain_model("sample, without model,")
 
         def run_chains(fit: Self, executor: Executor) -> Draws:

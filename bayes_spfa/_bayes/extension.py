@@ -14,6 +14,8 @@ from bayes_spfa._data.labels import listing
 PLAIN, WITH_TERMS, CHANGED = "plain", "terms", "changed"
 #: The names, in a PyMC model, of the persons' Potential and of its pointwise values.
 POTENTIAL, POINTWISE = "loglik", "person_loglik"
+#: Pointwise values that would take more memory are not computed.
+MOST_LOGLIK_BYTES = 4e9
 #: The data sets of `Extension.arrays`.
 GROUPS = ("posterior", "log_prior", "pointwise", "evidence")
 

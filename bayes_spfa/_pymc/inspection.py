@@ -15,6 +15,7 @@ from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._pymc import pm
 from bayes_spfa._pymc.likelihood import Marginal, marginal_nodes, marginal_of
 from bayes_spfa._pymc.printing import has_own_prior
+from bayes_spfa._pymc.variables import Derived
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,5 +110,5 @@ class Inspected:
 
 def _is_derived(variable: Any) -> bool:
     """By the package, and not by a user who took the name first."""
-    source = variable.owner.inputs[0].owner if variable.owner.inputs else None
-    return any(getattr(node, "op", None).__str__() == "derived" for node in (variable.owner, source))
+    nearest = (variable, *variable.owner.inputs)  # a Deterministic may be a copy
+    return any(tensor.owner and isinstance(tensor.owner.op, Derived) for tensor in nearest)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_spfa._analysis.populations.statistics import PopulationStatistics
 from bayes_spfa._analysis.quantities import Quantities, Reported
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.posterior import Posterior
@@ -86,7 +87,7 @@ def has_own_prior(rv: Any) -> bool:
 def _implied(posterior: Posterior, reported: Reported) -> Iterator[tuple[str, str]]:
     structure, rng = posterior.structure, np.random.default_rng(0)
     with using_threads(), np.errstate(all="ignore"):
-        of_parts = reported.of_parts(View(structure, posterior.start, posterior.sample))
+        of_parts = reported.of_parts(PopulationStatistics(View(structure, posterior.start, posterior.sample)))
         quantities = [*reported.differentiable(), *of_parts]
         for prior in posterior.priors:
             (title, shown), pool = named(prior.family), structure.layers.get(prior.family, [None])[0]

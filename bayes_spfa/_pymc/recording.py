@@ -10,7 +10,7 @@ import xarray as xr
 from pytensor.graph import clone_replace
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._bayes.extension import PLAIN, POINTWISE, WITH_TERMS, Extension
+from bayes_spfa._bayes.extension import MOST_LOGLIK_BYTES, PLAIN, POINTWISE, WITH_TERMS, Extension
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._execution.progress import advance
 from bayes_spfa._pymc import pm
@@ -32,6 +32,11 @@ def extension_of(
     model, structure, pointwise = inspected.model, inspected.posterior.structure, inspected.pointwise
     if not (inspected.added or inspected.replaced or inspected.likelihood != PLAIN):
         return None, structure
+    if (
+        8 * np.prod(values[0].shape[:2]) * np.count_nonzero(inspected.posterior.sample.weights)
+        > MOST_LOGLIK_BYTES
+    ):
+        pointwise = None
     stand_ins = {rv: rv.type() for rv in model.free_RVs}
     known = stand_ins | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     priors = [term for term in inspected.terms if term not in inspected.of_the_data]

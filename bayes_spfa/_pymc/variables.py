@@ -17,6 +17,10 @@ from bayes_spfa._pymc.ops import Call
 PERSON = "person"
 
 
+class Derived(Call):
+    """The Op of the package's own quantities."""
+
+
 def variable_of(family: Family, model: Any) -> Any:
     if family.label not in getattr(model, "named_vars", ()):
         raise InputError(
@@ -52,5 +56,7 @@ def tensors_of(quantities: Quantities, reported: Reported, estimate: Array, mode
 
     shapes = tuple(map(np.shape, quantities.compute(estimate)))
     return (
-        Call(derived, shapes, backward).make_node(*(variable_of(family, model) for family in reads)).outputs
+        Derived(derived, shapes, backward)
+        .make_node(*(variable_of(family, model) for family in reads))
+        .outputs
     )

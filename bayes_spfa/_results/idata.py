@@ -16,7 +16,7 @@ from bayes_spfa._analysis.scores.plausible import factor_draws
 from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.compat import inference_data
-from bayes_spfa._bayes.extension import CHANGED
+from bayes_spfa._bayes.extension import CHANGED, MOST_LOGLIK_BYTES
 from bayes_spfa._data import Data
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import FACTORS, KIND_NAMES, RESPONSES
@@ -31,7 +31,6 @@ from bayes_spfa._view.view import View
 Statistic = Callable[[Array], dict[str, float]]
 
 SAMPLE_DIMS = ("chain", "draw")
-MOST_LOGLIK_BYTES = 4e9
 _DRAWS_AT_ONCE = 100
 #: How a statistic of all the persons moves from draw to draw is taken from about so many.
 _FEW_PERSONS = 500
@@ -127,7 +126,7 @@ def _parameters(
 ) -> xr.Dataset:
     """The coefficients (chains, draws, size), the other random variables, and all that is derived from them."""
     structure, reported = fit._structure, fit._reported
-    quantities = [*reported.differentiable(), *reported.of_parts(fit._ensemble.view)]
+    quantities = [*reported.differentiable(), *reported.of_parts(fit._statistics)]
     quantities += _of_persons(fit) if of_persons and fit._likelihood != CHANGED else []
     coords = reported.coords | {dim: labels for batch in quantities for dim, labels in batch.coords.items()}
     flat = coefficients.reshape(-1, structure.size)
@@ -151,7 +150,8 @@ def _parameters(
 def _computed(quantities: list[Quantities], draws: Array) -> list[Array]:
     """Each quantity's values, (draws, …)."""
     by_draw = ([value for batch in quantities for value in batch.compute(draw)] for draw in draws)
-    return [np.array(values) for values in zip(*by_draw, strict=True)]
+    with np.errstate(all="ignore"):  # a prior's draw may be a flat curve, which has no difficulty
+        return [np.array(values) for values in zip(*by_draw, strict=True)]
 
 
 def _of_persons(fit: StatusResults) -> Iterator[Quantities]:

@@ -16,6 +16,7 @@ from bayes_spfa._analysis.populations.statistics import PopulationStatistics
 from bayes_spfa._analysis.populations.uncertainty import DRAWS, Estimates, Spread, Uncertainty
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
+from bayes_spfa._bayes.extension import PLAIN
 from bayes_spfa._data.labels import listing
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._results.results import Results, add_note
@@ -246,7 +247,7 @@ class PopulationResults(Results):
 
     @cached_property
     def _statistics(self) -> PopulationStatistics:
-        return PopulationStatistics(self._ensemble.view)
+        return PopulationStatistics(self._ensemble.view, corrected=self._likelihood == PLAIN)
 
     @cached_property
     def _group_spread(self) -> Spread:

@@ -141,7 +141,7 @@ class Results(Extended):
 
     @property
     def coefficients(self) -> xr.Dataset:
-        """The penalized estimate, named as in the PyMC model.
+        """The penalized estimate, with the PyMC model's names for its variables.
 
         A fit with draws, a posterior too, has the same `coefficients`, `loglik` and `aic`. Its draws are in `idata`.
         """
@@ -187,7 +187,7 @@ class Results(Extended):
         estimate = None if self._is_posterior else best
         return Ensemble(self._structure, sample, flat, estimate, self._draws.repeats)
 
-    @property
+    @cached_property
     def _refit(self) -> Refit:
         best, sample = self._estimate.best, calibrating(self._structure, self.model._sample)
         return Refit(self._structure, sample, self.smoothing, best.coefficients, multipliers=best.multipliers)

@@ -1,4 +1,4 @@
-"""Saved fits: ``fit.json`` and the netCDF file that it names. ``docs/saved-fits.md`` describes the format.
+"""Saved fits: ``fit.json`` and the netCDF file that it names. ``FORMAT.md`` describes the format.
 
 This module turns a fit into those two and back. ``folder`` puts them on the disk.
 """

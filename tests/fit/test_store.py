@@ -178,6 +178,18 @@ def test_pooled_items_with_features_in_format_4_still_open():
     assert fit.item_regression()["estimate"].notna().all()
 
 
+def test_an_extended_model_in_format_4_still_opens():
+    """It regresses an outcome on ability."""
+    fit, expected = (
+        bs.load(FORMAT_4 / "extended"),
+        pd.read_csv(FORMAT_4 / "extended_scores.csv", index_col="id"),
+    )
+    np.testing.assert_allclose(fit.scores().assign(loglik=fit.log_likelihood())[:20], expected, atol=1e-7)
+    assert fit.idata["posterior"]["rise"].shape == (2, 10)
+    with pytest.raises(bs.InputError, match="adds 'intercept', 'rise', 'sd'; has terms in the factors"):
+        fit.laplace()
+
+
 def test_a_survey_of_format_2_still_opens():
     """It has a limit, rapid guesses, trimming, a dependent and a free item, groups, covariates and replicates."""
     fit = bs.load(FORMAT_2 / "survey")

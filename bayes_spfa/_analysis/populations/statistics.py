@@ -26,11 +26,12 @@ from bayes_spfa._view.view import View
 
 
 class PopulationStatistics:
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, *, corrected: bool = True) -> None:
+        """The corrections need the persons' posteriors under the plain likelihood."""
         self._view, self._inside = view, view.sample.weights > 0
         self._groups, self._weights = groups_in_fit(view.sample), view.sample.weights[self._inside]
-        self._has_guesses = allows_for_guesses(view.structure)
-        self._follows_posteriors = self._has_guesses or bool(view.structure.specific_factors)
+        self._has_guesses = corrected and allows_for_guesses(view.structure)
+        self._follows_posteriors = self._has_guesses or (corrected and bool(view.structure.specific_factors))
 
     def of_groups(self) -> Statistic:
         """(groups, `measures_of`). Each group's η² stays the model's."""
