@@ -61,7 +61,8 @@ def target_and_start(inspected: Inspected) -> tuple[ExtendedTarget, Array, int]:
         if doublings == DOUBLINGS:
             raise InputError(
                 "A term in a factor is too sharp to be integrated, even with four times the nodes. Smooth any jump in "
-                "it, keep its SD from 0 by a prior, or give Model a larger quadrature."
+                "it. If it has an SD, that may be falling to 0 as the outcome takes the factor over: give it a prior "
+                "that keeps it away. Or give Model a larger quadrature."
             )
         (logp,) = doubled([logp], model, as_values=True)
         target = replace(target, logp=with_gradient(logp, model.value_vars))

@@ -57,7 +57,7 @@ class Extended:
     def _needs_plain_model(self, name: str) -> None:
         if self._extension:
             raise InputError(
-                f"{name} knows only the plain model, and this fit's {self._extension}. {_WAY_OUT}"
+                f"{name} knows only the plain model, and this fit's model {self._extension}. {_WAY_OUT}"
             )
 
     def _needs_plain_likelihood(self, name: str) -> None:
