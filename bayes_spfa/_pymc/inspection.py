@@ -58,7 +58,8 @@ class Inspected:
     @cached_property
     def marginal(self) -> Marginal | None:
         """If the likelihood is just its weighted sum."""
-        return marginal_of(self.of_the_data[0].owner) if len(self.of_the_data) == 1 else None
+        first, *others = self.of_the_data
+        return marginal_of(first.owner) if not (others or first.ndim) else None
 
     @property
     def likelihood(self) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -29,46 +29,43 @@ def extension_of(
     inspected: Inspected, values: list[Array], doublings: int
 ) -> tuple[Extension | None, Structure]:
     """From each free variable's draws. And the structure with the nodes that the terms need."""
-    model, structure, pointwise = inspected.model, inspected.posterior.structure, inspected.pointwise
+    model, structure = inspected.model, inspected.posterior.structure
     if not (inspected.added or inspected.replaced or inspected.likelihood != PLAIN):
         return None, structure
-    if (
-        8 * np.prod(values[0].shape[:2]) * np.count_nonzero(inspected.posterior.sample.weights)
-        > MOST_LOGLIK_BYTES
-    ):
-        pointwise = None
-    stand_ins = {rv: rv.type() for rv in model.free_RVs}
-    known = stand_ins | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    priors = [term for term in inspected.terms if term not in inspected.of_the_data]
-    log_priors = [(pm.logp(term, known[term]) if term in known else term).sum() for term in priors]
-    outputs = [
-        *inspected.added_variables,
-        *log_priors,
-        *[pointwise] * (pointwise is not None),
-        *inspected.of_the_data[:1],
-    ]
+    arguments = {rv: rv.type() for rv in model.free_RVs}
+    given = arguments | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    recorded = _recorded(inspected, given, values[0].shape[0] * values[0].shape[1])
+    tensors = [*recorded.values(), inspected.of_the_data[0]]
     for _ in range(doublings):
-        outputs = doubled(outputs, model, as_values=False)
-    *outputs, potential = outputs
-    labels = [("posterior", v.name, _dims(model, v)) for v in inspected.added_variables]
-    labels += [("log_prior", term.name, ()) for term in priors] + [("pointwise", POINTWISE, (PERSON,))] * (
-        pointwise is not None
-    )
-    coords = {
-        dim: _plain(model.coords[dim])
-        for *_, dims in labels
-        for dim in dims
-        if model.coords.get(dim) is not None
-    }
-    marginal, inputs = marginal_of(potential.owner) if inspected.likelihood == WITH_TERMS else None, None
-    if marginal:
-        inputs = Program.of(
-            stand_ins.values(), clone_replace(potential.owner.inputs, known), interpreted=True
-        )
-    program = Program.of(stand_ins.values(), clone_replace(outputs, known), interpreted=not marginal)
-    recording = _Recording(values, program, labels, coords, marginal, inputs)
+        tensors = doubled(tensors, model, as_values=False)
+    *outputs, potential = clone_replace(tensors, given)
+    dims = {dim for label in recorded for dim in label.dims}
+    coords = {dim: _plain(model.coords[dim]) for dim in dims if model.coords.get(dim) is not None}
+    marginal = marginal_of(potential.owner) if inspected.likelihood == WITH_TERMS else None
+    inputs = marginal and Program.of(arguments.values(), potential.owner.inputs, interpreted=True)
+    program = Program.of(arguments.values(), outputs, interpreted=not marginal)
+    recording = _Recording(values, program, list(recorded), coords, marginal, inputs)
     extension = Extension(inspected.added, inspected.replaced, inspected.likelihood, recording)
     return extension, marginal.structure if marginal else structure
+
+
+class _Label(NamedTuple):
+    group: str  # of `Extension.arrays`
+    name: str
+    dims: tuple[str, ...] = ()
+
+
+def _recorded(inspected: Inspected, given: dict[Any, Any], draws: int) -> dict[_Label, Any]:
+    """The tensors to evaluate at each draw. ``given`` has the random variables' values."""
+    recorded = {_Label("posterior", v.name, _dims(inspected.model, v)): v for v in inspected.added_variables}
+    for term in (term for term in inspected.terms if term not in inspected.of_the_data):
+        recorded[_Label("log_prior", term.name)] = (
+            pm.logp(term, given[term]) if term in given else term
+        ).sum()
+    size = 8 * draws * np.count_nonzero(inspected.posterior.sample.weights)
+    if inspected.pointwise is not None and size <= MOST_LOGLIK_BYTES:
+        recorded[_Label("pointwise", POINTWISE, (PERSON,))] = inspected.pointwise
+    return recorded
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +74,7 @@ class _Recording:
 
     values: list[Array]
     program: Program
-    labels: list[tuple[str, str, tuple[str, ...]]]  # of its outputs: the group, the name and the dimensions
+    labels: list[_Label]  # of its outputs
     coords: dict[str, Array]
     marginal: Marginal | None  # if it has terms
     inputs: Program | None  # of that

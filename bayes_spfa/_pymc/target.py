@@ -118,12 +118,8 @@ class ExtendedTarget(PosteriorTarget):
     def curvature(self, free: Array) -> list[Array]:
         """The plain posterior's, with that of the user's terms. Those of the user's variables come from differences."""
         posterior, places, plain = self.posterior, self.places, free.copy()
-        plain[places.stand_ins] = np.r_[
-            posterior.unconstrain(self.constrain(free))[: places.added.start],
-            np.zeros(places.size - places.added.start),
-        ][places.stand_ins]
-        if (logs := places.stand_ins[places.stand_ins >= places.added.stop]).size:
-            plain[logs] = posterior.hyperprior.mean[logs - places.added.stop]
+        families, logs = np.split(posterior.unconstrain(self.constrain(free)), [places.added.start])
+        plain[places.stand_ins] = np.r_[families, free[places.added], logs][places.stand_ins]
         hessians = super().curvature(plain)
         for batch, (block, place) in enumerate(zip(posterior.blocks(plain), places.families, strict=True)):
             if place.start in places.stand_ins:

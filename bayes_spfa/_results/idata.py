@@ -2,60 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayes_spfa._analysis.quantities import Quantities
-from bayes_spfa._analysis.scores import estimates
 from bayes_spfa._analysis.scores.plausible import factor_draws
 from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.compat import inference_data
-from bayes_spfa._bayes.extension import CHANGED, MOST_LOGLIK_BYTES
+from bayes_spfa._bayes.extension import MOST_LOGLIK_BYTES
 from bayes_spfa._data import Data
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import FACTORS, KIND_NAMES, RESPONSES
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._parts.pacing.summaries import with_ability
-from bayes_spfa._results.draws import LIBRARY, Draws, labelled
+from bayes_spfa._results.derived import SAMPLE_DIMS, sampled, with_derived
+from bayes_spfa._results.draws import LIBRARY, Draws
 from bayes_spfa._results.status import StatusResults
-from bayes_spfa._view.association import eta2
 from bayes_spfa._view.variables import score_matrix
 from bayes_spfa._view.view import View
-
-Statistic = Callable[[Array], dict[str, float]]
-
-SAMPLE_DIMS = ("chain", "draw")
-_DRAWS_AT_ONCE = 100
-#: How a statistic of all the persons moves from draw to draw is taken from about so many.
-_FEW_PERSONS = 500
 
 
 def build(fit: StatusResults, draws: Draws, predictive: int, prior: int, persons: bool, seed: int) -> Any:
     sample, rng, extension = fit.model._sample, np.random.default_rng(seed), fit._extension
     inside = np.flatnonzero(sample.weights)
     with Executor() as executor:
-        posterior = _parameters(fit, draws.coefficients, draws.variables, executor, of_persons=True)
+        posterior = with_derived(fit, draws.coefficients, draws.variables, executor, of_persons=True)
         groups = {"posterior": posterior, "observed_data": _observed(fit)}
         try:
             loglik = weighted_loglik(fit).reshape(*draws.coefficients.shape[:2], -1)
         except InputError as error:
             warn_user(f"The group log_likelihood is left out. {error}", DataWarning)
         else:
-            groups["log_likelihood"] = _sampled(
+            groups["log_likelihood"] = sampled(
                 {"loglik": (("person",), loglik)}, person=person_labels(fit.data)[inside]
             )
         log_prior = draws.log_prior if extension is None else extension.arrays["log_prior"]
         for name, arrays in (("log_prior", log_prior), ("sample_stats", draws.statistics)):
             if arrays:
-                groups[name] = _sampled(
-                    {str(key): ((), np.asarray(values)) for key, values in arrays.items()}
-                )
+                groups[name] = sampled({str(key): ((), np.asarray(values)) for key, values in arrays.items()})
         if predictive:
             groups |= _predictive_groups(fit, draws, predictive, groups.get("log_likelihood"), rng)
         if prior:
@@ -93,7 +78,7 @@ def check_loglik(fit: StatusResults) -> None:
 
 def weighted_loglik(fit: StatusResults) -> Array:
     """(draws, persons in the fit). A person without data would make LOO fail, and adds nothing."""
-    sample = fit.model._sample
+    sample = fit._refit.sample  # with the cells that were fitted
     inside = np.flatnonzero(sample.weights)
     check_loglik(fit)
     persons = sample.take(inside)
@@ -109,84 +94,6 @@ def person_labels(data: Data) -> Array:
     return data.ids.to_numpy() if data.ids.is_unique else np.arange(1, data.n_persons + 1)
 
 
-def _sampled(arrays: dict[str, tuple[tuple[str, ...], Array]], **coords: Any) -> xr.Dataset:
-    """From arrays (chains, draws, …) and the names of their other dimensions."""
-    variables = {name: ((*SAMPLE_DIMS, *dims), values) for name, (dims, values) in arrays.items()}
-    dataset = xr.Dataset(variables, coords)
-    return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in SAMPLE_DIMS})
-
-
-def _parameters(
-    fit: StatusResults,
-    coefficients: Array,
-    variables: dict[str, Array],
-    executor: Executor,
-    *,
-    of_persons: bool = False,
-) -> xr.Dataset:
-    """The coefficients (chains, draws, size), the other random variables, and all that is derived from them."""
-    structure, reported = fit._structure, fit._reported
-    quantities = [*reported.differentiable(), *reported.of_parts(fit._statistics)]
-    quantities += _of_persons(fit) if of_persons and fit._likelihood != CHANGED else []
-    coords = reported.coords | {dim: labels for batch in quantities for dim, labels in batch.coords.items()}
-    flat = coefficients.reshape(-1, structure.size)
-    pieces = np.array_split(flat, -(-len(flat) // _DRAWS_AT_ONCE))
-    computed = zip(
-        *executor.map(_computed, quantities, pieces, stage="Derived quantities", threads=True), strict=True
-    )
-    arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
-    for (name, dims), values in zip(
-        (pair for batch in quantities for pair in batch.dims.items()), computed, strict=True
-    ):
-        arrays[name] = dims, np.concatenate(values).reshape(*coefficients.shape[:2], *values[0].shape[1:])
-    for name, drawn in variables.items():
-        dims = ("slowness_contrast", "ability_contrast")[: drawn.ndim - 2]
-        arrays[name] = dims, drawn
-        coords |= {dim: np.arange(1, drawn.shape[-1] + 1) for dim in dims}
-    named = labelled(structure, coefficients, SAMPLE_DIMS, reported.dims)
-    return _sampled(arrays, **coords).merge(named, compat="equals", join="exact")
-
-
-def _computed(quantities: list[Quantities], draws: Array) -> list[Array]:
-    """Each quantity's values, (draws, …)."""
-    by_draw = ([value for batch in quantities for value in batch.compute(draw)] for draw in draws)
-    with np.errstate(all="ignore"):  # a prior's draw may be a flat curve, which has no difficulty
-        return [np.array(values) for values in zip(*by_draw, strict=True)]
-
-
-def _of_persons(fit: StatusResults) -> Iterator[Quantities]:
-    """The reliabilities and the shares of variance, which take a pass over the persons."""
-    structure, view = fit._structure, fit._ensemble.view
-
-    def reliability_of(persons: Sample) -> Statistic:
-        of_view = estimates.reliabilities(structure, persons)
-        return lambda draw: of_view(view.at(draw))
-
-    def explained_in(persons: Sample) -> Statistic:
-        by_times = estimates.predicted_by_times(structure, persons)
-        shares: dict[str, Callable[[Array], float]] = {"slowness": partial(eta2, structure)}
-        if structure.tilting:
-            shares[structure.tilting.name] = lambda draw: with_ability(structure, draw) ** 2
-        return lambda draw: {source: share(draw) for source, share in (shares | {"times": by_times}).items()}
-
-    def from_few(
-        name: str, dim: str, statistic_of: Callable[[Sample], Statistic], persons: Sample
-    ) -> Quantities:
-        """A statistic of all the persons at the point, plus its change from there among a few."""
-        rows = np.random.default_rng(0).permutation(np.flatnonzero(persons.weights))[:_FEW_PERSONS]
-        of_few, whole = statistic_of(persons.take(np.sort(rows))), statistic_of(persons)(view.coefficients)
-        offsets = np.subtract(list(whole.values()), list(of_few(view.coefficients).values()))
-        return Quantities(
-            {name: (dim,)}, lambda draw: [offsets + list(of_few(draw).values())], coords={dim: list(whole)}
-        )
-
-    scored = replace(fit._with_evidence(view.sample), conditioned=False)
-    yield from_few("reliability", "score", reliability_of, scored)
-    if fit._relates_factors:
-        timed = view.sample.take(np.flatnonzero(view.sample.times.per_person))
-        yield from_few("variance_explained", "source", explained_in, timed)
-
-
 def _persons(fit: StatusResults, draws: Draws, seed: int) -> xr.Dataset:
     """A joint draw of each person's factors under each draw."""
     structure, persons, rng = (
@@ -197,7 +104,7 @@ def _persons(fit: StatusResults, draws: Draws, seed: int) -> xr.Dataset:
     values = factor_draws(fit._ensemble, persons, fit.data.ids, np.arange(fit.n_draws), rng, structure)
     shape = *draws.coefficients.shape[:2], -1
     arrays = {factor.name: (("person",), values[factor.axis].reshape(shape)) for factor in structure.factors}
-    return _sampled(dict(arrays), person=person_labels(fit.data))
+    return sampled(dict(arrays), person=person_labels(fit.data))
 
 
 def _with_added(posterior: xr.Dataset, added: xr.Dataset) -> xr.Dataset:
@@ -222,7 +129,7 @@ def _prior_groups(
     variables = {name: np.exp(logs[..., k]) for k, name in enumerate(posterior.hyperprior.names)}
     simulated = (View(posterior.structure, draw, _in_fit(fit)).replicate(rng) for draw in coefficients[0])
     return {
-        "prior": _parameters(fit, coefficients, variables, executor),
+        "prior": with_derived(fit, coefficients, variables, executor),
         "prior_predictive": _observations(fit, simulated),
     }
 
@@ -280,4 +187,4 @@ def _observations(fit: StatusResults, samples: Any, chains: int = 1) -> xr.Datas
     if RESPONSES in structure.kinds:
         arrays["total_score"] = ("person",), np.reshape(observed["total_score"], (chains, -1, len(labels)))
         coords["person"] = labels
-    return _sampled(arrays, **coords)
+    return sampled(arrays, **coords)

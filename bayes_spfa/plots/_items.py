@@ -207,7 +207,8 @@ def response_curves(
     for number, ((label, fit), curve) in enumerate(zip(fits.items(), curves, strict=True)):
         marked = unmarked.intersection(fit.data.response_items)
         unmarked -= marked
-        if observed and marked and fit._likelihood == PLAIN:
+        dotted = marked if observed and fit._likelihood == PLAIN else set()
+        if dotted:
             proportions = fit.observed_proportions()
             key["Observed" + (f" ({label})" if len(fits) > 1 else "")] = {**DOT, "color": GREY}
         for panel, name in zip(panels.axes, names, strict=True):
@@ -217,7 +218,7 @@ def response_curves(
                     notes.append("With several categories, colour tells the category and line style the fit.")
                 if name in marked:
                     _mark_categories(panel, curve.sel(item=name), styles)
-                if name in marked and observed:
+                if name in dotted:
                     _proportions(panel, proportions.sel(item=name), styles)
     for panel in panels.axes:
         panel.set(xlim=(-3, 3), ylim=(-0.04, 1.04), xticks=_FACTOR_TICKS, yticks=[0, 0.5, 1])

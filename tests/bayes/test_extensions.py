@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from scipy.special import logsumexp
 from scipy.stats import norm
 
@@ -97,7 +98,7 @@ def test_a_term_joins_the_integral(model, case):
     structure = target.logp.marginals[0].structure  # with the nodes that the term needs
     (intercept, rise, log_sd), view = (
         free[target.places.added],
-        View(structure, target.constrain(free), model._sample),
+        View(structure, target.constrain(free), fit._posterior.sample),
     )
     axis = next(factor.axis for factor in structure.factors if factor.name == name)
     nodes = structure.node_points(view.coefficients, axis)
@@ -202,6 +203,13 @@ def test_every_method_answers_for_the_extension_or_refuses(extended_fits, name, 
     if name != "prior":
         with pytest.raises(bs.InputError, match="of other persons knows only"):
             fit.scores(FRAME[:3])
+
+
+def test_only_the_plain_likelihood_puts_observed_dots_on_the_curves(extended_fits):
+    for name, fit in extended_fits.items():
+        (axes,) = bs.plots.response_curves(fit, items=["Q01"], ax=Figure())
+        labels = [text.get_text() for legend in axes.figure.legends for text in legend.texts]
+        assert ("Observed" in labels) == (name == "prior")
 
 
 def test_a_saved_fit_keeps_its_extension(extended_fits, tmp_path):

@@ -87,6 +87,10 @@ def test_a_printed_model_shows_each_prior_in_known_units(pml):
     assert unit == "s,"
 
 
+def test_the_papers_model_prints_too(uniform_pml):
+    assert "copula_field ~ SplineCopula(eta2" in str(uniform_pml.model.to_pymc())
+
+
 def test_draws_of_what_is_reported_agree_with_the_tables():
     with ignoring(bs.ConvergenceWarning):
         fit = everything(pacing=True).fit().sample(60, chains=2, tune=30)
@@ -105,8 +109,8 @@ def test_draws_of_what_is_reported_agree_with_the_tables():
         means["ability_slope"].sel(covariate=list(of_ability["term"])), of_ability["estimate"]
     )
     np.testing.assert_allclose(means["variance_explained"], fit.variance_explained()["estimate"])
-    # The table's scores are mixed over the draws, which costs them a little.
-    gaps = (means["reliability"].to_series() - fit.reliability()).to_numpy()
+    # The table's scores are mixed over the draws, which costs them a little; and pacing, which these data lack, all.
+    gaps = (means["reliability"].to_series() - fit.reliability()).drop("pacing").to_numpy()
     assert ((gaps > 0) & (gaps < 0.05)).all()
     assert "GroupDifferences(ability_mean" in str(fit.model.to_pymc())
 
@@ -114,7 +118,7 @@ def test_draws_of_what_is_reported_agree_with_the_tables():
 def test_reliability_among_a_few_persons_follows_that_of_all(monkeypatch):
     fit = bs.Model(read(bs.simulate(1500, 6)), family="baseline").fit().laplace(30)
     few = group_of(fit.to_idata(), "posterior")["reliability"]
-    monkeypatch.setattr("bayes_spfa._results.idata._FEW_PERSONS", 1500)
+    monkeypatch.setattr("bayes_spfa._results.derived._FEW_PERSONS", 1500)
     everyone = group_of(fit.to_idata(), "posterior")["reliability"]
     assert ((few - everyone).std(DRAWS) < 0.25 * everyone.std(DRAWS)).all()
 

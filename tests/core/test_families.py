@@ -30,7 +30,9 @@ def somewhere(structure, seed):
 def test_gradient_of_every_family(family, scale):
     model = small_model(family=family, monotone=["Q01", "Q02"], scale=scale)
     weights = dict.fromkeys(model._structure.smoothing_names, 0.01) | UNIFORM_SMOOTHING
-    objective = Objective.of(model._structure, model._sample, weights, (0.1, -0.05, 0.02, -0.1))
+    objective = Objective.of(
+        model._structure, model._sample, weights, (0.1, 0.02, 0, -0.05, -0.1, 0, 0.03, -0.02, 0)
+    )
     rng = np.random.default_rng(0)
     point = somewhere(model._structure, 0)
     for place in model._structure.slices:

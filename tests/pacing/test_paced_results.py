@@ -37,7 +37,7 @@ def test_the_loadings_are_recovered_and_leave_the_mean_log_time_alone(paced):
     assert (
         items["pacing_loading_lower"].le(LOADINGS) & items["pacing_loading_upper"].ge(LOADINGS)
     ).sum() >= 7
-    assert paced.idata["posterior"]["pacing_loading"].dims == ("chain", "draw", "time_item")
+    assert paced.idata["posterior"]["pacing_loading"].dims == ("chain", "draw", "item")
     assert float(paced.idata["posterior"]["pacing_correlation"].mean()) == pytest.approx(0.7, abs=0.07)
 
 
