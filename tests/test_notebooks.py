@@ -85,4 +85,4 @@ def test_the_real_analysis_reads_the_real_file(shared, execute, monkeypatch):
     monkeypatch.setenv("BAYES_SPFA_PISART_FILE", str(shared / "data" / "pisa2018_canada.rda"))
     text = text_of(execute(REAL))
     assert "500 persons, 12 responses, 12 times" in text
-    assert "copula, pacing;" in text  # the factor that the text discusses
+    assert "copula, pacing," in text  # the factor that the text discusses

@@ -120,6 +120,10 @@ class Objective:
         likelihood = likelihood or self.likelihood
         return replace(self, likelihood=likelihood, multipliers=NO_MULTIPLIERS, held=())
 
+    def without_skews(self) -> Objective:
+        """With only the means and the variances held."""
+        return replace(self, held=tuple(number for number in self.held if number < 2 * KERNEL_AXES))
+
     def with_multipliers(self, multipliers: Multipliers) -> Objective:
         objective = replace(self, multipliers=multipliers)
         vars(objective)["prior"] = self.prior  # it stays as it is, and is slow to sum

@@ -16,6 +16,8 @@ from bayes_spfa._structure import Structure
 
 #: The tolerance per person of a climb's first steps, and their most iterations.
 _CRUDE, _CRUDE_ITERATIONS = 1e-2, 20
+#: The same for the steps before a skew is held.
+_NEARLY, _NEAR_ITERATIONS = 1.0, 100
 
 
 def starting_values(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Array:
@@ -45,9 +47,16 @@ def starting_values(objective: Objective, sample: Sample, rng: np.random.Generat
 
 
 def begun(objective: Objective, sample: Sample, rng: np.random.Generator | None) -> Ascent:
-    """The beginning of a climb. The first steps leave the scale free, as crude curves need wild multipliers."""
+    """The beginning of a climb. The first steps leave the scale free, as crude curves need wild multipliers.
+
+    A skew is held last: far from the optimum, its multiplier can trap the persons at one end of the grid.
+    """
     start = starting_values(objective, sample, rng)
-    return Ascent(objective, _crudely_climbed(objective.unheld(), start) if objective.held else start)
+    start = _crudely_climbed(objective.unheld(), start) if objective.held else start
+    if (without_skews := objective.without_skews()).held != objective.held:
+        point = Ascent(without_skews, start).climb(_NEARLY, _NEAR_ITERATIONS).point
+        objective, start = objective.with_multipliers(point.multipliers), point.coefficients
+    return Ascent(objective, start)
 
 
 def _crudely_climbed(objective: Objective, start: Array) -> Array:

@@ -319,17 +319,48 @@ def test_workers_change_no_draw(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("make", [with_outcome, with_outsiders, with_prior])
+def test_a_prior_that_adds_no_variable_shows_in_the_samplers_log_density():
+    model = bs.Model(read(FRAME), family="baseline", quadrature=24)
+    options = {
+        "tune": 5,
+        "chains": 1,
+        "random_seed": 0,
+        "progressbar": False,
+        "compute_convergence_checks": False,
+    }
+    for pymc_model, is_extended in ((model.to_pymc(), False), (with_prior(model), True)):
+        with ignoring(Warning), pymc_model:
+            idata = pm.sample(
+                20, step=pm.NUTS(max_treedepth=2, early_max_treedepth=2, step_scale=0.01), **options
+            )
+            assert ("Extended" in repr(model.from_idata(idata))) == is_extended
+
+
+def free_covariance(extended, fit):
+    columns = []
+    for rv in extended.free_RVs:
+        values, transform = drawn(fit)[rv.name].to_numpy(), extended.rvs_to_transforms[rv]
+        if transform:
+            values = transform.forward(pt.as_tensor(values), *rv.owner.inputs).eval(mode="FAST_COMPILE")
+        columns.append(values.reshape(fit.n_draws, -1))
+    return np.cov(np.hstack(columns).T)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [with_outcome, with_outsiders])
 def test_pm_sample_agrees_in_every_mean_and_sd(make):
-    """Of about 60 comparisons, one passes 4.5 Monte Carlo errors once in 2,500 runs."""
+    """Of about 60 comparisons each, one passes 4.5 Monte Carlo errors once in 2,500 runs. PyMC's sampler gets our
+    covariance, or it would take far longer."""
     model = bs.Model(read(FRAME), family="baseline", quadrature=24)
     extended, options = make(model), {"chains": 2, "cores": 1, "random_seed": 0, "progressbar": False}
-    with ignoring(Warning):
-        idata = pm.sample(500, tune=250, model=extended, init="adapt_diag", nuts_sampler="pymc", **options)
-        theirs, ours = model.from_idata(idata), model.sample(model=extended)
+    ours = model.sample(model=extended)
+    with ignoring(Warning), extended:
+        step = pm.NUTS(scaling=free_covariance(extended, ours), is_cov=True)
+        idata = pm.sample(500, tune=100, step=step, **options)
+        theirs = model.from_idata(idata)
     assert ours.converged
     assert repr(theirs).startswith("Posterior from pymc")
-    assert "Extended" in repr(theirs)  # the prior's Potential shows in the log-density alone
+    assert "Extended" in repr(theirs)
     mcse = quiet_import("arviz_stats.base").array_stats.mcse
     for name in (rv.name for rv in extended.free_RVs):
         draws = [
