@@ -28,6 +28,8 @@ Multipliers = tuple[float, ...]
 NO_MULTIPLIERS: Multipliers = (0.0,) * 3 * KERNEL_AXES
 #: The values that a person has on a long test. On a shorter one a person's prior counts, and the scale is no label.
 LONG_TEST = 40
+#: In the cubic a node counts as no further out than this. Else it would outgrow the normal density's fall.
+_SKEW_REACH = 3.0
 
 _FENCE_STIFFNESS = 25.0
 _ENOUGH = 100  # persons; the fence is closer for an item that fewer answered
@@ -175,8 +177,8 @@ class Objective:
 
     @cached_property
     def _powers(self) -> list[Array]:
-        nodes = (rule.normal for rule in self.structure.rules)
-        return [np.array([z, (z**2 - 1) / 2, (z**3 - 3 * z) / 6]) for z in nodes]
+        nodes = ((rule.normal, rule.normal.clip(-_SKEW_REACH, _SKEW_REACH)) for rule in self.structure.rules)
+        return [np.array([z, (z**2 - 1) / 2, (inner**3 - 3 * inner) / 6]) for z, inner in nodes]
 
     def seconds(self, coefficients: Array) -> float:
         """How long an evaluation takes. The first may have to load or compile code, so the second is timed."""
