@@ -42,7 +42,7 @@ def extension_of(
     dims = {dim for label in recorded for dim in label.dims}
     coords = {dim: _plain(model.coords[dim]) for dim in dims if model.coords.get(dim) is not None}
     marginal = marginal_of(potential.owner) if inspected.likelihood == WITH_TERMS else None
-    inputs = marginal and Program.of(arguments.values(), potential.owner.inputs, interpreted=True)
+    inputs = Program.of(arguments.values(), potential.owner.inputs, interpreted=True) if marginal else None
     program = Program.of(arguments.values(), outputs, interpreted=not marginal)
     recording = _Recording(values, program, list(recorded), coords, marginal, inputs)
     extension = Extension(inspected.added, inspected.replaced, inspected.likelihood, recording)
