@@ -11,6 +11,8 @@ import xarray as xr
 
 from bayes_spfa._basics.errors import InputError
 
+SAMPLE_DIMS = ("chain", "draw")
+
 
 def quiet_import(name: str) -> Any:
     """Import a module without ArviZ 0.23's daily notice, which PyMC and nutpie set off too."""

@@ -103,6 +103,11 @@ class Posterior(Refit):
         free = [prior.free(values) for prior, (_, values) in pairs]
         return np.concatenate([*free, self.hyperprior.mean], axis=None)
 
+    @property
+    def other_names(self) -> list[str]:
+        """Of the random variables that are not coefficients."""
+        return [*self.hyperprior.names, *(prior.name for prior in self.priors if not prior.OF_COEFFICIENTS)]
+
     def other_variables(
         self, coefficients: Array, log_smoothing: Array
     ) -> tuple[dict[str, Array], dict[str, Array]]:

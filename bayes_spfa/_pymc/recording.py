@@ -10,6 +10,7 @@ import xarray as xr
 from pytensor.graph import clone_replace
 
 from bayes_spfa._basics.types import Array
+from bayes_spfa._bayes.compat import SAMPLE_DIMS
 from bayes_spfa._bayes.extension import MOST_LOGLIK_BYTES, PLAIN, POINTWISE, WITH_TERMS, Extension
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._execution.progress import advance
@@ -20,7 +21,6 @@ from bayes_spfa._pymc.programs import Program
 from bayes_spfa._pymc.variables import PERSON
 from bayes_spfa._structure import Structure
 
-_SAMPLE_DIMS = ("chain", "draw")
 #: The terms are averaged over so many draws.
 _EVIDENCE_DRAWS = 100
 
@@ -94,7 +94,7 @@ class _Recording:
         for (group, name, dims), array in zip(self.labels, arrays, strict=True):
             coords = {dim: self.coords[dim] for dim in dims if dim in self.coords}
             groups[group][name] = xr.DataArray(
-                array.reshape(*shape, *array.shape[1:]), coords, (*_SAMPLE_DIMS, *dims)
+                array.reshape(*shape, *array.shape[1:]), coords, (*SAMPLE_DIMS, *dims)
             )
         groups["evidence"] = self._evidence(draws[:: -(-len(draws) // _EVIDENCE_DRAWS)])
         return {group: xr.Dataset(arrays) for group, arrays in groups.items()}

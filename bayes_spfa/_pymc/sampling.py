@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,11 +29,7 @@ def sample(
 ) -> Sampled:
     model, posterior = inspected.model, inspected.posterior
     advance("Compiling the model", 0, 1)
-    with ThreadPoolExecutor(1) as meanwhile:  # the workers take as long to import PyMC
-        if executor.workers > 1 and settings.chains > 1 and not executor.is_remote:
-            tasks = range(min(executor.workers, settings.chains))
-            meanwhile.submit(executor.map, _import, None, tasks, stage="Starting the workers", long=True)
-        target, start, doublings = target_and_start(inspected)
+    target, start, doublings = target_and_start(inspected)
     advance("Compiling the model", 1, 1)
     # A graph has no lasting name, but two that differ have other gradients.
     probe = start + np.random.default_rng(0).normal(0, 0.01, len(start))
@@ -48,7 +43,3 @@ def sample(
     by_variable = zip(*(program(*target.places.split(draw)) for draw in draws), strict=True)
     values = [np.reshape(arrays, (*shape, *arrays[0].shape)) for arrays in by_variable]
     return Sampled(chains, np.array([*map(target.constrain, draws)]).reshape(*shape, -1), values, doublings)
-
-
-def _import(shared: None, task: int) -> None:
-    """Unpickling this function does the work."""

@@ -13,6 +13,7 @@ import xarray as xr
 from bayes_spfa._analysis.quantities import Quantities
 from bayes_spfa._analysis.scores import estimates
 from bayes_spfa._basics.types import Array
+from bayes_spfa._bayes.compat import SAMPLE_DIMS
 from bayes_spfa._bayes.extension import CHANGED
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._likelihood import Sample
@@ -22,7 +23,6 @@ from bayes_spfa._results.status import StatusResults
 from bayes_spfa._view.association import eta2
 
 Statistic = Callable[[Array], dict[str, float]]
-SAMPLE_DIMS = ("chain", "draw")
 _DRAWS_AT_ONCE = 100
 #: How a statistic of all the persons moves from draw to draw is taken from about so many.
 _FEW_PERSONS = 500

@@ -10,13 +10,13 @@ import xarray as xr
 from bayes_spfa._analysis.scores.plausible import factor_draws
 from bayes_spfa._basics.errors import DataWarning, InputError, warn_user
 from bayes_spfa._basics.types import Array
-from bayes_spfa._bayes.compat import inference_data
+from bayes_spfa._bayes.compat import SAMPLE_DIMS, inference_data
 from bayes_spfa._bayes.extension import MOST_LOGLIK_BYTES
 from bayes_spfa._data import Data
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import FACTORS, KIND_NAMES, RESPONSES
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._results.derived import SAMPLE_DIMS, sampled, with_derived
+from bayes_spfa._results.derived import sampled, with_derived
 from bayes_spfa._results.draws import LIBRARY, Draws
 from bayes_spfa._results.status import StatusResults
 from bayes_spfa._view.variables import score_matrix

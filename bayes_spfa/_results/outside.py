@@ -138,11 +138,7 @@ def _is_plain_density(
     posterior: Posterior, coefficients: Array, variables: dict[str, Array], logp: Array
 ) -> bool:
     """Whether a sampler's log-density is the plain model's, up to a constant."""
-    names = [
-        *posterior.hyperprior.names,
-        *(prior.name for prior in posterior.priors if not prior.OF_COEFFICIENTS),
-    ]
-    if any(name not in variables for name in names):
+    if any(name not in variables for name in posterior.other_names):
         return False
     density, logs, gaps = LogDensity.of(posterior), _logs(posterior, variables, coefficients), []
     for draw in np.linspace(0, logp.shape[1] - 1, _COMPARED_DRAWS).astype(int):
@@ -157,12 +153,7 @@ def _is_plain_density(
 
 
 def _other_variables(posterior: Posterior, drawn: Any) -> dict[str, Array]:
-    """The package's random variables that are not coefficients."""
-    names = [
-        *posterior.hyperprior.names,
-        *(prior.name for prior in posterior.priors if not prior.OF_COEFFICIENTS),
-    ]
-    return {name: np.asarray(drawn[name]) for name in names if name in drawn}
+    return {name: np.asarray(drawn[name]) for name in posterior.other_names if name in drawn}
 
 
 def _logs(posterior: Posterior, variables: dict[str, Array], coefficients: Array) -> Array:

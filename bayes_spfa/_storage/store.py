@@ -20,6 +20,7 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.files import open_regular
 from bayes_spfa._basics.netcdf import read_groups
 from bayes_spfa._basics.schema import with_tuples
+from bayes_spfa._bayes.compat import SAMPLE_DIMS
 from bayes_spfa._bayes.extension import GROUPS, Extension
 from bayes_spfa._data import Data
 from bayes_spfa._families.warp import Warp
@@ -41,7 +42,6 @@ _ESTIMATE_KEYS = ("smoothing_settled", "risks", "quadrature_errors", "subsample"
 _DRAW_KEYS = ("method", "seed", "failed", "sampler", "clipped", "note", "library")
 _EXTENSION_KEYS = ("added", "replaced", "likelihood")
 _DRAW_GROUPS = ("variables", "log_prior", "statistics")
-_SAMPLE_DIMS = ("chain", "draw")
 
 AnyFit = TypeVar("AnyFit", bound=Fitted)
 
@@ -86,7 +86,7 @@ def save(
     if draws is not None:
         single = draws.coefficients.astype(np.float32)
         exact = single if np.array_equal(single, draws.coefficients) else draws.coefficients
-        groups["draws"] = labelled(structure, exact, _SAMPLE_DIMS)
+        groups["draws"] = labelled(structure, exact, SAMPLE_DIMS)
         groups |= {name: _plain_group(getattr(draws, name)) for name in _DRAW_GROUPS}
         if extension := draws.extension:
             index["extension"] = {key: getattr(extension, key) for key in _EXTENSION_KEYS}
@@ -182,7 +182,7 @@ def _draws(structure: Structure, index: dict[str, Any], groups: dict[str, xr.Dat
 def _plain_group(arrays: dict[str, Any]) -> xr.Dataset:
     return xr.Dataset(
         {
-            name: ((*_SAMPLE_DIMS, *(f"{name}_{k}" for k in range(values.ndim - 2))), values)
+            name: ((*SAMPLE_DIMS, *(f"{name}_{k}" for k in range(values.ndim - 2))), values)
             for name, values in arrays.items()
         }
     )

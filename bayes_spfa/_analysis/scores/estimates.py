@@ -53,7 +53,6 @@ def _mixed(
     return np.concatenate(by_chunk) / len(views)
 
 
-@using_threads()
 def score_table(ensemble: Ensemble, persons: Sample) -> pd.DataFrame:
     """Means and SDs of each person's posterior, mixed over the draws. A factor that is not fitted is NaN.
 
