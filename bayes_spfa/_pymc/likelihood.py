@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +27,8 @@ Term = Callable[[Any], Any]
 
 #: A sharp term needs more nodes than the items do. The sampler may double them so often, and once more to check that.
 DOUBLINGS = 2
+#: It first tries half of them, as errors cancel in the sum over persons, but no fewer than these.
+_FEWEST_NODES = 24
 
 
 class Manner(NamedTuple):
@@ -43,13 +44,13 @@ class Marginal:
 
     def __init__(self, posterior: Posterior, structure: Structure, axes: tuple[int, ...]) -> None:
         self.posterior, self.structure, self.axes = posterior, structure, axes
-        #: The same with twice the nodes on those axes, and the terms' tensors there.
-        self.finer: tuple[Marginal, list[Any]] | None = None
+        #: The same with other nodes on those axes, and the terms' tensors there, by how often the nodes are doubled.
+        self.ladder: dict[int, tuple[Marginal, list[Any]]] = {}
         self._manner = Manner(structure.quadrature)
         self._prepared: dict[Manner, tuple[Structure, Likelihood]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"finer": None, "_prepared": {}}
+        return vars(self) | {"ladder": {}, "_prepared": {}}
 
     def use(self, manner: Manner) -> None:
         """From now on. An axis with a term keeps its nodes."""
@@ -101,18 +102,18 @@ class Marginal:
 def person_loglik(posterior: Posterior, reported: Reported, model: Any, terms: Mapping[str, Term]) -> Any:
     """Every person's unweighted log-likelihood, as a differentiable tensor."""
     structure = posterior.structure
-    factors, rungs = [_factor(structure, name) for name in terms], []
-    for doublings in range(DOUBLINGS + 2 if terms else 1):
-        counts = {factor.axis: min(len(factor.rule) * 2**doublings, MOST_NODES) for factor in factors}
-        grid = _with_nodes(structure.with_quadrature(paper=False), counts) if doublings else structure
+    factors, rungs = [_factor(structure, name) for name in terms], {}
+    for doublings in range(-1, DOUBLINGS + 2) if terms else (0,):
+        counts = {factor.axis: _doubled_count(len(factor.rule), doublings) for factor in factors}
+        is_plain = doublings == 0 or (doublings < 0 and structure.quadrature.paper)
+        grid = structure if is_plain else _with_nodes(structure.with_quadrature(paper=False), counts)
         values = [
             _term(terms[f.name], f, _nodes(posterior, reported, grid, f, model), posterior, model)
             for f in factors
         ]
-        rungs.append((Marginal(posterior, grid, tuple(counts)), values))
-    for (marginal, _), finer in pairwise(rungs):
-        marginal.finer = finer
+        rungs[doublings] = Marginal(posterior, grid, tuple(counts)), values
     marginal, values = rungs[0]
+    marginal.ladder = rungs if terms else {}
     return marginal.pointwise([*(variable_of(family, model) for family in structure.families), *values])
 
 
@@ -152,13 +153,13 @@ def marginal_nodes(outputs: Iterable[Any]) -> list[Any]:
     return list(dict.fromkeys(tensor.owner for tensor in ancestors(outputs) if marginal_of(tensor.owner)))
 
 
-def doubled(outputs: list[Any], model: Any, as_values: bool) -> list[Any]:
-    """With twice the nodes for every term. The outputs are of the random variables, or ``as_values`` of theirs."""
+def doubled(outputs: list[Any], doublings: int, model: Any, as_values: bool) -> list[Any]:
+    """With every term's nodes doubled so often. The outputs are of the random variables, or ``as_values`` of theirs."""
     replacements = {}
     for node in marginal_nodes(outputs):
         marginal: Any = marginal_of(node)
-        if marginal.finer:
-            finer, terms = marginal.finer
+        if doublings and marginal.ladder:
+            other, terms = marginal.ladder[doublings]
             # A copy of a model, as ``pm.do`` makes, has other variables of the same names.
             named = (tensor for tensor in ancestors(terms) if tensor.name in model.named_vars)
             terms = graph_replace(
@@ -168,9 +169,13 @@ def doubled(outputs: list[Any], model: Any, as_values: bool) -> list[Any]:
             inputs = [*node.inputs[: -len(terms)], *terms]
             is_total = node.op.function == marginal.total
             replacements[node.outputs[0]] = (
-                scalar(finer.total, *inputs) if is_total else finer.pointwise(inputs)
+                scalar(other.total, *inputs) if is_total else other.pointwise(inputs)
             )
     return graph_replace(outputs, replacements) if replacements else outputs
+
+
+def _doubled_count(nodes: int, doublings: int) -> int:
+    return min(max(int(nodes * 2.0**doublings), min(nodes, _FEWEST_NODES)), MOST_NODES)
 
 
 def _with_nodes(structure: Structure, counts: Mapping[int, int]) -> Structure:

@@ -36,8 +36,7 @@ def extension_of(
     given = arguments | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     recorded = _recorded(inspected, given, values[0].shape[0] * values[0].shape[1])
     tensors = [*recorded.values(), inspected.of_the_data[0]]
-    for _ in range(doublings):
-        tensors = doubled(tensors, model, as_values=False)
+    tensors = doubled(tensors, doublings, model, as_values=False)
     *outputs, potential = clone_replace(tensors, given)
     dims = {dim for label in recorded for dim in label.dims}
     coords = {dim: _plain(model.coords[dim]) for dim in dims if model.coords.get(dim) is not None}

@@ -3,7 +3,7 @@
 1. The coefficients start at the penalized estimate, and the user's variables at PyMC's initial point.
 2. Those variables climb alone, and then with the coefficients. Hyperparameters stay, as their mode may lie at a
    spread of 0. The estimate holds the factors' scale, so the plain posterior's slope there is taken off.
-3. While twice the nodes would change the likelihood of the terms, they are doubled.
+3. The terms start with half the nodes, and get more while that would change their likelihood.
 4. A mode says little about many variables together, so a short chain then moves them to where their draws lie.
 """
 
@@ -45,7 +45,7 @@ def target_and_start(inspected: Inspected) -> tuple[ExtendedTarget, Array, int]:
     """And how often the terms' nodes were doubled."""
     model, logp = inspected.model, checked_logp(inspected)
     places, free = placed(inspected)
-    target = compiled_target(inspected, places, logp)
+    target = compiled_target(inspected, places, *doubled([logp], -1, model, as_values=True))
     free = _near_the_estimate(inspected, target, free)
     require_finite(inspected, target, free)
     is_added, is_held = np.zeros((2, places.size), bool)
@@ -56,8 +56,8 @@ def target_and_start(inspected: Inspected) -> tuple[ExtendedTarget, Array, int]:
         free = _climbed(target, free, is_held | ~is_added, 0 * free, (10, 20))
     slope = _plain_slope(target)
     free = _climbed(target, free, is_held, slope, (10, 30))
-    for doublings in range(DOUBLINGS + 1):
-        if _grid_error(inspected, target, logp, free) < MOST_ERROR:
+    for doublings in range(-1, DOUBLINGS + 1):
+        if _grid_error(inspected, target, logp, doublings, free) < MOST_ERROR:
             break
         if doublings == DOUBLINGS:
             raise InputError(
@@ -65,12 +65,12 @@ def target_and_start(inspected: Inspected) -> tuple[ExtendedTarget, Array, int]:
                 "it. If it has an SD, that may be falling to 0 as the outcome takes the factor over: give it a prior "
                 "that keeps it away. Or give Model a larger quadrature."
             )
-        (logp,) = doubled([logp], model, as_values=True)
-        target = replace(target, logp=with_gradient(logp, model.value_vars))
+        (finer,) = doubled([logp], doublings + 1, model, as_values=True)
+        target = replace(target, logp=with_gradient(finer, model.value_vars))
         free = _climbed(target, free, is_held, slope, (20,))
     if is_held.any() or is_added.sum() > _FEW:
         free = _walked(target, free)
-    return target, free, doublings
+    return target, free, max(doublings, 0)
 
 
 def _near_the_estimate(inspected: Inspected, target: ExtendedTarget, free: Array) -> Array:
@@ -126,13 +126,18 @@ def _climbed(
     return free
 
 
-def _grid_error(inspected: Inspected, target: ExtendedTarget, logp: Any, free: Array) -> float:
+def _grid_error(
+    inspected: Inspected, target: ExtendedTarget, logp: Any, doublings: int, free: Array
+) -> float:
     """About the SD of the error in the log-density, as the persons' errors are independent."""
     marginals: Any = ((marginal_of(node), node) for node in marginal_nodes([logp]))
-    coarse = [marginal.pointwise(node.inputs) for marginal, node in marginals if marginal.finer]
-    if not coarse:
+    pointwise = [marginal.pointwise(node.inputs) for marginal, node in marginals if marginal.ladder]
+    if not pointwise:
         return 0.0
-    outputs = [*coarse, *doubled(coarse, inspected.model, as_values=True)]
+    rungs = doublings, max(doublings + 1, 1)
+    outputs = [
+        tensor for rung in rungs for tensor in doubled(pointwise, rung, inspected.model, as_values=True)
+    ]
     logliks = Program.of(inspected.model.value_vars, outputs, interpreted=True)(*target.places.split(free))
     before, after = np.split(np.array(logliks) * target.posterior.sample.weights, 2)
     return float(np.linalg.norm(after - before))
