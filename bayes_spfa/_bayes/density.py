@@ -38,7 +38,7 @@ class LogDensity:
     def __call__(self, free: Array) -> tuple[float, Array]:
         """The value is NaN or −inf where a diverging path has left the range of the numbers."""
         hyperprior, layers = self.posterior.hyperprior, self.posterior.structure.layers
-        by_logs, slopes = np.zeros(len(hyperprior.roles)), {}
+        by_logs, slopes = np.zeros(len(hyperprior.parameters)), {}
         with np.errstate(all="ignore"):
             blocks = {block.prior.family: block for block in self.posterior.blocks(free)}
             tables, gradients = self.structure.evaluate([block.coefficients for block in blocks.values()])
@@ -49,15 +49,14 @@ class LogDensity:
                 if family in layers:
                     pool, layer = layers[family]
                     values = values - layer.means(blocks[pool].free[0]).reshape(values.shape)
-                log_prior, pull, by_factor = block.prior.evaluate(values, block.factor)
+                log_prior, pull, by_factors = block.prior.evaluate(values, block.log_factors)
                 if family in layers:
                     by_coefficients[pool] = by_coefficients[pool] - layer.gathered(pull.ravel())
                 log_density += log_prior + block.log_jacobian * block.prior.truncated
                 slopes[family] = _by_free(block, by_coefficients[family], pull)
-                if block.factor is not None:
-                    by_logs[hyperprior.roles.index(family.role)] += by_factor * block.factor
-            if hyperprior.roles:
-                log_priors, pulls = hyperprior.evaluate(self.posterior.log_smoothing(free))
+                np.subtract.at(by_logs, self.posterior.hyperparameters[block.prior], 2 * by_factors)
+            if hyperprior.parameters:
+                log_priors, pulls = hyperprior.evaluate(self.posterior.log_sds(free))
                 log_density, by_logs = log_density + log_priors.sum(), by_logs + pulls
         return float(log_density), np.concatenate([*slopes.values(), by_logs], axis=None)
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.checkpoint import fingerprint
+from bayes_spfa._families.hyperprior import Hyperprior, leader
 from bayes_spfa._families.pool import Pool
-from bayes_spfa._families.priors import Hyperprior, Prior, PriorContext
+from bayes_spfa._families.priors import Prior, PriorContext
 from bayes_spfa._pml.resampling import Refit
 
 
@@ -22,18 +23,18 @@ class Block(NamedTuple):
     free: Array
     coefficients: Array
     log_jacobian: float  # of the map between those two
-    factor: float | None  # by which its λ is multiplied, if that is random
+    log_factors: Array  # by which its random λ are multiplied
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior(Refit):
     """``start`` is the penalized estimate.
 
-    The free vector holds each family's free values, then log λ for each role that has a random one.
+    The free vector holds each family's free values, then the log of the σ of each random smoothing parameter.
     """
 
     paper_prior: bool
-    random_smoothing: tuple[str, ...]  # the roles for which a hyperprior was asked
+    random_smoothing: tuple[str, ...]  # the parameters that are sampled, wherever a prior allows it
 
     @cached_property
     def key(self) -> str:
@@ -53,7 +54,7 @@ class Posterior(Refit):
                     hessians,
                     *persons,
                 )
-            )
+            ).with_random(self.random_smoothing)
             for family, hessians in batches
         )
 
@@ -62,36 +63,41 @@ class Posterior(Refit):
         """The priors in an order in which each depends only on earlier ones."""
         return sorted(self.priors, key=lambda prior: not isinstance(prior.family, Pool))
 
-    def has_random_smoothing(self, prior: Prior) -> bool:
-        return prior.family.role in self.random_smoothing and prior.allows_random_smoothing
-
     @cached_property
     def hyperprior(self) -> Hyperprior:
-        """Around the automatic choice of each role's first λ. Its others keep their ratios to that."""
-        random = filter(self.has_random_smoothing, self.priors)
-        roles = tuple(dict.fromkeys(prior.family.role for prior in random))
-        centres = [self.smoothing[self.structure.roughness_names(role)[0]] for role in roles]
-        return Hyperprior(roles, np.log(centres))
+        return Hyperprior(
+            tuple(dict.fromkeys(leader(name) for prior in self.priors for name in prior.random))
+        )
 
-    def log_smoothing(self, vectors: Array) -> Array:
-        """The logs of the random λ, with which these vectors end."""
-        return vectors[..., vectors.shape[-1] - len(self.hyperprior.roles) :]
+    @cached_property
+    def chosen_log_sds(self) -> Array:
+        """Those of the penalized estimate."""
+        return -np.log([self.sample.n * self.smoothing[name] for name in self.hyperprior.parameters]) / 2
 
-    def factors(self, log_smoothing: Array) -> dict[Prior, Any]:
-        """For each prior whose λ is random, what it is multiplied by: (…) from (…, roles)."""
-        if not (roles := self.hyperprior.roles):
-            return {}
-        factors = np.exp(log_smoothing - self.hyperprior.mean)
-        random = filter(self.has_random_smoothing, self.priors)
-        return {prior: factors[..., roles.index(prior.family.role)][()] for prior in random}
+    @cached_property
+    def hyperparameters(self) -> dict[Prior, Array]:
+        """For each of a prior's random parameters, the place of its leader among the hyperprior's."""
+        names = self.hyperprior.parameters
+        return {
+            prior: np.array([names.index(leader(name)) for name in prior.random], int)
+            for prior in self.priors
+        }
+
+    def log_sds(self, vectors: Array) -> Array:
+        """Those with which these vectors end."""
+        return vectors[..., vectors.shape[-1] - len(self.hyperprior.parameters) :]
+
+    def log_factors(self, prior: Prior, log_sds: Array) -> Array:
+        """By which a prior's random λ are multiplied: (…, its parameters) from (…, all)."""
+        return 2 * (self.chosen_log_sds - log_sds)[..., self.hyperparameters[prior]]
 
     def blocks(self, free: Array) -> list[Block]:
-        factors, blocks, start = self.factors(self.log_smoothing(free)), [], 0
+        log_sds, blocks, start = self.log_sds(free), [], 0
         for prior in self.priors:
             count, size = len(prior.family.names), prior.map.free_size
             values = free[start : (start := start + count * size)].reshape(count, size)
             mapped = prior.map.forward(values) if prior.is_mapped else (values, 0.0)
-            blocks.append(Block(prior, values, *mapped, factors.get(prior)))
+            blocks.append(Block(prior, values, *mapped, self.log_factors(prior, log_sds)))
         return blocks
 
     def constrain(self, free: Array) -> Array:
@@ -101,7 +107,7 @@ class Posterior(Refit):
         """Free values close to feasible coefficients, which may lie on their bounds."""
         pairs = zip(self.priors, self.structure.split(coefficients), strict=True)
         free = [prior.free(values) for prior, (_, values) in pairs]
-        return np.concatenate([*free, self.hyperprior.mean], axis=None)
+        return np.concatenate([*free, self.chosen_log_sds], axis=None)
 
     @property
     def other_names(self) -> list[str]:
@@ -109,33 +115,33 @@ class Posterior(Refit):
         return [*self.hyperprior.names, *(prior.name for prior in self.priors if not prior.OF_COEFFICIENTS)]
 
     def other_variables(
-        self, coefficients: Array, log_smoothing: Array
+        self, coefficients: Array, log_sds: Array
     ) -> tuple[dict[str, Array], dict[str, Array]]:
         """The random variables that are not coefficients, and every random variable's log prior, per draw."""
-        variables, log_prior, factors = {}, {}, self.factors(log_smoothing)
-        of_smoothing = self.hyperprior.evaluate(log_smoothing)[0] - log_smoothing  # as a density of λ itself
+        variables, log_prior = {}, {}
+        of_sds = self.hyperprior.evaluate(log_sds)[0] - log_sds  # as a density of σ itself
         for k, name in enumerate(self.hyperprior.names):
-            variables[name], log_prior[name] = np.exp(log_smoothing[..., k]), of_smoothing[..., k]
+            variables[name], log_prior[name] = np.exp(log_sds[..., k]), of_sds[..., k]
         deviations = self.structure.deviations(coefficients.reshape(-1, self.structure.size))
         batches = self.structure.split(deviations.reshape(coefficients.shape))
         for prior, (_, values) in zip(self.priors, batches, strict=True):
             if not prior.OF_COEFFICIENTS:
                 values = prior.map.inverse(values)
                 variables[prior.name] = values.reshape(*values.shape[:-2], *prior.shape)
-            log_prior[prior.name] = np.empty(values.shape[:-2])
+            log_prior[prior.name], log_factors = np.empty(values.shape[:-2]), self.log_factors(prior, log_sds)
             for draw in np.ndindex(values.shape[:-2]):
-                factor = factors[prior][draw] if prior in factors else None
-                log_prior[prior.name][draw] = prior.evaluate(values[draw], factor)[0]
+                log_prior[prior.name][draw] = prior.evaluate(values[draw], log_factors[draw])[0]
         return variables, log_prior
 
     def prior_draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Coefficients, and the logs of the random smoothing parameters."""
-        logs = self.hyperprior.draw(rng)
-        factors, structure = self.factors(logs), self.structure
+        """Coefficients, and the logs of the random σ."""
+        logs, structure = self.hyperprior.draw(rng), self.structure
         coefficients = np.zeros(structure.size)
         for prior in self.pools_first:
             shared = -structure.of_family(prior.family, structure.deviations(coefficients))
-            values = prior.draw(rng, factors.get(prior), shared if prior.family in structure.layers else 0.0)
+            values = prior.draw(
+                rng, self.log_factors(prior, logs), shared if prior.family in structure.layers else 0.0
+            )
             mapped = values if prior.OF_COEFFICIENTS else prior.map.forward(values)[0]
             coefficients[structure.place(prior.family)] = mapped.ravel()
         return self.structure.oriented(coefficients) if self.structure.held_axes else coefficients, logs

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.density import LogDensity
-from bayes_spfa._bayes.funnel import Funnel
+from bayes_spfa._bayes.funnel import Funnel, Penalized, Stage
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._bayes.shortcut import OnGrid, Shortcut, shortcut_for
 from bayes_spfa._bayes.target import Density, Target
 from bayes_spfa._execution.parallel import available_threads
 from bayes_spfa._families.gaussian import Gaussian
+from bayes_spfa._families.pool import Pool
 from bayes_spfa._pml.em import Optimum
-from bayes_spfa._pml.metric import Blocks, Shear
+from bayes_spfa._pml.metric import Shear
 
 #: An optimum whose penalized log-likelihood is further below the best than this holds no posterior mass.
 _WITHIN_REACH = 10.0
@@ -36,58 +38,65 @@ class PosteriorTarget(Target):
         return LogDensity.of(self.posterior, available_threads())
 
     def curvature(self, free: Array) -> list[Array]:
-        """The M-step's for each variable, and the hyperprior's for each log λ."""
+        """The M-step's for each variable, and a place for that of the random σ, which the funnel gives."""
         posterior, objective, hessians = self.posterior, self.posterior.objective(), []
         families = posterior.structure.families
         counts = posterior.structure.split_counts(objective(posterior.constrain(free)).counts)
         for family, block, family_counts in zip(families, posterior.blocks(free), counts, strict=True):
             information = objective.of_the_data(family, block.coefficients, family_counts)
-            hessians.append(block.prior.free_hessians(block.coefficients, information, block.factor))
-        if random := len(posterior.hyperprior.roles):
-            hessians.append(np.full((random, 1, 1), posterior.hyperprior.sd**-2))
+            hessians.append(block.prior.free_hessians(block.coefficients, information, block.log_factors))
+        if random := len(posterior.hyperprior.parameters):
+            hessians.append(np.eye(random)[None])
         return hessians
 
     @property
     def starts_in_bulk(self) -> bool:
-        """An estimate that holds the scale is nearer to the bulk than the mode, unless there are bounds or random λ."""
-        posterior = self.posterior
-        is_plain = not (posterior.hyperprior.roles or any(prior.truncated for prior in posterior.priors))
-        return is_plain and bool(posterior.structure.held_axes)
+        """An estimate that holds the scale is nearer to the bulk than the mode, unless there are bounds."""
+        return bool(self.posterior.structure.held_axes) and not any(
+            p.truncated for p in self.posterior.priors
+        )
 
     def shear(self, free: Array, hessians: list[Array], roots: list[Array]) -> Shear:
         return Shear.eliminating(self.posterior.structure, self.gaussians(free), hessians, roots)
 
     def gaussians(self, free: Array) -> dict[int, Gaussian]:
         """The priors, by the numbers of their families."""
-        return dict(enumerate(block.prior.with_factor(block.factor) for block in self.posterior.blocks(free)))
+        return dict(enumerate(block.prior.at(block.log_factors) for block in self.posterior.blocks(free)))
 
-    def funnel(self, free: Array, roots: list[Array]) -> Funnel | None:
-        """Each variable is rotated so that the roughness's share of its precision is diagonal."""
-        if not (roles := self.posterior.hyperprior.roles):
+    @property
+    def samples_smoothing(self) -> Array:
+        """For each of the hyperprior's parameters, whether the density depends on it."""
+        return np.ones(len(self.posterior.hyperprior.parameters), bool)
+
+    def funnel(self, free: Array, hessians: list[Array]) -> Funnel | None:
+        posterior, structure, gaussians = self.posterior, self.posterior.structure, self.gaussians(free)
+        if not self.samples_smoothing.any():
             return None
-        shares, offsets, owners = np.zeros(len(free)), np.zeros(len(free)), np.zeros(len(free), int)
-        rotated, start, structure = [], 0, self.posterior.structure
-        deviations = structure.deviations(self.posterior.constrain(free))
-        for block, root in zip(self.posterior.blocks(free), roots, strict=False):
-            prior, place = block.prior, slice(start, start := start + block.free.size)
-            if block.factor is not None:
-                roughness = root @ (block.factor * prior.rough.block) @ root.transpose(0, 2, 1)
-                block_shares, rotation = np.linalg.eigh(roughness)
-                root = rotation.transpose(0, 2, 1) @ root
-                departures = structure.of_family(prior.family, deviations) - prior.gaussian.mean
-                shares[place], owners[place] = block_shares.ravel().clip(0, 1), roles.index(prior.family.role)
-                offsets[place] = np.linalg.solve(root.transpose(0, 2, 1), departures[:, :, None]).ravel()
-            rotated.append(root)
-        information = np.bincount(owners, shares * (1 - shares), len(roles)) / 2
-        sds = (information + self.posterior.hyperprior.sd**-2) ** -0.5
-        return Funnel(
-            free,
-            Blocks([*rotated, *roots[len(rotated) : -1], sds[:, None, None]]),
-            shares,
-            offsets,
-            owners,
-            sds,
-        )
+        ends = np.cumsum([0, *(len(batch) * batch.shape[1] for batch in hessians)]).tolist()
+        deviations = structure.deviations(self.constrain(free))
+        of_pools: list[Stage] = []
+        of_others: list[Stage] = []
+        for batch, gaussian in gaussians.items():
+            prior = posterior.priors[batch]
+            owners = posterior.hyperparameters[prior]
+            tied = {owner: tuple(compress(prior.random, owners == owner)) for owner in owners.tolist()}
+            penalties = {
+                owner: np.broadcast_to(gaussian.only(names).blocks, hessians[batch].shape)
+                for owner, names in tied.items()
+            }
+            if penalties:
+                departures = structure.of_family(prior.family, deviations) - gaussian.mean
+                penalized = Penalized(slice(*ends[batch : batch + 2]), hessians[batch], penalties, departures)
+                (of_pools if isinstance(prior.family, Pool) else of_others).extend(penalized.stages())
+        means = [
+            (structure.place(pool), structure.place(family), layer.design.T.toarray())
+            for family, (pool, layer) in structure.layers.items()
+            if {structure.families.index(family), structure.families.index(pool)} <= gaussians.keys()
+        ]
+        return Funnel(free, posterior.hyperprior, self.samples_smoothing, of_pools, of_others, Shear(means))
+
+    def constrain(self, free: Array) -> Array:
+        return self.posterior.constrain(free)
 
     def shortcut(self, centre: Array, probes: list[Array]) -> Shortcut:
         return shortcut_for(self.density(), centre, probes)
@@ -96,7 +105,7 @@ class PosteriorTarget(Target):
         return shortcut.density(LogDensity.of(self.posterior))
 
     def recorded(self, free: Array) -> Array:
-        """The oriented coefficients, followed by the logs of the random λ."""
+        """The oriented coefficients, followed by the logs of the random σ."""
         posterior, structure = self.posterior, self.posterior.structure
         oriented = [structure.oriented(posterior.constrain(draw)) for draw in free]
-        return np.hstack([oriented, posterior.log_smoothing(free)], dtype=structure.stored_type)
+        return np.hstack([oriented, posterior.log_sds(free)], dtype=structure.stored_type)

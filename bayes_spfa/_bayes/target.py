@@ -37,8 +37,8 @@ class Target(ABC):
         """If some blocks follow others. It then mends the latter's ``hessians`` and ``roots``."""
         return Shear()
 
-    def funnel(self, free: Array, roots: list[Array]) -> Funnel | None:
-        """If some coordinates set the spread of others. ``roots`` are the `inverse_roots` of the curvature."""
+    def funnel(self, free: Array, hessians: list[Array]) -> Funnel | None:
+        """If the last coordinates set the spread of others. ``hessians`` are the curvature, after the shear."""
         return None
 
     def shortcut(self, centre: Array, probes: list[Array]) -> Any:

@@ -127,11 +127,13 @@ def whiten(target: Target, free: Array) -> Whitening:
     return whitening.stretched_by(np.maximum(np.abs(1 - lost), _LEAST_CURVATURE) ** -0.5, directions)
 
 
-def climbed(target: Target, free: Array, density: Density, rounds: Sequence[int]) -> Array:
+def climbed(
+    target: Target, free: Array, density: Density, rounds: Sequence[int], *, funnelled: bool = True
+) -> Array:
     """Towards the density's mode, in rounds of so many iterations, each preconditioned by the target's curvature."""
     for iterations in rounds:
         whitening, options = (
-            blockwise(target, free),
+            blockwise(target, free, funnelled=funnelled),
             {"maxiter": iterations, "maxcor": 30, "gtol": 1e-2, "ftol": 0},
         )
         mode = minimize(_loss, 0 * free, (whitening.density(density),), "L-BFGS-B", jac=True, options=options)
@@ -144,12 +146,13 @@ def _loss(z: Array, density: Density) -> tuple[float, Array]:
     return (-value, -gradient) if np.isfinite(value) else (np.inf, np.zeros(len(z)))
 
 
-def blockwise(target: Target, free: Array) -> Whitening:
+def blockwise(target: Target, free: Array, *, funnelled: bool = True) -> Whitening:
     """By the target's own guess at its curvature."""
     hessians = [np.array(batch, float) for batch in target.curvature(free)]
     roots = [inverse_roots(batch) for batch in hessians]
     shear = target.shear(free, hessians, roots)
-    if (funnel := target.funnel(free, roots)) is None:
+    if not funnelled or (funnel := target.funnel(free, hessians)) is None:
         return Whitening.unstretched(free, roots, shear=shear)
-    identities = [np.broadcast_to(np.eye(root.shape[1]), root.shape) for root in roots]
-    return Whitening.unstretched(np.zeros(len(free)), identities, replace(funnel, shear=shear))
+    return Whitening.unstretched(
+        np.zeros(len(free)), [*roots[:-1], funnel.root], replace(funnel, shear=shear)
+    )

@@ -80,7 +80,7 @@ class Gaussian:
         penalties = {name: matrix for name, matrix in self.penalties.items() if name in names}
         return replace(self, penalties=penalties, weak=np.zeros(self.weak.shape))
 
-    def scaled(self, names: Container[str], factor: float) -> Gaussian:
-        """With the named λ multiplied by the factor."""
-        scaled = {name: factor * matrix for name, matrix in self.only(names).penalties.items()}
-        return replace(self, penalties={**self.penalties, **scaled})
+    def scaled(self, factors: Mapping[str, float]) -> Gaussian:
+        """With the named λ multiplied by their factors."""
+        scaled = {name: factor * self.penalties[name] for name, factor in factors.items()}
+        return replace(self, penalties={**self.penalties, **scaled}) if factors else self

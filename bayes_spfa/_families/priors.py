@@ -6,7 +6,8 @@ what S leaves free, cut to the family's constraints. `Family.prior` makes one.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Container
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -17,8 +18,10 @@ from scipy.special import expit, log_expit
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data.cells import Cells
 from bayes_spfa._families.gaussian import Gaussian
+from bayes_spfa._families.hyperprior import leader
 from bayes_spfa._families.maps import Bounds
 from bayes_spfa._families.space import Space
+from bayes_spfa._families.spectrum import Spectrum
 
 #: The width of the wall that keeps the average time rising, in steps of B.
 ORDER_SOFTNESS = 0.05
@@ -46,6 +49,8 @@ class Prior:
     map: Bounds
     #: (variables, steps of y): the shares in the wall that keeps the average time rising on the uniform scale.
     order: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    #: The smoothing parameters that are random. Methods take the logs of the factors by which those are multiplied.
+    random: tuple[str, ...] = ()
 
     #: Whether the random variable is the coefficients, and not the free values that they are made from.
     OF_COEFFICIENTS: ClassVar[bool] = True
@@ -72,43 +77,25 @@ class Prior:
     def truncated(self) -> bool:
         return self.is_mapped and self.OF_COEFFICIENTS
 
-    @cached_property
-    def rough(self) -> Gaussian:
-        """The penalties whose λ a hyperprior moves."""
-        return self.gaussian.only(self.family.roughness_names)
+    def with_random(self, names: Container[str]) -> Prior:
+        """But a truncated prior's normalising constant depends on λ in no closed form, so its λ stay fixed."""
+        random = (
+            ()
+            if self.is_mapped
+            else tuple(name for name in self.gaussian.penalties if name in names and leader(name) in names)
+        )
+        return replace(self, random=random)
 
     @cached_property
-    def fixed(self) -> Gaussian:
-        """The rest."""
-        return self.with_factor(0.0)
+    def spectrum(self) -> Spectrum:
+        return Spectrum.of(self.gaussian, self.random)
 
-    def with_factor(self, factor: float | None) -> Gaussian:
-        """With those λ multiplied by a factor."""
-        return self.gaussian if factor is None else self.gaussian.scaled(self.family.roughness_names, factor)
-
-    @cached_property
-    def shares(self) -> Array:
-        """The roughness's share of the precision, in each direction in which it has one.
-
-        With λ times ρ, the determinant of the precision grows by the product of 1 + (ρ − 1) · share.
-        """
-        precisions, directions = np.linalg.eigh(self.gaussian.block)
-        proper = precisions > 1e-13 * precisions.max(initial=0)
-        root = directions[:, proper] / np.sqrt(precisions[proper])
-        shares = np.minimum(np.linalg.eigvalsh(root.T @ self.rough.block @ root), 1)
-        if not self.family.prior_is_penalty:  # the weak prior lies only where the roughness does not
-            shares = np.round(shares)
-        return shares[shares > 1e-9]
+    def at(self, log_factors: Array) -> Gaussian:
+        return self.gaussian.scaled(dict(zip(self.random, np.exp(log_factors), strict=True)))
 
     def free(self, coefficients: Array) -> Array:
         """Free values close to feasible coefficients (variables, size), which may lie on their bounds."""
         return self.map.inverse(self.map.interior(coefficients))
-
-    @property
-    def allows_random_smoothing(self) -> bool:
-        """A truncated prior's normalising constant depends on λ in no closed form, and a copula does not mix
-        together with its λ."""
-        return self.shares.size > 0 and not self.truncated and self.family.role != "copula"
 
     def variable(self, free: Array) -> Array:
         """The random variable's value, (variables, size), at given free values."""
@@ -126,23 +113,17 @@ class Prior:
     def _constraints(self) -> tuple[Array, Array, Array]:
         return 1.0 * self.family.nonnegative, *self.family.equalities
 
-    def evaluate(self, values: Array, factor: float | None = None) -> tuple[float, Array, float]:
-        """The log-density of admissible deviations, up to a constant, and its derivatives by them and by the factor.
-
-        A ``factor`` multiplies a random λ; its share of the normalising constant is right only without truncation.
-        """
-        log_density, gradient = (self.gaussian if factor is None else self.fixed).evaluate(values)
-        by_factor = 0.0
-        if factor is not None:
-            roughness, by_values = self.rough.evaluate(values)
-            growth = 1 - self.shares + factor * self.shares
-            log_density += factor * roughness + len(values) * np.log(growth).sum() / 2
-            by_factor = roughness + len(values) * (self.shares / growth).sum() / 2
-            gradient += factor * by_values
+    def evaluate(self, values: Array, log_factors: Array) -> tuple[float, Array, Array]:
+        """The log-density of admissible deviations, up to a constant, and its derivatives by both arguments."""
+        log_density, gradient, by_factors = (
+            self.spectrum.evaluate(values, log_factors)
+            if self.random
+            else (*self.gaussian.evaluate(values), np.zeros(len(log_factors)))
+        )
         if self.order.size:
             wall, push = self._wall(values)
             log_density, gradient = log_density + wall, gradient + push
-        return log_density, gradient, by_factor
+        return log_density, gradient, by_factors
 
     def _wall(self, values: Array) -> tuple[float, Array]:
         """(variables / 2) Σ_k log logistic(mean slope at step k / softness), which is at most 0, and its gradient."""
@@ -152,10 +133,10 @@ class Prior:
         gradient = shares[:, None] * (weight * expit(-slopes))
         return weight * log_expit(slopes).sum(), gradient.reshape(values.shape)
 
-    def free_hessians(self, coefficients: Array, information: Array, factor: float | None) -> Array:
+    def free_hessians(self, coefficients: Array, information: Array, log_factors: Array) -> Array:
         """The log-posterior's curvature by the free values as it stands at a mode, from the likelihood's by the
         coefficients."""
-        hessians = information + self.with_factor(factor).blocks
+        hessians = information + self.at(log_factors).blocks
         if not self.truncated:
             return hessians
         slopes, inner = self.map.slopes(coefficients), self.map.inner_jacobian(coefficients)
@@ -163,16 +144,14 @@ class Prior:
         outer = slopes[:, :, None] * hessians * slopes[:, None, :]
         return inner.T @ (outer + walls[:, :, None] * np.eye(self.family.size)) @ inner
 
-    def draw(
-        self, rng: np.random.Generator, factor: float | None = None, shared: Array | float = 0.0
-    ) -> Array:
+    def draw(self, rng: np.random.Generator, log_factors: Array, shared: Array | float = 0.0) -> Array:
         """Of the random variable, to whose mean a pool adds ``shared``. Exact without truncation; with it, the end of a
         fresh Markov chain."""
         if self.truncated:
             roots = np.broadcast_to(self._root, (len(self.gaussian.mean), *self._root.shape[-2:]))
             pairs = zip(self.gaussian.mean + shared, roots, strict=True)
             return np.array([self._reflected_draw(mean, root, rng) for mean, root in pairs])
-        gaussian = self.with_factor(factor)
+        gaussian = self.at(log_factors)
         while True:
             values = gaussian.draw(rng) + shared
             if np.log(rng.random()) <= (self._wall(values)[0] if self.order.size else 0):
@@ -232,28 +211,6 @@ class FieldPrior(Prior):
         contrasts: list[object] = list(range(1, self.family.shape[0]))
         return {"slowness_contrast": contrasts, "ability_contrast": contrasts}
 
-    def free_hessians(self, coefficients: Array, information: Array, factor: float | None) -> Array:
+    def free_hessians(self, coefficients: Array, information: Array, log_factors: Array) -> Array:
         jacobian = self.map.slopes(coefficients).T * self.map.inner_jacobian(coefficients)
         return jacobian.T @ information @ jacobian + self.gaussian.block
-
-
-@dataclass(frozen=True, eq=False)
-class Hyperprior:
-    """Independent normals on the logs of the random λ, of which each of these roles has one."""
-
-    roles: tuple[str, ...]
-    mean: Array
-    sd: float = np.log(10)  # a decade
-
-    @property
-    def names(self) -> list[str]:
-        """Of the random variables, which are the λ themselves."""
-        return [f"smoothing_{role}" for role in self.roles]
-
-    def evaluate(self, logs: Array) -> tuple[Array, Array]:
-        """Each one's log-density and its derivative, both (…, roles)."""
-        standard = (logs - self.mean) / self.sd
-        return -(standard**2) / 2 - np.log(self.sd * np.sqrt(2 * np.pi)), -standard / self.sd
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        return rng.normal(self.mean, self.sd)

@@ -80,7 +80,7 @@ class Space(ABC):
 
     @property
     def roughness_names(self) -> tuple[str, ...]:
-        """The smoothing parameters that move together under cross-validation or a hyperprior."""
+        """The smoothing parameters that move together under cross-validation."""
         return tuple(self.penalties)
 
     def gaussian(self, smoothing: Mapping[str, float], n: float) -> Gaussian:

@@ -8,9 +8,9 @@ the Laplace approximation of the log marginal likelihood in log λ_k is half of
 whose root the Fellner–Schall update seeks (Wood & Fasiolo, 2017). Here Newton steps find it, with the average
 information of Gilmour, Thompson & Cullis (1995) as the curvature, which also gives the parameters' covariance.
 
-Each parameter's SD, σ = (n λ)^−½, has an exponential prior (Simpson et al., 2017), and the mode is taken in log λ.
-That keeps about one degree of freedom in every penalty. Without it a parameter often runs to infinity, and the
-intervals then claim to know that a curve is straight.
+Each parameter's SD, σ = (n λ)^−½, has the `Hyperprior`, and the mode is taken in log λ. That keeps a half or a whole
+degree of freedom in every penalty. Without it a parameter often runs to infinity, and the intervals then claim to know
+that a curve is straight.
 """
 
 from __future__ import annotations
@@ -19,19 +19,13 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.progress import advance
-from bayes_spfa._families.base import MEAN_DEPENDENCE, TYPICAL_BEND
+from bayes_spfa._families.hyperprior import Hyperprior
 from bayes_spfa._pml.breakdown import BreakdownError
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.em import Ascent
 from bayes_spfa._pml.objective import Objective
 from bayes_spfa._pml.prior import JointPrior
 
-#: The prior mean of each σ. A sharp relation of the factors takes a σ of 3 to 20, and a prior that holds it lower
-#: flattens the relation, and η² with it.
-_MEAN_SD = 10.0
-#: The same for the factors' mean local dependence, which is 0.7 for a correlation of 0.5, and for the typical time's
-#: bend as a share of its greatest.
-_OTHER_MEAN_SDS = {MEAN_DEPENDENCE: 1.0, TYPICAL_BEND: 1.0}
 #: The n λ at which every search begins.
 FIRST_STRENGTH = 3.0
 
@@ -125,24 +119,26 @@ def smoothing_precision(
     average_information = (under_prior - losses @ at.solve(losses).T) / 2
     values, vectors = np.linalg.eigh(average_information)  # where H is not exact, some may fall just below 0
     # On the log scale a likelihood that is linear in σ² is as curved as it is steep, and at the mode its slope is
-    # the prior's, ½. The prior's own curvature is σ / 4 over its mean.
-    return (vectors * np.maximum(values, 0)) @ vectors.T + np.diag(0.5 + _sds(at.objective, names) / 4)
+    # the prior's, half its shape. The prior's own curvature is added to that.
+    shapes, hazards = _of_hyperprior(at.objective, names)
+    return (vectors * np.maximum(values, 0)) @ vectors.T + np.diag(shapes / 2 + shapes**2 * hazards / 4)
 
 
 def _newton(at: Ascent, names: tuple[str, ...], freedom: Array, precision: Array) -> tuple[Array, Array]:
     """The criterion's slope by the logs of the parameters, the prior's terms included, and the step to its root."""
-    freedom = freedom + _sds(at.objective, names)
-    roughness = 1 - 2 * np.array(
+    shapes, hazards = _of_hyperprior(at.objective, names)
+    freedom = freedom + shapes * hazards
+    roughness = shapes - 2 * np.array(
         [at.objective.prior.only(name).evaluate(at.point.coefficients)[0] for name in names]
     )
     # Near the root the right-hand side is the slope. Far from it, it gives the long steps of Fellner–Schall.
     return (freedom - roughness) / 2, np.linalg.solve(precision, roughness * np.log(freedom / roughness) / 2)
 
 
-def _sds(objective: Objective, names: tuple[str, ...]) -> Array:
-    """Each σ over its prior mean."""
-    means = [_OTHER_MEAN_SDS.get(name, _MEAN_SD) for name in names]
-    return np.array([objective.n * objective.smoothing[name] for name in names]) ** -0.5 / means
+def _of_hyperprior(objective: Objective, names: tuple[str, ...]) -> tuple[Array, Array]:
+    """Its shapes, and its hazards at the objective's parameters."""
+    hyperprior, strengths = Hyperprior(names), [objective.n * objective.smoothing[name] for name in names]
+    return hyperprior.shapes, hyperprior.hazards(-np.log(strengths) / 2)
 
 
 def _whole_freedom(penalty: JointPrior, covariances: list[Array]) -> float:

@@ -54,7 +54,9 @@ def placed(inspected: Inspected) -> tuple[Places, Array]:
         known[rv] = slice(end, end := end + values[rv].size)
         added.append(values[rv])
     known |= {
-        model[name]: slice(end + k, end + k + 1) for k, name in enumerate(logs) if model[name] in values
+        model[name]: slice(end + k, end + k + 1)
+        for k, name in enumerate(logs)
+        if model.named_vars.get(name) in values
     }
     slices, shapes = zip(*((known[rv], values[rv].shape) for rv in model.free_RVs), strict=True)
     places = Places(slices, shapes, families, slice(ends[-1], end), end + len(logs))

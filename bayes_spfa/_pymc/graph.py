@@ -15,6 +15,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.extension import POTENTIAL
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._families.hierarchy import Layer
+from bayes_spfa._families.hyperprior import leader, sd_name
 from bayes_spfa._families.priors import Prior
 from bayes_spfa._pymc import pm
 from bayes_spfa._pymc.likelihood import person_loglik, weighted_sum
@@ -43,20 +44,16 @@ def build_model(
         coords |= dict(zip(reported.dims(listed), listed.values(), strict=True))
     with ReadableModel(coords=coords) as model:
         model.describe_by(posterior, reported)
-        hyperprior = posterior.hyperprior
-        factors = {
-            role: pm.LogNormal(name, mean, hyperprior.sd) / np.exp(mean)
-            for role, name, mean in zip(hyperprior.roles, hyperprior.names, hyperprior.mean, strict=True)
-        }
+        log_factors = _smoothing(posterior, [p for p in posterior.priors if p.family.label not in priors])
         for prior in posterior.pools_first:
             family, dims = prior.family, reported.dims(prior.family.coordinates)
             if family.label in priors:
                 priors[family.label](family.label, dims)
                 continue
-            factor = factors[family.role] if posterior.has_random_smoothing(prior) else None
+            factors = pt.stack([*(log_factors[leader(name)] for name in prior.random), pt.zeros(())])
             pool, layer = structure.layers.get(family, (None, None))
             shared, estimate = pool and variable_of(pool, model), structure.of_family(family, posterior.start)
-            variable = _random_walk(prior, estimate, factor, layer, shared, reported.dims(prior.coordinates))
+            variable = _random_walk(prior, estimate, factors, layer, shared, reported.dims(prior.coordinates))
             if not prior.OF_COEFFICIENTS:
                 pm.Deterministic(family.label, _Unconstrain(prior).backward(variable), dims=dims)
         for quantities in reported.differentiable():
@@ -70,12 +67,27 @@ def build_model(
     return model
 
 
+def _smoothing(posterior: Posterior, priors: list[Prior]) -> dict[str, Any]:
+    """A variable for each σ that those priors need. Returns the logs of the factors by which they multiply the λ."""
+    hyperprior, needed, log_factors = (
+        posterior.hyperprior,
+        {leader(n) for prior in priors for n in prior.random},
+        {},
+    )
+    for k, name in enumerate(hyperprior.parameters):
+        if name in needed:
+            shape, scale = float(hyperprior.shapes[k]), float(hyperprior.scales[k])
+            sd = pm.Weibull(sd_name(name), shape, scale, default_transform=pm.distributions.transforms.log)
+            log_factors[name] = 2 * (posterior.chosen_log_sds[k] - pt.log(sd))
+    return log_factors
+
+
 def _random_walk(
-    prior: Prior, estimate: Array, factor: Any, layer: Layer | None, shared: Any, dims: tuple[str, ...]
+    prior: Prior, estimate: Array, factors: Any, layer: Layer | None, shared: Any, dims: tuple[str, ...]
 ) -> Any:
-    """One variable for the whole batch. ``factor`` multiplies the smoothing parameter, if that is random, and
-    ``shared`` is the variable of the pool on which a ``layer`` hangs."""
-    shape, is_random = prior.shape, factor is not None
+    """One variable for the whole batch. ``factors`` are the prior's log factors and a spare 0, so that they are never
+    empty. ``shared`` is the variable of the pool on which a ``layer`` hangs."""
+    shape, count = prior.shape, len(prior.random) + 1
     start = prior.variable(prior.free(estimate)).reshape(shape)
     shared = shared if layer else pt.constant(np.zeros(1))
     shared_shape = shared.type.shape
@@ -83,44 +95,36 @@ def _random_walk(
     def means(shared: Array) -> Array | float:
         return layer.means(shared).reshape(len(estimate), -1) if layer else 0.0
 
-    def log_prior(values: Array, factor: Array, shared: Array) -> tuple[float, Array, float, Array]:
+    def log_prior(values: Array, factors: Array, shared: Array) -> tuple[float, Array, Array, Array]:
         values = values.reshape(len(estimate), -1)
-        log_density, gradient, by_factor = prior.evaluate(
-            values - means(shared), float(factor) if is_random else None
-        )
+        log_density, gradient, by_factors = prior.evaluate(values - means(shared), factors[:-1])
         by_shared = -layer.gathered(gradient.ravel()) if layer else np.zeros(1)
-        return log_density if prior.admits(values) else -np.inf, gradient, by_factor, by_shared
+        return log_density if prior.admits(values) else -np.inf, gradient, np.append(by_factors, 0), by_shared
 
-    def logp(values: Any, start: Any, factor: Any, shared: Any) -> Any:
+    def logp(values: Any, start: Any, factors: Any, shared: Any) -> Any:
         return scalar(
-            log_prior, pt.specify_shape(values, shape), factor, pt.specify_shape(shared, shared_shape)
+            log_prior, *map(pt.specify_shape, (values, factors, shared), (shape, (count,), shared_shape))
         )
 
     def random(
-        start: Array, factor: Array, shared: Array, rng: np.random.Generator, size: Any = None
+        start: Array, factors: Array, shared: Array, rng: np.random.Generator, size: Any = None
     ) -> Array:
-        factors = np.broadcast_to(factor, size or ())
-        pairs = zip(
-            factors.ravel(),
-            np.broadcast_to(shared, (*factors.shape, *shared_shape)).reshape(factors.size, -1),
-            strict=True,
-        )
-        draws = [
-            prior.draw(rng, float(factor) if is_random else None, means(shared)) for factor, shared in pairs
-        ]
-        return np.reshape(draws, (*factors.shape, *shape))
+        size = np.broadcast_shapes(size or (), factors.shape[:-1], shared.shape[:-1])
+        rows = (np.broadcast_to(a, (*size, a.shape[-1])).reshape(-1, a.shape[-1]) for a in (factors, shared))
+        draws = [prior.draw(rng, factors[:-1], means(shared)) for factors, shared in zip(*rows, strict=True)]
+        return np.reshape(draws, (*size, *shape))
 
     axes = ",".join(f"d{k}" for k in range(len(shape)))
     shared_start = pytensor.shared(start, f"_{prior.name}_start", shape=shape)  # a constant would be printed
     variable = pm.CustomDist(
         prior.name,
         shared_start,
-        factor if is_random else pt.constant(1.0, dtype="float64"),
+        factors,
         shared,
         logp=logp,
         random=random,
-        support_point=lambda rv, size, start, factor, shared: start,
-        signature=f"({axes}),(),(shared)->({axes})",
+        support_point=lambda rv, size, start, factors, shared: start,
+        signature=f"({axes}),(factors),(shared)->({axes})",
         class_name=named(prior.family)[0],
         dims=dims,
         default_transform=_Unconstrain(prior) if prior.truncated else None,

@@ -73,7 +73,8 @@ class Inspected:
 
     @property
     def replaced(self) -> tuple[str, ...]:
-        names = [*(prior.name for prior in self.posterior.priors), *self.posterior.hyperprior.names]
+        fixed = [name for name in self.posterior.hyperprior.names if name in self.model.named_vars]
+        names = [*(prior.name for prior in self.posterior.priors), *fixed]
         return tuple(name for name in names if name not in self._kept_priors)
 
     @cached_property

@@ -103,7 +103,7 @@ def _varied(posterior: Posterior, prior: Prior, rng: np.random.Generator) -> Arr
     """The estimate, with one family drawn from its prior. A pool's items all become its typical one."""
     structure, family, coefficients = posterior.structure, prior.family, posterior.start.copy()
     shared = structure.of_family(family, coefficients - structure.deviations(coefficients))
-    values = prior.draw(rng, None, shared if family in structure.layers else 0.0)
+    values = prior.draw(rng, np.zeros(len(prior.random)), shared if family in structure.layers else 0.0)
     coefficients[structure.place(family)] = (
         values if prior.OF_COEFFICIENTS else prior.map.forward(values)[0]
     ).ravel()

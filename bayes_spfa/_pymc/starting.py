@@ -49,7 +49,7 @@ def target_and_start(inspected: Inspected) -> tuple[ExtendedTarget, Array, int]:
     free = _near_the_estimate(inspected, target, free)
     require_finite(inspected, target, free)
     is_added, is_held = np.zeros((2, places.size), bool)
-    is_added[places.added] = True
+    is_added[places.added] = is_held[places.added.stop :] = True
     for rv in inspected.hyperparameters:
         is_held[places.slices[model.free_RVs.index(rv)]] = True
     if (is_added & ~is_held).any():
@@ -68,7 +68,7 @@ def target_and_start(inspected: Inspected) -> tuple[ExtendedTarget, Array, int]:
         (finer,) = doubled([logp], doublings + 1, model, as_values=True)
         target = replace(target, logp=with_gradient(finer, model.value_vars))
         free = _climbed(target, free, is_held, slope, (20,))
-    if is_held.any() or is_added.sum() > _FEW:
+    if inspected.hyperparameters or is_added.sum() > _FEW:
         free = _walked(target, free)
     return target, free, max(doublings, 0)
 
@@ -106,7 +106,8 @@ def _plain_slope(target: ExtendedTarget) -> Array:
     """By the coefficients, at the estimate, if that is nearer to the plain posterior's bulk than its mode is."""
     plain, slope = PosteriorTarget(target.posterior), np.zeros(target.places.size)
     if plain.starts_in_bulk and len(target.own_priors) == len(target.places.families):
-        slope[: target.places.added.start] = plain.density()(target.posterior.start)[1]
+        count, estimate = target.places.added.start, target.posterior.unconstrain(target.posterior.start)
+        slope[:count] = plain.density()(estimate)[1][:count]
     return slope
 
 
@@ -122,7 +123,7 @@ def _climbed(
 
     free = start
     for iterations in rounds:
-        free = np.where(is_held, start, climbed(target, free, of_the_others, (iterations,)))
+        free = np.where(is_held, start, climbed(target, free, of_the_others, (iterations,), funnelled=False))
     return free
 
 

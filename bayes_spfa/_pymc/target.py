@@ -3,7 +3,7 @@
 The log-density is the model's own, compiled. What is known of the plain posterior only preconditions it, so a wrong
 guess there costs time and never changes the answer.
 
-The free vector is that of `Posterior`, with the user's variables between the families and the random λ. A family whose
+The free vector is that of `Posterior`, with the user's variables between the families and the random σ. A family whose
 prior was replaced by something of another shape or support counts among the user's variables. Its own places then hold
 standard normal stand-ins.
 """
@@ -109,6 +109,10 @@ class ExtendedTarget(PosteriorTarget):
         """See ``starting``."""
         return True
 
+    @property
+    def samples_smoothing(self) -> Array:
+        return ~np.isin(self.posterior.log_sds(np.arange(self.places.size)), self.places.stand_ins)
+
     def recorded(self, free: Array) -> Array:
         return free
 
@@ -126,7 +130,7 @@ class ExtendedTarget(PosteriorTarget):
                 hessians[batch] = np.broadcast_to(np.eye(block.free.shape[1]), hessians[batch].shape)
                 continue
             if batch not in self.own_priors:
-                hessians[batch] = hessians[batch] - block.prior.with_factor(block.factor).blocks
+                hessians[batch] = hessians[batch] - block.prior.at(block.log_factors).blocks
             if batch in self.touched:
                 columns = np.arange(place.start, place.stop).reshape(block.free.shape)
                 hessians[batch] = hessians[batch] + _differenced(
@@ -143,9 +147,13 @@ class ExtendedTarget(PosteriorTarget):
             self.posterior.structure.families.index(pool)
             for pool, _ in self.posterior.structure.layers.values()
         }
+        logs, plain = self.posterior.log_sds(free), free.copy()
+        self.posterior.log_sds(plain)[:] = np.where(
+            self.samples_smoothing, logs, self.posterior.chosen_log_sds
+        )
         return {
             batch: prior
-            for batch, prior in super().gaussians(free).items()
+            for batch, prior in super().gaussians(plain).items()
             if batch in self.own_priors
             or (batch in pools and self.places.families[batch].start not in self.places.stand_ins)
         }

@@ -129,7 +129,7 @@ def nuts(
     coefficients = np.ascontiguousarray(values[..., : posterior.structure.size], dtype=float)
     with Executor():
         coefficients = _standardised(posterior, coefficients)
-    others = posterior.other_variables(coefficients, posterior.log_smoothing(values).astype(float))
+    others = posterior.other_variables(coefficients, posterior.log_sds(values).astype(float))
     return Draws("nuts", coefficients, settings.seed, 0, None, *others, statistics, summary)
 
 

@@ -157,7 +157,7 @@ def _other_variables(posterior: Posterior, drawn: Any) -> dict[str, Array]:
 
 
 def _logs(posterior: Posterior, variables: dict[str, Array], coefficients: Array) -> Array:
-    """Of the random smoothing parameters, (chains, draws, roles)."""
+    """Of the random σ, (chains, draws, parameters)."""
     return np.log(
         np.dstack([coefficients[..., :0], *(variables[name] for name in posterior.hyperprior.names)])
     )

@@ -194,14 +194,15 @@ class Results(Extended):
 
     @property
     def _chosen_smoothing(self) -> tuple[str, ...]:
-        """Those whose uncertainty Laplace draws include."""
+        """Those whose uncertainty Laplace draws and the posterior include."""
         rules = smoothing_rules(self.model._spec, self._structure) if self.scale == "normal" else {}
         return tuple(name for name, rule in rules.items() if isinstance(rule, str))
 
     @cached_property
     def _posterior(self) -> Posterior:
         spec, refit = self.model._spec, self._refit
-        random = tuple(part for part, rule in spec.smoothing.items() if rule == "bayes")
+        asked = tuple(part for part, rule in spec.smoothing.items() if rule == "bayes")
+        random = tuple(dict.fromkeys(self._chosen_smoothing + asked))
         return Posterior(
             refit.structure, refit.sample, refit.smoothing, refit.start, spec.prior == "paper", random
         )

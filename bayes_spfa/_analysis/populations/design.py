@@ -2,8 +2,8 @@
 
 Residuals are too small where few clusters set an estimate, as a group's mean is set by its own. So each cluster's sum
 is raised by what the estimate absorbs of it, and the degrees of freedom are Satterthwaite's, both for a linear model
-of independent persons (Bell & McCaffrey, 2002). Replicate weights are raised by one factor, and have as many degrees
-of freedom as independent replicates.
+of independent persons who vary alike whatever their weight (cf. Bell & McCaffrey, 2002). Replicate weights are raised
+by one factor, and have as many degrees of freedom as independent replicates.
 """
 
 from __future__ import annotations
@@ -65,6 +65,11 @@ class SurveyDesign:
         return [self._of_mean(persons) for persons in self.members]
 
     @cached_property
+    def of_whole(self) -> Correction:
+        """For a mean over all the persons."""
+        return self._of_mean(np.arange(len(self.weights)))
+
+    @cached_property
     def group_freedom(self) -> Array:
         return np.array([correction.freedom for correction in self.of_groups])
 
@@ -111,9 +116,10 @@ class SurveyDesign:
         roots, totals = np.sqrt(self.weights), np.bincount(self.groups, self.weights)
         within = roots[:, None] * centred(covariates, self.groups, self.weights)
         basis, triangle = np.linalg.qr(within / np.abs(within).max(axis=0))
-        means = (_indicators(self.groups) * (roots / np.sqrt(totals[self.groups]))).T
+        means = (_indicators(self.groups) / np.sqrt(totals[self.groups])).T
+        terms = sparse.hstack([sparse.csc_array(basis / roots[:, None]), means], "csr")
         return [
-            _correction(self.rows, effects, [basis, means], self.freedom)
+            _correction(self.rows, roots * effects, terms, self.weights, self.freedom)
             for effects in np.linalg.solve(triangle, basis.T)
         ]
 
@@ -124,9 +130,9 @@ class SurveyDesign:
         return joined[:, np.argsort(np.concatenate(self.members))]
 
     def _of_mean(self, persons: Array) -> Correction:
-        rows, effects = self.rows[:, persons], np.sqrt(self.weights[persons] / self.weights[persons].sum())
-        most = _rank(rows - (rows @ effects**2)[:, None]) if isinstance(rows, np.ndarray) else self.freedom
-        return _correction(rows, effects, [effects[:, None]], most)
+        rows, shares = self.rows[:, persons], self.weights[persons] / self.weights[persons].sum()
+        most = _rank(rows - (rows @ shares)[:, None]) if isinstance(rows, np.ndarray) else self.freedom
+        return _correction(rows, shares, sparse.csr_array(np.ones((len(shares), 1))), shares, most)
 
 
 def _indicators(labels: Array) -> Any:
@@ -138,12 +144,15 @@ def _rank(replicates: Array) -> float:
     return float((sizes > max(_LEAST_DIRECTION * sizes[-1], _NOTHING)).sum())
 
 
-def _correction(rows: Any, effects: Array, bases: list[Any], most: float) -> Correction:
-    """The estimate is ``effects`` times the persons' errors, and the columns of the ``bases`` span what is fitted."""
-    loaded = rows * effects
-    parts = [loaded @ basis for basis in bases]
-    fitted = np.hstack([part.toarray() if sparse.issparse(part) else part for part in parts])
-    whole, absorbed = (loaded * loaded).sum(axis=1), (fitted**2).sum(axis=1)
+def _correction(rows: Any, effects: Array, terms: Any, weights: Array, most: float) -> Correction:
+    """The estimate is ``effects`` times the persons' errors e. The fitted ``terms`` X are orthonormal under the weights
+    W, so the residuals are e − X XᵀW e. The rows' deviations then have the covariance diag(whole) + F C Fᵀ."""
+    loaded, weighted = rows * effects, terms * weights[:, None]
+    parts = loaded @ terms, loaded @ weighted, weighted.T @ weighted
+    of_terms, of_weighted, gram = (part.toarray() if sparse.issparse(part) else part for part in parts)
+    fitted, identity = np.hstack([of_terms, of_weighted]), np.eye(len(gram))
+    core = np.block([[gram, -identity], [-identity, 0 * identity]])
+    whole, absorbed = (loaded * loaded).sum(axis=1), -((fitted @ core) * fitted).sum(axis=1)
     left = whole - absorbed
     if isinstance(rows, np.ndarray):
         if left.sum() <= _NOTHING * whole.sum():
@@ -153,7 +162,7 @@ def _correction(rows: Any, effects: Array, bases: list[Any], most: float) -> Cor
     if (left[used] <= _NOTHING * whole[used]).any():
         return Correction(rows, 0.0)
     raised = np.divide(whole, left, out=np.ones(len(whole)), where=used)
-    between = ((fitted.T * raised) @ fitted) ** 2
-    squares = (whole**2).sum() + between.sum() - ((raised * absorbed) ** 2).sum()
+    between = core @ (fitted.T * raised) @ fitted
+    squares = (whole**2).sum() + np.vdot(between, between.T) - ((raised * absorbed) ** 2).sum()
     scaled = sparse.csc_array(rows * np.sqrt(raised)[:, None])
     return Correction(scaled, float(np.clip(whole.sum() ** 2 / squares, 1, most)))

@@ -1,9 +1,9 @@
 """What is reported of the population: the model's values from ``moments``, with two corrections.
 
-1. They are moved to what the persons' posteriors give, and so their plausible values. With domains the two can differ
-   by some hundredths of an SD: a shift that all domains share must pass through the general ability, whose density is
-   smoothed and whose margin is normal even in a skewed sample. With guesses they differ too: the model takes the terms
-   of the regression to be normal, and to spread alike in every group, which the share of guesses does not.
+1. Slopes and large groups' means are moved to what the persons' posteriors give, and so their plausible values. The
+   two can differ by some hundredths of an SD, as the model's margins are normal even in a skewed sample. With domains
+   or guesses all means and SDs are moved: a shift that all domains share must pass through the general ability, and
+   the model takes the terms of the regression to spread alike in every group, which the share of guesses does not.
 2. With guesses, they hold for the sample's own covariates and guesses, and another sample would have others. So each
    person has a direct influence by way of their prior mean, with the coefficients held (Binder, 1983).
 """
@@ -21,6 +21,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._parts import allows_for_guesses
+from bayes_spfa._parts.background.groups import LARGE_GROUP
 from bayes_spfa._parts.background.guess_terms import group_means
 from bayes_spfa._view.view import View
 
@@ -31,7 +32,7 @@ class PopulationStatistics:
         self._view, self._inside = view, view.sample.weights > 0
         self._groups, self._weights = groups_in_fit(view.sample), view.sample.weights[self._inside]
         self._has_guesses = corrected and allows_for_guesses(view.structure)
-        self._follows_posteriors = self._has_guesses or (corrected and bool(view.structure.specific_factors))
+        self._follows_posteriors = corrected
 
     def of_groups(self) -> Statistic:
         """(groups, `measures_of`). Each group's η² stays the model's."""
@@ -42,9 +43,13 @@ class PopulationStatistics:
         at_point, totals = modelled(self._view.coefficients), np.bincount(groups, weights)
         means, squares = (group_means(powers, groups, weights) for powers in self._posterior_moments)
         moments, offsets = {"mean": means, "sd": np.sqrt(squares - means**2)}, np.zeros(at_point.shape)
+        moves_all = self._has_guesses or bool(structure.specific_factors)
+        is_moved = {"mean": moves_all | (np.bincount(groups) >= LARGE_GROUP), "sd": moves_all}
         for column, (_, moment, factors) in enumerate(measures):
             if moment in moments:
-                offsets[:, column] = moments[moment][:, factors[0].axis] - at_point[:, column]
+                offsets[:, column] = is_moved[moment] * (
+                    moments[moment][:, factors[0].axis] - at_point[:, column]
+                )
 
         def direct(group: int, column: int) -> Array:
             _, moment, (factor, *_) = measures[column]

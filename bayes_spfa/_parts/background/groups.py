@@ -33,6 +33,8 @@ _TERMS = {
 }
 #: The SD of the weak prior of a group's unshrunk terms, such as its level.
 _LEVEL_SD = 2.0
+#: From so many persons on, a group's means are not shrunk. It is the least number for which PISA reports one.
+LARGE_GROUP = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +45,13 @@ class Groups(Background):
     add up to the whole, whose margins are standard normal. Linear terms shift a group, squares widen it, and the
     products change its dependence: between normal groups the log-odds are exactly of this form. If ability bends
     along slowness in one group, the square of that bend brings in the third and fourth powers.
+
+    All groups' shapes are shrunk, but only a small group's shift is: towards the mean of all the shifts.
     """
 
     labels: tuple[str, ...]
     shares: tuple[float, ...]
+    is_large: tuple[bool, ...]
     #: Domains' own shifts are not shrunk. If the one that they share were, a gap in one domain would give the others
     #: gaps of the opposite sign.
     shrinks_ability: bool = True
@@ -65,7 +70,8 @@ class Groups(Background):
                 "The persons with data are not of the data's groups. Read this part with read_data."
             )
         names = "group_coefficients", "groups", ("groups",)
-        return cls(*names, sample.kinds, labels, tuple(shares), shrinks_ability=not data.domains)
+        is_large = tuple((np.bincount(data.groups[inside]) >= LARGE_GROUP).tolist())
+        return cls(*names, sample.kinds, labels, tuple(shares), is_large, shrinks_ability=not data.domains)
 
     @property
     def n_groups(self) -> int:
@@ -99,18 +105,24 @@ class Groups(Background):
 
     @cached_property
     def penalties(self) -> dict[str, Array]:
-        degrees = self._degrees.sum(axis=1)
-        shrunk = zip(self.SMOOTHING, ((degrees == 1) & ~self._unshrunk, degrees > 1), strict=True)
-        return {name: np.diag(1.0 * terms) for name, terms in shrunk if terms.any()}
+        from_mean = (np.eye(self.n_groups) - self.shares)[~np.array(self.is_large)]
+        shifts = np.kron(from_mean.T @ from_mean, np.diag(1.0 * self._is_shrinkable_shift))
+        shapes = np.diag(1.0 * (self._degrees.sum(axis=1) > 1))
+        pairs = zip(self.SMOOTHING, (shifts, shapes), strict=True)
+        return {name: matrix for name, matrix in pairs if matrix.any()}
 
     @cached_property
     def weak_precision(self) -> Array:
-        return np.diag(self._unshrunk / _LEVEL_SD**2)
+        is_never_shrunk = (self._degrees[: len(self._terms)].sum(axis=1) <= 1) & ~self._is_shrinkable_shift
+        left_free = np.diag(1.0 * np.array(self.is_large))
+        left_free = left_free if left_free.any() else np.outer(self.shares, self.shares)
+        precision = np.kron(left_free, np.diag(1.0 * self._is_shrinkable_shift))
+        return (precision + np.diag(np.tile(is_never_shrunk, self.n_groups))) / _LEVEL_SD**2
 
     @cached_property
-    def _unshrunk(self) -> Array:
-        slowness, ability = self._degrees.T
-        return (slowness == 0) & (ability <= (0 if self.shrinks_ability else 1))
+    def _is_shrinkable_shift(self) -> Array:
+        """For each term."""
+        return np.isin(list(self._terms), ["slowness", *["ability"] * self.shrinks_ability])
 
     def _features(self, grid: Grid) -> Array:
         return _hermite_products(grid, tuple(self._terms.values()))
