@@ -54,8 +54,9 @@ class Tame(Posterior):
     @cached_property
     def priors(self) -> tuple[Prior, ...]:
         def tightened(prior: Prior) -> Prior:
-            weak = _TIGHTER.get(prior.family.role, 1.0) * prior.fixed.block
-            return replace(prior, gaussian=replace(prior.rough, weak=weak))
+            rough = prior.gaussian.only(prior.family.roughness_names)
+            weak = _TIGHTER.get(prior.family.role, 1.0) * (prior.gaussian.block - rough.block)
+            return replace(prior, gaussian=replace(rough, weak=weak))
 
         return tuple(map(tightened, super().priors))
 

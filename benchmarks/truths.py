@@ -42,8 +42,11 @@ class Graded(Truth):
 
     def draw(self, persons: int, rng: np.random.Generator, missing: float = 0.0) -> pd.DataFrame:
         slowness, noise = rng.standard_normal((2, persons))
-        ability = self.ability(slowness, noise)
-        answers = (self.categories(ability).cumsum(axis=2) < rng.random((persons, self.items, 1))).sum(axis=2)
+        return self.sitting(slowness, self.ability(slowness, noise), rng)
+
+    def sitting(self, slowness: np.ndarray, ability: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+        chances = self.categories(ability)
+        answers = (chances.cumsum(axis=2) < rng.random((len(ability), self.items, 1))).sum(axis=2)
         seconds = 10 ** (self.mean_log_seconds(slowness) + self.errors(slowness, rng))
         pacing, shifts = self.paced(ability, rng)
         seconds *= 10**shifts
@@ -91,7 +94,30 @@ class FourParameter(Graded):
         return self.spread(0.12, 0.2, 0.447) * rng.standard_t(self.tails, (len(slowness), self.items))
 
     def trend(self, slowness: np.ndarray) -> np.ndarray:
-        return TRENDS[self.relation](slowness)
+        return (TRENDS | HELD_BACK | {"none": np.zeros_like})[self.relation](slowness)
+
+
+@dataclass(frozen=True, eq=False)
+class TwoParameter(FourParameter):
+    """2PL items and straight mean log times, whose parameters are therefore those of `Fit.items`."""
+
+    tails: float = 8
+
+    @property
+    def parameters(self) -> dict[str, np.ndarray]:
+        at_0, at_1 = np.log(10) * self.mean_log_seconds(np.array([0.0, 1.0]))
+        return {
+            "difficulty": self.spread(-1.3, 1.3, 0.577),
+            "discrimination": self.spread(0.9, 2.0, 0.271),
+            "typical_time": np.exp(at_0),
+            "time_discrimination": at_1 - at_0,
+        }
+
+    def categories(self, ability: np.ndarray) -> np.ndarray:
+        """From an ability for each person, or for each person and item."""
+        above = ability.reshape(len(ability), -1) - self.parameters["difficulty"]
+        right = expit(self.parameters["discrimination"] * above)
+        return np.stack([1 - right, right], axis=2)
 
 
 TRENDS = {
@@ -103,6 +129,15 @@ TRENDS = {
     "line": lambda slowness: -0.5 * slowness,
     "peak": lambda slowness: -1.1 * np.abs(slowness - 0.4),
     "plateau": lambda slowness: 1.1 * np.minimum(slowness, 0.2),
+}
+#: These had no part in the choice of any prior.
+HELD_BACK = {
+    "hook": lambda slowness: -1.3 * np.logaddexp(0, -2 * (slowness + 0.7)) - 0.25 * slowness,
+    "trough": lambda slowness: -1.7 * np.exp(-0.8 * (slowness + 0.4) ** 2),
+    "stairs": lambda slowness: 0.7 * (np.tanh(3 * slowness + 2.4) + np.tanh(3 * slowness - 2.4)),
+    "ramp": lambda slowness: -0.9 * np.clip(slowness, -0.5, 1.2),
+    "slight arch": lambda slowness: 0.15 * slowness - 0.18 * slowness**2,
+    "slight line": lambda slowness: 0.25 * slowness,
 }
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_spfa._analysis.populations.design import SurveyDesign
 from bayes_spfa._api.model import Fit
 from bayes_spfa._basics.arguments import choice, seed_of, whole
 from bayes_spfa._basics.errors import ConvergenceWarning, InputError, warn_user
@@ -22,7 +23,7 @@ from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families import KIND_NAMES
 from bayes_spfa._pml.resampling import FOLDS, assign_folds, fold_risks, held_out_loglik, sampling_units
 from bayes_spfa._results.idata import check_loglik
-from bayes_spfa._view.ensemble import LEVEL
+from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 
 
 def compare(
@@ -86,8 +87,8 @@ def compare(
                 'and use criterion="loo".'
             )
     sample = first.model._sample
-    units, inside = sampling_units(sample, first.data.clusters), sample.weights > 0
-    standard_error = partial(_standard_error, weights=sample.weights[inside], units=units[inside])
+    units, inside = sampling_units(sample), sample.weights > 0
+    standard_error = partial(_standard_error, design=first._uncertainty.design)
     rows: dict[str, dict[str, Any]] = {}
     losses = {}
     with Executor(workers, scheduler) as executor:
@@ -140,7 +141,9 @@ def compare_methods(fits: Mapping[str, Fit], level: float = LEVEL) -> pd.DataFra
     for name, fit in fits.items():
         row: dict[str, Any] = {"method": fit.method, "draws": fit.n_draws}
         if fit._structure.is_joint:
-            row |= dict(zip(("eta2", "eta2_lower", "eta2_upper"), fit.eta2(level), strict=True))
+            row |= dict(
+                zip(("eta2", "eta2_lower", "eta2_upper"), fit.eta2(level).reindex(BOUNDS), strict=True)
+            )
         scores = fit.scores()
         for kind in reversed(fit._structure.kinds):
             bands = (fit.time_curves, fit.response_curves)[kind](grid, level)
@@ -201,10 +204,11 @@ def _difference(first: Fit, second: Fit) -> str | None:
     return None
 
 
-def _standard_error(weighted_losses: Array, weights: Array, units: Array) -> float:
-    """Of the weighted mean loss, with the persons or clusters as independent units."""
-    residuals = np.bincount(units, weighted_losses - weights * weighted_losses.sum() / weights.sum())
-    return float(np.sqrt(len(residuals)) * residuals.std(ddof=1) / weights.sum())
+def _standard_error(weighted_losses: Array, design: SurveyDesign) -> float:
+    """Of the weighted mean loss."""
+    total = design.weights.sum()
+    residuals = weighted_losses - design.weights * weighted_losses.sum() / total
+    return float(np.linalg.norm(design.of_whole.deviations(residuals)) / total)
 
 
 def _leave_one_out(fit: Fit) -> tuple[Array, dict[str, Any]]:

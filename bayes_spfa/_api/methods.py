@@ -38,7 +38,8 @@ class Methods(Fitted):
     ) -> Self:
         """Refit to resamples of the persons, or of the clusters, with the smoothing held fixed.
 
-        A seed gives the same result whatever the ``workers`` or the ``scheduler``.
+        With replicate weights it takes their half samples. A seed gives the same result whatever the ``workers``
+        or the ``scheduler``.
 
         Parameters
         ----------
@@ -67,7 +68,7 @@ class Methods(Fitted):
         10
         """
         self._needs_plain_model("bootstrap")
-        options = self.data.clusters, whole("draws", draws, 2), seed_of(seed)
+        options = self._design, whole("draws", draws, 2), seed_of(seed)
         return self._drawn(
             lambda fit, executor: drawing.bootstrap(fit._refit, *options, executor, checkpoint),
             workers,
@@ -78,7 +79,7 @@ class Methods(Fitted):
         """Draws from the normal approximation at the estimate, each made to meet the constraints.
 
         On the normal scale they are moved to the posterior's mean, to first order, and include the uncertainty of the
-        smoothing parameters that were chosen.
+        smoothing parameters that were chosen. They respect a survey's design, as all draws do.
 
         Parameters
         ----------
@@ -102,7 +103,9 @@ class Methods(Fitted):
         """
         self._needs_plain_model("laplace")
         options = whole("draws", draws, 2), seed_of(seed)
-        return self._drawn(lambda fit, _: drawing.laplace(fit._refit, fit._chosen_smoothing, *options))
+        return self._drawn(
+            lambda fit, _: drawing.laplace(fit._refit, fit._chosen_smoothing, fit._design, *options)
+        )
 
     def sample(
         self,
@@ -152,6 +155,7 @@ class Methods(Fitted):
         draws = None if draws is None else whole("draws", draws, 10)
         options = whole("chains", chains, 1), draws, whole("tune", tune, 20), target_accept, seed_of(seed)
 
+        drawing.require_clusters(self._design)
         if model is not None:
             owner: Any = self.model  # whose own fit gave the PyMC model its smoothing and its grid
             return owner._start()._extended(model, Settings(*options), workers, scheduler, checkpoint)
@@ -263,5 +267,9 @@ class Methods(Fitted):
         return fit._with(draws, time.perf_counter() - began)
 
     def _with(self, draws: Draws, spent: float = 0.0) -> Self:
+        if self._design and draws.method == "nuts" and draws.library != drawing.LIBRARY:
+            began = time.perf_counter()
+            draws = drawing.for_design(draws, self._refit, self._design)
+            spent += time.perf_counter() - began
         seconds = {"fit": self._without_draws._seconds["fit"] + spent, draws.method: spent}
         return replace(self, _draws=draws, _seconds=seconds)._warned()

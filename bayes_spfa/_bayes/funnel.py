@@ -113,7 +113,7 @@ class Funnel:
 
     @property
     def root(self) -> Array:
-        """That of the last coordinates. A σ has its prior's curvature, and the information in what the data determine."""
+        """That of the last coordinates. A σ has its prior's curvature, and what the data-bound axes tell."""
         count = len(self.is_sampled)
         information = sum(
             np.bincount(stage.owners.ravel(), 2 * (1 - stage.shares.ravel()) ** 2, count)

@@ -130,7 +130,8 @@ def summary(fit: Fit) -> dict[str, Any]:
         "penalized_loglik": fit.penalized_loglik,
         "scale": fit.scale,
         "smoothing": fit.smoothing,
-        "eta2": fit.eta2().to_dict() if joint else dict.fromkeys(("estimate", "lower", "upper")),
+        "eta2": dict.fromkeys(("estimate", "lower", "upper", "p_value"))
+        | (fit.eta2().to_dict() if joint else {}),
         "pacing": fit.pacing,
         "variance_explained": explained,
         "mean_precision": fit.precision()["mean"].to_dict() if data.response_items else None,

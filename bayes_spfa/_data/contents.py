@@ -181,3 +181,12 @@ def _check_identified(recipe: Recipe, notes: Notes, source: str) -> None:
                 f"{source} is left with {how_many(len(fitted), f'usable {kind}')}{names}, too few to identify "
                 f"{factor}: a factor needs at least {MIN_VARIABLES}.{reason} {advice}"
             )
+
+
+def sampled_clusters(data: Contents) -> Array | None:
+    """Those that were named, or else the sets of persons whom every replicate raises or lowers together."""
+    if data.clusters is not None or data.replicate_weights is None or data.weights is None:
+        return data.clusters
+    replicates, weights = data.replicate_weights, data.weights[:, None]
+    patterns = np.packbits(np.hstack([replicates < weights, replicates > weights]), axis=1)
+    return np.unique(patterns, axis=0, return_inverse=True)[1].ravel()

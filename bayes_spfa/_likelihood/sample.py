@@ -8,11 +8,12 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from bayes_spfa._basics.types import Array, Tables
 from bayes_spfa._data.cells import Cells
-from bayes_spfa._data.contents import Contents, guessed_shares
+from bayes_spfa._data.contents import Contents, guessed_shares, sampled_clusters
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._likelihood.cells import SortedCells
 from bayes_spfa._likelihood.kernel import BLOCK
@@ -69,6 +70,7 @@ class Sample:
     guessed: Array | None = None  # each person's share of rapid guesses, which is a part of their background
     by_guesses: bool = False  # whether it sets their prior even if they are not ``conditioned``
     evidence: tuple[Evidence, ...] = ()  # from the terms of an extended model
+    clusters: Array | None = None  # each person's, if they were not sampled singly
 
     @classmethod
     def of(cls, times: Cells, responses: Cells, weights: Array | None = None, **background: Any) -> Sample:
@@ -88,7 +90,7 @@ class Sample:
     def of_data(cls, data: Contents, weights: Array | None = None) -> Sample:
         """With the persons' backgrounds."""
         background = {"groups": data.groups, "covariates": data.covariates, "guessed": guessed_shares(data)}
-        return cls.of(data.times, data.responses, weights, **background)
+        return cls.of(data.times, data.responses, weights, clusters=sampled_clusters(data), **background)
 
     def _like(self, times: Cells, responses: Cells, weights: Array) -> Sample:
         weights = Sample.of(times, responses, weights, guessed=self.guessed).weights
@@ -98,7 +100,7 @@ class Sample:
         """The given persons, with their weights as they are."""
         rows = {
             name: values[persons]
-            for name in ("weights", "groups", "covariates", "guessed")
+            for name in ("weights", "groups", "covariates", "guessed", "clusters")
             if (values := getattr(self, name)) is not None
         }
         rows["evidence"] = tuple(replace(term, logliks=term.logliks[persons]) for term in self.evidence)
@@ -135,6 +137,18 @@ class Sample:
         """Each person as often as ``repeats`` says, with the same total weight."""
         weights = self.weights * repeats
         return replace(self, weights=weights * (self.n / weights.sum()))
+
+    def design_effect(self, terms: Array, persons: Array | slice = slice(None)) -> float:
+        """How many times the variance of the sum of these persons' terms is raised by the clusters; at least once.
+
+        With several columns of terms it is that of all their variances together (Rao & Scott, 1981).
+        """
+        if self.clusters is None:
+            return 1.0
+        deviations, clusters = pd.DataFrame(terms - terms.mean(axis=0)), self.clusters[persons]
+        sums = deviations.groupby(clusters).sum().to_numpy()
+        variance = np.vdot(sums, sums) * len(sums) / max(len(sums) - 1, 1)
+        return max(float(variance / (np.vdot(deviations, deviations) + 1e-300)), 1.0)
 
     def only(self, kind: int) -> Sample:
         nothing = Cells.from_dense(np.zeros((len(self.weights), 0)))

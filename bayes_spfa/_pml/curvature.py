@@ -74,8 +74,8 @@ class Curvature(LowRank):
     def __init__(self, objective: Objective, coefficients: Array, steps: int, *, single: bool = True) -> None:
         structure = objective.structure
         self.objective, self.point = objective, objective(coefficients)
-        self._rough = objective.roughly(single=single)
-        self._rough_slope = (self.point if self._rough is objective else self._rough(coefficients)).gradient
+        self.rough = objective.roughly(single=single)
+        self._rough_slope = (self.point if self.rough is objective else self.rough(coefficients)).gradient
         self._nudge = _ROUGH_NUDGE if structure.tilting else _NUDGE
         self.metric = metric = Metric(structure, coefficients)
         with explaining_breakdown(structure):
@@ -104,6 +104,21 @@ class Curvature(LowRank):
         """Rows times the inverse Hessian."""
         return self.metric.solve(vectors) + ((vectors @ self.solved.T) * self._inflation) @ self.solved
 
+    def solve_within(self, vectors: Array) -> Array:
+        """The same, among the directions that the active constraints leave free."""
+        if not self._normals:
+            return self.solve(vectors)
+        confined = self.metric.unwhitened(self._confine(self.metric.whitened(vectors)))
+        return confined + ((vectors @ self.solved.T) * self._inflation) @ self.solved
+
+    def within(self, moves: Array) -> Array:
+        """The parts of these rows that lie in those directions."""
+        return self.metric.unwhitened(self._confine(self.metric.whitened(self.metric.multiply(moves))))
+
+    def of_prior(self, moves: Array) -> Array:
+        """Rows times the part of the Hessian that is not from the data."""
+        return self.objective.prior(moves) + self._damping(moves)
+
     def traces(self, matrices: list[JointPrior], probes: int) -> Array:
         """tr(H⁻¹ S) for each S.
 
@@ -112,7 +127,7 @@ class Curvature(LowRank):
         """
 
         def outside(rows: Array) -> Array:
-            return np.array([self._confine(row) for row in rows - (rows @ self._vectors.T) @ self._vectors])
+            return self._confine(rows - (rows @ self._vectors.T) @ self._vectors)
 
         signs = np.random.default_rng(1).choice([-1.0, 1.0], (probes, len(self.point.coefficients)))
         noise = outside(self._placed(signs))
@@ -174,7 +189,7 @@ class Curvature(LowRank):
         for projector in self.metric.projectors.values():
             unbounded[projector.place] = 0
         steps = unbounded * (self.draws(noise, np.zeros(len(start))) - start)
-        ends = sum(self._rough(start + side * _SHORT * step).gradient for step in steps for side in (1, -1))
+        ends = sum(self.rough(start + side * _SHORT * step).gradient for step in steps for side in (1, -1))
         unheld = self.objective.with_multipliers(NO_MULTIPLIERS)(start).gradient
         return unbounded * (unheld - slope + (ends / (2 * probes) - self._rough_slope) / _SHORT**2)
 
@@ -189,13 +204,13 @@ class Curvature(LowRank):
     def _lost(self, vector: Array) -> Array:
         """The vector times the share of information that is lost, where the M-step's metric is I."""
         move = self.metric.unwhitened(vector)
-        nudged = self._rough(self.point.coefficients + self._nudge * move)
+        nudged = self.rough(self.point.coefficients + self._nudge * move)
         fall = (self._rough_slope - nudged.gradient) / self._nudge
         return vector - self.metric.whitened(fall + self._damping(move))
 
     def _confine(self, vector: Array) -> Array:
         vector = vector.copy()
         for key, normals in self._normals.items():
-            piece = vector[self.metric.projectors[key].place]
-            piece -= (normals @ piece) @ normals
+            piece = vector[..., self.metric.projectors[key].place]
+            piece -= (piece @ normals.T) @ normals
         return vector

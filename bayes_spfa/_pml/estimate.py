@@ -61,7 +61,6 @@ def estimate(
     *,
     smoothing: Mapping[str, float | str],
     auto_quadrature: bool,
-    clusters: Array | None,
     starts: int | None,
     seed: int,
     max_iterations: int,
@@ -71,7 +70,7 @@ def estimate(
     """``smoothing`` gives each parameter a value, "auto" or "cv". ``starts`` of None is as many as the model needs."""
     if auto_quadrature:
         structure = refinement.first_guess(structure, sample)
-    settings = dict(smoothing), auto_quadrature, clusters, starts, seed, max_iterations
+    settings = dict(smoothing), auto_quadrature, sample.clusters, starts, seed, max_iterations
     checkpoint = for_fit(checkpoint, structure, sample, *settings)
     climber = Climber(sample, auto_quadrature, max_iterations, checkpoint)
     trial = regular = sample
@@ -81,7 +80,7 @@ def estimate(
     # The prior's precision n λ is what carries over between a subsample and the whole.
     growth = sample.n / trial.n
     rules = {name: rule if isinstance(rule, str) else rule * growth for name, rule in smoothing.items()}
-    search = structure, rules, replace(climber, sample=regular), clusters, seed, executor, growth
+    search = structure, rules, replace(climber, sample=regular), seed, executor, growth
     facts = unpacked(kept(checkpoint, "smoothing", partial(_choose_smoothing, *search)))
     parameters, risks, settled = facts["parameters"], facts["risks"], facts["settled"]
     if structure.on_normal_scale:
@@ -118,7 +117,6 @@ def _choose_smoothing(
     structure: Structure,
     rules: Mapping[str, float | str],
     climber: Climber,
-    clusters: Array | None,
     seed: int,
     executor: Executor,
     growth: float,
@@ -154,7 +152,7 @@ def _choose_smoothing(
         objective = objective.with_multipliers(ascent.point.multipliers).with_smoothing(chosen)
     coefficients = ascent.point.coefficients
     if validated:
-        folds = assign_folds(sampling_units(sample, clusters), FOLDS, seed)
+        folds = assign_folds(sampling_units(sample), FOLDS, seed)
         for role in (role for role in GRIDS if role in validated):
             stage = _stage(objective, sample, coefficients, role)
             selected, rows = select_by_risk(stage, role, folds, executor)

@@ -124,6 +124,12 @@ def smoothing_precision(
     return (vectors * np.maximum(values, 0)) @ vectors.T + np.diag(shapes / 2 + shapes**2 * hazards / 4)
 
 
+def smoothing_errors(objective: Objective, coefficients: Array, names: tuple[str, ...]) -> Array:
+    """The standard errors of the logs of the named parameters."""
+    precision = smoothing_precision(Curvature(objective, coefficients, _LANCZOS_STEPS), names)
+    return np.sqrt(np.linalg.inv(precision).diagonal())
+
+
 def _newton(at: Ascent, names: tuple[str, ...], freedom: Array, precision: Array) -> tuple[Array, Array]:
     """The criterion's slope by the logs of the parameters, the prior's terms included, and the step to its root."""
     shapes, hazards = _of_hyperprior(at.objective, names)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from bayes_spfa._execution.checkpoint import Result, fingerprint
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml.em import maximise
+from bayes_spfa._pml.metric import Metric
 from bayes_spfa._pml.objective import NO_MULTIPLIERS, Multipliers, Objective, Smoothing
 from bayes_spfa._pml.refinement import exact_if_leaking
 from bayes_spfa._structure import Structure
@@ -44,6 +45,14 @@ class Refit:
     def objective(self) -> Objective:
         return Objective.of(self.structure, self.sample, self.smoothing, self.multipliers)
 
+    def feasible(self, draws: Array) -> Array:
+        """The nearest rows of coefficients that meet the constraints."""
+        if not (metric := Metric(self.structure, self.start)).projectors:
+            return draws
+        objective = self.objective()
+        metric.refresh(objective.information(objective(self.start)), objective.prior)
+        return self.start + np.array([metric.feasible_step(self.start, draw - self.start) for draw in draws])
+
     @cached_property
     def key(self) -> str:
         """A fingerprint of the data, the model and the start."""
@@ -69,29 +78,33 @@ class Refit:
         return fingerprint(*cells, *persons, *learnt, self.start, names, settings)
 
 
-def sampling_units(sample: Sample, clusters: Array | None) -> Array:
+def sampling_units(sample: Sample) -> Array:
     """Each person's cluster, or their own number, counted over the persons in the fit; −1 for the others."""
     inside = sample.weights > 0
     units = np.full(len(inside), -1)
-    labels = np.flatnonzero(inside) if clusters is None else clusters[inside]
+    labels = np.flatnonzero(inside) if sample.clusters is None else sample.clusters[inside]
     units[inside] = np.unique(labels, return_inverse=True)[1]
     return units
+
+
+def resample(units: Array, rng: np.random.Generator) -> Array:
+    """How often each person is drawn, with their `sampling_units`."""
+    count = units.max() + 1
+    return np.where(units >= 0, np.bincount(rng.integers(count, size=count), minlength=count)[units], 0)
 
 
 class Bootstrap(NamedTuple):
     """What all replicates share."""
 
     refit: Refit
-    units: Array  # from `sampling_units`
+    resample: Callable[[np.random.Generator], Array]
     seed: int
 
 
 def replicate(shared: Bootstrap, number: int) -> Result:
     """One bootstrap refit, and how often it drew each person."""
-    refit, units, seed = shared
-    count = units.max() + 1
-    drawn = np.random.default_rng([seed, number]).integers(count, size=count)
-    repeats = np.where(units >= 0, np.bincount(drawn, minlength=count)[units], 0).astype(np.uint8)
+    refit, seed = shared.refit, shared.seed
+    repeats = shared.resample(np.random.default_rng([seed, number])).astype(np.uint8)
     objective = replace(refit, sample=refit.sample.resampled(repeats)).objective()
     objective = replace(objective, perturbation=(seed, number, 1))
     optimum = maximise(objective, refit.start, tolerance=_REFIT_TOLERANCE)

@@ -12,7 +12,7 @@ from bayes_spfa._data.labels import how_many, listing
 from bayes_spfa._families import SLOWNESS
 from bayes_spfa._report.evidence import Evidence
 from bayes_spfa._results import Fitted
-from bayes_spfa._view.ensemble import LEVEL
+from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 
 #: Words for η², by its least value. They are the usual ones for correlations of 0.5, 0.3 and 0.1.
 _STRENGTHS = ((0.25, "Strongly"), (0.09, "Moderately"), (0.01, "Weakly"), (-1.0, "Hardly at all"))
@@ -180,17 +180,20 @@ def _correlations(evidence: Evidence) -> tuple[str, str]:
 
 
 def _association(fit: Fitted) -> list[str]:
-    (eta2, lower, upper), correlation = fit.eta2(), fit.correlation()["estimate"]
-    strength = next(word for least, word in _STRENGTHS if eta2 >= least)
+    eta2, lower, upper, p_value = fit.eta2().reindex([*BOUNDS, "p_value"])
+    correlation = fit.correlation()["estimate"]
     interval = f", 90% interval {lower:.3f} to {upper:.3f}" if fit.n_draws else ""
     support = fit._support
     verdict = (
         f"Far less than the model says: its η² is {eta2:.2f}, but the observed mean log time supports only about "
         f"{support.supported:.2f}."
-        if support.falls_short
-        else f"{strength}: slowness explains {_share(eta2)} of the variance of ability."
+        if support.falls_short and not p_value > 1 - LEVEL
+        else _strength(eta2, lower, upper, p_value)
     )
-    sentences = [verdict, f"The model gives η² = {eta2:.3f}{interval}."]
+    test = f"; against no relation, p {'< 0.001' if p_value < 0.001 else f'= {p_value:.3f}'}" * bool(
+        p_value >= 0
+    )
+    sentences = [verdict, f"The model gives η² = {eta2:.3f}{interval}{test}."]
     sentences += [fit._interval_note] * bool(fit._interval_note)
     if np.isfinite(support.observed):
         sentences.append(
@@ -205,7 +208,21 @@ def _association(fit: Fitted) -> list[str]:
             f"This model allows only a straight line (correlation {_signed(correlation, 2)}).",
         ]
     line = f"A straight line (correlation {_signed(correlation, 2)}) would explain {_share(correlation**2)}."
-    return [*sentences, line, _shape(fit)]
+    return sentences if p_value > 1 - LEVEL else [*sentences, line, _shape(fit)]
+
+
+def _strength(eta2: float, lower: float, upper: float, p_value: float) -> str:
+    """The words span the interval. Without one there are none."""
+    if p_value > 1 - LEVEL:
+        most = f", though slowness may explain up to {_share(upper)} of the variance of ability" * bool(
+            upper >= 0.01
+        )
+        return f"The data show no relation{most}."
+    share = f"slowness explains {_share(eta2)} of the variance of ability."
+    if np.isnan(lower):
+        return f"They are related: {share} A fit with draws says how sure that figure is."
+    words = dict.fromkeys(next(word for least, word in _STRENGTHS if end >= least) for end in (lower, upper))
+    return f"{' to '.join(words).capitalize()}: {share}"
 
 
 def _shape(fit: Fitted) -> str:

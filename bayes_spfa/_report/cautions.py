@@ -30,7 +30,7 @@ def cautions(evidence: Evidence) -> list[Caution]:
         topics.append(Caution("η² against the data", True, [fit._support_note]))
     if fit.data.groups is not None:
         topics.append(_dif(fit))
-    if notes := fit._no_data_notes + fit._estimation_notes + _lopsided_interval(evidence):
+    if notes := fit._no_data_notes + fit._estimation_notes:
         topics.append(Caution("Other notes", True, notes))
     return topics
 
@@ -144,14 +144,3 @@ def _falls(fit: Fitted) -> Caution:
         return Caution(topic, False, [text])
     free = ["The curves that fall in the data are free to do so."]
     return Caution(topic, True, fall_notes(table) or free, [Table.of("Variables that fall", table)])
-
-
-def _lopsided_interval(evidence: Evidence) -> list[str]:
-    if not (evidence.joint and evidence.fit.n_draws):
-        return []
-    estimate, lower, upper = evidence.fit.eta2()
-    text = (
-        "The estimate of η² lies outside its own interval: the draws are not centred on it. "
-        "Set them beside another method's with compare_methods."
-    )
-    return [] if lower <= estimate <= upper else [text]

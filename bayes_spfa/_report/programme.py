@@ -19,9 +19,12 @@ from bayes_spfa._data.too_quick import where_guessed
 from bayes_spfa._parts import Anchors, allows_for_guesses
 from bayes_spfa._report.answers import Answer
 from bayes_spfa._report.figures import Picture, drawn
+from bayes_spfa._report.headings import heading
 from bayes_spfa._report.tables import Table
 from bayes_spfa._results import Fitted
 from bayes_spfa._results.conduct import LATE
+from bayes_spfa._results.items import ENDS
+from bayes_spfa._view.ensemble import BOUNDS
 
 _SPEEDED_LEVEL = 0.01
 _MOST_NAMED = 6
@@ -149,7 +152,12 @@ def decision(fit: Fitted, jobs: Jobs) -> Part:
         ]
     again = f"In a second sitting {quality['consistency']:.1%} would get the same decision."
     details += [again, "Times do not count."]
-    overall = quality[["accuracy", "consistency", "kappa", "false_positives", "false_negatives"]].to_frame().T
+    names = ["accuracy", "consistency", "kappa", "false_positives", "false_negatives"]
+    ends = {
+        bound: quality.reindex([name + end for name in names]).to_numpy()
+        for bound, end in zip(BOUNDS, ENDS, strict=True)
+    }
+    overall = pd.DataFrame(ends, pd.Index(map(heading, names), name="quantity"))
     tables = [Table.of("The decisions' quality", overall, "fit.classification(...)")]
     if len(rates):
         lowest, highest = rates.loc[rates["share_above"].idxmin()], rates.loc[rates["share_above"].idxmax()]

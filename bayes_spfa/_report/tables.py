@@ -34,8 +34,7 @@ class Table:
 
     @classmethod
     def of(cls, title: str, frame: pd.DataFrame, source: str = "") -> Table:
-        """The index is shown if it has a name. Columns that are wholly missing, such as a penalized fit's
-        intervals, are not."""
+        """The index is shown if it has a name. Columns that are wholly missing are not."""
         flat = (frame.reset_index() if frame.index.names[0] else frame).dropna(axis=1, how="all")
         rows = [[_text(value) for value in row] for row in flat.head(MOST_ROWS).itertuples(index=False)]
         numeric = [dtype.kind in "iuf" for dtype in flat.dtypes]
@@ -76,11 +75,12 @@ def results(evidence: Evidence) -> list[Table]:
             ),
         ]
     if evidence.joint:
-        fifths = fit.precision_by_quintile()
+        fifths = fit.precision_by_quintile().filter(regex="^(responses_only|with_times|gain.*)$")
+        precision = fit.precision().filter(regex="^(mean.*|median|.*quartile)$")
         tables += [
             ("Time ratios of right to wrong answers", fit.dependence(), "fit.dependence()"),
             ("Explained variance of ability", fit.variance_explained(), "fit.variance_explained()"),
-            ("Precision of ability scores", fit.precision().rename(index=heading), "fit.precision()"),
+            ("Precision of ability scores", precision.rename(index=heading), "fit.precision()"),
             ("Mean precision in fifths of the persons", fifths, "fit.precision_by_quintile()"),
         ]
     largest = evidence.pairs.head(_LARGEST_PAIRS)

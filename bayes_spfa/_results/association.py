@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_spfa._analysis.checks import observed
+from bayes_spfa._analysis.populations.relation import no_relation_p_value
 from bayes_spfa._analysis.scores.estimates import predicted_by_times
 from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.types import Array
@@ -54,12 +55,14 @@ class AssociationResults(Results):
         Parameters
         ----------
         level : float
-            Of the interval, which is NaN without draws.
+            Of the interval, which needs draws.
 
         Returns
         -------
         pandas.Series
-            ``estimate``, ``lower`` and ``upper``.
+            ``estimate``, ``lower`` and ``upper``; and the ``p_value`` against no relation, of a score test for a line
+            and three bends. No draw of η² is 0, so the interval is extended to 0 where that test does not reject at
+            1 − ``level``. It always holds the estimate. A changed likelihood has no test.
 
         Examples
         --------
@@ -70,7 +73,13 @@ class AssociationResults(Results):
         >>> bool(eta2["lower"] < eta2["upper"])
         True
         """
-        return self._association("eta2", level)
+        table = self._association("eta2", level)
+        if self._relates_factors and self._likelihood != CHANGED:
+            table["p_value"] = self._no_relation
+        if "lower" in table:
+            lower = 0.0 if table.get("p_value", 0) > 1 - level else table["lower"]
+            table[["lower", "upper"]] = np.sort([lower, table["estimate"], table["upper"]])[[0, -1]]
+        return table
 
     def correlation(self, level: float = LEVEL) -> pd.Series:
         """The linear correlation of ability and slowness.
@@ -78,7 +87,7 @@ class AssociationResults(Results):
         Parameters
         ----------
         level : float
-            Of the interval, which is NaN without draws.
+            Of the interval, which needs draws.
 
         Returns
         -------
@@ -95,7 +104,7 @@ class AssociationResults(Results):
         Parameters
         ----------
         level : float
-            Of the intervals, which are NaN without draws.
+            Of the intervals, which need draws.
 
         Returns
         -------
@@ -113,7 +122,10 @@ class AssociationResults(Results):
         ['slowness', 'pacing', 'times']
         """
         self._needs("variance_explained", TIMES, RESPONSES)
-        bounds = [self.eta2(level), *(Ensemble.bounds(*shares, level) for shares in self._explained.values())]
+        bounds = [
+            self.eta2(level).reindex(BOUNDS),
+            *(Ensemble.bounds(*shares, level) for shares in self._explained.values()),
+        ]
         return self._if_related(self._table(np.transpose(bounds), source=["slowness", *self._explained]))
 
     def observed_association(
@@ -167,6 +179,10 @@ class AssociationResults(Results):
         return self._ensemble.values(partial(association.measures, self._structure))
 
     @cached_property
+    def _no_relation(self) -> float:
+        return no_relation_p_value(self._ensemble.view, self._uncertainty.design)
+
+    @cached_property
     def _explained(self) -> dict[str, tuple[Array, Array]]:
         """By each source but slowness."""
         ensemble, structure, shares = self._ensemble, self._structure, {}
@@ -185,7 +201,7 @@ class AssociationResults(Results):
     def _if_related(self, table: Any) -> Any:
         """One on how ability goes with the times, which without such a person would be the prior's."""
         if not self._relates_factors:
-            table[list(BOUNDS)] = np.nan
+            table[[name for name in BOUNDS if name in table]] = np.nan
             table.attrs["note"] = "Nobody has both a response and a time, so their relation is not estimated."
         return table
 

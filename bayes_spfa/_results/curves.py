@@ -34,7 +34,7 @@ class CurveResults(Results):
         grid : array_like, optional
             Normal scores; 61 from −3 to 3 by default.
         level : float
-            Of the pointwise band, which is NaN without draws.
+            Of the pointwise band, which needs draws.
 
         Returns
         -------
@@ -90,7 +90,7 @@ class CurveResults(Results):
         grid : array_like, optional
             Normal scores; 61 from −3 to 3 by default.
         level : float
-            Of the pointwise band, which is NaN without draws.
+            Of the pointwise band, which needs draws.
         factor : {"slowness", "ability"}
             The factor to condition on. Along slowness, pacing is 0; along ability it is averaged out.
         scale : {"rescaled", "seconds"}
@@ -128,7 +128,7 @@ class CurveResults(Results):
         grid : array_like, optional
             Normal scores; 61 from −3 to 3 by default.
         level : float
-            Of the pointwise band, which is NaN without draws.
+            Of the pointwise band, which needs draws.
         factor : {"slowness", "ability"}
             The factor to condition on. Along slowness, pacing is 0; along ability it is averaged out.
 
@@ -151,7 +151,7 @@ class CurveResults(Results):
         grid : array_like, optional
             Normal scores; 61 from −3 to 3 by default.
         level : float
-            Of the pointwise band, which is NaN without draws.
+            Of the pointwise band, which needs draws.
 
         Returns
         -------
@@ -171,7 +171,7 @@ class CurveResults(Results):
         grid : array_like, optional
             Normal scores; 61 from −3 to 3 by default.
         level : float
-            Of the pointwise band, which is NaN without draws.
+            Of the pointwise band, which needs draws.
 
         Returns
         -------
@@ -191,7 +191,7 @@ class CurveResults(Results):
         grid : array_like, optional
             Normal scores; 61 from −3 to 3 by default.
         level : float
-            Of the pointwise band, which is NaN without draws.
+            Of the pointwise band, which needs draws.
         factor : {"ability", "slowness"}
             The responses inform about the first, and the times about the second.
 
@@ -212,7 +212,7 @@ class CurveResults(Results):
             items = self._with_domains(items)
             coords = {"domain": np.array(list(self.data.domains), dtype=object), **coords}
         test = self._banded(lambda coefficients: members @ by_item(coefficients), level, **coords)
-        return items.merge(test.rename({name: f"test_{name}" for name in BOUNDS}), compat="equals")
+        return items.merge(test.rename({name: f"test_{name}" for name in test}), compat="equals")
 
     def dependence(self, level: float = LEVEL) -> pd.DataFrame:
         """How much longer a right answer takes than a wrong one, for each item whose time depends on its response.
@@ -223,7 +223,7 @@ class CurveResults(Results):
         Parameters
         ----------
         level : float
-            Of the interval, which is NaN without draws.
+            Of the interval, which needs draws.
 
         Returns
         -------

@@ -20,6 +20,7 @@ from bayes_spfa._parts import Anchors
 from bayes_spfa._parts.anchors.scoring import for_decisions, knows_base_relation
 from bayes_spfa._results.results import Results, add_note
 from bayes_spfa._settings.selection import named_items, variables_named
+from bayes_spfa._view.ensemble import LEVEL
 
 #: In SDs of the population. A cut beyond is most likely a total.
 _FARTHEST_CUT = 4.5
@@ -123,6 +124,7 @@ class DecisionResults(Results):
         items: Any = None,
         use_times: bool = False,
         factor: str = "ability",
+        level: float = LEVEL,
         seed: int | None = 0,
     ) -> pd.Series:
         """How good the decisions of `classify` are on the fitted persons, and how many of them pass.
@@ -142,6 +144,8 @@ class DecisionResults(Results):
             Whether the times count too.
         factor : str
             As in `score_table`.
+        level : float
+            Of the intervals, which need draws.
         seed : int or None
             With ``cut`` the second sittings are simulated, and another seed moves ``consistency`` by about 0.002. None
             takes a fresh one.
@@ -152,7 +156,8 @@ class DecisionResults(Results):
             ``accuracy``, the share whose decision is that of their true ability; ``consistency``, the share who would
             get the same decision twice, and its ``kappa``; the shares of all persons who are ``false_positives`` and
             ``false_negatives``; the ``share_above``, which is the pass rate; and the ``cut`` on the scale. With groups,
-            ``share_above[<group>]`` follows for each. ``attrs["note"]`` is that of `classify`.
+            ``share_above[<group>]`` follows for each. Then come each number's ``_lower`` and ``_upper``, for the same
+            rule in the population. ``attrs["note"]`` is that of `classify`.
 
         Examples
         --------
@@ -165,11 +170,9 @@ class DecisionResults(Results):
         self._needs_plain_likelihood("classification")
         decision = self._decision("classification", cut, total, items, use_times, factor)
         table = self._decided(decision, self.data)
-        shares = quality(decision, self.data, table, seed_of(seed))
-        rates = pass_rates(decision, self.data, table)
-        shares |= {f"share_above[{row.group}]": row.share_above for row in rates.itertuples()}
-        notes = self._decision_notes(decision, table, rates)
-        return add_note(pd.Series(shares, name="classification"), *notes)
+        shares = quality(decision, self.data, table, seed_of(seed), self._uncertainty.design, level)
+        notes = self._decision_notes(decision, table, pass_rates(decision, self.data, table))
+        return add_note(shares.rename("classification"), *notes)
 
     def _rates_by_group(self, cut: float | None, total: float | None, items: Any) -> pd.DataFrame:
         """Those behind `classification`, with their counts."""

@@ -102,7 +102,6 @@ class DifResults(Results):
                 sample,
                 smoothing={name: self.smoothing.get(name, "auto") for name in freed.smoothing_names},
                 auto_quadrature=False,
-                clusters=None,
                 starts=1,
                 seed=0,
                 max_iterations=MAX_ITERATIONS,

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import expit, logit
 
+from bayes_spfa._analysis.populations.design import SurveyDesign
+from bayes_spfa._analysis.populations.sandwich import design_ratios, sandwiched
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
-from bayes_spfa._bayes.extension import Extension
+from bayes_spfa._bayes.extension import PLAIN, POINTWISE, Extension
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._bayes.posterior_target import PosteriorTarget
 from bayes_spfa._bayes.sampling import Settings, expected_gradients, run_chains
@@ -24,7 +28,7 @@ from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.curvature import CURVATURE_STEPS, Curvature
 from bayes_spfa._pml.em import Optimum
 from bayes_spfa._pml.marginal import pulls, smoothing_precision
-from bayes_spfa._pml.resampling import Bootstrap, Refit, replicate, sampling_units
+from bayes_spfa._pml.resampling import Bootstrap, Refit, replicate, resample, sampling_units
 from bayes_spfa._pml.standardising import standardising_step
 from bayes_spfa._structure import Structure
 
@@ -54,6 +58,7 @@ class Draws:
     note: str = ""  # on how they were made, if new ones would be made otherwise
     library: str = ""  # that made them, if they come from outside
     extension: Extension | None = None  # of the model that they are of
+    unadjusted: Array | None = None  # the chains' own coefficients, if the others allow for a survey's design
 
 
 def announce_work(
@@ -71,16 +76,16 @@ def announce_work(
 
 
 def bootstrap(
-    refit: Refit, clusters: Array | None, replicates: int, seed: int, executor: Executor, folder: Folder
+    refit: Refit, design: SurveyDesign | None, replicates: int, seed: int, executor: Executor, folder: Folder
 ) -> Draws:
-    units = sampling_units(refit.sample, clusters)
-    if units.max() < 1:
-        raise InputError(
-            "All persons are in one cluster, so there is nothing to resample. Leave out cluster."
-        )
+    """Under a design the refits' deviations are stretched, as resampling few clusters gives too little variance."""
+    require_clusters(design)
+    units, rows = sampling_units(refit.sample), design.rows if design and design.has_replicates else None
     announce_work(refit, "The bootstrap", replicates, _REFIT_EVALUATIONS, executor)
-    checkpoint = Checkpoint.of(folder, "bootstrap", refit.key, units, seed)
-    shared = Bootstrap(refit, units, seed)
+    checkpoint = Checkpoint.of(folder, "bootstrap", refit.key, units, rows, seed)
+    shared = Bootstrap(
+        refit, design.half if design and design.has_replicates else partial(resample, units), seed
+    )
     outcomes = executor.map(replicate, shared, range(replicates), stage="Bootstrap", checkpoint=checkpoint)
     converged = [outcome for outcome in outcomes if outcome["converged"]]
     if len(converged) < 2:
@@ -88,18 +93,34 @@ def bootstrap(
             f"Only {len(converged)} of {replicates} bootstrap refits converged. Smooth more, or leave out items "
             "that few persons answered."
         )
-    coefficients = refit.structure.as_stored(np.array([outcome["coefficients"] for outcome in converged]))
-    repeats = np.array([outcome["repeats"] for outcome in converged])
-    return Draws("bootstrap", coefficients[None], seed, replicates - len(converged), repeats)
+    coefficients, repeats = (
+        np.array([outcome[key] for outcome in converged]) for key in ("coefficients", "repeats")
+    )
+    if design:
+        mean = coefficients.mean(axis=0)
+        coefficients = refit.feasible(mean + design.stretch(repeats) * (coefficients - mean))
+    return Draws(
+        "bootstrap", refit.structure.as_stored(coefficients)[None], seed, replicates - len(converged), repeats
+    )
 
 
-def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Draws:
+def require_clusters(design: SurveyDesign | None) -> None:
+    if design and not design.of_whole.freedom:
+        raise InputError(
+            "All persons are in one cluster, so nothing shows how far another sample would differ. Leave out cluster."
+        )
+
+
+def laplace(
+    refit: Refit, chosen: tuple[str, ...], design: SurveyDesign | None, draws: int, seed: int
+) -> Draws:
     """Each draw has its own logs of the ``chosen`` λ, from their normal approximation, and the estimate
     follows them to first order (Kass & Steffey, 1989; Wood, Pya & Säfken, 2016).
 
     On the normal scale the posterior is skewed, and draws around its mode would give too low an η² and too steep
     time curves. So they are centred on its mean.
     """
+    require_clusters(design)
     with Executor(), explaining_breakdown(refit.structure):
         curvature = Curvature(refit.objective(), refit.start, CURVATURE_STEPS)
         rng, batches = np.random.default_rng(seed), []
@@ -117,6 +138,8 @@ def laplace(refit: Refit, chosen: tuple[str, ...], draws: int, seed: int) -> Dra
             batches.append(curvature.draws(noise[:, len(pushes) :], skew + noise[:, : len(pushes)] @ pushes))
             advance("Laplace draws", done + len(noise), draws)
         coefficients = _standardised(refit, np.concatenate(batches), curvature)
+        if design:
+            coefficients = refit.feasible(sandwiched(coefficients, refit, curvature, design))
     return Draws("laplace", refit.structure.as_stored(coefficients)[None], seed, clipped=curvature.clipped)
 
 
@@ -127,10 +150,47 @@ def nuts(
     target, checkpoint = PosteriorTarget(posterior), Checkpoint.of(folder, "nuts", posterior.key)
     values, statistics, summary = run_chains(target, target.starts(optima), settings, executor, checkpoint)
     coefficients = np.ascontiguousarray(values[..., : posterior.structure.size], dtype=float)
+    others = posterior.other_variables(coefficients, posterior.log_sds(values).astype(float))
     with Executor():
         coefficients = _standardised(posterior, coefficients)
-    others = posterior.other_variables(coefficients, posterior.log_sds(values).astype(float))
     return Draws("nuts", coefficients, settings.seed, 0, None, *others, statistics, summary)
+
+
+def for_design(draws: Draws, refit: Refit, design: SurveyDesign) -> Draws:
+    """A posterior's draws, adjusted for it. An extension's coefficients take the adjustment of the plain model."""
+    require_clusters(design)
+    chains = draws.coefficients
+    with Executor(), explaining_breakdown(refit.structure):
+        curvature = Curvature(refit.objective(), refit.start, CURVATURE_STEPS)
+        adjusted = refit.feasible(sandwiched(chains.reshape(-1, chains.shape[-1]), refit, curvature, design))
+    extension = draws.extension
+    extension = extension and replace(extension, compute=partial(_added_for_design, draws, refit, design))
+    coefficients = refit.structure.as_stored(adjusted).reshape(chains.shape)
+    return replace(draws, coefficients=coefficients, unadjusted=chains, extension=extension)
+
+
+def _added_for_design(draws: Draws, refit: Refit, design: SurveyDesign) -> dict[str, xr.Dataset]:
+    """Each added quantity is stretched by its own ratio: as a logit if it is a share, or as a log if above 0."""
+    assert draws.extension is not None
+    arrays, flat = draws.extension.arrays, draws.coefficients.reshape(-1, refit.structure.size)
+    if POINTWISE in arrays["pointwise"]:
+        logliks = arrays["pointwise"][POINTWISE].to_numpy().reshape(len(flat), -1)[:, design.inside]
+    elif draws.extension.likelihood == PLAIN and arrays["posterior"]:
+        logliks = refit.sample.take(np.flatnonzero(design.inside)).person_loglik(refit.structure, flat)
+    else:
+        return arrays
+
+    def stretched(variable: xr.DataArray) -> xr.DataArray:
+        if variable.dtype.kind != "f":
+            return variable
+        values = variable.to_numpy().reshape(len(flat), -1)
+        is_positive = (values > 0).all()
+        forth, back = (logit, expit) if is_positive and (values < 1).all() else (np.log, np.exp)
+        values = forth(values) if is_positive else values
+        values = values.mean(axis=0) + design_ratios(values, logliks, design) * (values - values.mean(axis=0))
+        return variable.copy(data=(back(values) if is_positive else values).reshape(variable.shape))
+
+    return arrays | {"posterior": arrays["posterior"].map(stretched)}
 
 
 def _standardised(refit: Refit, coefficients: Array, curvature: Curvature | None = None) -> Array:

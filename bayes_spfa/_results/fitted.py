@@ -8,11 +8,16 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
+from bayes_spfa._analysis.scores.estimates import reliability
 from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.errors import ConvergenceWarning, InputError, warn_user
 from bayes_spfa._bayes.extension import CHANGED, PLAIN
+from bayes_spfa._execution.parallel import Executor
+from bayes_spfa._families.hyperprior import leader, sd_name
 from bayes_spfa._parts import Anchors
+from bayes_spfa._pml.marginal import smoothing_errors
 from bayes_spfa._results import idata
 from bayes_spfa._results.association import AssociationResults
 from bayes_spfa._results.conduct import ConductResults
@@ -21,6 +26,7 @@ from bayes_spfa._results.decisions import DecisionResults
 from bayes_spfa._results.dif import DifResults
 from bayes_spfa._results.domains import DomainResults
 from bayes_spfa._results.item_regression import ItemRegressionResults
+from bayes_spfa._results.items import ENDS
 from bayes_spfa._results.monotonicity import fall_notes
 from bayes_spfa._results.persons import PersonResults
 from bayes_spfa._results.populations import PopulationResults
@@ -28,7 +34,7 @@ from bayes_spfa._results.quality import QualityResults
 from bayes_spfa._results.scale import ScaleResults
 from bayes_spfa._results.status import StatusResults
 from bayes_spfa._results.time_limits import TimeLimitResults
-from bayes_spfa._view.ensemble import BOUNDS, LEVEL
+from bayes_spfa._view.ensemble import BOUNDS, LEVEL, central_interval, checked_level
 
 
 class Fitted(
@@ -63,7 +69,7 @@ class Fitted(
         Parameters
         ----------
         level : float
-            Of the intervals, which are NaN without draws.
+            Of the intervals, which need draws. A log-likelihood has none, and a given smoothing parameter's is a point.
 
         Returns
         -------
@@ -76,25 +82,33 @@ class Fitted(
         rows: dict[str, Any] = {}
         if self._structure.is_joint:
             rows |= {"eta2": self.eta2(level), "correlation": self.correlation(level)}
-        for pair in self.domains(level).itertuples() if self.data.domains else ():
-            rows[f"correlation_{pair.first}_{pair.second}"] = pair.estimate, pair.lower, pair.upper
-        has_scores = self._likelihood != CHANGED
-        reliabilities = {
-            f"reliability_{name}": value for name, value in (self.reliability() if has_scores else {}).items()
-        }
-        plain = dict(reliabilities)
-        if self.data.response_items and has_scores:
-            plain |= {f"precision_{name}": value for name, value in self.precision()["mean"].items()}
+        for _, pair in self.domains(level).iterrows() if self.data.domains else ():
+            rows[f"correlation_{pair['first']}_{pair['second']}"] = pair
+        if self._likelihood != CHANGED:
+            shares = self._of_scores(lambda *scored: reliability(*scored).to_frame("mean"), level).clip(0, 1)
+            precisions = (
+                self.precision(level).add_prefix("precision_", axis=0) if self.data.response_items else None
+            )
+            scored = pd.concat([shares.add_prefix("reliability_", axis=0), precisions])
+            rows |= dict(
+                scored.rename(
+                    columns=dict(zip((f"mean{end}" for end in ENDS), BOUNDS, strict=True))
+                ).iterrows()
+            )
         if not self._extension:
-            plain |= {"loglik": self.loglik, "penalized_loglik": self.penalized_loglik}
-        plain |= {f"smoothing_{part}": value for part, value in self.smoothing.items()}
-        rows |= {name: [value, np.nan, np.nan] for name, value in plain.items()}
-        table = pd.DataFrame([list(row) for row in rows.values()], list(rows), BOUNDS)
+            rows |= {
+                name: pd.Series({"estimate": getattr(self, name)}) for name in ("loglik", "penalized_loglik")
+            }
+        rows |= dict(self._smoothing_table(level).add_prefix("smoothing_", axis=0).iterrows())
+        columns = BOUNDS if self.n_draws else BOUNDS[:1]
+        table = pd.DataFrame(
+            [row.reindex(columns).to_numpy(float) for row in rows.values()], list(rows), columns
+        )
         table = table.assign(converged=self.converged).rename_axis("quantity")
         remarks = (
-            np.where(table.index.isin(list(reliabilities)), " ".join(self._order_warnings), ""),
+            np.where(table.index.str.startswith("reliability_"), " ".join(self._order_warnings), ""),
             np.where(table.index == "eta2", self._support_note, ""),
-            np.where(table["lower"].notna(), self._interval_note, ""),
+            np.where(table.index.isin(["eta2", "correlation"]), self._interval_note, ""),
         )
         note = [" ".join(filter(None, sentences)) for sentences in zip(*remarks, strict=True)]
         return table.assign(note=note) if any(note) else table
@@ -117,6 +131,9 @@ class Fitted(
         - ``log_prior``, by random variable and up to a constant, and ``sample_stats``.
         - ``observed_data``: ``time`` (rescaled log) and ``response`` (the category's position) by cell, and
           each person's ``total_score``.
+
+        Under weights or clusters a posterior's draws are adjusted for the design. The other groups, and so LOO, are of
+        the draws as the chains made them.
         """
         return self.to_idata()
 
@@ -157,6 +174,32 @@ class Fitted(
             self._needs_posteriors("persons")
         return idata.build(self, self._draws, predictive, prior, bool(persons), seed_of(seed))
 
+    def _smoothing_table(self, level: float) -> pd.DataFrame:
+        """The chosen parameters. Their intervals are a posterior's own, or else from the normal approximation."""
+        table = pd.DataFrame(dict.fromkeys(BOUNDS, self.smoothing), dtype=float)
+        if self._draws is None:
+            return table
+        share, variables = (1 + checked_level(level)) / 2, self._draws.variables
+        for name in (name for name in self._estimated_smoothing if name in table.index):
+            if (sds := variables.get(sd_name(leader(name)))) is not None and leader(
+                name
+            ) in self._estimated_smoothing:
+                strengths = self.model._sample.n * self.smoothing[leader(name)]
+                factors = central_interval(sds.ravel() ** -2.0 / strengths, level)
+            else:
+                factors = np.exp(norm.ppf([1 - share, share]) * self._smoothing_errors[name])
+            table.loc[name, ["lower", "upper"]] *= factors
+        return table
+
+    @cached_property
+    def _smoothing_errors(self) -> dict[str, float]:
+        """Of the logs."""
+        names = self._estimated_smoothing
+        with Executor():
+            return dict(
+                zip(names, smoothing_errors(self._refit.objective(), self._refit.start, names), strict=True)
+            )
+
     def _lines(self) -> list[str]:
         """The text of the repr."""
         structure, draws = self._structure, f", {self.n_draws:,} draws" if self.n_draws else ""
@@ -170,7 +213,7 @@ class Fitted(
             values = (f"{part} {value:.3g}" for part, value in self.smoothing.items())
             lines.append(f"Smoothing: {', '.join(values)}")
         if structure.is_joint:
-            estimate, lower, upper = self.eta2()
+            estimate, lower, upper = self.eta2().reindex(BOUNDS)
             interval = f", 90% interval [{lower:.3f}, {upper:.3f}]" if self.n_draws else ""
             lines.append(f"eta2 {estimate:.3f}{interval}")
         if Anchors.of(structure):

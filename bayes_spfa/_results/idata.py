@@ -84,9 +84,14 @@ def weighted_loglik(fit: StatusResults) -> Array:
     persons = sample.take(inside)
     if (recorded := fit._recorded_loglik()) is not None:
         return recorded[:, inside] * persons.weights
-    loglik = persons.person_loglik(fit._structure, fit._ensemble.draws)
+    loglik = persons.person_loglik(fit._structure, _of_chains(fit._draws).reshape(fit.n_draws, -1))
     loglik *= persons.weights
     return loglik
+
+
+def _of_chains(draws: Any) -> Array:
+    """The coefficients to which importance sampling applies."""
+    return draws.coefficients if draws.unadjusted is None else draws.unadjusted
 
 
 def person_labels(data: Data) -> Array:
@@ -143,7 +148,7 @@ def _predictive_groups(
     """
     (chains, length), persons = draws.coefficients.shape[:2], _in_fit(fit)
     kept = np.unique(np.linspace(0, length - 1, -(-count // chains)).round().astype(int))
-    view, chosen = View(fit._structure, fit._ensemble.point, persons), draws.coefficients[:, kept]
+    view, chosen = View(fit._structure, fit._ensemble.point, persons), _of_chains(draws)[:, kept]
     samples = (view.at(draw).replicate(rng) for draw in chosen.reshape(-1, chosen.shape[-1]))
     groups = {"posterior_predictive": _observations(fit, samples, chains).assign_coords(draw=kept)}
     if log_likelihood is not None and len(kept) == length:

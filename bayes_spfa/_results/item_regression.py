@@ -141,7 +141,7 @@ class ItemRegressionResults(ItemResults, StatusResults):
         return self.data.item_features
 
     def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
-        return add_note(self._noted(table), *self.problems)
+        return add_note(table, *filter(None, [self._interval_note]), *self.problems)
 
     @cached_property
     def _term_order(self) -> Array:

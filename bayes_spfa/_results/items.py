@@ -40,7 +40,7 @@ class ItemResults(Results):
         Parameters
         ----------
         level : float
-            Of the intervals, which are NaN without draws.
+            Of the intervals, which need draws.
 
         Returns
         -------

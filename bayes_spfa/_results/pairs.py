@@ -30,7 +30,7 @@ def pairs_note(view: View, data: Data, falling: set[str]) -> str:
     a remedy of its own.
     """
     judged, labels = view.on(subsample(view.sample)), variable_labels(view.structure)
-    pairs = clear_pairs(judged, data.clusters if judged is view else None)
+    pairs = clear_pairs(judged)
     if not (pairs := [pair for pair in pairs if not falling & {labels[pair.first], labels[pair.second]}]):
         return ""
     named = ", ".join(

@@ -24,10 +24,6 @@ from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 
 #: The interval of a moment is cut off at these.
 _RANGES = {"mean": (-np.inf, np.inf), "sd": (0, np.inf), "eta2": (0, 1)}
-IGNORES_DESIGN = (
-    "The posterior's own intervals ignore the design effect of sampling weights and clusters, so these are from the "
-    "sandwich estimate, which respects it."
-)
 ONE_CLUSTER = (
     "Too few clusters: what rests on a single cluster or person cannot be told from chance, so it has no standard "
     "error and no test. Merge groups or levels, or name smaller clusters."
@@ -49,15 +45,13 @@ def with_note(table: pd.DataFrame, rows: Array, note: str) -> pd.DataFrame:
 def with_source(table: pd.DataFrame, uncertainty: Uncertainty, freedom: Array) -> pd.DataFrame:
     """Say where the errors come from, and why the rows without degrees of freedom have none."""
     table.attrs["errors"] = uncertainty.source
-    replaced = uncertainty.method == "nuts" and uncertainty.source == "sandwich"
-    with_note(table, np.full(len(table), replaced), IGNORES_DESIGN)
     return with_note(table, np.isnan(freedom), ONE_CLUSTER)
 
 
 class PopulationResults(Results):
     """The errors of `groups`, `contrasts` and `regression` come from the replicate weights if there are any.
 
-    Otherwise a bootstrap uses its draws, as does a posterior of data without weights and clusters. The other fits use a
+    Without weights and clusters, a bootstrap and a posterior use their draws. The other fits use a
     sandwich estimate. ``attrs["errors"]`` says which. Where a value is NaN, as for a group without data on a factor, a
     column ``note`` says why.
     """
@@ -198,7 +192,7 @@ class PopulationResults(Results):
         grid : array_like, optional
             Normal scores; 61 from −3 to 3 by default.
         level : float
-            Of the pointwise band, which is NaN without draws.
+            Of the pointwise band, which needs draws.
 
         Returns
         -------

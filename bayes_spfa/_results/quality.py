@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,9 @@ import pandas as pd
 from bayes_spfa._analysis.checks import residuals
 from bayes_spfa._analysis.checks.predictive import predictive_checks
 from bayes_spfa._analysis.scores import estimates
+from bayes_spfa._analysis.scores.errors import ScoreErrors
 from bayes_spfa._basics.arguments import seed_of, whole
+from bayes_spfa._basics.types import Array
 from bayes_spfa._families import RESPONSES, TIMES
 from bayes_spfa._results.results import Results
 from bayes_spfa._view.ensemble import LEVEL
@@ -26,35 +29,46 @@ class QualityResults(Results):
         -------
         pandas.Series
             A value for each of ``ability``, ``slowness``, ``ability_responses_only`` and ``pacing`` that the model has,
-            and for the domains' scores.
+            and for the domains' scores. `summary` has their intervals.
         """
         self._needs_posteriors("reliability")
         return estimates.reliability(self._scores, self._ensemble.sample.weights)
 
-    def precision(self) -> pd.DataFrame:
+    def precision(self, level: float = LEVEL) -> pd.DataFrame:
         """How exact the ability scores are, as 1 / posterior variance, without and with the times.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals, which need draws.
 
         Returns
         -------
         pandas.DataFrame
             The rows ``responses_only`` and ``with_times``, with the persons' ``mean``, ``lower_quartile``, ``median``
-            and ``upper_quartile``.
+            and ``upper_quartile``, each with its ``_lower`` and ``_upper``.
         """
         self._needs_posteriors("precision")
         self._needs("precision", RESPONSES)
-        return estimates.precision_table(self._scores, self._ensemble.sample.weights)
+        return self._of_scores(estimates.precision_table, level)
 
-    def precision_by_quintile(self) -> pd.DataFrame:
+    def precision_by_quintile(self, level: float = LEVEL) -> pd.DataFrame:
         """The mean precision of ability in the fifths of the sample by slowness and by ability.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals, which need draws.
 
         Returns
         -------
         pandas.DataFrame
-            A row per factor and fifth: ``responses_only``, ``with_times`` and ``gain_percent``.
+            A row per factor and fifth: ``responses_only``, ``with_times`` and ``gain_percent``, each with its
+            ``_lower`` and ``_upper``.
         """
         self._needs_posteriors("precision_by_quintile")
         self._needs("precision_by_quintile", TIMES, RESPONSES)
-        return estimates.precision_by_quintile(self._scores, self._ensemble.sample.weights)
+        return self._of_scores(estimates.precision_by_quintile, level)
 
     def residual_correlations(
         self, level: float = LEVEL, *, threshold: float = residuals.THRESHOLD, seed: int | None = 0
@@ -66,8 +80,8 @@ class QualityResults(Results):
         Parameters
         ----------
         level : float
-            Of the intervals. Without draws they are those of the observed correlations, by a formula that respects
-            weights and clusters, and are somewhat wider than the bootstrap's.
+            Of the intervals. Without draws, or with clusters, they are those of the observed correlations, by a
+            formula that respects the design, and are somewhat wider than the bootstrap's.
         threshold : float
             A pair is flagged if its interval lies wholly beyond ± this.
         seed : int or None
@@ -83,7 +97,7 @@ class QualityResults(Results):
         self._needs_plain_likelihood("residual_correlations")
         key = level, threshold, seed_of(seed)
         if key not in self._residuals:
-            self._residuals[key] = residuals.residual_table(self._ensemble, self.data.clusters, *key)
+            self._residuals[key] = residuals.residual_table(self._ensemble, *key)
         return self._residuals[key].copy()
 
     def checks(
@@ -162,6 +176,26 @@ class QualityResults(Results):
         factors = sorted(self._structure.factors, key=lambda factor: factor.axis)
         truths = pd.DataFrame({f"true_{factor.name}": truth[factor.axis] for factor in factors}, ids)
         return pd.concat([truths, frame], axis=1)
+
+    def _of_scores(
+        self, statistic: Callable[[pd.DataFrame, Array], pd.DataFrame], level: float
+    ) -> pd.DataFrame:
+        """A table from the scores and the weights. With draws, the ends of each column's intervals follow."""
+        table = statistic(self._scores, self._ensemble.sample.weights)
+        if self._draws is None:
+            return table
+        reach = self._score_errors.reach(statistic, level)
+        ends = {
+            f"{name}_{end}": table[name] + sign * reach[:, k]
+            for k, name in enumerate(table)
+            for end, sign in (("lower", -1), ("upper", 1))
+        }
+        return table.assign(**ends)
+
+    @cached_property
+    def _score_errors(self) -> ScoreErrors:
+        persons = replace(self._with_evidence(self._ensemble.sample), conditioned=False)
+        return ScoreErrors.of(self._ensemble, persons, self._scores, self._uncertainty.design)
 
     @cached_property
     def _residuals(self) -> dict[Any, pd.DataFrame]:

@@ -10,6 +10,7 @@ from typing import Any, Self
 import pandas as pd
 import xarray as xr
 
+from bayes_spfa._analysis.populations.design import SurveyDesign
 from bayes_spfa._analysis.populations.measured import Measured
 from bayes_spfa._analysis.populations.uncertainty import Uncertainty
 from bayes_spfa._analysis.quantities import Reported
@@ -193,10 +194,15 @@ class Results(Extended):
         return Refit(self._structure, sample, self.smoothing, best.coefficients, multipliers=best.multipliers)
 
     @property
+    def _estimated_smoothing(self) -> tuple[str, ...]:
+        """The parameters that were not given."""
+        rules = smoothing_rules(self.model._spec, self._structure)
+        return tuple(name for name, rule in rules.items() if isinstance(rule, str))
+
+    @property
     def _chosen_smoothing(self) -> tuple[str, ...]:
         """Those whose uncertainty Laplace draws and the posterior include."""
-        rules = smoothing_rules(self.model._spec, self._structure) if self.scale == "normal" else {}
-        return tuple(name for name, rule in rules.items() if isinstance(rule, str))
+        return self._estimated_smoothing if self.scale == "normal" else ()
 
     @cached_property
     def _posterior(self) -> Posterior:
@@ -230,6 +236,11 @@ class Results(Extended):
         return Uncertainty(
             self._ensemble, self._refit, self.data, "nuts" if self._is_posterior else self.method
         )
+
+    @property
+    def _design(self) -> SurveyDesign | None:
+        """If the data have weights or clusters."""
+        return self._uncertainty.design if self._uncertainty.has_design else None
 
     @property
     def _group_labels(self) -> Array:
@@ -289,7 +300,15 @@ class Results(Extended):
         return self._noted(pd.DataFrame(labels | dict(zip(BOUNDS, bounds, strict=True))))
 
     def _noted(self, table: Any) -> Any:
-        """A frame, series or data set that has intervals."""
+        """A frame, series or data set that has intervals from the draws. A fit that has none leaves them out."""
+        if self._draws is None:
+            names = table.index if isinstance(table, pd.Series) else table
+            ends = [name for name in names if name.rpartition("_")[2] in BOUNDS[1:]]
+            return (
+                table.drop_vars(ends)
+                if isinstance(table, xr.Dataset)
+                else table.drop(ends, axis=table.ndim - 1)
+            )
         return add_note(table, self._interval_note) if self._interval_note else table
 
     def _needs(self, name: str, *kinds: int) -> None:

@@ -34,10 +34,6 @@ from bayes_spfa._view.ensemble import LEVEL, checked_level
 from bayes_spfa._view.variables import variable_labels
 
 _CURVE_DRAWS = 400
-_WITHOUT_DESIGN = (
-    "The link error ignores the design effect of the earlier sample's weights and clusters. Anchors from its bootstrap "
-    "include that."
-)
 
 
 class ScaleResults(Results):
@@ -223,8 +219,6 @@ class ScaleResults(Results):
         inherited = [a for kind in structure.kinds for a in structure.anchored(kind).values()]
         latent = structure.family["latent"] if structure.is_joint else "copula"
         caveats = anchors.caveats if (anchors := Anchors.of(structure)) else ()
-        if estimated and self._uncertainty.has_design and self.method != "bootstrap":
-            caveats = tuple(dict.fromkeys([*caveats, _WITHOUT_DESIGN]))
         relation = base_relation(structure, self._ensemble.point)
 
         def offered(variables: list[Anchor]) -> Anchors:
@@ -248,5 +242,7 @@ class ScaleResults(Results):
         ensemble = self._ensemble.thinned(linking.DRAWS)
         view, drawn = ensemble.view, ensemble.draws
         if not ensemble.has_draws:
-            drawn = draws.laplace(self._refit, self._chosen_smoothing, linking.DRAWS, 0).coefficients[0]
+            drawn = draws.laplace(
+                self._refit, self._chosen_smoothing, self._design, linking.DRAWS, 0
+            ).coefficients[0]
         return {kind: linking.calibration_errors(view, drawn, kind) for kind in self._structure.kinds}

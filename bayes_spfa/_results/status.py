@@ -10,9 +10,8 @@ import pandas as pd
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes import diagnostics
-from bayes_spfa._bayes.extension import PLAIN
+from bayes_spfa._bayes.extension import PLAIN, POINTWISE
 from bayes_spfa._data.labels import how_many
-from bayes_spfa._families import Items
 from bayes_spfa._parts.pacing.choice import note_on_twins
 from bayes_spfa._pml import refinement
 from bayes_spfa._pml.breakdown import remedies
@@ -166,13 +165,19 @@ class StatusResults(PopulationResults):
 
 
 def _design_notes(fit: PopulationResults) -> list[str]:
-    data = fit.data
-    if fit.method in ("pml", "bootstrap") or not fit._uncertainty.has_design:
+    if not (fit._design and (extension := fit._extension) and fit.method == "nuts"):
         return []
-    tables = ["the groups, the regression and DIF"] * (data.groups is not None or data.covariates is not None)
-    tables += ["the domains' correlations"] * bool(data.domains)
-    note = "Most intervals here ignore the design effect of sampling weights and clusters; the bootstrap includes it."
-    return [note + f" The errors of {', and those of '.join(tables)} do respect the design." * bool(tables)]
+    note = (
+        "The intervals of the items and the curves are widened for the design as the plain model's would be. So a "
+        "prior that you put on them narrows them less than it should."
+    )
+    unadjusted = (
+        " Those of the added variables ignore the design, as each person's likelihood is not known: end the model with "
+        "model.observe(…)."
+    )
+    return [
+        note + unadjusted * (extension.likelihood != PLAIN and POINTWISE not in extension.arrays["pointwise"])
+    ]
 
 
 def _weight_notes(weights: Array) -> list[str]:
@@ -180,8 +185,8 @@ def _weight_notes(weights: Array) -> list[str]:
     persons, effective = np.count_nonzero(weights), weights.sum() ** 2 / (weights @ weights)
     note = (
         f"The weights make these {persons:,} persons count as only {effective:,.0f}, and the greatest is "
-        f"{weights.max() / weights.sum():.0%} of their sum. So the results hang on a few persons, and only the "
-        "bootstrap's intervals show that. Check the weights, or trim them."
+        f"{weights.max() / weights.sum():.0%} of their sum. So the results hang on a few persons. Check "
+        "the weights, or trim them."
     )
     return [note] if effective < _LEAST_EFFECTIVE * persons else []
 
@@ -208,8 +213,7 @@ def _fixed_smoothing(fit: PopulationResults) -> list[str]:
     names = (
         "the copula" if family.role == "copula" else f"the monotone {family.role}"
         for family in fit._structure.families
-        if spec.smoothing.get(family.role) == "bayes" and family.penalties
-        if not isinstance(family, Items) or family.nonnegative.any()
+        if spec.smoothing.get(family.role) == "bayes" and family.penalties and family.nonnegative.any()
     )
     return list(dict.fromkeys(names))
 

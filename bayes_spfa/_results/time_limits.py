@@ -45,7 +45,7 @@ class TimeLimitResults(Results):
         shares : float or list of float
             For each, the table gives the limit that this share of the persons would meet.
         level : float
-            Of the intervals, which are NaN without draws.
+            Of the intervals, which need draws.
         seed : int or None
             The persons are simulated. The same seed gives the same result; None takes a fresh one.
 

@@ -106,7 +106,6 @@ def estimated(
             sample,
             smoothing={name: "auto" if rule == "bayes" else rule for name, rule in rules.items()},
             auto_quadrature=auto_quadrature,
-            clusters=data.clusters,
             executor=executor,
             checkpoint=checkpoint,
             **vars(options),

@@ -30,6 +30,10 @@ _RETIRED_PRIOR = (
     "This posterior was sampled by release 0.1, under a prior that imitated the normal scale. Its draws are "
     "as they were saved, but new draws, of the prior too, would not match them. Fit the default model instead."
 )
+_WITHOUT_DESIGN = (
+    "These draws were made before release 0.4, and ignore the design effect of the weights and clusters. New ones, "
+    "from laplace() or sample(), respect it."
+)
 OUTDATED = (
     "This fit is from release 0.2, whose penalties differed, and its estimate is no optimum under today's. So "
     'the model is now fitted again with monotone="auto", and the draws belong to the new estimate.'
@@ -85,6 +89,9 @@ def converted(index: Index, groups: dict[str, xr.Dataset]) -> tuple[Index, dict[
         ]
     if index.get("prior") == "release 0.1":
         index["draws"]["note"] = _RETIRED_PRIOR
+    has_design = not {"weight", "cluster"}.isdisjoint(arrays)
+    if index["format"] < 4 and has_design and (index["draws"] or {}).get("method") in ("laplace", "nuts"):
+        index["draws"]["note"] = index["draws"].get("note") or _WITHOUT_DESIGN
     if "anchors" in index:
         index["anchors"].setdefault("fits_ends", True)
     for anchor in index["anchors"]["variables"] if "anchors" in index else ():

@@ -20,6 +20,7 @@ from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.files import open_regular
 from bayes_spfa._basics.netcdf import read_groups
 from bayes_spfa._basics.schema import with_tuples
+from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.compat import SAMPLE_DIMS
 from bayes_spfa._bayes.extension import GROUPS, Extension
 from bayes_spfa._data import Data
@@ -91,6 +92,8 @@ def save(
         if extension := draws.extension:
             index["extension"] = {key: getattr(extension, key) for key in _EXTENSION_KEYS}
             groups |= {f"extension_{name}": arrays for name, arrays in extension.arrays.items()}
+        if draws.unadjusted is not None:
+            groups["unadjusted"] = labelled(structure, draws.unadjusted.astype(exact.dtype), SAMPLE_DIMS)
         if draws.repeats is not None:
             groups["resamples"] = xr.Dataset({"repeats": (("draw", "person"), draws.repeats)})
     # In memory, because HDF5 crashes the process when a disk is full.
@@ -171,10 +174,15 @@ def _draws(structure: Structure, index: dict[str, Any], groups: dict[str, xr.Dat
     if "extension" in index:
         kept = {name: groups[f"extension_{name}"] for name in GROUPS}
         extension = Extension(**with_tuples(index["extension"]), compute=partial(dict, kept))
+
+    def coefficients(group: str) -> Array:
+        return np.asarray(unlabelled(structure, groups[group], "The file"), dtype=float)
+
     return Draws(
         extension=extension,
-        coefficients=np.asarray(unlabelled(structure, groups["draws"], "The file"), dtype=float),
+        coefficients=coefficients("draws"),
         repeats=groups["resamples"]["repeats"].to_numpy() if "resamples" in groups else None,
+        unadjusted=coefficients("unadjusted") if "unadjusted" in groups else None,
         **index["draws"] | arrays,
     )
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._results import Fitted
-from bayes_spfa._view.ensemble import LEVEL
+from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 from bayes_spfa.plots._arguments import named, single
 from bayes_spfa.plots._panels import Panels
 from bayes_spfa.plots._style import BAND, BLUE, DOT, FLAG, VERBATIM, line_style, percent, shorten, swatch
@@ -93,7 +93,7 @@ def compare_methods(fits: Mapping[str, Fitted], *, level: float = LEVEL, ax: Any
 
 def _eta2(ax: Axes, fits: Mapping[str, Fitted], level: float) -> str:
     for number, fit in enumerate(fits.values()):
-        (estimate, *ends), colour = fit.eta2(level), line_style(number)["color"]
+        (estimate, *ends), colour = fit.eta2(level).reindex(BOUNDS), line_style(number)["color"]
         ax.plot(ends, [number, number], color=colour, linewidth=2)
         ax.plot(estimate, number, "o", color=colour)
     ax.set_yticks(range(len(fits)), [shorten(name) for name in fits], fontsize=9, **VERBATIM)
@@ -105,7 +105,8 @@ def _regressions(ax: Axes, fits: Mapping[str, Fitted], level: float) -> str:
     for number, fit in enumerate(fits.values()):
         curve, style = fit.ability_given_slowness(level=level), line_style(number)
         ax.plot(curve["slowness"], curve["estimate"], linewidth=1.8, **style)
-        ax.plot(curve["slowness"], np.c_[curve["lower"], curve["upper"]], linewidth=0.6, **style)
+        if fit.n_draws:
+            ax.plot(curve["slowness"], np.c_[curve["lower"], curve["upper"]], linewidth=0.6, **style)
     ax.set(xlabel="Slowness", ylabel="Mean ability")
     return "Ability given slowness (thin: band)"
 
@@ -124,6 +125,8 @@ def _time_widths(ax: Axes, fits: Mapping[str, Fitted], level: float) -> str:
 
 def _widths(ax: Axes, curves: list[Any], factor: str) -> None:
     for number, curve in enumerate(curves):
+        if "lower" not in curve:
+            continue
         widths = (curve["upper"] - curve["lower"]).to_numpy().reshape(-1, curve.sizes[factor])
         if (banded := np.isfinite(widths).all(axis=1)).any():
             ax.plot(curve[factor], widths[banded].mean(axis=0), **line_style(number))

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from bayes_spfa._families import ABILITY, SLOWNESS
 from bayes_spfa._results import Fitted
-from bayes_spfa._view.ensemble import LEVEL
+from bayes_spfa._view.ensemble import BOUNDS, LEVEL
 from bayes_spfa.plots import _clouds
 from bayes_spfa.plots._arguments import Fits, Items, named, single
 from bayes_spfa.plots._groups import side_by_side
@@ -177,5 +177,5 @@ def precision(fit: Fitted, *, ax: Any = None) -> np.ndarray:
 
 
 def _eta2(fit: Fitted, level: float) -> str:
-    estimate, lower, upper = fit.eta2(level)
+    estimate, lower, upper = fit.eta2(level).reindex(BOUNDS)
     return f"η² = {estimate:.2f}" + (f" [{lower:.2f}, {upper:.2f}]" if fit.n_draws else "")

@@ -62,12 +62,17 @@ def banded_line(ax: Axes, x: Any, bounds: Any, style: dict[str, Any]) -> None:
 def banded_curve(ax: Axes, curve: xr.Dataset, style: dict[str, Any], prefix: str = "") -> None:
     """The same from a fit's curve, which has one dimension left."""
     (factor,) = curve[f"{prefix}estimate"].dims
-    banded_line(ax, curve[factor].to_numpy(), [curve[prefix + bound].to_numpy() for bound in BOUNDS], style)
+    banded_line(
+        ax,
+        curve[factor].to_numpy(),
+        [np.asarray(curve.get(prefix + bound, np.nan)) for bound in BOUNDS],
+        style,
+    )
 
 
 def interval_dots(ax: Axes, x: pd.Series, table: pd.DataFrame, level: float) -> Key:
     """A table's estimates, with any intervals. Returns the legend's entry for those."""
-    if has_intervals := table["lower"].notna().any():
+    if has_intervals := "lower" in table:
         ax.vlines(x, table["lower"], table["upper"], **_BAR)
     ax.plot(x, table["estimate"], **DOT)
     return {f"{percent(level)} interval": _BAR} if has_intervals else {}

@@ -46,7 +46,6 @@ class CorrelationErrors:
         cls,
         structure: Structure,
         sample: Sample,
-        clusters: Array | None,
         pairs: tuple[Array, Array],
         observed: Array,
     ) -> CorrelationErrors:
@@ -63,7 +62,7 @@ class CorrelationErrors:
         total, of_squared_weights = sums[:2, first, second]
         squared_total = np.where(total > 0, total, np.nan) ** 2
         effects = np.ones(len(observed))
-        if clusters is not None:
+        if (clusters := sample.clusters) is not None:
             correlations = np.zeros(sums.shape[1:])
             correlations[first, second] = observed
             effects = _design_effects(standard_scores, weights, clusters, correlations)[first, second]

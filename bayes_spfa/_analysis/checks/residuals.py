@@ -75,23 +75,20 @@ class _Pairs:
 
 
 @using_threads()
-def residual_table(
-    ensemble: Ensemble, clusters: Array | None, level: float, threshold: float, seed: int
-) -> pd.DataFrame:
+def residual_table(ensemble: Ensemble, level: float, threshold: float, seed: int) -> pd.DataFrame:
     """A bootstrap replicate has its own observed correlations. Other draws have none, so each simulates a data
     set and the interval is that of observed minus simulated, which carries the sampling noise too.
 
-    Without draws the interval is that of the observed correlation, less the implied one. The implied one follows the
-    observed a little, so this is somewhat wider than the bootstrap's.
+    Simulated persons have no clusters. So with those, and without draws, the interval is that of the observed
+    correlation, less the implied one. The implied one follows the observed a little, so this is somewhat wider
+    than the bootstrap's.
     """
     level, pairs = checked_level(level), _Pairs(ensemble.view, seed)
     observed, thinned = pairs.observed, ensemble.thinned(_REPLICATES)
     views = thinned.views() if ensemble.estimate is None and not pairs.is_selective else [ensemble.view]
     implied = np.mean([pairs.implied(view, _IMPUTATIONS) for view in views], axis=0)
-    if not ensemble.has_draws:
-        errors = CorrelationErrors.of(
-            ensemble.structure, ensemble.sample, clusters, pairs.variables, observed
-        )
+    if not ensemble.has_draws or (ensemble.repeats is None and ensemble.sample.clusters is not None):
+        errors = CorrelationErrors.of(ensemble.structure, ensemble.sample, pairs.variables, observed)
         ends = errors.interval(level) - implied
     elif ensemble.repeats is None:
         ends = central_interval(np.array([*map(pairs.against_simulated, thinned.views())]), level)
@@ -113,7 +110,7 @@ class Pair(NamedTuple):
 
 
 @using_threads()
-def clear_pairs(view: View, clusters: Array | None) -> list[Pair]:
+def clear_pairs(view: View) -> list[Pair]:
     """Those that are flagged without draws, and that chance does not explain among so many (Bonferroni's bound).
 
     The largest residual comes first. One draw of the factors serves an adaptive design: if the model holds it is as
@@ -131,7 +128,7 @@ def clear_pairs(view: View, clusters: Array | None) -> list[Pair]:
     if not len(chosen := np.flatnonzero(is_possible & (np.abs(residuals) > THRESHOLD))):
         return []
     first, second = (variables[chosen] for variables in pairs.variables)
-    errors = CorrelationErrors.of(view.structure, view.sample, clusters, (first, second), observed[chosen])
+    errors = CorrelationErrors.of(view.structure, view.sample, (first, second), observed[chosen])
     usual, strict = (errors.interval(coverage) - implied[chosen] for coverage in (LEVEL, level))
     is_clear = _is_beyond(usual[0], usual[1], THRESHOLD) & _is_beyond(strict[0], strict[1], 0)
     kinds = (np.array(pairs.variables) >= len(view.structure.time_names)).sum(axis=0)

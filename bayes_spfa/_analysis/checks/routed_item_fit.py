@@ -35,7 +35,10 @@ def routed_item_fit(view: View, level: float) -> pd.DataFrame:
         fifths = _fifths(shares.sum(axis=0)) / (shares.sum() / ABILITY_GROUPS)
         residuals = (shares * (scores[seen, k, None] - outcomes.expected(k)[versions[seen, k]])) @ fifths
         observed = scores[seen, k] @ shares @ fifths
-        gaps, variance = residuals.sum(axis=0), residuals.T @ residuals
+        gaps, variance = (
+            residuals.sum(axis=0),
+            residuals.T @ residuals * sample.design_effect(residuals, seen),
+        )
         expected, reach = observed - gaps, stats.norm.ppf((1 + level) / 2) * np.sqrt(variance.diagonal())
         columns = {"item": item, "ability_group": np.arange(1, ABILITY_GROUPS + 1), "observed": observed}
         columns |= {"expected": expected, "lower": expected - reach, "upper": expected + reach}

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binom
+from scipy.special import betainc
 
 from bayes_spfa._analysis.conduct.predictions import Predictions, Surprise, joint_p_value, within_range
 from bayes_spfa._analysis.populations.grouping import FIFTHS, subgroups
@@ -62,15 +62,23 @@ class Rushing(NamedTuple):
         """The share of the chosen persons who rushed, the share that is to be expected, and the excess's p-value.
 
         The p-value is the larger of two binomial tests' (Berger, 1982): against the level, and against the earlier
-        stretches.
+        stretches. Their counts are divided by the clusters' design effect.
         """
         late, earlier = self.p_value[chosen], self.earlier[:, chosen]
         earlier = earlier[~np.isnan(earlier)]
         count, before = (late <= FLAG_LEVEL).sum(), (earlier <= FLAG_LEVEL).sum()
-        tests = [binom.sf(count - 1, len(late), FLAG_LEVEL)]
+        effect = self.early.design_effect(1.0 * (late <= FLAG_LEVEL), chosen)
+        tests = [_at_least(count / effect, len(late) / effect, FLAG_LEVEL)]
         if len(earlier):
-            tests.append(binom.sf(count - 1, count + before, len(late) / (len(late) + len(earlier))))
+            tests.append(
+                _at_least(count / effect, (count + before) / effect, len(late) / (len(late) + len(earlier)))
+            )
         return count / len(late), max(FLAG_LEVEL, before / max(len(earlier), 1)), float(max(tests))
+
+
+def _at_least(count: float, trials: float, chance: float) -> float:
+    """The binomial's upper tail, for counts that need not be whole."""
+    return float(betainc(count, trials - count + 1, chance)) if count else 1.0
 
 
 def rushing(

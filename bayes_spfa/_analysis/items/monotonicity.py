@@ -64,8 +64,8 @@ def falls(view: View) -> list[Fall]:
     """One for each variable that clearly falls."""
     critical, clear_falls = ndtri(LEVEL * _SHARES / len(view.outcomes.chances)), []
     for factor in curve_factors(view.structure):
-        for variable, values, weights in _in_rest_order(view, factor):
-            size, z = _local_falls(values, weights)
+        for variable, values, persons in _in_rest_order(view, factor):
+            size, z = _local_falls(values, view.sample, persons)
             if (clear := (z < critical) & (size >= LEAST_FALL)).any():
                 worst = 0 if clear[0] else int(np.argmin(np.where(clear, z, 0)))
                 start, end = _STRETCHES[worst]
@@ -74,7 +74,7 @@ def falls(view: View) -> list[Fall]:
 
 
 def _in_rest_order(view: View, factor: Factor) -> Iterator[tuple[int, Array, Array]]:
-    """Each variable with its values and their weights, in the order of the persons' scores from the others."""
+    """Each variable with its values and their persons, in the order of the persons' scores from the others."""
     structure, outcomes, kind = view.structure, view.outcomes, factor.kind
     sample, nodes = view.sample.measuring(factor), view.node_scores(factor.axis)[0]
     table, log_posterior = _log_posteriors(view, sample, factor)
@@ -97,11 +97,12 @@ def _in_rest_order(view: View, factor: Factor) -> Iterator[tuple[int, Array, Arr
             shifts += ((tilt_margins[persons] @ by_tilt) * rest).sum(axis=1)
         # Equal scores go in a random order, as the file's may be that of the variable itself.
         order = np.lexsort((np.random.default_rng(0).random(len(places)), np.round(rest @ nodes, 9)))
-        yield variable, (score(scores[places]) - shifts)[order], sample.weights[persons][order]
+        yield variable, (score(scores[places]) - shifts)[order], persons[order]
 
 
-def _local_falls(values: Array, weights: Array) -> tuple[Array, Array]:
+def _local_falls(values: Array, sample: Sample, persons: Array) -> tuple[Array, Array]:
     """For each stretch, how far its regression line falls in SDs, and the slope over its robust standard error."""
+    weights = sample.weights[persons]
     ranks = (np.cumsum(weights) - weights / 2) / weights.sum()
     sizes, z = np.zeros((2, len(_STRETCHES)))
     sd = np.sqrt(np.cov(values, aweights=weights, ddof=0))
@@ -112,6 +113,7 @@ def _local_falls(values: Array, weights: Array) -> tuple[Array, Array]:
             terms = mass * x * y
             if (spread := np.sqrt(terms @ terms)) > 1e-9:
                 sizes[k], z[k] = -terms.sum() / (mass @ x**2) * np.ptp(x) / sd, terms.sum() / spread
+                z[k] /= np.sqrt(sample.design_effect(terms, persons[first:last])) if z[k] < -1 else 1
     return sizes, z
 
 

@@ -8,18 +8,20 @@ by one factor, and have as many degrees of freedom as independent replicates.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, stats
 
 from bayes_spfa._analysis.populations.grouping import centred, groups_in_fit
 from bayes_spfa._basics.types import Array
 from bayes_spfa._data import Data
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._pml.resampling import sampling_units
+from bayes_spfa._view.ensemble import LEVEL
 
 #: A share of a variance below this is rounding.
 _NOTHING = 1e-6
@@ -44,6 +46,7 @@ class SurveyDesign:
     rows: Any  # a sparse indicator of each cluster or person; or dense, each replicate's scaled change of the weights
     weights: Array
     groups: Array
+    inside: Array  # for each person of the data, whether they are in the fit
 
     @classmethod
     def of(cls, data: Data, sample: Sample) -> SurveyDesign:
@@ -52,8 +55,12 @@ class SurveyDesign:
             ratios = data.replicate_weights[inside] / data.weights[inside, None]
             rows = np.sqrt(data.recipe.replicate_factor) * (ratios - 1).T
         else:
-            rows = _indicators(sampling_units(sample, data.clusters)[inside])
-        return cls(rows, sample.weights[inside], groups_in_fit(sample))
+            rows = _indicators(sampling_units(sample)[inside])
+        return cls(rows, sample.weights[inside], groups_in_fit(sample), inside)
+
+    @property
+    def has_replicates(self) -> bool:
+        return isinstance(self.rows, np.ndarray)
 
     @cached_property
     def members(self) -> list[Array]:
@@ -70,6 +77,47 @@ class SurveyDesign:
         return self._of_mean(np.arange(len(self.weights)))
 
     @cached_property
+    def widening(self) -> float:
+        """How much wider the t interval of that mean is than the normal one, at the usual level."""
+        share, freedom = (1 + LEVEL) / 2, self.of_whole.freedom or np.inf
+        return float(stats.t.ppf(share, freedom) / stats.norm.ppf(share))
+
+    def weight_changes(self, most: int) -> Array:
+        """At most so many rows. The squares of a sum's changes by them add up to its widened variance."""
+        rows = self.of_whole.rows
+        if rows.shape[0] > most:
+            rows = np.random.default_rng(0).choice([-1, 1], (most, rows.shape[0])) @ rows / np.sqrt(most)
+        rows = rows.toarray() if sparse.issparse(rows) else rows
+        return self.widening * self.weights * (rows - (rows @ self.weights)[:, None] / self.weights.sum())
+
+    def half(self, rng: np.random.Generator) -> Array:
+        """How often a random half sample has each person of the data (McCarthy, 1969), which is mostly 0 or 2.
+
+        A replicate that changes most weights is one already. Of the others, each is taken either way at random.
+        """
+        count, repeats = self.rows.shape[0], np.ones(len(self.inside))
+        signs = rng.choice([-1, 1], count)
+        if self._is_balanced:
+            signs = signs * np.sqrt(count) * (np.arange(count) == rng.integers(count))
+        repeats[self.inside] = np.rint(1 + signs @ self.rows).clip(0)
+        return repeats
+
+    def halves(self, count: int) -> Iterator[Array]:
+        return (self.half(np.random.default_rng([0, number])) for number in range(count))
+
+    def stretch(self, repeats: Array) -> float:
+        """By which the deviations of refits to these resamples, (resamples, persons), fall short of the design's."""
+        rows, squares = self.of_whole.rows, self.weights**2
+        changes = np.mean([squares @ (row[self.inside] - 1.0) ** 2 for row in repeats])
+        return self.widening * float(np.sqrt(((rows * rows) @ squares).sum() / changes))
+
+    @cached_property
+    def _is_balanced(self) -> bool:
+        """Whether a person's variance is spread over many rows."""
+        squares = self.rows * self.rows
+        return bool(squares.max(axis=0).sum() < squares.sum() / np.sqrt(self.rows.shape[0]))
+
+    @cached_property
     def group_freedom(self) -> Array:
         return np.array([correction.freedom for correction in self.of_groups])
 
@@ -81,7 +129,7 @@ class SurveyDesign:
     @cached_property
     def freedom(self) -> float:
         """That of the whole sample, which no estimate exceeds."""
-        return _rank(self.rows) if isinstance(self.rows, np.ndarray) else self.rows.shape[0] - 1.0
+        return _rank(self.rows) if self.has_replicates else self.rows.shape[0] - 1.0
 
     def combined_freedom(self, shares: Array) -> Array:
         """Of variances made of those of the groups in these shares, (…, groups), by Welch's (1947) formula."""
@@ -126,7 +174,7 @@ class SurveyDesign:
     @cached_property
     def _by_group(self) -> Any:
         parts = [correction.rows for correction in self.of_groups]
-        joined = np.hstack(parts) if isinstance(self.rows, np.ndarray) else sparse.hstack(parts, "csc")
+        joined = np.hstack(parts) if self.has_replicates else sparse.hstack(parts, "csc")
         return joined[:, np.argsort(np.concatenate(self.members))]
 
     def _of_mean(self, persons: Array) -> Correction:

@@ -4,7 +4,7 @@
    two can differ by some hundredths of an SD, as the model's margins are normal even in a skewed sample. With domains
    or guesses all means and SDs are moved: a shift that all domains share must pass through the general ability, and
    the model takes the terms of the regression to spread alike in every group, which the share of guesses does not.
-2. With guesses, they hold for the sample's own covariates and guesses, and another sample would have others. So each
+2. They hold for the sample's own covariates and guesses, and another sample would have others. So each
    person has a direct influence by way of their prior mean, with the coefficients held (Binder, 1983).
 """
 
@@ -20,7 +20,7 @@ from bayes_spfa._analysis.populations.survey import Statistic
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._parts import allows_for_guesses
+from bayes_spfa._parts import Covariates, allows_for_guesses
 from bayes_spfa._parts.background.groups import LARGE_GROUP
 from bayes_spfa._parts.background.guess_terms import group_means
 from bayes_spfa._view.view import View
@@ -32,7 +32,10 @@ class PopulationStatistics:
         self._view, self._inside = view, view.sample.weights > 0
         self._groups, self._weights = groups_in_fit(view.sample), view.sample.weights[self._inside]
         self._has_guesses = corrected and allows_for_guesses(view.structure)
-        self._follows_posteriors = corrected
+        self._has_covariates, self._follows_posteriors = (
+            corrected and bool(Covariates.of(view.structure)),
+            corrected,
+        )
 
     def of_groups(self) -> Statistic:
         """(groups, `measures_of`). Each group's η² stays the model's."""
@@ -60,7 +63,7 @@ class PopulationStatistics:
             shares = weights * ((groups == group) / totals[group] - whole)
             return shares * self._effects(factor.axis, moment, at_point[group, column])
 
-        return Statistic(lambda draw: modelled(draw) + offsets, direct if self._has_guesses else None)
+        return Statistic(lambda draw: modelled(draw) + offsets, direct if self._has_covariates else None)
 
     def of_regression(self) -> Statistic:
         """(terms, axes)."""
@@ -91,7 +94,7 @@ class PopulationStatistics:
             shares = self._weights / self._weights.sum() * (factor.kind in structure.populations)
             return shares * self._effects(factor.axis, moment, locations(self._view.coefficients)[0, column])
 
-        return Statistic(locations, direct if self._has_guesses else None)
+        return Statistic(locations, direct if self._has_covariates else None)
 
     def _effects(self, axis: int, moment: str, estimate: float) -> Array:
         """Of each person's prior mean on a mean or an SD, for a share of 1 in it."""

@@ -72,9 +72,8 @@ class Uncertainty:
     def source(self) -> str:
         if self.data.replicate_weights is not None:
             return "replicate weights"
-        if self.method == "nuts" and not self.has_design:
-            return "posterior"
-        return "bootstrap" if self.method == "bootstrap" else "sandwich"
+        from_draws = {} if self.has_design else {"nuts": "posterior", "bootstrap": "bootstrap"}
+        return from_draws.get(self.method, "sandwich")
 
     @property
     def uses_draws(self) -> bool:
@@ -112,8 +111,6 @@ class Uncertainty:
         if self.source == "posterior":
             freedom, inflation = np.inf, 1
         freedom = np.broadcast_to(np.where(freedom > 0, freedom, np.nan), len(rows))
-        if self.source == "bootstrap":  # resampling k clusters gives (k − 1) / k of their variance
-            inflation = inflation * (1 + 1 / freedom)
         values, widening = rows @ spread.values, np.where(np.isnan(freedom), np.nan, np.sqrt(inflation))
         errors = np.sqrt((rows @ spread.covariances * rows).sum(axis=2).T) * widening[:, None]
         draws = None if spread.draws is None else rows @ spread.draws

@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
+from bayes_spfa._analysis.populations.design import SurveyDesign
 from bayes_spfa._analysis.programme.decisions import Decision
-from bayes_spfa._analysis.programme.totals import nearest_rows, total_chances
+from bayes_spfa._analysis.programme.totals import cut_of_total, nearest_rows, total_chances
+from bayes_spfa._analysis.scores.errors import REPLICATES, reach, some_persons
 from bayes_spfa._analysis.scores.reported import by_pattern
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
@@ -36,23 +38,48 @@ _RATE_COLUMNS = ["group", "n", "above", "share_above", "change", "parting"]
 
 
 @using_threads()
-def quality(decision: Decision, data: Data, decided: pd.DataFrame, seed: int) -> dict[str, float]:
-    """Of the persons who have a weight, and a decision in ``decided``, which is their `Decision.table`."""
+def quality(
+    decision: Decision, data: Data, decided: pd.DataFrame, seed: int, design: SurveyDesign, level: float
+) -> pd.Series:
+    """Of the persons who have a weight, and a decision in ``decided``, which is their `Decision.table`.
+
+    With draws, the ends of each number's interval follow.
+    """
     persons = decision.persons(data)
     counted = np.flatnonzero(decided["above"].notna().to_numpy() & (persons.weights > 0))
     if not len(counted):
         raise InputError("No person in the data has all of these items. Name those of one form with items.")
-    above, weights = decided["above"].iloc[counted].to_numpy(bool), persons.weights[counted]
-    share_above = float(np.average(above, weights=weights))
-    judge = decision.form.scoring_at_point(decision.ensemble)
-    cohort = replace(judge, population=judge.coefficients)
+    persons, decided = persons.take(counted), decided.iloc[counted]
+    above, judge = decided["above"].to_numpy(bool), decision.form.scoring_at_point(decision.ensemble)
+    cohort, sampled = replace(judge, population=judge.coefficients), np.arange(len(counted))
     if decision.total is None:
-        sampled, truth, again = _by_patterns(judge, cohort, persons.take(counted), decision.cut, seed)
-        above, weights = above[sampled], weights[sampled]
+        sampled, truth, again = _by_patterns(judge, cohort, persons, decision.cut, seed)
     else:
-        truth, again = _by_totals(cohort, decided["total"].to_numpy()[counted], weights, decision)
+        truth, again = _by_totals(cohort, decided["total"].to_numpy(), persons.weights, decision)
+
+    def figures(weights: Array) -> pd.Series:
+        shares = _shares(above[sampled], truth, again, weights[sampled], (above @ weights) / weights.sum())
+        return pd.Series(shares | {"cut": decision.cut} | _by_group(above, weights, persons, data))
+
+    table = figures(persons.weights)
+    if not decision.ensemble.has_draws:
+        return table
+    with np.errstate(invalid="ignore"):  # a half may lack a group
+        by_half = np.array([figures(persons.weights * half[counted]) for half in design.halves(REPLICATES)])
+    by_draw = pd.DataFrame(_by_draws(decision, persons, decided)).reindex(columns=table.index, fill_value=0.0)
+    reaches = reach(by_draw.to_numpy(), by_half, design, level)
+    least = np.where(table.index.isin(["cut", "kappa"]), -np.inf, 0)
+    most = np.where(table.index == "cut", np.inf, 1)
+    ends = pd.DataFrame(
+        {"lower": (table - reaches).clip(least), "upper": (table + reaches).clip(None, most)}
+    ).stack()
+    return pd.concat([table, ends.set_axis(["_".join(label) for label in ends.index])])
+
+
+def _shares(above: Array, truth: Array, again: Array, weights: Array, share_above: float) -> dict[str, float]:
+    """From each person's decision, and their chances of truly lying above and of passing a second sitting."""
     chances = [above * (1 - truth), ~above * truth, np.where(above, again, 1 - again), again]
-    false_positives, false_negatives, consistency, share_again = np.average(chances, axis=1, weights=weights)
+    false_positives, false_negatives, consistency, share_again = np.array(chances) @ weights / weights.sum()
     by_chance = share_above * share_again + (1 - share_above) * (1 - share_again)
     return {
         "accuracy": 1 - false_positives - false_negatives,
@@ -61,8 +88,42 @@ def quality(decision: Decision, data: Data, decided: pd.DataFrame, seed: int) ->
         "false_positives": false_positives,
         "false_negatives": false_negatives,
         "share_above": share_above,
-        "cut": decision.cut,
     }
+
+
+def _by_group(above: Array, weights: Array, persons: Sample, data: Data) -> dict[str, float]:
+    if persons.groups is None:
+        return {}
+    members = {data.recipe.groups[number]: persons.groups == number for number in np.unique(persons.groups)}
+    return {
+        f"share_above[{label}]": (above * inside) @ weights / (inside @ weights)
+        for label, inside in members.items()
+    }
+
+
+def _by_draws(decision: Decision, persons: Sample, decided: pd.DataFrame) -> list[dict[str, float]]:
+    """The shares of the same decisions under some draws, among some persons, to measure how they change.
+
+    Simulated sittings would add noise. So by patterns, the chance of passing at a node is the share of those who passed
+    in the persons' posteriors there.
+    """
+    rows, shares = some_persons(persons.weights), []
+    few, decided = persons.take(rows), decided.iloc[rows]
+    above, weights = decided["above"].to_numpy(bool), few.weights
+    for judge in map(replace, decision.form.scorings(decision.ensemble, REPLICATES)):
+        cohort, cut = replace(judge, population=judge.coefficients), decision.cut
+        if decision.total is None:
+            posteriors = np.vstack([chunk.posteriors.margins[cohort.axis] for chunk in cohort.chunks(few)])
+            posteriors = _normalised(posteriors * _reshaping(cohort, posteriors, weights))
+            passing = (weights * above) @ posteriors / (weights @ posteriors + 1e-300)
+            truth, again = posteriors @ cohort.beyond(cut), posteriors @ passing
+        else:
+            cut = cut_of_total(judge, decision.form, decision.total)
+            truth, again = _by_totals(
+                cohort, decided["total"].to_numpy(), weights, replace(decision, cut=cut)
+            )
+        shares.append(_shares(above, truth, again, weights, above @ weights / weights.sum()) | {"cut": cut})
+    return shares
 
 
 def _by_totals(cohort: Scoring, observed: Array, weights: Array, decision: Decision) -> tuple[Array, Array]:

@@ -8,7 +8,8 @@ score test with a sandwich variance (Boos, 1992).
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,7 @@ def shows_dependence(structure: Structure, residuals: Residuals, items: Collecti
                 np.array(structure.category_scores[answers[name]]),
                 residuals.ability[persons],
                 residuals.sample.weights[persons],
+                partial(residuals.sample.design_effect, persons=persons),
             )
             tests += [test] * bool(test.freedom)
     if not tests:
@@ -61,7 +63,12 @@ def shows_dependence(structure: Structure, residuals: Residuals, items: Collecti
 
 
 def _item_test(
-    residuals: Array, categories: Array, scores: Array, ability: Array, weights: Array
+    residuals: Array,
+    categories: Array,
+    scores: Array,
+    ability: Array,
+    weights: Array,
+    design_effect: Callable[[Array], float],
 ) -> _ItemTest:
     roots = np.sqrt(weights)[:, None]
     matched = roots * np.vander(ability, _DEGREE + 1)
@@ -72,7 +79,7 @@ def _item_test(
     known = variances > 1e-9 * (weights * columns[:, 0] ** 2).sum()
     by_score = terms @ scores
     return _ItemTest(
-        float(((sums @ axes[:, known]) ** 2 / variances[known]).sum()),
+        float(((sums @ axes[:, known]) ** 2 / variances[known]).sum()) / design_effect(terms),
         int(known.sum()),
-        float(by_score.sum() / (np.linalg.norm(by_score) + 1e-300)),
+        float(by_score.sum() / (np.linalg.norm(by_score) * np.sqrt(design_effect(by_score)) + 1e-300)),
     )

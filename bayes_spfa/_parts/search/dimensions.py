@@ -154,6 +154,11 @@ class Residuals:
     def _sds(self) -> Array:
         return np.sqrt(self._squares.sum(axis=0) / self._mass) + 1e-150
 
+    @property
+    def _design_effect(self) -> float:
+        """Of the sums of products, as those of each time with its neighbour show it."""
+        return self.sample.design_effect(self._weights * self.means * np.roll(self.means, 1, axis=1))
+
     @cached_property
     def _pairs(self) -> _Pairs:
         products, changes, mass = (a.T @ (self._weights * a) for a in (self.means, self.slopes, self.seen))
@@ -161,7 +166,7 @@ class Residuals:
         by_error = self.unmodelled.T @ (self._weights * self.slopes)
         sums, persons = products + changes - by_error - by_error.T, self.seen.T @ self.seen
         usable = (persons >= FEWEST_PERSONS) & ~np.eye(len(sums), dtype=bool)
-        standard = usable * sums / np.sqrt(self._squares.T @ self._squares + 1e-300)
+        standard = usable * sums / np.sqrt(self._squares.T @ self._squares * self._design_effect + 1e-300)
         return _Pairs(sums, mass, persons, usable, standard)
 
     def rivals_of(self, direction: Array) -> Array:
@@ -192,7 +197,7 @@ class Residuals:
         ability = self.ability - np.average(self.ability, weights=self._weights[:, 0])
         terms = ability[:, None] * self._weights * self.means
         sums, freedom = terms.sum(axis=0), terms.shape[1] - 1
-        statistic = (sums**2 / ((terms**2).sum(axis=0) + 1e-300)).sum()
+        statistic = (sums**2 / ((terms**2).sum(axis=0) + 1e-300)).sum() / self.sample.design_effect(terms)
         excess = float(statistic - freedom) if statistic > chi2.isf(_LEVEL, freedom) else 0.0
         return Relation(sums / (self._mass * self._sds * (ability.std() + 1e-12)), excess)
 
