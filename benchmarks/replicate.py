@@ -104,7 +104,7 @@ def final(path: Path) -> Iterator[Row]:
     fit = paper_model(path).fit()
     boot = fit.bootstrap(100)
     yield "Final: penalized log-likelihood", "–", f"{fit.penalized_loglik:.2f}"
-    yield "Final: η²", "0.45 [0.44, 0.47]", with_interval(*boot.eta2())
+    yield "Final: η²", "0.45 [0.44, 0.47]", with_interval(*boot.eta2().drop("p_value"))
     residuals = boot.residual_correlations()
     kind = residuals["first"].str.endswith("response") * 1 + residuals["second"].str.endswith("response")
     for code, name, theirs in (

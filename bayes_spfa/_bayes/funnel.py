@@ -125,11 +125,9 @@ class Funnel:
     def forward(self, y: Array) -> tuple[Array, float, Callable[[Array], Array]]:
         """The free vector, log|Jacobian|, and the way back for a gradient."""
         count = len(self.is_sampled)
-        chosen, stand_ins = self.centre[-count:], (y[-count:], 1, 0)
-        mapped = self.hyperprior.from_normal(self.hyperprior.to_normal(chosen) + y[-count:])
-        logs, slopes, bends = (
-            np.where(self.is_sampled, *pair) for pair in zip(mapped, stand_ins, strict=True)
-        )
+        chosen, last = self.centre[-count:], y[-count:]
+        mapped = self.hyperprior.from_normal(self.hyperprior.to_normal(chosen) + last)
+        logs, slopes, bends = np.where(self.is_sampled, mapped, [last, np.ones(count), np.zeros(count)])
         move, factors = y.astype(float), np.exp(2 * (chosen - logs) * self.is_sampled)
         of_pools = [stage.apply(move, factors) for stage in self.of_pools]
         move = self.means(self.shear(move), -1)
@@ -139,7 +137,7 @@ class Funnel:
 
         def backward(by_free: Array) -> Array:
             by_move = self.means.back(by_free.copy())
-            by_factors = sum(back(by_move) for _, back in reversed(of_others))
+            by_factors = sum((back(by_move) for _, back in reversed(of_others)), np.zeros(count))
             by_move = self.shear.back(self.means.back(by_move, -1))
             by_factors += sum(back(by_move) for _, back in reversed(of_pools))
             by_move[-count:] = (by_free[-count:] - 2 * by_factors * self.is_sampled) * slopes + bends

@@ -154,7 +154,9 @@ class ItemRegressionResults(ItemResults, StatusResults):
         structure, features, order = self._structure, self._features("item_regression"), self._term_order
         drawn = self
         if self.method in ("pml", "bootstrap"):  # a bootstrap's replicates are no posterior draws
-            drawn = replace(self, _draws=laplace(self._refit, self._chosen_smoothing, _LAPLACE_DRAWS, 0))
+            drawn = replace(
+                self, _draws=laplace(self._refit, self._chosen_smoothing, self._design, _LAPLACE_DRAWS, 0)
+            )
         parameters: dict[str, unseen.Parameter] = {}
         for kind in (kind for kind in PARAMETERS if kind in structure.kinds):
             names = structure.names(kind)

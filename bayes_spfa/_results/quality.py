@@ -12,8 +12,8 @@ import pandas as pd
 
 from bayes_spfa._analysis.checks import residuals
 from bayes_spfa._analysis.checks.predictive import predictive_checks
+from bayes_spfa._analysis.populations.score_errors import ScoreErrors
 from bayes_spfa._analysis.scores import estimates
-from bayes_spfa._analysis.scores.errors import ScoreErrors
 from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.types import Array
 from bayes_spfa._families import RESPONSES, TIMES

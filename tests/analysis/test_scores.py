@@ -139,7 +139,7 @@ def test_observed_proportions_add_up_to_the_data(pml):
 
 def test_intervals_but_the_residuals_exist_exactly_where_there_are_draws(fits):
     for name, fit in fits.items():
-        estimate, lower, upper = fit.eta2()
+        estimate, lower, upper, _ = fit.eta2()
         assert np.isnan([lower, upper]).all() if name == "pml" else lower < estimate < upper
         assert bool(fit.time_curves()["upper"].notnull().all()) == (name != "pml")
         assert fit.residual_correlations()["lower"].notna().all()

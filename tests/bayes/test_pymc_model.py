@@ -70,7 +70,7 @@ def test_log_density_and_gradient(settings):
         assert gradient @ direction == pytest.approx(
             slope(lambda x: density(x)[0], free, direction, 1e-7), rel=2e-5
         )
-        coefficients, logs = posterior.constrain(free), posterior.log_smoothing(free)
+        coefficients, logs = posterior.constrain(free), posterior.log_sds(free)
         log_prior = sum(posterior.other_variables(coefficients, logs)[1].values())
         jacobians = sum(block.log_jacobian for block in posterior.blocks(free) if block.prior.truncated)
         gaps.append(value - posterior.objective()(coefficients).loglik - log_prior - jacobians - logs.sum())
@@ -116,14 +116,20 @@ def test_on_the_normal_scale_the_penalty_is_the_prior(testlets):
         np.testing.assert_allclose(gradient, expected.gradient, atol=1e-9)
 
 
-def test_a_random_weight_has_the_right_normalising_constant(pml):
-    for prior in pml._posterior.priors:
-        mean = prior.gaussian.mean
-        exact = [
-            np.linalg.slogdet(factor * prior.rough.block + prior.fixed.block)[1] / 2 for factor in (1, 30)
-        ]
-        growth = prior.evaluate(mean, 30.0)[0] - prior.evaluate(mean)[0]
-        assert growth == pytest.approx(len(mean) * (exact[1] - exact[0]), rel=1e-9)
+@pytest.mark.parametrize(
+    "settings", [{}, {"dependent": "all", "smoothing": {"responses_partial_credit": "auto"}}]
+)
+def test_random_smoothing_gives_the_normal_density(settings):
+    rng, posterior = np.random.default_rng(0), prepared(**settings)[1]
+    assert any(prior.spectrum.tangled.size for prior in posterior.priors if prior.random)
+    for prior in (prior for prior in posterior.priors if prior.random):
+        logs = rng.normal(0, 2, len(prior.random))
+        scaled = prior.at(logs)
+        values, growth = scaled.draw(rng), (np.linalg.slogdet(g.block)[1] for g in (scaled, prior.gaussian))
+        value, gradient = scaled.evaluate(values)
+        value += len(values) * (next(growth) - next(growth)) / 2
+        assert prior.evaluate(values, logs)[0] == pytest.approx(value, rel=1e-7)
+        np.testing.assert_allclose(prior.evaluate(values, logs)[1], gradient, rtol=1e-5, atol=1e-5)
 
 
 def test_prior_draws_on_the_normal_scale_rise(pml):

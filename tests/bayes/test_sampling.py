@@ -135,15 +135,13 @@ def test_tails_that_have_not_mixed_are_a_problem():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("prior", ["default", "paper"])
-def test_random_weights_are_sampled_and_constrained_ones_are_not(prior):
+def test_on_the_uniform_scale_smoothing_is_sampled_on_request_unless_constrained(prior):
+    model = small_model(smoothing="bayes", scale="uniform", monotone=["Q01"], prior=prior, basis=5)
     with ignoring(bs.ConvergenceWarning):
-        fit = small_model(smoothing="bayes", monotone=["Q01"], prior=prior, basis=5).sample(500, chains=2)
-    draws = group_of(fit.idata, "posterior")
-    assert {name for name in draws if name.startswith("smoothing")} == {
-        "smoothing_times",
-        "smoothing_responses",
-    }
-    assert 0.1 < np.log(draws["smoothing_times"]).std() < 1.5  # the hyperprior's SD is 2.3
+        fit = model.sample(200, chains=2)
+    sds = {name: values for name, values in fit._draws.variables.items() if name.startswith("smoothing")}
+    assert set(sds) == {"smoothing_sd_times", "smoothing_sd_responses"}
+    assert 0.05 < np.log(sds["smoothing_sd_times"]).std() < 1.2  # the hyperprior's SD is 1.28
     assert any("copula" in note and "fixed" in note for note in fit.notes)
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bayes_spfa as bs
-from benchmarks.populations import TIME_RATIO, survey
+from benchmarks.surveys import TIME_RATIO, survey
 from tests.helpers import read
 
 PLANTED = ["Q02:response", "Q07:time"]

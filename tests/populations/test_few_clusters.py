@@ -1,26 +1,29 @@
 """Differences between groups, and groups that rest on few clusters."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
 import bayes_spfa as bs
 from bayes_spfa._analysis.populations.design import SurveyDesign, _indicators
-from benchmarks.clusters import CASES, Case, fitted, outcomes, sample
-from benchmarks.populations import survey
+from benchmarks import measures
+from benchmarks.surveys import DESIGN_KEYS, FEW_SCHOOLS, FewSchools, few_schools, group_means, survey
 from tests.helpers import ignoring, read
 
-THREE = Case(4, (30, 30, 30))
+THREE = FewSchools(4, (30, 30, 30))
 
 
 @pytest.fixture(scope="module")
 def frame():
-    return sample(THREE, np.random.default_rng(0))
+    return few_schools(THREE, np.random.default_rng(0))
 
 
 def baseline(frame, **keys):
     return bs.Model(read(frame, **keys), family="baseline").fit()
+
+
+def fitted(case, frame):
+    return baseline(frame, group="group", **DESIGN_KEYS[case.design])
 
 
 def test_a_difference_has_the_error_of_the_regression():
@@ -40,7 +43,7 @@ def test_a_difference_has_the_error_of_the_regression():
 def test_the_correction_gives_the_t_test_of_the_clusters_means():
     groups, schools = np.repeat([0, 1], [12, 20]), np.arange(32) // 4
     values = np.random.default_rng(0).normal(size=32)
-    design = SurveyDesign(_indicators(schools), np.ones(32), groups)
+    design = SurveyDesign(_indicators(schools), np.ones(32), groups, np.ones(32, bool))
     means = [values[groups == g].reshape(-1, 4).mean(axis=1) for g in (0, 1)]
     influences = np.where(groups, (values - means[1].mean()) / 20, (means[0].mean() - values) / 12)
     expected = sum(own.var(ddof=1) / len(own) for own in means)
@@ -48,10 +51,26 @@ def test_the_correction_gives_the_t_test_of_the_clusters_means():
     np.testing.assert_allclose(design.group_freedom, [2, 4])
 
 
+def test_the_correction_is_unbiased_under_very_unequal_weights():
+    """For independent persons of variance 1 the expected estimate is the sum of squares of its matrix."""
+    rng = np.random.default_rng(0)
+    weights, covariate = rng.lognormal(0, 1.2, 100), rng.normal(size=(100, 1))
+    design = SurveyDesign(_indicators(np.arange(100) // 10), weights, np.zeros(100, int), np.ones(100, bool))
+    for terms, correction in (
+        (np.ones((100, 1)), design.of_whole),
+        (np.c_[np.ones(100), covariate], design.of_slopes(covariate)[0]),
+    ):
+        solver = np.linalg.solve(terms.T * weights @ terms, terms.T * weights)
+        deviations = correction.deviations(solver[-1][:, None] * (np.eye(100) - terms @ solver))
+        assert (deviations**2).sum() == pytest.approx(solver[-1] @ solver[-1])
+        products = deviations @ deviations.T
+        assert correction.freedom == pytest.approx(products.trace() ** 2 / (products**2).sum())
+
+
 def test_the_designs_agree_on_three_clusters(frame):
-    clustered = fitted(THREE, frame, "baseline")
+    clustered = fitted(THREE, frame)
     jackknife = THREE._replace(design="jackknife")
-    replicated = fitted(jackknife, sample(jackknife, np.random.default_rng(0)), "baseline").contrasts()
+    replicated = fitted(jackknife, few_schools(jackknife, np.random.default_rng(0))).contrasts()
     pairs = clustered.contrasts()
     assert len(pairs) == 12
     np.testing.assert_allclose([pairs["df"], replicated["df"]], 4)
@@ -93,10 +112,14 @@ def test_a_level_within_one_cluster_has_no_error(frame):
 
 @pytest.mark.slow
 def test_three_clusters_a_group_cover_and_keep_the_level():
-    case = CASES["10 groups of 3 schools"]
-    found = pd.DataFrame(
-        [outcomes(case, fitted(case, sample(case, np.random.default_rng(k)), "baseline")) for k in range(25)]
-    )
-    assert np.mean(found["Means"].tolist()) >= 0.87
-    assert np.mean(found["Differences"].tolist()) >= 0.87
-    assert np.mean(np.array(found["DIF"].tolist()) <= 0.01) <= 0.02
+    case, rows = FEW_SCHOOLS["10 groups of 3 schools"], []
+    truths = {"ability": group_means(case), "slowness": -group_means(case)}
+    for seed in range(25):
+        fit = fitted(case, few_schools(case, np.random.default_rng(seed)))
+        means = [measures.in_table(truth, fit.groups(), f"{name}_mean")[1] for name, truth in truths.items()]
+        gaps = [covered for _, covered in measures.gaps(fit, truths).values()]
+        rows.append([np.mean(means), np.mean(gaps), np.mean(fit.dif()["p_value"] <= 0.01)])
+    means, gaps, alarms = np.mean(rows, axis=0)
+    assert means >= 0.87
+    assert gaps >= 0.87
+    assert alarms <= 0.02

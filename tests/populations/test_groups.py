@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_spfa as bs
-from benchmarks.populations import DIFFERENCES, SLOPES, survey
+from benchmarks.surveys import DIFFERENCES, SLOPES, survey
 from tests.helpers import frame_of, ignoring, read, small_model
 
 

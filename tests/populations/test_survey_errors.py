@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import bayes_spfa as bs
-from benchmarks.populations import survey
+from benchmarks.surveys import survey
 from tests.helpers import ignoring, read
 
 SCHOOLS = 40

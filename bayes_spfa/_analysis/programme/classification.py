@@ -13,9 +13,9 @@ import pandas as pd
 from scipy import optimize, stats
 
 from bayes_spfa._analysis.populations.design import SurveyDesign
+from bayes_spfa._analysis.populations.score_errors import REPLICATES, reach, some_persons
 from bayes_spfa._analysis.programme.decisions import Decision
 from bayes_spfa._analysis.programme.totals import cut_of_total, nearest_rows, total_chances
-from bayes_spfa._analysis.scores.errors import REPLICATES, reach, some_persons
 from bayes_spfa._analysis.scores.reported import by_pattern
 from bayes_spfa._basics.errors import InputError
 from bayes_spfa._basics.types import Array
