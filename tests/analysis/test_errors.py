@@ -59,7 +59,8 @@ def test_a_penalized_fit_has_no_empty_columns(penalized):
         *(getattr(penalized, name)() for name in names.split()),
         penalized.classification(total=3),
     ):
-        assert not np.any(pd.isna(result.to_dataframe() if hasattr(result, "data_vars") else result))
+        table = result.to_dataframe() if hasattr(result, "data_vars") else result
+        assert pd.notna(table if table.ndim == 1 else table.iloc[0]).all()
 
 
 def test_with_draws_every_estimate_lies_in_an_interval(drawn):
