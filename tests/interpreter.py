@@ -26,6 +26,17 @@ def in_pymcs_order(model):
     return np.concatenate([places[rv] for rv in model.free_RVs])
 
 
+def at_chosen_smoothing(density, posterior):
+    """A density of the free vector as one of the coefficients, without the smoothing parameters' own prior."""
+    logs = posterior.chosen_log_sds
+
+    def of_coefficients(coefficients):
+        value, gradient = density(np.r_[coefficients, logs])
+        return value - posterior.hyperprior.evaluate(logs)[0].sum(), gradient[: len(coefficients)]
+
+    return of_coefficients
+
+
 def compile_density(model):
     """Over one free vector, laid out as ``Posterior`` describes."""
     ordered = sorted(model.free_RVs, key=_place)

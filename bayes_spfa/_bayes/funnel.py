@@ -105,7 +105,6 @@ class Funnel:
 
     centre: Array  # a free vector
     hyperprior: Hyperprior
-    is_sampled: Array  # for each σ. The place of any other holds a standard normal stand-in.
     of_pools: Sequence[Stage]
     of_others: Sequence[Stage]
     means: Shear  # adds what the pools give to their items' means
@@ -114,7 +113,7 @@ class Funnel:
     @property
     def root(self) -> Array:
         """That of the last coordinates. A σ has its prior's curvature, and what the data-bound axes tell."""
-        count = len(self.is_sampled)
+        count = len(self.hyperprior.parameters)
         information = sum(
             np.bincount(stage.owners.ravel(), 2 * (1 - stage.shares.ravel()) ** 2, count)
             for stage in (*self.of_pools, *self.of_others)
@@ -124,11 +123,10 @@ class Funnel:
 
     def forward(self, y: Array) -> tuple[Array, float, Callable[[Array], Array]]:
         """The free vector, log|Jacobian|, and the way back for a gradient."""
-        count = len(self.is_sampled)
-        chosen, last = self.centre[-count:], y[-count:]
-        mapped = self.hyperprior.from_normal(self.hyperprior.to_normal(chosen) + last)
-        logs, slopes, bends = np.where(self.is_sampled, mapped, [last, np.ones(count), np.zeros(count)])
-        move, factors = y.astype(float), np.exp(2 * (chosen - logs) * self.is_sampled)
+        count = len(self.hyperprior.parameters)
+        chosen = self.centre[-count:]
+        logs, slopes, bends = self.hyperprior.from_normal(self.hyperprior.to_normal(chosen) + y[-count:])
+        move, factors = y.astype(float), np.exp(2 * (chosen - logs))
         of_pools = [stage.apply(move, factors) for stage in self.of_pools]
         move = self.means(self.shear(move), -1)
         of_others = [stage.apply(move, factors) for stage in self.of_others]
@@ -140,7 +138,7 @@ class Funnel:
             by_factors = sum((back(by_move) for _, back in reversed(of_others)), np.zeros(count))
             by_move = self.shear.back(self.means.back(by_move, -1))
             by_factors += sum(back(by_move) for _, back in reversed(of_pools))
-            by_move[-count:] = (by_free[-count:] - 2 * by_factors * self.is_sampled) * slopes + bends
+            by_move[-count:] = (by_free[-count:] - 2 * by_factors) * slopes + bends
             return by_move
 
         return free, sum(logged for logged, _ in of_pools + of_others) + np.log(slopes).sum(), backward

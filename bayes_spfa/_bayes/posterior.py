@@ -118,10 +118,9 @@ class Posterior(Refit):
         self, coefficients: Array, log_sds: Array
     ) -> tuple[dict[str, Array], dict[str, Array]]:
         """The random variables that are not coefficients, and every random variable's log prior, per draw."""
-        variables, log_prior = {}, {}
         of_sds = self.hyperprior.evaluate(log_sds)[0] - log_sds  # as a density of σ itself
-        for k, name in enumerate(self.hyperprior.names):
-            variables[name], log_prior[name] = np.exp(log_sds[..., k]), of_sds[..., k]
+        variables = self.hyperprior.by_key(np.exp(log_sds))
+        log_prior = dict.fromkeys(self.hyperprior.names, of_sds.sum(axis=-1))
         deviations = self.structure.deviations(coefficients.reshape(-1, self.structure.size))
         batches = self.structure.split(deviations.reshape(coefficients.shape))
         for prior, (_, values) in zip(self.priors, batches, strict=True):

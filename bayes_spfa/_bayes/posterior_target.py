@@ -63,14 +63,9 @@ class PosteriorTarget(Target):
         """The priors, by the numbers of their families."""
         return dict(enumerate(block.prior.at(block.log_factors) for block in self.posterior.blocks(free)))
 
-    @property
-    def samples_smoothing(self) -> Array:
-        """For each of the hyperprior's parameters, whether the density depends on it."""
-        return np.ones(len(self.posterior.hyperprior.parameters), bool)
-
     def funnel(self, free: Array, hessians: list[Array]) -> Funnel | None:
         posterior, structure, gaussians = self.posterior, self.posterior.structure, self.gaussians(free)
-        if not self.samples_smoothing.any():
+        if not posterior.hyperprior.parameters:
             return None
         ends = np.cumsum([0, *(len(batch) * batch.shape[1] for batch in hessians)]).tolist()
         deviations = structure.deviations(self.constrain(free))
@@ -93,7 +88,7 @@ class PosteriorTarget(Target):
             for family, (pool, layer) in structure.layers.items()
             if {structure.families.index(family), structure.families.index(pool)} <= gaussians.keys()
         ]
-        return Funnel(free, posterior.hyperprior, self.samples_smoothing, of_pools, of_others, Shear(means))
+        return Funnel(free, posterior.hyperprior, of_pools, of_others, Shear(means))
 
     def constrain(self, free: Array) -> Array:
         return self.posterior.constrain(free)

@@ -16,12 +16,15 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from bayes_spfa._basics.types import Array
 
+#: The random variable that holds all the σ, and its dimension.
+SDS, PARAMETER = "smoothing_sd", "smoothing_parameter"
 #: The shape and the scale of each σ's Weibull distribution. On real tests most σ lie between 0.2 and 3.
 _USUAL = 1.0, 2.0
 _OTHERS = {
     "copula": (0.5, 2.0),
     "copula_ability": (0.5, 0.5),
     "copula_mean": (0.5, 0.5),
+    "groups": (1.0, 0.5),
     "times_level": (1.0, 1.0),
     "times_spread": (1.0, 0.3),
     "times_typical": (1.0, 1.0),
@@ -40,9 +43,9 @@ def leader(parameter: str) -> str:
     return FOLLOWS.get(parameter, parameter)
 
 
-def sd_name(parameter: str) -> str:
-    """That of a smoothing parameter's σ, as a random variable."""
-    return f"smoothing_sd_{parameter}"
+def sd_key(parameter: str) -> str:
+    """Under which a fit keeps the draws of one σ."""
+    return f"{SDS}_{parameter}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +56,8 @@ class Hyperprior:
 
     @property
     def names(self) -> list[str]:
-        return list(map(sd_name, self.parameters))
+        """Of its random variables: one, or none."""
+        return [SDS] * bool(self.parameters)
 
     @cached_property
     def shapes(self) -> Array:
@@ -62,6 +66,9 @@ class Hyperprior:
     @cached_property
     def scales(self) -> Array:
         return np.array([_OTHERS.get(name, _USUAL)[1] for name in self.parameters])
+
+    def by_key(self, sds: Array) -> dict[str, Array]:
+        return {sd_key(name): sds[..., k] for k, name in enumerate(self.parameters)}
 
     def hazards(self, logs: Array) -> Array:
         """(σ / scale)^shape, which is standard exponential."""

@@ -53,13 +53,10 @@ def placed(inspected: Inspected) -> tuple[Places, Array]:
     for rv in (rv for rv in model.free_RVs if rv not in known and rv.name not in logs):
         known[rv] = slice(end, end := end + values[rv].size)
         added.append(values[rv])
-    known |= {
-        model[name]: slice(end + k, end + k + 1)
-        for k, name in enumerate(logs)
-        if model.named_vars.get(name) in values
-    }
+    size = end + len(posterior.hyperprior.parameters)
+    known |= {model[name]: slice(end, size) for name in logs if model.named_vars.get(name) in values}
     slices, shapes = zip(*((known[rv], values[rv].shape) for rv in model.free_RVs), strict=True)
-    places = Places(slices, shapes, families, slice(ends[-1], end), end + len(logs))
+    places = Places(slices, shapes, families, slice(ends[-1], end), size)
     free = np.concatenate([plain[: ends[-1]], *added, plain[ends[-1] :]], axis=None)
     free[places.stand_ins] = 0
     return places, free

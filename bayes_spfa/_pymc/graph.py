@@ -15,7 +15,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.extension import POTENTIAL
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._families.hierarchy import Layer
-from bayes_spfa._families.hyperprior import leader, sd_name
+from bayes_spfa._families.hyperprior import PARAMETER, SDS
 from bayes_spfa._families.priors import Prior
 from bayes_spfa._pymc import pm
 from bayes_spfa._pymc.likelihood import person_loglik, weighted_sum
@@ -44,13 +44,13 @@ def build_model(
         coords |= dict(zip(reported.dims(listed), listed.values(), strict=True))
     with ReadableModel(coords=coords) as model:
         model.describe_by(posterior, reported)
-        log_factors = _smoothing(posterior, [p for p in posterior.priors if p.family.label not in priors])
+        log_factors = _log_factors(posterior, model)
         for prior in posterior.pools_first:
             family, dims = prior.family, reported.dims(prior.family.coordinates)
             if family.label in priors:
                 priors[family.label](family.label, dims)
                 continue
-            factors = pt.stack([*(log_factors[leader(name)] for name in prior.random), pt.zeros(())])
+            factors = log_factors[np.append(posterior.hyperparameters[prior], -1)]
             pool, layer = structure.layers.get(family, (None, None))
             shared, estimate = pool and variable_of(pool, model), structure.of_family(family, posterior.start)
             variable = _random_walk(prior, estimate, factors, layer, shared, reported.dims(prior.coordinates))
@@ -67,19 +67,14 @@ def build_model(
     return model
 
 
-def _smoothing(posterior: Posterior, priors: list[Prior]) -> dict[str, Any]:
-    """A variable for each σ that those priors need. Returns the logs of the factors by which they multiply the λ."""
-    hyperprior, needed, log_factors = (
-        posterior.hyperprior,
-        {leader(n) for prior in priors for n in prior.random},
-        {},
-    )
-    for k, name in enumerate(hyperprior.parameters):
-        if name in needed:
-            shape, scale = float(hyperprior.shapes[k]), float(hyperprior.scales[k])
-            sd = pm.Weibull(sd_name(name), shape, scale, default_transform=pm.distributions.transforms.log)
-            log_factors[name] = 2 * (posterior.chosen_log_sds[k] - pt.log(sd))
-    return log_factors
+def _log_factors(posterior: Posterior, model: Any) -> Any:
+    """Makes the variable of the random σ. Returns the logs of the factors by which they multiply their λ, and a 0."""
+    if not (hyperprior := posterior.hyperprior).parameters:
+        return pt.zeros(1, "float64")
+    model.add_coord(PARAMETER, hyperprior.parameters)
+    chosen = np.exp(posterior.chosen_log_sds)
+    sds = pm.Weibull(SDS, hyperprior.shapes, hyperprior.scales, dims=PARAMETER)
+    return pt.concatenate([2 * pt.log(chosen / sds), np.zeros(1)])
 
 
 def _random_walk(

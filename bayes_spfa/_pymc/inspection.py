@@ -73,8 +73,7 @@ class Inspected:
 
     @property
     def replaced(self) -> tuple[str, ...]:
-        fixed = [name for name in self.posterior.hyperprior.names if name in self.model.named_vars]
-        names = [*(prior.name for prior in self.posterior.priors), *fixed]
+        names = [*(prior.name for prior in self.posterior.priors), *self.posterior.hyperprior.names]
         return tuple(name for name in names if name not in self._kept_priors)
 
     @cached_property

@@ -15,6 +15,7 @@ from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._families import RESPONSES, TIMES, Items
 from bayes_spfa._families.borrowing import Population
+from bayes_spfa._families.hyperprior import SDS
 from bayes_spfa._families.pool import Pool
 from bayes_spfa._families.priors import Prior
 from bayes_spfa._families.space import Space
@@ -69,7 +70,9 @@ class ReadableModel(pm.Model):  # type: ignore[name-defined]
         if formatting != "plain":
             return str(self._in_latex(formatting=formatting, include_params=include_params))
         lines = [
-            f"{rv.name} ~ {self._implied()[rv.name]}" if has_own_prior(rv) else pm.printing.str_for_dist(rv)
+            f"{rv.name} ~ {self._implied()[rv.name]}"
+            if has_own_prior(rv) or rv.name == SDS
+            else pm.printing.str_for_dist(rv)
             for rv in (*self.free_RVs, *self.observed_RVs)
         ]
         lines += [f"{potential.name} ~ Potential" for potential in self.potentials]
@@ -85,7 +88,9 @@ def has_own_prior(rv: Any) -> bool:
 
 
 def _implied(posterior: Posterior, reported: Reported) -> Iterator[tuple[str, str]]:
-    structure, rng = posterior.structure, np.random.default_rng(0)
+    structure, rng, hyperprior = posterior.structure, np.random.default_rng(0), posterior.hyperprior
+    sds = np.exp([hyperprior.draw(rng) for _ in range(10 * _DRAWS)])
+    yield SDS, f"Weibull({', '.join(map(_range, hyperprior.parameters, sds.T))})"
     with using_threads(), np.errstate(all="ignore"):
         of_parts = reported.of_parts(PopulationStatistics(View(structure, posterior.start, posterior.sample)))
         quantities = [*reported.differentiable(), *of_parts]

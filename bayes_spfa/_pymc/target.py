@@ -20,6 +20,7 @@ import pytensor
 import pytensor.tensor as pt
 
 from bayes_spfa._basics.types import Array
+from bayes_spfa._bayes.funnel import Funnel
 from bayes_spfa._bayes.posterior_target import PosteriorTarget
 from bayes_spfa._bayes.shortcut import Shortcut
 from bayes_spfa._bayes.target import Density
@@ -109,9 +110,9 @@ class ExtendedTarget(PosteriorTarget):
         """See ``starting``."""
         return True
 
-    @property
-    def samples_smoothing(self) -> Array:
-        return ~np.isin(self.posterior.log_sds(np.arange(self.places.size)), self.places.stand_ins)
+    def funnel(self, free: Array, hessians: list[Array]) -> Funnel | None:
+        """None if the user has fixed the σ."""
+        return None if self.places.size - 1 in self.places.stand_ins else super().funnel(free, hessians)
 
     def recorded(self, free: Array) -> Array:
         return free
@@ -147,10 +148,9 @@ class ExtendedTarget(PosteriorTarget):
             self.posterior.structure.families.index(pool)
             for pool, _ in self.posterior.structure.layers.values()
         }
-        logs, plain = self.posterior.log_sds(free), free.copy()
-        self.posterior.log_sds(plain)[:] = np.where(
-            self.samples_smoothing, logs, self.posterior.chosen_log_sds
-        )
+        plain = free.copy()
+        if self.places.size - 1 in self.places.stand_ins:
+            self.posterior.log_sds(plain)[:] = self.posterior.chosen_log_sds
         return {
             batch: prior
             for batch, prior in super().gaussians(plain).items()

@@ -16,6 +16,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.compat import SAMPLE_DIMS
 from bayes_spfa._bayes.extension import CHANGED
 from bayes_spfa._execution.parallel import Executor
+from bayes_spfa._families.hyperprior import PARAMETER, SDS, sd_key
 from bayes_spfa._likelihood import Sample
 from bayes_spfa._parts.pacing.summaries import with_ability
 from bayes_spfa._results.draws import labelled
@@ -58,6 +59,10 @@ def with_derived(
         (pair for batch in quantities for pair in batch.dims.items()), computed, strict=True
     ):
         arrays[name] = dims, np.concatenate(values).reshape(*coefficients.shape[:2], *values[0].shape[1:])
+    variables, prefix = dict(variables), sd_key("")
+    if keys := [key for key in variables if key.startswith(prefix)]:
+        arrays[SDS] = (PARAMETER,), np.dstack([*map(variables.pop, keys)])
+        coords[PARAMETER] = [key.removeprefix(prefix) for key in keys]
     for name, drawn in variables.items():
         dims = ("slowness_contrast", "ability_contrast")[: drawn.ndim - 2]
         arrays[name] = dims, drawn

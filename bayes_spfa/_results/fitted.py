@@ -15,7 +15,7 @@ from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.errors import ConvergenceWarning, InputError, warn_user
 from bayes_spfa._bayes.extension import CHANGED, PLAIN
 from bayes_spfa._execution.parallel import Executor
-from bayes_spfa._families.hyperprior import leader, sd_name
+from bayes_spfa._families.hyperprior import leader, sd_key
 from bayes_spfa._parts import Anchors
 from bayes_spfa._pml.marginal import smoothing_errors
 from bayes_spfa._results import idata
@@ -122,6 +122,7 @@ class Fitted(
             - along ``item``, ``pacing_loading`` and `dependence`'s ``time_ratio``. What an item lacks is NaN.
             - ``reliability`` by ``score``, and ``variance_explained`` by ``source``. Their changes from draw to draw
               are measured on 500 persons.
+            - for a posterior, ``smoothing_sd``: the SD (n λ)^−½ of each ``smoothing_parameter`` that it samples.
             - ``pacing_correlation`` (with ability) and ``domain_correlation``.
             - along ``group``, the columns of `groups`, such as ``ability_mean``, and ``group_eta2``; along
               ``covariate``, those of `regression`, such as ``ability_slope``.
@@ -181,7 +182,7 @@ class Fitted(
             return table
         share, variables = (1 + checked_level(level)) / 2, self._draws.variables
         for name in (name for name in self._estimated_smoothing if name in table.index):
-            if (sds := variables.get(sd_name(leader(name)))) is not None and leader(
+            if (sds := variables.get(sd_key(leader(name)))) is not None and leader(
                 name
             ) in self._estimated_smoothing:
                 strengths = self.model._sample.n * self.smoothing[leader(name)]

@@ -131,7 +131,7 @@ def _prior_groups(
     posterior = fit._posterior
     draws = [posterior.prior_draw(rng) for _ in range(count)]
     coefficients, logs = (np.array([arrays]) for arrays in zip(*draws, strict=True))
-    variables = {name: np.exp(logs[..., k]) for k, name in enumerate(posterior.hyperprior.names)}
+    variables = posterior.hyperprior.by_key(np.exp(logs))
     simulated = (View(posterior.structure, draw, _in_fit(fit)).replicate(rng) for draw in coefficients[0])
     return {
         "prior": with_derived(fit, coefficients, variables, executor),

@@ -19,6 +19,7 @@ from bayes_spfa._bayes.extension import CHANGED, GROUPS, PLAIN, POINTWISE, Exten
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._bayes.sampling import Settings, expected_gradients
 from bayes_spfa._execution.parallel import Executor
+from bayes_spfa._families.hyperprior import SDS, sd_key
 from bayes_spfa._results.draws import LIBRARY, Draws, Folder, announce_work, unlabelled
 from bayes_spfa._structure import Structure
 
@@ -108,7 +109,7 @@ def _inferred(
     variables: dict[str, Array],
     statistics: dict[str, Array],
 ) -> Extension | None:
-    known = {POINTWISE, *variables, *(family.label for family in posterior.structure.families)}
+    known = {POINTWISE, *posterior.other_names, *(family.label for family in posterior.structure.families)}
     known |= {name for quantities in reported.differentiable() for name in quantities.dims}
     if (
         drawn.attrs.get("inference_library") == LIBRARY
@@ -138,7 +139,7 @@ def _is_plain_density(
     posterior: Posterior, coefficients: Array, variables: dict[str, Array], logp: Array
 ) -> bool:
     """Whether a sampler's log-density is the plain model's, up to a constant."""
-    if any(name not in variables for name in posterior.other_names):
+    if any(name not in variables for name in posterior.other_names if name != SDS):
         return False
     density, logs, gaps = LogDensity.of(posterior), _logs(posterior, variables, coefficients), []
     for draw in np.linspace(0, logp.shape[1] - 1, _COMPARED_DRAWS).astype(int):
@@ -153,14 +154,17 @@ def _is_plain_density(
 
 
 def _other_variables(posterior: Posterior, drawn: Any) -> dict[str, Array]:
-    return {name: np.asarray(drawn[name]) for name in posterior.other_names if name in drawn}
+    variables = {name: np.asarray(drawn[name]) for name in posterior.other_names if name in drawn}
+    sds = variables.pop(SDS, None)
+    return variables if sds is None else variables | posterior.hyperprior.by_key(sds)
 
 
 def _logs(posterior: Posterior, variables: dict[str, Array], coefficients: Array) -> Array:
-    """Of the random σ, (chains, draws, parameters)."""
-    return np.log(
-        np.dstack([coefficients[..., :0], *(variables[name] for name in posterior.hyperprior.names)])
-    )
+    """Of the random σ, (chains, draws, parameters). One that was not drawn is as it was chosen."""
+    logs = np.tile(posterior.chosen_log_sds, (*coefficients.shape[:2], 1))
+    for k, key in enumerate(map(sd_key, posterior.hyperprior.parameters)):
+        logs[..., k] = np.log(variables[key]) if key in variables else logs[..., k]
+    return logs
 
 
 def _oriented(structure: Structure, coefficients: Array, extension: Extension | None) -> Array:

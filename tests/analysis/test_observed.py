@@ -33,7 +33,8 @@ def test_under_the_true_model_they_follow_the_band_and_the_headline_stands(fit):
     assert table["observed"].between(table["lower"], table["upper"]).all()
     assert np.ptp(table["expected"]) > 2 * (table["upper"] - table["lower"]).max()
     assert not fit.notes
-    assert answers._association(fit)[0].startswith("Strongly")
+    assert answers._association(fit)[0].startswith("They are related")
+    assert answers._association(fit.laplace(40))[0].startswith("Strongly")
 
 
 def test_booklets_of_unequal_difficulty_and_length_make_no_association():
@@ -59,7 +60,7 @@ def test_an_eta2_that_comes_from_where_the_time_is_spent_is_not_called_strong():
     assert any("far above" in note for note in fit.notes)
     assert "far above" in fit.summary().loc["eta2", "note"]
     verdict = answers._association(fit)[0]
-    assert "Strongly" not in verdict
+    assert "They are related" not in verdict
     assert "supports only about 0.0" in verdict
 
 

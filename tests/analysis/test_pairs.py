@@ -53,7 +53,7 @@ def test_intervals_of_correlations_cover(design):
     pairs = np.arange(count), count + np.arange(count)
     observed = observed_correlations(structure, sample)[pairs]
     errors = CorrelationErrors.of(
-        structure, sample, clusters if design == "clusters" else None, pairs, observed
+        structure, replace(sample, clusters=clusters if design == "clusters" else None), pairs, observed
     )
     lower, upper = errors.interval(level)
     error = np.sqrt(level * (1 - level) / count)
@@ -95,7 +95,7 @@ def test_the_note_is_rare_among_many_pairs_of_few_persons():
         frame.loc[rng.random(300) < 0.65, [f"y_Q{item:02}", f"t_Q{item:02}"]] = np.nan
     fit = baseline(frame)
     view = fit._ensemble.view
-    assert sum(bool(clear_pairs(view.on(view.replicate(rng)), None)) for _ in range(40)) <= 2
+    assert sum(bool(clear_pairs(view.on(view.replicate(rng)))) for _ in range(40)) <= 2
     assert fit.residual_correlations()["flagged"].any()
     assert not pairs_note(fit)
 

@@ -68,7 +68,7 @@ def test_person_fit_keeps_its_level_and_finds_aberrant_persons(fit, population):
         assert rates["times_p_value"] == pytest.approx(level, abs=error)
         assert level / 3 < rates["responses_p_value"] < level + error  # a short test has few patterns
     odd = population[population["true_ability"].abs() > 0.8].copy()
-    flipped = [f"y_Q{k:02}" for k in (3, 5, 7, 9, 11)]
+    flipped = [f"y_Q{k:02}" for k in range(1, 12, 2)]
     odd[flipped] = 1 - odd[flipped]
     odd[["t_Q01", "t_Q02", "t_Q03"]] /= 4
     with ignoring(bs.DataWarning):
@@ -139,9 +139,13 @@ def test_observed_proportions_add_up_to_the_data(pml):
 
 def test_intervals_but_the_residuals_exist_exactly_where_there_are_draws(fits):
     for name, fit in fits.items():
-        estimate, lower, upper, _ = fit.eta2()
-        assert np.isnan([lower, upper]).all() if name == "pml" else lower < estimate < upper
-        assert bool(fit.time_curves()["upper"].notnull().all()) == (name != "pml")
+        eta2 = fit.eta2()
+        assert (
+            list(eta2.index) == ["estimate", "p_value"]
+            if name == "pml"
+            else eta2["lower"] < eta2["estimate"] < eta2["upper"]
+        )
+        assert ("upper" in fit.time_curves()) == (name != "pml")
         assert fit.residual_correlations()["lower"].notna().all()
     table = bs.compare_methods(fits)
     assert table["draws"].tolist() == [0, 20, 40, 300]

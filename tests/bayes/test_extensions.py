@@ -14,6 +14,7 @@ from scipy.stats import norm
 
 import bayes_spfa as bs
 from bayes_spfa._bayes.compat import group_of, inference_data, quiet_import
+from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._pymc import pm
 from bayes_spfa._pymc.inspection import Inspected
 from bayes_spfa._pymc.starting import target_and_start
@@ -105,7 +106,9 @@ def test_a_term_joins_the_integral(model, case):
     terms = norm.logpdf(OUTCOME[:, None], intercept + rise * nodes, np.exp(log_sd))
     gain = model._sample.weights @ logsumexp(terms, b=view.posterior_margins()[axis], axis=1)
     priors = norm.logpdf([intercept, rise, np.exp(log_sd)], 0, [5, 2, 2]).sum() + np.log(2) + log_sd
-    plain = replace(fit._posterior, structure=structure).objective().unheld()(view.coefficients).value
+    plain = LogDensity.of(replace(fit._posterior, structure=structure))(np.delete(free, target.places.added))[
+        0
+    ]
     value, gradient = target.density()(free)
     assert value == pytest.approx(plain + gain + priors, abs=1e-3)
     direction = np.random.default_rng(2).normal(size=len(free))
@@ -295,7 +298,9 @@ def test_what_cannot_be_sampled_is_refused(model):
 def test_other_samplers_draws_are_labelled_and_their_extensions_found(model, extended_fits):
     fit = extended_fits["outsiders"]
     variables = (
-        drawn(fit)[[*model.fit().coefficients, "share"]].drop_attrs().assign_attrs(inference_library="pymc")
+        drawn(fit)[[*model.fit().coefficients, "smoothing_sd", "share"]]
+        .drop_attrs()
+        .assign_attrs(inference_library="pymc")
     )
     with pytest.warns(bs.ConvergenceWarning, match="variational"):
         approximate = model.from_idata(inference_data({"posterior": variables.drop_vars("share")}))

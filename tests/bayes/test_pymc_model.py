@@ -13,7 +13,7 @@ from bayes_spfa._bayes.whitening import whiten
 from bayes_spfa._pymc import pm
 from bayes_spfa._view import association
 from tests.helpers import UNIFORM_SMOOTHING, assert_feasible, frame_of, ignoring, read, slope, small_model
-from tests.interpreter import compile_density, in_pymcs_order
+from tests.interpreter import at_chosen_smoothing, compile_density, in_pymcs_order
 
 pytensor = quiet_import("pytensor")
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
@@ -108,7 +108,10 @@ def test_it_differs_from_the_penalized_loglik_by_a_constant(penalized_density):
 def test_on_the_normal_scale_the_penalty_is_the_prior(testlets):
     """Far enough from the estimate for many slopes to be nearly flat."""
     fit = small_model(read(frame_of(), testlets=testlets)).fit()
-    density, objective = compile_density(fit.model.to_pymc()), fit._posterior.objective()
+    density, objective = (
+        at_chosen_smoothing(compile_density(fit.model.to_pymc()), fit._posterior),
+        fit._posterior.objective(),
+    )
     points = -fit._refit.start / 2 + 0.3 * np.random.default_rng(0).normal(size=(4, fit._structure.size))
     for point in points:
         (value, gradient), expected = density(point), objective(point)
@@ -193,7 +196,7 @@ def test_truncated_prior_draws_match_rejection_sampling():
     for prior in (prior for prior in posterior.priors if prior.truncated):
         free = prior.family.neutral + rng.standard_normal((300_000, len(prior._root))) @ prior._root
         exact = free[(free[:, prior.family.nonnegative] >= 0).all(axis=1)]
-        ours = np.array([prior.draw(rng)[0] for _ in range(300)])
+        ours = np.array([prior.draw(rng, np.zeros(0))[0] for _ in range(300)])
         error = exact.std(axis=0) * np.sqrt(1 / len(ours) + 1 / len(exact))
         assert (np.abs(ours.mean(axis=0) - exact.mean(axis=0)) < 4 * error).all()
         np.testing.assert_allclose(ours.std(axis=0), exact.std(axis=0), rtol=0.25)  # 4 errors of 6%

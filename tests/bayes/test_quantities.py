@@ -8,7 +8,7 @@ import bayes_spfa as bs
 from bayes_spfa._bayes.compat import group_of
 from bayes_spfa._pymc import pm
 from tests.helpers import UNIFORM_SMOOTHING, everything, frame_of, ignoring, read, slope, small_model
-from tests.interpreter import compile_density
+from tests.interpreter import at_chosen_smoothing, compile_density
 
 DRAWS = ["chain", "draw"]
 ITEM_COLUMNS = ("difficulty", "discrimination", "typical_time", "time_discrimination", "time_residual_sd")
@@ -68,7 +68,10 @@ def test_the_graph_has_the_fits_tables_and_takes_priors_on_them(pml):
             np.testing.assert_allclose(drawn, values)
         assert extended.named_vars_to_dims["difficulty"] == ("item",)
         pm.Potential("prior", -((extended["typical_time"] - 40) ** 2).sum() / 100 + 9 * extended["eta2"])
-    density, direction = compile_density(extended), np.random.default_rng(0).normal(size=pml._structure.size)
+    density, direction = (
+        at_chosen_smoothing(compile_density(extended), pml._posterior),
+        np.random.default_rng(0).normal(size=pml._structure.size),
+    )
     expected = slope(lambda free: density(free)[0], pml._refit.start, direction)
     assert density(pml._refit.start)[1] @ direction == pytest.approx(expected, rel=1e-6)
 
@@ -77,7 +80,7 @@ def test_a_printed_model_shows_each_prior_in_known_units(pml):
     with pml.model.to_pymc() as extended:
         pm.Normal("mine", 0, 3)
     lines = dict(line.split(" ~ ") for line in str(extended).splitlines() if " ~ " in line)
-    assert set(lines) == {*pml.coefficients, "mine", "loglik"}
+    assert set(lines) == {*pml.coefficients, "smoothing_sd", "mine", "loglik"}
     assert (lines["mine"], extended.str_repr()) == ("Normal(0, 3)", str(extended))
     assert lines["response_coefficients"].startswith("ResponseCurves(around shared_response: discrimination")
     assert lines["copula"].startswith("SplineCopula(eta2")

@@ -217,7 +217,7 @@ def test_cross_validation_follows_the_one_se_rule():
 
 def test_clusters_stay_together_in_folds_and_resamples():
     fit = small_model(read(frame_of().assign(school=np.arange(300) // 10), cluster="school")).fit(starts=1)
-    folds = assign_folds(sampling_units(fit.model._sample, fit.data.clusters), 5, 0)
+    folds = assign_folds(sampling_units(fit.model._sample), 5, 0)
     assert np.bincount(folds).tolist() == [60] * 5
     for rows in (folds[None], fit.bootstrap(3)._draws.repeats):
         assert (np.ptp(rows.reshape(len(rows), 30, 10), axis=2) == 0).all()

@@ -1,5 +1,7 @@
 """Items that learn from each other, with no setting given. All data but Canada's and the exam's are simulated."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,7 +79,11 @@ def test_prior_draws_have_the_priors_density(bank, piloted):
         small_model(with_features(piloted, bank), basis=4).fit()._posterior,
         np.random.default_rng(0),
     )
-    prior, size = posterior.objective().prior, posterior.structure.size
+    prior, size, posterior = (
+        posterior.objective().prior,
+        posterior.structure.size,
+        replace(posterior, random_smoothing=()),
+    )
     drops = [-2 * prior.evaluate(posterior.prior_draw(rng)[0])[0] for _ in range(100)]
     assert np.mean(drops) == pytest.approx(size, abs=4 * np.sqrt(2 * size / 100))
 

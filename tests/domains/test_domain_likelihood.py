@@ -133,7 +133,7 @@ def test_each_domain_has_a_variance_of_1_and_the_stated_moments_whatever_its_shi
 
 def test_the_pymc_model_has_the_samplers_density(varied):
     posterior, rng = varied._posterior, np.random.default_rng(0)
-    free = posterior.unconstrain(posterior.start) + 0.02 * rng.normal(size=len(posterior.start))
+    free = rng.normal(posterior.unconstrain(posterior.start), 0.02)
     model, density = varied.model.to_pymc(), LogDensity.of(posterior)
     assert {"domain_links", "domain_shifts"} <= set(model.named_vars)
     (value, gradient), (expected, expected_gradient) = compile_density(model)(free), density(free)

@@ -52,7 +52,7 @@ def test_what_an_item_lacks_is_nan():
     table = small_model(read(frame_of(), drop_times=["Q03"])).fit(starts=1).items().set_index("item")
     assert table["typical_time"].isna().tolist() == [False, False, True, False]
     assert table["difficulty"].notna().all()
-    assert table["difficulty_lower"].isna().all()
+    assert "difficulty_lower" not in table
 
 
 def test_the_baseline_converges_with_a_person_at_the_end_of_the_grid(frame):

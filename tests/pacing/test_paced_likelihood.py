@@ -14,7 +14,7 @@ from bayes_spfa._families import ABILITY, RESPONSES, SLOWNESS, TIMES
 from bayes_spfa._likelihood import Slots
 from bayes_spfa._parts.pacing.families import PACING
 from tests.helpers import everything, frame_of, ignoring, read, slope
-from tests.interpreter import compile_density
+from tests.interpreter import at_chosen_smoothing, compile_density
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 
@@ -108,12 +108,15 @@ def test_the_pymc_model_is_the_penalized_likelihood(kinds):
     pymc_model = fit.model.to_pymc()
     names = [rv.name for rv in pymc_model.free_RVs if rv.name.startswith("pacing")]
     assert names == ["pacing_coefficients", "pacing_link", "pacing_shifts"][: 1 if kinds == "times" else 3]
-    density, objective = compile_density(pymc_model), fit._posterior.objective()
+    density, objective = (
+        at_chosen_smoothing(compile_density(pymc_model), fit._posterior),
+        fit._posterior.objective(),
+    )
     for point in fit._refit.start + 0.05 * np.random.default_rng(0).normal(size=(3, fit._structure.size)):
         (value, gradient), expected = density(point), objective(point)
         assert value == pytest.approx(expected.value, rel=1e-9)
         np.testing.assert_allclose(gradient, expected.gradient, atol=1e-9)
-        sampled = LogDensity.of(fit._posterior)(point)
+        sampled = at_chosen_smoothing(LogDensity.of(fit._posterior), fit._posterior)(point)
         assert sampled[0] == pytest.approx(value, rel=1e-9)
         np.testing.assert_allclose(sampled[1], gradient, atol=1e-9)
 

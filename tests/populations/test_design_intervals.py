@@ -118,9 +118,10 @@ def test_loo_is_of_the_chains_own_draws_also_when_saved(clustered, tmp_path):
     loaded, plain = bs.load(tmp_path), drawn(model_of(COPIES).fit(), "nuts")
     assert loaded.items().equals(fit.items())
     with ignoring(bs.ConvergenceWarning):
-        first, second = (bs.compare({"fit": posterior})["elpd_loo"].item() for posterior in (loaded, plain))
         assert length_ratio(fit.model.from_idata(fit.idata), fit) == pytest.approx(1)
-    assert first == pytest.approx(second, abs=1e-6)
+    np.testing.assert_allclose(
+        *(posterior.idata["log_likelihood"]["loglik"] for posterior in (loaded, plain))
+    )
 
 
 def test_the_ratio_of_a_mean_is_the_root_of_its_design_effect():

@@ -12,7 +12,7 @@ import bayes_spfa as bs
 from bayes_spfa._bayes.density import LogDensity
 from bayes_spfa._cli import main
 from tests.helpers import UNIFORM_SMOOTHING, everything, ignoring, read, slope, surveyed
-from tests.interpreter import compile_density
+from tests.interpreter import at_chosen_smoothing, compile_density
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 TABLES = (
@@ -54,12 +54,15 @@ def test_the_gradient(settings, pacing):
 
 
 def test_the_pymc_model_is_the_penalized_likelihood(fit):
-    density, objective = compile_density(fit.model.to_pymc()), fit._posterior.objective()
+    density, objective = (
+        at_chosen_smoothing(compile_density(fit.model.to_pymc()), fit._posterior),
+        fit._posterior.objective(),
+    )
     for point in fit._refit.start + 0.05 * np.random.default_rng(0).normal(size=(3, fit._structure.size)):
         (value, gradient), expected = density(point), objective(point)
         assert value == pytest.approx(expected.value, rel=1e-9)
         np.testing.assert_allclose(gradient, expected.gradient, atol=1e-9)
-        sampled = LogDensity.of(fit._posterior)(point)
+        sampled = at_chosen_smoothing(LogDensity.of(fit._posterior), fit._posterior)(point)
         assert sampled[0] == pytest.approx(value, rel=1e-9)
         np.testing.assert_allclose(sampled[1], gradient, atol=1e-9)
 

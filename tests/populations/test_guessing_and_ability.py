@@ -11,7 +11,7 @@ import bayes_spfa as bs
 from bayes_spfa._analysis.scores.estimates import score_table
 from bayes_spfa._parts import Covariates
 from tests.helpers import ignoring, read, slope
-from tests.interpreter import compile_density
+from tests.interpreter import at_chosen_smoothing, compile_density
 from tests.populations.guessers import THRESHOLD, with_guessers
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_spfa.DataWarning")
@@ -179,7 +179,7 @@ def test_with_domains_and_pacing_through_the_gradient_pymc_and_a_file(tmp_path):
         direction[place] = rng.normal(size=place.stop - place.start)
         expected = slope(lambda x: objective(x).value, point, direction, 1e-7)
         assert objective(point).gradient @ direction == pytest.approx(expected, rel=1e-4, abs=1e-3)
-    density = compile_density(fit.model.to_pymc())
+    density = at_chosen_smoothing(compile_density(fit.model.to_pymc()), fit._posterior)
     assert_allclose(density(point)[1], fit._posterior.objective()(point).gradient, atol=1e-9)
     fit.save(tmp_path / "fit")
     loaded = bs.load(tmp_path / "fit")

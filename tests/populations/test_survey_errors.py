@@ -43,7 +43,7 @@ def test_a_posterior_of_clustered_data_takes_the_sandwich_and_says_so(frame):
     with ignoring(bs.ConvergenceWarning):
         posterior = penalized.sample(20, chains=1, tune=20)
     for table in (posterior.groups(), posterior.contrasts(), posterior.regression()):
-        assert table["note"].str.contains("ignore the design").all()
+        assert table.attrs["errors"] == "sandwich"
     np.testing.assert_allclose(errors_of(posterior), errors_of(penalized), rtol=1e-9)
 
 

@@ -14,7 +14,7 @@ from bayes_spfa._bayes.density import LogDensity
 from benchmarks.programme import read
 from tests import helpers
 from tests.helpers import everything, frame_of, ignoring, slope, small_model, small_uniform_model
-from tests.interpreter import compile_density
+from tests.interpreter import at_chosen_smoothing, compile_density
 from tests.programme.conftest import PACED, USUAL, sitting
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
@@ -186,7 +186,7 @@ def test_the_pymc_model_and_the_sampler_have_the_same_density(shifted):
     point, direction = start + 0.05 * rng.normal(size=len(start)), rng.normal(size=len(start))
     expected = objective(point)
     for density in (compile_density(shifted.model.to_pymc()), LogDensity.of(shifted._posterior)):
-        value, gradient = density(point)
+        value, gradient = at_chosen_smoothing(density, shifted._posterior)(point)
         assert value == pytest.approx(expected.value, rel=1e-10)
         np.testing.assert_allclose(gradient, expected.gradient, atol=1e-9)
     assert expected.gradient @ direction == pytest.approx(

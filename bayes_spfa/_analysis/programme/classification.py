@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import optimize, stats
 
 from bayes_spfa._analysis.populations.design import SurveyDesign
-from bayes_spfa._analysis.populations.score_errors import REPLICATES, reach, some_persons
+from bayes_spfa._analysis.populations.score_errors import REPLICATES, Perturbations, Weighted
 from bayes_spfa._analysis.programme.decisions import Decision
 from bayes_spfa._analysis.programme.totals import cut_of_total, nearest_rows, total_chances
 from bayes_spfa._analysis.scores.reported import by_pattern
@@ -49,31 +49,44 @@ def quality(
     counted = np.flatnonzero(decided["above"].notna().to_numpy() & (persons.weights > 0))
     if not len(counted):
         raise InputError("No person in the data has all of these items. Name those of one form with items.")
-    persons, decided = persons.take(counted), decided.iloc[counted]
-    above, judge = decided["above"].to_numpy(bool), decision.form.scoring_at_point(decision.ensemble)
-    cohort, sampled = replace(judge, population=judge.coefficients), np.arange(len(counted))
+    weights, passed = (
+        persons.weights * np.isin(np.arange(len(decided)), counted),
+        decided["above"].fillna(False),
+    )
+    judge, above = decision.form.scoring_at_point(decision.ensemble), passed.to_numpy(bool)
+    cohort = replace(judge, population=judge.coefficients)
     if decision.total is None:
-        sampled, truth, again = _by_patterns(judge, cohort, persons, decision.cut, seed)
+        sampled, truth, again = _by_patterns(judge, cohort, persons.take(counted), decision.cut, seed)
+        counted = counted[sampled]
     else:
-        truth, again = _by_totals(cohort, decided["total"].to_numpy(), persons.weights, decision)
+        truth, again = _by_totals(cohort, decided["total"].to_numpy()[counted], weights[counted], decision)
+    shares = _shares(above[counted], truth, again, weights[counted], np.average(above, weights=weights))
+    groups = {} if data.groups is None else {k: data.groups == k for k in np.unique(data.groups[weights > 0])}
 
-    def figures(weights: Array) -> pd.Series:
-        shares = _shares(above[sampled], truth, again, weights[sampled], (above @ weights) / weights.sum())
-        return pd.Series(shares | {"cut": decision.cut} | _by_group(above, weights, persons, data))
+    def by_group(weights: Array) -> list[float]:
+        return [(above * members) @ weights / (members @ weights) for members in groups.values()]
 
-    table = figures(persons.weights)
+    labels = [*shares, "cut", *(f"share_above[{data.recipe.groups[k]}]" for k in groups)]
+    table = pd.Series([*shares.values(), decision.cut, *by_group(weights)], labels)
     if not decision.ensemble.has_draws:
         return table
-    with np.errstate(invalid="ignore"):  # a half may lack a group
-        by_half = np.array([figures(persons.weights * half[counted]) for half in design.halves(REPLICATES)])
-    by_draw = pd.DataFrame(_by_draws(decision, persons, decided)).reindex(columns=table.index, fill_value=0.0)
-    reaches = reach(by_draw.to_numpy(), by_half, design, level)
-    least = np.where(table.index.isin(["cut", "kappa"]), -np.inf, 0)
-    most = np.where(table.index == "cut", np.inf, 1)
-    ends = pd.DataFrame(
-        {"lower": (table - reaches).clip(least), "upper": (table + reaches).clip(None, most)}
-    ).stack()
-    return pd.concat([table, ends.set_axis(["_".join(label) for label in ends.index])])
+    perturbations = Perturbations.of(decision.ensemble, design, counted)
+    at_point, unmoved = _quickly(decision, judge, persons, decided, counted), np.zeros(len(groups))
+    at_draws = (
+        _quickly(decision, replace(scoring), persons, decided, perturbations.rows)
+        for scoring in decision.form.scorings(decision.ensemble, REPLICATES)
+    )
+    reach = perturbations.reach(
+        lambda weights: np.r_[at_point(weights[counted]), by_group(weights)],
+        (lambda weights, at=at: np.r_[at(weights), unmoved] for at in at_draws),  # type: ignore[misc]
+        weights,
+        level,
+    )
+    ends = pd.DataFrame({"lower": table - reach, "upper": table + reach})
+    is_share = ~table.index.isin(["cut", "kappa"])
+    ends[is_share] = ends[is_share].clip(0, 1)
+    labels = [f"{label}_{end}" for label in labels for end in ends]
+    return pd.concat([table, pd.Series(ends.to_numpy().ravel(), labels)])
 
 
 def _shares(above: Array, truth: Array, again: Array, weights: Array, share_above: float) -> dict[str, float]:
@@ -91,38 +104,36 @@ def _shares(above: Array, truth: Array, again: Array, weights: Array, share_abov
     }
 
 
-def _by_group(above: Array, weights: Array, persons: Sample, data: Data) -> dict[str, float]:
-    if persons.groups is None:
-        return {}
-    members = {data.recipe.groups[number]: persons.groups == number for number in np.unique(persons.groups)}
-    return {
-        f"share_above[{label}]": (above * inside) @ weights / (inside @ weights)
-        for label, inside in members.items()
-    }
-
-
-def _by_draws(decision: Decision, persons: Sample, decided: pd.DataFrame) -> list[dict[str, float]]:
-    """The shares of the same decisions under some draws, among some persons, to measure how they change.
+def _quickly(
+    decision: Decision, judge: Scoring, persons: Sample, decided: pd.DataFrame, rows: Array
+) -> Weighted:
+    """The `_shares` and the cut for the same decisions on those rows, to measure how they change.
 
     Simulated sittings would add noise. So by patterns, the chance of passing at a node is the share of those who passed
     in the persons' posteriors there.
     """
-    rows, shares = some_persons(persons.weights), []
-    few, decided = persons.take(rows), decided.iloc[rows]
-    above, weights = decided["above"].to_numpy(bool), few.weights
-    for judge in map(replace, decision.form.scorings(decision.ensemble, REPLICATES)):
-        cohort, cut = replace(judge, population=judge.coefficients), decision.cut
+    cohort, decided = replace(judge, population=judge.coefficients), decided.iloc[rows]
+    above = decided["above"].to_numpy(bool)
+    if decision.total is None:
+        plain = np.vstack(
+            [chunk.posteriors.margins[cohort.axis] for chunk in cohort.chunks(persons.take(rows))]
+        )
+    else:
+        decision = replace(decision, cut=cut_of_total(judge, decision.form, decision.total))
+
+    def shares(weights: Array) -> Array:
+        if not weights.any():
+            return np.full(7, np.nan)
         if decision.total is None:
-            posteriors = np.vstack([chunk.posteriors.margins[cohort.axis] for chunk in cohort.chunks(few)])
-            posteriors = _normalised(posteriors * _reshaping(cohort, posteriors, weights))
+            posteriors = _normalised(plain * _reshaping(cohort, plain, weights))
             passing = (weights * above) @ posteriors / (weights @ posteriors + 1e-300)
-            truth, again = posteriors @ cohort.beyond(cut), posteriors @ passing
+            truth, again = posteriors @ cohort.beyond(decision.cut), posteriors @ passing
         else:
-            cut = cut_of_total(judge, decision.form, decision.total)
-            truth, again = _by_totals(
-                cohort, decided["total"].to_numpy(), weights, replace(decision, cut=cut)
-            )
-        shares.append(_shares(above, truth, again, weights, above @ weights / weights.sum()) | {"cut": cut})
+            truth, again = _by_totals(cohort, decided["total"].to_numpy(), weights, decision)
+        return np.r_[
+            *_shares(above, truth, again, weights, above @ weights / weights.sum()).values(), decision.cut
+        ]
+
     return shares
 
 
