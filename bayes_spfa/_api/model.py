@@ -60,6 +60,7 @@ class Model(Setup):
         How the smoothing parameters are found. A dictionary gives a number or a rule for each of "times",
         "responses" and "copula". It may also give the normal scale's further ones, as `Fit.smoothing` does; one that
         is left out is "auto". With ``scale="normal"``, "cv" multiplies each part's automatic values by 1000 to 0.1.
+        A posterior samples those that are not given; on the uniform scale, only under "bayes".
     family : {"auto", "spline", "baseline", "updated"} or dict
         A dictionary mixes "times" (spline, lognormal, quintic), "responses" (spline, rasch, 2pl, 3pl, 4pl, gpcm,
         graded) and "latent" (copula, normal, mixture). "auto" is "spline", or the families of the anchors. With more

@@ -3,7 +3,8 @@
 A direction that the prior alone determines follows its σ, and one that the data determine stays where it is (cf.
 Papaspiliopoulos, Roberts & Sköld, 2007).
 
-1. A variable's widest penalty moves all its coefficients, just as it would under a normal likelihood.
+1. One penalty moves all of a variable's coefficients, just as it would under a normal likelihood. Among items it is
+   the widest. A lone variable has too little to determine a narrow penalty's σ, so there it is the narrowest.
 2. Each other penalty then moves only directions that the rest leave free. So no σ near 0 is undone by another's move.
 3. The pools pass both stages first. Their items follow them, and then pass the stages with their deviations.
 
@@ -39,12 +40,12 @@ class Penalized(NamedTuple):
 
     def stages(self) -> list[Stage]:
         shapes = {owner: penalty[0] / np.abs(penalty[0]).max() for owner, penalty in self.penalties.items()}
-        widest = max(shapes, key=lambda owner: np.linalg.matrix_rank(shapes[owner], hermitian=True))
-        others = []
-        for owner in sorted(shapes.keys() - {widest}):
+        ranks = {owner: np.linalg.matrix_rank(shape, hermitian=True) for owner, shape in shapes.items()}
+        leading, others = (max if len(self.hessians) > 1 else min)(ranks, key=ranks.__getitem__), []
+        for owner in sorted(shapes.keys() - {leading}):
             left_free = null_space(sum(shape for other, shape in shapes.items() if other != owner), _NOTHING)
             others += [self._axes(owner, left_free.T)] if left_free.size else []
-        first = self._axes(widest, np.eye(self.hessians.shape[1]))
+        first = self._axes(leading, np.eye(self.hessians.shape[1]))
         return [Stage.of(self.place, self.departures, axes) for axes in ([first], others) if axes]
 
     def _axes(self, owner: int, span: Array) -> tuple[Array, Array, Array, Array]:

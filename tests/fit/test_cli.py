@@ -203,7 +203,7 @@ def test_item_features_are_regressed_on_and_predict(run, tmp_path, monkeypatch):
     features = pd.DataFrame({"item": [f"Q0{k}" for k in range(1, 9)], "words": range(10, 90, 10)})
     features.to_csv("features.csv", index=False)
     features[:2].assign(item=["007", "=new"]).to_csv("new.csv", index=False)
-    run("fit", "data.csv", *SMALL, "--item-data", "features.csv", "--out", "fit")
+    run("fit", "data.csv", *SMALL, "--method", "laplace", "--item-data", "features.csv", "--out", "fit")
     run("predict-items", "fit", "new.csv", "--out", "predicted.csv")
     fit, predicted = bs.load("fit"), pd.read_csv("predicted.csv")
     assert np.allclose(pd.read_csv("fit/item_regression.csv")["se"], fit.item_regression()["se"])

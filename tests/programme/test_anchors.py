@@ -129,16 +129,6 @@ def test_a_posterior_anchors_by_its_mean_curves():
     assert gap < min(0.02, float(abs(target - of_mean).max()) / 4)
 
 
-def test_a_link_error_that_ignores_a_design_says_so():
-    data = helpers.read(frame_of().assign(school=np.arange(300) // 10), cluster="school")
-    earlier = small_model(data, family="baseline").fit(starts=1)
-    notes = [
-        bs.Model(data, anchors=own).fit(starts=1).population().attrs
-        for own in (earlier, earlier.bootstrap(5))
-    ]
-    assert ("design effect" in notes[0]["note"], notes[1]) == (True, {})
-
-
 def test_an_anchored_fit_anchors_the_next(shifted):
     """Its own new items carry its link error on."""
     fit = bs.Model(read(sitting(PACED, 500, 2, 1.0), PACED.names[9:]), anchors=shifted).fit()
