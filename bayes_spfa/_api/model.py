@@ -307,7 +307,8 @@ class Model(Setup):
     ) -> Any:
         """A new ``pymc.Model``: the posterior that `sample` draws from.
 
-        Its smoothing parameters, quadrature and starting values come from the penalized fit from which that starts.
+        Its quadrature and starting values come from the penalized fit from which that starts. The variable
+        ``smoothing_sd`` holds the SD (n λ)^−½ of each smoothing parameter that was not given.
 
         Parameters
         ----------

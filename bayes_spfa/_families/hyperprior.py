@@ -21,9 +21,9 @@ SDS, PARAMETER = "smoothing_sd", "smoothing_parameter"
 #: The shape and the scale of each σ's Weibull distribution. On real tests most σ lie between 0.2 and 3.
 _USUAL = 1.0, 2.0
 _OTHERS = {
-    "copula": (0.5, 2.0),
-    "copula_ability": (0.5, 0.5),
-    "copula_mean": (0.5, 0.5),
+    "copula": (0.5, 20.0),
+    "copula_ability": (0.5, 0.3),
+    "copula_mean": (0.5, 2.0),
     "groups": (1.0, 0.5),
     "times_level": (1.0, 1.0),
     "times_spread": (1.0, 0.3),

@@ -165,8 +165,8 @@ class ConductResults(Results):
             A row for all; for each fifth of the time spent on the early items, and of ability by them, from the
             lowest; and for each group: named by ``by`` and ``level``. Of its ``n`` persons, the share ``rushed`` have a
             p-value of at most 0.01 in `rushing`. The share ``expected`` is 0.01, or that of earlier stretches of the
-            test if it is more. ``p_value`` tests the excess, unadjusted for the number of rows, and takes persons as
-            independent. ``extra_points`` and ``time_ratio`` are their means, unweighted.
+            test if it is more. ``p_value`` tests the excess, unadjusted for the number of rows, and allows for
+            clusters. ``extra_points`` and ``time_ratio`` are their means, unweighted.
 
         Examples
         --------

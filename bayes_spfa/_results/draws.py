@@ -27,6 +27,7 @@ from bayes_spfa._execution.progress import advance, announce, duration, logger
 from bayes_spfa._pml.breakdown import explaining_breakdown
 from bayes_spfa._pml.curvature import CURVATURE_STEPS, Curvature
 from bayes_spfa._pml.em import Optimum
+from bayes_spfa._pml.integrating import over_copula_smoothing
 from bayes_spfa._pml.marginal import pulls, smoothing_precision
 from bayes_spfa._pml.resampling import Bootstrap, Refit, replicate, resample, sampling_units
 from bayes_spfa._pml.standardising import standardising_step
@@ -115,7 +116,7 @@ def laplace(
     refit: Refit, chosen: tuple[str, ...], design: SurveyDesign | None, draws: int, seed: int
 ) -> Draws:
     """Each draw has its own logs of the ``chosen`` λ, from their normal approximation, and the estimate
-    follows them to first order (Kass & Steffey, 1989; Wood, Pya & Säfken, 2016).
+    follows them to first order (Kass & Steffey, 1989; Wood, Pya & Säfken, 2016). The copula's are integrated out.
 
     On the normal scale the posterior is skewed, and draws around its mode would give too low an η² and too steep
     time curves. So they are centred on its mean.
@@ -125,7 +126,8 @@ def laplace(
         curvature = Curvature(refit.objective(), refit.start, CURVATURE_STEPS)
         rng, batches = np.random.default_rng(seed), []
         pushes: Array = np.zeros((0, len(refit.start)))
-        if chosen:
+        of_copula = tuple(name for name in chosen if name in refit.structure.latent.penalties)
+        if chosen := tuple(name for name in chosen if name not in of_copula):
             root = np.linalg.cholesky(smoothing_precision(curvature, chosen))
             pushes = np.linalg.solve(root, pulls(curvature, chosen))
         skew = (
@@ -137,7 +139,10 @@ def laplace(
             noise = rng.standard_normal((min(_DRAWS_AT_ONCE, draws - done), len(pushes) + len(refit.start)))
             batches.append(curvature.draws(noise[:, len(pushes) :], skew + noise[:, : len(pushes)] @ pushes))
             advance("Laplace draws", done + len(noise), draws)
-        coefficients = _standardised(refit, np.concatenate(batches), curvature)
+        coefficients = np.concatenate(batches)
+        if of_copula:
+            coefficients = refit.feasible(over_copula_smoothing(coefficients, curvature, of_copula, rng))
+        coefficients = _standardised(refit, coefficients, curvature)
         if design:
             coefficients = refit.feasible(sandwiched(coefficients, refit, curvature, design))
     return Draws("laplace", refit.structure.as_stored(coefficients)[None], seed, clipped=curvature.clipped)

@@ -14,7 +14,7 @@ import xarray as xr
 
 from bayes_spfa._execution.parallel import Executor
 from bayes_spfa._families.base import PARTIAL_CREDIT
-from bayes_spfa._parts import Anchors, Hierarchy, Pacing
+from bayes_spfa._parts import Anchors, Groups, Hierarchy, Pacing
 from bayes_spfa._pml.em import Ascent
 from bayes_spfa._pml.objective import NO_MULTIPLIERS
 from bayes_spfa._pml.resampling import Refit
@@ -107,6 +107,8 @@ def as_it_was(structure: Structure, index: Index) -> Structure:
     if (pacing := Pacing.of(structure)) and index.get("least_mass") == _FlooredPacing.LEAST_MASS:
         parts = (_FlooredPacing(pacing.learnt) if part is pacing else part for part in structure.parts)
         structure = replace(structure, parts=tuple(parts))
+    if Groups.NAME not in index and (groups := Groups.of(structure)):  # all were then shrunk
+        structure = structure.with_part(replace(groups, is_large=(False,) * groups.n_groups))
     if Hierarchy.NAME not in index:  # each item then had a prior of its own
         others = tuple(part for part in structure.parts if not isinstance(part, Hierarchy))
         structure = replace(structure, parts=others)

@@ -69,7 +69,7 @@ def test_outlying_times_are_fitted_but_do_not_choose_the_smoothing():
     assert regular.times.per_person.tolist() == [3] * 6 + [4] * 994
     climber = Climber(regular, True, 2000)
     rules = dict.fromkeys(fit.smoothing, "auto")
-    choice = _choose_smoothing(refit.structure, rules, climber, None, 0, Executor(1), 1.0)
+    choice = _choose_smoothing(refit.structure, rules, climber, 0, Executor(1), 1.0)
     chosen = unpacked(choice)["parameters"]
     assert fit.smoothing == pytest.approx(chosen, rel=1e-9)
 

@@ -160,7 +160,9 @@ def test_predictions_keep_the_order_and_ignore_each_other(fit, bank):
     new = bank[:40][FEATURES][::-1]
     table = fit.predict_items(new)
     assert table["item"].tolist() == new["item"].tolist()
-    assert list(table) == [name for name in fit.items() if name in table]
+    assert [name for name in table if not name.endswith(("_lower", "_upper"))] == [
+        name for name in fit.items() if name in table
+    ]
     pd.testing.assert_frame_equal(fit.predict_items(new[:1]), table[:1])
     assert (table.filter(like="lower_asymptote") == 0).all(axis=None)
 

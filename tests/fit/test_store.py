@@ -197,6 +197,7 @@ def test_a_survey_of_format_2_still_opens():
     np.testing.assert_allclose(fit.scores(conditioned=True)[:10], expected, atol=1e-9)
     for name in ("groups", "regression", "dependence"):
         expected = pd.read_csv(FORMAT_2 / f"survey_{name}.csv")
+        expected = expected.dropna(axis=1, how="all")  # the bounds of a fit without draws
         found, errors = (
             getattr(fit, name)(),
             [] if name == "dependence" else list(expected.filter(regex="(se|lower|upper)$")),

@@ -162,7 +162,8 @@ def test_compare_methods_shows_each_interval(fits):
     eta2, _, responses, times = bs.plots.compare_methods(fits, ax=Figure())
     assert [label.get_text() for label in eta2.get_yticklabels()] == list(fits)
     assert_allclose(
-        [line.get_xdata() for line in eta2.lines[::2]], [fit.eta2().iloc[1:] for fit in fits.values()]
+        [line.get_xdata() for line in eta2.lines[::2]],
+        [fit.eta2().reindex(["lower", "upper"]) for fit in fits.values()],
     )
     assert len(responses.lines) == len(times.lines) == 3
     assert "without intervals: pml" in eta2.figure.get_suptitle()

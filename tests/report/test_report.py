@@ -115,7 +115,7 @@ def test_only_a_time_curve_that_falls_is_named(words):
 
 def test_an_arch_is_described(words):
     fit = small_model(read(bs.simulate(1500, 8)), basis=9, quadrature="paper", smoothing=1e-3).fit(starts=1)
-    assert re.search(r"Strongly: slowness explains .* Mean ability peaks at \+", words(fit))
+    assert re.search(r"They are related: slowness explains .* Mean ability peaks at \+", words(fit))
 
 
 def test_several_optima_are_listed(pml, words):

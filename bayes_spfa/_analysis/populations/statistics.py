@@ -1,8 +1,8 @@
 """What is reported of the population: the model's values from ``moments``, with two corrections.
 
-1. Slopes and large groups' means are moved to what the persons' posteriors give, and so their plausible values. The
+1. Large groups' means are moved to what the persons' posteriors give, and so their plausible values. The
    two can differ by some hundredths of an SD, as the model's margins are normal even in a skewed sample. With domains
-   or guesses all means and SDs are moved: a shift that all domains share must pass through the general ability, and
+   or guesses all are moved, slopes too: a shift that all domains share must pass through the general ability, and
    the model takes the terms of the regression to spread alike in every group, which the share of guesses does not.
 2. They hold for the sample's own covariates and guesses, and another sample would have others. So each
    person has a direct influence by way of their prior mean, with the coefficients held (Binder, 1983).
@@ -20,8 +20,7 @@ from bayes_spfa._analysis.populations.survey import Statistic
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.parallel import using_threads
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._parts import Covariates, allows_for_guesses
-from bayes_spfa._parts.background.groups import LARGE_GROUP
+from bayes_spfa._parts import Covariates, Groups, allows_for_guesses
 from bayes_spfa._parts.background.guess_terms import group_means
 from bayes_spfa._view.view import View
 
@@ -32,22 +31,19 @@ class PopulationStatistics:
         self._view, self._inside = view, view.sample.weights > 0
         self._groups, self._weights = groups_in_fit(view.sample), view.sample.weights[self._inside]
         self._has_guesses = corrected and allows_for_guesses(view.structure)
-        self._has_covariates, self._follows_posteriors = (
-            corrected and bool(Covariates.of(view.structure)),
-            corrected,
-        )
+        self._has_covariates, self._corrected = corrected and bool(Covariates.of(view.structure)), corrected
+        self._moves_all = self._has_guesses or (corrected and bool(view.structure.specific_factors))
 
     def of_groups(self) -> Statistic:
         """(groups, `measures_of`). Each group's η² stays the model's."""
         structure, groups, weights = self._view.structure, self._groups, self._weights
         measures, modelled = measures_of(structure), partial(group_measures, structure)
-        if not self._follows_posteriors:
+        if not (self._corrected and (part := Groups.of(structure))):
             return Statistic(modelled)
         at_point, totals = modelled(self._view.coefficients), np.bincount(groups, weights)
         means, squares = (group_means(powers, groups, weights) for powers in self._posterior_moments)
         moments, offsets = {"mean": means, "sd": np.sqrt(squares - means**2)}, np.zeros(at_point.shape)
-        moves_all = self._has_guesses or bool(structure.specific_factors)
-        is_moved = {"mean": moves_all | (np.bincount(groups) >= LARGE_GROUP), "sd": moves_all}
+        is_moved = {"mean": self._moves_all | np.array(part.is_large), "sd": self._moves_all}
         for column, (_, moment, factors) in enumerate(measures):
             if moment in moments:
                 offsets[:, column] = is_moved[moment] * (
@@ -69,7 +65,7 @@ class PopulationStatistics:
         """(terms, axes)."""
         sample, groups, weights = self._view.sample, self._groups, self._weights
         modelled = regression_slopes(self._view.structure, sample)
-        if not self._follows_posteriors:
+        if not self._moves_all:
             return Statistic(modelled)
         assert sample.covariates is not None
         covariates = centred(sample.covariates[self._inside], groups, weights)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -34,7 +34,7 @@ _TERMS = {
 #: The SD of the weak prior of a group's unshrunk terms, such as its level.
 _LEVEL_SD = 2.0
 #: From so many persons on, a group's means are not shrunk. It is the least number for which PISA reports one.
-LARGE_GROUP = 30
+_LARGE_GROUP = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +70,16 @@ class Groups(Background):
                 "The persons with data are not of the data's groups. Read this part with read_data."
             )
         names = "group_coefficients", "groups", ("groups",)
-        is_large = tuple((np.bincount(data.groups[inside]) >= LARGE_GROUP).tolist())
+        is_large = tuple((np.bincount(data.groups[inside]) >= _LARGE_GROUP).tolist())
         return cls(*names, sample.kinds, labels, tuple(shares), is_large, shrinks_ability=not data.domains)
+
+    def state(self) -> dict[str, Any]:
+        return {"is_large": list(self.is_large)}
+
+    @classmethod
+    def restored(cls, state: dict[str, Any], structure: Structure) -> Self:
+        """The data give the rest again."""
+        return replace(cast(Self, cls.of(structure)), is_large=tuple(map(bool, state["is_large"])))
 
     @property
     def n_groups(self) -> int:
