@@ -129,15 +129,21 @@ TRENDS = {
     "line": lambda slowness: -0.5 * slowness,
     "peak": lambda slowness: -1.1 * np.abs(slowness - 0.4),
     "plateau": lambda slowness: 1.1 * np.minimum(slowness, 0.2),
-}
-#: These had no part in the choice of any prior.
-HELD_BACK = {
     "hook": lambda slowness: -1.3 * np.logaddexp(0, -2 * (slowness + 0.7)) - 0.25 * slowness,
     "trough": lambda slowness: -1.7 * np.exp(-0.8 * (slowness + 0.4) ** 2),
     "stairs": lambda slowness: 0.7 * (np.tanh(3 * slowness + 2.4) + np.tanh(3 * slowness - 2.4)),
     "ramp": lambda slowness: -0.9 * np.clip(slowness, -0.5, 1.2),
     "slight arch": lambda slowness: 0.15 * slowness - 0.18 * slowness**2,
     "slight line": lambda slowness: 0.25 * slowness,
+}
+#: These had no part in the choice of any prior or method.
+HELD_BACK = {
+    "shoulder": lambda slowness: -1.6 * expit(3 * (slowness - 0.5)),
+    "dome": lambda slowness: 1.5 * np.cos(1.1 * slowness.clip(-2.5, 3) - 0.3),
+    "elbow": lambda slowness: 0.8 * np.maximum(-slowness, 0.1),
+    "steep line": lambda slowness: 0.8 * slowness,
+    "mild bowl": lambda slowness: 0.35 * np.hypot(1, slowness - 0.3),
+    "mild bend": lambda slowness: 0.45 * np.tanh(slowness + 0.3),
 }
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.posterior import Block, Posterior
+from bayes_spfa._families.hyperprior import log_factors
 from bayes_spfa._likelihood import Likelihood
 from bayes_spfa._structure import Quadrature, Structure
 
@@ -54,9 +55,10 @@ class LogDensity:
                     by_coefficients[pool] = by_coefficients[pool] - layer.gathered(pull.ravel())
                 log_density += log_prior + block.log_jacobian * block.prior.truncated
                 slopes[family] = _by_free(block, by_coefficients[family], pull)
-                np.subtract.at(by_logs, self.posterior.hyperparameters[block.prior], 2 * by_factors)
+                np.add.at(by_logs, self.posterior.hyperparameters[block.prior], by_factors)
             if hyperprior.parameters:
-                log_priors, pulls = hyperprior.evaluate(self.posterior.log_sds(free))
+                log_priors, pulls = hyperprior.evaluate(logs := self.posterior.log_sds(free))
+                by_logs *= log_factors(self.posterior.chosen_log_sds, logs)[1]
                 log_density, by_logs = log_density + log_priors.sum(), by_logs + pulls
         return float(log_density), np.concatenate([*slopes.values(), by_logs], axis=None)
 

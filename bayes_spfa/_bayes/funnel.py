@@ -21,7 +21,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.hyperprior import Hyperprior
+from bayes_spfa._families.hyperprior import Hyperprior, log_factors
 from bayes_spfa._pml.metric import Shear, inverse_roots
 
 #: A penalty's share of a direction's precision below this is rounding.
@@ -127,7 +127,8 @@ class Funnel:
         count = len(self.hyperprior.parameters)
         chosen = self.centre[-count:]
         logs, slopes, bends = self.hyperprior.from_normal(self.hyperprior.to_normal(chosen) + y[-count:])
-        move, factors = y.astype(float), np.exp(2 * (chosen - logs))
+        changes, by_log = log_factors(chosen, logs)
+        move, factors = y.astype(float), np.exp(changes)
         of_pools = [stage.apply(move, factors) for stage in self.of_pools]
         move = self.means(self.shear(move), -1)
         of_others = [stage.apply(move, factors) for stage in self.of_others]
@@ -139,7 +140,7 @@ class Funnel:
             by_factors = sum((back(by_move) for _, back in reversed(of_others)), np.zeros(count))
             by_move = self.shear.back(self.means.back(by_move, -1))
             by_factors += sum(back(by_move) for _, back in reversed(of_pools))
-            by_move[-count:] = (by_free[-count:] - 2 * by_factors) * slopes + bends
+            by_move[-count:] = (by_free[-count:] + by_factors * by_log) * slopes + bends
             return by_move
 
         return free, sum(logged for logged, _ in of_pools + of_others) + np.log(slopes).sum(), backward

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.checkpoint import fingerprint
-from bayes_spfa._families.hyperprior import Hyperprior, leader
+from bayes_spfa._families.hyperprior import Hyperprior, leader, log_factors
 from bayes_spfa._families.pool import Pool
 from bayes_spfa._families.priors import Prior, PriorContext
 from bayes_spfa._pml.resampling import Refit
@@ -89,7 +89,7 @@ class Posterior(Refit):
 
     def log_factors(self, prior: Prior, log_sds: Array) -> Array:
         """By which a prior's random λ are multiplied: (…, its parameters) from (…, all)."""
-        return 2 * (self.chosen_log_sds - log_sds)[..., self.hyperparameters[prior]]
+        return log_factors(self.chosen_log_sds, log_sds)[0][..., self.hyperparameters[prior]]
 
     def blocks(self, free: Array) -> list[Block]:
         log_sds, blocks, start = self.log_sds(free), [], 0
@@ -127,9 +127,9 @@ class Posterior(Refit):
             if not prior.OF_COEFFICIENTS:
                 values = prior.map.inverse(values)
                 variables[prior.name] = values.reshape(*values.shape[:-2], *prior.shape)
-            log_prior[prior.name], log_factors = np.empty(values.shape[:-2]), self.log_factors(prior, log_sds)
+            log_prior[prior.name], factors = np.empty(values.shape[:-2]), self.log_factors(prior, log_sds)
             for draw in np.ndindex(values.shape[:-2]):
-                log_prior[prior.name][draw] = prior.evaluate(values[draw], log_factors[draw])[0]
+                log_prior[prior.name][draw] = prior.evaluate(values[draw], factors[draw])[0]
         return variables, log_prior
 
     def prior_draw(self, rng: np.random.Generator) -> tuple[Array, Array]:

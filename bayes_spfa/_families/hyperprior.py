@@ -1,9 +1,9 @@
 """The prior of the smoothing parameters, which the penalized fit and the posterior share.
 
 It is stated for each penalty's SD, σ = (n λ)^−½, and is greatest at the simpler model, σ = 0 (Simpson et al., 2017).
-For the items it is exponential. For the relation of the factors it is a Weibull distribution of shape ½, which has more
-mass both near 0 and far out. So a relation is taken to be weak and straight, but one that the data show to be sharp,
-with a σ of 3 to 20, is not flattened.
+For the items it is exponential. For the relation of the factors it is a gamma distribution of shape ⅓, which has much
+of its mass near 0 and still reaches far. So a relation is taken to be weak and straight, but one that the data show to
+be sharp, with a σ of 3 to 20, is not flattened.
 """
 
 from __future__ import annotations
@@ -12,23 +12,26 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import expit, gammainc, gammaincc, gammainccinv, gammaincinv, gammaln, ndtr, ndtri
 
 from bayes_spfa._basics.types import Array
 
 #: The random variable that holds all the σ, and its dimension.
 SDS, PARAMETER = "smoothing_sd", "smoothing_parameter"
-#: The shape and the scale of each σ's Weibull distribution. On real tests most σ lie between 0.2 and 3.
+#: The shape and the scale of each σ's gamma distribution. On real tests most σ lie between 0.2 and 3.
 _USUAL = 1.0, 2.0
 _OTHERS = {
-    "copula": (0.5, 20.0),
-    "copula_ability": (0.5, 0.3),
-    "copula_mean": (0.5, 2.0),
+    "copula": (1 / 3, 30.0),
+    "copula_ability": (1 / 3, 1.0),
+    "copula_mean": (1 / 3, 3.0),
     "groups": (1.0, 0.5),
+    "responses": (1.0, 1.0),
     "times_level": (1.0, 1.0),
     "times_spread": (1.0, 0.3),
     "times_typical": (1.0, 1.0),
 }
+#: A random σ acts as the root of its square plus this one's. That is as good as 0, and keeps the precision finite.
+LEAST_SD = 1e-3
 #: In the posterior these keep their chosen ratio to another parameter. Apart, they would mix ten times as slowly.
 FOLLOWS = {
     "times_shape": "times",
@@ -70,25 +73,32 @@ class Hyperprior:
     def by_key(self, sds: Array) -> dict[str, Array]:
         return {sd_key(name): sds[..., k] for k, name in enumerate(self.parameters)}
 
-    def hazards(self, logs: Array) -> Array:
-        """(σ / scale)^shape, which is standard exponential."""
-        return (np.exp(logs) / self.scales) ** self.shapes
-
     def evaluate(self, logs: Array) -> tuple[Array, Array]:
         """Each one's log-density and its derivative."""
-        hazards = self.hazards(logs)
-        return np.log(self.shapes * hazards) - hazards, self.shapes * (1 - hazards)
+        scaled = logs - np.log(self.scales)
+        return self.shapes * scaled - np.exp(scaled) - gammaln(self.shapes), self.shapes - np.exp(scaled)
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self.from_normal(rng.standard_normal(len(self.parameters)))[0]
 
     def to_normal(self, logs: Array) -> Array:
         """The standard normal values that have the same ranks."""
-        return -ndtri_exp(-self.hazards(logs))
+        below, above = (share(self.shapes, np.exp(logs) / self.scales) for share in (gammainc, gammaincc))
+        return np.where(below < above, ndtri(below), -ndtri(above))
 
     def from_normal(self, normal: Array) -> tuple[Array, Array, Array]:
         """The reverse, its slope, and the derivative of the log of that slope."""
-        hazards = -log_ndtr(-normal)
-        rates = np.exp(hazards - normal**2 / 2) / np.sqrt(2 * np.pi)
-        logs = np.log(self.scales) + np.log(hazards) / self.shapes
-        return logs, rates / (hazards * self.shapes), rates - normal - rates / hazards
+        tail = ndtr(-np.abs(normal))
+        logs = np.log(
+            self.scales
+            * np.where(normal < 0, gammaincinv(self.shapes, tail), gammainccinv(self.shapes, tail))
+        )
+        log_densities, pulls = self.evaluate(logs)
+        slopes = np.exp(-(normal**2) / 2 - log_densities) / np.sqrt(2 * np.pi)
+        return logs, slopes, -normal - pulls * slopes
+
+
+def log_factors(chosen: Array, logs: Array) -> tuple[Array, Array]:
+    """From the logs of the chosen σ and of others: those of the factors between their λ, and their derivatives."""
+    least = 2 * np.log(LEAST_SD)
+    return np.logaddexp(2 * chosen, least) - np.logaddexp(2 * logs, least), -2 * expit(2 * logs - least)

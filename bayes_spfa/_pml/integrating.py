@@ -16,7 +16,7 @@ from scipy.linalg import cholesky, eigh, solve_triangular
 from scipy.special import softmax
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.hyperprior import Hyperprior
+from bayes_spfa._families.hyperprior import Hyperprior, log_factors
 from bayes_spfa._families.spectrum import Spectrum
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.marginal import smoothing_precision
@@ -25,8 +25,6 @@ from bayes_spfa._pml.marginal import smoothing_precision
 _PROPOSALS, _WIDER = 300, 1.5
 #: The data say nothing on a direction in which their information is below this share of the prior's.
 _LEAST_INFORMATION = 1e-3
-#: A σ counts as at least this share of the chosen one. It is then as good as 0, and a smaller one would overflow.
-_LEAST_SHARE = 1e-3
 
 
 def over_copula_smoothing(
@@ -53,19 +51,19 @@ def over_copula_smoothing(
 
     def conditional(logs: Array) -> tuple[Array, Array, float]:
         """A root of the precision, the mean times that root, and the log marginal likelihood."""
-        log_factors = 2 * (chosen - logs)
+        changes = log_factors(chosen, logs)[0]
         root = cholesky(
-            np.diag(precisions) + np.tensordot(np.expm1(log_factors), penalties, 1), check_finite=False
+            np.diag(precisions) + np.tensordot(np.expm1(changes), penalties, 1), check_finite=False
         )
         scaled = solve_triangular(root, precisions * mode, "T", check_finite=False)
-        of_prior = spectrum.evaluate(prior.mean, log_factors)[0]
+        of_prior = spectrum.evaluate(prior.mean, changes)[0]
         return root, scaled, of_prior - np.log(root.diagonal()).sum() + scaled @ scaled / 2
 
     centre = hyperprior.to_normal(chosen)
     spreads = _WIDER * np.linalg.inv(smoothing_precision(curvature, names)).diagonal() ** 0.5 / 2
     noise = rng.standard_normal((_PROPOSALS, len(names)))
     normals = centre + noise * (spreads / hyperprior.from_normal(centre)[1]).clip(0, _WIDER)
-    proposals = np.maximum(hyperprior.from_normal(normals)[0], chosen + np.log(_LEAST_SHARE))
+    proposals = hyperprior.from_normal(normals)[0]
     log_ratios = [conditional(logs)[2] for logs in proposals] + (noise**2 - normals**2).sum(axis=1) / 2
     taken = rng.choice(_PROPOSALS, len(draws), p=softmax(log_ratios))
     coordinates = draws[:, place] @ to_coordinates

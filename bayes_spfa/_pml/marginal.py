@@ -8,9 +8,9 @@ the Laplace approximation of the log marginal likelihood in log λ_k is half of
 whose root the Fellner–Schall update seeks (Wood & Fasiolo, 2017). Here Newton steps find it, with the average
 information of Gilmour, Thompson & Cullis (1995) as the curvature, which also gives the parameters' covariance.
 
-Each parameter's SD, σ = (n λ)^−½, has the `Hyperprior`, and the mode is taken in log λ. That keeps a half or a whole
-degree of freedom in every penalty. Without it a parameter often runs to infinity, and the intervals then claim to know
-that a curve is straight.
+Each parameter's SD, σ = (n λ)^−½, has the `Hyperprior`, and the mode is taken in log λ. That keeps a degree of freedom
+in every penalty, or a third of one in the copula's. Without it a parameter often runs to infinity, and the intervals
+then claim to know that a curve is straight.
 """
 
 from __future__ import annotations
@@ -120,8 +120,8 @@ def smoothing_precision(
     values, vectors = np.linalg.eigh(average_information)  # where H is not exact, some may fall just below 0
     # On the log scale a likelihood that is linear in σ² is as curved as it is steep, and at the mode its slope is
     # the prior's, half its shape. The prior's own curvature is added to that.
-    shapes, hazards = _of_hyperprior(at.objective, names)
-    return (vectors * np.maximum(values, 0)) @ vectors.T + np.diag(shapes / 2 + shapes**2 * hazards / 4)
+    shapes, sds = _of_hyperprior(at.objective, names)
+    return (vectors * np.maximum(values, 0)) @ vectors.T + np.diag(shapes / 2 + sds / 4)
 
 
 def smoothing_errors(objective: Objective, coefficients: Array, names: tuple[str, ...]) -> Array:
@@ -132,8 +132,8 @@ def smoothing_errors(objective: Objective, coefficients: Array, names: tuple[str
 
 def _newton(at: Ascent, names: tuple[str, ...], freedom: Array, precision: Array) -> tuple[Array, Array]:
     """The criterion's slope by the logs of the parameters, the prior's terms included, and the step to its root."""
-    shapes, hazards = _of_hyperprior(at.objective, names)
-    freedom = freedom + shapes * hazards
+    shapes, sds = _of_hyperprior(at.objective, names)
+    freedom = freedom + sds
     roughness = shapes - 2 * np.array(
         [at.objective.prior.only(name).evaluate(at.point.coefficients)[0] for name in names]
     )
@@ -142,9 +142,9 @@ def _newton(at: Ascent, names: tuple[str, ...], freedom: Array, precision: Array
 
 
 def _of_hyperprior(objective: Objective, names: tuple[str, ...]) -> tuple[Array, Array]:
-    """Its shapes, and its hazards at the objective's parameters."""
+    """Its shapes, and the objective's σ over its scales."""
     hyperprior, strengths = Hyperprior(names), [objective.n * objective.smoothing[name] for name in names]
-    return hyperprior.shapes, hyperprior.hazards(-np.log(strengths) / 2)
+    return hyperprior.shapes, np.power(strengths, -0.5) / hyperprior.scales
 
 
 def _whole_freedom(penalty: JointPrior, covariances: list[Array]) -> float:

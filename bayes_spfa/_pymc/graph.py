@@ -15,7 +15,7 @@ from bayes_spfa._basics.types import Array
 from bayes_spfa._bayes.extension import POTENTIAL
 from bayes_spfa._bayes.posterior import Posterior
 from bayes_spfa._families.hierarchy import Layer
-from bayes_spfa._families.hyperprior import PARAMETER, SDS
+from bayes_spfa._families.hyperprior import LEAST_SD, PARAMETER, SDS
 from bayes_spfa._families.priors import Prior
 from bayes_spfa._pymc import pm
 from bayes_spfa._pymc.likelihood import person_loglik, weighted_sum
@@ -73,8 +73,8 @@ def _log_factors(posterior: Posterior, model: Any) -> Any:
         return pt.zeros(1, "float64")
     model.add_coord(PARAMETER, hyperprior.parameters)
     chosen = np.exp(posterior.chosen_log_sds)
-    sds = pm.Weibull(SDS, hyperprior.shapes, hyperprior.scales, dims=PARAMETER)
-    return pt.concatenate([2 * pt.log(chosen / sds), np.zeros(1)])
+    sds = pm.Gamma(SDS, hyperprior.shapes, 1 / hyperprior.scales, dims=PARAMETER)
+    return pt.concatenate([pt.log((chosen**2 + LEAST_SD**2) / (sds**2 + LEAST_SD**2)), np.zeros(1)])
 
 
 def _random_walk(

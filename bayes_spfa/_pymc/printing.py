@@ -90,7 +90,7 @@ def has_own_prior(rv: Any) -> bool:
 def _implied(posterior: Posterior, reported: Reported) -> Iterator[tuple[str, str]]:
     structure, rng, hyperprior = posterior.structure, np.random.default_rng(0), posterior.hyperprior
     sds = np.exp([hyperprior.draw(rng) for _ in range(10 * _DRAWS)])
-    yield SDS, f"Weibull({', '.join(map(_range, hyperprior.parameters, sds.T))})"
+    yield SDS, f"Gamma({', '.join(map(_range, hyperprior.parameters, sds.T))})"
     with using_threads(), np.errstate(all="ignore"):
         of_parts = reported.of_parts(PopulationStatistics(View(structure, posterior.start, posterior.sample)))
         quantities = [*reported.differentiable(), *of_parts]

@@ -152,8 +152,9 @@ def test_the_weights_balance_under_the_dense_hessian(pml, monkeypatch):
     np.testing.assert_allclose(found, exact, atol=0.15)
     prior = objective.prior(identity)
     freedom = [np.trace(np.linalg.solve(prior, penalty)) for penalty in penalties] - exact
-    freedom += marginal._sds(objective, names)
-    roughness = 1 - 2 * np.array([objective.prior.only(name).evaluate(best)[0] for name in names])
+    shapes, sds = marginal._of_hyperprior(objective, names)
+    freedom += sds
+    roughness = shapes - 2 * np.array([objective.prior.only(name).evaluate(best)[0] for name in names])
     np.testing.assert_allclose(freedom, roughness, rtol=0.15)
 
 
@@ -166,12 +167,12 @@ def test_no_direction_is_less_certain_than_under_the_prior(pml):
 
 
 def test_laplace_draws_include_the_uncertainty_of_chosen_weights(pml):
-    names = tuple(pml.smoothing)
+    names = tuple(name for name in pml.smoothing if not name.startswith("copula"))
     given = bs.Model(pml.data, basis=6, smoothing=pml.smoothing).fit(starts=2)
     curvature = Curvature(pml._refit.objective(), pml._refit.start, 300)
     moves = curvature.solve(marginal.pulls(curvature, names))
     added = moves.T @ np.linalg.solve(marginal.smoothing_precision(curvature, names), moves)
-    direction = marginal.pulls(curvature, ("copula",))[0]
+    direction = marginal.pulls(curvature, ("responses",))[0]
     wide, narrow = (np.var(fit.laplace(4000)._ensemble.draws @ direction) for fit in (pml, given))
     error = np.hypot(wide, narrow) * np.sqrt(2 / 4000)
     assert direction @ added @ direction > 8 * error
