@@ -73,7 +73,7 @@ def _log_factors(posterior: Posterior, model: Any) -> Any:
         return pt.zeros(1, "float64")
     model.add_coord(PARAMETER, hyperprior.parameters)
     chosen = np.exp(posterior.chosen_log_sds)
-    sds = pm.Gamma(SDS, hyperprior.shapes, 1 / hyperprior.scales, dims=PARAMETER)
+    sds = pm.Gamma(SDS, hyperprior.shapes, 1 / hyperprior.scales, shape=len(chosen), dims=PARAMETER)
     return pt.concatenate([pt.log((chosen**2 + LEAST_SD**2) / (sds**2 + LEAST_SD**2)), np.zeros(1)])
 
 

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import count
 from unittest.mock import Mock
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.optimize import minimize
 import bayes_spfa as bs
 from bayes_spfa._api.simulate import Truth
 from bayes_spfa._likelihood import Sample
-from bayes_spfa._pml import constraints, refinement
+from bayes_spfa._pml import constraints, refinement, resampling
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.resampling import GRIDS, assign_folds, sampling_units
 from tests.helpers import (
@@ -238,14 +239,16 @@ def test_a_replicate_is_the_fit_to_its_resample(uniform_pml):
     )
 
 
-def test_failed_replicates_are_counted_and_reported():
-    """Two times are nearly the same, so slowness is too sharp for any grid. About one refit in ten stalls."""
-    with ignoring(bs.ConvergenceWarning, bs.DataWarning):
-        fit = small_model(lognormal_times(40, 3, residual_sd=[0.007, 0.007, 0.4]), basis=4).fit()
+def test_failed_replicates_are_counted_and_reported(pml, monkeypatch):
+    real, calls = resampling.maximise, count()
+    monkeypatch.setattr(
+        resampling,
+        "maximise",
+        lambda *given, **keys: replace(real(*given, **keys), converged=next(calls) % 5 > 0),
+    )
     with pytest.warns(bs.ConvergenceWarning) as caught:
-        kept = fit.bootstrap(100).n_draws
-    assert kept < 100
-    assert any(f"{100 - kept} of 100 bootstrap refits" in str(warning.message) for warning in caught)
+        assert pml.bootstrap(10, workers=1).n_draws == 8
+    assert any("2 of 10 bootstrap refits" in str(warning.message) for warning in caught)
 
 
 def test_flagged_times_are_dropped_and_recorded():

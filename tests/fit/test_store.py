@@ -205,9 +205,8 @@ def test_a_survey_of_format_2_still_opens():
         pd.testing.assert_frame_equal(
             found.drop(columns=errors), expected.drop(columns=errors), check_dtype=False, atol=1e-6
         )
-        ratios = (found[errors] / expected[errors]).filter(
-            regex="se$"
-        )  # release 0.2 had no correction for few clusters
+        # Release 0.2 had no correction for few clusters, and left the covariates' sampling out of means and SDs.
+        ratios = (found[errors] / expected[errors]).filter(regex="^(eta2_)?se$")
         assert ((ratios > 0.99) & (ratios < 1.1)).all(axis=None)
     assert fit.regression().attrs["errors"] == "replicate weights"
 

@@ -44,7 +44,22 @@ def test_a_posterior_of_clustered_data_takes_the_sandwich_and_says_so(frame):
         posterior = penalized.sample(20, chains=1, tune=20)
     for table in (posterior.groups(), posterior.contrasts(), posterior.regression()):
         assert table.attrs["errors"] == "sandwich"
-    np.testing.assert_allclose(errors_of(posterior), errors_of(penalized), rtol=1e-9)
+    gaps, slopes = np.split(errors_of(posterior) / errors_of(penalized), 2)
+    np.testing.assert_allclose(slopes, 1, rtol=1e-9)
+    np.testing.assert_allclose(
+        gaps, 1, rtol=0.01
+    )  # the covariates' own share is taken at each fit's estimate
+
+
+def test_a_covariate_does_not_shrink_the_error_of_a_gap():
+    """The groups' covariates are a sample too, however much of ability they explain."""
+    frame = bs.simulate(1000, 12, relation="normal").assign(g=np.arange(1000) % 2)
+    frame["x"] = frame["true_ability"] + np.random.default_rng(1).normal(0, 0.6, 1000)
+    without, with_covariate = (
+        bs.Model(read(frame, group="g", **keys), family="baseline").fit().contrasts()["se"][0]
+        for keys in ({}, {"covariates": "x"})
+    )
+    assert np.sqrt(2 / 500) < with_covariate < without
 
 
 @pytest.mark.parametrize(
