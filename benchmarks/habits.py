@@ -18,12 +18,20 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import bayes_spfa as bs
-from bayes_spfa._api.simulate import WITH_ABILITY, Truth
+from bayes_spfa._api.simulate import USUAL_PACING, WITH_ABILITY, Truth
 from bayes_spfa._execution.checkpoint import Result
 from benchmarks.common import markdown, resumed_study, study_parser
-from benchmarks.pacing import TRUTHS
-from benchmarks.truths import in_booklets
+from benchmarks.truths import FourParameter, Graded, PartialCredit, in_booklets
 
+#: Each has the SD of its loadings when it has pacing.
+TRUTHS = {
+    "normal": Truth(0, "normal", pacing=USUAL_PACING),
+    "inverted U": Truth(0, "inverted-u", pacing=1.5 * USUAL_PACING),
+    "graded": Graded(0, "", pacing=USUAL_PACING),
+    "partial credit": PartialCredit(0, "", pacing=USUAL_PACING),
+    "line": FourParameter(0, "line", pacing=1.5 * USUAL_PACING),
+    "plateau": FourParameter(0, "plateau", pacing=USUAL_PACING),
+}
 #: Persons, items, and the clusters of items of which a booklet has two.
 DESIGNS = {"600 × 16": (600, 16, 0), "2,000 × 20": (2000, 20, 0), "booklets": (2000, 40, 4)}
 HABITS = ("none", "answers", "guesses", "uneven", "all")
