@@ -262,12 +262,13 @@ def test_plain_pm_sample_runs_and_comes_back_as_a_fit(sampler, varied):
 
 @pytest.mark.slow
 def test_pm_sample_agrees_with_sample_in_every_mean_and_sd():
-    """The default model, with pacing. PyMC's own sampler gets the Laplace covariance, or it would take far longer.
+    """The default model, with pacing. PyMC's sampler needs fixed smoothing and the Laplace covariance to be quick.
 
     Of about 200 comparisons, one passes 4.5 Monte Carlo errors once in 700 runs. Those errors are about 0.03 posterior
     SDs, so a shift of a seventh of an SD would show, as would an SD that is a tenth off.
     """
     model = bs.Model(read(Truth(5, "normal", pacing=0.15).draw(300, np.random.default_rng(0))), basis=4)
+    model = bs.Model(model.data, basis=4, smoothing=model.fit().smoothing)
     fit = model.fit()
     assert fit.pacing
     with ignoring(Warning), model.to_pymc() as pymc_model:

@@ -82,13 +82,17 @@ class SurveyDesign:
         share, freedom = (1 + LEVEL) / 2, self.of_whole.freedom or np.inf
         return float(stats.t.ppf(share, freedom) / stats.norm.ppf(share))
 
-    def weight_changes(self, most: int) -> Array:
-        """At most so many rows. The squares of a sum's changes by them add up to its widened variance."""
-        rows = self.of_whole.rows
-        if rows.shape[0] > most:
-            rows = np.random.default_rng(0).choice([-1, 1], (most, rows.shape[0])) @ rows / np.sqrt(most)
-        rows = rows.toarray() if sparse.issparse(rows) else rows
-        return self.widening * self.weights * (rows - (rows @ self.weights)[:, None] / self.weights.sum())
+    def weight_changes(self, most: int) -> Iterator[Array]:
+        """At most so many. The squares of a sum's changes by them add up to its widened variance."""
+        rows, rng = self.of_whole.rows, np.random.default_rng(0)
+        for number in range(min(count := rows.shape[0], most)):
+            mix = (
+                rng.choice([-1, 1], count) / np.sqrt(most)
+                if count > most
+                else 1.0 * (np.arange(count) == number)
+            )
+            shares = mix @ rows
+            yield self.widening * self.weights * (shares - np.average(shares, weights=self.weights))
 
     def half(self, rng: np.random.Generator) -> Array:
         """How often a random half sample has each person of the data (McCarthy, 1969), which is mostly 0 or 2.

@@ -25,7 +25,9 @@ from bayes_spfa._pml.resampling import Refit
 
 #: Each cluster or replicate costs a pass over the persons. More than these are mixed at random into so many.
 _MOST_ROWS = 300
-_STAGE, _DRAWS_AT_ONCE, _POWER_STEPS, _NUDGE = "Allowing for the design", 500, 40, 1e-4
+#: So many draws, or quantities, are in memory together.
+_AT_ONCE = 500
+_POWER_STEPS, _NUDGE = 40, 1e-4
 
 
 def sandwiched(draws: Array, refit: Refit, curvature: Curvature, design: SurveyDesign) -> Array:
@@ -37,9 +39,9 @@ def sandwiched(draws: Array, refit: Refit, curvature: Curvature, design: SurveyD
 
     mean, adjusted = draws.mean(axis=0), draws.copy()
     root = _square_root(ratio, curvature.within(draws[:1] - mean))
-    for first in range(0, len(draws), _DRAWS_AT_ONCE):
-        moves = curvature.within(draws[first : first + _DRAWS_AT_ONCE] - mean)
-        adjusted[first : first + _DRAWS_AT_ONCE] += root(moves) - moves
+    for first in range(0, len(draws), _AT_ONCE):
+        moves = curvature.within(draws[first : first + _AT_ONCE] - mean)
+        adjusted[first : first + _AT_ONCE] += root(moves) - moves
     return adjusted
 
 
@@ -50,30 +52,40 @@ def design_ratios(draws: Array, logliks: Array, design: SurveyDesign) -> Array:
     (Giordano & Broderick, 2023). The two halves of the draws each give one factor of a square, so that Monte Carlo
     error adds nothing to it.
     """
-    halves = zip(np.array_split(draws, 2), np.array_split(logliks, 2), strict=True)
-    first, second = (loglik.T @ (values - values.mean(axis=0)) / len(values) for values, loglik in halves)
-    changes = design.weight_changes(_MOST_ROWS)
-    excess = ((changes @ first) * (changes @ second)).sum(axis=0) - design.weights @ (first * second)
-    return np.sqrt(np.maximum(1 + excess / (draws.var(axis=0) + 1e-300), 0))
+    changes, halves, excess = np.array([*design.weight_changes(_MOST_ROWS)]), np.array_split(logliks, 2), []
+    for columns in np.array_split(draws, -(-draws.shape[1] // _AT_ONCE), axis=1):
+        pairs = zip(np.array_split(columns, 2), halves, strict=True)
+        first, second = (loglik.T @ (values - values.mean(axis=0)) / len(values) for values, loglik in pairs)
+        excess.append(
+            ((changes @ first) * (changes @ second)).sum(axis=0) - design.weights @ (first * second)
+        )
+    return np.sqrt(np.maximum(1 + np.concatenate(excess) / (draws.var(axis=0) + 1e-300), 0))
 
 
 def _gradient_deviations(refit: Refit, curvature: Curvature, design: SurveyDesign) -> Array:
     """Rows whose outer products add up to J."""
-    structure, sample, changes = curvature.rough.structure, refit.sample, design.weight_changes(_MOST_ROWS)
+    structure, count, rows = curvature.rough.structure, min(design.rows.shape[0], _MOST_ROWS), []
     tables, gradients = structure.evaluate([values for _, values in structure.split(refit.start)])
-    rows = np.empty((len(changes), structure.size))
-    for number, weights in enumerate(changes):
+    covariates, by_centres = _through_covariates(refit, curvature, design)
+    for weights in design.weight_changes(_MOST_ROWS):
         counts = curvature.rough.likelihood.evaluate(tables, (), weights).counts
-        rows[number] = np.concatenate(list(gradients(counts)), axis=None)
-        advance(_STAGE, number + 1, len(changes))
-    if sample.covariates is not None:  # they are centred in the sample, so their means move the scale
-        covariates = np.nan_to_num(centred(sample.covariates[design.inside], design.groups, design.weights))
-        for column, unit in zip(covariates.T, np.eye(covariates.shape[1]), strict=True):
-            nudge = _NUDGE * (column.std() or 1)
-            moved = replace(refit, sample=replace(sample, covariates=sample.covariates - nudge * unit))
-            slope = (moved.objective()(refit.start).gradient - curvature.point.gradient) / nudge
-            rows += np.outer(changes @ column / sample.n, slope)
-    return rows
+        rows.append(np.concatenate(list(gradients(counts)), axis=None) + weights @ covariates @ by_centres)
+        advance("Allowing for the design", len(rows), count)
+    return np.array(rows)
+
+
+def _through_covariates(refit: Refit, curvature: Curvature, design: SurveyDesign) -> tuple[Array, Array]:
+    """Covariates are centred in the sample, so their means move the scale.
+
+    Returns each person's effect on those means, and the gradient's derivatives by them.
+    """
+    if (given := refit.sample.covariates) is None:
+        return np.zeros((len(design.weights), 0)), np.zeros((0, refit.structure.size))
+    covariates, slopes = np.nan_to_num(centred(given[design.inside], design.groups, design.weights)), []
+    for nudge in np.diag(_NUDGE * np.maximum(covariates.std(axis=0), _NUDGE)):
+        moved = replace(refit, sample=replace(refit.sample, covariates=given - nudge))
+        slopes.append((moved.objective()(refit.start).gradient - curvature.point.gradient) / nudge.sum())
+    return covariates / refit.sample.n, np.array(slopes)
 
 
 def _square_root(operator: Callable[[Array], Array], probe: Array) -> Callable[[Array], Array]:
