@@ -73,7 +73,8 @@ def test_adapted_draws_are_right_and_give_back_their_gradients():
 
 @pytest.mark.slow
 def test_a_real_file_with_skewed_ends_mixes(shared):
+    """At fixed smoothing, which leaves the whitening alone to answer for it."""
     with ignoring(bs.DataWarning, bs.ConvergenceWarning):
         data = bs.read_data(shared / "data" / "pisa2018_canada.csv", responses="y_*", times="RT_*")
-        fit = bs.Model(data).sample(750)
+        fit = bs.Model(data, smoothing=bs.Model(data).fit().smoothing).sample(750)
     assert fit.sampler["min_ess_bulk"] >= 400
