@@ -73,7 +73,7 @@ def test_variance_explained(paced, paced_frame):
     sds = (table["upper"] - table["lower"]) / (2 * 1.645)
     assert ((table["estimate"] - [*own, 1 - left]).abs() < 3 * sds).all()
     assert sds.max() < 0.06
-    assert table.loc["slowness"].tolist() == paced.eta2().tolist()
+    assert table.loc["slowness"].tolist() == paced.eta2().drop("p_value").tolist()
     assert ((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"])).all()
 
 
