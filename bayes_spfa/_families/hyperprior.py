@@ -4,6 +4,9 @@ It is stated for each penalty's SD, σ = (n λ)^−½, and is greatest at the si
 For the items it is exponential. For the relation of the factors it is a gamma distribution of shape ⅓, which has much
 of its mass near 0 and still reaches far. So a relation is taken to be weak and straight, but one that the data show to
 be sharp, with a σ of 3 to 20, is not flattened.
+
+The exception is the bend of a response curve. Answers say little about it, and guessing alone bends a logit. So its
+prior keeps σ from 0 (cf. Chung et al., 2013), where the bands would claim that every item is logistic.
 """
 
 from __future__ import annotations
@@ -25,7 +28,7 @@ _OTHERS = {
     "copula_ability": (1 / 3, 1.0),
     "copula_mean": (1 / 3, 3.0),
     "groups": (1.0, 0.5),
-    "responses": (1.0, 1.0),
+    "responses": (4.0, 0.3),
     "times_level": (1.0, 1.0),
     "times_spread": (1.0, 0.3),
     "times_typical": (1.0, 1.0),
