@@ -114,12 +114,14 @@ def test_a_level_within_one_cluster_has_no_error(frame):
 def test_three_clusters_a_group_cover_and_keep_the_level():
     case, rows = FEW_SCHOOLS["10 groups of 3 schools"], []
     truths = {"ability": group_means(case), "slowness": -group_means(case)}
-    for seed in range(25):
+    for seed in range(100):  # which leave the gaps' coverage an error of 0.7 points
         fit = fitted(case, few_schools(case, np.random.default_rng(seed)))
         means = [measures.in_table(truth, fit.groups(), f"{name}_mean")[1] for name, truth in truths.items()]
         gaps = [covered for _, covered in measures.gaps(fit, truths).values()]
-        rows.append([np.mean(means), np.mean(gaps), np.mean(fit.dif()["p_value"] <= 0.01)])
-    means, gaps, alarms = np.mean(rows, axis=0)
+        rows.append(
+            [np.mean(means), np.mean(gaps), np.mean(fit.dif()["p_value"] <= 0.01) if seed < 25 else np.nan]
+        )
+    means, gaps, alarms = np.nanmean(rows, axis=0)
     assert means >= 0.87
     assert gaps >= 0.87
     assert alarms <= 0.02
