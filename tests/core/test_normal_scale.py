@@ -172,8 +172,10 @@ def test_laplace_draws_include_the_uncertainty_of_chosen_weights(pml):
     curvature = Curvature(pml._refit.objective(), pml._refit.start, 300)
     moves = curvature.solve(marginal.pulls(curvature, names))
     added = moves.T @ np.linalg.solve(marginal.smoothing_precision(curvature, names), moves)
-    direction = marginal.pulls(curvature, ("responses",))[0]
-    wide, narrow = (np.var(fit.laplace(4000)._ensemble.draws @ direction) for fit in (pml, given))
+    directions = marginal.pulls(curvature, ("times", "copula"))
+    variances = [np.var(fit.laplace(4000)._ensemble.draws @ directions.T, axis=0) for fit in (pml, given)]
+    ((wide, narrow), of_copula), direction = np.transpose(variances), directions[0]
+    assert of_copula[0] > of_copula[1] + 8 * np.hypot(*of_copula) * np.sqrt(2 / 4000)
     error = np.hypot(wide, narrow) * np.sqrt(2 / 4000)
     assert direction @ added @ direction > 8 * error
     assert wide - narrow == pytest.approx(direction @ added @ direction, abs=4 * error)
@@ -183,7 +185,7 @@ def test_laplace_draws_are_centred_where_the_posterior_is():
     """The relation is sharp and the test short, so the posterior of η² is skewed, and its mean far from the mode."""
     frame = FourParameter(12, "cliff").draw(800, np.random.default_rng(0))
     fit = bs.Model(read(frame, id=None), basis=9).fit()
-    fit = bs.Model(fit.data, basis=9, smoothing=fit.smoothing).fit()  # as NUTS holds the weights fixed
+    fit = bs.Model(fit.data, basis=9, smoothing=fit.smoothing).fit()  # which leaves the skew alone to differ
     with ignoring(bs.ConvergenceWarning):
         posterior = fit.sample(600, chains=1, tune=60).eta2()["estimate"]
     laplace = float(fit.laplace(600).idata["posterior"]["eta2"].mean())
