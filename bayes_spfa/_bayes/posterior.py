@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_spfa._basics.types import Array
 from bayes_spfa._execution.checkpoint import fingerprint
-from bayes_spfa._families.hyperprior import Hyperprior, leader, log_factors
+from bayes_spfa._families.hyperprior import Hyperprior, leader, log_factors, log_sds_of
 from bayes_spfa._families.pool import Pool
 from bayes_spfa._families.priors import Prior, PriorContext
 from bayes_spfa._pml.resampling import Refit
@@ -72,7 +72,7 @@ class Posterior(Refit):
     @cached_property
     def chosen_log_sds(self) -> Array:
         """Those of the penalized estimate."""
-        return -np.log([self.sample.n * self.smoothing[name] for name in self.hyperprior.parameters]) / 2
+        return log_sds_of(self.smoothing, self.hyperprior.parameters, self.sample.n)
 
     @cached_property
     def hyperparameters(self) -> dict[Prior, Array]:

@@ -11,6 +11,7 @@ prior keeps σ from 0 (cf. Chung et al., 2013), where the bands would claim that
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -99,6 +100,11 @@ class Hyperprior:
         log_densities, pulls = self.evaluate(logs)
         slopes = np.exp(-(normal**2) / 2 - log_densities) / np.sqrt(2 * np.pi)
         return logs, slopes, -normal - pulls * slopes
+
+
+def log_sds_of(smoothing: Mapping[str, float], names: Iterable[str], n: float) -> Array:
+    """The logs of the σ of the named smoothing parameters, for n persons."""
+    return -np.log([n * smoothing[name] for name in names]) / 2
 
 
 def log_factors(chosen: Array, logs: Array) -> tuple[Array, Array]:

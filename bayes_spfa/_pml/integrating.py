@@ -16,7 +16,7 @@ from scipy.linalg import cholesky, eigh, solve_triangular
 from scipy.special import softmax
 
 from bayes_spfa._basics.types import Array
-from bayes_spfa._families.hyperprior import Hyperprior, log_factors
+from bayes_spfa._families.hyperprior import Hyperprior, log_factors, log_sds_of
 from bayes_spfa._families.spectrum import Spectrum
 from bayes_spfa._pml.curvature import Curvature
 from bayes_spfa._pml.marginal import smoothing_precision
@@ -33,10 +33,8 @@ def over_copula_smoothing(
     """From rows of coefficients that were drawn at the chosen values of the named parameters."""
     objective, hyperprior = curvature.objective, Hyperprior(names)
     structure = objective.structure
-    place, prior = (
-        structure.place(structure.latent),
-        objective.prior.gaussians[structure.families.index(structure.latent)],
-    )
+    place = structure.place(structure.latent)
+    prior = objective.prior.gaussians[structure.families.index(structure.latent)]
     covariances = curvature.solve(np.eye(place.stop - place.start, structure.size, place.start))
     # In these coordinates the prior's precision is the identity, and the data's is diagonal.
     precisions, axes = eigh(np.linalg.inv(covariances[:, place]), prior.block)
@@ -44,10 +42,7 @@ def over_copula_smoothing(
     penalties = np.array([axes.T @ prior.penalties[name] @ axes for name in names])
     is_informed = precisions > 1 + _LEAST_INFORMATION
     mode = is_informed * (curvature.point.coefficients[place] @ to_coordinates)
-    chosen, precisions = (
-        -np.log([objective.n * objective.smoothing[name] for name in names]) / 2,
-        precisions.clip(1),
-    )
+    chosen, precisions = log_sds_of(objective.smoothing, names, objective.n), precisions.clip(1)
 
     def conditional(logs: Array) -> tuple[Array, Array, float]:
         """A root of the precision, the mean times that root, and the log marginal likelihood."""

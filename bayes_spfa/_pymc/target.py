@@ -110,9 +110,13 @@ class ExtendedTarget(PosteriorTarget):
         """See ``starting``."""
         return True
 
+    @property
+    def _has_fixed_sds(self) -> bool:
+        """Whether the user has fixed the random σ, whose places are the last."""
+        return self.places.size - 1 in self.places.stand_ins
+
     def funnel(self, free: Array, hessians: list[Array]) -> Funnel | None:
-        """None if the user has fixed the σ."""
-        return None if self.places.size - 1 in self.places.stand_ins else super().funnel(free, hessians)
+        return None if self._has_fixed_sds else super().funnel(free, hessians)
 
     def recorded(self, free: Array) -> Array:
         return free
@@ -149,7 +153,7 @@ class ExtendedTarget(PosteriorTarget):
             for pool, _ in self.posterior.structure.layers.values()
         }
         plain = free.copy()
-        if self.places.size - 1 in self.places.stand_ins:
+        if self._has_fixed_sds:
             self.posterior.log_sds(plain)[:] = self.posterior.chosen_log_sds
         return {
             batch: prior

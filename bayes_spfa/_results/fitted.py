@@ -15,7 +15,7 @@ from bayes_spfa._basics.arguments import seed_of, whole
 from bayes_spfa._basics.errors import ConvergenceWarning, InputError, warn_user
 from bayes_spfa._bayes.extension import CHANGED, PLAIN
 from bayes_spfa._execution.parallel import Executor
-from bayes_spfa._families.hyperprior import leader, log_factors, sd_key
+from bayes_spfa._families.hyperprior import leader, log_factors, log_sds_of, sd_key
 from bayes_spfa._parts import Anchors
 from bayes_spfa._pml.marginal import smoothing_errors
 from bayes_spfa._results import idata
@@ -182,10 +182,8 @@ class Fitted(
             return table
         share, variables = (1 + checked_level(level)) / 2, self._draws.variables
         for name in (name for name in self._estimated_smoothing if name in table.index):
-            if (sds := variables.get(sd_key(leader(name)))) is not None and leader(
-                name
-            ) in self._estimated_smoothing:
-                chosen = -np.log(self.model._sample.n * self.smoothing[leader(name)]) / 2
+            if (sds := variables.get(sd_key(leader(name)))) is not None:
+                chosen = log_sds_of(self.smoothing, [leader(name)], self.model._sample.n)
                 factors = np.exp(central_interval(log_factors(chosen, np.log(sds.ravel()))[0], level))
             else:
                 factors = np.exp(norm.ppf([1 - share, share]) * self._smoothing_errors[name])

@@ -183,7 +183,7 @@ class SurveyDesign:
 
     def _of_mean(self, persons: Array) -> Correction:
         rows, shares = self.rows[:, persons], self.weights[persons] / self.weights[persons].sum()
-        most = _rank(rows - (rows @ shares)[:, None]) if isinstance(rows, np.ndarray) else self.freedom
+        most = _rank(rows - (rows @ shares)[:, None]) if self.has_replicates else self.freedom
         return _correction(rows, shares, sparse.csr_array(np.ones((len(shares), 1))), shares, most)
 
 
